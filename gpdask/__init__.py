@@ -1,0 +1,45 @@
+"""Fields and their uncertainty from scattered measurements, tiled on Dask."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `gpdask --help` does not wait for SciPy and scikit-learn.
+_HOMES = {
+    "GpdaskWarning": "gpdask.notices",
+    "Kriging": "gpdask.kriging.estimator",
+    "empirical_variogram": "gpdask.variogram",
+    "fit_variogram": "gpdask.variogram",
+    "scores": "gpdask.kriging.validation",
+}
+_PACKAGES = ("kernels", "linalg")
+
+__all__ = [
+    "GpdaskWarning",
+    "Kriging",
+    "empirical_variogram",
+    "fit_variogram",
+    "kernels",
+    "linalg",
+    "scores",
+]
+
+if TYPE_CHECKING:
+    from gpdask import kernels, linalg
+    from gpdask.kriging.estimator import Kriging
+    from gpdask.kriging.validation import scores
+    from gpdask.notices import GpdaskWarning
+    from gpdask.variogram import empirical_variogram, fit_variogram
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"gpdask.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'gpdask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

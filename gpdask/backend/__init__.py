@@ -1,0 +1,43 @@
+"""Operations on one tile, on the CPU or on a CUDA device."""
+
+from functools import cache
+from typing import Any
+
+from gpdask.backend.base import Array, Backend
+from gpdask.backend.cpu import CpuBackend
+
+__all__ = ["Array", "Backend", "array_namespace", "backend_of", "get_backend", "to_host"]
+
+
+@cache
+def get_backend(device: str) -> Backend:
+    """The backend for ``"cpu"`` or ``"cuda"``. CuPy is imported only for the latter."""
+    if device == "cpu":
+        return CpuBackend()
+    from gpdask.backend.cuda import CudaBackend
+
+    return CudaBackend()
+
+
+def backend_of(array: Array) -> Backend:
+    """The backend whose memory holds ``array``."""
+    return get_backend("cuda" if hasattr(type(array), "__cuda_array_interface__") else "cpu")
+
+
+def array_namespace(array: Array) -> Any:
+    """NumPy or CuPy, whichever ``array`` belongs to."""
+    return backend_of(array).xp
+
+
+def to_host(array: Array) -> Any:
+    """``array`` as a NumPy array."""
+    return backend_of(array).to_host(array)
+
+
+def device_memory() -> int:
+    """Bytes on this process's CUDA device, or 0 when CuPy or the device is missing."""
+    try:
+        from gpdask.backend.cuda import total_memory
+    except ImportError:
+        return 0
+    return total_memory()

@@ -1,0 +1,154 @@
+"""What a device must be able to do with a tile."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array
+
+
+class Backend(ABC):
+    """Tile arithmetic on one kind of device.
+
+    Methods that overwrite an argument say so, and return it. Callers pass only arrays that they
+    made themselves: a Dask task must leave its inputs alone, because it may be run again.
+    """
+
+    name: str
+    xp: Any
+    #: Elements that an elementwise formula should handle at a time.
+    piece: int
+
+    def asarray(self, array: Any, dtype: Any = None) -> Array:
+        """``array`` on this device."""
+        return self.xp.asarray(array, dtype=dtype)
+
+    def pieces(self, rows: int, width: int) -> Iterator[slice]:
+        """Cut ``rows`` rows of ``width`` elements into runs of about one piece."""
+        step = max(1, self.piece // max(width, 1))
+        return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        """``a @ b`` as a new array, in the precision of ``a``."""
+        return self.gemm(a, b, self.xp.zeros((a.shape[0], b.shape[1]), dtype=a.dtype), 1.0)
+
+    def distance(self, left: Array, right: Array) -> Array:
+        """Euclidean distance over the last axis, with broadcasting over the others.
+
+        Differences are taken first: ``|a|² + |b|² - 2ab`` loses every digit at UTM coordinates.
+        """
+        total = (left[..., 0] - right[..., 0]) ** 2
+        for axis in range(1, left.shape[-1]):
+            total += (left[..., axis] - right[..., axis]) ** 2
+        return self.xp.sqrt(total)
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray:
+        """``array`` in main memory."""
+
+    @abstractmethod
+    def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
+        """Add ``scale * a @ b`` to ``out``."""
+
+    @abstractmethod
+    def syrk(self, a: Array, out: Array, scale: float) -> Array:
+        """Add ``scale * a @ a.T`` to ``out``. Only the lower triangle is meaningful afterwards."""
+
+    @abstractmethod
+    def cholesky(self, a: Array) -> Array | None:
+        """The lower factor from the lower triangle of ``a``, which may be overwritten.
+
+        Returns None when ``a`` is not positive definite.
+        """
+
+    @abstractmethod
+    def solve_lower(self, lower: Array, b: Array, transpose: bool = False) -> Array:
+        """``lower⁻¹ b``, or ``lower⁻ᵀ b``. May overwrite ``b``."""
+
+    @abstractmethod
+    def multiply_lower(self, lower: Array, b: Array) -> Array:
+        """``lower @ b`` for a matrix with zeros above its diagonal. May overwrite ``b``."""
+
+    def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
+        """List the pairs within each row of ``members``: ascending numbers below ``count``.
+
+        Returns both members of each pair, and for each row the positions in that list of its
+        lower triangle, packed by rows. A backend may list a pair that rows share only once.
+        """
+        i, j = (self.asarray(side) for side in np.tril_indices(members.shape[1]))
+        index = self.xp.arange(len(members) * len(i)).reshape(len(members), len(i))
+        return members[:, i].ravel(), members[:, j].ravel(), index
+
+    def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
+        """Solve many small symmetric systems, whose packed lower triangles are ``values[index]``.
+
+        ``rhs`` and the solution are (columns, systems, k). Also returns each system's least
+        squared pivot; where that is not positive, the solution means nothing.
+        """
+        xp, k = self.xp, rhs.shape[2]
+        i, j = (self.asarray(side) for side in np.tril_indices(k))
+        a = xp.zeros((len(index), k, k))
+        a[:, i, j] = values[index]
+        x, least = rhs.copy(), xp.full(len(index), np.inf)
+        for c in range(k):  # a column of every system at a time
+            column = a[:, c:, c] - (a[:, c:, :c] @ a[:, c, :c, None])[..., 0]
+            least = xp.minimum(least, column[:, 0])
+            root = xp.sqrt(xp.where(least > 0, column[:, 0], np.inf))
+            a[:, c:, c] = column / root[:, None]
+            a[:, c, c] = root
+            x[..., c] = (x[..., c] - (a[:, c, :c] * x[..., :c]).sum(axis=-1)) / root
+        for c in reversed(range(k)):
+            x[..., c] -= (a[:, c + 1 :, c] * x[..., c + 1 :]).sum(axis=-1)
+            x[..., c] /= a[:, c, c]
+        return x, least
+
+    def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
+        """The derivative of ``Σ u[s]ᵀ A[s] w[s]`` by ``values``, for systems as in `solve_batch`."""
+        i, j = (self.asarray(side) for side in np.tril_indices(u.shape[1]))
+        shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
+        return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)
+
+    def bin_pairs(
+        self,
+        left: Array,
+        right: Array,
+        edges: np.ndarray,
+        same: bool,
+        robust: bool,
+        cone: tuple[np.ndarray, float] | None = None,
+    ) -> np.ndarray:
+        """Count pairs by distance, and sum their distances and squared differences: (3, bins).
+
+        The last column of ``left`` and ``right`` is the value. ``same`` counts each pair of one
+        block once. ``robust`` sums the roots of the differences instead. ``cone`` is a unit
+        vector and the cosine of the widest angle that a pair may make with it.
+        """
+        xp, bounds = self.xp, self.asarray(edges)
+        totals = xp.zeros((3, len(edges) + 1))
+        for part in self.pieces(len(left), len(right)):
+            rows = left[part]
+            distance = self.distance(rows[:, None, :-1], right[None, :, :-1])
+            keep = distance <= edges[-1]
+            if same:
+                keep &= xp.arange(part.start, part.stop)[:, None] > xp.arange(len(right))
+            if cone is not None:
+                along = sum(
+                    float(share) * (rows[:, None, a] - right[:, a])
+                    for a, share in enumerate(cone[0])
+                )
+                keep &= abs(along) >= (cone[1] - 1e-12) * distance
+            difference, distance = abs(rows[:, None, -1] - right[:, -1])[keep], distance[keep]
+            if len(distance):
+                bins = xp.searchsorted(bounds, distance)
+                term = xp.sqrt(difference) if robust else difference**2
+                for row, weights in enumerate((None, distance, term)):
+                    totals[row] += xp.bincount(bins, weights=weights, minlength=len(edges) + 1)
+        return self.to_host(totals[:, 1:-1])
+
+    def bin_many_pairs(
+        self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool
+    ) -> np.ndarray:
+        """`bin_pairs` for a job large enough to repay loading compiled code."""
+        return self.bin_pairs(left, right, edges, same, robust)

@@ -1,0 +1,111 @@
+"""BLAS and LAPACK on row-major arrays, in place and without the GIL.
+
+SciPy's Python wrappers hold the GIL, so two Dask threads would take turns. The same routines are
+exported as C pointers by ``scipy.linalg.cython_blas``, and ctypes drops the GIL around a call.
+
+A row-major matrix is its own transpose in Fortran's eyes, so each wrapper swaps left with right
+and lower with upper. Views are welcome as long as their rows are contiguous.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+_PREFIX = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}
+
+
+@cache
+def _routine(name: str, arity: int) -> Callable[..., None]:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address(capsule, label(capsule)))
+
+
+def has_contiguous_rows(a: np.ndarray) -> bool:
+    """Whether BLAS can address ``a`` through a pointer and a leading dimension."""
+    rows, columns = a.shape
+    return (columns <= 1 or a.strides[1] == a.itemsize) and (
+        rows <= 1 or (a.strides[0] >= columns * a.itemsize and a.strides[0] % a.itemsize == 0)
+    )
+
+
+def _call(name: str, out: np.ndarray, *arguments: Any) -> None:
+    """Call a routine. Each array stands for its pointer followed by its leading dimension."""
+    if not (out.flags.writeable and has_contiguous_rows(out)):
+        raise ValueError(f"{name} needs a writeable output with contiguous rows")
+    if out.size == 0:
+        return
+    prefix, real = _PREFIX["float64" if out.dtype.char == "d" else out.dtype.name]
+    pointers: list[Any] = []
+    alive = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            if value.dtype != out.dtype or not has_contiguous_rows(value):
+                value = np.ascontiguousarray(value, dtype=out.dtype)
+                alive.append(value)
+            lead = value.strides[0] // value.itemsize if len(value) > 1 else 1
+            pointers += [
+                value.ctypes.data,
+                ctypes.byref(ctypes.c_int(max(lead, value.shape[1], 1))),
+            ]
+        elif isinstance(value, bytes):
+            pointers.append(value)
+        elif isinstance(value, float):
+            pointers.append(ctypes.byref(real(value)))
+        else:
+            pointers.append(ctypes.byref(ctypes.c_int(value) if isinstance(value, int) else value))
+    _routine(prefix + name, len(pointers))(*pointers)
+
+
+def _flag(transpose: bool) -> bytes:
+    return b"T" if transpose else b"N"
+
+
+def _operand(a: np.ndarray) -> tuple[bytes, np.ndarray]:
+    """Pass a transposed view as a flag, not as a copy."""
+    if not has_contiguous_rows(a) and has_contiguous_rows(a.T):
+        return b"T", a.T
+    return b"N", a
+
+
+def gemm(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    """``c = alpha * a @ b + beta * c``."""
+    if (a.shape[0], b.shape[1]) != c.shape or a.shape[1] != b.shape[0]:
+        raise ValueError(f"cannot multiply {a.shape} by {b.shape} into {c.shape}")
+    inner = a.shape[1]
+    (flag_a, a), (flag_b, b) = _operand(a), _operand(b)
+    _call("gemm", c, flag_b, flag_a, c.shape[1], len(c), inner, float(alpha), b, a, float(beta), c)
+
+
+def syrk(a: np.ndarray, c: np.ndarray, alpha: float) -> None:
+    """``c += alpha * a @ a.T``, in the lower triangle only."""
+    if c.shape != (len(a), len(a)):
+        raise ValueError(f"cannot multiply {a.shape} by its transpose into {c.shape}")
+    inner = a.shape[1]
+    flag, a = _operand(a)
+    _call("syrk", c, b"U", _flag(flag == b"N"), len(c), inner, float(alpha), a, 1.0, c)
+
+
+def triangular(name: str, lower: np.ndarray, b: np.ndarray, transpose: bool) -> None:
+    """Solve with (``"trsm"``) or multiply by (``"trmm"``) a lower triangle, overwriting ``b``."""
+    if lower.shape != (len(b), len(b)):
+        raise ValueError(f"a triangle of shape {lower.shape} does not fit {b.shape}")
+    _call(name, b, b"R", b"U", _flag(transpose), b"N", b.shape[1], len(b), 1.0, lower, b)
+
+
+def potrf(a: np.ndarray) -> int:
+    """Factor the lower triangle in place and return LAPACK's status."""
+    if a.shape[0] != a.shape[1]:
+        raise ValueError(f"potrf needs a square matrix, not {a.shape}")
+    status = ctypes.c_int(0)
+    _call("potrf", a, b"U", len(a), a, status)
+    return status.value

@@ -1,0 +1,111 @@
+"""Tile arithmetic with NumPy and SciPy's BLAS."""
+
+import importlib
+from types import ModuleType
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gpdask.backend import blas
+from gpdask.backend.base import Array, Backend
+
+# OpenBLAS runs trsm and potrf at half the rate of gemm or less. Splitting down to blocks of
+# this size moves nearly all of their flops into gemm, with the same error bounds.
+_BLOCK = 64
+
+
+def _half(size: int) -> int:
+    return (size // 2 + 15) // 16 * 16
+
+
+def _compiled() -> ModuleType:
+    return importlib.import_module("gpdask.backend.compiled")
+
+
+def _plain(array: Array) -> np.ndarray:
+    """Numba compiles again for every layout, and for arrays that arrive read-only."""
+    return np.require(array, requirements=["C", "W", "A"])
+
+
+class CpuBackend(Backend):
+    """Runs on the calling thread, without the GIL."""
+
+    name = "cpu"
+    xp = np
+    piece = 32_768  # a few temporaries of this size stay in a 1 MB cache
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def distance(self, left: Array, right: Array) -> Array:
+        if left.ndim == right.ndim == 3 and left.shape[1] == right.shape[0] == 1:
+            return cdist(left[:, 0], right[0])
+        return super().distance(left, right)
+
+    def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
+        blas.gemm(a, b, out, scale, 1.0)
+        return out
+
+    def syrk(self, a: Array, out: Array, scale: float) -> Array:
+        blas.syrk(a, out, scale)
+        return out
+
+    def cholesky(self, a: Array) -> Array | None:
+        if not self._factor(a) or not np.isfinite(a.diagonal()).all():
+            return None
+        return a
+
+    def _factor(self, a: Array) -> bool:
+        if len(a) <= 4 * _BLOCK:
+            failed = blas.potrf(a)
+            a[...] = np.tril(a)
+            return not failed
+        h = _half(len(a))
+        if not self._factor(a[:h, :h]):
+            return False
+        panel = self.solve_lower(a[:h, :h], a[h:, :h].T.copy())
+        a[h:, :h], a[:h, h:] = panel.T, 0
+        blas.syrk(panel.T, a[h:, h:], -1.0)
+        return self._factor(a[h:, h:])
+
+    def solve_lower(self, lower: Array, b: Array, transpose: bool = False) -> Array:
+        if not blas.has_contiguous_rows(b):
+            b = np.ascontiguousarray(b)
+        if len(b) <= 2 * _BLOCK or b.shape[1] < _BLOCK:
+            blas.triangular("trsm", lower, b, transpose)
+            return b
+        h = _half(len(b))
+        if transpose:
+            self.solve_lower(lower[h:, h:], b[h:], True)
+            blas.gemm(lower[h:, :h].T, b[h:], b[:h], -1.0, 1.0)
+            self.solve_lower(lower[:h, :h], b[:h], True)
+        else:
+            self.solve_lower(lower[:h, :h], b[:h])
+            blas.gemm(lower[h:, :h], b[:h], b[h:], -1.0, 1.0)
+            self.solve_lower(lower[h:, h:], b[h:])
+        return b
+
+    def multiply_lower(self, lower: Array, b: Array) -> Array:
+        blas.triangular("trmm", lower, b, False)
+        return b
+
+    def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
+        first, second, index = _compiled().distinct_pairs(_plain(members.astype(np.int32)), count)
+        return first.copy(), second.copy(), index  # the copies let go of the unused space
+
+    def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
+        return _compiled().solve_batch(*map(_plain, (values, index, rhs)))
+
+    def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
+        return _compiled().spread_outer(*map(_plain, (index, u, w)), size)
+
+    def bin_many_pairs(
+        self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool
+    ) -> np.ndarray:
+        guess = np.searchsorted(edges, (np.arange(4098) - 0.001) * (edges[-1] / 4096))
+        arrays = left, right.T, np.append(edges, np.inf), guess.astype(np.int32)
+        return _compiled().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
+
+    def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
+        """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
+        _compiled().autoregress(_plain(earlier), _plain(weights), field)

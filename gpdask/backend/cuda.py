@@ -1,0 +1,75 @@
+"""Tile arithmetic with CuPy. This module has never run on a GPU: see the README."""
+
+import cupy
+import cupy.cublas
+import cupyx
+import cupyx.scipy.linalg
+import numpy as np
+
+from gpdask.backend.base import Array, Backend
+
+
+def total_memory() -> int:
+    """Bytes on the current device, or 0 without one."""
+    try:
+        return int(cupy.cuda.runtime.memGetInfo()[1]) if cupy.is_available() else 0
+    except cupy.cuda.runtime.CUDARuntimeError:  # CuPy is there but the driver is not
+        return 0
+
+
+def _is_packed(a: Array) -> bool:
+    return bool(a.flags.c_contiguous or a.flags.f_contiguous)
+
+
+class CudaBackend(Backend):
+    """Runs on the process's current CUDA device."""
+
+    name = "cuda"
+    xp = cupy
+    piece = 1 << 24  # enough to hide the cost of a kernel launch
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return cupy.asnumpy(array)
+
+    def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
+        if a.size == 0 or b.size == 0:
+            return out
+        a, b = a.astype(out.dtype, copy=False), b.astype(out.dtype, copy=False)
+        if _is_packed(a) and _is_packed(b) and _is_packed(out):
+            cupy.cublas.gemm("N", "N", a, b, out=out, alpha=scale, beta=1.0)
+        else:
+            out += scale * (a @ b)
+        return out
+
+    def syrk(self, a: Array, out: Array, scale: float) -> Array:
+        if a.size == 0 or not out.flags.c_contiguous or min(a.shape) == 1:
+            return self.gemm(a, a.T, out, scale)
+        # CuPy's wrapper gets the leading dimension right only for row-major operands.
+        transposed = not a.flags.c_contiguous
+        operand = cupy.ascontiguousarray(a.T if transposed else a, dtype=out.dtype)
+        cupy.cublas.syrk(
+            "T" if transposed else "N", operand, out=out, alpha=scale, beta=1.0, lower=True
+        )
+        return out
+
+    def cholesky(self, a: Array) -> Array | None:
+        symmetric = cupy.tril(a) + cupy.tril(a, -1).T
+        try:
+            # Without this, an indefinite matrix silently gives garbage.
+            with cupyx.errstate(linalg="raise"):
+                lower = cupy.linalg.cholesky(symmetric)
+        except np.linalg.LinAlgError:
+            return None
+        return lower if bool(cupy.isfinite(lower.diagonal()).all()) else None
+
+    def solve_lower(self, lower: Array, b: Array, transpose: bool = False) -> Array:
+        if b.size == 0:
+            return b
+        # The right-hand side would otherwise be cast down to the triangle's precision.
+        lower = lower.astype(b.dtype, copy=False)
+        return cupyx.scipy.linalg.solve_triangular(
+            lower, b, trans=int(transpose), lower=True, overwrite_b=True
+        )
+
+    def multiply_lower(self, lower: Array, b: Array) -> Array:
+        return lower @ b  # CuPy has no trmm

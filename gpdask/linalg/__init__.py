@@ -1,0 +1,5 @@
+"""Tiled linear algebra on Dask arrays."""
+
+from gpdask.linalg.arrays import cho_solve, cholesky, logdet, solve_triangular
+
+__all__ = ["cho_solve", "cholesky", "logdet", "solve_triangular"]

@@ -1,0 +1,37 @@
+"""How the library reports what it chose and what it changed."""
+
+import logging
+import sys
+import warnings
+from types import FrameType
+
+logger = logging.getLogger("gpdask")
+logger.addHandler(logging.NullHandler())
+
+
+class GpdaskWarning(UserWarning):
+    """The data or the model had to be altered, or the result deserves doubt."""
+
+
+def warn(message: str) -> None:
+    """Log ``message`` and raise it as a warning at the first line outside the package."""
+    logger.warning(message)
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gpdask."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GpdaskWarning, stacklevel=level)
+
+
+class Notes(list[str]):
+    """The choices made during one fit. They end up in the attributes of every map."""
+
+    def tell(self, message: str) -> None:
+        """Record a routine choice."""
+        self.append(message)
+        logger.info(message)
+
+    def warn(self, message: str) -> None:
+        """Record something that the user should not miss."""
+        self.append(message)
+        warn(message)

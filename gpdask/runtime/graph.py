@@ -1,0 +1,106 @@
+"""A small builder for Dask task graphs."""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+
+from gpdask.backend.threads import single_threaded_blas
+from gpdask.runtime import scheduler
+
+#: An argument of a task: another task's result, a future, a `Call` or a plain value.
+Ref: TypeAlias = Any
+
+
+class Call:
+    """A function call made inside the task that takes it as an argument."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Ref) -> None:
+        self.function, self.arguments = function, arguments
+
+
+def _execute(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_threaded_blas(), scheduler.inside_task():
+        return function(*arguments)
+
+
+class Graph:
+    """Collects tasks, then runs them or wraps them as a lazy array."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex
+        self._arrays: list[da.Array] = []
+        self._shared: dict[int, tuple[Any, Ref]] = {}
+
+    def _key(self, name: str) -> tuple[str, int]:
+        return f"{name}-{self._token}", len(self.tasks)
+
+    def _argument(self, value: Ref) -> Any:
+        if isinstance(value, list):
+            return List(*map(self._argument, value)) if value else ()
+        if isinstance(value, Call):
+            return Task(None, _execute, value.function, *map(self._argument, value.arguments))
+        if isinstance(value, TaskRef) and type(value) is not TaskRef:
+            # Listing a future in the graph keeps its data alive as long as a lazy result is.
+            self.tasks.setdefault(value.key, value)
+            return TaskRef(value.key)
+        return value
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Ref) -> Ref:
+        """Add a task. References are resolved in ``arguments`` and in lists among them."""
+        resolved = [self._argument(argument) for argument in arguments]
+        key = self._key(name)
+        self.tasks[key] = Task(key, _execute, function, *resolved)
+        return TaskRef(key)
+
+    def share(self, value: Any) -> Ref:
+        """Store ``value`` once, however many tasks read it."""
+        if isinstance(value, TaskRef):
+            return value
+        if id(value) not in self._shared:
+            key = self._key("data")
+            self.tasks[key] = DataNode(key, value)
+            self._shared[id(value)] = value, TaskRef(key)
+        return self._shared[id(value)][1]
+
+    def blocks(self, array: da.Array) -> dict[tuple[int, ...], Ref]:
+        """References to the blocks of a Dask array, by block index."""
+        self._arrays.append(array)
+        return {index: TaskRef((array.name, *index)) for index in np.ndindex(*array.numblocks)}
+
+    def array(
+        self,
+        name: str,
+        blocks: Mapping[tuple[int, ...], Ref],
+        chunks: Sequence[Sequence[int]],
+        meta: Any = None,
+    ) -> da.Array:
+        """A lazy array whose blocks are the given references or calls."""
+        name = f"{name}-{uuid.uuid4().hex}"
+        layer = {}
+        for index, block in blocks.items():
+            key, resolved = (name, *index), self._argument(block)
+            if isinstance(block, Call):
+                layer[key] = Task(key, resolved.func, *resolved.args)
+            elif isinstance(resolved, TaskRef):
+                layer[key] = Alias(key, resolved.key)
+            else:
+                layer[key] = DataNode(key, block)
+        graph = HighLevelGraph.from_collections(name, {**self.tasks, **layer}, self._arrays)
+        meta = np.empty((0,) * len(chunks)) if meta is None else meta
+        return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+    def persist(self, refs: Sequence[Ref], label: str | None = None) -> list[Ref]:
+        """Run the graph and keep ``refs`` where they were made, for use in later graphs."""
+        keys = [self._argument(self.share(ref)).key for ref in refs]
+        tasks = {key: task for array in self._arrays for key, task in dict(array.dask).items()}
+        return scheduler.run({**tasks, **self.tasks}, keys, label)
+
+    def compute(self, refs: Sequence[Ref], label: str | None = None) -> list[Any]:
+        """Run the graph and return the values of ``refs``."""
+        return scheduler.gather(self.persist(refs, label))
