@@ -1,0 +1,212 @@
+"""The rectilinear grid of a map."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpdask.inputs.columns import as_floats, axis_role, check_degrees, match_names
+from gpdask.inputs.observations import Labels
+
+#: Past this, a spacing in the wrong unit is far likelier than a real request.
+MOST_CELLS = 4_000_000_000
+
+
+def _refuse_size(sizes: list[float]) -> None:
+    if math.prod(sizes) > MOST_CELLS:
+        raise ValueError(
+            f"the grid would have {' × '.join(f'{size:,.0f}' for size in sizes)} cells, past the "
+            f"limit of {MOST_CELLS:,}; check that the spacing is in the unit of the coordinates"
+        )
+
+
+def _longitude_range(longitudes: np.ndarray) -> tuple[float, float]:
+    """The shortest arc that holds all the data, which may cross the date line."""
+    low, high = longitudes.min(), longitudes.max()
+    around = np.sort((longitudes - low) % 360) + low
+    gaps = np.diff(around, append=around[0] + 360)
+    widest = int(gaps.argmax())
+    if gaps[widest] <= max(360 - (high - low), 90):
+        return low, high
+    start = around[(widest + 1) % len(around)]
+    start = (start + 180) % 360 - 180
+    return start, start + 360 - gaps[widest]
+
+
+def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool) -> dict[str, Any]:
+    if isinstance(spacing, Mapping):
+        names = match_names(labels.axes, list(spacing))
+        spacing = [spacing[name] for name in names or ()]
+    steps = as_floats(spacing, "spacing")
+    if steps.size not in (1, len(labels.axes)) or not (np.isfinite(steps) & (steps > 0)).all():
+        raise ValueError(f"spacing must be a positive number, or one for each of {labels.axes}")
+    low, high = points.min(axis=0), points.max(axis=0)
+    if geographic:
+        low[0], high[0] = _longitude_range(points[:, 0])
+    steps = np.broadcast_to(steps.ravel(), low.shape)
+    sizes = np.ceil((high - low) / steps - 1e-9) + 1
+    _refuse_size(sizes.tolist())
+    axes = [start + step * np.arange(size) for start, step, size in zip(low, steps, sizes)]
+    if geographic:
+        axes[1] = axes[1][axes[1] <= 90]
+    return dict(zip(labels.axes, axes))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Axes in the order of the model's columns, and the order of the map's dimensions."""
+
+    #: The coordinate of each axis, as it will appear on the map.
+    axes: dict[str, xr.DataArray]
+    dims: tuple[str, ...]
+    #: Coordinates of a template that the map should keep, such as its reference system.
+    extras: dict[Any, xr.DataArray]
+
+    @classmethod
+    def resolve(
+        cls, grid: Any, spacing: Any, labels: Labels, points: np.ndarray, geographic: bool
+    ) -> "Grid":
+        """From a mapping of axes, an xarray object, or a spacing that covers ``points``."""
+        if (grid is None) == (spacing is None):
+            raise ValueError('give either a grid, such as {"x": xs, "y": ys}, or spacing=')
+        if grid is None:
+            grid = _covering(points, spacing, labels, geographic)
+        template = isinstance(grid, xr.Dataset | xr.DataArray | xr.Coordinates)
+        if template:
+            grid = getattr(grid, "coords", grid)
+        elif not isinstance(grid, Mapping):
+            raise TypeError(
+                f"the grid must be an xarray object or a mapping from {list(labels.axes)} to "
+                f"1-D axes, not {type(grid).__name__}; for scattered points use predict"
+            )
+        offered = [str(name) for name in grid]
+        names = match_names(labels.axes, offered)
+        anonymous = not labels.named and all(axis_role(name) is None for name in offered)
+        if names is None and anonymous and not template:
+            names = offered
+        if not names or len(names) != len(labels.axes) or not (template or len(names) == len(grid)):
+            raise ValueError(
+                f"the model's axes are {list(labels.axes)}, but the grid has {offered}; "
+                "give the grid those names"
+            )
+        axes = {
+            name: _axis(name, grid[name], labels.axis_attrs.get(own, {}))
+            for name, own in zip(names, labels.axes)
+        }
+        roles = [axis_role(name) for name in names]
+        dims = sorted(names[::-1], key=lambda name: {0: 2, 1: 1}.get(roles[names.index(name)], 0))  # type: ignore[arg-type]
+        extras = {}
+        if template:
+            spanned = [grid[name].dims for name in names if grid[name].ndim]
+            if len(set(spanned)) < len(spanned):
+                raise ValueError(f"{names} run along one dimension; for points use predict")
+            if all(name in grid.dims for name in names):
+                dims = [str(dim) for dim in grid.dims if dim in names]
+            extras = {
+                name: coord.reset_coords(drop=True).variable
+                for name, coord in grid.items()
+                if name not in names and set(coord.dims) <= set(dims)
+            }
+        _refuse_size([axis.size for axis in axes.values()])
+        resolved = cls(axes, tuple(dims), extras)  # type: ignore[arg-type]
+        if geographic:
+            check_degrees(np.array([[abs(axis).max() for axis in resolved.vectors]]), "the grid")
+        return resolved
+
+    @property
+    def vectors(self) -> list[np.ndarray]:
+        """The axes as floats, in the order of the model's columns."""
+        return [as_floats(axis.values, name) for name, axis in self.axes.items()]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each of ``dims``."""
+        return tuple(self.axes[dim].size for dim in self.dims)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """For each column of the model, its place in ``dims``."""
+        return tuple(self.dims.index(name) for name in self.axes)
+
+    @property
+    def coords(self) -> dict[Any, Any]:
+        """The coordinates of a map."""
+        return {**self.axes, **self.extras}
+
+    def align(self, raster: Any, what: str) -> Any:
+        """A raster's NumPy or Dask data in the map's layout, matched by its coordinates if any."""
+        if not isinstance(raster, xr.DataArray):
+            if np.shape(raster) != self.shape:
+                raise ValueError(
+                    f"{what} must have the grid's shape {self.shape} on {self.dims}, "
+                    f"not {np.shape(raster)}"
+                )
+            return raster
+        raster = raster.squeeze(
+            [d for d in raster.dims if raster.sizes[d] == 1 and d not in self.dims]
+        )
+        own = match_names([str(dim) for dim in raster.dims], self.dims)
+        if own is None:
+            raise ValueError(f"{what} lies on {raster.dims}, but the grid on {self.dims}")
+        for dim, name in zip(raster.dims, own):
+            axis = self.axes[name]
+            if dim not in raster.indexes:
+                if raster.sizes[dim] != axis.size:
+                    raise ValueError(f"{what} has no {dim} coordinate, and is not the grid's size")
+            elif not np.array_equal(raster[dim], axis):
+                raster = raster.isel({dim: _locate(raster[dim].values, axis, what)})
+        plain = xr.Variable(own, raster.data)
+        return plain.set_dims(dict(zip(self.dims, self.shape))).transpose(*self.dims).data
+
+    def cell_offsets(self, per_axis: int) -> np.ndarray:
+        """The midpoints of ``per_axis`` equal parts of a cell along each axis."""
+        shares = (np.arange(per_axis) + 0.5) / per_axis - 0.5
+        offsets = []
+        for name, vector in zip(self.axes, self.vectors):
+            steps = np.diff(vector)
+            if len(steps) and not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
+                raise ValueError(f"cell averages need evenly spaced axes, but {name} is not")
+            offsets.append(shares * steps.mean() if len(steps) else np.zeros(1))
+        return mesh(offsets, tuple(range(len(offsets))))
+
+
+def _locate(have: np.ndarray, axis: xr.DataArray, what: str) -> np.ndarray:
+    """Where each value of ``axis`` is in ``have``, allowing for rounding in a file."""
+    own, wanted = as_floats(have, what), as_floats(axis.values, what)
+    order = np.argsort(own)
+    middles = (own[order][1:] + own[order][:-1]) / 2
+    found = order[np.searchsorted(middles, wanted)]
+    slack = 0.01 * np.diff(own[order]).min() if len(own) > 1 else 0.0
+    off = abs(own[found] - wanted) > slack
+    if off.any():
+        raise ValueError(
+            f"{what} has no value at {axis.name} = {axis.values[off][0]}; "
+            "resample it to the grid first, for example with .interp_like(grid)"
+        )
+    return found
+
+
+def _axis(name: str, given: Any, attrs: dict[str, Any]) -> xr.DataArray:
+    values = np.atleast_1d(np.asarray(given))
+    if values.ndim != 1:
+        raise ValueError(
+            f"the axis {name!r} has shape {values.shape}: it looks like a mesh. Give the 1-D "
+            "vectors that went into meshgrid, or pass the flattened points to predict"
+        )
+    if not values.size or not np.isfinite(as_floats(values, f"the axis {name!r}")).all():
+        raise ValueError(f"the axis {name!r} must hold finite values, at least one")
+    return xr.DataArray(
+        values, dims=name, name=name, attrs={**attrs, **getattr(given, "attrs", {})}
+    )
+
+
+def mesh(vectors: list[np.ndarray], layout: tuple[int, ...]) -> np.ndarray:
+    """The (cells, d) points of a grid in C order, where column ``a`` varies along ``layout[a]``."""
+    shape = [len(vectors[layout.index(dim)]) for dim in range(len(layout))]
+    points = np.empty((*shape, len(vectors)))
+    for column, (vector, dim) in enumerate(zip(vectors, layout)):
+        points[..., column] = np.reshape(vector, [-1 if d == dim else 1 for d in range(len(shape))])
+    return points.reshape(-1, len(vectors))

@@ -1,0 +1,102 @@
+"""The mean of the field: known, or a combination of polynomials and covariates."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from gpdask.inputs.observations import Observations
+from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
+
+_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+
+
+def trend_degree(trend: Any) -> int | None:
+    """The polynomial degree of the ``trend`` keyword, or None for a known mean."""
+    if isinstance(trend, str) and trend in _DEGREES:
+        return _DEGREES[trend]
+    if isinstance(trend, numbers.Real) and not isinstance(trend, bool) and math.isfinite(trend):
+        return None
+    raise ValueError(f'trend must be "constant", "linear", "quadratic" or a number, not {trend!r}')
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Builds the design matrix ``F``, whose columns are orthogonal over the observations.
+
+    When the mean is unknown, the first column is the constant.
+    """
+
+    #: The known mean, or None when it is estimated.
+    mean: float | None
+    #: Each term is a product of variables: the embedded coordinates, then the covariates.
+    terms: tuple[tuple[int, ...], ...]
+    sphere: Sphere | None
+    centre: np.ndarray
+    scale: np.ndarray
+    mixing: np.ndarray
+
+    @classmethod
+    def over(cls, trend: Any, data: Observations, sphere: Sphere | None) -> "Trend":
+        """Set up ``trend`` for the data, or say why the data cannot determine it."""
+        degree = trend_degree(trend)
+        variables = _variables(data.points, data.covariates, sphere)
+        count = variables.shape[1] - data.covariates.shape[1]
+        terms = [] if degree is None else _polynomial(degree, variables[:, :count], sphere)
+        terms += [(i,) for i in range(count, variables.shape[1])]
+        if len(data) < len(terms):
+            raise ValueError(
+                f"too few points: the trend has {len(terms)} terms but there are {len(data)} "
+                "observations; use a simpler trend"
+            )
+        # Without a constant term, centring would change the model.
+        centre = variables.mean(axis=0) * (degree is not None)
+        scale = abs(variables - centre).max(axis=0)
+        flat = scale <= 1e-13 * abs(variables).max(axis=0)
+        scale[flat] = np.inf
+        mean = float(trend) if degree is None else None
+        plain = cls(mean, tuple(terms), sphere, centre, scale, np.eye(len(terms)))
+        if not terms:
+            return plain
+        triangle = np.linalg.qr(plain.design(data.points, data.covariates), mode="r")
+        triangle = triangle / math.sqrt(len(data))
+        weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)
+        if len(weak):
+            drift = data.labels.covariates or range(data.covariates.shape[1])
+            names = [*data.labels.axes, *["up"] * (sphere is not None)]
+            names += [f"covariate {name}" for name in drift]
+            raise ValueError(
+                f"the trend is singular: its term {' * '.join(names[i] for i in terms[weak[0]])} "
+                "is constant or a combination of the others at the observations (are they "
+                "collinear?); drop it or use a simpler trend"
+            )
+        return dataclasses.replace(plain, mixing=np.linalg.inv(triangle))
+
+    def design(
+        self, points: np.ndarray, covariates: np.ndarray, block: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The (m, terms) matrix at ``points``, averaged over the offsets of a ``block``."""
+        if self.terms in ((), ((),)):
+            return np.ones((len(points), len(self.terms)))
+        if block is not None:
+            return sum(self.design(points + shift, covariates) for shift in block) / len(block)
+        scaled = (_variables(points, covariates, self.sphere) - self.centre) / self.scale
+        columns = [scaled[:, list(term)].prod(axis=1) for term in self.terms]
+        return np.asarray(np.column_stack(columns) @ self.mixing)
+
+
+def _variables(points: np.ndarray, covariates: np.ndarray, sphere: Sphere | None) -> np.ndarray:
+    return np.hstack([points if sphere is None else sphere.embed(points), covariates])
+
+
+def _polynomial(degree: int, places: np.ndarray, sphere: Sphere | None) -> list[tuple[int, ...]]:
+    """Monomials in east and north for a region, and spherical harmonics for the globe."""
+    up = places.shape[1] - 1
+    regional = sphere is not None and places[:, up].min() > EARTH_RADIUS / 2
+    axes = range(places.shape[1] - regional)
+    terms = [t for d in range(degree + 1) for t in combinations_with_replacement(axes, d)]
+    return [term for term in terms if sphere is None or term != (up, up)]

@@ -1,0 +1,273 @@
+"""What every kernel can do, and the sums and products of kernels."""
+
+import dataclasses
+import math
+import numbers
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.geometry import Pairs
+
+
+def as_points(points: Any) -> np.ndarray:
+    """An (n, d) float array; a flat one is n points on a line."""
+    array = np.asarray(points, dtype=float)
+    if array.ndim > 2:
+        raise ValueError(f"points must have shape (n, d), not {array.shape}")
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def positive(owner: object, name: str, value: Any, zero: bool = False) -> float:
+    """``value`` as a float, or an error that names the kernel and the parameter."""
+    number = float(value) if isinstance(value, numbers.Real | np.ndarray) else math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        sign = "zero or positive" if zero else "positive"
+        raise ValueError(f"{type(owner).__name__}: {name} must be {sign} and finite, not {value!r}")
+    return number
+
+
+class Kernel(ABC):
+    """A covariance function ``k(x, x′)``.
+
+    Kernels combine with ``+`` and ``*``, and scale by a positive number. Calling one gives a
+    matrix. The methods with a leading underscore are the engine's side of the interface.
+    """
+
+    # Makes `np.float64(2) * kernel` reach __rmul__.
+    __array_ufunc__ = None
+
+    def __call__(self, X: Any, Y: Any = None) -> np.ndarray:
+        """The matrix ``k(X[i], Y[j])`` as a NumPy array. ``Y`` defaults to ``X``."""
+        rows = as_points(X)
+        columns = rows if Y is None else as_points(Y)
+        if rows.shape[1] != columns.shape[1]:
+            raise ValueError(f"X has {rows.shape[1]} coordinates but Y has {columns.shape[1]}")
+        self._check(rows.shape[1])
+        if not (len(rows) and len(columns)):
+            return np.empty((len(rows), len(columns)))
+        return np.asarray(self._evaluate(Pairs.outer(rows, columns)))
+
+    def semivariance(self, lags: Any) -> np.ndarray:
+        """The variogram ``γ(h) = k(0) - k(h)``.
+
+        Parameters
+        ----------
+        lags : (n,) or (n, d) array_like
+            Distances, or separation vectors for a kernel that depends on direction.
+        """
+        vectors = as_points(lags)
+        origin = np.zeros((1, vectors.shape[1]))
+        return np.asarray(self(origin)[0, 0] - self(origin, vectors)[0])
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Sum((*Sum._split(self), *Sum._split(other)))
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if other == 0 else NotImplemented  # where the built-in sum() starts
+
+    def __mul__(self, other: "Kernel | float") -> "Kernel":
+        if isinstance(other, Kernel):
+            return Product((*Product._split(self), *Product._split(other)))
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return self._scaled(positive(self, "a scale factor", other))
+
+    __rmul__ = __mul__
+
+    @abstractmethod
+    def _evaluate(self, pairs: Pairs) -> Array:
+        """The covariance of each pair, as a new array."""
+
+    @abstractmethod
+    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
+        """``Σ weight · ∂k/∂θ`` for each parameter: by its logarithm, or by degrees for angles."""
+
+    @abstractmethod
+    def _leaves(self) -> Iterator["Leaf"]:
+        """The elementary kernels, left to right."""
+
+    @abstractmethod
+    def _map(self, change: Callable[["Leaf"], "Leaf"]) -> "Kernel":
+        """The same expression with each leaf replaced."""
+
+    @abstractmethod
+    def _scaled(self, factor: float) -> "Kernel":
+        """``factor`` times this kernel."""
+
+    def _check(self, dimensions: int, geographic: bool = False) -> None:
+        """Refuse points that this kernel does not fit."""
+        for leaf in self._leaves():
+            leaf._check(dimensions, geographic)
+
+    @property
+    def _unbounded(self) -> bool:
+        return any(leaf.unbounded for leaf in self._leaves())
+
+
+@dataclass(frozen=True, repr=False)
+class Leaf(Kernel):
+    """An elementary kernel, which reads the columns in ``axes`` or else all of them."""
+
+    variance: float = 1.0
+    axes: tuple[int, ...] | None = field(default=None, kw_only=True)
+
+    #: Whether this is minus a variogram with no sill, rather than a covariance.
+    unbounded: ClassVar[bool] = False
+    #: Whether the covariance depends on the separation alone.
+    stationary: ClassVar[bool] = True
+    #: The fields that a fit may change.
+    fitted: ClassVar[tuple[str, ...]] = ("variance",)
+
+    def __post_init__(self) -> None:
+        self._set("variance", positive(self, "variance", self.variance, zero=True))
+        if self.axes is not None:
+            axes = np.atleast_1d(self.axes)
+            if axes.dtype.kind not in "iu" or axes.min() < 0 or len(set(axes)) < len(axes):
+                raise ValueError(
+                    f"{type(self).__name__}: axes must be distinct column numbers, counted "
+                    f"from 0, not {self.axes!r}"
+                )
+            self._set("axes", tuple(axes.tolist()))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return self._format(repr)
+
+    def __str__(self) -> str:
+        return self._format(lambda value: f"{value:.4g}")
+
+    def _format(self, number: Callable[[float], str]) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, tuple):
+                return f"({', '.join(map(show, value))}{',' * (len(value) == 1)})"
+            if isinstance(value, float):
+                return number(value).removesuffix(".0")
+            return str(getattr(value, "__name__", value))
+
+        words = []
+        for item in sorted(dataclasses.fields(self), key=lambda item: bool(item.kw_only)):
+            value = getattr(self, item.name)
+            if item.name in ("variance", "length"):
+                words.append(show(value))
+            elif not item.kw_only or value != item.default:
+                words.append(f"{item.name}={show(value)}")
+        return f"{type(self).__name__}({', '.join(words)})"
+
+    def _leaves(self) -> Iterator["Leaf"]:
+        yield self
+
+    def _map(self, change: Callable[["Leaf"], "Leaf"]) -> Kernel:
+        return change(self)
+
+    def _scaled(self, factor: float) -> Kernel:
+        return dataclasses.replace(self, variance=self.variance * factor)
+
+    def _check(self, dimensions: int, geographic: bool = False) -> None:
+        if self.axes is None:
+            return
+        if max(self.axes) >= dimensions:
+            raise ValueError(
+                f"{self} reads column {max(self.axes)}, but the points have {dimensions} "
+                "coordinates, counted from 0"
+            )
+        if geographic and {0, 1} & set(self.axes) and self.axes[:2] != (0, 1):
+            raise ValueError(
+                f"{self} splits or reorders longitude and latitude; start its axes with (0, 1)"
+            )
+
+    def _fitted(self) -> tuple[str, ...]:
+        """The fields that `_gradient` covers, in its order."""
+        return self.fitted
+
+    def _metric(self, pairs: Pairs) -> np.ndarray:
+        """``M`` such that ``hᵀ M h`` is about ``r²``: how fast the kernel varies by direction."""
+        return np.zeros((pairs.left.shape[-1],) * 2)
+
+    @abstractmethod
+    def _reaches(self, points: Pairs, patch: Pairs) -> Array:
+        """Which ``points`` may put a peak or a kink on a patch.
+
+        Both arguments pair their points with the centre of the patch.
+        """
+
+
+@dataclass(frozen=True, repr=False)
+class _Combination(Kernel):
+    parts: tuple[Kernel, ...]
+
+    @classmethod
+    def _split(cls, kernel: Kernel) -> Sequence[Kernel]:
+        return kernel.parts if isinstance(kernel, cls) else (kernel,)
+
+    def _leaves(self) -> Iterator[Leaf]:
+        for part in self.parts:
+            yield from part._leaves()
+
+    def _map(self, change: Callable[[Leaf], Leaf]) -> Kernel:
+        return type(self)(tuple(part._map(change) for part in self.parts))
+
+    def __repr__(self) -> str:
+        return self._join(repr)
+
+    def __str__(self) -> str:
+        return self._join(str)
+
+    @abstractmethod
+    def _join(self, show: Callable[[Kernel], str]) -> str:
+        """The expression, with ``show`` applied to each part."""
+
+
+class Sum(_Combination):
+    """Independent fields added together: ``k₁ + k₂ + …``. The terms are in ``parts``."""
+
+    def _join(self, show: Callable[[Kernel], str]) -> str:
+        return " + ".join(map(show, self.parts))
+
+    def _evaluate(self, pairs: Pairs) -> Array:
+        return reduce(operator.iadd, (part._evaluate(pairs) for part in self.parts))
+
+    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
+        return [value for part in self.parts for value in part._gradient(pairs, weight)]
+
+    def _scaled(self, factor: float) -> Kernel:
+        return Sum(tuple(part._scaled(factor) for part in self.parts))
+
+
+class Product(_Combination):
+    """``k₁ · k₂ · …``, such as space times time. The factors are in ``parts``."""
+
+    def __init__(self, parts: tuple[Kernel, ...]) -> None:
+        super().__init__(parts)
+        if self._unbounded:
+            raise ValueError(
+                "Linear and Power are variograms with no covariance, so they can be added to "
+                "other kernels but not multiplied by them"
+            )
+
+    def _join(self, show: Callable[[Kernel], str]) -> str:
+        return " * ".join(f"({show(p)})" if isinstance(p, Sum) else show(p) for p in self.parts)
+
+    def _evaluate(self, pairs: Pairs) -> Array:
+        return reduce(operator.imul, (part._evaluate(pairs) for part in self.parts))
+
+    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
+        values = [part._evaluate(pairs) for part in self.parts]
+        gradient = []
+        for i, part in enumerate(self.parts):
+            others = reduce(operator.mul, values[:i] + values[i + 1 :], weight)
+            gradient += part._gradient(pairs, others)
+        return gradient
+
+    def _scaled(self, factor: float) -> Kernel:
+        return Product((self.parts[0]._scaled(factor), *self.parts[1:]))

@@ -1,0 +1,228 @@
+"""A kernel bound to a space and a device: the form in which tasks evaluate it."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpdask.backend import Array, Backend, get_backend
+from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.families import Unbounded
+from gpdask.kernels.geometry import Pairs, Sphere, mapped
+from gpdask.kernels.special import Nugget
+
+
+def _continuous(leaf: Leaf) -> Leaf:
+    return dataclasses.replace(leaf, variance=0.0) if isinstance(leaf, Nugget) else leaf
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Evaluates a kernel on the user's coordinates, a cache-sized piece at a time.
+
+    Points may be on the host or on the device. Results are on the device.
+    """
+
+    kernel: Kernel
+    device: str = "cpu"
+    sphere: Sphere | None = None
+    #: A constant added to every covariance, which turns a variogram into one.
+    offset: float = 0.0
+    #: When given, each target stands for the mean over these (b, d) offsets from it.
+    block: np.ndarray | None = None
+
+    @classmethod
+    def over(
+        cls, kernel: Kernel, points: np.ndarray, device: str = "cpu", sphere: Sphere | None = None
+    ) -> "Covariance":
+        """Bind ``kernel`` so that its matrix on ``points`` is positive definite.
+
+        ``c - r^a`` is so on a ball of radius ``R`` in ``d`` dimensions once
+        ``c > R^a Γ((d + a)/2) Γ(1 - a/2) / Γ(d/2)``. A model that estimates its mean gives the
+        same predictions for every ``c``.
+        """
+        offset = 0.0
+        for leaf in kernel._leaves():
+            if isinstance(leaf, Unbounded):
+                embedded = points if sphere is None else sphere.embed(points)
+                centre = (embedded.min(axis=0) + embedded.max(axis=0)) / 2
+                radius = float(leaf._r(Pairs(embedded, centre[None], sphere)).max()) or 1.0
+                a, d = leaf.exponent, embedded.shape[1]
+                shape = math.gamma((d + a) / 2) * math.gamma(1 - a / 2) / math.gamma(d / 2)
+                offset += 2 * leaf.variance * radius**a * shape
+        return cls(kernel, device, sphere, offset)
+
+    @property
+    def backend(self) -> Backend:
+        """The backend of the device."""
+        return get_backend(self.device)
+
+    def on_host(self) -> "Covariance":
+        """The same covariance, evaluated with NumPy."""
+        return dataclasses.replace(self, device="cpu")
+
+    def averaged(self, block: np.ndarray | None) -> "Covariance":
+        """The covariance for targets that are block means, over which a nugget averages out."""
+        if block is None:
+            return self
+        return dataclasses.replace(self, kernel=self.kernel._map(_continuous), block=block)
+
+    def embed(self, points: Array) -> Array:
+        """``points`` on the device, in the coordinates that kernels measure distance in."""
+        points = self.backend.asarray(points)
+        return points if self.sphere is None else self.sphere.embed(points)
+
+    def _values(self, pairs: Pairs) -> Array:
+        values = self.kernel._evaluate(pairs)
+        return values + self.offset if self.offset else values
+
+    def _supports(self, targets: Array) -> list[Array]:
+        targets = self.backend.asarray(targets)
+        if self.block is None:
+            return [self.embed(targets)]
+        return [self.embed(targets + shift) for shift in self.backend.asarray(self.block)]
+
+    def matrix(self, points: Array, targets: Array, dtype: Any = np.float64) -> Array:
+        """``k(points[i], targets[j])``."""
+        rows, supports = self.embed(points), self._supports(targets)
+        out = self.backend.xp.empty((len(rows), len(targets)), dtype=dtype)
+        width = max(min(len(targets), self.backend.piece // 8), 1)
+        for start in range(0, len(targets), width):
+            span = slice(start, start + width)
+            for part in self.backend.pieces(len(rows), width):
+                values = self._values(Pairs.outer(rows[part], supports[0][span], self.sphere))
+                for support in supports[1:]:
+                    values += self._values(Pairs.outer(rows[part], support[span], self.sphere))
+                out[part, span] = values if len(supports) == 1 else values / len(supports)
+        return out
+
+    def lower_matrix(self, points: Array, noise: np.ndarray) -> Array:
+        """``k(points, points) + diag(noise)``, skipping most of what lies above the diagonal."""
+        rows = self.embed(points)
+        out = self.backend.xp.zeros((len(rows), len(rows)))
+        for part in self.backend.pieces(len(rows), len(rows)):
+            pairs = Pairs.outer(rows[part], rows[: part.stop], self.sphere)
+            out[part, : part.stop] = self._values(pairs)
+        at = self.backend.xp.arange(len(rows))
+        out[at, at] += self.backend.asarray(noise)
+        return out
+
+    def apply(self, points: Array, weights: Array, targets: Array) -> Array:
+        """``k(targets, points) @ weights`` without ever holding that matrix."""
+        backend = self.backend
+        points, weights = backend.asarray(points), backend.asarray(weights)
+        targets = backend.asarray(targets)
+        out = backend.xp.zeros((len(targets), weights.shape[1]))
+        for start in range(0, len(targets), 1024):
+            span = slice(start, start + 1024)
+            for part in backend.pieces(len(points), len(targets[span]) // 4):
+                cross = self.matrix(points[part], targets[span])
+                backend.gemm(cross.T, weights[part], out[span], 1.0)
+        return out
+
+    def paired(self, points: Array, targets: Array) -> Array:
+        """``k(points[..., :], targets[..., :])`` for arrays that broadcast against each other."""
+        left, supports = self.embed(points), self._supports(targets)
+        return sum(self._values(Pairs(left, s, self.sphere)) for s in supports) / len(supports)
+
+    def variance(self, targets: Array) -> Array:
+        """The prior variance of each target."""
+        backend, targets = self.backend, self.backend.asarray(targets)
+        if self.block is None:
+            # Every kernel here has the same variance at every point.
+            return backend.xp.ones(len(targets)) * self.paired(targets[:1], targets[:1]).sum()
+        uniform = self.sphere is None and all(leaf.stationary for leaf in self.kernel._leaves())
+        where = targets[:1] if uniform else targets
+        shifts = backend.asarray(self.block)[:, None]
+        out = backend.xp.empty(len(where))
+        for part in backend.pieces(len(where), len(self.block)):
+            out[part] = self.paired(where[part] + shifts, where[part]).mean(axis=0)
+        return backend.xp.ones(len(targets)) * out
+
+    def gradient(self, rows: Array, columns: Array, weight: Array) -> np.ndarray:
+        """``Σ weight[i, j] ∂k(rows[i], columns[j])/∂θ`` for each parameter."""
+        rows, columns = self.embed(rows), self.embed(columns)
+        return self._total(
+            self.kernel._gradient(Pairs.outer(rows[part], columns, self.sphere), weight[part])
+            for part in self.backend.pieces(len(rows), len(columns))
+        )
+
+    def _listed(
+        self, embedded: Array, first: Array, second: Array
+    ) -> Iterator[tuple[slice, Pairs]]:
+        for part in self.backend.pieces(len(first), 2):
+            left, right = (embedded.take(side[part], axis=0) for side in (first, second))
+            yield part, Pairs(left, right, self.sphere)
+
+    def listed(self, points: Array, first: Array, second: Array) -> Array:
+        """``k(points[first[i]], points[second[i]])``."""
+        out = self.backend.xp.empty(len(first))
+        for part, pairs in self._listed(self.embed(points), first, second):
+            out[part] = self._values(pairs)
+        return out
+
+    def listed_gradient(
+        self, points: Array, first: Array, second: Array, weight: Array
+    ) -> np.ndarray:
+        """``Σ weight[i] ∂k(points[first[i]], points[second[i]])/∂θ`` for each parameter."""
+        return self._total(
+            self.kernel._gradient(pairs, weight[part])
+            for part, pairs in self._listed(self.embed(points), first, second)
+        )
+
+    def _total(self, gradients: Any) -> np.ndarray:
+        return np.sum([[float(value) for value in gradient] for gradient in gradients], axis=0)
+
+    def metric(self, points: np.ndarray) -> np.ndarray:
+        """``M`` on embedded coordinates such that ``hᵀ M h`` ranks pairs by their covariance."""
+        embedded = self.on_host().embed(points[:: max(1, len(points) // 1000)])
+        pairs = Pairs(embedded, embedded, self.sphere)
+
+        def combine(kernel: Kernel) -> np.ndarray:
+            if isinstance(kernel, Leaf):
+                return kernel._metric(pairs)
+            assert isinstance(kernel, Sum | Product)
+            metrics = [combine(part) for part in kernel.parts]
+            if isinstance(kernel, Product):
+                return np.sum(metrics, axis=0)
+            shares = [max(leaf.variance for leaf in part._leaves()) for part in kernel.parts]
+            return np.asarray(np.average(metrics, axis=0, weights=np.array(shares) + 1e-300))
+
+        metric = combine(self.kernel)
+        if not metric.any():
+            return np.eye(len(metric))
+        # An axis that no kernel reads gets a weight too small to matter.
+        spread = np.ptp(embedded, axis=0)
+        faint = 1e-12 * (metric.diagonal() * spread**2).max() / np.maximum(spread**2, 1e-100)
+        return np.asarray(metric + np.diag(np.where(metric.diagonal() > 0, 0, faint + 1e-300)))
+
+    def search_space(self, points: np.ndarray) -> "SearchSpace":
+        """Coordinates in which the nearest points are the most correlated ones."""
+        metric = self.metric(points)
+        size = np.sqrt(metric.diagonal())
+        matrix = np.linalg.cholesky(metric / size / size[:, None]).T * size
+        origin = self.on_host().embed(points[:1])[0]
+        return SearchSpace(self.sphere, origin, matrix / size.max())
+
+
+@dataclass(frozen=True)
+class SearchSpace:
+    """Maps the user's coordinates to ones in which a kernel is about isotropic."""
+
+    sphere: Sphere | None
+    origin: np.ndarray
+    matrix: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        embedded = points if self.sphere is None else self.sphere.embed(points)
+        return np.asarray(mapped(embedded - self.origin, self.matrix))
+
+    def scale(self, centre: np.ndarray) -> np.ndarray:
+        """How far a unit step along each of the user's axes goes, near ``centre``."""
+        if self.sphere is None:
+            return np.asarray(np.linalg.norm(self.matrix, axis=0))
+        moved = self(centre + 1e-3 * np.eye(len(centre))) - self(centre[None])
+        return np.asarray(np.linalg.norm(moved, axis=1) * 1e3)

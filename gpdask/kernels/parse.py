@@ -1,0 +1,51 @@
+"""Read a kernel from text such as ``spherical(0.59, 897) + nugget(0.05)``. Nothing is executed."""
+
+import ast
+from typing import Any
+
+from gpdask import kernels
+from gpdask.kernels.base import Kernel, Leaf
+
+FAMILIES: dict[str, type[Leaf]] = {
+    name.lower(): family
+    for name in kernels.__all__
+    if issubclass(family := getattr(kernels, name), Leaf) and name != "Gibbs"
+}
+
+
+def family_named(name: str) -> type[Leaf]:
+    """The kernel class for a name in any case, with or without underscores."""
+    key = name.strip().lower().replace("_", "").replace("é", "e")
+    if key not in FAMILIES:
+        raise ValueError(f"there is no kernel called {name!r}; choose from {', '.join(FAMILIES)}")
+    return FAMILIES[key]
+
+
+def _build(node: ast.expr) -> Any:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _build(left) + _build(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _build(left) * _build(right)
+        case ast.Call(ast.Name(name), arguments, keywords):
+            return family_named(name)(
+                *map(ast.literal_eval, arguments),
+                **{str(word.arg): ast.literal_eval(word.value) for word in keywords},
+            )
+        case ast.Constant(int() | float() as number):
+            return number
+    raise ValueError(f"{ast.unparse(node)!r} is not a kernel with its parameters")
+
+
+def parse_kernel(text: str) -> Kernel:
+    """The kernel that ``text`` spells. ``repr(kernel)`` is always accepted."""
+    try:
+        kernel = _build(ast.parse(text.strip(), mode="eval").body)
+        if not isinstance(kernel, Kernel):
+            raise ValueError("it is only a number")
+    except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(
+            f"cannot read the kernel {text!r}: {error}. Write it like "
+            '"spherical(0.59, 897) + nugget(0.05)"'
+        ) from None
+    return kernel

@@ -1,0 +1,156 @@
+"""Kernels that depend on a scaled, and perhaps rotated, distance."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.base import Leaf, positive
+from gpdask.kernels.geometry import Pairs, rotation
+
+#: A peak counts as touching a patch up to this multiple of the patch's radius.
+MARGIN = 1.1
+
+
+@dataclass(frozen=True, repr=False)
+class Stationary(Leaf):
+    """``variance * correlation(r)`` with ``r = distance / length``.
+
+    Parameters
+    ----------
+    variance : float
+        The covariance at distance zero, also called the partial sill.
+    length : float or tuple of float
+        One length, or one per axis.
+    azimuth : float, optional
+        Degrees clockwise from north (+y) of the direction that has the first length.
+    dip, roll : float
+        In 3-D, GSLIB's second and third angles. A positive dip raises the first axis.
+    axes : int or tuple of int, optional
+        The columns of the points that the kernel reads. By default all.
+    """
+
+    length: float | tuple[float, ...] = 1.0
+    azimuth: float | None = field(default=None, kw_only=True)
+    dip: float = field(default=0.0, kw_only=True)
+    roll: float = field(default=0.0, kw_only=True)
+
+    #: A further field that a fit may change; `shape_slope` is then its derivative.
+    shape: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lengths = [positive(self, "length", value) for value in np.ravel(self.length)]
+        self._set("length", tuple(lengths) if len(lengths) != 1 else lengths[0])
+        name = type(self).__name__
+        if self.azimuth is None:
+            if self.dip or self.roll:
+                raise ValueError(f"{name}: dip and roll need an azimuth as well")
+            return
+        if len(lengths) not in (2, 3) or (len(lengths) == 2 and (self.dip or self.roll)):
+            raise ValueError(
+                f"{name}: azimuth needs two or three lengths, and dip and roll need three; "
+                f"got length={self.length}"
+            )
+        for angle in ("azimuth", "dip", "roll"):
+            self._set(angle, float(getattr(self, angle)))
+            if not math.isfinite(getattr(self, angle)):
+                raise ValueError(f"{name}: {angle} must be finite")
+
+    @abstractmethod
+    def correlation(self, r: Array) -> Array:
+        """The correlation ``ρ(r)``."""
+
+    @abstractmethod
+    def slope(self, r: Array, rho: Array) -> Array:
+        """``r dρ/dr``, given ``rho = ρ(r)``. Unlike ``dρ/dr`` it is finite at zero."""
+
+    def shape_slope(self, r: Array, rho: Array) -> Array:
+        """The derivative of ``ρ`` by the logarithm of the shape parameter."""
+        raise NotImplementedError
+
+    def _check(self, dimensions: int, geographic: bool = False) -> None:
+        super()._check(dimensions, geographic)
+        count = dimensions if self.axes is None else len(self.axes)
+        if isinstance(self.length, tuple) and len(self.length) != count:
+            raise ValueError(
+                f"{self} has {len(self.length)} lengths but reads {count} coordinate(s); "
+                "give one length, or one per axis"
+            )
+
+    def _geometry(self) -> list[float]:
+        """The lengths, then the angles that apply."""
+        lengths = list(self.length) if isinstance(self.length, tuple) else [self.length]
+        if self.azimuth is None:
+            return lengths
+        return [*lengths, self.azimuth, *([self.dip, self.roll] if len(lengths) == 3 else [])]
+
+    def _transform(self, size: int, geometry: Any = None) -> np.ndarray:
+        """``A`` such that ``r = |A h|``, for separations ``h`` in ``size`` columns."""
+        values = np.array(self._geometry() if geometry is None else geometry)
+        if not isinstance(self.length, tuple):
+            return np.eye(size) / values[0]
+        count = len(self.length)
+        matrix = np.eye(size, dtype=values.dtype)
+        if self.azimuth is not None:
+            matrix[:count, :count] = rotation(count, *values[count:])
+        # On the sphere one column is left over: "up" takes the mean horizontal length.
+        lengths = [*values[:count], np.sqrt(values[0] * values[1])][:size]
+        return matrix / np.array(lengths)[:, None]
+
+    def _r(self, pairs: Pairs) -> Array:
+        columns = pairs.columns(self.axes)
+        if not isinstance(self.length, tuple):
+            return pairs.distance(columns) * (1 / self.length)
+        return pairs.backend.distance(*pairs.transformed(columns, self._transform(len(columns))))
+
+    def _evaluate(self, pairs: Pairs) -> Array:
+        rho = self.correlation(self._r(pairs))
+        rho *= self.variance
+        return rho
+
+    def _fitted(self) -> tuple[str, ...]:
+        angles = ("azimuth", "dip", "roll")[: len(self._geometry()) - np.size(self.length)]
+        return ("variance", "length", *angles, *([self.shape] if self.shape else []))
+
+    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
+        r = self._r(pairs)
+        rho = self.correlation(r)
+        pull = weight * self.slope(r, rho)
+        gradient = [(weight * rho).sum(), *self._geometry_gradient(pairs, r, pull)]
+        if self.shape:
+            gradient.append((weight * self.shape_slope(r, rho)).sum())
+        return [self.variance * value for value in gradient]
+
+    def _geometry_gradient(self, pairs: Pairs, r: Array, pull: Array) -> list[Array]:
+        """``Σ pull · ∂(log r)/∂θ``. With ``u = A h`` that derivative is ``uᵀ A′A⁻¹ u / r²``."""
+        if not isinstance(self.length, tuple):
+            return [-pull.sum()]
+        xp, columns = pairs.backend.xp, pairs.columns(self.axes)
+        size, matrix = len(columns), self._transform(len(columns))
+        left, right = pairs.transformed(columns, matrix)
+        u = [left[..., a] - right[..., a] for a in range(size)]
+        pull = pull / xp.maximum(r * r, 1e-200)
+        moments = {(a, b): (pull * u[a] * u[b]).sum() for a in range(size) for b in range(a + 1)}
+        gradient = []
+        geometry = np.array(self._geometry(), dtype=complex)
+        for i in range(len(geometry)):
+            # A complex step gives the derivative of A exactly, with no differences to cancel.
+            stepped = geometry.copy()
+            stepped[i] += 1e-30j * (geometry[i] if i < len(self.length) else 1)
+            change = self._transform(size, stepped).imag * 1e30 @ np.linalg.inv(matrix)
+            change = change + change.T - np.diag(change.diagonal())
+            gradient.append(sum(float(change[ab]) * value for ab, value in moments.items()))
+        return gradient
+
+    def _metric(self, pairs: Pairs) -> np.ndarray:
+        metric, columns = super()._metric(pairs), pairs.columns(self.axes)
+        matrix = self._transform(len(columns))
+        metric[np.ix_(columns, columns)] = matrix.T @ matrix
+        return metric
+
+    def _reaches(self, points: Pairs, patch: Pairs) -> Array:
+        return self._r(points) <= MARGIN * self._r(patch).max()

@@ -1,0 +1,1 @@
+"""Partitions, orderings and neighbours of point sets."""

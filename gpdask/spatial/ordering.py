@@ -1,0 +1,65 @@
+"""Coarse-to-fine order of points, and each point's nearest predecessors in it."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+
+def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rank points from coarse to fine.
+
+    Level ``j`` cuts space into cubes of side ``extent / 2^j``, and the points of level ``j`` or
+    less are one in each occupied cube. Returns the order, the level of each point in that order,
+    and the extent. The result does not depend on the order of the rows.
+    """
+    count, dimensions = points.shape
+    low = points.min(axis=0)
+    # The odd margin keeps the nodes of regular grids off the cubes' faces, where rounding decides.
+    extent = float(np.ptp(points, axis=0).max()) * 1.0012345 or 1.0
+    depth = min(62 // dimensions, 24)
+    alive = np.lexsort(points.T)[np.random.default_rng(0).permutation(count)]
+    cells = (((points[alive] - low) / extent + 0.0006) * 2**depth).astype(np.int64)
+    shuffled, position = alive, np.arange(count)
+    levels = np.full(count, depth + 1)
+    for level in range(depth, -1, -1):
+        keys = (cells << (level * np.arange(dimensions))).sum(axis=1)
+        ranked = np.sort(keys)
+        if (ranked[1:] == ranked[:-1]).any():
+            keep = np.sort(np.unique(keys, return_index=True)[1])
+            cells, position = cells[keep], position[keep]
+        levels[position] = level
+        cells >>= 1
+    order = np.argsort(levels, kind="stable")
+    return shuffled[order], levels[order], extent
+
+
+def build_tree(points: np.ndarray) -> cKDTree:
+    """A k-d tree that is quick to build."""
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def predecessors(tree: cKDTree, ranks: np.ndarray, count: int) -> np.ndarray:
+    """For each of ``ranks``, the ``count`` nearest points of ``tree`` with a lower rank.
+
+    Missing ones are -1. The search is quick when the ranks are in the tree's upper half.
+    """
+    found = np.full((len(ranks), count), -1, dtype=np.int32)
+    pending = np.arange(len(ranks))
+    reach = int(1.25 * count * tree.n / max(np.median(ranks), 1)) + 2
+    while len(pending):
+        reach = min(reach, tree.n)
+        near = tree.query(tree.data[ranks[pending]], reach)[1].reshape(len(pending), reach)
+        earlier = near < ranks[pending, None]
+        slot = np.cumsum(earlier, axis=1)
+        row, column = np.nonzero(earlier & (slot <= count))
+        found[pending[row], slot[row, column] - 1] = near[row, column]
+        pending = pending[(slot[:, -1] < count) & (reach < tree.n)]
+        reach *= 2
+    return found
+
+
+def generations(count: int) -> list[slice]:
+    """Runs of ranks that one tree, built on all ranks up to the run's end, serves well."""
+    ends = [count]
+    while ends[-1] > 256:
+        ends.append(int(ends[-1] / 1.5))
+    return [slice(start, end) for start, end in zip([0, *ends[:0:-1]], ends[::-1])]
