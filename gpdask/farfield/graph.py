@@ -1,0 +1,176 @@
+"""The tasks that take ``kᵀQk`` from a tiled ``Q`` down to one chunk's patch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend import Array, array_namespace, backend_of, to_host
+from gpdask.farfield.forms import FastForm, Form
+from gpdask.farfield.patch import Patch, probes
+from gpdask.linalg.tiled import Triangle
+from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.resources import RUN, split
+
+
+class Outline(NamedTuple):
+    """The basis ``B`` of a chunk: unit vectors for ``near``, then the columns of ``dense``."""
+
+    patch: Patch
+    near: np.ndarray
+    #: The far field's coefficients, then the exact ``k`` of each probe.
+    dense: Array
+    probes: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """A chunk's values, or the targets that are left to the dense product."""
+
+    values: np.ndarray
+    missed: np.ndarray | None
+
+
+def _outline(fast: FastForm, points: np.ndarray, targets: np.ndarray, most: int) -> Outline | None:
+    if not len(targets):
+        return None
+    backend, patch = fast.covariance.backend, fast.patch(targets)
+    if len(targets) < 2 * patch.rank:
+        return None
+    # Nothing above this level could refine it, so it is held to a tighter threshold.
+    near, far = fast.separate(patch, backend.asarray(points), fast.threshold / 4)
+    if len(near) > most:
+        return None
+    check = probes(targets, 20)
+    dense = backend.xp.concatenate([far, fast.covariance.matrix(points, targets[check])], axis=1)
+    return Outline(patch, to_host(near), dense, check)
+
+
+def _span(outline: Outline, part: slice) -> slice:
+    return slice(*np.searchsorted(outline.near, [part.start, part.stop]).tolist())
+
+
+def _block(tile: Array, rows: Array, columns: Array) -> Array:
+    """``tile[rows][:, columns]``, gathering along the contiguous axis last."""
+    if tile.flags.f_contiguous:
+        return tile.T.take(columns, axis=0).take(rows, axis=1).T
+    return tile.take(rows, axis=0).take(columns, axis=1)
+
+
+def _project(
+    outline: Outline | None, own: slice, parts: Sequence[slice], tiles: Sequence[Array]
+) -> tuple[slice, Array] | None:
+    """``Bᵢᵀ Σ Q[i, j] Bⱼ`` over a run of lower tiles, with a diagonal tile halved.
+
+    Only the rows for this tile's near points and for the dense columns are not zero.
+    """
+    if outline is None:
+        return None
+    backend = backend_of(outline.dense)
+    xp, count, width = backend.xp, len(outline.near), outline.dense.shape[1]
+
+    def restrict(part: slice) -> tuple[Array, Array]:
+        """The rows of a tile that ``B`` touches, and which of them are near."""
+        touched = outline.dense[part].any(axis=1)
+        near = backend.asarray(outline.near[_span(outline, part)] - part.start)
+        touched[near] = True
+        rows = xp.flatnonzero(touched)
+        if len(rows) > 0.6 * len(touched):  # gathering would cost more than it saves
+            return xp.arange(len(touched)), near
+        return rows, xp.searchsorted(rows, near)
+
+    rows, near_rows = restrict(own)
+    left = outline.dense[own][rows]
+    out, product = xp.zeros((len(near_rows) + width, count + width)), xp.zeros(left.shape)
+    for part, tile in zip(parts, tiles):
+        columns, near_columns = restrict(part)
+        if (len(rows), len(columns)) != tile.shape:
+            tile = _block(tile, rows, columns)
+        share, span = 0.5 if part == own else 1.0, _span(outline, part)
+        backend.gemm(tile, outline.dense[part][columns], product, share)
+        strip = (
+            tile.T[near_columns].T if tile.flags.f_contiguous else tile.take(near_columns, axis=1)
+        )
+        out[: len(near_rows), span] = share * strip[near_rows]
+        backend.gemm(left.T, strip, out[len(near_rows) :, span], share)
+    out[: len(near_rows), count:] = product[near_rows]
+    backend.gemm(left.T, product, out[len(near_rows) :, count:], 1.0)
+    return _span(outline, own), out
+
+
+def _estimate(
+    fast: FastForm,
+    points: np.ndarray,
+    targets: np.ndarray,
+    outline: Outline | None,
+    shares: Sequence[tuple[slice, Array]],
+) -> Estimate:
+    missed = Estimate(np.zeros(len(targets)), targets if len(targets) else None)
+    if outline is None:
+        return missed
+    backend, count = fast.covariance.backend, len(outline.near)
+    half = backend.xp.zeros((shares[0][1].shape[1],) * 2)
+    for span, share in shares:
+        half[span] += share[: span.stop - span.start]
+        half[count:] += share[span.stop - span.start :]
+    size = count + outline.patch.rank
+    exact = 2 * to_host(half.diagonal()[size:])
+    matrix = half[:size, :size] + half[:size, :size].T
+    del half
+    form = Form(backend.asarray(points[outline.near]), outline.patch, matrix)
+    values = to_host(fast.evaluate(form, targets))
+    return (
+        Estimate(values, None)
+        if abs(values[outline.probes] - exact).max() <= fast.allowed / 2
+        else missed
+    )
+
+
+def _repair(
+    fast: FastForm,
+    points: np.ndarray,
+    estimate: Estimate,
+    own: slice,
+    parts: Sequence[slice],
+    tiles: Sequence[Array],
+) -> np.ndarray | float:
+    """These tiles' share of the dense ``kᵀQk``, if the estimate missed."""
+    if estimate.missed is None:
+        return 0.0
+    covariance, backend = fast.covariance, fast.covariance.backend
+    out = backend.xp.empty(len(estimate.missed))
+    for piece in backend.pieces(len(out), 32):
+        left = covariance.matrix(points[own], estimate.missed[piece])
+        product = backend.xp.zeros(left.shape)
+        for part, tile in zip(parts, tiles):
+            right = left if part == own else covariance.matrix(points[part], estimate.missed[piece])
+            backend.gemm(tile, right, product, 1.0 if part == own else 2.0)
+        out[piece] = array_namespace(left).einsum("ij,ij->j", left, product)
+    return np.asarray(to_host(out))
+
+
+def _values(estimate: Estimate) -> np.ndarray:
+    return estimate.values
+
+
+def quadratic_form(
+    graph: Graph, fast: Ref, points: Ref, matrix: Triangle, targets: Ref, most: int
+) -> list[Ref]:
+    """Tasks for terms that add up to ``kᵀQk`` at one chunk of targets.
+
+    A chunk that misses its check, or has more than ``most`` near points, is done densely by
+    tasks that otherwise return at once.
+    """
+    runs = [
+        (
+            matrix.parts[i],
+            tuple(matrix.parts[run]),
+            [matrix[i, j] for j in range(run.start, run.stop)],
+        )
+        for i in range(len(matrix))
+        for run in split(i + 1, 2 * RUN)
+    ]
+    outline = graph.add("outline", _outline, fast, points, targets, most)
+    shares = [graph.add("project", _project, outline, *run) for run in runs]
+    estimate = graph.add("estimate", _estimate, fast, points, targets, outline, shares)
+    repairs = [graph.add("repair", _repair, fast, points, estimate, *run) for run in runs]
+    return [graph.add("form", _values, estimate), *repairs]

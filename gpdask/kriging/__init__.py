@@ -1,0 +1,1 @@
+"""The kriging estimator and what it is made of."""

@@ -1,0 +1,1 @@
+"""Choosing a kernel and its parameters from the observations."""

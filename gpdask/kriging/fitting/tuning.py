@@ -1,0 +1,136 @@
+"""From the estimator's keywords to the kernel and noise that it will use."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.kernels import Kernel, Nugget
+from gpdask.kernels.parameters import parameters
+from gpdask.kernels.search import Bounds
+from gpdask.kernels.stationary import Stationary
+from gpdask.kriging.fitting.likelihood import (
+    ExactLikelihood,
+    Fit,
+    Objective,
+    Scales,
+    VecchiaLikelihood,
+    maximise,
+)
+from gpdask.kriging.fitting.selection import choose_kernel
+from gpdask.kriging.solvers.base import NotPositiveDefinite, Problem
+from gpdask.notices import Notes
+from gpdask.runtime.resources import Resources
+from gpdask.variogram.empirical import binned, detrended
+from gpdask.variogram.fit import fit_variogram
+
+#: The most points in the variogram of a fit, and the most terms of Vecchia's likelihood.
+MOST_POINTS = 50_000
+
+
+class Request(NamedTuple):
+    """What the user asked to have fitted."""
+
+    kernel: Kernel | None
+    optimize: str | None
+    fit_noise: bool
+    bounds: Bounds | None
+    fixed: Sequence[str] | str
+    restarts: int
+    tile_size: int | None
+    #: Vecchia's neighbours, or None for the exact likelihood.
+    neighbors: int | None
+
+
+def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
+    if len(problem.points) > MOST_POINTS:
+        notes.tell(f"the variogram uses a random {MOST_POINTS:,} of the points")
+        problem = problem.take(
+            np.random.default_rng(0).choice(len(problem.points), MOST_POINTS, replace=False)
+        )
+    kernel, directions = request.kernel, {}
+    points = problem.covariance.on_host().embed(problem.points)
+    dimensions = problem.points.shape[1]
+    leaves = () if kernel is None else kernel._leaves()
+    if dimensions in (2, 3) and any(
+        isinstance(k, Stationary) and np.size(k.length) > 1 for k in leaves
+    ):
+        directions = {"azimuth": [0, 45, 90, 135], "dip": [0] * 4}
+        if dimensions == 3:
+            directions = {
+                "azimuth": [0, 45, 90, 135, 0, 90, 180, 270, 0],
+                "dip": [0] * 4 + [45] * 4 + [90],
+            }
+    variogram = binned(
+        points,
+        detrended(problem.values, problem.design),
+        device=problem.covariance.device,
+        **directions,
+    )
+    # Known noise is part of what was measured, but not of the field.
+    variogram["semivariance"] -= problem.noise.mean()
+    variogram.attrs["dimensions"] = dimensions
+    return fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
+
+
+def _by_likelihood(problem: Problem, request: Request, resources: Resources, notes: Notes) -> Fit:
+    assert request.kernel is not None
+    # The plain likelihood of a variogram with no sill depends on an arbitrary constant.
+    restricted = request.optimize != "likelihood" or request.kernel._unbounded
+    objective: Objective
+    if request.neighbors is None:
+        objective, how = ExactLikelihood(problem, restricted, resources, request.tile_size), "exact"
+    else:
+        objective = VecchiaLikelihood(problem, restricted, request.neighbors, MOST_POINTS)
+        how = f"Vecchia, {objective.size:,} terms"
+    scales = Scales.of(problem)
+    start = Fit(request.kernel, scales.variance / 10 if request.fit_noise else None)
+    fixed = request.fixed if request.optimize else [p.name for p in parameters(request.kernel)]
+    fit = maximise(objective, start, scales, request.bounds, fixed, request.restarts)
+    if not np.isfinite(fit.value):
+        raise NotPositiveDefinite(
+            f"the covariance matrix of {request.kernel} is not positive definite, so its "
+            'likelihood cannot be climbed; add a Nugget, pass noise="fit", or start shorter'
+        )
+    notes.tell(f"fitted {fit.kernel} by {'REML' if restricted else 'likelihood'} ({how})")
+    if not fit.converged:
+        notes.warn(
+            "the likelihood had not converged; fit again from kernel_, or fix some parameters"
+        )
+    return fit
+
+
+def tune(
+    problem: Problem, request: Request, resources: Resources, notes: Notes
+) -> tuple[Kernel, float | None]:
+    """The kernel, and the noise if it was to be fitted."""
+    if request.kernel is not None and request.optimize is None and not request.fit_noise:
+        return request.kernel, None
+    count, least = len(problem.points), problem.design.shape[1] + 4
+    size = float(np.nanmax(abs(problem.values)))
+    if (
+        count > max(problem.design.shape[1], 1)
+        and Scales.of(problem).variance <= (1e-14 * size) ** 2
+    ):
+        notes.warn("the values are constant, or exactly on the trend, so no kernel was fitted")
+        return request.kernel or Nugget(
+            (1e-14 * size) ** 2 or 1e-60
+        ), 0.0 if request.fit_noise else None
+    if count < least or not np.ptp(problem.points, axis=0).any():
+        raise ValueError(
+            f"too few points: fitting a kernel needs at least {least} at different places, but "
+            f"there are {count}; give a kernel and leave optimize unset"
+        )
+    if request.optimize == "variogram":
+        kernel = _by_variogram(problem, request, notes)
+        notes.tell(f"fitted {kernel} to the variogram")
+        return kernel, None
+    if request.kernel is None:
+        fit = choose_kernel(
+            problem, resources, request.fit_noise, request.optimize != "likelihood", notes
+        )
+    else:
+        fit = _by_likelihood(problem, request, resources, notes)
+    if fit.noise is not None:
+        notes.tell(f"fitted a noise variance of {fit.noise:.4g}")
+    return fit.kernel, fit.noise

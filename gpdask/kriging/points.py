@@ -1,0 +1,175 @@
+"""Predictions and covariances at lists of points."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gpdask.inputs.columns import check_degrees, read_columns, refuse_rows
+from gpdask.kriging.posterior import Posterior, Prediction, Statistic
+from gpdask.kriging.solvers.base import Query, Sites
+from gpdask.kriging.solvers.dense import DensePredictor
+from gpdask.kriging.solvers.exact import ExactSolver
+from gpdask.runtime.graph import Call
+from gpdask.runtime.resources import require_host_memory, split
+from gpdask.spatial.partition import bounding_box, compact_groups
+
+
+def _matrix(data: Any, what: str, names: Any, strict: bool, width: int) -> Any:
+    """``data`` as an (m, width) array, which stays lazy if it is."""
+    if isinstance(data, xr.DataArray) and data.chunks:
+        data = data.data
+    if isinstance(data, da.Array):
+        data = data.compute_chunk_sizes() if np.isnan(data.shape[0]) else data
+        matrix = (data[:, None] if data.ndim == 1 else data).astype(float)
+    else:
+        matrix = read_columns(data, what, names, strict).values
+    if matrix.shape[1:] != (width,):
+        shape = matrix.shape if np.ndim(data) != 1 else np.shape(data)
+        raise ValueError(f"{what} must have shape (m, {width}), as in fit, not {shape}")
+    return matrix
+
+
+def _checked(table: np.ndarray, dimensions: int, geographic: bool) -> np.ndarray:
+    bad = ~np.isfinite(table)
+    refuse_rows(
+        bad[:, :dimensions], "the targets", "a NaN or infinite coordinate", "drop such rows"
+    )
+    refuse_rows(bad[:, dimensions:], "covariates", "a NaN or infinite value", "drop such rows")
+    if geographic:
+        check_degrees(table, "the targets")
+    return table
+
+
+def require_covariates(posterior: Posterior, given: bool) -> int:
+    """The number of covariates, after checking that they are given exactly when needed."""
+    count = posterior.data.covariates.shape[1]
+    if count and not given:
+        raise ValueError(
+            f"the model was fitted with {count} covariate(s); pass covariates= here too"
+        )
+    if given and not count:
+        raise ValueError(
+            "the model was fitted without covariates; pass them to fit too, or omit them"
+        )
+    return count
+
+
+def read_targets(posterior: Posterior, points: Any, covariates: Any) -> Any:
+    """One table of the targets' coordinates followed by their covariates."""
+    labels, dimensions = posterior.data.labels, posterior.data.points.shape[1]
+    table = _matrix(
+        points, "the targets", labels.axes, labels.named and np.ndim(points) != 1, dimensions
+    )
+    if count := require_covariates(posterior, covariates is not None):
+        drift = _matrix(covariates, "covariates", labels.covariates, count > 1, count)
+        if len(drift) != len(table):
+            raise ValueError(f"there are {len(table)} targets but {len(drift)} rows of covariates")
+        table = np.concatenate([table, drift], axis=1)
+    if isinstance(table, da.Array):
+        table = table.rechunk({1: -1})
+        return table.map_blocks(_checked, dimensions, posterior.geographic, meta=table._meta)
+    return _checked(table, dimensions, posterior.geographic)
+
+
+def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[np.ndarray]:
+    if scale is None:
+        return np.array_split(np.arange(len(table)), count)
+    return compact_groups(table[:, : len(scale)], count, scale)
+
+
+def _merge(groups: Sequence[np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
+    out = np.empty((sum(map(len, groups)), parts[0].shape[1]))
+    for rows, part in zip(groups, parts):
+        out[rows] = part
+    return out
+
+
+def _pack(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    return arrays
+
+
+def _take(table: np.ndarray, groups: Sequence[np.ndarray], which: int) -> np.ndarray:
+    return table[groups[which]]
+
+
+def evaluate(
+    posterior: Posterior, table: Any, statistics: Sequence[Statistic], block: Any = None
+) -> list[Any]:
+    """Each statistic as (m, fields): NumPy arrays for a NumPy table, and lazy for a Dask one."""
+    fields, dimensions = len(posterior.level), posterior.data.points.shape[1]
+    if not len(table):
+        return [np.empty((0, fields)) for _ in statistics]
+    prediction = Prediction(posterior, statistics, len(table), posterior.read_block(block))
+    graph, chunk = prediction.graph, prediction.predictor.chunk
+    scale = None
+    if prediction.predictor.compact:
+        scale = prediction.space.scale(posterior.data.points[0])
+    if not isinstance(table, da.Array):
+        needed = 16 * len(table) * fields * len(statistics)
+        require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")
+        groups = _groups(table, math.ceil(len(table) / chunk), scale)
+        tasks = [
+            graph.add("predict", _pack, *prediction.add(own, bounding_box(own[:, :dimensions])))
+            for own in (table[rows] for rows in groups)
+        ]
+        return [_merge(groups, parts) for parts in zip(*graph.compute(tasks, "predict"))]
+
+    # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.
+    batched = table if scale is None else table.rechunk({0: 32 * chunk})
+    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in statistics]
+    for index, own in graph.blocks(batched).items():
+        count = max(math.ceil(batched.chunks[0][index[0]] / chunk), 1)
+        grouping = graph.add("groups", _groups, own, count, scale)
+        results = [prediction.add(Call(_take, own, grouping, g), None) for g in range(count)]
+        for target, parts in zip(blocks, zip(*results)):
+            pieces = [graph.add("statistic", operator.pos, part) for part in parts]
+            target[index] = Call(_merge, grouping, pieces)
+    chunks = batched.chunks[0], (fields,)
+    return [graph.array("predict", own, chunks).rechunk({0: table.chunks[0]}) for own in blocks]
+
+
+def gaussian_covariance(
+    posterior: Posterior, rows: np.ndarray, columns: np.ndarray | None
+) -> da.Array:
+    """The lazy posterior covariance of the Gaussian field between two tables of targets."""
+    solver, dimensions = posterior.solver, posterior.data.points.shape[1]
+    if not isinstance(solver, ExactSolver):
+        raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
+    if len(solver.problem.patterns) > 1:
+        raise ValueError("fields with different gaps have different covariances; fit one at a time")
+    other = rows if columns is None else columns
+    if not (len(rows) and len(other)):
+        return da.empty((len(rows), len(other)))
+    resources = solver.resources()
+    predictor = DensePredictor(solver.factor, solver.regression, Query(len(rows), True), resources)
+    side = solver.tile_size if solver.tile_size < len(solver.problem.points) else 1024
+    size = int(max(min(side, resources.task_memory / (24 * len(solver.problem.points))), 1))
+
+    def chunks(table: np.ndarray) -> list[Sites]:
+        points = table[:, :dimensions]
+        design = posterior.trend.design(points, table[:, dimensions:])
+        return [Sites(points[part].copy(), design[part]) for part in split(len(table), size)]
+
+    return predictor.posterior(chunks(rows), None if columns is None else chunks(columns))
+
+
+def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | None) -> da.Array:
+    """The lazy posterior covariance of the measured quantity."""
+    name = posterior.transform.name
+    if name is not None and (name != "log" or len(posterior.level) > 1):
+        raise ValueError(
+            "with this transform the covariance has no closed form; estimate it from sample"
+        )
+    gaussian = gaussian_covariance(posterior, rows, columns)
+    if name is None:
+        return gaussian
+    left, right = (
+        evaluate(posterior, da.from_array(table, (chunks, -1)), [posterior.mean()])[0]
+        for table, chunks in zip((rows, rows if columns is None else columns), gaussian.chunks)
+    )
+    return left * da.expm1(gaussian) * right.T

@@ -1,0 +1,193 @@
+"""The estimator's keywords, checked, and the fit that they describe."""
+
+import dataclasses
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpdask.inputs.observations import Observations, read_observations
+from gpdask.inputs.trend import Trend, trend_degree
+from gpdask.kernels import Exponential, Kernel, Spherical
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.geometry import Sphere
+from gpdask.kernels.parse import parse_kernel
+from gpdask.kriging.fitting.likelihood import rebind
+from gpdask.kriging.fitting.tuning import Request, tune
+from gpdask.kriging.posterior import Posterior
+from gpdask.kriging.solvers.base import Problem, Solver
+from gpdask.kriging.solvers.exact import ExactSolver, factor_bytes
+from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.kriging.transforms import transform_for
+from gpdask.notices import Notes
+from gpdask.runtime.resources import Resources, current_resources, gigabytes
+
+NEIGHBORS = 32
+#: ``method="auto"`` stays exact while the factor should take no longer than this, at a nominal
+#: speed per thread. Nominal, so that the choice does not depend on how busy the machine is.
+_SECONDS, _FLOPS = 60, {"cpu": 4e10, "cuda": 2e12}
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "optimize": (None, "variogram", "likelihood", "reml"),
+    "method": ("auto", "exact", "local"),
+    "duplicates": ("mean", "error"),
+    "precision": ("double", "mixed"),
+    "geographic": (False, True),
+}
+
+
+def _is_count(value: Any, least: int) -> bool:
+    return (
+        isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `Kriging`, which describes them."""
+
+    kernel: Any
+    trend: Any
+    noise: Any
+    optimize: str | None
+    transform: str | None
+    geographic: bool
+    method: str
+    neighbors: int | None
+    tolerance: float
+    device: str
+    tile_size: int | None
+    duplicates: str
+    precision: str
+    bounds: Any
+    fixed: Any
+    restarts: int
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, str):
+            object.__setattr__(self, "kernel", parse_kernel(self.kernel))
+        if not isinstance(self.kernel, Kernel | None):
+            raise TypeError(
+                f"kernel must come from gpdask.kernels, or be None; got {self.kernel!r}"
+            )
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
+        for name, least in (("neighbors", 1), ("tile_size", 1), ("restarts", 0)):
+            value = getattr(self, name)
+            if not _is_count(value, least) and (value is not None or not least):
+                raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
+        if not (isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1):
+            raise ValueError(f"tolerance must be at least 0 and below 1, not {self.tolerance!r}")
+        if isinstance(self.noise, str) and (self.noise != "fit" or self.optimize == "variogram"):
+            raise ValueError('noise must be a variance, or "fit" with a likelihood to fit it by')
+        if self.neighbors is not None and self.method == "exact":
+            raise ValueError(
+                'method="exact" uses every observation; drop neighbors=, or use "local"'
+            )
+        refits = self.kernel is not None and (self.optimize is not None or self.fit_noise)
+        if (self.bounds or self.fixed or self.restarts) and not refits:
+            raise ValueError("bounds, fixed and restarts need a kernel, and optimize= to refit it")
+        if trend_degree(self.trend) is None and self.kernel is not None and self.kernel._unbounded:
+            raise ValueError(
+                f'{self.kernel} has no sill, so the mean cannot be known; use trend="constant"'
+            )
+
+    @property
+    def fit_noise(self) -> bool:
+        """Whether the noise is to be estimated."""
+        return isinstance(self.noise, str)
+
+    def neighbours_for(self, n: int, resources: Resources, notes: Notes) -> int | None:
+        """How many neighbours to krige from, or None for all ``n``."""
+        k = self.neighbors or NEIGHBORS
+        if self.method == "local" or self.neighbors is not None:
+            if k >= n:
+                notes.tell(f"all {n} observations are neighbours, so the method is exact")
+            elif k > 2000:
+                raise ValueError(f'neighbors={k} is past the limit of 2000; use method="exact"')
+            return k if k < n else None
+        if self.method == "exact" or not self.tolerance:
+            return None
+        needed = factor_bytes(n, self.tile_size or resources.tile_size(n), self.precision)
+        seconds = n**3 / 3 / (_FLOPS[resources.device] * resources.threads)
+        cost = f"the factor of {n:,} points takes {gigabytes(needed)} and about {seconds:,.0f} s"
+        if seconds <= _SECONDS and (resources.holds(needed) or k >= n):
+            notes.tell(
+                f"chose the exact method: {cost}" if seconds > 1 else "chose the exact method"
+            )
+            return None
+        notes.tell(f"chose the local method with {k} neighbours, which is approximate: {cost}")
+        return k
+
+    def solve(self, problem: Problem, neighbors: int | None, notes: Notes) -> Solver:
+        """Solve ``problem`` locally, or exactly when ``neighbors`` is None."""
+        if not problem.sill + problem.noise.min() > 0:
+            raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
+        if neighbors is not None:
+            return LocalSolver(problem, neighbors, notes)
+        resources = current_resources(problem.covariance.device)
+        return ExactSolver(
+            problem, resources, notes, self.tile_size, self.tolerance, self.precision
+        )
+
+    def fit(self, X: Any, y: Any, covariates: Any, notes: Notes) -> Posterior:
+        """Clean the data, settle the model and solve it."""
+        data = read_observations(
+            X,
+            y,
+            notes,
+            covariates=covariates,
+            noise=0.0 if self.fit_noise else self.noise,
+            geographic=self.geographic,
+            duplicates=None if self.fit_noise else self.duplicates,
+        )
+        if self.kernel is not None:
+            _check_kernel(self.kernel, data, self.geographic, notes)
+        sphere = Sphere.around(data.points) if self.geographic else None
+        trend, transform = Trend.over(self.trend, data, sphere), transform_for(self.transform, data)
+        values, level = _centre(transform.forward(data.values), trend, notes)
+        resources = current_resources(self.device)
+        neighbors = self.neighbours_for(len(data), resources, notes)
+        covariance = Covariance.over(
+            self.kernel or Exponential(), data.points, resources.device, sphere
+        )
+        design = trend.design(data.points, data.covariates)
+        problem = Problem(covariance, data.points, values, data.noise, design, trend.mean is None)
+        request = Request(
+            self.kernel,
+            self.optimize,
+            self.fit_noise,
+            self.bounds,
+            self.fixed or (),
+            self.restarts,
+            self.tile_size,
+            neighbors,
+        )
+        measured = dataclasses.replace(problem, values=values[:, ~np.isnan(level)])
+        kernel, noise = tune(measured, request, resources, notes)
+        problem = dataclasses.replace(
+            problem, covariance=rebind(problem, kernel), noise=data.noise + (noise or 0.0)
+        )
+        return Posterior(data, trend, transform, level, self.solve(problem, neighbors, notes))
+
+
+def _check_kernel(kernel: Kernel, data: Observations, geographic: bool, notes: Notes) -> None:
+    dimensions = data.points.shape[1]
+    kernel._check(dimensions, geographic)
+    for leaf in kernel._leaves():
+        if isinstance(leaf, Spherical) and len(leaf.axes or range(dimensions)) > 3:
+            notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")
+
+
+def _centre(values: np.ndarray, trend: Trend, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    """Take off the known mean or else the median, which leaves a constant field exactly zero."""
+    empty = np.isnan(values).all(axis=0)
+    if empty.any():
+        notes.warn(
+            f"{empty.sum()} of the {len(empty)} fields have no values, so their maps are NaN"
+        )
+    values = np.where(empty, 0.0, values)
+    level = np.nanmedian(values, axis=0) if trend.mean is None else np.full(len(empty), trend.mean)
+    return values - level, np.where(empty, np.nan, level)

@@ -1,0 +1,1 @@
+"""Ways to solve the kriging equations, behind the protocols in `base`."""

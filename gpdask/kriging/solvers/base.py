@@ -1,0 +1,124 @@
+"""What a solver is given, and what it must answer."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpdask.kernels.covariance import Covariance
+from gpdask.runtime.graph import Graph, Ref
+
+#: Jitter to try in turn, as shares of the prior variance. More would be a different model.
+JITTERS = (0.0, *(10.0**power for power in range(-14, -5)))
+
+
+class NotPositiveDefinite(np.linalg.LinAlgError):
+    """No permitted jitter makes the covariance matrix positive definite."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or f"the covariance matrix is not positive definite, even with a jitter of "
+            f"{JITTERS[-1]:g} of its variance; add a Nugget or noise=, and check that the kernel "
+            "is valid in this many dimensions"
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``values = design @ β + field + noise``, with the field's covariance given."""
+
+    covariance: Covariance
+    points: np.ndarray
+    #: (n, fields), with NaN where a field lacks a station.
+    values: np.ndarray
+    noise: np.ndarray
+    design: np.ndarray
+    #: Whether the first column of the design is the constant.
+    constant: bool
+
+    @cached_property
+    def sill(self) -> float:
+        """The prior variance."""
+        return float(self.covariance.on_host().variance(self.points[:1])[0])
+
+    @cached_property
+    def spread(self) -> float:
+        """The field's standard deviation: the model's or the data's, whichever is less."""
+        spreads = np.nanstd(self.values, axis=0)
+        return float(min(math.sqrt(self.sill), spreads[spreads > 0].min(initial=np.inf)))
+
+    @cached_property
+    def patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Fields grouped by the stations that they lack: (fields, missing rows)."""
+        groups: dict[bytes, list[int]] = {}
+        for field, missing in enumerate(np.isnan(self.values).T):
+            groups.setdefault(np.flatnonzero(missing).tobytes(), []).append(field)
+        return [(np.array(f), np.frombuffer(rows, dtype=np.intp)) for rows, f in groups.items()]
+
+    def take(self, rows: np.ndarray) -> "Problem":
+        """The problem for some of the observations."""
+        names = ("points", "values", "noise", "design")
+        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def complete(self, fields: np.ndarray) -> "Problem":
+        """The problem for fields of one pattern, without the stations that they lack."""
+        part = dataclasses.replace(self, values=self.values[:, fields])
+        present = ~np.isnan(part.values[:, 0])
+        return part if present.all() else part.take(np.flatnonzero(present))
+
+
+class Sites(NamedTuple):
+    """One chunk of targets, as a task receives it. It may be empty."""
+
+    points: np.ndarray
+    design: np.ndarray
+
+
+class Query(NamedTuple):
+    """What is wanted at how many targets."""
+
+    count: int
+    variance: bool
+    block: np.ndarray | None = None
+
+
+class Predictor(Protocol):
+    """A plan for one query, which adds its tasks to one graph."""
+
+    #: The most targets in a chunk.
+    chunk: int
+    #: Whether the targets of a chunk should lie close together.
+    compact: bool
+    #: Says how the result is computed, and so how exact it is.
+    description: str
+
+    def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
+        """Tasks for the (m, fields) mean and the (m, 1 or fields) variance, if it is wanted.
+
+        ``box`` bounds the targets, when they are known before the graph runs.
+        """
+
+
+class Solver(Protocol):
+    """A solved `Problem`."""
+
+    name: str
+    problem: Problem
+    #: What was added to the diagonal.
+    jitter: float
+
+    def predictor(self, query: Query) -> Predictor:
+        """Plan a prediction."""
+
+    def with_values(self, values: np.ndarray) -> "Solver":
+        """The solver for other values at the same stations."""
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The field's mean and variance at each station, from all the others."""
+
+    def log_likelihood(self, restricted: bool) -> float:
+        """The log marginal likelihood, summed over the fields."""

@@ -1,0 +1,203 @@
+"""Kriging from all observations, through the tiled Cholesky factor."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Predictor, Problem, Query
+from gpdask.kriging.solvers.compressed import CompressedPredictor
+from gpdask.kriging.solvers.dense import DensePredictor
+from gpdask.kriging.solvers.factor import Factor
+from gpdask.kriging.solvers.regression import Regression, right_hand_sides
+from gpdask.linalg import tiled
+from gpdask.notices import Notes
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import Resources, current_resources, require_host_memory
+
+_EPS = float(np.finfo(float).eps)
+
+
+def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
+    """The size of the lower tiles of a matrix of order ``n``."""
+    return (4 if precision == "mixed" else 8) * n * (n + min(tile_size, n)) / 2
+
+
+def _tile_gradient(
+    covariance: Covariance,
+    inverse: Array,
+    points: Sequence[np.ndarray],
+    roots: Sequence[np.ndarray],
+    fields: int,
+    on_diagonal: bool,
+) -> np.ndarray:
+    """A tile's share of ``Σ ∂ℓ/∂K · ∂K/∂θ``, followed by the derivative by the noise."""
+    backend = covariance.backend
+    (rows, columns), (left, right) = points, map(backend.asarray, roots)
+    if inverse.flags.f_contiguous:  # the sum is the same either way, and faster along rows
+        inverse, rows, columns, left, right = inverse.T, columns, rows, right, left
+    weight = backend.gemm(left, right.T, inverse.astype(float) * -fields, 1.0)
+    gradient = covariance.gradient(rows, columns, weight)
+    return np.append(gradient, float(weight.trace())) / 2 if on_diagonal else np.append(gradient, 0)
+
+
+class ExactSolver:
+    """Factors ``K`` once, in n³/3 flops and 4n² bytes.
+
+    Without ``notes`` to report to, no jitter is added.
+    """
+
+    name = "exact"
+
+    def __init__(
+        self,
+        problem: Problem,
+        resources: Resources,
+        notes: Notes | None = None,
+        tile_size: int | None = None,
+        tolerance: float = 0.0,
+        precision: str = "double",
+    ) -> None:
+        n = len(problem.points)
+        self.problem, self.tolerance = problem, tolerance
+        self.tile_size = min(tile_size or resources.tile_size(n), n)
+        self._require(resources, 1, precision, "exact kriging")
+        absent = int(np.isnan(problem.values).any(axis=1).sum())
+        require_host_memory(32 * n * absent, "fields with these many gaps", "fit fewer at a time")
+        rhs = right_hand_sides(problem)
+        if precision == "mixed":
+            self.factor = Factor(problem, self.tile_size, 0.0, np.float32)
+            if (solved := self._refine(rhs)) is not None:
+                self.regression = Regression(problem, solved)
+                return
+            if notes is not None:
+                notes.warn("float32 refinement stalled, so the factor was computed in float64")
+            self._require(resources, 1, "double", "exact kriging")
+        for share in JITTERS if notes is not None else (0.0,):
+            self.factor = Factor(problem, self.tile_size, share * problem.sill, np.float64)
+            try:
+                self.regression = Regression(problem, self.factor.solve(rhs))
+            except NotPositiveDefinite:
+                continue
+            if notes is not None:
+                self._report(notes)
+            return
+        raise NotPositiveDefinite()
+
+    def _require(self, resources: Resources, copies: int, precision: str, job: str) -> None:
+        n = len(self.problem.points)
+        resources.require(
+            copies * factor_bytes(n, self.tile_size, precision),
+            f"{job} of {n:,} points",
+            'use method="local", or connect a Client with more memory',
+        )
+
+    def _refine(self, rhs: np.ndarray) -> np.ndarray | None:
+        """Solve to float64 accuracy with the float32 factor, or return None if that stalls."""
+        try:
+            solved = self.factor.solve(rhs)
+        except NotPositiveDefinite:
+            return None
+        before = 1.0
+        for _ in range(12):
+            step = self.factor.solve(rhs - self.factor.multiply(solved))
+            solved += step
+            size = float(np.max(abs(step).max(axis=0) / (abs(solved).max(axis=0) + 1e-300)))
+            # Errors shrink by size / before each round, which predicts what is left now.
+            if size * size / before < 1e-10:
+                return solved
+            if not size < before / 10:
+                break
+            before = size
+        return None
+
+    def _report(self, notes: Notes) -> None:
+        alpha, problem = self.regression.alpha, self.problem
+        rounding = _EPS * problem.sill * np.linalg.norm(alpha, axis=0).max()
+        advice = "a Nugget or noise= would make the model well-posed"
+        if self.jitter:
+            notes.warn(
+                f"the covariance matrix is not positive definite in float64, so a jitter of "
+                f"{self.jitter:.3g} ({self.jitter / problem.sill:.0e} of the variance) was added "
+                f"to its diagonal, and the map misses the data by up to "
+                f"{self.jitter * abs(alpha).max():.2g}; {advice}"
+            )
+        elif rounding > 1e-6 * max(problem.spread, np.nanstd(problem.values)):
+            notes.warn(
+                f"the covariance matrix is nearly singular, so rounding may move the map by "
+                f"{rounding:.1g} or more; {advice}"
+            )
+
+    @property
+    def jitter(self) -> float:
+        return self.factor.jitter
+
+    @property
+    def precision(self) -> str:
+        """``"mixed"`` when the factor is in float32."""
+        return "mixed" if self.factor.dtype == np.float32 else "double"
+
+    def resources(self) -> Resources:
+        """The workers as they are now."""
+        return current_resources(self.problem.covariance.device)
+
+    def predictor(self, query: Query) -> Predictor:
+        resources = self.resources()
+        dense = DensePredictor(self.factor, self.regression, query, resources)
+        room = resources.holds(
+            2.2 * factor_bytes(len(self.problem.points), self.tile_size, self.precision)
+        )
+        if not self.tolerance or (query.variance and not room):
+            return dense
+        compressed = CompressedPredictor(
+            self.factor, self.regression, query, resources, self.tolerance
+        )
+        return compressed if compressed.pays() else dense
+
+    def with_values(self, values: np.ndarray) -> "ExactSolver":
+        other = copy.copy(self)
+        other.problem = dataclasses.replace(self.problem, values=values)
+        rhs = right_hand_sides(other.problem)
+        solved = self._refine(rhs) if self.precision == "mixed" else None
+        other.regression = Regression(
+            other.problem, self.factor.solve(rhs) if solved is None else solved
+        )
+        return other
+
+    def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
+        # The factor already has its place, and on this machine it no longer counts as free.
+        self._require(self.resources(), 1, self.precision, job)
+        return tiled.invert(graph, self.factor.tiles)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        graph = Graph()
+        inverse = self._inverse(graph, "leave-one-out")
+        diagonal = np.concatenate(graph.compute(tiled.diagonal(graph, inverse), "validate"))
+        residual, variance = self.regression.leave_one_out(diagonal)
+        return self.problem.values - residual, np.maximum(variance - self.factor.noise[:, None], 0)
+
+    def log_likelihood(self, restricted: bool) -> float:
+        return self.regression.log_likelihood(self.factor.logdet, restricted)
+
+    def gradient(self, restricted: bool) -> np.ndarray:
+        """The likelihood's derivatives by the kernel's parameters, and last by the noise."""
+        graph, problem, right = Graph(), self.problem, self.regression.weights
+        left = right @ self.regression.gradient_mixing(restricted)
+        inverse = self._inverse(graph, "the likelihood's gradient")
+        shares = [
+            graph.add(
+                "gradient",
+                _tile_gradient,
+                problem.covariance,
+                tile,
+                (problem.points[inverse.parts[i]], problem.points[inverse.parts[j]]),
+                (left[inverse.parts[i]], right[inverse.parts[j]]),
+                problem.values.shape[1],
+                i == j,
+            )
+            for (i, j), tile in inverse.tiles.items()
+        ]
+        return np.asarray(np.sum(graph.compute(shares), axis=0))

@@ -1,0 +1,134 @@
+"""The Cholesky factor of the observations' covariance, kept on the workers."""
+
+import math
+import weakref
+from typing import Any
+
+import numpy as np
+
+from gpdask.backend import Array, to_host
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers.base import NotPositiveDefinite, Problem
+from gpdask.linalg import tiled
+from gpdask.notices import logger
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import split
+from gpdask.runtime.scheduler import active_client
+
+
+def _build(
+    covariance: Covariance, rows: np.ndarray, columns: np.ndarray, noise: Any, dtype: Any
+) -> Array:
+    """A tile of the matrix. Those on the diagonal come with their noise."""
+    if noise is None:
+        return covariance.matrix(rows, columns, dtype)
+    return covariance.lower_matrix(rows, noise).astype(dtype, copy=False)
+
+
+def _fetch(tile: Array | None) -> np.ndarray | None:
+    return None if tile is None else to_host(tile)
+
+
+def _row_product(
+    covariance: Covariance, rows: np.ndarray, earlier: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """A tile row of ``K``'s lower half, and its mirror image, times ``x``."""
+    backend, start = covariance.backend, len(earlier)
+    x = backend.asarray(x)
+    out = backend.xp.zeros(x.shape)
+    out[start:] = covariance.apply(rows, x[start:], rows)
+    for part in backend.pieces(start, len(rows) // 4):
+        cross = covariance.matrix(earlier[part], rows)
+        backend.gemm(cross, x[start:], out[part], 1.0)
+        backend.gemm(cross.T, x[part], out[start:], 1.0)
+    return backend.to_host(out)
+
+
+class Factor:
+    """``L`` with ``L Lᵀ = K + diag(noise + jitter)``.
+
+    The tiles live as long as this object or a lazy result that reads them. If the cluster that
+    holds them is gone, or the object was pickled, they are computed again when next needed.
+    """
+
+    def __init__(self, problem: Problem, tile_size: int, jitter: float, dtype: Any) -> None:
+        self.covariance, self.points, self.sill = problem.covariance, problem.points, problem.sill
+        self.noise, self.jitter, self.dtype = problem.noise + jitter, jitter, np.dtype(dtype)
+        self.parts = split(len(self.points), tile_size)
+        self.logdet = math.nan
+        self._tiles: tiled.Triangle | None = None
+        self._client: weakref.ref[Any] | None = None
+        self._inverse_norm: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tiles": None, "_client": None}
+
+    @property
+    def tiles(self) -> tiled.Triangle:
+        """The factor, where the current scheduler can use it."""
+        client = active_client()
+        at_home = (
+            self._client is None if client is None else self._client and self._client() is client
+        )
+        if self._tiles is None or not at_home:
+            self._compute(client)
+        assert self._tiles is not None
+        return self._tiles
+
+    def _compute(self, client: Any) -> None:
+        if not math.isnan(self.logdet):
+            logger.info("the factor is not on the current scheduler; computing it again")
+        graph, self._tiles = Graph(), None
+        points = [graph.share(self.points[part]) for part in self.parts]
+        covariance = graph.share(self.covariance)
+
+        def source(j: int, i: int) -> Call:
+            noise = self.noise[self.parts[i]] if i == j else None
+            return Call(_build, covariance, points[j], points[i], noise, self.dtype)
+
+        # A pivot at the level of rounding is luck, and the solves would be noise.
+        floor = 4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill
+        tiles = tiled.factorize(graph, self.parts, source, float(floor)).persist(graph, "factor")
+        graph = Graph()
+        pivots = graph.compute(tiled.diagonal(graph, tiles))
+        if pivots[-1] is None:
+            raise NotPositiveDefinite()
+        self.logdet = 2 * float(np.log(np.concatenate(pivots)).sum())
+        self._tiles, self._client = tiles, None if client is None else weakref.ref(client)
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """``K⁻¹ rhs``, in the precision of the factor."""
+        graph, tiles = Graph(), self.tiles
+        scale = np.maximum(abs(rhs).max(axis=0), 1e-300)  # float32 has little range to spare
+        rows = [(rhs[part] / scale).astype(self.dtype) for part in self.parts]
+        solved = tiled.backward(graph, tiles, tiled.forward(graph, tiles, rows))
+        fetched = graph.compute([graph.add("fetch", _fetch, tile) for tile in solved])
+        return np.asarray(np.vstack(fetched) * scale)
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """``K x`` in float64, from the coordinates."""
+        graph = Graph()
+        refs: list[Ref] = [
+            graph.add(
+                "residual",
+                _row_product,
+                self.covariance,
+                self.points[part],
+                self.points[: part.start],
+                x[: part.stop],
+            )
+            for part in reversed(self.parts)
+        ]
+        total = self.noise[:, None] * x
+        for share in graph.compute(refs):
+            total[: len(share)] += share
+        return np.asarray(total)
+
+    def inverse_norm(self) -> float:
+        """About the largest eigenvalue of ``K⁻¹``, from a few steps of power iteration."""
+        if self._inverse_norm is None:
+            x = np.random.default_rng(0).standard_normal((len(self.points), 2))
+            for _ in range(3):
+                x = self.solve(x / np.linalg.norm(x, axis=0))
+            self._inverse_norm = float(np.linalg.norm(x, axis=0).max())
+        return self._inverse_norm

@@ -1,0 +1,122 @@
+"""Kriging inside large gaps, without the seams of nearest neighbours.
+
+Deep in a gap the nearest observations all lie on one shore, and the map jumps where they switch
+to another. So a gap is covered by lattices, coarser the further the data. Each node kriges from
+a support that reaches all round: dense nearby, and thinned further and further out. A target
+blends the nodes around it on the two nearest lattices with weights that vary continuously, so
+the map has no jump, and it does not depend on the other targets.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from gpdask.spatial.ordering import build_tree
+
+#: Neighbours that a node takes from its finest layer, from the next, and from each after that.
+SUPPORT = (192, 96, 40)
+#: A node's finest layer has 2 to this power cells between nodes.
+_FINER = 2
+
+
+def gap_share(distances: np.ndarray, dimensions: int) -> np.ndarray:
+    """From 0 among the data to 1 in a gap, given the sorted distances to the ``k`` nearest.
+
+    In a gap the nearest is almost as far as the last. The blend starts at a ratio of the two that
+    evenly scattered data exceeds once in a million times.
+    """
+    k = distances.shape[1]
+    if k < 4:
+        return np.zeros(len(distances))
+    start = (1 - 1e-6 ** (1 / (k - 1))) ** (1 / dimensions)
+    ratio = distances[:, 0] / np.maximum(distances[:, -1], 1e-300)
+    ramp = np.clip((ratio - start) / (0.3 * (1 - start)), 0, 1)
+    return np.asarray(ramp * ramp * (3 - 2 * ramp))
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """Nested thinnings of the observations: layer ``j`` has those of level ``j`` or less."""
+
+    low: np.ndarray
+    high: np.ndarray
+    extent: float
+    #: The coarsest layer that a node uses, and the coarsest that it may use as its finest.
+    top: int
+    base: int
+    #: The layer that holds every observation.
+    bottom: int
+
+    @classmethod
+    def over(cls, places: np.ndarray, levels: np.ndarray, extent: float) -> "Pyramid":
+        """For points in the order of their ascending thinning ``levels``."""
+
+        def holding(count: int) -> int:
+            return int(levels[min(count, len(levels)) - 1])
+
+        bottom = max(holding(int(0.7 * len(levels)) + 1), holding(SUPPORT[0]))
+        box = places.min(axis=0), places.max(axis=0)
+        return cls(*box, extent, holding(SUPPORT[-1] // 2), holding(SUPPORT[0]), bottom)
+
+    def spacing(self, layer: int) -> float:
+        """The distance between the nodes whose finest layer is ``layer``."""
+        return float(self.extent * 2.0 ** (_FINER - layer))
+
+    def clamp(self, places: np.ndarray) -> np.ndarray:
+        """Targets outside the data use the nodes at its edge."""
+        return np.asarray(np.clip(places, self.low, self.high))
+
+    def _nodes(
+        self, places: np.ndarray, reach: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each node's layer and place, with the targets that use it and their weights."""
+        depth = np.log2(self.extent / np.maximum(reach, 1e-300)) + _FINER
+        depth, places = np.clip(depth, self.base, self.bottom + 20), self.clamp(places) - self.low
+        for layer in range(int(depth.min()), int(depth.max()) + 2):
+            rows = np.flatnonzero(abs(depth - layer) < 1)
+            if not len(rows):
+                continue
+            spacing = self.spacing(layer)
+            wide = self.high - self.low > spacing / 4  # a thin axis needs no second node
+            cells, shares = np.divmod(places[rows] * wide / spacing, 1)
+            corners = np.array(list(product(*[range(1 + int(w)) for w in wide])))[:, None]
+            weights = np.where(corners, shares, 1 - shares).prod(axis=2) * (
+                1 - abs(depth[rows] - layer)
+            )
+            used = weights > 0
+            nodes, owner = np.unique((cells + corners)[used], axis=0, return_inverse=True)
+            order = np.argsort(owner.ravel(), kind="stable")
+            cuts = np.cumsum(np.bincount(owner.ravel()))[:-1]
+            targets = np.broadcast_to(rows, used.shape)[used]
+            for node, own, weight in zip(
+                nodes, np.split(targets[order], cuts), np.split(weights[used][order], cuts)
+            ):
+                yield layer, self.low + node * spacing, own, weight
+
+    def supports(
+        self, whole: cKDTree, levels: np.ndarray, places: np.ndarray, reach: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each node: its observations, its targets and their weights, which add up to 1.
+
+        ``whole`` holds observations in the order of their ``levels``, and ``reach`` is each
+        target's distance to its last neighbour.
+        """
+
+        @cache
+        def tree(layer: int) -> cKDTree:
+            if layer >= self.bottom:
+                return whole
+            return build_tree(whole.data[: np.searchsorted(levels, layer, "right")])
+
+        for layer, node, targets, weights in self._nodes(places, reach):
+            layers = range(min(layer, self.bottom), self.top - 1, -1)
+            counts = (*SUPPORT, *SUPPORT[-1:] * len(layers))
+            found = [
+                tree(j).query(node, [*range(1, min(k, tree(j).n) + 1)])[1]
+                for j, k in zip(layers, counts)
+            ]
+            yield np.unique(np.concatenate(found)), targets, weights

@@ -1,0 +1,192 @@
+"""Kriging from the nearest observations, in time and memory linear in their number."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from gpdask.kernels.geometry import EARTH_RADIUS
+from gpdask.kriging.solvers.base import Predictor, Problem, Query, Sites
+from gpdask.kriging.solvers.gaps import SUPPORT, Pyramid
+from gpdask.kriging.solvers.nearest import LocalModel, Table
+from gpdask.kriging.solvers.vecchia import Vecchia
+from gpdask.notices import Notes
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import current_resources, even_size
+from gpdask.spatial.ordering import build_tree, thinning_levels
+from gpdask.spatial.partition import bounding_box, compact_groups
+
+#: Terms of the likelihood that estimate the slopes of the trend.
+_TREND_TERMS = 20_000
+
+
+class _Group:
+    """The solution for fields that have the same stations."""
+
+    def __init__(self, problem: Problem, k: int) -> None:
+        self.problem, covariance = problem, problem.covariance
+        space = covariance.search_space(problem.points)
+        places = space(problem.points)
+        self.order, levels, extent = thinning_levels(places)
+        self.places = places[self.order]
+        constant, design = int(problem.constant), problem.design
+        coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
+        if design.shape[1] > constant:
+            estimate = Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(covariance)
+            coefficients, root = estimate.coefficients, estimate.whitener[:, constant:]
+        columns = np.hstack([problem.values - design @ coefficients, design[:, constant:]])
+        self.table = Table(
+            problem.points[self.order], problem.noise[self.order], columns[self.order], levels
+        )
+        self.pyramid = Pyramid.over(self.places, levels, extent)
+        # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
+        gaps = self.pyramid if problem.points.shape[1] <= 3 else None
+        k = min(k, len(places))
+        model = LocalModel(
+            covariance, space, gaps, k, problem.sill, 0.0, problem.constant, coefficients, root
+        )
+        sample = np.linspace(0, len(places) - 1, min(len(places), 1024)).astype(int)
+        neighbours = self.layers[-1][1].query(self.places[sample], [*range(1, k + 1)])[1]
+        jitter = self._jitter(model, sample, neighbours)
+        self.model = dataclasses.replace(model, jitter=jitter)
+
+    def _jitter(self, model: LocalModel, sample: np.ndarray, neighbours: np.ndarray) -> float:
+        """What the neighbourhoods of a sample need, so that it can be reported with the fit."""
+        host = dataclasses.replace(model, covariance=model.covariance.on_host())
+        return host.from_neighbours(
+            host.covariance, self.table, self.table.points[sample], neighbours
+        )[1]
+
+    @cached_property
+    def layers(self) -> list[tuple[int, cKDTree]]:
+        """A tree for each layer of the pyramid, the last of which has every observation."""
+        levels, bottom = self.table.levels, self.pyramid.bottom
+        counts = {j: np.searchsorted(levels, j, "right") for j in range(self.pyramid.top, bottom)}
+        return [
+            (j, build_tree(self.places[:count]))
+            for j, count in {**counts, bottom: len(levels)}.items()
+        ]
+
+    def needed(self, box: np.ndarray) -> np.ndarray:
+        """Rows that include every observation that a target in ``box`` can use.
+
+        The box is covered by small balls. No point in a ball of radius ``r`` has a neighbour
+        further from its centre than the centre's own last neighbour plus ``2r``.
+        """
+        model, dimensions = self.model, box.shape[1]
+        cuts = max(1, round(300 ** (1 / dimensions)) if dimensions <= 8 else 1)
+        step = (box[1] - box[0]) / cuts
+        centres = model.space(
+            box[0] + step * (np.array(list(np.ndindex((cuts,) * dimensions))) + 0.5)
+        )
+        if model.space.sphere is None:
+            radius = float(np.linalg.norm(abs(model.space.matrix) @ step)) / 2
+        else:
+            step[:2] = np.radians(step[:2]) * EARTH_RADIUS
+            radius = float(np.linalg.norm(model.space.matrix, 2) * np.linalg.norm(step)) / 2
+        keep = np.zeros(len(self.places), dtype=bool)
+        searches = [(self.layers[-1][1], centres, model.k + 1, radius)]
+        if model.pyramid is not None:
+            clamped, diagonal = self.pyramid.clamp(centres), math.sqrt(centres.shape[1])
+            for j, tree in self.layers:
+                searches.append(
+                    (tree, clamped, SUPPORT[0], radius + diagonal * self.pyramid.spacing(j))
+                )
+        for tree, at, count, slack in searches:
+            reach = tree.query(at, [min(count, tree.n)])[0] * (1 + 1e-9) + 2 * slack
+            inside = np.ones(tree.n, dtype=bool)
+            for column, low, high in zip(
+                tree.data.T, (at - reach).min(axis=0), (at + reach).max(axis=0)
+            ):
+                inside &= (column >= low) & (column <= high)
+            keep[: tree.n] |= inside
+        return np.flatnonzero(keep)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance at each station, in the problem's order."""
+        graph, table, n = Graph(), self.table, len(self.order)
+        model = dataclasses.replace(self.model, k=min(self.model.k, n - 1))
+        groups, tasks = compact_groups(self.places, math.ceil(n / 16384)), []
+        for own in groups:
+            rows = self.needed(bounding_box(table.points[own]))
+            sites = Sites(table.points[own], self.problem.design[self.order[own]])
+            arguments = model, table.take(rows), sites, None, np.searchsorted(rows, own)
+            tasks.append(graph.add("local", LocalModel.predict, *arguments))
+        back = np.argsort(self.order[np.concatenate(groups)])
+        means, variances = zip(*graph.compute(tasks, "validate"))
+        return np.vstack(means)[back], np.vstack(variances)[back]
+
+
+def _collect(
+    results: Sequence[tuple[np.ndarray, ...]], fields: Sequence[np.ndarray], which: int
+) -> np.ndarray:
+    out = np.empty((len(results[0][0]), sum(map(len, fields))))
+    for result, columns in zip(results, fields):
+        out[:, columns] = result[which]
+    return out
+
+
+class LocalPredictor:
+    """Sends each chunk the observations around it."""
+
+    compact = True
+
+    def __init__(self, solver: "LocalSolver", query: Query) -> None:
+        self.solver, self.query = solver, query
+        resources = current_resources(solver.problem.covariance.device)
+        most = min(1 << 17, resources.task_memory / (64 * solver.problem.values.shape[1]))
+        self.chunk = even_size(
+            query.count, min(max(query.count / (8 * resources.threads), 8192), most)
+        )
+        self.description = f"the {solver.k} nearest observations, and wider supports in gaps"
+
+    def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
+        results = []
+        for group in self.solver.groups:
+            table = group.table if box is None else group.table.take(group.needed(box))
+            arguments = graph.share(group.model), graph.share(table), sites, self.query.block
+            results.append(graph.add("local", LocalModel.predict, *arguments))
+        if len(results) == 1:
+            return Call(operator.getitem, results[0], 0), Call(operator.getitem, results[0], 1)
+        fields = tuple(fields for fields, _ in self.solver.problem.patterns)
+        return Call(_collect, results, fields, 0), Call(_collect, results, fields, 1)
+
+
+class LocalSolver:
+    """Uses the ``k`` nearest observations, as the kernel measures distance."""
+
+    name = "local"
+
+    def __init__(self, problem: Problem, k: int, notes: Notes | None = None) -> None:
+        self.problem, self.k = problem, k
+        self.groups = [_Group(problem.complete(fields), k) for fields, _ in problem.patterns]
+        self.jitter = max(group.model.jitter for group in self.groups)
+        if self.jitter and notes is not None:
+            notes.warn(
+                f"some neighbourhoods are not positive definite in float64, so a jitter of "
+                f"{self.jitter:.3g} was added; a Nugget or noise= would make the model well-posed"
+            )
+
+    def predictor(self, query: Query) -> Predictor:
+        return LocalPredictor(self, query)
+
+    def with_values(self, values: np.ndarray) -> "LocalSolver":
+        return LocalSolver(dataclasses.replace(self.problem, values=values), self.k)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = np.full((2, *self.problem.values.shape), np.nan)
+        for group, (fields, missing) in zip(self.groups, self.problem.patterns):
+            at = np.ix_(np.delete(np.arange(len(mean)), missing), fields)
+            mean[at], variance[at] = group.leave_one_out()
+        return mean, variance
+
+    def log_likelihood(self, restricted: bool) -> float:
+        covariance = self.problem.covariance
+        return sum(
+            Vecchia(group.problem, self.k).evaluate(covariance, self.jitter, restricted).value
+            for group in self.groups
+        )

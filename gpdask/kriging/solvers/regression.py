@@ -1,0 +1,150 @@
+"""Generalised least squares for the trend, from solves with the covariance matrix ``K``.
+
+A station that one field lacks gets a regressor of its own, which is 1 there and 0 elsewhere.
+That absorbs the value completely, so fields with different gaps share one factorisation.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.kriging.solvers.base import Problem
+
+
+def whitener(gram: np.ndarray) -> np.ndarray:
+    """``L⁻¹`` for ``gram = L Lᵀ``, so that ``uᵀ gram⁻¹ u = |L⁻¹ u|²``."""
+    try:
+        lower = np.linalg.cholesky((gram + gram.T) / 2)
+        if (lower.diagonal() ** 2 > 1e-13 * gram.diagonal()).all():
+            return np.tril(np.linalg.inv(lower))
+    except np.linalg.LinAlgError:
+        pass
+    raise np.linalg.LinAlgError(
+        "the trend is singular: the stations left in a field or a fold are too few or collinear, "
+        "or the covariance is nearly singular; use a simpler trend, or add a Nugget or noise="
+    )
+
+
+class Pattern(NamedTuple):
+    """Fields that lack the same stations."""
+
+    fields: np.ndarray
+    #: Their regressors: the indicators, then the trend.
+    columns: np.ndarray
+    whitener: np.ndarray
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Turns ``sums = k(targets, points) @ weights`` into the mean and the trend's variance."""
+
+    coefficients: np.ndarray
+    patterns: list[Pattern]
+
+    def mean(self, sums: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """``fᵀβ + kᵀK⁻¹(y - Fβ)``."""
+        return np.asarray(sums[:, : self.coefficients.shape[1]] + design @ self.coefficients)
+
+    def trend_root(self, sums: np.ndarray, design: np.ndarray, pattern: Pattern) -> np.ndarray:
+        """``U`` such that the trend adds ``U Uᵀ`` to the posterior covariance."""
+        gap = sums[:, self.coefficients.shape[1] + pattern.columns]
+        gap[:, gap.shape[1] - design.shape[1] :] -= design
+        return np.asarray(gap @ pattern.whitener.T)
+
+    def variance(self, simple: np.ndarray, sums: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Add ``uᵀ(FᵀK⁻¹F)⁻¹u``, with ``u = f - FᵀK⁻¹k``, to the simple kriging variance."""
+        shared = len(self.patterns) == 1
+        out = np.empty((len(sums), 1 if shared else self.coefficients.shape[1]))
+        for pattern in self.patterns:
+            extra = np.square(self.trend_root(sums, design, pattern)).sum(axis=1)
+            out[:, [0] if shared else pattern.fields] = np.maximum(simple + extra, 0)[:, None]
+        return out
+
+
+def _absent(problem: Problem) -> np.ndarray:
+    return np.unique(np.concatenate([missing for _, missing in problem.patterns]))
+
+
+def right_hand_sides(problem: Problem) -> np.ndarray:
+    """``[values, indicators, design]``: what `Regression` needs ``K⁻¹`` applied to."""
+    absent = _absent(problem)
+    indicators = np.zeros((len(problem.points), len(absent)))
+    indicators[absent, np.arange(len(absent))] = 1
+    return np.hstack([np.nan_to_num(problem.values), indicators, problem.design])
+
+
+class Regression:
+    """The trend's estimate, and the weights that give predictions."""
+
+    def __init__(self, problem: Problem, solved: np.ndarray) -> None:
+        absent, count, terms = _absent(problem), problem.values.shape[1], problem.design.shape[1]
+        given, self.problem = right_hand_sides(problem), problem
+        regressors = solved[:, count:]
+        moments = np.vstack([regressors[absent], problem.design.T @ regressors])
+        projections = regressors.T @ given[:, :count]
+        coefficients, patterns = np.zeros(projections.shape), []
+        for fields, missing in problem.patterns:
+            columns = np.r_[np.searchsorted(absent, missing), len(absent) + np.arange(terms)]
+            root = whitener(moments[np.ix_(columns, columns)])
+            coefficients[np.ix_(columns, fields)] = root.T @ (
+                root @ projections[columns][:, fields]
+            )
+            patterns.append(Pattern(fields, columns, root))
+        #: ``K⁻¹ [residuals, regressors]``.
+        self.weights = np.hstack([solved[:, :count] - regressors @ coefficients, regressors])
+        self.readout = Readout(coefficients[len(absent) :], patterns)
+        self._misfit = float(
+            np.sum(self.alpha * (given[:, :count] - given[:, count:] @ coefficients))
+        )
+
+    @property
+    def alpha(self) -> np.ndarray:
+        """``K⁻¹(y - Fβ)``."""
+        return self.weights[:, : self.problem.values.shape[1]]
+
+    def _integrated(self, pattern: Pattern, restricted: bool) -> np.ndarray:
+        """The whitener's rows for the regressors that the likelihood integrates out."""
+        return pattern.whitener[
+            : len(pattern.columns) - self.problem.design.shape[1] * (not restricted)
+        ]
+
+    def log_likelihood(self, logdet: float, restricted: bool) -> float:
+        """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``.
+
+        REML adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``.
+        """
+        total, design = -0.5 * self._misfit, self.problem.design
+        for pattern, (_, missing) in zip(self.readout.patterns, self.problem.patterns):
+            root = self._integrated(pattern, restricted)
+            value = np.log(root.diagonal()).sum() - logdet / 2
+            value -= (len(design) - len(root)) * math.log(2 * math.pi) / 2
+            if restricted:
+                present = np.delete(design, missing, axis=0)
+                value += np.linalg.slogdet(present.T @ present)[1] / 2
+            total += len(pattern.fields) * value
+        return float(total)
+
+    def gradient_mixing(self, restricted: bool) -> np.ndarray:
+        """``M`` such that the likelihood's derivative by ``K`` is ``(W M Wᵀ - fields K⁻¹) / 2``."""
+        count = self.alpha.shape[1]
+        mixing = np.diag((np.arange(self.weights.shape[1]) < count) * 1.0)
+        for pattern in self.readout.patterns:
+            root, at = self._integrated(pattern, restricted), count + pattern.columns
+            mixing[np.ix_(at, at)] += len(pattern.fields) * root.T @ root
+        return mixing
+
+    def leave_one_out(self, inverse_diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Dubrule's residuals ``αᵢ / Pᵢᵢ`` and their variances ``1 / Pᵢᵢ``.
+
+        ``P = K⁻¹ - K⁻¹F (FᵀK⁻¹F)⁻¹ FᵀK⁻¹``. A station that the trend cannot do without gets NaN.
+        """
+        precision = np.empty(self.alpha.shape)
+        for fields, columns, root in self.readout.patterns:
+            explained = np.square(self.weights[:, self.alpha.shape[1] + columns] @ root.T).sum(
+                axis=1
+            )
+            precision[:, fields] = (inverse_diagonal - explained)[:, None]
+        precision[precision < 1e-10 * inverse_diagonal[:, None]] = np.nan
+        return self.alpha / precision, 1 / precision
