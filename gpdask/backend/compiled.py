@@ -3,11 +3,16 @@
 Importing Numba is slow, so import this late. Plain loops also compile far faster than slices.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _compile = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-_LANES = 32
+_LANES = 16
 
 
 @_compile
@@ -32,31 +37,44 @@ def distinct_pairs(members: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     for a in range(count):
         opened = used
         for at in range(start[a], start[a + 1]):
-            s, i = occurrences[at, 0], occurrences[at, 1]
-            row = index[s, i * (i + 1) // 2 :]
-            for j in range(i + 1):
-                b = members[s, j]
+            s, i = np.uint32(occurrences[at, 0]), occurrences[at, 1]
+            row = np.uint32(i * (i + 1) // 2)
+            for j in range(np.uint32(i + 1)):
+                b = np.uint32(members[s, j])
                 if slot[b] < opened:
                     slot[b], first[used], second[used] = used, a, b
                     used += 1
-                row[j] = slot[b]
+                index[s, row + j] = slot[b]
     return first[:used], second[:used], index
 
 
-@_compile
-def _eliminate(target: np.ndarray, left: np.ndarray, right: np.ndarray, terms: int) -> None:
-    """``target -= Σ left[p] * right[p]``, across the lanes."""
-    for p in range(0, terms - 3, 4):
-        for lane in range(_LANES):
-            target[lane] -= (
-                left[p, lane] * right[p, lane]
-                + left[p + 1, lane] * right[p + 1, lane]
-                + left[p + 2, lane] * right[p + 2, lane]
-                + left[p + 3, lane] * right[p + 3, lane]
-            )
-    for p in range(terms - terms % 4, terms):
-        for lane in range(_LANES):
-            target[lane] -= left[p, lane] * right[p, lane]
+@intrinsic
+def _eliminate(
+    typing: Any, rows: Any, out: Any, start: Any, left: Any, right: Any, terms: Any, scale: Any
+) -> Any:
+    """``rows[out] = (rows[start] - Σ rows[left + p] * rows[right + p]) * rows[scale]``.
+
+    Each row is one vector of lanes. Written as loops this runs several times slower, because the
+    compiler cannot tell that the rows do not overlap and keeps the sum in memory.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, out, start, left, right, terms, scale = arguments
+        data = context.make_array(signature.args[0])(context, builder, array).data
+        base = builder.bitcast(data, ir.VectorType(ir.DoubleType(), _LANES).as_pointer())
+
+        def load(row: Any) -> Any:
+            return builder.load(builder.gep(base, [row]), align=8)
+
+        total = cgutils.alloca_once_value(builder, load(start))
+        with cgutils.for_range(builder, terms) as loop:
+            a, b = (load(builder.add(side, loop.index)) for side in (left, right))
+            product = builder.fmul(a, b, flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
+        result = builder.fmul(builder.load(total), load(scale))
+        builder.store(result, builder.gep(base, [out]), align=8)
+
+    return types.void(rows, *[types.intp] * 6), generate
 
 
 @_compile
@@ -66,47 +84,37 @@ def solve_batch(
     """See `Backend.solve_batch`. Systems are interleaved, so each SIMD lane factors its own."""
     columns, systems, k = rhs.shape
     solution, pivots = np.empty_like(rhs), np.empty(systems)
-    lower = np.empty((index.shape[1], _LANES))
-    x, reciprocal = np.empty((k, _LANES)), np.empty((k, _LANES))
-    work, least = np.empty(_LANES), np.empty(_LANES)
+    # One buffer holds the packed triangle, the solution, 1 / diagonal, and a row of ones.
+    x = index.shape[1]
+    reciprocal, one = x + k, x + 2 * k
+    rows = np.ones((one + 1, _LANES))
     for base in range(0, systems, _LANES):
-        for lane in range(_LANES):
-            entries = index[min(base + lane, systems - 1)]
-            for e in range(len(entries)):
-                lower[e, lane] = values[entries[e]]
-        for lane in range(_LANES):
-            least[lane] = np.inf
-        for i in range(k):
-            row = lower[i * (i + 1) // 2 :]
-            for j in range(i + 1):
-                for lane in range(_LANES):
-                    work[lane] = row[j, lane]
-                _eliminate(work, row, lower[j * (j + 1) // 2 :], j)
-                if j < i:
-                    for lane in range(_LANES):
-                        row[j, lane] = work[lane] * reciprocal[j, lane]
-            for lane in range(_LANES):
-                least[lane] = min(least[lane], work[lane])
-                reciprocal[i, lane] = 1 / np.sqrt(work[lane]) if work[lane] > 0 else 0.0
         width = min(_LANES, systems - base)
         for lane in range(width):
-            pivots[base + lane] = least[lane]
+            pivots[base + lane] = np.inf
+        for e in range(x):
+            for lane in range(width):
+                rows[e, lane] = values[np.uint32(index[base + lane, e])]
+        for i in range(k):
+            row = i * (i + 1) // 2
+            for j in range(i):
+                _eliminate(rows, row + j, row + j, row, j * (j + 1) // 2, j, reciprocal + j)
+            _eliminate(rows, row + i, row + i, row, row, i, one)
+            for lane in range(width):
+                pivot = rows[row + i, lane]
+                pivots[base + lane] = min(pivots[base + lane], pivot)
+                rows[reciprocal + i, lane] = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
         for c in range(columns):
             for i in range(k):
-                for lane in range(_LANES):
-                    work[lane] = rhs[c, min(base + lane, systems - 1), i]
-                _eliminate(work, lower[i * (i + 1) // 2 :], x, i)
-                for lane in range(_LANES):
-                    x[i, lane] = work[lane] * reciprocal[i, lane]
-            for i in range(k - 1, -1, -1):
-                row = lower[i * (i + 1) // 2 :]
-                for lane in range(_LANES):
-                    work[lane] = x[i, lane] * reciprocal[i, lane]
                 for lane in range(width):
-                    solution[c, base + lane, i] = work[lane]
+                    rows[x + i, lane] = rhs[c, base + lane, i]
+                _eliminate(rows, x + i, x + i, i * (i + 1) // 2, x, i, reciprocal + i)
+            for i in range(k - 1, -1, -1):
+                _eliminate(rows, x + i, x + i, 0, 0, 0, reciprocal + i)
+                for lane in range(width):
+                    solution[c, base + lane, i] = rows[x + i, lane]
                 for j in range(i):
-                    for lane in range(_LANES):
-                        x[j, lane] -= row[j, lane] * work[lane]
+                    _eliminate(rows, x + j, x + j, i * (i + 1) // 2 + j, x + i, 1, one)
     return solution, pivots
 
 
@@ -118,7 +126,7 @@ def spread_outer(index: np.ndarray, u: np.ndarray, w: np.ndarray, size: int) -> 
         e = 0
         for i in range(u.shape[1]):
             for j in range(i):
-                total[index[s, e + j]] += u[s, i] * w[s, j] + u[s, j] * w[s, i]
+                total[np.uint32(index[s, e + j])] += u[s, i] * w[s, j] + u[s, j] * w[s, i]
             total[index[s, e + i]] += u[s, i] * w[s, i]
             e += i + 1
     return total

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from gpdask.backend import blas
 from gpdask.backend.base import Array, Backend
+from gpdask.backend.heap import keep_small_blocks
 
 # OpenBLAS runs trsm and potrf at half the rate of gemm or less. Splitting down to blocks of
 # this size moves nearly all of their flops into gemm, with the same error bounds.
@@ -32,14 +33,19 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
-    piece = 32_768  # a few temporaries of this size stay in a 1 MB cache
+    piece = (
+        49_152  # temporaries stay near the core's cache, and calls between GIL hand-overs are long
+    )
+
+    def __init__(self) -> None:
+        keep_small_blocks()
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
     def distance(self, left: Array, right: Array) -> Array:
         if left.ndim == right.ndim == 3 and left.shape[1] == right.shape[0] == 1:
-            return cdist(left[:, 0], right[0])
+            return cdist(np.ascontiguousarray(left[:, 0]), np.ascontiguousarray(right[0]))
         return super().distance(left, right)
 
     def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:

@@ -78,11 +78,12 @@ class FastForm:
         backend = self.covariance.backend
         xp, out = backend.xp, backend.xp.empty(len(targets))
         # Half of a symmetric matrix, doubled, gives the same form in half the flops.
-        lower = xp.tril(form.matrix) + xp.tril(form.matrix, -1)
+        lower, at = xp.tril(form.matrix), xp.arange(len(form.matrix))
+        lower[at, at] /= 2
         for part in backend.pieces(len(targets), 64):
             features = self._features(form, targets[part])
             product = backend.multiply_lower(lower, features.copy())
-            out[part] = xp.einsum("ij,ij->j", features, product)
+            out[part] = 2 * xp.einsum("ij,ij->j", features, product)
         return out
 
     def _reduce(self, form: Form, patch: Patch, threshold: float) -> Form:

@@ -33,11 +33,12 @@ class FastSum:
         covariance = self.covariance
         if len(points) * len(targets) * KERNEL_FLOPS < 4 * PATCH_FLOPS:
             return covariance.apply(points, weights, targets)
-        patch = Patch.around(targets, self.space, self.tolerance / 300)
-        if len(targets) < 2 * math.prod(patch.shape):
+        patch = Patch.around(targets, self.space, self.tolerance / 10)
+        if len(targets) < 4 * math.prod(patch.shape):
             return covariance.apply(points, weights, targets)
         backend, check = covariance.backend, targets[probes(targets, 8)]
-        for spend in (budget / 2, budget / 200):
+        # The bound ignores that errors cancel, so the first try overspends and the check decides.
+        for spend in (budget * 4, budget / 20):
             far, coefficients = self._far_field(patch, points, weights, spend)
             exact = covariance.apply(points[far], weights[far], check)
             miss = abs(patch.evaluate(coefficients, backend.asarray(check)) - exact).max()

@@ -11,8 +11,11 @@ import numpy as np
 from gpdask.backend import Array, Backend, get_backend
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum
 from gpdask.kernels.families import Unbounded
-from gpdask.kernels.geometry import Pairs, Sphere, mapped
+from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
 from gpdask.kernels.special import Nugget
+
+#: Cache-sized pieces: separations and their lengths, or for other kernels both ends.
+PairList = tuple[tuple[Array, Array], ...]
 
 
 def _continuous(leaf: Leaf) -> Leaf:
@@ -103,7 +106,7 @@ class Covariance:
         """``k(points, points) + diag(noise)``, skipping most of what lies above the diagonal."""
         rows = self.embed(points)
         out = self.backend.xp.zeros((len(rows), len(rows)))
-        for part in self.backend.pieces(len(rows), len(rows)):
+        for part in self.backend.pieces(len(rows), len(rows) * 2):
             pairs = Pairs.outer(rows[part], rows[: part.stop], self.sphere)
             out[part, : part.stop] = self._values(pairs)
         at = self.backend.xp.arange(len(rows))
@@ -128,6 +131,13 @@ class Covariance:
         left, supports = self.embed(points), self._supports(targets)
         return sum(self._values(Pairs(left, s, self.sphere)) for s in supports) / len(supports)
 
+    def gathered(self, points: Array, members: Array, targets: Array) -> Array:
+        """``k(points[members[i, j]], targets[i])``."""
+        xp, supports = self.backend.xp, self._supports(targets)
+        left = xp.moveaxis(xp.ascontiguousarray(self.embed(points).T).take(members, axis=1), 0, -1)
+        values = (self._values(Pairs(left, support[:, None], self.sphere)) for support in supports)
+        return sum(values) / len(supports)
+
     def variance(self, targets: Array) -> Array:
         """The prior variance of each target."""
         backend, targets = self.backend, self.backend.asarray(targets)
@@ -150,27 +160,31 @@ class Covariance:
             for part in self.backend.pieces(len(rows), len(columns))
         )
 
-    def _listed(
-        self, embedded: Array, first: Array, second: Array
-    ) -> Iterator[tuple[slice, Pairs]]:
-        for part in self.backend.pieces(len(first), 2):
-            left, right = (embedded.take(side[part], axis=0) for side in (first, second))
-            yield part, Pairs(left, right, self.sphere)
+    def pair_list(self, points: Array, first: Array, second: Array) -> PairList:
+        """The pairs ``(points[first[i]], points[second[i]])``, ready for any kernel like this one."""
+        coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
+        stationary, pieces = all(leaf.stationary for leaf in self.kernel._leaves()), []
+        for part in self.backend.pieces(len(first), 1):
+            left, right = (coordinates.take(side[part], axis=1).T for side in (first, second))
+            pieces.append(
+                (left - right, self.backend.distance(left, right)) if stationary else (left, right)
+            )
+        return tuple(pieces)
 
-    def listed(self, points: Array, first: Array, second: Array) -> Array:
-        """``k(points[first[i]], points[second[i]])``."""
-        out = self.backend.xp.empty(len(first))
-        for part, pairs in self._listed(self.embed(points), first, second):
-            out[part] = self._values(pairs)
-        return out
+    def _listed(self, listed: PairList) -> Iterator[tuple[slice, Pairs]]:
+        start = 0
+        for left, other in listed:
+            kind = Lags if other.ndim == 1 else Pairs
+            yield slice(start, start := start + len(left)), kind(left, other, self.sphere)
 
-    def listed_gradient(
-        self, points: Array, first: Array, second: Array, weight: Array
-    ) -> np.ndarray:
-        """``Σ weight[i] ∂k(points[first[i]], points[second[i]])/∂θ`` for each parameter."""
+    def listed(self, pairs: PairList) -> Array:
+        """The covariance of each pair."""
+        return self.backend.xp.concatenate([self._values(own) for _, own in self._listed(pairs)])
+
+    def listed_gradient(self, pairs: PairList, weight: Array) -> np.ndarray:
+        """``Σ weight[i] ∂k(pair i)/∂θ`` for each parameter."""
         return self._total(
-            self.kernel._gradient(pairs, weight[part])
-            for part, pairs in self._listed(self.embed(points), first, second)
+            self.kernel._gradient(own, weight[part]) for part, own in self._listed(pairs)
         )
 
     def _total(self, gradients: Any) -> np.ndarray:
@@ -226,3 +240,18 @@ class SearchSpace:
             return np.asarray(np.linalg.norm(self.matrix, axis=0))
         moved = self(centre + 1e-3 * np.eye(len(centre))) - self(centre[None])
         return np.asarray(np.linalg.norm(moved, axis=1) * 1e3)
+
+    def _embedded(self, places: np.ndarray) -> np.ndarray:
+        return np.asarray(places @ np.linalg.inv(self.matrix).T + self.origin)
+
+    def is_regional(self, places: np.ndarray) -> bool:
+        """Whether ``places`` lie on a cap of the sphere small enough to be nearly flat."""
+        return self.sphere is not None and self._embedded(places)[:, -1].min() > 0.9 * EARTH_RADIUS
+
+    def onto_sphere(self, places: np.ndarray) -> np.ndarray:
+        """``places`` moved up or down onto the upper hemisphere."""
+        points = self._embedded(places)
+        points[:, -1] = np.sqrt(
+            np.maximum(EARTH_RADIUS**2 - np.square(points[:, :2]).sum(axis=1), 0)
+        )
+        return np.asarray((points - self.origin) @ self.matrix.T)

@@ -77,11 +77,12 @@ class Sphere:
 
 def mapped(points: Array, matrix: np.ndarray) -> Array:
     """``points @ matrix.T``, with the same rounding for a point wherever it stands."""
-    xp = backend_of(points).xp
-    out = xp.zeros((*points.shape[:-1], len(matrix)))
-    for a, b in zip(*np.nonzero(matrix)):
-        out[..., int(a)] += float(matrix[a, b]) * points[..., int(b)]
-    return out
+    flat = points.reshape(-1, points.shape[-1])
+    factors = backend_of(points).asarray(matrix)
+    out = factors[:, :1] * flat[:, 0]  # each coordinate contiguous
+    for column in range(1, flat.shape[1]):
+        out += factors[:, column, None] * flat[:, column]
+    return out.T.reshape(*points.shape[:-1], len(matrix))
 
 
 class Pairs:
@@ -127,5 +128,19 @@ class Pairs:
         """Both sides in the axes of ``matrix``."""
         left, right = self.select(columns)
         # Large coordinates are made small first, so that scaling them loses no digits.
-        origin = right if right.shape == left.shape else right[(0,) * (right.ndim - 1)]
+        if left.shape[:-1] == self.shape:
+            return mapped(left - right, matrix), self.backend.xp.zeros(len(matrix))
+        origin = right[(0,) * (right.ndim - 1)]
         return mapped(left - origin, matrix), mapped(right - origin, matrix)
+
+
+class Lags(Pairs):
+    """Separations with their lengths, which are all that a stationary kernel reads."""
+
+    def __init__(self, lags: Array, lengths: Array, sphere: Sphere | None) -> None:
+        super().__init__(lags, backend_of(lags).xp.zeros(lags.shape[-1]), sphere)
+        self._distances[tuple(range(lags.shape[-1]))] = lengths
+
+    def transformed(self, columns: tuple[int, ...], matrix: np.ndarray) -> tuple[Array, Array]:
+        lags, origin = self.select(columns)
+        return (self.backend.asarray(matrix) @ lags.T).T, origin

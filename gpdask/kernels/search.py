@@ -55,7 +55,7 @@ class Search:
             if not any(parameter.answers_to(name) for parameter in self.parameters):
                 known = ", ".join(parameter.name for parameter in self.parameters)
                 raise ValueError(f"there is no parameter {name!r} to fit; there are: {known}")
-        self.constrained = bool(bounds or fixed)
+        self.constrained = bool(fixed) or any("[" in name or "azimuth" in name for name in bounds)
         self.free = np.array([self._is_free(p, fixed) for p in self.parameters])
         self.angular = np.array([p.field in ANGLES for p in self.parameters])
         self.values = np.array([p.value for p in self.parameters])

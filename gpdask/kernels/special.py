@@ -9,7 +9,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels.base import Leaf, positive
-from gpdask.kernels.geometry import EARTH_RADIUS, Pairs
+from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs
 from gpdask.kernels.stationary import MARGIN
 
 # Coordinates that agree to this share of their size are one location: 0.1 * 3 is at 0.3.
@@ -23,21 +23,28 @@ class Nugget(Leaf):
     an instrument's error, which should be filtered out, use the ``noise`` of `Kriging`.
     """
 
-    def _slack(self, pairs: Pairs) -> Array:
-        columns = pairs.columns(self.axes)
-        slack = _ROUNDING * abs(pairs.select(columns)[0])
-        if pairs.sphere is not None and 0 in columns:
+    def _curved(self, pairs: Pairs) -> bool:
+        return pairs.sphere is not None and 0 in pairs.columns(self.axes)
+
+    def _slack(self, pairs: Pairs, points: Array) -> Array:
+        slack = _ROUNDING * abs(points)
+        if self._curved(pairs):
             slack[..., :2] = slack[..., -1] = _ROUNDING * EARTH_RADIUS
         return slack
 
     def _evaluate(self, pairs: Pairs) -> Array:
-        columns, slack = pairs.columns(self.axes), self._slack(pairs)
-        same = pairs.distance(columns) <= len(columns) * slack.max()
-        if bool(same.any()):  # rare, so the costlier test per axis comes second
-            left, right = pairs.select(columns)
-            for a in range(len(columns)):
-                same &= abs(left[..., a] - right[..., a]) <= slack[..., a]
-        return same * self.variance
+        xp, columns = pairs.backend.xp, pairs.columns(self.axes)
+        if isinstance(pairs, Lags):
+            return (pairs.distance(columns) == 0) * self.variance
+        left, right = pairs.select(columns)
+        # Few pairs agree in their first coordinate, and only those are looked at further.
+        size = EARTH_RADIUS if self._curved(pairs) else abs(left[..., 0])
+        close = abs(left[..., 0] - right[..., 0]) <= _ROUNDING * size
+        at = xp.unravel_index(xp.flatnonzero(close), pairs.shape)
+        left, right = (xp.broadcast_to(s, (*pairs.shape, len(columns)))[at] for s in (left, right))
+        out = xp.zeros(pairs.shape)
+        out[at] = self.variance * (abs(left - right) <= self._slack(pairs, left)).all(axis=-1)
+        return out
 
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
         return [(weight * self._evaluate(pairs)).sum()]
@@ -45,7 +52,7 @@ class Nugget(Leaf):
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
         columns = points.columns(self.axes)
         (left, centre), (nodes, _) = points.select(columns), patch.select(columns)
-        reach = MARGIN * abs(nodes - centre).max(axis=0) + self._slack(points)
+        reach = MARGIN * abs(nodes - centre).max(axis=0) + self._slack(points, left)
         return (abs(left - centre) <= reach).all(axis=-1)
 
 

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -105,7 +106,9 @@ class Stationary(Leaf):
         columns = pairs.columns(self.axes)
         if not isinstance(self.length, tuple):
             return pairs.distance(columns) * (1 / self.length)
-        return pairs.backend.distance(*pairs.transformed(columns, self._transform(len(columns))))
+        return pairs.backend.distance(
+            *pairs.transformed(columns, _transform_of(self, len(columns)))
+        )
 
     def _evaluate(self, pairs: Pairs) -> Array:
         rho = self.correlation(self._r(pairs))
@@ -130,7 +133,7 @@ class Stationary(Leaf):
         if not isinstance(self.length, tuple):
             return [-pull.sum()]
         xp, columns = pairs.backend.xp, pairs.columns(self.axes)
-        size, matrix = len(columns), self._transform(len(columns))
+        size, matrix = len(columns), _transform_of(self, len(columns))
         left, right = pairs.transformed(columns, matrix)
         u = [left[..., a] - right[..., a] for a in range(size)]
         pull = pull / xp.maximum(r * r, 1e-200)
@@ -148,9 +151,14 @@ class Stationary(Leaf):
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), pairs.columns(self.axes)
-        matrix = self._transform(len(columns))
+        matrix = _transform_of(self, len(columns))
         metric[np.ix_(columns, columns)] = matrix.T @ matrix
         return metric
 
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
         return self._r(points) <= MARGIN * self._r(patch).max()
+
+
+@lru_cache(maxsize=64)
+def _transform_of(kernel: Stationary, size: int) -> np.ndarray:
+    return kernel._transform(size)

@@ -126,7 +126,8 @@ class Settings:
         if not problem.sill + problem.noise.min() > 0:
             raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
         if neighbors is not None:
-            return LocalSolver(problem, neighbors, notes)
+            # A stated number of neighbours asks for the classical method, as far as it is sound.
+            return LocalSolver(problem, neighbors, self.neighbors is None, notes)
         resources = current_resources(problem.covariance.device)
         return ExactSolver(
             problem, resources, notes, self.tile_size, self.tolerance, self.precision

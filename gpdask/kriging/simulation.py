@@ -20,7 +20,7 @@ from gpdask.kriging.posterior import Posterior, Statistic
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.solvers.base import NotPositiveDefinite
 from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.kriging.solvers.neighbourhoods import Neighbourhoods, batch_size, renumber
+from gpdask.kriging.solvers.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.kriging.solvers.vecchia import find_predecessors
 from gpdask.kriging.transforms import Transform
 from gpdask.linalg import tiled
@@ -82,11 +82,8 @@ def _regressions(
     covariance: Covariance, sill: float, points: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Each point's weights on its predecessors, in ascending order of those, and what they leave."""
-    backend = covariance.backend
-    near = Neighbourhoods.of(backend, points, np.zeros(len(points)), rows[:, 1:])
-    cross, jitter = near.cross(covariance, points[rows[:, 0]]), _JITTERS[0] * sill
-    weights = near.solve(backend, near.entries(covariance, jitter, sill), cross[None], sill)[0][0]
-    variance = backend.xp.maximum(sill + jitter - (weights * cross).sum(axis=1), 0)
+    conditionals = Conditionals.of(covariance, points, np.zeros(len(points)), rows)
+    _, weights, variance = conditionals.regress(covariance, _JITTERS[0] * sill, sill)
     return to_host(weights), np.sqrt(to_host(variance))
 
 
@@ -99,8 +96,7 @@ def _sequential(
     order = thinning_levels(places)[0]
     points, places, field = points[order], places[order], white[order]
     earlier = find_predecessors(places, np.arange(len(points)), NEIGHBOURS)
-    # Sorted as Neighbourhoods sorts them: ascending, with the missing ones last.
-    earlier = np.sort(earlier.view(np.uint32), axis=1).view(np.int32)
+    earlier.sort(axis=1)  # as the weights will be; a missing one, -1, gets a weight of zero
     weights = np.empty(earlier.shape)
     groups = compact_groups(places, -(-len(points) // batch_size(covariance.device, NEIGHBOURS)))
     for wave in split(len(groups), 64):  # keeps each graph small

@@ -8,7 +8,7 @@ import numpy as np
 from gpdask.backend import Array, array_namespace, backend_of, to_host
 from gpdask.linalg.products import accumulate, transposed
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import lengths
+from gpdask.runtime.resources import current_resources, lengths
 
 
 @dataclass(frozen=True)
@@ -69,16 +69,18 @@ def factorize(
     are faster in OpenBLAS and the only kind in CuPy. Once a squared pivot falls below ``floor``,
     that tile and all that depend on it are None.
     """
+    # With many threads the critical path matters, and with few the extra copies and traffic do.
+    late = int(current_resources("cpu").threads > 4)
     tiles: dict[tuple[int, int], Ref] = {}
     for j in range(len(parts)):
         squares = [[tiles[j, k]] for k in range(j)]
         tiles[j, j] = accumulate(
-            graph, "potrf", source(j, j), squares, _factor_diagonal, floor, late=1
+            graph, "potrf", source(j, j), squares, _factor_diagonal, floor, late=late
         )
         for i in range(j + 1, len(parts)):
             terms = [[tiles[j, k], transposed(tiles[i, k])] for k in range(j)]
             tiles[i, j] = accumulate(
-                graph, "trsm", source(j, i), terms, _factor_panel, tiles[j, j], late=1
+                graph, "trsm", source(j, i), terms, _factor_panel, tiles[j, j], late=late
             )
     return Triangle(parts, tiles)
 

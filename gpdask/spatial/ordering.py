@@ -1,7 +1,11 @@
 """Coarse-to-fine order of points, and each point's nearest predecessors in it."""
 
+from itertools import product
+
 import numpy as np
 from scipy.spatial import cKDTree
+
+from gpdask.spatial.partition import bounding_box
 
 
 def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -12,24 +16,24 @@ def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     and the extent. The result does not depend on the order of the rows.
     """
     count, dimensions = points.shape
-    low = points.min(axis=0)
+    low, high = bounding_box(points)
     # The odd margin keeps the nodes of regular grids off the cubes' faces, where rounding decides.
-    extent = float(np.ptp(points, axis=0).max()) * 1.0012345 or 1.0
+    extent = float((high - low).max()) * 1.0012345 or 1.0
     depth = min(62 // dimensions, 24)
-    alive = np.lexsort(points.T)[np.random.default_rng(0).permutation(count)]
-    cells = (((points[alive] - low) / extent + 0.0006) * 2**depth).astype(np.int64)
-    shuffled, position = alive, np.arange(count)
-    levels = np.full(count, depth + 1)
-    for level in range(depth, -1, -1):
-        keys = (cells << (level * np.arange(dimensions))).sum(axis=1)
-        ranked = np.sort(keys)
-        if (ranked[1:] == ranked[:-1]).any():
-            keep = np.sort(np.unique(keys, return_index=True)[1])
-            cells, position = cells[keep], position[keep]
-        levels[position] = level
-        cells >>= 1
-    order = np.argsort(levels, kind="stable")
-    return shuffled[order], levels[order], extent
+    cells = (((points - low) / extent + 0.0006) * 2**depth).astype(np.int64)
+    bits = np.arange(min(8, depth))
+    spread = ((np.arange(256)[:, None] >> bits & 1) << bits * dimensions).sum(axis=1)
+    keys = np.zeros(count, dtype=np.int64)
+    for axis, byte in product(range(dimensions), range(0, depth, 8)):
+        keys |= spread[cells[:, axis] >> byte & 255] << (byte * dimensions + axis)
+    # In Morton order a cube's points follow each other, so a point is the first of its cube on
+    # every level from the one where its key parts from the key before.
+    along = np.argsort(keys)
+    parting = np.frexp(keys[along[1:]] ^ keys[along[:-1]])[1]
+    levels = np.r_[0, np.maximum(depth - (parting - 1) // dimensions, 1)].astype(np.int8)
+    shuffle = np.random.default_rng(0).permutation(count)
+    order = shuffle[np.argsort(levels[shuffle], kind="stable")]
+    return along[order], levels[order], extent
 
 
 def build_tree(points: np.ndarray) -> cKDTree:

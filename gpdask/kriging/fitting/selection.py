@@ -12,6 +12,8 @@ from functools import partial
 import numpy as np
 
 from gpdask.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Spherical
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.parameters import parameters
 from gpdask.kernels.search import FLOOR
 from gpdask.kernels.stationary import Stationary
 from gpdask.kriging.fitting.likelihood import (
@@ -30,9 +32,30 @@ from gpdask.runtime.resources import Resources
 
 #: Up to this many points the likelihood is exact.
 EXACT_LIMIT = 400
-#: Beyond it: Vecchia's neighbours, and the most terms.
-NEIGHBOURS, BUDGET = 20, 12_000
-_PRECISION = 3e-3
+#: Beyond it: Vecchia's neighbours, and the most terms for comparing models and for the last fit.
+NEIGHBOURS, TO_CHOOSE, TO_FIT = 20, 5000, 20_000
+_PRECISION = 0.01
+#: Rotated lengths further apart than this have to earn it. A few outliers in a row would
+#: otherwise be explained by stripes across the whole map.
+_PLAUSIBLE_RATIO = 10.0
+
+
+class _Guarded:
+    """A likelihood less ``2 log²(ratio / plausible ratio)`` for each extreme rotated structure."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.problem, self.size = objective, objective.problem, objective.size
+
+    def __call__(self, covariance: Covariance, noise: float) -> tuple[float, np.ndarray]:
+        value, gradient = self.objective(covariance, noise)
+        found = parameters(covariance.kernel)
+        for i, one in enumerate(found):
+            if one.position == 0 and getattr(one.leaf, "azimuth", None) is not None:
+                ratio = math.log(one.value / found[i + 1].value)
+                excess = math.copysign(max(abs(ratio) - math.log(_PLAUSIBLE_RATIO), 0), ratio)
+                value -= 2 * excess**2
+                gradient[i : i + 2] += -4 * excess, 4 * excess
+        return value, gradient
 
 
 class _Selection:
@@ -45,12 +68,14 @@ class _Selection:
         self.small = len(problem.points) <= EXACT_LIMIT
         self.objective = self.objective_for(Exponential())
 
-    def objective_for(self, kernel: Kernel) -> Objective:
+    def objective_for(self, kernel: Kernel, budget: int = TO_CHOOSE) -> Objective:
         """The likelihood, with neighbours chosen as ``kernel`` measures distance."""
         problem = dataclasses.replace(self.problem, covariance=rebind(self.problem, kernel))
         if self.small:
-            return ExactLikelihood(problem, self.restricted, self.resources, len(problem.points))
-        return VecchiaLikelihood(problem, self.restricted, NEIGHBOURS, BUDGET)
+            return _Guarded(
+                ExactLikelihood(problem, self.restricted, self.resources, len(problem.points))
+            )
+        return _Guarded(VecchiaLikelihood(problem, self.restricted, NEIGHBOURS, budget))
 
     def start(self, structures: Sequence[Kernel], white: float) -> Fit:
         """Structures plus white variance, which is the noise if that is being fitted."""
@@ -60,7 +85,11 @@ class _Selection:
 
     def climb(self, starts: Sequence[Fit]) -> list[Fit]:
         """Small fits run side by side, each as one task. A large one spreads over the workers."""
-        climb = partial(maximise, self.objective, scales=self.scales, precision=_PRECISION)
+        # Far beyond the size of the data, length and variance only trade against each other.
+        bounds = {"length": (0.0, 5 * float(np.linalg.norm(self.scales.extent)))}
+        climb = partial(
+            maximise, self.objective, scales=self.scales, bounds=bounds, precision=_PRECISION
+        )
         if not self.small:
             return [climb(start) for start in starts]
         graph = Graph()
@@ -149,10 +178,6 @@ def _dissect(fit: Fit) -> tuple[list[Stationary], float]:
     return [leaf for leaf in leaves if isinstance(leaf, Stationary)], white
 
 
-def _white_likelihood(selection: _Selection) -> Fit:
-    return selection.climb([Fit(Nugget(selection.scales.variance), None)])[0]
-
-
 def choose_kernel(
     problem: Problem, resources: Resources, fit_noise: bool, restricted: bool, notes: Notes
 ) -> Fit:
@@ -177,7 +202,13 @@ def choose_kernel(
         best = max(selection.climb(starts), key=selection.score)
     best = max([best, *selection.climb(selection.nested(best))], key=selection.score)
 
-    white_noise = _white_likelihood(selection)
+    white_noise = maximise(
+        selection.objective, Fit(Nugget(selection.scales.variance), None), selection.scales
+    )
+    structured = selection.score(best) > selection.score(white_noise)
+    if len(problem.points) > TO_CHOOSE:
+        selection.objective = selection.objective_for(best.kernel, TO_FIT)
+        (best,) = selection.climb([best])
     structures, white = _dissect(best)
     if (
         not fit_noise
@@ -187,7 +218,7 @@ def choose_kernel(
         best = best._replace(kernel=sum(structures[1:], structures[0]))
     how = "exact" if selection.small else f"Vecchia, {selection.objective.size:,} terms"
     notes.tell(f"chose {best.kernel} by {'REML' if restricted else 'likelihood'} ({how}) and BIC")
-    if selection.score(best) <= selection.score(white_noise):
+    if not structured:
         notes.warn(
             "found no spatial structure: the data fit white noise about as well as any kernel, so "
             "the map will be nearly flat; check the coordinates, look for outliers, try "

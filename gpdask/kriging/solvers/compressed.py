@@ -50,7 +50,7 @@ class CompressedPredictor:
         n = len(factor.points)
         chunks = (3, 9, 27)[min(self.dimensions, 3) - 1] if query.variance else 1
         chunks = max(chunks, 3 * n / self.most_near, min(2 * resources.threads, query.count / 8000))
-        self.chunk = int(max(min(1.03 * query.count / chunks + 1, most), 1))
+        self.chunk = int(max(min(1.12 * query.count / chunks + 1, most), 1))
         self._tasks: tuple[FastSum, FastForm | None, tiled.Triangle | None] | None = None
 
     def _inverse_norm(self) -> float:
@@ -95,8 +95,9 @@ class CompressedPredictor:
             return sums, None, None
         allowed = self.variance_tolerance * self.spread**2 * 0.7
         # An error δ in k moves the variance by 2λᵀδ + δᵀK⁻¹δ, where λ are the kriging weights.
-        threshold = min(allowed / 2, math.sqrt(allowed / (100 * self._inverse_norm())))
-        form = FastForm(self.covariance, space, allowed, threshold, threshold / self.spread**2)
+        # Those of far points are small as a rule, and the checks catch the exceptions.
+        threshold = min(4 * allowed, math.sqrt(allowed / (100 * self._inverse_norm())))
+        form = FastForm(self.covariance, space, allowed, threshold, 3 * threshold / self.spread**2)
         return sums, form, tiled.invert(graph, self.factor.tiles)
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:

@@ -7,6 +7,7 @@ blends the nodes around it on the two nearest lattices with weights that vary co
 the map has no jump, and it does not depend on the other targets.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -15,27 +16,53 @@ from itertools import product
 import numpy as np
 from scipy.spatial import cKDTree
 
+from gpdask.kernels.covariance import SearchSpace
 from gpdask.spatial.ordering import build_tree
 
-#: Neighbours that a node takes from its finest layer, from the next, and from each after that.
-SUPPORT = (192, 96, 40)
+#: Neighbours that a node takes from its finest layer, from the next ones, and from all the rest.
+SUPPORT = (112, 72, 48, 32, 20)
 #: A node's finest layer has 2 to this power cells between nodes.
-_FINER = 2
+_FINER = 3
+#: The share of each doubling of the reach over which two lattices are blended.
+_BLEND = 0.5
+
+
+def _ramp(values: np.ndarray, start: float) -> np.ndarray:
+    rise = np.clip((values - start) / (0.3 * max(1 - start, 1e-9)), 0, 1)
+    return np.asarray(rise * rise * (3 - 2 * rise))
 
 
 def gap_share(distances: np.ndarray, dimensions: int) -> np.ndarray:
-    """From 0 among the data to 1 in a gap, given the sorted distances to the ``k`` nearest.
+    """From 0 among the data to 1 deep in a gap, given the sorted distances to the ``k`` nearest.
 
-    In a gap the nearest is almost as far as the last. The blend starts at a ratio of the two that
+    There the nearest is almost as far as the last. The blend starts at a ratio of the two that
     evenly scattered data exceeds once in a million times.
     """
     k = distances.shape[1]
     if k < 4:
         return np.zeros(len(distances))
-    start = (1 - 1e-6 ** (1 / (k - 1))) ** (1 / dimensions)
     ratio = distances[:, 0] / np.maximum(distances[:, -1], 1e-300)
-    ramp = np.clip((ratio - start) / (0.3 * (1 - start)), 0, 1)
-    return np.asarray(ramp * ramp * (3 - 2 * ramp))
+    return _ramp(ratio, (1 - 1e-6 ** (1 / (k - 1))) ** (1 / dimensions))
+
+
+def shore_share(
+    data: np.ndarray, places: np.ndarray, neighbours: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """Like `gap_share`, but rising from the shore on: by how one-sided the neighbours are.
+
+    The measure is the distance to their centroid, as a share of the distance to the last. Their
+    weights fall to zero at the last, which keeps it continuous. For evenly scattered data it
+    has a standard deviation near ``0.47 / √k`` on each axis.
+    """
+    reach = np.maximum(distances[:, -1], 1e-300)
+    weights = 1 - np.square(distances / reach[:, None]) + 1e-12
+    centroid = (weights[:, None] @ data.take(neighbours, axis=0))[:, 0] / weights.sum(axis=1)[
+        :, None
+    ]
+    return _ramp(
+        np.linalg.norm(centroid - places, axis=1) / reach,
+        min(2.4 / math.sqrt(distances.shape[1]), 1),
+    )
 
 
 @dataclass(frozen=True)
@@ -50,9 +77,13 @@ class Pyramid:
     base: int
     #: The layer that holds every observation.
     bottom: int
+    #: For a region of the globe, whose lattices need no third axis.
+    surface: SearchSpace | None
 
     @classmethod
-    def over(cls, places: np.ndarray, levels: np.ndarray, extent: float) -> "Pyramid":
+    def over(
+        cls, places: np.ndarray, levels: np.ndarray, extent: float, space: SearchSpace
+    ) -> "Pyramid":
         """For points in the order of their ascending thinning ``levels``."""
 
         def holding(count: int) -> int:
@@ -60,7 +91,14 @@ class Pyramid:
 
         bottom = max(holding(int(0.7 * len(levels)) + 1), holding(SUPPORT[0]))
         box = places.min(axis=0), places.max(axis=0)
-        return cls(*box, extent, holding(SUPPORT[-1] // 2), holding(SUPPORT[0]), bottom)
+        return cls(
+            *box,
+            extent,
+            holding(SUPPORT[-1] // 2),
+            holding(SUPPORT[0]),
+            bottom,
+            space if space.is_regional(places) else None,
+        )
 
     def spacing(self, layer: int) -> float:
         """The distance between the nodes whose finest layer is ``layer``."""
@@ -72,16 +110,19 @@ class Pyramid:
 
     def _nodes(
         self, places: np.ndarray, reach: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """Each node's layer and place, with the targets that use it and their weights."""
+    ) -> Iterator[tuple[int, np.ndarray, list[np.ndarray], list[np.ndarray]]]:
+        """Each layer's nodes, with the targets that use each node and their weights."""
         depth = np.log2(self.extent / np.maximum(reach, 1e-300)) + _FINER
         depth, places = np.clip(depth, self.base, self.bottom + 20), self.clamp(places) - self.low
+        # Most targets then need one lattice, not two.
+        depth = np.floor(depth) + np.clip((depth % 1 - 0.5) / _BLEND + 0.5, 0, 1)
         for layer in range(int(depth.min()), int(depth.max()) + 2):
             rows = np.flatnonzero(abs(depth - layer) < 1)
             if not len(rows):
                 continue
             spacing = self.spacing(layer)
             wide = self.high - self.low > spacing / 4  # a thin axis needs no second node
+            wide[-1] &= self.surface is None
             cells, shares = np.divmod(places[rows] * wide / spacing, 1)
             corners = np.array(list(product(*[range(1 + int(w)) for w in wide])))[:, None]
             weights = np.where(corners, shares, 1 - shares).prod(axis=2) * (
@@ -89,13 +130,12 @@ class Pyramid:
             )
             used = weights > 0
             nodes, owner = np.unique((cells + corners)[used], axis=0, return_inverse=True)
+            nodes = self.low + nodes * spacing
+            nodes = nodes if self.surface is None else self.surface.onto_sphere(nodes)
             order = np.argsort(owner.ravel(), kind="stable")
             cuts = np.cumsum(np.bincount(owner.ravel()))[:-1]
             targets = np.broadcast_to(rows, used.shape)[used]
-            for node, own, weight in zip(
-                nodes, np.split(targets[order], cuts), np.split(weights[used][order], cuts)
-            ):
-                yield layer, self.low + node * spacing, own, weight
+            yield layer, nodes, np.split(targets[order], cuts), np.split(weights[used][order], cuts)
 
     def supports(
         self, whole: cKDTree, levels: np.ndarray, places: np.ndarray, reach: np.ndarray
@@ -112,11 +152,11 @@ class Pyramid:
                 return whole
             return build_tree(whole.data[: np.searchsorted(levels, layer, "right")])
 
-        for layer, node, targets, weights in self._nodes(places, reach):
+        for layer, nodes, targets, weights in self._nodes(places, reach):
             layers = range(min(layer, self.bottom), self.top - 1, -1)
             counts = (*SUPPORT, *SUPPORT[-1:] * len(layers))
             found = [
-                tree(j).query(node, [*range(1, min(k, tree(j).n) + 1)])[1]
+                tree(j).query(nodes, [*range(1, min(k, tree(j).n) + 1)])[1]
                 for j, k in zip(layers, counts)
             ]
-            yield np.unique(np.concatenate(found)), targets, weights
+            yield from zip(map(np.unique, np.hstack(found)), targets, weights)

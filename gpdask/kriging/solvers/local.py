@@ -27,12 +27,13 @@ _TREND_TERMS = 20_000
 class _Group:
     """The solution for fields that have the same stations."""
 
-    def __init__(self, problem: Problem, k: int) -> None:
+    def __init__(self, problem: Problem, k: int, from_shore: bool) -> None:
         self.problem, covariance = problem, problem.covariance
         space = covariance.search_space(problem.points)
         places = space(problem.points)
         self.order, levels, extent = thinning_levels(places)
         self.places = places[self.order]
+        self._columns = np.ascontiguousarray(self.places.T)
         constant, design = int(problem.constant), problem.design
         coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
         if design.shape[1] > constant:
@@ -42,12 +43,21 @@ class _Group:
         self.table = Table(
             problem.points[self.order], problem.noise[self.order], columns[self.order], levels
         )
-        self.pyramid = Pyramid.over(self.places, levels, extent)
+        self.pyramid = Pyramid.over(self.places, levels, extent, space)
         # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
         gaps = self.pyramid if problem.points.shape[1] <= 3 else None
         k = min(k, len(places))
         model = LocalModel(
-            covariance, space, gaps, k, problem.sill, 0.0, problem.constant, coefficients, root
+            covariance,
+            space,
+            gaps,
+            k,
+            problem.sill,
+            0.0,
+            problem.constant,
+            coefficients,
+            root,
+            from_shore,
         )
         sample = np.linspace(0, len(places) - 1, min(len(places), 1024)).astype(int)
         neighbours = self.layers[-1][1].query(self.places[sample], [*range(1, k + 1)])[1]
@@ -78,7 +88,7 @@ class _Group:
         further from its centre than the centre's own last neighbour plus ``2r``.
         """
         model, dimensions = self.model, box.shape[1]
-        cuts = max(1, round(300 ** (1 / dimensions)) if dimensions <= 8 else 1)
+        cuts = max(1, int(150 ** (1 / dimensions)))
         step = (box[1] - box[0]) / cuts
         centres = model.space(
             box[0] + step * (np.array(list(np.ndindex((cuts,) * dimensions))) + 0.5)
@@ -100,7 +110,7 @@ class _Group:
             reach = tree.query(at, [min(count, tree.n)])[0] * (1 + 1e-9) + 2 * slack
             inside = np.ones(tree.n, dtype=bool)
             for column, low, high in zip(
-                tree.data.T, (at - reach).min(axis=0), (at + reach).max(axis=0)
+                self._columns[:, : tree.n], (at - reach).min(axis=0), (at + reach).max(axis=0)
             ):
                 inside &= (column >= low) & (column <= high)
             keep[: tree.n] |= inside
@@ -161,9 +171,13 @@ class LocalSolver:
 
     name = "local"
 
-    def __init__(self, problem: Problem, k: int, notes: Notes | None = None) -> None:
-        self.problem, self.k = problem, k
-        self.groups = [_Group(problem.complete(fields), k) for fields, _ in problem.patterns]
+    def __init__(
+        self, problem: Problem, k: int, from_shore: bool, notes: Notes | None = None
+    ) -> None:
+        self.problem, self.k, self.from_shore = problem, k, from_shore
+        self.groups = [
+            _Group(problem.complete(fields), k, from_shore) for fields, _ in problem.patterns
+        ]
         self.jitter = max(group.model.jitter for group in self.groups)
         if self.jitter and notes is not None:
             notes.warn(
@@ -175,7 +189,9 @@ class LocalSolver:
         return LocalPredictor(self, query)
 
     def with_values(self, values: np.ndarray) -> "LocalSolver":
-        return LocalSolver(dataclasses.replace(self.problem, values=values), self.k)
+        return LocalSolver(
+            dataclasses.replace(self.problem, values=values), self.k, self.from_shore
+        )
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = np.full((2, *self.problem.values.shape), np.nan)

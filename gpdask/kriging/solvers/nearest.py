@@ -9,7 +9,7 @@ import numpy as np
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Sites
-from gpdask.kriging.solvers.gaps import Pyramid, gap_share
+from gpdask.kriging.solvers.gaps import Pyramid, gap_share, shore_share
 from gpdask.kriging.solvers.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
 from gpdask.notices import warn
 from gpdask.spatial.ordering import build_tree
@@ -45,6 +45,8 @@ class LocalModel:
     coefficients: np.ndarray
     #: ``R`` such that the slopes' errors have the covariance ``RᵀR``.
     slope_root: np.ndarray
+    #: Whether the wide supports take over from the shore of a gap on, or only deep inside it.
+    from_shore: bool
 
     def _lagrange(self, to_targets: Array, to_ones: Array) -> tuple[Array, Array]:
         """From ``1ᵀC⁻¹c`` and ``1ᵀC⁻¹1``: the weight on ``C⁻¹1``, and the variance that it adds."""
@@ -57,8 +59,9 @@ class LocalModel:
         """``[kriged columns, change in variance]`` for each target, and any further jitter used."""
         backend = covariance.backend
         xp, (used, members) = backend.xp, renumber(neighbours, len(table.points))
-        near = Neighbourhoods.of(backend, table.points[used], table.noise[used], members)
-        cross = near.cross(covariance, targets)
+        points = table.points[used]
+        near = Neighbourhoods.of(covariance, points, table.noise[used], members)
+        cross = covariance.gathered(points, near.members, targets)
         entries = near.entries(self.covariance, self.jitter, self.sill)
         (simple, ones), jitter = near.solve(
             backend, entries, xp.stack([cross, xp.ones_like(cross)]), self.sill
@@ -116,6 +119,9 @@ class LocalModel:
                 neighbours = np.take_along_axis(neighbours, others, axis=1)
             elif self.pyramid is not None:
                 share[rows], reach[rows] = gap_share(distances, targets.shape[1]), distances[:, -1]
+                if self.from_shore:
+                    shore = shore_share(tree.data, places[rows], neighbours, distances)
+                    share[rows] = np.maximum(share[rows], shore)
             rows, neighbours = rows[share[rows] < 1], neighbours[share[rows] < 1]
             if len(rows):
                 values, jitter = self.from_neighbours(covariance, table, targets[rows], neighbours)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend import Array, Backend
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, PairList
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 
 #: Squared pivots below this share of the variance are rounding.
@@ -33,49 +33,48 @@ def renumber(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 class Neighbourhoods(NamedTuple):
     """The neighbours of each target, as ascending rows of a small table of points.
 
-    A missing neighbour is a blank row at the end of the table, uncorrelated with everything.
+    A missing neighbour is a blank, uncorrelated with everything. It comes first, and points to
+    row 0 with a weight that comes out as zero.
     """
 
-    points: Array
-    noise: Array
     members: Array
-    #: Rows of the table before the blank ones.
-    real: int
-    first: Array
-    second: Array
+    pairs: PairList
     #: Where each system's packed lower triangle is in the list of pairs.
     places: Array
+    #: Where the pairs of a point with itself are, and those points' noise.
+    diagonal: Array
+    noise: Array
+    #: Where the pairs with a blank row are.
+    blank: Array
 
     @classmethod
     def of(
-        cls, backend: Backend, points: np.ndarray, noise: np.ndarray, members: np.ndarray
+        cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, members: np.ndarray
     ) -> "Neighbourhoods":
         """From (targets, k) rows of ``points``, with -1 for none."""
-        real, k = len(points), members.shape[1]
-        if members.min() < 0:
-            members = np.where(members < 0, real + np.arange(k), members)
-            points, noise = np.vstack([points, points[[0] * k]]), np.r_[noise, np.zeros(k)]
+        backend, k = covariance.backend, members.shape[1]
+        members = np.where(members < 0, np.arange(k, dtype=members.dtype), members + k)
+        points, noise = np.vstack([points[[0] * k], points]), np.r_[np.zeros(k), noise]
         members = backend.asarray(np.sort(members, axis=1))
-        pairs = backend.distinct_pairs(members, len(points))
-        return cls(backend.asarray(points), backend.asarray(noise), members, real, *pairs)
+        first, second, places = backend.distinct_pairs(members, len(points))
+        # Members ascend, so a blank is always the second of its pair.
+        diagonal, blank = (backend.xp.flatnonzero(at) for at in (first == second, second < k))
+        pairs = covariance.pair_list(points, first, second)
+        return cls(
+            backend.xp.maximum(members - k, 0),
+            pairs,
+            places,
+            diagonal,
+            backend.asarray(noise)[first[diagonal]],
+            blank,
+        )
 
     def entries(self, covariance: Covariance, extra_noise: float, sill: float) -> Array:
         """The covariance of each listed pair, with the noise on the diagonal."""
-        values = covariance.listed(self.points, self.first, self.second)
-        diagonal = covariance.backend.xp.flatnonzero(self.first == self.second)
-        if len(self.points) > self.real:
-            values[self.first >= self.real] = 0  # members ascend, so a blank is always first
-            values[diagonal[self.first[diagonal] >= self.real]] = sill
-        values[diagonal] += self.noise[self.first[diagonal]] + extra_noise
+        values = covariance.listed(self.pairs)
+        values[self.blank] = 0
+        values[self.diagonal] = sill + self.noise + extra_noise
         return values
-
-    def cross(self, covariance: Covariance, targets: Array) -> Array:
-        """The (targets, k) covariances of each target with its neighbours."""
-        backend = covariance.backend
-        values = covariance.paired(
-            self.points.take(self.members, axis=0), backend.asarray(targets)[:, None]
-        )
-        return values if len(self.points) == self.real else values * (self.members < self.real)
 
     def solve(
         self, backend: Backend, entries: Array, rhs: Array, sill: float
@@ -87,9 +86,42 @@ class Neighbourhoods(NamedTuple):
             if not len(failed):
                 return solution, used * sill
             if share is not None:
-                raised = entries + share * sill * (self.first == self.second)
+                raised = entries.copy()
+                raised[self.diagonal] += share * sill
                 solution[:, failed], pivots = backend.solve_batch(
                     raised, self.places[failed], rhs[:, failed]
                 )
                 failed = failed[~(pivots > PIVOT_FLOOR * sill)]
         raise NotPositiveDefinite()
+
+
+class Conditionals(NamedTuple):
+    """Points of a table, each to be regressed on its neighbours among the earlier ones."""
+
+    neighbourhoods: Neighbourhoods
+    own: Array
+    #: Where each point's pairs with its neighbours, and last with itself, are in the list.
+    cross: Array
+
+    @classmethod
+    def of(
+        cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, rows: np.ndarray
+    ) -> "Conditionals":
+        """From rows that hold a point and then its neighbours."""
+        k = rows.shape[1] - 1  # each point sorts last in its own system
+        whole = Neighbourhoods.of(covariance, points, noise, rows)
+        near = whole._replace(
+            members=whole.members[:, :k].copy(), places=whole.places[:, : -k - 1].copy()
+        )
+        return cls(near, whole.members[:, k].copy(), whole.places[:, -k - 1 :].copy())
+
+    def regress(
+        self, covariance: Covariance, extra_noise: float, sill: float
+    ) -> tuple[Array, Array, Array]:
+        """The listed covariances, the (points, k) weights, and the variance that they leave."""
+        backend, near = covariance.backend, self.neighbourhoods
+        entries = near.entries(covariance, extra_noise, sill)
+        cross = entries.take(self.cross)
+        weights = near.solve(backend, entries, cross[None, :, :-1], sill)[0][0]
+        variance = cross[:, -1] - (weights * cross[:, :-1]).sum(axis=1)
+        return entries, weights, backend.xp.maximum(variance, PIVOT_FLOOR * sill)

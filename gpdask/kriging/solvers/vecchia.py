@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import Array, get_backend
+from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Problem
-from gpdask.kriging.solvers.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
+from gpdask.kriging.solvers.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.kriging.solvers.regression import whitener
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import split
@@ -54,9 +54,8 @@ def _choose_terms(places: np.ndarray, budget: int) -> np.ndarray:
 class Batch(NamedTuple):
     """Some terms of the likelihood, with the data that they read."""
 
-    neighbourhoods: Neighbourhoods
-    own: Array
-    #: ``[values, design]`` for each row of the neighbourhoods' table.
+    conditionals: Conditionals
+    #: ``[values, design]`` for each row of the batch's table.
     columns: Array
 
 
@@ -70,23 +69,22 @@ class Terms(NamedTuple):
 
 
 def _batch(
-    device: str, points: np.ndarray, noise: np.ndarray, columns: np.ndarray, rows: np.ndarray
+    covariance: Covariance,
+    points: np.ndarray,
+    noise: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
 ) -> Batch:
-    backend = get_backend(device)
-    neighbourhoods = Neighbourhoods.of(backend, points, noise, rows[:, 1:])
-    blanks = np.zeros((len(neighbourhoods.points) - len(points), columns.shape[1]))
     return Batch(
-        neighbourhoods, backend.asarray(rows[:, 0]), backend.asarray(np.vstack([columns, blanks]))
+        Conditionals.of(covariance, points, noise, rows), covariance.backend.asarray(columns)
     )
 
 
 def _terms(covariance: Covariance, noise: float, sill: float, batch: Batch) -> Terms:
-    backend, (near, own, columns) = covariance.backend, batch
-    entries, cross = near.entries(covariance, noise, sill), near.cross(covariance, near.points[own])
-    weights = near.solve(backend, entries, cross[None], sill)[0][0]
-    variance = sill + noise + near.noise[own] - (weights * cross).sum(axis=1)
+    (near, own, _), columns = batch
+    entries, weights, variance = batch.conditionals.regress(covariance, noise, sill)
     errors = columns[own] - (weights[:, None] @ columns.take(near.members, axis=0))[:, 0]
-    return Terms(entries, weights, backend.xp.maximum(variance, PIVOT_FLOOR * sill), errors)
+    return Terms(entries, weights, variance, errors)
 
 
 def _moments(covariance: Covariance, terms: Terms) -> tuple[float, np.ndarray]:
@@ -99,19 +97,18 @@ def _gradient(
     covariance: Covariance, sill: float, batch: Batch, terms: Terms, mixing: np.ndarray, fields: int
 ) -> np.ndarray:
     """The derivative of ``-Σ (fields · log v + |errors @ mixing|² / v) / 2``, noise last."""
-    backend, (near, own, columns), (entries, b, v, errors) = covariance.backend, batch, terms
+    backend, ((near, _, cross), columns), (entries, b, v, errors) = covariance.backend, batch, terms
     xp, mix = backend.xp, backend.asarray(mixing)
     scaled = errors @ mix / v[:, None]
     by_variance = ((scaled * scaled).sum(axis=1) - fields / v) / 2
     pulled = ((columns @ mix).take(near.members, axis=0) @ scaled[..., None])[..., 0]
     a = near.solve(backend, entries, pulled[None], sill)[0][0]
-    by_entries = backend.spread_outer(near.places, b, by_variance[:, None] * b - a, len(entries))
-    by_cross = a - 2 * by_variance[:, None] * b
-    first = xp.concatenate([near.first, near.members.ravel(), own])
-    second = xp.concatenate([near.second, xp.repeat(own, b.shape[1]), own])
-    weight = xp.concatenate([by_entries, by_cross.ravel(), by_variance])
-    gradient = covariance.listed_gradient(near.points, first, second, weight)
-    return np.append(gradient, float(weight[first == second].sum()))
+    weight = backend.spread_outer(near.places, b, by_variance[:, None] * b - a, len(entries))
+    by_cross = xp.concatenate([a - 2 * by_variance[:, None] * b, by_variance[:, None]], axis=1)
+    weight += xp.bincount(cross.ravel(), weights=by_cross.ravel(), minlength=len(weight))
+    weight[near.blank] = 0
+    gradient = covariance.listed_gradient(near.pairs, weight)
+    return np.append(gradient, float(weight[near.diagonal].sum()))
 
 
 class Estimate(NamedTuple):
@@ -149,7 +146,7 @@ class Vecchia:
         for group in self._groups:
             used, rows = renumber(self._rows[group], len(columns))
             table = problem.points[used], problem.noise[used], columns[used]
-            batches.append(graph.add("batch", _batch, problem.covariance.device, *table, rows))
+            batches.append(graph.add("batch", _batch, problem.covariance, *table, rows))
         return batches
 
     def hold(self) -> "Vecchia":
