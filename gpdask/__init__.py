@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gpdask._registration import register_accessor
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that `gpdask --help` does not wait for SciPy and scikit-learn.
@@ -11,6 +13,8 @@ _HOMES = {
     "Kriging": "gpdask.kriging.estimator",
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
+    "insac": "gpdask.outliers",
+    "segment_ground": "gpdask.outliers",
     "scores": "gpdask.kriging.validation",
 }
 _PACKAGES = ("kernels", "linalg")
@@ -22,7 +26,9 @@ __all__ = [
     "fit_variogram",
     "kernels",
     "linalg",
+    "insac",
     "scores",
+    "segment_ground",
 ]
 
 if TYPE_CHECKING:
@@ -30,7 +36,10 @@ if TYPE_CHECKING:
     from gpdask.kriging.estimator import Kriging
     from gpdask.kriging.validation import scores
     from gpdask.notices import GpdaskWarning
+    from gpdask.outliers import insac, segment_ground
     from gpdask.variogram import empirical_variogram, fit_variogram
+
+register_accessor()
 
 
 def __getattr__(name: str) -> Any:

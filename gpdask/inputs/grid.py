@@ -1,7 +1,7 @@
 """The rectilinear grid of a map."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,20 +36,29 @@ def _longitude_range(longitudes: np.ndarray) -> tuple[float, float]:
     return start, start + 360 - gaps[widest]
 
 
-def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool) -> dict[str, Any]:
+def check_spacing(
+    points: np.ndarray, spacing: Any, names: Sequence[str], geographic: bool
+) -> tuple[np.ndarray, ...]:
+    """The first node, the step and the number of nodes on each axis of a grid over ``points``."""
     if isinstance(spacing, Mapping):
-        names = match_names(labels.axes, list(spacing))
-        spacing = [spacing[name] for name in names or ()]
+        spacing = [spacing[name] for name in match_names(names, list(spacing)) or ()]
+    if not len(points):
+        raise ValueError("too few points: no row has all its coordinates")
     steps = as_floats(spacing, "spacing")
-    if steps.size not in (1, len(labels.axes)) or not (np.isfinite(steps) & (steps > 0)).all():
-        raise ValueError(f"spacing must be a positive number, or one for each of {labels.axes}")
+    if steps.size not in (1, len(names)) or not (np.isfinite(steps) & (steps > 0)).all():
+        raise ValueError(f"spacing must be a positive number, or one for each of {list(names)}")
     low, high = points.min(axis=0), points.max(axis=0)
     if geographic:
         low[0], high[0] = _longitude_range(points[:, 0])
     steps = np.broadcast_to(steps.ravel(), low.shape)
     sizes = np.ceil((high - low) / steps - 1e-9) + 1
     _refuse_size(sizes.tolist())
-    axes = [start + step * np.arange(size) for start, step, size in zip(low, steps, sizes)]
+    return low, steps, sizes
+
+
+def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool) -> dict[str, Any]:
+    layout = zip(*check_spacing(points, spacing, labels.axes, geographic))
+    axes = [start + step * np.arange(size) for start, step, size in layout]
     if geographic:
         axes[1] = axes[1][axes[1] <= 90]
     return dict(zip(labels.axes, axes))

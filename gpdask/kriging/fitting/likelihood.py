@@ -14,6 +14,7 @@ from gpdask.kriging.solvers.base import Problem
 from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.kriging.solvers.vecchia import Vecchia
 from gpdask.runtime.resources import Resources
+from gpdask.runtime.scheduler import progress
 from gpdask.variogram.empirical import detrended
 
 #: The most patterns of missing stations that Vecchia's likelihood is summed over.
@@ -45,8 +46,9 @@ class ExactLikelihood:
         problem = dataclasses.replace(
             self.problem, covariance=covariance, noise=self.problem.noise + noise
         )
-        solver = ExactSolver(problem, self.resources, tile_size=self.tile_size)
-        return solver.log_likelihood(self.restricted), solver.gradient(self.restricted)
+        with progress(False):  # not a bar for every step
+            solver = ExactSolver(problem, self.resources, tile_size=self.tile_size)
+            return solver.log_likelihood(self.restricted), solver.gradient(self.restricted)
 
 
 class VecchiaLikelihood:

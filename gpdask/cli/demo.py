@@ -1,0 +1,66 @@
+"""``gpdask demo``: the elevation model of the Jacksboro fault that Matplotlib ships."""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+import xarray as xr
+from matplotlib.cbook import get_sample_data
+
+from gpdask.cli import common
+from gpdask.io.outputs import check_destination, write_map
+from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.validation import scores
+from gpdask.notices import logger
+from gpdask.plot.figures import map_figure
+
+
+def load_terrain() -> xr.DataArray:
+    """344 × 403 heights, with north in the first row."""
+    with get_sample_data("jacksboro_fault_dem.npz") as file:
+        heights = file["elevation"].astype(float)
+        north, west = max(file["ymin"], file["ymax"]), min(file["xmin"], file["xmax"])
+        latitude = north - file["dy"] * (np.arange(heights.shape[0]) + 0.5)
+        longitude = west + file["dx"] * (np.arange(heights.shape[1]) + 0.5)
+    coords = {
+        "lat": ("lat", latitude, {"units": "degrees_north"}),
+        "lon": ("lon", longitude, {"units": "degrees_east"}),
+    }
+    return xr.DataArray(heights, coords, ("lat", "lon"), "elevation", {"units": "m"})
+
+
+def run(options: Namespace) -> None:
+    """Sample the terrain, krige it back with no settings, and score the cells not sampled."""
+    terrain = load_terrain()
+    if options.points >= terrain.size:
+        raise ValueError(f"the terrain has {terrain.size:,} cells; sample fewer than that")
+    options.output.mkdir(parents=True, exist_ok=True)
+    netcdf, picture = options.output / "terrain.nc", options.output / "terrain.png"
+    for path in (netcdf, picture):
+        check_destination(path, (path.suffix,), options.overwrite)
+    cells = terrain.stack(cell=terrain.dims).reset_index("cell")
+    sampled = np.zeros(terrain.size, dtype=bool)
+    sampled[np.random.default_rng(0).choice(terrain.size, options.points, replace=False)] = True
+    sample = cells[sampled]
+    stations = sample.reset_coords()[["lon", "lat"]]
+    with common.running(options):
+        start = time.perf_counter()
+        model = Kriging(geographic=True, device=options.device).fit(stations, sample)
+        fitted = time.perf_counter()
+        field = write_map(model.predict_grid(terrain), netcdf)
+        done = time.perf_counter()
+    logger.info("wrote %s", netcdf)
+    with field:
+        rest = {name: field[name].values.ravel()[~sampled] for name in ("prediction", "variance")}
+        points = stations.to_dataarray().values.T
+        common.save_picture(map_figure(field, ["lon", "lat"], points, sample.values), picture)
+    score = scores({"observed": cells.values[~sampled], **rest})
+    print(f"Kernel (m², km): {model.kernel_}")
+    print(
+        f"Fitted {options.points:,} heights in {fitted - start:.1f} s, and mapped {terrain.size:,} cells in {done - fitted:.1f} s."
+    )
+    print(
+        f"On the other {(~sampled).sum():,} cells: RMSE {score.rmse:.1f} m, MAE {score.mae:.1f} m "
+        f"(the terrain's standard deviation is {float(terrain.std()):.0f} m); "
+        f"{score.coverage:.1%} lie in the 95% interval."
+    )

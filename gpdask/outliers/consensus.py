@@ -1,0 +1,143 @@
+"""Incremental sample consensus."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from sklearn.base import clone
+
+from gpdask.inputs.columns import as_floats, read_columns
+from gpdask.kriging.estimator import Kriging
+
+
+class Consensus(NamedTuple):
+    """What `insac` found."""
+
+    #: True for the points that agree with each other, seeds included.
+    inliers: np.ndarray
+    #: The model fitted to them.
+    model: Kriging
+    #: The number of fits.
+    rounds: int
+
+
+@dataclass(frozen=True)
+class Admission:
+    """One of the two tests that `insac` describes."""
+
+    test: str = "residual"
+    max_variance: float = np.inf
+    max_residual: float = 3.0
+    within: float = 0.1
+    level: float = 0.8
+
+    def __post_init__(self) -> None:
+        if self.test not in ("residual", "probability"):
+            raise ValueError(f'test must be "residual" or "probability", not {self.test!r}')
+        if not (
+            self.max_variance > 0
+            and self.max_residual > 0
+            and self.within > 0
+            and 0 < self.level < 1
+        ):
+            raise ValueError(
+                "max_variance, max_residual and within must be positive, and level between 0 and 1"
+            )
+
+    def __call__(self, residual: np.ndarray, std: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        if self.test == "residual":
+            limit = self.max_residual * np.sqrt(std**2 + noise)
+            return np.asarray((std**2 < self.max_variance) & (abs(residual) <= limit))
+        std = np.maximum(std, 1e-100)
+        return np.asarray(
+            ndtr((residual + self.within) / std) - ndtr((residual - self.within) / std) > self.level
+        )
+
+
+def grow(
+    model: Kriging, points: Any, values: np.ndarray, inliers: np.ndarray, admit: Admission
+) -> Consensus:
+    """Fit, admit, and repeat until no point is added."""
+    usable = np.isfinite(values) & np.isfinite(read_columns(points, "X").values).all(axis=1)
+    inliers, fitted, rounds = inliers & usable, clone(model), 0
+    own_noise = np.asarray(model.noise) if np.ndim(model.noise) else None
+    while True:
+        if own_noise is not None:
+            fitted.set_params(noise=own_noise[inliers])
+        fitted.fit(points[inliers], values[inliers])
+        rounds += 1
+        candidates = usable & ~inliers
+        mean, std = fitted.predict(points[candidates], return_std=True)
+        noise = np.asarray(fitted.noise_ if own_noise is None else own_noise[candidates])
+        admitted = admit(values[candidates] - mean, std, noise)
+        if not admitted.any():
+            return Consensus(inliers, fitted, rounds)
+        inliers[np.flatnonzero(candidates)[admitted]] = True
+
+
+def insac(
+    model: Kriging,
+    X: Any,
+    y: Any,
+    seeds: Any,
+    *,
+    test: str = "residual",
+    max_variance: float = np.inf,
+    max_residual: float = 3.0,
+    within: float = 0.1,
+    level: float = 0.8,
+) -> Consensus:
+    """Grow a set of inliers from trusted seeds (incremental sample consensus).
+
+    Each round fits the inliers and admits the candidates that pass a test. With the predicted
+    mean ``μ`` and variance ``σ²``, the noise variance ``s²`` and the residual ``r = y - μ``::
+
+        "residual"      σ² < max_variance  and  |r| / √(σ² + s²) ≤ max_residual
+        "probability"   Φ((r + within) / σ) - Φ((r - within) / σ) > level
+
+    No point is ever removed, so a wrong seed stays.
+
+    Parameters
+    ----------
+    model : Kriging
+        Left unchanged. Give it a kernel: otherwise one is chosen again in every round.
+    X : (n, d) array_like or DataFrame
+        Locations.
+    y : (n,) array_like
+        Values. Missing ones are never inliers.
+    seeds : array_like
+        Positions of the trusted rows, or a boolean mask of them.
+    test : {"residual", "probability"}
+        The second asks how likely the true value is to lie within ± ``within`` of the measurement.
+    max_variance, max_residual : float
+        The thresholds of the first test. Without a limit on the variance, nearly anything that
+        is far from the inliers passes.
+    within, level : float
+        The tolerance and the probability of the second.
+
+    Returns
+    -------
+    inliers : (n,) bool ndarray
+    model : Kriging
+        Fitted to the inliers.
+    rounds : int
+    """
+    admit = Admission(test, max_variance, max_residual, within, level)
+    points = X if isinstance(X, pd.DataFrame) else read_columns(X, "X").values
+    values, seeds = as_floats(y, "y"), np.asarray(seeds)
+    if values.shape != (len(points),) or np.shape(model.noise) not in ((), values.shape):
+        raise ValueError(f"y, and noise if it is an array, must have shape ({len(points)},)")
+    if model.transform is not None:
+        raise ValueError("the tests assume Gaussian errors; transform y first, not in the model")
+    inliers = np.zeros(len(points), dtype=bool)
+    try:
+        inliers[seeds if seeds.size else []] = True
+    except IndexError as error:
+        raise ValueError(
+            f"seeds must be row positions or a mask of {len(points)} rows: {error}"
+        ) from None
+    if not inliers.any():
+        raise ValueError("there are no seeds; give at least one point that is surely an inlier")
+    return grow(model, points, values, inliers, admit)
