@@ -16,7 +16,7 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# ONLY="fit map" runs some of them.
+# ONLY="fit meuse" runs some of them.
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ONLY)
 

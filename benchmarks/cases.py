@@ -1,0 +1,181 @@
+"""Each case races its contestants, checks that they agree, and yields lines of results."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import ours, peers, workloads
+from benchmarks.harness import difference, race
+
+
+def _versus(own, peer, name):
+    return f"{own} against {peer} for {name}: {peer.seconds / own.seconds:.2f}× as fast"
+
+
+def fit():
+    """fit, n = 12,000, threads"""
+    own, single, peer = race(
+        (ours.fit, 12_000), (ours.fit, 12_000, "mixed"), (peers.scipy_fit, 12_000), rounds=3
+    )
+    yield _versus(own, peer, "SciPy")
+    yield f"adds {own.growth:.2f} GB against {peer.growth:.2f} GB: {own.growth / peer.growth:.2f} of it"
+    yield f"whole process {own.peak:.2f} GB against {peer.peak:.2f} GB: {own.peak / peer.peak:.2f}"
+    yield f"log likelihoods differ by {difference(own.answer[0], peer.answer, 1e-6)}"
+    yield "mixed precision: " + _versus(single, own, "float64")
+    yield f"it adds {single.growth:.2f} GB; means differ by {difference(single.answer[1], own.answer[1], 1e-7)}"
+
+
+def workers():
+    """fit, n = 12,000, two one-thread workers"""
+    chunks = (1000, 1500, 2000)
+    own, *others = race(
+        (ours.fit_on_workers, 12_000), *[(peers.dask_fit, 12_000, c) for c in chunks], rounds=3
+    )
+    for chunk, peer in zip(chunks, others):
+        agreement = difference(own.answer, peer.answer, 1e-6)
+        yield _versus(own, peer, f"dask.array, chunks of {chunk}") + f"; differ by {agreement}"
+
+
+def _against_dense_peers(side, *variants):
+    # scikit-learn takes the mean as known, and PyKrige estimates it.
+    for peer, name, trend in (
+        (peers.sklearn_grid, "scikit-learn", 0),
+        (peers.pykrige_grid, "PyKrige", "constant"),
+    ):
+        entries = [
+            (ours.grid, 5000, side, 2, {"trend": trend, **keywords}) for keywords in variants
+        ]
+        *runs, theirs = race(*entries, (peer, 5000, side))
+        for keywords, own in zip(variants, runs):
+            yield (
+                f"{keywords or 'default'}: {_versus(own, theirs, name)}; {own.peak:.2f} GB against "
+                f"{theirs.peak:.1f} GB; differ by {difference(own.answer, theirs.answer, 1e-6)}"
+            )
+
+
+def small_map():
+    """5,000 points to 200 × 200, with variance"""
+    yield from _against_dense_peers(200, {}, {"tolerance": 0})
+
+
+def medium_map():
+    """5,000 points to 500 × 500, with variance"""
+    yield from _against_dense_peers(500, {})
+
+
+def large_map():
+    """10,000 points to 1000 × 1000, with variance"""
+    rows = np.random.default_rng(1).choice(1000**2, 5000, replace=False)
+    rate, own, dense = race(
+        (peers.gemm_rate,),
+        (ours.grid, 10_000, 1000, 2, {}),
+        (ours.dense_at, 10_000, workloads.cells(1000)[rows]),
+    )
+    floor = 10_000**2 * 1000**2 / rate.answer
+    yield f"{own} against a flop floor of {floor:.0f} s at {rate.answer / 1e9:.0f} GFLOP/s: {floor / own.seconds:.1f}× under it"
+    yield f"{own.peak:.2f} GB; differs from dense by {difference(own.answer[:, rows], dense.answer, 1e-6)} on 5,000 cells"
+
+
+def volume():
+    """5,000 points in 3-D to 100³, with variance"""
+    own, dense = race((ours.grid, 5000, 100, 3, {}), (ours.grid, 5000, 100, 3, {"tolerance": 0}))
+    yield (
+        _versus(own, dense, "our dense path")
+        + f"; differ by {difference(own.answer, dense.answer, 1e-6)}"
+    )
+
+
+def meuse():
+    """Meuse, fit and predict, 30 times"""
+    own, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
+    yield _versus(own, peer, "PyKrige") + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
+
+
+def likelihood():
+    """maximum likelihood, n = 3,000"""
+    own, peer = race((ours.likelihood, 3000), (peers.sklearn_likelihood, 3000))
+    yield _versus(own, peer, "scikit-learn") + f"; optima {own.answer:.5f} and {peer.answer:.5f}"
+    difference(min(own.answer, peer.answer), peer.answer, 1e-3)
+
+
+def local():
+    """100,000 points to 500 × 500, 32 neighbours"""
+    own, peer = race(
+        (ours.grid, 100_000, 500, 2, {"neighbors": 32}), (peers.gstat_local, 100_000, 500, 32)
+    )
+    # Cells in gaps get wider supports here, and gstat ranks near ties in single precision.
+    errors = abs(own.answer - peer.answer.reshape(2, -1)).max(axis=0)
+    difference(np.quantile(errors, 0.999), 0, 1e-8)
+    yield _versus(own, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
+
+
+def variogram():
+    """variogram of 20,000 points"""
+    edges = np.linspace(0, 1000 * np.sqrt(2) / 3, 16).tolist()
+    own, peer = race(
+        (ours.variogram, 20_000, edges), (peers.gstat_variogram, 20_000, edges), rounds=3
+    )
+    yield _versus(own, peer, "gstat") + f"; differ by {difference(own.answer, peer.answer, 1e-9)}"
+
+
+def million():
+    """1,000,000 points to 1000 × 1000, no settings"""
+    whole, tenth = race((ours.no_settings, 1_000_000, 1000), (ours.no_settings, 100_000, 316))
+    assert whole.answer[1] and tenth.answer[1], "a map has cells that are not finite"
+    yield f"{whole} and {whole.peak:.2f} GB, {whole.seconds / tenth.seconds:.1f}× the {tenth} for a tenth"
+    yield f"it chose {whole.answer[0]}"
+
+
+def heaton():
+    """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
+    import gpdask as gd
+
+    truth = workloads.reference("heaton/truth.csv.gz")["temperature"]
+    own, peer = race((ours.heaton,), (peers.gpboost_heaton,))
+    yield _versus(own, peer, "GPBoost")
+    for name, (mean, variance) in (("gpdask", own.answer), ("GPBoost", peer.answer)):
+        score = gd.scores({"observed": truth, "prediction": mean, "variance": variance})
+        yield f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in score.items())
+
+
+def scaling():
+    """time against n, to 100 × 100 with variance; writes scaling.png"""
+    from matplotlib.figure import Figure
+
+    dense, many = (500, 1000, 2000, 4000, 8000), (1000, 10_000, 100_000, 1_000_000)
+    lines = {
+        "PyKrige": (dense[:4], lambda n: (peers.pykrige_grid, n, 100)),
+        "scikit-learn": (dense, lambda n: (peers.sklearn_grid, n, 100)),
+        "gpdask, exact": (dense, lambda n: (ours.grid, n, 100, 2, {})),
+        "gstat, 32 neighbours": (many[:3], lambda n: (peers.gstat_local, n, 100, 32)),
+        "gpdask, 32 neighbours": (many, lambda n: (ours.grid, n, 100, 2, {"neighbors": 32})),
+    }
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axis = figure.subplots()
+    for name, (sizes, entry) in lines.items():
+        seconds = [run.seconds for run in race(*map(entry, sizes))]
+        axis.loglog(sizes, seconds, "o-" if "gpdask" in name else "s--", label=name)
+        yield f"{name}: " + ", ".join(f"{n:,} in {s:.2g} s" for n, s in zip(sizes, seconds))
+    axis.set(
+        xlabel="observations", ylabel="seconds", title="Fit, then 100 × 100 cells with variance"
+    )
+    axis.legend()
+    axis.grid(alpha=0.3)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "scaling.png", dpi=100)
+
+
+CASES = [
+    fit,
+    workers,
+    meuse,
+    small_map,
+    medium_map,
+    large_map,
+    volume,
+    likelihood,
+    local,
+    variogram,
+    million,
+    heaton,
+    scaling,
+]

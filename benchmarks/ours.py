@@ -1,0 +1,121 @@
+"""gpdask's contestants. Imports and loading compiled code are set-up, as they are for the peers."""
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.workloads import LENGTH, NOISE
+
+
+def standard_model(**keywords):
+    import gpdask as gd
+
+    return gd.Kriging(gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
+
+
+def two_workers():
+    from distributed import Client
+
+    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+def _load_compiled_code():
+    import gpdask as gd
+
+    X, y = workloads.observations(4100)
+    standard_model(neighbors=8, optimize="likelihood").fit(X[:100], y[:100]).predict(X[:10])
+    gd.empirical_variogram(X, y)
+
+
+def fit(n, precision="double"):
+    X, y = workloads.observations(n)
+    model = standard_model(trend=0, precision=precision)
+    yield
+    model.fit(X, y)
+    yield lambda: (model.log_marginal_likelihood(), model.predict(workloads.cells(10)))
+
+
+def fit_on_workers(n):
+    X, y = workloads.observations(n)
+    with two_workers():
+        standard_model(tile_size=100).fit(X[:800], y[:800])
+        model = standard_model(trend=0)
+        yield
+        model.fit(X, y)
+        yield model.log_marginal_likelihood
+
+
+def grid(n, side, dimensions, keywords):
+    X, y = workloads.observations(n, dimensions)
+    model = standard_model(**keywords)
+    if "neighbors" in keywords or "method" in keywords:
+        _load_compiled_code()
+    yield
+    field = model.fit(X, y).predict_grid(workloads.axes(side, dimensions)).compute()
+    yield field.to_dataarray().values.reshape(2, -1)
+
+
+def dense_at(n, targets):
+    model = standard_model(tolerance=0).fit(*workloads.observations(n))
+    yield
+    mean, std = model.predict(targets, return_std=True)
+    yield mean, std**2
+
+
+def meuse(repeats):
+    import gpdask as gd
+
+    data, targets = (
+        workloads.reference(f"meuse/{name}.csv") for name in ("observations", "targets")
+    )
+    X, y, P = (
+        data[["x", "y"]].to_numpy(),
+        data["log_zinc"].to_numpy(),
+        targets[["x", "y"]].to_numpy(),
+    )
+    model = gd.Kriging(gd.kernels.Spherical(0.59, 897) + gd.kernels.Nugget(0.05))
+    yield
+    for _ in range(repeats):
+        mean, std = model.fit(X, y).predict(P, return_std=True)
+    yield mean, std**2
+
+
+def likelihood(n):
+    import gpdask as gd
+
+    X, y = workloads.observations(n)
+    kernel = gd.kernels.Exponential(0.5, 30) + gd.kernels.Nugget(0.5)
+    model = gd.Kriging(kernel, trend=0, optimize="likelihood")
+    yield
+    yield model.fit(X, y).log_marginal_likelihood()
+
+
+def variogram(n, edges):
+    import gpdask as gd
+
+    X, y = workloads.observations(n)
+    _load_compiled_code()
+    yield
+    yield gd.empirical_variogram(X, y, edges)["semivariance"].values
+
+
+def no_settings(n, side):
+    import gpdask as gd
+
+    X, y = workloads.observations(n)
+    _load_compiled_code()
+    yield
+    model = gd.Kriging().fit(X, y)
+    field = model.predict_grid(workloads.axes(side)).compute()
+    yield model.kernel_, bool(np.isfinite(field.to_dataarray()).all())
+
+
+def heaton():
+    import gpdask as gd
+
+    data = workloads.reference("heaton/observations.csv.gz")
+    targets = workloads.reference("heaton/truth.csv.gz")[["lon", "lat"]]
+    _load_compiled_code()
+    yield
+    model = gd.Kriging(geographic=True).fit(data[["lon", "lat"]], data["temperature"])
+    mean, std = model.predict(targets, return_std=True)
+    yield mean, std**2
