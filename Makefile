@@ -33,4 +33,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.benchmark: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(subst .,,$(notdir $@))]"
+	@# The tests compare with one class of cofi, whose other parts need gigabytes of packages.
+	$(BIN)/python -m pip install --quiet --no-deps cofi==0.2.12
 	touch $@

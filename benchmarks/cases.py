@@ -4,12 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ours, peers, workloads
-from benchmarks.harness import difference, race
-
-
-def _versus(own, peer, name):
-    return f"{own} against {peer} for {name}: {peer.seconds / own.seconds:.2f}× as fast"
+from benchmarks import inversion, ours, peers, workloads
+from benchmarks.harness import difference, race, versus
 
 
 def fit():
@@ -17,11 +13,11 @@ def fit():
     own, single, peer = race(
         (ours.fit, 12_000), (ours.fit, 12_000, "mixed"), (peers.scipy_fit, 12_000), rounds=3
     )
-    yield _versus(own, peer, "SciPy")
+    yield versus(own, peer, "SciPy")
     yield f"adds {own.growth:.2f} GB against {peer.growth:.2f} GB: {own.growth / peer.growth:.2f} of it"
     yield f"whole process {own.peak:.2f} GB against {peer.peak:.2f} GB: {own.peak / peer.peak:.2f}"
     yield f"log likelihoods differ by {difference(own.answer[0], peer.answer, 1e-6)}"
-    yield "mixed precision: " + _versus(single, own, "float64")
+    yield "mixed precision: " + versus(single, own, "float64")
     yield f"it adds {single.growth:.2f} GB; means differ by {difference(single.answer[1], own.answer[1], 1e-7)}"
 
 
@@ -33,7 +29,7 @@ def workers():
     )
     for chunk, peer in zip(chunks, others):
         agreement = difference(own.answer, peer.answer, 1e-6)
-        yield _versus(own, peer, f"dask.array, chunks of {chunk}") + f"; differ by {agreement}"
+        yield versus(own, peer, f"dask.array, chunks of {chunk}") + f"; differ by {agreement}"
 
 
 def _against_dense_peers(side, *variants):
@@ -48,7 +44,7 @@ def _against_dense_peers(side, *variants):
         *runs, theirs = race(*entries, (peer, 5000, side))
         for keywords, own in zip(variants, runs):
             yield (
-                f"{keywords or 'default'}: {_versus(own, theirs, name)}; {own.peak:.2f} GB against "
+                f"{keywords or 'default'}: {versus(own, theirs, name)}; {own.peak:.2f} GB against "
                 f"{theirs.peak:.1f} GB; differ by {difference(own.answer, theirs.answer, 1e-6)}"
             )
 
@@ -80,7 +76,7 @@ def volume():
     """5,000 points in 3-D to 100³, with variance"""
     own, dense = race((ours.grid, 5000, 100, 3, {}), (ours.grid, 5000, 100, 3, {"tolerance": 0}))
     yield (
-        _versus(own, dense, "our dense path")
+        versus(own, dense, "our dense path")
         + f"; differ by {difference(own.answer, dense.answer, 1e-6)}"
     )
 
@@ -88,13 +84,13 @@ def volume():
 def meuse():
     """Meuse, fit and predict, 30 times"""
     own, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
-    yield _versus(own, peer, "PyKrige") + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
+    yield versus(own, peer, "PyKrige") + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
 
 
 def likelihood():
     """maximum likelihood, n = 3,000"""
     own, peer = race((ours.likelihood, 3000), (peers.sklearn_likelihood, 3000))
-    yield _versus(own, peer, "scikit-learn") + f"; optima {own.answer:.5f} and {peer.answer:.5f}"
+    yield versus(own, peer, "scikit-learn") + f"; optima {own.answer:.5f} and {peer.answer:.5f}"
     difference(min(own.answer, peer.answer), peer.answer, 1e-3)
 
 
@@ -106,7 +102,7 @@ def local():
     # Cells in gaps get wider supports here, and gstat ranks near ties in single precision.
     errors = abs(own.answer - peer.answer.reshape(2, -1)).max(axis=0)
     difference(np.quantile(errors, 0.999), 0, 1e-8)
-    yield _versus(own, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
+    yield versus(own, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
 
 
 def variogram():
@@ -115,7 +111,7 @@ def variogram():
     own, peer = race(
         (ours.variogram, 20_000, edges), (peers.gstat_variogram, 20_000, edges), rounds=3
     )
-    yield _versus(own, peer, "gstat") + f"; differ by {difference(own.answer, peer.answer, 1e-9)}"
+    yield versus(own, peer, "gstat") + f"; differ by {difference(own.answer, peer.answer, 1e-9)}"
 
 
 def million():
@@ -132,7 +128,7 @@ def heaton():
 
     truth = workloads.reference("heaton/truth.csv.gz")["temperature"]
     own, peer = race((ours.heaton,), (peers.gpboost_heaton,))
-    yield _versus(own, peer, "GPBoost")
+    yield versus(own, peer, "GPBoost")
     for name, (mean, variance) in (("gpdask", own.answer), ("GPBoost", peer.answer)):
         score = gd.scores({"observed": truth, "prediction": mean, "variance": variance})
         yield f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in score.items())
@@ -177,5 +173,8 @@ CASES = [
     variogram,
     million,
     heaton,
+    inversion.separable,
+    inversion.out_of_core,
+    inversion.priors,
     scaling,
 ]

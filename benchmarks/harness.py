@@ -65,3 +65,7 @@ def difference(ours, theirs, limit):
     if not worst <= limit:
         raise AssertionError(f"the answers differ by {worst:g}, more than {limit:g}")
     return f"{worst:.0e}"
+
+
+def versus(own, peer, name):
+    return f"{own} against {peer} for {name}: {peer.seconds / own.seconds:.2f}× as fast"

@@ -13,26 +13,32 @@ _HOMES = {
     "Kriging": "gpdask.kriging.estimator",
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
+    "KroneckerInversion": "gpdask.inverse",
+    "gauss_newton": "gpdask.inverse",
     "insac": "gpdask.outliers",
     "segment_ground": "gpdask.outliers",
     "scores": "gpdask.kriging.validation",
 }
-_PACKAGES = ("kernels", "linalg")
+_PACKAGES = ("kernels", "linalg", "priors")
 
 __all__ = [
     "GpdaskWarning",
     "Kriging",
+    "KroneckerInversion",
     "empirical_variogram",
     "fit_variogram",
+    "gauss_newton",
+    "insac",
     "kernels",
     "linalg",
-    "insac",
+    "priors",
     "scores",
     "segment_ground",
 ]
 
 if TYPE_CHECKING:
-    from gpdask import kernels, linalg
+    from gpdask import kernels, linalg, priors
+    from gpdask.inverse import KroneckerInversion, gauss_newton
     from gpdask.kriging.estimator import Kriging
     from gpdask.kriging.validation import scores
     from gpdask.notices import GpdaskWarning

@@ -1,5 +1,6 @@
 """What a device must be able to do with a tile."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -33,6 +34,15 @@ class Backend(ABC):
     def multiply(self, a: Array, b: Array) -> Array:
         """``a @ b`` as a new array, in the precision of ``a``."""
         return self.gemm(a, b, self.xp.zeros((a.shape[0], b.shape[1]), dtype=a.dtype), 1.0)
+
+    def apply_along(self, matrix: Array, array: Array, axis: int) -> Array:
+        """``matrix`` times each fibre of ``array`` along ``axis``, with no transposed copy."""
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        if math.prod(after) == 1:
+            out = array.reshape(-1, array.shape[axis]) @ matrix.T
+        else:
+            out = matrix @ array.reshape(math.prod(before), array.shape[axis], -1)
+        return out.reshape(*before, len(matrix), *after)
 
     def distance(self, left: Array, right: Array) -> Array:
         """Euclidean distance over the last axis, with broadcasting over the others.

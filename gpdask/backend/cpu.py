@@ -49,7 +49,11 @@ class CpuBackend(Backend):
         return super().distance(left, right)
 
     def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
-        blas.gemm(a, b, out, scale, 1.0)
+        if out.shape[1] <= 2 and a.size > 4096 and a.dtype == b.dtype and out.flags.writeable:
+            for column, target in zip(b.T, out.T):  # gemm would first repack all of a
+                target += scale * (a @ np.ascontiguousarray(column))
+        else:
+            blas.gemm(a, b, out, scale, 1.0)
         return out
 
     def syrk(self, a: Array, out: Array, scale: float) -> Array:

@@ -211,6 +211,20 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="seeds the folds")
     add("-o", "--output", type=Path, metavar="OUT", help="write each row's prediction as .csv")
 
+    add = command("invert", "solve a separable linear inverse problem").add_argument
+    add("file", type=Path, metavar="FILE", help="NetCDF or Zarr with the data and the factors")
+    add("--data", default="data", metavar="NAME", help="the data's variable (default: data)")
+    for role in ("forward", "prior_cov", "data_cov"):
+        add(
+            f"--{role.replace('_', '-')}",
+            nargs="+",
+            metavar="FACTOR",
+            help=f"for each of the data's dimensions a variable, a number or a kernel (default: {role}_DIM)",
+        )
+    add("--prior-mean", default="0", metavar="MEAN", help="a variable or a number (default: 0)")
+    add("--evidence", action="store_true", help="also compute the log evidence")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=".nc, .zarr or .csv")
+
     demo = command("demo", "reconstruct real terrain from a sample of its heights")
     demo.add_argument(
         "--points", type=count, default=5000, metavar="N", help="the sample's size (default: 5000)"

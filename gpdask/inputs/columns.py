@@ -1,5 +1,6 @@
 """Arrays, DataFrames and xarray objects as one float matrix with names."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -134,3 +135,10 @@ def check_degrees(points: np.ndarray, what: str) -> None:
     way_out = "geographic=True takes longitude first and latitude second, in degrees"
     refuse_rows(abs(points[:, 1]) > 90 + 1e-9, what, "a latitude beyond ±90", way_out)
     refuse_rows(abs(points[:, 0]) > 720, what, "a longitude beyond ±720", way_out)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """``value`` if it is a whole number of ``least`` or more."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
+    return int(value)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -78,6 +79,13 @@ def _to_zarr(field: xr.Dataset, lazy: list[str], path: Path) -> None:
     stream([field[name].data for name in lazy], [group[name] for name in lazy], "map")
 
 
+def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
+    """A NetCDF file or a Zarr store, read on demand."""
+    if not path.is_dir():
+        return xr.open_dataset(path, engine="netcdf4", chunks=chunks)
+    return xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False)
+
+
 def write_map(field: xr.Dataset, path: Path) -> xr.Dataset:
     """Compute ``field`` into ``path``, and return the result without computing it again."""
     lazy, kind = [str(name) for name in field if field[name].chunks], path.suffix.lower()
@@ -96,4 +104,4 @@ def write_map(field: xr.Dataset, path: Path) -> xr.Dataset:
             field.to_dataframe().reset_index()[[*axes, *field]].to_csv(draft, index=False)
             return field
         (_to_zarr if kind == ".zarr" else _to_netcdf)(field, lazy, draft)
-    return xr.open_dataset(path, engine="zarr" if kind == ".zarr" else "netcdf4")
+    return open_map(path)

@@ -1,7 +1,6 @@
 """The `Kriging` estimator: the public face of this package."""
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 import gpdask
+from gpdask.inputs.columns import check_count
 from gpdask.inputs.grid import Grid
 from gpdask.kernels import Kernel
 from gpdask.kriging import maps, points, simulation, validation
@@ -363,7 +363,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         -------
         (size, m) or (size, m, fields) ndarray
         """
-        _check_size(size)
+        check_count(size, "size")
         if "_fitted" not in vars(self):
             return simulation.sample_prior(self._settings(), P, size, np.random.default_rng(seed))
         draws = self._draw(
@@ -390,7 +390,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         size, seed
             As in `sample`.
         """
-        _check_size(size)
+        check_count(size, "size")
         posterior, resolved = self._posterior, self._grid(grid, spacing)
         rasters = maps.read_rasters(posterior, resolved, covariates, grid)
         draws = maps.draw_on_grid(
@@ -454,8 +454,3 @@ class Kriging(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-def _check_size(size: Any) -> None:
-    if not isinstance(size, numbers.Integral) or size < 1:
-        raise ValueError(f"size must be a whole number of 1 or more, not {size!r}")

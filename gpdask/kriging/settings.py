@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdask.inputs.columns import check_count
 from gpdask.inputs.observations import Observations, read_observations
 from gpdask.inputs.trend import Trend, trend_degree
 from gpdask.kernels import Exponential, Kernel, Spherical
@@ -17,7 +18,8 @@ from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.fitting.tuning import Request, tune
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.solvers.base import Problem, Solver
-from gpdask.kriging.solvers.exact import ExactSolver, factor_bytes
+from gpdask.kriging.solvers.exact import ExactSolver
+from gpdask.kriging.solvers.factor import factor_bytes
 from gpdask.kriging.solvers.local import LocalSolver
 from gpdask.kriging.transforms import transform_for
 from gpdask.notices import Notes
@@ -35,12 +37,6 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "precision": ("double", "mixed"),
     "geographic": (False, True),
 }
-
-
-def _is_count(value: Any, least: int) -> bool:
-    return (
-        isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
-    )
 
 
 @dataclass(frozen=True)
@@ -74,10 +70,10 @@ class Settings:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
-        for name, least in (("neighbors", 1), ("tile_size", 1), ("restarts", 0)):
-            value = getattr(self, name)
-            if not _is_count(value, least) and (value is not None or not least):
-                raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
+        check_count(self.restarts, "restarts", 0)
+        for name in ("neighbors", "tile_size"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
         if not (isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1):
             raise ValueError(f"tolerance must be at least 0 and below 1, not {self.tolerance!r}")
         if isinstance(self.noise, str) and (self.noise != "fit" or self.optimize == "variogram"):

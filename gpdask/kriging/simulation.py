@@ -45,10 +45,6 @@ def _jittered(device: str, tile: Array, jitter: float) -> Array:
     return out + jitter * backend.xp.eye(len(out)) if jitter else out
 
 
-def _fetch(tile: Array | None) -> np.ndarray | None:
-    return None if tile is None else to_host(tile)
-
-
 def _correlate(
     tiles_in: Callable[[Graph], Callable[[int, int], Any]],
     parts: list[slice],
@@ -71,7 +67,7 @@ def _correlate(
 
         factor = tiled.factorize(graph, parts, source)
         rows = tiled.multiply(graph, factor, [graph.share(white[part]) for part in parts])
-        drawn = graph.compute([graph.add("fetch", _fetch, row) for row in rows], "sample")
+        drawn = tiled.fetch(graph, rows, "sample")
         if drawn[-1] is not None:
             logger.info("drew through a dense factor, with a jitter of %g of the variance", share)
             return np.vstack(drawn)

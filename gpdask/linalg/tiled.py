@@ -103,17 +103,24 @@ def backward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     return [done[i] for i in range(len(factor))]
 
 
+def _product(graph: Graph, terms: list[list[Ref]]) -> Ref:
+    """``Σ a @ b`` over ``terms``."""
+    start = Call(_zeros, terms[0][0], Call(_width, terms[0][1]))
+    return accumulate(graph, "multiply", start, terms, scale=1.0)
+
+
 def multiply(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     """``L B``, where ``rows`` holds ``B`` cut like the factor."""
     return [
-        accumulate(
-            graph,
-            "multiply",
-            Call(_zeros, factor[i, i], Call(_width, rows[i])),
-            [[factor[i, k], rows[k]] for k in range(i + 1)],
-            scale=1.0,
-        )
-        for i in range(len(factor))
+        _product(graph, [[factor[i, k], rows[k]] for k in range(i + 1)]) for i in range(len(rows))
+    ]
+
+
+def multiply_transposed(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
+    """``Lᵀ B``, where ``rows`` holds ``B`` cut like the factor."""
+    return [
+        _product(graph, [[transposed(factor[k, i]), rows[k]] for k in range(i, len(rows))])
+        for i in range(len(rows))
     ]
 
 
@@ -128,6 +135,18 @@ def _zeros(like: Array, columns: int) -> Array:
 def _invert_triangle(lower: Array) -> Array:
     xp = array_namespace(lower)
     return xp.ascontiguousarray(_solve(xp.eye(len(lower), dtype=lower.dtype), lower))
+
+
+def invert_factor(graph: Graph, factor: Triangle) -> Triangle:
+    """``L⁻¹``, by forward substitution that skips the zeros above the diagonal."""
+    tiles: dict[tuple[int, int], Ref] = {}
+    for j in range(len(factor)):
+        tiles[j, j] = graph.add("invert", _invert_triangle, factor[j, j])
+        for i in range(j + 1, len(factor)):
+            start = Call(_zeros, factor[i, i], factor.sizes[j])
+            terms = [[factor[i, k], tiles[k, j]] for k in range(j, i)]
+            tiles[i, j] = accumulate(graph, "invert", start, terms, _solve, factor[i, i])
+    return Triangle(factor.parts, tiles)
 
 
 def _inverse_panel(b: Array, lower: Array) -> Array:
@@ -165,3 +184,12 @@ def _diagonal(tile: Array | None) -> np.ndarray | None:
 def diagonal(graph: Graph, matrix: Triangle) -> list[Ref]:
     """The diagonal, as one NumPy vector per tile."""
     return [graph.add("diagonal", _diagonal, matrix[i, i]) for i in range(len(matrix))]
+
+
+def _fetch(tile: Array | None) -> np.ndarray | None:
+    return None if tile is None else to_host(tile)
+
+
+def fetch(graph: Graph, tiles: Sequence[Ref], label: str | None = None) -> list[np.ndarray]:
+    """Compute tiles and bring them to this process, which need not have their device."""
+    return graph.compute([graph.add("fetch", _fetch, tile) for tile in tiles], label)

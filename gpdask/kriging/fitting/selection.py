@@ -39,6 +39,12 @@ _PRECISION = 0.01
 #: otherwise be explained by stripes across the whole map.
 _PLAUSIBLE_RATIO = 10.0
 
+NO_STRUCTURE = (
+    "found no spatial structure: the data fit white noise about as well as any kernel, so the map "
+    'will be nearly flat; check the coordinates, look for outliers, try transform="log", or give a '
+    "kernel"
+)
+
 
 class _Guarded:
     """A likelihood less ``2 log²(ratio / plausible ratio)`` for each extreme rotated structure."""
@@ -219,9 +225,5 @@ def choose_kernel(
     how = "exact" if selection.small else f"Vecchia, {selection.objective.size:,} terms"
     notes.tell(f"chose {best.kernel} by {'REML' if restricted else 'likelihood'} ({how}) and BIC")
     if not structured:
-        notes.warn(
-            "found no spatial structure: the data fit white noise about as well as any kernel, so "
-            "the map will be nearly flat; check the coordinates, look for outliers, try "
-            'transform="log", or give a kernel'
-        )
+        notes.warn(NO_STRUCTURE)
     return best

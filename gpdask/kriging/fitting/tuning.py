@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.parameters import parameters
@@ -17,7 +18,7 @@ from gpdask.kriging.fitting.likelihood import (
     VecchiaLikelihood,
     maximise,
 )
-from gpdask.kriging.fitting.selection import choose_kernel
+from gpdask.kriging.fitting.selection import NO_STRUCTURE, choose_kernel
 from gpdask.kriging.solvers.base import NotPositiveDefinite, Problem
 from gpdask.notices import Notes
 from gpdask.runtime.resources import Resources
@@ -70,7 +71,14 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
     # Known noise is part of what was measured, but not of the field.
     variogram["semivariance"] -= problem.noise.mean()
     variogram.attrs["dimensions"] = dimensions
-    return fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
+    fitted = fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
+    # For white noise each bin scatters about one level, by about √(2 / pairs) of it.
+    pairs, found = (variogram[name].values.ravel() for name in ("pairs", "semivariance"))
+    pairs, found = pairs[pairs > 0], found[pairs > 0] + problem.noise.mean()
+    scatter = np.sum(pairs / 2 * (found / np.average(found, weights=pairs) - 1) ** 2)
+    if scatter < chdtri(max(len(pairs) - 1, 1), 0.01):
+        notes.warn(NO_STRUCTURE)
+    return fitted
 
 
 def _by_likelihood(problem: Problem, request: Request, resources: Resources, notes: Notes) -> Fit:

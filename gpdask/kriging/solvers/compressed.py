@@ -57,26 +57,32 @@ class CompressedPredictor:
         floor = float(self.factor.noise.min())
         return 1 / floor if floor > 1e-3 * self.factor.sill else self.factor.inverse_norm()
 
-    def pays(self) -> bool:
-        """Whether this is clearly cheaper than the dense path, and rounding allows it."""
+    def _saves_time(self) -> bool:
         n, count = len(self.factor.points), self.query.count
-        if self.dimensions > 3 or not self.spread or self.tolerance < 1e-11:
-            return False
-        terms = kept_terms(degrees_for(np.ones(self.dimensions), self.tolerance / 10))
+        terms = kept_terms(degrees_for(np.ones(self.dimensions), 5 * self.tolerance))
         if not self.query.variance:
             return n >= 300 and self.chunk >= 16 * len(terms)
         rank, chunks = int(terms.sum()), count / self.chunk
         setup = 2 * n**3 / 3 + chunks * n * (1.5 * n * (rank + 30) + 4 * KERNEL_FLOPS * len(terms))
         near = n * min(1, 3 * max(1 / chunks, 4 * rank / count))
-        dense = count * n * (n + KERNEL_FLOPS)
+        flops = setup + 2 * count * cost_per_target(near / 2, rank)
+        return self.chunk >= 4 * rank and flops < 0.6 * count * n * (n + KERNEL_FLOPS)
+
+    def pays(self) -> bool:
+        """Whether this is clearly cheaper than the dense path, and rounding allows it."""
         if (
-            self.chunk < 4 * rank
-            or setup + 2 * count * cost_per_target(near / 2, rank) > 0.6 * dense
+            self.dimensions > 3
+            or not self.spread
+            or self.tolerance < 1e-11
+            or not self._saves_time()
         ):
             return False
+        if not self.query.variance:
+            return True
         # A form in K⁻¹ cancels more digits than |L⁻¹k|² does.
         rounding = np.finfo(self.factor.dtype).eps * self.factor.sill**2 * self._inverse_norm()
-        return bool(rounding * math.sqrt(n) < self.variance_tolerance * self.spread**2 / 4)
+        rounding *= math.sqrt(len(self.factor.points))
+        return bool(rounding < self.variance_tolerance * self.spread**2 / 4)
 
     def _allowed(self) -> np.ndarray:
         """The error that each column of ``kᵀ weights`` may have."""

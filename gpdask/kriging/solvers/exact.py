@@ -3,15 +3,16 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Predictor, Problem, Query
+from gpdask.kriging.solvers.base import NotPositiveDefinite, Predictor, Problem, Query
 from gpdask.kriging.solvers.compressed import CompressedPredictor
 from gpdask.kriging.solvers.dense import DensePredictor
-from gpdask.kriging.solvers.factor import Factor
+from gpdask.kriging.solvers.factor import Factor, factor_bytes
 from gpdask.kriging.solvers.regression import Regression, right_hand_sides
 from gpdask.linalg import tiled
 from gpdask.notices import Notes
@@ -19,11 +20,6 @@ from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources, current_resources, require_host_memory
 
 _EPS = float(np.finfo(float).eps)
-
-
-def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
-    """The size of the lower tiles of a matrix of order ``n``."""
-    return (4 if precision == "mixed" else 8) * n * (n + min(tile_size, n)) / 2
 
 
 def _tile_gradient(
@@ -64,50 +60,45 @@ class ExactSolver:
         n = len(problem.points)
         self.problem, self.tolerance = problem, tolerance
         self.tile_size = min(tile_size or resources.tile_size(n), n)
-        self._require(resources, 1, precision, "exact kriging")
+        self._require(resources, precision, "exact kriging")
         absent = int(np.isnan(problem.values).any(axis=1).sum())
         require_host_memory(32 * n * absent, "fields with these many gaps", "fit fewer at a time")
         rhs = right_hand_sides(problem)
+        matrix, solved = (problem.covariance, problem.points, problem.noise, self.tile_size), None
         if precision == "mixed":
-            self.factor = Factor(problem, self.tile_size, 0.0, np.float32)
-            if (solved := self._refine(rhs)) is not None:
-                self.regression = Regression(problem, solved)
-                return
-            if notes is not None:
-                notes.warn("float32 refinement stalled, so the factor was computed in float64")
-            self._require(resources, 1, "double", "exact kriging")
-        for share in JITTERS if notes is not None else (0.0,):
-            self.factor = Factor(problem, self.tile_size, share * problem.sill, np.float64)
-            try:
-                self.regression = Regression(problem, self.factor.solve(rhs))
-            except NotPositiveDefinite:
-                continue
-            if notes is not None:
-                self._report(notes)
-            return
-        raise NotPositiveDefinite()
+            with suppress(NotPositiveDefinite):
+                self.factor = Factor(*matrix, dtype=np.float32)
+                solved = self._refine(rhs)
+            if solved is None:
+                vars(self).pop("factor", None)  # makes room
+                self._require(resources, "double", "exact kriging")
+                (notes if notes is not None else Notes()).warn(
+                    "float32 refinement stalled, so the factor was computed in float64"
+                )
+        if solved is None:
+            self.factor = Factor(*matrix) if notes is None else Factor.least_jitter(*matrix)
+            solved = self.factor.solve(rhs)
+        self.regression = Regression(problem, solved)
+        if notes is not None:
+            self._report(notes)
 
-    def _require(self, resources: Resources, copies: int, precision: str, job: str) -> None:
+    def _require(self, resources: Resources, precision: str, job: str) -> None:
         n = len(self.problem.points)
         resources.require(
-            copies * factor_bytes(n, self.tile_size, precision),
+            factor_bytes(n, self.tile_size, precision),
             f"{job} of {n:,} points",
             'use method="local", or connect a Client with more memory',
         )
 
     def _refine(self, rhs: np.ndarray) -> np.ndarray | None:
         """Solve to float64 accuracy with the float32 factor, or return None if that stalls."""
-        try:
-            solved = self.factor.solve(rhs)
-        except NotPositiveDefinite:
-            return None
-        before = 1.0
+        solved, before = self.factor.solve(rhs), 1.0
         for _ in range(12):
             step = self.factor.solve(rhs - self.factor.multiply(solved))
             solved += step
             size = float(np.max(abs(step).max(axis=0) / (abs(solved).max(axis=0) + 1e-300)))
             # Errors shrink by size / before each round, which predicts what is left now.
-            if size * size / before < 1e-10:
+            if size * size / before < max(self.tolerance / 10, 1e-10):
                 return solved
             if not size < before / 10:
                 break
@@ -169,7 +160,7 @@ class ExactSolver:
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
         # The factor already has its place, and on this machine it no longer counts as free.
-        self._require(self.resources(), 1, self.precision, job)
+        self._require(self.resources(), self.precision, job)
         return tiled.invert(graph, self.factor.tiles)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,15 @@
 
 import math
 import weakref
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from gpdask.backend import Array, to_host
+from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.solvers.base import NotPositiveDefinite, Problem
+from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 from gpdask.linalg import tiled
 from gpdask.notices import logger
 from gpdask.runtime.graph import Call, Graph, Ref
@@ -25,8 +27,9 @@ def _build(
     return covariance.lower_matrix(rows, noise).astype(dtype, copy=False)
 
 
-def _fetch(tile: Array | None) -> np.ndarray | None:
-    return None if tile is None else to_host(tile)
+def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
+    """The size of the lower tiles of a matrix of order ``n``."""
+    return (4 if precision == "mixed" else 8) * n * (n + min(tile_size, n)) / 2
 
 
 def _row_product(
@@ -51,14 +54,36 @@ class Factor:
     holds them is gone, or the object was pickled, they are computed again when next needed.
     """
 
-    def __init__(self, problem: Problem, tile_size: int, jitter: float, dtype: Any) -> None:
-        self.covariance, self.points, self.sill = problem.covariance, problem.points, problem.sill
-        self.noise, self.jitter, self.dtype = problem.noise + jitter, jitter, np.dtype(dtype)
+    def __init__(
+        self,
+        covariance: Covariance,
+        points: np.ndarray,
+        noise: np.ndarray,
+        tile_size: int,
+        jitter: float = 0.0,
+        dtype: Any = np.float64,
+    ) -> None:
+        """Factor the matrix, with ``jitter`` as a share of the variance, or raise `NotPositiveDefinite`."""
+        self.covariance, self.points, self.dtype = covariance, points, np.dtype(dtype)
+        self.sill = float(covariance.on_host().variance(points[:1])[0])
+        self.jitter = jitter * self.sill
+        self.noise = noise + self.jitter
         self.parts = split(len(self.points), tile_size)
         self.logdet = math.nan
         self._tiles: tiled.Triangle | None = None
         self._client: weakref.ref[Any] | None = None
         self._inverse_norm: float | None = None
+        self._compute(active_client())
+
+    @classmethod
+    def least_jitter(
+        cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, tile_size: int
+    ) -> "Factor":
+        """The factor with the first of `JITTERS` that works."""
+        for share in JITTERS:
+            with suppress(NotPositiveDefinite):
+                return cls(covariance, points, noise, tile_size, share)
+        raise NotPositiveDefinite()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_tiles": None, "_client": None}
@@ -96,14 +121,18 @@ class Factor:
         self.logdet = 2 * float(np.log(np.concatenate(pivots)).sum())
         self._tiles, self._client = tiles, None if client is None else weakref.ref(client)
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """``K⁻¹ rhs``, in the precision of the factor."""
+    def through(self, columns: np.ndarray, *sweeps: Callable[..., list[Ref]]) -> np.ndarray:
+        """``columns`` after each of the ``sweeps`` from `tiled`, in the precision of the factor."""
         graph, tiles = Graph(), self.tiles
-        scale = np.maximum(abs(rhs).max(axis=0), 1e-300)  # float32 has little range to spare
-        rows = [(rhs[part] / scale).astype(self.dtype) for part in self.parts]
-        solved = tiled.backward(graph, tiles, tiled.forward(graph, tiles, rows))
-        fetched = graph.compute([graph.add("fetch", _fetch, tile) for tile in solved])
-        return np.asarray(np.vstack(fetched) * scale)
+        scale = np.maximum(abs(columns).max(axis=0), 1e-300)  # float32 has little range to spare
+        rows = [graph.share((columns[part] / scale).astype(self.dtype)) for part in self.parts]
+        for sweep in sweeps:
+            rows = sweep(graph, tiles, rows)
+        return np.asarray(np.vstack(tiled.fetch(graph, rows)) * scale)
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """``K⁻¹ rhs``."""
+        return self.through(rhs, tiled.forward, tiled.backward)
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """``K x`` in float64, from the coordinates."""

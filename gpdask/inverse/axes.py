@@ -1,0 +1,229 @@
+"""One axis of a separable problem: its three factors, checked, labelled and decomposed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from gpdask.inputs.columns import as_floats
+from gpdask.kernels import Kernel
+from gpdask.runtime.graph import Call, Graph, Ref
+
+ROLES = ("forward", "prior_cov", "data_cov")
+
+
+class Spectrum(NamedTuple):
+    """With ``Cm = S Sᵀ``, ``Cd = R Rᵀ`` and ``R⁻¹ G S = W Σ Vᵀ``.
+
+    The singular values keep the digits that the eigenvalues of ``SᵀGᵀCd⁻¹GS`` would lose.
+    """
+
+    forward: np.ndarray
+    #: ``U = S V``.
+    basis: np.ndarray
+    #: ``Λ = Σ²``, padded with zeros to the larger side of ``G``.
+    values: np.ndarray
+    #: ``Wᵀ R⁻¹``, which makes the data's errors white.
+    rotation: np.ndarray
+    #: ``Σᵀ Wᵀ R⁻¹ = Uᵀ Gᵀ Cd⁻¹``.
+    gain: np.ndarray
+    #: ``log |Cd|``.
+    logdet: float
+
+
+def _symmetric(matrix: np.ndarray, name: str, slack: float) -> np.ndarray:
+    if abs(matrix - matrix.T).max() > slack * abs(matrix).max():
+        i, j = np.unravel_index(abs(matrix - matrix.T).argmax(), matrix.shape)
+        raise ValueError(
+            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g} but [{j}, {i}] is "
+            f"{matrix[j, i]:g}; a covariance must be"
+        )
+    return np.asarray((matrix + matrix.T) / 2)
+
+
+def _decompose(names: Sequence[str], *factors: np.ndarray) -> Spectrum | ValueError:
+    """An error is returned, not raised, so that workers do not log it as a crash."""
+    # What rounding in the precision that a factor came in can explain.
+    slack = [1e-5 if factor.dtype == np.float32 else 1e-10 for factor in factors]
+    forward, prior, noise = factors = tuple(np.asarray(factor, dtype=float) for factor in factors)
+    try:
+        for name, factor in zip(names, factors):
+            if not np.isfinite(factor).all():
+                raise ValueError(f"{name} has NaN or infinite entries")
+        variances, modes = np.linalg.eigh(_symmetric(prior, names[1], slack[1]))
+        if variances[0] < -slack[1] * abs(variances).max():
+            raise ValueError(
+                f"{names[1]} is indefinite: it has the eigenvalue {variances[0]:.3g}; a covariance "
+                "must be positive semi-definite"
+            )
+        noise = _symmetric(noise, names[2], slack[2])
+    except ValueError as error:
+        return error
+    try:
+        root = np.linalg.cholesky(noise)
+        regular = (root.diagonal() ** 2 > 1e-15 * len(root) * noise.diagonal()).all()
+    except np.linalg.LinAlgError:
+        regular = False
+    if not regular:
+        return ValueError(
+            f"{names[2]} is not positive definite; add some white noise to its diagonal"
+        )
+    scaled = modes * np.sqrt(np.maximum(variances, 0))
+    left, singular, right = np.linalg.svd(
+        linalg.solve_triangular(root, forward @ scaled, lower=True)
+    )
+    rotation = linalg.solve_triangular(root, left, lower=True, trans=1).T
+    gain, values = np.zeros(forward.shape[::-1]), np.zeros(max(forward.shape))
+    gain[: len(singular)], values[: len(singular)] = (
+        singular[:, None] * rotation[: len(singular)],
+        singular**2,
+    )
+    return Spectrum(
+        forward, scaled @ right.T, values, rotation, gain, 2 * np.log(root.diagonal()).sum()
+    )
+
+
+def _index(array: Any, position: int) -> xr.DataArray | None:
+    """The coordinate of one dimension of a labelled array, if it has one."""
+    if isinstance(array, xr.DataArray) and array.ndim and array.dims[position] in array.indexes:
+        return array[array.dims[position]].reset_coords(drop=True)
+    return None
+
+
+def _agreed(candidates: dict[str, xr.DataArray | None]) -> xr.DataArray | None:
+    """The one coordinate that all the inputs which have any give to an axis."""
+    found = {name: coordinate for name, coordinate in candidates.items() if coordinate is not None}
+    (first, reference), *others = found.items() or [("", None)]
+    for name, other in others:
+        assert reference is not None
+        if other.shape != reference.shape:
+            continue  # reported as a wrong shape
+        if not other.variable.values.tolist() == reference.variable.values.tolist():
+            a, b = as_floats(reference.values, first), as_floats(other.values, name)
+            if not np.allclose(a, b, rtol=0, atol=1e-4 * np.ptp(a) / len(a)):
+                raise ValueError(
+                    f"{first} and {name} have different {reference.name!r} coordinates; sort or align them"
+                )
+    return reference
+
+
+def _shape(factor: Any) -> tuple[int, ...]:
+    return () if isinstance(factor, Kernel) or _is_placed(factor) else np.shape(factor)
+
+
+def _is_placed(factor: Any) -> bool:
+    return isinstance(factor, tuple) and len(factor) == 2 and isinstance(factor[0], Kernel)
+
+
+def _diagonal(values: Any, size: int) -> np.ndarray:
+    return np.diag(np.broadcast_to(np.asarray(values, dtype=float), (size,)))
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The factors of one axis, with the names and coordinates of its model and data cells."""
+
+    number: int
+    factors: tuple[Any, ...]
+    rows: int
+    columns: int
+    dim: str | None
+    model: xr.DataArray | None
+    data: xr.DataArray | None
+
+    @classmethod
+    def of(cls, number: int, factors: tuple[Any, ...], data: Any, prior_mean: Any) -> "Axis":
+        """Work out sizes and labels. ``data`` and ``prior_mean`` already have their full shape."""
+        forward, prior, noise = factors
+        rows = data.shape[number]
+        placed = [xr.DataArray(f[1]) if _is_placed(f) else _index(f, -1) for f in (prior, noise)]
+        stated = [
+            _shape(forward)[1:],
+            np.shape(placed[0]),
+            _shape(prior)[:1],
+            np.shape(prior_mean)[number:][:1],
+        ]
+        columns = next((size[0] for size in stated if size), rows)
+        has_matrix = len(_shape(forward)) == 2
+        mean_axis = _index(prior_mean, number) if np.ndim(prior_mean) else None
+        on_data = _agreed(
+            {
+                "data": _index(data, number),
+                f"forward[{number}]": _index(forward, 0),
+                f"data_cov[{number}]": placed[1] if not _is_placed(noise) else None,
+            }
+        )
+        on_model = _agreed(
+            {
+                "prior_mean": mean_axis,
+                f"forward[{number}]": _index(forward, 1) if has_matrix else None,
+                f"prior_cov[{number}]": None if _is_placed(prior) else placed[0],
+            }
+        )
+        on_model = placed[0] if on_model is None else on_model
+        on_model = on_data if on_model is None and rows == columns else on_model
+        sources = [(prior_mean, number), *[(forward, 1)] * has_matrix, (data, number)]
+        dim = next(
+            (str(a.dims[i]) for a, i in sources if isinstance(a, xr.DataArray) and a.ndim), None
+        )
+        return cls(number, factors, rows, columns, dim, on_model, on_data)
+
+    def name(self, role: str) -> str:
+        """How an error refers to a factor."""
+        return f"{role}[{self.number}] (axis {self.dim or self.number})"
+
+    def _places(self, factor: Any, role: str, on_model: bool) -> np.ndarray:
+        own, other = (self.model, self.data) if on_model else (self.data, self.model)
+        if _is_placed(factor) and (on_model or role != "forward"):
+            return as_floats(factor[1], self.name(role))
+        if own is not None:
+            return as_floats(own.values, self.name(role))
+        if other is not None:
+            raise ValueError(
+                f"{self.name(role)} is a kernel, but its cells have no coordinates; pass "
+                "(kernel, coordinates), or label the arrays"
+            )
+        return np.arange(self.columns if on_model else self.rows, dtype=float)
+
+    def _matrix(self, graph: Graph, role: str, factor: Any) -> Ref:
+        sides = {"forward": (False, True), "prior_cov": (True, True), "data_cov": (False, False)}[
+            role
+        ]
+        wanted = tuple(self.columns if side else self.rows for side in sides)
+        if isinstance(factor, Kernel) or _is_placed(factor):
+            kernel = factor[0] if _is_placed(factor) else factor
+            if kernel._unbounded:
+                raise ValueError(
+                    f"{self.name(role)} has no sill, so it is no covariance; choose another kernel"
+                )
+            places = [self._places(factor, role, side) for side in sides]
+            shape, result = tuple(map(len, places)), Call(kernel, *places)
+        else:
+            array = factor.data if isinstance(factor, xr.DataArray) else factor
+            array = array.toarray() if hasattr(array, "toarray") else array
+            if isinstance(array, da.Array):
+                (result,) = graph.blocks(array.rechunk(-1)).values()
+            else:
+                result = (
+                    array
+                    if getattr(array, "dtype", None) == np.float32
+                    else as_floats(array, self.name(role))
+                )
+            shape = np.shape(array)
+            if len(shape) < 2:
+                shape, result = (shape or wanted[:1]) * 2, Call(_diagonal, result, wanted[0])
+        if shape != wanted:
+            raise ValueError(
+                f"{self.name(role)} has shape {shape}, but must be {wanted}: that axis has "
+                f"{self.rows} data and {self.columns} model cells"
+            )
+        return result
+
+    def decompose(self, graph: Graph) -> Ref:
+        """The task that gives this axis's `Spectrum`, or the error that prevents it."""
+        matrices = [self._matrix(graph, role, factor) for role, factor in zip(ROLES, self.factors)]
+        return graph.add("decompose", _decompose, tuple(map(self.name, ROLES)), *matrices)

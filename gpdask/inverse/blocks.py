@@ -1,0 +1,97 @@
+"""Blocks of ``(⊗U) (I + ⊗Λ)⁻¹ (⊗U)ᵀ``.
+
+An entry is ``Σₖ D[k] Πₐ Uₐ[rowₐ, kₐ] Uₐ[columnₐ, kₐ]``. Summing out one axis serves all the
+entries whose rows and columns agree on it. So a block of neighbouring cells costs a few passes
+over ``D``, while scattered cells cost a pass for each pair of positions on the first axis.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from gpdask.backend import Array, Backend, get_backend
+from gpdask.linalg.kronecker import CHUNK, outer
+from gpdask.runtime.resources import split
+
+Reducer = Callable[[Array], Array]
+
+
+def _runs(positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(positions, kind="stable")
+    values, starts = np.unique(positions[order], return_index=True)
+    return zip(values.tolist(), np.split(order, starts[1:]))
+
+
+def _contract(
+    backend: Backend, bases: Sequence[Array], reduce: Reducer, rows: np.ndarray, columns: np.ndarray
+) -> Array:
+    """The block for (axes, count) positions. ``reduce(w)`` is ``w @ D`` along the first axis."""
+    xp, basis, rest = backend.xp, bases[0], math.prod(len(u) for u in bases[1:])
+    if len(bases) == 1:
+        return reduce(None) * basis[backend.asarray(rows[0])] @ basis[backend.asarray(columns[0])].T
+    out = xp.empty((rows.shape[1], columns.shape[1]))
+    column_runs = list(_runs(columns[0]))
+    pairs = [(i, own, j, other) for i, own in _runs(rows[0]) for j, other in column_runs]
+    for batch in split(len(pairs), max(1, 8 * CHUNK // rest)):
+        i, owns, j, others = zip(*pairs[batch])
+        reduced = reduce(basis[backend.asarray(i)] * basis[backend.asarray(j)])
+        for at, (own, other) in enumerate(zip(owns, others)):
+            left, right = rows[1:, own], columns[1:, other]
+            if len(bases) == 3 and len(own) * len(other) <= 4 * len(bases[1]):
+                block = _entries(backend, bases[1:], reduced[at], left, right)
+            else:
+                block = _contract(
+                    backend, bases[1:], _held(reduced[at], len(bases[1])), left, right
+                )
+            out[backend.asarray(own)[:, None], backend.asarray(other)] = block
+    return out
+
+
+def _held(tensor: Array, size: int) -> Reducer:
+    return lambda weights: tensor if weights is None else weights @ tensor.reshape(size, -1)
+
+
+def _entries(
+    backend: Backend, bases: Sequence[Array], tensor: Array, rows: np.ndarray, columns: np.ndarray
+) -> Array:
+    """The last two axes for a few entries at once, with no loop over their pairs."""
+    first, second = (
+        (u[backend.asarray(r)][:, None] * u[backend.asarray(c)]).reshape(-1, len(u))
+        for u, r, c in zip(bases, rows, columns)
+    )
+    return (
+        (first @ tensor.reshape(len(bases[0]), -1) * second).sum(axis=1).reshape(rows.shape[1], -1)
+    )
+
+
+def covariance_block(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    bases: Sequence[np.ndarray],
+    values: Sequence[np.ndarray],
+    device: str,
+) -> np.ndarray:
+    """The block for flat cell numbers in C order."""
+    backend, shape = get_backend(device), [len(basis) for basis in bases]
+    left, right = (
+        np.array(np.unravel_index(rows, shape)),
+        np.array(np.unravel_index(columns, shape)),
+    )
+    order = np.argsort(
+        [len(set(a)) * len(set(b)) / n for a, b, n in zip(left.tolist(), right.tolist(), shape)],
+        kind="stable",
+    )
+    first = backend.asarray(values[order[0]])
+    rest = backend.asarray(outer([np.ones(1), *(values[a] for a in order[1:])]).ravel())
+
+    def reduce(weights: Array) -> Array:
+        if weights is None:
+            return 1 / (1 + first)
+        out = backend.xp.empty((len(weights), len(rest)))
+        for part in backend.pieces(len(rest), len(first)):  # D itself is never held
+            out[:, part] = weights @ (1 / (1 + first[:, None] * rest[part]))
+        return out
+
+    on_device = [backend.asarray(bases[a]) for a in order]
+    return backend.to_host(_contract(backend, on_device, reduce, left[order], right[order]))

@@ -1,0 +1,384 @@
+"""The posterior of a linear problem whose matrices are Kronecker products."""
+
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from sklearn.exceptions import NotFittedError
+
+from gpdask.backend.threads import single_threaded_blas
+from gpdask.inputs.columns import as_floats, check_count
+from gpdask.inverse.axes import ROLES, Axis, Spectrum
+from gpdask.inverse.blocks import covariance_block
+from gpdask.linalg import kronecker
+from gpdask.runtime.graph import Call, Graph
+from gpdask.runtime.resources import current_resources, even_size
+
+
+def _finite(block: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(block).all():
+        raise ValueError(
+            f"{name} has NaN or infinite values, but a separable problem needs every cell; "
+            "fill them, or use gauss_newton"
+        )
+    return block
+
+
+def _lazy(array: Any, name: str) -> da.Array:
+    array = array.data if isinstance(array, xr.DataArray) else array
+    if isinstance(array, da.Array):
+        return array.map_blocks(_finite, name, meta=array._meta)
+    array = _finite(as_floats(array, name), name)
+    return da.from_array(array, kronecker.layout(array.shape), name=False)
+
+
+def _shaped(array: Any, name: str, sizes: Sequence[int | None], dims: Sequence[Any]) -> Any:
+    """``array`` with an axis for each factor, in their order. A flat one is in C order."""
+    array = array if hasattr(array, "shape") else np.asarray(array)
+    if isinstance(array, xr.DataArray) and array.ndim == len(dims) and set(array.dims) == set(dims):
+        return array.transpose(*dims)
+    if array.ndim == len(sizes):
+        return array
+    if None not in sizes and array.shape in ((count := math.prod(sizes),), (count, 1)):  # type: ignore[arg-type]
+        return (
+            getattr(array, "data", array).reshape(sizes)
+            if isinstance(array, xr.DataArray)
+            else array.reshape(sizes)
+        )
+    raise ValueError(
+        f"{name} has shape {array.shape}, but the factors need {len(sizes)} axes of sizes "
+        f"{tuple(size or 'any' for size in sizes)}, or those flattened"
+    )
+
+
+def _damp(values: np.ndarray, block: Any = 1.0, power: float = 1.0) -> np.ndarray:
+    values += 1
+    return np.asarray(block / (values if power == 1 else values**power))
+
+
+def _subtract(values: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return np.asarray(block - values)
+
+
+def _evidence_terms(values: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return np.asarray(block**2 / (1 + values) + np.log1p(values))
+
+
+def _normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def _tile(rows: np.ndarray, columns: np.ndarray, held: list[Any], device: str) -> np.ndarray:
+    with single_threaded_blas():
+        return covariance_block(rows, columns, *held[0], device)
+
+
+class KroneckerInversion:
+    """The Gaussian posterior of ``m`` given ``d = G m + e``, when every matrix is separable.
+
+    ``G``, the prior covariance ``Cm`` and the error covariance ``Cd`` are Kronecker products of
+    one factor per axis (Zunino and Mosegaard, 2018). On each axis let ``Cm = S Sᵀ``,
+    ``Sᵀ Gᵀ Cd⁻¹ G S = V Λ Vᵀ`` and ``U = S V``. Then::
+
+        C_post = (⊗U) (I + ⊗Λ)⁻¹ (⊗U)ᵀ
+        m_post = m_prior + C_post ⊗(Gᵀ Cd⁻¹) (d - ⊗G m_prior)
+
+    No Kronecker product is formed and every result is lazy. The data must fill their grid; with
+    missing values or a forward map that does not separate, use `gauss_newton`.
+
+    Parameters
+    ----------
+    forward, prior_cov, data_cov : list
+        One factor per axis, in the order of the data's axes. A factor is a matrix (NumPy, Dask
+        or a DataArray), a vector or a number for a diagonal one, a kernel, or
+        ``(kernel, coordinates)``. A bare kernel is evaluated on the coordinates of the labelled
+        inputs, or on 0, 1, 2, … when there are none. The factors' variances multiply.
+        ``prior_cov`` may be singular.
+    device : {"auto", "cpu", "cuda"}
+        Where the products are computed.
+
+    Attributes
+    ----------
+    shape_ : tuple of int
+        The shape of the model.
+    """
+
+    def __init__(
+        self,
+        forward: Sequence[Any],
+        prior_cov: Sequence[Any],
+        data_cov: Sequence[Any],
+        *,
+        device: str = "auto",
+    ) -> None:
+        self.forward, self.prior_cov, self.data_cov, self.device = (
+            forward,
+            prior_cov,
+            data_cov,
+            device,
+        )
+        self._spectra: tuple[Spectrum, ...] = ()
+
+    def fit(self, data: Any, prior_mean: Any = 0.0) -> "KroneckerInversion":
+        """Check the factors and decompose them, side by side on the workers.
+
+        Parameters
+        ----------
+        data : array_like or DataArray
+            With one axis per factor, or flattened in C order. A DataArray gives labelled results.
+        prior_mean : float, array_like or DataArray
+            Shaped like the model.
+
+        Returns
+        -------
+        self
+        """
+        self._spectra, lists = (), [getattr(self, role) for role in ROLES]
+        if not all(
+            isinstance(factors, list | tuple) and len(factors) == len(lists[0]) > 0
+            for factors in lists
+        ):
+            raise ValueError(
+                "forward, prior_cov and data_cov must be lists with one factor for each axis"
+            )
+        shapes = [
+            np.shape(f) if hasattr(f, "shape") and np.ndim(f) == 2 else (None, None)
+            for f in self.forward
+        ]
+        dims = [
+            f.dims if isinstance(f, xr.DataArray) and f.ndim == 2 else (None, None)
+            for f in self.forward
+        ]
+        data = _shaped(data, "data", [shape[0] for shape in shapes], [pair[0] for pair in dims])
+        if np.ndim(prior_mean):
+            sizes = [shape[1] or n for shape, n in zip(shapes, data.shape)]
+            names = [
+                pair[1] or own for pair, own in zip(dims, getattr(data, "dims", [None] * len(dims)))
+            ]
+            prior_mean = _shaped(prior_mean, "prior_mean", sizes, names)
+        axes = [Axis.of(i, factors, data, prior_mean) for i, factors in enumerate(zip(*lists))]
+        self._axes, self.shape_ = axes, tuple(axis.columns for axis in axes)
+        self._observe(data, prior_mean)
+        self._device, graph = current_resources(self.device).device, Graph()
+        spectra = graph.compute([axis.decompose(graph) for axis in axes], "decompose")
+        for spectrum in spectra:
+            if isinstance(spectrum, ValueError):
+                raise spectrum
+        self._spectra = tuple(spectra)
+        self._attrs = {
+            k: v for k, v in getattr(prior_mean, "attrs", {}).items() if k in ("units", "long_name")
+        }
+        return self
+
+    def _observe(self, data: Any, prior_mean: Any) -> None:
+        """Take the data and the prior mean, which the decompositions do not depend on."""
+        self._data = _lazy(_shaped(data, "data", [axis.rows for axis in self._axes], ()), "data")
+        if not np.ndim(prior_mean):
+            self._prior: Any = float(_finite(prior_mean, "prior_mean"))
+            return
+        self._prior = _lazy(_shaped(prior_mean, "prior_mean", self.shape_, ()), "prior_mean")
+        if self._prior.shape != self.shape_:
+            raise ValueError(
+                f"prior_mean has shape {self._prior.shape}, but the model is {self.shape_}"
+            )
+
+    @property
+    def _fitted(self) -> tuple[Spectrum, ...]:
+        if not self._spectra:
+            raise NotFittedError("this KroneckerInversion is not fitted yet; call fit(data) first")
+        return self._spectra
+
+    @property
+    def _values(self) -> list[np.ndarray]:
+        return [spectrum.values[: len(spectrum.basis)] for spectrum in self._fitted]
+
+    def _label(self, array: da.Array, name: str, squared: bool = False) -> Any:
+        if all(axis.dim is None for axis in self._axes):
+            return array
+        dims = [axis.dim or f"dim_{axis.number}" for axis in self._axes]
+        coords = {
+            d: (d, a.model.values, a.model.attrs)
+            for d, a in zip(dims, self._axes)
+            if a.model is not None and a.model.ndim == 1
+        }
+        attrs = dict(self._attrs)
+        if squared:
+            attrs = {"units": f"({attrs['units']})^2"} if "units" in attrs else {}
+        return xr.DataArray(array, coords, ["draw"] * (array.ndim - len(dims)) + dims, name, attrs)
+
+    def _residual(self) -> da.Array:
+        forward = [spectrum.forward for spectrum in self._fitted]
+        if isinstance(self._prior, da.Array):
+            expected = kronecker.apply(forward, self._prior, self._device, first_axis_first=True)
+            return self._data.rechunk(expected.chunks) - expected
+        if not self._prior:
+            return self._data
+        sums = [matrix.sum(axis=1) for matrix in forward]  # a constant is separable too
+        return kronecker.map_outer(_subtract, [sums[0] * self._prior, *sums[1:]], self._data)
+
+    def _coefficients(self) -> da.Array:
+        gains = [spectrum.gain for spectrum in self._fitted]
+        return kronecker.map_outer(
+            _damp, self._values, kronecker.apply(gains, self._residual(), self._device)
+        )
+
+    def _model(self, coefficients: da.Array) -> da.Array:
+        bases = [spectrum.basis for spectrum in self._fitted]
+        update = kronecker.apply(bases, coefficients, self._device, first_axis_first=True)
+        if isinstance(self._prior, da.Array):
+            return update + self._prior.rechunk(update.chunks[-len(bases) :])
+        return update + self._prior if self._prior else update
+
+    def mean(self) -> Any:
+        """The posterior mean, as a lazy array shaped like the model."""
+        return self._label(self._model(self._coefficients()), "prediction")
+
+    def _band(self, offsets: Sequence[int]) -> da.Array:
+        products = []
+        for spectrum, offset in zip(self._fitted, offsets):
+            partner = np.arange(len(spectrum.basis)) + offset
+            inside = (partner >= 0) & (partner < len(partner))
+            products.append(
+                np.where(inside[:, None], spectrum.basis * spectrum.basis[partner * inside], np.nan)
+            )
+        return kronecker.apply(
+            products, kronecker.map_outer(_damp, self._values), self._device, first_axis_first=True
+        )
+
+    def variance(self) -> Any:
+        """The diagonal of the posterior covariance, ``⊗(U ∘ U) · diag (I + ⊗Λ)⁻¹``, lazily."""
+        return self._label(self._band([0] * len(self._fitted)), "variance", squared=True)
+
+    def band(self, offset: Any) -> Any:
+        """Each cell's posterior covariance with the cell at ``offset``, or NaN where there is none.
+
+        Parameters
+        ----------
+        offset : tuple of int, dict or int
+            Cells along each axis, in order or by dimension name. One number counts cells in C
+            order, and so gives a diagonal of the covariance matrix.
+        """
+        count = len(self._fitted)
+        if isinstance(offset, dict):
+            names = [axis.dim for axis in self._axes]
+            if not set(offset) <= set(names):
+                raise ValueError(f"the offset names {list(offset)}, but the dimensions are {names}")
+            offset = [offset.get(name, 0) for name in names]
+        if np.shape(offset) not in ((), (count,)) or np.asarray(offset).dtype.kind not in "iu":
+            raise ValueError(f"offset must be {count} whole numbers, or one, not {offset!r}")
+        steps = (
+            _steps(int(offset), self.shape_) if isinstance(offset, numbers.Integral) else [offset]
+        )
+        return self._label(reduce(da.fmax, map(self._band, steps)), "covariance", squared=True)
+
+    def _cells(self, which: Any, name: str) -> da.Array:
+        size = math.prod(self.shape_)
+        if isinstance(which, slice):
+            span = range(size)[which]
+            return da.arange(
+                span.start, span.stop, span.step, chunks=self._tile_size(len(span)), dtype=np.int64
+            )
+        cells = np.atleast_1d(which)
+        cells = np.flatnonzero(cells) if cells.dtype == bool and cells.size == size else cells
+        if cells.ndim != 1 or (
+            cells.size
+            and (cells.dtype.kind not in "iu" or not -size <= cells.min() <= cells.max() < size)
+        ):
+            raise IndexError(
+                f"{name} must be a slice or a list of cell numbers below {size}, counted in C order"
+            )
+        return da.from_array(cells.astype(np.int64) % size, self._tile_size(len(cells)))
+
+    def _tile_size(self, count: int) -> int:
+        threads = current_resources(self._device).threads
+        return even_size(count, min(max(count / math.ceil(math.sqrt(threads)), 256), 2048))
+
+    def covariance(self, rows: Any = slice(None), cols: Any = None) -> da.Array:
+        """A lazy block of the posterior covariance, in tiles that the workers share out.
+
+        Runs of neighbouring cells are far cheaper than as many scattered ones.
+
+        Parameters
+        ----------
+        rows, cols : slice or array_like of int
+            Cells, numbered in C order. ``cols`` defaults to ``rows``.
+        """
+        graph, spectra = Graph(), self._fitted
+        left, right = self._cells(rows, "rows"), self._cells(rows if cols is None else cols, "cols")
+        if not (left.size and right.size):
+            return da.empty((left.size, right.size))
+        # As a one-chunk array, the factors are stored once however many tiles there are.
+        held = graph.array(
+            "factors", {(0,): ([spectrum.basis for spectrum in spectra], self._values)}, [(1,)]
+        )
+        return da.blockwise(
+            _tile,
+            "ij",
+            left,
+            "i",
+            right,
+            "j",
+            held,
+            "k",
+            device=self._device,
+            meta=np.empty((0, 0)),
+            token="covariance",
+        )
+
+    def sample(self, size: int = 1, seed: Any = None) -> Any:
+        """Lazy draws ``m_post + (⊗U) (I + ⊗Λ)^(-1/2) z``, of shape (size, *model).
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            Gives the same draws for any chunking of the inputs and any number of workers.
+        """
+        check_count(size, "size")
+        values, root = (
+            self._values,
+            np.random.SeedSequence(int(np.random.default_rng(seed).integers(2**63))),
+        )
+        chunks = kronecker.first_axis_layout((size, *self.shape_), 1)
+        places = list(np.ndindex(*map(len, chunks)))
+        blocks = {
+            at: Call(_normals, own, tuple(map(operator.getitem, chunks, at)))
+            for at, own in zip(places, root.spawn(len(places)))
+        }
+        white = Graph().array("normals", blocks, chunks)
+        spread = kronecker.map_outer(partial(_damp, power=0.5), values, white)
+        return self._label(self._model(spread + self._coefficients().rechunk(chunks[1:])), "sample")
+
+    def log_evidence(self) -> da.Array:
+        """The lazy ``log N(d; G m_prior, G Cm Gᵀ + Cd)``, for comparing priors and noise levels."""
+        spectra, count = self._fitted, self._data.size
+        white = kronecker.apply(
+            [spectrum.rotation for spectrum in spectra], self._residual(), self._device
+        )
+        terms = kronecker.map_outer(
+            _evidence_terms, [s.values[: len(s.rotation)] for s in spectra], white
+        )
+        logdet = sum(count / len(spectrum.rotation) * spectrum.logdet for spectrum in spectra)
+        return -(terms.sum() + logdet + count * math.log(2 * math.pi)) / 2
+
+
+def _steps(offset: int, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The steps along each axis that make up a flat offset, one for each way of carrying."""
+    found = set()
+    for carries in product((0, 1), repeat=len(shape) - 1):
+        left, steps = offset, []
+        for size, carry in zip(shape[:0:-1], carries):
+            left, step = divmod(left, size)
+            steps.append(step - size * carry)
+            left += carry
+        if all(abs(step) < size for step, size in zip(steps, shape[::-1])):
+            found.add((left, *steps[::-1]))
+    return sorted(found)

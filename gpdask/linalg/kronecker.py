@@ -1,0 +1,110 @@
+"""Kronecker products applied to chunked arrays, one axis at a time. They are never formed."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from gpdask.backend import get_backend
+from gpdask.runtime.graph import Call, Graph
+from gpdask.runtime.resources import even_size, lengths, split
+
+#: Elements in a chunk. It is fixed, so that results and seeded draws are the same everywhere.
+CHUNK = 1 << 20
+
+
+def _groups(sizes: Sequence[int], axes: Sequence[int]) -> list[list[int]]:
+    """Runs of axes, from the last, that one chunk can span whole."""
+    groups: list[list[int]] = []
+    for axis in reversed(axes):
+        if not groups or math.prod(sizes[a] for a in (*groups[-1], axis)) > CHUNK:
+            groups.append([])
+        groups[-1].append(axis)
+    return groups
+
+
+def layout(
+    shape: Sequence[int], whole: Sequence[int] = (), sizes: Sequence[int] | None = None
+) -> tuple[tuple[int, ...], ...]:
+    """Chunks that span the axes in ``whole``, and the last of the others as far as there is room.
+
+    ``sizes`` counts the axes as larger than they are, when a task is going to widen them.
+    """
+    sizes = sizes or shape
+    steps, room = list(shape), CHUNK / math.prod(sizes[a] for a in whole)
+    for axis in reversed([a for a in range(len(shape)) if a not in whole]):
+        steps[axis] = even_size(shape[axis], max(room, 1))
+        room /= steps[axis]
+    return tuple(lengths(split(n, step)) for n, step in zip(shape, steps))
+
+
+def _multiply(
+    device: str, block: Any, axes: Sequence[int], matrices: Sequence[np.ndarray]
+) -> np.ndarray:
+    backend = get_backend(device)
+    block = backend.asarray(block, float)
+    for axis, matrix in zip(axes, matrices):
+        block = backend.apply_along(backend.asarray(matrix), block, axis)
+    return backend.to_host(block)
+
+
+def apply(
+    matrices: Sequence[np.ndarray], array: da.Array, device: str, first_axis_first: bool = False
+) -> da.Array:
+    """``(⊗ matrices) @ array``, with one matrix for each of the array's last axes.
+
+    Each run of axes costs one exchange of chunks. Going back in the other order starts from the
+    chunks that the last product ended with, and saves one.
+    """
+    lead = array.ndim - len(matrices)
+    sizes = [*array.shape[:lead], *(max(matrix.shape) for matrix in matrices)]
+    groups = _groups(sizes, range(lead, array.ndim))
+    for axes in groups[::-1] if first_axis_first else groups:
+        array, graph = array.rechunk(layout(array.shape, axes, sizes)), Graph()
+        shared = [graph.share(matrices[axis - lead]) for axis in axes]
+        blocks = {
+            at: Call(_multiply, device, ref, tuple(axes), shared)
+            for at, ref in graph.blocks(array).items()
+        }
+        chunks = [
+            (len(matrices[a - lead]),) if a in axes else c for a, c in enumerate(array.chunks)
+        ]
+        array = graph.array("kronecker", blocks, chunks)
+    return array
+
+
+def first_axis_layout(shape: Sequence[int], lead: int = 0) -> tuple[tuple[int, ...], ...]:
+    """The chunks that `apply` starts from with ``first_axis_first``."""
+    return layout(shape, _groups(shape, range(lead, len(shape)))[-1])
+
+
+def outer(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    """The outer product, with an axis for each vector."""
+    return np.asarray(math.prod(np.ix_(*vectors)))
+
+
+def _with_outer(
+    function: Callable[..., np.ndarray], vectors: Sequence[np.ndarray], *block: Any
+) -> np.ndarray:
+    return function(outer(vectors), *block)
+
+
+def map_outer(
+    function: Callable[..., np.ndarray],
+    vectors: Sequence[np.ndarray],
+    array: da.Array | None = None,
+) -> da.Array:
+    """``function(outer(vectors), array)`` a block at a time, or without an array if there is none."""
+    graph = Graph()
+    chunks = (
+        first_axis_layout([len(vector) for vector in vectors]) if array is None else array.chunks
+    )
+    given = {} if array is None else graph.blocks(array)
+    pieces = [np.split(v, np.cumsum(c[:-1])) for v, c in zip(vectors, chunks[-len(vectors) :])]
+    blocks = {}
+    for at in np.ndindex(*map(len, chunks)):
+        own = tuple(piece[i] for piece, i in zip(pieces, at[-len(vectors) :]))
+        blocks[at] = Call(_with_outer, function, own, *([given[at]] if given else []))
+    return graph.array("spectrum", blocks, chunks)

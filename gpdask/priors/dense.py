@@ -1,0 +1,103 @@
+"""A prior with any kernel on any nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpdask.inputs.columns import check_count, read_columns, refuse_rows
+from gpdask.kernels import Kernel
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers.factor import Factor, factor_bytes
+from gpdask.linalg import tiled
+from gpdask.notices import warn
+from gpdask.priors.base import Prior
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import current_resources, require_host_memory
+
+
+class DensePrior(Prior):
+    """``C[i, j] = kernel(nodes[i], nodes[j])``, held as its tiled Cholesky factor on the workers.
+
+    It costs n³/3 flops and 4n² bytes once, and n² for each use. No inverse is formed unless
+    ``hessian(matrix=True)`` asks for it. On a large regular grid `SPDEPrior` is far cheaper.
+
+    Parameters
+    ----------
+    nodes : (n, d) array_like
+        Where the model's values are, such as the nodes or cell centres of a mesh.
+    kernel : Kernel
+        Any with a sill.
+    mean : float or (n,) array_like
+    noise : float
+        White variance to add to the diagonal. A smooth kernel that needs more gets the least
+        jitter that works, with a warning.
+    tile_size, device
+        As for `Kriging`.
+    """
+
+    def __init__(
+        self,
+        nodes: Any,
+        kernel: Kernel,
+        mean: Any = 0.0,
+        *,
+        noise: float = 0.0,
+        tile_size: int | None = None,
+        device: str = "auto",
+    ) -> None:
+        points = read_columns(nodes, "nodes").values.copy()
+        refuse_rows(~np.isfinite(points), "nodes", "a NaN or infinite coordinate", "drop such rows")
+        if not points.size or kernel._unbounded or not 0 <= noise < np.inf:
+            raise ValueError(
+                "a prior needs one or more nodes, a kernel with a sill, and noise that is not negative"
+            )
+        kernel._check(points.shape[1])
+        super().__init__((len(points),), mean)
+        resources = current_resources(device)
+        tile_size = (
+            resources.tile_size(self.size)
+            if tile_size is None
+            else check_count(tile_size, "tile_size")
+        )
+        resources.require(
+            factor_bytes(self.size, tile_size),
+            f"a dense prior on {self.size:,} nodes",
+            "use SPDEPrior, or more workers",
+        )
+        covariance = Covariance(kernel, resources.device)
+        self._factor = Factor.least_jitter(
+            covariance, points, np.full(self.size, float(noise)), tile_size
+        )
+        if self._factor.jitter:
+            warn(
+                f"the prior covariance is not positive definite in float64, so a jitter of "
+                f"{self._factor.jitter:.3g} was added to its diagonal; pass noise= to choose it"
+            )
+
+    def _color(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self._factor.through(
+            columns, tiled.multiply_transposed if transpose else tiled.multiply
+        )
+
+    def _whiten(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self._factor.through(columns, tiled.backward if transpose else tiled.forward)
+
+    def _gathered(self, build: Callable[[Graph, tiled.Triangle], tiled.Triangle]) -> np.ndarray:
+        """The lower triangle of a matrix that follows from the factor."""
+        require_host_memory(16 * self.size**2, "this matrix", "use the operator")
+        graph, out = Graph(), np.zeros((self.size, self.size))
+        matrix = build(graph, self._factor.tiles)
+        for (i, j), tile in zip(matrix.tiles, tiled.fetch(graph, list(matrix.tiles.values()))):
+            out[matrix.parts[i], matrix.parts[j]] = np.tril(tile) if i == j else tile
+        return out
+
+    def _precision(self) -> np.ndarray:
+        lower = self._gathered(tiled.invert)
+        return lower + np.tril(lower, -1).T
+
+    def logdet(self) -> float:
+        return self._factor.logdet
+
+    def variance(self) -> np.ndarray:
+        return np.asarray(self._factor.sill + self._factor.noise)

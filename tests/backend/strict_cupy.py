@@ -1,0 +1,133 @@
+"""A stand-in for CuPy that is as strict as the real one about host and device memory.
+
+It computes with NumPy, so it checks how the code uses CuPy and says nothing about a GPU.
+"""
+
+import operator
+import threading
+from contextlib import contextmanager
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+import scipy.linalg
+
+# The functions that gpdask takes from CuPy. Any other name fails.
+NAMES = """all arange argsort ascontiguousarray bincount broadcast_to clip concatenate cos cumsum
+einsum empty exp eye flatnonzero full isfinite log log1p maximum minimum moveaxis ones ones_like
+radians rint searchsorted sin sqrt stack tril unravel_index where zeros""".split()  # noqa: SIM905
+_errors = threading.local()
+
+
+def _host(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a NumPy array was mixed with device arrays")
+    if isinstance(value, list | tuple):
+        return type(value)(map(_host, value))
+    return value._data if isinstance(value, DeviceArray) else value
+
+
+def _device(value):
+    if isinstance(value, tuple):
+        return tuple(map(_device, value))
+    return DeviceArray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _lifted(function):
+    return lambda *args, **kwargs: _device(
+        function(*_host(args), **{k: _host(v) for k, v in kwargs.items()})
+    )
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+    __cuda_array_interface__ = None
+    __hash__ = None
+
+    def __init__(self, data):
+        self._data = data
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("implicit conversion to a NumPy array")
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if callable(getattr(self._data, name)):
+            return lambda *args, **kwargs: _lifted(getattr(self._data, name))(*args, **kwargs)
+        return _device(getattr(self._data, name))
+
+    def __getitem__(self, key):
+        return _device(self._data[_host(key)])
+
+    def __setitem__(self, key, value):
+        self._data[_host(key)] = _host(value)
+
+
+for _name in "add sub mul truediv floordiv mod pow matmul and or".split():  # noqa: SIM905
+    for _form in ("__{}__", "__r{}__", "__i{}__"):
+        setattr(DeviceArray, _form.format(_name), _lifted(getattr(np.ndarray, _form.format(_name))))
+for _name in "lt le gt ge eq ne neg abs invert".split():  # noqa: SIM905
+    setattr(DeviceArray, f"__{_name}__", _lifted(getattr(operator, _name)))
+for _cast in (len, float, int, bool):
+    setattr(DeviceArray, f"__{_cast.__name__}__", lambda self, cast=_cast: cast(self._data))
+
+
+def _packed(*arrays):
+    assert all(a.flags.c_contiguous or a.flags.f_contiguous for a in arrays)
+    assert len({a.dtype for a in arrays}) == 1
+
+
+def _gemm(transa, transb, a, b, out, alpha, beta):
+    _packed(a, b, out)
+    out[...] = alpha * (a.T if transa == "T" else a) @ (b.T if transb == "T" else b) + beta * out
+
+
+def _syrk(trans, a, out, alpha, beta, lower):
+    _packed(a, out)
+    assert a.flags.c_contiguous and lower and beta == 1
+    out += np.tril(alpha * (a.T @ a if trans == "T" else a @ a.T))
+
+
+def _cholesky(a):
+    try:
+        return np.linalg.cholesky(a, upper=True).T.copy()  # either triangle may be the one read
+    except np.linalg.LinAlgError:
+        if getattr(_errors, "raises", False):
+            raise
+        return np.ones_like(a)
+
+
+def _solve_triangular(a, b, **keywords):
+    return scipy.linalg.solve_triangular(a, b.astype(a.dtype), **keywords)
+
+
+@contextmanager
+def _errstate(linalg):
+    _errors.raises = linalg == "raise"
+    try:
+        yield
+    finally:
+        _errors.raises = False
+
+
+def modules():
+    """What to put into ``sys.modules``."""
+    made = {
+        name: ModuleType(name)
+        for name in ("cupy", "cupy.cublas", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg")
+    }
+    cupy, cupyx = made["cupy"], made["cupyx"]
+    for name in NAMES:
+        setattr(cupy, name, _lifted(getattr(np, name)))
+    cupy.asarray = lambda a, dtype=None: DeviceArray(
+        np.asarray(a._data, dtype) if isinstance(a, DeviceArray) else np.array(a, dtype)
+    )
+    cupy.asnumpy = lambda a: np.array(a._data if isinstance(a, DeviceArray) else a)
+    cupy.is_available = lambda: True
+    cupy.cuda = SimpleNamespace(runtime=SimpleNamespace(memGetInfo=lambda: (4 << 30, 4 << 30)))
+    cupy.linalg = SimpleNamespace(cholesky=_lifted(_cholesky))
+    cupy.cublas, cupyx.scipy, cupyx.errstate = made["cupy.cublas"], made["cupyx.scipy"], _errstate
+    cupy.cublas.gemm, cupy.cublas.syrk = _lifted(_gemm), _lifted(_syrk)
+    cupyx.scipy.linalg = made["cupyx.scipy.linalg"]
+    cupyx.scipy.linalg.solve_triangular = _lifted(_solve_triangular)
+    return made

@@ -1,0 +1,92 @@
+"""Each pipeline through the CUDA backend: on a stand-in always, and on a GPU where there is one."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import gpdask as gd
+from gpdask import kernels as k
+from gpdask.backend import device_memory, get_backend
+from tests.backend import strict_cupy
+from tests.helpers import assert_close, scattered
+
+X, Y = scattered(150)
+P = scattered(60, seed=1)[0]
+KERNEL = k.Matern(1, (30, 15), nu=1.2, azimuth=20) + k.Spherical(0.3, 40) + k.Nugget(0.05)
+
+
+@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+def cuda(request, monkeypatch):
+    if request.param == "gpu":
+        if not device_memory():
+            pytest.skip("needs CuPy and a GPU")
+        yield
+        return
+    for name, module in strict_cupy.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    sys.modules.pop("gpdask.backend.cuda", None)
+    get_backend.cache_clear()
+    yield
+    sys.modules.pop("gpdask.backend.cuda", None)
+    get_backend.cache_clear()
+
+
+def fitted(device, kernel=KERNEL, **keywords):
+    return gd.Kriging(kernel, device=device, **{"tile_size": 64, **keywords}).fit(X, Y)
+
+
+def compressed(device):
+    model = gd.Kriging(k.Exponential(1, 30), noise=0.1, device=device).fit(*scattered(900))
+    field = model.predict_grid(spacing=0.4)
+    assert "compression" in field.attrs["prediction_method"]
+    return field.to_dataarray().values
+
+
+def jittered(device):
+    with pytest.warns(gd.GpdaskWarning, match="jitter"):
+        return fitted(device, k.Gaussian(1, 60)).jitter_ > 0
+
+
+PIPELINES = {
+    "dense": lambda d: fitted(d, trend="linear").predict(P, True),
+    "mean": lambda d: fitted(d, geographic=False).predict(P),
+    "block": lambda d: fitted(d).predict(P, True, block=[[-1, 0], [1, 1]]),
+    "sphere": lambda d: (
+        gd.Kriging(KERNEL, geographic=True, device=d).fit(X / 99, Y).predict(P / 99, True)
+    ),
+    "special": lambda d: fitted(
+        d, k.Gibbs(1, lambda p: 9 + p[:, 0] / 9) * k.Periodic(1, 2, 50), noise=0.1
+    ).predict(P, True),
+    "covariance": lambda d: fitted(d).covariance(P, X[:70]).compute(),
+    "sample": lambda d: fitted(d).sample(P, 2, 0),
+    "prior": lambda d: gd.Kriging(KERNEL, device=d, tile_size=25).sample(P, 2, 0),
+    "leave one out": lambda d: fitted(d).cross_validate().to_numpy(),
+    "gradient": lambda d: fitted(d)._posterior.solver.gradient(True),
+    "mixed": lambda d: fitted(d, precision="mixed").predict(P),
+    "local": lambda d: fitted(d, method="local", trend="linear").predict(3 * P - 100, True),
+    "vecchia": lambda d: np.log(fitted(d, k.Exponential(1, 20), neighbors=9, noise="fit").noise_),
+    "variogram": lambda d: gd.empirical_variogram(X, Y, 5, azimuth=[0, 90], device=d)[
+        "semivariance"
+    ],
+    "compressed": compressed,
+    "jitter": jittered,
+}
+
+
+@pytest.mark.parametrize("name", PIPELINES)
+def test_the_device_gives_the_answer_of_the_cpu(cuda, name):
+    assert_close(
+        np.array(PIPELINES[name]("cuda"), float), np.array(PIPELINES[name]("cpu"), float), 1e-6
+    )
+
+
+def test_tiles_stay_on_the_device(cuda):
+    tiles = fitted("auto")._posterior.solver.factor.tiles.tiles
+    assert all(hasattr(type(tile), "__cuda_array_interface__") for tile in tiles.values())
+
+
+def test_a_missing_gpu_is_named(monkeypatch):
+    monkeypatch.setattr("gpdask.runtime.resources.device_memory", lambda: 0)
+    with pytest.raises(RuntimeError, match="CuPy and a CUDA GPU"):
+        fitted("cuda")

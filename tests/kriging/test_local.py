@@ -1,0 +1,120 @@
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import gpdask as gd
+from gpdask import kernels as k
+from gpdask.kriging import settings
+from tests.helpers import (
+    assert_close,
+    assert_matches,
+    exponential,
+    krige,
+    linear,
+    no_trend,
+    scattered,
+    simulate,
+)
+
+KERNEL = k.Exponential(1, 30)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
+@pytest.mark.parametrize("trend", ["constant", 0])
+def test_each_target_is_kriged_from_its_nearest(d, trend):
+    (X, y), P = scattered(500, d), scattered(25, d, seed=1)[0]
+    noise, lengths = np.linspace(0, 0.2, 500), np.array([30, 9, 20, 40, 50][:d])
+    model = gd.Kriging(
+        k.Exponential(1, tuple(lengths)), noise=noise, neighbors=12, trend=trend
+    ).fit(X, y)
+    design = {} if trend else {"design": no_trend}
+    for p, mean, std in zip(P, *model.predict(P, True)):
+        near = np.argsort(cdist([p / lengths], X / lengths)[0])[:12]
+        expected = krige(
+            exponential(1, 1), X[near] / lengths, y[near], p[None] / lengths, noise[near], **design
+        )
+        assert_close([mean, std**2], [expected[0].item(), expected[1].item()])
+
+
+def test_with_every_neighbour_it_is_exact():
+    (X, y), P = scattered(30), scattered(9, seed=1)[0]
+    model = gd.Kriging(KERNEL, method="local", trend="linear").fit(X, y)
+    assert_matches(model, P, *krige(exponential(1, 30), X, y, P, design=linear))
+
+
+def test_trends_and_blocks_stay_close_to_exact():
+    (X, y), P = scattered(700), np.vstack([scattered(200, seed=1)[0], [[400, -300]]])
+    local, exact = (
+        gd.Kriging(KERNEL, trend="linear", method=m)
+        .fit(X, y + X @ [1, 2])
+        .predict(P, True, block=[[0, 0], [1, 2]])
+        for m in ("local", "exact")
+    )
+    assert_close((local[0] - exact[0]) / exact[1], 0, 0.1)
+    assert_close(local[1] / exact[1], 1, 0.05)
+
+
+def test_leave_one_out():
+    X, y = scattered(200)
+    model = gd.Kriging(KERNEL, noise=0.1, neighbors=10)
+    table = model.fit(X, y).cross_validate()
+    for i in (0, 77, 199):
+        mean, std = model.fit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]], True)
+        assert_close(table.loc[i, ["prediction", "variance"]], [mean[0], std[0] ** 2])
+
+
+@pytest.mark.parametrize("neighbors", [None, 32])
+def test_a_gap_has_no_seam_and_keeps_the_long_range_signal(neighbors):
+    X = scattered(2500)[0]
+    X = X[abs(X[:, 0] - 50) > 20]
+    y = simulate(exponential(1, 60), X) + 4.0 * (X[:, 0] > 50)
+    line = np.c_[np.linspace(38, 62, 1201), np.full(1201, 47.0)]
+    mean = (
+        gd.Kriging(k.Exponential(1, 60), method="local", neighbors=neighbors)
+        .fit(X, y)
+        .predict(line)
+    )
+    exact, std = gd.Kriging(k.Exponential(1, 60)).fit(X, y).predict(line, True)
+    assert abs(np.diff(mean)).max() < 3 * abs(np.diff(exact)).max()
+    assert_close((mean - exact) / std, 0, 0.3)
+
+
+@pytest.mark.parametrize("geographic", [False, True])
+def test_tasks_get_few_observations_and_chunking_changes_nothing(geographic):
+    X, y = scattered(60_000)
+    X, y = (a[np.hypot(*(X - 30).T) > 4] for a in (X, y))
+    scale = 0.1 if geographic else 1.0
+    model = gd.Kriging(
+        k.Exponential(1, (30, 20), azimuth=40), noise=0.1, geographic=geographic, method="local"
+    ).fit(X * scale, y)
+    P = (scattered(300, seed=1)[0] / 8 + 24) * scale
+    assert (
+        len(model._posterior.solver.groups[0].needed(np.array([P.min(0), P.max(0)]))) < len(X) / 3
+    )
+    # The whereabouts of lazy targets are unknown, so their tasks get everything.
+    assert_close(model.predict(P, True), da.compute(*model.predict(da.from_array(P), True)))
+    assert_close(model.predict(P[:3]), model.predict(P)[:3])
+
+
+def test_on_worker_processes(cluster):
+    from distributed import Client
+
+    model = gd.Kriging(KERNEL, noise=0.1, neighbors=16, trend="linear")
+    expected = model.fit(*scattered(2000)).predict_grid(spacing=0.9).to_dataarray().values
+    with Client(cluster):
+        assert_close(model.fit(*scattered(2000)).predict_grid(spacing=0.9).to_dataarray(), expected)
+
+
+def test_auto_chooses_by_time_and_memory_and_says_so(monkeypatch):
+    model = gd.Kriging(KERNEL, noise=0.1)
+    assert model.fit(*scattered(300)).method_ == "exact"
+    attrs = model.fit(*scattered(200_000)).predict_grid(spacing=50).attrs
+    assert attrs["method"] == "local" and "approximate" in attrs["notes"] and "GB" in attrs["notes"]
+    monkeypatch.setattr("gpdask.runtime.resources.host_memory", lambda: 10**7)
+    assert model.fit(*scattered(3000)).method_ == "local"
+    monkeypatch.undo()
+    monkeypatch.setattr(settings, "_SECONDS", 1e-6)
+    assert model.fit(*scattered(300)).method_ == "local"
+    with pytest.raises(ValueError, match='needs method="exact"'):
+        model.covariance([[0, 0]])
