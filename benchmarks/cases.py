@@ -14,11 +14,17 @@ def fit():
         (ours.fit, 12_000), (ours.fit, 12_000, "mixed"), (peers.scipy_fit, 12_000), rounds=3
     )
     yield versus(own, peer, "SciPy")
-    yield f"adds {own.growth:.2f} GB against {peer.growth:.2f} GB: {own.growth / peer.growth:.2f} of it"
+    yield (
+        f"adds {own.growth:.2f} GB against {peer.growth:.2f} GB: "
+        f"{own.growth / peer.growth:.2f} of it"
+    )
     yield f"whole process {own.peak:.2f} GB against {peer.peak:.2f} GB: {own.peak / peer.peak:.2f}"
     yield f"log likelihoods differ by {difference(own.answer[0], peer.answer, 1e-6)}"
     yield "mixed precision: " + versus(single, own, "float64")
-    yield f"it adds {single.growth:.2f} GB; means differ by {difference(single.answer[1], own.answer[1], 1e-7)}"
+    yield (
+        f"it adds {single.growth:.2f} GB; means differ by "
+        f"{difference(single.answer[1], own.answer[1], 1e-7)}"
+    )
 
 
 def workers():
@@ -68,8 +74,14 @@ def large_map():
         (ours.dense_at, 10_000, workloads.cells(1000)[rows]),
     )
     floor = 10_000**2 * 1000**2 / rate.answer
-    yield f"{own} against a flop floor of {floor:.0f} s at {rate.answer / 1e9:.0f} GFLOP/s: {floor / own.seconds:.1f}× under it"
-    yield f"{own.peak:.2f} GB; differs from dense by {difference(own.answer[:, rows], dense.answer, 1e-6)} on 5,000 cells"
+    yield (
+        f"{own} against a flop floor of {floor:.0f} s at {rate.answer / 1e9:.0f} GFLOP/s: "
+        f"{floor / own.seconds:.1f}× under it"
+    )
+    yield (
+        f"{own.peak:.2f} GB; differs from dense by "
+        f"{difference(own.answer[:, rows], dense.answer, 1e-6)} on 5,000 cells"
+    )
 
 
 def volume():
@@ -118,7 +130,10 @@ def million():
     """1,000,000 points to 1000 × 1000, no settings"""
     whole, tenth = race((ours.no_settings, 1_000_000, 1000), (ours.no_settings, 100_000, 316))
     assert whole.answer[1] and tenth.answer[1], "a map has cells that are not finite"
-    yield f"{whole} and {whole.peak:.2f} GB, {whole.seconds / tenth.seconds:.1f}× the {tenth} for a tenth"
+    yield (
+        f"{whole} and {whole.peak:.2f} GB, "
+        f"{whole.seconds / tenth.seconds:.1f}× the {tenth} for a tenth"
+    )
     yield f"it chose {whole.answer[0]}"
 
 

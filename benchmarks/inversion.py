@@ -82,7 +82,9 @@ def separable():
         (peers.gemm_rate,), *[(invert, 256, w) for w in ("both", "mean", "block")], rounds=3
     )
     floor = 3 * 3 * 2 * 256**4 / rate.answer  # two products for the mean and one for the variance
-    yield f"mean and variance at 256³: {both}, {both.seconds / floor:.2f}× the {floor:.2f} s of GEMM"
+    yield (
+        f"mean and variance at 256³: {both}, {both.seconds / floor:.2f}× the {floor:.2f} s of GEMM"
+    )
     yield f"the mean solves its equation to {difference(both.answer, 0, 1e-8)}"
     yield f"1,000 × 1,000 block: {block}, {block.seconds / mean.seconds:.2f}× the mean's {mean}"
     yield f"its diagonal differs from the variance by {difference(block.answer, 0, 1e-10)}"
@@ -189,7 +191,10 @@ def priors():
     own, *others = race((spde_draws, 10), (transforms, 10, 1), (transforms, 10, 2), rounds=3)
     difference(own.answer, 1, 0.1)
     for threads, peer in enumerate(others, 1):
-        yield f"draws: {own}, {own.seconds / peer.seconds:.2f}× the {peer} of dctn with workers={threads}"
+        yield (
+            f"draws: {own}, {own.seconds / peer.seconds:.2f}× the {peer} of "
+            f"dctn with workers={threads}"
+        )
     own, peer = race((smoothness_prior, 3000), (double_loop, 3000))
     yield (
         versus(own, peer, "a double loop and an inverse")

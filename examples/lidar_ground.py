@@ -38,7 +38,7 @@ def scan(seed=0, beams=48, steps=900):
         corners = np.array([[*(centre - half), base], [*(centre + half), base + height]])
         crossings = corners[:, None] / np.where(rays == 0, 1e-12, rays)
         enter, leave = crossings.min(axis=0).max(axis=1), crossings.max(axis=0).min(axis=1)
-        hit = (0 < enter) & (enter < leave) & (enter < reach)
+        hit = (enter > 0) & (enter < leave) & (enter < reach)
         reach[hit], on_ground[hit] = enter[hit], False
     seen = np.isfinite(reach)
     return rays[seen] * (reach[seen] + random.normal(0, 0.02, seen.sum()))[:, None], on_ground[seen]

@@ -15,7 +15,7 @@ STATIONS, NOISE = 24, 0.005
 
 
 def mesh(count=700):
-    """Nodes in the unit disc. The first ones lie on its rim, and every third of those is a station."""
+    """Nodes in the unit disc, those on its rim first. Every third of those is a station."""
     turn = np.arange(3 * STATIONS) * 2 * np.pi / (3 * STATIONS)
     radius, spiral = 0.96 * np.sqrt((np.arange(count) + 0.5) / count), np.arange(count) * 2.39996
     inner = radius * np.exp(1j * spiral) + np.random.default_rng(0).normal(0, 0.006, count)
@@ -70,7 +70,8 @@ def main(folder):
     draws = found.sample(300, seed=0)
     error = np.linalg.norm(found.model - truth) / np.linalg.norm(truth)
     print(
-        f"objective {found.history[0]:.0f} to {found.history[-1]:.0f} in {len(found.history) - 1} steps; relative error {error:.2f}"
+        f"objective {found.history[0]:.0f} to {found.history[-1]:.0f} in "
+        f"{len(found.history) - 1} steps; relative error {error:.2f}"
     )
 
     signed = {"cmap": "RdBu_r", "vmin": -0.35, "vmax": 0.35}

@@ -11,7 +11,8 @@ import gpdask as gd
 from gpdask.kriging import estimator
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "notices backend runtime linalg spatial kernels farfield inputs variogram kriging priors inverse outliers accessor compat io plot cli"
+LAYERS = """notices backend runtime linalg spatial kernels farfield inputs variogram kriging priors
+inverse outliers accessor compat io plot cli"""
 
 
 def imports(path):

@@ -115,7 +115,7 @@ class Backend(ABC):
         return x, least
 
     def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
-        """The derivative of ``Σ u[s]ᵀ A[s] w[s]`` by ``values``, for systems as in `solve_batch`."""
+        """The derivative of ``Σ u[s]ᵀ A[s] w[s]`` by ``values``, as `solve_batch` has them."""
         i, j = (self.asarray(side) for side in np.tril_indices(u.shape[1]))
         shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
         return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)

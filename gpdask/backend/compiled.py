@@ -37,14 +37,14 @@ def distinct_pairs(members: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     for a in range(count):
         opened = used
         for at in range(start[a], start[a + 1]):
-            s, i = np.uint32(occurrences[at, 0]), occurrences[at, 1]
+            system, i = np.uint32(occurrences[at, 0]), occurrences[at, 1]
             row = np.uint32(i * (i + 1) // 2)
             for j in range(np.uint32(i + 1)):
-                b = np.uint32(members[s, j])
+                b = np.uint32(members[system, j])
                 if slot[b] < opened:
                     slot[b], first[used], second[used] = used, a, b
                     used += 1
-                index[s, row + j] = slot[b]
+                index[system, row + j] = slot[b]
     return first[:used], second[:used], index
 
 

@@ -57,7 +57,8 @@ def run(options: Namespace) -> None:
     score = scores({"observed": cells.values[~sampled], **rest})
     print(f"Kernel (m², km): {model.kernel_}")
     print(
-        f"Fitted {options.points:,} heights in {fitted - start:.1f} s, and mapped {terrain.size:,} cells in {done - fitted:.1f} s."
+        f"Fitted {options.points:,} heights in {fitted - start:.1f} s, and mapped "
+        f"{terrain.size:,} cells in {done - fitted:.1f} s."
     )
     print(
         f"On the other {(~sampled).sum():,} cells: RMSE {score.rmse:.1f} m, MAE {score.mae:.1f} m "

@@ -139,7 +139,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser. Abbreviated flags are off, so that a new flag never breaks an old command line."""
+    """Abbreviated flags are off, so that a new flag never breaks an old command line."""
     parser = argparse.ArgumentParser("gpdask", description=gpdask.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpdask {gpdask.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -219,7 +219,10 @@ def build_parser() -> argparse.ArgumentParser:
             f"--{role.replace('_', '-')}",
             nargs="+",
             metavar="FACTOR",
-            help=f"for each of the data's dimensions a variable, a number or a kernel (default: {role}_DIM)",
+            help=(
+                "for each of the data's dimensions a variable, a number or a "
+                f"kernel (default: {role}_DIM)"
+            ),
         )
     add("--prior-mean", default="0", metavar="MEAN", help="a variable or a number (default: 0)")
     add("--evidence", action="store_true", help="also compute the log evidence")

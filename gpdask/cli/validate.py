@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+import pandas as pd
+
 from gpdask.cli import common
 from gpdask.io.outputs import check_destination
 from gpdask.kriging.validation import scores
@@ -17,4 +19,4 @@ def run(options: Namespace) -> None:
         table = model.cross_validate(options.folds, blocks=options.blocks, seed=options.seed)
     print(f"kernel: {model.kernel_}")
     print(scores(table).to_string(float_format="{:.6g}".format))
-    common.save_table(data.points.join(table, how="right", lsuffix="_coordinate"), options.output)
+    common.save_table(pd.concat([data.points.loc[table.index], table], axis=1), options.output)

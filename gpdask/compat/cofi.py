@@ -92,7 +92,8 @@ class SPDEMaternReg(_Regularization):
     ) -> None:
         if np.shape(model_shape) != (2,) or not (ell > 0 and sigma > 0):
             raise ValueError(
-                f"model_shape must be 2-D, and ell and sigma positive; got {model_shape}, {ell}, {sigma}"
+                "model_shape must be 2-D, and ell and sigma positive; got "
+                f"{model_shape}, {ell}, {sigma}"
             )
         mean = 0.0 if reference_model is None else np.ravel(reference_model)
         self._prior = SPDEPrior(model_shape, sigma**2, ell, spacing=grid_spacing, mean=mean)

@@ -59,7 +59,7 @@ def _within_band(block: np.ndarray, shift: int, lowdiag: int, updiag: int) -> sp
 
 
 def bandpostcov(factors: KroneckerInversion, lowdiag: int, updiag: int) -> sparse.csr_matrix:
-    """The diagonal of ``C_post``, with ``lowdiag`` diagonals below it and ``updiag`` above, as a sparse matrix."""
+    """The diagonal of ``C_post``, with ``lowdiag`` diagonals below and ``updiag`` above; sparse."""
     size = math.prod(factors.shape_)
     if not (0 <= lowdiag < size and 0 <= updiag < size):
         raise ValueError(

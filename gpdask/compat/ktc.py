@@ -67,7 +67,7 @@ class SMPrior:
 
     @cached_property
     def L(self) -> np.ndarray:
-        """The upper triangle with ``LᵀL = Γ⁻¹``. It is formed on first use; the methods do without."""
+        """The upper triangle with ``LᵀL = Γ⁻¹``. It is formed only if it is read."""
         return np.ascontiguousarray(self._prior._gathered(tiled.invert_factor)[::-1, ::-1])
 
     @cached_property

@@ -50,7 +50,7 @@ def kept_terms(degrees: tuple[int, ...]) -> np.ndarray:
 
 
 def probes(targets: np.ndarray, count: int) -> np.ndarray:
-    """Rows at which to check a result: the outermost targets, and others spread through the list."""
+    """Rows at which to check a result: the outermost targets, and a spread of others."""
     box = bounding_box(targets)
     unit = (targets - box[0]) / np.maximum(box[1] - box[0], 1e-300)
     corners = np.array(list(np.ndindex((2,) * targets.shape[1]))) - 0.5

@@ -85,6 +85,9 @@ class Grid:
             grid = _covering(points, spacing, labels, geographic)
         template = isinstance(grid, xr.Dataset | xr.DataArray | xr.Coordinates)
         if template:
+            # A Dataset lists its dimensions in no useful order, but its variables do.
+            rasters = grid.values() if isinstance(grid, xr.Dataset) else [grid]
+            orders = [raster.dims for raster in rasters if isinstance(raster, xr.DataArray)]
             grid = getattr(grid, "coords", grid)
         elif not isinstance(grid, Mapping):
             raise TypeError(
@@ -105,15 +108,15 @@ class Grid:
             name: _axis(name, grid[name], labels.axis_attrs.get(own, {}))
             for name, own in zip(names, labels.axes)
         }
-        roles = [axis_role(name) for name in names]
-        dims = sorted(names[::-1], key=lambda name: {0: 2, 1: 1}.get(roles[names.index(name)], 0))  # type: ignore[arg-type]
+        # z, y, x: x comes last and y before it, wherever they stand among the model's columns.
+        dims = sorted(names, key=lambda n: (axis_role(n) == 0, axis_role(n) == 1, -names.index(n)))
         extras = {}
         if template:
             spanned = [grid[name].dims for name in names if grid[name].ndim]
             if len(set(spanned)) < len(spanned):
                 raise ValueError(f"{names} run along one dimension; for points use predict")
-            if all(name in grid.dims for name in names):
-                dims = [str(dim) for dim in grid.dims if dim in names]
+            full = next((order for order in orders if set(names) <= set(order)), dims)
+            dims = [str(dim) for dim in full if dim in names]
             extras = {
                 name: coord.reset_coords(drop=True).variable
                 for name, coord in grid.items()

@@ -62,7 +62,7 @@ class Trend:
         plain = cls(mean, tuple(terms), sphere, centre, scale, np.eye(len(terms)))
         if not terms:
             return plain
-        triangle = np.linalg.qr(plain.design(data.points, data.covariates), mode="r")
+        triangle: Any = np.linalg.qr(plain.design(data.points, data.covariates), mode="r")
         triangle = triangle / math.sqrt(len(data))
         weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)
         if len(weak):
@@ -83,7 +83,8 @@ class Trend:
         if self.terms in ((), ((),)):
             return np.ones((len(points), len(self.terms)))
         if block is not None:
-            return sum(self.design(points + shift, covariates) for shift in block) / len(block)
+            total = sum(self.design(points + shift, covariates) for shift in block)
+            return np.asarray(total) / len(block)
         scaled = (_variables(points, covariates, self.sphere) - self.centre) / self.scale
         columns = [scaled[:, list(term)].prod(axis=1) for term in self.terms]
         return np.asarray(np.column_stack(columns) @ self.mixing)

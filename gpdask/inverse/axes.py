@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -96,19 +97,16 @@ def _index(array: Any, position: int) -> xr.DataArray | None:
 
 def _agreed(candidates: dict[str, xr.DataArray | None]) -> xr.DataArray | None:
     """The one coordinate that all the inputs which have any give to an axis."""
-    found = {name: coordinate for name, coordinate in candidates.items() if coordinate is not None}
-    (first, reference), *others = found.items() or [("", None)]
-    for name, other in others:
-        assert reference is not None
-        if other.shape != reference.shape:
-            continue  # reported as a wrong shape
-        if not other.variable.values.tolist() == reference.variable.values.tolist():
-            a, b = as_floats(reference.values, first), as_floats(other.values, name)
-            if not np.allclose(a, b, rtol=0, atol=1e-4 * np.ptp(a) / len(a)):
-                raise ValueError(
-                    f"{first} and {name} have different {reference.name!r} coordinates; sort or align them"
-                )
-    return reference
+    found = [(name, own) for name, own in candidates.items() if own is not None]
+    for (first, one), (name, other) in pairwise(found):
+        if one.shape != other.shape or np.array_equal(one, other):
+            continue  # a wrong shape has an error of its own
+        a, b = as_floats(one.values, first), as_floats(other.values, name)
+        if not np.allclose(a, b, rtol=0, atol=1e-4 * np.ptp(a) / len(a)):
+            raise ValueError(
+                f"{first} and {name} have different {one.name!r} coordinates; sort or align them"
+            )
+    return found[0][1] if found else None
 
 
 def _shape(factor: Any) -> tuple[int, ...]:
@@ -140,7 +138,9 @@ class Axis:
         """Work out sizes and labels. ``data`` and ``prior_mean`` already have their full shape."""
         forward, prior, noise = factors
         rows = data.shape[number]
-        placed = [xr.DataArray(f[1]) if _is_placed(f) else _index(f, -1) for f in (prior, noise)]
+        placed: list[Any] = [
+            xr.DataArray(f[1]) if _is_placed(f) else _index(f, -1) for f in (prior, noise)
+        ]
         stated = [
             _shape(forward)[1:],
             np.shape(placed[0]),
@@ -194,6 +194,7 @@ class Axis:
             role
         ]
         wanted = tuple(self.columns if side else self.rows for side in sides)
+        result: Ref
         if isinstance(factor, Kernel) or _is_placed(factor):
             kernel = factor[0] if _is_placed(factor) else factor
             if kernel._unbounded:

@@ -72,7 +72,8 @@ class _Linearised:
             raise ValueError("the Jacobian gave NaN or infinite values")
         if any(one[1] == 7 for one in found):
             warn(
-                "a linear solve did not converge; check that the Jacobian's rmatvec is its transpose"
+                "a linear solve did not converge; check that the Jacobian's "
+                "rmatvec is its transpose"
             )
         return np.column_stack([one[0] for one in found])
 

@@ -77,7 +77,8 @@ def _normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray
 
 def _tile(rows: np.ndarray, columns: np.ndarray, held: list[Any], device: str) -> np.ndarray:
     with single_threaded_blas():
-        return covariance_block(rows, columns, *held[0], device)
+        bases, values = held[0]
+        return covariance_block(rows, columns, bases, values, device)
 
 
 class KroneckerInversion:
@@ -328,6 +329,7 @@ class KroneckerInversion:
             held,
             "k",
             device=self._device,
+            align_arrays=False,
             meta=np.empty((0, 0)),
             token="covariance",
         )

@@ -59,7 +59,8 @@ class TextTable:
                 "; if those look garbled, pass --encoding" if "\ufffd" in "".join(names) else ""
             )
             raise ValueError(
-                f"{self.path} has no column {name!r}; it has {', '.join(filter(None, names))}{garbled}"
+                f"{self.path} has no column {name!r}; it has "
+                f"{', '.join(filter(None, names))}{garbled}"
             )
         return found[0]
 
@@ -135,8 +136,10 @@ class TextTable:
                 or text.str.contains(".", regex=False, na=False).any()
             ):
                 raise ValueError(
-                    f"line {commas.index[0]} of {self.path} has {commas.iloc[0]!r} in column {name!r}, "
-                    "where the comma could mark decimals or thousands; pass --decimal=, or --decimal=."
+                    f"line {commas.index[0]} of {self.path} has "
+                    f"{commas.iloc[0]!r} in column {name!r}, "
+                    "where the comma could mark decimals or thousands; pass "
+                    "--decimal=, or --decimal=."
                 )
             text = text.str.replace(",", ".")
         elif self.decimal is not None:

@@ -161,7 +161,7 @@ class Covariance:
         )
 
     def pair_list(self, points: Array, first: Array, second: Array) -> PairList:
-        """The pairs ``(points[first[i]], points[second[i]])``, ready for any kernel like this one."""
+        """The pairs ``(points[first[i]], points[second[i]])``, ready for kernels like this."""
         coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
         stationary, pieces = all(leaf.stationary for leaf in self.kernel._leaves()), []
         for part in self.backend.pieces(len(first), 1):

@@ -111,7 +111,7 @@ class Search:
             low, high = FLOOR * size, (1e2 if white else 1e4) * size
         else:
             low, high = 1e-5 * size, 1e2 * size
-        # The starting point is always allowed: a factor in a product need not be on the data's scale.
+        # The start is always allowed: a factor in a product need not be on the data's scale.
         return min(low, value / 100 or low), max(high, value * 100 * (value > high))
 
     def _encode(self, values: np.ndarray) -> np.ndarray:

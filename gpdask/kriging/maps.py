@@ -109,8 +109,8 @@ def _lazy_fields(
     block: np.ndarray | None,
 ) -> tuple[list[da.Array], str]:
     """Each statistic on (fields, *dims), and how it is computed."""
-    count = math.prod(grid.shape) if mask is None else int(mask.sum())
-    prediction = Prediction(posterior, statistics, count, block)
+    share = 1.0 if mask is None else float(mask.mean())
+    prediction = Prediction(posterior, statistics, math.prod(grid.shape), block, share)
     graph, vectors, layout = prediction.graph, grid.vectors, grid.layout
     scale = prediction.space.scale(np.array([vector.mean() for vector in vectors]))
     extent = [np.ptp(vectors[a]) * scale[a] for a in np.argsort(layout)]

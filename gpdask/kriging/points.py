@@ -29,7 +29,7 @@ def _matrix(data: Any, what: str, names: Any, strict: bool, width: int) -> Any:
     else:
         matrix = read_columns(data, what, names, strict).values
     if matrix.shape[1:] != (width,):
-        shape = matrix.shape if np.ndim(data) != 1 else np.shape(data)
+        shape = matrix.shape if getattr(data, "ndim", 2) != 1 else np.shape(data)
         raise ValueError(f"{what} must have shape (m, {width}), as in fit, not {shape}")
     return matrix
 
@@ -63,7 +63,11 @@ def read_targets(posterior: Posterior, points: Any, covariates: Any) -> Any:
     """One table of the targets' coordinates followed by their covariates."""
     labels, dimensions = posterior.data.labels, posterior.data.points.shape[1]
     table = _matrix(
-        points, "the targets", labels.axes, labels.named and np.ndim(points) != 1, dimensions
+        points,
+        "the targets",
+        labels.axes,
+        labels.named and getattr(points, "ndim", 2) != 1,
+        dimensions,
     )
     if count := require_covariates(posterior, covariates is not None):
         drift = _matrix(covariates, "covariates", labels.covariates, count > 1, count)

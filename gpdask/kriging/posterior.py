@@ -100,14 +100,17 @@ class Prediction:
         statistics: Sequence[Statistic],
         count: int,
         block: np.ndarray | None = None,
+        share: float = 1.0,
     ) -> None:
         self.posterior, self.statistics, self.block = posterior, statistics, block
-        query = Query(max(count, 1), any(s.needs_variance for s in statistics), block)
+        query = Query(max(count, 1), any(s.needs_variance for s in statistics), block, share)
         self.predictor = posterior.solver.predictor(query)
         self.graph = Graph()
         problem = posterior.solver.problem
         self.space = problem.covariance.search_space(problem.points)
-        logger.info("predicting at %s targets: %s", f"{count:,}", self.predictor.description)
+        logger.info(
+            "predicting at %s targets: %s", f"{count * share:,.0f}", self.predictor.description
+        )
 
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
         """Each (m, fields) statistic for a table of coordinates followed by covariates."""

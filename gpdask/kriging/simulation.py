@@ -77,7 +77,7 @@ def _correlate(
 def _regressions(
     covariance: Covariance, sill: float, points: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Each point's weights on its predecessors, in ascending order of those, and what they leave."""
+    """Each point's weights on its predecessors, in their order, and what they leave."""
     conditionals = Conditionals.of(covariance, points, np.zeros(len(points)), rows)
     _, weights, variance = conditionals.regress(covariance, _JITTERS[0] * sill, sill)
     return to_host(weights), np.sqrt(to_host(variance))

@@ -96,7 +96,7 @@ def map_outer(
     vectors: Sequence[np.ndarray],
     array: da.Array | None = None,
 ) -> da.Array:
-    """``function(outer(vectors), array)`` a block at a time, or without an array if there is none."""
+    """``function(outer(vectors), array)`` a block at a time. The array may be left out."""
     graph = Graph()
     chunks = (
         first_axis_layout([len(vector) for vector in vectors]) if array is None else array.chunks

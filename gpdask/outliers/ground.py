@@ -34,7 +34,7 @@ class _Profile:
     adaptive: bool
     admit: Admission
 
-    def _seeds(self, ranges: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def seeds(self, ranges: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Near points at about the expected height, reached without a steep step from the last."""
         seeds, last = np.zeros(len(ranges), dtype=bool), (0.0, -self.sensor_height)
         near = (ranges <= self.seed_range) & (abs(heights + self.sensor_height) <= self.seed_height)
@@ -51,25 +51,50 @@ class _Profile:
             kernel, trend=-self.sensor_height, noise=self.noise, method="exact", device="cpu"
         )
 
-    def __call__(self, ranges: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """The ground's height under each point; NaN where it is not known."""
-        order = np.lexsort((heights, ranges // self.bin_size))
-        lowest = order[np.unique((ranges // self.bin_size)[order], return_index=True)[1]]
-        r, z = ranges[lowest], heights[lowest]
-        seeds = self._seeds(r, z)
-        if not seeds.any():
-            return np.full(len(ranges), np.nan)
-        found = grow(
-            self._model(Gaussian(self.variance, self.length)), r[:, None], z, seeds, self.admit
-        )
+    def __call__(
+        self, ranges: np.ndarray, heights: np.ndarray, seeds: np.ndarray, along: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inliers, and the ground at ``along``, which is NaN where it is not known."""
+        kernel: Kernel = Gaussian(self.variance, self.length)
+        found = grow(self._model(kernel), ranges[:, None], heights, seeds, self.admit)
         if self.adaptive:
-            along = np.linspace(0, r.max() + self.bin_size, 64)
             slope = abs(np.gradient(found.model.predict(along), along))
             lengths = self.length / (1 + slope / self.max_slope)
             kernel = Gibbs(self.variance, partial(_length_at, along, lengths))
-            found = grow(self._model(kernel), r[:, None], z, found.inliers, self.admit)
-        ground, std = found.model.predict(ranges, return_std=True)
-        return np.where(std**2 < self.admit.max_variance, ground, np.nan)
+            found = grow(self._model(kernel), ranges[:, None], heights, found.inliers, self.admit)
+        ground, std = found.model.predict(along, return_std=True)
+        return found.inliers, np.where(std**2 < self.admit.max_variance, ground, np.nan)
+
+
+def _profiles(
+    profile: _Profile, candidates: list[tuple[np.ndarray, np.ndarray]], along: np.ndarray
+) -> np.ndarray:
+    """The ground of each sector at ``along``.
+
+    Behind a vehicle a sector loses sight of the ground. So in later rounds, candidates that it
+    knows nothing about become seeds if they lie on the ground of the sector beside it.
+    """
+    count = len(candidates)
+    seeds, ground = (
+        [profile.seeds(*own) for own in candidates],
+        np.full((count, len(along)), np.nan),
+    )
+    pending = [s for s in range(count) if seeds[s].any()]
+    while pending:
+        graph = Graph()
+        tasks = [graph.add("sector", profile, *candidates[s], seeds[s], along) for s in pending]
+        for s, result in zip(pending, graph.compute(tasks, "sectors")):
+            seeds[s], ground[s] = result
+        pending = []
+        for s, (ranges, heights) in enumerate(candidates):
+            own, *beside = (
+                np.interp(ranges, along, ground[(s + step) % count]) for step in (0, -1, 1)
+            )
+            agrees = (abs(heights - np.array(beside)) < 3 * profile.noise**0.5).any(axis=0)
+            if (new := agrees & np.isnan(own) & ~seeds[s]).any():
+                seeds[s] = seeds[s] | new
+                pending.append(s)
+    return ground
 
 
 def segment_ground(
@@ -91,8 +116,10 @@ def segment_ground(
     """Label the points of one scan as ground or not.
 
     The scan is cut into sectors, which run side by side on Dask. In each, the lowest point of
-    every range bin is a candidate. `insac` grows a profile of height against range from seeds
-    near the sensor, with the kernel ``variance * exp(-Δrange² / 2 length²)``. A point is ground
+    every range bin is a candidate, unless something rises
+    straight from it. `insac` grows a profile of height against range from seeds
+    near the sensor, with the kernel ``variance * exp(-Δrange² / 2 length²)``. A sector that
+    loses sight of the ground takes new seeds from its neighbours' profiles. A point is ground
     when it is less than ``threshold`` above that profile. The defaults are in metres and suit a
     sensor on a car.
 
@@ -155,21 +182,37 @@ def segment_ground(
     valid = np.flatnonzero(np.isfinite(cloud[:, :3]).all(axis=1))
     x, y, z = cloud[valid, :3].T
     sector = (np.arctan2(y, x) / (2 * np.pi) % 1 * sectors).astype(int) % sectors
-    groups = [rows for s in range(sectors) if len(rows := np.flatnonzero(sector == s))]
-    graph, height = Graph(), np.full(len(cloud), np.nan)
-    tasks = [graph.add("sector", profile, np.hypot(x[rows], y[rows]), z[rows]) for rows in groups]
-    blind = 0
-    for rows, ground in zip(groups, graph.compute(tasks, "sectors")):
-        height[valid[rows]] = z[rows] - ground
-        blind += bool(np.isnan(ground).all())
-    if blind == len(groups):
+    ranges = np.hypot(x, y)
+    bins = (ranges // bin_size).astype(int)
+    if bins.max(initial=0) > 20_000:
+        raise ValueError(
+            f"the farthest point is {ranges.max():,.0f} from the origin, which is too many bins of "
+            f"{bin_size}; move the origin to the sensor, or check the units"
+        )
+    along = np.arange(2 * bins.max(initial=0) + 3) * bin_size / 2
+    order = np.lexsort((z, bins, sector))
+    _, starts, own = np.unique(
+        (sector * len(along) + bins)[order], return_index=True, return_inverse=True
+    )
+    # Where something rises from a bin's lowest point, that point may be the foot of an obstacle.
+    rise = z[order] - z[order[starts]][own] - threshold - max_slope * bin_size
+    lowest = order[starts[np.bincount(own, (rise > 0) & (rise < 2 * threshold)) == 0]]
+    members = np.split(lowest, np.searchsorted(sector[lowest], range(1, sectors)))
+    ground = _profiles(profile, [(ranges[rows], z[rows]) for rows in members], along)
+    height = np.full(len(cloud), np.nan)
+    for s, rows in enumerate(np.split(order, np.searchsorted(sector[order], range(1, sectors)))):
+        height[valid[rows]] = z[rows] - np.interp(ranges[rows], along, ground[s])
+    seen = np.unique(sector)
+    blind = int(np.isnan(ground[seen]).all(axis=1).sum())
+    if blind == len(seen):
         raise ValueError(
             f"no point within {seed_range} of the sensor is near the expected ground at "
             f"z = {-sensor_height}; check sensor_height, and that the sensor is the origin"
         )
-    if blind > len(groups) / 4:
+    if blind > len(seen) / 4:
         warn(
-            f"{blind} of {len(groups)} sectors have no seed, so no ground; raise seed_range or seed_height"
+            f"{blind} of {len(seen)} sectors have no seed, so no ground; raise "
+            "seed_range or seed_height"
         )
     return xr.Dataset(
         {"ground": ("point", height < threshold), "height": ("point", height)},

@@ -34,7 +34,7 @@ def _line(field: xr.Dataset, x: str, points: np.ndarray, values: np.ndarray) -> 
 def map_figure(
     field: xr.Dataset, axes: list[str], points: np.ndarray, values: np.ndarray
 ) -> Figure:
-    """The prediction and its standard deviation with the stations. A volume is cut in the middle."""
+    """The prediction and its standard deviation. A volume is cut in the middle."""
     if len(axes) == 1:
         return _line(field, axes[0], points, values)
     (x, y), gridded, title = axes[:2], axes[0] in field.dims, ""
@@ -44,7 +44,7 @@ def map_figure(
             {name: -(-field.sizes[name] // _MOST_PIXELS) for name in (x, y)}
         ).transpose(y, x)
         title = "".join(f", {name} = {float(field[name]):g}" for name in axes[2:])
-    width, height = (float(np.ptp(field[name].values)) or 1.0 for name in (x, y))
+    width, height = (float(field[name].max() - field[name].min()) or 1.0 for name in (x, y))
     aspect: Any = "equal" if 1 / 6 < height / width < 6 else "auto"
     if field.attrs.get("geographic"):
         aspect = 1 / max(np.cos(np.radians(float(field[y].mean()))), 0.1)

@@ -23,7 +23,7 @@ def _second_difference(n: int) -> sparse.csr_matrix:
 
 
 def _squared_cosines(weights: np.ndarray, axis: int) -> np.ndarray:
-    """``Σₖ weights[k] φₖ(i)²`` for the orthonormal DCT-II basis, by ``cos² x = (1 + cos 2x) / 2``."""
+    """``Σₖ weights[k] φₖ(i)²`` for the DCT-II basis, by ``cos² x = (1 + cos 2x) / 2``."""
     weights = np.moveaxis(weights, axis, 0)
     n, series = len(weights), np.zeros(weights.shape)
     k = np.arange(1, (n + 1) // 2)

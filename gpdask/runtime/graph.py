@@ -76,7 +76,7 @@ class Graph:
     def array(
         self,
         name: str,
-        blocks: Mapping[tuple[int, ...], Ref],
+        blocks: Mapping[Any, Ref],
         chunks: Sequence[Sequence[int]],
         meta: Any = None,
     ) -> da.Array:

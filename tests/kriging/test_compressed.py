@@ -148,7 +148,7 @@ def test_mixed_precision():
     mean, covariance = krige(exponential(1, 20), X, Y, P[:200], 0.1)
     found, std = model.predict(P[:200], True)
     assert_close(found, mean, 1e-7)
-    assert_close(standard(precision='mixed', tolerance=0).fit(X, Y).predict(P[:200]), mean)
+    assert_close(standard(precision="mixed", tolerance=0).fit(X, Y).predict(P[:200]), mean)
     assert_close(std**2, covariance.diagonal(), 1e-5)
     assert "float32" in model.predict_grid(spacing=9).attrs["prediction_method"]
 

@@ -105,7 +105,9 @@ def test_the_factor_stays_on_the_workers_until_nothing_needs_it(client):
 
     assert eventually(lambda: held() == 0)
     fitted = model().fit(X, Y)
-    assert eventually(lambda: len(client.who_has()) == 10)  # the lower tiles of 4 × 4
+    assert eventually(
+        lambda: len(set().union(*client.has_what().values())) == 10
+    )  # the lower tiles of 4 × 4
     lazy = fitted.predict(da.from_array(P), True)[1]
     del fitted
     gc.collect()

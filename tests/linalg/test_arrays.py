@@ -29,7 +29,7 @@ def test_any_size_and_chunks(n, rows, columns):
     )
     assert_close(gd.linalg.cho_solve(L, da.from_array(b, (7, 2))).compute(), np.linalg.solve(A, b))
     assert_close(gd.linalg.logdet(L).compute(), np.linalg.slogdet(A)[1])
-    assert (A == kept).all()
+    assert (kept == A).all()
 
 
 def test_uneven_chunks_and_other_types():

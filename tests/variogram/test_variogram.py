@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -13,7 +15,7 @@ EDGES = np.array([0, 1, 2.5, 5, 13, 30.0])
 
 def by_hand(X, y, keep=True, robust=False):
     distance, difference = pdist(X), pdist(y[:, None])
-    bins = [keep & (distance > a) & (distance <= b) for a, b in zip(EDGES, EDGES[1:])]
+    bins = [keep & (distance > a) & (distance <= b) for a, b in pairwise(EDGES)]
     if robust:
         return [np.sqrt(difference[b]).mean() ** 4 / (0.914 + 0.988 / b.sum()) for b in bins]
     return [np.mean(difference[b] ** 2) / 2 for b in bins]

@@ -70,7 +70,9 @@ class VecchiaLikelihood:
         found = [
             part.evaluate(covariance, noise, self.restricted, gradient=True) for part in self.parts
         ]
-        return sum(one.value for one in found), np.sum([one.gradient for one in found], axis=0)
+        return sum(one.value for one in found), np.sum(
+            [np.asarray(one.gradient) for one in found], axis=0
+        )
 
 
 class Scales(NamedTuple):

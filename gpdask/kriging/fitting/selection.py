@@ -1,6 +1,6 @@
 """The automatic choice of a kernel: REML for the parameters, and BIC between models.
 
-The family is chosen first. Anisotropy and a second, shorter structure are then kept only if they
+The family is chosen first. Anisotropy and further structures are then kept only if they
 raise the likelihood by more than ``log(n) / 2`` for each parameter that they add.
 """
 
@@ -108,7 +108,7 @@ class _Selection:
         return fit.value - fit.freedom * math.log(self.objective.size) / 2
 
     def families(self) -> list[Fit]:
-        """One start per family. Smooth ones begin shorter, where their matrices are better behaved."""
+        """One start per family. Smooth ones begin shorter, where they are better conditioned."""
         variance, span = 0.8 * self.scales.variance, float(np.linalg.norm(self.scales.extent))
         dimensions = self.problem.points.shape[1] + (self.problem.covariance.sphere is not None)
         spacing = span / len(self.problem.points) ** (1 / self.problem.points.shape[1])
@@ -177,6 +177,21 @@ class _Selection:
             )
         ]
 
+    def drifting(self, fit: Fit) -> list[Fit]:
+        """A start with a smooth drift, if the longer of two structures has grown past the data.
+
+        That one is then standing in for a trend, and neglects the scales in between.
+        """
+        structures, white = _dissect(fit)
+        span = float(np.linalg.norm(self.scales.extent))
+        short, long = (pick(structures, key=lambda one: np.max(one.length)) for pick in (min, max))
+        if np.max(long.length) < span or np.max(short.length) > span / 30:
+            return []
+        shape = {name: getattr(short, name) for name in ("azimuth", "dip", "roll")}
+        middle = Exponential(short.variance / 3, tuple(8 * np.ravel(short.length)), **shape)
+        drift = Matern(self.scales.variance, span / 2, 2.5)
+        return [self.start([drift, middle, short], max(white, 3e-3 * short.variance))]
+
 
 def _dissect(fit: Fit) -> tuple[list[Stationary], float]:
     leaves = list(fit.kernel._leaves())
@@ -206,7 +221,8 @@ def choose_kernel(
             if structure != found:
                 starts.append(selection.start([structure], max(white, 1e-3 * found.variance)))
         best = max(selection.climb(starts), key=selection.score)
-    best = max([best, *selection.climb(selection.nested(best))], key=selection.score)
+    for extend in (selection.nested, selection.drifting):
+        best = max([best, *selection.climb(extend(best))], key=selection.score)
 
     white_noise = maximise(
         selection.objective, Fit(Nugget(selection.scales.variance), None), selection.scales

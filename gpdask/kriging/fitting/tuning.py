@@ -1,7 +1,7 @@
 """From the estimator's keywords to the kernel and noise that it will use."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -49,7 +49,8 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
         problem = problem.take(
             np.random.default_rng(0).choice(len(problem.points), MOST_POINTS, replace=False)
         )
-    kernel, directions = request.kernel, {}
+    kernel = request.kernel
+    directions: dict[str, Any] = {}
     points = problem.covariance.on_host().embed(problem.points)
     dimensions = problem.points.shape[1]
     leaves = () if kernel is None else kernel._leaves()
@@ -72,10 +73,12 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
     variogram["semivariance"] -= problem.noise.mean()
     variogram.attrs["dimensions"] = dimensions
     fitted = fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
-    # For white noise each bin scatters about one level, by about √(2 / pairs) of it.
+    # For white noise each bin scatters about one level, with a relative variance of
+    # 2 / pairs, and somewhat more because pairs share points.
     pairs, found = (variogram[name].values.ravel() for name in ("pairs", "semivariance"))
     pairs, found = pairs[pairs > 0], found[pairs > 0] + problem.noise.mean()
-    scatter = np.sum(pairs / 2 * (found / np.average(found, weights=pairs) - 1) ** 2)
+    weights = 1 / (2 / pairs + 0.5 / len(points))
+    scatter = np.sum(weights * (found / np.average(found, weights=weights) - 1) ** 2)
     if scatter < chdtri(max(len(pairs) - 1, 1), 0.01):
         notes.warn(NO_STRUCTURE)
     return fitted

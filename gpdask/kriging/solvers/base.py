@@ -81,9 +81,11 @@ class Sites(NamedTuple):
 class Query(NamedTuple):
     """What is wanted at how many targets."""
 
-    count: int
+    size: int
     variance: bool
     block: np.ndarray | None = None
+    #: The share of them that a mask leaves.
+    share: float = 1.0
 
 
 class Predictor(Protocol):
@@ -108,8 +110,10 @@ class Solver(Protocol):
 
     name: str
     problem: Problem
-    #: What was added to the diagonal.
-    jitter: float
+
+    @property
+    def jitter(self) -> float:
+        """What was added to the diagonal."""
 
     def predictor(self, query: Query) -> Predictor:
         """Plan a prediction."""

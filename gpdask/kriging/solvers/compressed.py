@@ -48,9 +48,9 @@ class CompressedPredictor:
         most = min(1 << 18, resources.task_memory / (64 * regression.weights.shape[1]))
         # Fewer chunks mean fewer passes over K⁻¹, but more near points in each.
         n = len(factor.points)
-        chunks = (3, 9, 27)[min(self.dimensions, 3) - 1] if query.variance else 1
-        chunks = max(chunks, 3 * n / self.most_near, min(2 * resources.threads, query.count / 8000))
-        self.chunk = int(max(min(1.12 * query.count / chunks + 1, most), 1))
+        chunks: float = (3, 9, 27)[min(self.dimensions, 3) - 1] if query.variance else 1
+        chunks = max(chunks, 3 * n / self.most_near, min(2 * resources.threads, query.size / 8000))
+        self.chunk = int(max(min(1.12 * query.size / chunks + 1, most), 1))
         self._tasks: tuple[FastSum, FastForm | None, tiled.Triangle | None] | None = None
 
     def _inverse_norm(self) -> float:
@@ -58,13 +58,14 @@ class CompressedPredictor:
         return 1 / floor if floor > 1e-3 * self.factor.sill else self.factor.inverse_norm()
 
     def _saves_time(self) -> bool:
-        n, count = len(self.factor.points), self.query.count
+        n, count = len(self.factor.points), self.query.size
         terms = kept_terms(degrees_for(np.ones(self.dimensions), 5 * self.tolerance))
         if not self.query.variance:
             return n >= 300 and self.chunk >= 16 * len(terms)
-        rank, chunks = int(terms.sum()), count / self.chunk
+        rank, chunks = int(terms.sum()), count / self.chunk * math.sqrt(self.query.share)
+        count = max(int(count * self.query.share), 1)
         setup = 2 * n**3 / 3 + chunks * n * (1.5 * n * (rank + 30) + 4 * KERNEL_FLOPS * len(terms))
-        near = n * min(1, 3 * max(1 / chunks, 4 * rank / count))
+        near = n * min(1, 3 * max(self.chunk / self.query.size, 4 * rank / count))
         flops = setup + 2 * count * cost_per_target(near / 2, rank)
         return self.chunk >= 4 * rank and flops < 0.6 * count * n * (n + KERNEL_FLOPS)
 

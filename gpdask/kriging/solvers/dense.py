@@ -107,14 +107,14 @@ class DensePredictor:
             # A chunk holds k and v. A thousand targets keep BLAS busy; more only fill the cache.
             most = resources.task_memory / (16 * n + 32 * regression.weights.shape[1])
             wanted = max(1024, (1 << 20) / factor.parts[0].stop) * (8 if on_gpu else 1)
-            wanted = max(wanted, min(query.count / 2000, 1e7 / n))
+            wanted = max(wanted, min(query.size / 2000, 1e7 / n))
             if factor.dtype == np.float32:
                 self.description = "dense, with the variance in float32"
         else:
             most = resources.task_memory / (32 * regression.weights.shape[1])
-            wanted = min(max(3e7 / n * (64 if on_gpu else 1), query.count / 2000, 256), 1 << 18)
-        shared = max(query.count / resources.threads, 2e5 / n)
-        self.chunk = even_size(query.count, max(min(wanted, most, shared), 16))
+            wanted = min(max(3e7 / n * (64 if on_gpu else 1), query.size / 2000, 256), 1 << 18)
+        shared = max(query.size / resources.threads, 2e5 / n)
+        self.chunk = even_size(query.size, max(min(wanted, most, shared), 16))
 
     def whiten(self, graph: Graph, sites: Ref) -> tuple[list[Ref], Ref]:
         """Tasks for the tiles of ``L⁻¹k``, and for ``kᵀ weights`` from the same tiles of ``k``."""

@@ -63,7 +63,7 @@ class Factor:
         jitter: float = 0.0,
         dtype: Any = np.float64,
     ) -> None:
-        """Factor the matrix, with ``jitter`` as a share of the variance, or raise `NotPositiveDefinite`."""
+        """May raise `NotPositiveDefinite`. ``jitter`` is a share of the variance."""
         self.covariance, self.points, self.dtype = covariance, points, np.dtype(dtype)
         self.sill = float(covariance.on_host().variance(points[:1])[0])
         self.jitter = jitter * self.sill

@@ -28,7 +28,7 @@ _BLEND = 0.5
 
 
 def _ramp(values: np.ndarray, start: float) -> np.ndarray:
-    rise = np.clip((values - start) / (0.3 * max(1 - start, 1e-9)), 0, 1)
+    rise = np.clip((values - start) / (0.25 * max(1 - start, 1e-9)), 0, 1)
     return np.asarray(rise * rise * (3 - 2 * rise))
 
 

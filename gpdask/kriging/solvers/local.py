@@ -150,7 +150,7 @@ class LocalPredictor:
         resources = current_resources(solver.problem.covariance.device)
         most = min(1 << 17, resources.task_memory / (64 * solver.problem.values.shape[1]))
         self.chunk = even_size(
-            query.count, min(max(query.count / (8 * resources.threads), 8192), most)
+            query.size, min(max(query.size / (8 * resources.threads), 8192), most)
         )
         self.description = f"the {solver.k} nearest observations, and wider supports in gaps"
 

@@ -171,7 +171,7 @@ class Vecchia:
         if gradient:
             terms, graph = graph.persist(terms), Graph()
         moments = graph.compute([graph.add("moments", _moments, covariance, t) for t in terms])
-        logdet, gram = (sum(values) for values in zip(*moments))
+        logdet, gram = (np.sum(values, axis=0) for values in zip(*moments))
         root = whitener(gram[fields:, fields:])
         coefficients = root.T @ root @ gram[fields:, :fields]
         mixing = np.vstack([np.eye(fields), -coefficients])
