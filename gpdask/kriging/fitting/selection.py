@@ -16,6 +16,7 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.parameters import parameters
 from gpdask.kernels.search import FLOOR
 from gpdask.kernels.stationary import Stationary
+from gpdask.kriging.fitting.holes import best_at_filling
 from gpdask.kriging.fitting.likelihood import (
     ExactLikelihood,
     Fit,
@@ -34,7 +35,8 @@ from gpdask.runtime.resources import Resources
 EXACT_LIMIT = 400
 #: Beyond it: Vecchia's neighbours, and the most terms for comparing models and for the last fit.
 NEIGHBOURS, TO_CHOOSE, TO_FIT = 20, 5000, 20_000
-_PRECISION = 0.01
+#: A climb ends at a gain in log likelihood below this much for each value that is scored.
+_PRECISION = 1e-5
 #: Rotated lengths further apart than this have to earn it. A few outliers in a row would
 #: otherwise be explained by stripes across the whole map.
 _PLAUSIBLE_RATIO = 10.0
@@ -94,7 +96,11 @@ class _Selection:
         # Far beyond the size of the data, length and variance only trade against each other.
         bounds = {"length": (0.0, 5 * float(np.linalg.norm(self.scales.extent)))}
         climb = partial(
-            maximise, self.objective, scales=self.scales, bounds=bounds, precision=_PRECISION
+            maximise,
+            self.objective,
+            scales=self.scales,
+            bounds=bounds,
+            precision=max(_PRECISION * self.objective.size, 0.01),
         )
         if not self.small:
             return [climb(start) for start in starts]
@@ -178,19 +184,19 @@ class _Selection:
         ]
 
     def drifting(self, fit: Fit) -> list[Fit]:
-        """A start with a smooth drift, if the longer of two structures has grown past the data.
+        """A start with a smooth long structure, if the rough one has grown past the data.
 
-        That one is then standing in for a trend, and neglects the scales in between.
+        That one is then standing in for a trend.
         """
         structures, white = _dissect(fit)
         span = float(np.linalg.norm(self.scales.extent))
-        short, long = (pick(structures, key=lambda one: np.max(one.length)) for pick in (min, max))
-        if np.max(long.length) < span or np.max(short.length) > span / 30:
+        if len(structures) != 2 or np.max(structures[0].length) < span:
             return []
+        short = structures[1]
         shape = {name: getattr(short, name) for name in ("azimuth", "dip", "roll")}
-        middle = Exponential(short.variance / 3, tuple(8 * np.ravel(short.length)), **shape)
-        drift = Matern(self.scales.variance, span / 2, 2.5)
-        return [self.start([drift, middle, short], max(white, 3e-3 * short.variance))]
+        lengths = tuple(np.ravel(short.length) * span / (2 * np.max(short.length)))
+        drift = Matern(self.scales.variance, lengths, 1.5, **shape)
+        return [self.start([drift, short], max(white, 1e-3 * short.variance))]
 
 
 def _dissect(fit: Fit) -> tuple[list[Stationary], float]:
@@ -221,8 +227,10 @@ def choose_kernel(
             if structure != found:
                 starts.append(selection.start([structure], max(white, 1e-3 * found.variance)))
         best = max(selection.climb(starts), key=selection.score)
-    for extend in (selection.nested, selection.drifting):
-        best = max([best, *selection.climb(extend(best))], key=selection.score)
+    best = max([best, *selection.climb(selection.nested(best))], key=selection.score)
+    if len(problem.points) > TO_CHOOSE and (smooth := selection.climb(selection.drifting(best))):
+        best = best_at_filling(problem, [best, *smooth])
+        notes.tell("chose between a rough and a smooth long structure by filling holes in the data")
 
     white_noise = maximise(
         selection.objective, Fit(Nugget(selection.scales.variance), None), selection.scales
