@@ -137,6 +137,16 @@ def million():
     yield f"it chose {whole.answer[0]}"
 
 
+def simulation():
+    """one conditional draw from 5,000 points on 1000 × 1000"""
+    (own,) = race((ours.simulation, 5000, 1000))
+    difference(own.answer, 1, 0.1)
+    yield f"{own} and {own.peak:.2f} GB"
+    yield "{:.3f} of the kriging variance, and {:.3f} of the variogram at one cell".format(
+        *own.answer
+    )
+
+
 def heaton():
     """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
     import gpdask as gd
@@ -187,6 +197,7 @@ CASES = [
     local,
     variogram,
     million,
+    simulation,
     heaton,
     inversion.separable,
     inversion.out_of_core,

@@ -119,3 +119,19 @@ def heaton():
     model = gd.Kriging(geographic=True).fit(data[["lon", "lat"]], data["temperature"])
     mean, std = model.predict(targets, return_std=True)
     yield mean, std**2
+
+
+def simulation(n, side):
+    X, y = workloads.observations(n)
+    model, rows = standard_model(), slice(None, None, 20)
+    _load_compiled_code()
+    yield
+    draw = model.fit(X, y).sample_grid(workloads.axes(side), seed=0)[0]
+
+    def check():
+        field = model.predict_grid(draw[rows, rows]).compute()
+        spread = ((draw[rows, rows] - field["prediction"]) ** 2 / field["variance"]).mean()
+        step = np.mean(np.diff(draw.values) ** 2) / 2 / (1 - np.exp(-1000 / (side - 1) / LENGTH))
+        return float(spread), step
+
+    yield check

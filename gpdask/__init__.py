@@ -13,8 +13,8 @@ _HOMES = {
     "Kriging": "gpdask.kriging.estimator",
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
-    "KroneckerInversion": "gpdask.inverse",
-    "gauss_newton": "gpdask.inverse",
+    "KroneckerInversion": "gpdask.inverse.separable",
+    "gauss_newton": "gpdask.inverse.gauss_newton",
     "insac": "gpdask.outliers",
     "segment_ground": "gpdask.outliers",
     "scores": "gpdask.kriging.validation",
@@ -38,7 +38,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from gpdask import kernels, linalg, priors
-    from gpdask.inverse import KroneckerInversion, gauss_newton
+    from gpdask.inverse.gauss_newton import gauss_newton
+    from gpdask.inverse.separable import KroneckerInversion
     from gpdask.kriging.estimator import Kriging
     from gpdask.kriging.validation import scores
     from gpdask.notices import GpdaskWarning

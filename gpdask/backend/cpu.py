@@ -1,6 +1,7 @@
 """Tile arithmetic with NumPy and SciPy's BLAS."""
 
 import importlib
+from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
@@ -37,8 +38,9 @@ class CpuBackend(Backend):
         49_152  # temporaries stay near the core's cache, and calls between GIL hand-overs are long
     )
 
-    def __init__(self) -> None:
-        keep_small_blocks()
+    def pieces(self, rows: int, width: int) -> Iterator[slice]:
+        keep_small_blocks()  # not sooner: work that makes no pieces spills better without it
+        return super().pieces(rows, width)
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)

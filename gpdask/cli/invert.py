@@ -7,8 +7,8 @@ import xarray as xr
 
 import gpdask
 from gpdask.cli import common
-from gpdask.inverse import KroneckerInversion
 from gpdask.inverse.axes import ROLES
+from gpdask.inverse.separable import KroneckerInversion
 from gpdask.io.outputs import MAP_FORMATS, check_destination, open_map, write_map
 from gpdask.kernels.parse import parse_kernel
 from gpdask.notices import logger

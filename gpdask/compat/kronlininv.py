@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from gpdask.inverse import KroneckerInversion
+from gpdask.inverse.separable import KroneckerInversion
 from gpdask.runtime.resources import require_host_memory, split
 
 __all__ = ["bandpostcov", "blockpostcov", "calcfactors", "posteriormean"]

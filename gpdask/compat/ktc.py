@@ -68,7 +68,7 @@ class SMPrior:
     @cached_property
     def L(self) -> np.ndarray:
         """The upper triangle with ``LᵀL = Γ⁻¹``. It is formed only if it is read."""
-        return np.ascontiguousarray(self._prior._gathered(tiled.invert_factor)[::-1, ::-1])
+        return self._prior._gathered(tiled.invert_factor, backwards=True)
 
     @cached_property
     def _hessian(self) -> np.ndarray:

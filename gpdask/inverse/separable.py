@@ -11,7 +11,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from sklearn.exceptions import NotFittedError
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.inputs.columns import as_floats, check_count
@@ -193,6 +192,8 @@ class KroneckerInversion:
     @property
     def _fitted(self) -> tuple[Spectrum, ...]:
         if not self._spectra:
+            from sklearn.exceptions import NotFittedError  # workers need not load scikit-learn
+
             raise NotFittedError("this KroneckerInversion is not fitted yet; call fit(data) first")
         return self._spectra
 
@@ -218,7 +219,7 @@ class KroneckerInversion:
         forward = [spectrum.forward for spectrum in self._fitted]
         if isinstance(self._prior, da.Array):
             expected = kronecker.apply(forward, self._prior, self._device, first_axis_first=True)
-            return self._data.rechunk(expected.chunks) - expected
+            return kronecker.exchange(self._data, expected.chunks) - expected
         if not self._prior:
             return self._data
         sums = [matrix.sum(axis=1) for matrix in forward]  # a constant is separable too
@@ -234,7 +235,7 @@ class KroneckerInversion:
         bases = [spectrum.basis for spectrum in self._fitted]
         update = kronecker.apply(bases, coefficients, self._device, first_axis_first=True)
         if isinstance(self._prior, da.Array):
-            return update + self._prior.rechunk(update.chunks[-len(bases) :])
+            return update + kronecker.exchange(self._prior, update.chunks[-len(bases) :])
         return update + self._prior if self._prior else update
 
     def mean(self) -> Any:
@@ -357,7 +358,9 @@ class KroneckerInversion:
         }
         white = Graph().array("normals", blocks, chunks)
         spread = kronecker.map_outer(partial(_damp, power=0.5), values, white)
-        return self._label(self._model(spread + self._coefficients().rechunk(chunks[1:])), "sample")
+        return self._label(
+            self._model(spread + kronecker.exchange(self._coefficients(), chunks[1:])), "sample"
+        )
 
     def log_evidence(self) -> da.Array:
         """The lazy ``log N(d; G m_prior, G Cm Gᵀ + Cd)``, for comparing priors and noise levels."""

@@ -11,15 +11,31 @@ from gpdask.backend import get_backend
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import even_size, lengths, split
 
-#: Elements in a chunk. It is fixed, so that results and seeded draws are the same everywhere.
+#: The fewest elements in a chunk.
 CHUNK = 1 << 20
+
+
+def _chunk(sizes: Sequence[int]) -> float:
+    """Elements in a chunk. An exchange between c chunks has c² pieces, so large arrays get more.
+
+    It depends on the shape alone, so that seeded draws are the same on any cluster.
+    """
+    return min(max(CHUNK, math.prod(sizes) / 64), 16 * CHUNK)
+
+
+def exchange(array: da.Array, chunks: Any) -> da.Array:
+    """Rechunk through pieces that workers can spill.
+
+    Dask's peer-to-peer buffers, and its plans in stages, both overrun a worker of 1 GB.
+    """
+    return array.rechunk(chunks, method="tasks", threshold=10**9)
 
 
 def _groups(sizes: Sequence[int], axes: Sequence[int]) -> list[list[int]]:
     """Runs of axes, from the last, that one chunk can span whole."""
     groups: list[list[int]] = []
     for axis in reversed(axes):
-        if not groups or math.prod(sizes[a] for a in (*groups[-1], axis)) > CHUNK:
+        if not groups or math.prod(sizes[a] for a in (*groups[-1], axis)) > _chunk(sizes):
             groups.append([])
         groups[-1].append(axis)
     return groups
@@ -33,7 +49,7 @@ def layout(
     ``sizes`` counts the axes as larger than they are, when a task is going to widen them.
     """
     sizes = sizes or shape
-    steps, room = list(shape), CHUNK / math.prod(sizes[a] for a in whole)
+    steps, room = list(shape), _chunk(sizes) / math.prod(sizes[a] for a in whole)
     for axis in reversed([a for a in range(len(shape)) if a not in whole]):
         steps[axis] = even_size(shape[axis], max(room, 1))
         room /= steps[axis]
@@ -62,7 +78,7 @@ def apply(
     sizes = [*array.shape[:lead], *(max(matrix.shape) for matrix in matrices)]
     groups = _groups(sizes, range(lead, array.ndim))
     for axes in groups[::-1] if first_axis_first else groups:
-        array, graph = array.rechunk(layout(array.shape, axes, sizes)), Graph()
+        array, graph = exchange(array, layout(array.shape, axes, sizes)), Graph()
         shared = [graph.share(matrices[axis - lead]) for axis in axes]
         blocks = {
             at: Call(_multiply, device, ref, tuple(axes), shared)

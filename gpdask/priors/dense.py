@@ -84,13 +84,16 @@ class DensePrior(Prior):
     def _whiten(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
         return self._factor.through(columns, tiled.backward if transpose else tiled.forward)
 
-    def _gathered(self, build: Callable[[Graph, tiled.Triangle], tiled.Triangle]) -> np.ndarray:
-        """The lower triangle of a matrix that follows from the factor."""
+    def _gathered(
+        self, build: Callable[[Graph, tiled.Triangle], tiled.Triangle], backwards: bool = False
+    ) -> np.ndarray:
+        """The lower triangle of a matrix that follows from the factor, or that read ``backwards``."""
         require_host_memory(16 * self.size**2, "this matrix", "use the operator")
         graph, out = Graph(), np.zeros((self.size, self.size))
+        view = out[::-1, ::-1] if backwards else out
         matrix = build(graph, self._factor.tiles)
         for (i, j), tile in zip(matrix.tiles, tiled.fetch(graph, list(matrix.tiles.values()))):
-            out[matrix.parts[i], matrix.parts[j]] = np.tril(tile) if i == j else tile
+            view[matrix.parts[i], matrix.parts[j]] = np.tril(tile) if i == j else tile
         return out
 
     def _precision(self) -> np.ndarray:
