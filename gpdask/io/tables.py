@@ -35,6 +35,12 @@ def _key(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
+def _grouped(text: pd.Series, mark: str) -> pd.Series:
+    """Which cells read as thousands with ``mark`` between them."""
+    other = "." if mark == "," else ","
+    return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?", na=False)
+
+
 class TextTable:
     """A file whose header has been read."""
 
@@ -126,29 +132,29 @@ class TextTable:
             {name: self._numbers(cells[at], name) for name, at in zip(names, positions)}
         )
 
+    def _decimal_mark(self, text: pd.Series, name: str) -> str:
+        """The mark that a column shows, or an error if it could be grouping thousands."""
+        commas, points = (text[text.str.contains(mark, regex=False)] for mark in ",.")
+        doubtful = commas if len(commas) and (len(points) or _grouped(commas, ",").all()) else []
+        if self.dialect.commas and len(points) and _grouped(points, ".").all():
+            doubtful = points
+        if len(doubtful):
+            line, cell = next(pd.Series(doubtful).items())
+            raise ValueError(
+                f"line {line} of {self.path} has {cell!r} in column {name!r}, where the mark could "
+                'be for decimals or for thousands; pass --decimal "," or --decimal "."'
+            )
+        return "," if len(commas) else "."
+
     def _numbers(self, cells: pd.Series, name: str) -> pd.Series:
         text = cells.str.strip().str.replace("−", "-")
         text = text.mask(text.str.casefold().isin([*_MISSING, *map(str.casefold, self.missing)]))
-        commas = text[text.str.contains(",", regex=False, na=False)]
-        if len(commas) and self.decimal is None:
-            if (
-                commas.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
-                or text.str.contains(".", regex=False, na=False).any()
-            ):
-                raise ValueError(
-                    f"line {commas.index[0]} of {self.path} has "
-                    f"{commas.iloc[0]!r} in column {name!r}, "
-                    "where the comma could mark decimals or thousands; pass "
-                    "--decimal=, or --decimal=."
-                )
-            text = text.str.replace(",", ".")
-        elif self.decimal is not None:
-            grouping = "." if self.decimal == "," else ","
-            grouped = text.str.fullmatch(
-                rf"[-+]?\d{{1,3}}([{grouping}]\d{{3}})+([{self.decimal}]\d*)?", na=False
-            )
-            text = text.mask(grouped, text.str.replace(grouping, ""))
-            text = text.str.replace(grouping, "?").str.replace(self.decimal, ".")
+        decimal = self.decimal or self._decimal_mark(text.dropna(), name)
+        grouping = "." if decimal == "," else ","
+        if text.str.contains(grouping, regex=False, na=False).any():
+            text = text.mask(_grouped(text, grouping), text.str.replace(grouping, ""))
+            text = text.str.replace(grouping, "?")  # what is left is no number
+        text = text.str.replace(decimal, ".")
         bad = text.index[pd.to_numeric(text, errors="coerce").isna() & text.notna()]
         if len(bad):
             raise ValueError(

@@ -28,6 +28,8 @@ class Dialect(NamedTuple):
     #: Lines before the header.
     skip: int
     names: list[str]
+    #: Whether any number in the first rows has a comma in it.
+    commas: bool
 
 
 def _open_bytes(path: Path) -> IO[bytes]:
@@ -92,7 +94,10 @@ def sniff(path: Path, encoding: str | None = None) -> Dialect:
             if sum(map(bool, row)) >= width - (not row[0] and width > 2)
         ]
         if full and not all(_NUMBER.fullmatch(cell) for cell in rows[full[0]] if cell):
-            return Dialect(encoding, separator.replace("\0", "\x1f"), full[0], rows[full[0]])
+            commas = any("," in cell and _NUMBER.fullmatch(cell) for i in data for cell in rows[i])
+            return Dialect(
+                encoding, separator.replace("\0", "\x1f"), full[0], rows[full[0]], commas
+            )
     raise ValueError(
         f"{path} needs a header line that names its columns, with rows of numbers below it"
     )

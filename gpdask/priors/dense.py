@@ -87,7 +87,7 @@ class DensePrior(Prior):
     def _gathered(
         self, build: Callable[[Graph, tiled.Triangle], tiled.Triangle], backwards: bool = False
     ) -> np.ndarray:
-        """The lower triangle of a matrix that follows from the factor, or that read ``backwards``."""
+        """A lower triangle that follows from the factor; ``backwards`` reverses both axes."""
         require_host_memory(16 * self.size**2, "this matrix", "use the operator")
         graph, out = Graph(), np.zeros((self.size, self.size))
         view = out[::-1, ::-1] if backwards else out

@@ -44,6 +44,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         (CLEAN.replace("site", "x"), "2 columns called 'x'"),
         (CLEAN.replace("4.25", "4,25"), "line 3 .* more cells"),
         ("x;y;dose\n1;2;1,234\n", "--decimal"),
+        ("x;y;dose\n181.072;2;1,5\n", "'181.072' .* --decimal"),
         ("1,2,3\n4,5,6\n", "header"),
         ("", "header"),
         (b"PK\x03\x04", "not a text table"),
@@ -57,6 +58,7 @@ def test_faults_are_named(tmp_path, content, message):
 def test_flags_settle_what_is_open(tmp_path):
     assert read(tmp_path, "x;y;dose\n1;2;1,234\n", decimal=",")[0, 2] == 1.234
     assert read(tmp_path, "x;y;dose\n1;2;1,234\n", decimal=".")[0, 2] == 1234
+    assert read(tmp_path, "x;y;dose\n181.072;2;1,5\n", decimal=",").tolist() == [[181072, 2, 1.5]]
     with pytest.warns(gd.GpdaskWarning, match="--na=-9999"):
         read(tmp_path, CLEAN.replace(",,", ",-9999,"))
     np.testing.assert_array_equal(
