@@ -93,6 +93,16 @@ def volume():
     )
 
 
+def volume_sampled():
+    """the same, with the dense path timed on a tenth of the cells"""
+    rows = np.random.default_rng(1).choice(100**3, 100**3 // 10, replace=False)
+    own, dense = race(
+        (ours.grid, 5000, 100, 3, {}), (ours.dense_at, 5000, workloads.cells(100, 3)[rows])
+    )
+    yield versus(own, dense._replace(seconds=10 * dense.seconds), "ten times the sample")
+    yield f"differ by {difference(own.answer[:, rows], dense.answer, 1e-6)}"
+
+
 def meuse():
     """Meuse, fit and predict, 30 times"""
     own, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
@@ -193,6 +203,7 @@ CASES = [
     medium_map,
     large_map,
     volume,
+    volume_sampled,
     likelihood,
     local,
     variogram,

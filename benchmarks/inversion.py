@@ -128,7 +128,9 @@ def zarr_to_zarr(side):
                 restarted = len(workers - set(client.nthreads()))
                 client.close()
                 mean, data = (
-                    xr.open_zarr(f"{folder}/{file}.zarr", consolidated=False)[name].values
+                    xr.open_zarr(f"{folder}/{file}.zarr", consolidated=False, chunks=None)[
+                        name
+                    ].values
                     for file, name in (("out", "prediction"), ("in", "data"))
                 )
                 return restarted, _equation_error(mean, data)

@@ -55,7 +55,7 @@ def grid(n, side, dimensions, keywords):
 
 
 def dense_at(n, targets):
-    model = standard_model(tolerance=0).fit(*workloads.observations(n))
+    model = standard_model(tolerance=0).fit(*workloads.observations(n, targets.shape[1]))
     yield
     mean, std = model.predict(targets, return_std=True)
     yield mean, std**2
