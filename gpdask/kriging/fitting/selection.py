@@ -35,8 +35,9 @@ from gpdask.runtime.resources import Resources
 EXACT_LIMIT = 400
 #: Beyond it: Vecchia's neighbours, and the most terms for comparing models and for the last fit.
 NEIGHBOURS, TO_CHOOSE, TO_FIT = 20, 5000, 20_000
-#: A climb ends at a gain in log likelihood below this much for each value that is scored.
-_PRECISION = 1e-5
+#: A climb ends at this gain in log likelihood. Coarser, it stalls on the flat ridge of a long
+#: structure.
+_PRECISION = 0.01
 #: Rotated lengths further apart than this have to earn it. A few outliers in a row would
 #: otherwise be explained by stripes across the whole map.
 _PLAUSIBLE_RATIO = 10.0
@@ -100,7 +101,7 @@ class _Selection:
             self.objective,
             scales=self.scales,
             bounds=bounds,
-            precision=max(_PRECISION * self.objective.size, 0.01),
+            precision=_PRECISION,
         )
         if not self.small:
             return [climb(start) for start in starts]
