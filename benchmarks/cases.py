@@ -212,6 +212,7 @@ CASES = [
     heaton,
     inversion.separable,
     inversion.out_of_core,
-    inversion.priors,
+    inversion.spde,
+    inversion.dense_prior,
     scaling,
 ]

@@ -167,12 +167,13 @@ def transforms(repeats, workers):
     yield None
 
 
-def smoothness_prior(n):
+def smoothness_prior(n, with_inverse):
     from gpdask.compat.ktc import SMPrior
 
     nodes = workloads.observations(n)[0]
     yield
-    yield SMPrior(nodes, 100, 1, 0, "Ornstein-Uhlenbeck").L
+    prior = SMPrior(nodes, 100, 1, 0, "Ornstein-Uhlenbeck")
+    yield prior.L if with_inverse else lambda: prior.L
 
 
 def double_loop(n):
@@ -188,8 +189,8 @@ def double_loop(n):
     yield np.linalg.cholesky(np.linalg.inv(covariance)).T
 
 
-def priors():
-    """a 2000 × 2000 SPDE draw (ten times), and a dense prior at 3,000 nodes with its L"""
+def spde():
+    """a 2000 × 2000 SPDE draw, ten times"""
     own, *others = race((spde_draws, 10), (transforms, 10, 1), (transforms, 10, 2), rounds=3)
     difference(own.answer, 1, 0.1)
     for threads, peer in enumerate(others, 1):
@@ -197,8 +198,13 @@ def priors():
             f"draws: {own}, {own.seconds / peer.seconds:.2f}× the {peer} of "
             f"dctn with workers={threads}"
         )
-    own, peer = race((smoothness_prior, 3000), (double_loop, 3000))
-    yield (
-        versus(own, peer, "a double loop and an inverse")
-        + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
+
+
+def dense_prior():
+    """a dense prior at 3,000 nodes"""
+    *runs, peer = race(
+        (smoothness_prior, 3000, False), (smoothness_prior, 3000, True), (double_loop, 3000)
     )
+    for name, own in zip(("ready for use", "with its inverse factor L"), runs):
+        agreement = difference(own.answer, peer.answer, 1e-8)
+        yield f"{name}: {versus(own, peer, 'a double loop and an inverse')}; differ by {agreement}"
