@@ -2,14 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TORCH ?= torch==2.13.0
+# The tests compare with one class of cofi, whose other parts need gigabytes of packages.
+COFI := --no-deps cofi==0.2.12
 
-.PHONY: demo test lint benchmark check-install
+.PHONY: demo test lint benchmark check-install check-gpu
 
 demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -24,6 +27,15 @@ benchmark: $(VENV)/.benchmark
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
+# The suite beside the real CuPy and dask-cuda (3 GB), on the Dask that they pin. It needs no GPU,
+# and where there is one it runs the tests marked gpu too. EXTRA=gpu-cu12 is for CUDA 12.
+EXTRA ?= gpu
+check-gpu:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet $(TORCH) --editable ".[test,$(EXTRA)]"
+	.venv-gpu/bin/python -m pip install --quiet $(COFI)
+	.venv-gpu/bin/python -m pytest -n 2 --dist loadfile
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -32,7 +44,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test $(VENV)/.benchmark: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$(subst .,,$(notdir $@))]"
-	@# The tests compare with one class of cofi, whose other parts need gigabytes of packages.
-	$(BIN)/python -m pip install --quiet --no-deps cofi==0.2.12
+	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$(subst .,,$(notdir $@))]"
+	$(BIN)/python -m pip install --quiet $(COFI)
 	touch $@

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import inversion, ours, peers, workloads
+from benchmarks import clusters, inversion, networks, ours, peers, workloads
 from benchmarks.harness import difference, race, versus
 
 
@@ -214,5 +214,11 @@ CASES = [
     inversion.out_of_core,
     inversion.spde,
     inversion.dense_prior,
+    clusters.capped,
+    clusters.traffic,
+    clusters.projection,
+    networks.dose,
+    networks.burgers,
+    networks.training_step,
     scaling,
 ]

@@ -16,10 +16,14 @@ _HOMES = {
     "KroneckerInversion": "gpdask.inverse.separable",
     "gauss_newton": "gpdask.inverse.gauss_newton",
     "insac": "gpdask.outliers",
+    "load": "gpdask.io.models",
+    "read_table": "gpdask.io.tables",
+    "write_map": "gpdask.io.outputs",
+    "reconstruct": "gpdask.reconstruction.workflow",
     "segment_ground": "gpdask.outliers",
     "scores": "gpdask.kriging.validation",
 }
-_PACKAGES = ("kernels", "linalg", "priors")
+_PACKAGES = ("kernels", "linalg", "pinn", "plot", "priors")
 
 __all__ = [
     "GpdaskWarning",
@@ -31,19 +35,29 @@ __all__ = [
     "insac",
     "kernels",
     "linalg",
+    "load",
+    "pinn",
+    "plot",
     "priors",
+    "read_table",
+    "reconstruct",
     "scores",
     "segment_ground",
+    "write_map",
 ]
 
 if TYPE_CHECKING:
-    from gpdask import kernels, linalg, priors
+    from gpdask import kernels, linalg, pinn, plot, priors
     from gpdask.inverse.gauss_newton import gauss_newton
     from gpdask.inverse.separable import KroneckerInversion
+    from gpdask.io.models import load
+    from gpdask.io.outputs import write_map
+    from gpdask.io.tables import read_table
     from gpdask.kriging.estimator import Kriging
     from gpdask.kriging.validation import scores
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
+    from gpdask.reconstruction.workflow import reconstruct
     from gpdask.variogram import empirical_variogram, fit_variogram
 
 register_accessor()

@@ -26,12 +26,18 @@ def warn(message: str) -> None:
 class Notes(list[str]):
     """The choices made during one fit. They end up in the attributes of every map."""
 
+    def __init__(self, silent: bool = False) -> None:
+        """``silent`` is for work that was done, and told of, before."""
+        self._silent = silent
+
     def tell(self, message: str) -> None:
         """Record a routine choice."""
         self.append(message)
-        logger.info(message)
+        if not self._silent:
+            logger.info(message)
 
     def warn(self, message: str) -> None:
         """Record something that the user should not miss."""
         self.append(message)
-        warn(message)
+        if not self._silent:
+            warn(message)

@@ -1,10 +1,13 @@
 import os
+import sys
 from pathlib import Path
 
+import dask
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -13,6 +16,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def one_torch_thread():
+    """Tests run side by side, and OpenMP's threads would spin waiting for each other."""
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
 
 
 @pytest.fixture(scope="session")
@@ -27,13 +37,17 @@ def reference():
 def cluster():
     from distributed import LocalCluster
 
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        memory_limit="2GB",
-    ) as running:
+    # Otherwise a worker that the tests kill twice in 15 s is given up for lost.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            memory_limit="2GB",
+        ) as running,
+    ):
         yield running
 
 

@@ -3,16 +3,21 @@
 import ast
 import doctest
 import re
+import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import gpdask as gd
+from gpdask.cli import build_parser, main
 from gpdask.kriging import estimator
+from gpdask.pinn import equations
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """notices backend runtime linalg spatial kernels farfield inputs variogram kriging priors
-inverse outliers accessor compat io plot cli"""
+LAYERS = """notices backend runtime storage linalg spatial kernels farfield inputs variogram kriging
+priors inverse outliers pinn reconstruction accessor compat io plot cli"""
 
 
 def imports(path):
@@ -29,24 +34,41 @@ def test_imports_point_down_and_only_the_backend_knows_the_devices():
         layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for top, *rest in (name.split(".") for name in imports(path)):
             assert top not in ("cupy", "cupyx", "numba") or layer == "backend", path
+            assert top != "torch" or layer == "pinn", path
             if top == "gpdask" and rest and not layer.startswith("_"):
                 assert rank[rest[0]] <= rank[layer], f"{path} imports {rest[0]}"
 
 
-@pytest.mark.parametrize("module", [gd.kernels, estimator])
+@pytest.mark.parametrize("module", [gd.kernels, estimator, equations])
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed
 
 
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text()
-]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+def test_the_code_and_links_in_the_docs(page, tmp_path, monkeypatch):
+    """Commands run where the page has made their input, and are otherwise only parsed."""
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+    text, names = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"(?m)^gpdask .*", code.replace("\\\n", "")):
+            arguments = shlex.split(line, comments=True)[1:]
+            build_parser().parse_args(arguments)
+            if page.name == "getting-started.md" or arguments[0] == "plan":
+                assert main(arguments) == 0
+    pyplot.close("all")
+    for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text):
+        assert (page.parent / name).exists(), name
+        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / name).read_text()) if anchor else []
+        assert not anchor or anchor in [own.lower().replace(" ", "-") for own in headings]
+
+
+def test_the_api_reference_is_up_to_date():
+    assert (
+        runpy.run_path(ROOT / "docs/make_api.py")["render"]() == (ROOT / "docs/api.md").read_text()
+    )

@@ -41,3 +41,14 @@ def device_memory() -> int:
     except ImportError:
         return 0
     return total_memory()
+
+
+def missing_gpu() -> str:
+    """Why `device_memory` is 0, and what would help."""
+    try:
+        from gpdask.backend.cuda import complaint
+    except ImportError as error:
+        if error.name == "cupy":
+            return 'CuPy is not installed; install the "gpu" extra ("gpu-cu12" for CUDA 12)'
+        return f"CuPy does not load ({error}); install the extra for the driver's CUDA version"
+    return f"CuPy finds no GPU ({complaint()}); check nvidia-smi and CUDA_VISIBLE_DEVICES"

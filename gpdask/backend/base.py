@@ -22,6 +22,10 @@ class Backend(ABC):
     #: Elements that an elementwise formula should handle at a time.
     piece: int
 
+    def describe(self) -> str:
+        """The name of the device."""
+        return self.name
+
     def asarray(self, array: Any, dtype: Any = None) -> Array:
         """``array`` on this device."""
         return self.xp.asarray(array, dtype=dtype)
@@ -80,6 +84,10 @@ class Backend(ABC):
     @abstractmethod
     def multiply_lower(self, lower: Array, b: Array) -> Array:
         """``lower @ b`` for a matrix with zeros above its diagonal. May overwrite ``b``."""
+
+    @abstractmethod
+    def cosine_transform(self, fields: Array, inverse: bool) -> Array:
+        """The orthonormal DCT-II over all axes but the first. May overwrite ``fields``."""
 
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         """List the pairs within each row of ``members``: ascending numbers below ``count``.

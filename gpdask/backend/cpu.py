@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
+from dask.system import CPU_COUNT
+from scipy import fft
 from scipy.spatial.distance import cdist
 
 from gpdask.backend import blas
@@ -100,6 +102,10 @@ class CpuBackend(Backend):
     def multiply_lower(self, lower: Array, b: Array) -> Array:
         blas.triangular("trmm", lower, b, False)
         return b
+
+    def cosine_transform(self, fields: Array, inverse: bool) -> Array:
+        transform, axes = fft.idctn if inverse else fft.dctn, range(1, fields.ndim)
+        return transform(fields, axes=axes, norm="ortho", overwrite_x=True, workers=CPU_COUNT)
 
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         first, second, index = _compiled().distinct_pairs(_plain(members.astype(np.int32)), count)

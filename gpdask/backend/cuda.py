@@ -3,6 +3,7 @@
 import cupy
 import cupy.cublas
 import cupyx
+import cupyx.scipy.fft
 import cupyx.scipy.linalg
 import numpy as np
 
@@ -17,6 +18,14 @@ def total_memory() -> int:
         return 0
 
 
+def complaint() -> str:
+    """What CUDA says when it is asked for its devices."""
+    try:
+        return f"{cupy.cuda.runtime.getDeviceCount()} devices"
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        return str(error)
+
+
 def _is_packed(a: Array) -> bool:
     return bool(a.flags.c_contiguous or a.flags.f_contiguous)
 
@@ -27,6 +36,10 @@ class CudaBackend(Backend):
     name = "cuda"
     xp = cupy
     piece = 1 << 24  # enough to hide the cost of a kernel launch
+
+    def describe(self) -> str:
+        runtime = cupy.cuda.runtime
+        return str(runtime.getDeviceProperties(runtime.getDevice())["name"].decode())
 
     def to_host(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
@@ -73,3 +86,7 @@ class CudaBackend(Backend):
 
     def multiply_lower(self, lower: Array, b: Array) -> Array:
         return lower @ b  # CuPy has no trmm
+
+    def cosine_transform(self, fields: Array, inverse: bool) -> Array:
+        transform = cupyx.scipy.fft.idctn if inverse else cupyx.scipy.fft.dctn
+        return transform(fields, axes=tuple(range(1, fields.ndim)), norm="ortho")

@@ -2,7 +2,9 @@
 
 import importlib
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,13 +13,30 @@ from gpdask.cli.parser import build_parser
 from gpdask.notices import GpdaskWarning, logger
 
 
+class _Told(logging.StreamHandler):  # type: ignore[type-arg]
+    """Prints the library's notes as plain lines, and keeps them for the report."""
+
+    def __init__(self, quiet: bool) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter("gpdask: %(message)s"))
+        self.quiet = quiet
+        self.lines: list[str] = []
+        self.warnings: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        serious = record.levelno >= logging.WARNING
+        own = self.warnings if serious else self.lines
+        if record.getMessage() not in own:
+            own.append(record.getMessage())
+            if serious or not self.quiet:
+                super().emit(record)
+
+
 @contextmanager
-def _reporting(quiet: bool) -> Iterator[None]:
-    """Print the library's notes once each, as plain lines."""
-    handler, level = logging.StreamHandler(), logger.level
-    handler.setFormatter(logging.Formatter("gpdask: %(message)s"))
+def _reporting(handler: logging.Handler) -> Iterator[None]:
+    level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GpdaskWarning)
@@ -27,16 +46,30 @@ def _reporting(quiet: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """A batch queue ends a job with SIGTERM, which should clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     options = build_parser().parse_args(arguments)
+    options.told = _Told(options.quiet)
     try:
-        with _reporting(options.quiet):
+        with _reporting(options.told), _tidy_on_termination():
             importlib.import_module(f"gpdask.cli.{options.command}").run(options)
     except KeyboardInterrupt:
         print("gpdask: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, OSError, MemoryError, RuntimeError, EOFError) as error:
+    except (ValueError, OSError, MemoryError, RuntimeError, EOFError, ImportError) as error:
         if options.traceback:
             raise
         print(f"gpdask: error: {error}", file=sys.stderr)

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.cbook import get_sample_data
 
-from gpdask.cli import common
-from gpdask.io.outputs import check_destination, write_map
+from gpdask.cli.cluster import running
+from gpdask.cli.results import save_picture
+from gpdask.io.outputs import write_map
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.validation import scores
 from gpdask.notices import logger
-from gpdask.plot.figures import map_figure
+from gpdask.storage.files import check_destination
 
 
 def load_terrain() -> xr.DataArray:
@@ -43,17 +44,16 @@ def run(options: Namespace) -> None:
     sampled[np.random.default_rng(0).choice(terrain.size, options.points, replace=False)] = True
     sample = cells[sampled]
     stations = sample.reset_coords()[["lon", "lat"]]
-    with common.running(options):
+    with running(options):
         start = time.perf_counter()
         model = Kriging(geographic=True, device=options.device).fit(stations, sample)
         fitted = time.perf_counter()
-        field = write_map(model.predict_grid(terrain), netcdf)
+        write_map(model.predict_grid(terrain), netcdf, overwrite=options.overwrite)
         done = time.perf_counter()
     logger.info("wrote %s", netcdf)
-    with field:
+    with xr.open_dataset(netcdf) as field:
         rest = {name: field[name].values.ravel()[~sampled] for name in ("prediction", "variance")}
-        points = stations.to_dataarray().values.T
-        common.save_picture(map_figure(field, ["lon", "lat"], points, sample.values), picture)
+        save_picture(lambda plot: plot.field(field, stations, sample), picture)
     score = scores({"observed": cells.values[~sampled], **rest})
     print(f"Kernel (m², km): {model.kernel_}")
     print(

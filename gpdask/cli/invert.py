@@ -1,17 +1,20 @@
 """``gpdask invert``."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 import gpdask
-from gpdask.cli import common
+from gpdask.cli import results
+from gpdask.cli.cluster import running
 from gpdask.inverse.axes import ROLES
 from gpdask.inverse.separable import KroneckerInversion
-from gpdask.io.outputs import MAP_FORMATS, check_destination, open_map, write_map
+from gpdask.io.outputs import MAP_FORMATS
+from gpdask.io.rasters import open_map
+from gpdask.io.resume import check_resumable
 from gpdask.kernels.parse import parse_kernel
-from gpdask.notices import logger
 
 
 def _lookup(source: xr.Dataset, word: str) -> Any:
@@ -26,10 +29,19 @@ def _lookup(source: xr.Dataset, word: str) -> Any:
     raise ValueError(f"the file has no variable {word!r}; it has {', '.join(map(str, source))}")
 
 
+def _stamps(path: Path) -> list[tuple[str, int, int]]:
+    """The size and time of each file of the input, which may be too large to read for a digest."""
+    files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+    return [(own.name, own.stat().st_size, own.stat().st_mtime_ns) for own in files]
+
+
 def run(options: Namespace) -> None:
     """Read the factors and the data, and write the posterior's mean and variance."""
-    check_destination(options.output, MAP_FORMATS, options.overwrite, [options.file])
-    with open_map(options.file, chunks={}) as source, common.running(options):
+    results.check_outputs(options, MAP_FORMATS)
+    flags = [getattr(options, name) for name in (*ROLES, "data", "prior_mean")]
+    inputs = _stamps(options.file), flags
+    check_resumable(options.output, inputs, options.overwrite)
+    with open_map(options.file, chunks={}) as source, running(options):
         data, prior_mean = _lookup(source, options.data), _lookup(source, options.prior_mean)
         if not isinstance(data, xr.DataArray) or not isinstance(prior_mean, xr.DataArray | float):
             raise ValueError("--data must name a variable, and --prior-mean a variable or a number")
@@ -48,5 +60,4 @@ def run(options: Namespace) -> None:
             "prior_mean": options.prior_mean,
             **attrs,
         }
-        write_map(field, options.output).close()
-    logger.info("wrote %s", options.output)
+        results.save_map(field, options, inputs)

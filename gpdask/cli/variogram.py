@@ -2,18 +2,18 @@
 
 from argparse import Namespace
 
-from gpdask.cli import common
-from gpdask.io.outputs import check_destination
+from gpdask.cli import results
+from gpdask.cli.cluster import running
+from gpdask.cli.measurements import read_measurements
+from gpdask.io.outputs import TABLE_FORMATS
 from gpdask.variogram import empirical_variogram, fit_variogram
 
 
 def run(options: Namespace) -> None:
     """Print the bins, and the fitted kernel in the form that ``--kernel`` takes."""
-    if options.output:
-        check_destination(options.output, (".csv",), options.overwrite, [options.file])
-    picture = common.picture_path(options, "variogram")
-    data, bins = common.read_measurements(options), options.bins
-    with common.running(options):
+    results.check_outputs(options, TABLE_FORMATS, "variogram")
+    data, bins = read_measurements(options), options.bins
+    with running(options):
         variogram = empirical_variogram(
             data.points,
             data.values,
@@ -34,11 +34,8 @@ def run(options: Namespace) -> None:
     ]
     table = variogram.to_dataframe()[columns]
     print(table.to_string(index=False))
-    common.save_table(table, options.output)
+    results.save_table(table, options.output)
     kernel = None if options.model == "none" else fit_variogram(variogram, options.model)
     if kernel is not None:
         print(f"\nkernel: {kernel}")
-    if picture:
-        from gpdask.plot.figures import variogram_figure
-
-        common.save_picture(variogram_figure(variogram, kernel), picture)
+    results.save_picture(lambda plot: plot.variogram(variogram, kernel), options.plot)

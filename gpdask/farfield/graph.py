@@ -160,17 +160,20 @@ def quadratic_form(
     A chunk that misses its check, or has more than ``most`` near points, is done densely by
     tasks that otherwise return at once.
     """
-    runs = [
-        (
-            matrix.parts[i],
-            tuple(matrix.parts[run]),
-            [matrix[i, j] for j in range(run.start, run.stop)],
-        )
-        for i in range(len(matrix))
-        for run in split(i + 1, 2 * RUN)
-    ]
+    runs = []
+    for i in range(len(matrix)):
+        homes = matrix.homes(i, range(i + 1))
+        for home in dict.fromkeys(homes):
+            local = [j for j, own in enumerate(homes) if own == home]
+            for run in (local[part] for part in split(len(local), 2 * RUN)):
+                parts, tiles = tuple(matrix.parts[j] for j in run), [matrix[i, j] for j in run]
+                runs.append((home, (matrix.parts[i], parts, tiles)))
+
+    def over_runs(name: str, *call: Ref) -> list[Ref]:
+        return [graph.hint(graph.add(name, *call, *run), home) for home, run in runs]
+
     outline = graph.add("outline", _outline, fast, points, targets, most)
-    shares = [graph.add("project", _project, outline, *run) for run in runs]
+    shares = over_runs("project", _project, outline)
     estimate = graph.add("estimate", _estimate, fast, points, targets, outline, shares)
-    repairs = [graph.add("repair", _repair, fast, points, estimate, *run) for run in runs]
+    repairs = over_runs("repair", _repair, fast, points, estimate)
     return [graph.add("form", _values, estimate), *repairs]

@@ -1,30 +1,42 @@
 """Arrays, DataFrames and xarray objects as one float matrix with names."""
 
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+_LONGITUDES = ("lon", "long", "lng", "longitude", "经度")
+_LATITUDES = ("lat", "latitude", "纬度")
 _ROLES = (
-    ("x", "lon", "long", "lng", "longitude", "east", "easting"),
-    ("y", "lat", "latitude", "north", "northing"),
+    ("x", "east", "easting", "eastings", "xlocation", *_LONGITUDES),
+    ("y", "north", "northing", "northings", "ylocation", *_LATITUDES),
     ("z", "depth", "height", "elevation", "altitude"),
 )
-_GEOGRAPHIC = {"lon", "long", "lng", "longitude", "lat", "latitude"}
+
+
+def bare_name(name: Any) -> str:
+    """``name`` in lower case, without a unit in brackets after it."""
+    return re.sub(r"\s*[(\[（][^(\[（]*[)\]）]$", "", str(name).strip()).lower()
+
+
+def _axis_key(name: Any) -> str:
+    return re.sub(r"[_ ](m|km|ft|deg|dd|coord)$", "", bare_name(name))
 
 
 def axis_role(name: Any) -> int | None:
     """0, 1 or 2 for the usual names of x, y and z."""
-    key = str(name).strip().lower()
+    key = _axis_key(name)
     return next((role for role, names in enumerate(_ROLES) if key in names), None)
 
 
 def is_angle(name: Any) -> bool:
     """Whether ``name`` says longitude or latitude."""
-    return str(name).strip().lower() in _GEOGRAPHIC
+    return _axis_key(name) in (*_LONGITUDES, *_LATITUDES)
 
 
 def default_axes(dimensions: int) -> tuple[str, ...]:
@@ -59,6 +71,8 @@ class Columns(NamedTuple):
     values: np.ndarray
     names: tuple[str, ...] | None = None
     attrs: tuple[dict[str, Any], ...] = ()
+    #: The names of the columns that were dates.
+    dates: tuple[str, ...] = ()
 
 
 def _by_name(data: Any) -> dict[str, Any] | None:
@@ -117,7 +131,23 @@ def read_columns(
         shapes = {name: a.shape for name, a in zip(names, arrays)}
         raise ValueError(f"the columns of {what} must be flat and equally long, not {shapes}")
     attrs = tuple(dict(getattr(named[name], "attrs", {})) for name in names)
-    return Columns(np.column_stack(arrays), tuple(names), attrs)
+    dates = tuple(n for n in names if getattr(getattr(named[n], "dtype", None), "kind", "") == "M")
+    return Columns(np.column_stack(arrays), tuple(names), attrs, dates)
+
+
+def read_matrix(data: Any, what: str, names: Any, strict: bool, width: int) -> Any:
+    """``data`` as an (m, width) array, which stays lazy if it is."""
+    if isinstance(data, xr.DataArray) and data.chunks:
+        data = data.data
+    if isinstance(data, da.Array):
+        data = data.compute_chunk_sizes() if np.isnan(data.shape[0]) else data
+        matrix = (data[:, None] if data.ndim == 1 else data).astype(float)
+    else:
+        matrix = read_columns(data, what, names, strict).values
+    if matrix.shape[1:] != (width,):
+        shape = matrix.shape if getattr(data, "ndim", 2) != 1 else np.shape(data)
+        raise ValueError(f"{what} must have shape (m, {width}), as in fit, not {shape}")
+    return matrix
 
 
 def refuse_rows(bad: np.ndarray, what: str, fault: str, way_out: str) -> None:

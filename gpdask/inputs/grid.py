@@ -15,11 +15,13 @@ from gpdask.inputs.observations import Labels
 MOST_CELLS = 4_000_000_000
 
 
-def _refuse_size(sizes: list[float]) -> None:
-    if math.prod(sizes) > MOST_CELLS:
+def refuse_size(sizes: Sequence[float], limit: float = MOST_CELLS, way_out: str = "") -> None:
+    """Stop at a grid of more than ``limit`` cells."""
+    if math.prod(sizes) > limit:
         raise ValueError(
             f"the grid would have {' × '.join(f'{size:,.0f}' for size in sizes)} cells, past the "
-            f"limit of {MOST_CELLS:,}; check that the spacing is in the unit of the coordinates"
+            f"limit of {limit:,.0f}; check that the spacing is in the unit of the coordinates"
+            f"{way_out}"
         )
 
 
@@ -52,7 +54,7 @@ def check_spacing(
         low[0], high[0] = _longitude_range(points[:, 0])
     steps = np.broadcast_to(steps.ravel(), low.shape)
     sizes = np.ceil((high - low) / steps - 1e-9) + 1
-    _refuse_size(sizes.tolist())
+    refuse_size(sizes.tolist())
     return low, steps, sizes
 
 
@@ -61,7 +63,10 @@ def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool
     axes = [start + step * np.arange(size) for start, step, size in layout]
     if geographic:
         axes[1] = axes[1][axes[1] <= 90]
-    return dict(zip(labels.axes, axes))
+    return {
+        name: (axis * 86_400e6).round().astype("M8[us]") if name in labels.dates else axis
+        for name, axis in zip(labels.axes, axes)
+    }
 
 
 @dataclass(frozen=True)
@@ -122,7 +127,7 @@ class Grid:
                 for name, coord in grid.items()
                 if name not in names and set(coord.dims) <= set(dims)
             }
-        _refuse_size([axis.size for axis in axes.values()])
+        refuse_size([axis.size for axis in axes.values()])
         resolved = cls(axes, tuple(dims), extras)  # type: ignore[arg-type]
         if geographic:
             check_degrees(np.array([[abs(axis).max() for axis in resolved.vectors]]), "the grid")
@@ -147,6 +152,14 @@ class Grid:
     def coords(self) -> dict[Any, Any]:
         """The coordinates of a map."""
         return {**self.axes, **self.extras}
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> "Grid":
+        """The part of the grid between two corners, give or take the rounding of float32."""
+        axes = {
+            name: axis[abs(2 * vector - a - b) <= (1 + 2e-6) * (b - a)]
+            for (name, axis), vector, a, b in zip(self.axes.items(), self.vectors, low, high)
+        }
+        return Grid(axes, self.dims, {})
 
     def align(self, raster: Any, what: str) -> Any:
         """A raster's NumPy or Dask data in the map's layout, matched by its coordinates if any."""
@@ -222,3 +235,71 @@ def mesh(vectors: list[np.ndarray], layout: tuple[int, ...]) -> np.ndarray:
     for column, (vector, dim) in enumerate(zip(vectors, layout)):
         points[..., column] = np.reshape(vector, [-1 if d == dim else 1 for d in range(len(shape))])
     return points.reshape(-1, len(vectors))
+
+
+def as_polygon(shape: Any) -> Any:
+    """One shapely area from GeoJSON, or from anything with a ``__geo_interface__``."""
+    import shapely
+    from shapely.geometry import shape as geometry
+
+    try:
+        found = getattr(shape, "__geo_interface__", shape)
+        parts = [geometry(own.get("geometry", own)) for own in found.get("features", [found])]
+        area = shapely.union_all(shapely.make_valid(parts))
+    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise ValueError(f"the mask is not a valid GeoJSON polygon ({error!r})") from None
+    if not area.area:
+        raise ValueError(f"the mask is a {area.geom_type} with no area; give a polygon")
+    return area
+
+
+def _inside(grid: Grid, area: Any) -> xr.DataArray:
+    import shapely
+
+    names = match_names(("x", "y"), list(grid.axes)) or list(grid.axes)[:2]
+    if len(names) < 2:
+        raise ValueError(f"a polygon masks two axes, but the grid has only {names}")
+    x, y = (as_floats(grid.axes[name].values, name) for name in names)
+    shapely.prepare(area)
+    inside = shapely.intersects_xy(area, x, y[:, None])
+    if not inside.any():
+        raise ValueError(
+            f"no cell lies in the mask's polygon, whose bounds are {area.bounds}; are it and the "
+            "grid in one reference system?"
+        )
+    return xr.DataArray(inside, dims=names[::-1])
+
+
+def read_mask(grid: Grid, mask: Any) -> np.ndarray | None:
+    """True where a cell is wanted: where a raster is not 0 or NaN, or inside a polygon."""
+    if mask is None:
+        return None
+    if isinstance(mask, Mapping) or hasattr(mask, "__geo_interface__"):
+        mask = _inside(grid, as_polygon(mask))
+    values = np.ma.filled(np.asanyarray(grid.align(mask, "the mask")), 0)
+    return np.nan_to_num(values) != 0 if values.dtype != bool else values
+
+
+def cell_table(
+    vectors: Sequence[np.ndarray],
+    layout: tuple[int, ...],
+    rasters: Sequence[np.ndarray],
+    mask: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The coordinates and covariates of the wanted cells, and which cells those are."""
+    table = np.column_stack([mesh(list(vectors), layout), *(raster.ravel() for raster in rasters)])
+    if mask is None and not rasters:
+        return table, None
+    if np.isinf(table).any():
+        raise ValueError("a covariate has infinite values; make them NaN to leave those cells out")
+    keep = ~np.isnan(table).any(axis=1) & (True if mask is None else mask.ravel())
+    return table[keep], keep
+
+
+def paint(values: np.ndarray, keep: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    """(cells, fields) values as (fields, *window), with NaN in the cells that were not kept."""
+    if keep is None:
+        return np.ascontiguousarray(values.T).reshape(shape)
+    out = np.full((shape[0], len(keep)), np.nan)
+    out[:, keep] = values.T
+    return out.reshape(shape)

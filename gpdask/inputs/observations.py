@@ -19,6 +19,18 @@ from gpdask.inputs.columns import (
 )
 from gpdask.notices import Notes
 
+# What describes the measurements as stored, and would be wrong on a map.
+_STALE = (
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "actual_range",
+)
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -33,6 +45,33 @@ class Labels:
     #: The coordinate that runs over many fields, or None for a single field.
     fields: xr.DataArray | None
     covariates: tuple[str, ...] | None
+    #: The axes that were dates, and count in days since 1970.
+    dates: tuple[str, ...] = ()
+
+    def to_plain(self) -> dict[str, Any]:
+        """As plain values and arrays, for saving."""
+        own = self.fields
+        fields = None if own is None else {"data": own.values, "dims": own.dims, "attrs": own.attrs}
+        return {**vars(self), "fields": fields}
+
+    @classmethod
+    def from_plain(cls, found: dict[str, Any]) -> "Labels":
+        """The inverse of `to_plain`."""
+        return cls(**{**found, "fields": found["fields"] and xr.DataArray(**found["fields"])})
+
+    @property
+    def value_attrs(self) -> dict[str, Any]:
+        """The attributes that the measurements pass on to a map of the same quantity."""
+        attrs = {key: value for key, value in self.attrs.items() if key not in _STALE}
+        return {"long_name": self.name, **attrs} if self.name else attrs
+
+    @property
+    def variance_attrs(self) -> dict[str, Any]:
+        """The attributes of a map of its variance."""
+        attrs = {"long_name": f"variance of {self.value_attrs.get('long_name', 'the field')}"}
+        if (unit := self.attrs.get("units")) is not None:
+            attrs["units"] = f"{unit}^2" if str(unit).isalpha() else f"({unit})^2"
+        return attrs
 
 
 @dataclass(frozen=True)
@@ -151,14 +190,14 @@ def read_observations(
     duplicates: str | None = "mean",
 ) -> Observations:
     """Check the inputs, drop incomplete rows and, unless ``duplicates`` is None, merge repeats."""
-    points, names, axis_attrs = read_columns(X, "X")
+    points, names, axis_attrs, dates = read_columns(X, "X")
     count, dimensions = points.shape
     if not dimensions:
         raise ValueError("X has no columns; it needs one per coordinate")
     values, fields = _read_values(y, X, count)
     drift, drift_names = np.empty((count, 0)), None
     if covariates is not None:
-        drift, drift_names, _ = read_columns(covariates, "covariates")
+        drift, drift_names, *_ = read_columns(covariates, "covariates")
         if len(drift) != count:
             raise ValueError(f"X has {count} rows but covariates has {len(drift)}")
     for what, array in (("X", points), ("y", values), ("covariates", drift)):
@@ -178,6 +217,7 @@ def read_observations(
         dict(getattr(y, "attrs", {})),
         fields,
         drift_names,
+        dates,
     )
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
     data = Observations(points, values, _read_noise(noise, count), drift, index, labels)

@@ -6,18 +6,20 @@ import operator
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gpdask.backend import Array, array_namespace
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.inputs.columns import as_floats, check_count
 from gpdask.inverse.axes import ROLES, Axis, Spectrum
 from gpdask.inverse.blocks import covariance_block
 from gpdask.linalg import kronecker
-from gpdask.runtime.graph import Call, Graph
+from gpdask.runtime.graph import Call, Graph, from_numpy
 from gpdask.runtime.resources import current_resources, even_size
 
 
@@ -35,7 +37,7 @@ def _lazy(array: Any, name: str) -> da.Array:
     if isinstance(array, da.Array):
         return array.map_blocks(_finite, name, meta=array._meta)
     array = _finite(as_floats(array, name), name)
-    return da.from_array(array, kronecker.layout(array.shape), name=False)
+    return from_numpy(array, kronecker.layout(array.shape))
 
 
 def _shaped(array: Any, name: str, sizes: Sequence[int | None], dims: Sequence[Any]) -> Any:
@@ -57,17 +59,21 @@ def _shaped(array: Any, name: str, sizes: Sequence[int | None], dims: Sequence[A
     )
 
 
-def _damp(values: np.ndarray, block: Any = 1.0, power: float = 1.0) -> np.ndarray:
+def _damp(values: Array, block: Any = 1.0, power: float = 1.0) -> Array:
     values += 1
-    return np.asarray(block / (values if power == 1 else values**power))
+    return block / (values if power == 1 else values**power)
 
 
-def _subtract(values: np.ndarray, block: np.ndarray) -> np.ndarray:
-    return np.asarray(block - values)
+def _subtract(values: Array, block: Array) -> Array:
+    return block - values
 
 
-def _evidence_terms(values: np.ndarray, block: np.ndarray) -> np.ndarray:
-    return np.asarray(block**2 / (1 + values) + np.log1p(values))
+def _evidence_terms(values: Array, block: Array) -> Array:
+    return block**2 / (1 + values) + array_namespace(values).log1p(values)
+
+
+def _block_sum(block: Array) -> np.ndarray:
+    return np.full((1,) * block.ndim, float(block.sum()))
 
 
 def _normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray:
@@ -215,28 +221,39 @@ class KroneckerInversion:
             attrs = {"units": f"({attrs['units']})^2"} if "units" in attrs else {}
         return xr.DataArray(array, coords, ["draw"] * (array.ndim - len(dims)) + dims, name, attrs)
 
+    def _beside(self, array: da.Array, chunks: Any) -> da.Array:
+        """An input, cut into these chunks and on the device."""
+        return kronecker.onto(kronecker.exchange(array, chunks), self._device)
+
     def _residual(self) -> da.Array:
         forward = [spectrum.forward for spectrum in self._fitted]
         if isinstance(self._prior, da.Array):
             expected = kronecker.apply(forward, self._prior, self._device, first_axis_first=True)
-            return kronecker.exchange(self._data, expected.chunks) - expected
+            return self._beside(self._data, expected.chunks) - expected
         if not self._prior:
             return self._data
         sums = [matrix.sum(axis=1) for matrix in forward]  # a constant is separable too
-        return kronecker.map_outer(_subtract, [sums[0] * self._prior, *sums[1:]], self._data)
+        return kronecker.map_outer(
+            _subtract, [sums[0] * self._prior, *sums[1:]], self._device, self._data
+        )
 
     def _coefficients(self) -> da.Array:
         gains = [spectrum.gain for spectrum in self._fitted]
         return kronecker.map_outer(
-            _damp, self._values, kronecker.apply(gains, self._residual(), self._device)
+            _damp,
+            self._values,
+            self._device,
+            kronecker.apply(gains, self._residual(), self._device),
         )
 
     def _model(self, coefficients: da.Array) -> da.Array:
         bases = [spectrum.basis for spectrum in self._fitted]
         update = kronecker.apply(bases, coefficients, self._device, first_axis_first=True)
         if isinstance(self._prior, da.Array):
-            return update + kronecker.exchange(self._prior, update.chunks[-len(bases) :])
-        return update + self._prior if self._prior else update
+            update += self._beside(self._prior, update.chunks[-len(bases) :])
+        elif self._prior:
+            update += self._prior
+        return kronecker.home(update, self._device)
 
     def mean(self) -> Any:
         """The posterior mean, as a lazy array shaped like the model."""
@@ -250,9 +267,9 @@ class KroneckerInversion:
             products.append(
                 np.where(inside[:, None], spectrum.basis * spectrum.basis[partner * inside], np.nan)
             )
-        return kronecker.apply(
-            products, kronecker.map_outer(_damp, self._values), self._device, first_axis_first=True
-        )
+        damping = kronecker.map_outer(_damp, self._values, self._device)
+        band = kronecker.apply(products, damping, self._device, first_axis_first=True)
+        return kronecker.home(band, self._device)
 
     def variance(self) -> Any:
         """The diagonal of the posterior covariance, ``⊗(U ∘ U) · diag (I + ⊗Λ)⁻¹``, lazily."""
@@ -296,7 +313,7 @@ class KroneckerInversion:
             raise IndexError(
                 f"{name} must be a slice or a list of cell numbers below {size}, counted in C order"
             )
-        return da.from_array(cells.astype(np.int64) % size, self._tile_size(len(cells)))
+        return from_numpy(cells.astype(np.int64) % size, self._tile_size(len(cells)))
 
     def _tile_size(self, count: int) -> int:
         threads = current_resources(self._device).threads
@@ -357,7 +374,7 @@ class KroneckerInversion:
             for at, own in zip(places, root.spawn(len(places)))
         }
         white = Graph().array("normals", blocks, chunks)
-        spread = kronecker.map_outer(partial(_damp, power=0.5), values, white)
+        spread = kronecker.map_outer(partial(_damp, power=0.5), values, self._device, white)
         return self._label(
             self._model(spread + kronecker.exchange(self._coefficients(), chunks[1:])), "sample"
         )
@@ -369,10 +386,32 @@ class KroneckerInversion:
             [spectrum.rotation for spectrum in spectra], self._residual(), self._device
         )
         terms = kronecker.map_outer(
-            _evidence_terms, [s.values[: len(s.rotation)] for s in spectra], white
+            _evidence_terms, [s.values[: len(s.rotation)] for s in spectra], self._device, white
         )
+        terms = terms.map_blocks(_block_sum, chunks=(1,) * terms.ndim, meta=terms._meta)
         logdet = sum(count / len(spectrum.rotation) * spectrum.logdet for spectrum in spectra)
         return -(terms.sum() + logdet + count * math.log(2 * math.pi)) / 2
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Store the posterior for `gpdask.load`: the decompositions, the data and the prior mean.
+
+        Parameters
+        ----------
+        path : str or Path
+            A Zarr store, such as ``"posterior.zarr"``.
+        overwrite : bool
+            Replace ``path`` if it exists.
+        """
+        from gpdask.inverse.saving import record
+        from gpdask.storage import archive
+
+        archive.write(path, "kronecker", record(self), overwrite)
+
+    def __repr__(self) -> str:
+        if not self._spectra:
+            return "<KroneckerInversion, not fitted>"
+        cells = ", ".join(f"{axis.dim or axis.number}: {axis.columns}" for axis in self._axes)
+        return f"<KroneckerInversion of {self._data.size:,} data for ({cells}), on {self._device}>"
 
 
 def _steps(offset: int, shape: tuple[int, ...]) -> list[tuple[int, ...]]:

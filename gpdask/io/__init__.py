@@ -1,1 +1,1 @@
-"""Files in and out, for the command line."""
+"""Files in and out."""

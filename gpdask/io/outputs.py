@@ -1,107 +1,171 @@
-"""Maps and tables to NetCDF, Zarr or CSV. A file appears under its name only once it is whole."""
+"""Maps and tables to files, which appear under their name only once they are whole."""
 
-import os
-import shutil
-import tempfile
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from gpdask.runtime.resources import require_host_memory
+from gpdask.io.conventions import conform, horizontal_axes, settle_crs
+from gpdask.io.resume import to_zarr
+from gpdask.notices import warn
+from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.streaming import stream
+from gpdask.storage.files import atomically, check_destination, free_space
 
-MAP_FORMATS = (".nc", ".nc4", ".zarr", ".csv")
-
-
-def check_destination(
-    path: Path, formats: Sequence[str], overwrite: bool, inputs: Sequence[Path | None] = ()
-) -> None:
-    """Refuse an output that could not or must not be written, before any work is done."""
-    if path.suffix.lower() not in formats:
-        raise ValueError(f"cannot tell how to write {path}; end its name with {', '.join(formats)}")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
-            f"cannot write {path}: {path.parent} is not a folder that can be written to"
-        )
-    if not path.exists():
-        return
-    if any(given is not None and given.exists() and path.samefile(given) for given in inputs):
-        raise ValueError(f"{path} is also an input; choose another name for the output")
-    if not overwrite:
-        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
-    if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-        raise FileExistsError(
-            f"{path} is a folder but no Zarr store, so it is left alone; choose another name"
-        )
+TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
+MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *TABLE_FORMATS)
 
 
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A name to write to, which replaces ``path`` if the block ends well."""
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
-        draft = Path(folder, path.name)
-        yield draft
-        if path.is_dir() or (draft.is_dir() and path.exists()):
-            shutil.move(path, Path(folder, "replaced"))
-        draft.replace(path)
+def _inert(text: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(text, str) and text.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{text}" if risky else text
 
 
-def _to_netcdf(field: xr.Dataset, lazy: list[str], path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """CSV, or Parquet with the table's attributes."""
+    with atomically(path) as draft:
+        if path.suffix.lower() == ".parquet":
+            table.to_parquet(draft, index=False)
+            return
+        words = {name: table[name].map(_inert) for name in table if table[name].dtype.kind == "O"}
+        table = pd.DataFrame({**table, **words}).rename(columns=_inert)
+        table.to_csv(draft, index=False)
+
+
+def _lazy_names(field: xr.Dataset) -> list[str]:
+    return [str(name) for name in field if field[name].chunks]
+
+
+def _as_table(field: xr.Dataset) -> pd.DataFrame:
+    require_host_memory(4 * field.nbytes, "a map as a table", "write NetCDF or Zarr")
+    arrays = {name: np.empty(field[name].shape, field[name].dtype) for name in _lazy_names(field)}
+    if arrays:
+        stream([field[name].data for name in arrays], list(arrays.values()), "map")
+    field = field.assign({name: field[name].copy(data=array) for name, array in arrays.items()})
+    dims = list(dict.fromkeys(dim for own in field.values() for dim in own.dims))
+    points = [name for name, own in field.coords.items() if own.ndim and name not in dims]
+    axes = [dim for dim in dims[::-1] if dim in field.coords or not points]
+    table = field.to_dataframe(dims).reset_index()[[*axes, *points, *field]]
+    table.attrs = {key: np.asarray(value).tolist() for key, value in field.attrs.items()}
+    return table
+
+
+def _to_netcdf(field: xr.Dataset, path: Path) -> None:
     import netCDF4
 
-    encoding = {name: {"_FillValue": None} for name in field.coords}
-    field.drop_vars(lazy).to_netcdf(path, engine="netcdf4", encoding=encoding)
+    lazy = _lazy_names(field)
+    for coordinate in field.coords.values():
+        coordinate.encoding["_FillValue"] = None
+    # As a plain variable, the reference system is not listed among the coordinates.
+    eager = field.reset_coords([name for name in field.coords if name == "spatial_ref"])
+    eager.drop_vars(lazy).to_netcdf(path, engine="netcdf4")
     with netCDF4.Dataset(path, "a") as file:
         targets = []
         for name in lazy:
-            array = field[name]
+            array = eager[name]
+            for dim in set(array.dims) - set(file.dimensions):
+                file.createDimension(dim, array.sizes[dim])
             targets.append(
                 file.createVariable(
                     name, "f8", array.dims, fill_value=np.nan, chunksizes=array.data.chunksize
                 )
             )
-            targets[-1].setncatts(array.attrs)
-        stream([field[name].data for name in lazy], targets, "map")
+            others = " ".join(str(own) for own in array.coords if own not in array.dims)
+            targets[-1].setncatts(array.attrs | ({"coordinates": others} if others else {}))
+        if lazy:
+            stream([field[name].data for name in lazy], targets, "map")
 
 
-def _to_zarr(field: xr.Dataset, lazy: list[str], path: Path) -> None:
-    import zarr
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        field.to_zarr(path, compute=False)
-    group = zarr.open_group(path, mode="r+")
-    stream([field[name].data for name in lazy], [group[name] for name in lazy], "map")
-
-
-def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
-    """A NetCDF file or a Zarr store, read on demand."""
-    if not path.is_dir():
-        return xr.open_dataset(path, engine="netcdf4", chunks=chunks)
-    return xr.open_dataset(path, engine="zarr", chunks=chunks, consolidated=False)
+def check_tiff(axes: dict[str, Any]) -> None:
+    """Refuse a grid that a GeoTIFF cannot describe."""
+    spans = {name: np.diff(values) for name, values in axes.items() if np.size(values) > 1}
+    even = all(s.dtype.kind in "fiu" and np.allclose(s, s.mean(), 2e-3, 0) for s in spans.values())
+    if len(spans) != 2 or not even:
+        raise ValueError(
+            f"a GeoTIFF holds a 2-D grid with even spacing, but this one has the axes "
+            f"{ {name: np.size(values) for name, values in axes.items()} }; write NetCDF or Zarr"
+        )
 
 
-def write_map(field: xr.Dataset, path: Path) -> xr.Dataset:
-    """Compute ``field`` into ``path``, and return the result without computing it again."""
-    lazy, kind = [str(name) for name in field if field[name].chunks], path.suffix.lower()
-    with atomically(path) as draft:
-        if kind == ".csv":
-            require_host_memory(4 * field.nbytes, "a map as CSV", "write NetCDF or Zarr")
-            arrays = {name: np.empty(field[name].shape) for name in lazy}
-            if lazy:
-                stream([field[name].data for name in lazy], list(arrays.values()), "map")
-            field = field.assign(
-                {name: field[name].copy(data=array) for name, array in arrays.items()}
+def _to_tiff(field: xr.Dataset, crs: Any, path: Path) -> None:
+    """Chunks finish in any order and size, so they pass through a NetCDF file beside the draft."""
+    import rioxarray  # noqa: F401
+    from affine import Affine
+
+    field = field.squeeze()
+    x, y = horizontal_axes(field)
+    if crs is None:
+        warn("the GeoTIFF has no reference system, so a GIS cannot place it; pass --crs")
+    staging = path.with_suffix(".nc")
+    _to_netcdf(field, staging)
+    with xr.open_dataset(staging) as staged:
+        names = list(field)
+        bands = staged[names].transpose(y, x).sortby(x).sortby(y, ascending=False).chunk(1024)
+        east, north = bands[x].values.astype(float), bands[y].values.astype(float)
+        dx, dy = (np.ptp(own) / (len(own) - 1) for own in (east, north))
+        stack = bands.to_dataarray("band").drop_vars([x, y, "band"]).drop_encoding()
+        stack.attrs = {**field.attrs, "long_name": tuple(names)}
+        stack = stack.rio.set_spatial_dims(x, y).rio.write_nodata(np.nan, inplace=True)
+        transform = Affine(dx, 0, east[0] - dx / 2, 0, -dy, north[0] + dy / 2)
+        stack.rio.write_transform(transform, inplace=True)
+        if crs is not None:
+            stack.rio.write_crs(crs.to_wkt(), inplace=True)
+        options = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "deflate"}
+        with dask.config.set(scheduler="sync"):  # workers need not see the file
+            stack.rio.to_raster(
+                path,
+                driver="GTiff",
+                windowed=True,
+                recalc_transform=False,
+                BIGTIFF="IF_SAFER",
+                **options,
             )
-            axes = [name for name in field.coords if name not in field.dims] or list(field.dims)[
-                ::-1
-            ]
-            field.to_dataframe().reset_index()[[*axes, *field]].to_csv(draft, index=False)
-            return field
-        (_to_zarr if kind == ".zarr" else _to_netcdf)(field, lazy, draft)
-    return open_map(path)
+
+
+def write_map(
+    field: xr.Dataset,
+    path: str | Path,
+    *,
+    crs: Any = None,
+    overwrite: bool = False,
+    inputs: Any = None,
+) -> None:
+    """Compute a lazy map into a file. This process writes, so workers need no access to it.
+
+    Parameters
+    ----------
+    field : xarray.Dataset
+    path : str or Path
+        Its ending gives the format: ``.nc`` and ``.zarr`` follow the CF conventions, ``.tif`` has
+        a band for each variable, and ``.csv`` and ``.parquet`` have a row for each cell.
+    crs : str or int, optional
+        The reference system that the coordinates are in, such as ``"EPSG:28992"``.
+    overwrite : bool
+        Replace the file if it exists.
+    inputs : optional
+        All that the map follows from, such as ``(X, y, mask)``. With it, an interrupted Zarr
+        store is kept as ``NAME.zarr.partial``, and the same call finishes it.
+    """
+    path, field = Path(path), field.to_dataset() if isinstance(field, xr.DataArray) else field
+    check_destination(path, MAP_FORMATS, overwrite)
+    kind, crs = path.suffix.lower(), settle_crs(field, crs)
+    if kind in TABLE_FORMATS:
+        named = field if crs is None else field.assign_attrs(crs=crs.to_string())
+        write_table(_as_table(named), path)
+        return
+    field = conform(field, crs)
+    if kind == ".zarr":
+        to_zarr(field, path, inputs, overwrite)
+        return
+    if field.nbytes > (free := free_space(path.parent)):
+        raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
+    with atomically(path) as draft:
+        if kind in TIFF_FORMATS:
+            check_tiff({str(dim): field[dim].values for dim in field.dims})
+            _to_tiff(field, crs, draft)
+        else:
+            _to_netcdf(field, draft)

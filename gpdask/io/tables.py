@@ -1,166 +1,219 @@
-"""Named columns of numbers from a delimited text file."""
+"""Named columns from a table in any of the formats, which is told by its content."""
 
-import warnings
+import unicodedata
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gpdask.inputs.columns import axis_role
-from gpdask.io.text import open_text, sniff
-from gpdask.notices import warn
+from gpdask.inputs.columns import axis_role, bare_name
+from gpdask.io import formats
+from gpdask.io.cells import Column, Source
+from gpdask.io.text import encodings, open_bytes, text_source
+from gpdask.notices import logger, warn
 
-_MISSING = (
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "-",
-    "--",
-    "?",
-    ".",
-    "\\n",
-    "–",
-    "—",
-)
-_PLACEHOLDERS = (-999.0, -999.25, -9999.0, -99999.0, -32768.0)
+_PLACEHOLDERS = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
+_HIGH_PLACEHOLDERS = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767)
 
 
 def _key(name: str) -> str:
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").split()).casefold()
 
 
-def _grouped(text: pd.Series, mark: str) -> pd.Series:
-    """Which cells read as thousands with ``mark`` between them."""
-    other = "." if mark == "," else ","
-    return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?", na=False)
+def _positions(names: Sequence[str], name: str) -> list[int]:
+    """The columns that ``name`` means: as written, in any case, or without their unit."""
+    for form in (str, _key, lambda own: bare_name(_key(own)), lambda own: _key(own).split()[:1]):
+        wanted = name if form is str else _key(name)
+        if found := [i for i, own in enumerate(names) if form(own) in (wanted, [wanted])]:
+            return found
+    return []
 
 
-class TextTable:
-    """A file whose header has been read."""
+class Table:
+    """A file whose header has been read. ``wanted`` names help to settle its encoding and sheet."""
 
     def __init__(
         self,
         path: Path,
+        wanted: Sequence[str] = (),
+        *,
         encoding: str | None = None,
-        missing: Sequence[str] = (),
+        na: Sequence[str] = (),
         decimal: str | None = None,
+        dates: str | None = None,
+        sheet: str | None = None,
     ) -> None:
-        self.path, self.missing, self.decimal = path, missing, decimal
-        self.dialect = sniff(path, encoding)
+        if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy", "ymd"):
+            raise ValueError('decimal must be "." or ",", and dates "dmy", "mdy" or "ymd"')
+        self.path, self._wanted, self._decimal = path, wanted, decimal
+        self._na, self._dates, self._legacy = na, dates, False
+        try:
+            self.source = self._open(encoding, sheet)
+        except (EOFError, zlib.error) as error:
+            raise self._damaged(error) from None
+        self.names, width = self.source.names, len(self.source.names)
+        self._numbered = not any(self.names)
+        if self._numbered:
+            numbers = [str(number + 1) for number in range(width)]
+            self.names = ["x", "y", "z", "value"][:width] if 2 <= width <= 4 else numbers
+            logger.info("%s has no header, so its columns are %s", path, ", ".join(self.names))
+
+    def _damaged(self, error: Exception) -> ValueError:
+        return ValueError(f"{self.path} is cut short or damaged ({error}); copy it again")
+
+    def _has_wanted(self, source: Source) -> bool:
+        return all(_positions(source.names, name) for name in self._wanted)
+
+    def _open(self, encoding: str | None, sheet: str | None) -> Source:
+        path = self.path
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder, not a table")
+        with open_bytes(path) as file:
+            head = file.read(1 << 16)
+        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return self._sheet(formats.sheets(path), sheet)
+        if head.startswith(b"PAR1"):
+            return formats.parquet_source(path)
+        if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"II*\0", b"MM\0*")):
+            raise ValueError(f"{path} is a raster, not a table; give it to --grid or --mask")
+        options = [encoding] if encoding else encodings(head)
+        if head.decode(options[0], "ignore").lstrip("\ufeff \t\r\n").startswith("{"):
+            return formats.geojson_source(path, encoding, self._wanted)
+        formats.refuse_size(path, path.stat().st_size, formats.MOST_BYTES)
+        # The code page only matters for the names, so the one that spells them is the right one.
+        self._legacy = len(options) > 1
+        sources = (text_source(path, option, self._decimal) for option in options)
+        first = next(sources)
+        return first if self._has_wanted(first) else next(filter(self._has_wanted, sources), first)
+
+    def _sheet(self, sources: dict[str, Source], sheet: str | None) -> Source:
+        if sheet is None:
+            found = [name for name in sources if self._has_wanted(sources[name])] or list(sources)
+        else:
+            found = [name for name in sources if _key(name) == _key(sheet)]
+        if len(found) != 1:
+            raise ValueError(
+                f"{self.path} has tables on the sheets {list(sources)}; pick one with --sheet"
+                if sources
+                else f"no sheet of {self.path} has rows of numbers"
+            )
+        return sources[found[0]]
+
+    def has(self, name: str) -> bool:
+        """Whether there is such a column."""
+        return bool(_positions(self.names, name))
 
     def _position(self, name: str) -> int:
-        names = self.dialect.names
-        found = [i for i, own in enumerate(names) if own == name]
-        found = found or [i for i, own in enumerate(names) if _key(own) == _key(name)]
+        if self._numbered and name.isdigit() and 0 < int(name) <= len(self.names):
+            return int(name) - 1
+        found = _positions(self.names, name)
         if len(found) > 1:
             raise ValueError(f"{self.path} has {len(found)} columns called {name!r}; rename one")
         if not found:
-            garbled = (
-                "; if those look garbled, pass --encoding" if "\ufffd" in "".join(names) else ""
-            )
+            garbled = "; if those look garbled, pass --encoding" * self._legacy
             raise ValueError(
                 f"{self.path} has no column {name!r}; it has "
-                f"{', '.join(filter(None, names))}{garbled}"
+                f"{', '.join(filter(None, self.names))}{garbled}"
             )
         return found[0]
 
     def coordinates(self, taken: Sequence[str]) -> list[str]:
         """The columns with the usual names for x and y, and z if there is one called that."""
-        free = [name for name in self.dialect.names if _key(name) not in map(_key, taken)]
+        if self.source.coordinates:
+            return list(self.source.coordinates)
+        used = [self._position(name) for name in taken]
+        free = [name for at, name in enumerate(self.names) if at not in used]
         x, y = ([name for name in free if axis_role(name) == role] for role in (0, 1))
         if len(x) != 1 or len(y) != 1:
             raise ValueError(
                 f"cannot tell which columns of {self.path} are the coordinates; pass --coords "
-                f"with some of {', '.join(filter(None, self.dialect.names))}"
+                f"with some of {', '.join(filter(None, self.names))}"
             )
-        return [*x, *y, *(name for name in free if _key(name) == "z")]
+        return [*x, *y, *(name for name in free if bare_name(name) == "z")]
 
     def read(self, names: Sequence[str]) -> pd.DataFrame:
-        """The columns as floats, indexed by their line in the file."""
-        dialect, positions = self.dialect, [self._position(name) for name in names]
+        """The columns as floats or dates, indexed by their line or row in the file."""
+        source, positions = self.source, [self._position(name) for name in names]
         if len(set(positions)) < len(positions):
             raise ValueError(f"{list(names)} name one column twice; give each column one role")
-        width, parts = len(dialect.names), []
-        with open_text(self.path, dialect.encoding) as file, warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            for _ in range(dialect.skip + 1):
-                file.readline()
-            try:
-                for cells in pd.read_csv(
-                    file,
-                    sep=dialect.separator,
-                    header=None,
-                    names=range(width + 1),  # a cell in the spare column betrays a split number
-                    index_col=False,
-                    dtype=str,
-                    na_filter=False,
-                    skip_blank_lines=False,
-                    skipinitialspace=dialect.separator != "\t",
-                    chunksize=200_000,
-                ):
-                    cells.index += dialect.skip + 2
-                    parts.append(self._convert(cells.fillna(""), names, positions))
-            except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-                raise ValueError(
-                    f"{self.path} has rows that do not match its header: {error}"
-                ) from None
-        table = pd.concat(parts)
+        where = f"{source.unit} {{}} of {self.path}"
+        columns = [
+            Column(name, where, self._na, self._decimal, source.commas, self._dates)
+            for name in names
+        ]
+        count = 0
+        try:
+            for cells in source.chunks(positions):
+                formats.refuse_length(self.path, count := count + len(cells))
+                cells = _without_blanks(cells, positions[0]) if source.unit != "feature" else cells
+                for column, at in zip(columns, positions):
+                    column.add(cells[at])
+        except (EOFError, zlib.error) as error:
+            raise self._damaged(error) from None
+        table = pd.DataFrame({column.name: column.finish() for column in columns}, copy=False)
         for name in names:
-            for value in set(_PLACEHOLDERS) & {table[name].min()}:
-                warn(f"column {name!r} holds {value:g}; if that means missing, pass --na={value:g}")
+            _doubt_placeholders(table[name])
         return table
 
-    def _convert(
-        self, cells: pd.DataFrame, names: Sequence[str], positions: Sequence[int]
-    ) -> pd.DataFrame:
-        cells = cells[~cells[0].str.startswith("#") | (cells[0].str.casefold() == "#n/a")]
-        spare = cells.index[cells.iloc[:, -1].str.strip() != ""]
-        if len(spare):
-            raise ValueError(
-                f"line {spare[0]} of {self.path} has more cells than the header; if numbers have "
-                "commas in them, quote them or separate the columns with semicolons"
-            )
-        unsure = cells[cells[positions[0]].str.strip() == ""]
-        cells = cells.drop(unsure.index[(unsure.map(str.strip) == "").all(axis=1)])
-        return pd.DataFrame(
-            {name: self._numbers(cells[at], name) for name, at in zip(names, positions)}
-        )
 
-    def _decimal_mark(self, text: pd.Series, name: str) -> str:
-        """The mark that a column shows, or an error if it could be grouping thousands."""
-        commas, points = (text[text.str.contains(mark, regex=False)] for mark in ",.")
-        doubtful = commas if len(commas) and (len(points) or _grouped(commas, ",").all()) else []
-        if self.dialect.commas and len(points) and _grouped(points, ".").all():
-            doubtful = points
-        if len(doubtful):
-            line, cell = next(pd.Series(doubtful).items())
-            raise ValueError(
-                f"line {line} of {self.path} has {cell!r} in column {name!r}, where the mark could "
-                'be for decimals or for thousands; pass --decimal "," or --decimal "."'
-            )
-        return "," if len(commas) else "."
+def _without_blanks(cells: pd.DataFrame, probe: int) -> pd.DataFrame:
+    unsure = cells[cells[probe].isna()].astype("string").fillna("")
+    return (
+        cells.drop(unsure.index[(unsure.map(str.strip) == "").all(axis=1)])
+        if len(unsure)
+        else cells
+    )
 
-    def _numbers(self, cells: pd.Series, name: str) -> pd.Series:
-        text = cells.str.strip().str.replace("−", "-")
-        text = text.mask(text.str.casefold().isin([*_MISSING, *map(str.casefold, self.missing)]))
-        decimal = self.decimal or self._decimal_mark(text.dropna(), name)
-        grouping = "." if decimal == "," else ","
-        if text.str.contains(grouping, regex=False, na=False).any():
-            text = text.mask(_grouped(text, grouping), text.str.replace(grouping, ""))
-            text = text.str.replace(grouping, "?")  # what is left is no number
-        text = text.str.replace(decimal, ".")
-        bad = text.index[pd.to_numeric(text, errors="coerce").isna() & text.notna()]
-        if len(bad):
-            raise ValueError(
-                f"line {bad[0]} of {self.path} has {cells[bad[0]]!r} in column {name!r}, which is "
-                f"not a number ({len(bad)} such); correct it, or declare it missing with --na"
-            )
-        values = text.astype(float)  # unlike to_numeric, this rounds correctly
-        declared = pd.to_numeric(pd.Series(self.missing, dtype=str), errors="coerce")
-        return values.mask(np.isin(values, declared))
+
+def _doubt_placeholders(column: pd.Series) -> None:
+    if column.dtype.kind != "f":
+        return
+    low, high = column.min(), column.max()
+    rest = abs(column[column < high]).max()
+    for value, likely in (
+        (low, low in _PLACEHOLDERS or low <= -1e20),
+        (high, (high in _HIGH_PLACEHOLDERS or high >= 1e20) and high > 3 * rest),
+    ):
+        if likely and (abs(value) < 1e20 or abs(value) > 1e6 * np.nanmedian(abs(column))):
+            shown = repr(float(value)).removesuffix(".0")
+            warn(f"column {column.name!r} holds {shown}; if that means missing, pass --na={shown}")
+
+
+def read_table(
+    path: str | Path,
+    columns: Sequence[str],
+    *,
+    na: Sequence[str | float] = (),
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Columns of numbers or dates from a table as people save them.
+
+    The file may be delimited text (gzipped or not), GSLIB, a spreadsheet, Parquet or GeoJSON
+    points. Whatever it leaves open is an error that names the keyword, spelled as a flag.
+
+    Parameters
+    ----------
+    path : str or Path
+    columns : list of str
+        Matched in any case, and with or without a unit in brackets.
+    na : list, optional
+        Further markers of missing values, such as -9999.
+    decimal : {".", ","}, optional
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order in dates such as 01/02/2024.
+    encoding, sheet : str, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by the line or row in the file, with NaN where a value is missing.
+    """
+    names = [columns] if isinstance(columns, str) else list(columns)
+    markers = [str(marker) for marker in np.ravel(np.array(na, dtype=object))]
+    keywords = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
+    return Table(Path(path), names, na=markers, **keywords).read(names)

@@ -1,13 +1,19 @@
-"""Work out how a delimited text file is written: its encoding, separator and header line."""
+"""Text tables: work out the encoding, the separator and the header, then read the cells."""
 
 import codecs
 import csv
 import gzip
 import io
 import re
-from collections import Counter
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
+
+import pandas as pd
+
+from gpdask.io.cells import Source, looks_like_data
+from gpdask.io.header import find_header
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,88 +22,170 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
-WHITESPACE = r"\s+"
+_LEGACY = ("cp1252", "gb18030", "big5", "cp932", "cp949", "cp1250", "cp1251", "mac_roman")
+_WHITESPACE, _NONE = r"\s+", "\x1f"
+# Before 3.1, pandas gets a float's last digit right only on request.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
+_LONGEST_LINE, _HEAD = 1 << 20, 1200
 
 
 class Dialect(NamedTuple):
     """How to read a file."""
 
-    encoding: str
     separator: str
-    #: Lines before the header.
+    #: Lines before the first row.
     skip: int
     names: list[str]
-    #: Whether any number in the first rows has a comma in it.
-    commas: bool
 
 
-def _open_bytes(path: Path) -> IO[bytes]:
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file, unpacked if it is gzip."""
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
 
 
 def open_text(path: Path, encoding: str) -> IO[str]:
-    """The file as text, unpacked if it is gzip.
-
-    Bytes that do not decode can only be in names and remarks, never in a number that then reads
-    wrongly, so they are replaced.
-    """
-    return io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors="replace")
+    """Bytes that do not decode are replaced: they can spoil a name, but never alter a number."""
+    return io.TextIOWrapper(open_bytes(path), encoding=encoding, errors="replace")
 
 
-def _encoding(path: Path) -> str:
-    with _open_bytes(path) as file:
-        head = file.read(4096)
+def encodings(head: bytes) -> list[str]:
+    """What a file that begins with ``head`` may be written in, the likeliest first."""
     for mark, name in _MARKS:
         if head.startswith(mark):
-            return name
-    if head.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"CDF\x01")):
-        raise ValueError(f"{path} is not a text table; save it as CSV")
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
+            return [name]
+    if head.count(0) > len(head) / 8:
+        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+
+    def decodes(name: str) -> bool:
+        try:
+            codecs.getincrementaldecoder(name)().decode(head)
+        except UnicodeDecodeError:
+            return False
+        return True
+
+    if decodes("utf-8"):
+        return ["utf-8"]
+    likeliest = ["gb18030"] * decodes("gb2312")
+    return [*dict.fromkeys([*likeliest, *filter(decodes, _LEGACY), "utf-8"])]
 
 
 def _fields(line: str, separator: str) -> list[str]:
-    if separator == WHITESPACE:
+    if separator == _WHITESPACE:
         line, separator = " ".join(line.split()), " "
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    ]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
 
 
-def sniff(path: Path, encoding: str | None = None) -> Dialect:
+def _geoeas(lines: Sequence[str]) -> Dialect | None:
+    """GSLIB's format: a title, the number of variables, a line for each, and then the rows."""
+    words = lines[1].split() if len(lines) > 3 else []
+    count = int(words[0]) if words and words[0].isascii() and words[0].isdigit() else 0
+    names = [line.strip() for line in lines[2 : 2 + count]]
+    rows = [line for line in lines[2 + count :] if line.strip()]
+    if not (count and rows) or any(not name or looks_like_data(name.split()[0]) for name in names):
+        return None
+    separator = "," if len(rows[0].split(",")) == count > 1 else _WHITESPACE
+    cells = _fields(rows[0], separator)
+    return Dialect(separator, 2 + count, names) if len(cells) == count else None
+
+
+def _sniff(lines: list[str]) -> Dialect | None:
     """Take the first separator that splits the header and the rows below it alike."""
-    encoding = encoding or _encoding(path)
-    with open_text(path, encoding) as file:
-        lines = [line for _, line in zip(range(200), file)]
+    if found := _geoeas(lines):
+        return found
+    lines = lines[:200]
+    hint = re.fullmatch(r"sep=(.)\r?\n", lines[0]) if lines else None
+    headless = None
     # Commas come late, because they may be decimal marks between other separators.
-    for separator in ("\t", ";", "|", ",", WHITESPACE, "\0"):
-        rows = {i: _fields(line, separator.replace("\0", "\x1f")) for i, line in enumerate(lines)}
-        rows = {i: row for i, row in rows.items() if any(row) and not row[0].startswith("#")}
-        data = [
-            i for i, row in rows.items() if sum(bool(_NUMBER.fullmatch(cell)) for cell in row) >= 1
-        ]
-        if not data or (max(len(rows[i]) for i in data) < 2 and separator != "\0"):
-            continue
-        width = Counter(
-            max(j + 1 for j, cell in enumerate(rows[i]) if cell) for i in data
-        ).most_common(1)[0][0]
-        if width < 2 and separator != "\0":
-            continue
-        full = [
-            i
-            for i, row in rows.items()
-            if sum(map(bool, row)) >= width - (not row[0] and width > 2)
-        ]
-        if full and not all(_NUMBER.fullmatch(cell) for cell in rows[full[0]] if cell):
-            commas = any("," in cell and _NUMBER.fullmatch(cell) for i in data for cell in rows[i])
-            return Dialect(
-                encoding, separator.replace("\0", "\x1f"), full[0], rows[full[0]], commas
-            )
-    raise ValueError(
-        f"{path} needs a header line that names its columns, with rows of numbers below it"
-    )
+    for separator in [hint[1]] if hint else ("\t", ";", "|", ",", _WHITESPACE, _NONE):
+        rows = {i: _fields(line, separator) for i, line in enumerate(lines) if i or not hint}
+        header = find_header(rows, 1 if separator == _NONE else 2)
+        if header and any(header[1]):
+            return Dialect(separator, *header)
+        # "1,5 2,5" splits on commas too, but not into numbers alone.
+        if header and not headless and not any(" " in cell for cell in rows[header[0]]):
+            headless = Dialect(separator, *header)
+            if separator != "," or " " not in lines[header[0]].strip():
+                break
+    return headless
+
+
+def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
+    """The file's columns, with rows numbered by their line."""
+    with open_text(path, encoding) as file:
+        lines: list[str] = []
+        while len(lines) < _HEAD and (line := file.readline(_LONGEST_LINE)):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"{path} has a line of over {len(line):,} letters; is it a table?")
+            lines.append(line)
+    dialect = _sniff(lines)
+    if dialect is None:
+        raise ValueError(
+            f"{path} needs a header line that names its columns, with rows of numbers below it"
+        )
+    cells = (c for line in lines[dialect.skip :] for c in _fields(line, dialect.separator))
+    commas = decimal == "," or any(re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell) for cell in cells)
+    return Source(dialect.names, lambda _: _chunks(path, encoding, dialect, commas), "line", commas)
+
+
+def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:
+    width, spaced = len(dialect.names), dialect.separator == _WHITESPACE
+    with open_text(path, encoding) as file, warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        for _ in range(dialect.skip):
+            file.readline()
+        try:
+            for cells in pd.read_csv(
+                _WithoutRemarks(file),
+                sep=dialect.separator,
+                header=None,
+                names=range(width + 1),  # a cell in the spare column betrays a split number
+                index_col=False,
+                dtype=str if commas else None,  # 1.234 may then be a thousand and more
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=dialect.separator != "\t",
+                low_memory=False,
+                chunksize=max(2_000_000 // width, 1),
+                **_EXACT,
+            ):
+                cells.index += dialect.skip + 1
+                _check_widths(cells, path, spaced)
+                yield cells
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            raise ValueError(f"{path} has rows that do not match its header: {error}") from None
+
+
+class _WithoutRemarks(io.TextIOBase):
+    """Blanks the lines that begin with ``#``, and the separators that trail a line."""
+
+    def __init__(self, file: IO[str]) -> None:
+        self._file = file
+
+    def read(self, size: int | None = -1) -> str:
+        text = self._file.read(size or -1) + self._file.readline()
+        if "#" in text:
+            text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}|\d).*", "", text)
+        if any(f"{mark}{mark}\n" in text for mark in ",;\t|"):
+            text = "\n".join(line.rstrip(",;\t|") for line in text.split("\n"))
+        return text.rstrip("\x1a")  # DOS marked the end of a file so
+
+
+def _check_widths(cells: pd.DataFrame, path: Path, spaced: bool) -> None:
+    spare = cells.iloc[:, -1].dropna().astype(str).str.strip()
+    if len(long := spare.index[spare != ""]):
+        raise ValueError(
+            f"line {long[0]} of {path} has more cells than the header; if numbers have commas in "
+            "them, quote them or separate the columns with semicolons"
+        )
+    if spaced and len(short := cells.index[cells.iloc[:, -2].isna() & cells.iloc[:, 0].notna()]):
+        raise ValueError(
+            f"line {short[0]} of {path} has fewer cells than the header, and between spaces there "
+            "is no telling which is missing; write NA in its place"
+        )

@@ -63,6 +63,10 @@ class Covariance:
         """The backend of the device."""
         return get_backend(self.device)
 
+    def sill(self, points: np.ndarray) -> float:
+        """The prior variance, which is the same at all ``points``."""
+        return float(self.on_host().variance(points[:1])[0])
+
     def on_host(self) -> "Covariance":
         """The same covariance, evaluated with NumPy."""
         return dataclasses.replace(self, device="cpu")

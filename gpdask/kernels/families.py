@@ -22,7 +22,7 @@ class Exponential(Stationary):
     def correlation(self, r: Array) -> Array:
         return array_namespace(r).exp(-r)
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return -r * rho
 
 
@@ -37,7 +37,7 @@ class Gaussian(Stationary):
         xp = array_namespace(r)
         return xp.exp(xp.maximum(-0.5 * r * r, -230.0))
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return -r * r * rho
 
 
@@ -51,7 +51,7 @@ class Spherical(Stationary):
         r = array_namespace(r).minimum(r, 1.0)
         return (1 - r) ** 2 * (1 + 0.5 * r)
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         r = array_namespace(r).minimum(r, 1.0)
         return 1.5 * r * (r * r - 1)
 
@@ -79,7 +79,7 @@ class Matern(Stationary):
     def correlation(self, r: Array) -> Array:
         return matern_correlation(self.nu, math.sqrt(2 * self.nu) * r)
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return -rho * matern_decay(self.nu, math.sqrt(2 * self.nu) * r)
 
 
@@ -99,11 +99,11 @@ class PoweredExponential(Stationary):
     def correlation(self, r: Array) -> Array:
         return array_namespace(r).exp(-(r**self.exponent))
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return -self.exponent * r**self.exponent * rho
 
-    def shape_slope(self, r: Array, rho: Array) -> Array:
-        return self.slope(r, rho) * _log(r)
+    def _shape_slope(self, r: Array, rho: Array) -> Array:
+        return self._slope(r, rho) * _log(r)
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,10 +121,10 @@ class RationalQuadratic(Stationary):
         xp = array_namespace(r)
         return xp.exp(-self.alpha * xp.log1p(r * r / (2 * self.alpha)))
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return -rho * r * r / (1 + r * r / (2 * self.alpha))
 
-    def shape_slope(self, r: Array, rho: Array) -> Array:
+    def _shape_slope(self, r: Array, rho: Array) -> Array:
         t = r * r / (2 * self.alpha)
         return self.alpha * rho * (t / (1 + t) - array_namespace(r).log1p(t))
 
@@ -142,7 +142,7 @@ class Unbounded(Stationary):
     def correlation(self, r: Array) -> Array:
         return -(r**self.exponent)
 
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         return self.exponent * rho
 
 
@@ -165,5 +165,5 @@ class Power(Unbounded):
         if self.exponent >= 2:
             raise ValueError(f"Power: exponent must be below 2, not {self.exponent}")
 
-    def shape_slope(self, r: Array, rho: Array) -> Array:
-        return self.slope(r, rho) * _log(r)
+    def _shape_slope(self, r: Array, rho: Array) -> Array:
+        return self._slope(r, rho) * _log(r)

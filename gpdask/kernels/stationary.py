@@ -66,10 +66,10 @@ class Stationary(Leaf):
         """The correlation ``ρ(r)``."""
 
     @abstractmethod
-    def slope(self, r: Array, rho: Array) -> Array:
+    def _slope(self, r: Array, rho: Array) -> Array:
         """``r dρ/dr``, given ``rho = ρ(r)``. Unlike ``dρ/dr`` it is finite at zero."""
 
-    def shape_slope(self, r: Array, rho: Array) -> Array:
+    def _shape_slope(self, r: Array, rho: Array) -> Array:
         """The derivative of ``ρ`` by the logarithm of the shape parameter."""
         raise NotImplementedError
 
@@ -122,10 +122,10 @@ class Stationary(Leaf):
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
         r = self._r(pairs)
         rho = self.correlation(r)
-        pull = weight * self.slope(r, rho)
+        pull = weight * self._slope(r, rho)
         gradient = [(weight * rho).sum(), *self._geometry_gradient(pairs, r, pull)]
         if self.shape:
-            gradient.append((weight * self.shape_slope(r, rho)).sum())
+            gradient.append((weight * self._shape_slope(r, rho)).sum())
         return [self.variance * value for value in gradient]
 
     def _geometry_gradient(self, pairs: Pairs, r: Array, pull: Array) -> list[Array]:

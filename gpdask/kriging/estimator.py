@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -154,7 +155,9 @@ class Kriging(RegressorMixin, BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
             delattr(self, name)
         settings, notes = self._settings(), Notes()
-        posterior = settings.fit(X, y, covariates, notes)
+        return self._take(settings, settings.fit(X, y, covariates, notes), notes)
+
+    def _take(self, settings: Settings, posterior: Posterior, notes: list[str]) -> "Kriging":
         self._fitted, solver = (settings, posterior), posterior.solver
         noise = solver.problem.noise
         self.kernel_ = solver.problem.covariance.kernel
@@ -251,6 +254,10 @@ class Kriging(RegressorMixin, BaseEstimator):
             "geographic": int(posterior.geographic),
             "method": self.method_,
             "tolerance": float(settings.tolerance),
+            **({"neighbors": posterior.solver.k} if hasattr(posterior.solver, "k") else {}),
+            "precision": getattr(posterior.solver, "precision", "double"),
+            "covariates": ", ".join(posterior.data.labels.covariates or ())
+            or str(posterior.data.covariates.shape[1] or "none"),
             "device": posterior.solver.problem.covariance.device,
             "jitter": self.jitter_,
             "observations": len(posterior.data),
@@ -282,8 +289,9 @@ class Kriging(RegressorMixin, BaseEstimator):
         covariates : raster, or mapping or list of rasters, optional
             A DataArray is matched by its coordinates; a bare array must have the map's shape.
             Cells where a covariate is NaN are left out.
-        mask : raster, optional
-            True where the map is wanted. The rest is NaN and costs nothing.
+        mask : raster or polygon, optional
+            True where the map is wanted, or a shapely or GeoJSON polygon around that. The rest is
+            NaN and costs nothing.
         block : bool, int or (b, d) array_like, optional
             Cell averages, from this many points along each axis (4 for True), or from offsets.
         variance : bool
@@ -421,7 +429,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         pandas.DataFrame
             ``observed``, ``prediction`` and ``variance`` as `predict` would give them; ``noise``
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
-            (``lower``, ``upper``) and its ``crps``.
+            (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
         posterior, settings = self._posterior, self._fitted[0]
         solver, labels = posterior.solver, None
@@ -449,6 +457,35 @@ class Kriging(RegressorMixin, BaseEstimator):
         if np.isnan(posterior.level).any():
             raise ValueError("some fields have no values; drop them to get a likelihood")
         return posterior.solver.log_likelihood(restricted or self.kernel_._unbounded)
+
+    def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
+        """Store the fitted model, with its observations, for `gpdask.load`.
+
+        Parameters
+        ----------
+        path : str or Path
+            A Zarr store, such as ``"model.zarr"``.
+        factor : bool
+            Also store the exact method's factor, 4n² bytes. Without it a loaded model gives means
+            at once, and computes the factor again when a variance is first wanted.
+        overwrite : bool
+            Replace ``path`` if it exists.
+        """
+        from gpdask.kriging.saving import record
+        from gpdask.storage import archive
+
+        archive.write(path, "kriging", record(self, factor), overwrite)
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        if "_fitted" not in vars(self):
+            return str(super().__repr__(N_CHAR_MAX))
+        attrs, axes = self._attrs(), ", ".join(self._posterior.data.labels.axes)
+        noise = attrs["noise"] if np.ndim(self.noise_) else f"{self.noise_:.4g}"
+        return (
+            f"<Kriging of {attrs['observations']:,} observations on ({axes}): {self.kernel_}; "
+            f"trend {attrs['trend']}, noise {noise}, transform {attrs['transform']}; "
+            f"{self.method_}, on {attrs['device']}>"
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

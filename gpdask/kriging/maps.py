@@ -10,25 +10,13 @@ import numpy as np
 import xarray as xr
 
 from gpdask.inputs.columns import as_floats, match_names
-from gpdask.inputs.grid import Grid, mesh
+from gpdask.inputs.grid import Grid, cell_table, paint, read_mask
 from gpdask.inputs.observations import Labels
 from gpdask.kriging.points import require_covariates
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import lengths, require_host_memory
 from gpdask.spatial.partition import compact_chunks
-
-# What describes the measurements as stored, and would be wrong on a map.
-_STALE = (
-    "_FillValue",
-    "missing_value",
-    "scale_factor",
-    "add_offset",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-    "actual_range",
-)
 
 
 def read_rasters(posterior: Posterior, grid: Grid, covariates: Any, template: Any) -> list[Any]:
@@ -64,40 +52,8 @@ def read_rasters(posterior: Posterior, grid: Grid, covariates: Any, template: An
     return [a if isinstance(a, da.Array) else as_floats(a, "a covariate") for a in aligned]
 
 
-def read_mask(grid: Grid, mask: Any) -> np.ndarray | None:
-    """True where a cell is wanted."""
-    if mask is None:
-        return None
-    values = np.ma.filled(np.asanyarray(grid.align(mask, "the mask")), 0)
-    return np.nan_to_num(values) != 0 if values.dtype != bool else values
-
-
-def cell_table(
-    vectors: Sequence[np.ndarray],
-    layout: tuple[int, ...],
-    rasters: Sequence[np.ndarray],
-    mask: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The coordinates and covariates of the wanted cells, and which cells those are."""
-    table = np.column_stack([mesh(list(vectors), layout), *(raster.ravel() for raster in rasters)])
-    if mask is None and not rasters:
-        return table, None
-    if np.isinf(table).any():
-        raise ValueError("a covariate has infinite values; make them NaN to leave those cells out")
-    keep = ~np.isnan(table).any(axis=1) & (True if mask is None else mask.ravel())
-    return table[keep], keep
-
-
 def _item(cells: tuple[Any, Any], which: int) -> Any:
     return cells[which]
-
-
-def _paint(values: np.ndarray, keep: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
-    if keep is None:
-        return np.ascontiguousarray(values.T).reshape(shape)
-    out = np.full((shape[0], len(keep)), np.nan)
-    out[:, keep] = values.T
-    return out.reshape(shape)
 
 
 def _lazy_fields(
@@ -135,7 +91,7 @@ def _lazy_fields(
             box = np.array([[axis.min(), axis.max()] for axis in own]).T
             keep = Call(_item, cells, 1) if pieces or mask is not None else None
             painted = [
-                Call(_paint, values, keep, shape)
+                Call(paint, values, keep, shape)
                 for values in prediction.add(Call(_item, cells, 0), box)
             ]
         for target, block_of in zip(blocks, painted):
@@ -155,12 +111,6 @@ def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = 
         raise ValueError(f"{dim!r} is both an axis of the grid and the dimension of y; rename one")
     coords = {**{k: v for k, v in grid.coords.items() if k != dim}, dim: labels.fields.variable}
     return xr.DataArray(array, coords, (*leading, dim, *grid.dims))
-
-
-def value_attrs(labels: Labels) -> dict[str, Any]:
-    """The attributes that the measurements pass on to a map of the same quantity."""
-    attrs = {key: value for key, value in labels.attrs.items() if key not in _STALE}
-    return {"long_name": labels.name, **attrs} if labels.name else attrs
 
 
 def make_map(
@@ -191,16 +141,13 @@ def make_map(
     )
 
     labels = posterior.data.labels
-    attrs = value_attrs(labels)
+    attrs = labels.value_attrs
     name, unit = attrs.get("long_name", "the field"), attrs.get("units")
     units = {} if unit is None else {"units": unit}
-    squared = (
-        {} if unit is None else {"units": f"{unit}^2" if str(unit).isalpha() else f"({unit})^2"}
-    )
     field = xr.Dataset({"prediction": labelled(arrays.pop(0), labels, grid).assign_attrs(attrs)})
     if variance:
         field["variance"] = labelled(arrays.pop(0), labels, grid).assign_attrs(
-            long_name=f"variance of {name}", **squared
+            labels.variance_attrs
         )
     for key, dim, values, own, coordinate in (
         ("quantiles", "quantile", quantiles, {"long_name": f"quantiles of {name}", **units}, {}),
@@ -236,9 +183,9 @@ def draw_on_grid(
     table, keep = cell_table(
         grid.vectors, grid.layout, [np.asarray(r) for r in rasters], read_mask(grid, mask)
     )
-    painted = np.stack([_paint(one, keep, (fields, *grid.shape)) for one in draw(table)])
+    painted = np.stack([paint(one, keep, (fields, *grid.shape)) for one in draw(table)])
     return (
         labelled(painted, labels, grid, ("draw",))
         .rename(labels.name)
-        .assign_attrs(value_attrs(labels))
+        .assign_attrs(labels.value_attrs)
     )

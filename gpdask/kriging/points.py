@@ -7,31 +7,15 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
-from gpdask.inputs.columns import check_degrees, read_columns, refuse_rows
+from gpdask.inputs.columns import check_degrees, read_matrix, refuse_rows
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.kriging.solvers.base import Query, Sites
 from gpdask.kriging.solvers.dense import DensePredictor
 from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.runtime.graph import Call
+from gpdask.runtime.graph import Call, from_numpy
 from gpdask.runtime.resources import require_host_memory, split
 from gpdask.spatial.partition import bounding_box, compact_groups
-
-
-def _matrix(data: Any, what: str, names: Any, strict: bool, width: int) -> Any:
-    """``data`` as an (m, width) array, which stays lazy if it is."""
-    if isinstance(data, xr.DataArray) and data.chunks:
-        data = data.data
-    if isinstance(data, da.Array):
-        data = data.compute_chunk_sizes() if np.isnan(data.shape[0]) else data
-        matrix = (data[:, None] if data.ndim == 1 else data).astype(float)
-    else:
-        matrix = read_columns(data, what, names, strict).values
-    if matrix.shape[1:] != (width,):
-        shape = matrix.shape if getattr(data, "ndim", 2) != 1 else np.shape(data)
-        raise ValueError(f"{what} must have shape (m, {width}), as in fit, not {shape}")
-    return matrix
 
 
 def _checked(table: np.ndarray, dimensions: int, geographic: bool) -> np.ndarray:
@@ -62,7 +46,7 @@ def require_covariates(posterior: Posterior, given: bool) -> int:
 def read_targets(posterior: Posterior, points: Any, covariates: Any) -> Any:
     """One table of the targets' coordinates followed by their covariates."""
     labels, dimensions = posterior.data.labels, posterior.data.points.shape[1]
-    table = _matrix(
+    table = read_matrix(
         points,
         "the targets",
         labels.axes,
@@ -70,7 +54,7 @@ def read_targets(posterior: Posterior, points: Any, covariates: Any) -> Any:
         dimensions,
     )
     if count := require_covariates(posterior, covariates is not None):
-        drift = _matrix(covariates, "covariates", labels.covariates, count > 1, count)
+        drift = read_matrix(covariates, "covariates", labels.covariates, count > 1, count)
         if len(drift) != len(table):
             raise ValueError(f"there are {len(table)} targets but {len(drift)} rows of covariates")
         table = np.concatenate([table, drift], axis=1)
@@ -173,7 +157,7 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
     if name is None:
         return gaussian
     left, right = (
-        evaluate(posterior, da.from_array(table, (chunks, -1)), [posterior.mean()])[0]
+        evaluate(posterior, from_numpy(table, (chunks, -1)), [posterior.mean()])[0]
         for table, chunks in zip((rows, rows if columns is None else columns), gaussian.chunks)
     )
     return left * da.expm1(gaussian) * right.T

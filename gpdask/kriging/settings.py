@@ -21,7 +21,7 @@ from gpdask.kriging.solvers.base import Problem, Solver
 from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.kriging.solvers.factor import factor_bytes
 from gpdask.kriging.solvers.local import LocalSolver
-from gpdask.kriging.transforms import transform_for
+from gpdask.kriging.transforms import Transform, transform_for
 from gpdask.notices import Notes
 from gpdask.runtime.resources import Resources, current_resources, gigabytes
 
@@ -106,7 +106,7 @@ class Settings:
             return k if k < n else None
         if self.method == "exact" or not self.tolerance:
             return None
-        needed = factor_bytes(n, self.tile_size or resources.tile_size(n), self.precision)
+        needed = factor_bytes(n, resources.tile_size(n, self.tile_size), self.precision)
         seconds = n**3 / 3 / (_FLOPS[resources.device] * resources.threads)
         cost = f"the factor of {n:,} points takes {gigabytes(needed)} and about {seconds:,.0f} s"
         if seconds <= _SECONDS and (resources.holds(needed) or k >= n):
@@ -129,6 +129,18 @@ class Settings:
             problem, resources, notes, self.tile_size, self.tolerance, self.precision
         )
 
+    def pose(
+        self, data: Observations, kernel: Kernel, device: str, notes: Notes
+    ) -> tuple[Trend, Transform, np.ndarray, Problem]:
+        """The trend, the transform, the level taken off each field, and the problem left."""
+        sphere = Sphere.around(data.points) if self.geographic else None
+        trend, transform = Trend.over(self.trend, data, sphere), transform_for(self.transform, data)
+        values, level = _centre(transform.forward(data.values), trend, notes)
+        covariance = Covariance.over(kernel, data.points, device, sphere)
+        design = trend.design(data.points, data.covariates)
+        problem = Problem(covariance, data.points, values, data.noise, design, trend.mean is None)
+        return trend, transform, level, problem
+
     def fit(self, X: Any, y: Any, covariates: Any, notes: Notes) -> Posterior:
         """Clean the data, settle the model and solve it."""
         data = read_observations(
@@ -142,16 +154,10 @@ class Settings:
         )
         if self.kernel is not None:
             _check_kernel(self.kernel, data, self.geographic, notes)
-        sphere = Sphere.around(data.points) if self.geographic else None
-        trend, transform = Trend.over(self.trend, data, sphere), transform_for(self.transform, data)
-        values, level = _centre(transform.forward(data.values), trend, notes)
         resources = current_resources(self.device)
+        kernel = self.kernel or Exponential()
+        trend, transform, level, problem = self.pose(data, kernel, resources.device, notes)
         neighbors = self.neighbours_for(len(data), resources, notes)
-        covariance = Covariance.over(
-            self.kernel or Exponential(), data.points, resources.device, sphere
-        )
-        design = trend.design(data.points, data.covariates)
-        problem = Problem(covariance, data.points, values, data.noise, design, trend.mean is None)
         request = Request(
             self.kernel,
             self.optimize,
@@ -162,7 +168,7 @@ class Settings:
             self.tile_size,
             neighbors,
         )
-        measured = dataclasses.replace(problem, values=values[:, ~np.isnan(level)])
+        measured = dataclasses.replace(problem, values=problem.values[:, ~np.isnan(level)])
         kernel, noise = tune(measured, request, resources, notes)
         problem = dataclasses.replace(
             problem, covariance=rebind(problem, kernel), noise=data.noise + (noise or 0.0)

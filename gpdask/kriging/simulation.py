@@ -127,7 +127,7 @@ def prior_draws(
         location_ids(points, covariance.sphere is not None), return_inverse=True
     )
     points, white = points[distinct], _white(random, len(distinct), columns)
-    sill = float(covariance.on_host().variance(points[:1])[0])
+    sill = covariance.sill(points)
     if not sill:
         return np.zeros((len(back), columns))
     if len(points) > DENSE_LIMIT and not exact:

@@ -92,6 +92,8 @@ def cross_validate(
         columns["lower"] = transform.quantile(mean, variance + noise, (1 - _LEVEL) / 2)
         columns["upper"] = transform.quantile(mean, variance + noise, (1 + _LEVEL) / 2)
         columns["crps"] = transform.crps(mean, variance + noise, data.values)
+        spread = np.sqrt(np.maximum(variance + noise, 1e-300))
+        columns["pit"] = special.ndtr((transform.forward(data.values) - mean) / spread)
     elif noise.any():
         columns["noise"] = noise
     if labels is not None:

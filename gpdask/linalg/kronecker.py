@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.backend import get_backend
+from gpdask.backend import Array, get_backend, to_host
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import even_size, lengths, split
 
@@ -58,12 +58,26 @@ def layout(
 
 def _multiply(
     device: str, block: Any, axes: Sequence[int], matrices: Sequence[np.ndarray]
-) -> np.ndarray:
+) -> Array:
     backend = get_backend(device)
     block = backend.asarray(block, float)
     for axis, matrix in zip(axes, matrices):
         block = backend.apply_along(backend.asarray(matrix), block, axis)
-    return backend.to_host(block)
+    return block
+
+
+def _onto(block: np.ndarray, device: str) -> Array:
+    return get_backend(device).asarray(block, float)
+
+
+def onto(array: da.Array, device: str) -> da.Array:
+    """``array`` with its blocks on the device. Its ``meta`` stays NumPy: the client has no GPU."""
+    return array if device == "cpu" else array.map_blocks(_onto, device, meta=np.empty(0))
+
+
+def home(array: da.Array, device: str) -> da.Array:
+    """``array`` with its blocks back in main memory."""
+    return array if device == "cpu" else array.map_blocks(to_host, meta=array._meta)
 
 
 def apply(
@@ -71,8 +85,8 @@ def apply(
 ) -> da.Array:
     """``(⊗ matrices) @ array``, with one matrix for each of the array's last axes.
 
-    Each run of axes costs one exchange of chunks. Going back in the other order starts from the
-    chunks that the last product ended with, and saves one.
+    The result's blocks are on the device. Each run of axes costs one exchange of chunks. Going
+    back in the other order starts from the chunks that the last product ended with, and saves one.
     """
     lead = array.ndim - len(matrices)
     sizes = [*array.shape[:lead], *(max(matrix.shape) for matrix in matrices)]
@@ -96,23 +110,28 @@ def first_axis_layout(shape: Sequence[int], lead: int = 0) -> tuple[tuple[int, .
     return layout(shape, _groups(shape, range(lead, len(shape)))[-1])
 
 
-def outer(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    """The outer product, with an axis for each vector."""
-    return np.asarray(math.prod(np.ix_(*vectors)))
+def outer(vectors: Sequence[Array]) -> Array:
+    """The outer product, as a new array with an axis for each vector."""
+    product = vectors[0].copy()
+    for vector in vectors[1:]:
+        product = product[..., None] * vector
+    return product
 
 
 def _with_outer(
-    function: Callable[..., np.ndarray], vectors: Sequence[np.ndarray], *block: Any
-) -> np.ndarray:
-    return function(outer(vectors), *block)
+    device: str, function: Callable[..., Array], vectors: Sequence[np.ndarray], *block: Any
+) -> Array:
+    move = get_backend(device).asarray
+    return function(outer([move(vector) for vector in vectors]), *map(move, block))
 
 
 def map_outer(
-    function: Callable[..., np.ndarray],
+    function: Callable[..., Array],
     vectors: Sequence[np.ndarray],
+    device: str,
     array: da.Array | None = None,
 ) -> da.Array:
-    """``function(outer(vectors), array)`` a block at a time. The array may be left out."""
+    """``function(outer(vectors), array)`` by blocks, on the device. The array is optional."""
     graph = Graph()
     chunks = (
         first_axis_layout([len(vector) for vector in vectors]) if array is None else array.chunks
@@ -122,5 +141,5 @@ def map_outer(
     blocks = {}
     for at in np.ndindex(*map(len, chunks)):
         own = tuple(piece[i] for piece, i in zip(pieces, at[-len(vectors) :]))
-        blocks[at] = Call(_with_outer, function, own, *([given[at]] if given else []))
+        blocks[at] = Call(_with_outer, device, function, own, *([given[at]] if given else []))
     return graph.array("spectrum", blocks, chunks)

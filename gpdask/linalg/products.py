@@ -5,7 +5,7 @@ from typing import Any
 
 from gpdask.backend import Array, backend_of
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import RUN
+from gpdask.runtime.resources import RUN, split
 
 
 def _transpose(tile: Array | None) -> Array | None:
@@ -50,6 +50,8 @@ def accumulate(
     *extra: Ref,
     scale: float = -1.0,
     late: int = 0,
+    homes: Sequence[str | None] = (),
+    priority: Callable[[int], int] | None = None,
 ) -> Ref:
     """Add the tasks for ``finish(start + scale * Σ a @ b, *extra)``.
 
@@ -57,14 +59,22 @@ def accumulate(
     must return a new row-major array, which is then updated in place; anything else is copied.
     Long sums are cut into runs so that a task's inputs stay bounded. The last ``late`` terms
     share a task with ``finish``, so that the earlier ones need not wait for them.
+
+    ``homes`` names a worker for each term and then for ``finish``; the sum travels between them.
+    ``priority`` gives a task's priority from the number of its run, which is -1 for the last.
     """
-    early = max(len(terms) - late, 0)
-    runs = [list(terms[at : min(at + RUN, early)]) for at in range(0, early, RUN)]
-    if late or not runs:
-        runs.append(list(terms[early:]))
-    for run in runs[:-1]:
-        start = graph.add(
-            f"{name}_sum", _step, start, isinstance(start, Call), run, scale, None, []
-        )
-    owned = isinstance(start, Call)
-    return graph.add(name, _step, start, owned, runs[-1], scale, finish, list(extra))
+    early, homes = max(len(terms) - late, 0), homes or [None] * (len(terms) + 1)
+    runs: list[tuple[str | None, list[list[Ref]]]] = []
+    for window in split(early, RUN * max(len(set(homes[:early])), 1)):
+        for home in sorted(set(homes[window]), key=lambda own: (own == homes[-1], own)):
+            local = [term for term, own in zip(terms[window], homes[window]) if own == home]
+            runs += [(home, local[part]) for part in split(len(local), RUN)]
+    if late or not runs or runs[-1][0] != homes[-1]:
+        runs.append((homes[-1], list(terms[early:])))
+    for number, (home, run) in enumerate(runs):
+        last = number == len(runs) - 1
+        ending = (finish, list(extra)) if last else (None, [])
+        own = name if last else f"{name}_sum"
+        start = graph.add(own, _step, start, isinstance(start, Call), run, scale, *ending)
+        graph.hint(start, home, priority and priority(-1 if last else number))
+    return start

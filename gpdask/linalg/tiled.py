@@ -1,14 +1,16 @@
 """Graphs for the Cholesky factor of a tiled matrix, and for what follows from that factor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gpdask.backend import Array, array_namespace, backend_of, to_host
+from gpdask.linalg.placement import owner
 from gpdask.linalg.products import accumulate, transposed
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import current_resources, lengths
+from gpdask.runtime.resources import RUN, Resources, current_resources, lengths
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Triangle:
     #: The rows, and equally the columns, of each tile.
     parts: list[slice]
     tiles: dict[tuple[int, int], Ref]
+    #: The workers that share the tiles. With none, Dask places each task as it sees fit.
+    workers: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -32,10 +36,52 @@ class Triangle:
         """The rows in each tile."""
         return lengths(self.parts)
 
+    def home(self, i: int, j: int) -> str | None:
+        """The worker that holds a tile or its mirror image."""
+        count = len(self.workers)
+        return self.workers[owner(max(i, j), min(i, j), count)] if count else None
+
+    def homes(self, i: int, columns: Iterable[int]) -> list[str | None]:
+        """Those of some tiles in row ``i``."""
+        return [self.home(i, j) for j in columns]
+
+    def kept(self, graph: Graph) -> list[Ref]:
+        """The tiles under a second name, which only their home has.
+
+        Workers keep their copies of a tile for as long as it lives, so those go with the first.
+        """
+        if not self.workers:
+            return list(self.tiles.values())
+        return [
+            graph.hint(graph.add("tile", _same, tile), self.home(i, j), _order(i, j, -1))
+            for (i, j), tile in self.tiles.items()
+        ]
+
     def persist(self, graph: Graph, label: str | None = None) -> "Triangle":
         """Compute the tiles and keep them on the workers."""
-        held = graph.persist(list(self.tiles.values()), label)
-        return Triangle(self.parts, dict(zip(self.tiles, held)))
+        held = graph.persist(self.kept(graph), label)
+        return Triangle(self.parts, dict(zip(self.tiles, held)), self.workers)
+
+
+def _same(tile: Array) -> Array:
+    return tile
+
+
+def _order(i: int, j: int, run: int) -> int:
+    """The priority of a run of the sum for tile (i, j).
+
+    A panel of `RUN` columns updates all the rest before the next does, so its copies are soon
+    dropped. It updates `RUN` columns a row at a time, so a spilled tile is read once for them all.
+    """
+    rank = 0
+    for digit in (j // RUN if run < 0 else run, j // RUN, i, j):
+        rank = rank << 12 | digit
+    return -rank
+
+
+def lateness(resources: Resources) -> int:
+    """With many threads the critical path matters, and with few the extra copies and traffic do."""
+    return int(resources.threads > 4)
 
 
 def _factor_diagonal(tile: Array, floor: float) -> Array | None:
@@ -69,20 +115,24 @@ def factorize(
     are faster in OpenBLAS and the only kind in CuPy. Once a squared pivot falls below ``floor``,
     that tile and all that depend on it are None.
     """
-    # With many threads the critical path matters, and with few the extra copies and traffic do.
-    late = int(current_resources("cpu").threads > 4)
-    tiles: dict[tuple[int, int], Ref] = {}
+    resources = current_resources("cpu")
+    factor = Triangle(parts, {}, resources.addresses if len(parts) > 1 else ())
     for j in range(len(parts)):
-        squares = [[tiles[j, k]] for k in range(j)]
-        tiles[j, j] = accumulate(
-            graph, "potrf", source(j, j), squares, _factor_diagonal, floor, late=late
-        )
-        for i in range(j + 1, len(parts)):
-            terms = [[tiles[j, k], transposed(tiles[i, k])] for k in range(j)]
-            tiles[i, j] = accumulate(
-                graph, "trsm", source(j, i), terms, _factor_panel, tiles[j, j], late=late
+        for i in range(j, len(parts)):
+            step = partial(
+                accumulate,
+                graph,
+                late=lateness(resources),
+                homes=[factor.home(i, j)] * (j + 1),
+                priority=partial(_order, i, j) if factor.workers else None,
             )
-    return Triangle(parts, tiles)
+            if i == j:
+                terms = [[factor[j, k]] for k in range(j)]
+                factor.tiles[j, j] = step("potrf", source(j, j), terms, _factor_diagonal, floor)
+            else:
+                terms = [[factor[j, k], transposed(factor[i, k])] for k in range(j)]
+                factor.tiles[i, j] = step("trsm", source(j, i), terms, _factor_panel, factor[j, j])
+    return factor
 
 
 def forward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
@@ -90,7 +140,8 @@ def forward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     done: list[Ref] = []
     for i, start in enumerate(rows):
         terms = [[factor[i, k], done[k]] for k in range(i)]
-        done.append(accumulate(graph, "forward", start, terms, _solve, factor[i, i]))
+        homes = factor.homes(i, range(i + 1))
+        done.append(accumulate(graph, "forward", start, terms, _solve, factor[i, i], homes=homes))
     return done
 
 
@@ -99,7 +150,8 @@ def backward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     done: dict[int, Ref] = {}
     for i in reversed(range(len(factor))):
         terms = [[factor[i, k], tile] for k, tile in done.items()]
-        done[i] = accumulate(graph, "backward", rows[i], terms, _solve_transposed, factor[i, i])
+        finish, homes = (_solve_transposed, factor[i, i]), factor.homes(i, [*done, i])
+        done[i] = accumulate(graph, "backward", rows[i], terms, *finish, homes=homes)
     return [done[i] for i in range(len(factor))]
 
 
@@ -164,7 +216,7 @@ def invert(graph: Graph, factor: Triangle) -> Triangle:
     Symmetry supplies the tiles that substitution would have to compute first, so this takes
     2n³/3 flops and no intermediate matrix (Takahashi's recurrence).
     """
-    inverse = Triangle(factor.parts, {})
+    inverse = Triangle(factor.parts, {}, factor.workers)
     for j in reversed(range(len(factor))):
         below = range(len(factor) - 1, j, -1)
         for i in (*below, j):
@@ -173,7 +225,10 @@ def invert(graph: Graph, factor: Triangle) -> Triangle:
                 start, finish = Call(_invert_triangle, factor[j, j]), _inverse_diagonal
             else:
                 start, finish = Call(_zeros, factor[j, j], factor.sizes[i]), _inverse_panel
-            inverse.tiles[i, j] = accumulate(graph, "invert", start, terms, finish, factor[j, j])
+            homes = [inverse.home(i, j)] * (len(terms) + 1)
+            inverse.tiles[i, j] = accumulate(
+                graph, "invert", start, terms, finish, factor[j, j], homes=homes
+            )
     return inverse
 
 
@@ -183,7 +238,10 @@ def _diagonal(tile: Array | None) -> np.ndarray | None:
 
 def diagonal(graph: Graph, matrix: Triangle) -> list[Ref]:
     """The diagonal, as one NumPy vector per tile."""
-    return [graph.add("diagonal", _diagonal, matrix[i, i]) for i in range(len(matrix))]
+    return [
+        graph.hint(graph.add("diagonal", _diagonal, matrix[i, i]), matrix.home(i, i))
+        for i in range(len(matrix))
+    ]
 
 
 def _fetch(tile: Array | None) -> np.ndarray | None:

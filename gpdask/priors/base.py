@@ -36,6 +36,9 @@ class Prior(ABC):
             raise ValueError("mean has NaN or infinite values")
         self.mean = np.broadcast_to(centre, shape)
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.shape}>"
+
     def _flat(self, model: Any, name: str) -> np.ndarray:
         values = as_floats(model, name)
         if values.shape not in (self.shape, (self.size,), (self.size, 1)):

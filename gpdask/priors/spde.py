@@ -9,9 +9,11 @@ import numpy as np
 from dask.system import CPU_COUNT
 from scipy import fft, sparse
 
+from gpdask.backend import get_backend
 from gpdask.inputs.columns import as_floats, check_count
 from gpdask.priors.base import Prior
-from gpdask.runtime.resources import require_host_memory, split
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import current_resources, require_host_memory, split
 
 _RUN = 1 << 17  # random numbers from one generator; fixed, so that a seed means the same anywhere
 
@@ -32,6 +34,15 @@ def _squared_cosines(weights: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(fft.dct(series, 3, axis=0, workers=CPU_COUNT) / n, 0, axis)
 
 
+def _synthesise(device: str, fields: np.ndarray, roots: np.ndarray | None) -> np.ndarray:
+    """Fields from their cosine coefficients, or with the eigenvalues ``roots``, ``R⁻¹ fields``."""
+    backend = get_backend(device)
+    own = backend.asarray(fields)
+    if roots is not None:
+        own = backend.cosine_transform(own, False) / backend.asarray(roots)
+    return backend.to_host(backend.cosine_transform(own, True))
+
+
 class SPDEPrior(Prior):
     """A Matérn field as the solution of ``τ (κ² - Δ) m = white noise``, in 1, 2 or 3 dimensions.
 
@@ -42,7 +53,7 @@ class SPDEPrior(Prior):
 
     which makes it ``Matern(variance, length, nu=ν)`` away from the edges, if the length spans
     several cells. The cosine transform diagonalises ``R``, so draws, solves, the determinant and
-    exact variances cost O(N log N). It runs in this process, on the CPU.
+    exact variances cost O(N log N). It runs in this process, but for transforms on a GPU.
 
     Parameters
     ----------
@@ -56,6 +67,8 @@ class SPDEPrior(Prior):
     edges : {"reflect", "normalize"}
         Reflecting edges double the variance at a side and quadruple it in a corner.
         ``"normalize"`` rescales every cell to exactly ``variance``.
+    device : {"auto", "cpu", "cuda"}
+        Where the cosine transforms run.
     """
 
     def __init__(
@@ -67,6 +80,7 @@ class SPDEPrior(Prior):
         spacing: Any = 1.0,
         mean: Any = 0.0,
         edges: str = "reflect",
+        device: str = "auto",
     ) -> None:
         shape = tuple(check_count(n, "each size in shape") for n in np.atleast_1d(shape).tolist())
         steps, d = as_floats(spacing, "spacing"), len(shape)
@@ -82,6 +96,7 @@ class SPDEPrior(Prior):
             40 * math.prod(shape), f"a prior of shape {shape}", "use a coarser grid"
         )
         super().__init__(shape, mean)
+        self._device = current_resources(device).device
         nu, self._spacing = 2 - d / 2, np.broadcast_to(steps, (d,))
         self._kappa = math.sqrt(2 * nu) / length
         tau = math.sqrt(
@@ -122,20 +137,16 @@ class SPDEPrior(Prior):
             operator @ sparse.diags(np.ravel(self._gain / self._scale * np.ones(self.shape)))
         )
 
-    def _transform(self, function: Any, fields: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            function(
-                fields,
-                axes=range(1, fields.ndim),
-                norm="ortho",
-                overwrite_x=True,
-                workers=CPU_COUNT,
-            )
-        )
+    def _synthesise(self, fields: np.ndarray, roots: np.ndarray | None = None) -> np.ndarray:
+        arguments = self._device, fields, roots
+        if self._device == "cpu":  # sending the fields to a worker would cost more than this
+            return _synthesise(*arguments)
+        graph = Graph()
+        return np.asarray(graph.compute([graph.add("cosines", _synthesise, *arguments)])[0])
 
     def _color(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
         fields = columns.T.reshape(-1, *self.shape) * (self._scale if transpose else 1.0)
-        fields = self._transform(fft.idctn, self._transform(fft.dctn, fields) / self._roots)
+        fields = self._synthesise(fields, self._roots)
         return np.asarray((fields if transpose else fields * self._scale).reshape(-1, self.size).T)
 
     def _whiten(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -171,7 +182,7 @@ class SPDEPrior(Prior):
             for i, (run, own) in enumerate(zip(runs, root.spawn(len(runs))))
         }
         dask.threaded.get(tasks, list(tasks))
-        draws = self._transform(fft.idctn, fields.reshape(size, *self.shape))
+        draws = self._synthesise(fields.reshape(size, *self.shape))
         if self._normalize:
             draws *= self._scale
         if self.mean.flat[0] or any(self.mean.strides):

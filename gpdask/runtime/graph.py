@@ -6,14 +6,18 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from gpdask.backend.threads import single_threaded_blas
-from gpdask.runtime import scheduler
+from gpdask.runtime import scheduler, shipping
 
 #: An argument of a task: another task's result, a future, a `Call` or a plain value.
 Ref: TypeAlias = Any
+
+#: Larger arguments become nodes of their own, which can be sent ahead of the graph.
+_INLINE = 1 << 14
 
 
 class Call:
@@ -36,6 +40,7 @@ class Graph:
         self._token = uuid.uuid4().hex
         self._arrays: list[da.Array] = []
         self._shared: dict[int, tuple[Any, Ref]] = {}
+        self._hints: dict[str, dict[Any, Any]] = {"workers": {}, "priority": {}}
 
     def _key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self.tasks)
@@ -49,7 +54,7 @@ class Graph:
             # Listing a future in the graph keeps its data alive as long as a lazy result is.
             self.tasks.setdefault(value.key, value)
             return TaskRef(value.key)
-        return value
+        return self.share(value) if shipping.array_bytes(value) > _INLINE else value
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Ref) -> Ref:
         """Add a task. References are resolved in ``arguments`` and in lists among them."""
@@ -57,6 +62,18 @@ class Graph:
         key = self._key(name)
         self.tasks[key] = Task(key, _execute, function, *resolved)
         return TaskRef(key)
+
+    def hint(self, task: Ref, worker: str | None, priority: int | None = None) -> Ref:
+        """Ask a cluster to run ``task`` on ``worker``, and before tasks of a lower priority."""
+        for name, value in (("workers", worker), ("priority", priority)):
+            if value is not None:
+                self._hints[name][task.key] = value
+        return task
+
+    def _ship(self) -> None:
+        if (client := scheduler.active_client()) is not None:
+            nodes = {key: node for key, node in self.tasks.items() if isinstance(node, DataNode)}
+            self.tasks.update(shipping.ship(client, nodes))
 
     def share(self, value: Any) -> Ref:
         """Store ``value`` once, however many tasks read it."""
@@ -84,14 +101,15 @@ class Graph:
         name = f"{name}-{uuid.uuid4().hex}"
         layer = {}
         for index, block in blocks.items():
-            key, resolved = (name, *index), self._argument(block)
+            key = (name, *index)
+            resolved = self._argument(block if isinstance(block, Call) else self.share(block))
             if isinstance(block, Call):
                 layer[key] = Task(key, resolved.func, *resolved.args)
-            elif isinstance(resolved, TaskRef):
-                layer[key] = Alias(key, resolved.key)
             else:
-                layer[key] = DataNode(key, block)
-        graph = HighLevelGraph.from_collections(name, {**self.tasks, **layer}, self._arrays)
+                layer[key] = Alias(key, resolved.key)
+        self._ship()
+        hinted = scheduler.hinted_layer({**self.tasks, **layer}, self._hints)
+        graph = HighLevelGraph.from_collections(name, hinted, self._arrays)
         meta = np.empty((0,) * len(chunks)) if meta is None else meta
         return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
 
@@ -99,8 +117,17 @@ class Graph:
         """Run the graph and keep ``refs`` where they were made, for use in later graphs."""
         keys = [self._argument(self.share(ref)).key for ref in refs]
         tasks = {key: task for array in self._arrays for key, task in dict(array.dask).items()}
-        return scheduler.run({**tasks, **self.tasks}, keys, label)
+        self._ship()
+        return scheduler.run({**tasks, **self.tasks}, keys, label, self._hints)
 
     def compute(self, refs: Sequence[Ref], label: str | None = None) -> list[Any]:
         """Run the graph and return the values of ``refs``."""
         return scheduler.gather(self.persist(refs, label))
+
+
+def from_numpy(array: np.ndarray, chunks: Any) -> da.Array:
+    """Like ``dask.array.from_array``, but large blocks reach a cluster ahead of the graph."""
+    chunks = normalize_chunks(chunks, array.shape)
+    blocks = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks))
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return Graph().array("array", {at: array[window] for at, window in blocks}, chunks, meta)

@@ -1,7 +1,9 @@
 """What the machines have, and the sizes that follow from it."""
 
+import dataclasses
 import math
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,9 @@ import dask
 import psutil
 from dask.system import CPU_COUNT
 
-from gpdask.backend import device_memory
-from gpdask.runtime.scheduler import active_client, is_nested
+from gpdask.backend import device_memory, missing_gpu
+from gpdask.notices import logger
+from gpdask.runtime.scheduler import active_client, is_nested, watching
 
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
@@ -22,6 +25,8 @@ _probed: WeakKeyDictionary[Any, dict[str, dict[str, int]]] = WeakKeyDictionary()
 
 def gigabytes(size: float) -> str:
     """A byte count as people read it."""
+    if size >= 1e12:
+        return f"{size / 1e12:,.1f} TB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 
@@ -72,20 +77,26 @@ class Resources:
     memory: int
     #: Bytes that they can spill beyond that.
     spill: int = 0
+    #: Where the workers are, if there are several.
+    addresses: tuple[str, ...] = ()
 
     @property
     def task_memory(self) -> float:
         """Bytes that one task may use for its inputs and temporaries."""
         return 0.3 * self.memory / self.threads
 
-    def tile_size(self, n: int) -> int:
-        """The side of a tile for a matrix of order ``n``."""
+    def tile_size(self, n: int, given: int | None = None) -> int:
+        """The side of a tile for a matrix of order ``n``, unless one is ``given``."""
+        if given:
+            return min(given, n)
         if self.device == "cuda":
             wanted = 8192.0
         else:
             # Near 1,000 BLAS is at full speed. Smaller tiles feed more threads, and larger ones
             # keep the graph of a huge matrix small.
             wanted = min(max(n / (2 + 2 * self.threads), 400), max(1100, n / 48), 4096)
+        if not 4 * n * n < 0.6 * self.memory and self.spill:
+            wanted = max(wanted, 2048)  # what is read back from a spill falls with the tile's side
         fits = math.sqrt(self.task_memory / (8 * (2 * RUN + 3)))
         return even_size(n, max(min(wanted, fits), 128))
 
@@ -104,25 +115,56 @@ class Resources:
             )
 
 
+def spill_credit(memory: int) -> int:
+    """What a worker may spill. Beyond twice its memory, a job would spend its time on the disk."""
+    return 2 * memory
+
+
 def _describe_worker(dask_worker: Any) -> dict[str, int]:
     manager = dask_worker.memory_manager
     memory = int(manager.memory_limit or host_memory())
     spills = manager.memory_limit and (
         manager.memory_target_fraction or manager.memory_spill_fraction
     )
-    # Beyond twice the memory, a job would spend its time on the disk.
-    disk = min(shutil.disk_usage(dask_worker.local_directory).free // 2, 2 * memory)
+    disk = min(shutil.disk_usage(dask_worker.local_directory).free // 2, spill_credit(memory))
     return {"memory": memory, "spill": disk if spills else 0, "gpu": device_memory()}
 
 
-def _workers(client: Any) -> list[dict[str, int]]:
-    threads = client.nthreads()
-    if not threads:  # a batch queue or an adaptive cluster may still be starting them
-        client.submit(int, pure=False).result()
-        threads = client.nthreads()
-    if _probed.get(client, {}).keys() != threads.keys():
-        _probed[client] = client.run(_describe_worker)
-    return [{**worker, "threads": threads.get(at, 1)} for at, worker in _probed[client].items()]
+def _workers(client: Any) -> dict[str, dict[str, int]]:
+    while (
+        not (threads := client.nthreads()) or not threads.keys() <= _probed.get(client, {}).keys()
+    ):
+        if not threads:  # a batch queue or an adaptive cluster may still be starting them
+            logger.warning("waiting for a worker to join the cluster")
+            client.submit(int, pure=False).result()
+            continue
+        answers = client.run(_describe_worker, on_error="return")
+        for at, answer in answers.items():
+            # A worker that has just died is about to be struck off. Any other fault is real.
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                raise RuntimeError(
+                    f"the worker at {at} cannot run gpdask ({answer!r}); install the client's "
+                    "versions there. gpdask doctor compares them"
+                )
+        _probed[client] = {at: own for at, own in answers.items() if isinstance(own, dict)}
+        if len({bool(own["gpu"]) for own in _probed[client].values()}) > 1:
+            logger.warning('only some workers have a GPU, so device="auto" uses CPUs on all')
+        if _probed[client]:
+            threads = {at: count for at, count in threads.items() if at in _probed[client]}
+            break
+    return {at: {**_probed[client][at], "threads": threads[at]} for at in sorted(threads)}
+
+
+def resources_of(workers: Sequence[dict[str, int]], device: str, remote: bool) -> Resources:
+    """What workers add up to. Tiles are dealt out evenly, so the smallest one counts for all."""
+
+    def total(name: str) -> int:
+        return min(worker[name] for worker in workers) * len(workers)
+
+    threads = sum(worker["threads"] for worker in workers)
+    if device == "cpu" or not total("gpu"):
+        return Resources("cpu", len(workers), threads, total("memory"), total("spill"))
+    return Resources("cuda", len(workers), threads, total("gpu"), remote * total("memory") // 2)
 
 
 def current_resources(device: str = "auto") -> Resources:
@@ -131,23 +173,21 @@ def current_resources(device: str = "auto") -> Resources:
         raise ValueError(f'device must be "auto", "cpu" or "cuda", not {device!r}')
     client = active_client()
     if client is not None:
-        workers = _workers(client)
+        with watching(client):
+            workers = _workers(client)
     else:
         threads = 1 if is_nested() else dask.config.get("num_workers", None) or CPU_COUNT
         gpu = 0 if device == "cpu" else device_memory()
-        workers = [{"memory": host_memory(), "spill": 0, "gpu": gpu, "threads": threads}]
-
-    def total(name: str) -> int:
-        return sum(worker[name] for worker in workers)
-
-    without = sum(not worker["gpu"] for worker in workers)
+        workers = {"": {"memory": host_memory(), "spill": 0, "gpu": gpu, "threads": threads}}
+    without = [at for at, worker in workers.items() if not worker["gpu"]]
     if device == "cuda" and without:
-        where = "this process has" if client is None else f"{without} of the workers have"
+        where, cause = "this machine", missing_gpu()
+        if client is not None:
+            where = f"{len(without)} of the {len(workers)} workers, such as {without[0]}"
+            cause = client.run(missing_gpu, workers=without[:1])[without[0]]
         raise RuntimeError(
-            f'device="cuda" needs CuPy and a CUDA GPU, but {where} no working pair of them; '
-            'install the "gpu" extra on a machine with an NVIDIA driver, or pass device="cpu"'
+            f'device="cuda" needs CuPy and a CUDA GPU, but on {where}, {cause}, '
+            'or pass device="cpu"'
         )
-    if device == "cpu" or without:
-        return Resources("cpu", len(workers), total("threads"), total("memory"), total("spill"))
-    spill = 0 if client is None else total("memory") // 2
-    return Resources("cuda", len(workers), total("threads"), total("gpu"), spill)
+    resources = resources_of(list(workers.values()), device, client is not None)
+    return dataclasses.replace(resources, addresses=tuple(workers) * (len(workers) > 1))

@@ -2,16 +2,21 @@
 
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import dask.base
 import dask.local
 import dask.threaded
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
+
+#: For ``"workers"`` and ``"priority"``, the value that each key should have.
+Hints: TypeAlias = Mapping[str, Mapping[Any, Any]]
 
 _state = threading.local()
 _show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
@@ -34,12 +39,46 @@ def is_nested() -> bool:
     return getattr(_state, "busy", False) or hasattr(getattr(worker, "thread_state", None), "key")
 
 
+def _lost() -> ConnectionError:
+    return ConnectionError(
+        "the connection to the Dask scheduler is lost; start the cluster again and connect a new "
+        "Client. A fitted model then computes its factor again by itself"
+    )
+
+
 def active_client() -> Any:
     """The ``distributed.Client`` that Dask would use now, or None."""
     if is_nested() or "distributed" not in sys.modules:
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+    if not isinstance(owner, sys.modules["distributed"].Client):
+        return None
+    if owner.status != "running":
+        raise _lost()
+    return owner
+
+
+@contextmanager
+def watching(client: Any, futures: Iterable[Any] = ()) -> Iterator[None]:
+    """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C."""
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except BaseException as error:
+        if client.status == "running":
+            with suppress(Exception):
+                client.cancel(list(futures))
+        gone = isinstance(error, CancelledError | OSError) and client.status != "running"
+        if gone or isinstance(error, CommClosedError):
+            raise _lost() from error
+        if isinstance(error, KilledWorker):
+            raise MemoryError(
+                f"{error.allowed_failures + 1} workers died on one task, most likely for want of "
+                "memory; give them more, or pass a smaller tile_size"
+            ) from error
+        raise
 
 
 @contextmanager
@@ -52,14 +91,36 @@ def progress(show: bool = True) -> Iterator[None]:
         _show_progress.reset(token)
 
 
-def progress_bar(label: str | None, total: int) -> Any:
+def shows_progress() -> bool:
+    """Whether this is inside `progress`."""
+    return _show_progress.get()
+
+
+def progress_bar(label: str | None, total: int, unit: str = "task") -> Any:
     """A tqdm bar, which stays hidden without a label or outside `progress`."""
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=label, unit="task", disable=not (label and _show_progress.get()))
+    return tqdm(total=total, desc=label, unit=unit, disable=not (label and _show_progress.get()))
 
 
-def run(tasks: Mapping[Any, Any], keys: Sequence[Any], label: str | None = None) -> list[Any]:
+def hinted_layer(tasks: Mapping[Any, Any], hints: Hints) -> MaterializedLayer:
+    """Tasks with their hints. A worker is only preferred, so that it may die or be outrun."""
+    notes: dict[str, Any] = {name: dict(own).get for name, own in hints.items() if own}
+    return MaterializedLayer(tasks, notes | {"allow_other_workers": True} if notes else None)
+
+
+def submit(client: Any, tasks: Mapping[Any, Any], keys: Sequence[Any], hints: Hints) -> list[Any]:
+    """Start computing ``keys`` on a cluster."""
+    graph = HighLevelGraph({"tasks": hinted_layer(tasks, hints)}, {"tasks": set()})
+    return list(client.get(graph if any(hints.values()) else tasks, list(keys), sync=False))
+
+
+def run(
+    tasks: Mapping[Any, Any],
+    keys: Sequence[Any],
+    label: str | None = None,
+    hints: Hints | None = None,
+) -> list[Any]:
     """Compute ``keys`` and wait. Results stay where they were made: futures on a cluster."""
     tasks, _ = cull(tasks, list(keys))
     shown = label is not None and _show_progress.get()
@@ -67,15 +128,16 @@ def run(tasks: Mapping[Any, Any], keys: Sequence[Any], label: str | None = None)
     if client is not None:
         from distributed import as_completed, wait
 
-        futures = list(client.get(tasks, list(keys), sync=False))
-        if shown:
-            with progress_bar(label, len(futures)) as bar:
-                for _ in as_completed(futures):
-                    bar.update()
-        wait(futures)
-        for future in futures:
-            if future.status == "error":
-                future.result()
+        futures = submit(client, tasks, keys, hints or {})
+        with watching(client, [f for f in futures if not isinstance(tasks[f.key], type(f))]):
+            if shown:
+                with progress_bar(label, len(futures)) as bar:
+                    for _ in as_completed(futures):
+                        bar.update()
+            wait(futures)
+            for future in futures:
+                if future.status == "error":
+                    future.result()
         return futures
     get = dask.local.get_sync if is_nested() else dask.base.get_scheduler() or dask.threaded.get
     if not shown:
@@ -91,4 +153,7 @@ def run(tasks: Mapping[Any, Any], keys: Sequence[Any], label: str | None = None)
 def gather(results: list[Any]) -> list[Any]:
     """Bring what `run` returned into this process."""
     client = active_client()
-    return results if client is None else list(client.gather(results))
+    if client is None:
+        return results
+    with watching(client):
+        return list(client.gather(results))

@@ -1,29 +1,38 @@
 """Bring lazy arrays to this process a block at a time."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import dask
 import dask.array as da
 from dask.array.core import slices_from_chunks
 from dask.core import flatten
+from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from gpdask.runtime import scheduler
 
 
-def stream(arrays: Sequence[da.Array], targets: Sequence[Any], label: str) -> None:
+def stream(
+    arrays: Sequence[da.Array],
+    targets: Sequence[Any],
+    label: str,
+    done: Container[tuple[int, int]] = (),
+) -> None:
     """Assign each array's blocks to its target, as they are finished.
 
-    This process does the writing, so workers need no access to its files.
+    This process does the writing, so workers need no access to its files. Blocks whose (array,
+    block) numbers are ``done`` are not computed.
     """
     tasks: dict[Any, Any] = {}
     places = {}
-    for array, target in zip(dask.optimize(*arrays), targets):
+    for number, (array, target) in enumerate(zip(dask.optimize(*arrays), targets)):
         tasks.update(array.dask)
-        for key, window in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks)):
-            places[key] = target, window
+        windows = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks))
+        for block, (key, window) in enumerate(windows):
+            if (number, block) not in done:
+                places[key] = target, window
     lock = threading.Lock()
 
     def write(key: Any, block: Any) -> None:
@@ -39,9 +48,19 @@ def stream(arrays: Sequence[da.Array], targets: Sequence[Any], label: str) -> No
         return
     from distributed import as_completed
 
-    # No other reference to the futures is kept, so each block is freed once it is written.
-    finished = as_completed(client.get(tasks, list(places), sync=False))
-    with scheduler.progress_bar(label, len(places)) as bar:
-        for future in finished:
+    tasks = cull(tasks, list(places))[0]
+    # Dask's optimiser drops annotations, so the placement is taken from the arrays as given.
+    layers = [layer for array in arrays for layer in array.dask.layers.values()]
+    homes = {
+        key: find(key)
+        for layer in layers
+        if callable(find := (layer.annotations or {}).get("workers"))
+        for key in layer
+    }
+    # Each future is let go once its block is written, which frees the block.
+    waiting = set(scheduler.submit(client, tasks, list(places), {"workers": homes}))
+    with scheduler.watching(client, waiting), scheduler.progress_bar(label, len(places)) as bar:
+        for future in as_completed(waiting):
             write(future.key, future.result())
+            waiting.discard(future)
             bar.update()

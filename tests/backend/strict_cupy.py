@@ -9,12 +9,18 @@ from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 # The functions that gpdask takes from CuPy. Any other name fails.
 NAMES = """all arange argsort ascontiguousarray bincount broadcast_to clip concatenate cos cumsum
 einsum empty exp eye flatnonzero full isfinite log log1p maximum minimum moveaxis ones ones_like
-radians rint searchsorted sin sqrt stack tril unravel_index where zeros""".split()  # noqa: SIM905
+radians rint searchsorted sin sqrt stack tanh tril unravel_index where zeros""".split()  # noqa: SIM905
+# The same for the methods and attributes of an array.
+MEMBERS = """T all any argsort astype clip copy diagonal dtype flags max mean min nbytes ndim ravel
+reshape shape size sum swapaxes take trace""".split()  # noqa: SIM905
+#: Each call made so far, as (name, number of arguments, keywords), to try on the real signatures.
+CALLS = set()
 _errors = threading.local()
 
 
@@ -38,6 +44,14 @@ def _lifted(function):
     )
 
 
+def _noted(name, function):
+    def call(*args, **kwargs):
+        CALLS.add((name, len(args), tuple(kwargs)))
+        return function(*args, **kwargs)
+
+    return call
+
+
 class DeviceArray:
     __array_ufunc__ = None
     __cuda_array_interface__ = None
@@ -49,11 +63,15 @@ class DeviceArray:
     def __array__(self, *args, **kwargs):
         raise TypeError("implicit conversion to a NumPy array")
 
+    def __array_function__(self, function, types, args, kwargs):
+        # Dask joins blocks through this protocol. Our own code must name CuPy.
+        return _lifted(function)(*args, **kwargs) if function is np.concatenate else NotImplemented
+
     def __getattr__(self, name):
-        if name.startswith("_"):
+        if name not in MEMBERS:
             raise AttributeError(name)
         if callable(getattr(self._data, name)):
-            return lambda *args, **kwargs: _lifted(getattr(self._data, name))(*args, **kwargs)
+            return _noted(f"cupy.ndarray.{name}", _lifted(getattr(self._data, name)))
         return _device(getattr(self._data, name))
 
     def __getitem__(self, key):
@@ -116,6 +134,9 @@ def modules():
         name: ModuleType(name)
         for name in ("cupy", "cupy.cublas", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg")
     }
+    made["cupyx.scipy.fft"] = made["cupyx.scipy"].fft = ModuleType("cupyx.scipy.fft")
+    for name in ("dctn", "idctn"):
+        setattr(made["cupyx.scipy.fft"], name, _lifted(getattr(scipy.fft, name)))
     cupy, cupyx = made["cupy"], made["cupyx"]
     for name in NAMES:
         setattr(cupy, name, _lifted(getattr(np, name)))
@@ -130,4 +151,8 @@ def modules():
     cupy.cublas.gemm, cupy.cublas.syrk = _lifted(_gemm), _lifted(_syrk)
     cupyx.scipy.linalg = made["cupyx.scipy.linalg"]
     cupyx.scipy.linalg.solve_triangular = _lifted(_solve_triangular)
+    for home, module in made.items():
+        for name, value in list(vars(module).items()):
+            if callable(value):
+                setattr(module, name, _noted(f"{home}.{name}", value))
     return made

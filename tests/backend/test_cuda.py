@@ -2,12 +2,15 @@
 
 import sys
 
+import dask
 import numpy as np
 import pytest
 
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.backend import device_memory, get_backend
+from gpdask.pinn.domain import Domain
+from gpdask.pinn.surrogate import Surrogate
 from tests.backend import strict_cupy
 from tests.helpers import assert_close, scattered
 
@@ -48,7 +51,38 @@ def jittered(device):
         return fitted(device, k.Gaussian(1, 60)).jitter_ > 0
 
 
+def inverted(device, prior_mean):
+    random = np.random.default_rng(0)
+    forward = [random.normal(size=(n + 1, n)) for n in (6, 5, 4)]
+    data = random.normal(size=(7, 6, 5))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpdask.linalg.kronecker.CHUNK", 24)  # so that chunks are exchanged
+        post = gd.KroneckerInversion(forward, [k.Exponential(1, 2)] * 3, [0.5] * 3, device=device)
+        post.fit(data, prior_mean)
+        lazy = post.mean(), post.variance(), post.sample(2, 0), post.covariance([1, 50, 99])
+        results = dask.compute(*lazy, post.covariance(slice(0, 60)), post.log_evidence())
+    assert all(isinstance(result, np.ndarray | np.floating) for result in results)
+    return np.concatenate([np.ravel(result) for result in results])
+
+
+def used(prior):
+    draws = prior.sample(2, 0)
+    colored = prior._color(draws.reshape(2, -1).T, True)
+    return np.r_[draws.ravel(), prior.gradient(draws[0]).ravel(), colored.ravel(), prior.logdet()]
+
+
+def network(device):
+    domain = Domain(gd.pinn.Box([(0, 100)] * 2))
+    return Surrogate(domain, (2, 3, 1), np.linspace(-1, 1, 13), 1, 2, False)(P, device)
+
+
 PIPELINES = {
+    "kronecker": lambda d: inverted(d, 1.5),
+    "kronecker with a prior field": lambda d: inverted(d, np.arange(120.0).reshape(6, 5, 4)),
+    "dense prior": lambda d: used(gd.priors.DensePrior(P, KERNEL, tile_size=25, device=d)),
+    "spde prior": lambda d: used(gd.priors.SPDEPrior((7, 9), 1, 3, edges="normalize", device=d)),
+    "network": network,
+    "likelihood": lambda d: fitted(d, k.Exponential(1, 20), noise="fit").log_marginal_likelihood(),
     "dense": lambda d: fitted(d, trend="linear").predict(P, True),
     "mean": lambda d: fitted(d, geographic=False).predict(P),
     "block": lambda d: fitted(d).predict(P, True, block=[[-1, 0], [1, 1]]),
@@ -88,5 +122,20 @@ def test_tiles_stay_on_the_device(cuda):
 
 def test_a_missing_gpu_is_named(monkeypatch):
     monkeypatch.setattr("gpdask.runtime.resources.device_memory", lambda: 0)
-    with pytest.raises(RuntimeError, match="CuPy and a CUDA GPU"):
+    with pytest.raises(
+        RuntimeError, match=r"on this machine, CuPy (is not installed|finds no GPU)"
+    ):
         fitted("cuda")
+
+
+def test_only_results_leave_the_device(cuda, monkeypatch):
+    backend, sizes = get_backend("cuda"), []
+    fetch = backend.to_host
+    monkeypatch.setattr(backend, "to_host", lambda a: sizes.append(a.size) or fetch(a))
+    fitted("cuda").predict(P[:10], True)
+    assert 0 < max(sizes) <= 2 * 64  # a tile has 64²
+    sizes.clear()
+    monkeypatch.setattr("gpdask.linalg.kronecker.CHUNK", 24)
+    post = gd.KroneckerInversion([1.0] * 3, [k.Exponential(1, 2)] * 3, [0.5] * 3, device="cuda")
+    post.fit(np.ones((6, 5, 4))).mean().compute()
+    assert sum(sizes) == 120

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,16 +29,16 @@ def folder(tmp_path, monkeypatch):
 
 
 def assert_is_the_map(name):
-    found = (
-        pd.read_csv(name).set_index(["y", "x"]).to_xarray()
-        if name.endswith("csv")
-        else xr.load_dataset(name)
-    )
+    if name.endswith(("csv", "parquet")):
+        table = pd.read_csv(name) if name.endswith("csv") else pd.read_parquet(name)
+        found = table.set_index(["y", "x"]).to_xarray().assign_attrs(table.attrs)
+    else:
+        found = xr.load_dataset(name)
     xr.testing.assert_allclose(found, MODEL.predict_grid(spacing=(1.1, 2)))
     return found
 
 
-@pytest.mark.parametrize("name", ["out.nc", "out.zarr", "out.csv"])
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr", "out.csv", "out.parquet"])
 def test_krige_writes_each_format(name, capsys, folder):
     assert main([*KRIGE, "--spacing", "1.1,2", "-o", name, "--plot"]) == 0
     found = assert_is_the_map(name)
@@ -97,12 +98,17 @@ def test_workers_of_its_own():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--spacing", "9", "-o", "out.tif"], ".nc"),
+        (["--spacing", "9", "-o", "out.grib"], ".nc"),
         (["--spacing", "9", "-o", "nowhere/out.nc"], "not a folder"),
         (["--spacing", "9", "-o", "in.csv", "--overwrite"], "also an input"),
         (["--spacing", "1e-6", "-o", "out.nc"], "unit of the coordinates"),
         (["--spacing", "9", "-o", "out.nc", "--value", "zinc"], "it has y, x, dose"),
         (["--spacing", "9", "-o", "out.nc", "--kernel", "cubic(1)"], "choose from"),
+        (["--spacing", "0.004", "-o", "out.nc"], "or raise --max-cells"),
+        (["--spacing", "9", "-o", "out.tif", "--crs", "mars"], "no reference system"),
+        (["--spacing", "9", "-o", "out.tif", "--coords", "x"], "2-D grid"),
+        (["--spacing", "9", "-o", "out.nc", "--covariates", "soil"], "--raster soil=FILE"),
+        (["--spacing", "9", "-o", "out.nc", "--kernel", "__import__('os').abort()"], "cannot read"),
         (["--at", "absent.csv", "-o", "out.nc"], "absent.csv"),
     ],
 )
@@ -158,7 +164,8 @@ def test_validate(capsys):
 def test_degrees_are_recognised_in_either_order():
     pd.DataFrame({"lat": X[:, 1] / 99, "lon": X[:, 0] / 99, "dose": Y}).to_csv("in.csv")
     assert main([*KRIGE, "--coords", "lat,lon", "--spacing", "0.2", "-o", "out.nc"]) == 0
-    found = xr.load_dataset("out.nc")
+    found = xr.load_dataset("out.nc", decode_coords="all")
+    assert found["lat"].attrs["units"] == "degrees_north"
     xr.testing.assert_allclose(
         found, gd.Kriging(KERNEL, geographic=True).fit(X / 99, Y).predict_grid(found)
     )
@@ -178,3 +185,41 @@ def test_help_loads_nothing_heavy():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "gpdask.cli" in loaded and not {"numpy", "dask", "xarray"} & set(loaded)
+
+
+def test_dates_are_an_axis():
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(X[:, 1].round(), "D")
+    table = pd.DataFrame({"x": X[:, 0], "time": days, "dose": Y})
+    table.assign(time=days.strftime("%d/%m/%Y")).to_csv("in.csv", index=False)
+    assert main([*KRIGE, "--coords", "x,time", "--spacing", "7", "-o", "out.nc", "--plot"]) == 0
+    found = xr.load_dataset("out.nc")
+    assert found["time"][1] == days.min() + pd.Timedelta(days=7)
+    xr.testing.assert_allclose(
+        found, gd.Kriging(KERNEL).fit(table[["x", "time"]], Y).predict_grid(found)
+    )
+
+
+def test_users_text_stays_text():
+    name = "=<script>alert(1)</script> $a_$"
+    pd.DataFrame({"@x": X[:, 0], "y": X[:, 1], name: Y}).to_csv("in.csv", index=False)
+    flags = ["--coords", "@x,y", "--value", name, "--spacing", "9", "--report", "r.html"]
+    assert main([*KRIGE, *flags, "-o", "out.csv"]) == 0
+    assert list(pd.read_csv("out.csv"))[:2] == ["y", "'@x"]
+    page = Path("r.html").read_text()
+    assert "<script" not in page and "=&lt;script&gt;alert(1)" in page
+    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert f"{gd.scores(MODEL.cross_validate())['rmse']:.4g}" in page
+    assert "chose the exact method" in page and "Exponential(1, 30)" in page
+
+
+def test_reconstruct(capsys):
+    pd.DataFrame({"x": X[:20, 0], "y": X[:20, 1], "dose": np.exp(-X[:20, 0] / 50)}).to_csv("in.csv")
+    flags = ["reconstruct", "in.csv", "--value", "dose", "--spacing", "30", "-o", "out.nc"]
+    physics = ["--equation", "attenuation(k=unknown(0.05))", "--domain", "0:100,0:100"]
+    training = ["--method", "pinn", "--steps", "50", "--lbfgs-steps", "150", "--report", "r.html"]
+    assert main([*flags, "--equation", "__import__('os')"]) == 1
+    assert main([*flags, *physics, *training]) == 0
+    assert float(capsys.readouterr().out.split("k: ")[1]) == pytest.approx(0.02, rel=0.1)
+    found = xr.load_dataset("out.nc")
+    assert_close(found["prediction"], [np.exp(-np.arange(0, 91, 30) / 50)] * 4, 0.05)
+    assert "Training" in Path("r.html").read_text()

@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import time
 import weakref
 
 import dask
@@ -25,6 +24,7 @@ from tests.helpers import (
     scattered,
     tasks_run,
 )
+from tests.processes import eventually
 
 X, Y = scattered(120)
 P = scattered(70, seed=1)[0]
@@ -90,13 +90,6 @@ def test_worker_processes(client):
     assert_close(fitted.covariance(P)[3:50].compute(), COVARIANCE[3:50])
     assert_close(fitted.predict(da.from_array(P, 30)).compute(), MEAN)
     assert_close(client.submit(lambda: model().fit(X, Y).predict(P)).result(), MEAN)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 20
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return condition()
 
 
 def test_the_factor_stays_on_the_workers_until_nothing_needs_it(client):

@@ -43,7 +43,7 @@ class Problem:
     @cached_property
     def sill(self) -> float:
         """The prior variance."""
-        return float(self.covariance.on_host().variance(self.points[:1])[0])
+        return self.covariance.sill(self.points)
 
     @cached_property
     def spread(self) -> float:

@@ -36,6 +36,7 @@ class CompressedPredictor:
     ) -> None:
         self.factor, self.regression, self.query = factor, regression, query
         self.covariance = factor.covariance.averaged(query.block)
+        self.resources = resources
         self.tolerance = self.variance_tolerance = tolerance
         self.description = f"far-field compression to a tolerance of {tolerance:g}"
         if query.variance and factor.dtype == np.float32:
@@ -105,7 +106,7 @@ class CompressedPredictor:
         # Those of far points are small as a rule, and the checks catch the exceptions.
         threshold = min(4 * allowed, math.sqrt(allowed / (100 * self._inverse_norm())))
         form = FastForm(self.covariance, space, allowed, threshold, 3 * threshold / self.spread**2)
-        return sums, form, tiled.invert(graph, self.factor.tiles)
+        return sums, form, tiled.invert(graph, self.factor.for_many(self.resources))
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         self._tasks = self._tasks or self._prepare(graph)

@@ -1,6 +1,5 @@
 """Prediction and posterior covariance with no approximation: ``v = L⁻¹k`` for every target."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,17 +18,12 @@ from gpdask.runtime.resources import RUN, Resources, even_size, split
 
 
 def _cross(
-    covariance: Covariance,
-    points: np.ndarray,
-    weights: np.ndarray,
-    sites: Sites,
-    sums: Array | None,
+    covariance: Covariance, points: np.ndarray, weights: np.ndarray, sites: Sites
 ) -> tuple[Array, Array]:
-    """One tile of ``k``, and the running ``kᵀ weights`` that it extends."""
+    """One tile of ``k``, and its share of ``kᵀ weights``."""
     backend = covariance.backend
     tile = covariance.matrix(points, sites.points)
-    share = backend.multiply(tile.T, backend.asarray(weights))
-    return tile, share if sums is None else share + sums
+    return tile, backend.multiply(tile.T, backend.asarray(weights))
 
 
 def _own_tile(cross: tuple[Array, Array], dtype: Any) -> Array:
@@ -40,8 +34,12 @@ def _sums(covariance: Covariance, points: np.ndarray, weights: np.ndarray, sites
     return to_host(covariance.apply(points, weights, sites.points))
 
 
-def _last_sums(cross: tuple[Array, Array]) -> np.ndarray:
-    return np.asarray(to_host(cross[1]))
+def _share(cross: tuple[Array, Array]) -> Array:
+    return cross[1]
+
+
+def _total(shares: Sequence[Array]) -> np.ndarray:
+    return np.asarray(to_host(sum(shares)))
 
 
 def _squares(tiles: Sequence[Array]) -> np.ndarray:
@@ -100,6 +98,7 @@ class DensePredictor:
     ) -> None:
         self.factor, self.readout, self.query = factor, regression.readout, query
         self.covariance = factor.covariance.averaged(query.block)
+        self._tiles = factor.for_many(resources) if query.variance else None
         self._whole = factor.points, regression.weights
         self._rows = [(factor.points[part], regression.weights[part]) for part in factor.parts]
         n, on_gpu = len(factor.points), resources.device == "cuda"
@@ -118,16 +117,18 @@ class DensePredictor:
 
     def whiten(self, graph: Graph, sites: Ref) -> tuple[list[Ref], Ref]:
         """Tasks for the tiles of ``L⁻¹k``, and for ``kᵀ weights`` from the same tiles of ``k``."""
-        covariance = graph.share(self.covariance)
+        covariance, factor = graph.share(self.covariance), self._tiles
+        assert factor is not None
         tiles: list[Ref] = []
-        for points, weights in self._rows:
-            so_far = Call(operator.getitem, tiles[-1], 1) if tiles else None
-            arguments = covariance, graph.share(points), graph.share(weights), sites, so_far
-            tiles.append(graph.add("cross", _cross, *arguments))
+        for i, (points, weights) in enumerate(self._rows):
+            arguments = covariance, graph.share(points), graph.share(weights), sites
+            tiles.append(graph.hint(graph.add("cross", _cross, *arguments), factor.home(i, 0)))
+        shares = [
+            graph.hint(graph.add("share", _share, tile), factor.home(i, 0))
+            for i, tile in enumerate(tiles)
+        ]
         starts = [Call(_own_tile, tile, self.factor.dtype) for tile in tiles]
-        return tiled.forward(graph, self.factor.tiles, starts), graph.add(
-            "sums", _last_sums, tiles[-1]
-        )
+        return tiled.forward(graph, factor, starts), graph.add("sums", _total, shares)
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         covariance, readout = graph.share(self.covariance), graph.share(self.readout)

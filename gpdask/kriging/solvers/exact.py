@@ -1,6 +1,5 @@
 """Kriging from all observations, through the tiled Cholesky factor."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 from contextlib import suppress
@@ -40,6 +39,15 @@ def _tile_gradient(
     return np.append(gradient, float(weight.trace())) / 2 if on_diagonal else np.append(gradient, 0)
 
 
+def require_room(resources: Resources, n: int, tile_size: int, precision: str, job: str) -> None:
+    """Refuse a factor that the workers cannot hold."""
+    resources.require(
+        factor_bytes(n, tile_size, precision),
+        f"{job} of {n:,} points",
+        'use method="local", or connect a Client with more memory',
+    )
+
+
 class ExactSolver:
     """Factors ``K`` once, in n³/3 flops and 4n² bytes.
 
@@ -59,7 +67,7 @@ class ExactSolver:
     ) -> None:
         n = len(problem.points)
         self.problem, self.tolerance = problem, tolerance
-        self.tile_size = min(tile_size or resources.tile_size(n), n)
+        self.tile_size = resources.tile_size(n, tile_size)
         self._require(resources, precision, "exact kriging")
         absent = int(np.isnan(problem.values).any(axis=1).sum())
         require_host_memory(32 * n * absent, "fields with these many gaps", "fit fewer at a time")
@@ -78,17 +86,23 @@ class ExactSolver:
         if solved is None:
             self.factor = Factor(*matrix) if notes is None else Factor.least_jitter(*matrix)
             solved = self.factor.solve(rhs)
-        self.regression = Regression(problem, solved)
+        self.solved, self.regression = solved, Regression(problem, solved)
         if notes is not None:
             self._report(notes)
 
+    @classmethod
+    def restored(
+        cls, problem: Problem, factor: Factor, solved: np.ndarray, tolerance: float
+    ) -> "ExactSolver":
+        """The solver whose `right_hand_sides` were ``solved`` before."""
+        solver = cls.__new__(cls)
+        solver.problem, solver.tolerance, solver.factor = problem, tolerance, factor
+        solver.tile_size = factor.parts[0].stop
+        solver.solved, solver.regression = solved, Regression(problem, solved)
+        return solver
+
     def _require(self, resources: Resources, precision: str, job: str) -> None:
-        n = len(self.problem.points)
-        resources.require(
-            factor_bytes(n, self.tile_size, precision),
-            f"{job} of {n:,} points",
-            'use method="local", or connect a Client with more memory',
-        )
+        require_room(resources, len(self.problem.points), self.tile_size, precision, job)
 
     def _refine(self, rhs: np.ndarray) -> np.ndarray | None:
         """Solve to float64 accuracy with the float32 factor, or return None if that stalls."""
@@ -149,19 +163,16 @@ class ExactSolver:
         return compressed if compressed.pays() else dense
 
     def with_values(self, values: np.ndarray) -> "ExactSolver":
-        other = copy.copy(self)
-        other.problem = dataclasses.replace(self.problem, values=values)
-        rhs = right_hand_sides(other.problem)
+        problem = dataclasses.replace(self.problem, values=values)
+        rhs = right_hand_sides(problem)
         solved = self._refine(rhs) if self.precision == "mixed" else None
-        other.regression = Regression(
-            other.problem, self.factor.solve(rhs) if solved is None else solved
-        )
-        return other
+        solved = self.factor.solve(rhs) if solved is None else solved
+        return self.restored(problem, self.factor, solved, self.tolerance)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
         # The factor already has its place, and on this machine it no longer counts as free.
         self._require(self.resources(), self.precision, job)
-        return tiled.invert(graph, self.factor.tiles)
+        return tiled.invert(graph, self.factor.for_many(self.resources()))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         graph = Graph()
@@ -191,4 +202,6 @@ class ExactSolver:
             )
             for (i, j), tile in inverse.tiles.items()
         ]
+        for index, share in zip(inverse.tiles, shares):
+            graph.hint(share, inverse.home(*index))
         return np.asarray(np.sum(graph.compute(shares), axis=0))

@@ -1,20 +1,21 @@
 """The Cholesky factor of the observations' covariance, kept on the workers."""
 
+import dataclasses
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from gpdask.backend import Array
+from gpdask.backend import Array, get_backend
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 from gpdask.linalg import tiled
 from gpdask.notices import logger
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import split
+from gpdask.runtime.resources import Resources, current_resources, split
 from gpdask.runtime.scheduler import active_client
 
 
@@ -27,9 +28,31 @@ def _build(
     return covariance.lower_matrix(rows, noise).astype(dtype, copy=False)
 
 
+def _onto(tile: np.ndarray, device: str) -> Array:
+    return get_backend(device).asarray(tile)
+
+
 def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
     """The size of the lower tiles of a matrix of order ``n``."""
     return (4 if precision == "mixed" else 8) * n * (n + min(tile_size, n)) / 2
+
+
+def factor_graph(
+    covariance: Covariance,
+    points: np.ndarray,
+    noise: np.ndarray,
+    parts: list[slice],
+    dtype: Any,
+    floor: float,
+) -> tuple[Graph, tiled.Triangle]:
+    """The tasks that build the matrix's tiles and factor it."""
+    graph = Graph()
+    shared, own = graph.share(covariance), [graph.share(points[part]) for part in parts]
+
+    def source(j: int, i: int) -> Call:
+        return Call(_build, shared, own[j], own[i], noise[parts[i]] if i == j else None, dtype)
+
+    return graph, tiled.factorize(graph, parts, source, floor)
 
 
 def _row_product(
@@ -62,18 +85,23 @@ class Factor:
         tile_size: int,
         jitter: float = 0.0,
         dtype: Any = np.float64,
+        logdet: float = math.nan,
     ) -> None:
-        """May raise `NotPositiveDefinite`. ``jitter`` is a share of the variance."""
+        """May raise `NotPositiveDefinite`. ``jitter`` is a share of the variance.
+
+        With the ``logdet`` of an earlier factorisation, the tiles wait until they are needed.
+        """
         self.covariance, self.points, self.dtype = covariance, points, np.dtype(dtype)
-        self.sill = float(covariance.on_host().variance(points[:1])[0])
+        self.sill = covariance.sill(points)
         self.jitter = jitter * self.sill
         self.noise = noise + self.jitter
         self.parts = split(len(self.points), tile_size)
-        self.logdet = math.nan
+        self.logdet = logdet
         self._tiles: tiled.Triangle | None = None
         self._client: weakref.ref[Any] | None = None
         self._inverse_norm: float | None = None
-        self._compute(active_client())
+        if math.isnan(logdet):
+            self._compute(active_client())
 
     @classmethod
     def least_jitter(
@@ -100,20 +128,43 @@ class Factor:
         assert self._tiles is not None
         return self._tiles
 
+    @property
+    def nbytes(self) -> float:
+        """The size of the tiles."""
+        return factor_bytes(len(self.points), self.parts[0].stop) * self.dtype.itemsize / 8
+
+    def for_many(self, resources: Resources) -> tiled.Triangle:
+        """The tiles, for work that passes over them many times.
+
+        If a worker has room for all of them, each takes a copy and works alone. If not, they stay
+        at home and the work comes to them.
+        """
+        roomy = self.nbytes < 0.25 * resources.memory / resources.workers
+        return dataclasses.replace(self.tiles, workers=()) if roomy else self.tiles
+
+    def adopt(self, rows: Iterable[Iterable[np.ndarray]], resources: Resources) -> None:
+        """Take tiles that were computed before. This process holds one row of them at a time."""
+        factor, client = tiled.Triangle(self.parts, {}, resources.addresses), active_client()
+        for i, row in enumerate(rows):
+            graph, refs = Graph(), []
+            for j, tile in enumerate(row):
+                moved = graph.add("tile", _onto, graph.share(tile), self.covariance.device)
+                refs.append(graph.hint(moved, factor.home(i, j)))
+            factor.tiles.update({(i, j): held for j, held in enumerate(graph.persist(refs))})
+        self._tiles, self._client = factor, None if client is None else weakref.ref(client)
+
     def _compute(self, client: Any) -> None:
         if not math.isnan(self.logdet):
             logger.info("the factor is not on the current scheduler; computing it again")
-        graph, self._tiles = Graph(), None
-        points = [graph.share(self.points[part]) for part in self.parts]
-        covariance = graph.share(self.covariance)
-
-        def source(j: int, i: int) -> Call:
-            noise = self.noise[self.parts[i]] if i == j else None
-            return Call(_build, covariance, points[j], points[i], noise, self.dtype)
-
+            self._tiles = None
+            job = f"the factor of {len(self.points):,} points, which variances rest on,"
+            way_out = "connect a Client with more memory, or ask for the mean alone"
+            current_resources(self.covariance.device).require(self.nbytes, job, way_out)
         # A pivot at the level of rounding is luck, and the solves would be noise.
-        floor = 4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill
-        tiles = tiled.factorize(graph, self.parts, source, float(floor)).persist(graph, "factor")
+        floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
+        matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
+        graph, tiles = factor_graph(*matrix, floor)
+        tiles = tiles.persist(graph, "factor")
         graph = Graph()
         pivots = graph.compute(tiled.diagonal(graph, tiles))
         if pivots[-1] is None:

@@ -165,7 +165,7 @@ class Vecchia:
         """The likelihood with ``noise`` added to the problem's own."""
         problem, graph = self.problem, Graph()
         fields, p = problem.values.shape[1], problem.design.shape[1]
-        sill = float(covariance.on_host().variance(problem.points[:1])[0])
+        sill = covariance.sill(problem.points)
         batches = self._held or self._batches(graph)
         terms = [graph.add("terms", _terms, covariance, noise, sill, batch) for batch in batches]
         if gradient:

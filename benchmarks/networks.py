@@ -1,0 +1,142 @@
+"""Cases for the physics-informed networks. Accuracy is the median over five seeds."""
+
+import multiprocessing
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import gpdask as gd
+from benchmarks import physics
+from benchmarks.harness import CORES, Run, Unavailable, difference, race, versus
+
+SEEDS = range(5)
+
+
+def _one_thread():
+    import torch
+
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", gd.GpdaskWarning)
+
+
+def _over_seeds(function, *arguments):
+    """``function(seed, *arguments)`` for each seed, on one core each, as the rows of an array."""
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _one_thread) as pool:
+        return np.array([f.result() for f in [pool.submit(function, s, *arguments) for s in SEEDS]])
+
+
+def _best_kriging(X, u, P, truth):
+    """The least RMSE of several krigings. Choosing by the truth favours them."""
+    k = gd.kernels
+    models = [gd.Kriging(), gd.Kriging(trend="linear")] + [
+        gd.Kriging(kernel, trend=trend, noise="fit", optimize="reml")
+        for kernel in (k.Matern(1, 5, nu=1.5), k.Matern(1, 5, nu=2.5), k.Gaussian(1, 3))
+        for trend in ("constant", "linear")
+    ]
+    return min(np.sqrt(np.mean((model.fit(X, u).predict(P) - truth) ** 2)) for model in models)
+
+
+def _dose(seed, clustered):
+    (X, y), P = physics.dose_readings(seed, clustered), physics.box_points()
+    truth, start = np.log(physics.dose(P)), time.perf_counter()
+    equation = gd.pinn.Attenuation(gd.pinn.Unknown(1.0))
+    model = gd.pinn.PINN(equation, physics.BOX, seed=seed).fit(X, y)
+    seconds, error = time.perf_counter() - start, np.log(model.predict(P)) - truth
+    own, kriged = np.sqrt(np.mean(error**2)), _best_kriging(X, np.log(y), P, truth)
+    return own / kriged, own, kriged, abs(model.coefficients_["k"] / physics.K - 1), seconds
+
+
+def dose():
+    """60 dose readings in 3-D, k unknown: RMSE of log φ against the best of eight krigings"""
+    for name, clustered in (("uniform", False), ("clustered", True)):
+        rows = _over_seeds(_dose, clustered)
+        ratio, own, kriged, k, seconds = np.median(rows, axis=0)
+        yield (
+            f"{name}: {ratio:.2f}× (by seed {rows[:, 0].round(2)}); {own:.3f} against "
+            f"{kriged:.3f}; k is off by {k:.1%}; {seconds:.0f} s on one core"
+        )
+
+
+def _burgers(seed, sampler):
+    start = time.perf_counter()
+    # No stopping rule, so that all samplers take the same steps.
+    model = physics.burgers_model(sampler=sampler, synchronous=True, tolerance=0, seed=seed).fit()
+    seconds, evaluations = time.perf_counter() - start, model.history_["residual_evaluations"]
+    return physics.burgers_error(model), evaluations.iloc[-1], seconds
+
+
+def burgers():
+    """Burgers' shock, 2,000 collocation points: relative L2 error against Cole-Hopf"""
+    for sampler in ("uniform", "rad", "kriging"):
+        rows = _over_seeds(_burgers, sampler)
+        error, evaluations, seconds = np.median(rows, axis=0)
+        yield (
+            f"{sampler}: {error:.2e} (from {rows[:, 0].min():.1e} to {rows[:, 0].max():.1e}); "
+            f"{evaluations:,.0f} residual evaluations; {seconds:.0f} s on one core"
+        )
+
+
+_STEPS = 300
+
+
+def _dose_run():
+    equation = gd.pinn.Attenuation(physics.K)
+    model = gd.pinn.PINN(equation, physics.BOX, layers=(32,) * 3, steps=10**9, device="cpu")
+    return model._start(*physics.dose_readings(0, False))
+
+
+def our_steps():
+    training = _dose_run().training
+    first = training._objective(training.parameters)[0]
+    yield
+    for _ in range(_STEPS):
+        training._advance()
+    yield first
+
+
+def deepxde_steps():
+    """The same weights, points and loss, so that the first losses can be compared."""
+    os.environ["DDE_BACKEND"] = "pytorch"
+    try:
+        import deepxde as dde
+    except ImportError:
+        raise Unavailable("DeepXDE is not installed") from None
+    import torch
+
+    from gpdask.pinn.surrogate import layers
+
+    run = _dose_run()
+    training, loss, sides = run.training, run.training.loss, torch.tensor(physics.SIDES).float()
+
+    def equation(x, u):
+        laplacian = sum(dde.grad.hessian(u, x, i=i, j=i) for i in range(3))
+        return laplacian + (dde.grad.jacobian(u, x, i=0) ** 2).sum(1, keepdim=True) - physics.K**2
+
+    readings = dde.icbc.PointSetBC(run.table[:, :3], run.table[:, 3:])
+    box = dde.geometry.Cuboid([0] * 3, physics.SIDES)
+    net = dde.nn.FNN(list(loss.sizes), "tanh", "Glorot normal")
+    net.apply_feature_transform(lambda x: 2 * x / sides - 1)
+    net.apply_output_transform(lambda x, u: loss.centre + loss.spread * u)
+    for linear, (matrix, bias) in zip(net.linears, layers(training.parameters, loss.sizes)):
+        linear.weight.data, linear.bias.data = matrix.T.contiguous(), bias.clone()
+    model = dde.Model(dde.data.PDE(box, equation, [readings], anchors=training.points), net)
+    weights = [
+        training.weights["equation"] / float(loss._response) ** 2,
+        training.weights["data"] / loss.spread**2,
+    ]
+    model.compile("adam", lr=training.schedule.learning_rate, loss_weights=weights, verbose=0)
+    first = float(sum(model.train(iterations=1, verbose=0)[0].loss_train[0]))
+    yield
+    start = time.perf_counter()
+    model.train(iterations=_STEPS, display_every=10**9, verbose=0)
+    yield Run(time.perf_counter() - start, 0, 0, first)
+
+
+def training_step():
+    """300 steps of Adam on the dose problem: 3 × 32, 2,000 collocation points, float32"""
+    own, peer = race((our_steps,), (deepxde_steps,), rounds=3)
+    yield versus(own, peer, "DeepXDE")
+    yield f"their first losses differ by a share of {difference(own.answer / peer.answer, 1, 1e-4)}"

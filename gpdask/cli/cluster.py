@@ -1,0 +1,124 @@
+"""Start or join the cluster that the flags ask for."""
+
+import json
+import logging
+import signal
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from gpdask.backend import device_memory, missing_gpu
+from gpdask.runtime.scheduler import progress
+
+# A scheduler runs any code that it is sent, so ours listen on loopback only.
+_LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.ERROR,
+}
+
+
+def cuda_keywords(options: Namespace) -> dict[str, Any]:
+    """The keywords of ``LocalCUDACluster``. With a pool, CuPy must allocate from it too."""
+    pool = {"rmm_pool_size": options.rmm_pool, "rmm_allocator_external_lib_list": ["cupy"]}
+    # Tiles spill to the host early enough to leave room for the tasks that are running.
+    limits = {"device_memory_limit": 0.6, "memory_limit": options.memory_limit or "auto"}
+    return {**_LOCAL, "n_workers": options.workers, **limits, **(pool if options.rmm_pool else {})}
+
+
+def _start(options: Namespace) -> Any:
+    if not options.gpu:
+        from distributed import LocalCluster
+
+        return LocalCluster(
+            n_workers=options.workers,
+            threads_per_worker=max(1, CPU_COUNT // options.workers),
+            memory_limit=options.memory_limit or "auto",
+            **_LOCAL,
+        )
+    if not device_memory():
+        raise RuntimeError(f"--gpu needs a GPU on this machine, but {missing_gpu()}")
+    try:
+        from dask_cuda import LocalCUDACluster
+
+        return LocalCUDACluster(**cuda_keywords(options))
+    except ImportError as error:
+        raise RuntimeError(f'--gpu needs {error.name or error}; install the "gpu" extra') from None
+    except Exception as error:  # NVML's errors have no common base with ours
+        raise RuntimeError(f"dask-cuda could not start its workers: {error!r}") from error
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _security(options: Namespace) -> Any:
+    from distributed import Security
+
+    files = options.tls_ca_file, options.tls_cert, options.tls_key
+    if not any(files):
+        return None
+    if not all(files[:2]):
+        raise ValueError("TLS needs --tls-ca-file and --tls-cert, and --tls-key if that is apart")
+    for path in filter(None, files):
+        path.open("rb").close()
+    names = "tls_ca_file", "tls_client_cert", "tls_client_key"
+    given = {name: str(path) for name, path in zip(names, files) if path}
+    return Security(require_encryption=True, **given)
+
+
+def _join(options: Namespace) -> Any:
+    from distributed import Client
+
+    address, security = options.scheduler, _security(options)
+    if options.scheduler_file:  # Dask would wait for a missing file for ever
+        try:
+            address = str(json.loads(options.scheduler_file.read_text())["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise OSError(
+                f"{options.scheduler_file} gives no address ({error}); is the scheduler running?"
+            ) from None
+    if security is not None and "://" not in address:
+        address = f"tls://{address}"
+    if address.startswith("tls://") and not (
+        security or dask.config.get("distributed.comm.tls.ca-file")
+    ):
+        raise ValueError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
+    try:
+        return Client(address, security=security, timeout=15)
+    except (OSError, RuntimeError) as error:
+        raise OSError(
+            f"no Dask scheduler accepts us at {address} ({error.__cause__ or error}); check the "
+            "address, and any certificates"
+        ) from None
+
+
+@contextmanager
+def running(options: Namespace) -> Iterator[None]:
+    """Work inside the block runs where the flags say, and shows its progress."""
+    remote, own = options.scheduler or options.scheduler_file, options.workers or options.gpu
+    if remote and own:
+        raise ValueError("--gpu starts a cluster; on a running one, pass --device cuda")
+    if options.gpu and options.device == "cpu":
+        raise ValueError("--gpu and --device cpu contradict each other")
+    for flags, needed, what in (
+        (("memory_limit",), own, "--workers or --gpu"),
+        (("rmm_pool",), options.gpu, "--gpu"),
+        (("tls_ca_file", "tls_cert", "tls_key"), remote, "--scheduler or --scheduler-file"),
+    ):
+        if not needed and (given := next((f for f in flags if getattr(options, f)), None)):
+            raise ValueError(f"--{given.replace('_', '-')} needs {what}")
+    with ExitStack() as stack:
+        if remote:
+            stack.enter_context(_join(options))
+        elif own:
+            client = stack.enter_context(stack.enter_context(_start(options)).get_client())
+            # Ctrl-C reaches the workers too. They are closed from here, without their tracebacks.
+            client.run(_ignore_interrupts)
+        stack.enter_context(progress(not options.quiet))
+        yield

@@ -1,0 +1,119 @@
+"""``gpdask doctor``."""
+
+import platform
+from argparse import Namespace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_info
+
+import gpdask
+from gpdask.backend import device_memory, get_backend, missing_gpu
+from gpdask.cli.cluster import running
+from gpdask.kernels import Exponential
+from gpdask.kriging.estimator import Kriging
+from gpdask.runtime.resources import gigabytes, host_memory
+from gpdask.runtime.scheduler import active_client, is_nested, watching
+
+_SHARED = ("numpy", "scipy", "dask", "distributed")
+_OPTIONAL = ("numba", "torch", "cupy-cuda13x", "cupy-cuda12x", "dask-cuda")
+_LIMIT = 1e-8
+
+
+def _versions() -> dict[str, str]:
+    found = {"gpdask": gpdask.__version__, "python": platform.python_version()}
+    for name in (*_SHARED, *_OPTIONAL):
+        for own in metadata.distributions(name=name):
+            found.setdefault(name, own.version)
+    return found
+
+
+def _problem() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    points = np.random.default_rng(0).uniform(0, 100, (340, 2))
+    return points[:300], np.sin(points[:300, 0] / 15), points[300:]
+
+
+def _reference() -> np.ndarray:
+    """The mean and the variance by plain NumPy, on this process's CPU."""
+    X, y, P = _problem()
+    cross = np.exp(-cdist(X, P) / 30)
+    weights = np.linalg.solve(np.exp(-cdist(X, X) / 30) + 0.1 * np.eye(len(X)), cross)
+    return np.array([y @ weights, 1 - (weights * cross).sum(axis=0)])
+
+
+def _examine(device: str) -> dict[str, Any]:
+    """Runs on a worker, as a task."""
+    memory, threads, gpu = host_memory(), None, device_memory()
+    if is_nested():
+        from distributed import get_worker
+
+        worker = get_worker()
+        memory, threads = worker.memory_manager.memory_limit or memory, worker.state.nthreads
+    blas = [own for own in threadpool_info() if own["user_api"] == "blas"]
+    found: dict[str, Any] = {
+        "versions": _versions(),
+        "memory": gigabytes(memory) + (f", {threads} thread(s)" if threads else ""),
+        "BLAS": ", ".join({f"{b['internal_api']}, {b['num_threads']} thread(s)": 0 for b in blas})
+        + "; tasks hold it at one",
+        "device": f"{get_backend('cuda').describe()}, {gigabytes(gpu)}"
+        if gpu
+        else f"CPU ({missing_gpu()})",
+    }
+    X, y, P = _problem()
+    try:
+        model = Kriging(Exponential(1, 30), trend=0, noise=0.1, tile_size=100, device=device)
+        mean, std = model.fit(X, y).predict(P, return_std=True)
+        found["answer"] = np.array([mean, std**2])
+    except Exception as error:
+        found["answer"] = repr(error)
+    return found
+
+
+def _faults(found: dict[str, Any], expected: np.ndarray) -> list[str]:
+    """Print one machine's findings, and return what is wrong with it."""
+    own, versions, answer = _versions(), found.pop("versions"), found.pop("answer")
+    faults = [
+        f"{name} {versions.get(name)} differs from the client's {own[name]}"
+        for name in ("gpdask", "python", *_SHARED)
+        # Patch releases of other packages work together.
+        if versions.get(name, "").split(".")[: 2 + (name == "gpdask")]
+        != own[name].split(".")[: 2 + (name == "gpdask")]
+    ]
+    if isinstance(answer, str):
+        found["check"] = f"failed with {answer}"
+        faults.append("the small problem failed")
+    else:
+        difference = float(abs(answer - expected).max())
+        found["check"] = f"kriging 300 points differs from dense NumPy by {difference:.0e}"
+        faults += ["its answer is wrong"] * (not difference < _LIMIT)
+    listed = ", ".join(f"{name} {version}" for name, version in versions.items())
+    for name, text in {"versions": listed, **found, "verdict": "; ".join(faults) or "ok"}.items():
+        print(f"  {name + ':':<10}{text}")
+    return faults
+
+
+def run(options: Namespace) -> None:
+    """Describe each worker, or this process, and check its arithmetic."""
+    expected, unwell = _reference(), 0
+    with running(options):
+        client = active_client()
+        if client is None:
+            print("this process")
+            unwell = bool(_faults(_examine(options.device), expected))
+        elif not (addresses := sorted(client.nthreads())):
+            raise RuntimeError("the scheduler has no workers; start some, then ask again")
+        for at in addresses if client is not None else ():
+            print(f"worker {at}")
+            future = client.submit(_examine, options.device, workers=[at], pure=False)
+            try:
+                with watching(client, [future]):
+                    unwell += bool(_faults(future.result(300), expected))
+            except ConnectionError:
+                raise
+            except Exception as error:  # such as a worker that has no gpdask
+                print(f"  verdict:  it cannot run gpdask: {error!r}")
+                unwell += 1
+    if unwell:
+        raise RuntimeError(f"{unwell:d} machine(s) failed the check; see the verdicts above")

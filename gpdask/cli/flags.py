@@ -1,0 +1,178 @@
+"""The groups of flags that commands share, and the types of their values."""
+
+import argparse
+import codecs
+import re
+from pathlib import Path
+
+
+def names(text: str) -> list[str]:
+    """Names with commas between them."""
+    return [name.strip() for name in text.split(",")]
+
+
+def numbers(text: str) -> list[float]:
+    """One number, or several with commas between them."""
+    return [float(item) for item in text.split(",")]
+
+
+def ranges(text: str) -> list[tuple[float, float]]:
+    """``LOW:HIGH`` with commas between them."""
+    return [(float(low), float(high)) for low, high in (own.split(":") for own in names(text))]
+
+
+def count(text: str) -> int:
+    """A whole number above zero, which may be written like ``1e6``."""
+    if not (float(text).is_integer() and float(text) >= 1):
+        raise ValueError(text)
+    return int(float(text))
+
+
+def size(text: str) -> str:
+    """A number of bytes with its unit."""
+    if not re.fullmatch(r"(?=.*[1-9])\d+(\.\d+)? ?[kMGT]i?B", text, re.IGNORECASE):
+        raise argparse.ArgumentTypeError(f"{text!r} is no size; write it like 4GB")
+    return text
+
+
+def encoding(text: str) -> str:
+    """The name of a codec for text."""
+    try:
+        "".encode(text)
+        return codecs.lookup(text).name
+    except LookupError:
+        raise ValueError(text) from None
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, equals, spec = text.partition("=")
+    if not (name and equals and spec):
+        raise argparse.ArgumentTypeError(f"write NAME=FILE, not {text!r}")
+    return name, spec
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def table(parser: argparse.ArgumentParser) -> None:
+    """How to read the measurements."""
+    parser.set_defaults(covariates=[], raster=[])
+    add = parser.add_argument_group("input").add_argument
+    add("file", type=Path, metavar="FILE", help="text, GSLIB, Excel, Parquet or GeoJSON")
+    add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
+    add("--value", required=True, metavar="NAME", help="the measured column")
+    add(
+        "--geographic",
+        action=argparse.BooleanOptionalAction,
+        help="coordinates are degrees and lengths km (default: if they are called lon and lat)",
+    )
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="marks a missing value: --na=-9999",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if in doubt")
+    add("--dates", choices=["dmy", "mdy", "ymd"], help="the order in dates, if in doubt")
+    add("--encoding", type=encoding, help="the file's code page, such as cp1252, if in doubt")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, if in doubt")
+
+
+def trend(parser: argparse.ArgumentParser) -> None:
+    """The mean of the field."""
+    add = parser.add_argument_group("trend").add_argument
+    add(
+        "--trend",
+        type=_number_or_word,
+        default="constant",
+        help="constant (default), linear, quadratic, or the known mean",
+    )
+    add("--covariates", type=names, default=[], metavar="A,B", help="columns of external drift")
+    add(
+        "--raster",
+        type=_named_file,
+        action="append",
+        default=[],
+        metavar="NAME=FILE[:VAR]",
+        help="a covariate from NetCDF, Zarr or GeoTIFF",
+    )
+
+
+def kernel(parser: argparse.ArgumentParser) -> None:
+    """The kernel alone."""
+    parser.add_argument(
+        "--kernel",
+        help='such as "spherical(0.59, 897) + nugget(0.05)" (default: chosen from the data)',
+    )
+
+
+def model(parser: argparse.ArgumentParser) -> None:
+    """What is fitted."""
+    add = parser.add_argument_group("model").add_argument
+    add("--noise", type=_number_or_word, default=0.0, help='the errors\' variance, or "fit"')
+    add("--optimize", choices=["variogram", "likelihood", "reml"], help="refit the given kernel")
+    add("--transform", choices=["log", "normal_score"], help="krige transformed values")
+    add("--duplicates", choices=["mean", "error"], default="mean", help="for repeated locations")
+
+
+def method(parser: argparse.ArgumentParser) -> None:
+    """How it is solved."""
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=["auto", "exact", "local"], default="auto", help="all data, or near")
+    add("--neighbors", type=count, metavar="K", help="krige from the K nearest observations")
+    add("--tolerance", type=float, default=1e-6, help="against the dense result (default: 1e-6)")
+    add(
+        "--precision", choices=["double", "mixed"], default="double", help="mixed: a float32 factor"
+    )
+    add("--tile-size", type=count, metavar="N", help="a tile's side (default: from the memory)")
+
+
+def targets(parser: argparse.ArgumentParser, points: bool) -> None:
+    """Where the map is wanted, and where it goes."""
+    group = parser.add_argument_group("map")
+    where, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
+    where("--spacing", type=numbers, metavar="S", help="cover the data so; or one per axis")
+    where("--grid", metavar="FILE[:VAR]", help="the grid of a NetCDF, Zarr or GeoTIFF file")
+    if points:
+        where("--at", type=Path, metavar="TARGETS", help="predict at the rows of this table")
+    add("--mask", metavar="FILE[:VAR]", help="a raster, or a GeoJSON or WKT polygon: what to map")
+    add("--max-cells", type=count, default=250_000_000, metavar="N", help="default: 2.5e8")
+    add("--crs", help="the coordinates' reference system, such as EPSG:28992")
+    formats = ".nc, .zarr, .tif, .csv or .parquet"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
+
+
+def picture(parser: argparse.ArgumentParser) -> None:
+    """``--plot``."""
+    note = "draw the result (default name: OUT as .png)"
+    parser.add_argument("--plot", nargs="?", const=True, type=Path, metavar="PICTURE", help=note)
+
+
+def report(parser: argparse.ArgumentParser) -> None:
+    """``--report``."""
+    note = "one HTML page with the pictures, the scores and every choice"
+    parser.add_argument("--report", type=Path, metavar="PAGE", help=note)
+
+
+def running(parser: argparse.ArgumentParser) -> None:
+    """Where the work runs, and what is printed."""
+    group = parser.add_argument_group("running")
+    where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    where("--workers", type=count, metavar="N", help="start N worker processes (default: threads)")
+    where("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    where("--scheduler-file", type=Path, metavar="FILE", help="the same, from the file it wrote")
+    add("--tls-ca-file", type=Path, metavar="PEM", help="the authority that the cluster trusts")
+    add("--tls-cert", type=Path, metavar="PEM", help="this client's certificate")
+    add("--tls-key", type=Path, metavar="PEM", help="its private key")
+    add("--memory-limit", type=size, metavar="SIZE", help="of each worker, such as 4GB")
+    add("--gpu", action="store_true", help="start a Dask-CUDA worker on each GPU, or on N of them")
+    add("--rmm-pool", type=size, metavar="SIZE", help="give each GPU an RMM pool of this size")
+    add("--device", choices=["auto", "cpu", "cuda"], default="auto", help="where tiles live")
+    add("--overwrite", action="store_true", help="replace outputs that exist")
+    add("-q", "--quiet", action="store_true", help="print only results, warnings and errors")
+    add("--traceback", action="store_true", help="show where an error came from")

@@ -1,0 +1,24 @@
+"""``gpdask plan``."""
+
+from argparse import Namespace
+
+from dask.utils import parse_bytes
+
+from gpdask.cli.cluster import running
+from gpdask.cli.measurements import model_keywords
+from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.plan import describe, imagined, plan_for
+from gpdask.runtime.resources import current_resources
+
+
+def run(options: Namespace) -> None:
+    """Print what a fit would take: on a cluster that the flags describe, or on the one at hand."""
+    settings = Kriging(**model_keywords(options))._settings()
+    if options.memory_limit and not (options.scheduler or options.scheduler_file):
+        device = "cuda" if options.gpu or options.device == "cuda" else "cpu"
+        memory = parse_bytes(options.memory_limit)
+        resources = imagined(options.workers or 1, options.threads, memory, device)
+    else:
+        with running(options):
+            resources = current_resources(options.device)
+    print(describe(plan_for(settings, options.points, options.targets, resources), resources))

@@ -1,0 +1,100 @@
+"""``gpdask reconstruct``."""
+
+import ast
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from gpdask import pinn
+from gpdask.cli import report, results, targets
+from gpdask.cli.cluster import running
+from gpdask.cli.measurements import read_measurements
+from gpdask.io.outputs import MAP_FORMATS
+from gpdask.io.resume import check_resumable
+from gpdask.pinn.equations import BUILT_IN
+from gpdask.reconstruction.workflow import reconstruct
+
+_NAMES: dict[str, Any] = {name.lower(): own for name, own in BUILT_IN.items()}
+_NAMES["unknown"] = pinn.Unknown
+
+
+def _build(node: ast.expr) -> Any:
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name(name)):
+            key = name.lower().replace("_", "")
+            if key not in _NAMES:
+                raise ValueError(f"{name} is none of {', '.join(_NAMES)}")
+            keywords = {word.arg: _build(word.value) for word in getattr(node, "keywords", ())}
+            return _NAMES[key](*map(_build, getattr(node, "args", ())), **keywords)
+        case ast.List(items) | ast.Tuple(items):
+            return [_build(item) for item in items]
+    return ast.literal_eval(node)
+
+
+def parse_equation(text: str) -> pinn.Equation:
+    """A built-in equation from text such as ``heat(diffusivity=unknown(0.1))``. Nothing is run."""
+    try:
+        equation = _build(ast.parse(text.strip(), mode="eval").body)
+        if not isinstance(equation, pinn.Equation):
+            raise ValueError("it is no equation")
+    except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(
+            f'cannot read the equation {text!r}: {error}. Write it like "attenuation(k=unknown(1))"'
+        ) from None
+    return equation
+
+
+def _domain(options: Namespace, axes: list[str]) -> pinn.Box | None:
+    if options.domain is None:
+        if options.exclude or options.boundary is not None:
+            raise ValueError("--exclude and --boundary need --domain")
+        return None
+    if len(options.domain) != len(axes):
+        raise ValueError(f"--domain needs a LOW:HIGH for each of {axes}")
+    holes = [pinn.Ball(ball[:-1], ball[-1]) for ball in options.exclude]
+    return pinn.Box(dict(zip(axes, options.domain)), holes)
+
+
+def run(options: Namespace) -> None:
+    """Map the readings by kriging, by their physics, or by both."""
+    results.check_outputs(options, MAP_FORMATS)
+    equation = options.equation and parse_equation(options.equation)
+    data = read_measurements(options)
+    if equation and data.geographic:
+        raise ValueError("an equation needs lengths, but the coordinates are degrees; project them")
+    box = _domain(options, list(data.points))
+    cells = targets.read_cells(data, options, np.array([box.low, box.high]) if box else None)
+    inputs = targets.identity(options, data, cells)
+    check_resumable(options.output, inputs, options.overwrite)
+    trained: list[pinn.PINN] = []
+    names = "steps", "lbfgs_steps", "sampler", "checkpoint", "device"
+    training = {name: value for name in names if (value := getattr(options, name)) is not None}
+    kriging = {"kernel": options.kernel, "geographic": data.geographic, "device": options.device}
+    with running(options):
+        field = reconstruct(
+            data.points,
+            data.values,
+            cells.grid,
+            equation=equation,
+            method=options.method,
+            domain=box,
+            conditions=[] if options.boundary is None else [pinn.Dirichlet(options.boundary)],
+            mask=cells.mask,
+            validate=options.validate,
+            seed=options.seed,
+            kriging=kriging,
+            pinn={**training, "callback": trained.append},
+        )
+        print(f"method: {field.attrs['method']}, because {field.attrs['reason']}")
+        for name, value in trained[-1].coefficients_.items() if trained else ():
+            print(f"{name}: {value:.6g}")
+        with results.saved_map(field, options, inputs) as written:
+            shown = written, data.points, data.values
+            results.save_picture(lambda plot: plot.field(*shown), options.plot)
+            if options.report:
+                plot = results.plotting()
+                sections: report.Sections = {"Map": (plot.field(*shown),)}
+                if trained:
+                    sections["Training"] = (plot.history(trained[-1]),)
+                report.write(options, sections, field.attrs)

@@ -1,0 +1,75 @@
+"""What goes into ``--report``."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.cli.results import plotting
+from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.validation import scores
+from gpdask.notices import logger
+from gpdask.storage.files import atomically
+from gpdask.variogram import empirical_variogram
+
+_SCORES = {
+    "rmse": "root mean square error",
+    "mae": "mean absolute error",
+    "crps": "continuous ranked probability score",
+    "interval_score": "interval score (95%)",
+    "coverage": "share inside the 95% interval",
+}
+Sections = dict[str, tuple[Any, ...]]
+
+
+def _variogram(model: Kriging) -> tuple[Any, ...]:
+    posterior = model._posterior
+    data, trend = posterior.data, model.trend if isinstance(model.trend, str) else "constant"
+    found = empirical_variogram(
+        data.points,
+        posterior.transform.forward(data.values)[:, 0],
+        trend=trend,
+        covariates=data.covariates if data.covariates.size else None,
+        geographic=posterior.geographic,
+        subsample=20_000,
+        device=model.device,
+    )
+    figure = plotting().variogram(found, model.kernel_, float(np.mean(model.noise_)))
+    of = "transformed values" if model.transform else "values"
+    return f"Of the {of} less their trend. The line is the model that made the map.", figure
+
+
+def of_kriging(model: Kriging, table: pd.DataFrame | None = None, how: str = "") -> Sections:
+    """The variogram, and the validation in ``table``, which is leave-one-out by default."""
+    sections: Sections = {}
+    # The map is written by now, and a part that cannot be made must not lose the rest.
+    try:
+        table = model.cross_validate() if table is None else table
+        numbers = {_SCORES[str(name)]: f"{value:.4g}" for name, value in scores(table).items()}
+        told = how or "Each observation is predicted from all the others."
+        sections["Validation"] = told, numbers, plotting().validation(table)
+    except (MemoryError, ValueError) as error:
+        sections["Validation"] = (f"Left out: {error}",)
+    try:
+        sections["Variogram"] = _variogram(model)
+    except ValueError as error:
+        sections["Variogram"] = (f"Left out: {error}",)
+    return sections
+
+
+def write(options: Namespace, sections: Sections, attrs: Mapping[str, Any]) -> None:
+    """The page, with any warnings first."""
+    from matplotlib import pyplot
+
+    from gpdask.plot.report import page
+
+    settings = {key.replace("_", " "): value for key, value in attrs.items() if key != "notes"}
+    first = {"Warnings": (options.told.warnings,)} if options.told.warnings else {}
+    rest = [line for line in options.told.lines if not line.startswith("wrote ")]
+    whole = {**first, **sections, "Choices made": (rest,), "Model and settings": (settings,)}
+    with atomically(options.report) as draft:
+        draft.write_text(page(f"{options.value} in {options.file.name}", whole), "utf-8")
+    pyplot.close("all")
+    logger.info("wrote %s", options.report)

@@ -1,0 +1,81 @@
+"""Maps, tables, pictures and reports, written where the flags say."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from gpdask.io.outputs import write_map, write_table
+from gpdask.io.rasters import open_map, split_variable
+from gpdask.notices import logger
+from gpdask.storage.files import atomically, check_destination
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
+    """Refuse any output that cannot be written, before any work, and settle the name of --plot."""
+    given = vars(options)
+    rasters = [given.get("grid"), given.get("mask"), *dict(given.get("raster", ())).values()]
+    inputs = [options.file, given.get("at"), *(split_variable(own)[0] for own in rasters if own)]
+    if given.get("plot") is True:
+        options.plot = (options.output or Path(picture)).with_suffix(".png")
+    for name, own in (("output", formats), ("plot", _PICTURES), ("report", (".html", ".htm"))):
+        if given.get(name):
+            check_destination(given[name], own, options.overwrite, inputs)
+
+
+def plotting() -> Any:
+    """``gpdask.plot``, drawing to no screen."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    from gpdask import plot
+
+    return plot
+
+
+def save_picture(draw: Callable[[Any], Any], path: Path | None) -> None:
+    """Write the figure that ``draw`` makes with ``gpdask.plot``, if one was asked for."""
+    if path is not None:
+        figure = draw(plotting())
+        from matplotlib import pyplot
+
+        with atomically(path) as draft:
+            figure.savefig(draft, dpi=110, bbox_inches="tight")
+        pyplot.close(figure)
+        logger.info("wrote %s", path)
+
+
+def save_table(table: pd.DataFrame, path: Path | None) -> None:
+    """Write CSV or Parquet, if it was asked for."""
+    if path is not None:
+        write_table(table, path)
+        logger.info("wrote %s", path)
+
+
+def save_map(field: xr.Dataset, options: Namespace, inputs: Any) -> None:
+    """Compute ``field`` into ``--output``."""
+    write_map(field, options.output, crs=options.crs, overwrite=options.overwrite, inputs=inputs)
+    logger.info("wrote %s", options.output)
+
+
+@contextmanager
+def saved_map(field: xr.Dataset, options: Namespace, inputs: Any) -> Iterator[xr.Dataset]:
+    """Write ``field``, and give it back in a form that pictures need not compute again."""
+    path, shown = options.output, options.plot or options.report
+    reread = shown and path.suffix.lower() in (".nc", ".nc4", ".zarr")
+    if shown and not reread:
+        field = field.persist()
+    save_map(field, options, inputs)
+    if not reread:
+        yield field
+        return
+    with open_map(path) as written:
+        # Names were made safe for the file, and pictures go by the ones that the user gave.
+        names = dict(zip(written["prediction"].dims, field["prediction"].dims))
+        yield written.rename(names) if set(names) <= set(written.coords) else field

@@ -1,0 +1,153 @@
+"""Cells as people type them, turned into numbers."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpdask.io.dates import DATE, read_dates
+
+_WORDS = r"na n/a n.a. #n/a #na <na> nan -nan nat null none nil missing nodata \n 无 缺测 缺失 空"
+_MISSING = frozenset([*_WORDS.split(), "no data", "", "-", "--", "---", "–", "—", "?", ".", "/"])
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
+
+
+class Source(NamedTuple):
+    """A table whose header has been read."""
+
+    names: list[str]
+    #: Gives the cells in chunks, with numbered columns that include those asked for.
+    chunks: Callable[[Sequence[int]], Iterator[pd.DataFrame]]
+    #: What the index counts: lines, rows or features.
+    unit: str
+    #: Whether any number in the first rows has a comma in it.
+    commas: bool = False
+    #: The columns that the format itself marks as coordinates.
+    coordinates: tuple[str, ...] = ()
+
+
+def is_missing(cell: str) -> bool:
+    """Whether ``cell`` is a usual way to say that there is no value."""
+    return cell.strip().casefold() in _MISSING
+
+
+def looks_like_data(cell: str) -> bool:
+    """Whether ``cell`` is a number or a date."""
+    return bool(_NUMBER.fullmatch(cell) or DATE.fullmatch(cell))
+
+
+def _grouped(text: pd.Series, mark: str) -> pd.Series:
+    """Which cells read as thousands with ``mark`` between them."""
+    other = "." if mark == "," else ","
+    return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?", na=False)
+
+
+class Column:
+    """Converts one column, a chunk at a time, and holds all its chunks to one decimal mark."""
+
+    def __init__(
+        self,
+        name: str,
+        where: str,
+        missing: Sequence[str],
+        decimal: str | None,
+        commas: bool,
+        dates: str | None,
+    ) -> None:
+        """``where`` is a phrase such as ``"line {} of soil.csv"``."""
+        self.name, self.where, self.decimal, self.commas = name, where, decimal, commas
+        self._missing = [*_MISSING, *(str(word).strip().casefold() for word in missing)]
+        declared = pd.Series([str(word).replace(",", ".") for word in missing], dtype=str)
+        self._declared, self._order = pd.to_numeric(declared, errors="coerce").dropna(), dates
+        self._parts: list[pd.Series] = []
+        self._dated = False
+        #: For each mark, a cell that has it, and whether all such cells could be thousands.
+        self._marks: dict[str, tuple[int, str, bool]] = {}
+
+    def fault(self, row: int, cell: object, cause: str) -> ValueError:
+        """An error about one cell."""
+        place = self.where.replace("{}", str(row), 1)
+        return ValueError(f"{place} has {cell!r} in column {self.name!r}, {cause}")
+
+    def add(self, cells: pd.Series) -> None:
+        """Take the next chunk."""
+        if cells.dtype.kind == "M":
+            self._parts.append(cells.dt.tz_convert(None) if cells.dt.tz else cells)
+        elif cells.dtype.kind in "fiu" and not self._dated:
+            values = cells.astype(float)
+            if len(fractions := values[values % 1 > 0]):
+                self._marks.setdefault(".", (fractions.index[0], str(fractions.iloc[0]), False))
+            self._parts.append(values)
+        else:
+            # In a spreadsheet or JSON, numbers may stand among the text, and need no reading.
+            typed = (
+                cells.map(type).isin([int, float]) & cells.notna()
+                if cells.dtype == object
+                else None
+            )
+            text = (cells if typed is None else cells.mask(typed)).astype("string").str.strip()
+            if not text.str.isascii().all():
+                text = text.str.normalize("NFKC").str.replace("−", "-")
+            text = text.mask(text.str.casefold().isin(self._missing))
+            present = text.dropna()
+            self._dated |= bool(len(present) and DATE.fullmatch(present.iloc[0]))
+            values = text if self._dated else self._numbers(text)
+            if typed is not None:
+                values[typed] = cells[typed].astype(values.dtype)
+            self._parts.append(values)
+
+    def _note_marks(self, text: pd.Series) -> None:
+        for mark in ",.":
+            if len(own := text[text.str.contains(mark, regex=False)]):
+                row, cell, grouped = self._marks.get(mark, (own.index[0], own.iloc[0], True))
+                self._marks[mark] = row, cell, grouped and bool(_grouped(own, mark).all())
+
+    def _numbers(self, text: pd.Series) -> pd.Series:
+        given = text
+        text = text.mask(
+            text.str.fullmatch(_SPACED, na=False), text.str.replace("[ '’]", "", regex=True)
+        )
+        if self.decimal is None:
+            self._note_marks(text.dropna())
+            if len(self._marks) == 2:
+                self._check_marks()
+        decimal = self.decimal or ("," if "," in self._marks else ".")
+        grouping = "." if decimal == "," else ","
+        if text.str.contains(grouping, regex=False, na=False).any():
+            text = text.mask(_grouped(text, grouping), text.str.replace(grouping, ""))
+            text = text.str.replace(grouping, "?")  # what is left is no number
+        text = text.str.replace(decimal, ".").str.replace(r"(\d)[dD]([-+]\d)", r"\1e\2", regex=True)
+        good = text.str.fullmatch(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)", na=True)
+        if len(bad := text.index[~good]):
+            cause = "which is not a number; correct it, or declare it missing with --na"
+            raise self.fault(bad[0], given[bad[0]], cause)
+        return text.astype("Float64").astype(float)
+
+    def _check_marks(self) -> None:
+        comma, point = self._marks.get(","), self._marks.get(".")
+        doubtful = comma if comma and (point or comma[2]) else None
+        doubtful = point if self.commas and point and point[2] else doubtful
+        if doubtful and self.decimal is None:
+            cause = (
+                "where the mark could be for decimals or for thousands; "
+                'pass --decimal "," or --decimal "."'
+            )
+            raise self.fault(*doubtful[:2], cause)
+
+    def finish(self) -> pd.Series:
+        """The whole column, as floats or as dates."""
+        if self._dated:
+            text = pd.concat([part.astype("string") for part in self._parts])
+            return read_dates(text, self._order, self.fault)
+        self._check_marks()
+        values = pd.concat(self._parts)
+        if values.dtype.kind == "M":
+            return values
+        if len(bad := values.index[np.isinf(values)]):
+            cause = "which is infinite; correct it, or declare it missing with --na"
+            if not np.isin(values[bad], self._declared).all():
+                raise self.fault(bad[0], float(values[bad[0]]), cause)
+        return values.mask(np.isin(values, self._declared)) if len(self._declared) else values

@@ -1,0 +1,76 @@
+"""What a fit would take, worked out by the code that chooses its method and refuses it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from gpdask.kriging.settings import Settings
+from gpdask.kriging.solvers.exact import require_room
+from gpdask.linalg.placement import factor_cost, process_grid
+from gpdask.linalg.tiled import lateness
+from gpdask.notices import Notes
+from gpdask.runtime.resources import RUN, Resources, gigabytes, resources_of, spill_credit
+
+
+class Plan(NamedTuple):
+    """Sizes are in bytes. All but ``prediction_flops`` are of the fit, with the kernel given."""
+
+    points: int
+    neighbors: int | None
+    prediction_flops: float
+    tile_size: int = 0
+    largest_share: float = 0.0
+    #: The inputs and results of the tasks that one worker runs at a time.
+    working: float = 0.0
+    tasks: int = 0
+    flops: float = 0.0
+    traffic: float = 0.0
+
+
+def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
+    """A cluster that is not running. A GPU's host is taken to have as much memory as the GPU."""
+    gpu = memory if device == "cuda" else 0
+    one = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
+    addresses = tuple(map(str, range(workers))) * (workers > 1)
+    return replace(resources_of([one] * workers, device, True), addresses=addresses)
+
+
+def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> Plan:
+    """The plan for ``n`` observations. Raises the `MemoryError` that the fit would."""
+    if (k := settings.neighbours_for(n, resources, Notes())) is not None:
+        return Plan(n, k, targets * (k**3 / 3 + 4 * k * k))
+    size = resources.tile_size(n, settings.tile_size)
+    require_room(resources, n, size, settings.precision, "exact kriging")
+    itemsize, count = 4 if settings.precision == "mixed" else 8, math.ceil(n / size)
+    cost = factor_cost(n, size, resources.workers, itemsize, lateness(resources))
+    tiles = min(2 * RUN + 3, 2 * count) * resources.threads / resources.workers
+    working = tiles * itemsize * size**2
+    return Plan(n, None, float(targets) * n * n, size, cost.largest_share, working, *cost[1:])
+
+
+def describe(plan: Plan, resources: Resources) -> str:
+    """The plan as lines of text."""
+    each, unit = resources.memory / resources.workers, {"cpu": "CPU", "cuda": "GPU"}
+    rows = {
+        "cluster": f"{resources.workers} × {gigabytes(each)} ({unit[resources.device]}), "
+        f"{resources.threads} threads in all"
+    }
+    if plan.neighbors is not None:
+        rows["method"] = f"local, {plan.neighbors} neighbours; the fit runs in the client"
+        prediction = f"about {plan.prediction_flops:.2g} flops"
+    else:
+        count, (p, q) = math.ceil(plan.points / plan.tile_size), process_grid(resources.workers)
+        spills = resources.spill and plan.largest_share + plan.working > 0.6 * each
+        rows |= {
+            "method": "exact",
+            "tile size": f"{plan.tile_size:,}, so {count} × {count} tiles on {p} × {q} workers",
+            "memory per worker": f"{gigabytes(plan.largest_share)} of the factor, and up to "
+            f"{gigabytes(plan.working)} in running tasks{'; some will spill' * bool(spills)}",
+            "tasks": f"{plan.tasks:,}",
+            "flops": f"{plan.flops:.2g}",
+            "traffic": gigabytes(plan.traffic),
+        }
+        prediction = f"at most {plan.prediction_flops:.2g} flops, with the variance"
+    if plan.prediction_flops:
+        rows["prediction"] = prediction
+    return "\n".join(f"{name + ':':<19}{text}" for name, text in rows.items())

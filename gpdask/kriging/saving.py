@@ -1,0 +1,104 @@
+"""A fitted `Kriging` as a tree of plain values and arrays, and back."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.inputs.observations import Labels, Observations
+from gpdask.kernels import Kernel
+from gpdask.kernels.parse import parse_kernel
+from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.posterior import Posterior
+from gpdask.kriging.settings import Settings
+from gpdask.kriging.solvers.exact import ExactSolver
+from gpdask.kriging.solvers.factor import Factor
+from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.linalg import tiled
+from gpdask.notices import Notes, logger
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import current_resources
+from gpdask.storage.archive import Deferred
+
+_ARRAYS = ("points", "values", "noise", "covariates", "dropped", "merged")
+
+
+def _spelled(kernel: Kernel) -> str:
+    try:
+        if parse_kernel(repr(kernel)) == kernel:
+            return repr(kernel)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{kernel} holds Python code, which a saved model never does; keep the script that fits it"
+    )
+
+
+def _tile(factor: Factor, index: tuple[int, int]) -> np.ndarray:
+    return tiled.fetch(Graph(), [factor.tiles[index]])[0]
+
+
+def record(model: Kriging, with_factor: bool) -> dict[str, Any]:
+    """All that `restore` needs. The keywords are those of the fit, whatever was set since."""
+    posterior, settings = model._posterior, model._fitted[0]
+    data, solver = posterior.data, posterior.solver
+    keywords = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
+    keywords["kernel"] = None if settings.kernel is None else _spelled(settings.kernel)
+    keywords["noise"] = np.asarray(settings.noise) if np.ndim(settings.noise) else settings.noise
+    found: dict[str, Any] = {
+        "keywords": keywords,
+        "kernel": _spelled(model.kernel_),
+        "noise": solver.problem.noise,
+        "notes": model.notes_,
+        "data": {name: getattr(data, name) for name in _ARRAYS},
+        "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
+        "labels": data.labels.to_plain(),
+    }
+    if isinstance(solver, LocalSolver):
+        return found | {"neighbors": solver.k}
+    assert isinstance(solver, ExactSolver)
+    factor = solver.factor
+    found["exact"] = {
+        "solved": solver.solved,
+        "logdet": factor.logdet,
+        "jitter": factor.jitter / factor.sill,
+        "dtype": factor.dtype.name,
+        "tile_size": solver.tile_size,
+    }
+    if with_factor:
+        rows = [[(i, j) for j in range(i + 1)] for i in range(len(factor.parts))]
+        found["factor"] = [[Deferred(partial(_tile, factor, at)) for at in row] for row in rows]
+    return found
+
+
+def restore(found: dict[str, Any]) -> Kriging:
+    """The model, on the machines at hand."""
+    keywords = found["keywords"]
+    resources = current_resources("cpu" if keywords["device"] == "cpu" else "auto")
+    if keywords["device"] == "cuda" and resources.device != "cuda":
+        logger.info("the model was fitted on GPUs, and there are none here, so it uses the CPU")
+        keywords["device"] = "auto"
+    settings = Settings(**keywords)
+    values, names = found["index"]["values"], found["index"]["names"]
+    index = pd.MultiIndex.from_tuples(values) if len(names) > 1 else pd.Index(values)
+    index.names = names
+    data = Observations(**found["data"], index=index, labels=Labels.from_plain(found["labels"]))
+    quiet = Notes(silent=True)
+    kernel = parse_kernel(found["kernel"])
+    trend, transform, level, problem = settings.pose(data, kernel, resources.device, quiet)
+    problem = dataclasses.replace(problem, noise=found["noise"])
+    solver: Any
+    if exact := found.get("exact"):
+        tiles, n = found.get("factor"), len(data)
+        size = exact["tile_size"] if tiles else resources.tile_size(n, settings.tile_size)
+        matrix = problem.covariance, problem.points, problem.noise, size
+        factor = Factor(*matrix, exact["jitter"], exact["dtype"], exact["logdet"])
+        if tiles and resources.holds(factor.nbytes):
+            factor.adopt([(tile.fetch() for tile in row) for row in tiles], resources)
+        solver = ExactSolver.restored(problem, factor, exact["solved"], settings.tolerance)
+    else:
+        solver = settings.solve(problem, found["neighbors"], quiet)
+    model = Kriging(**{**keywords, "kernel": settings.kernel})
+    return model._take(settings, Posterior(data, trend, transform, level, solver), found["notes"])

@@ -1,0 +1,30 @@
+"""Physics-informed networks. Only training needs PyTorch; a trained network runs on NumPy."""
+
+from gpdask.pinn.conditions import Dirichlet, Initial, Neumann
+from gpdask.pinn.domain import Ball, Box
+from gpdask.pinn.equations import (
+    AdvectionDiffusion,
+    Attenuation,
+    Burgers,
+    Equation,
+    Heat,
+    Poisson,
+    Unknown,
+)
+from gpdask.pinn.estimator import PINN
+
+__all__ = [
+    "PINN",
+    "AdvectionDiffusion",
+    "Attenuation",
+    "Ball",
+    "Box",
+    "Burgers",
+    "Dirichlet",
+    "Equation",
+    "Heat",
+    "Initial",
+    "Neumann",
+    "Poisson",
+    "Unknown",
+]

@@ -1,0 +1,65 @@
+"""The field and its derivatives, as an equation sees them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpdask.pinn.domain import Domain
+from gpdask.pinn.network import Channels, Pairs
+
+
+class Field:
+    """``u`` at n points, in the user's units.
+
+    Derivatives in ``channels`` are read from the jet. Any other is noted in `asked` and comes
+    from ``fallback``, which takes the axes to differentiate along.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        jet: Tensor,
+        channels: Channels,
+        fallback: Callable[[tuple[int, ...]], Tensor],
+    ) -> None:
+        self._domain, self._channels, self._fallback = domain, channels, fallback
+        self._rows = jet.unbind()
+        self.value = self._rows[0]
+        self.has_time = domain.time is not None
+        self.asked: set[int | Pairs] = set()
+
+    def _second(self, pairs: Pairs) -> Tensor:
+        self.asked |= {pairs, *(axis for pair in pairs for axis in pair)}
+        first, second = self._channels
+        if pairs in second:
+            return self._rows[1 + len(first) + second.index(pairs)]
+        return torch.stack([self._fallback(pair) for pair in pairs]).sum(0)
+
+    def d(self, *axes: str | int) -> Tensor:
+        """The derivative along each of ``axes`` in turn."""
+        columns = tuple(sorted(map(self._domain.index, axes)))
+        if len(columns) == 2:
+            return self._second(((columns[0], columns[1]),))
+        if len(columns) == 1:
+            self.asked.add(columns[0])
+            if columns[0] in self._channels.first:
+                return self._rows[1 + self._channels.first.index(columns[0])]
+        return self._fallback(columns) if columns else self.value
+
+    @property
+    def gradient(self) -> Tensor:
+        """The (n, axes) first derivatives in space."""
+        return torch.stack([self.d(axis) for axis in self._domain.space], 1)
+
+    @property
+    def laplacian(self) -> Tensor:
+        """The sum of the second derivatives in space."""
+        return self._second(tuple((axis, axis) for axis in self._domain.space))
+
+    def wanted(self) -> Channels:
+        """The channels that would have served all that was asked."""
+        return Channels(
+            tuple(sorted(item for item in self.asked if isinstance(item, int))),
+            tuple(sorted(item for item in self.asked if not isinstance(item, int))),
+        )

@@ -1,0 +1,62 @@
+"""Readings matched to a domain, as values of the network's ``u``."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gpdask.inputs.columns import match_names
+from gpdask.inputs.observations import Labels, Observations, read_observations
+from gpdask.notices import Notes
+from gpdask.pinn.domain import Box, Domain
+
+
+def as_box(domain: Any) -> Box | None:
+    """The ``domain`` keyword as a Box."""
+    return domain if isinstance(domain, Box | None) else Box(domain)
+
+
+def _within(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
+    """The readings' places and labels, in the order and with the names of the domain's axes."""
+    labels = data.labels
+    names = match_names(domain.axes, labels.axes) if labels.named else labels.axes
+    if names is None or not len(names) == len(domain.axes) == len(labels.axes):
+        raise ValueError(
+            f"the domain has the axes {list(domain.axes)}, but X has {list(labels.axes)}; "
+            "give both the same"
+        )
+    points = data.points[:, [labels.axes.index(name) for name in names]]
+    if len(outside := np.flatnonzero(~domain.contains(points))):
+        raise ValueError(
+            f"{len(outside)} reading(s) lie outside the domain {domain.box}, such as row "
+            f"{data.index[outside[0]]} at {tuple(points[outside[0]].tolist())}; enlarge the "
+            "domain, or drop them"
+        )
+    return points, dataclasses.replace(
+        labels,
+        axes=domain.axes,
+        named=labels.named or domain.box.axes is not None,
+        axis_attrs={own: labels.axis_attrs.get(name, {}) for own, name in zip(domain.axes, names)},
+    )
+
+
+def read_readings(
+    X: Any, y: Any, domain: Box | Domain | None, log: bool, notes: Notes
+) -> tuple[np.ndarray, Domain | None, Labels]:
+    """A table of the coordinates followed by ``u``, the domain with its axes, and the labels."""
+    data = read_observations(X, y, notes, duplicates=None)
+    points, labels = data.points, data.labels
+    if data.values.shape[1] != 1:
+        raise ValueError(f"a network learns one field, but y has {data.values.shape[1]} columns")
+    domain = Domain(domain, labels.axes) if isinstance(domain, Box) else domain
+    values = data.values[:, 0]
+    if domain is not None:
+        points, labels = _within(data, domain)
+    if log and len(bad := np.flatnonzero(values <= 0)):
+        raise ValueError(
+            f"the equation is solved for the logarithm, which needs positive readings, but "
+            f"{len(bad)} are not, such as row {data.index[bad[0]]} ({values[bad[0]]:g}); drop "
+            "them, or put the detection limit in their place"
+        )
+    labels = dataclasses.replace(labels, fields=None)
+    return np.c_[points, np.log(values) if log else values], domain, labels

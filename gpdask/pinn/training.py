@@ -1,0 +1,216 @@
+"""The training loop: Adam, then L-BFGS, in rounds between which points and readings change."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpdask.pinn import samplers
+from gpdask.pinn.coordinator import Coordinator
+from gpdask.pinn.lbfgs import Lbfgs
+from gpdask.pinn.loss import Loss
+from gpdask.pinn.network import initial_weights
+from gpdask.pinn.settings import WEIGHTS, Schedule
+
+#: A loss this many times the least so far has diverged.
+_BLOWN = 1e8
+_MOST_DECAY = 3e-6
+
+
+class Diverged(Exception):
+    """The loss is no longer a usable number."""
+
+
+def pick_device(device: str) -> str:
+    """Where this process trains."""
+    if device == "cuda" and not torch.cuda.is_available():
+        raise RuntimeError(
+            'device="cuda" needs a CUDA build of PyTorch and a GPU in this process, which trains '
+            'the network; install one, or pass device="cpu"'
+        )
+    return "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+
+
+class Training:
+    """All that changes while a network learns."""
+
+    def __init__(self, loss: Loss, schedule: Schedule, seed: int) -> None:
+        self.loss, self.schedule, self.seed = loss, schedule, seed
+        self.step, self.evaluations, self.outcome, self.warning = 0, 0, "", ""
+        self._decay, self._readings = 0.0, 0
+        self.moves, self.end = -1, schedule.total
+        random = self._random(0)
+        start = np.r_[initial_weights(loss.sizes, random), np.zeros(len(loss.unknowns))]
+        self.parameters = loss.tensor(start, loss.dtype)
+        self.weights = WEIGHTS | ({} if schedule.weights == "balanced" else schedule.weights or {})
+        self.adam = torch.optim.Adam([self.parameters], schedule.learning_rate)
+        self.lbfgs, self.coordinator = Lbfgs(self.parameters), Coordinator()
+        self.history: list[dict[str, Any]] = []
+        self.least, self.idle, self._gain = math.inf, 0, 0.0
+        self.move(loss.domain.sample(schedule.collocation, random))
+
+    def _random(self, purpose: int) -> np.random.Generator:
+        """Randomness from the seed and the step alone, so that a resumed run repeats it."""
+        return np.random.default_rng([self.seed, self.step, purpose])
+
+    def move(self, points: np.ndarray) -> None:
+        """Train on these collocation points from now on."""
+        self.points, self._batch = points, self.loss.batch(points, whole=True)
+        self._current: tuple[float, Tensor] | None = None
+        self.moves += 1
+
+    def set_readings(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Train on these readings from now on."""
+        self.loss.set_readings(points, values)
+        self._readings = len(points)
+        self._batch = self.loss.batch(self.points, whole=True)
+        self._current, self.least, self.idle = None, math.inf, 0
+
+    def extend(self) -> None:
+        """Make sure that a whole round is still to come."""
+        self.outcome, self.end = "", max(self.end, self.step + self.schedule.interval)
+
+    def coefficients(self) -> dict[str, float]:
+        """The unknowns as they stand."""
+        learned = self.loss.learned(self.parameters[self.loss.count :])
+        return {k if at is None else f"{k}[{at}]": float(v) for (k, at), v in learned.items()}
+
+    def _objective(self, parameters: Tensor) -> tuple[float, Tensor]:
+        leaf = parameters.detach().requires_grad_()
+        terms = self.loss.terms(leaf, self._batch)
+        total: Any = sum(self.weights[name] * term for name, term in terms.items())
+        gradient, own = torch.autograd.grad(total, leaf)[0], parameters[: self.loss.count]
+        gradient[: self.loss.count].add_(own, alpha=2 * self._decay)
+        return float(total.detach()) + self._decay * float(own @ own), gradient
+
+    def _balance(self) -> None:
+        """Move the weights towards those that give each term a gradient of the same size."""
+        leaf = self.parameters.detach().requires_grad_()
+        norms = {
+            name: float(torch.autograd.grad(term, leaf, retain_graph=True)[0].norm())
+            for name, term in self.loss.terms(leaf, self._batch).items()
+        }
+        for name, norm in norms.items():
+            if 0 < norm < math.inf and 0 < norms["equation"] < math.inf:
+                wanted = min(max(self.weights["equation"] * norms["equation"] / norm, 1e-3), 1e3)
+                self.weights[name] = self.weights[name] ** 0.7 * wanted**0.3
+
+    def _advance(self) -> None:
+        """One step of the optimiser whose turn it is."""
+        value, gradient = self._current or self._objective(self.parameters)
+        if not value <= _BLOWN * self.least or not math.isfinite(gradient.sum()):
+            raise Diverged(f"{value:.3g}")
+        self.least, schedule = min(self.least, max(value, 1e-4)), self.schedule
+        if self.step < schedule.steps:
+            # A tenfold decay hands L-BFGS weights that have settled.
+            rate = schedule.learning_rate * 0.1 ** (self.step / schedule.steps)
+            self.adam.param_groups[0]["lr"], self.parameters.grad = rate, gradient
+            self.adam.step()
+        elif found := self.lbfgs.step(self._objective, self.parameters, value, gradient):
+            self.parameters.copy_(found[0])
+            self._current = found[1:]
+            self._gain += 1 - found[1] / value
+        else:
+            self._current, self._stuck = (value, gradient), True
+        self.step += 1
+
+    def _sizes(self, points: np.ndarray) -> np.ndarray:
+        """The size of the residual at ``points``."""
+        self.evaluations += len(points)
+        with torch.no_grad():
+            parts = [
+                self.loss.residual(self.parameters, self.loss.batch(part)).norm(dim=0)
+                for part in np.array_split(points, math.ceil(len(points) / 4096))
+            ]
+        return np.nan_to_num(torch.cat(parts).cpu().numpy(), posinf=0)
+
+    def _resample(self) -> None:
+        schedule, domain, random = self.schedule, self.loss.domain, self._random(1)
+        if schedule.sampler == "rad":
+            candidates = domain.sample(samplers.CANDIDATES * schedule.collocation, random)
+            sizes = self._sizes(candidates)
+            self.move(samplers.draw(candidates, sizes, schedule.collocation, random))
+        elif schedule.sampler == "kriging" and not self.coordinator.waiting:
+            places, seed = samplers.probes(domain, self.points, random), int(random.integers(2**62))
+            arguments = domain, places, self._sizes(places), schedule.collocation, seed
+            self.coordinator.submit(partial(samplers.by_kriging, *arguments))
+            self._collect(schedule.synchronous)
+
+    def _collect(self, wait: bool = False) -> None:
+        if (points := self.coordinator.collect(wait)) is not None:
+            self.move(points)
+
+    def _record(self) -> float:
+        with torch.no_grad():
+            terms = {k: float(v) for k, v in self.loss.terms(self.parameters, self._batch).items()}
+        total = sum(self.weights[name] * term for name, term in terms.items())
+        if not total <= _BLOWN * self.least or not math.isfinite(total):
+            raise Diverged(f"{total:.3g}")
+        self.history.append(
+            {
+                "step": self.step,
+                "optimizer": "adam" if self.step <= self.schedule.steps else "lbfgs",
+                "loss": total,
+                **terms,
+                **self.coefficients(),
+                "moves": self.moves,
+                "waiting": self.coordinator.waiting,
+                "residual_evaluations": self.evaluations,
+            }
+        )
+        return total
+
+    def _round(self, tick: Callable[[], Any]) -> None:
+        schedule = self.schedule
+        if self.step:
+            self._resample()
+        if schedule.weights == "balanced" and self.step < schedule.steps:
+            self._balance()
+        # A unit normal prior on the weights, against noise as large as the readings' misfit. It
+        # keeps the network smooth far from noisy readings, and fades when they are exact.
+        misfit = self.weights["data"] * self.history[-1].get("data", 0.0)
+        self._decay, self._current = min(misfit / max(self._readings, 1), _MOST_DECAY), None
+        end = min((self.step // schedule.interval + 1) * schedule.interval, self.end)
+        polishing, self._gain, self._stuck = self.step >= schedule.steps, 0.0, False
+        while self.step < end and not self._stuck:
+            self._advance()
+            self._collect()
+            tick()
+        self.step = end
+        self._record()
+        self.idle = self.idle + 1 if polishing and self._gain < schedule.tolerance else 0
+        if self.idle >= 2:
+            self.outcome = "converged"
+
+    def run(self, between: Callable[[], bool], tick: Callable[[], Any]) -> None:
+        """Train to the end, or until ``between``, called after each round, returns True."""
+        try:
+            if not self.history:
+                self._record()
+        except Diverged:
+            raise ValueError(
+                "the loss is not finite before the first step; check the equation for divisions "
+                "by zero, and for roots or logarithms of negative numbers"
+            ) from None
+        good = self.parameters.clone(), self.step, self.history[-1]["loss"]
+        try:
+            while not self.outcome and self.step < self.end:
+                self._round(tick)
+                if self.history[-1]["loss"] <= 10 * good[2] or self.step > self.schedule.steps:
+                    good = self.parameters.clone(), self.step, self.history[-1]["loss"]
+                if between():
+                    self.outcome = "was stopped"
+        except Diverged as error:
+            self.parameters.copy_(good[0])
+            self.history = [row for row in self.history if row["step"] <= good[1]]
+            self.outcome = f"diverged at step {self.step}"
+            self.warning = (
+                f"the loss diverged to {error} at step {self.step}, so training stopped and the "
+                f"weights of step {good[1]} were kept; lower learning_rate, or check the equation"
+            )
+        finally:
+            self.coordinator.cancel()

@@ -1,0 +1,122 @@
+"""Pictures of a fit: its variogram, its validation, its training."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from scipy import special
+
+from gpdask.kernels import Kernel
+from gpdask.kriging.validation import scores
+from gpdask.plot.labels import literal
+
+
+def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
+    """Unit vectors to average the kernel over: the variogram's direction, or all of them."""
+    count = int(data.attrs.get("dimensions", 2))
+    if "azimuth" in own:
+        azimuth, dip = np.radians([float(own["azimuth"]), float(own.get("dip", 0))])
+        unit = [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), np.sin(dip)]
+        return np.array([[*unit, *[0] * count][:count]])
+    if count == 2:
+        angles = np.linspace(0, np.pi, 36, endpoint=False)
+        return np.c_[np.sin(angles), np.cos(angles)]
+    vectors = np.random.default_rng(0).normal(size=(200, count))
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def variogram(data: xr.Dataset, kernel: Kernel | None = None, noise: float = 0.0) -> Figure:
+    """Semivariance against distance, above the number of pairs in each bin.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `gpdask.empirical_variogram`.
+    kernel : Kernel, optional
+        Drawn along each direction of ``data``, or averaged over all if it has none.
+    noise : float
+        A variance of measurement error, to add to the kernel's curve.
+    """
+    figure, (top, bottom) = pyplot.subplots(
+        2, sharex=True, height_ratios=(4, 1), figsize=(7, 5.2), layout="constrained"
+    )
+    count = data.sizes.get("direction", 1)
+    lags = np.linspace(0, float(data["upper"].max()), 200)[1:]
+    for number in range(count):
+        own, colour = data.isel(direction=number, missing_dims="ignore"), f"C{number}"
+        name = f"azimuth {float(own['azimuth']):g}°" if "azimuth" in own else "data"
+        top.plot(own["distance"], own["semivariance"], "o", color=colour, label=name)
+        width = 0.9 * (own["upper"] - own["lower"]) / count
+        left = own["lower"] + number * width
+        bottom.bar(left, own["pairs"], width, align="edge", color=colour, alpha=0.7)
+        if kernel is not None:
+            curves = [kernel.semivariance(lags[:, None] * u) for u in _directions(data, own)]
+            top.plot(lags, np.mean(curves, axis=0) + noise, color=colour if count > 1 else "k")
+    if kernel is not None:
+        top.set_title(literal(kernel), fontsize="medium", wrap=True)
+    top.set(ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    bottom.set(xlabel="distance", ylabel="pairs")
+    top.legend(loc="lower right")
+    return figure
+
+
+def validation(table: pd.DataFrame) -> Figure:
+    """Observed against predicted, and how often intervals of each level hold the observation.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From ``cross_validate``, or any with ``observed``, ``prediction`` and ``variance``.
+    """
+    score, table = scores(table), pd.DataFrame(table).dropna(subset=["observed", "prediction"])
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.5, 4.8), layout="constrained")
+    observed, predicted = table["observed"], table["prediction"]
+    size = np.clip(3000 / len(table), 0.5, 16)
+    left.scatter(predicted, observed, size, alpha=0.7, linewidths=0, rasterized=True)
+    ends = min(observed.min(), predicted.min()), max(observed.max(), predicted.max())
+    left.plot(ends, ends, "k", linewidth=0.8)
+    left.set(xlabel="predicted", ylabel="observed", title=f"RMSE {score['rmse']:.4g}", aspect=1)
+    std = np.sqrt(table["variance"] + table.get("noise", 0)).clip(lower=1e-150)
+    ranks = table["pit"] if "pit" in table else special.ndtr((observed - predicted) / std)
+    levels = np.linspace(0, 1, 101)
+    held = np.searchsorted(np.sort(abs(2 * ranks - 1)), levels, "right") / len(table)
+    reach = 1.96 * np.sqrt(levels * (1 - levels) / len(table))
+    right.fill_between(levels, levels - reach, levels + reach, color="0.88", label="by chance")
+    right.plot((0, 1), (0, 1), "k", linewidth=0.8)
+    right.plot(levels, held, label="model")
+    right.set(xlabel="level of the interval", ylabel="share of observations inside", aspect=1)
+    right.set(title=f"{score['coverage']:.1%} lie in the 95% interval", xlim=(0, 1), ylim=(0, 1))
+    right.legend(loc="lower right")
+    return figure
+
+
+def history(model: Any) -> Figure:
+    """The terms of a network's loss, and its unknown coefficients, step by step.
+
+    Parameters
+    ----------
+    model : pinn.PINN
+        Fitted or loaded.
+    """
+    table, unknowns = model.history_, list(model.coefficients_)
+    size = (7, 4 + 1.3 * len(unknowns))
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    ratios = [3, *[1] * len(unknowns)]
+    axes = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
+    axes[0].semilogy(table["loss"], "k", label="weighted sum")
+    for term in ("data", "equation", "boundary", "initial"):
+        if term in table:
+            axes[0].semilogy(table[term], label=term, linewidth=1)
+    adam = table.index[table["optimizer"] == "adam"]
+    if len(adam) < len(table):
+        axes[0].axvline(adam[-1], color="0.6", linestyle=":", label="L-BFGS begins")
+    axes[0].set_ylabel("mean square misfit")
+    axes[0].legend()
+    for axis, name in zip(axes[1:], unknowns):
+        axis.plot(table[name])
+        axis.set_ylabel(literal(name))
+    axes[-1].set_xlabel("step")
+    return figure

@@ -1,0 +1,225 @@
+"""Maps in one, two and three dimensions."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from gpdask.inputs.columns import as_floats, default_axes, match_names, read_columns
+from gpdask.io.conventions import horizontal_axes
+from gpdask.plot.labels import label, literal
+
+_MOST_PIXELS, _MOST_DOTS = 1500, 20_000
+
+
+def _checked(data: Any) -> xr.Dataset:
+    data = xr.Dataset({"prediction": data}) if isinstance(data, xr.DataArray) else data
+    if not isinstance(data, xr.Dataset) or "prediction" not in data:
+        raise TypeError("give the Dataset that predict_grid or reconstruct returns")
+    return data[[name for name in ("prediction", "variance") if name in data]]
+
+
+def _stations(X: Any, axes: list[str]) -> list[np.ndarray] | None:
+    """The stations' coordinates along ``axes``."""
+    if X is None:
+        return None
+    values, names, _, dates = read_columns(X, "X")
+    names = names or default_axes(values.shape[1])
+    own = match_names(axes, names) or names[: len(axes)]
+    columns = [values[:, names.index(name)] for name in own]
+    return [(c * 86_400e6).astype("M8[us]") if n in dates else c for n, c in zip(own, columns)]
+
+
+def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> Figure:
+    """A 1-D prediction inside its band of ``± 1.96 σ``.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        A map along one axis. If it has ``quantiles``, the band lies between the outer two, which
+        suits a transformed field better.
+    X, y : array_like, optional
+        The observations.
+    draws : (size, cells) array_like, optional
+        From ``sample_grid`` on the same grid.
+    """
+    own = _checked(data).squeeze()
+    if own["prediction"].ndim != 1:
+        raise ValueError(f"a band needs one axis, not {dict(own.sizes)}; select along the others")
+    x = horizontal_axes(own)[0]
+    limits = data["quantiles"].squeeze() if data.sizes.get("quantile", 0) > 1 else None
+    own, order = own.compute(), np.argsort(own[x].values)
+    figure, axis = pyplot.subplots(figsize=(9, 4.5), layout="constrained")
+    places, mean = own[x].values[order], own["prediction"].values[order]
+    if limits is not None:
+        levels = limits["quantile"].values
+        outer = limits.isel(quantile=[levels.argmin(), levels.argmax()]).values[:, order]
+        name = f"quantiles {levels.min():g} to {levels.max():g}"
+        axis.fill_between(places, *outer, alpha=0.25, label=name)
+    elif "variance" in own:
+        reach, name = 1.96 * np.sqrt(own["variance"].values[order]), "± 1.96 standard deviations"
+        axis.fill_between(places, mean - reach, mean + reach, alpha=0.25, label=name)
+    if draws is not None:
+        lines = np.reshape(np.asarray(draws), (-1, len(order)))[:, order].T
+        axis.plot(places, lines, color="C1", linewidth=0.6, alpha=0.7)[0].set_label("draws")
+    axis.plot(places, mean, label="prediction")
+    if (stations := _stations(X, [x])) is not None and y is not None:
+        axis.plot(stations[0], as_floats(y, "y"), "k.", label="observations")
+    axis.set(xlabel=label(own[x]), ylabel=label(own["prediction"]))
+    axis.legend()
+    return figure
+
+
+def _scales(data: xr.Dataset, y: Any) -> dict[str, tuple[xr.DataArray, str, Any, str]]:
+    """For each panel's title, its values, colours, norm and the ends at which that clips."""
+    panels = {"Prediction": (data["prediction"], "viridis")}
+    if "variance" in data:
+        panels["Standard deviation"] = data["variance"] ** 0.5, "magma"
+    # Wild extrapolation in an empty corner must not wash out the colours where the data are.
+    seen = np.array([-np.inf, np.inf]) if y is None else as_floats(y, "y")
+    low, high = np.nanmin(seen), np.nanmax(seen)
+    logarithmic = data.attrs.get("transform") == "log"
+    found: dict[str, tuple[xr.DataArray, str, Any, str]] = {}
+    for (title, (values, colours)), limits in zip(panels.items(), ((low, high), (0, high - low))):
+        least, most = float(values.min()), float(values.max())
+        under, over = least < limits[0] < most, least < limits[1] < most
+        least, most = limits[0] if under else least, limits[1] if over else most
+        norm = LogNorm if logarithmic and most > 10 * least > 0 and not found else Normalize
+        extend = ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
+        found[title] = values, colours, norm(least, most), extend
+    return found
+
+
+def _shape(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
+    """The aspect of the axes, and their height over their width."""
+    width, height = (
+        float(np.ptp(as_floats(data[name].dropna(data[name].dims[0]), name))) or 1.0
+        for name in (x, y)
+    )
+    stretch = 1.0
+    if data.attrs.get("geographic"):
+        stretch = 1 / max(np.cos(np.radians(float(data[y].mean()))), 0.1)
+    ratio, dated = stretch * height / width, "M" in (data[x].dtype.kind, data[y].dtype.kind)
+    return (stretch, ratio) if 1 / 6 < ratio < 6 and not dated else ("auto", 0.7)
+
+
+def _thinned(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
+    steps = {name: -(-data.sizes[name] // _MOST_PIXELS) for name in (x, y)}
+    return data.thin(steps).transpose(..., y, x).sortby([x, y]).compute()
+
+
+def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
+    if stations is not None and len(stations[0]) <= _MOST_DOTS:
+        size = np.clip(2000 / max(len(stations[0]), 1), 0.3, 12)
+        axis.autoscale(False)
+        axis.scatter(*stations[:2], s=size, c="cyan", linewidths=0)
+
+
+def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
+    """The prediction beside its standard deviation. A line goes to `band`, a volume to `slices`.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From ``predict_grid`` or ``reconstruct``.
+    X : array_like, optional
+        The stations, to mark.
+    y : array_like, optional
+        Their values, to whose range the colours are held.
+    """
+    own = _checked(data).squeeze()
+    axes = horizontal_axes(own)
+    if len(axes) < 2:
+        return band(data, X, y)
+    if own["prediction"].ndim > 2:
+        return slices(data, X, y)
+    east, north = axes
+    gridded = east in own.dims
+    own = _thinned(own, east, north) if gridded else own.compute()
+    (aspect, ratio), scales = _shape(own, east, north), _scales(own, y)
+    size = 6 * len(scales), np.clip(4.6 * ratio, 2.5, 7) + 0.8
+    figure = pyplot.figure(figsize=size, layout="compressed")
+    row = figure.subplots(1, len(scales), sharex=True, sharey=True, squeeze=False)[0]
+    for axis, (title, (values, colours, norm, extend)) in zip(row, scales.items()):
+        at, style = (own[east].values, own[north].values), {"cmap": colours, "norm": norm}
+        if gridded:
+            drawn = axis.pcolormesh(*at, values, rasterized=True, **style)
+        else:
+            drawn = axis.scatter(*at, c=values, s=14, marker="s", linewidths=0, **style)
+        figure.colorbar(drawn, ax=axis, label=label(own["prediction"]), extend=extend)
+        axis.set(title=title, xlabel=label(own[east]), aspect=aspect)
+        _sparse_ticks(axis, own, east)
+    row[0].set_ylabel(label(own[north]))
+    _dots(row[-1], _stations(X, axes))
+    return figure
+
+
+def _sparse_ticks(axis: Any, data: xr.Dataset, x: str) -> None:
+    if data[x].dtype.kind == "M":
+        axis.tick_params("x", rotation=30)
+    else:
+        axis.locator_params("x", nbins=4)
+
+
+def slices(
+    data: xr.Dataset, X: Any = None, y: Any = None, *, along: str | None = None, at: Any = 4
+) -> Figure:
+    """Cuts through a 3-D map on one scale of colours, with the standard deviation below.
+
+    Parameters
+    ----------
+    data, X, y
+        As for `field`. A station is marked on the cut that it is nearest to.
+    along : str, optional
+        The axis to cut. By default the one that is not horizontal.
+    at : int or list
+        A number of evenly spread cuts, or their coordinates. Further axes are cut in the middle.
+    """
+    own = _checked(data).squeeze()
+    dims = [str(dim) for dim in own["prediction"].dims]
+    if len(dims) < 3 or along not in (None, *dims):
+        raise ValueError(f"slices need three axes, with along= one of them; the map has {dims}")
+    order = list(dict.fromkeys([*horizontal_axes(own), *dims[::-1]]))
+    along = along or order[2]
+    east, north, *rest = (dim for dim in order if dim != along)
+    own = own.isel({dim: own.sizes[dim] // 2 for dim in rest})
+    if np.ndim(at):
+        own = own.sel({along: at}, method="nearest")
+    else:
+        middles = (np.arange(at) + 0.5) * own.sizes[along] / at
+        own = own.isel({along: np.unique(middles.astype(int))})
+    own, cuts = _thinned(own, east, north), own[along].values
+    (aspect, ratio), scales = _shape(own, east, north), _scales(own, y)
+    size = 3 * len(cuts) + 1.5, (np.clip(2.9 * ratio, 1.5, 4.5) + 0.5) * len(scales) + 0.4
+    figure = pyplot.figure(figsize=size, layout="compressed")
+    rows = figure.subplots(len(scales), len(cuts), sharex=True, sharey=True, squeeze=False)
+    for row, (title, (values, colours, norm, extend)) in zip(rows, scales.items()):
+        for number, axis in enumerate(row):
+            cut, style = values.isel({along: number}), {"cmap": colours, "norm": norm}
+            drawn = axis.pcolormesh(
+                own[east].values, own[north].values, cut, rasterized=True, **style
+            )
+            axis.set(aspect=aspect)
+            _sparse_ticks(axis, own, east)
+        name = label(own["prediction"]) if title == "Prediction" else title.lower()
+        figure.colorbar(drawn, ax=row, label=name, extend=extend)
+        row[0].set_ylabel(label(own[north]))
+    stations = _stations(X, [east, north, along])
+    for number, (top, bottom) in enumerate(zip(rows[0], rows[-1])):
+        where = {name: own[name].values for name in rest} | {along: cuts[number]}
+        top.set_title(literal(", ".join(f"{k} = {_short(v)}" for k, v in where.items())))
+        bottom.set_xlabel(label(own[east]))
+        if stations is not None and len(stations) == 3:
+            gaps = abs(as_floats(stations[2], "X")[:, None] - as_floats(cuts, along))
+            _dots(bottom, [column[gaps.argmin(axis=1) == number] for column in stations])
+    return figure
+
+
+def _short(value: Any) -> str:
+    value = np.asarray(value)
+    if value.dtype.kind == "M":
+        return str(np.datetime_as_string(value, "auto"))
+    return f"{float(value):.6g}" if value.dtype.kind in "fiu" else str(value)

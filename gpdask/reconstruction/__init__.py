@@ -1,0 +1,1 @@
+"""Choose between kriging and a physics-informed network, or combine them."""

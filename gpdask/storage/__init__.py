@@ -1,0 +1,1 @@
+"""Files that appear only once they are whole, and the format of saved models."""

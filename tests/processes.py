@@ -1,0 +1,63 @@
+"""Commands in processes of their own, on loopback, ended by their ids."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+GPDASK = [sys.executable, "-m", "gpdask"]
+ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def family(process):
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(process.pid)
+        return [parent, *parent.children(recursive=True)]
+    return []
+
+
+def alive(processes):
+    def running(own):
+        with suppress(psutil.NoSuchProcess):
+            return own.is_running() and own.status() != psutil.STATUS_ZOMBIE
+
+    return [own for own in processes if running(own)]
+
+
+def listening(processes):
+    found = (c for own in alive(processes) for c in own.net_connections() if c.status == "LISTEN")
+    return [connection.laddr.ip for connection in found]
+
+
+@contextmanager
+def started(command, folder):
+    """Its output goes to ``folder/log``."""
+    folder.mkdir(exist_ok=True)
+    with (folder / "log").open("w") as log:
+        process = subprocess.Popen(
+            command, cwd=folder, env=ENVIRONMENT, stdout=log, stderr=log, start_new_session=True
+        )
+    try:
+        yield process
+    finally:
+        for own in family(process):
+            with suppress(psutil.NoSuchProcess):
+                own.kill()
+        process.wait()

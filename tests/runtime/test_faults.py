@@ -1,0 +1,142 @@
+"""Workers that die or join, and a scheduler that goes."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+
+import gpdask as gd
+from gpdask import kernels as k
+from gpdask.runtime import scheduler
+from gpdask.runtime.graph import from_numpy
+from tests.helpers import assert_matches, exponential, krige, scattered
+from tests.processes import eventually, free_port, started
+
+X, Y = scattered(400)
+P = scattered(70, seed=1)[0]
+MEAN, COVARIANCE = krige(exponential(2, 30), X, Y, P, 0.1)
+
+
+def model():
+    return gd.Kriging(k.Exponential(2, 30), noise=0.1, tile_size=40, tolerance=0)
+
+
+@dataclass
+class Assassin(WorkerPlugin):
+    """Kills the first worker to start ``count`` tasks of a kind."""
+
+    kind: str
+    count: int
+    marker: str
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and key[0].startswith(f"{self.kind}-"):
+            self.count -= 1
+            if not self.count and not os.path.exists(self.marker):
+                open(self.marker, "x").close()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_killed_worker_changes_no_result(client, tmp_path):
+    for kind in ("trsm", "forward"):
+        client.wait_for_workers(2)
+        fitted, before = model().fit(X, Y) if kind == "forward" else None, set(client.nthreads())
+        client.register_plugin(Assassin(kind, 4, str(tmp_path / kind)), name="assassin")
+        try:
+            fitted = fitted or model().fit(X, Y)
+            assert_matches(fitted, P, MEAN, COVARIANCE)
+        finally:
+            assert eventually(lambda b=before: len(set(client.nthreads()) - b) == 1)
+            client.unregister_worker_plugin("assassin")
+    # And between fit and predict, with tiles of the factor on it.
+    holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+    os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+    assert_matches(fitted, P, MEAN, COVARIANCE)
+    assert eventually(lambda: len(set(client.nthreads()) - {holder}) == 2)
+
+
+def test_large_inputs_go_ahead_of_the_graph_and_outlive_a_worker(client):
+    values = np.random.default_rng(0).normal(size=(3000, 1000))
+    points, y = scattered(300_000)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        lazy = [from_numpy(values, rows) for rows in (300, 3000)]
+        assert np.array_equal(lazy[1].compute(), values)
+        local = gd.Kriging(k.Exponential(1, 9), noise=0.1, neighbors=4).fit(points, y)
+        assert local.predict(from_numpy(P, -1)).compute() == pytest.approx(local.predict(P))
+        before = client.run(os.getpid)
+        os.kill(before[min(before)], signal.SIGKILL)
+        assert all(np.array_equal(own.compute(), values) for own in lazy)
+    assert eventually(lambda: len(set(client.nthreads()) - {min(before)}) == 2)
+
+
+class Gate(WorkerPlugin):
+    """Slows every task, so that a factorisation lasts until another worker is there."""
+
+    def setup(self, worker):
+        self.worker = worker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and self.worker.name == 0 and key[0].startswith("trsm"):
+            threading.Event().wait(0.05)
+
+
+def test_workers_join_during_a_fit_or_before_the_first_is_there():
+    keywords = {
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **keywords) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        client.register_plugin(Gate())
+        fitting = pool.submit(model().fit, X, Y)
+        assert eventually(lambda: cluster.scheduler.tasks)
+        cluster.scale(1)
+        assert eventually(lambda: "trsm" in cluster.scheduler.task_prefixes)
+        cluster.scale(3)
+        client.wait_for_workers(3)
+        assert not fitting.done()
+        assert_matches(fitting.result(), P, MEAN, COVARIANCE)
+        assert sum(bool(own.state.executed_count) for own in cluster.workers.values()) > 1
+
+
+def test_a_lost_scheduler_is_an_error_and_the_model_lives_on(tmp_path):
+    fitted, port = model().fit(X, Y), free_port()
+    command = ["dask", "scheduler", "--host", "127.0.0.1", "--port", str(port)]
+    with (
+        started([*command, "--dashboard-address", "127.0.0.1:0"], tmp_path) as process,
+        Client(f"tcp://127.0.0.1:{port}", timeout=30) as client,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        waiting = pool.submit(scheduler.run, {"x": (int,)}, ["x"])  # there are no workers
+        assert eventually(lambda: client.futures)
+        process.kill()
+        with pytest.raises(ConnectionError, match="scheduler is lost"):
+            waiting.result(20)
+        with pytest.raises(ConnectionError, match="scheduler is lost"):
+            fitted.predict(P)
+        client._timeout = 1  # or closing waits for the attempts to reconnect
+    assert_matches(fitted, P, MEAN, COVARIANCE)
+
+
+def test_an_interrupt_cancels_the_tasks(client, cluster, monkeypatch):
+    def interrupted(futures):
+        assert eventually(lambda: len(cluster.scheduler.tasks) > 50)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("distributed.wait", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:  # which holds the futures, as a notebook does
+        model().fit(X, Y)
+    assert eventually(lambda: not cluster.scheduler.tasks) and caught.traceback

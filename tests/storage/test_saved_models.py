@@ -1,0 +1,165 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client
+
+import gpdask as gd
+from gpdask import kernels as k
+from gpdask import pinn
+from tests.helpers import (
+    assert_close,
+    assert_matches,
+    count,
+    exponential,
+    krige,
+    scattered,
+    tasks_run,
+)
+
+X, Y = scattered(90)
+P = scattered(20, seed=1)[0]
+KERNEL = k.Matern(1 / 3, (30, 15), nu=1.2, azimuth=20) * k.Periodic(1, 2, 500) + k.Nugget(0.05)
+STORED = Path(__file__).parent / "version_1"
+DAYS = pd.date_range("2024-01-01", periods=2, name="time")
+FIELDS = xr.DataArray(np.c_[Y, np.where(Y > 4, np.nan, -Y)], {"time": DAYS}, ("station", "time"))
+TABLE = pd.DataFrame(X, pd.MultiIndex.from_product([["a", "b"], range(45)]), ["lon", "lat"]) / 99
+
+
+@pytest.mark.parametrize("factor", [False, True])
+@pytest.mark.parametrize(
+    ("keywords", "points", "values"),
+    [
+        ({"kernel": KERNEL, "trend": "linear", "noise": np.linspace(0, 1, 90)}, X, Y),
+        ({"kernel": KERNEL, "transform": "normal_score", "precision": "mixed"}, X, Y),
+        ({"kernel": k.Power(1, 9, 1.5), "neighbors": 8}, X, Y),
+        ({"kernel": KERNEL, "geographic": True}, TABLE, FIELDS.assign_attrs(units="K")),
+        (
+            {"kernel": k.Gaussian(1, 9), "noise": "fit", "bounds": {"length": (1, np.inf)}},
+            X,
+            pd.Series(Y, name="dose"),
+        ),
+    ],
+)
+def test_kriging_comes_back_whole(keywords, points, values, factor, tmp_path):
+    model = gd.Kriging(**keywords, tile_size=40).fit(points, values)
+    model.save(tmp_path / "m.zarr", factor=factor)
+    with tasks_run() as names:
+        loaded = gd.load(tmp_path / "m.zarr")
+        spacing = 0.3 if model.geographic else 30
+        field = loaded.predict_grid(spacing=spacing).compute()
+    assert bool(count(names, "potrf")) == (not factor and model.method_ == "exact")
+    xr.testing.assert_identical(field, model.predict_grid(spacing=spacing).compute())
+    pd.testing.assert_frame_equal(loaded.cross_validate(), model.cross_validate())
+    assert loaded.log_marginal_likelihood() == model.log_marginal_likelihood()
+    assert repr(loaded) == repr(model) and "90 observations" in repr(model)
+    np.testing.assert_equal(loaded.get_params(), model.get_params())
+
+
+def test_a_model_moves_between_a_cluster_and_a_laptop(cluster, tmp_path, monkeypatch):
+    expected = krige(exponential(2, 30), X, Y, P, 0.1)
+    with Client(cluster):
+        model = gd.Kriging(k.Exponential(2, 30), noise=0.1, tile_size=25).fit(X, Y)
+        model.save(tmp_path / "m", factor=True)
+        assert_matches(gd.load(tmp_path / "m"), P, *expected)
+    assert_matches(gd.load(tmp_path / "m"), P, *expected)
+    monkeypatch.setattr("gpdask.runtime.resources.Resources.holds", lambda *_: False)
+    small = gd.load(tmp_path / "m")
+    assert_close(small.predict(P), expected[0])
+    with pytest.raises(MemoryError, match="mean alone"):
+        small.predict(P, return_std=True)
+
+
+def test_a_kronecker_posterior(tmp_path):
+    random = np.random.default_rng(0)
+    data = xr.DataArray(random.normal(size=(2, 5)), {"time": DAYS, "x": np.arange(5.0)})
+    forward = [1.0, xr.DataArray(random.normal(size=(5, 5)), dims=("x", "depth"))]
+    post = gd.KroneckerInversion(forward, [k.Exponential(1, 2)] * 2, [0.5, 1.0])
+    post.fit(data.chunk(2), random.normal(size=(2, 5))).save(tmp_path / "p.zarr")
+    loaded = gd.load(tmp_path / "p.zarr")
+    for result in (lambda p: p.mean(), lambda p: p.variance(), lambda p: p.sample(2, 0)):
+        xr.testing.assert_identical(result(loaded).compute(), result(post).compute())
+    assert_close(loaded.log_evidence(), post.log_evidence())
+    assert repr(loaded) == repr(post) and "depth: 5" in repr(post)
+    assert_close(loaded.fit(data.values * 2).mean(), post.fit(data * 2).mean())
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+@pytest.mark.parametrize("source", [pinn.Unknown(0.1), lambda p: 0 * p[:, 0]])
+def test_a_network_predicts_without_torch(source, tmp_path):
+    domain = pinn.Box([(0, 100)] * 2, [pinn.Ball((0, 0), 1), pinn.Box({"y": (99.9, 101)})])
+    conditions = [pinn.Neumann(0, "x-")]
+    model = pinn.PINN(pinn.Poisson(source), domain, conditions=conditions, steps=9, lbfgs_steps=0)
+    model.fit(X[:40], Y[:40]).save(tmp_path / "n.zarr")
+    loaded = gd.load(tmp_path / "n.zarr")
+    xr.testing.assert_identical(*(m.predict_grid(spacing=10).compute() for m in (loaded, model)))
+    pd.testing.assert_frame_equal(loaded.history_, model.history_)
+    assert repr(loaded) == repr(model)
+    if not callable(source):
+        assert_close(loaded.fit(X[:40], Y[:40]).predict(P), model.predict(P))
+        return
+    script = "import sys, gpdask; print(*gpdask.load('n.zarr').predict([[5, 5]]))\n"
+    script += "assert 'torch' not in sys.modules"
+    out = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
+    assert_close([float(out)], model.predict([[5, 5]]))
+
+
+def test_what_cannot_or_must_not_be_saved(tmp_path):
+    with pytest.raises(ValueError, match="holds Python code"):
+        gd.Kriging(k.Gibbs(1, lambda p: 9 + 0 * p[:, 0]), noise=0.1).fit(X, Y).save(tmp_path / "m")
+    model = gd.Kriging(KERNEL).fit(X, Y)
+    model.save(tmp_path / "m")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        model.save(tmp_path / "m")
+    model.fit(X, 2 * Y).save(tmp_path / "m", overwrite=True)
+    assert_close(gd.load(tmp_path / "m").predict(X), 2 * Y)
+    assert [own.name for own in tmp_path.iterdir()] == ["m"]
+
+
+def edit(path, old, new):
+    text = json.dumps(json.loads((path / "zarr.json").read_text()))
+    assert old in text
+    (path / "zarr.json").write_text(text.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda path: shutil.rmtree(path / "a0" / "c"), "damaged .*a0 fails its checksum"),
+        (lambda path: shutil.rmtree(path / "a7"), "damaged .*array a7"),
+        (lambda path: (path / "a1/c/0/0").write_bytes(b"short"), "damaged"),
+        (lambda path: (path / "zarr.json").write_text("{"), "damaged"),
+        (lambda path: (path / "zarr.json").unlink(), "damaged"),
+        (lambda path: edit(path, "Exponential(2", "Exponential(3"), "damaged .*record"),
+        (lambda path: edit(path, '"version": 1', '"version": 2'), "version 2, from a newer"),
+        (lambda path: edit(path, "gpdask-model", "other"), "no model that gpdask saved"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_named(harm, message, tmp_path):
+    harm(shutil.copytree(STORED / "kriging.zarr", tmp_path / "m"))
+    with pytest.raises(ValueError, match=message):
+        gd.load(tmp_path / "m")
+
+
+def test_files_of_version_1_still_open(tmp_path):
+    """These files are never made again. They hold the models that the closed forms describe."""
+    points, values = np.array([[0, 0], [10, 5], [30, 20], [5, 40.0]]), np.array([1, 2, 4, 3.0])
+    for name in ("kriging.zarr", "local.zarr"):
+        rows = slice(None) if name == "kriging.zarr" else slice(3)
+        expected = krige(exponential(2, 30), points[rows], values[rows], np.array([[9.0, 4]]), 0.1)
+        assert_matches(gd.load(STORED / name), [[9.0, 4]], *expected)
+    post = gd.load(STORED / "kronecker.zarr")  # G = 2, Cm = 3, Cd = 4, and d = 0, 1, … 5
+    assert_close(post.mean(), np.arange(6.0).reshape(2, 3) * 6 / 16)
+    assert_close(post.variance(), 3 / 4)
+    network = gd.load(STORED / "pinn.zarr")  # trained on exp(-x / 2)
+    assert_close(network.predict([0.5, 1.5]), np.exp([-0.25, -0.75]), 0.01)
+    assert network.coefficients_["k"] == pytest.approx(0.5, abs=0.02)
+    network.set_params(checkpoint=shutil.copy(STORED / "checkpoint.npz", tmp_path))
+    x = np.linspace(0, 2, 5)
+    assert "resumed from step 200" in network.fit(x, np.exp(-x / 2)).notes_
