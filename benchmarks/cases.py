@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import clusters, inversion, networks, ours, peers, workloads
+from benchmarks import clusters, files, inversion, networks, ours, peers, workloads
 from benchmarks.harness import difference, race, versus
 
 
@@ -218,7 +218,9 @@ CASES = [
     clusters.traffic,
     clusters.projection,
     networks.dose,
+    networks.hybrid,
     networks.burgers,
     networks.training_step,
+    files.reading,
     scaling,
 ]

@@ -21,7 +21,7 @@ def _cluster(workers, memory_limit=0):
         memory_limit=memory_limit,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
-        silence_logs=logging.ERROR,
+        silence_logs=logging.CRITICAL,
     )
     standard_model(tile_size=100).fit(*workloads.observations(800))
     return client

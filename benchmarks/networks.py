@@ -22,42 +22,65 @@ def _one_thread():
     warnings.simplefilter("ignore", gd.GpdaskWarning)
 
 
-def _over_seeds(function, *arguments):
+def _over_seeds(function, *arguments, seeds=SEEDS):
     """``function(seed, *arguments)`` for each seed, on one core each, as the rows of an array."""
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _one_thread) as pool:
-        return np.array([f.result() for f in [pool.submit(function, s, *arguments) for s in SEEDS]])
+        return np.array([f.result() for f in [pool.submit(function, s, *arguments) for s in seeds]])
 
 
-def _best_kriging(X, u, P, truth):
-    """The least RMSE of several krigings. Choosing by the truth favours them."""
+def _krigings(X, u):
     k = gd.kernels
     models = [gd.Kriging(), gd.Kriging(trend="linear")] + [
         gd.Kriging(kernel, trend=trend, noise="fit", optimize="reml")
         for kernel in (k.Matern(1, 5, nu=1.5), k.Matern(1, 5, nu=2.5), k.Gaussian(1, 3))
         for trend in ("constant", "linear")
     ]
-    return min(np.sqrt(np.mean((model.fit(X, u).predict(P) - truth) ** 2)) for model in models)
+    return [model.fit(X, u) for model in models]
 
 
 def _dose(seed, clustered):
-    (X, y), P = physics.dose_readings(seed, clustered), physics.box_points()
-    truth, start = np.log(physics.dose(P)), time.perf_counter()
+    (X, y), start = physics.dose_readings(seed, clustered), time.perf_counter()
     equation = gd.pinn.Attenuation(gd.pinn.Unknown(1.0))
-    model = gd.pinn.PINN(equation, physics.BOX, seed=seed).fit(X, y)
-    seconds, error = time.perf_counter() - start, np.log(model.predict(P)) - truth
-    own, kriged = np.sqrt(np.mean(error**2)), _best_kriging(X, np.log(y), P, truth)
-    return own / kriged, own, kriged, abs(model.coefficients_["k"] / physics.K - 1), seconds
+    model = gd.pinn.PINN(equation, physics.BOX, seed=seed, synchronous=True).fit(X, y)
+    seconds, krigings, ratios = time.perf_counter() - start, _krigings(X, np.log(y)), []
+    for P in (np.random.default_rng(99).uniform(0, physics.SIDES, (6000, 3)), physics.box_points()):
+        maps = [np.log(model.predict(P)), *(own.predict(P) for own in krigings)]
+        own, *kriged = np.sqrt(np.mean((maps - np.log(physics.dose(P))) ** 2, axis=1))
+        # Choosing the best kriging by the truth favours kriging.
+        ratios += [own, own / min(kriged), own / kriged[0]]
+    return *ratios, abs(model.coefficients_["k"] / physics.K - 1), seconds
 
 
 def dose():
-    """60 dose readings in 3-D, k unknown: RMSE of log φ against the best of eight krigings"""
+    """60 dose readings in 3-D, k unknown: RMSE of log φ against kriging's"""
     for name, clustered in (("uniform", False), ("clustered", True)):
         rows = _over_seeds(_dose, clustered)
-        ratio, own, kriged, k, seconds = np.median(rows, axis=0)
-        yield (
-            f"{name}: {ratio:.2f}× (by seed {rows[:, 0].round(2)}); {own:.3f} against "
-            f"{kriged:.3f}; k is off by {k:.1%}; {seconds:.0f} s on one core"
-        )
+        *scores, k, seconds = np.median(rows, axis=0)
+        yield f"{name}: k is off by {k:.1%}; {seconds:.0f} s on one core"
+        for at, where in ((0, "at random points"), (3, "on a grid that includes the faces")):
+            own, best, default = scores[at : at + 3]
+            yield (
+                f"  {where}: {own:.3f}; {best:.2f}× the best of eight krigings (by seed "
+                f"{rows[:, at + 1].round(2)}); {default:.2f}× the default one"
+            )
+
+
+def _hybrid(clustered):
+    axes = {name: np.arange(0.2, high, 0.4) for name, (_, high) in physics.BOX.items()}
+    keywords = {"equation": gd.pinn.Attenuation(), "domain": physics.BOX}
+    table = gd.reconstruct(*physics.dose_readings(0, clustered), axes, **keywords).to_dataframe()
+    truth = physics.dose(table.reset_index()[list(axes)].to_numpy())
+    # Back to the normal distribution of log φ.
+    variance = np.log1p(table["variance"] / table["prediction"] ** 2)
+    error = np.log(table["prediction"]) - variance / 2 - np.log(truth)
+    return [*np.sqrt([np.mean(error ** 2), variance.mean()]).tolist(), np.mean(error ** 2 < 3.84 * variance)]
+
+
+def hybrid():
+    """the hybrid's variance on the dose field, for one seed"""
+    rows = _over_seeds(_hybrid, seeds=(False, True))
+    for name, (error, std, coverage) in zip(("uniform", "clustered"), rows):
+        yield f"{name}: RMSE {error:.3f}, stated {std:.3f}; {coverage:.0%} lie in the 95% interval"
 
 
 def _burgers(seed, sampler):

@@ -33,7 +33,6 @@ def main(folder, **training):
     model = gd.pinn.PINN(
         gd.pinn.Attenuation(k=gd.pinn.Unknown(1.0)),
         ROOM,
-        sampler="kriging",
         callback=lambda model: points.update({model.history_.index[-1]: model.collocation_}),
         progress=True,
         **training,

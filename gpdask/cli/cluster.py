@@ -19,7 +19,7 @@ _LOCAL = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
-    "silence_logs": logging.ERROR,
+    "silence_logs": logging.CRITICAL,  # faults reach the command as errors of their own
 }
 
 

@@ -38,7 +38,10 @@ def _variogram(model: Kriging) -> tuple[Any, ...]:
     )
     figure = plotting().variogram(found, model.kernel_, float(np.mean(model.noise_)))
     of = "transformed values" if model.transform else "values"
-    return f"Of the {of} less their trend. The line is the model that made the map.", figure
+    return (
+        f"Of the {of} less their trend. The line is the model; short distances count most.",
+        figure,
+    )
 
 
 def of_kriging(model: Kriging, table: pd.DataFrame | None = None, how: str = "") -> Sections:

@@ -111,7 +111,7 @@ class Column:
             text.str.fullmatch(_SPACED, na=False), text.str.replace("[ '’]", "", regex=True)
         )
         if self.decimal is None:
-            self._note_marks(text.dropna())
+            self._note_marks(text[text.str.fullmatch(r"[-+\d.,eEdD]+", na=False)])
             if len(self._marks) == 2:
                 self._check_marks()
         decimal = self.decimal or ("," if "," in self._marks else ".")

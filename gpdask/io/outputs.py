@@ -108,7 +108,9 @@ def _to_tiff(field: xr.Dataset, crs: Any, path: Path) -> None:
         east, north = bands[x].values.astype(float), bands[y].values.astype(float)
         dx, dy = (np.ptp(own) / (len(own) - 1) for own in (east, north))
         stack = bands.to_dataarray("band").drop_vars([x, y, "band"]).drop_encoding()
-        stack.attrs = {**field.attrs, "long_name": tuple(names)}
+        # To rioxarray, "transform" is the grid's.
+        tags = {"value_transform" if k == "transform" else k: v for k, v in field.attrs.items()}
+        stack.attrs = {**tags, "long_name": tuple(names)}
         stack = stack.rio.set_spatial_dims(x, y).rio.write_nodata(np.nan, inplace=True)
         transform = Affine(dx, 0, east[0] - dx / 2, 0, -dy, north[0] + dy / 2)
         stack.rio.write_transform(transform, inplace=True)

@@ -1,5 +1,6 @@
 """Named columns from a table in any of the formats, which is told by its content."""
 
+import re
 import unicodedata
 import zlib
 from collections.abc import Sequence
@@ -15,6 +16,10 @@ from gpdask.io.text import encodings, open_bytes, text_source
 from gpdask.notices import logger, warn
 
 _PLACEHOLDERS = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
+_TOTAL = re.compile(
+    r"\s*(((grand|sub) ?)?totals?|sum|mean|average|median|min|max|count|summe|合计|总计|平均):?\s*",
+    re.IGNORECASE,
+)
 _HIGH_PLACEHOLDERS = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767)
 
 
@@ -148,6 +153,7 @@ class Table:
             for cells in source.chunks(positions):
                 formats.refuse_length(self.path, count := count + len(cells))
                 cells = _without_blanks(cells, positions[0]) if source.unit != "feature" else cells
+                cells = self._without_totals(cells)
                 for column, at in zip(columns, positions):
                     column.add(cells[at])
         except (EOFError, zlib.error) as error:
@@ -155,7 +161,23 @@ class Table:
         table = pd.DataFrame({column.name: column.finish() for column in columns}, copy=False)
         for name in names:
             _doubt_placeholders(table[name])
+        numbers = table.select_dtypes(float)
+        sums, last = numbers.iloc[:-1].sum(), numbers.iloc[-1:].sum()
+        if len(table) > 4 and (np.isclose(sums, last, 1e-6, 0) & (last != 0)).sum() > 1:
+            warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
         return table
+
+    def _without_totals(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Summaries below a table would otherwise be stations far from all the others."""
+        if self.source.unit == "feature" or 0 not in cells:
+            return cells
+        labels = cells.iloc[-8:, :2].astype("string").fillna("")
+        rows = [row for row, *own in labels.itertuples() if any(map(_TOTAL.fullmatch, own))]
+        # A column of such words, as in a table of statistics, is data.
+        if not rows or len(rows) == len(labels) or rows != list(labels.index[-len(rows) :]):
+            return cells
+        warn(f"{self.source.unit} {rows[0]} of {self.path} begins a summary, which is left out")
+        return cells.drop(rows)
 
 
 def _without_blanks(cells: pd.DataFrame, probe: int) -> pd.DataFrame:

@@ -39,7 +39,7 @@ class Stationary(Leaf):
     dip: float = field(default=0.0, kw_only=True)
     roll: float = field(default=0.0, kw_only=True)
 
-    #: A further field that a fit may change; `shape_slope` is then its derivative.
+    #: A further field that a fit may change; `_shape_slope` is then its derivative.
     shape: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:

@@ -17,11 +17,10 @@ _PLAIN = ("step", "end", "evaluations", "outcome", "weights", "history", "least"
 
 def write(path: Path, identity: str, training: "Training", added: np.ndarray) -> None:
     """Store ``training`` and the readings that were ``added`` to it."""
-    adam = training.adam.state[training.parameters]
     tensors = {
         "parameters": training.parameters,
         "pairs": training.lbfgs.pairs,
-        **{f"adam_{name}": tensor for name, tensor in adam.items()},
+        "moments": training.moments,
     }
     record = {name: getattr(training, name) for name in _PLAIN}
     record |= {"version": VERSION, "identity": identity, "count": training.lbfgs.count}
@@ -58,7 +57,7 @@ def read(path: Path, identity: str) -> tuple[dict[str, Any], dict[str, np.ndarra
 
 def restore(training: "Training", record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Put ``training`` back where `write` found it."""
-    tensor, dtype = training.loss.tensor, training.loss.dtype
+    tensor = training.loss.tensor
     training.move(arrays["points"])
     for name in _PLAIN:
         setattr(training, name, record[name])
@@ -66,9 +65,4 @@ def restore(training: "Training", record: dict[str, Any], arrays: dict[str, np.n
     training.lbfgs.pairs.copy_(tensor(arrays["pairs"]))
     training.lbfgs.products[:] = arrays["products"]
     training.lbfgs.count = record["count"]
-    if "adam_step" in arrays:
-        training.adam.state[training.parameters] = {
-            "step": tensor(arrays["adam_step"]).float().cpu(),
-            "exp_avg": tensor(arrays["adam_exp_avg"], dtype),
-            "exp_avg_sq": tensor(arrays["adam_exp_avg_sq"], dtype),
-        }
+    training.moments.copy_(tensor(arrays["moments"]))

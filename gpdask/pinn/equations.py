@@ -18,7 +18,7 @@ class Unknown:
         The first guess, which also sets the size of the steps. By default 1, except that
         `Attenuation` takes its guess from the readings.
     positive : bool, optional
-        Learn its logarithm. By default true for diffusivities, viscosities and ``k``.
+        Keep it above zero. By default true for diffusivities, viscosities and ``k``.
     """
 
     start: float | None = None

@@ -47,10 +47,10 @@ class PINN(RegressorMixin, BaseEstimator):
         The widths of the hidden tanh layers.
     weights : dict or "balanced", optional
         Fixed weights for some of the terms, or weights that even out the terms' gradients. By
-        default ``equation`` has 0.5 and the others 1.
+        default ``equation`` has 0.1 and the others 1.
     collocation : int
         The number of points at which the equation is enforced.
-    sampler : {"rad", "kriging", "uniform"}
+    sampler : {"kriging", "rad", "uniform"}
         How those points move. Half stay uniform, and half follow the residual, which ``"rad"``
         evaluates at every candidate, and ``"kriging"`` at a tenth as many probes, from which Dask
         kriges it while training goes on. ``"uniform"`` points never move.
@@ -65,6 +65,7 @@ class PINN(RegressorMixin, BaseEstimator):
     tolerance : float
         Stop when two rounds of L-BFGS in a row each gain less than this share of the loss.
     seed : int
+        Repeats a run exactly, unless the kriging sampler's jobs run beside it.
     device : {"auto", "cpu", "cuda"}
         Training runs in this process, and prediction on the workers.
     precision : {"single", "double"}
@@ -99,7 +100,7 @@ class PINN(RegressorMixin, BaseEstimator):
         layers: Sequence[int] = (24, 24, 24, 24),
         weights: Any = None,
         collocation: int = 2000,
-        sampler: str = "rad",
+        sampler: str = "kriging",
         interval: int = 100,
         synchronous: bool = False,
         steps: int = 500,
@@ -164,7 +165,9 @@ class PINN(RegressorMixin, BaseEstimator):
             self._publish(run)
             run.review()
         finally:
-            del self._inbox
+            late = sum(map(len, vars(self).pop("_inbox")))
+        if late:
+            run.notes.warn(f"{late} reading(s) came after training ended, and are not in the model")
         self._publish(run)
         return self
 

@@ -1,5 +1,6 @@
 """The terms of the loss, each without units, so that metres or millimetres train alike."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -101,7 +102,12 @@ class Loss:
         values = {}
         for (key, unknown), step in zip(self.unknowns.items(), _PACE * raw.double()):
             start = unknown.start or 0.0
-            values[key] = start * step.exp() if unknown.positive else start + (start or 1) * step
+            if unknown.positive:
+                # Exponential upwards, but linear near zero: early training often drives a
+                # coefficient there, and its logarithm would have no gradient left to come back by.
+                values[key] = start * (step + math.asinh(1)).sinh().abs()
+            else:
+                values[key] = start + (start or 1) * step
         return values
 
     def _coefficients(self, raw: Tensor, batch: Batch) -> dict[str, Tensor]:

@@ -124,7 +124,7 @@ class Run:
 
         def after_round() -> bool:
             stop = between()
-            while inbox:
+            while inbox and not stop:
                 self._add(inbox.popleft())
                 training.extend()
             self._store()

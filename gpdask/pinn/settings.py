@@ -7,7 +7,7 @@ from typing import Any
 
 from gpdask.inputs.columns import check_count
 
-WEIGHTS = {"data": 1.0, "equation": 0.5, "boundary": 1.0, "initial": 1.0}
+WEIGHTS = {"data": 1.0, "equation": 0.1, "boundary": 1.0, "initial": 1.0}
 
 _CHOICES = {
     "sampler": ("kriging", "rad", "uniform"),

@@ -47,7 +47,7 @@ class Training:
         start = np.r_[initial_weights(loss.sizes, random), np.zeros(len(loss.unknowns))]
         self.parameters = loss.tensor(start, loss.dtype)
         self.weights = WEIGHTS | ({} if schedule.weights == "balanced" else schedule.weights or {})
-        self.adam = torch.optim.Adam([self.parameters], schedule.learning_rate)
+        self.moments = self.parameters.new_zeros((2, len(start)))
         self.lbfgs, self.coordinator = Lbfgs(self.parameters), Coordinator()
         self.history: list[dict[str, Any]] = []
         self.least, self.idle, self._gain = math.inf, 0, 0.0
@@ -99,6 +99,15 @@ class Training:
                 wanted = min(max(self.weights["equation"] * norms["equation"] / norm, 1e-3), 1e3)
                 self.weights[name] = self.weights[name] ** 0.7 * wanted**0.3
 
+    def _adam(self, gradient: Tensor, rate: float) -> None:
+        """Written out, because PyTorch's optimisers take seconds to import its compiler."""
+        mean, square = (
+            self.moments[0].lerp_(gradient, 0.1),
+            self.moments[1].lerp_(gradient**2, 1e-3),
+        )
+        size = (square / (1 - 0.999 ** (self.step + 1))).sqrt_().add_(1e-8)
+        self.parameters.addcdiv_(mean, size, value=-rate / (1 - 0.9 ** (self.step + 1)))
+
     def _advance(self) -> None:
         """One step of the optimiser whose turn it is."""
         value, gradient = self._current or self._objective(self.parameters)
@@ -108,8 +117,7 @@ class Training:
         if self.step < schedule.steps:
             # A tenfold decay hands L-BFGS weights that have settled.
             rate = schedule.learning_rate * 0.1 ** (self.step / schedule.steps)
-            self.adam.param_groups[0]["lr"], self.parameters.grad = rate, gradient
-            self.adam.step()
+            self._adam(gradient, rate)
         elif found := self.lbfgs.step(self._objective, self.parameters, value, gradient):
             self.parameters.copy_(found[0])
             self._current = found[1:]

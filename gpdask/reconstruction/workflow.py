@@ -61,6 +61,7 @@ def reconstruct(
         What many and even means: at least this many places, a coefficient of variation of
         nearest-neighbour distances under this, and at most this share of the domain empty.
     seed : int
+        Training is synchronous here, so the same seed gives the same map.
     kriging, pinn : dict, optional
         Further keywords for `Kriging` and for `pinn.PINN`.
 
@@ -96,9 +97,8 @@ def reconstruct(
     )
     values = xr.DataArray(np.exp(u) if equation.log else u, None, "row", labels.name, labels.attrs)
     kriger = Kriging(**{"transform": "log" if equation.log else None, **(kriging or {})})
-    network = PINN(
-        equation, region.named, **{"conditions": conditions, "seed": seed, **(pinn or {})}
-    )
+    training = {"conditions": conditions, "seed": seed, "synchronous": True, **(pinn or {})}
+    network = PINN(equation, region.named, **training)
 
     folds: list[Fold] = []
     if method == "auto":

@@ -59,17 +59,21 @@ def active_client() -> Any:
 
 
 @contextmanager
-def watching(client: Any, futures: Iterable[Any] = ()) -> Iterator[None]:
-    """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C."""
+def watching(client: Any, futures: Iterable[Any] = (), given: Any = None) -> Iterator[None]:
+    """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C.
+
+    Those that were futures already in the ``given`` tasks belong to someone else, and are spared.
+    """
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
+    held = given or {}
     try:
         yield
     except BaseException as error:
         if client.status == "running":
             with suppress(Exception):
-                client.cancel(list(futures))
+                client.cancel([f for f in futures if not isinstance(held.get(f.key), type(f))])
         gone = isinstance(error, CancelledError | OSError) and client.status != "running"
         if gone or isinstance(error, CommClosedError):
             raise _lost() from error
@@ -129,7 +133,7 @@ def run(
         from distributed import as_completed, wait
 
         futures = submit(client, tasks, keys, hints or {})
-        with watching(client, [f for f in futures if not isinstance(tasks[f.key], type(f))]):
+        with watching(client, futures, tasks):
             if shown:
                 with progress_bar(label, len(futures)) as bar:
                     for _ in as_completed(futures):

@@ -26,19 +26,19 @@ def stream(
     block) numbers are ``done`` are not computed.
     """
     tasks: dict[Any, Any] = {}
-    places = {}
+    places: dict[Any, list[Any]] = {}  # two variables may be one array
     for number, (array, target) in enumerate(zip(dask.optimize(*arrays), targets)):
         tasks.update(array.dask)
         windows = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks))
         for block, (key, window) in enumerate(windows):
             if (number, block) not in done:
-                places[key] = target, window
+                places.setdefault(key, []).append((target, window))
     lock = threading.Lock()
 
     def write(key: Any, block: Any) -> None:
-        target, window = places[key]
         with lock:
-            target[window] = block
+            for target, window in places[key]:
+                target[window] = block
 
     client = scheduler.active_client()
     if client is None:
@@ -59,7 +59,8 @@ def stream(
     }
     # Each future is let go once its block is written, which frees the block.
     waiting = set(scheduler.submit(client, tasks, list(places), {"workers": homes}))
-    with scheduler.watching(client, waiting), scheduler.progress_bar(label, len(places)) as bar:
+    bar = scheduler.progress_bar(label, len(places))
+    with scheduler.watching(client, waiting, tasks), bar:
         for future in as_completed(waiting):
             write(future.key, future.result())
             waiting.discard(future)

@@ -72,9 +72,10 @@ def test_compose_runs_the_demo_over_tls_and_refuses_strangers(tls, tmp_path):
         ):
             bare.recv(1)
         stranger = Security(tls_ca_file=str(tls / "ca.pem"))
-        for scheme in ("tls", "tcp"):
+        for scheme, security in (("tls", stranger), ("tcp", None)):
             with pytest.raises((OSError, TypeError)):
-                Client(f"{scheme}://127.0.0.1:{port}", security=stranger, timeout=1)
+                address = f"{scheme}://127.0.0.1:{port}"
+                Client(address, security=security, timeout=1, set_as_default=False)
         assert logs.read_text().count("Receive client connection") == 1
 
 

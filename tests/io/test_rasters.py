@@ -43,7 +43,7 @@ def write_tiff(name, values, transform=None, crs="EPSG:28992"):
 @pytest.mark.parametrize("name", ["soil.tif", "soil.nc", "soil.zarr"])
 @pytest.mark.filterwarnings("ignore:Consolidated")
 def test_a_covariate_is_matched_by_its_coordinates(name):
-    soil = SOIL.where(SOIL.x + SOIL.y > ORIGIN.sum() + 5)
+    soil = SOIL.where((SOIL.x != SOIL.x[-1]) | (SOIL.y != SOIL.y[0]))
     if name == "soil.tif":
         write_tiff(name, soil.values)
     else:
@@ -125,3 +125,9 @@ def test_netcdf_and_zarr_follow_the_conventions():
         assert "_FillValue" not in file["x"].ncattrs() and file["x"].units == "m"
     with rasterio.open("netcdf:out.nc:prediction") as file:
         assert_close(next(file.sample([X.min(axis=0)])), [found["prediction"][0, 0]])
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_two_variables_may_be_one_array(name):
+    gd.write_map(SOIL.chunk(7).to_dataset().assign(twin=lambda field: field["soil"]), name)
+    assert_close(xr.load_dataset(name)[["soil", "twin"]].to_dataarray(), [SOIL, SOIL])

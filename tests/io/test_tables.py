@@ -181,3 +181,12 @@ def test_a_file_past_the_limits_is_refused_with_its_size(tmp_path, monkeypatch):
     for content in (CLEAN, FRAME.to_parquet()):
         with pytest.raises(ValueError, match="3 rows or more"):
             read(tmp_path, content)
+
+
+def test_a_row_of_totals_is_no_station(tmp_path):
+    rows = "site,x,y,dose\na,1.5,2,0.125\nb,3,4.25,-7\nc,5,6,\n"
+    with pytest.warns(gd.GpdaskWarning, match="line 5 .* summary"):
+        found = read(tmp_path, rows + "Total,9.5,12.25,-6.875\nMean:,3,4,-3\n")
+    np.testing.assert_array_equal(found, EXPECTED)
+    with pytest.warns(gd.GpdaskWarning, match="line 6 .* looks like a total"):
+        read(tmp_path, rows + "d,1,1,1\n,10.5,13.25,\n")

@@ -157,7 +157,7 @@ def test_a_job_that_cannot_fit_is_refused_with_both_sizes():
     X, y = scattered(1_000_000, 1)
     with pytest.raises(
         MemoryError,
-        match=r'needs 4,0\d\d\.\d GB, but this machine has [\d.,]+ .B; use method="local"',
+        match=r'needs 4\.0 TB, but this machine has [\d.,]+ .B; use method="local"',
     ):
         gd.Kriging(KERNEL, noise=1, method="exact").fit(X, y)
 

@@ -105,3 +105,15 @@ def test_lbfgs_steps_are_those_of_the_two_loop_recursion(monkeypatch):
         for (s, y), share in zip(pairs, shares[::-1]):
             q += s * (share - y @ q / (s @ y))
         assert_close(optimiser._direction(torch.tensor(gradient)), -q)
+
+
+def test_adam_steps_are_those_of_pytorch():
+    X = np.random.default_rng(0).uniform(size=(9, 2))
+    training = pinn.PINN(pinn.Poisson(), precision="double")._start(X, X[:, 0]).training
+    twin = training.parameters.clone()
+    optimiser = torch.optim.Adam([twin], 0.01)
+    for training.step in range(3):
+        twin.grad = training._objective(training.parameters)[1]
+        training._adam(twin.grad, 0.01)
+        optimiser.step()
+    assert_close(training.parameters, twin)

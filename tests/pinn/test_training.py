@@ -24,7 +24,9 @@ Y = 2 + X[:, 0] ** 2 - X[:, 1] ** 2
 
 def small(equation=None, **keywords):
     short = {"layers": (8, 8), "collocation": 100, "steps": 30, "lbfgs_steps": 30, "interval": 10}
-    return pinn.PINN(equation or pinn.Poisson(), [(0, 1)] * 2, **{**short, **keywords})
+    return pinn.PINN(
+        equation or pinn.Poisson(), [(0, 1)] * 2, **{"sampler": "rad", **short, **keywords}
+    )
 
 
 @pytest.mark.parametrize("sampler", ["kriging", "rad", "uniform"])
@@ -73,6 +75,8 @@ def test_readings_added_in_the_last_round_are_learned():
     model = small(callback=add, **keywords).fit(X[:3], Y[:3])
     assert model.predict_grid(spacing=1).attrs["observations"] == 30
     assert abs(model.predict(X) - Y).max() < 0.3 * abs(few.predict(X) - Y).max()
+    with pytest.warns(gd.GpdaskWarning, match="30 reading.* after training ended"):
+        small(callback=lambda model: model.add_readings(X, Y) or True).fit(X, Y)
     with pytest.raises(RuntimeError, match="pass all of them to fit"):
         model.add_readings(X, Y)
 

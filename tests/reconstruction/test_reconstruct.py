@@ -12,6 +12,7 @@ RANDOM = np.random.default_rng(0)
 EVEN = qmc.Halton(2, scramble=False).random(151)[1:]
 GRID = {"x": np.linspace(0, 1, 21), "y": np.linspace(0, 1, 17)}
 SMALL = {"layers": (12, 12), "collocation": 150, "steps": 50, "lbfgs_steps": 150}
+SMALL["sampler"] = "rad"
 
 
 def dose(x, y):
