@@ -73,7 +73,10 @@ def _hybrid(clustered):
     # Back to the normal distribution of log φ.
     variance = np.log1p(table["variance"] / table["prediction"] ** 2)
     error = np.log(table["prediction"]) - variance / 2 - np.log(truth)
-    return [*np.sqrt([np.mean(error ** 2), variance.mean()]).tolist(), np.mean(error ** 2 < 3.84 * variance)]
+    return [
+        *np.sqrt([np.mean(error**2), variance.mean()]).tolist(),
+        np.mean(error**2 < 3.84 * variance),
+    ]
 
 
 def hybrid():

@@ -1,6 +1,7 @@
 """Commands in processes of their own, on loopback, ended by their ids."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -50,10 +51,13 @@ def listening(processes):
 def started(command, folder):
     """Its output goes to ``folder/log``."""
     folder.mkdir(exist_ok=True)
+    # A suite that runs in the background ignores Ctrl-C, which the command would inherit.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
             command, cwd=folder, env=ENVIRONMENT, stdout=log, stderr=log, start_new_session=True
         )
+    signal.signal(signal.SIGINT, before)
     try:
         yield process
     finally:

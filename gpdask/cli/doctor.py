@@ -97,6 +97,7 @@ def _faults(found: dict[str, Any], expected: np.ndarray) -> list[str]:
 def run(options: Namespace) -> None:
     """Describe each worker, or this process, and check its arithmetic."""
     expected, unwell = _reference(), 0
+    options.quiet = options.told.quiet = True  # the small problem's progress is only clutter
     with running(options):
         client = active_client()
         if client is None:

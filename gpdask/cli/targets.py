@@ -10,7 +10,8 @@ import xarray as xr
 from gpdask.cli import measurements
 from gpdask.cli.measurements import Measurements, check_crs
 from gpdask.inputs.columns import is_angle, match_names, read_columns
-from gpdask.inputs.grid import Grid, check_spacing, read_mask, refuse_size
+from gpdask.inputs.grid import Grid, check_spacing, refuse_size
+from gpdask.inputs.masks import read_mask
 from gpdask.inputs.observations import Labels
 from gpdask.io.conventions import settle_crs
 from gpdask.io.outputs import TIFF_FORMATS, check_tiff

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.inputs.columns import as_floats, match_names
-from gpdask.inputs.grid import as_polygon
+from gpdask.inputs.masks import as_polygon
 from gpdask.io.formats import read_json
 from gpdask.runtime.resources import require_host_memory
 

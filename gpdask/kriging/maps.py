@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from gpdask.inputs.columns import as_floats, match_names
-from gpdask.inputs.grid import Grid, cell_table, paint, read_mask
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import cell_table, paint, read_mask
 from gpdask.inputs.observations import Labels
 from gpdask.kriging.points import require_covariates
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic

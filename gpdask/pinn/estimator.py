@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from gpdask.inputs.columns import read_matrix, refuse_rows
-from gpdask.inputs.grid import read_mask
+from gpdask.inputs.masks import read_mask
 from gpdask.notices import Notes, warn
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.readings import read_readings

@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 
 from gpdask.backend import get_backend
-from gpdask.inputs.grid import Grid, cell_table, paint
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import cell_table, paint
 from gpdask.pinn.domain import Domain
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import lengths

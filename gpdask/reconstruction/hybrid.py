@@ -15,7 +15,8 @@ import xarray as xr
 from scipy import linalg, optimize
 from sklearn.base import clone
 
-from gpdask.inputs.grid import Grid, read_mask
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import read_mask
 from gpdask.kernels import Matern
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.transforms import Log, Transform

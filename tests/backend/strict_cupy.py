@@ -84,6 +84,7 @@ class DeviceArray:
 for _name in "add sub mul truediv floordiv mod pow matmul and or".split():  # noqa: SIM905
     for _form in ("__{}__", "__r{}__", "__i{}__"):
         setattr(DeviceArray, _form.format(_name), _lifted(getattr(np.ndarray, _form.format(_name))))
+del DeviceArray.__imatmul__  # CuPy has none
 for _name in "lt le gt ge eq ne neg abs invert".split():  # noqa: SIM905
     setattr(DeviceArray, f"__{_name}__", _lifted(getattr(operator, _name)))
 for _cast in (len, float, int, bool):

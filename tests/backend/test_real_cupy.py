@@ -46,12 +46,10 @@ def signature(function):
         return inspect.signature(function)
     except ValueError:
         text = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
-    kind = inspect.Parameter
-    kinds = {"": kind.POSITIONAL_OR_KEYWORD, "*": kind.VAR_POSITIONAL, "**": kind.VAR_KEYWORD}
-    parts = [re.search(r"(\**)(\w+)(:[^=]*)?(=.*)?$", own.strip()) for own in text.split(",")]
-    return inspect.Signature(
-        [kind(p[2], kinds[p[1]], default=p[4] or kind.empty) for p in parts if p]
-    )
+    # Cython writes C types before names, which Python cannot parse.
+    parts = [re.search(r"(\**\w*|/)(:[^=]*)?(=.*)?$", own.strip()) for own in text.split(",")]
+    names = ", ".join(part[1] + "=None" * bool(part[3]) for part in parts)
+    return inspect.signature(eval(f"lambda {names}: None"))
 
 
 def check(name, count, keywords):

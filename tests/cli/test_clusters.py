@@ -38,7 +38,7 @@ def chunks_written(folder):
 
 
 def test_ctrl_c_leaves_no_process_and_all_listened_on_loopback(folder):
-    with started([*GPDASK, *KRIGE, "--spacing", "0.15", "--workers", "2"], folder) as process:
+    with started([*GPDASK, *KRIGE, "--spacing", "0.1", "--workers", "2"], folder) as process:
         assert eventually(lambda: chunks_written(folder))
         everyone = family(process)
         assert len(everyone) >= 3 and set(listening(everyone)) == {"127.0.0.1"}
