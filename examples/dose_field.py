@@ -57,10 +57,13 @@ def main(folder, **training):
         drawn = axis.pcolormesh(dose.x, dose.y, error, norm=CenteredNorm(0, 25), cmap="RdBu_r")
         axis.set_title(f"Error of {name}")
     figure.colorbar(drawn, ax=top[2], label="%", shrink=0.8, extend="both")
-    steps = list(points)
-    for axis, step in zip(bottom, (steps[0], steps[len(steps) // 2], steps[-1])):
-        axis.plot(points[step][:, 0], points[step][:, 1], "k.", markersize=2)
-        axis.set(title=f"Collocation points at step {step}", xlabel="x")
+    for axis, steps in zip(bottom, np.array_split(list(points), 3)):
+        x, y, _ = np.vstack([points[step] for step in steps]).T
+        counts, *edges = np.histogram2d(x, y, (15, 12), [ROOM["x"], ROOM["y"]])
+        drawn = axis.pcolormesh(*edges, counts.T / counts.mean(), vmin=0.7, vmax=1.8, cmap="Greens")
+        axis.plot(*points[steps[-1]][:, :2].T, "k.", markersize=1)
+        axis.set(title=f"Collocation points, steps {steps[0]} to {steps[-1]}", xlabel="x")
+    figure.colorbar(drawn, ax=bottom[2], label="density against uniform", shrink=0.8)
     folder.mkdir(exist_ok=True)
     figure.savefig(folder / "dose_field.png", dpi=90)
     return model

@@ -165,8 +165,9 @@ class PINN(RegressorMixin, BaseEstimator):
             self._publish(run)
             run.review()
         finally:
-            late = sum(map(len, vars(self).pop("_inbox")))
-        if late:
+            inbox = self._inbox
+            del self._inbox
+        if late := sum(len(rows) for rows in inbox):
             run.notes.warn(f"{late} reading(s) came after training ended, and are not in the model")
         self._publish(run)
         return self
