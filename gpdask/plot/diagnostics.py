@@ -12,15 +12,14 @@ from scipy import special
 from gpdask.kernels import Kernel
 from gpdask.kriging.validation import scores
 from gpdask.plot.labels import literal
+from gpdask.variogram.empirical import direction
 
 
 def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
     """Unit vectors to average the kernel over: the variogram's direction, or all of them."""
     count = int(data.attrs.get("dimensions", 2))
     if "azimuth" in own:
-        azimuth, dip = np.radians([float(own["azimuth"]), float(own.get("dip", 0))])
-        unit = [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), np.sin(dip)]
-        return np.array([[*unit, *[0] * count][:count]])
+        return direction(float(own["azimuth"]), float(own.get("dip", 0)), count)[None]
     if count == 2:
         angles = np.linspace(0, np.pi, 36, endpoint=False)
         return np.c_[np.sin(angles), np.cos(angles)]
