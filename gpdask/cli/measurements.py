@@ -93,7 +93,7 @@ def read_measurements(options: Namespace) -> Measurements:
 
 def model_keywords(options: Namespace) -> dict[str, Any]:
     """The flags that are keywords of `Kriging`."""
-    return {name: value for name, value in vars(options).items() if name in Kriging().get_params()}
+    return {name: getattr(options, name) for name in Kriging().get_params() if name in options}
 
 
 def fit_model(data: Measurements, options: Namespace) -> Kriging:

@@ -74,7 +74,7 @@ def read_cells(data: Measurements, options: Namespace, extent: np.ndarray | None
                 f"--raster {name}=FILE, in the --grid file, or in a table with --at"
             )
         covariates[name] = look_up(found, axes, f"the raster {name!r}", data.geographic, True)
-    template = xr.DataArray(np.broadcast_to(0, grid.shape), grid.coords, grid.dims)
+    template = grid.template
     probe = xr.Dataset({"prediction": template}, attrs={"geographic": int(data.geographic)})
     settle_crs(probe, options.crs)
     return Cells(template, wanted, covariates or None)

@@ -65,6 +65,11 @@ def as_floats(data: Any, what: str) -> np.ndarray:
     return np.where(np.ma.getmaskarray(data), np.nan, array) if np.ma.isMA(data) else array
 
 
+def as_dates(days: np.ndarray) -> np.ndarray:
+    """The dates that `as_floats` turned into ``days``, to the microsecond."""
+    return np.asarray((days * 86_400e6).round().astype("M8[us]"))
+
+
 class Columns(NamedTuple):
     """A matrix, with the names and attributes of its columns where it had any."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import as_floats, axis_role, check_degrees, match_names
+from gpdask.inputs.columns import as_dates, as_floats, axis_role, check_degrees, match_names
 from gpdask.inputs.observations import Labels
 
 #: Past this, a spacing in the wrong unit is far likelier than a real request.
@@ -64,7 +64,7 @@ def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool
     if geographic:
         axes[1] = axes[1][axes[1] <= 90]
     return {
-        name: (axis * 86_400e6).round().astype("M8[us]") if name in labels.dates else axis
+        name: as_dates(axis) if name in labels.dates else axis
         for name, axis in zip(labels.axes, axes)
     }
 
@@ -152,6 +152,11 @@ class Grid:
     def coords(self) -> dict[Any, Any]:
         """The coordinates of a map."""
         return {**self.axes, **self.extras}
+
+    @property
+    def template(self) -> xr.DataArray:
+        """An array that stands for this grid in ``predict_grid``, and takes no memory."""
+        return xr.DataArray(np.broadcast_to(0, self.shape), self.coords, self.dims)
 
     def within(self, low: np.ndarray, high: np.ndarray) -> "Grid":
         """The part of the grid between two corners, give or take the rounding of float32."""

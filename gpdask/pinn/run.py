@@ -76,13 +76,13 @@ class Run:
 
         random = np.random.default_rng([check_count(seed, "seed", 0), 1])
         count = max(schedule.collocation // 10, 20) * max(len(self.domain.axes) - 1, 1)
-        self._edges = [c._sample(self.domain, count, random) for c in self.conditions]
+        edges = [c._sample(self.domain, count, random) for c in self.conditions]
         device, given = pick_device(schedule.device), self.table[:, -1]
         loss = Loss(
             self.equation,
             self.domain,
             schedule.layers,
-            self._edges,
+            edges,
             given,
             device,
             schedule.precision,

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from gpdask.inputs.columns import as_floats, default_axes, match_names, read_columns
+from gpdask.inputs.columns import as_dates, as_floats, default_axes, match_names, read_columns
 from gpdask.io.conventions import horizontal_axes
 from gpdask.plot.labels import label, literal
 
@@ -30,7 +30,7 @@ def _stations(X: Any, axes: list[str]) -> list[np.ndarray] | None:
     names = names or default_axes(values.shape[1])
     own = match_names(axes, names) or names[: len(axes)]
     columns = [values[:, names.index(name)] for name in own]
-    return [(c * 86_400e6).astype("M8[us]") if n in dates else c for n, c in zip(own, columns)]
+    return [as_dates(c) if n in dates else c for n, c in zip(own, columns)]
 
 
 def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> Figure:

@@ -92,26 +92,21 @@ def hybrid_map(
     kernel, noise, scores = calibrate(folds, points, u)
     coverage = float(np.mean(abs(scores) < 1.96))
     notes.tell(f"the variance is calibrated on {len(scores)} held-out readings")
-    kriging = Kriging(kernel, trend=0, noise=noise, device=model._device())
-    kriging.fit(dict(zip(grid.axes, points.T)), u - network(points))
     wanted, device = read_mask(grid, mask), model._device()
-    template = xr.DataArray(da.empty(grid.shape), grid.coords, grid.dims)
-    residual = kriging.predict_grid(template, mask=wanted)
+    kriging = Kriging(kernel, trend=0, noise=noise, device=device)
+    kriging.fit(dict(zip(grid.axes, points.T)), u - network(points))
+    residual = kriging.predict_grid(grid.template, mask=wanted)
     trend = network.on(grid, wanted, device)
     mean = trend + residual["prediction"].data
     # Stationary errors miss the corners, where nothing holds the networks together.
     doubt = sum((fold.network.on(grid, wanted, device) - trend) ** 2 for fold in folds) / len(folds)
-    variance = da.maximum(residual["variance"].data, doubt)
+    variance = da.maximum(residual["variance"].data, doubt).rechunk(mean.chunks)
     back = Log() if network.log else Transform()
     arrays = {
-        "prediction": (da.map_blocks(back.mean, *_alike(mean, variance)), labels.value_attrs),
-        "variance": (da.map_blocks(back.variance, *_alike(mean, variance)), labels.variance_attrs),
+        "prediction": (da.map_blocks(back.mean, mean, variance), labels.value_attrs),
+        "variance": (da.map_blocks(back.variance, mean, variance), labels.variance_attrs),
     }
     found = {"residual_kernel": repr(kernel), "noise": noise, "held_out_coverage": coverage}
     return xr.Dataset(
         {name: (grid.dims, *own) for name, own in arrays.items()}, grid.coords, attrs | found
     )
-
-
-def _alike(first: da.Array, second: da.Array) -> tuple[da.Array, da.Array]:
-    return first, second.rechunk(first.chunks)

@@ -112,7 +112,7 @@ def reconstruct(
             )
         method = "kriging" if enough else "hybrid"
         notes.tell(f"chose the {method} method, because {reason}")
-    template = xr.DataArray(np.broadcast_to(0, cells.shape), cells.coords, cells.dims)
+    template = cells.template
     if method == "kriging":
         field = kriger.fit(places, values).predict_grid(template, mask=mask)
     elif method == "pinn":
