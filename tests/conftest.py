@@ -25,6 +25,14 @@ def one_torch_thread():
         sys.modules["torch"].set_num_threads(1)
 
 
+@pytest.fixture(autouse=True)
+def no_client_left_open():
+    """The garbage collector would close it during a later test, and can deadlock that one."""
+    yield
+    clients = sys.modules["distributed"].Client._instances if "distributed" in sys.modules else ()
+    assert not [own for own in clients if own.status not in ("closed", "newly-created")]
+
+
 @pytest.fixture(scope="session")
 def reference():
     folder = os.environ.get("GPDASK_REFERENCE_DATA")

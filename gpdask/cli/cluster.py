@@ -72,9 +72,26 @@ def _security(options: Namespace) -> Any:
     return Security(require_encryption=True, **given)
 
 
-def _join(options: Namespace) -> Any:
+def connect(address: str, **keywords: Any) -> Any:
+    """A ``distributed.Client``, which is closed at once if it fails to connect.
+
+    Left to the garbage collector, it may be closed on the thread of the next client's event loop.
+    That waits for a lock which the next client holds until its loop has started.
+    """
     from distributed import Client
 
+    client = Client.__new__(Client)
+    try:
+        client.__init__(address, **keywords)
+    except BaseException:
+        if getattr(client, "status", "newly-created") != "newly-created":
+            client.close()
+            client._loop_runner.stop()  # close() skips this if the failure closed the connection
+        raise
+    return client
+
+
+def _join(options: Namespace) -> Any:
     address, security = options.scheduler, _security(options)
     if options.scheduler_file:  # Dask would wait for a missing file for ever
         try:
@@ -90,7 +107,7 @@ def _join(options: Namespace) -> Any:
     ):
         raise ValueError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
     try:
-        return Client(address, security=security, timeout=15)
+        return connect(address, security=security, timeout=15)
     except (OSError, RuntimeError) as error:
         raise OSError(
             f"no Dask scheduler accepts us at {address} ({error.__cause__ or error}); check the "

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import sys
+import threading
 
 import dask
 import numpy as np
@@ -15,9 +16,10 @@ import zarr
 
 import gpdask as gd
 from gpdask.cli import doctor, main
+from gpdask.cli.cluster import connect
 from gpdask.runtime import resources
 from tests.helpers import assert_close, scattered
-from tests.processes import GPDASK, alive, eventually, family, listening, started
+from tests.processes import GPDASK, alive, eventually, family, free_port, listening, started
 
 X, Y = scattered(300)
 KERNEL = "exponential(1, 30) + nugget(0.05)"
@@ -144,3 +146,14 @@ def test_a_mixed_cluster_uses_its_cpus_or_is_refused(client, monkeypatch):
     probed[second]["gpu"] = 4 * 10**9
     found = resources.current_resources()
     assert found.device == "cuda" and 19 * 8 * found.tile_size(10**6) ** 2 < 0.31 * 4e9
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+def test_a_failed_connection_leaves_no_event_loop(scheme):
+    def loops():
+        return {own for own in threading.enumerate() if own.name == "IO loop"}
+
+    before = loops()
+    with pytest.raises((OSError, TypeError)):
+        connect(f"{scheme}://127.0.0.1:{free_port()}", timeout=0.2)
+    assert loops() <= before

@@ -12,8 +12,9 @@ from pathlib import Path
 import pytest
 import xarray as xr
 import yaml
-from distributed import Client, Security
+from distributed import Security
 
+from gpdask.cli.cluster import connect
 from tests.processes import ENVIRONMENT, eventually, free_port, started
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -75,7 +76,7 @@ def test_compose_runs_the_demo_over_tls_and_refuses_strangers(tls, tmp_path):
         for scheme, security in (("tls", stranger), ("tcp", None)):
             with pytest.raises((OSError, TypeError)):
                 address = f"{scheme}://127.0.0.1:{port}"
-                Client(address, security=security, timeout=1, set_as_default=False)
+                connect(address, security=security, timeout=1, set_as_default=False)
         assert logs.read_text().count("Receive client connection") == 1
 
 
