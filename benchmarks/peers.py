@@ -127,13 +127,20 @@ def sklearn_likelihood(n):
     yield GaussianProcessRegressor(kernel).fit(X, y).log_marginal_likelihood_value_
 
 
-def _gstat(n, call, answer, targets=((0, 0),)):
-    """Time one call inside R, apart from starting R and reading the data."""
+def run_r(script, folder):
+    """Run a script that prints its own time and writes doubles to the file ``answer``."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", "library(gstat)"], capture_output=True).returncode
     ):
         raise Unavailable("install R with gstat (r-cran-gstat on Debian)")
+    Path(folder, "run.R").write_text(script)
+    done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, check=True)
+    return Run(float(done.stdout.split()[-1]), np.nan, np.nan, np.fromfile(Path(folder, "answer")))
+
+
+def _gstat(n, call, answer, targets=((0, 0),)):
+    """Time one call inside R, apart from starting R and reading the data."""
     with tempfile.TemporaryDirectory() as folder:
         for name, table in (("data", np.column_stack(workloads.observations(n))), ("at", targets)):
             np.savetxt(Path(folder, name), table)
@@ -142,9 +149,7 @@ def _gstat(n, call, answer, targets=((0, 0),)):
             at <- read.table("at", col.names = c("x", "y"))
             cat(system.time(result <- {call})[["elapsed"]])
             writeBin(as.double(unlist(result[c({answer})])), "answer")"""
-        Path(folder, "run.R").write_text(script)
-        done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, check=True)
-        return Run(float(done.stdout), np.nan, np.nan, np.fromfile(Path(folder, "answer")))
+        return run_r(script, folder)
 
 
 def gstat_local(n, side, k):

@@ -127,3 +127,7 @@ class CpuBackend(Backend):
     def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
         """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
         _compiled().autoregress(_plain(earlier), _plain(weights), field)
+
+    def bilinear_forms(self, index: Array, w: Array, a: Array, matrices: Array) -> Array:
+        """``wᵀ M w`` and ``wᵀ M a``, as (2, matrices, systems), with `solve_batch`'s ``index``."""
+        return _compiled().bilinear_forms(*map(_plain, (index, w, a, matrices)))

@@ -116,8 +116,12 @@ def model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--noise", type=_number_or_word, default=0.0, help='the errors\' variance, or "fit"')
     add("--optimize", choices=["variogram", "likelihood", "reml"], help="refit the given kernel")
-    add("--transform", choices=["log", "normal_score"], help="krige transformed values")
-    add("--duplicates", choices=["mean", "error"], default="mean", help="for repeated locations")
+    add(
+        "--transform",
+        choices=["none", "log", "normal_score"],
+        help="default: chosen with the kernel",
+    )
+    add("--duplicates", choices=["auto", "mean", "error"], default="auto", help="repeated sites")
 
 
 def method(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ import xarray as xr
 
 _LONGITUDES = ("lon", "long", "lng", "longitude", "经度")
 _LATITUDES = ("lat", "latitude", "纬度")
+_TIMES = ("t", "time", "date", "datetime", "timestamp", "year", "month", "week", "day", "hour")
 _ROLES = (
     ("x", "east", "easting", "eastings", "xlocation", *_LONGITUDES),
     ("y", "north", "northing", "northings", "ylocation", *_LATITUDES),
@@ -37,6 +38,11 @@ def axis_role(name: Any) -> int | None:
 def is_angle(name: Any) -> bool:
     """Whether ``name`` says longitude or latitude."""
     return _axis_key(name) in (*_LONGITUDES, *_LATITUDES)
+
+
+def is_time(name: Any) -> bool:
+    """Whether ``name`` says time."""
+    return bare_name(name).removesuffix("s") in _TIMES
 
 
 def default_axes(dimensions: int) -> tuple[str, ...]:

@@ -147,7 +147,7 @@ def location_ids(points: np.ndarray, geographic: bool) -> np.ndarray:
     return first
 
 
-def _merge_repeats(
+def merge_repeats(
     data: Observations, geographic: bool, duplicates: str, notes: Notes
 ) -> Observations:
     """Average noise-free rows at one place, which would make the matrix singular."""
@@ -229,4 +229,4 @@ def read_observations(
         notes.warn(f"dropped {missing.sum()} of {count} rows with missing values")
     # Taking rows copies them, so later changes to the user's arrays do not reach the model.
     data = dataclasses.replace(data.take(np.flatnonzero(~missing)), dropped=int(missing.sum()))
-    return data if duplicates is None else _merge_repeats(data, geographic, duplicates, notes)
+    return data if duplicates is None else merge_repeats(data, geographic, duplicates, notes)

@@ -16,7 +16,7 @@ import gpdask
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.grid import Grid
 from gpdask.kernels import Kernel
-from gpdask.kriging import maps, points, simulation, validation
+from gpdask.kriging import covariances, maps, points, simulation, validation
 from gpdask.kriging.posterior import Posterior, Statistic
 from gpdask.kriging.settings import Settings
 from gpdask.notices import Notes
@@ -111,7 +111,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         tolerance: float = 1e-6,
         device: str = "auto",
         tile_size: int | None = None,
-        duplicates: str = "mean",
+        duplicates: str = "auto",
         precision: str = "double",
         bounds: dict[str, tuple[float, float]] | None = None,
         fixed: Sequence[str] | None = None,
@@ -159,9 +159,8 @@ class Kriging(RegressorMixin, BaseEstimator):
 
     def _take(self, settings: Settings, posterior: Posterior, notes: list[str]) -> "Kriging":
         self._fitted, solver = (settings, posterior), posterior.solver
-        noise = solver.problem.noise
         self.kernel_ = solver.problem.covariance.kernel
-        self.noise_ = noise.copy() if np.ptp(noise) else float(noise[0])
+        self.noise_ = posterior.reading_noise()
         self.method_, self.jitter_, self.notes_ = solver.name, solver.jitter, list(notes)
         self.n_features_in_ = posterior.data.points.shape[1]
         if posterior.data.labels.named:
@@ -340,7 +339,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         rows = np.asarray(points.read_targets(posterior, P, covariates))
         same = Q is None or (Q is P and covariates_q is None)
         columns = None if same else np.asarray(points.read_targets(posterior, Q, covariates_q))
-        return points.covariance(posterior, rows, columns)
+        return covariances.covariance(posterior, rows, columns)
 
     def _draw(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
         settings, posterior = self._fitted
@@ -434,8 +433,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         posterior, settings = self._posterior, self._fitted[0]
         solver, labels = posterior.solver, None
         if folds is not None or blocks:
-            places = solver.problem.covariance.on_host().embed(posterior.data.points)
-            labels = validation.assign_folds(places, 5 if folds is None else folds, blocks, seed)
+            labels = validation.assign_folds(posterior, 5 if folds is None else folds, blocks, seed)
         neighbors = getattr(solver, "k", None)
         return validation.cross_validate(
             posterior, labels, lambda part: settings.solve(part, neighbors, Notes())

@@ -71,7 +71,7 @@ def _lazy_fields(
     graph, vectors, layout = prediction.graph, grid.vectors, grid.layout
     scale = prediction.space.scale(np.array([vector.mean() for vector in vectors]))
     extent = [np.ptp(vectors[a]) * scale[a] for a in np.argsort(layout)]
-    parts = compact_chunks(grid.shape, extent, prediction.predictor.chunk)
+    parts = compact_chunks(grid.shape, extent, prediction.chunk)
     chunks, fields = [lengths(axis) for axis in parts], len(posterior.level)
     lazy = [
         graph.blocks(r.rechunk(tuple(chunks))) if isinstance(r, da.Array) else None for r in rasters

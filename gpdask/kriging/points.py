@@ -10,11 +10,8 @@ import numpy as np
 
 from gpdask.inputs.columns import check_degrees, read_matrix, refuse_rows
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
-from gpdask.kriging.solvers.base import Query, Sites
-from gpdask.kriging.solvers.dense import DensePredictor
-from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.runtime.graph import Call, from_numpy
-from gpdask.runtime.resources import require_host_memory, split
+from gpdask.runtime.graph import Call
+from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups
 
 
@@ -93,9 +90,9 @@ def evaluate(
     if not len(table):
         return [np.empty((0, fields)) for _ in statistics]
     prediction = Prediction(posterior, statistics, len(table), posterior.read_block(block))
-    graph, chunk = prediction.graph, prediction.predictor.chunk
+    graph, chunk = prediction.graph, prediction.chunk
     scale = None
-    if prediction.predictor.compact:
+    if prediction.compact:
         scale = prediction.space.scale(posterior.data.points[0])
     if not isinstance(table, da.Array):
         needed = 16 * len(table) * fields * len(statistics)
@@ -119,45 +116,3 @@ def evaluate(
             target[index] = Call(_merge, grouping, pieces)
     chunks = batched.chunks[0], (fields,)
     return [graph.array("predict", own, chunks).rechunk({0: table.chunks[0]}) for own in blocks]
-
-
-def gaussian_covariance(
-    posterior: Posterior, rows: np.ndarray, columns: np.ndarray | None
-) -> da.Array:
-    """The lazy posterior covariance of the Gaussian field between two tables of targets."""
-    solver, dimensions = posterior.solver, posterior.data.points.shape[1]
-    if not isinstance(solver, ExactSolver):
-        raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
-    if len(solver.problem.patterns) > 1:
-        raise ValueError("fields with different gaps have different covariances; fit one at a time")
-    other = rows if columns is None else columns
-    if not (len(rows) and len(other)):
-        return da.empty((len(rows), len(other)))
-    resources = solver.resources()
-    predictor = DensePredictor(solver.factor, solver.regression, Query(len(rows), True), resources)
-    side = solver.tile_size if solver.tile_size < len(solver.problem.points) else 1024
-    size = int(max(min(side, resources.task_memory / (24 * len(solver.problem.points))), 1))
-
-    def chunks(table: np.ndarray) -> list[Sites]:
-        points = table[:, :dimensions]
-        design = posterior.trend.design(points, table[:, dimensions:])
-        return [Sites(points[part].copy(), design[part]) for part in split(len(table), size)]
-
-    return predictor.posterior(chunks(rows), None if columns is None else chunks(columns))
-
-
-def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | None) -> da.Array:
-    """The lazy posterior covariance of the measured quantity."""
-    name = posterior.transform.name
-    if name is not None and (name != "log" or len(posterior.level) > 1):
-        raise ValueError(
-            "with this transform the covariance has no closed form; estimate it from sample"
-        )
-    gaussian = gaussian_covariance(posterior, rows, columns)
-    if name is None:
-        return gaussian
-    left, right = (
-        evaluate(posterior, from_numpy(table, (chunks, -1)), [posterior.mean()])[0]
-        for table, chunks in zip((rows, rows if columns is None else columns), gaussian.chunks)
-    )
-    return left * da.expm1(gaussian) * right.T

@@ -10,12 +10,17 @@ import pandas as pd
 from gpdask.inputs.observations import Labels, Observations
 from gpdask.kernels import Kernel
 from gpdask.kernels.parse import parse_kernel
+from gpdask.kriging.choice import Account, Choice
 from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.posterior import Posterior
+from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.kriging.solvers.factor import Factor
 from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.kriging.spread import EVEN, Spread
+from gpdask.kriging.transforms import Floored, Tabulated, Transform, transform_for
 from gpdask.linalg import tiled
 from gpdask.notices import Notes, logger
 from gpdask.runtime.graph import Graph
@@ -40,6 +45,41 @@ def _tile(factor: Factor, index: tuple[int, int]) -> np.ndarray:
     return tiled.fetch(Graph(), [factor.tiles[index]])[0]
 
 
+def _choice(posterior: Posterior) -> dict[str, Any]:
+    """What the fit settled besides the kernel."""
+    own, account = posterior.transform, posterior.account
+    transform: Any = "floor" if isinstance(own, Floored) else None
+    if isinstance(own, Tabulated) and own.chosen:
+        sizes = np.array([table.shape[1] for table in own.tables])
+        transform = {"name": own.name, "knots": np.hstack(own.tables), "sizes": sizes}
+    return {
+        "transform": transform,
+        "noise": posterior.noise,
+        "sites": posterior.repeats.sites if posterior.repeats else None,
+        "spread": posterior.spread.to_plain(),
+        "account": account and account._asdict(),
+    }
+
+
+def _from_version_1(found: dict[str, Any]) -> dict[str, Any]:
+    """Its only choices were the kernel and the noise."""
+    noise = float(found["noise"][0]) if isinstance(found["keywords"]["noise"], str) else 0.0
+    return {
+        "transform": None,
+        "noise": noise,
+        "sites": None,
+        "spread": EVEN.to_plain(),
+        "account": None,
+    }
+
+
+def _transform(stored: Any, settings: Settings, data: Observations) -> Transform:
+    if isinstance(stored, dict):
+        tables = np.split(stored["knots"], np.cumsum(stored["sizes"])[:-1], axis=1)
+        return Tabulated(stored["name"], tables, chosen=True)
+    return Floored() if stored else transform_for(settings.transform, data)
+
+
 def record(model: Kriging, with_factor: bool) -> dict[str, Any]:
     """All that `restore` needs. The keywords are those of the fit, whatever was set since."""
     posterior, settings = model._posterior, model._fitted[0]
@@ -55,7 +95,10 @@ def record(model: Kriging, with_factor: bool) -> dict[str, Any]:
         "data": {name: getattr(data, name) for name in _ARRAYS},
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
         "labels": data.labels.to_plain(),
+        "choice": _choice(posterior),
     }
+    if posterior.transform.tied:
+        found["scores"] = solver.problem.values
     if isinstance(solver, LocalSolver):
         return found | {"neighbors": solver.k}
     assert isinstance(solver, ExactSolver)
@@ -87,11 +130,23 @@ def restore(found: dict[str, Any]) -> Kriging:
     data = Observations(**found["data"], index=index, labels=Labels.from_plain(found["labels"]))
     quiet = Notes(silent=True)
     kernel = parse_kernel(found["kernel"])
-    trend, transform, level, problem = settings.pose(data, kernel, resources.device, quiet)
-    problem = dataclasses.replace(problem, noise=found["noise"])
+    own = found.get("choice") or _from_version_1(found)
+    repeats = Repeats.none(len(data)) if own["sites"] is None else Repeats(own["sites"])
+    transform = _transform(own["transform"], settings, data)
+    survey = settings.pose(data, repeats, transform, resources.device, quiet)
+    spread = Spread.from_plain(own["spread"])
+    choice = Choice(
+        transform, kernel, own["noise"], spread, own["account"] and Account(**own["account"])
+    )
+    problem = dataclasses.replace(
+        survey.problem,
+        covariance=rebind(survey.problem, kernel),
+        values=found.get("scores", survey.problem.values),
+        noise=found["noise"],
+    )
     solver: Any
     if exact := found.get("exact"):
-        tiles, n = found.get("factor"), len(data)
+        tiles, n = found.get("factor"), len(problem.points)
         size = exact["tile_size"] if tiles else resources.tile_size(n, settings.tile_size)
         matrix = problem.covariance, problem.points, problem.noise, size
         factor = Factor(*matrix, exact["jitter"], exact["dtype"], exact["logdet"])
@@ -101,4 +156,4 @@ def restore(found: dict[str, Any]) -> Kriging:
     else:
         solver = settings.solve(problem, found["neighbors"], quiet)
     model = Kriging(**{**keywords, "kernel": settings.kernel})
-    return model._take(settings, Posterior(data, trend, transform, level, solver), found["notes"])
+    return model._take(settings, settings.posterior(survey, choice, solver), found["notes"])

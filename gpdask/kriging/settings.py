@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from gpdask.inputs.columns import check_count
-from gpdask.inputs.observations import Observations, read_observations
+from gpdask.inputs.observations import Observations, merge_repeats, read_observations
 from gpdask.inputs.trend import Trend, trend_degree
 from gpdask.kernels import Exponential, Kernel, Spherical
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
 from gpdask.kernels.parse import parse_kernel
+from gpdask.kriging.averaged import Averaged
+from gpdask.kriging.choice import Choice, Survey
 from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.fitting.tuning import Request, tune
 from gpdask.kriging.posterior import Posterior
+from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.solvers.base import Problem, Solver
 from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.kriging.solvers.factor import factor_bytes
 from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.kriging.ties import untied
 from gpdask.kriging.transforms import Transform, transform_for
 from gpdask.notices import Notes
 from gpdask.runtime.resources import Resources, current_resources, gigabytes
@@ -33,7 +37,7 @@ _SECONDS, _FLOPS = 60, {"cpu": 4e10, "cuda": 2e12}
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "optimize": (None, "variogram", "likelihood", "reml"),
     "method": ("auto", "exact", "local"),
-    "duplicates": ("mean", "error"),
+    "duplicates": ("auto", "mean", "error"),
     "precision": ("double", "mixed"),
     "geographic": (False, True),
 }
@@ -129,35 +133,56 @@ class Settings:
             problem, resources, notes, self.tile_size, self.tolerance, self.precision
         )
 
-    def pose(
-        self, data: Observations, kernel: Kernel, device: str, notes: Notes
-    ) -> tuple[Trend, Transform, np.ndarray, Problem]:
-        """The trend, the transform, the level taken off each field, and the problem left."""
-        sphere = Sphere.around(data.points) if self.geographic else None
-        trend, transform = Trend.over(self.trend, data, sphere), transform_for(self.transform, data)
-        values, level = _centre(transform.forward(data.values), trend, notes)
-        covariance = Covariance.over(kernel, data.points, device, sphere)
-        design = trend.design(data.points, data.covariates)
-        problem = Problem(covariance, data.points, values, data.noise, design, trend.mean is None)
-        return trend, transform, level, problem
+    @property
+    def automatic(self) -> bool:
+        """Whether the kernel and its parameters are left to the search."""
+        return self.kernel is None and self.optimize is None
 
-    def fit(self, X: Any, y: Any, covariates: Any, notes: Notes) -> Posterior:
-        """Clean the data, settle the model and solve it."""
+    def pose(
+        self, data: Observations, repeats: Repeats, transform: Transform, device: str, notes: Notes
+    ) -> Survey:
+        """The problem that is left when each field is transformed and has its level taken off."""
+        sites = data.take(repeats.first) if repeats else data
+        sphere = Sphere.around(sites.points) if self.geographic else None
+        trend = Trend.over(self.trend, sites, sphere)
+        values, level = _centre(repeats.means(transform.forward(data.values)), trend, notes)
+        covariance = Covariance.over(self.kernel or Exponential(), sites.points, device, sphere)
+        design = trend.design(sites.points, sites.covariates)
+        problem = Problem(covariance, sites.points, values, sites.noise, design, trend.mean is None)
+        return Survey(data, repeats, trend, transform, level, problem)
+
+    def _read(self, X: Any, y: Any, covariates: Any, notes: Notes) -> tuple[Observations, Repeats]:
+        """The observations, and the repeats among them that are to tell the noise."""
+        noise = 0.0 if self.fit_noise else self.noise
         data = read_observations(
             X,
             y,
             notes,
             covariates=covariates,
-            noise=0.0 if self.fit_noise else self.noise,
+            noise=noise,
             geographic=self.geographic,
-            duplicates=None if self.fit_noise else self.duplicates,
+            duplicates=None,
         )
+        if (
+            self.automatic
+            and not data.noise.any()
+            and (self.fit_noise or self.duplicates == "auto")
+        ):
+            repeats = Repeats.among(data, self.geographic)
+            if repeats.scatter(data.values)[1] and len(repeats.counts) > 4:
+                return data, repeats
+        if not self.fit_noise:
+            data = merge_repeats(data, self.geographic, self.duplicates, notes)
+        return data, Repeats.none(len(data))
+
+    def fit(self, X: Any, y: Any, covariates: Any, notes: Notes) -> Posterior:
+        """Clean the data, settle the model and solve it."""
+        data, repeats = self._read(X, y, covariates, notes)
         if self.kernel is not None:
             _check_kernel(self.kernel, data, self.geographic, notes)
-        resources = current_resources(self.device)
-        kernel = self.kernel or Exponential()
-        trend, transform, level, problem = self.pose(data, kernel, resources.device, notes)
-        neighbors = self.neighbours_for(len(data), resources, notes)
+        resources, transform = current_resources(self.device), transform_for(self.transform, data)
+        survey = self.pose(data, repeats, transform, resources.device, notes)
+        neighbors = self.neighbours_for(len(repeats.counts), resources, notes)
         request = Request(
             self.kernel,
             self.optimize,
@@ -167,13 +192,41 @@ class Settings:
             self.restarts,
             self.tile_size,
             neighbors,
+            self.transform is not None,
         )
-        measured = dataclasses.replace(problem, values=problem.values[:, ~np.isnan(level)])
-        kernel, noise = tune(measured, request, resources, notes)
+        choice = tune(survey, request, resources, notes)
+        if choice.transform is not transform:
+            survey = self.pose(
+                data, repeats, choice.transform, resources.device, Notes(silent=True)
+            )
         problem = dataclasses.replace(
-            problem, covariance=rebind(problem, kernel), noise=data.noise + (noise or 0.0)
+            survey.problem,
+            covariance=rebind(survey.problem, choice.kernel),
+            noise=survey.problem.noise + choice.noise / repeats.counts,
         )
-        return Posterior(data, trend, transform, level, self.solve(problem, neighbors, notes))
+        intervals = repeats.intervals(survey.transform, data.values, survey.level)
+        problem, spread = untied(problem, intervals, choice.spread)
+        choice = choice._replace(spread=spread)
+        return self.posterior(survey, choice, self.solve(problem, neighbors, notes))
+
+    def posterior(self, survey: Survey, choice: Choice, solver: Solver) -> Posterior:
+        """The fitted model."""
+        data, repeats, trend, transform, level, _ = survey
+        # A user who asks for neither the transform nor the noise expects the mean of a reading.
+        unasked = transform.chosen or (bool(repeats) and not self.fit_noise)
+        averaged = Averaged(transform) if unasked and transform.name is not None else None
+        return Posterior(
+            data,
+            trend,
+            transform,
+            level,
+            solver,
+            repeats,
+            choice.spread,
+            choice.noise,
+            averaged,
+            choice.account,
+        )
 
 
 def _check_kernel(kernel: Kernel, data: Observations, geographic: bool, notes: Notes) -> None:

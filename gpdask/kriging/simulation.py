@@ -15,14 +15,14 @@ from gpdask.inputs.columns import check_degrees, read_columns, refuse_rows
 from gpdask.inputs.observations import location_ids
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
-from gpdask.kriging.points import evaluate, gaussian_covariance
-from gpdask.kriging.posterior import Posterior, Statistic
+from gpdask.kriging.covariances import gaussian_covariance
+from gpdask.kriging.points import evaluate
+from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.solvers.base import NotPositiveDefinite
 from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.kriging.solvers.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.kriging.solvers.vecchia import find_predecessors
-from gpdask.kriging.transforms import Transform
 from gpdask.linalg import tiled
 from gpdask.notices import logger
 from gpdask.runtime.graph import Call, Graph
@@ -151,16 +151,13 @@ def posterior_draws(
     exact: bool,
 ) -> np.ndarray:
     """(size, m, fields) draws of the measured quantity, with the trend's uncertainty."""
-    solver, problem, plain = posterior.solver, posterior.solver.problem, Transform()
+    solver, problem, gaussian = posterior.solver, posterior.solver.problem, posterior.gaussian()
     fields, (n, dimensions) = len(posterior.level), problem.points.shape
     if not len(table):
         return np.empty((size, 0, fields))
     dense = isinstance(solver, ExactSolver) and len(problem.patterns) == 1
     if dense and (exact or len(table) <= DENSE_LIMIT):
-        gaussian = Posterior(posterior.data, posterior.trend, plain, np.zeros(fields), solver)
-        mean, variance = evaluate(
-            gaussian, table, [Statistic(plain.mean), Statistic(plain.variance)]
-        )
+        mean, variance = evaluate(gaussian, table, [gaussian.mean(), gaussian.variance()])
         matrix = gaussian_covariance(gaussian, table, None)
 
         def tiles_in(graph: Graph) -> Callable[[int, int], Any]:
@@ -187,12 +184,18 @@ def posterior_draws(
         prior = prior_draws(covariance, both, size * fields, random, tile_size, exact)
         measured = prior[:n] + np.sqrt(problem.noise)[:, None] * _white(random, n, size * fields)
         differences = solver.with_values(np.tile(problem.values, size) - measured)
-        gaussian = Posterior(
-            posterior.data, posterior.trend, plain, np.zeros(size * fields), differences
-        )
-        draws = prior[n:] + evaluate(gaussian, table, [gaussian.mean()])[0]
-    draws = draws.reshape(len(table), size, fields).swapaxes(0, 1) + posterior.level
-    return posterior.transform.inverse(draws.reshape(-1, fields)).reshape(draws.shape)
+        kriged = posterior.gaussian(differences)
+        draws = prior[n:] + evaluate(kriged, table, [kriged.mean()])[0]
+        mean = None if posterior.spread.uniform else evaluate(gaussian, table, [gaussian.mean()])[0]
+    draws = draws.reshape(len(table), size, fields).swapaxes(0, 1)
+    factors = posterior.factors(table[:, :dimensions])
+    if not posterior.spread.uniform:
+        draws = mean + (draws - mean) * np.sqrt(factors)
+    flat = (draws + posterior.level).reshape(-1, fields)
+    if posterior.averaged is None:
+        return posterior.transform.inverse(flat).reshape(draws.shape)
+    hidden = np.tile(posterior.noise * factors, (size, 1))
+    return posterior.averaged.value(flat[None], hidden[None]).reshape(draws.shape)
 
 
 def sample_prior(
@@ -200,7 +203,7 @@ def sample_prior(
 ) -> np.ndarray:
     """(size, m) draws of a model that has seen no data. An unknown mean is taken as zero."""
     kernel = settings.kernel
-    if kernel is None or kernel._unbounded or settings.transform not in (None, "log"):
+    if kernel is None or kernel._unbounded or settings.transform not in (None, "none", "log"):
         raise ValueError(
             'prior draws need a kernel with a sill, and no transform other than "log"; '
             "for conditional draws call fit first"
@@ -220,4 +223,4 @@ def sample_prior(
         covariance, points, size, random, settings.tile_size, not settings.tolerance
     ).T
     draws = draws + (0.0 if isinstance(settings.trend, str) else settings.trend)
-    return np.asarray(np.exp(draws) if settings.transform else draws)
+    return np.asarray(np.exp(draws) if settings.transform == "log" else draws)

@@ -3,6 +3,7 @@
 All methods work on (m, fields) arrays. ``mean`` and ``variance`` are those of the Gaussian field.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,25 @@ _NODES = np.linspace(-6, 6, 241)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
+def normal_crps(errors: Any, std: Any) -> Any:
+    """``σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π)``, with ``z = error / σ``."""
+    z = np.clip(errors / np.maximum(std, 1e-150), -40, 40)
+    bell = (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
+    return errors * (2 * special.ndtr(z) - 1) + std * bell
+
+
 class Transform:
     """No change, and the formulas that hold for every monotone map."""
 
     name: str | None = None
+    #: Whether some values are so common that they stand for an interval of the Gaussian field.
+    tied = False
+    #: Whether the automatic fit chose it.
+    chosen = False
+
+    def of_field(self, field: int) -> "Transform":
+        """The map of one field."""
+        return self
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """To the Gaussian field. Values outside the map's range go to ±inf."""
@@ -58,6 +74,24 @@ class Transform:
         return total
 
 
+class Floored(Transform):
+    """No change, but the mean and the quantiles stop at zero.
+
+    For a field that cannot be negative, that brings every prediction nearer to the truth.
+    """
+
+    chosen = True
+
+    def mean(self, mean: np.ndarray, variance: Any) -> np.ndarray:
+        return np.asarray(np.maximum(mean, 0))
+
+    def quantile(self, mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
+        return np.asarray(np.maximum(super().quantile(mean, variance, level), 0))
+
+    def cut(self, thresholds: np.ndarray) -> np.ndarray:
+        return np.where(thresholds < 0, -np.inf, thresholds)
+
+
 class Log(Transform):
     """A lognormal field: its mean is ``exp(μ + σ²/2)``."""
 
@@ -77,31 +111,52 @@ class Log(Transform):
         return np.asarray(np.expm1(variance) * np.exp(2 * mean + variance))
 
 
-class NormalScore(Transform):
-    """Ranks as normal quantiles, joined by straight lines. Results stay in the data's range."""
+class Tabulated(Transform):
+    """For each field, knots of (value, score) joined by straight lines.
 
-    name = "normal_score"
+    Beyond the knots the value stays at the last one. A value that stands for an interval of
+    scores has three knots: the interval's ends, and between them the score that it starts with.
+    """
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.tables = []
-        for column in values.T:
-            present = column[~np.isnan(column)]
-            knots, counts = np.unique(present if len(present) else [0.0], return_counts=True)
-            self.tables.append(
-                (knots, special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum()))
-            )
+    def __init__(self, name: str, tables: Sequence[np.ndarray], chosen: bool = False) -> None:
+        self.name, self.tables, self.chosen = name, list(tables), chosen
+        self.tied = any((np.diff(knots) == 0).sum() > 1 for knots, _ in self.tables)
+
+    def of_field(self, field: int) -> "Tabulated":
+        return Tabulated(str(self.name), [self.tables[field]], self.chosen)
+
+    def _scores(self, values: np.ndarray, place: float) -> np.ndarray:
+        """``place`` picks among the knots of a tie: 0 is its first, and 1 its last."""
+        out = np.empty(values.shape)
+        for column, own, (knots, scores) in zip(out.T, values.T, self.tables):
+            first, past = (np.searchsorted(knots, own, side) for side in ("left", "right"))
+            at = (first + place * (past - 1 - first)).astype(int).clip(0, len(knots) - 1)
+            between = np.interp(own, knots, scores, -np.inf, np.inf)
+            column[:] = np.where(past > first, scores[at], between)
+        return np.where(np.isnan(values), np.nan, out)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        scores = [np.interp(v, *table, -np.inf, np.inf) for v, table in zip(values.T, self.tables)]
-        return np.where(np.isnan(values), np.nan, np.column_stack(scores))
+        return self._scores(values, 0.5)
+
+    def intervals(self, values: np.ndarray) -> np.ndarray:
+        """The least and the greatest score that give each value, along a new first axis."""
+        ends = np.array([self._scores(values, place) for place in (0, 1)])
+        lowest, highest = np.array([knots[[0, -1]] for knots, _ in self.tables]).T
+        wide = (ends[0] < ends[1]) & (lowest < highest)
+        ends[0][wide & (values == lowest)], ends[1][wide & (values == highest)] = -np.inf, np.inf
+        return ends
 
     def cut(self, thresholds: np.ndarray) -> np.ndarray:
         highest = np.array([knots[-1] for knots, _ in self.tables])
-        return np.where(thresholds >= highest, np.inf, self.forward(thresholds))
+        return np.where(thresholds >= highest, np.inf, self._scores(thresholds, 1))
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
-        tables = self.tables * values.shape[1] if len(self.tables) == 1 else self.tables
-        return np.column_stack([np.interp(v, *table[::-1]) for v, table in zip(values.T, tables)])
+        if len(self.tables) == 1:
+            return np.asarray(np.interp(values, *self.tables[0][::-1]))
+        out = np.empty(values.shape)
+        for field, (knots, scores) in enumerate(self.tables):
+            out[..., field] = np.interp(values[..., field], scores, knots)
+        return out
 
     def _expect(
         self, mean: np.ndarray, variance: np.ndarray, centre: Any, power: int
@@ -119,9 +174,24 @@ class NormalScore(Transform):
         return self._expect(mean, variance, self.mean(mean, variance), 2)
 
 
+def rank_table(values: np.ndarray) -> np.ndarray:
+    """Ranks as normal quantiles: the knots of `Tabulated` for one field.
+
+    Ties from rounding keep their middle rank. One that holds a twentieth of the data, such as
+    zero or a detection limit, is a mass of probability and takes its whole interval.
+    """
+    present = values[~np.isnan(values)]
+    knots, counts = np.unique(present if len(present) else [0.0], return_counts=True)
+    total, above = counts.sum(), np.cumsum(counts)
+    common = (counts >= max(total / 20, 5)) & (len(knots) > 1)
+    ends = np.clip(np.r_[(above - counts)[common], above[common]], 0.25, total - 0.25)
+    ranks, knots = np.r_[above - counts / 2, ends], np.r_[knots, knots[common], knots[common]]
+    return np.array([knots, special.ndtri(ranks / total)])[:, np.lexsort([ranks, knots])]
+
+
 def transform_for(name: Any, data: Observations) -> Transform:
     """The transform behind the ``transform`` keyword, set up for the data."""
-    if name is None:
+    if name in (None, "none"):
         return Transform()
     if name == "log":
         bad = np.flatnonzero((data.values <= 0).any(axis=1))
@@ -133,5 +203,5 @@ def transform_for(name: Any, data: Observations) -> Transform:
             )
         return Log()
     if name in ("normal_score", "normal-score"):
-        return NormalScore(data.values)
-    raise ValueError(f'transform must be None, "log" or "normal_score", not {name!r}')
+        return Tabulated("normal_score", [rank_table(column) for column in data.values.T])
+    raise ValueError(f'transform must be None, "none", "log" or "normal_score", not {name!r}')

@@ -1,5 +1,6 @@
 """Cross-validation, and the scores of its predictions."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,32 +9,50 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
-from gpdask.kriging.posterior import Posterior, Statistic
+from gpdask.kriging.posterior import Posterior
+from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.solvers.base import Problem, Solver
-from gpdask.kriging.transforms import Transform
-from gpdask.notices import warn
+from gpdask.kriging.spread import EVEN
+from gpdask.kriging.ties import untie_fields, untied
+from gpdask.kriging.transforms import Tabulated, Transform, normal_crps
+from gpdask.notices import logger, warn
 from gpdask.spatial.partition import compact_groups
 
 _LEVEL = 0.95
 
 
-def assign_folds(places: np.ndarray, folds: Any, blocks: Any, seed: int | None) -> np.ndarray:
-    """The fold of each observation."""
+def assign_folds(posterior: Posterior, folds: Any, blocks: Any, seed: int | None) -> np.ndarray:
+    """The fold of each reading. Only labels from the user can part the readings of one site."""
+    problem, sites = posterior.solver.problem, posterior.repeats.sites
+    if isinstance(folds, str):
+        if folds != "auto" or blocks:
+            raise ValueError(f'folds may be "auto", without blocks=, but not {folds!r}')
+        layout = Layout.of(problem.points, posterior.data.labels, problem.covariance.sphere)
+        logger.info("holding out %s", layout.held_out)
+        return layout.folds(seed)[sites]
+    if isinstance(folds, numbers.Integral):
+        places = problem.covariance.on_host().embed(problem.points)
+        return deal(places, int(folds), blocks, seed)[sites]
+    labels = np.asarray(folds)
+    labels = labels[sites] if labels.shape == (len(problem.points),) else labels
+    if labels.shape != sites.shape or len(np.unique(labels)) < 2 or blocks:
+        raise ValueError(
+            f'folds must be "auto", a number, or without blocks= one label for each of the '
+            f"{len(sites)} observations that the fit kept, with two or more different labels"
+        )
+    return labels
+
+
+def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.ndarray:
+    """The fold of each place: at random, by compact regions, or by squares of a side."""
     count, random = len(places), np.random.default_rng(seed)
-    if not isinstance(folds, numbers.Integral):
-        labels = np.asarray(folds)
-        if labels.shape != (count,) or len(np.unique(labels)) < 2 or blocks:
-            raise ValueError(
-                f"folds must be a number, or without blocks= one label for each of the {count} "
-                "observations that the fit kept, with two or more different labels"
-            )
-        return labels
-    if not 2 <= int(folds) <= count:
+    if not 2 <= folds <= count:
         raise ValueError(f"folds must be between 2 and the {count} observations, not {folds}")
     if blocks is True:
         labels = np.empty(count, dtype=int)
-        for fold, rows in enumerate(compact_groups(places, int(folds))):
+        for fold, rows in enumerate(compact_groups(places, folds)):
             labels[rows] = fold
         return labels
     cells = np.arange(count)
@@ -47,53 +66,94 @@ def assign_folds(places: np.ndarray, folds: Any, blocks: Any, seed: int | None) 
             raise ValueError(
                 f"blocks of side {blocks} give fewer than {folds} groups; make them smaller"
             )
-    return np.asarray((random.permutation(cells.max() + 1) % int(folds))[cells])
+    return np.asarray((random.permutation(cells.max() + 1) % folds)[cells])
+
+
+def _fitted_to(
+    posterior: Posterior, rows: np.ndarray, solve: Callable[[Problem], Solver]
+) -> Posterior:
+    """The posterior of the scores, had there been only these readings."""
+    problem, values = posterior.solver.problem, posterior.data.values[rows]
+    sites, renumbered = np.unique(posterior.repeats.sites[rows], return_inverse=True)
+    repeats, problem = Repeats(renumbered), problem.take(sites)
+    scores = repeats.means(posterior.transform.forward(values)) - posterior.level
+    problem = dataclasses.replace(
+        problem,
+        values=np.where(np.isnan(posterior.level), 0, scores),
+        noise=posterior.data.noise[rows][repeats.first] + posterior.noise / repeats.counts,
+    )
+    intervals = repeats.intervals(posterior.transform, values, posterior.level)
+    problem, spread = untied(problem, intervals, posterior.spread)
+    doubt = dataclasses.replace(EVEN, doubt=spread.doubt)
+    return dataclasses.replace(posterior.gaussian(solve(problem)), spread=doubt)
 
 
 def _hold_out(
     posterior: Posterior, labels: np.ndarray, solve: Callable[[Problem], Solver]
 ) -> tuple[np.ndarray, np.ndarray]:
-    problem, data = posterior.solver.problem, posterior.data
-    mean, variance = np.empty((2, *problem.values.shape))
-    plain = Transform()
+    data = posterior.data
+    mean, variance = np.empty((2, *data.values.shape))
     for fold in np.unique(labels):
         held = labels == fold
-        rest = Posterior(
-            data,
-            posterior.trend,
-            plain,
-            np.zeros(mean.shape[1]),
-            solve(problem.take(np.flatnonzero(~held))),
-        )
+        rest = _fitted_to(posterior, np.flatnonzero(~held), solve)
         table = np.hstack([data.points[held], data.covariates[held]])
-        mean[held], variance[held] = evaluate(
-            rest, table, [Statistic(plain.mean), Statistic(plain.variance)]
-        )
+        mean[held], variance[held] = evaluate(rest, table, [rest.mean(), rest.variance()])
     return mean, variance
+
+
+def _leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading from the other sites."""
+    repeats, problem = posterior.repeats, posterior.solver.problem
+    intervals = repeats.intervals(posterior.transform, posterior.data.values, posterior.level)
+    if intervals is None:
+        mean, variance = posterior.solver.leave_one_out()
+    else:  # the solver's scores at the ties were inferred with the help of the one left out
+        everywhere = np.ones(len(problem.points), dtype=bool)
+        mean, variance, _ = untie_fields(problem, intervals, posterior.spread.fields, everywhere)[1]
+    return mean[repeats.sites], variance[repeats.sites]
+
+
+def _ranks(
+    transform: Transform, values: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """The probability of a lower reading. A tie takes a random place among its equals."""
+    std = np.sqrt(np.maximum(variance, 1e-300))
+    if not (isinstance(transform, Tabulated) and transform.tied):
+        return np.asarray(special.ndtr((transform.forward(values) - mean) / std))
+    low, high = special.ndtr((transform.intervals(values) - mean) / std)
+    return np.asarray(low + (high - low) * np.random.default_rng(0).random(values.shape))
 
 
 def cross_validate(
     posterior: Posterior, labels: np.ndarray | None, solve: Callable[[Problem], Solver]
 ) -> pd.DataFrame:
     """The table behind `Kriging.cross_validate`. Without ``labels`` it is leave-one-out."""
-    data, transform = posterior.data, posterior.transform
+    data, transform, account = posterior.data, posterior.transform, posterior.account
     if len(data) <= max(len(posterior.trend.terms), 1):
         raise ValueError(f"too few points: with one of {len(data)} left out, nothing can be kriged")
     mean, variance = (
-        posterior.solver.leave_one_out() if labels is None else _hold_out(posterior, labels, solve)
+        _leave_one_out(posterior) if labels is None else _hold_out(posterior, labels, solve)
     )
-    mean, noise = mean + posterior.level, posterior.solver.problem.noise[:, None]
+    spread = dataclasses.replace(posterior.spread, doubt=None)  # the variance has that already
+    own_folds = None if account is None else account.folds[posterior.repeats.sites]
+    factors = spread(data.points, posterior.trend.sphere, own_folds)
+    mean, variance = mean + posterior.level, variance * factors
+    noise = data.noise[:, None] + posterior.noise * factors
+    moments = (
+        (mean, variance)
+        if posterior.averaged is None
+        else (mean[None], variance[None], noise[None])
+    )
     columns = {
         "observed": data.values,
-        "prediction": transform.mean(mean, variance),
-        "variance": transform.variance(mean, variance),
+        "prediction": posterior.mean().function(*moments),
+        "variance": posterior.variance().function(*moments),
     }
     if transform.name is not None:
         columns["lower"] = transform.quantile(mean, variance + noise, (1 - _LEVEL) / 2)
         columns["upper"] = transform.quantile(mean, variance + noise, (1 + _LEVEL) / 2)
         columns["crps"] = transform.crps(mean, variance + noise, data.values)
-        spread = np.sqrt(np.maximum(variance + noise, 1e-300))
-        columns["pit"] = special.ndtr((transform.forward(data.values) - mean) / spread)
+        columns["pit"] = _ranks(transform, data.values, mean, variance + noise)
     elif noise.any():
         columns["noise"] = noise
     if labels is not None:
@@ -138,10 +198,7 @@ def scores(table: Any) -> pd.Series:
     table = table.dropna(subset=needed)
     observed, prediction = table["observed"], table["prediction"]
     error, std = observed - prediction, np.sqrt(table["variance"] + table.get("noise", 0))
-    z = (error / std.clip(lower=1e-150)).clip(-40, 40)
-    crps = error * (2 * special.ndtr(z) - 1) + std * (
-        np.sqrt(2) * np.exp(-z * z / 2) - 1
-    ) / np.sqrt(np.pi)
+    crps = normal_crps(error, std)
     reach = special.ndtri((1 + _LEVEL) / 2) * std
     lower, upper = table.get("lower", prediction - reach), table.get("upper", prediction + reach)
     outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpdask.kriging.validation import assign_folds
+from gpdask.kriging.validation import deal
 from gpdask.pinn.domain import Domain
 
 FOLDS = 4
@@ -44,12 +44,12 @@ def blocked_folds(points: np.ndarray, domain: Domain) -> np.ndarray:
             f"holding readings out needs {3 * FOLDS} or more, not {len(points)}; use "
             'method="pinn", which gives no variance'
         )
-    return assign_folds(points / domain.units, FOLDS, True, 0)
+    return deal(points / domain.units, FOLDS, True, 0)
 
 
 def lifelike_folds(points: np.ndarray, domain: Domain, seed: int) -> np.ndarray:
     """Blocked or random folds, whichever leave readings as isolated as the map's cells are."""
-    options = blocked_folds(points, domain), assign_folds(points, FOLDS, None, seed)
+    options = blocked_folds(points, domain), deal(points, FOLDS, None, seed)
     typical = _gaps(points, domain.sample(_SAMPLE, np.random.default_rng(0)), domain).mean()
 
     def mismatch(folds: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from gpdask.runtime.resources import require_host_memory
 from gpdask.runtime.streaming import stream
 from gpdask.storage.files import atomically, check_destination
 
-FORMAT, VERSION = "gpdask-model", 1
+FORMAT, VERSION = "gpdask-model", 2
 
 
 def _checksum(array: Any) -> int:
@@ -157,6 +157,6 @@ def read(path: str | Path) -> tuple[str, dict[str, Any]]:
             f"{path} has format version {version}, from a newer gpdask "
             f"({attrs.get('written_by')}); this one reads up to {VERSION}, so upgrade it"
         )
-    if version != VERSION or _digest(attrs.get("model")) != attrs.get("sha256"):
+    if version not in range(1, VERSION + 1) or _digest(attrs.get("model")) != attrs.get("sha256"):
         raise _damaged(path, "its record fails its checksum")
     return str(attrs.get("kind")), _decode(path, attrs["model"])

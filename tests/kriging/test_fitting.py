@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from gpdask.kriging.fitting.holes import best_at_filling
 from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 from sklearn.base import clone
@@ -12,7 +13,6 @@ from sklearn.preprocessing import StandardScaler
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kernels.parameters import parameters, with_values
-from gpdask.kriging.fitting.holes import best_at_filling
 from gpdask.kriging.fitting.likelihood import ExactLikelihood, Fit, VecchiaLikelihood, rebind
 from gpdask.kriging.solvers.vecchia import Vecchia
 from gpdask.runtime.resources import current_resources

@@ -1,5 +1,6 @@
 """From the estimator's keywords to the kernel and noise that it will use."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.parameters import parameters
 from gpdask.kernels.search import Bounds
 from gpdask.kernels.stationary import Stationary
+from gpdask.kriging.choice import Choice, Survey
+from gpdask.kriging.fitting.automatic import NO_STRUCTURE, choose
 from gpdask.kriging.fitting.likelihood import (
     ExactLikelihood,
     Fit,
@@ -18,7 +21,6 @@ from gpdask.kriging.fitting.likelihood import (
     VecchiaLikelihood,
     maximise,
 )
-from gpdask.kriging.fitting.selection import NO_STRUCTURE, choose_kernel
 from gpdask.kriging.solvers.base import NotPositiveDefinite, Problem
 from gpdask.notices import Notes
 from gpdask.runtime.resources import Resources
@@ -27,6 +29,8 @@ from gpdask.variogram.fit import fit_variogram
 
 #: The most points in the variogram of a fit, and the most terms of Vecchia's likelihood.
 MOST_POINTS = 50_000
+#: Up to this many points, a kernel that was chosen is refitted by the exact likelihood.
+_EXACT_LIMIT = 400
 
 
 class Request(NamedTuple):
@@ -41,6 +45,8 @@ class Request(NamedTuple):
     tile_size: int | None
     #: Vecchia's neighbours, or None for the exact likelihood.
     neighbors: int | None
+    #: Whether the user named a transform, or none.
+    keep_transform: bool
 
 
 def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
@@ -111,12 +117,12 @@ def _by_likelihood(problem: Problem, request: Request, resources: Resources, not
     return fit
 
 
-def tune(
-    problem: Problem, request: Request, resources: Resources, notes: Notes
-) -> tuple[Kernel, float | None]:
-    """The kernel, and the noise if it was to be fitted."""
+def tune(survey: Survey, request: Request, resources: Resources, notes: Notes) -> Choice:
+    """The kernel, and whatever else was left open."""
     if request.kernel is not None and request.optimize is None and not request.fit_noise:
-        return request.kernel, None
+        return Choice(survey.transform, request.kernel)
+    problem = survey.problem
+    problem = dataclasses.replace(problem, values=problem.values[:, ~np.isnan(survey.level)])
     count, least = len(problem.points), problem.design.shape[1] + 4
     size = float(np.nanmax(abs(problem.values)))
     if (
@@ -124,9 +130,7 @@ def tune(
         and Scales.of(problem).variance <= (1e-14 * size) ** 2
     ):
         notes.warn("the values are constant, or exactly on the trend, so no kernel was fitted")
-        return request.kernel or Nugget(
-            (1e-14 * size) ** 2 or 1e-60
-        ), 0.0 if request.fit_noise else None
+        return Choice(survey.transform, request.kernel or Nugget((1e-14 * size) ** 2 or 1e-60))
     if count < least or not np.ptp(problem.points, axis=0).any():
         raise ValueError(
             f"too few points: fitting a kernel needs at least {least} at different places, but "
@@ -135,13 +139,18 @@ def tune(
     if request.optimize == "variogram":
         kernel = _by_variogram(problem, request, notes)
         notes.tell(f"fitted {kernel} to the variogram")
-        return kernel, None
+        return Choice(survey.transform, kernel)
     if request.kernel is None:
-        fit = choose_kernel(
-            problem, resources, request.fit_noise, request.optimize != "likelihood", notes
-        )
-    else:
-        fit = _by_likelihood(problem, request, resources, notes)
+        keep = request.keep_transform or request.fit_noise or request.optimize is not None
+        choice = choose(survey, keep, request.fit_noise, notes)
+        if request.optimize is None:
+            if request.fit_noise:
+                notes.tell(f"fitted a noise variance of {choice.noise:.4g}")
+            return choice
+        # A likelihood was asked for by name, so it has the last word on the parameters.
+        few = None if count <= _EXACT_LIMIT else 20
+        request = request._replace(kernel=choice.kernel, neighbors=few)
+    fit = _by_likelihood(problem, request, resources, notes)
     if fit.noise is not None:
         notes.tell(f"fitted a noise variance of {fit.noise:.4g}")
-    return fit.kernel, fit.noise
+    return Choice(survey.transform, fit.kernel, fit.noise or 0.0)

@@ -1,0 +1,186 @@
+"""How a survey was laid out, read from its coordinates, and the folds that follow from that.
+
+A map is used between the lines, holes or stations, so these are held out whole.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from gpdask.inputs.columns import axis_role, is_time
+from gpdask.inputs.observations import Labels
+from gpdask.kernels.forms import Axes
+from gpdask.kernels.geometry import Sphere
+from gpdask.spatial.groups import (
+    cell_labels,
+    centres,
+    link,
+    number_rows,
+    radii,
+    spacing_and_gap,
+    trace_lines,
+    within_hull,
+)
+from gpdask.spatial.ordering import build_tree, thinning_levels
+from gpdask.spatial.partition import bounding_box
+
+#: With fewer groups than this, holding one out says little about the map.
+_LEAST_GROUPS = 6
+#: Two unnamed axes whose extents are further apart than this are taken to differ in unit.
+_UNLIKE = 20
+
+
+def _plane(points: np.ndarray, labels: Labels, geographic: bool) -> tuple[int, ...]:
+    """The one or two columns that span the map. Every other axis is of its own kind."""
+    count = points.shape[1]
+    roles = [axis_role(name) if labels.named else None for name in labels.axes]
+    free = [
+        at
+        for at, name in enumerate(labels.axes)
+        if not (name in labels.dates or roles[at] == 2 or (labels.named and is_time(name)))
+    ]
+    if geographic:
+        return 0, 1
+    if len(free) < 2:
+        return (free[0] if free else 0,)
+    if named := 0 in roles and 1 in roles:
+        pair = tuple(sorted((roles.index(0), roles.index(1))))
+    else:
+        pair = tuple(free[:2])
+        if count == 3:  # stations and holes repeat their two horizontal coordinates
+            sites: dict[tuple[int, ...], int] = {
+                own: number_rows(*points.T[list(own)]).max() for own in combinations(free, 2)
+            }
+            if 2 * min(sites.values()) < sites[pair]:
+                pair = min(sites, key=lambda own: sites[own])
+    short, long = np.sort(np.ptp(points[:, pair], axis=0))
+    if named or not short or long <= _UNLIKE * short:
+        return pair
+    return (min(pair, key=lambda at: len(np.unique(points[:, at]))),)
+
+
+def _snapped(places: np.ndarray) -> np.ndarray:
+    """Without the last digits, which depend on units and would decide among equal distances."""
+    return np.asarray(np.round(places * 2.0**30) / 2.0**30)
+
+
+def _raster_gap(points: np.ndarray, places: np.ndarray) -> float:
+    """If the points are most cells of a grid, the side of a square like its gaps; or else 0."""
+    sample = points[:: len(points) // 5000 + 1]
+    if len(points) < 500 or len(np.unique(sample[:, 0])) > 0.9 * len(sample):
+        return 0.0
+    if np.prod([float(len(np.unique(column))) for column in points.T]) > 3 * len(points):
+        return 0.0
+    tree, random = build_tree(places), np.random.default_rng(0)
+    low, high = bounding_box(places)
+    probes = random.uniform(low, high, (4000, places.shape[1]))
+    cell = np.median(tree.query(places[:: len(places) // 400 + 1], [2])[0])
+    depths = tree.query(probes[within_hull(places, probes)])[0]
+    depths = depths[depths > 0.9 * cell]
+    if len(depths) < 80 or depths.mean() < 2 * cell:
+        return 0.0
+    return min(6 * float(depths.mean()), 0.1)  # a square's mean depth is a sixth of its side
+
+
+def _lines_or_clusters(plan: np.ndarray, gap: float) -> tuple[np.ndarray, complex | None] | None:
+    """The smallest groups that are a ``gap`` apart, and their heading if they are lines."""
+    found = None
+    for reach in gap * np.array([1.5, 0.75, 0.375]):
+        linked = link(plan, reach)
+        long = radii(plan, linked)[linked] > 1.5 * gap
+        if long.mean() > 0.5:
+            if found is None and plan.shape[1] == 2 and (traced := trace_lines(plan, gap)):
+                lines, heading = traced
+                if lines.max() < _LEAST_GROUPS - 1:
+                    lines = number_rows(lines, cell_labels(plan, 0.4))
+                return (lines, heading) if lines.max() >= _LEAST_GROUPS - 1 else None
+        elif linked.max() >= _LEAST_GROUPS - 1:
+            middles = centres(plan, linked)
+            apart = np.median(build_tree(middles).query(middles, [2])[0][linked])
+            if found is not None and apart < gap:
+                break
+            found = linked, None
+    return found
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The kinds of axes, and the groups that the observations come in."""
+
+    axes: Axes
+    #: The observations in the coordinates of ``axes``, which have no unit.
+    places: np.ndarray
+    #: Stretches those so that a step along any axis reaches the next observation about as soon.
+    stretch: np.ndarray
+    groups: np.ndarray
+    #: What is held out, in words.
+    held_out: str
+    #: Whether an axis is time.
+    timed: bool
+    #: Whether the map must bridge more than the distance from one observation to the next.
+    grouped: bool = False
+    #: The radius of a site that was measured several times, or None if there are none.
+    site_radius: float | None = None
+    #: For lines at the angle θ from x, the mean of ``exp(2iθ)``.
+    heading: complex = 0j
+
+    @classmethod
+    def of(cls, points: np.ndarray, labels: Labels, sphere: Sphere | None) -> "Layout":
+        """The layout of distinct or repeated ``points``."""
+        axes = Axes.over(points, _plane(points, labels, sphere is not None), sphere)
+        places = axes.places(points)
+        stretch, count = np.ones(places.shape[1]), len(points)
+        flat = _snapped(places[:, list(axes.kinds[0][:2])])
+        sites = number_rows(*flat.T)
+        plan = centres(flat, sites)
+        alone = number_rows(*_snapped(places).T)
+        timed = bool(labels.dates) or (labels.named and any(map(is_time, labels.axes)))
+        scattered = cls(axes, places, stretch, alone, "single observations", timed)
+        if len(plan) < _LEAST_GROUPS:
+            return scattered
+        others = [kind[0] for kind in axes.kinds[1:]]
+        spacing, gap = spacing_and_gap(build_tree(plan))
+        radius: float | None = 0.0 if len(plan) < 0.7 * alone.max() else None
+        if spacing < gap / 30:
+            close = link(plan, gap / 30)
+            # Along a line, too, points may be that close, but there they form a chain.
+            if close.max() >= _LEAST_GROUPS and radii(plan, close).max() < gap / 10:
+                radius, sites, plan = gap / 30, close[sites], centres(plan, close)
+                spacing, gap = spacing_and_gap(build_tree(plan))
+        groups, heading = sites, None
+        if spacing < 0.6 * gap and (found := _lines_or_clusters(plan, gap)):
+            groups, heading = found[0][sites], found[1]
+        elif radius is None and (side := _raster_gap(points, _snapped(places))):
+            blocks = cell_labels(_snapped(places), side)
+            return cls(
+                axes, places, stretch, blocks, "blocks like the gaps in the grid", timed, True
+            )
+        if groups is sites and radius is None:
+            return scattered
+        name = "clusters" if heading is None else "lines"
+        if heading is None and others:
+            name = "stations" if timed else "holes or stations"
+            if len(others) == 1:
+                step = np.median(radii(places[:, others], groups) / np.bincount(groups)) * 12**0.5
+                stretch[others] = 2 * gap / max(step, 1 / count)
+        elif groups is sites:
+            name = "sites with their repeats"
+        return cls(
+            axes, places, stretch, groups, f"whole {name}", timed, True, radius, heading or 0j
+        )
+
+    @property
+    def even(self) -> np.ndarray:
+        """The places in which to look for neighbours while nothing is known of the field."""
+        return _snapped(self.places) * _snapped(self.stretch / 1024) * 1024
+
+    def folds(self, seed: int | None = 0) -> np.ndarray:
+        """Each observation's fold. Every fold has groups from all over the region."""
+        middles = _snapped(centres(_snapped(self.places), self.groups))
+        count = min(10 if len(self.places) <= 10_000 else 5, len(middles))
+        # Each run of groups in the coarse-to-fine order is a random sample, so dealing is fair.
+        order = thinning_levels(middles)[0]
+        dealt = np.empty(len(middles), dtype=np.intp)
+        dealt[order] = np.random.default_rng(seed).permutation(len(middles)) % count
+        return dealt[self.groups]

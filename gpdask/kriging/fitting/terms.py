@@ -1,0 +1,167 @@
+"""Many observations, each kriged from a few others: what candidates are fitted to and judged on.
+
+The neighbours, their pairs and their lags are found once, and every candidate reads them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend.cpu import CpuBackend
+from gpdask.kernels.forms import Axes, Form, Separations
+from gpdask.kriging.solvers.neighbourhoods import renumber
+from gpdask.runtime.resources import split
+from gpdask.spatial.ordering import build_tree, generations, predecessors
+
+_CPU = CpuBackend()
+#: Pairs that are evaluated at a time, so that the temporaries stay in the cache.
+_PIECE = 16_384
+
+
+def earlier_neighbours(places: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
+    """For each of the ascending ``targets``, the ``k`` nearest rows before it."""
+    found = []
+    for generation in generations(len(places)):
+        wanted = targets[slice(*np.searchsorted(targets, [generation.start, generation.stop]))]
+        if len(wanted):
+            found.append(predecessors(build_tree(places[: generation.stop]), wanted, k))
+    return np.concatenate(found)
+
+
+def neighbours_among(known: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
+    """``k`` rows of ``known`` for each target: half the nearest, then ever sparser ones.
+
+    ``known`` runs from coarse to fine. The nearest alone may all lie on one line or in one hole,
+    and would then stand in poorly for kriging from everything.
+    """
+    if len(known) <= 3 * k:
+        found = build_tree(known).query(targets, [*range(1, k + 1)])[1]
+        return np.where(found < len(known), found, -1)
+    chosen = build_tree(known).query(targets, k // 2)[1]
+    for layer in (1, 2, 3):
+        size = int(len(known) * (k / 2 / len(known)) ** (layer / 3.5))
+        wanted = (k - chosen.shape[1]) // (4 - layer)
+        found = build_tree(known[:size]).query(targets, [*range(1, min(3 * wanted, size) + 1)])[1]
+        taken = (found[:, :, None] == chosen[:, None]).any(axis=2)
+        fresh = np.argsort(taken, axis=1, kind="stable")[:, :wanted]
+        chosen = np.hstack([chosen, np.take_along_axis(np.where(taken, -1, found), fresh, 1)])
+    return np.asarray(chosen)
+
+
+class Signal(NamedTuple):
+    """The values that are kriged, one for each row, about their trend and at a variance near 1."""
+
+    values: np.ndarray
+    #: The variance of each row's error, as far as it is known.
+    noise: np.ndarray
+    #: Each row's share of the form's ``noise``: one over the readings that it is the mean of.
+    shares: np.ndarray
+
+
+class Kriged(NamedTuple):
+    """Each term's error and its variance, and their derivatives as (parameters, terms)."""
+
+    errors: np.ndarray
+    variances: np.ndarray
+    #: What each row of the term is multiplied by to give the error.
+    weights: np.ndarray
+    error_slopes: np.ndarray | None = None
+    variance_slopes: np.ndarray | None = None
+
+
+def free_names(form: Form) -> list[str]:
+    """The form's parameters, and last the noise if it has one."""
+    return form.names + ["noise"] * ("noise" in form.values)
+
+
+class Terms:
+    """``targets`` with their ``neighbours``, all rows of ``places``. A missing one is -1.
+
+    With each row's ``groups``, a form may give the members of a group an error in common.
+    """
+
+    def __init__(
+        self,
+        axes: Axes,
+        places: np.ndarray,
+        targets: np.ndarray,
+        neighbours: np.ndarray,
+        groups: np.ndarray | None = None,
+    ) -> None:
+        k, self.targets = neighbours.shape[1], targets
+        self.rows = np.column_stack([np.sort(neighbours, axis=1), targets])
+        used, members = renumber(self.rows, len(places))
+        # Each missing neighbour is a blank of its own, which is correlated with nothing.
+        members = np.where(members < 0, np.arange(k + 1), members + k)
+        first, second, self._index = _CPU.distinct_pairs(members, len(used) + k)
+        blank, diagonal = np.minimum(first, second) < k, first == second
+        self._blanks, self._ones = np.flatnonzero(blank), np.flatnonzero(blank & diagonal)
+        self._diagonal = np.flatnonzero(diagonal & ~blank)
+        self._own = used[first[self._diagonal] - k]
+        columns = np.ascontiguousarray(places[np.r_[[0] * k, used]].T)
+        self._count = len(first)
+        labels = None if groups is None else groups[np.r_[[0] * k, used]]
+        self._pieces = []
+        for part in split(len(first), _PIECE):
+            a, b = first[part], second[part]
+            together = None if labels is None else np.flatnonzero(labels[a] == labels[b])
+            lags = columns.take(a, axis=1) - columns.take(b, axis=1)
+            self._pieces.append((part, Separations(axes, lags, together)))
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def _entries(self, form: Form, signal: Signal, slopes: np.ndarray | None = None) -> np.ndarray:
+        entries = np.empty(self._count)
+        for part, pairs in self._pieces:
+            entries[part] = form.covariances(pairs, None if slopes is None else slopes[:, part])
+        fitted = math.exp(form.values.get("noise", -math.inf)) * signal.shares[self._own]
+        entries[self._diagonal] += signal.noise[self._own] + fitted
+        entries[self._blanks] = 0
+        entries[self._ones] = 1
+        if slopes is not None:
+            if "noise" in form.values:
+                slopes[-1, self._diagonal] = fitted
+            slopes[:, self._blanks] = 0
+        return entries
+
+    def _solve(
+        self, entries: np.ndarray, signal: Signal, slopes: np.ndarray | None
+    ) -> Kriged | None:
+        values = signal.values[self.rows]
+        sides = np.zeros((1 + (slopes is not None), *values.shape))
+        sides[0, :, -1], sides[1:] = 1, values
+        solved, pivots = _CPU.solve_batch(entries, self._index, sides)
+        if not (pivots > 0).all():
+            return None
+        variances = 1 / solved[0, :, -1]
+        weights = solved[0] * variances[:, None]
+        errors = np.einsum("ij,ij->i", weights, values)
+        if slopes is None:
+            return Kriged(errors, variances, weights)
+        pulled = weights * (errors / variances)[:, None] - solved[1]
+        by_variance, by_error = _CPU.bilinear_forms(self._index, weights, pulled, slopes)
+        return Kriged(errors, variances, weights, by_error, by_variance)
+
+    def krige(self, form: Form, signal: Signal, slopes: bool = False) -> Kriged | None:
+        """The terms under ``form``, or None if a system is not positive definite.
+
+        With the covariance ``C`` of a term's rows and ``w = (-weights, 1)``, the error is ``wᵀy``
+        and its variance ``wᵀC w``. Their derivatives are ``-wᵀ ∂C a`` and ``wᵀ ∂C w``, where ``a``
+        is the neighbours' ``C⁻¹y``.
+        """
+        changes = np.zeros((len(free_names(form)), self._count)) if slopes else None
+        return self._solve(self._entries(form, signal, changes), signal, changes)
+
+    def without_each(self, form: Form, signal: Signal, folds: np.ndarray) -> np.ndarray:
+        """(folds, terms) standardised errors, each time without the rows of one fold."""
+        entries, found = self._entries(form, signal), []
+        for fold in range(folds.max() + 1):
+            muted = entries.copy()
+            muted[self._diagonal[folds[self._own] == fold]] += 1e8 * form.sill
+            own = self._solve(muted, signal, None)
+            found.append(
+                np.zeros(len(self)) if own is None else own.errors / np.sqrt(own.variances)
+            )
+        return np.array(found)
