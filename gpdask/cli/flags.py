@@ -28,6 +28,11 @@ def count(text: str) -> int:
     return int(float(text))
 
 
+def folds(text: str) -> int | str:
+    """A `count`, or ``auto``."""
+    return text if text == "auto" else count(text)
+
+
 def size(text: str) -> str:
     """A number of bytes with its unit."""
     if not re.fullmatch(r"(?=.*[1-9])\d+(\.\d+)? ?[kMGT]i?B", text, re.IGNORECASE):

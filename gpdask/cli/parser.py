@@ -27,7 +27,8 @@ def _variogram(parser: ArgumentParser) -> None:
 
 def _validate(parser: ArgumentParser) -> None:
     add, note = parser.add_argument, "hold out whole regions, or squares of this side"
-    add("--folds", type=count, metavar="K", help="K folds (default: leave one out)")
+    whole = 'K folds, or "auto" for whole lines, holes or stations (default: leave one out)'
+    add("--folds", type=flags.folds, metavar="K", help=whole)
     add("--blocks", nargs="?", const=True, type=float, metavar="SIDE", help=note)
     add("--seed", type=int, default=0, help="seeds the folds")
     add("-o", "--output", type=Path, metavar="OUT", help=f"each row's prediction, as {_TABLE}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.cli.results import plotting
+from gpdask.kriging.choice import Account
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.validation import scores
 from gpdask.notices import logger
@@ -37,18 +38,38 @@ def _variogram(model: Kriging) -> tuple[Any, ...]:
         device=model.device,
     )
     figure = plotting().variogram(found, model.kernel_, float(np.mean(model.noise_)))
-    of = "transformed values" if model.transform else "values"
+    of = "transformed values" if posterior.transform.name else "values"
     return (
         f"Of the {of} less their trend. The line is the model; short distances count most.",
         figure,
     )
 
 
+def _choice(model: Kriging, account: Account) -> tuple[Any, ...]:
+    def row(rmse: float, crps: float, verdict: str) -> str:
+        return verdict if np.isnan(rmse) else f"RMSE {rmse:.4g}, CRPS {crps:.4g}; {verdict}"
+
+    won = account.rmse < account.inverse_distance
+    summary = {
+        "kernel": model.kernel_,
+        "transform": model._posterior.transform.name or "none",
+        "held out": account.held_out,
+        "its RMSE there": f"{account.rmse:.4g}",
+        "inverse distance's": f"{account.inverse_distance:.4g}"
+        + ", which nothing beat" * (not won),
+    }
+    told = "Each candidate challenged the best so far, on a sample of those folds:"
+    return summary, told, {name: row(*rest) for name, *rest in account.candidates}
+
+
 def of_kriging(model: Kriging, table: pd.DataFrame | None = None, how: str = "") -> Sections:
-    """The variogram, and the validation in ``table``, which is leave-one-out by default."""
-    sections: Sections = {}
+    """The choice, the variogram, and the validation in ``table`` or else one that suits the data."""
+    account = model._posterior.account
+    sections: Sections = {} if account is None else {"Automatic choice": _choice(model, account)}
     # The map is written by now, and a part that cannot be made must not lose the rest.
     try:
+        if table is None and account is not None and account.grouped:
+            table, how = model.cross_validate("auto"), f"Held out: {account.held_out}."
         table = model.cross_validate() if table is None else table
         numbers = {_SCORES[str(name)]: f"{value:.4g}" for name, value in scores(table).items()}
         told = how or "Each observation is predicted from all the others."

@@ -26,5 +26,6 @@ def run(options: Namespace) -> None:
         results.save_picture(lambda plot: plot.validation(table), options.plot)
         if options.report:
             kind = "spatial blocks" if options.blocks else "random folds"
+            kind = "folds that follow the survey's layout" if options.folds == "auto" else kind
             how = f"Held out in {table['fold'].nunique()} {kind}." if "fold" in table else ""
             report.write(options, report.of_kriging(model, table, how), model._attrs())

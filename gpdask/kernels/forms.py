@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.kernels.base import Kernel
-from gpdask.kernels.geometry import Sphere
+from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 from gpdask.kernels.special import Nugget
 from gpdask.kernels.stationary import Stationary
 
@@ -46,6 +46,15 @@ class Axes:
         """``points`` in the unit cube."""
         embedded = points if self.sphere is None else self.sphere.embed(points)
         return np.asarray((embedded - self.origin) / self.units)
+
+    def plan(self, places: np.ndarray) -> np.ndarray:
+        """``places`` seen from above. The sphere is unrolled so as to keep areas."""
+        flat = places[:, list(self.columns(0))]
+        if self.sphere is None:
+            return flat
+        up = (places[:, -1] * self.units[-1] + self.origin[-1]) / EARTH_RADIUS
+        flat = (flat + self.origin[:2] / self.units[:2]) * np.sqrt(2 / (1 + up + 1e-9))[:, None]
+        return np.asarray(flat - flat.min(axis=0))
 
     def columns(self, kind: int) -> tuple[int, ...]:
         """The user's columns of one kind."""

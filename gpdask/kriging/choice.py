@@ -30,8 +30,11 @@ class Survey(NamedTuple):
 class Account(NamedTuple):
     """How the automatic fit came to its choice."""
 
-    #: In words, and each site's fold.
+    #: In words.
     held_out: str
+    #: Whether that is more than single observations.
+    grouped: bool
+    #: Each site's fold, as `Roughness` numbers them.
     folds: np.ndarray
     #: The name, RMSE, CRPS and verdict of each candidate.
     candidates: list[tuple[Any, ...]]

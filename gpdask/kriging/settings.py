@@ -169,7 +169,7 @@ class Settings:
             and (self.fit_noise or self.duplicates == "auto")
         ):
             repeats = Repeats.among(data, self.geographic)
-            if repeats.scatter(data.values)[1] and len(repeats.counts) > 4:
+            if not repeats or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
                 return data, repeats
         if not self.fit_noise:
             data = merge_repeats(data, self.geographic, self.duplicates, notes)

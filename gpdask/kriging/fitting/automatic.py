@@ -77,7 +77,8 @@ def _calibrate(search: Search, best: Entrant) -> tuple[float, Spread, np.ndarray
     known = np.mean(study.problem.noise[study.sites[judge.rows]] / scales / held.variance)
     # Errors at ties are not observed, and those of a known noise say nothing of the field.
     if trial.intervals is None and known < 0.5:
-        nested = judge.folded.terms.without_each(fit.form, trial.signal, study.folds[study.sites])
+        folds = study.fifths[study.sites], judge.calibrate.width
+        nested = judge.folded.terms.without_each(fit.form, trial.signal, *folds)
         own, roughness = judge.calibrate(
             held.variance * factors, held.errors, nested / factors**0.5
         )
@@ -167,7 +168,12 @@ def choose(survey: Survey, keep: bool, fit_noise: bool, notes: Notes) -> Choice:
     doubt = gain_and_doubt(losses.squares - rival, judge.groups)[1] / max(2 * rmse, 1e-300)
     held_out = f"{layout.held_out} in {study.folds.max() + 1} folds"
     account = Account(
-        held_out, study.folds.astype(np.int8), [*map(tuple, results)], rmse, math.sqrt(rival.mean())
+        held_out,
+        layout.grouped,
+        study.fifths,
+        [*map(tuple, results)],
+        rmse,
+        math.sqrt(rival.mean()),
     )
     noise = size * math.exp(form.values.get("noise", -math.inf))
     choice = Choice(trial.transform, form.kernel(layout.axes, size), noise, spread, account)

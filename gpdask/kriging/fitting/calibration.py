@@ -8,7 +8,7 @@ from scipy import special
 from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.spread import Roughness, blend, taper
 from gpdask.kriging.transforms import normal_crps
-from gpdask.spatial.groups import centres
+from gpdask.spatial.groups import centres, number_rows
 from gpdask.spatial.ordering import build_tree
 
 _SQUARED_REACH = float(special.ndtri(0.975) ** 2)
@@ -55,7 +55,7 @@ class Calibrator:
             stretches += [flat * 1.0, ~flat * 1.0]
         for stretch in stretches if len(layout.axes.kinds) < 4 else ():
             places = layout.even[sites] * (stretch > 0)
-            distinct = places[np.sort(np.unique(places, axis=0, return_index=True)[1])]
+            distinct = places[np.sort(np.unique(number_rows(*places.T), return_index=True)[1])]
             for size in (1, 4, 16):
                 if (count := min(len(sites) // size, len(distinct))) >= 12:
                     owners = build_tree(distinct[:count]).query(places)[1]

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpdask.kernels import Exponential, Gaussian, Matern
+from gpdask.kernels import Exponential, Gaussian, Matern, Spherical
 from gpdask.kernels.forms import Factor, Form, Part
 from gpdask.kernels.stationary import Stationary
 from gpdask.kriging.fitting.layout import Layout
@@ -76,15 +76,19 @@ def _lengths(form: Form, factor: Factor, ratio: float, tag: str = "") -> dict[st
     return {name + tag: form.values[name] + math.log(ratio) for name in names}
 
 
-def _family(family: Stationary) -> Callable[[Layout, Form], list[Form]]:
+def _family(family: Stationary, *ratios: float) -> Callable[[Layout, Form], list[Form]]:
+    """The main structure in another family, with its lengths times each of the ``ratios``."""
+
     def starts(layout: Layout, form: Form) -> list[Form]:
-        # A smooth kernel explains the same data with a shorter length.
-        main, ratios = _main(form), (0.4, 0.12, 0.04) if _main(form).family == ROUGH else (0.6, 0.3)
-        first = form.parts[0]._replace(factors=(main._replace(family=family),))
-        other = Form((first, *form.parts[1:]), form.values)
-        return [other.at(_lengths(form, main, ratio)) for ratio in ratios]
+        return _swapped(form, form.parts[0], family, ratios)
 
     return starts
+
+
+def _swapped(form: Form, part: Part, family: Stationary, ratios: tuple[float, ...]) -> list[Form]:
+    factor = part.factors[0]._replace(family=family)
+    parts = tuple(own._replace(factors=(factor,)) if own is part else own for own in form.parts)
+    return [Form(parts, form.values).at(_lengths(form, factor, ratio)) for ratio in ratios]
 
 
 def _second(family: Stationary, ratios: tuple[float, ...]) -> Callable[[Layout, Form], list[Form]]:
@@ -117,9 +121,7 @@ def _smoothed(longest: bool) -> Callable[[Layout, Form], list[Form]]:
     def starts(layout: Layout, form: Form) -> list[Form]:
         part = _rough_one(form, longest)
         assert part is not None
-        factor = part.factors[0]._replace(family=SMOOTH)
-        parts = tuple(own._replace(factors=(factor,)) if own is part else own for own in form.parts)
-        return [Form(parts, form.values).at(_lengths(form, factor, by)) for by in (0.6, 0.2)]
+        return _swapped(form, part, SMOOTH, (0.6, 0.2))
 
     return starts
 
@@ -187,10 +189,19 @@ def _single(form: Form) -> bool:
     return len(form.parts[0].factors) == 1 and "variance second" not in form.values
 
 
+def _can_end(layout: Layout, form: Form) -> bool:
+    # The spherical family is valid in three dimensions at most.
+    return _single(form) and _main(form).family == ROUGH and len(layout.stretch) <= 3
+
+
 CANDIDATES = (
-    Candidate("Matérn 3/2", lambda *_: True, _family(SMOOTH)),
-    Candidate("Matérn 5/2", lambda _, form: _main(form).family == SMOOTH, _family(SMOOTHER)),
-    Candidate("Gaussian", lambda _, form: _main(form).family == SMOOTHER, _family(SMOOTHEST)),
+    Candidate("Matérn 3/2", lambda *_: True, _family(SMOOTH, 0.4, 0.12, 0.04)),
+    Candidate(
+        "Matérn 5/2", lambda _, form: _main(form).family == SMOOTH, _family(SMOOTHER, 0.6, 0.3)
+    ),
+    Candidate(
+        "Gaussian", lambda _, form: _main(form).family == SMOOTHER, _family(SMOOTHEST, 0.6, 0.3)
+    ),
     # Its gain lies next to the lines, where no fold can see it.
     Candidate("an error of each line's own", lambda at, _: bool(at.heading), _lines, -1.0),
     Candidate("dipping layers", _can_dip, _dipping, 1.5),
@@ -215,5 +226,6 @@ CANDIDATES = (
         "a smooth short structure", lambda _, f: bool(_rough_one(f, False)), _smoothed(False)
     ),
     Candidate("a smooth long structure", lambda _, f: bool(_rough_one(f, True)), _smoothed(True)),
+    Candidate("spherical", _can_end, _family(Spherical(), 1.3, 2.2)),
     Candidate("anisotropy", _can_turn, _skewed, 1.5, _stripes),
 )

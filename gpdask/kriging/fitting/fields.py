@@ -31,7 +31,7 @@ def _misfits(study: Study, form: Form, residuals: np.ndarray) -> np.ndarray:
     problem, layout = study.problem, study.layout
     found, most = np.zeros((2, residuals.shape[1])), max(6000 // len(problem.patterns), 100)
     for fields, _ in problem.patterns:
-        sites = study.order[~np.isnan(residuals[study.order, fields[0]])]
+        sites = study.order[~np.isnan(problem.values[study.order, fields[0]])]
         if len(sites) < _LEAST:
             continue
         rows = np.unique(np.linspace(1, len(sites) - 1, most).astype(int))
@@ -39,7 +39,7 @@ def _misfits(study: Study, form: Form, residuals: np.ndarray) -> np.ndarray:
         terms, zeros = Terms(layout.axes, layout.places[sites], rows, near), np.zeros(len(sites))
         signal = Signal(zeros, zeros + 1e-9, 1 / study.repeats.counts[sites])
         if (kriged := terms.krige(form, signal)) is not None:
-            own = residuals[np.ix_(sites, fields)]
+            own = np.nan_to_num(residuals[np.ix_(sites, fields)])
             errors = sum(w[:, None] * own[at] for w, at in zip(kriged.weights.T, terms.rows.T))
             found[0, fields] = np.mean(np.square(errors) / kriged.variances[:, None], axis=0)
             found[1, fields] = len(rows)
@@ -61,7 +61,7 @@ def field_variances(study: Study, trial: Trial, form: Form) -> np.ndarray:
         factors, counts = _misfits(study, form, residuals)
     else:  # scores that tie have no errors to measure
         factors = np.nansum(residuals**2, axis=0) / np.maximum(counts, 1)
-    told = counts >= _LEAST - 1
+    told = (counts > 0) & (np.isfinite(scores).sum(axis=0) >= _LEAST)
     varies = told & varying(scores) & (factors > 0)
     if not varies.any():
         return typical

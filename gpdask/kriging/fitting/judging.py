@@ -42,7 +42,7 @@ class Judge:
     @cached_property
     def calibrate(self) -> Calibrator:
         """For errors at these rows."""
-        return Calibrator(self.study.layout, self.study.sites[self.rows], self.study.folds)
+        return Calibrator(self.study.layout, self.study.sites[self.rows], self.study.fifths)
 
     def in_scores(self, trial: Trial, held: Held) -> Losses:
         """The losses of the Gaussian field, which tell kernels apart with the least noise."""

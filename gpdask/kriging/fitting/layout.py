@@ -131,7 +131,7 @@ class Layout:
         axes = Axes.over(points, _plane(points, labels, sphere is not None), sphere)
         places = axes.places(points)
         stretch, count = np.ones(places.shape[1]), len(points)
-        flat = _snapped(places[:, list(axes.kinds[0][:2])])
+        flat = _snapped(axes.plan(places))
         sites = number_rows(*flat.T)
         plan = centres(flat, sites)
         alone = number_rows(*_snapped(places).T)
@@ -151,8 +151,8 @@ class Layout:
         groups, heading = sites, None
         if spacing < 0.6 * gap and (found := _lines_or_clusters(plan, gap)):
             groups, heading = found[0][sites], found[1]
-        elif radius is None and (side := _raster_gap(points, _snapped(places))):
-            blocks = cell_labels(_snapped(places), side)
+        elif radius is None and not others and (side := _raster_gap(points, flat)):
+            blocks = cell_labels(flat, side)
             return cls(
                 axes, places, stretch, blocks, "blocks like the gaps in the grid", timed, True
             )

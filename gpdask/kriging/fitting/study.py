@@ -87,6 +87,11 @@ class Study:
         self.spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes))]
         self.places = layout.places[self.sites]
 
+    @property
+    def fifths(self) -> np.ndarray:
+        """The folds merged into five, for what has to be done once more without each."""
+        return (self.folds % 5).astype(np.int8)
+
     def __len__(self) -> int:
         return len(self.sites)
 

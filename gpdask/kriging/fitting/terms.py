@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.small import SmallBackend
 from gpdask.kernels.forms import Axes, Form, Separations
 from gpdask.kriging.solvers.neighbourhoods import renumber
 from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import build_tree, generations, predecessors
 
-_CPU = CpuBackend()
+#: Up to this many rows, loading compiled code would take longer than the whole search.
+_FEW = 200
 #: Pairs that are evaluated at a time, so that the temporaries stay in the cache.
 _PIECE = 16_384
 
@@ -91,10 +93,11 @@ class Terms:
     ) -> None:
         k, self.targets = neighbours.shape[1], targets
         self.rows = np.column_stack([np.sort(neighbours, axis=1), targets])
+        self._backend = SmallBackend() if len(places) <= _FEW else CpuBackend()
         used, members = renumber(self.rows, len(places))
         # Each missing neighbour is a blank of its own, which is correlated with nothing.
         members = np.where(members < 0, np.arange(k + 1), members + k)
-        first, second, self._index = _CPU.distinct_pairs(members, len(used) + k)
+        first, second, self._index = self._backend.distinct_pairs(members, len(used) + k)
         blank, diagonal = np.minimum(first, second) < k, first == second
         self._blanks, self._ones = np.flatnonzero(blank), np.flatnonzero(blank & diagonal)
         self._diagonal = np.flatnonzero(diagonal & ~blank)
@@ -132,7 +135,7 @@ class Terms:
         values = signal.values[self.rows]
         sides = np.zeros((1 + (slopes is not None), *values.shape))
         sides[0, :, -1], sides[1:] = 1, values
-        solved, pivots = _CPU.solve_batch(entries, self._index, sides)
+        solved, pivots = self._backend.solve_batch(entries, self._index, sides)
         if not (pivots > 0).all():
             return None
         variances = 1 / solved[0, :, -1]
@@ -141,7 +144,7 @@ class Terms:
         if slopes is None:
             return Kriged(errors, variances, weights)
         pulled = weights * (errors / variances)[:, None] - solved[1]
-        by_variance, by_error = _CPU.bilinear_forms(self._index, weights, pulled, slopes)
+        by_variance, by_error = self._backend.bilinear_forms(self._index, weights, pulled, slopes)
         return Kriged(errors, variances, weights, by_error, by_variance)
 
     def krige(self, form: Form, signal: Signal, slopes: bool = False) -> Kriged | None:
@@ -154,10 +157,10 @@ class Terms:
         changes = np.zeros((len(free_names(form)), self._count)) if slopes else None
         return self._solve(self._entries(form, signal, changes), signal, changes)
 
-    def without_each(self, form: Form, signal: Signal, folds: np.ndarray) -> np.ndarray:
-        """(folds, terms) standardised errors, each time without the rows of one fold."""
+    def without_each(self, form: Form, signal: Signal, folds: np.ndarray, count: int) -> np.ndarray:
+        """(count, terms) standardised errors, each time without the rows of one fold."""
         entries, found = self._entries(form, signal), []
-        for fold in range(folds.max() + 1):
+        for fold in range(count):
             muted = entries.copy()
             muted[self._diagonal[folds[self._own] == fold]] += 1e8 * form.sill
             own = self._solve(muted, signal, None)

@@ -76,17 +76,16 @@ class Warp(NamedTuple):
     applies: Callable[[Histogram], bool]
     #: (values, scores) at about so many knots, for one field's readings.
     curve: Callable[[np.ndarray, int], np.ndarray]
-    #: The share by which it must lower the errors. One that can take more shapes needs more.
-    margin: float = 0.004
+    #: The share by which it must lower the errors. Under a stronger transform the mean depends
+    #: more on the variance, which is only estimated, so a close contest goes to the milder.
+    margin: float = 0.01
 
 
 WARPS = (
     Warp("log", lambda h: h.lowest > 0 and h.skewness > 0.5 and not h.tied, _log),
-    Warp("square root", lambda h: h.lowest >= 0 and h.skewness > 0.5 and not h.tied, _root),
-    Warp("asinh", lambda h: h.kurtosis > 2 and not h.tied, _asinh, 0.008),
-    Warp(
-        "normal_score", lambda h: h.tied or abs(h.skewness) > 1 or h.kurtosis < -1.1, _ranks, 0.008
-    ),
+    Warp("square root", lambda h: h.lowest >= 0 and h.skewness > 0.5 and not h.tied, _root, 0.004),
+    Warp("asinh", lambda h: h.kurtosis > 2 and not h.tied, _asinh),
+    Warp("normal_score", lambda h: h.tied or abs(h.skewness) > 1 or h.kurtosis < -1.1, _ranks),
 )
 
 
