@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import clusters, files, inversion, networks, ours, peers, workloads
+from benchmarks import clusters, files, inversion, networks, ours, peers, surveys, workloads
 from benchmarks.harness import difference, race, versus
 
 
@@ -210,6 +210,9 @@ CASES = [
     million,
     simulation,
     heaton,
+    surveys.surveys,
+    surveys.sic2004,
+    surveys.choosing,
     inversion.separable,
     inversion.out_of_core,
     inversion.spde,

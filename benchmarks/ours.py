@@ -18,11 +18,12 @@ def two_workers():
     return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
 
-def _load_compiled_code():
+def load_compiled_code():
     import gpdask as gd
 
     X, y = workloads.observations(4100)
     standard_model(neighbors=8, optimize="likelihood").fit(X[:100], y[:100]).predict(X[:10])
+    gd.Kriging().fit(X[:300], y[:300])
     gd.empirical_variogram(X, y)
 
 
@@ -48,7 +49,7 @@ def grid(n, side, dimensions, keywords):
     X, y = workloads.observations(n, dimensions)
     model = standard_model(**keywords)
     if "neighbors" in keywords or "method" in keywords:
-        _load_compiled_code()
+        load_compiled_code()
     yield
     field = model.fit(X, y).predict_grid(workloads.axes(side, dimensions)).compute()
     yield field.to_dataarray().values.reshape(2, -1)
@@ -93,7 +94,7 @@ def variogram(n, edges):
     import gpdask as gd
 
     X, y = workloads.observations(n)
-    _load_compiled_code()
+    load_compiled_code()
     yield
     yield gd.empirical_variogram(X, y, edges)["semivariance"].values
 
@@ -102,7 +103,7 @@ def no_settings(n, side):
     import gpdask as gd
 
     X, y = workloads.observations(n)
-    _load_compiled_code()
+    load_compiled_code()
     yield
     model = gd.Kriging().fit(X, y)
     field = model.predict_grid(workloads.axes(side)).compute()
@@ -114,7 +115,7 @@ def heaton():
 
     data = workloads.reference("heaton/observations.csv.gz")
     targets = workloads.reference("heaton/truth.csv.gz")[["lon", "lat"]]
-    _load_compiled_code()
+    load_compiled_code()
     yield
     model = gd.Kriging(geographic=True).fit(data[["lon", "lat"]], data["temperature"])
     mean, std = model.predict(targets, return_std=True)
@@ -124,7 +125,7 @@ def heaton():
 def simulation(n, side):
     X, y = workloads.observations(n)
     model, rows = standard_model(), slice(None, None, 20)
-    _load_compiled_code()
+    load_compiled_code()
     yield
     draw = model.fit(X, y).sample_grid(workloads.axes(side), seed=0)[0]
 

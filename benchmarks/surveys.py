@@ -1,13 +1,17 @@
 """Real surveys with no settings, beside gstat's automatic fit and inverse distance."""
 
+import subprocess
+import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from benchmarks import peers, workloads
+from benchmarks import ours, peers, workloads
+from benchmarks.harness import Unavailable, race
 
 NAMES = [
     "pm10",
@@ -22,29 +26,39 @@ NAMES = [
     "topo",
 ]
 
-# Repeated sites are averaged, which gstat needs. Station series are kriged day by day.
+#: The last commit whose automatic fit went by likelihood alone.
+BY_LIKELIHOOD = "b122b0a"
+
+# Repeated sites are averaged, which gstat needs. Station series share one variogram, from the
+# pairs within each day, and are kriged day by day.
 _GSTAT = """
-library(gstat)
+library(sp); library(gstat)
 data <- read.csv("data.csv"); at <- read.csv("at.csv")
 axes <- setdiff(names(data), c("value", "day"))
-where <- reformulate(axes)
-one <- function(data, at) {
-  data <- aggregate(data["value"], data[axes], mean)
-  found <- variogram(value ~ 1, where, data)
+place <- function(table) {
+  coordinates(table) <- axes
+  if (axes[1] == "lon") proj4string(table) <- CRS("+proj=longlat +ellps=WGS84")
+  table
+}
+data <- place(aggregate(data["value"], data[c(axes, "day")], mean)); at <- place(at)
+days <- unique(at$day); answer <- matrix(NA, length(at), 2)
+cat(system.time({
+  found <- if (length(days) > 1) variogram(value ~ day, data, dX = 0)
+    else variogram(value ~ 1, data)
   fits <- lapply(c("Exp", "Sph", "Gau", "Mat"), function(family) tryCatch(
     suppressWarnings(fit.variogram(found, vgm(NA, family, NA, NA, kappa = 1.5), debug.level = 0)),
     error = function(e) NULL))
   fits <- Filter(function(f) !is.null(f) && all(f$range >= 0) && all(f$psill >= 0), fits)
-  most <- if (nrow(data) > 600) 50 else Inf
   for (fit in fits[order(sapply(fits, attr, "SSErr"))]) {
-    map <- krige(value ~ 1, where, data, at, fit, nmax = most, debug.level = 0)
-    if (!anyNA(map$var1.pred)) return(cbind(map$var1.pred, map$var1.var))
+    for (day in days) {
+      own <- data[data$day == day, ]
+      most <- if (length(own) > 600) 50 else Inf
+      map <- krige(value ~ 1, own, at[at$day == day, ], fit, nmax = most, debug.level = 0)
+      answer[at$day == day, ] <- cbind(map$var1.pred, map$var1.var)
+    }
+    if (!anyNA(answer)) break
   }
-  cbind(rep(mean(data$value), nrow(at)), var(data$value))
-}
-answer <- matrix(NA, nrow(at), 2)
-cat(system.time(for (day in unique(at$day))
-  answer[at$day == day, ] <- one(data[data$day == day, ], at[at$day == day, ]))[["elapsed"]])
+})[["elapsed"]])
 writeBin(as.double(answer), "answer")
 """
 
@@ -58,24 +72,19 @@ def read(name):
     return [table.loc[:, :"value"] for table in tables]
 
 
-def _flat(table, middle):
-    """For the peers: degrees as km about the latitude ``middle``, and dates as ``day``."""
-    table = table.assign(day=table["date"].astype(str) if "date" in table else 0)
-    if "lon" in table:
-        table = table.assign(lon=table["lon"] * 111.2 * np.cos(middle), lat=table["lat"] * 111.2)
-    return table.drop(columns="date", errors="ignore")
-
-
-def _for_peers(data, truth):
-    middle = np.radians(data["lat"].mean()) if "lat" in data else 0
-    return _flat(data, middle), _flat(truth, middle).drop(columns="value")
+def _by_day(table):
+    """With the number of the day in place of any date."""
+    days = (table["date"] - pd.Timestamp(0)).dt.days if "date" in table else 0
+    return table.assign(day=days).drop(columns="date", errors="ignore")
 
 
 def gstat(data, truth):
     """The best of four families by gstat's default variogram fit."""
     yield
     with tempfile.TemporaryDirectory() as folder:
-        for name, table in zip(("data", "at"), _for_peers(data, truth)):
+        for name, table in zip(
+            ("data", "at"), (_by_day(data), _by_day(truth).drop(columns="value"))
+        ):
             table.to_csv(Path(folder, f"{name}.csv"), index=False)
         run = peers.run_r(_GSTAT, folder)
     mean, variance = run.answer.reshape(2, -1)
@@ -84,7 +93,10 @@ def gstat(data, truth):
 
 def inverse_distance(data, truth):
     """From the 12 nearest readings of the same day, weighted by 1 / distance²."""
-    data, at = _for_peers(data, truth)
+    data, at = _by_day(data), _by_day(truth).drop(columns="value")
+    if "lon" in data:
+        for table in (data, at):
+            table["lon"] *= np.cos(np.radians(data["lat"].mean()))
     out, axes = np.empty(len(at)), at.columns.drop("day")
     for day, rows in at.groupby("day").indices.items():
         own = data[data["day"] == day]
@@ -92,3 +104,111 @@ def inverse_distance(data, truth):
         weights = np.maximum(distances, 1e-12) ** -2
         out[rows] = np.average(own["value"].to_numpy()[near], axis=1, weights=weights)
     return out
+
+
+def _readings(model, targets, observed):
+    """The interval and the CRPS of a reading, noise included, by the model's own distribution."""
+    from gpdask.kriging import points
+
+    posterior = model._posterior
+    plain, table = posterior.gaussian(), points.read_targets(posterior, targets, None)
+    mean, variance = points.evaluate(plain, table, [plain.mean(), plain.variance()])
+    moments = mean + posterior.level, posterior.factors(table) * (variance + posterior.noise)
+    return {
+        "lower": posterior.transform.quantile(*moments, 0.025)[:, 0],
+        "upper": posterior.transform.quantile(*moments, 0.975)[:, 0],
+        "crps": posterior.transform.crps(*moments, observed[:, None])[:, 0],
+    }
+
+
+def gpdask(data, truth):
+    import gpdask as gd
+
+    warnings.simplefilter("ignore", gd.GpdaskWarning)
+    ours.load_compiled_code()
+    yield
+    model = gd.Kriging(geographic="lon" in data).fit(data.drop(columns="value"), data["value"])
+    mean, std = model.predict(truth, return_std=True)
+    normal = {"prediction": mean, "variance": std**2, "noise": model.noise_}
+    yield lambda: (normal, _readings(model, truth, truth["value"].to_numpy()))
+
+
+def surveys():
+    """ten real surveys, no settings: RMSE / CRPS / coverage of the 95% interval"""
+    import gpdask as gd
+
+    def shown(score):
+        return f"{score['rmse']:.4g} / {score['crps']:.4g} / {score['coverage']:.3f}"
+
+    ratios = []
+    for name in NAMES:
+        data, truth = read(name)
+        own, peer = race((gpdask, data, truth), (gstat, data, truth))
+        observed = {"observed": truth["value"].to_numpy()}
+        whole, normal, theirs = (
+            gd.scores(observed | table)
+            for table in (own.answer[0] | own.answer[1], own.answer[0], peer.answer)
+        )
+        idw = np.sqrt(np.mean((inverse_distance(data, truth) - truth["value"]) ** 2))
+        ratios.append(np.array([whole["crps"], normal["crps"]]) / theirs["crps"])
+        yield (
+            f"{name}: {shown(whole)} in {own}; gstat {shown(theirs)} in {peer}; inverse distance "
+            f"{idw:.4g}. RMSE {whole['rmse'] / min(theirs['rmse'], idw):.3f}× the better, CRPS "
+            f"{ratios[-1][0]:.3f}× gstat's; taken as normal {ratios[-1][1]:.3f}× and "
+            f"{normal['coverage']:.3f}"
+        )
+    yield "CRPS over gstat's, geometric mean: {:.3f}; taken as normal {:.3f}".format(
+        *np.exp(np.log(ratios).mean(axis=0))
+    )
+
+
+def sic2004():
+    """SIC2004, no settings"""
+    import gpdask as gd
+
+    tables = [workloads.reference(f"sic2004/{part}.csv") for part in ("observations", "truth")]
+    for day in ("dayx", "joker"):
+        data, truth = (own[["x", "y"]].assign(value=own[day]) for own in tables)
+        own, peer = race((gpdask, data, truth), (gstat, data, truth))
+        for name, table in (("gpdask", own.answer[0] | own.answer[1]), ("gstat", peer.answer)):
+            score = gd.scores({"observed": truth["value"].to_numpy(), **table})
+            yield f"{day}, {name}: " + ", ".join(f"{k} {v:.3f}" for k, v in score.items())
+
+
+def _terrain(n):
+    from matplotlib import cbook
+
+    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    cells = np.random.default_rng(0).choice(heights.size, n, replace=False)
+    return 90.0 * np.column_stack(np.unravel_index(cells, heights.shape)), heights.ravel()[cells]
+
+
+def _choose(folder, workload, n):
+    """A fit that is nearly all choosing, as the local method factors nothing."""
+    if folder is not None:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "gpdask"]:
+            del sys.modules[name]
+        sys.path.insert(0, folder)
+    import gpdask as gd
+
+    X, y = workload(n + 2000)
+    gd.Kriging(method="local").fit(*workloads.observations(500))
+    yield
+    model = gd.Kriging(method="local").fit(X[:n], y[:n])
+    yield lambda: np.sqrt(np.mean((model.predict(X[n:]) - y[n:]) ** 2))
+
+
+def choosing():
+    """the time to choose a model, against the choice by likelihood alone"""
+    command = ["git", "-C", Path(__file__).parents[1], "archive", BY_LIKELIHOOD, "gpdask"]
+    if (archive := subprocess.run(command, capture_output=True)).returncode:
+        raise Unavailable(f"this needs a git clone that has the commit {BY_LIKELIHOOD}")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+        for name, workload in (("uniform", workloads.observations), ("terrain", _terrain)):
+            for n in (150, 1000, 5000, 20_000):
+                own, old = race(*[(_choose, at, workload, n) for at in (None, folder)], rounds=3)
+                yield (
+                    f"{name}, {n:,}: {own} against {old}, {own.seconds / old.seconds:.2f} of it; "
+                    f"RMSE at other points {own.answer:.4g} against {old.answer:.4g}"
+                )

@@ -28,6 +28,8 @@ Sections = dict[str, tuple[Any, ...]]
 def _variogram(model: Kriging) -> tuple[Any, ...]:
     posterior = model._posterior
     data, trend = posterior.data, model.trend if isinstance(model.trend, str) else "constant"
+    if data.labels.dates and data.points.shape[1] > 1:
+        raise ValueError("a distance cannot mix time with space")
     found = empirical_variogram(
         data.points,
         posterior.transform.forward(data.values)[:, 0],
@@ -63,7 +65,7 @@ def _choice(model: Kriging, account: Account) -> tuple[Any, ...]:
 
 
 def of_kriging(model: Kriging, table: pd.DataFrame | None = None, how: str = "") -> Sections:
-    """The choice, the variogram, and the validation in ``table`` or else one that suits the data."""
+    """The choice, the variogram, and the validation in ``table`` or one that suits the data."""
     account = model._posterior.account
     sections: Sections = {} if account is None else {"Automatic choice": _choice(model, account)}
     # The map is written by now, and a part that cannot be made must not lose the rest.

@@ -32,8 +32,10 @@ class Kriging(RegressorMixin, BaseEstimator):
         mean     = fᵀβ + kᵀK⁻¹(y - Fβ)
         variance = k(x, x) - kᵀK⁻¹k + uᵀ(FᵀK⁻¹F)⁻¹u,    u = f - FᵀK⁻¹k
 
-    The variance takes the kernel as known, and intervals take the field as Gaussian. For skewed
-    data use ``transform``; across faults or fronts, fit each side on its own.
+    The variance takes the kernel as known, and intervals take the field as Gaussian. With no
+    kernel, one is chosen together with a transform by holding out whole lines, holes or stations,
+    and the variance is scaled to the errors there, by field and by place. Across faults or
+    fronts, fit each side on its own.
 
     Parameters
     ----------
@@ -45,9 +47,11 @@ class Kriging(RegressorMixin, BaseEstimator):
         The variance of the measurement error, which is filtered out.
     optimize : {"variogram", "likelihood", "reml"}, optional
         Refit the kernel's parameters.
-    transform : {"log", "normal_score"}, optional
+    transform : {"none", "log", "normal_score"}, optional
         Krige transformed values and transform back. ``kernel``, ``noise`` and a known mean then
-        describe the transformed values.
+        describe the transformed values. By default one may be chosen, but only if no kernel,
+        noise, trend, covariates or ``optimize`` are given; everything then stays in the units
+        of the values.
     geographic : bool
         The first two coordinates are longitude and latitude in degrees, and lengths are in km.
     method : {"auto", "exact", "local"}
@@ -62,8 +66,9 @@ class Kriging(RegressorMixin, BaseEstimator):
         ``"auto"`` is ``"cuda"`` when every worker has CuPy and a GPU.
     tile_size : int, optional
         The side of a tile. By default it follows from the threads and memory at hand.
-    duplicates : {"mean", "error"}
-        What to do with noise-free observations at one place.
+    duplicates : {"auto", "mean", "error"}
+        What to do with noise-free observations at one place. ``"auto"`` takes their scatter for
+        noise when the kernel is chosen automatically, and otherwise averages them.
     precision : {"double", "mixed"}
         ``"mixed"`` keeps the factor in float32 and refines the weights in float64. That halves
         the memory and leaves the mean as it is, but the variance has float32's accuracy.
@@ -79,9 +84,9 @@ class Kriging(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     kernel_ : Kernel
-        The kernel in use.
+        The kernel in use. After an automatic fit its variance is the mean over fields and places.
     noise_ : float or ndarray
-        The noise variance in use.
+        The noise variance in use. Add it to a variance to get that of a new reading.
     method_ : str
         ``"exact"`` or ``"local"``.
     jitter_ : float
@@ -322,7 +327,8 @@ class Kriging(RegressorMixin, BaseEstimator):
     ) -> da.Array:
         """The lazy posterior covariance ``k(P, Q) - k_Pᵀ K⁻¹ k_Q + u_Pᵀ (FᵀK⁻¹F)⁻¹ u_Q``.
 
-        A slice computes only its own tiles. This needs the exact method.
+        A slice computes only its own tiles. This needs the exact method. Fields with variances of
+        their own give the mean of their covariances.
 
         Parameters
         ----------
@@ -415,8 +421,9 @@ class Kriging(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        folds : int or (n,) array_like, optional
-            A number of folds, or each observation's fold. By default leave-one-out.
+        folds : "auto", int or (n,) array_like, optional
+            ``"auto"`` holds out whole lines, holes, stations or clusters, as the automatic fit
+            does. Or a number of folds, or each observation's fold. By default leave-one-out.
         blocks : bool or float, optional
             Keep neighbours in one fold: True makes each fold one compact region, and a length
             deals out squares of that side. Implies five folds unless they are given.

@@ -52,6 +52,14 @@ def link(points: np.ndarray, reach: float) -> np.ndarray:
     return np.asarray(_connected(pairs.T, len(nodes))[cells])
 
 
+def in_rows(tree: cKDTree) -> bool:
+    """Whether most points lie straight between their two nearest neighbours."""
+    sample = tree.data[:: tree.n // _PROBES + 1]
+    one, other = tree.data[tree.query(sample, [2, 3])[1].T] - sample
+    lengths = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
+    return bool(np.mean((one * other).sum(axis=1) < -0.9 * lengths) > 0.6)
+
+
 def trace_lines(points: np.ndarray, gap: float) -> tuple[np.ndarray, complex] | None:
     """Label the lines that 2-D points lie on, some four ``gap`` apart; or None if they do not.
 

@@ -11,7 +11,8 @@ from matplotlib.image import imread
 import gpdask as gd
 from gpdask.cli import main
 from gpdask.kernels.parse import parse_kernel
-from tests.helpers import assert_close, scattered
+from tests.helpers import assert_close, scattered, simulate
+from tests.kriging.surveys import lines
 
 X, Y = scattered(80)
 KERNEL = "exponential(1, 30) + nugget(0.05)"
@@ -223,3 +224,16 @@ def test_reconstruct(capsys):
     found = xr.load_dataset("out.nc")
     assert_close(found["prediction"], [np.exp(-np.arange(0, 91, 30) / 50)] * 4, 0.05)
     assert "Training" in Path("r.html").read_text()
+
+
+def test_no_flags_on_flight_lines_say_what_was_chosen(capsys):
+    points, _ = lines(10, 40)
+    counts = np.exp(1.5 * simulate(gd.kernels.Exponential(1, 30), points))
+    pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "counts": counts}).to_csv("lines.csv")
+    model, common = gd.Kriging().fit(points, counts), ["lines.csv", "--value", "counts"]
+    assert main(["krige", *common, "--spacing", "5", "-o", "out.nc", "--report", "out.html"]) == 0
+    xr.testing.assert_allclose(xr.load_dataset("out.nc"), model.predict_grid(spacing=5), 1e-4)
+    for text in (capsys.readouterr().err, Path("out.html").read_text()):
+        assert all(own in text for own in ("whole lines", "inverse distance", "anisotropy"))
+    assert main(["validate", *common, "--folds", "auto", "-o", "held.csv"]) == 0
+    assert_close(pd.read_csv("held.csv")["fold"], model.cross_validate("auto")["fold"])

@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from gpdask.kriging.fitting.holes import best_at_filling
 from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 from sklearn.base import clone
@@ -13,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kernels.parameters import parameters, with_values
-from gpdask.kriging.fitting.likelihood import ExactLikelihood, Fit, VecchiaLikelihood, rebind
+from gpdask.kriging.fitting.likelihood import ExactLikelihood, VecchiaLikelihood, rebind
 from gpdask.kriging.solvers.vecchia import Vecchia
 from gpdask.runtime.resources import current_resources
 from tests.helpers import assert_close, exponential, linear, scattered, simulate
@@ -170,15 +169,3 @@ def test_scikit_learn_tools():
     assert search.best_params_["kriging__kernel"] == good and search.score(X, Y) > 0.95
     model = gd.Kriging(good + k.Nugget(1), trend="linear", fixed=["length"], optimize="reml")
     assert clone(model).get_params() == model.get_params()
-
-
-def test_holes_prefer_the_long_structure_that_made_the_data():
-    X, short = scattered(1500)[0], k.Exponential(0.01, 1)
-    fits = [Fit(long + short, None) for long in (k.Exponential(9, 20), k.Gaussian(9, 12))]
-    for truth in fits:
-        problem = (
-            gd.Kriging(truth.kernel)
-            .fit(X, simulate(truth.kernel, X, size=3))
-            ._posterior.solver.problem
-        )
-        assert best_at_filling(problem, fits) is truth

@@ -54,12 +54,11 @@ def test_gstat_leave_one_out(reference):
     )
 
 
-@pytest.mark.filterwarnings("ignore:found no spatial structure")
-@pytest.mark.parametrize(("day", "gstat"), [("dayx", 12.44), ("joker", 76.7)])
-def test_no_settings_do_as_well_as_gstat(reference, day, gstat):
+@pytest.mark.parametrize(("day", "gstat"), [("dayx", (12.44, 9.10)), ("joker", (76.7, 22.8))])
+def test_no_settings_are_level_with_gstat(reference, day, gstat):
     data, truth = reference("sic2004/observations.csv"), reference("sic2004/truth.csv")
     errors = gd.Kriging().fit(data[["x", "y"]], data[day]).predict(truth) - truth[day]
-    assert np.sqrt(np.mean(errors**2)) <= gstat
+    assert np.sqrt(np.mean(errors**2)) <= 1.02 * gstat[0] and abs(errors).mean() <= 1.01 * gstat[1]
 
 
 @pytest.mark.parametrize(

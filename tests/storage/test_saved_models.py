@@ -163,3 +163,12 @@ def test_files_of_version_1_still_open(tmp_path):
     network.set_params(checkpoint=shutil.copy(STORED / "checkpoint.npz", tmp_path))
     x = np.linspace(0, 2, 5)
     assert "resumed from step 200" in network.fit(x, np.exp(-x / 2)).notes_
+
+
+def test_a_file_of_version_2_still_opens():
+    """It is never made again. It has repeats, ties, a transform and a variance for each field."""
+    model = gd.load(STORED.with_name("version_2") / "chosen.zarr")
+    answers = json.loads((STORED.with_name("version_2") / "chosen.json").read_text())
+    assert_close(model.predict(answers["targets"], True), answers["mean and std"], 1e-8)
+    assert_close(model.noise_, answers["noise"])
+    assert "whole" in model._posterior.account.held_out and len(model.cross_validate()) == 400

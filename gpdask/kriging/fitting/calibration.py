@@ -18,8 +18,10 @@ _POWERS = (1.0, 1.5, 2.0)
 
 def gain_and_doubt(gains: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
     """The mean of ``gains``, and its standard error when only whole groups are independent."""
-    mean = float(gains.mean())
-    return mean, float(np.linalg.norm(np.bincount(groups, gains - mean)) / len(gains))
+    mean, count = float(gains.mean()), np.count_nonzero(np.bincount(groups))
+    # A few groups understate it, all the more as the parameters were fitted to them.
+    few = count / max(count - 4, count / 3)
+    return mean, few * float(np.linalg.norm(np.bincount(groups, gains - mean))) / len(gains)
 
 
 def overall_factor(squares: np.ndarray) -> float:

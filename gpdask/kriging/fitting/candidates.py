@@ -144,7 +144,12 @@ def _alone(kind: int) -> Callable[[Layout, Form], list[Form]]:
 
 def _lines(layout: Layout, form: Form) -> list[Form]:
     part = Part("variance of lines", shared_by="group")
-    return [_with(form, part, {part.variance: math.log(share)}) for share in (0.2, 0.02)]
+    # Without it, a short length has had to explain the steps from line to line.
+    starts = ((0.02, 1), (0.2, 1), (0.2, 3), (0.2, 10))
+    return [
+        _with(form, part, {part.variance: math.log(share), **_lengths(form, _main(form), ratio)})
+        for share, ratio in starts
+    ]
 
 
 def _skewed(layout: Layout, form: Form) -> list[Form]:

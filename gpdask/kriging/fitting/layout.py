@@ -5,6 +5,7 @@ A map is used between the lines, holes or stations, so these are held out whole.
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gpdask.kernels.geometry import Sphere
 from gpdask.spatial.groups import (
     cell_labels,
     centres,
+    in_rows,
     link,
     number_rows,
     radii,
@@ -83,24 +85,35 @@ def _raster_gap(points: np.ndarray, places: np.ndarray) -> float:
     return min(6 * float(depths.mean()), 0.1)  # a square's mean depth is a sixth of its side
 
 
-def _lines_or_clusters(plan: np.ndarray, gap: float) -> tuple[np.ndarray, complex | None] | None:
-    """The smallest groups that are a ``gap`` apart, and their heading if they are lines."""
+class _Groups(NamedTuple):
+    labels: np.ndarray
+    name: str
+    heading: complex = 0j
+
+
+def _lines(plan: np.ndarray, gap: float) -> _Groups | None:
+    if plan.shape[1] != 2 or (traced := trace_lines(plan, gap)) is None:
+        return None
+    lines, heading = traced
+    if lines.max() < _LEAST_GROUPS - 1:  # so few that they have to be cut
+        lines = number_rows(lines, cell_labels(plan, 0.4))
+    return _Groups(lines, "lines", heading) if lines.max() >= _LEAST_GROUPS - 1 else None
+
+
+def _lines_or_clusters(plan: np.ndarray, gap: float) -> _Groups | None:
+    """The smallest groups that are a ``gap`` apart."""
     found = None
     for reach in gap * np.array([1.5, 0.75, 0.375]):
         linked = link(plan, reach)
-        long = radii(plan, linked)[linked] > 1.5 * gap
-        if long.mean() > 0.5:
-            if found is None and plan.shape[1] == 2 and (traced := trace_lines(plan, gap)):
-                lines, heading = traced
-                if lines.max() < _LEAST_GROUPS - 1:
-                    lines = number_rows(lines, cell_labels(plan, 0.4))
-                return (lines, heading) if lines.max() >= _LEAST_GROUPS - 1 else None
+        if np.mean(radii(plan, linked)[linked] > 1.5 * gap) > 0.5:
+            if reach > gap and (lines := _lines(plan, gap)):
+                return lines
         elif linked.max() >= _LEAST_GROUPS - 1:
             middles = centres(plan, linked)
             apart = np.median(build_tree(middles).query(middles, [2])[0][linked])
             if found is not None and apart < gap:
                 break
-            found = linked, None
+            found = _Groups(linked, "clusters")
     return found
 
 
@@ -130,44 +143,41 @@ class Layout:
         """The layout of distinct or repeated ``points``."""
         axes = Axes.over(points, _plane(points, labels, sphere is not None), sphere)
         places = axes.places(points)
-        stretch, count = np.ones(places.shape[1]), len(points)
+        stretch = np.ones(places.shape[1])
         flat = _snapped(axes.plan(places))
         sites = number_rows(*flat.T)
         plan = centres(flat, sites)
         alone = number_rows(*_snapped(places).T)
         timed = bool(labels.dates) or (labels.named and any(map(is_time, labels.axes)))
         scattered = cls(axes, places, stretch, alone, "single observations", timed)
-        if len(plan) < _LEAST_GROUPS:
-            return scattered
-        others = [kind[0] for kind in axes.kinds[1:]]
-        spacing, gap = spacing_and_gap(build_tree(plan))
         radius: float | None = 0.0 if len(plan) < 0.7 * alone.max() else None
+        if len(plan) < (_LEAST_GROUPS if radius is None else 3):
+            return scattered
+        spacing, gap = spacing_and_gap(tree := build_tree(plan))
         if spacing < gap / 30:
             close = link(plan, gap / 30)
             # Along a line, too, points may be that close, but there they form a chain.
             if close.max() >= _LEAST_GROUPS and radii(plan, close).max() < gap / 10:
                 radius, sites, plan = gap / 30, close[sites], centres(plan, close)
-                spacing, gap = spacing_and_gap(build_tree(plan))
-        groups, heading = sites, None
-        if spacing < 0.6 * gap and (found := _lines_or_clusters(plan, gap)):
-            groups, heading = found[0][sites], found[1]
-        elif radius is None and not others and (side := _raster_gap(points, flat)):
-            blocks = cell_labels(flat, side)
-            return cls(
-                axes, places, stretch, blocks, "blocks like the gaps in the grid", timed, True
-            )
-        if groups is sites and radius is None:
-            return scattered
-        name = "clusters" if heading is None else "lines"
-        if heading is None and others:
-            name = "stations" if timed else "holes or stations"
+                spacing, gap = spacing_and_gap(tree := build_tree(plan))
+        others = [kind[0] for kind in axes.kinds[1:]]
+        found = _lines_or_clusters(plan, gap) if spacing < 0.6 * gap else None
+        if found is None and radius is None:
+            if not others and (side := _raster_gap(points, flat)):
+                found = _Groups(cell_labels(plan, side), "blocks the size of the grid's gaps")
+            elif spacing < 1.8 * gap and in_rows(tree):  # lines that are only a few steps apart
+                found = _lines(plan, gap)
+            if found is None:
+                return scattered
+        groups, name, heading = found or _Groups(np.arange(len(plan)), "sites with their repeats")
+        if others and (radius is not None or not heading):
+            name = name if heading else "stations" if timed else "holes or stations"
             if len(others) == 1:
-                step = np.median(radii(places[:, others], groups) / np.bincount(groups)) * 12**0.5
-                stretch[others] = 2 * gap / max(step, 1 / count)
-        elif groups is sites:
-            name = "sites with their repeats"
+                own = groups[sites] if radius is None else sites
+                step = np.median(radii(places[:, others], own) / np.bincount(own)) * 12**0.5
+                stretch[others] = 2 * gap / max(step, 1 / len(points))
         return cls(
-            axes, places, stretch, groups, f"whole {name}", timed, True, radius, heading or 0j
+            axes, places, stretch, groups[sites], f"whole {name}", timed, True, radius, heading
         )
 
     @property

@@ -39,6 +39,10 @@ class Result(NamedTuple):
     verdict: str
 
 
+def _verdict(kept: bool, gain: float) -> str:
+    return "kept" if kept else "no clear gain" if gain > 0 else "beaten"
+
+
 class Search:
     """Holds the terms that all candidates share: about ``budget`` to fit, and more to judge."""
 
@@ -75,7 +79,7 @@ class Search:
     def settle(self, trial: Trial, form: Form, steps: int = 6) -> Entrant | None:
         """Fit ``form``, in turns with what depends on it."""
         fit = self.fit(trial, [form], steps=steps)
-        for _ in range(1 + (trial.intervals is not None and not trial.untied)):
+        for _ in range(1 if trial.untied else 2):
             if (better := self.study.refined(trial, fit.form, self.terms)) is not trial:
                 trial, fit = better, self.fit(better, [fit.form], steps=steps)
         return self.validate(trial, fit)
@@ -92,8 +96,9 @@ class Search:
         gains = [own.gain_over(losses[0], self.judge.groups) for own in losses]
         names = [own.trial.transform.name or "none" for own in entrants]
         leads = [gain - doubt / 4 - margins.get(n, 0) for n, (gain, doubt) in zip(names, gains)]
-        for name, own, lead in zip(names, losses, leads):
-            self._note(f"transform: {name}", own, "kept" if lead == max(leads) else "beaten")
+        ahead = gains[int(np.argmax(leads))][0]
+        for name, own, lead, (gain, _) in zip(names, losses, leads, gains):
+            self._note(f"transform: {name}", own, _verdict(lead == max(leads), gain - ahead))
         return leads
 
     def _challenge(self, candidate: Candidate, best: Entrant) -> Entrant:
@@ -118,14 +123,19 @@ class Search:
         else:
             bar = doubt * (candidate.margin if layout.grouped else 0 if extra else -1)
         objection = candidate.objection(layout, fit.form)
-        verdict = "beaten" if gain <= bar else f"refused: {objection}" if objection else "kept"
+        verdict = _verdict(gain > bar, gain)
+        verdict = f"refused: {objection}" if objection and gain > bar else verdict
         self._note(candidate.name, judge.in_values(trial, rival.held), verdict)
         return rival if verdict == "kept" else best
 
     def _best_kernel(self, best: Entrant) -> Entrant:
         for candidate in CANDIDATES:
-            if candidate.applies(self.layout, best.fit.form):
-                best = self._challenge(candidate, best)
+            if not candidate.applies(self.layout, best.fit.form):
+                continue
+            if (found := self._challenge(candidate, best)) is not best:
+                # Slopes and tied scores were worked out under the kernel that has just lost.
+                stale = self.study.depends_on_kernel(found.trial)
+                best = (self.settle(found.trial, found.fit.form) if stale else None) or found
         return best
 
     def run(

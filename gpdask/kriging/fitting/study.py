@@ -173,12 +173,16 @@ class Study:
             return found
         return found._replace(intervals=(ends[:, self.sites, self.field] - trend) / scale)
 
+    def depends_on_kernel(self, trial: Trial) -> bool:
+        """Whether `refined` has anything to do."""
+        return trial.intervals is not None or self.problem.design.shape[1] > self.problem.constant
+
     def refined(self, trial: Trial, form: Form, terms: Terms) -> Trial:
         """``trial`` with what depends on the kernel: the trend's slopes, and the ties' scores."""
         signal, design = trial.signal, self.problem.design[self.sites]
         if trial.intervals is not None:
             return self._untied(trial, form)
-        if design.shape[1] <= self.problem.constant or (found := terms.krige(form, signal)) is None:
+        if not self.depends_on_kernel(trial) or (found := terms.krige(form, signal)) is None:
             return trial
         root, shift = found.variances**-0.5, np.zeros(len(self))
         columns = (found.weights[:, None] @ design[terms.rows])[:, 0] * root[:, None]

@@ -141,13 +141,18 @@ def tune(survey: Survey, request: Request, resources: Resources, notes: Notes) -
         notes.tell(f"fitted {kernel} to the variogram")
         return Choice(survey.transform, kernel)
     if request.kernel is None:
-        keep = request.keep_transform or request.fit_noise or request.optimize is not None
-        choice = choose(survey, keep, request.fit_noise, notes)
         if request.optimize is None:
+            choice = choose(
+                survey, request.keep_transform or request.fit_noise, request.fit_noise, notes
+            )
             if request.fit_noise:
                 notes.tell(f"fitted a noise variance of {choice.noise:.4g}")
             return choice
-        # A likelihood was asked for by name, so it has the last word on the parameters.
+        # A likelihood was asked for by name, so the search only supplies its start.
+        choice = choose(survey, True, request.fit_noise, quiet := Notes(silent=True))
+        notes.tell("chose the kernel's form on held-out observations")
+        if NO_STRUCTURE in quiet:
+            notes.warn(NO_STRUCTURE)
         few = None if count <= _EXACT_LIMIT else 20
         request = request._replace(kernel=choice.kernel, neighbors=few)
     fit = _by_likelihood(problem, request, resources, notes)
