@@ -40,10 +40,10 @@ def has_contiguous_rows(a: np.ndarray) -> bool:
 
 def _call(name: str, out: np.ndarray, *arguments: Any) -> None:
     """Call a routine. Each array stands for its pointer followed by its leading dimension."""
-    if not (out.flags.writeable and has_contiguous_rows(out)):
-        raise ValueError(f"{name} needs a writeable output with contiguous rows")
     if out.size == 0:
         return
+    if not (out.flags.writeable and has_contiguous_rows(out)):
+        raise ValueError(f"{name} needs a writeable output with contiguous rows")
     prefix, real = _PREFIX["float64" if out.dtype.char == "d" else out.dtype.name]
     pointers: list[Any] = []
     alive = []

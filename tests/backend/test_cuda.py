@@ -103,6 +103,9 @@ PIPELINES = {
     "variogram": lambda d: gd.empirical_variogram(X, Y, 5, azimuth=[0, 90], device=d)[
         "semivariance"
     ],
+    "automatic": lambda d: (
+        gd.Kriging(device=d).fit(X, np.maximum(Y - 3, 0)).predict(P, True, block=[[-1, 0], [1, 1]])
+    ),
     "compressed": compressed,
     "jitter": jittered,
 }

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -202,6 +203,20 @@ def test_each_field_has_its_own_variance():
     with pytest.warns(gd.GpdaskWarning, match="this is their mean"):
         assert_close(model.covariance(P[:5]).compute().diagonal(), (std[:5] ** 2).mean(axis=1))
     assert gd.Kriging().fit(X, values[:, 2:4])._posterior.spread.uniform
+
+
+def test_many_fields_at_a_few_stations_do_as_well_as_the_true_kernel():
+    kernel = k.Exponential(1, 40)
+    values, truth = np.split(simulate(kernel, np.r_[X[:20], P[:200]], size=50), [20])
+    best = rmse(krige(kernel, X[:20], values, P[:200])[0] - truth)
+    assert rmse(gd.Kriging().fit(X[:20], values).predict(P[:200]) - truth) < 1.015 * best
+
+
+@pytest.mark.parametrize("block", [None, [[0, 0], [1, 1]]])
+def test_lazy_targets_may_have_an_empty_chunk(block):
+    model, lazy = fitted("repeats"), da.from_array(P[:30], ((10, 0, 20), 2))
+    found = da.compute(*model.predict(lazy, True, block=block))
+    assert_close(found, model.predict(P[:30], True, block=block))
 
 
 def test_a_covariate_that_follows_the_field_is_told_from_it():

@@ -87,6 +87,9 @@ def _calibrate(search: Search, best: Entrant) -> tuple[float, Spread, np.ndarray
         # Too narrow an interval is the worse fault, so narrowing needs firm evidence.
         doubt = gain_and_doubt(np.minimum(squares, 9), judge.groups)[1]
         caution = min(math.exp(doubt), max(1 / overall, 1))
+        # The parameters were fitted to these same readings: Akaike's final prediction error.
+        fitted = min(len(free_names(fit.form)) / len(judge.rows), 1 / 3)
+        caution *= (1 + fitted) / (1 - fitted)
         if roughness is not None:
             roughness = dataclasses.replace(roughness, gain=roughness.gain / overall)
         factors, overall = factors * own * caution, overall * caution

@@ -26,7 +26,7 @@ def fields_to_study(values: np.ndarray) -> np.ndarray:
     return usable[np.unique(np.linspace(0, len(usable) - 1, most).astype(int))]
 
 
-def _misfits(study: Study, form: Form, residuals: np.ndarray) -> np.ndarray:
+def _misfits(study: Study, trial: Trial, form: Form, residuals: np.ndarray) -> np.ndarray:
     """Each field's mean squared standardised error in Vecchia's terms, and their number."""
     problem, layout = study.problem, study.layout
     found, most = np.zeros((2, residuals.shape[1])), max(6000 // len(problem.patterns), 100)
@@ -37,7 +37,7 @@ def _misfits(study: Study, form: Form, residuals: np.ndarray) -> np.ndarray:
         rows = np.unique(np.linspace(1, len(sites) - 1, most).astype(int))
         near = earlier_neighbours(layout.even[sites], rows, FIT_NEIGHBOURS)
         terms, zeros = Terms(layout.axes, layout.places[sites], rows, near), np.zeros(len(sites))
-        signal = Signal(zeros, zeros + 1e-9, 1 / study.repeats.counts[sites])
+        signal = Signal(zeros, zeros + 1e-9, 1 / study.repeats.counts[sites], trial.signal.doubt)
         if (kriged := terms.krige(form, signal)) is not None:
             own = np.nan_to_num(residuals[np.ix_(sites, fields)])
             errors = sum(w[:, None] * own[at] for w, at in zip(kriged.weights.T, terms.rows.T))
@@ -58,7 +58,7 @@ def field_variances(study: Study, trial: Trial, form: Form) -> np.ndarray:
     residuals = detrended(scores - (study.known_mean or 0.0), study.problem.design)
     counts = np.isfinite(scores).sum(axis=0) * 1.0
     if trial.intervals is None:
-        factors, counts = _misfits(study, form, residuals)
+        factors, counts = _misfits(study, trial, form, residuals)
     else:  # scores that tie have no errors to measure
         factors = np.nansum(residuals**2, axis=0) / np.maximum(counts, 1)
     told = (counts > 0) & (np.isfinite(scores).sum(axis=0) >= _LEAST)

@@ -167,6 +167,9 @@ class Study:
             (scores - trend) / scale,
             self.problem.noise[self.sites] / scale**2,
             1 / self.repeats.counts[self.sites],
+            # Taking a sample mean for the true one shortens the lengths. In one field that is
+            # lost in the noise and steadies the fit; over many it adds up.
+            100.0 * (self.problem.constant and len(self.fields) > 2),
         )
         found = Trial(transform, signal, trend, scale, (freedom, max(pooled, 1e-8)))
         if (ends := self.repeats.intervals(transform, self.values)) is None:
@@ -204,7 +207,7 @@ class Study:
             own = Problem(covariance, points, values, noise[span], values[:, :0], False)
             found.append(untie(own, trial.intervals[:, span], start))
         readings, extra = np.hstack([(own.readings, own.noise) for own in found])
-        signal = signal._replace(values=readings, noise=known + extra)
+        signal = signal._replace(values=readings, noise=known + extra, doubt=0.0)
         return trial._replace(signal=signal, untied=tuple(found))
 
     def objective(self, trial: Trial, terms: Terms, weights: np.ndarray, form: Form) -> Objective:

@@ -59,6 +59,8 @@ class Signal(NamedTuple):
     noise: np.ndarray
     #: Each row's share of the form's ``noise``: one over the readings that it is the mean of.
     shares: np.ndarray
+    #: The variance of what the trend may have left of the mean, in sills.
+    doubt: float = 0.0
 
 
 class Kriged(NamedTuple):
@@ -121,6 +123,8 @@ class Terms:
             entries[part] = form.covariances(pairs, None if slopes is None else slopes[:, part])
         fitted = math.exp(form.values.get("noise", -math.inf)) * signal.shares[self._own]
         entries[self._diagonal] += signal.noise[self._own] + fitted
+        if signal.doubt:
+            entries += signal.doubt * form.sill
         entries[self._blanks] = 0
         entries[self._ones] = 1
         if slopes is not None:
