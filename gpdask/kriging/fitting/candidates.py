@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
     applies: Callable[[Layout, Form], bool]
     #: The likeliest of these is climbed.
     starts: Callable[[Layout, Form], list[Form]]
-    #: By how many standard errors it must win, where the observations come in groups.
+    #: By how many standard errors it must win, where the layout is `lopsided`.
     margin: float = 0.0
     #: Why a fitted form may not be used whatever its score, or "".
     objection: Callable[[Layout, Form], str] = lambda layout, form: ""

@@ -31,6 +31,7 @@ from gpdask.spatial.partition import bounding_box
 _LEAST_GROUPS = 6
 #: Two unnamed axes whose extents are further apart than this are taken to differ in unit.
 _UNLIKE = 20
+_BLOCKS = "blocks the size of the grid's gaps"
 
 
 def _plane(points: np.ndarray, labels: Labels, geographic: bool) -> tuple[int, ...]:
@@ -164,7 +165,7 @@ class Layout:
         found = _lines_or_clusters(plan, gap) if spacing < 0.6 * gap else None
         if found is None and radius is None:
             if not others and (side := _raster_gap(points, flat)):
-                found = _Groups(cell_labels(plan, side), "blocks the size of the grid's gaps")
+                found = _Groups(cell_labels(plan, side), _BLOCKS)
             elif spacing < 1.8 * gap and in_rows(tree):  # lines that are only a few steps apart
                 found = _lines(plan, gap)
             if found is None:
@@ -179,6 +180,11 @@ class Layout:
         return cls(
             axes, places, stretch, groups[sites], f"whole {name}", timed, True, radius, heading
         )
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether the closest pairs may mislead about direction. A raster's run every way."""
+        return self.grouped and not self.held_out.endswith(_BLOCKS)
 
     @property
     def even(self) -> np.ndarray:

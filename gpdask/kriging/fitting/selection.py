@@ -121,7 +121,7 @@ class Search:
         if not likelier:
             bar = max(3 * doubt, 0.01)
         else:
-            bar = doubt * (candidate.margin if layout.grouped else 0 if extra else -1)
+            bar = doubt * (candidate.margin if layout.lopsided else 0 if extra else -1)
         objection = candidate.objection(layout, fit.form)
         verdict = _verdict(gain > bar, gain)
         verdict = f"refused: {objection}" if objection and gain > bar else verdict
