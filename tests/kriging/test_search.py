@@ -15,7 +15,7 @@ from gpdask.kriging.choice import Account, Choice, Survey
 from gpdask.kriging.fitting import automatic, selection
 from gpdask.kriging.fitting.candidates import Candidate, _family
 from gpdask.kriging.fitting.scoring import Objective, climb
-from gpdask.kriging.fitting.terms import Signal, Terms, earlier_neighbours, free_names
+from gpdask.kriging.fitting.terms import LEAST_WHITE, Signal, Terms, earlier_neighbours, free_names
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.spread import EVEN
 from gpdask.kriging.transforms import Transform
@@ -66,7 +66,9 @@ def test_terms_and_their_slopes(name, n):
     signal = Signal(random.normal(size=n), random.uniform(0, 0.1, n), random.uniform(0.3, 1, n))
     found, folds = terms.krige(form, signal, True), np.arange(n) % 3
     nested = terms.without_each(form, signal, folds, 3)
-    K = form.kernel(axes)(points) + np.diag(signal.noise + np.exp(-2) * signal.shares)
+    K = form.kernel(axes)(points) + np.diag(
+        signal.noise + LEAST_WHITE * form.sill + np.exp(-2) * signal.shares
+    )
 
     def dense(target, rows):
         weights = np.linalg.solve(K[np.ix_(rows, rows)], K[rows, target])
@@ -120,3 +122,13 @@ def test_a_named_likelihood_has_the_last_word():
     model = gd.Kriging(optimize="likelihood").fit(X, y)
     again = gd.Kriging(model.kernel_, optimize="likelihood").fit(X, y)
     assert_close(model.log_marginal_likelihood(), again.log_marginal_likelihood(), 1e-4)
+
+
+@pytest.mark.parametrize("n", [400, 1500])
+def test_a_noise_free_function_needs_no_jitter_and_keeps_honest_intervals(n):
+    X, P = uniform(n), uniform(300, seed=1)
+    for shape in (lambda A: np.sin(A[:, 0] / 15) + np.cos(A[:, 1] / 20), lambda A: A[:, 0] ** 2):
+        model = gd.Kriging().fit(X, shape(X))
+        mean, std = model.predict(P, True)
+        assert model.jitter_ == 0 and np.std(mean - shape(P)) < 1e-3 * np.std(shape(P))
+        assert np.mean(abs(mean - shape(P)) < 2 * std) > 0.85

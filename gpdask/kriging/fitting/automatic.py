@@ -13,7 +13,7 @@ from gpdask.kriging.fitting.fields import field_variances, fields_to_study, vary
 from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.fitting.selection import Entrant, Search
 from gpdask.kriging.fitting.study import Study
-from gpdask.kriging.fitting.terms import free_names
+from gpdask.kriging.fitting.terms import LEAST_WHITE, free_names
 from gpdask.kriging.fitting.warps import WARPS, Histogram, tabulate
 from gpdask.kriging.spread import Spread
 from gpdask.kriging.transforms import Floored, Transform
@@ -57,7 +57,10 @@ def _pruned(search: Search, best: Entrant) -> Form:
             rest = Form(tuple(own for own in form.parts if own is not part), form.values)
             if search.fit(best.trial, [rest], steps=0).value > best.fit.value - 0.5:
                 form = rest
-    return form
+    white = "nugget" if "nugget" in form.names else "noise"
+    if white not in form.values:
+        return form
+    return form.at({white: math.log(math.exp(form.values[white]) + LEAST_WHITE * form.sill)})
 
 
 def _is_structured(search: Search, best: Entrant) -> bool:

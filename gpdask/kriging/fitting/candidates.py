@@ -194,6 +194,12 @@ def _single(form: Form) -> bool:
     return len(form.parts[0].factors) == 1 and "variance second" not in form.values
 
 
+def _can_be_analytic(layout: Layout, form: Form) -> bool:
+    # With no noise its weights reach far, so among many points neighbours cannot vouch for it.
+    white = sum(math.exp(form.values.get(name, -math.inf)) for name in ("nugget", "noise"))
+    return _main(form).family == SMOOTHER and (len(layout.places) <= 500 or white > 1e-3)
+
+
 def _can_end(layout: Layout, form: Form) -> bool:
     # The spherical family is valid in three dimensions at most.
     return _single(form) and _main(form).family == ROUGH and len(layout.stretch) <= 3
@@ -204,9 +210,7 @@ CANDIDATES = (
     Candidate(
         "Matérn 5/2", lambda _, form: _main(form).family == SMOOTH, _family(SMOOTHER, 0.6, 0.3)
     ),
-    Candidate(
-        "Gaussian", lambda _, form: _main(form).family == SMOOTHER, _family(SMOOTHEST, 0.6, 0.3)
-    ),
+    Candidate("Gaussian", _can_be_analytic, _family(SMOOTHEST, 0.6, 0.3)),
     # Its gain lies next to the lines, where no fold can see it.
     Candidate("an error of each line's own", lambda at, _: bool(at.heading), _lines, -1.0),
     Candidate("dipping layers", _can_dip, _dipping, 1.5),

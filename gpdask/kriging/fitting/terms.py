@@ -17,6 +17,8 @@ from gpdask.spatial.ordering import build_tree, generations, predecessors
 
 #: Up to this many rows, loading compiled code would take longer than the whole search.
 _FEW = 200
+#: White variance that every form has, in sills. It keeps a smooth kernel positive definite.
+LEAST_WHITE = 1e-9
 #: Pairs that are evaluated at a time, so that the temporaries stay in the cache.
 _PIECE = 16_384
 
@@ -122,7 +124,7 @@ class Terms:
         for part, pairs in self._pieces:
             entries[part] = form.covariances(pairs, None if slopes is None else slopes[:, part])
         fitted = math.exp(form.values.get("noise", -math.inf)) * signal.shares[self._own]
-        entries[self._diagonal] += signal.noise[self._own] + fitted
+        entries[self._diagonal] += signal.noise[self._own] + fitted + LEAST_WHITE * form.sill
         if signal.doubt:
             entries += signal.doubt * form.sill
         entries[self._blanks] = 0
