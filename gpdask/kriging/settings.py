@@ -169,7 +169,9 @@ class Settings:
             and (self.fit_noise or self.duplicates == "auto")
         ):
             repeats = Repeats.among(data, self.geographic)
-            if not repeats or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
+            # Rows at one place whose covariates differ are no repeats, and still need merging.
+            distinct = not repeats and not data.covariates.size
+            if distinct or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
                 return data, repeats
         if not self.fit_noise:
             data = merge_repeats(data, self.geographic, self.duplicates, notes)

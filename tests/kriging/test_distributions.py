@@ -227,3 +227,11 @@ def test_a_covariate_that_follows_the_field_is_told_from_it():
     model = gd.Kriging().fit(X, y[:300], drift[:300])
     mean, std = model.predict(P, True, covariates=drift[300:])
     assert rmse(mean - y[300:]) < 0.2 and rmse(std) == pytest.approx(rmse(mean - y[300:]), rel=0.3)
+
+
+@pytest.mark.parametrize("odd", [0.0, -1.0])
+def test_a_transform_suits_the_fields_that_the_search_did_not_study_too(odd):
+    points = uniform(1000)
+    values = np.exp(1.5 * simulate(KERNEL, points, size=7))
+    values[0, 1] = odd
+    assert_close(gd.Kriging().fit(points, values).predict(points[:20]), values[:20], 1e-5)

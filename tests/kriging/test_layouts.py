@@ -186,3 +186,10 @@ def test_real_surveys_against_the_better_of_gstat_and_inverse_distance(reference
     mean = model.predict(truth)
     assert rmse(mean - truth["value"]) < 1.05 * rival
     assert mean.min() >= 0 or data["value"].min() < 0
+
+
+def test_one_place_with_two_values_of_a_covariate_is_still_averaged():
+    X, _, y = revisited()
+    with pytest.warns(gd.GpdaskWarning, match="averaged 120 duplicate"):
+        model = gd.Kriging().fit(X, y, np.random.default_rng(0).normal(size=320))
+    assert model.jitter_ == 0

@@ -31,7 +31,9 @@ def _transforms(survey: Survey, fields: np.ndarray, keep: bool) -> list[Transfor
     plain = survey.trend.terms == ((),) and not survey.data.noise.any()
     if keep or not plain or not varying(values[:, fields]).all():
         return [survey.transform]
-    histogram = Histogram.of(values[:, fields])
+    # The shape may come from a few fields, but a transform has to be defined on all.
+    lowest = float(np.nanmin(values[:, varying(values)]))
+    histogram = Histogram.of(values[:, fields])._replace(lowest=lowest)
     return [survey.transform, *(tabulate(own, values) for own in WARPS if own.applies(histogram))]
 
 
