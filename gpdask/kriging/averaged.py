@@ -14,11 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from gpdask.kriging.transforms import Transform
+from gpdask.kriging.transforms import Transform, normal_nodes
 from gpdask.runtime.resources import split
 
-_NODES = np.linspace(-6, 6, 49)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_NODES, _WEIGHTS = normal_nodes(6, 49)
 #: The terms of Mehler's series. The last one stands for all that are left.
 ORDERS = np.arange(1, 13)
 

@@ -142,7 +142,9 @@ def _divided(
     return points * share * factors, (points * (1 - share) + noise) * factors
 
 
-def _read(function: Any, level: np.ndarray, mean: np.ndarray, variances: tuple) -> np.ndarray:
+def _read(
+    function: Any, level: np.ndarray, mean: np.ndarray, variances: Sequence[Any]
+) -> np.ndarray:
     if len(variances) == 2:
         mean = mean.reshape(*variances[0].shape[:2], len(level))
     values = function(mean + np.nan_to_num(level), *variances)
@@ -190,7 +192,9 @@ class Prediction:
             members = graph.add("members", _members, trend, block, sites)
             wider = None if box is None else box + bounding_box(block)
             mean, points = self._of_members.add(graph, members, wider)
-        if posterior.averaged is None:
+        if posterior.averaged is None and posterior.spread.uniform:
+            variances = [variance]  # a given kernel costs no further task
+        elif posterior.averaged is None:
             variances = graph.add("spread", _scaled, spread, sites, variance)
         else:
             variances = graph.add(

@@ -11,8 +11,14 @@ from scipy import special
 
 from gpdask.inputs.observations import Observations
 
-_NODES = np.linspace(-6, 6, 241)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+def normal_nodes(reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Even nodes within ``±reach``, and weights that average over a standard normal."""
+    nodes = np.linspace(-reach, reach, count)
+    return nodes, np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+
+
+_NODES, _WEIGHTS = normal_nodes(6, 241)
 
 
 def normal_crps(errors: Any, std: Any) -> Any:
@@ -174,6 +180,11 @@ class Tabulated(Transform):
         return self._expect(mean, variance, self.mean(mean, variance), 2)
 
 
+def is_common(counts: np.ndarray, total: Any) -> np.ndarray:
+    """Whether a value that occurs so often among ``total`` is a mass of probability."""
+    return np.asarray(counts >= np.maximum(total / 20, 5))
+
+
 def rank_table(values: np.ndarray) -> np.ndarray:
     """Ranks as normal quantiles: the knots of `Tabulated` for one field.
 
@@ -183,7 +194,7 @@ def rank_table(values: np.ndarray) -> np.ndarray:
     present = values[~np.isnan(values)]
     knots, counts = np.unique(present if len(present) else [0.0], return_counts=True)
     total, above = counts.sum(), np.cumsum(counts)
-    common = (counts >= max(total / 20, 5)) & (len(knots) > 1)
+    common = is_common(counts, total) & (len(knots) > 1)
     ends = np.clip(np.r_[(above - counts)[common], above[common]], 0.25, total - 0.25)
     ranks, knots = np.r_[above - counts / 2, ends], np.r_[knots, knots[common], knots[common]]
     return np.array([knots, special.ndtri(ranks / total)])[:, np.lexsort([ranks, knots])]

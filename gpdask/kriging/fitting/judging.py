@@ -9,10 +9,9 @@ from scipy import special
 
 from gpdask.kriging.fitting.calibration import Calibrator, gain_and_doubt, overall_factor
 from gpdask.kriging.fitting.study import Folded, Held, Study, Trial
-from gpdask.kriging.transforms import normal_crps
+from gpdask.kriging.transforms import normal_crps, normal_nodes
 
-_NODES = np.linspace(-4.5, 4.5, 25)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_NODES, _WEIGHTS = normal_nodes(4.5, 25)
 
 
 class Losses(NamedTuple):

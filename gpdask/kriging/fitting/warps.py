@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.kriging.ties import truncated
-from gpdask.kriging.transforms import Tabulated, rank_table
+from gpdask.kriging.transforms import Tabulated, is_common, rank_table
 
 
 class Histogram(NamedTuple):
@@ -28,8 +28,8 @@ class Histogram(NamedTuple):
         """Of (n, fields) values, none of the fields constant."""
         z = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
         ends = (values == np.nanmin(values, axis=0), values == np.nanmax(values, axis=0))
-        least = np.maximum(np.isfinite(values).sum(axis=0) / 20, 5)
-        tied = np.mean(np.maximum(*(end.sum(axis=0) for end in ends)) >= least) >= 0.2
+        most = np.maximum(*(end.sum(axis=0) for end in ends))
+        tied = np.mean(is_common(most, np.isfinite(values).sum(axis=0))) >= 0.2
         squares = z * z
         skewness, kurtosis = np.nanmean(squares * z), np.nanmean(squares * squares) - 3
         return cls(float(np.nanmin(values)), float(skewness), float(kurtosis), bool(tied))
@@ -57,9 +57,8 @@ def _ranks(y: np.ndarray, count: int) -> np.ndarray:
     """Normal scores through a few knots, since every kink would roughen the field."""
     table = rank_table(y)
     flat = np.diff(table[0]) == 0
-    tied = np.r_[flat, False] | np.r_[False, flat]
+    keep = np.r_[flat, False] | np.r_[False, flat]
     levels = np.linspace(table[1, 0], table[1, -1], int(np.clip(2 * np.log2(len(y)), 6, 24)))
-    keep = tied.copy()
     keep[np.searchsorted(table[1], levels).clip(0, len(keep) - 1)] = True
     for middle in np.flatnonzero(flat[:-1] & flat[1:]) + 1:  # the mean score, not the median
         low = table[1, middle - 1] if middle > 1 else -np.inf
