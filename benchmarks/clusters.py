@@ -33,7 +33,7 @@ def _sent(client):
 
 def _residual(model, X, y):
     """How well the weights solve some rows of the system, by plain NumPy."""
-    alpha, rows = model._posterior.solver.regression.alpha[:, 0], np.arange(0, len(X), 1000)
+    alpha, rows = model._posterior.solver.latest.regression.alpha[:, 0], np.arange(0, len(X), 1000)
     distances = np.linalg.norm(X[rows, None] - X, axis=2)
     found = np.exp(-distances / workloads.LENGTH) @ alpha + workloads.NOISE * alpha[rows]
     return abs(found - y[rows]).max()
@@ -99,8 +99,8 @@ def projection():
     from unittest import mock
 
     from gpdask.kernels.covariance import Covariance
+    from gpdask.kriging.factor import factor_graph
     from gpdask.kriging.plan import describe, imagined, plan_for
-    from gpdask.kriging.solvers.factor import factor_graph
     from gpdask.runtime.resources import split
 
     n, resources = 1_000_000, imagined(64, 1, 80 * 10**9, "cuda")

@@ -16,6 +16,10 @@ class GpdaskWarning(UserWarning):
 def warn(message: str) -> None:
     """Log ``message`` and raise it as a warning at the first line outside the package."""
     logger.warning(message)
+    worker = sys.modules.get("distributed.worker")
+    if worker and hasattr(worker.thread_state, "key"):  # nobody reads a worker's own warnings
+        worker.warn(message, GpdaskWarning)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gpdask."):

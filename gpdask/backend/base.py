@@ -3,11 +3,30 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
+
+
+#: A table has 2^BITS cells in each doubling of r², over this many either side of 1.
+TABLE_BITS, TABLE_OCTAVES, TABLE_DEGREE = 6, 128, 5
+
+
+class Program(NamedTuple):
+    """A kernel as a sum of products of factors, in the form that compiled loops read."""
+
+    #: For each factor: the start and stop of its features, its table or -1 for a nugget, and
+    #: whether it is the first and the last of its product.
+    steps: np.ndarray
+    #: For each feature: its weights on the coordinates, and a nugget's relative and absolute slack.
+    maps: np.ndarray
+    slack: np.ndarray
+    #: For each factor, the variance of a nugget.
+    scales: np.ndarray
+    tables: np.ndarray
+    offset: float
 
 
 class Backend(ABC):
@@ -89,6 +108,14 @@ class Backend(ABC):
     def cosine_transform(self, fields: Array, inverse: bool) -> Array:
         """The orthonormal DCT-II over all axes but the first. May overwrite ``fields``."""
 
+    def cholesky_often(self, a: Array) -> Array | None:
+        """`cholesky` for one of many small matrices. What lies above the diagonal may stay."""
+        return self.cholesky(a)
+
+    def solve_often(self, lower: Array, b: Array) -> Array:
+        """`solve_lower` likewise."""
+        return self.solve_lower(lower, b)
+
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         """List the pairs within each row of ``members``: ascending numbers below ``count``.
 
@@ -127,6 +154,29 @@ class Backend(ABC):
         i, j = (self.asarray(side) for side in np.tril_indices(u.shape[1]))
         shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
         return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)
+
+    def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
+        """``out[rows] += values``, where no row is named twice."""
+        out[self.asarray(rows)] += values
+
+    def sum_runs(self, values: Array, owner: np.ndarray) -> Array:
+        """Add up the rows that have the same ``owner``, which counts up from 0."""
+        width = values[0].size
+        at = self.asarray(owner)[:, None] * width + self.xp.arange(width)
+        return self.xp.bincount(at.ravel(), weights=values.ravel()).reshape(-1, *values.shape[1:])
+
+    def sparse_rows(self, index: Array, entries: Array, x: Array) -> Array:
+        """``A x``, where row ``i`` of ``A`` has ``entries[i]`` in the columns ``index[i]``."""
+        out = self.xp.empty((len(index), x.shape[1]))
+        for part in self.pieces(len(index), index.shape[1] * x.shape[1]):
+            out[part] = (entries[part, None].astype(float) @ x.take(index[part], axis=0))[:, 0]
+        return out
+
+    def sparse_columns(self, index: Array, entries: Array, x: Array, size: int) -> Array:
+        """``Aᵀ x`` for the same ``A``, which has ``size`` columns."""
+        shares = ((entries * x[:, c, None]).ravel() for c in range(x.shape[1]))
+        sums = [self.xp.bincount(index.ravel(), weights=own, minlength=size) for own in shares]
+        return self.xp.stack(sums, axis=1)
 
     def bin_pairs(
         self,

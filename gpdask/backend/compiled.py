@@ -142,6 +142,43 @@ def autoregress(earlier: np.ndarray, weights: np.ndarray, field: np.ndarray) -> 
 
 
 @_compile
+def add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """See `Backend.add_rows`."""
+    for i in range(len(rows)):
+        row = np.uint32(rows[i])
+        for j in range(values.shape[1]):
+            out[row, j] += values[i, j]
+
+
+@_compile
+def sparse_rows(index: np.ndarray, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """See `Backend.sparse_rows`. Two columns at a time, because each sum waits on its last term."""
+    out, last = np.empty((len(index), x.shape[1])), x.shape[1] - 1
+    for i in range(len(index)):
+        for c in range(0, last + 1, 2):
+            one, other = np.uint32(c), np.uint32(min(c + 1, last))
+            first = second = 0.0
+            for j in range(index.shape[1]):
+                row, entry = np.uint32(index[i, j]), np.float64(entries[i, j])
+                first += entry * x[row, one]
+                second += entry * x[row, other]
+            out[i, one], out[i, other] = first, second
+    return out
+
+
+@_compile
+def sparse_columns(index: np.ndarray, entries: np.ndarray, x: np.ndarray, size: int) -> np.ndarray:
+    """See `Backend.sparse_columns`."""
+    out = np.zeros((size, x.shape[1]))
+    for i in range(len(index)):
+        for c in range(x.shape[1]):
+            value = x[i, c]
+            for j in range(index.shape[1]):
+                out[np.uint32(index[i, j]), c] += entries[i, j] * value
+    return out
+
+
+@_compile
 def bin_pairs(
     left: np.ndarray,
     right: np.ndarray,

@@ -2,7 +2,9 @@
 
 import importlib
 from collections.abc import Iterator
+from functools import cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -10,20 +12,23 @@ from scipy import fft
 from scipy.spatial.distance import cdist
 
 from gpdask.backend import blas
-from gpdask.backend.base import Array, Backend
+from gpdask.backend.base import Array, Backend, Program
 from gpdask.backend.heap import keep_small_blocks
 
 # OpenBLAS runs trsm and potrf at half the rate of gemm or less. Splitting down to blocks of
 # this size moves nearly all of their flops into gemm, with the same error bounds.
 _BLOCK = 64
+#: Rows up to which the loops in `strips` beat that.
+_STRIPS = 2000
 
 
 def _half(size: int) -> int:
     return (size // 2 + 15) // 16 * 16
 
 
-def _compiled() -> ModuleType:
-    return importlib.import_module("gpdask.backend.compiled")
+@cache
+def _compiled(name: str = "compiled") -> ModuleType:
+    return importlib.import_module(f"gpdask.backend.{name}")
 
 
 def _plain(array: Array) -> np.ndarray:
@@ -107,6 +112,19 @@ class CpuBackend(Backend):
         transform, axes = fft.idctn if inverse else fft.dctn, range(1, fields.ndim)
         return transform(fields, axes=axes, norm="ortho", overwrite_x=True, workers=CPU_COUNT)
 
+    def cholesky_often(self, a: Array) -> Array | None:
+        if len(a) > _STRIPS:
+            return self.cholesky(a)
+        a = _plain(a)
+        return a if _compiled("strips").cholesky(a) else None
+
+    def solve_often(self, lower: Array, b: Array) -> Array:
+        if len(b) > _STRIPS:
+            return self.solve_lower(lower, b)
+        b = _plain(b)
+        _compiled("strips").solve_lower(_plain(lower), b)
+        return b
+
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         first, second, index = _compiled().distinct_pairs(_plain(members.astype(np.int32)), count)
         return first.copy(), second.copy(), index  # the copies let go of the unused space
@@ -117,12 +135,33 @@ class CpuBackend(Backend):
     def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
         return _compiled().spread_outer(*map(_plain, (index, u, w)), size)
 
+    def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
+        flat = out.reshape(len(out), -1), _plain(values).reshape(len(rows), -1)
+        _compiled().add_rows(flat[0], _plain(rows.astype(np.int32, copy=False)), flat[1])
+
+    def sum_runs(self, values: Array, owner: np.ndarray) -> Array:
+        out = np.zeros((owner[-1] + 1, *values.shape[1:]))
+        self.add_rows(out, owner, values)  # this loop does allow a row twice
+        return out
+
+    def sparse_rows(self, index: Array, entries: Array, x: Array) -> Array:
+        return _compiled().sparse_rows(*map(_plain, (index, entries, x)))
+
+    def sparse_columns(self, index: Array, entries: Array, x: Array, size: int) -> Array:
+        return _compiled().sparse_columns(*map(_plain, (index, entries, x)), size)
+
     def bin_many_pairs(
         self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool
     ) -> np.ndarray:
         guess = np.searchsorted(edges, (np.arange(4098) - 0.001) * (edges[-1] / 4096))
         arrays = left, right.T, np.append(edges, np.inf), guess.astype(np.int32)
         return _compiled().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
+
+    def tabulated(self, loop: str, program: Program, *arguments: Any) -> Array:
+        """Run one of the loops in `tabulated`."""
+        keep_small_blocks()
+        arrays = (_plain(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        return getattr(_compiled("tabulated"), loop)(program, *arrays)
 
     def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
         """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""

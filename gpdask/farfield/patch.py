@@ -10,7 +10,7 @@ from gpdask.backend import Array, array_namespace
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.kernels.geometry import Pairs
 from gpdask.kernels.stationary import MARGIN
-from gpdask.spatial.partition import bounding_box, compact_groups
+from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 
 #: What one kernel value costs, in the flops of a matrix product that take as long.
 KERNEL_FLOPS = 350
@@ -54,8 +54,7 @@ def probes(targets: np.ndarray, count: int) -> np.ndarray:
     box = bounding_box(targets)
     unit = (targets - box[0]) / np.maximum(box[1] - box[0], 1e-300)
     corners = np.array(list(np.ndindex((2,) * targets.shape[1]))) - 0.5
-    spread = (np.arange(1, count + 1) * 0.6180339887 % 1 * len(targets)).astype(int)
-    return np.unique(np.r_[(corners @ unit.T).argmax(axis=1), spread])
+    return np.unique(np.r_[(corners @ unit.T).argmax(axis=1), spread_rows(len(targets), count)])
 
 
 @dataclass(frozen=True)

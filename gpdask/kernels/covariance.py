@@ -2,24 +2,49 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array, Backend, get_backend
+from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum
 from gpdask.kernels.families import Unbounded
 from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
 from gpdask.kernels.special import Nugget
+from gpdask.kernels.tables import count_tables, program_for
+from gpdask.spatial.partition import square_blocks
 
-#: Cache-sized pieces: separations and their lengths, or for other kernels both ends.
-PairList = tuple[tuple[Array, Array], ...]
+
+class Numbered(NamedTuple):
+    """Pairs as rows of a table of embedded points, which is how compiled loops take them."""
+
+    points: Array
+    first: Array
+    second: Array
+
+
+#: Or cache-sized pieces: separations and their lengths, or for other kernels both ends.
+PairList = Numbered | tuple[tuple[Array, Array], ...]
+
+
+#: Values of a plain kernel that NumPy works out while Numba loads.
+_REPAYS = 3e7
 
 
 def _continuous(leaf: Leaf) -> Leaf:
     return dataclasses.replace(leaf, variance=0.0) if isinstance(leaf, Nugget) else leaf
+
+
+def _mean(arrays: Iterator[Array]) -> Array:
+    total, count = next(arrays), 1
+    for array in arrays:
+        total += array
+        count += 1
+    return total if count == 1 else total / count
 
 
 @dataclass(frozen=True)
@@ -36,6 +61,8 @@ class Covariance:
     offset: float = 0.0
     #: When given, each target stands for the mean over these (b, d) offsets from it.
     block: np.ndarray | None = None
+    #: Whether to read the values from tables, where the kernel and the device allow it.
+    compiled: bool = False
 
     @classmethod
     def over(
@@ -62,6 +89,30 @@ class Covariance:
     def backend(self) -> Backend:
         """The backend of the device."""
         return get_backend(self.device)
+
+    def flops(self, dimensions: int) -> float:
+        """What one value costs, in the flops of a matrix product that take as long."""
+        tables = self._tables(dimensions + (self.sphere is not None))
+        if tables is not None:
+            return 30.0 + 80 * tables
+        return 350.0 * sum(1 for _ in self.kernel._leaves())
+
+    def tabulated(self, values: float = math.inf) -> "Covariance":
+        """The same from tables, if so many ``values`` repay loading compiled code."""
+        repays = values * sum(1 for _ in self.kernel._leaves()) > _REPAYS
+        return dataclasses.replace(self, compiled=True) if repays else self
+
+    def _tables(self, size: int) -> int | None:
+        if not self.compiled or self.device != "cpu":
+            return None
+        return count_tables(self.kernel, size, self.sphere)
+
+    def _loop(self, name: str, points: Array) -> Callable[..., Array] | None:
+        """A compiled loop for embedded points like these, if there is one."""
+        if not len(points) or self._tables(points.shape[1]) is None:
+            return None
+        program = program_for(self.kernel, points.shape[1], self.sphere, self.offset)
+        return partial(CpuBackend().tabulated, name, program)
 
     def sill(self, points: np.ndarray) -> float:
         """The prior variance, which is the same at all ``points``."""
@@ -95,6 +146,9 @@ class Covariance:
     def matrix(self, points: Array, targets: Array, dtype: Any = np.float64) -> Array:
         """``k(points[i], targets[j])``."""
         rows, supports = self.embed(points), self._supports(targets)
+        if loop := self._loop("matrix", supports[0]):
+            values = _mean(loop(rows, support, False) for support in supports)
+            return values.astype(dtype, copy=False)
         out = self.backend.xp.empty((len(rows), len(targets)), dtype=dtype)
         width = max(min(len(targets), self.backend.piece // 8), 1)
         for start in range(0, len(targets), width):
@@ -109,10 +163,13 @@ class Covariance:
     def lower_matrix(self, points: Array, noise: np.ndarray) -> Array:
         """``k(points, points) + diag(noise)``, skipping most of what lies above the diagonal."""
         rows = self.embed(points)
-        out = self.backend.xp.zeros((len(rows), len(rows)))
-        for part in self.backend.pieces(len(rows), len(rows) * 2):
-            pairs = Pairs.outer(rows[part], rows[: part.stop], self.sphere)
-            out[part, : part.stop] = self._values(pairs)
+        if loop := self._loop("matrix", rows):
+            out = loop(rows, rows, True)
+        else:
+            out = self.backend.xp.zeros((len(rows), len(rows)))
+            for part in self.backend.pieces(len(rows), len(rows) * 2):
+                pairs = Pairs.outer(rows[part], rows[: part.stop], self.sphere)
+                out[part, : part.stop] = self._values(pairs)
         at = self.backend.xp.arange(len(rows))
         out[at, at] += self.backend.asarray(noise)
         return out
@@ -130,6 +187,50 @@ class Covariance:
                 backend.gemm(cross.T, weights[part], out[span], 1.0)
         return out
 
+    def between(self, rows: Array, columns: Array) -> Array:
+        """`matrix` for coordinates that are embedded already, and need not lie on the sphere."""
+        rows, columns = self.backend.asarray(rows), self.backend.asarray(columns)
+        if loop := self._loop("matrix", columns):
+            return loop(rows, columns, False)
+        out = self.backend.xp.empty((len(rows), len(columns)))
+        for part in self.backend.pieces(len(rows) * bool(len(columns)), len(columns)):
+            out[part] = self._values(Pairs.outer(rows[part], columns, self.sphere))
+        return out
+
+    def block_sums(
+        self, targets: Array, points: Array, weights: Array, blocks: np.ndarray
+    ) -> Array:
+        """``k(targets[a:b], points[c:d]) @ weights[c:d]``, summed over the rows ``a, b, c, d``.
+
+        The coordinates are embedded already. Blocks with the same targets should be adjacent.
+        """
+        if loop := self._loop("block_sums", targets):
+            return loop(targets, points, weights, blocks)
+        backend, xp = self.backend, self.backend.xp
+        out = xp.zeros((weights.shape[1], len(targets)))
+        sizes = blocks[:, 1::2] - blocks[:, ::2]
+        large = (sizes.prod(axis=1) > backend.piece // 4) & (sizes.min(axis=1) > 32)
+        for a, b, c, d in blocks[large]:
+            for part in backend.pieces(b - a, (d - c) // 8):
+                own = slice(a + part.start, a + part.stop)
+                out[:, own] += (self.between(targets[own], points[c:d]) @ weights[c:d]).T
+        side, small = np.arange(16), square_blocks(blocks[~large], 16)
+        for part in backend.pieces(len(small), 16 * 16):  # many small squares at a time
+            a, b, c, d = small[part].T[..., None]
+            rows, columns = (
+                np.minimum(a + side, b - 1),
+                backend.asarray(np.minimum(c + side, d - 1)),
+            )
+            left = targets[backend.asarray(rows)][:, :, None]
+            values = self._values(Pairs(left, points[columns][:, None], self.sphere))
+            sums = values @ (weights[columns] * backend.asarray(c + side < d)[..., None])
+            sums *= backend.asarray(a + side < b)[..., None]
+            first, at = int(rows.min()), backend.asarray((rows - rows.min()).ravel())
+            for column in range(len(out)):
+                total = xp.bincount(at, weights=sums[..., column].ravel())
+                out[column, first : first + len(total)] += total
+        return out.T
+
     def paired(self, points: Array, targets: Array) -> Array:
         """``k(points[..., :], targets[..., :])`` for arrays that broadcast against each other."""
         left, supports = self.embed(points), self._supports(targets)
@@ -138,6 +239,8 @@ class Covariance:
     def gathered(self, points: Array, members: Array, targets: Array) -> Array:
         """``k(points[members[i, j]], targets[i])``."""
         xp, supports = self.backend.xp, self._supports(targets)
+        if loop := self._loop("gathered", supports[0]):
+            return _mean(loop(self.embed(points), members, support) for support in supports)
         left = xp.moveaxis(xp.ascontiguousarray(self.embed(points).T).take(members, axis=1), 0, -1)
         values = (self._values(Pairs(left, support[:, None], self.sphere)) for support in supports)
         return sum(values) / len(supports)
@@ -166,6 +269,8 @@ class Covariance:
 
     def pair_list(self, points: Array, first: Array, second: Array) -> PairList:
         """The pairs ``(points[first[i]], points[second[i]])``, ready for kernels like this."""
+        if self._tables(points.shape[1] + (self.sphere is not None)) is not None:
+            return Numbered(self.embed(points), first, second)
         coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
         stationary, pieces = all(leaf.stationary for leaf in self.kernel._leaves()), []
         for part in self.backend.pieces(len(first), 1):
@@ -176,6 +281,8 @@ class Covariance:
         return tuple(pieces)
 
     def _listed(self, listed: PairList) -> Iterator[tuple[slice, Pairs]]:
+        if isinstance(listed, Numbered):
+            listed = ((listed.points[listed.first], listed.points[listed.second]),)
         start = 0
         for left, other in listed:
             kind = Lags if other.ndim == 1 else Pairs
@@ -183,6 +290,8 @@ class Covariance:
 
     def listed(self, pairs: PairList) -> Array:
         """The covariance of each pair."""
+        if isinstance(pairs, Numbered) and (loop := self._loop("listed", pairs.points)):
+            return loop(*pairs)
         return self.backend.xp.concatenate([self._values(own) for _, own in self._listed(pairs)])
 
     def listed_gradient(self, pairs: PairList, weight: Array) -> np.ndarray:

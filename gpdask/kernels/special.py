@@ -13,7 +13,7 @@ from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs
 from gpdask.kernels.stationary import MARGIN
 
 # Coordinates that agree to this share of their size are one location: 0.1 * 3 is at 0.3.
-_ROUNDING = 16 * float(np.finfo(float).eps)
+ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 class Nugget(Leaf):
@@ -27,9 +27,9 @@ class Nugget(Leaf):
         return pairs.sphere is not None and 0 in pairs.columns(self.axes)
 
     def _slack(self, pairs: Pairs, points: Array) -> Array:
-        slack = _ROUNDING * abs(points)
+        slack = ROUNDING * abs(points)
         if self._curved(pairs):
-            slack[..., :2] = slack[..., -1] = _ROUNDING * EARTH_RADIUS
+            slack[..., :2] = slack[..., -1] = ROUNDING * EARTH_RADIUS
         return slack
 
     def _evaluate(self, pairs: Pairs) -> Array:
@@ -39,7 +39,7 @@ class Nugget(Leaf):
         left, right = pairs.select(columns)
         # Few pairs agree in their first coordinate, and only those are looked at further.
         size = EARTH_RADIUS if self._curved(pairs) else abs(left[..., 0])
-        close = abs(left[..., 0] - right[..., 0]) <= _ROUNDING * size
+        close = abs(left[..., 0] - right[..., 0]) <= ROUNDING * size
         at = xp.unravel_index(xp.flatnonzero(close), pairs.shape)
         left, right = (xp.broadcast_to(s, (*pairs.shape, len(columns)))[at] for s in (left, right))
         out = xp.zeros(pairs.shape)

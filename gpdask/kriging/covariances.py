@@ -6,37 +6,22 @@ import numpy as np
 from gpdask.kriging.averaged import ORDERS, Averaged
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
-from gpdask.kriging.solvers.base import Query, Sites
-from gpdask.kriging.solvers.dense import DensePredictor
-from gpdask.kriging.solvers.exact import ExactSolver
 from gpdask.notices import warn
 from gpdask.runtime.graph import from_numpy
-from gpdask.runtime.resources import split
 
 
 def gaussian_covariance(
     posterior: Posterior, rows: np.ndarray, columns: np.ndarray | None
 ) -> da.Array:
     """The lazy posterior covariance of the Gaussian field between two tables of targets."""
-    solver, dimensions = posterior.solver, posterior.data.points.shape[1]
-    if not isinstance(solver, ExactSolver):
-        raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
-    if len(solver.problem.patterns) > 1:
+    if len(posterior.solver.problem.patterns) > 1:
         raise ValueError("fields with different gaps have different covariances; fit one at a time")
     other = rows if columns is None else columns
     if not (len(rows) and len(other)):
         return da.empty((len(rows), len(other)))
-    resources = solver.resources()
-    predictor = DensePredictor(solver.factor, solver.regression, Query(len(rows), True), resources)
-    side = solver.tile_size if solver.tile_size < len(solver.problem.points) else 1024
-    size = int(max(min(side, resources.task_memory / (24 * len(solver.problem.points))), 1))
-
-    def chunks(table: np.ndarray) -> list[Sites]:
-        points = table[:, :dimensions]
-        design = posterior.trend.design(points, table[:, dimensions:])
-        return [Sites(points[part].copy(), design[part]) for part in split(len(table), size)]
-
-    return predictor.posterior(chunks(rows), None if columns is None else chunks(columns))
+    return posterior.solver.covariance(
+        posterior.sites(rows), None if columns is None else posterior.sites(columns)
+    )
 
 
 def _series(

@@ -88,7 +88,7 @@ class Kriging(RegressorMixin, BaseEstimator):
     noise_ : float or ndarray
         The noise variance in use. Add it to a variance to get that of a new reading.
     method_ : str
-        ``"exact"`` or ``"local"``.
+        ``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit.
     jitter_ : float
         What had to be added to the diagonal of ``K``; usually 0.
     notes_ : list of str
@@ -166,7 +166,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         self._fitted, solver = (settings, posterior), posterior.solver
         self.kernel_ = solver.problem.covariance.kernel
         self.noise_ = posterior.reading_noise()
-        self.method_, self.jitter_, self.notes_ = solver.name, solver.jitter, list(notes)
+        self.jitter_, self.notes_ = solver.latest.jitter, list(notes)
         self.n_features_in_ = posterior.data.points.shape[1]
         if posterior.data.labels.named:
             self.feature_names_in_ = np.array(posterior.data.labels.axes, dtype=object)
@@ -180,6 +180,11 @@ class Kriging(RegressorMixin, BaseEstimator):
         if "_fitted" not in vars(self):
             raise NotFittedError("this Kriging is not fitted yet; call fit(X, y) first")
         return self._fitted[1]
+
+    @property
+    def method_(self) -> str:
+        """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
+        return self._posterior.solver.latest.name
 
     def _at(self, P: Any, covariates: Any, statistics: list[Statistic], block: Any) -> list[Any]:
         posterior = self._posterior
@@ -249,6 +254,8 @@ class Kriging(RegressorMixin, BaseEstimator):
 
     def _attrs(self) -> dict[str, Any]:
         settings, posterior = self._fitted
+        solver, verdict = posterior.solver.latest, posterior.solver.verdict
+        later = [f"for this result, {verdict}"] * (verdict not in (None, *self.notes_))
         return {
             "source": f"gpdask {gpdask.__version__}",
             "kernel": repr(self.kernel_),
@@ -258,16 +265,15 @@ class Kriging(RegressorMixin, BaseEstimator):
             "geographic": int(posterior.geographic),
             "method": self.method_,
             "tolerance": float(settings.tolerance),
-            **({"neighbors": posterior.solver.k} if hasattr(posterior.solver, "k") else {}),
-            "precision": getattr(posterior.solver, "precision", "double"),
+            **solver.attrs,
             "covariates": ", ".join(posterior.data.labels.covariates or ())
             or str(posterior.data.covariates.shape[1] or "none"),
             "device": posterior.solver.problem.covariance.device,
-            "jitter": self.jitter_,
+            "jitter": solver.jitter,
             "observations": len(posterior.data),
             "dropped_rows": posterior.data.dropped,
             "averaged_duplicates": posterior.data.merged,
-            "notes": "\n".join(self.notes_),
+            "notes": "\n".join(self.notes_ + later),
         }
 
     def predict_grid(
@@ -437,14 +443,10 @@ class Kriging(RegressorMixin, BaseEstimator):
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
-        posterior, settings = self._posterior, self._fitted[0]
-        solver, labels = posterior.solver, None
+        posterior, labels = self._posterior, None
         if folds is not None or blocks:
             labels = validation.assign_folds(posterior, 5 if folds is None else folds, blocks, seed)
-        neighbors = getattr(solver, "k", None)
-        return validation.cross_validate(
-            posterior, labels, lambda part: settings.solve(part, neighbors, Notes())
-        )
+        return validation.cross_validate(posterior, labels)
 
     def log_marginal_likelihood(self, restricted: bool = False) -> float:
         """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.

@@ -17,7 +17,7 @@ from gpdask.kriging.points import require_covariates
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import lengths, require_host_memory
-from gpdask.spatial.partition import compact_chunks
+from gpdask.spatial.partition import compact_chunks, spread_rows
 
 
 def read_rasters(posterior: Posterior, grid: Grid, covariates: Any, template: Any) -> list[Any]:
@@ -67,7 +67,11 @@ def _lazy_fields(
 ) -> tuple[list[da.Array], str]:
     """Each statistic on (fields, *dims), and how it is computed."""
     share = 1.0 if mask is None else float(mask.mean())
-    prediction = Prediction(posterior, statistics, math.prod(grid.shape), block, share)
+    count = math.prod(grid.shape)
+    rows = spread_rows(count) if mask is None else np.flatnonzero(mask)[spread_rows(mask.sum())]
+    at = np.unravel_index(rows, grid.shape)
+    sample = np.column_stack([vector[at[dim]] for vector, dim in zip(grid.vectors, grid.layout)])
+    prediction = Prediction(posterior, statistics, count, block, share, sample)
     graph, vectors, layout = prediction.graph, grid.vectors, grid.layout
     scale = prediction.space.scale(np.array([vector.mean() for vector in vectors]))
     extent = [np.ptp(vectors[a]) * scale[a] for a in np.argsort(layout)]

@@ -4,12 +4,21 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from gpdask.kernels import Exponential
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.factor import require_room
 from gpdask.kriging.settings import Settings
-from gpdask.kriging.solvers.exact import require_room
+from gpdask.kriging.solvers.base import Cost, Job, Problem, Query, Route
+from gpdask.kriging.solvers.routing import Router, routes_for
 from gpdask.linalg.placement import factor_cost, process_grid
 from gpdask.linalg.tiled import lateness
 from gpdask.notices import Notes
 from gpdask.runtime.resources import RUN, Resources, gigabytes, resources_of, spill_credit
+
+#: Larger surveys are scaled from one of this size.
+_MOST_TRIED = 2_000_000
 
 
 class Plan(NamedTuple):
@@ -25,6 +34,8 @@ class Plan(NamedTuple):
     tasks: int = 0
     flops: float = 0.0
     traffic: float = 0.0
+    #: An exact one other than the dense factor.
+    solver: str | None = None
 
 
 def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
@@ -35,10 +46,30 @@ def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
     return replace(resources_of([one] * workers, device, True), addresses=addresses)
 
 
+def _route(
+    settings: Settings, n: int, targets: int, resources: Resources
+) -> tuple[Route, Cost | None]:
+    """The choice for points that cover a square evenly, with the kernel given or a usual one."""
+    points = np.random.default_rng(0).random((n, 2))
+    covariance = Covariance(Exponential(1, 0.1))
+    problem = Problem(covariance, points, points[:, :1] * 4, np.full(n, 0.1), np.ones((n, 1)), True)
+    routes = routes_for(settings.method_for(n, Notes()))
+    job = Job("predict", Query(targets or n, True))
+    route = Router(problem, settings.options, routes, ()).choose(job, resources)[0]
+    return route, route.cost(problem, settings.options, job, resources)
+
+
 def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> Plan:
     """The plan for ``n`` observations. Raises the `MemoryError` that the fit would."""
-    if (k := settings.neighbours_for(n, resources, Notes())) is not None:
+    scale = max(n / _MOST_TRIED, 1)
+    route, whole = _route(settings, round(n / scale), round(targets / scale), resources)
+    if route.name == "local":
+        k = settings.options.neighbors
         return Plan(n, k, targets * (k**3 / 3 + 4 * k * k))
+    if route.key != route.name and whole and resources.holds(scale * whole.memory):
+        fit, rest = (scale * own / resources.seconds(1) for own in (whole.solving, whole.seconds))
+        share = scale * whole.memory / resources.workers
+        return Plan(n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=route.key)
     size = resources.tile_size(n, settings.tile_size)
     require_room(resources, n, size, settings.precision, "exact kriging")
     itemsize, count = 4 if settings.precision == "mixed" else 8, math.ceil(n / size)
@@ -58,6 +89,13 @@ def describe(plan: Plan, resources: Resources) -> str:
     if plan.neighbors is not None:
         rows["method"] = f"local, {plan.neighbors} neighbours; the fit runs in the client"
         prediction = f"about {plan.prediction_flops:.2g} flops"
+    elif plan.solver:
+        rows |= {
+            "method": f"exact, by the {plan.solver} solver",
+            "memory per worker": f"about {gigabytes(plan.largest_share)}",
+            "flops": f"about {plan.flops:.1g}",
+        }
+        prediction = f"about {plan.prediction_flops:.1g} flops, with the variance"
     else:
         count, (p, q) = math.ceil(plan.points / plan.tile_size), process_grid(resources.workers)
         spills = resources.spill and plan.largest_share + plan.working > 0.6 * each

@@ -12,7 +12,7 @@ from gpdask.inputs.columns import check_degrees, read_matrix, refuse_rows
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import require_host_memory
-from gpdask.spatial.partition import bounding_box, compact_groups
+from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 
 
 def _checked(table: np.ndarray, dimensions: int, geographic: bool) -> np.ndarray:
@@ -89,7 +89,9 @@ def evaluate(
     fields, dimensions = len(posterior.level), posterior.data.points.shape[1]
     if not len(table):
         return [np.empty((0, fields)) for _ in statistics]
-    prediction = Prediction(posterior, statistics, len(table), posterior.read_block(block))
+    sample = None if isinstance(table, da.Array) else table[spread_rows(len(table)), :dimensions]
+    offsets = posterior.read_block(block)
+    prediction = Prediction(posterior, statistics, len(table), offsets, sample=sample)
     graph, chunk = prediction.graph, prediction.chunk
     scale = None
     if prediction.compact:

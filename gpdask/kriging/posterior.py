@@ -13,7 +13,8 @@ from gpdask.inputs.trend import Trend
 from gpdask.kriging.averaged import Averaged
 from gpdask.kriging.choice import Account
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.solvers.base import Query, Sites, Solver
+from gpdask.kriging.solvers.base import Query, Sites
+from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.transforms import Transform
 from gpdask.notices import logger
@@ -38,7 +39,7 @@ class Posterior:
     transform: Transform
     #: What was taken off each transformed field before solving. NaN for a field with no data.
     level: np.ndarray
-    solver: Solver
+    solver: Router
     repeats: Repeats
     spread: Spread = EVEN
     #: The variance of one reading's error that was fitted, in transformed values.
@@ -57,11 +58,15 @@ class Posterior:
         """The `Spread` as a function of points, small enough to send with a task."""
         return partial(self.spread, sphere=self.trend.sphere)
 
-    def gaussian(self, solver: Solver | None = None) -> "Posterior":
+    def gaussian(self, solver: Router | None = None) -> "Posterior":
         """The plain posterior of what the solver, or another one, was given."""
         solver = solver or self.solver
         level = np.zeros(solver.problem.values.shape[1])
         return Posterior(self.data, self.trend, Transform(), level, solver, self.repeats)
+
+    def sites(self, table: np.ndarray) -> Sites:
+        """Targets as a solver takes them, from their coordinates followed by their covariates."""
+        return _sites(self.trend, None, table, self.data.points.shape[1])
 
     def reading_noise(self) -> float | np.ndarray:
         """The variance of a reading's error. Only a given transform changes its unit."""
@@ -161,16 +166,18 @@ class Prediction:
         count: int,
         block: np.ndarray | None = None,
         share: float = 1.0,
+        sample: np.ndarray | None = None,
     ) -> None:
         self.posterior, self.statistics, self.block = posterior, statistics, block
-        query = Query(max(count, 1), any(s.needs_variance for s in statistics), block, share)
+        variance = any(statistic.needs_variance for statistic in statistics)
+        query = Query(max(count, 1), variance, block, share, sample)
         self.predictor = posterior.solver.predictor(query)
         #: The most targets in a chunk, and whether they should lie close together.
         self.chunk, self.compact = self.predictor.chunk, self.predictor.compact
         self._of_members = None
         if block is not None and posterior.averaged is not None:
             query = query._replace(size=query.size * len(block), block=None)
-            self._of_members = own = posterior.solver.predictor(query)
+            self._of_members = own = posterior.solver.latest.predictor(query)
             self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
             self.compact |= own.compact
         self.graph = Graph()

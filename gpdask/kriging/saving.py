@@ -1,7 +1,6 @@
 """A fitted `Kriging` as a tree of plain values and arrays, and back."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +15,11 @@ from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.settings import Settings
-from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.kriging.solvers.factor import Factor
-from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.transforms import Floored, Tabulated, Transform, transform_for
-from gpdask.linalg import tiled
 from gpdask.notices import Notes, logger
-from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources
-from gpdask.storage.archive import Deferred
 
 _ARRAYS = ("points", "values", "noise", "covariates", "dropped", "merged")
 
@@ -39,10 +33,6 @@ def _spelled(kernel: Kernel) -> str:
     raise ValueError(
         f"{kernel} holds Python code, which a saved model never does; keep the script that fits it"
     )
-
-
-def _tile(factor: Factor, index: tuple[int, int]) -> np.ndarray:
-    return tiled.fetch(Graph(), [factor.tiles[index]])[0]
 
 
 def _choice(posterior: Posterior) -> dict[str, Any]:
@@ -99,21 +89,7 @@ def record(model: Kriging, with_factor: bool) -> dict[str, Any]:
     }
     if posterior.transform.tied:
         found["scores"] = solver.problem.values
-    if isinstance(solver, LocalSolver):
-        return found | {"neighbors": solver.k}
-    assert isinstance(solver, ExactSolver)
-    factor = solver.factor
-    found["exact"] = {
-        "solved": solver.solved,
-        "logdet": factor.logdet,
-        "jitter": factor.jitter / factor.sill,
-        "dtype": factor.dtype.name,
-        "tile_size": solver.tile_size,
-    }
-    if with_factor:
-        rows = [[(i, j) for j in range(i + 1)] for i in range(len(factor.parts))]
-        found["factor"] = [[Deferred(partial(_tile, factor, at)) for at in row] for row in rows]
-    return found
+    return found | solver.record(with_factor)
 
 
 def restore(found: dict[str, Any]) -> Kriging:
@@ -144,16 +120,6 @@ def restore(found: dict[str, Any]) -> Kriging:
         values=found.get("scores", survey.problem.values),
         noise=found["noise"],
     )
-    solver: Any
-    if exact := found.get("exact"):
-        tiles, n = found.get("factor"), len(problem.points)
-        size = exact["tile_size"] if tiles else resources.tile_size(n, settings.tile_size)
-        matrix = problem.covariance, problem.points, problem.noise, size
-        factor = Factor(*matrix, exact["jitter"], exact["dtype"], exact["logdet"])
-        if tiles and resources.holds(factor.nbytes):
-            factor.adopt([(tile.fetch() for tile in row) for row in tiles], resources)
-        solver = ExactSolver.restored(problem, factor, exact["solved"], settings.tolerance)
-    else:
-        solver = settings.solve(problem, found["neighbors"], quiet)
+    solver = Router.restore(problem, settings.options, found)
     model = Kriging(**{**keywords, "kernel": settings.kernel})
     return model._take(settings, settings.posterior(survey, choice, solver), found["notes"])

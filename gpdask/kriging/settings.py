@@ -16,23 +16,19 @@ from gpdask.kernels.geometry import Sphere
 from gpdask.kernels.parse import parse_kernel
 from gpdask.kriging.averaged import Averaged
 from gpdask.kriging.choice import Choice, Survey
+from gpdask.kriging.factor import factor_bytes
 from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.fitting.tuning import Request, tune
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.solvers.base import Problem, Solver
-from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.kriging.solvers.factor import factor_bytes
-from gpdask.kriging.solvers.local import LocalSolver
+from gpdask.kriging.solvers.base import Options, Problem
+from gpdask.kriging.solvers.routing import LONG_PATIENCE, Router, routes_for
 from gpdask.kriging.ties import untied
 from gpdask.kriging.transforms import Transform, transform_for
 from gpdask.notices import Notes
-from gpdask.runtime.resources import Resources, current_resources, gigabytes
+from gpdask.runtime.resources import Resources, current_resources
 
 NEIGHBORS = 32
-#: ``method="auto"`` stays exact while the factor should take no longer than this, at a nominal
-#: speed per thread. Nominal, so that the choice does not depend on how busy the machine is.
-_SECONDS, _FLOPS = 60, {"cpu": 4e10, "cuda": 2e12}
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "optimize": (None, "variogram", "likelihood", "reml"),
@@ -99,39 +95,38 @@ class Settings:
         """Whether the noise is to be estimated."""
         return isinstance(self.noise, str)
 
-    def neighbours_for(self, n: int, resources: Resources, notes: Notes) -> int | None:
-        """How many neighbours to krige from, or None for all ``n``."""
+    @property
+    def options(self) -> Options:
+        """What the solvers read."""
+        return Options(
+            self.tolerance,
+            self.tile_size,
+            self.precision,
+            self.neighbors or NEIGHBORS,
+            self.neighbors is not None,
+            self.kernel is not None,
+        )
+
+    def method_for(self, n: int, notes: Notes) -> str:
+        """The method for ``n`` observations, as far as the settings fix it."""
         k = self.neighbors or NEIGHBORS
         if self.method == "local" or self.neighbors is not None:
             if k >= n:
                 notes.tell(f"all {n} observations are neighbours, so the method is exact")
             elif k > 2000:
                 raise ValueError(f'neighbors={k} is past the limit of 2000; use method="exact"')
-            return k if k < n else None
-        if self.method == "exact" or not self.tolerance:
-            return None
-        needed = factor_bytes(n, resources.tile_size(n, self.tile_size), self.precision)
-        seconds = n**3 / 3 / (_FLOPS[resources.device] * resources.threads)
-        cost = f"the factor of {n:,} points takes {gigabytes(needed)} and about {seconds:,.0f} s"
-        if seconds <= _SECONDS and (resources.holds(needed) or k >= n):
-            notes.tell(
-                f"chose the exact method: {cost}" if seconds > 1 else "chose the exact method"
-            )
-            return None
-        notes.tell(f"chose the local method with {k} neighbours, which is approximate: {cost}")
-        return k
+            return "local" if k < n else "exact"
+        return self.method if self.tolerance else "exact"
 
-    def solve(self, problem: Problem, neighbors: int | None, notes: Notes) -> Solver:
-        """Solve ``problem`` locally, or exactly when ``neighbors`` is None."""
-        if not problem.sill + problem.noise.min() > 0:
-            raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
-        if neighbors is not None:
-            # A stated number of neighbours asks for the classical method, as far as it is sound.
-            return LocalSolver(problem, neighbors, self.neighbors is None, notes)
-        resources = current_resources(problem.covariance.device)
-        return ExactSolver(
-            problem, resources, notes, self.tile_size, self.tolerance, self.precision
+    def _likelihood_neighbours(self, method: str, n: int, resources: Resources) -> int | None:
+        """Vecchia's neighbours for a refit by likelihood, or None for the exact likelihood."""
+        fits = resources.holds(
+            factor_bytes(n, resources.tile_size(n, self.tile_size), self.precision)
         )
+        if method == "exact" and (fits or self.options.want_tiles):
+            return None
+        quick = fits and resources.seconds(n**3 / 3) <= LONG_PATIENCE
+        return None if method == "auto" and (quick or n <= NEIGHBORS) else self.options.neighbors
 
     @property
     def automatic(self) -> bool:
@@ -184,7 +179,7 @@ class Settings:
             _check_kernel(self.kernel, data, self.geographic, notes)
         resources, transform = current_resources(self.device), transform_for(self.transform, data)
         survey = self.pose(data, repeats, transform, resources.device, notes)
-        neighbors = self.neighbours_for(len(repeats.counts), resources, notes)
+        method = self.method_for(len(repeats.counts), notes)
         request = Request(
             self.kernel,
             self.optimize,
@@ -193,7 +188,7 @@ class Settings:
             self.fixed or (),
             self.restarts,
             self.tile_size,
-            neighbors,
+            self._likelihood_neighbours(method, len(repeats.counts), resources),
             self.transform is not None,
         )
         choice = tune(survey, request, resources, notes)
@@ -209,9 +204,12 @@ class Settings:
         intervals = repeats.intervals(survey.transform, data.values, survey.level)
         problem, spread = untied(problem, intervals, choice.spread)
         choice = choice._replace(spread=spread)
-        return self.posterior(survey, choice, self.solve(problem, neighbors, notes))
+        if not problem.sill + problem.noise.min() > 0:
+            raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
+        solver = Router.solve(problem, self.options, routes_for(method), notes)
+        return self.posterior(survey, choice, solver)
 
-    def posterior(self, survey: Survey, choice: Choice, solver: Solver) -> Posterior:
+    def posterior(self, survey: Survey, choice: Choice, solver: Router) -> Posterior:
         """The fitted model."""
         data, repeats, trend, transform, level, _ = survey
         # A user who asks for neither the transform nor the noise expects the mean of a reading.

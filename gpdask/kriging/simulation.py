@@ -15,14 +15,12 @@ from gpdask.inputs.columns import check_degrees, read_columns, refuse_rows
 from gpdask.inputs.observations import location_ids
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
-from gpdask.kriging.covariances import gaussian_covariance
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.solvers.base import NotPositiveDefinite
-from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.kriging.solvers.neighbourhoods import Conditionals, batch_size, renumber
-from gpdask.kriging.solvers.vecchia import find_predecessors
+from gpdask.kriging.vecchia.likelihood import find_predecessors
+from gpdask.kriging.vecchia.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.linalg import tiled
 from gpdask.notices import logger
 from gpdask.runtime.graph import Call, Graph
@@ -155,10 +153,11 @@ def posterior_draws(
     fields, (n, dimensions) = len(posterior.level), problem.points.shape
     if not len(table):
         return np.empty((size, 0, fields))
-    dense = isinstance(solver, ExactSolver) and len(problem.patterns) == 1
-    if dense and (exact or len(table) <= DENSE_LIMIT):
+    few = len(problem.patterns) == 1 and (exact or len(table) <= DENSE_LIMIT)
+    if few and (direct := solver.for_draws(len(table))):
+        gaussian = posterior.gaussian(direct)
         mean, variance = evaluate(gaussian, table, [gaussian.mean(), gaussian.variance()])
-        matrix = gaussian_covariance(gaussian, table, None)
+        matrix = direct.covariance(gaussian.sites(table), None)
 
         def tiles_in(graph: Graph) -> Callable[[int, int], Any]:
             blocks = graph.blocks(matrix)

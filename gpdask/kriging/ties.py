@@ -16,8 +16,8 @@ from scipy import special
 from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Problem
-from gpdask.kriging.solvers.neighbourhoods import Neighbourhoods, batch_size, renumber
 from gpdask.kriging.spread import Doubt, Spread
+from gpdask.kriging.vecchia.neighbourhoods import Neighbourhoods, batch_size, renumber
 from gpdask.spatial.ordering import build_tree, thinning_levels
 from gpdask.spatial.partition import compact_groups
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.solvers.base import Problem, Solver
 from gpdask.kriging.spread import EVEN
 from gpdask.kriging.ties import untie_fields, untied
 from gpdask.kriging.transforms import Tabulated, Transform, normal_crps
@@ -69,9 +67,7 @@ def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.nd
     return np.asarray((random.permutation(cells.max() + 1) % folds)[cells])
 
 
-def _fitted_to(
-    posterior: Posterior, rows: np.ndarray, solve: Callable[[Problem], Solver]
-) -> Posterior:
+def _fitted_to(posterior: Posterior, rows: np.ndarray) -> Posterior:
     """The posterior of the scores, had there been only these readings."""
     problem, values = posterior.solver.problem, posterior.data.values[rows]
     sites, renumbered = np.unique(posterior.repeats.sites[rows], return_inverse=True)
@@ -85,17 +81,15 @@ def _fitted_to(
     intervals = repeats.intervals(posterior.transform, values, posterior.level)
     problem, spread = untied(problem, intervals, posterior.spread)
     doubt = dataclasses.replace(EVEN, doubt=spread.doubt)
-    return dataclasses.replace(posterior.gaussian(solve(problem)), spread=doubt)
+    return dataclasses.replace(posterior.gaussian(posterior.solver.refit(problem)), spread=doubt)
 
 
-def _hold_out(
-    posterior: Posterior, labels: np.ndarray, solve: Callable[[Problem], Solver]
-) -> tuple[np.ndarray, np.ndarray]:
+def _hold_out(posterior: Posterior, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     data = posterior.data
     mean, variance = np.empty((2, *data.values.shape))
     for fold in np.unique(labels):
         held = labels == fold
-        rest = _fitted_to(posterior, np.flatnonzero(~held), solve)
+        rest = _fitted_to(posterior, np.flatnonzero(~held))
         table = np.hstack([data.points[held], data.covariates[held]])
         mean[held], variance[held] = evaluate(rest, table, [rest.mean(), rest.variance()])
     return mean, variance
@@ -124,16 +118,12 @@ def _ranks(
     return np.asarray(low + (high - low) * np.random.default_rng(0).random(values.shape))
 
 
-def cross_validate(
-    posterior: Posterior, labels: np.ndarray | None, solve: Callable[[Problem], Solver]
-) -> pd.DataFrame:
+def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFrame:
     """The table behind `Kriging.cross_validate`. Without ``labels`` it is leave-one-out."""
     data, transform, account = posterior.data, posterior.transform, posterior.account
     if len(data) <= max(len(posterior.trend.terms), 1):
         raise ValueError(f"too few points: with one of {len(data)} left out, nothing can be kriged")
-    mean, variance = (
-        _leave_one_out(posterior) if labels is None else _hold_out(posterior, labels, solve)
-    )
+    mean, variance = _leave_one_out(posterior) if labels is None else _hold_out(posterior, labels)
     spread = dataclasses.replace(posterior.spread, doubt=None)  # the variance has that already
     own_folds = None if account is None else account.folds[posterior.repeats.sites]
     factors = spread(data.points, posterior.trend.sphere, own_folds)

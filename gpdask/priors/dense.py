@@ -8,7 +8,7 @@ import numpy as np
 from gpdask.inputs.columns import check_count, read_columns, refuse_rows
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.solvers.factor import Factor, factor_bytes
+from gpdask.kriging.factor import Factor, factor_bytes
 from gpdask.linalg import tiled
 from gpdask.notices import warn
 from gpdask.priors.base import Prior

@@ -20,6 +20,9 @@ from gpdask.runtime.scheduler import active_client, is_nested, watching
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
 
+#: Flops a second on one thread. Nominal, so that no choice depends on how busy the machine is.
+_FLOPS = {"cpu": 4e10, "cuda": 2e12}
+
 _probed: WeakKeyDictionary[Any, dict[str, dict[str, int]]] = WeakKeyDictionary()
 
 
@@ -84,6 +87,10 @@ class Resources:
     def task_memory(self) -> float:
         """Bytes that one task may use for its inputs and temporaries."""
         return 0.3 * self.memory / self.threads
+
+    def seconds(self, flops: float) -> float:
+        """The nominal time of work that all threads share."""
+        return flops / (_FLOPS[self.device] * self.threads)
 
     def tile_size(self, n: int, given: int | None = None) -> int:
         """The side of a tile for a matrix of order ``n``, unless one is ``given``."""

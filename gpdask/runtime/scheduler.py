@@ -100,7 +100,7 @@ def shows_progress() -> bool:
     return _show_progress.get()
 
 
-def progress_bar(label: str | None, total: int, unit: str = "task") -> Any:
+def progress_bar(label: str | None, total: int | None, unit: str = "task") -> Any:
     """A tqdm bar, which stays hidden without a label or outside `progress`."""
     from tqdm import tqdm
 

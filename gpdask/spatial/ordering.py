@@ -8,6 +8,17 @@ from scipy.spatial import cKDTree
 from gpdask.spatial.partition import bounding_box
 
 
+def morton_keys(cells: np.ndarray, depth: int) -> np.ndarray:
+    """The first ``depth`` bits of each row of integers, interleaved with the first axis lowest."""
+    count, dimensions = cells.shape
+    bits = np.arange(min(8, depth))
+    spread = ((np.arange(256)[:, None] >> bits & 1) << bits * dimensions).sum(axis=1)
+    keys = np.zeros(count, dtype=np.int64)
+    for axis, byte in product(range(dimensions), range(0, depth, 8)):
+        keys |= spread[cells[:, axis] >> byte & 255] << (byte * dimensions + axis)
+    return keys
+
+
 def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Rank points from coarse to fine.
 
@@ -21,11 +32,7 @@ def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     extent = float((high - low).max()) * 1.0012345 or 1.0
     depth = min(62 // dimensions, 24)
     cells = (((points - low) / extent + 0.0006) * 2**depth).astype(np.int64)
-    bits = np.arange(min(8, depth))
-    spread = ((np.arange(256)[:, None] >> bits & 1) << bits * dimensions).sum(axis=1)
-    keys = np.zeros(count, dtype=np.int64)
-    for axis, byte in product(range(dimensions), range(0, depth, 8)):
-        keys |= spread[cells[:, axis] >> byte & 255] << (byte * dimensions + axis)
+    keys = morton_keys(cells, depth)
     # In Morton order a cube's points follow each other, so a point is the first of its cube on
     # every level from the one where its key parts from the key before.
     along = np.argsort(keys)

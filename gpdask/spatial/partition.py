@@ -43,6 +43,30 @@ def compact_chunks(shape: Sequence[int], extent: Sequence[float], most: int) -> 
     return [split(n, side) for n, side in zip(shape, sides)]
 
 
+def spread_rows(total: int, count: int = 256) -> np.ndarray:
+    """Up to ``count`` of ``total`` rows, at steps of the golden ratio, which no grid repeats."""
+    if total <= count:
+        return np.arange(total)
+    return np.unique((np.arange(1, count + 1) * 0.6180339887 % 1 * total).astype(int))
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members of consecutive ranges: which range each is in, and its number."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
+def square_blocks(blocks: np.ndarray, side: int) -> np.ndarray:
+    """Blocks of rows ``a:b`` and columns ``c:d``, cut down to at most ``side`` of each."""
+    for axis in (0, 2):
+        counts = -((blocks[:, axis] - blocks[:, axis + 1]) // side)
+        owner, piece = ranges(np.zeros(len(blocks), dtype=int), counts)
+        blocks = blocks[owner]
+        blocks[:, axis] += side * piece
+        blocks[:, axis + 1] = np.minimum(blocks[:, axis + 1], blocks[:, axis] + side)
+    return blocks
+
+
 def bounding_box(points: np.ndarray) -> np.ndarray:
     """The lowest and the highest corner, as a (2, d) array."""
     return np.array([[column.min(), column.max()] for column in points.T]).T

@@ -12,7 +12,7 @@ from gpdask.backend import device_memory, get_backend
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
 from tests.backend import strict_cupy
-from tests.helpers import assert_close, scattered
+from tests.helpers import assert_close, scattered, solved_by
 
 X, Y = scattered(150)
 P = scattered(60, seed=1)[0]
@@ -44,6 +44,13 @@ def compressed(device):
     field = model.predict_grid(spacing=0.4)
     assert "compression" in field.attrs["prediction_method"]
     return field.to_dataarray().values
+
+
+def by(key, kernel, device):
+    with solved_by(key):
+        model = gd.Kriging(kernel, noise=0.1, tolerance=1e-7, device=device).fit(*scattered(500))
+    results = model.predict(3 * P - 100, True), model.covariance(P, P[:2]), model.cross_validate()
+    return np.concatenate([np.ravel(result) for result in results])
 
 
 def jittered(device):
@@ -96,7 +103,7 @@ PIPELINES = {
     "sample": lambda d: fitted(d).sample(P, 2, 0),
     "prior": lambda d: gd.Kriging(KERNEL, device=d, tile_size=25).sample(P, 2, 0),
     "leave one out": lambda d: fitted(d).cross_validate().to_numpy(),
-    "gradient": lambda d: fitted(d)._posterior.solver.gradient(True),
+    "gradient": lambda d: fitted(d)._posterior.solver.latest.gradient(True),
     "mixed": lambda d: fitted(d, precision="mixed").predict(P),
     "local": lambda d: fitted(d, method="local", trend="linear").predict(3 * P - 100, True),
     "vecchia": lambda d: np.log(fitted(d, k.Exponential(1, 20), neighbors=9, noise="fit").noise_),
@@ -107,6 +114,7 @@ PIPELINES = {
         gd.Kriging(device=d).fit(X, np.maximum(Y - 3, 0)).predict(P, True, block=[[-1, 0], [1, 1]])
     ),
     "compressed": compressed,
+    "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
     "jitter": jittered,
 }
 
@@ -119,7 +127,7 @@ def test_the_device_gives_the_answer_of_the_cpu(cuda, name):
 
 
 def test_tiles_stay_on_the_device(cuda):
-    tiles = fitted("auto")._posterior.solver.factor.tiles.tiles
+    tiles = fitted("auto")._posterior.solver.latest.factor.tiles.tiles
     assert all(hasattr(type(tile), "__cuda_array_interface__") for tile in tiles.values())
 
 

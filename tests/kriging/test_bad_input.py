@@ -157,11 +157,11 @@ def test_a_job_that_cannot_fit_is_refused_with_both_sizes():
     X, y = scattered(1_000_000, 1)
     with pytest.raises(
         MemoryError,
-        match=r'needs 4\.0 TB, but this machine has [\d.,]+ .B; use method="local"',
+        match=r'needs 4\.0 TB, but this machine has [\d.,]+ .B; leave tolerance.*"local"',
     ):
-        gd.Kriging(KERNEL, noise=1, method="exact").fit(X, y)
+        gd.Kriging(KERNEL, noise=1, tolerance=0).fit(X, y)
 
 
 def test_the_limit_is_that_of_the_workers(client):
     with pytest.raises(MemoryError, match=r"the 2 workers have 4\.0 GB"):
-        gd.Kriging(KERNEL, noise=1, method="exact").fit(*scattered(70_000))
+        gd.Kriging(KERNEL, noise=1, tolerance=0).fit(*scattered(70_000))

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.farfield import forms, graph, sums
-from gpdask.kriging.solvers.compressed import CompressedPredictor
-from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
+from gpdask.kriging.solvers.dense.compressed import CompressedPredictor
+from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
 
 KERNELS = [
     lambda n, d: k.Exponential(1, n),
@@ -24,6 +24,12 @@ KERNELS = [
     lambda n, d: k.Gibbs(1, lambda p: n / 2 + abs(p[:, 0] - 40) / 9),
     lambda n, d: k.Power(1, 50, 1.3),
 ]
+
+
+@pytest.fixture(autouse=True)
+def dense_factor():
+    with solved_by("exact"):
+        yield
 
 
 @pytest.fixture
@@ -144,7 +150,7 @@ def test_it_is_used_only_where_it_pays_and_rounding_allows():
 
 def test_mixed_precision():
     model = standard(precision="mixed").fit(X, Y)
-    assert model._posterior.solver.factor.tiles[1, 0].dtype == np.float32
+    assert model._posterior.solver.latest.factor.tiles[1, 0].dtype == np.float32
     mean, covariance = krige(exponential(1, 20), X, Y, P[:200], 0.1)
     found, std = model.predict(P[:200], True)
     assert_close(found, mean, 1e-7)

@@ -172,7 +172,7 @@ def test_a_tie_between_two_readings_has_the_score_of_a_truncated_normal():
 def test_a_map_of_values_that_are_never_negative_is_not_either():
     y = np.sin(X[:, 0] / 8) ** 2 * (1 + np.cos(X[:, 1] / 9)) ** 0.2
     free, floored = (gd.Kriging(noise=1e-4, transform=t).fit(X, y) for t in ("none", None))
-    assert free.predict(P).min() < 0 and "stops at zero" in floored.notes_[-1]
+    assert free.predict(P).min() < 0 and "stops at zero" in "".join(floored.notes_)
     assert_close(floored.predict(P), free.predict(P).clip(0))
     with pytest.warns(gd.GpdaskWarning, match='can be; transform="log"'):
         gd.Kriging(trend="linear").fit(X, rain(Z))

@@ -113,7 +113,7 @@ def test_the_factor_stays_on_the_workers_until_nothing_needs_it(client):
 def test_on_threads_the_factor_goes_with_the_model():
     fitted = model().fit(X, Y)
     fitted.predict(P, True)
-    tile = weakref.ref(fitted._posterior.solver.factor.tiles[0, 0])
+    tile = weakref.ref(fitted._posterior.solver.latest.factor.tiles[0, 0])
     del fitted
     gc.collect()
     assert tile() is None

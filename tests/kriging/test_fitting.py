@@ -13,7 +13,7 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kernels.parameters import parameters, with_values
 from gpdask.kriging.fitting.likelihood import ExactLikelihood, VecchiaLikelihood, rebind
-from gpdask.kriging.solvers.vecchia import Vecchia
+from gpdask.kriging.vecchia.likelihood import Vecchia
 from gpdask.runtime.resources import current_resources
 from tests.helpers import assert_close, exponential, linear, scattered, simulate
 

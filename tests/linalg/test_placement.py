@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import gpdask as gd
 from gpdask.cli import main
 from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.factor import Factor, factor_graph
 from gpdask.kriging.plan import imagined, plan_for
-from gpdask.kriging.solvers.factor import Factor, factor_graph
 from gpdask.runtime.resources import split
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually
@@ -77,14 +77,16 @@ def test_a_factor_that_fits_on_no_worker_stays_spread(monkeypatch):
 
 def test_the_command_plans_and_refuses_as_a_fit_would(capsys, monkeypatch):
     cluster = ["--workers", "64", "--gpu", "--memory-limit", "80GB"]
-    assert main(["plan", "--points", "1e6", "--method", "exact", *cluster]) == 0
+    assert main(["plan", "--points", "1e6", "--tolerance", "0", *cluster]) == 0
     out = capsys.readouterr().out
     assert all(word in out for word in ("exact", "8 × 8 workers", "3.3e+17", "traffic", "tasks"))
+    assert main(["plan", "--points", "1e5", "--method", "exact", "--memory-limit", "8GB"]) == 0
+    assert "iterative solver" in capsys.readouterr().out
     assert main(["plan", "--points", "1e6", "--targets", "1e6"]) == 0
     assert "local, 32 neighbours" in capsys.readouterr().out
-    assert main(["plan", "--points", "30000", "--method", "exact", "--memory-limit", "1GB"]) == 1
+    assert main(["plan", "--points", "30000", "--tolerance", "0", "--memory-limit", "1GB"]) == 1
     small = imagined(1, 1, 10**9, "cpu")
-    monkeypatch.setattr("gpdask.kriging.settings.current_resources", lambda device: small)
+    monkeypatch.setattr("gpdask.kriging.solvers.routing.current_resources", lambda device: small)
     with pytest.raises(MemoryError) as refusal:
-        gd.Kriging(KERNEL, method="exact").fit(*scattered(30_000))
+        gd.Kriging(KERNEL, tolerance=0).fit(*scattered(30_000))
     assert str(refusal.value) in capsys.readouterr().err

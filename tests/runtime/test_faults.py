@@ -16,7 +16,7 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
-from tests.helpers import assert_matches, exponential, krige, scattered
+from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
 from tests.processes import eventually, free_port, started
 
 X, Y = scattered(400)
@@ -60,6 +60,26 @@ def test_a_killed_worker_changes_no_result(client, tmp_path):
     os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
     assert_matches(fitted, P, MEAN, COVARIANCE)
     assert eventually(lambda: len(set(client.nthreads()) - {holder}) == 2)
+
+
+@pytest.mark.parametrize(
+    ("solver", "kernel", "kinds"), [("iterative", k.Exponential(1, 20), ("product", "windows"))]
+)
+def test_the_other_exact_solvers_outlive_a_worker(client, tmp_path, solver, kernel, kinds):
+    (points, y), targets = scattered(3200), scattered(4200, seed=1)[0]
+    mean, covariance = krige(kernel, points, y, targets[:200], 0.1)
+    for kind in kinds:
+        client.wait_for_workers(2)
+        before = set(client.nthreads())
+        client.register_plugin(Assassin(kind, 1, str(tmp_path / kind)), name="assassin")
+        try:
+            with solved_by(solver):
+                found = gd.Kriging(kernel, noise=0.1).fit(points, y).predict(targets, True)
+        finally:
+            assert eventually(lambda b=before: len(set(client.nthreads()) - b) == 1)
+            client.unregister_worker_plugin("assassin")
+        assert_close(found[0][:200], mean, 1e-6)
+        assert_close(found[1][:200] ** 2, covariance.diagonal(), 1e-6)
 
 
 def test_large_inputs_go_ahead_of_the_graph_and_outlive_a_worker(client):

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from gpdask.kriging.solvers.vecchia import find_predecessors
+from gpdask.kriging.vecchia.likelihood import find_predecessors
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
 from tests.helpers import scattered

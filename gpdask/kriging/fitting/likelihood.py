@@ -11,8 +11,8 @@ from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.search import Bounds, Search
 from gpdask.kriging.solvers.base import Problem
-from gpdask.kriging.solvers.exact import ExactSolver
-from gpdask.kriging.solvers.vecchia import Vecchia
+from gpdask.kriging.solvers.routing import likelihood_and_gradient
+from gpdask.kriging.vecchia.likelihood import Vecchia
 from gpdask.runtime.resources import Resources
 from gpdask.runtime.scheduler import progress
 from gpdask.variogram.empirical import detrended
@@ -47,8 +47,7 @@ class ExactLikelihood:
             self.problem, covariance=covariance, noise=self.problem.noise + noise
         )
         with progress(False):  # not a bar for every step
-            solver = ExactSolver(problem, self.resources, tile_size=self.tile_size)
-            return solver.log_likelihood(self.restricted), solver.gradient(self.restricted)
+            return likelihood_and_gradient(problem, self.restricted, self.resources, self.tile_size)
 
 
 class VecchiaLikelihood:

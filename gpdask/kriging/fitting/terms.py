@@ -11,7 +11,7 @@ import numpy as np
 from gpdask.backend.cpu import CpuBackend
 from gpdask.backend.small import SmallBackend
 from gpdask.kernels.forms import Axes, Form, Separations
-from gpdask.kriging.solvers.neighbourhoods import renumber
+from gpdask.kriging.vecchia.neighbourhoods import renumber
 from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import build_tree, generations, predecessors
 

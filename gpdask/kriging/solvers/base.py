@@ -2,14 +2,18 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
+import dask.array as da
 import numpy as np
 
 from gpdask.kernels.covariance import Covariance
+from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.resources import Resources, split
 
 #: Jitter to try in turn, as shares of the prior variance. More would be a different model.
 JITTERS = (0.0, *(10.0**power for power in range(-14, -5)))
@@ -25,6 +29,10 @@ class NotPositiveDefinite(np.linalg.LinAlgError):
             f"{JITTERS[-1]:g} of its variance; add a Nugget or noise=, and check that the kernel "
             "is valid in this many dimensions"
         )
+
+
+class OutOfReach(Exception):
+    """A solver cannot meet the tolerance on this problem, and leaves it to another."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,16 @@ class Problem:
             groups.setdefault(np.flatnonzero(missing).tobytes(), []).append(field)
         return [(np.array(f), np.frombuffer(rows, dtype=np.intp)) for rows, f in groups.items()]
 
+    @cached_property
+    def columns(self) -> int:
+        """The right-hand sides of an exact solver: fields, stations that some lack, and trend."""
+        absent = int(np.isnan(self.values).any(axis=1).sum())
+        return self.values.shape[1] + absent + self.design.shape[1]
+
+    def flops(self, values: float = math.inf) -> float:
+        """What each of so many values of the kernel costs."""
+        return self.covariance.tabulated(values).flops(self.points.shape[1])
+
     def take(self, rows: np.ndarray) -> "Problem":
         """The problem for some of the observations."""
         names = ("points", "values", "noise", "design")
@@ -77,6 +95,11 @@ class Sites(NamedTuple):
     points: np.ndarray
     design: np.ndarray
 
+    def cut(self, size: int) -> list["Sites"]:
+        """Consecutive chunks of that size."""
+        parts = split(len(self.points), size)
+        return [Sites(self.points[part].copy(), self.design[part]) for part in parts]
+
 
 class Query(NamedTuple):
     """What is wanted at how many targets."""
@@ -86,6 +109,45 @@ class Query(NamedTuple):
     block: np.ndarray | None = None
     #: The share of them that a mask leaves.
     share: float = 1.0
+    #: A few of them, where they are known beforehand.
+    sample: np.ndarray | None = None
+
+    def pairs(self, each: int) -> float:
+        """The kernel values, if a target meets so many observations."""
+        return self.size * self.share * each * (1 if self.block is None else len(self.block))
+
+
+class Job(NamedTuple):
+    """What a solver is wanted for. A draw needs a covariance that is exact enough to factor."""
+
+    kind: Literal["fit", "predict", "covariance", "draw", "leave_one_out", "likelihood"]
+    query: Query
+
+
+class Cost(NamedTuple):
+    """What a job takes, from the observations on: nominal seconds, and bytes on all workers."""
+
+    seconds: float
+    memory: float
+    #: The part of those seconds that `Route.solve` takes.
+    solving: float
+
+
+class Options(NamedTuple):
+    """The settings that solvers read."""
+
+    tolerance: float
+    tile_size: int | None
+    precision: str
+    neighbors: int
+    #: Whether the user stated that number, and so asked for the classical local method.
+    classical: bool
+    given_kernel: bool
+
+    @property
+    def want_tiles(self) -> bool:
+        """Whether they describe the dense factor, and so ask for it."""
+        return not self.tolerance or self.tile_size is not None or self.precision != "double"
 
 
 class Predictor(Protocol):
@@ -108,15 +170,24 @@ class Predictor(Protocol):
 class Solver(Protocol):
     """A solved `Problem`."""
 
+    #: The ``method`` that it serves, and the name of its entry in a saved model.
     name: str
+    key: str
     problem: Problem
 
     @property
     def jitter(self) -> float:
         """What was added to the diagonal."""
 
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a map should say of it."""
+
     def predictor(self, query: Query) -> Predictor:
         """Plan a prediction."""
+
+    def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
+        """The lazy posterior covariance. Without ``columns``, of the rows among themselves."""
 
     def with_values(self, values: np.ndarray) -> "Solver":
         """The solver for other values at the same stations."""
@@ -126,3 +197,32 @@ class Solver(Protocol):
 
     def log_likelihood(self, restricted: bool) -> float:
         """The log marginal likelihood, summed over the fields."""
+
+    def record(self, with_factor: bool) -> dict[str, Any]:
+        """Its entries in a saved model."""
+
+
+#: Tells whether another solver could do the job.
+Rivals = Callable[[], bool]
+
+
+class Route(Protocol):
+    """The class of a `Solver`."""
+
+    name: str
+    key: str
+
+    def cost(
+        self, problem: Problem, options: Options, job: Job, resources: Resources
+    ) -> Cost | None:
+        """An estimate, or None if the job is not for this solver."""
+
+    def solve(
+        self, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+    ) -> Solver:
+        """Do the work of the fit. If there are ``rivals``, it may raise `OutOfReach`."""
+
+    def restore(
+        self, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+    ) -> Solver:
+        """The solver from its `Solver.record`."""

@@ -5,12 +5,15 @@ That absorbs the value completely, so fields with different gaps share one facto
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.kriging.solvers.base import Problem
+from gpdask.backend import to_host
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers.base import Problem, Sites
 
 
 def whitener(gram: np.ndarray) -> np.ndarray:
@@ -63,6 +66,23 @@ class Readout:
         return out
 
 
+def mean_of(readout: Readout, sums: np.ndarray, sites: Sites) -> np.ndarray:
+    """The task that gives a chunk's mean."""
+    return readout.mean(sums, sites.design)
+
+
+def variance_of(
+    covariance: Covariance,
+    readout: Readout,
+    sums: np.ndarray,
+    sites: Sites,
+    explained: Sequence[Any],
+) -> np.ndarray:
+    """The task that gives a chunk's variance, from terms that add up to ``kᵀK⁻¹k``."""
+    simple = to_host(covariance.variance(sites.points)) - sum(explained)
+    return readout.variance(simple, sums, sites.design)
+
+
 def _absent(problem: Problem) -> np.ndarray:
     return np.unique(np.concatenate([missing for _, missing in problem.patterns]))
 
@@ -83,7 +103,8 @@ class Regression:
         given, self.problem = right_hand_sides(problem), problem
         regressors = solved[:, count:]
         moments = np.vstack([regressors[absent], problem.design.T @ regressors])
-        projections = regressors.T @ given[:, :count]
+        # Taken this way round, a solve that leaves a residual is exact for data that close.
+        projections = np.vstack([solved[absent, :count], problem.design.T @ solved[:, :count]])
         coefficients, patterns = np.zeros(projections.shape), []
         for fields, missing in problem.patterns:
             columns = np.r_[np.searchsorted(absent, missing), len(absent) + np.arange(terms)]
@@ -94,6 +115,8 @@ class Regression:
             patterns.append(Pattern(fields, columns, root))
         #: ``K⁻¹ [residuals, regressors]``.
         self.weights = np.hstack([solved[:, :count] - regressors @ coefficients, regressors])
+        #: Those of all regressors, for each field.
+        self.coefficients = coefficients
         self.readout = Readout(coefficients[len(absent) :], patterns)
         self._misfit = float(
             np.sum(self.alpha * (given[:, :count] - given[:, count:] @ coefficients))
@@ -103,6 +126,16 @@ class Regression:
     def alpha(self) -> np.ndarray:
         """``K⁻¹(y - Fβ)``."""
         return self.weights[:, : self.problem.values.shape[1]]
+
+    def allowed(self, tolerance: float, variance: bool) -> np.ndarray:
+        """The error that each column of ``kᵀ weights`` may have."""
+        fields = self.alpha.shape[1]
+        sensitivity = np.ones(self.weights.shape[1])
+        sensitivity[fields:] = 1e-100
+        for _, columns, root in self.readout.patterns if variance else ():
+            effect = 8 * math.sqrt(len(columns)) * np.linalg.norm(root, axis=0)
+            sensitivity[fields + columns] = np.maximum(sensitivity[fields + columns], effect)
+        return np.asarray(tolerance * (self.problem.spread or 1.0) / sensitivity)
 
     def _integrated(self, pattern: Pattern, restricted: bool) -> np.ndarray:
         """The whitener's rows for the regressors that the likelihood integrates out."""

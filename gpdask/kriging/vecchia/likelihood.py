@@ -12,8 +12,8 @@ import numpy as np
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Problem
-from gpdask.kriging.solvers.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.kriging.solvers.regression import whitener
+from gpdask.kriging.vecchia.neighbourhoods import Conditionals, batch_size, renumber
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import build_tree, generations, predecessors, thinning_levels

@@ -9,8 +9,8 @@ import numpy as np
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Sites
-from gpdask.kriging.solvers.gaps import Pyramid, gap_share, shore_share
-from gpdask.kriging.solvers.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
+from gpdask.kriging.solvers.local.gaps import Pyramid, gap_share, shore_share
+from gpdask.kriging.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
 from gpdask.notices import warn
 from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import compact_groups
@@ -83,18 +83,18 @@ class LocalModel:
         xp = backend.xp
         for share in JITTERS:
             noise = table.noise + self.jitter + share * self.sill
-            lower = backend.cholesky(self.covariance.lower_matrix(table.points, noise))
+            lower = backend.cholesky_often(self.covariance.lower_matrix(table.points, noise))
             if lower is not None and float(lower.diagonal().min()) ** 2 > PIVOT_FLOOR * self.sill:
                 break
         else:
             raise NotPositiveDefinite()
-        given = backend.solve_lower(
+        given = backend.solve_often(
             lower, backend.asarray(np.c_[table.columns, np.ones(len(noise))])
         )
         ones = given[:, -1] @ given
         out = xp.empty((len(targets), given.shape[1]))
         for part in backend.pieces(len(targets), 32):
-            whitened = backend.solve_lower(lower, covariance.matrix(table.points, targets[part]))
+            whitened = backend.solve_often(lower, covariance.matrix(table.points, targets[part]))
             sums = whitened.T @ given
             multiplier, added = self._lagrange(sums[:, -1], ones[-1])
             out[part] = sums + multiplier[:, None] * ones

@@ -37,6 +37,16 @@ def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
     return (4 if precision == "mixed" else 8) * n * (n + min(tile_size, n)) / 2
 
 
+def require_room(resources: Resources, n: int, tile_size: int, precision: str, job: str) -> None:
+    """Refuse a factor that the workers cannot hold."""
+    resources.require(
+        factor_bytes(n, tile_size, precision),
+        f"{job} of {n:,} points",
+        'leave tolerance, tile_size and precision unset, use method="local", or connect a Client '
+        "with more memory",
+    )
+
+
 def factor_graph(
     covariance: Covariance,
     points: np.ndarray,
@@ -91,7 +101,8 @@ class Factor:
 
         With the ``logdet`` of an earlier factorisation, the tiles wait until they are needed.
         """
-        self.covariance, self.points, self.dtype = covariance, points, np.dtype(dtype)
+        self.covariance = covariance.tabulated(len(points) ** 2 / 2)
+        self.points, self.dtype = points, np.dtype(dtype)
         self.sill = covariance.sill(points)
         self.jitter = jitter * self.sill
         self.noise = noise + self.jitter

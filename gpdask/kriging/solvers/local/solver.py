@@ -5,18 +5,20 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
+import dask.array as da
 import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.kernels.geometry import EARTH_RADIUS
-from gpdask.kriging.solvers.base import Predictor, Problem, Query, Sites
-from gpdask.kriging.solvers.gaps import SUPPORT, Pyramid
-from gpdask.kriging.solvers.nearest import LocalModel, Table
-from gpdask.kriging.solvers.vecchia import Vecchia
+from gpdask.kriging.solvers.base import Cost, Job, Options, Predictor, Problem, Query, Rivals, Sites
+from gpdask.kriging.solvers.local.gaps import SUPPORT, Pyramid
+from gpdask.kriging.solvers.local.nearest import LocalModel, Table
+from gpdask.kriging.vecchia.likelihood import Vecchia
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import current_resources, even_size
+from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.spatial.ordering import build_tree, thinning_levels
 from gpdask.spatial.partition import bounding_box, compact_groups
 
@@ -28,7 +30,8 @@ class _Group:
     """The solution for fields that have the same stations."""
 
     def __init__(self, problem: Problem, k: int, from_shore: bool) -> None:
-        self.problem, covariance = problem, problem.covariance
+        # Its systems are compiled anyway, so tables soon repay.
+        self.problem, covariance = problem, problem.covariance.tabulated(1e5 * len(problem.points))
         space = covariance.search_space(problem.points)
         places = space(problem.points)
         self.order, levels, extent = thinning_levels(places)
@@ -37,7 +40,7 @@ class _Group:
         constant, design = int(problem.constant), problem.design
         coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
         if design.shape[1] > constant:
-            estimate = Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(covariance)
+            estimate = Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(problem.covariance)
             coefficients, root = estimate.coefficients, estimate.whitener[:, constant:]
         columns = np.hstack([problem.values - design @ coefficients, design[:, constant:]])
         self.table = Table(
@@ -153,6 +156,7 @@ class LocalPredictor:
             query.size, min(max(query.size / (8 * resources.threads), 8192), most)
         )
         self.description = f"the {solver.k} nearest observations, and wider supports in gaps"
+        self.description += "; this is approximate, and has no tolerance"
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         results = []
@@ -169,7 +173,7 @@ class LocalPredictor:
 class LocalSolver:
     """Uses the ``k`` nearest observations, as the kernel measures distance."""
 
-    name = "local"
+    name, key = "local", "neighbors"
 
     def __init__(
         self, problem: Problem, k: int, from_shore: bool, notes: Notes | None = None
@@ -185,8 +189,44 @@ class LocalSolver:
                 f"{self.jitter:.3g} was added; a Nugget or noise= would make the model well-posed"
             )
 
+    @classmethod
+    def cost(
+        cls, problem: Problem, options: Options, job: Job, resources: Resources
+    ) -> Cost | None:
+        if job.kind in ("covariance", "draw"):
+            return None
+        n, k = len(problem.points), options.neighbors
+        count = n if job.kind == "likelihood" else job.query.size * job.query.share
+        each = k**3 / 3 + k * (12_000 + 8 * problem.flops())
+        solving, rest = (
+            resources.seconds(len(problem.patterns) * f) for f in (n * 1e5, count * each)
+        )
+        return Cost(solving + rest, 0, solving)
+
+    @classmethod
+    def solve(
+        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+    ) -> "LocalSolver":
+        return cls(problem, options.neighbors, not options.classical, notes)
+
+    def record(self, with_factor: bool) -> dict[str, Any]:
+        return {self.key: self.k}
+
+    @classmethod
+    def restore(
+        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+    ) -> "LocalSolver":
+        return cls(problem, found[cls.key], not options.classical)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"solver": "nearest neighbours", "neighbors": self.k, "precision": "double"}
+
     def predictor(self, query: Query) -> Predictor:
         return LocalPredictor(self, query)
+
+    def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
+        raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
 
     def with_values(self, values: np.ndarray) -> "LocalSolver":
         return LocalSolver(

@@ -9,9 +9,9 @@ import numpy as np
 from gpdask.backend import Array, array_namespace, to_host
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.factor import Factor
 from gpdask.kriging.solvers.base import Query, Sites
-from gpdask.kriging.solvers.factor import Factor
-from gpdask.kriging.solvers.regression import Readout, Regression
+from gpdask.kriging.solvers.regression import Readout, Regression, mean_of, variance_of
 from gpdask.linalg import tiled
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import RUN, Resources, even_size, split
@@ -47,23 +47,6 @@ def _squares(tiles: Sequence[Array]) -> np.ndarray:
     return np.asarray(to_host(sum(einsum("ij,ij->j", t, t).astype(float) for t in tiles)))
 
 
-def mean_of(readout: Readout, sums: np.ndarray, sites: Sites) -> np.ndarray:
-    """The task that gives a chunk's mean."""
-    return readout.mean(sums, sites.design)
-
-
-def variance_of(
-    covariance: Covariance,
-    readout: Readout,
-    sums: np.ndarray,
-    sites: Sites,
-    explained: Sequence[Any],
-) -> np.ndarray:
-    """The task that gives a chunk's variance, from terms that add up to ``kᵀK⁻¹k``."""
-    simple = to_host(covariance.variance(sites.points)) - sum(explained)
-    return readout.variance(simple, sums, sites.design)
-
-
 def _trend_root(readout: Readout, sums: np.ndarray, sites: Sites) -> np.ndarray:
     return readout.trend_root(sums, sites.design, readout.patterns[0])
 
@@ -97,7 +80,9 @@ class DensePredictor:
         self, factor: Factor, regression: Regression, query: Query, resources: Resources
     ) -> None:
         self.factor, self.readout, self.query = factor, regression.readout, query
-        self.covariance = factor.covariance.averaged(query.block)
+        self.covariance = factor.covariance.averaged(query.block).tabulated(
+            query.pairs(len(factor.points))
+        )
         self._tiles = factor.for_many(resources) if query.variance else None
         self._whole = factor.points, regression.weights
         self._rows = [(factor.points[part], regression.weights[part]) for part in factor.parts]

@@ -3,20 +3,34 @@
 import dataclasses
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.solvers.base import NotPositiveDefinite, Predictor, Problem, Query
-from gpdask.kriging.solvers.compressed import CompressedPredictor
-from gpdask.kriging.solvers.dense import DensePredictor
-from gpdask.kriging.solvers.factor import Factor, factor_bytes
+from gpdask.kriging.factor import Factor, factor_bytes, require_room
+from gpdask.kriging.solvers.base import (
+    Cost,
+    Job,
+    NotPositiveDefinite,
+    Options,
+    Predictor,
+    Problem,
+    Query,
+    Rivals,
+    Sites,
+)
+from gpdask.kriging.solvers.dense.compressed import CompressedPredictor, Tiling
+from gpdask.kriging.solvers.dense.plain import DensePredictor
 from gpdask.kriging.solvers.regression import Regression, right_hand_sides
 from gpdask.linalg import tiled
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources, current_resources, require_host_memory
+from gpdask.storage.archive import Deferred
 
 _EPS = float(np.finfo(float).eps)
 
@@ -39,22 +53,17 @@ def _tile_gradient(
     return np.append(gradient, float(weight.trace())) / 2 if on_diagonal else np.append(gradient, 0)
 
 
-def require_room(resources: Resources, n: int, tile_size: int, precision: str, job: str) -> None:
-    """Refuse a factor that the workers cannot hold."""
-    resources.require(
-        factor_bytes(n, tile_size, precision),
-        f"{job} of {n:,} points",
-        'use method="local", or connect a Client with more memory',
-    )
+def _tile(factor: Factor, index: tuple[int, int]) -> np.ndarray:
+    return tiled.fetch(Graph(), [factor.tiles[index]])[0]
 
 
-class ExactSolver:
+class DenseSolver:
     """Factors ``K`` once, in n³/3 flops and 4n² bytes.
 
     Without ``notes`` to report to, no jitter is added.
     """
 
-    name = "exact"
+    name = key = "exact"
 
     def __init__(
         self,
@@ -91,9 +100,65 @@ class ExactSolver:
             self._report(notes)
 
     @classmethod
-    def restored(
+    def cost(cls, problem: Problem, options: Options, job: Job, resources: Resources) -> Cost:
+        (n, dimensions), query = problem.points.shape, job.query
+        count = query.size * query.share
+        flops = solving = n**3 / 3 + n * n * (problem.flops(n * n / 2) / 2 + 4 * problem.columns)
+        kernel = problem.flops(n * count)
+        if job.kind == "leave_one_out":
+            flops += 2 * n**3 / 3
+        elif job.kind in ("covariance", "draw"):
+            flops += count * n * (2 * n + kernel)
+        else:
+            kernel *= 1 if query.block is None else len(query.block)
+            each = count * n * (n * query.variance + kernel)
+            if options.tolerance and dimensions <= 3 and count:
+                tiling = Tiling(n, dimensions, problem.columns, query, resources, options.tolerance)
+                each = min(each, tiling.flops(kernel))
+            flops += each
+        size = resources.tile_size(n, options.tile_size)
+        held = factor_bytes(n, size, options.precision) * (1 + (job.kind == "leave_one_out"))
+        return Cost(resources.seconds(flops), held, resources.seconds(solving))
+
+    @classmethod
+    def solve(
+        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+    ) -> "DenseSolver":
+        return cls(
+            problem, resources, notes, options.tile_size, options.tolerance, options.precision
+        )
+
+    def record(self, with_factor: bool) -> dict[str, Any]:
+        factor = self.factor
+        own = {
+            "solved": self.solved,
+            "logdet": factor.logdet,
+            "jitter": factor.jitter / factor.sill,
+            "dtype": factor.dtype.name,
+            "tile_size": self.tile_size,
+        }
+        if not with_factor:
+            return {self.key: own}
+        rows = [[(i, j) for j in range(i + 1)] for i in range(len(factor.parts))]
+        tiles = [[Deferred(partial(_tile, factor, at)) for at in row] for row in rows]
+        return {self.key: own, "factor": tiles}
+
+    @classmethod
+    def restore(
+        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+    ) -> "DenseSolver":
+        own, tiles, n = found[cls.key], found.get("factor"), len(problem.points)
+        size = own["tile_size"] if tiles else resources.tile_size(n, options.tile_size)
+        matrix = problem.covariance, problem.points, problem.noise, size
+        factor = Factor(*matrix, own["jitter"], own["dtype"], own["logdet"])
+        if tiles and resources.holds(factor.nbytes):
+            factor.adopt([(tile.fetch() for tile in row) for row in tiles], resources)
+        return cls._from_solved(problem, factor, own["solved"], options.tolerance)
+
+    @classmethod
+    def _from_solved(
         cls, problem: Problem, factor: Factor, solved: np.ndarray, tolerance: float
-    ) -> "ExactSolver":
+    ) -> "DenseSolver":
         """The solver whose `right_hand_sides` were ``solved`` before."""
         solver = cls.__new__(cls)
         solver.problem, solver.tolerance, solver.factor = problem, tolerance, factor
@@ -145,6 +210,10 @@ class ExactSolver:
         """``"mixed"`` when the factor is in float32."""
         return "mixed" if self.factor.dtype == np.float32 else "double"
 
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"solver": "dense factor", "precision": self.precision}
+
     def resources(self) -> Resources:
         """The workers as they are now."""
         return current_resources(self.problem.covariance.device)
@@ -162,12 +231,20 @@ class ExactSolver:
         )
         return compressed if compressed.pays() else dense
 
-    def with_values(self, values: np.ndarray) -> "ExactSolver":
+    def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
+        resources, n = self.resources(), len(self.problem.points)
+        query = Query(len(rows.points), True)
+        predictor = DensePredictor(self.factor, self.regression, query, resources)
+        side = self.tile_size if self.tile_size < n else 1024
+        size = int(max(min(side, resources.task_memory / (24 * n)), 1))
+        return predictor.posterior(rows.cut(size), None if columns is None else columns.cut(size))
+
+    def with_values(self, values: np.ndarray) -> "DenseSolver":
         problem = dataclasses.replace(self.problem, values=values)
         rhs = right_hand_sides(problem)
         solved = self._refine(rhs) if self.precision == "mixed" else None
         solved = self.factor.solve(rhs) if solved is None else solved
-        return self.restored(problem, self.factor, solved, self.tolerance)
+        return self._from_solved(problem, self.factor, solved, self.tolerance)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
         # The factor already has its place, and on this machine it no longer counts as free.

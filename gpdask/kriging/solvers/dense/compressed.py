@@ -9,16 +9,51 @@ from gpdask.farfield.forms import FastForm, cost_per_target
 from gpdask.farfield.graph import quadratic_form
 from gpdask.farfield.patch import KERNEL_FLOPS, degrees_for, kept_terms
 from gpdask.farfield.sums import FastSum
+from gpdask.kriging.factor import Factor
 from gpdask.kriging.solvers.base import Query
-from gpdask.kriging.solvers.dense import mean_of, variance_of
-from gpdask.kriging.solvers.factor import Factor
-from gpdask.kriging.solvers.regression import Regression
+from gpdask.kriging.solvers.regression import Regression, mean_of, variance_of
 from gpdask.linalg import tiled
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import Resources
 
 #: The accuracy of the variance that a float32 factor can support.
 SINGLE_TOLERANCE = 1e-3
+
+
+class Tiling:
+    """How the targets are cut up, and what that costs."""
+
+    def __init__(
+        self,
+        n: int,
+        dimensions: int,
+        columns: int,
+        query: Query,
+        resources: Resources,
+        tolerance: float,
+    ) -> None:
+        self.n, self.query = n, query
+        self.terms = kept_terms(degrees_for(np.ones(min(dimensions, 3)), 5 * tolerance))
+        #: The most near points whose reduced matrix a task may hold, three times over.
+        self.most_near = int(math.sqrt(resources.task_memory / 24))
+        most = min(1 << 18, resources.task_memory / (64 * columns))
+        # Fewer chunks mean fewer passes over K⁻¹, but more near points in each.
+        chunks: float = (3, 9, 27)[min(dimensions, 3) - 1] if query.variance else 1
+        chunks = max(chunks, 3 * n / self.most_near, min(2 * resources.threads, query.size / 8000))
+        self.chunk = int(max(min(1.12 * query.size / chunks + 1, most), 1))
+
+    def flops(self, kernel: float = KERNEL_FLOPS) -> float:
+        """For a kernel of that cost. Infinite where the chunks are too small to compress."""
+        n, query, nodes, rank = self.n, self.query, len(self.terms), int(self.terms.sum())
+        chunks = query.size / self.chunk * math.sqrt(query.share)
+        count = max(int(query.size * query.share), 1)
+        if not query.variance:
+            sums = (6 * chunks * n * nodes + count * min(n, 400)) * kernel
+            return sums if n >= 300 and self.chunk >= 16 * nodes else math.inf
+        setup = 2 * n**3 / 3 + chunks * n * (1.5 * n * (rank + 30) + 4 * kernel * nodes)
+        near = n * min(1, 3 * max(self.chunk / query.size, 4 * rank / count))
+        flops = setup + 2 * count * cost_per_target(near / 2, rank)
+        return flops if self.chunk >= 4 * rank else math.inf
 
 
 class CompressedPredictor:
@@ -35,7 +70,9 @@ class CompressedPredictor:
         tolerance: float,
     ) -> None:
         self.factor, self.regression, self.query = factor, regression, query
-        self.covariance = factor.covariance.averaged(query.block)
+        self.covariance = factor.covariance.averaged(query.block).tabulated(
+            query.pairs(len(factor.points))
+        )
         self.resources = resources
         self.tolerance = self.variance_tolerance = tolerance
         self.description = f"far-field compression to a tolerance of {tolerance:g}"
@@ -44,14 +81,9 @@ class CompressedPredictor:
             self.description += ", with the variance in float32"
         self.spread = regression.problem.spread
         self.dimensions = factor.points.shape[1]
-        #: The most near points whose reduced matrix a task may hold, three times over.
-        self.most_near = int(math.sqrt(resources.task_memory / 24))
-        most = min(1 << 18, resources.task_memory / (64 * regression.weights.shape[1]))
-        # Fewer chunks mean fewer passes over K⁻¹, but more near points in each.
-        n = len(factor.points)
-        chunks: float = (3, 9, 27)[min(self.dimensions, 3) - 1] if query.variance else 1
-        chunks = max(chunks, 3 * n / self.most_near, min(2 * resources.threads, query.size / 8000))
-        self.chunk = int(max(min(1.12 * query.size / chunks + 1, most), 1))
+        sizes = len(factor.points), self.dimensions, regression.weights.shape[1]
+        self.tiling = Tiling(*sizes, query, resources, tolerance)
+        self.chunk = self.tiling.chunk
         self._tasks: tuple[FastSum, FastForm | None, tiled.Triangle | None] | None = None
 
     def _inverse_norm(self) -> float:
@@ -59,16 +91,10 @@ class CompressedPredictor:
         return 1 / floor if floor > 1e-3 * self.factor.sill else self.factor.inverse_norm()
 
     def _saves_time(self) -> bool:
-        n, count = len(self.factor.points), self.query.size
-        terms = kept_terms(degrees_for(np.ones(self.dimensions), 5 * self.tolerance))
+        n, flops = len(self.factor.points), self.tiling.flops()
         if not self.query.variance:
-            return n >= 300 and self.chunk >= 16 * len(terms)
-        rank, chunks = int(terms.sum()), count / self.chunk * math.sqrt(self.query.share)
-        count = max(int(count * self.query.share), 1)
-        setup = 2 * n**3 / 3 + chunks * n * (1.5 * n * (rank + 30) + 4 * KERNEL_FLOPS * len(terms))
-        near = n * min(1, 3 * max(self.chunk / self.query.size, 4 * rank / count))
-        flops = setup + 2 * count * cost_per_target(near / 2, rank)
-        return self.chunk >= 4 * rank and flops < 0.6 * count * n * (n + KERNEL_FLOPS)
+            return math.isfinite(flops)
+        return flops < 0.6 * max(self.query.size * self.query.share, 1) * n * (n + KERNEL_FLOPS)
 
     def pays(self) -> bool:
         """Whether this is clearly cheaper than the dense path, and rounding allows it."""
@@ -86,19 +112,10 @@ class CompressedPredictor:
         rounding *= math.sqrt(len(self.factor.points))
         return bool(rounding < self.variance_tolerance * self.spread**2 / 4)
 
-    def _allowed(self) -> np.ndarray:
-        """The error that each column of ``kᵀ weights`` may have."""
-        fields = self.regression.alpha.shape[1]
-        sensitivity = np.ones(self.regression.weights.shape[1])
-        sensitivity[fields:] = 1e-100
-        for _, columns, whitener in self.regression.readout.patterns if self.query.variance else ():
-            effect = 8 * math.sqrt(len(columns)) * np.linalg.norm(whitener, axis=0)
-            sensitivity[fields + columns] = np.maximum(sensitivity[fields + columns], effect)
-        return np.asarray(self.tolerance * self.spread / sensitivity)
-
     def _prepare(self, graph: Graph) -> tuple[FastSum, FastForm | None, tiled.Triangle | None]:
         space = self.covariance.search_space(self.factor.points)
-        sums = FastSum(self.covariance, space, self._allowed(), self.tolerance)
+        columns = self.regression.allowed(self.tolerance, self.query.variance)
+        sums = FastSum(self.covariance, space, columns, self.tolerance)
         if not self.query.variance:
             return sums, None, None
         allowed = self.variance_tolerance * self.spread**2 * 0.7
@@ -119,7 +136,7 @@ class CompressedPredictor:
         if inverse is None:
             return mean, None
         terms = quadratic_form(
-            graph, graph.share(fast_form), points, inverse, targets, self.most_near
+            graph, graph.share(fast_form), points, inverse, targets, self.tiling.most_near
         )
         covariance = graph.share(self.covariance)
         return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, terms)

@@ -1,0 +1,282 @@
+"""Sums of a kernel over many points, at many targets, in linear time.
+
+This is a fast multipole method that knows the kernel only by its values:
+
+    points ─► moments of their cubes ─► moments of larger cubes
+                      │ `Transfer`               │
+    targets ◄─ series on their cubes ◄─ series on larger cubes
+
+Pairs of cubes that a `Transfer` does not resolve are split, and in the end summed directly. So a
+kink away from the origin, or a product of kernels on different axes, costs time but no accuracy.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.farfield.basis import Runs, basis_for, shifts
+from gpdask.farfield.lattice import TOP, Boxes, Lattice
+from gpdask.farfield.transfer import Relation, Transfer
+from gpdask.kernels.covariance import Covariance
+from gpdask.spatial.partition import ranges
+
+#: By dimension: the points in a cube at which near and far work balance, the most before it is
+#: split, and the highest order.
+LEAF, _MOST, _ORDER = (24, 32, 130), (40, 64, 340), (20, 18, 13)
+#: By dimension: the cubes whose errors add up in a sum.
+_SHARES = (8, 16, 24)
+_ROUNDING = 3e-14
+
+
+def has_far_field(covariance: Covariance, dimensions: int) -> bool:
+    """Whether cubes at the same separation see each other alike, in few enough dimensions."""
+    stationary = all(leaf.stationary for leaf in covariance.kernel._leaves())
+    return stationary and dimensions + (covariance.sphere is not None) <= 3
+
+
+class Level(NamedTuple):
+    """The work on one level of the targets' cubes."""
+
+    #: Each cube's parent, and its corner of that.
+    parent: np.ndarray
+    corner: np.ndarray
+    #: The far cubes of points. Then each step, with the targets' cubes and places in that list.
+    sources: np.ndarray
+    steps: list[tuple[tuple[int, ...], np.ndarray, np.ndarray]]
+    #: The cubes that are not split further, and their targets.
+    leaves: np.ndarray
+    runs: Runs | None
+
+
+class Plan(NamedTuple):
+    """What `Multipole.sums` does for some targets, whatever the weights."""
+
+    #: Embedded and sorted, and each one's row as it was given.
+    targets: np.ndarray
+    order: np.ndarray
+    levels: list[Level]
+    #: For `Covariance.block_sums`.
+    near: np.ndarray
+
+
+class Multipole:
+    """Keeps the points in an ``order`` of its own, which weights must follow."""
+
+    def __init__(self, covariance: Covariance, points: np.ndarray) -> None:
+        self.covariance = covariance
+        embedded = covariance.on_host().embed(points)
+        self.far = has_far_field(covariance, points.shape[1])
+        d = min(embedded.shape[1], 3) - 1
+        self.lattice = lattice = Lattice.around(embedded, covariance.search_space(points), LEAF[d])
+        keys = lattice.keys(lattice.fractions(embedded))
+        self.order = np.argsort(keys, kind="stable")
+        self.points, keys = embedded[self.order], keys[self.order]
+        self.tree = self._tree(keys, _MOST[d])
+        self.accuracy = math.nan
+        self.transfers: list[Transfer] = []
+
+    def _tree(self, keys: np.ndarray, most: int) -> list[Boxes]:
+        tree = [self.lattice.root(len(keys))]
+        while self.far and len(tree) <= self.lattice.depth:
+            if not len(crowded := np.flatnonzero(tree[-1].counts > most * (len(tree) > TOP))):
+                break
+            tree.append(self.lattice.split(keys, tree[-1], crowded, len(tree)))
+        return tree
+
+    def with_accuracy(self, accuracy: float, crowded: bool = False) -> "Multipole":
+        """One that is ready for sums, and errs by about that for random weights of variance 1.
+
+        For targets that are far more ``crowded`` than the points, its cubes are smaller.
+        """
+        other, lattice = copy.copy(self), self.lattice
+        if crowded and self.far:
+            most = _MOST[lattice.dimensions - 1] >> lattice.dimensions
+            other.tree = self._tree(lattice.keys(lattice.fractions(self.points)), most)
+        other.accuracy = accuracy
+        other.transfers = list(other._transfers())
+        return other
+
+    def _transfers(self) -> Iterator[Transfer]:
+        """Small cubes hold few points and little of the variogram, so they need fewer digits."""
+        d, host, order = min(self.lattice.dimensions, 3), self.covariance.on_host(), 0
+        for level, boxes in enumerate(self.tree if self.far else ()):
+            crowd = max(np.square(boxes.counts).sum() / len(self.points), 8)
+            accuracy = self.accuracy / math.sqrt(_SHARES[d - 1] * crowd)
+            lags = self.lattice.lags(np.vstack([1e-3 * np.ones(d), 3 * np.eye(d)]), level)
+            values = host.between(lags, np.zeros((1, d)))
+            accuracy = max(accuracy, _ROUNDING * abs(values).max())
+            digits = math.log10(max(np.ptp(values) / accuracy, 1))
+            order = min(max(math.ceil(1.2 * digits), order - 1, 4), _ORDER[d - 1])
+            yield Transfer(self.covariance, self.lattice, basis_for(order, d), level, accuracy)
+
+    def _is_leaf(self, level: int) -> np.ndarray:
+        leaves = np.ones(len(self.tree[level].keys), dtype=bool)
+        if level + 1 < len(self.tree):
+            leaves[self.tree[level + 1].parent] = False
+        return leaves
+
+    def leaves(self, part: slice) -> list[tuple[int, np.ndarray, Runs]]:
+        """Each level's undivided cubes that begin among the points of ``part``."""
+        found = []
+        for level, boxes in enumerate(self.tree if self.far else ()):
+            own = self._is_leaf(level) & (boxes.start >= part.start) & (boxes.start < part.stop)
+            if own.any():
+                start, stop = boxes.start[own], boxes.stop[own]
+                scaled = self.lattice.fractions(self.points[start[0] : stop[-1]]) * 2**level
+                runs = Runs.of(start - start[0], stop - start[0], scaled)
+                points = np.where(runs.points < 0, -1, runs.points + np.int32(start[0]))
+                found.append((level, np.flatnonzero(own), runs._replace(points=points)))
+        return found
+
+    def leaf_moments(
+        self, leaves: Sequence[tuple[int, np.ndarray, Runs]], weights: np.ndarray
+    ) -> list[tuple[int, np.ndarray, Array]]:
+        """A share of the work of `moments`."""
+        backend = self.covariance.backend
+        weights = backend.asarray(weights)
+        return [
+            (level, at, self.transfers[level].basis.moments(backend, runs, weights))
+            for level, at, runs in leaves
+        ]
+
+    def moments(self, shares: Sequence[Sequence[tuple[int, np.ndarray, Array]]]) -> list[Array]:
+        """The (cubes, columns, polynomials) moments on each level, from all `leaf_moments`."""
+        backend, bases = self.covariance.backend, [own.basis for own in self.transfers]
+        if not (pieces := [piece for share in shares for piece in share]):
+            return []
+        columns = pieces[0][2].shape[1]
+        found = [
+            backend.xp.zeros((len(boxes.keys), columns, basis.size))
+            for boxes, basis in zip(self.tree, bases)
+        ]
+        for level, at, values in pieces:
+            found[level][backend.asarray(at)] = values
+        for level in range(len(self.tree) - 1, 0, -1):
+            boxes, matrices = self.tree[level], shifts(bases[level - 1], bases[level])
+            for corner, shift in enumerate(matrices):
+                if len(at := np.flatnonzero(boxes.keys % len(matrices) == corner)):
+                    shift = backend.asarray(shift)
+                    self._carry(found[level], at, shift, found[level - 1], boxes.parent[at])
+        return found
+
+    def _carry(
+        self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
+    ) -> None:
+        """``out[to] += source[rows] @ matrix``, where no row of ``out`` is named twice."""
+        backend = self.covariance.backend
+        for part in backend.pieces(len(rows), min(source[0].size, backend.piece // 64)):
+            own = source.take(backend.asarray(rows[part]), axis=0)
+            moved = own.reshape(-1, own.shape[2]) @ matrix
+            backend.add_rows(out, to[part], moved.reshape(*own.shape[:2], -1))
+
+    def plan(self, targets: np.ndarray) -> Plan:
+        """Pair the cubes of embedded ``targets`` with those of the points, from the top down."""
+        lattice, n = self.lattice, len(self.points)
+        fractions = lattice.fractions(targets)
+        inside = np.asarray(((fractions >= 0) & (fractions < 1)).all(axis=1) & self.far)
+        keys = np.where(inside, lattice.keys(fractions * inside[:, None]), np.iinfo(np.int64).max)
+        order, count = np.argsort(keys, kind="stable"), int(inside.sum())
+        keys, fractions = keys[order[:count]], fractions[order[:count]]
+        near, levels = [np.array([[count, len(targets), 0, n]])[: len(targets) - count]], []
+        boxes, (a, b) = lattice.root(count), np.zeros((2, int(count > 0)), dtype=np.int64)
+        for level, sources in enumerate(self.tree if count else ()):
+            steps, which = _distinct(boxes.cells[a] - sources.cells[b])
+            relation = self.transfers[level].relations(steps)[which]
+            far = relation == Relation.FAR
+            few = boxes.counts[a] * sources.counts[b] <= self.transfers[level].basis.size
+            direct = (relation == Relation.NEAR) & (self._is_leaf(level)[b] | few)
+            ends = boxes.start[a], boxes.stop[a], sources.start[b], sources.stop[b]
+            near.append(_joined(np.column_stack([end[direct] for end in ends])))
+            used, slot = np.unique(b[far], return_inverse=True)
+            groups = _grouped(steps, which[far], a[far], slot)
+            a, b = (side[(relation == Relation.NEAR) & ~direct] for side in (a, b))
+            going = np.unique(a)
+            leaves, runs = np.setdiff1d(np.arange(len(boxes.keys)), going), None
+            if len(leaves):
+                runs = Runs.of(boxes.start[leaves], boxes.stop[leaves], fractions * 2**level)
+            corner = boxes.keys % 2**lattice.dimensions
+            levels.append(Level(boxes.parent, corner, used, groups, leaves, runs))
+            if not len(going):
+                break
+            boxes = lattice.split(keys, boxes, going, level + 1)
+            a, b = _children(boxes, a, self.tree[level + 1], b)
+        return Plan(targets[order], order, levels, np.vstack(near))
+
+    def _far(self, plan: Plan, moments: Sequence[Array], columns: int) -> Array:
+        backend, basis = self.covariance.backend, self.transfers[0].basis
+        out, series = backend.xp.zeros((len(plan.targets) + 1, columns)), None
+        for level, transfer, sources in zip(plan.levels, self.transfers, moments):
+            coarser, basis = basis, transfer.basis
+            if series is None and not level.steps:
+                continue
+            above, series = series, backend.xp.zeros((len(level.parent), columns, basis.size))
+            for corner, shift in enumerate(shifts(coarser, basis)):
+                if above is not None and len(at := np.flatnonzero(level.corner == corner)):
+                    self._carry(above, level.parent[at], backend.asarray(shift).T, series, at)
+            if level.steps and transfer.fitted()[1].size:
+                reduce = backend.asarray(transfer.fitted()[1])
+                given = backend.xp.zeros((len(level.sources), columns, reduce.shape[1]))
+                self._carry(sources, level.sources, reduce, given, np.arange(len(given)))
+                taken = backend.xp.zeros((len(series), columns, reduce.shape[1]))
+                for step, to, rows in level.steps:
+                    self._carry(given, rows, transfer.matrix(step), taken, to)
+                self._carry(taken, np.arange(len(taken)), reduce.T, series, np.arange(len(taken)))
+            if level.runs is not None:
+                own = series.take(backend.asarray(level.leaves), axis=0)
+                basis.add_values(backend, level.runs, own, out)
+        return out[:-1]
+
+    def sums(
+        self,
+        plan: Plan,
+        weights: np.ndarray,
+        moments: Sequence[Array],
+        covariance: Covariance | None = None,
+    ) -> np.ndarray:
+        """``k(targets, points) @ weights``. Another ``covariance`` may differ by a nugget."""
+        covariance, backend = covariance or self.covariance, self.covariance.backend
+        targets, points, weights = map(backend.asarray, (plan.targets, self.points, weights))
+        total = covariance.block_sums(targets, points, weights, plan.near)
+        if plan.levels:
+            total += self._far(plan, moments, weights.shape[1])
+        out = np.empty(total.shape)
+        out[plan.order] = backend.to_host(total)
+        return out
+
+
+def _distinct(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and the place of each row among them."""
+    low = steps.min(axis=0)
+    codes = np.ravel_multi_index(tuple((steps - low).T), steps.max(axis=0) - low + 1)
+    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    return steps[first], which
+
+
+def _grouped(
+    steps: np.ndarray, which: np.ndarray, *sides: np.ndarray
+) -> list[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
+    order = np.argsort(which, kind="stable")
+    names, cuts = np.unique(which[order], return_index=True)
+    to, rows = (np.split(side[order].astype(np.int32), cuts[1:]) for side in sides)
+    return list(zip(map(tuple, steps[names].tolist()), to, rows))
+
+
+def _joined(blocks: np.ndarray) -> np.ndarray:
+    """Sorted by their targets, and with neighbouring ranges of points made one."""
+    blocks = blocks[np.lexsort((blocks[:, 2], blocks[:, 0]))]
+    opens = np.ones(len(blocks), dtype=bool)
+    opens[1:] = (blocks[1:, 0] != blocks[:-1, 0]) | (blocks[1:, 2] != blocks[:-1, 3])
+    return np.column_stack([blocks[opens, :3], blocks[np.roll(opens, -1), 3]])
+
+
+def _children(
+    boxes: Boxes, a: np.ndarray, sources: Boxes, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every child of each ``a`` with every child of its ``b``."""
+    pair, a = ranges(*boxes.children_of(a))
+    pair, b = ranges(*(own[pair] for own in sources.children_of(b)))
+    return a[pair], b

@@ -1,0 +1,141 @@
+"""Kernels as tables of polynomials, which compiled loops read in a few cycles a value.
+
+A correlation is tabulated against ``r²``, in cells that the leading bits of that float number. So
+a value needs no root and no exponential, whatever the family, and terms of one geometry share a
+table. The tables are filled by `Stationary.correlation`, and agree with it to rounding.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
+from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.families import Spherical
+from gpdask.kernels.geometry import EARTH_RADIUS, Pairs, Sphere
+from gpdask.kernels.special import ROUNDING, Nugget
+from gpdask.kernels.stationary import Stationary
+
+#: A table takes milliseconds to fill, so a product of many sums is left to NumPy.
+_MOST_FACTORS = 16
+
+
+class _Factor(NamedTuple):
+    """A sum of leaves of one geometry. Each one's ``r`` is ``ratio * |matrix @ h|``."""
+
+    matrix: np.ndarray
+    leaves: list[tuple[Leaf, float]]
+
+
+def _terms(kernel: Kernel) -> list[list[Leaf]]:
+    """The kernel multiplied out."""
+    if isinstance(kernel, Sum):
+        return [term for part in kernel.parts for term in _terms(part)]
+    if isinstance(kernel, Product):
+        terms: list[list[Leaf]] = [[]]
+        for part in kernel.parts:
+            terms = [term + more for term in terms for more in _terms(part)]
+        return terms
+    assert isinstance(kernel, Leaf)
+    return [[kernel]]
+
+
+def _matrix(leaf: Leaf, pairs: Pairs) -> np.ndarray:
+    """The map from embedded coordinates to those in which the leaf is isotropic."""
+    columns, size = list(pairs.columns(leaf.axes)), pairs.left.shape[-1]
+    matrix = np.zeros((len(columns), size))
+    own = leaf._transform(len(columns)) if isinstance(leaf, Stationary) else np.eye(len(columns))
+    matrix[:, columns] = own
+    return matrix
+
+
+def _join(factor: _Factor, leaf: Leaf, matrix: np.ndarray) -> bool:
+    """Add a leaf to a table of the same geometry. A kink has to lie at a cell's edge, r = 1."""
+    if isinstance(leaf, Nugget | Spherical) or isinstance(factor.leaves[0][0], Nugget):
+        return False
+    ratio = float(np.linalg.norm(matrix) / np.linalg.norm(factor.matrix))
+    same = matrix.shape == factor.matrix.shape and np.allclose(
+        matrix, ratio * factor.matrix, rtol=1e-15, atol=0
+    )
+    if same:
+        factor.leaves.append((leaf, ratio))
+    return same
+
+
+def _table(leaves: list[tuple[Leaf, float]]) -> np.ndarray:
+    """Each cell's coefficients, by rising powers of the place in it, from -1/2 to 1/2."""
+    count = TABLE_DEGREE + 1
+    nodes, cells = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2, 1 << TABLE_BITS
+    within = 1 + (np.arange(cells)[:, None] + 0.5 + nodes) / cells
+    squares = np.ldexp(within, np.arange(-TABLE_OCTAVES, TABLE_OCTAVES)[:, None, None])
+    r = np.sqrt(squares.reshape(-1, count))
+    r[0] = 0  # the first cell stands for all below it
+    values = np.zeros(r.shape)
+    for leaf, ratio in leaves:
+        assert isinstance(leaf, Stationary)
+        values += leaf.variance * leaf.correlation(ratio * r)
+    values[abs(values) < 1e-100 * abs(values[0, 0])] = 0  # denormal numbers are slow
+    level = values[:, :1].copy()  # taken off, so that it leaves no rounding in the slopes
+    table = (values - level) @ np.linalg.inv(np.vander(nodes, increasing=True)).T
+    table[:, :1] += level
+    return np.asarray(table)
+
+
+def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_Factor]]:
+    """A sum of products."""
+    terms: list[list[_Factor]] = []
+    plain = sorted(_terms(kernel), key=lambda term: not isinstance(term[0], Spherical))
+    for term in plain:
+        if not math.prod(leaf.variance for leaf in term):
+            continue
+        own = [_Factor(_matrix(leaf, pairs), [(leaf, 1.0)]) for leaf in term]
+        lone = (other[0] for other in terms if len(other) == len(term) == 1)
+        if not any(_join(factor, term[0], own[0].matrix) for factor in lone):
+            terms.append(own)
+    return terms
+
+
+@lru_cache(maxsize=64)
+def count_tables(kernel: Kernel, size: int, sphere: Sphere | None) -> int | None:
+    """The look-ups behind one value, or None if the kernel cannot be tabulated."""
+    if not all(isinstance(leaf, Stationary) or type(leaf) is Nugget for leaf in kernel._leaves()):
+        return None
+    origin = np.zeros((1, size))
+    factors = [f for term in _factors(kernel, Pairs(origin, origin, sphere)) for f in term]
+    if not 0 < len(factors) <= _MOST_FACTORS:
+        return None
+    return sum(not isinstance(factor.leaves[0][0], Nugget) for factor in factors)
+
+
+@lru_cache(maxsize=8)
+def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float) -> Program:
+    """The kernel for points of ``size`` embedded coordinates, once `count_tables` allows it."""
+    origin = np.zeros((1, size))
+    pairs = Pairs(origin, origin, sphere)
+    steps, maps, slack, scales, tables = [], [], [], [], []
+    row = 0
+    for term in _factors(kernel, pairs):
+        for place, (matrix, leaves) in enumerate(term):
+            leaf = leaves[0][0]
+            own = np.zeros((len(matrix), 2))
+            if isinstance(leaf, Nugget):
+                own[:, 0] = ROUNDING
+                if leaf._curved(pairs):
+                    own[[0, 1, -1]] = 0, ROUNDING * EARTH_RADIUS
+            else:
+                tables.append(_table(leaves))
+            table = -1 if isinstance(leaf, Nugget) else len(tables) - 1
+            steps.append((row, row := row + len(matrix), table, place == 0, place == len(term) - 1))
+            maps.append(matrix)
+            slack.append(own)
+            scales.append(leaf.variance)
+    return Program(
+        np.array(steps, dtype=np.int64),
+        np.vstack(maps),
+        np.vstack(slack),
+        np.array(scales),
+        np.array(tables or [np.zeros((1, TABLE_DEGREE + 1))]).reshape(max(len(tables), 1), -1),
+        offset,
+    )

@@ -1,0 +1,1 @@
+"""Kriging from all observations, through the tiled Cholesky factor."""

@@ -1,0 +1,1 @@
+"""Kriging from all observations in near-linear time, without a factor of the whole matrix."""

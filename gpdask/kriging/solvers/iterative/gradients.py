@@ -1,0 +1,67 @@
+"""Preconditioned conjugate gradients, for several right-hand sides side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.kriging.solvers.iterative.system import System
+from gpdask.runtime.scheduler import progress_bar
+
+#: Columns that are solved together, which bounds the memory.
+_WIDTH = 32
+
+
+class Solution(NamedTuple):
+    """With how many products it took, and each column's residual as a multiple of that allowed."""
+
+    x: np.ndarray
+    steps: int
+    excess: np.ndarray
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij,ij->j", a, b))
+
+
+def _solve(system: System, residual: np.ndarray, allowed: np.ndarray, most: int) -> Solution:
+    x, excess = np.zeros(residual.shape), np.full(len(allowed), np.inf)
+    going, direction, before = np.arange(len(allowed)), np.zeros(residual.shape), np.ones(1)
+    own, steps = x.copy(), 0
+    with progress_bar("solve", None, "step") as bar:
+        while True:
+            z, whitened = system.precondition(residual)
+            # A map errs by λᵀr, with the kriging weights λ. Where those are large, as beyond
+            # the data of a smooth field, the residual's whitened size tells more than its own.
+            excess[going] = np.maximum(abs(residual).max(axis=0), whitened / 8) / allowed[going]
+            size, keep = _dots(residual, z), (excess[going] > 1) & (steps < most)
+            direction = z + size / before * direction
+            if not keep.all():
+                x[:, going] = own
+                going, size = going[keep], size[keep]
+                own, residual, direction = (a.compress(keep, 1) for a in (own, residual, direction))
+                if not len(going):
+                    return Solution(x, steps, excess)
+            product = system.multiply(direction)
+            curvature = _dots(direction, product)
+            if not (curvature > 0).all():  # rounding or compression has made K indefinite
+                x[:, going] = own
+                return Solution(x, steps, excess)
+            own += size / curvature * direction
+            residual = residual - size / curvature * product
+            before, steps = size, steps + 1
+            bar.update()
+
+
+def solve(
+    system: System, rhs: np.ndarray, allowed: np.ndarray, most: int, start: np.ndarray | None = None
+) -> Solution:
+    """``K⁻¹ rhs``, until each column's residual is as ``allowed`` or after the ``most`` steps."""
+    found = []
+    for first in range(0, rhs.shape[1], _WIDTH):
+        own = slice(first, first + _WIDTH)
+        residual = np.ascontiguousarray(rhs[:, own])
+        if start is not None:
+            residual = residual - system.multiply(np.ascontiguousarray(start[:, own]))
+        found.append(_solve(system, residual, allowed[own], most))
+    x, steps, excess = zip(*found)
+    return Solution(np.hstack(x) + (0 if start is None else start), max(steps), np.hstack(excess))

@@ -1,0 +1,84 @@
+"""Which observations a tile of targets starts from, and how the targets are cut into tiles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpdask.spatial.ordering import build_tree
+
+#: What a tile's Python costs, in flops.
+_OVERHEAD = 2e7
+#: A tile's longest side, in distances to its last neighbour.
+_WIDEST = 1.5
+#: Neighbours from each coarser layer.
+_COARSE = 12
+
+
+def tile_flops(size: float, targets: float, kernel: float) -> float:
+    """What a window of that size costs. Small factors run at about half the rate of products."""
+    return (
+        _OVERHEAD
+        + size**3 / 2
+        + size * size * (1.3 * targets + kernel / 2)
+        + size * targets * kernel
+    )
+
+
+def window_size(count: float, sides: np.ndarray) -> float:
+    """About how many points lie within reach of a box, if ``count`` do of one target."""
+    return float(count * np.prod(1 + 0.55 * sides))
+
+
+class Nearby:
+    """Searches all observations, and ever thinner layers of them that reach further."""
+
+    def __init__(self, places: np.ndarray, coarse_first: np.ndarray) -> None:
+        self.tree, self.size = build_tree(places), len(places)
+        self.layers, count = [], len(places) // 8
+        while count >= _COARSE // 2:
+            rows = coarse_first[:count]
+            self.layers.append((rows, build_tree(places[rows])))
+            count //= 4
+
+    def around(self, anchors: np.ndarray, count: int, coarse: int = _COARSE) -> np.ndarray:
+        """The ascending rows of the ``count`` nearest to any anchor, and a few from each layer."""
+        found = [self.tree.query(anchors, min(count, self.size))[1].ravel()]
+        centre = anchors.mean(axis=0)
+        for rows, tree in self.layers:
+            found.append(rows[np.ravel(tree.query(centre, min(coarse, tree.n))[1])])
+        return np.unique(np.concatenate(found))
+
+    def reach(self, places: np.ndarray, count: int) -> np.ndarray:
+        """The distance to the ``count``-th nearest."""
+        return np.asarray(self.tree.query(places, [min(count, self.size)])[0][:, 0])
+
+    def tiles(
+        self, places: np.ndarray, count: int, kernel: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The rows of each tile, in a walk from neighbour to neighbour, and its outermost places.
+
+        A larger tile shares its factor among more targets, but needs a larger window.
+        """
+        corners = np.array(list(np.ndindex((2,) * min(places.shape[1], 3)))) - 0.5
+        pending = [np.arange(len(places))]
+        while pending:
+            rows = pending.pop()
+            own = places[rows].T.copy()
+            sides = own.max(axis=1) - own.min(axis=1)
+            axes = np.argsort(-sides)[:3]
+            anchors = own.T[np.unique((corners @ own[axes]).argmax(axis=1))]
+            sides /= max(self.reach(anchors[[0, -1]], count).min(), 1e-300)
+            halved = np.where(np.arange(len(sides)) == axes[0], sides / 2, sides)
+            whole, half = (
+                tile_flops(min(window_size(count, box), self.size), len(rows) / parts, kernel)
+                for box, parts in ((sides, 1), (halved, 2))
+            )
+            if count >= self.size or (sides.max() <= _WIDEST and whole <= 2 * half):
+                yield rows, anchors
+                continue
+            # At the middle of the box, so that a tile does not bridge empty space.
+            along = own[axes[0]]
+            low = along <= (along.min() + along.max()) / 2
+            if low.all():  # the ends are neighbouring floats
+                low = along < along.max()
+            pending += [rows[~low], rows[low]]

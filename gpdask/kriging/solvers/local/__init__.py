@@ -1,0 +1,1 @@
+"""Kriging from the nearest observations."""

@@ -1,0 +1,1 @@
+"""Each point given its nearest predecessors: what solvers, fits and draws share."""
