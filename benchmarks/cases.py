@@ -213,6 +213,7 @@ CASES = [
     surveys.surveys,
     surveys.sic2004,
     surveys.choosing,
+    surveys.terrain,
     inversion.separable,
     inversion.out_of_core,
     inversion.spde,

@@ -1,15 +1,44 @@
 """gpdask's contestants. Imports and loading compiled code are set-up, as they are for the peers."""
 
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks import workloads
+from benchmarks.harness import Unavailable
 from benchmarks.workloads import LENGTH, NOISE
+
+#: The release whose automatic fit went by likelihood alone.
+EARLIER = "b122b0a"
 
 
 def standard_model(**keywords):
     import gpdask as gd
 
     return gd.Kriging(gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
+
+
+@contextmanager
+def earlier_release():
+    """A folder with the package as it was at `EARLIER`."""
+    command = ["git", "-C", Path(__file__).parents[1], "archive", EARLIER, "gpdask"]
+    if (archive := subprocess.run(command, capture_output=True)).returncode:
+        raise Unavailable(f"this needs a git clone that has the commit {EARLIER}")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def switch_to(folder):
+    """Let this process import the package from there, if it is not None."""
+    if folder is not None:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "gpdask"]:
+            del sys.modules[name]
+        sys.path.insert(0, folder)
 
 
 def two_workers():
@@ -25,6 +54,7 @@ def load_compiled_code():
     standard_model(neighbors=8, optimize="likelihood").fit(X[:100], y[:100]).predict(X[:10])
     gd.Kriging().fit(X[:300], y[:300])
     gd.empirical_variogram(X, y)
+    standard_model(method="local").fit(X, y).predict(X[:10] * 9, return_std=True)
 
 
 def fit(n, precision="double"):
@@ -110,14 +140,17 @@ def no_settings(n, side):
     yield model.kernel_, bool(np.isfinite(field.to_dataarray()).all())
 
 
-def heaton():
+def heaton(folder=None, method="auto"):
+    switch_to(folder)
     import gpdask as gd
 
     data = workloads.reference("heaton/observations.csv.gz")
     targets = workloads.reference("heaton/truth.csv.gz")[["lon", "lat"]]
     load_compiled_code()
     yield
-    model = gd.Kriging(geographic=True).fit(data[["lon", "lat"]], data["temperature"])
+    model = gd.Kriging(geographic=True, method=method).fit(
+        data[["lon", "lat"]], data["temperature"]
+    )
     mean, std = model.predict(targets, return_std=True)
     yield mean, std**2
 

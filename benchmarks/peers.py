@@ -139,10 +139,10 @@ def run_r(script, folder):
     return Run(float(done.stdout.split()[-1]), np.nan, np.nan, np.fromfile(Path(folder, "answer")))
 
 
-def _gstat(n, call, answer, targets=((0, 0),)):
+def run_gstat(observations, call, answer, targets=((0, 0),)):
     """Time one call inside R, apart from starting R and reading the data."""
     with tempfile.TemporaryDirectory() as folder:
-        for name, table in (("data", np.column_stack(workloads.observations(n))), ("at", targets)):
+        for name, table in (("data", np.column_stack(observations)), ("at", targets)):
             np.savetxt(Path(folder, name), table)
         script = f"""library(gstat)
             data <- read.table("data", col.names = c("x", "y", "z"))
@@ -156,13 +156,15 @@ def gstat_local(n, side, k):
     yield
     model = f'vgm(1, "Exp", {LENGTH}, Err = {NOISE})'
     call = f"krige(z ~ 1, ~ x + y, data, at, {model}, nmax = {k}, debug.level = 0)"
-    yield _gstat(n, call, '"var1.pred", "var1.var"', workloads.cells(side))
+    yield run_gstat(
+        workloads.observations(n), call, '"var1.pred", "var1.var"', workloads.cells(side)
+    )
 
 
 def gstat_variogram(n, edges):
     yield
     call = f"variogram(z ~ 1, ~ x + y, data, boundaries = c({', '.join(map(str, edges))}))"
-    yield _gstat(n, call, '"gamma"')
+    yield run_gstat(workloads.observations(n), call, '"gamma"')
 
 
 def gpboost_heaton():

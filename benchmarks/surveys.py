@@ -1,7 +1,5 @@
 """Real surveys with no settings, beside gstat's automatic fit and inverse distance."""
 
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,7 +9,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from benchmarks import ours, peers, workloads
-from benchmarks.harness import Unavailable, race
+from benchmarks.harness import difference, race, versus
 
 NAMES = [
     "pm10",
@@ -25,9 +23,6 @@ NAMES = [
     "coalash",
     "topo",
 ]
-
-#: The last commit whose automatic fit went by likelihood alone.
-BY_LIKELIHOOD = "b122b0a"
 
 # Repeated sites are averaged, which gstat needs. Station series share one variogram, from the
 # pairs within each day, and are kriged day by day.
@@ -175,20 +170,57 @@ def sic2004():
             yield f"{day}, {name}: " + ", ".join(f"{k} {v:.3f}" for k, v in score.items())
 
 
-def _terrain(n):
+def _terrain(n=None):
+    """So many random cells, or all of them in order."""
     from matplotlib import cbook
 
     heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
-    cells = np.random.default_rng(0).choice(heights.size, n, replace=False)
+    cells = np.arange(heights.size)
+    cells = cells if n is None else np.random.default_rng(0).choice(heights.size, n, replace=False)
     return 90.0 * np.column_stack(np.unravel_index(cells, heights.shape)), heights.ravel()[cells]
+
+
+def _map_terrain(n, as_grid):
+    import gpdask as gd
+
+    (X, y), P = _terrain(n), _terrain()[0]
+    ours.load_compiled_code()
+    yield
+    model = gd.Kriging().fit(X, y)
+    if as_grid:
+        field = model.predict_grid({"x": np.unique(P[:, 0]), "y": np.unique(P[:, 1])}).compute()
+        yield field["prediction"].values.T.ravel(), field.attrs["solver"]
+    else:
+        yield model.predict(P, return_std=True)[0], model.method_
+
+
+def _gstat_terrain(n):
+    call = """{
+        fit <- fit.variogram(variogram(z ~ 1, ~ x + y, data), vgm(c("Exp", "Sph", "Gau", "Mat")))
+        krige(z ~ 1, ~ x + y, data, at, fit, nmax = 32, debug.level = 0)
+    }"""
+    yield
+    yield peers.run_gstat(_terrain(n), call, '"var1.pred"', _terrain()[0])
+
+
+def terrain():
+    """random cells of a terrain to all 138,632 with variance, no settings"""
+    truth = _terrain()[1]
+    for n in (1000, 5000, 20_000):
+        grid, listed, peer = race(
+            (_map_terrain, n, True), (_map_terrain, n, False), (_gstat_terrain, n)
+        )
+        difference(grid.answer[0], listed.answer[0], 1e-3)
+        own, theirs = (np.sqrt(np.mean((a - truth) ** 2)) for a in (grid.answer[0], peer.answer))
+        yield (
+            f"{n:,}: {versus(grid, peer, 'gstat')}, by {grid.answer[1]}; RMSE {own:.2f} against "
+            f"{theirs:.2f}; as a list of points {listed}"
+        )
 
 
 def _choose(folder, workload, n):
     """A fit that is nearly all choosing, as the local method factors nothing."""
-    if folder is not None:
-        for name in [name for name in sys.modules if name.partition(".")[0] == "gpdask"]:
-            del sys.modules[name]
-        sys.path.insert(0, folder)
+    ours.switch_to(folder)
     import gpdask as gd
 
     X, y = workload(n + 2000)
@@ -200,11 +232,7 @@ def _choose(folder, workload, n):
 
 def choosing():
     """the time to choose a model, against the choice by likelihood alone"""
-    command = ["git", "-C", Path(__file__).parents[1], "archive", BY_LIKELIHOOD, "gpdask"]
-    if (archive := subprocess.run(command, capture_output=True)).returncode:
-        raise Unavailable(f"this needs a git clone that has the commit {BY_LIKELIHOOD}")
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+    with ours.earlier_release() as folder:
         for name, workload in (("uniform", workloads.observations), ("terrain", _terrain)):
             for n in (150, 1000, 5000, 20_000):
                 own, old = race(*[(_choose, at, workload, n) for at in (None, folder)], rounds=3)
