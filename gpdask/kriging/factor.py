@@ -18,6 +18,11 @@ from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, split
 from gpdask.runtime.scheduler import active_client
 
+WAY_OUT = (
+    'leave tolerance, tile_size and precision unset, use method="local", or connect a Client '
+    "with more memory"
+)
+
 
 def _build(
     covariance: Covariance, rows: np.ndarray, columns: np.ndarray, noise: Any, dtype: Any
@@ -42,8 +47,7 @@ def require_room(resources: Resources, n: int, tile_size: int, precision: str, j
     resources.require(
         factor_bytes(n, tile_size, precision),
         f"{job} of {n:,} points",
-        'leave tolerance, tile_size and precision unset, use method="local", or connect a Client '
-        "with more memory",
+        WAY_OUT,
     )
 
 
@@ -54,6 +58,7 @@ def factor_graph(
     parts: list[slice],
     dtype: Any,
     floor: float,
+    held: np.ndarray | None = None,
 ) -> tuple[Graph, tiled.Triangle]:
     """The tasks that build the matrix's tiles and factor it."""
     graph = Graph()
@@ -62,7 +67,7 @@ def factor_graph(
     def source(j: int, i: int) -> Call:
         return Call(_build, shared, own[j], own[i], noise[parts[i]] if i == j else None, dtype)
 
-    return graph, tiled.factorize(graph, parts, source, floor)
+    return graph, tiled.factorize(graph, parts, source, floor, held)
 
 
 def _row_product(
@@ -92,13 +97,14 @@ class Factor:
         covariance: Covariance,
         points: np.ndarray,
         noise: np.ndarray,
-        tile_size: int,
+        tiles: int | tiled.Pattern,
         jitter: float = 0.0,
         dtype: Any = np.float64,
         logdet: float = math.nan,
     ) -> None:
         """May raise `NotPositiveDefinite`. ``jitter`` is a share of the variance.
 
+        ``tiles`` is their size, or the pattern of a sparse factor.
         With the ``logdet`` of an earlier factorisation, the tiles wait until they are needed.
         """
         self.covariance = covariance.tabulated(len(points) ** 2 / 2)
@@ -106,7 +112,9 @@ class Factor:
         self.sill = covariance.sill(points)
         self.jitter = jitter * self.sill
         self.noise = noise + self.jitter
-        self.parts = split(len(self.points), tile_size)
+        if not isinstance(tiles, tiled.Pattern):
+            tiles = tiled.Pattern.full(split(len(points), tiles))
+        self.pattern, self.parts = tiles, tiles.parts
         self.logdet = logdet
         self._tiles: tiled.Triangle | None = None
         self._client: weakref.ref[Any] | None = None
@@ -116,12 +124,16 @@ class Factor:
 
     @classmethod
     def least_jitter(
-        cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, tile_size: int
+        cls,
+        covariance: Covariance,
+        points: np.ndarray,
+        noise: np.ndarray,
+        tiles: int | tiled.Pattern,
     ) -> "Factor":
         """The factor with the first of `JITTERS` that works."""
         for share in JITTERS:
             with suppress(NotPositiveDefinite):
-                return cls(covariance, points, noise, tile_size, share)
+                return cls(covariance, points, noise, tiles, share)
         raise NotPositiveDefinite()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,7 +154,7 @@ class Factor:
     @property
     def nbytes(self) -> float:
         """The size of the tiles."""
-        return factor_bytes(len(self.points), self.parts[0].stop) * self.dtype.itemsize / 8
+        return self.pattern.size * self.dtype.itemsize
 
     def for_many(self, resources: Resources) -> tiled.Triangle:
         """The tiles, for work that passes over them many times.
@@ -174,11 +186,11 @@ class Factor:
         # A pivot at the level of rounding is luck, and the solves would be noise.
         floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
         matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
-        graph, tiles = factor_graph(*matrix, floor)
+        graph, tiles = factor_graph(*matrix, floor, self.pattern.held)
         tiles = tiles.persist(graph, "factor")
         graph = Graph()
         pivots = graph.compute(tiled.diagonal(graph, tiles))
-        if pivots[-1] is None:
+        if any(own is None for own in pivots):
             raise NotPositiveDefinite()
         self.logdet = 2 * float(np.log(np.concatenate(pivots)).sum())
         self._tiles, self._client = tiles, None if client is None else weakref.ref(client)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,31 @@ from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import RUN, Resources, current_resources, lengths
 
 
+class Pattern(NamedTuple):
+    """The tiles of a lower triangle that are needed. Those of a factor include its fill."""
+
+    parts: list[slice]
+    held: np.ndarray
+
+    @classmethod
+    def full(cls, parts: list[slice]) -> "Pattern":
+        """All of them."""
+        return cls(parts, np.tri(len(parts), dtype=bool))
+
+    @property
+    def size(self) -> float:
+        """The entries in those tiles."""
+        sizes = np.array(lengths(self.parts), dtype=float)
+        return float(sizes @ self.held @ sizes)
+
+    def column(self, j: int) -> list[int]:
+        """The rows of a column's tiles, from the diagonal down."""
+        return list(np.flatnonzero(self.held[:, j]).tolist())
+
+
 @dataclass(frozen=True)
 class Triangle:
-    """The tiles on and below the diagonal of a square matrix."""
+    """The tiles on and below the diagonal of a square matrix. A factor may omit its zeros."""
 
     #: The rows, and equally the columns, of each tile.
     parts: list[slice]
@@ -35,6 +58,14 @@ class Triangle:
     def sizes(self) -> tuple[int, ...]:
         """The rows in each tile."""
         return lengths(self.parts)
+
+    def left(self, i: int) -> list[int]:
+        """The columns of the tiles to the left of the diagonal."""
+        return [k for k in range(i) if (i, k) in self.tiles]
+
+    def below(self, j: int) -> list[int]:
+        """The rows of the tiles below the diagonal, from the last up."""
+        return [k for k in range(len(self) - 1, j, -1) if (k, j) in self.tiles]
 
     def home(self, i: int, j: int) -> str | None:
         """The worker that holds a tile or its mirror image."""
@@ -106,31 +137,37 @@ def _factor_panel(b: Array, lower: Array) -> Array:
 
 
 def factorize(
-    graph: Graph, parts: list[slice], source: Callable[[int, int], Call], floor: float = 0.0
+    graph: Graph,
+    parts: list[slice],
+    source: Callable[[int, int], Call],
+    floor: float = 0.0,
+    held: np.ndarray | None = None,
 ) -> Triangle:
     """Left-looking Cholesky: ``L[i, j] = (A[i, j] - Σ L[i, k] L[j, k]ᵀ) L[j, j]⁻ᵀ``.
 
     ``source(j, i)``, with ``j <= i``, builds ``A[j, i]`` inside the first task that needs it, so
     the matrix itself never exists. Tiles are worked on transposed because solves from the left
     are faster in OpenBLAS and the only kind in CuPy. Once a squared pivot falls below ``floor``,
-    that tile and all that depend on it are None.
+    that tile and all that depend on it are None. A sparse factor has only the ``held`` tiles.
     """
     resources = current_resources("cpu")
+    pattern = Pattern.full(parts) if held is None else Pattern(parts, held)
     factor = Triangle(parts, {}, resources.addresses if len(parts) > 1 else ())
     for j in range(len(parts)):
-        for i in range(j, len(parts)):
+        for i in pattern.column(j):
+            shared = np.flatnonzero(pattern.held[i, :j] & pattern.held[j, :j]).tolist()
             step = partial(
                 accumulate,
                 graph,
                 late=lateness(resources),
-                homes=[factor.home(i, j)] * (j + 1),
+                homes=[factor.home(i, j)] * (len(shared) + 1),
                 priority=partial(_order, i, j) if factor.workers else None,
             )
             if i == j:
-                terms = [[factor[j, k]] for k in range(j)]
+                terms = [[factor[j, k]] for k in shared]
                 factor.tiles[j, j] = step("potrf", source(j, j), terms, _factor_diagonal, floor)
             else:
-                terms = [[factor[j, k], transposed(factor[i, k])] for k in range(j)]
+                terms = [[factor[j, k], transposed(factor[i, k])] for k in shared]
                 factor.tiles[i, j] = step("trsm", source(j, i), terms, _factor_panel, factor[j, j])
     return factor
 
@@ -139,8 +176,8 @@ def forward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     """``L⁻¹ B``, where ``rows`` holds ``B`` cut like the factor."""
     done: list[Ref] = []
     for i, start in enumerate(rows):
-        terms = [[factor[i, k], done[k]] for k in range(i)]
-        homes = factor.homes(i, range(i + 1))
+        left = factor.left(i)
+        terms, homes = [[factor[i, k], done[k]] for k in left], factor.homes(i, [*left, i])
         done.append(accumulate(graph, "forward", start, terms, _solve, factor[i, i], homes=homes))
     return done
 
@@ -149,8 +186,9 @@ def backward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     """``L⁻ᵀ B``, where ``rows`` holds ``B`` cut like the factor."""
     done: dict[int, Ref] = {}
     for i in reversed(range(len(factor))):
-        terms = [[factor[i, k], tile] for k, tile in done.items()]
-        finish, homes = (_solve_transposed, factor[i, i]), factor.homes(i, [*done, i])
+        below = factor.below(i)
+        terms = [[factor[i, k], done[k]] for k in below]
+        finish, homes = (_solve_transposed, factor[i, i]), factor.homes(i, [*below, i])
         done[i] = accumulate(graph, "backward", rows[i], terms, *finish, homes=homes)
     return [done[i] for i in range(len(factor))]
 
@@ -210,16 +248,17 @@ def _inverse_diagonal(b: Array, lower: Array) -> Array:
     return (tile + tile.T) / 2
 
 
-def invert(graph: Graph, factor: Triangle) -> Triangle:
+def invert(graph: Graph, factor: Triangle, wanted: Pattern | None = None) -> Triangle:
     """The lower tiles of ``Q = (L Lᵀ)⁻¹``, by back substitution in ``Lᵀ Q = L⁻¹``.
 
     Symmetry supplies the tiles that substitution would have to compute first, so this takes
-    2n³/3 flops and no intermediate matrix (Takahashi's recurrence).
+    2n³/3 flops and no intermediate matrix (Takahashi's recurrence). It gives the tiles that the
+    factor has, or the ``wanted`` ones, which must include all that they are computed from.
     """
     inverse = Triangle(factor.parts, {}, factor.workers)
     for j in reversed(range(len(factor))):
-        below = range(len(factor) - 1, j, -1)
-        for i in (*below, j):
+        below = factor.below(j)
+        for i in (*below, j) if wanted is None else reversed(wanted.column(j)):
             terms = [[factor[j, k], inverse[k, i]] for k in below]
             if i == j:
                 start, finish = Call(_invert_triangle, factor[j, j]), _inverse_diagonal

@@ -1,6 +1,7 @@
 """Each pipeline through the CUDA backend: on a stand-in always, and on a GPU where there is one."""
 
 import sys
+from unittest import mock
 
 import dask
 import numpy as np
@@ -51,6 +52,11 @@ def by(key, kernel, device):
         model = gd.Kriging(kernel, noise=0.1, tolerance=1e-7, device=device).fit(*scattered(500))
     results = model.predict(3 * P - 100, True), model.covariance(P, P[:2]), model.cross_validate()
     return np.concatenate([np.ravel(result) for result in results])
+
+
+def sparse(device):
+    with mock.patch("gpdask.kriging.solvers.sparse.solver._ways", return_value=(1, 0)):
+        return by("sparse", k.Spherical(1, 12), device)
 
 
 def jittered(device):
@@ -115,6 +121,7 @@ PIPELINES = {
     ),
     "compressed": compressed,
     "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
+    "sparse": sparse,
     "jitter": jittered,
 }
 

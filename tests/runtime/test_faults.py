@@ -63,7 +63,11 @@ def test_a_killed_worker_changes_no_result(client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("solver", "kernel", "kinds"), [("iterative", k.Exponential(1, 20), ("product", "windows"))]
+    ("solver", "kernel", "kinds"),
+    [
+        ("iterative", k.Exponential(1, 20), ("product", "windows")),
+        ("sparse", k.Spherical(1, 6), ("trsm",)),
+    ],
 )
 def test_the_other_exact_solvers_outlive_a_worker(client, tmp_path, solver, kernel, kinds):
     (points, y), targets = scattered(3200), scattered(4200, seed=1)[0]

@@ -23,10 +23,11 @@ from gpdask.kriging.solvers.base import (
 from gpdask.kriging.solvers.dense.solver import DenseSolver
 from gpdask.kriging.solvers.iterative.solver import IterativeSolver
 from gpdask.kriging.solvers.local.solver import LocalSolver
+from gpdask.kriging.solvers.sparse.solver import SparseSolver
 from gpdask.notices import Notes, logger
 from gpdask.runtime.resources import Resources, current_resources
 
-ROUTES: tuple[Route, ...] = (DenseSolver, IterativeSolver, LocalSolver)
+ROUTES: tuple[Route, ...] = (DenseSolver, SparseSolver, IterativeSolver, LocalSolver)
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
 PATIENCE = 3.0

@@ -14,7 +14,7 @@ from gpdask.kriging.solvers.base import Query, Sites
 from gpdask.kriging.solvers.regression import Readout, Regression, mean_of, variance_of
 from gpdask.linalg import tiled
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import RUN, Resources, even_size, split
+from gpdask.runtime.resources import RUN, Resources, even_size, lengths, split
 
 
 def _cross(
@@ -90,7 +90,7 @@ class DensePredictor:
         if query.variance:
             # A chunk holds k and v. A thousand targets keep BLAS busy; more only fill the cache.
             most = resources.task_memory / (16 * n + 32 * regression.weights.shape[1])
-            wanted = max(1024, (1 << 20) / factor.parts[0].stop) * (8 if on_gpu else 1)
+            wanted = max(1024, (1 << 20) / max(lengths(factor.parts))) * (8 if on_gpu else 1)
             wanted = max(wanted, min(query.size / 2000, 1e7 / n))
             if factor.dtype == np.float32:
                 self.description = "dense, with the variance in float32"

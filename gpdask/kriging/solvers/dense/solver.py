@@ -11,7 +11,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.factor import Factor, factor_bytes, require_room
+from gpdask.kriging.factor import WAY_OUT, Factor, factor_bytes, require_room
 from gpdask.kriging.solvers.base import (
     Cost,
     Job,
@@ -29,7 +29,7 @@ from gpdask.kriging.solvers.regression import Regression, right_hand_sides
 from gpdask.linalg import tiled
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph
-from gpdask.runtime.resources import Resources, current_resources, require_host_memory
+from gpdask.runtime.resources import Resources, current_resources, lengths, require_host_memory
 from gpdask.storage.archive import Deferred
 
 _EPS = float(np.finfo(float).eps)
@@ -97,7 +97,7 @@ class DenseSolver:
             solved = self.factor.solve(rhs)
         self.solved, self.regression = solved, Regression(problem, solved)
         if notes is not None:
-            self._report(notes)
+            self.report(notes)
 
     @classmethod
     def cost(cls, problem: Problem, options: Options, job: Job, resources: Resources) -> Cost:
@@ -153,16 +153,16 @@ class DenseSolver:
         factor = Factor(*matrix, own["jitter"], own["dtype"], own["logdet"])
         if tiles and resources.holds(factor.nbytes):
             factor.adopt([(tile.fetch() for tile in row) for row in tiles], resources)
-        return cls._from_solved(problem, factor, own["solved"], options.tolerance)
+        return cls.from_solved(problem, factor, own["solved"], options.tolerance)
 
     @classmethod
-    def _from_solved(
+    def from_solved(
         cls, problem: Problem, factor: Factor, solved: np.ndarray, tolerance: float
     ) -> "DenseSolver":
         """The solver whose `right_hand_sides` were ``solved`` before."""
         solver = cls.__new__(cls)
         solver.problem, solver.tolerance, solver.factor = problem, tolerance, factor
-        solver.tile_size = factor.parts[0].stop
+        solver.tile_size = max(lengths(factor.parts))
         solver.solved, solver.regression = solved, Regression(problem, solved)
         return solver
 
@@ -184,7 +184,8 @@ class DenseSolver:
             before = size
         return None
 
-    def _report(self, notes: Notes) -> None:
+    def report(self, notes: Notes) -> None:
+        """Warn of a jitter, or of rounding that shows in the map."""
         alpha, problem = self.regression.alpha, self.problem
         rounding = _EPS * problem.sill * np.linalg.norm(alpha, axis=0).max()
         advice = "a Nugget or noise= would make the model well-posed"
@@ -244,11 +245,13 @@ class DenseSolver:
         rhs = right_hand_sides(problem)
         solved = self._refine(rhs) if self.precision == "mixed" else None
         solved = self.factor.solve(rhs) if solved is None else solved
-        return self._from_solved(problem, self.factor, solved, self.tolerance)
+        return self.from_solved(problem, self.factor, solved, self.tolerance)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
         # The factor already has its place, and on this machine it no longer counts as free.
-        self._require(self.resources(), self.precision, job)
+        self.resources().require(
+            self.factor.nbytes, f"{job} of {len(self.problem.points):,} points", WAY_OUT
+        )
         return tiled.invert(graph, self.factor.for_many(self.resources()))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:

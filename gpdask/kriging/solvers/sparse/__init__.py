@@ -1,0 +1,1 @@
+"""Exact kriging for kernels that end at a range, by a factor that skips the tiles of zeros."""
