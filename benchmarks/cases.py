@@ -1,10 +1,11 @@
 """Each case races its contestants, checks that they agree, and yields lines of results."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import clusters, files, inversion, networks, ours, peers, surveys, workloads
+from benchmarks import clusters, exact, files, inversion, networks, ours, peers, surveys, workloads
 from benchmarks.harness import difference, race, versus
 
 
@@ -71,7 +72,7 @@ def large_map():
     rate, own, dense = race(
         (peers.gemm_rate,),
         (ours.grid, 10_000, 1000, 2, {}),
-        (ours.dense_at, 10_000, workloads.cells(1000)[rows]),
+        (ours.dense_at, partial(workloads.observations, 10_000), workloads.cells(1000)[rows]),
     )
     floor = 10_000**2 * 1000**2 / rate.answer
     yield (
@@ -97,7 +98,8 @@ def volume_sampled():
     """the same, with the dense path timed on a tenth of the cells"""
     rows = np.random.default_rng(1).choice(100**3, 100**3 // 10, replace=False)
     own, dense = race(
-        (ours.grid, 5000, 100, 3, {}), (ours.dense_at, 5000, workloads.cells(100, 3)[rows])
+        (ours.grid, 5000, 100, 3, {}),
+        (ours.dense_at, partial(workloads.observations, 5000, 3), workloads.cells(100, 3)[rows]),
     )
     yield versus(own, dense._replace(seconds=10 * dense.seconds), "ten times the sample")
     yield f"differ by {difference(own.answer[:, rows], dense.answer, 1e-6)}"
@@ -204,6 +206,11 @@ CASES = [
     large_map,
     volume,
     volume_sampled,
+    exact.exact_200k,
+    exact.exact_million,
+    exact.exact_clustered,
+    exact.exact_volume,
+    exact.spherical,
     likelihood,
     local,
     variogram,

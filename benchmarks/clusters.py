@@ -42,7 +42,7 @@ def _residual(model, X, y):
 def fit_and_predict(n, memory_limit):
     X, y = workloads.observations(n)
     with _cluster(2, memory_limit) as client:
-        model, before = standard_model(trend=0, method="exact"), set(client.nthreads())
+        model, before = standard_model(trend=0, method="exact", tolerance=0), set(client.nthreads())
         yield
         start = time.perf_counter()
         model.fit(X, y)
@@ -104,7 +104,7 @@ def projection():
     from gpdask.runtime.resources import split
 
     n, resources = 1_000_000, imagined(64, 1, 80 * 10**9, "cuda")
-    model = standard_model(method="exact")
+    model = standard_model(method="exact", tolerance=0)
     plan = plan_for(model._settings(), n, 0, resources)
     yield from describe(plan, resources).splitlines()
     points, start = np.random.default_rng(0).uniform(0, 1000, (n, 2)), time.perf_counter()

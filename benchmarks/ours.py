@@ -16,10 +16,10 @@ from benchmarks.workloads import LENGTH, NOISE
 EARLIER = "b122b0a"
 
 
-def standard_model(**keywords):
+def standard_model(kernel=None, **keywords):
     import gpdask as gd
 
-    return gd.Kriging(gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
+    return gd.Kriging(kernel or gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
 
 
 @contextmanager
@@ -57,9 +57,20 @@ def load_compiled_code():
     standard_model(method="local").fit(X, y).predict(X[:10] * 9, return_std=True)
 
 
+def load_iterative_code():
+    from unittest import mock
+
+    from gpdask.kriging.solvers import routing
+
+    X, y = workloads.observations(1500)
+    with mock.patch.object(routing, "ROUTES", (routing.IterativeSolver,)):
+        standard_model().fit(X, y).predict(X[:300] + 1, return_std=True)
+
+
 def fit(n, precision="double"):
     X, y = workloads.observations(n)
-    model = standard_model(trend=0, precision=precision)
+    model = standard_model(trend=0, precision=precision, tolerance=0)
+    load_iterative_code()  # the tables of kernels among it
     yield
     model.fit(X, y)
     yield lambda: (model.log_marginal_likelihood(), model.predict(workloads.cells(10)))
@@ -68,8 +79,8 @@ def fit(n, precision="double"):
 def fit_on_workers(n):
     X, y = workloads.observations(n)
     with two_workers():
-        standard_model(tile_size=100).fit(X[:800], y[:800])
-        model = standard_model(trend=0)
+        standard_model(tolerance=0).fit(X[:8000], y[:8000])  # loads the tables of kernels
+        model = standard_model(trend=0, tolerance=0)
         yield
         model.fit(X, y)
         yield model.log_marginal_likelihood
@@ -78,15 +89,15 @@ def fit_on_workers(n):
 def grid(n, side, dimensions, keywords):
     X, y = workloads.observations(n, dimensions)
     model = standard_model(**keywords)
-    if "neighbors" in keywords or "method" in keywords:
-        load_compiled_code()
+    load_compiled_code()
+    load_iterative_code()
     yield
     field = model.fit(X, y).predict_grid(workloads.axes(side, dimensions)).compute()
     yield field.to_dataarray().values.reshape(2, -1)
 
 
-def dense_at(n, targets):
-    model = standard_model(tolerance=0).fit(*workloads.observations(n, targets.shape[1]))
+def dense_at(data, targets, kernel=None):
+    model = standard_model(kernel, tolerance=0).fit(*data())
     yield
     mean, std = model.predict(targets, return_std=True)
     yield mean, std**2

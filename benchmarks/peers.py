@@ -183,3 +183,23 @@ def gpboost_heaton():
     model.fit(y=data["temperature"].to_numpy(), X=np.c_[np.ones(len(X)), X])
     answer = model.predict(gp_coords_pred=P, X_pred=np.c_[np.ones(len(P)), P], predict_var=True)
     yield answer["mu"], answer["var"]
+
+
+def ferreus(observations, targets):
+    """The mean alone, from a global solve at an accuracy of 1e-6."""
+    if not importlib.util.find_spec("ferreus_rbf"):
+        raise Unavailable("install the benchmark extra, which has ferreus-rbf")
+    from ferreus_rbf import RBFInterpolator
+    from ferreus_rbf import interpolant_config as config
+
+    (X, y), P = observations(), targets()
+    settings = config.InterpolantSettings(
+        config.RBFKernelType.Exponential,
+        drift=config.Drift.Constant,
+        nugget=NOISE,
+        base_range=3 * LENGTH,
+        total_sill=1.0,
+        fitting_accuracy=config.FittingAccuracy(1e-6, config.FittingAccuracyType.Relative),
+    )
+    yield
+    yield np.ravel(RBFInterpolator(X, y[:, None], settings).evaluate(P))

@@ -185,6 +185,7 @@ def _map_terrain(n, as_grid):
 
     (X, y), P = _terrain(n), _terrain()[0]
     ours.load_compiled_code()
+    ours.load_iterative_code()
     yield
     model = gd.Kriging().fit(X, y)
     if as_grid:

@@ -20,6 +20,16 @@ def observations(n, dimensions=2):
     return points, field + random.normal(0, np.sqrt(NOISE), n)
 
 
+def points(n, layout):
+    """``"uniform"``, a uniform ``"volume"``, or ``"clustered"``: blobs 3 to 60 wide."""
+    random = np.random.default_rng(0)
+    if layout != "clustered":
+        return random.uniform(0, 1000, (n, 3 if layout == "volume" else 2))
+    centres, widths = random.uniform(0, 1000, (40, 2)), np.geomspace(3, 60, 40)[:, None]
+    own = np.arange(n) % 40
+    return centres[own] + widths[own] * random.normal(size=(n, 2))
+
+
 def axes(side, dimensions=2):
     return {name: np.linspace(0, 1000, side) for name in "xyz"[:dimensions]}
 

@@ -26,7 +26,7 @@ from gpdask.spatial.partition import ranges
 
 #: By dimension: the points in a cube at which near and far work balance, the most before it is
 #: split, and the highest order.
-LEAF, _MOST, _ORDER = (24, 32, 130), (40, 64, 340), (20, 18, 13)
+LEAF, _MOST, _ORDER = (24, 32, 330), (40, 64, 850), (20, 18, 13)
 #: By dimension: the cubes whose errors add up in a sum.
 _SHARES = (8, 16, 24)
 _ROUNDING = 3e-14
@@ -94,7 +94,7 @@ class Multipole:
         """
         other, lattice = copy.copy(self), self.lattice
         if crowded and self.far:
-            most = _MOST[lattice.dimensions - 1] >> lattice.dimensions
+            most = _MOST[lattice.dimensions - 1] >> min(lattice.dimensions, 2)
             other.tree = self._tree(lattice.keys(lattice.fractions(self.points)), most)
         other.accuracy = accuracy
         other.transfers = list(other._transfers())
@@ -185,9 +185,13 @@ class Multipole:
         boxes, (a, b) = lattice.root(count), np.zeros((2, int(count > 0)), dtype=np.int64)
         for level, sources in enumerate(self.tree if count else ()):
             steps, which = _distinct(boxes.cells[a] - sources.cells[b])
-            relation = self.transfers[level].relations(steps)[which]
-            far = relation == Relation.FAR
-            few = boxes.counts[a] * sources.counts[b] <= self.transfers[level].basis.size
+            size, pairs = self.transfers[level].basis.size, boxes.counts[a] * sources.counts[b]
+            asked = np.zeros(len(steps), dtype=bool)
+            asked[which[pairs > size**2 / 200]] = True  # with fewer, a transfer is the dearer
+            relation = np.full(len(steps), Relation.NEAR.value)
+            relation[asked] = self.transfers[level].relations(steps[asked])
+            relation = np.where(pairs > size**2 / 200, relation[which], Relation.NEAR.value)
+            far, few = relation == Relation.FAR, pairs <= max(size, size**2 / 200)
             direct = (relation == Relation.NEAR) & (self._is_leaf(level)[b] | few)
             ends = boxes.start[a], boxes.stop[a], sources.start[b], sources.stop[b]
             near.append(_joined(np.column_stack([end[direct] for end in ends])))

@@ -96,6 +96,8 @@ class Transfer:
     def relations(self, steps: np.ndarray) -> np.ndarray:
         """The `Relation` of cubes that are each of ``steps`` apart."""
         found = np.full(len(steps), Relation.NEAR.value)
+        if not len(steps):
+            return found
         apart = np.flatnonzero(~touched(self.covariance, self.lattice, self.level, steps))
         names = [max(tuple(step), tuple(-step)) for step in steps[apart]]
         if new := sorted(set(names) - set(self._relations)):

@@ -16,7 +16,8 @@ from gpdask.kriging.vecchia.neighbourhoods import Conditionals, batch_size, renu
 from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import predecessors
 
-NEIGHBOURS = 30
+#: By dimension. In a volume products are dear, and so more neighbours repay the steps they save.
+NEIGHBOURS = (20, 40, 110)
 
 
 class Rows(NamedTuple):
@@ -35,7 +36,8 @@ def make_rows(
     part: slice,
 ) -> Rows:
     """``order`` runs from coarse to fine, and the ``trees`` hold ever longer starts of it."""
-    backend, k, sill = covariance.backend, min(NEIGHBOURS, len(order) - 1), covariance.sill(points)
+    backend, sill = covariance.backend, covariance.sill(points)
+    k = min(NEIGHBOURS[min(points.shape[1], 3) - 1], len(order) - 1)
     ranks = np.empty(len(order), dtype=np.int32)
     ranks[order] = np.arange(len(order))
     ranks = ranks[part]

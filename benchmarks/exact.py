@@ -1,0 +1,159 @@
+"""Exact kriging beyond the dense factor. Every answer is checked by plain NumPy."""
+
+import os
+import signal
+import threading
+import time
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from benchmarks import ours, peers, workloads
+from benchmarks.harness import difference, race, versus
+from benchmarks.workloads import LENGTH, NOISE
+
+
+def _kernel(rows, columns):
+    return np.exp(cdist(rows, columns) / -LENGTH)
+
+
+def _sources(n):
+    """A few rows, and weights on them that add up to zero, as those of ordinary kriging do."""
+    random = np.random.default_rng(2)
+    weights = random.normal(size=500) / 500**0.5 * 8
+    return random.choice(n, 500, replace=False), weights - weights.mean()
+
+
+def _field(X, targets):
+    rows, weights = _sources(len(X))
+    parts = np.array_split(targets, len(targets) // 2000 + 1)
+    return np.concatenate([_kernel(own, X[rows]) @ weights for own in parts])
+
+
+def manufactured(n, layout):
+    """``y = (K + noise) w``, so that the kriging mean is ``kᵀw`` everywhere."""
+    X, (rows, weights) = workloads.points(n, layout), _sources(n)
+    y = _field(X, X)
+    y[rows] += NOISE * weights
+    return X, y
+
+
+def _variance(X, target):
+    """Ordinary kriging from 3,000 neighbours, 1,500 points ever further out and the outermost."""
+    random = np.random.default_rng(3)
+    ranks = np.r_[:3000, np.geomspace(3000, len(X), 1500, endpoint=False).astype(int)]
+    inside = np.minimum(X, 1000 - X).min(axis=1) * np.linalg.norm(X - target, axis=1)
+    rows = np.r_[np.argsort(cdist(X, [target])[:, 0])[ranks], np.argsort(inside)[:1000]]
+    own = X[np.unique(np.r_[rows, random.choice(len(X), 500)])]
+    factor = linalg.cho_factor(_kernel(own, own) + NOISE * np.eye(len(own)))
+    right = np.c_[_kernel(own, [target]), np.ones(len(own))]
+    forms = right.T @ linalg.cho_solve(factor, right)
+    return 1 - forms[0, 0] + (1 - forms[0, 1]) ** 2 / forms[1, 1]
+
+
+def _mean_error(data, P, mean, limit=1e-6):
+    (X, y), rows = data(), np.random.default_rng(1).choice(len(P), 50_000)
+    return difference(mean[rows], _field(X, P[rows]), limit * min(y.std(), 1))
+
+
+def _variance_error(data, P, variance):
+    X, rows = data()[0], [0, *np.random.default_rng(1).choice(len(P), 4)]
+    return difference(variance[rows], [_variance(X, P[row]) for row in rows], 1e-6)
+
+
+def exact_map(data, side, kernel=None):
+    """With the steps and the seconds of the fit."""
+    X, y = data()
+    model = ours.standard_model(kernel, method="exact")
+    ours.load_iterative_code()
+    yield
+    start = time.perf_counter()
+    model.fit(X, y)
+    fitted = time.perf_counter() - start
+    field = model.predict_grid(workloads.axes(side, X.shape[1])).compute()
+    yield *field.to_dataarray().values.reshape(2, -1), f"{field.solver}, fit in {fitted:.0f} s"
+
+
+def _against_ferreus(n):
+    data, P = partial(manufactured, n, "uniform"), workloads.cells(1000)
+    own, peer = race((exact_map, data, 1000), (peers.ferreus, data, partial(workloads.cells, 1000)))
+    mean, variance, how = own.answer
+    yield f"{versus(own, peer, 'the mean of ferreus_rbf')}; {how}"
+    yield f"{own.peak:.2f} GB against {peer.peak:.2f} GB"
+    yield (
+        f"the mean errs by {_mean_error(data, P, mean)}, and that of ferreus_rbf by "
+        f"{_mean_error(data, P, peer.answer, 0.01)}; the variance by "
+        f"{_variance_error(data, P, variance)}"
+    )
+    return own
+
+
+def exact_200k():
+    """200,000 points to 1000 × 1000, exact, with variance"""
+    yield from _against_ferreus(200_000)
+
+
+def _with_a_death(data, side):
+    X, y = data()
+    with ours.two_workers() as client:
+        before, model = client.run(os.getpid), ours.standard_model(method="exact")
+        yield
+        field = model.fit(X, y).predict_grid(workloads.axes(side))
+        timer = threading.Timer(30, os.kill, (min(before.values()), signal.SIGKILL))
+        timer.start()
+        values = field.compute().to_dataarray().values.reshape(2, -1)
+        timer.cancel()
+        yield values, len(set(before) - set(client.nthreads()))
+
+
+def exact_million():
+    """the same from 1,000,000 points; then on two workers, one of which is killed in the map"""
+    own = yield from _against_ferreus(1_000_000)
+    (other,) = race((_with_a_death, partial(manufactured, 1_000_000, "uniform"), 1000))
+    difference(other.answer[1], 1, 0)
+    yield (
+        f"with a worker killed: {other}, {other.seconds / own.seconds:.2f}× the time; the maps "
+        f"differ by {difference(other.answer[0], own.answer[:2], 1e-6)}"
+    )
+
+
+def _against_a_tenth(layout, dimensions, sides):
+    data = [partial(manufactured, n, layout) for n in (200_000, 20_000)]
+    whole, tenth = race(*[(exact_map, own, side) for own, side in zip(data, sides)])
+    yield (
+        f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), {whole.seconds / tenth.seconds:.1f}× "
+        f"the {tenth} for a tenth of the points and cells ({tenth.answer[2]})"
+    )
+    P = workloads.cells(sides[0], dimensions)
+    yield f"the mean errs by {_mean_error(data[0], P, whole.answer[0])}"
+    P, rows = workloads.cells(sides[1], dimensions), slice(None, None, 101)
+    (dense,) = race((ours.dense_at, data[1], P[rows]))
+    found = [own[rows] for own in tenth.answer[:2]]
+    yield f"the tenth differs from dense kriging by {difference(found, dense.answer, 1e-6)}"
+
+
+def exact_clustered():
+    """200,000 points in 40 clusters to 1000 × 1000, exact, with variance"""
+    yield from _against_a_tenth("clustered", 2, (1000, 316))
+
+
+def exact_volume():
+    """200,000 points in 3-D to 100³, exact, with variance"""
+    yield from _against_a_tenth("volume", 3, (100, 46))
+
+
+def spherical():
+    """20,000 points to 500 × 500 under Spherical(1, 60), exact, with variance"""
+    import gpdask as gd
+
+    kernel, data = gd.kernels.Spherical(1, 60), partial(workloads.observations, 20_000)
+    rows = slice(None, None, 251)
+    own, dense = race(
+        (exact_map, data, 500, kernel), (ours.dense_at, data, workloads.cells(500)[rows], kernel)
+    )
+    found = [own[rows] for own in own.answer[:2]]
+    yield f"{own} and {own.peak:.2f} GB; {own.answer[2]}"
+    yield f"the dense path takes {dense} for one cell in 251, after its fit"
+    yield f"differ by {difference(found, dense.answer, 1e-6)}"
