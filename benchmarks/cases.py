@@ -159,34 +159,54 @@ def simulation():
     )
 
 
-def heaton():
-    """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
+def _scores(mean, variance):
     import gpdask as gd
 
     truth = workloads.reference("heaton/truth.csv.gz")["temperature"]
+    score = gd.scores({"observed": truth, "prediction": mean, "variance": variance})
+    return ", ".join(f"{key} {value:.3f}" for key, value in score.items())
+
+
+def heaton():
+    """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
+    with ours.earlier_release() as folder:
+        own, exact, old = race((ours.heaton,), (ours.heaton, None, "exact"), (ours.heaton, folder))
+    yield versus(own, old, ours.EARLIER) + f"; {exact} by the exact method"
+    for name, run in (("auto", own), ("exact", exact), (ours.EARLIER, old)):
+        yield f"{name}: {_scores(*run.answer)}"
+
+
+def heaton_gpboost():
+    """the same data in GPBoost"""
     own, peer = race((ours.heaton,), (peers.gpboost_heaton,))
-    yield versus(own, peer, "GPBoost")
-    for name, (mean, variance) in (("gpdask", own.answer), ("GPBoost", peer.answer)):
-        score = gd.scores({"observed": truth, "prediction": mean, "variance": variance})
-        yield f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in score.items())
+    yield versus(own, peer, "GPBoost") + f", which has {_scores(*peer.answer)}"
 
 
 def scaling():
-    """time against n, to 100 × 100 with variance; writes scaling.png"""
+    """time against n, to 100 × 100; writes scaling.png"""
     from matplotlib.figure import Figure
 
-    dense, many = (500, 1000, 2000, 4000, 8000), (1000, 10_000, 100_000, 1_000_000)
+    sizes = (100, 300, 1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
+    cells = partial(workloads.cells, 100)
     lines = {
-        "PyKrige": (dense[:4], lambda n: (peers.pykrige_grid, n, 100)),
-        "scikit-learn": (dense, lambda n: (peers.sklearn_grid, n, 100)),
-        "gpdask, exact": (dense, lambda n: (ours.grid, n, 100, 2, {})),
-        "gstat, 32 neighbours": (many[:3], lambda n: (peers.gstat_local, n, 100, 32)),
-        "gpdask, 32 neighbours": (many, lambda n: (ours.grid, n, 100, 2, {"neighbors": 32})),
+        "gpdask, exact": (sizes, lambda n: (ours.grid, n, 100, 2, {"method": "exact"})),
+        "scikit-learn": (sizes[:5], lambda n: (peers.sklearn_grid, n, 100)),
+        "ferreus_rbf, mean only": (
+            sizes[:7],
+            lambda n: (peers.ferreus, partial(workloads.observations, n), cells),
+        ),
+        "gpdask, 32 neighbours": (sizes[::2], lambda n: (ours.grid, n, 100, 2, {"neighbors": 32})),
+        "gstat, 32 neighbours": (sizes[::2], lambda n: (peers.gstat_local, n, 100, 32)),
     }
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axis = figure.subplots()
+    exact = {}
     for name, (sizes, entry) in lines.items():
-        seconds = [run.seconds for run in race(*map(entry, sizes))]
+        runs = race(*map(entry, sizes))
+        exact = exact or {n: run.answer[0] for n, run in zip(sizes, runs)}
+        for n, run in zip(sizes, runs) if "ferreus" in name else ():
+            difference(run.answer, exact[n], 1e-3)
+        seconds = [run.seconds for run in runs]
         axis.loglog(sizes, seconds, "o-" if "gpdask" in name else "s--", label=name)
         yield f"{name}: " + ", ".join(f"{n:,} in {s:.2g} s" for n, s in zip(sizes, seconds))
     axis.set(
@@ -217,6 +237,7 @@ CASES = [
     million,
     simulation,
     heaton,
+    heaton_gpboost,
     surveys.surveys,
     surveys.sic2004,
     surveys.choosing,

@@ -16,29 +16,38 @@ from gpdask.spatial.partition import spread_rows
 #: The most observations in a window.
 WIDEST = 12_000
 #: By dimension: what a point adds to a product, in flops for each column, and what the first costs.
-_FAR, _SETUP = (1e4, 5e4, 1e6), (1e10, 3e10, 1e12)
-#: The same for a row of the preconditioner, and for the tasks of one step.
-_ROOT, _STEP = 1.2e6, 2e9
+_FAR, _SETUP = (1e4, 5e4, 2e5), (1e10, 3e10, 6e11)
+#: The same for a row of the preconditioner.
+_ROOT = (8e5, 1.8e6, 1e7)
+#: The tasks of one step, and the searches for one target.
+_STEP, _TARGET = 2e9, 1e6
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
 _DOUBT = 1000
 
 
 class Trial(NamedTuple):
-    """What the variance needs at a few targets."""
+    """The neighbours that the variance needs at a few places."""
 
-    #: The neighbours that each needs.
-    counts: np.ndarray
+    among: np.ndarray
+    #: At the targets, or else among the observations again.
+    targets: np.ndarray
     #: Whether their matrices could be factored.
     sound: bool
+
+    @property
+    def count(self) -> float:
+        """What a window should start from: gaps and crowds get more when they ask for it."""
+        return float(np.quantile(np.r_[self.among, self.targets], 0.3))
 
 
 def _needed(
     problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], allowed: float
 ) -> float:
     """Take ever more neighbours, and see how quickly what they explain dies away."""
-    (target, place), covariance, n = site, problem.covariance.on_host(), len(places)
+    (target, place), n = site, len(places)
+    covariance = problem.covariance.tabulated(5e3 * n).on_host()
     distance = np.square(places - place).sum(axis=1)
-    most = min(n, 1600 if n > 50_000 else 800 if n > 8000 else 400)
+    most = min(n, 800 if n > 8000 else 400)
     nearest = np.argpartition(distance, most - 1)[:most]
     nearest, size = nearest[np.argsort(distance[nearest])], min(200, n)
     coarse = spread_rows(n, 24)
@@ -61,23 +70,18 @@ def _needed(
 
 
 def trial(problem: Problem, tolerance: float, sample: np.ndarray | None) -> Trial:
-    """At some of the ``sample``, or else among the observations."""
+    """Among the observations, and at some of the ``sample``."""
     points, space = problem.points, problem.covariance.search_space(problem.points)
-    places = space(points)
-    if sample is None or not len(sample):
-        own = spread_rows(len(points), 3)
-        apart = (np.square(places - places[row]).sum(axis=1) for row in own)
-        others = [np.argpartition(row, min(3, len(row) - 1))[min(3, len(row) - 1)] for row in apart]
-        sample = 0.6 * points[own] + 0.4 * points[others]
-    sample, allowed = sample[spread_rows(len(sample), 5)], 0.1 * tolerance * problem.spread**2
+    places, own, third = space(points), spread_rows(len(points), 3), min(3, len(points) - 1)
+    apart = (np.square(places - places[row]).sum(axis=1) for row in own)
+    sites = 0.6 * points[own] + 0.4 * points[[np.argpartition(a, third)[third] for a in apart]]
+    if sample is not None:
+        sites = np.vstack([sites, sample[spread_rows(len(sample), 4)]])
+    allowed = 0.1 * tolerance * problem.spread**2 or math.inf
     with single_threaded_blas():
-        counts = np.array(
-            [
-                _needed(problem, places, site, allowed or math.inf)
-                for site in zip(sample, space(sample))
-            ]
-        )
-    return Trial(np.nan_to_num(counts, nan=200), not np.isnan(counts).any())
+        found = [_needed(problem, places, site, allowed) for site in zip(sites, space(sites))]
+    among, targets = np.split(np.nan_to_num(found, nan=200), [len(own)])
+    return Trial(among, targets if len(targets) else among, not np.isnan(found).any())
 
 
 def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
@@ -115,20 +119,29 @@ def _window_flops(problem: Problem, count: float, targets: float) -> float:
     return min(tile_flops(size, own, kernel) / own for size, own in sizes)
 
 
+def _variance_flops(problem: Problem, found: Trial, targets: float) -> float:
+    """With the large windows that edges and gaps share, whose number goes by the shore's length."""
+    n, gap = len(problem.points), found.targets > 3 * found.among.max()
+    counts = np.where(gap, found.count, found.targets)
+    own = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
+    sizes = np.minimum(np.where(gap, found.targets, 8 * found.count), min(3000, n))
+    shared = min(targets, 0.3 * n**0.5) * sizes**3.0 * np.where(gap, 5, 1) + gap * targets * 1.5e6
+    return 1.3 * own + float(shared.mean()) + targets * _TARGET
+
+
 def flops(problem: Problem, tolerance: float, job: Job) -> tuple[float, float]:
     """Those of the solve, and of the rest of the job."""
     n, query = len(problem.points), job.query
     found = trial(problem, tolerance, query.sample)
-    count, typical = max(query.size * query.share, 1), float(np.median(found.counts))
-    steps = (4 + min(typical, 3000) ** 0.5) * math.log10(tolerance) / -6
+    count, typical = max(query.size * query.share, 1), float(np.median(found.among))
+    steps = (2 + min(typical, 400) ** 0.5) * math.log10(tolerance) / -6
     each, setup = _product_flops(problem, problem.columns)
-    solving = setup + n * _ROOT + steps * (_STEP + n * each)
+    solving = setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * each)
     rest = count * each * (1 if query.block is None else len(query.block))
     if job.kind == "covariance":
         rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
     elif query.variance:
-        rest += 3 * (n + count) * each
-        rest += count * float(np.mean([_window_flops(problem, c, count) for c in found.counts]))
-    if not found.sound or (query.variance and found.counts.max() > WIDEST):
+        rest += 3 * (n + count) * each + _variance_flops(problem, found, count)
+    if not found.sound or (query.variance and typical > WIDEST):
         rest += _DOUBT * (solving + rest)
     return solving, rest

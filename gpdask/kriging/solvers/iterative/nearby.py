@@ -12,6 +12,8 @@ _OVERHEAD = 2e7
 _WIDEST = 1.5
 #: Neighbours from each coarser layer.
 _COARSE = 12
+#: From this size on, a window's targets are taken through sketches.
+SKETCHED = 1000
 
 
 def tile_flops(size: float, targets: float, kernel: float) -> float:
@@ -19,7 +21,7 @@ def tile_flops(size: float, targets: float, kernel: float) -> float:
     return (
         _OVERHEAD
         + size**3 / 2
-        + size * size * (1.3 * targets + kernel / 2)
+        + size * size * ((1.3 if size < SKETCHED or targets < 300 else 0.5) * targets + kernel / 2)
         + size * targets * kernel
     )
 
@@ -27,6 +29,15 @@ def tile_flops(size: float, targets: float, kernel: float) -> float:
 def window_size(count: float, sides: np.ndarray) -> float:
     """About how many points lie within reach of a box, if ``count`` do of one target."""
     return float(count * np.prod(1 + 0.55 * sides))
+
+
+def halves(rows: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
+    """Parted at the middle of their box, so that a tile does not bridge empty space."""
+    along = max(places.T, key=np.ptp)
+    low = along <= (along.min() + along.max()) / 2
+    if low.all():  # the ends are neighbouring floats
+        low = along < along.max()
+    return [rows[~low], rows[low]]
 
 
 class Nearby:
@@ -75,10 +86,5 @@ class Nearby:
             )
             if count >= self.size or (sides.max() <= _WIDEST and whole <= 2 * half):
                 yield rows, anchors
-                continue
-            # At the middle of the box, so that a tile does not bridge empty space.
-            along = own[axes[0]]
-            low = along <= (along.min() + along.max()) / 2
-            if low.all():  # the ends are neighbouring floats
-                low = along < along.max()
-            pending += [rows[~low], rows[low]]
+            else:
+                pending += halves(rows, own.T)

@@ -13,7 +13,8 @@ from gpdask.kriging.solvers.base import Sites
 from gpdask.kriging.solvers.iterative import gradients, weights
 from gpdask.kriging.solvers.iterative.system import System
 from gpdask.kriging.solvers.iterative.variances import Sources, Targets, report, sources
-from gpdask.kriging.solvers.iterative.windows import Observed, Windows
+from gpdask.kriging.solvers.iterative.window import Observed
+from gpdask.kriging.solvers.iterative.windows import Windows
 from gpdask.kriging.solvers.regression import Readout, mean_of, variance_of
 from gpdask.notices import warn
 from gpdask.runtime.graph import Call, Graph, Ref

@@ -22,7 +22,8 @@ from gpdask.kriging.solvers.base import (
 from gpdask.kriging.solvers.iterative import effort, variances, weights
 from gpdask.kriging.solvers.iterative.predictor import Forms, IterativePredictor, posterior
 from gpdask.kriging.solvers.iterative.system import System
-from gpdask.kriging.solvers.iterative.windows import Observed, Windows
+from gpdask.kriging.solvers.iterative.window import Observed
+from gpdask.kriging.solvers.iterative.windows import Windows
 from gpdask.kriging.solvers.regression import Regression
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
@@ -156,9 +157,9 @@ class IterativeSolver:
         return self._survey[crowded].get(tasks)
 
     def _windows(self, sample: np.ndarray | None, resources: Resources) -> Windows:
-        counts = effort.trial(self.problem, self.tolerance, sample).counts
+        count = effort.trial(self.problem, self.tolerance, sample).count
         most = min(effort.WIDEST, int(math.sqrt(resources.task_memory / 24)))
-        return Windows(self.system.covariance, int(min(np.median(counts), most / 4)), most)
+        return Windows(self.system.covariance, int(min(count, most / 4)), most)
 
     def predictor(self, query: Query) -> IterativePredictor:
         system, tolerance = self.system, self.tolerance

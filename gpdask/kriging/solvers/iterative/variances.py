@@ -12,7 +12,7 @@ from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.iterative.nearby import Nearby
 from gpdask.kriging.solvers.iterative.system import System
-from gpdask.kriging.solvers.iterative.windows import PROBES, Observed
+from gpdask.kriging.solvers.iterative.window import PROBES, Observed
 from gpdask.notices import warn
 from gpdask.runtime.graph import Graph, Ref
 

@@ -197,7 +197,7 @@ class LocalSolver:
             return None
         n, k = len(problem.points), options.neighbors
         count = n if job.kind == "likelihood" else job.query.size * job.query.share
-        each = k**3 / 3 + k * (12_000 + 8 * problem.flops())
+        each = k**3 / 3 + k * (25_000 + 12 * problem.flops())
         solving, rest = (
             resources.seconds(len(problem.patterns) * f) for f in (n * 1e5, count * each)
         )
