@@ -170,10 +170,12 @@ def _scores(mean, variance):
 def heaton():
     """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
     with ours.earlier_release() as folder:
-        own, exact, old = race((ours.heaton,), (ours.heaton, None, "exact"), (ours.heaton, folder))
-    yield versus(own, old, ours.EARLIER) + f"; {exact} by the exact method"
-    for name, run in (("auto", own), ("exact", exact), (ours.EARLIER, old)):
+        own, whole, old = race((ours.heaton,), (ours.heaton, None, "exact"), (ours.heaton, folder))
+    yield versus(own, old, ours.EARLIER)
+    for name, run in (("gpdask", own), (ours.EARLIER, old)):
         yield f"{name}: {_scores(*run.answer)}"
+    errors = whole.answer - workloads.reference("heaton/truth.csv.gz")["temperature"]
+    yield f"the exact mean: {whole}; RMSE {np.sqrt(np.mean(errors**2)):.3f}"
 
 
 def heaton_gpboost():
@@ -200,12 +202,12 @@ def scaling():
     }
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axis = figure.subplots()
-    exact = {}
+    means = {}
     for name, (sizes, entry) in lines.items():
         runs = race(*map(entry, sizes))
-        exact = exact or {n: run.answer[0] for n, run in zip(sizes, runs)}
+        means = means or {n: run.answer[0] for n, run in zip(sizes, runs)}
         for n, run in zip(sizes, runs) if "ferreus" in name else ():
-            difference(run.answer, exact[n], 1e-3)
+            difference(run.answer, means[n], 1e-3)
         seconds = [run.seconds for run in runs]
         axis.loglog(sizes, seconds, "o-" if "gpdask" in name else "s--", label=name)
         yield f"{name}: " + ", ".join(f"{n:,} in {s:.2g} s" for n, s in zip(sizes, seconds))

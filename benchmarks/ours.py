@@ -162,8 +162,11 @@ def heaton(folder=None, method="auto"):
     model = gd.Kriging(geographic=True, method=method).fit(
         data[["lon", "lat"]], data["temperature"]
     )
-    mean, std = model.predict(targets, return_std=True)
-    yield mean, std**2
+    if method == "exact":
+        yield model.predict(targets)
+    else:
+        mean, std = model.predict(targets, return_std=True)
+        yield mean, std**2
 
 
 def simulation(n, side):

@@ -24,9 +24,11 @@ from gpdask.farfield.transfer import Relation, Transfer
 from gpdask.kernels.covariance import Covariance
 from gpdask.spatial.partition import ranges
 
-#: By dimension: the points in a cube at which near and far work balance, the most before it is
-#: split, and the highest order.
-LEAF, _MOST, _ORDER = (24, 32, 330), (40, 64, 850), (20, 18, 13)
+#: By the dimensions of the points and of their embedding: the points in a cube at which near and
+#: far work balance, and the most before it is split.
+_LEAVES = {(1, 1): (24, 40), (2, 2): (32, 64), (2, 3): (110, 260), (3, 3): (330, 850)}
+#: By dimension: the highest order.
+_ORDER = (20, 18, 13)
 #: By dimension: the cubes whose errors add up in a sum.
 _SHARES = (8, 16, 24)
 _ROUNDING = 3e-14
@@ -36,6 +38,11 @@ def has_far_field(covariance: Covariance, dimensions: int) -> bool:
     """Whether cubes at the same separation see each other alike, in few enough dimensions."""
     stationary = all(leaf.stationary for leaf in covariance.kernel._leaves())
     return stationary and dimensions + (covariance.sphere is not None) <= 3
+
+
+def leaf_sizes(points: np.ndarray, embedded: np.ndarray) -> tuple[int, int]:
+    """The best number of points in a cube, and the most."""
+    return _LEAVES.get((points.shape[1], embedded.shape[1]), _LEAVES[3, 3])
 
 
 class Level(NamedTuple):
@@ -70,12 +77,12 @@ class Multipole:
         self.covariance = covariance
         embedded = covariance.on_host().embed(points)
         self.far = has_far_field(covariance, points.shape[1])
-        d = min(embedded.shape[1], 3) - 1
-        self.lattice = lattice = Lattice.around(embedded, covariance.search_space(points), LEAF[d])
+        leaf, self._most = leaf_sizes(points, embedded)
+        self.lattice = lattice = Lattice.around(embedded, covariance.search_space(points), leaf)
         keys = lattice.keys(lattice.fractions(embedded))
         self.order = np.argsort(keys, kind="stable")
         self.points, keys = embedded[self.order], keys[self.order]
-        self.tree = self._tree(keys, _MOST[d])
+        self.tree = self._tree(keys, self._most)
         self.accuracy = math.nan
         self.transfers: list[Transfer] = []
 
@@ -94,7 +101,7 @@ class Multipole:
         """
         other, lattice = copy.copy(self), self.lattice
         if crowded and self.far:
-            most = _MOST[lattice.dimensions - 1] >> min(lattice.dimensions, 2)
+            most = self._most >> min(lattice.dimensions, 2)
             other.tree = self._tree(lattice.keys(lattice.fractions(self.points)), most)
         other.accuracy = accuracy
         other.transfers = list(other._transfers())

@@ -179,6 +179,10 @@ class Covariance:
         backend = self.backend
         points, weights = backend.asarray(points), backend.asarray(weights)
         targets = backend.asarray(targets)
+        if len(points) and self._loop("block_sums", self.embed(targets[:1])):
+            rows, whole = self.embed(points), np.array([[0, len(targets), 0, len(points)]])
+            sums = (self.block_sums(own, rows, weights, whole) for own in self._supports(targets))
+            return _mean(sums)
         out = backend.xp.zeros((len(targets), weights.shape[1]))
         for start in range(0, len(targets), 1024):
             span = slice(start, start + 1024)

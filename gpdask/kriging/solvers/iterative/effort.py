@@ -7,7 +7,7 @@ import numpy as np
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.farfield.lattice import TOP, Lattice
-from gpdask.farfield.multipole import LEAF, has_far_field
+from gpdask.farfield.multipole import has_far_field, leaf_sizes
 from gpdask.farfield.transfer import touched
 from gpdask.kriging.solvers.base import Job, Problem
 from gpdask.kriging.solvers.iterative.nearby import tile_flops, window_size
@@ -92,16 +92,14 @@ def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
         return n * each, 0.0
     points = problem.points[spread_rows(n, 2000)]
     embedded = covariance.embed(points)
-    d = embedded.shape[1]
-    lattice = Lattice.around(
-        embedded, covariance.search_space(points), LEAF[d - 1] * len(points) / n
-    )
-    level = min(TOP + max(round(math.log2(n / LEAF[d - 1]) / dimensions), 0), lattice.depth)
+    d, leaf = embedded.shape[1], leaf_sizes(points, embedded)[0]
+    lattice = Lattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
+    level = min(TOP + max(round(math.log2(n / leaf) / dimensions), 0), lattice.depth)
     cells = np.floor(lattice.fractions(embedded) * 2**level)
     steps = (cells[spread_rows(len(cells), 8), None] - cells).reshape(-1, d)
     # Close pairs are split further where they crowd, but those along a kink are not.
     kinked = touched(covariance, lattice, level, steps) & (abs(steps).max(axis=1) > 2)
-    near = min(1.5 * 3**dimensions * LEAF[d - 1] + 1.5 * n * kinked.mean(), n)
+    near = min(1.5 * 3**dimensions * leaf + 1.5 * n * kinked.mean(), n)
     return near * each + _FAR[dimensions - 1] * (2 + columns), _SETUP[d - 1]
 
 
