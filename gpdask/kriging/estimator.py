@@ -55,8 +55,9 @@ class Kriging(RegressorMixin, BaseEstimator):
     geographic : bool
         The first two coordinates are longitude and latitude in degrees, and lengths are in km.
     method : {"auto", "exact", "local"}
-        All observations, or each target's nearest. ``"auto"`` is exact when the factor fits in
-        memory and takes under about a minute.
+        All observations, or each target's nearest. The exact method takes the cheapest of a dense
+        factor, a sparse one and conjugate gradients. ``"auto"`` weighs the cost of each
+        prediction, and is exact when that is quick or not much slower than local.
     neighbors : int, optional
         How many observations the local method uses; 32 by default. Giving it selects that method.
     tolerance : float
@@ -452,7 +453,7 @@ class Kriging(RegressorMixin, BaseEstimator):
         """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.
 
         It is that of the transformed values, summed over the fields. The local method gives
-        Vecchia's approximation.
+        Vecchia's approximation, and so does ``"auto"`` if a factor would take over a minute.
 
         Parameters
         ----------
@@ -473,8 +474,8 @@ class Kriging(RegressorMixin, BaseEstimator):
         path : str or Path
             A Zarr store, such as ``"model.zarr"``.
         factor : bool
-            Also store the exact method's factor, 4n² bytes. Without it a loaded model gives means
-            at once, and computes the factor again when a variance is first wanted.
+            Also store the dense factor if there is one, 4n² bytes. Without it a loaded model gives
+            means at once, and computes the factor again when a variance is first wanted.
         overwrite : bool
             Replace ``path`` if it exists.
         """
