@@ -122,8 +122,9 @@ def exact_million():
 def _against_a_tenth(layout, dimensions, sides):
     data = [partial(manufactured, n, layout) for n in (200_000, 20_000)]
     whole, tenth = race(*[(exact_map, own, side) for own, side in zip(data, sides)])
+    ratio = whole.seconds / tenth.seconds
     yield (
-        f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), {whole.seconds / tenth.seconds:.1f}× "
+        f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), {ratio:.1f}× "
         f"the {tenth} for a tenth of the points and cells ({tenth.answer[2]})"
     )
     P = workloads.cells(sides[0], dimensions)

@@ -39,6 +39,15 @@ def test_imports_point_down_and_only_the_backend_knows_the_devices():
                 assert rank[rest[0]] <= rank[layer], f"{path} imports {rest[0]}"
 
 
+def test_only_the_router_knows_the_solvers():
+    folders = {path.parent.name for path in ROOT.glob("gpdask/kriging/solvers/*/solver.py")}
+    assert {"dense", "iterative", "local"} <= folders
+    for path in (ROOT / "gpdask").rglob("*.py"):
+        if path.name != "routing.py" and path.parent.name not in folders:
+            for name in imports(path):
+                assert not any(f".solvers.{own}." in name for own in folders), path
+
+
 @pytest.mark.parametrize("module", [gd.kernels, estimator, equations])
 def test_docstring_examples(module):
     result = doctest.testmod(module)

@@ -75,3 +75,13 @@ def test_batched_systems_match_numpy(systems, k, kind):
     assert_close(pivots, np.linalg.cholesky(blocks).diagonal(0, 1, 2).min(axis=1) ** 2)
     spread = kind.spread_outer(cpu, index, *rhs, len(first))
     assert_close(spread @ full[first, second], np.einsum("si,sij,sj", rhs[0], blocks, rhs[1]))
+
+
+@given(st.integers(1, 170), st.integers(1, 100))
+def test_the_loops_for_small_factors_match_numpy(n, columns):
+    a, b = matrix(n, n) @ matrix(n, n).T / n + np.eye(n), matrix(n, columns)
+    lower = cpu.cholesky_often(np.tril(a))
+    assert_close(np.tril(lower), np.linalg.cholesky(a))
+    assert_close(cpu.solve_often(lower, b.copy()), np.linalg.solve(np.tril(lower), b))
+    a[-1, -1] = 0
+    assert cpu.cholesky_often(a) is None

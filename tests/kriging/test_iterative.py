@@ -12,7 +12,7 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.solvers.iterative import effort, weights
+from gpdask.kriging.solvers.iterative import effort, weights, windows
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
 from tests.kriging.test_compressed import KERNELS
 
@@ -60,6 +60,20 @@ def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
     y = np.sin(points[:, 0] / 7) + np.random.default_rng(seed).normal(size=len(points)) * noise**0.5
     targets = np.vstack([1.4 * scattered(400, d, seed + 1)[0] - 20, points[:50]])
     compare(kernel(length, d), (points, y), targets, tolerance, noise=noise)
+
+
+def test_clusters_share_large_windows_through_sketches(monkeypatch):
+    passed, take = [], windows._Walk._take
+
+    def counting(walk, window, which):
+        failed = take(walk, window, which)
+        passed.append((len(which) - len(failed)) * isinstance(window, windows.Sketch))
+        return failed
+
+    monkeypatch.setattr(windows._Walk, "_take", counting)
+    points = survey("clusters", 3500, 2, 0)
+    compare(k.Exponential(1, 40), (points, np.sin(points[:, 0] / 7)), scattered(8000, seed=1)[0])
+    assert sum(passed) > 1000
 
 
 def test_the_windows_are_smaller_than_the_survey():

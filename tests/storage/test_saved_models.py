@@ -172,3 +172,12 @@ def test_a_file_of_version_2_still_opens():
     assert_close(model.predict(answers["targets"], True), answers["mean and std"], 1e-8)
     assert_close(model.noise_, answers["noise"])
     assert "whole" in model._posterior.account.held_out and len(model.cross_validate()) == 400
+
+
+@pytest.mark.parametrize(
+    ("solver", "kernel"), [("iterative", k.Exponential(1, 20)), ("sparse", k.Spherical(1, 20))]
+)
+def test_the_other_solvers_of_version_2_still_open(solver, kernel):
+    model = gd.load(STORED.with_name("version_2") / f"{solver}.zarr")
+    assert model._posterior.solver.latest.key == solver
+    assert_matches(model, P, *krige(kernel, X, Y, P, 0.1), 1e-6)
