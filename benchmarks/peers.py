@@ -193,12 +193,11 @@ def ferreus(observations, targets):
     from ferreus_rbf import interpolant_config as config
 
     (X, y), P = observations(), targets()
+    X, P = X / (3 * LENGTH), P / (3 * LENGTH)  # its kernel is exp(-3r), whatever base_range is
     settings = config.InterpolantSettings(
         config.RBFKernelType.Exponential,
         drift=config.Drift.Constant,
         nugget=NOISE,
-        base_range=3 * LENGTH,
-        total_sill=1.0,
         fitting_accuracy=config.FittingAccuracy(1e-6, config.FittingAccuracyType.Relative),
     )
     yield
