@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     sound: bool
 
     @property
-    def count(self) -> float:
+    def start(self) -> float:
         """What a window should start from: gaps and crowds get more when they ask for it."""
         return float(np.quantile(np.r_[self.among, self.targets], 0.3))
 
@@ -120,9 +120,9 @@ def _window_flops(problem: Problem, count: float, targets: float) -> float:
 def _variance_flops(problem: Problem, found: Trial, targets: float) -> float:
     """With the large windows that edges and gaps share, whose number goes by the shore's length."""
     n, gap = len(problem.points), found.targets > 3 * found.among.max()
-    counts = np.where(gap, found.count, found.targets)
+    counts = np.where(gap, found.start, found.targets)
     own = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
-    sizes = np.minimum(np.where(gap, found.targets, 8 * found.count), min(3000, n))
+    sizes = np.minimum(np.where(gap, found.targets, 8 * found.start), min(3000, n))
     shared = min(targets, 0.3 * n**0.5) * sizes**3.0 * np.where(gap, 5, 1) + gap * targets * 1.5e6
     return 1.3 * own + float(shared.mean()) + targets * _TARGET
 

@@ -157,7 +157,7 @@ class IterativeSolver:
         return self._survey[crowded].get(tasks)
 
     def _windows(self, sample: np.ndarray | None, resources: Resources) -> Windows:
-        count = effort.trial(self.problem, self.tolerance, sample).count
+        count = effort.trial(self.problem, self.tolerance, sample).start
         most = min(effort.WIDEST, int(math.sqrt(resources.task_memory / 24)))
         return Windows(self.system.covariance, int(min(count, most / 4)), most)
 

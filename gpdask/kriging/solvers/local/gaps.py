@@ -21,8 +21,9 @@ from gpdask.spatial.ordering import build_tree
 
 #: Neighbours that a node takes from its finest layer, from the next ones, and from all the rest.
 SUPPORT = (112, 72, 48, 32, 20)
-#: A node's finest layer has 2 to this power cells between nodes.
-_FINER = 3
+#: A node's finest layer has 2 to this power cells between nodes. The second keeps the detail of
+#: shores and islets; the first belongs to a stated number of neighbours, whose answers are fixed.
+_FINER = 3, 5
 #: The share of each doubling of the reach over which two lattices are blended.
 _BLEND = 0.5
 
@@ -79,10 +80,12 @@ class Pyramid:
     bottom: int
     #: For a region of the globe, whose lattices need no third axis.
     surface: SearchSpace | None
+    #: See `_FINER`.
+    finer: int
 
     @classmethod
     def over(
-        cls, places: np.ndarray, levels: np.ndarray, extent: float, space: SearchSpace
+        cls, places: np.ndarray, levels: np.ndarray, extent: float, space: SearchSpace, fine: bool
     ) -> "Pyramid":
         """For points in the order of their ascending thinning ``levels``."""
 
@@ -98,11 +101,12 @@ class Pyramid:
             holding(SUPPORT[0]),
             bottom,
             space if space.is_regional(places) else None,
+            _FINER[fine],
         )
 
     def spacing(self, layer: int) -> float:
         """The distance between the nodes whose finest layer is ``layer``."""
-        return float(self.extent * 2.0 ** (_FINER - layer))
+        return float(self.extent * 2.0 ** (self.finer - layer))
 
     def clamp(self, places: np.ndarray) -> np.ndarray:
         """Targets outside the data use the nodes at its edge."""
@@ -112,7 +116,7 @@ class Pyramid:
         self, places: np.ndarray, reach: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, list[np.ndarray], list[np.ndarray]]]:
         """Each layer's nodes, with the targets that use each node and their weights."""
-        depth = np.log2(self.extent / np.maximum(reach, 1e-300)) + _FINER
+        depth = np.log2(self.extent / np.maximum(reach, 1e-300)) + self.finer
         depth, places = np.clip(depth, self.base, self.bottom + 20), self.clamp(places) - self.low
         # Most targets then need one lattice, not two.
         depth = np.floor(depth) + np.clip((depth % 1 - 0.5) / _BLEND + 0.5, 0, 1)

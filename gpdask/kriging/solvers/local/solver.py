@@ -46,7 +46,7 @@ class _Group:
         self.table = Table(
             problem.points[self.order], problem.noise[self.order], columns[self.order], levels
         )
-        self.pyramid = Pyramid.over(self.places, levels, extent, space)
+        self.pyramid = Pyramid.over(self.places, levels, extent, space, from_shore)
         # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
         gaps = self.pyramid if problem.points.shape[1] <= 3 else None
         k = min(k, len(places))
