@@ -194,7 +194,7 @@ def scaling():
         "gpdask, exact": (sizes, lambda n: (ours.grid, n, 100, 2, {"method": "exact"})),
         "scikit-learn": (sizes[:5], lambda n: (peers.sklearn_grid, n, 100)),
         "ferreus_rbf, mean only": (
-            sizes[:7],
+            sizes,
             lambda n: (peers.ferreus, partial(workloads.observations, n), cells),
         ),
         "gpdask, 32 neighbours": (sizes[::2], lambda n: (ours.grid, n, 100, 2, {"neighbors": 32})),

@@ -76,11 +76,26 @@ def exact_map(data, side, kernel=None):
     yield *field.to_dataarray().values.reshape(2, -1), f"{field.solver}, fit in {fitted:.0f} s"
 
 
+def exact_mean(data, side):
+    (X, y), P = data(), workloads.cells(side)
+    ours.load_iterative_code()
+    yield
+    yield ours.standard_model(method="exact").fit(X, y).predict(P)
+
+
 def _against_ferreus(n):
     data, P = partial(manufactured, n, "uniform"), workloads.cells(1000)
-    own, peer = race((exact_map, data, 1000), (peers.ferreus, data, partial(workloads.cells, 1000)))
+    own, alone, peer = race(
+        (exact_map, data, 1000),
+        (exact_mean, data, 1000),
+        (peers.ferreus, data, partial(workloads.cells, 1000)),
+    )
     mean, variance, how = own.answer
     yield f"{versus(own, peer, 'the mean of ferreus_rbf')}; {how}"
+    yield (
+        f"the mean alone: {versus(alone, peer, 'ferreus_rbf')}; it errs by "
+        f"{_mean_error(data, P, alone.answer)}"
+    )
     yield f"{own.peak:.2f} GB against {peer.peak:.2f} GB"
     yield (
         f"the mean errs by {_mean_error(data, P, mean)}, and that of ferreus_rbf by "

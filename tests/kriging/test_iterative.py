@@ -13,6 +13,7 @@ from gpdask import kernels as k
 from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.iterative import effort, weights, windows
+from gpdask.kriging.solvers.iterative.nearby import Nearby
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
 from tests.kriging.test_compressed import KERNELS
 
@@ -60,6 +61,13 @@ def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
     y = np.sin(points[:, 0] / 7) + np.random.default_rng(seed).normal(size=len(points)) * noise**0.5
     targets = np.vstack([1.4 * scattered(400, d, seed + 1)[0] - 20, points[:50]])
     compare(kernel(length, d), (points, y), targets, tolerance, noise=noise)
+
+
+def test_the_window_of_a_wide_tile_has_no_hole():
+    X, P = scattered(20_000)[0], 40 + scattered(40_000, seed=1)[0] / 5
+    nearby = Nearby(X, np.arange(len(X)))
+    for rows, anchors in nearby.tiles(P, 400, 30):  # the walk may then settle on fewer
+        assert np.isin(nearby.tree.query(P[rows], 60)[1], nearby.around(anchors, 200)).all()
 
 
 def test_clusters_share_large_windows_through_sketches(monkeypatch):

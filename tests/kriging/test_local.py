@@ -80,6 +80,16 @@ def test_a_gap_has_no_seam_and_keeps_the_long_range_signal(neighbors):
     assert_close((mean - exact) / std, 0, 0.5)
 
 
+def test_a_gap_is_kriged_from_the_detail_of_its_shore_and_islets():
+    X = scattered(4000)[0]
+    islet = 50 + 0.8 * np.random.default_rng(1).normal(size=(15, 2))
+    X = np.vstack([X[np.hypot(*(X - 50).T) > 30], islet])
+    y = 4.0 * (np.hypot(*(X - 50).T) < 10)
+    P = 50 + np.c_[np.arange(14, 28, 2), np.zeros(7)]
+    mean = gd.Kriging(KERNEL, noise=1, method="local").fit(X, y).predict(P)
+    assert_close(mean, krige(exponential(1, 30), X, y, P, 1.0)[0].ravel(), 0.1)
+
+
 @pytest.mark.parametrize("geographic", [False, True])
 def test_tasks_get_few_observations_and_chunking_changes_nothing(geographic):
     X, y = scattered(60_000)
@@ -89,10 +99,9 @@ def test_tasks_get_few_observations_and_chunking_changes_nothing(geographic):
         k.Exponential(1, (30, 20), azimuth=40), noise=0.1, geographic=geographic, method="local"
     ).fit(X * scale, y)
     P = (scattered(300, seed=1)[0] / 8 + 24) * scale
-    assert (
-        len(model._posterior.solver.latest.groups[0].needed(np.array([P.min(0), P.max(0)])))
-        < len(X) / 3
-    )
+    group, box = model._posterior.solver.latest.groups[0], np.array([P.min(0), P.max(0)])
+    assert len(group.needed(box + 30 * scale)) < len(X) / 3
+    assert len(group.needed(box)) < 0.6 * len(X)  # the nodes in the gap reach further
     # The whereabouts of lazy targets are unknown, so their tasks get everything.
     assert_close(model.predict(P, True), da.compute(*model.predict(da.from_array(P), True)))
     assert_close(model.predict(P[:3]), model.predict(P)[:3])

@@ -1,6 +1,7 @@
 """Which observations a tile of targets starts from, and how the targets are cut into tiles."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from gpdask.spatial.ordering import build_tree
 _OVERHEAD = 2e7
 #: A tile's longest side, in distances to its last neighbour.
 _WIDEST = 1.5
+#: Along a side this long, the neighbours of the corners would leave out some of the middle's.
+_LONG = 0.7
 #: Neighbours from each coarser layer.
 _COARSE = 12
 #: From this size on, a window's targets are taken through sketches.
@@ -38,6 +41,14 @@ def halves(rows: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
     if low.all():  # the ends are neighbouring floats
         low = along < along.max()
     return [rows[~low], rows[low]]
+
+
+def _outline(places: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The columns nearest to the corners of their box, and to the middles of its long sides."""
+    places = places - places.min(axis=1, keepdims=True)
+    lines = [(0, end / 2, end)[:: 1 + (side < _LONG)] for end, side in zip(places.max(1), sides)]
+    nodes = np.array(list(product(*lines)))
+    return np.unique((2 * nodes @ places - np.square(places).sum(axis=0)).argmax(axis=1))
 
 
 class Nearby:
@@ -70,21 +81,21 @@ class Nearby:
 
         A larger tile shares its factor among more targets, but needs a larger window.
         """
-        corners = np.array(list(np.ndindex((2,) * min(places.shape[1], 3)))) - 0.5
         pending = [np.arange(len(places))]
         while pending:
             rows = pending.pop()
             own = places[rows].T.copy()
             sides = own.max(axis=1) - own.min(axis=1)
             axes = np.argsort(-sides)[:3]
-            anchors = own.T[np.unique((corners @ own[axes]).argmax(axis=1))]
-            sides /= max(self.reach(anchors[[0, -1]], count).min(), 1e-300)
+            along = own[axes].sum(axis=0)
+            ends = own.T[[along.argmin(), along.argmax()]]
+            sides /= max(self.reach(ends, count).min(), 1e-300)
             halved = np.where(np.arange(len(sides)) == axes[0], sides / 2, sides)
             whole, half = (
                 tile_flops(min(window_size(count, box), self.size), len(rows) / parts, kernel)
                 for box, parts in ((sides, 1), (halved, 2))
             )
             if count >= self.size or (sides.max() <= _WIDEST and whole <= 2 * half):
-                yield rows, anchors
+                yield rows, own.T[_outline(own[axes], sides[axes])]
             else:
                 pending += halves(rows, own.T)

@@ -24,6 +24,8 @@ SUPPORT = (112, 72, 48, 32, 20)
 #: A node's finest layer has 2 to this power cells between nodes. The second keeps the detail of
 #: shores and islets; the first belongs to a stated number of neighbours, whose answers are fixed.
 _FINER = 3, 5
+#: Lattices finer than that of the layer with every observation.
+_BELOW = 20
 #: The share of each doubling of the reach over which two lattices are blended.
 _BLEND = 0.5
 
@@ -108,6 +110,10 @@ class Pyramid:
         """The distance between the nodes whose finest layer is ``layer``."""
         return float(self.extent * 2.0 ** (self.finer - layer))
 
+    def widest(self, reach: np.ndarray) -> np.ndarray:
+        """The most that nodes lie apart for a target whose last neighbour is that far."""
+        return np.asarray(np.maximum(2 * reach, self.spacing(self.bottom + _BELOW)))
+
     def clamp(self, places: np.ndarray) -> np.ndarray:
         """Targets outside the data use the nodes at its edge."""
         return np.asarray(np.clip(places, self.low, self.high))
@@ -117,7 +123,8 @@ class Pyramid:
     ) -> Iterator[tuple[int, np.ndarray, list[np.ndarray], list[np.ndarray]]]:
         """Each layer's nodes, with the targets that use each node and their weights."""
         depth = np.log2(self.extent / np.maximum(reach, 1e-300)) + self.finer
-        depth, places = np.clip(depth, self.base, self.bottom + 20), self.clamp(places) - self.low
+        depth = np.clip(depth, self.base, self.bottom + _BELOW)
+        places = self.clamp(places) - self.low
         # Most targets then need one lattice, not two.
         depth = np.floor(depth) + np.clip((depth % 1 - 0.5) / _BLEND + 0.5, 0, 1)
         for layer in range(int(depth.min()), int(depth.max()) + 2):

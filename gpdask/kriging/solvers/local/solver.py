@@ -102,13 +102,13 @@ class _Group:
             step[:2] = np.radians(step[:2]) * EARTH_RADIUS
             radius = float(np.linalg.norm(model.space.matrix, 2) * np.linalg.norm(step)) / 2
         keep = np.zeros(len(self.places), dtype=bool)
-        searches = [(self.layers[-1][1], centres, model.k + 1, radius)]
+        searches: list[tuple[Any, ...]] = [(self.layers[-1][1], centres, model.k + 1, radius)]
         if model.pyramid is not None:
             clamped, diagonal = self.pyramid.clamp(centres), math.sqrt(centres.shape[1])
+            widest = self.pyramid.widest(self.layers[-1][1].query(centres, [model.k])[0] + radius)
             for j, tree in self.layers:
-                searches.append(
-                    (tree, clamped, SUPPORT[0], radius + diagonal * self.pyramid.spacing(j))
-                )
+                spacing = np.minimum(self.pyramid.spacing(j), widest)
+                searches.append((tree, clamped, SUPPORT[0], radius + diagonal * spacing))
         for tree, at, count, slack in searches:
             reach = tree.query(at, [min(count, tree.n)])[0] * (1 + 1e-9) + 2 * slack
             inside = np.ones(tree.n, dtype=bool)
