@@ -48,6 +48,25 @@ def build_tree(points: np.ndarray) -> cKDTree:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
+def nearest(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and rows of the ``count`` nearest points. The lowest rows win a tie for last.
+
+    The tree's own choice would depend on which other points it holds.
+    """
+    distances, rows = np.empty((len(places), count)), np.empty((len(places), count), dtype=np.intp)
+    pending = np.arange(len(places))
+    for spare in (1, 8, 64):  # bounded, as one site can be repeated thousands of times
+        far, found = tree.query(places[pending], count + spare)
+        last = far[:, count - 1, None]
+        tied = abs(far - last) <= 1e-10 * last
+        split = np.flatnonzero(tied[:, count])
+        ranks = np.where(tied[split], found[split], np.where(far[split] < last[split], -1, tree.n))
+        found[split] = np.take_along_axis(found[split], ranks.argsort(kind="stable"), axis=1)
+        distances[pending], rows[pending] = far[:, :count], found[:, :count]
+        pending = pending[tied[:, -1]]
+    return distances, rows
+
+
 def predecessors(tree: cKDTree, ranks: np.ndarray, count: int) -> np.ndarray:
     """For each of ``ranks``, the ``count`` nearest points of ``tree`` with a lower rank.
 

@@ -128,3 +128,14 @@ def test_auto_chooses_by_time_and_memory_and_says_so(monkeypatch):
     assert model.set_params(method="local").fit(*scattered(300)).method_ == "local"
     with pytest.raises(ValueError, match='needs method="exact"'):
         model.covariance([[0, 0]])
+
+
+@pytest.mark.parametrize("share", [0.3, 1])
+def test_ties_on_a_raster_do_not_depend_on_the_other_targets(share):
+    random = np.random.default_rng(0)
+    cells = np.indices((120, 120)).reshape(2, -1).T.astype(float)
+    X = cells[random.random(len(cells)) < share]
+    model = gd.Kriging(KERNEL, noise=0.1, method="local").fit(X, random.normal(size=len(X)))
+    corner = (abs(cells - 20) < 12).all(axis=1)
+    whole = np.array(model.predict(cells, True))
+    assert_close(model.predict(cells[corner], True), whole[:, corner])

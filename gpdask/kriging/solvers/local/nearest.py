@@ -12,7 +12,7 @@ from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Sites
 from gpdask.kriging.solvers.local.gaps import Pyramid, gap_share, shore_share
 from gpdask.kriging.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
 from gpdask.notices import warn
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.ordering import build_tree, nearest
 from gpdask.spatial.partition import compact_groups
 
 
@@ -111,9 +111,11 @@ class LocalModel:
         share, reach, jitters = np.zeros(len(targets)), np.zeros(len(targets)), [0.0]
         batches = math.ceil(len(targets) / batch_size(covariance.device, self.k))
         for rows in compact_groups(places, batches) if batches else ():
-            distances, neighbours = tree.query(
-                places[rows], [*range(1, self.k + 1 + (own is not None))]
-            )
+            count = self.k + (own is not None)
+            if self.from_shore:
+                distances, neighbours = nearest(tree, places[rows], count)
+            else:  # a stated number of neighbours keeps its answers, ties included
+                distances, neighbours = tree.query(places[rows], [*range(1, count + 1)])
             if own is not None:
                 others = np.argsort(neighbours == own[rows, None], axis=1, kind="stable")[:, :-1]
                 neighbours = np.take_along_axis(neighbours, others, axis=1)
