@@ -13,6 +13,12 @@ class GpdaskWarning(UserWarning):
     """The data or the model had to be altered, or the result deserves doubt."""
 
 
+def brief(value: object, most: int = 120) -> str:
+    """``value`` as text, with its middle cut out if it is too long for a message."""
+    text, half = str(value), most // 2
+    return text if len(text) <= most else f"{text[:half]} … {text[-half:]}"
+
+
 def warn(message: str) -> None:
     """Log ``message`` and raise it as a warning at the first line outside the package."""
     logger.warning(message)

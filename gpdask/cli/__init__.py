@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gpdask.cli.parser import build_parser
-from gpdask.notices import GpdaskWarning, logger
+from gpdask.notices import GpdaskWarning, brief, logger
 
 
 class _Told(logging.StreamHandler):  # type: ignore[type-arg]
@@ -72,6 +72,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError, RuntimeError, EOFError, ImportError) as error:
         if options.traceback:
             raise
-        print(f"gpdask: error: {error}", file=sys.stderr)
+        print(f"gpdask: error: {brief(error, 3000) or type(error).__name__}", file=sys.stderr)
         return 1
     return 0

@@ -3,7 +3,11 @@
 import argparse
 import codecs
 import re
+from collections.abc import Callable
 from pathlib import Path
+
+_MASKS = 'a raster, polygons, or "hull" for the outline of the data'
+_FORMATS = ".nc, .zarr, .tif, .csv, .parquet, .gpkg or .geojson"
 
 
 def names(text: str) -> list[str]:
@@ -63,18 +67,42 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
-def table(parser: argparse.ArgumentParser) -> None:
-    """How to read the measurements."""
-    parser.set_defaults(covariates=[], raster=[])
-    add = parser.add_argument_group("input").add_argument
-    add("file", type=Path, metavar="FILE", help="text, GSLIB, Excel, Parquet or GeoJSON")
-    add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
-    add("--value", required=True, metavar="NAME", help="the measured column")
+def spacings(text: str) -> list[float | str]:
+    """Numbers, which may have a unit, with commas between them."""
+    steps = [_number_or_word(item) for item in names(text)]
+    if not all(isinstance(step, float) or re.match(r"\.?\d", step) for step in steps):
+        raise ValueError(text)
+    return steps
+
+
+def _system(add: Callable[..., object]) -> None:
+    add("--crs", help="the reference system that FILE is in, such as EPSG:28992")
     add(
         "--geographic",
         action=argparse.BooleanOptionalAction,
-        help="coordinates are degrees and lengths km (default: if they are called lon and lat)",
+        help="coordinates are degrees and lengths km (default: by their labels)",
     )
+
+
+def raster(parser: argparse.ArgumentParser) -> None:
+    """A raster to fill, and where it goes."""
+    add = parser.add_argument_group("input and output").add_argument
+    add("file", type=Path, metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr or ESRI ASCII")
+    add("--coords", type=names, metavar="X,Y", help="the axes of space (default: by their names)")
+    _system(add)
+    add("--na", type=float, action="append", default=[], metavar="N", help="marks a gap too")
+    add("--mask", metavar="FILE[:VAR]", help=f"the gaps to fill: {_MASKS}")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=_FORMATS)
+
+
+def table(parser: argparse.ArgumentParser) -> None:
+    """How to read the measurements."""
+    parser.set_defaults(covariates=[], categorical=[], raster=[])
+    add = parser.add_argument_group("input").add_argument
+    add("file", type=Path, metavar="FILE", help="a table, points from a GIS, LAS or NetCDF")
+    add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
+    add("--value", required=True, metavar="NAME", help="the measured column")
+    _system(add)
     add(
         "--na",
         action="append",
@@ -86,9 +114,10 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--dates", choices=["dmy", "mdy", "ymd"], help="the order in dates, if in doubt")
     add("--encoding", type=encoding, help="the file's code page, such as cp1252, if in doubt")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, if in doubt")
+    add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
 
 
-def trend(parser: argparse.ArgumentParser) -> None:
+def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:
     """The mean of the field."""
     add = parser.add_argument_group("trend").add_argument
     add(
@@ -97,14 +126,17 @@ def trend(parser: argparse.ArgumentParser) -> None:
         default="constant",
         help="constant (default), linear, quadratic, or the known mean",
     )
+    if not covariates:
+        return
     add("--covariates", type=names, default=[], metavar="A,B", help="columns of external drift")
+    add("--categorical", type=names, default=[], metavar="A,B", help="those that hold classes")
     add(
         "--raster",
         type=_named_file,
         action="append",
         default=[],
         metavar="NAME=FILE[:VAR]",
-        help="a covariate from NetCDF, Zarr or GeoTIFF",
+        help="a covariate from a raster file",
     )
 
 
@@ -145,15 +177,14 @@ def targets(parser: argparse.ArgumentParser, points: bool) -> None:
     """Where the map is wanted, and where it goes."""
     group = parser.add_argument_group("map")
     where, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
-    where("--spacing", type=numbers, metavar="S", help="cover the data so; or one per axis")
-    where("--grid", metavar="FILE[:VAR]", help="the grid of a NetCDF, Zarr or GeoTIFF file")
+    where("--spacing", type=spacings, metavar="S", help="such as 40 or 1km; or one per axis")
+    where("--grid", metavar="FILE[:VAR]", help="the grid of a raster file")
     if points:
         where("--at", type=Path, metavar="TARGETS", help="predict at the rows of this table")
-    add("--mask", metavar="FILE[:VAR]", help="a raster, or a GeoJSON or WKT polygon: what to map")
+    add("--mask", metavar="FILE[:VAR]", help=f"what to map: {_MASKS}")
     add("--max-cells", type=count, default=250_000_000, metavar="N", help="default: 2.5e8")
-    add("--crs", help="the coordinates' reference system, such as EPSG:28992")
-    formats = ".nc, .zarr, .tif, .csv or .parquet"
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
+    add("--to-crs", metavar="CRS", help="the map's reference system (default: as FILE or --grid)")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=_FORMATS)
 
 
 def picture(parser: argparse.ArgumentParser) -> None:

@@ -60,4 +60,4 @@ def run(options: Namespace) -> None:
             "prior_mean": options.prior_mean,
             **attrs,
         }
-        results.save_map(field, options, inputs)
+        results.save_map(field, options, inputs, options.crs)

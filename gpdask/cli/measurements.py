@@ -1,5 +1,6 @@
 """The input table by the roles of its columns, and the model that the flags describe."""
 
+import dataclasses
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,38 +9,42 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from gpdask.inputs.columns import axis_role, is_angle
-from gpdask.io.conventions import read_crs
-from gpdask.io.rasters import crs_of, look_up, open_map, open_raster, split_variable
+from gpdask.frame.frame import Frame
+from gpdask.frame.labelled import Labelled, as_dataset
+from gpdask.frame.matching import lent_degrees
+from gpdask.frame.settling import read_places
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.rasters import coordinates_of
+from gpdask.io.rasters import open_map, open_raster, split_variable
 from gpdask.io.tables import Table
-from gpdask.kriging.estimator import Kriging
-from gpdask.notices import logger
+from gpdask.kriging.model import Model
+from gpdask.kriging.settings import Settings
+from gpdask.notices import Notes, logger
 
 
 class Measurements(NamedTuple):
-    """The columns of the input."""
+    """The arguments of ``fit``, and what they are read as."""
 
     points: pd.DataFrame
-    values: pd.Series
-    covariates: pd.DataFrame | None
-    geographic: bool
+    values: pd.Series | xr.DataArray
+    covariates: dict[str, Any] | None
+    read: Observations
+
+    @property
+    def frame(self) -> Frame:
+        """Of the points."""
+        return self.read.labels.frame
+
+    @property
+    def shown(self) -> tuple[xr.Dataset, Any]:
+        """The stations and their values, for a picture."""
+        return as_dataset(self.frame, self.read.points), self.read.values.squeeze()
 
 
 def open_table(path: Path, wanted: Sequence[str], options: Namespace, **own: Any) -> Table:
     """A table, to be read as the flags say."""
     flags = {name: getattr(options, name) for name in ("encoding", "na", "decimal", "dates")}
     return Table(path, wanted, **flags, **own)
-
-
-def check_crs(raster: Any, what: str, options: Namespace) -> None:
-    """Refuse a raster in another system than ``--crs``, or than the rasters before it."""
-    own, given = crs_of(raster), getattr(options, "crs", None)
-    if own is not None and given is None:
-        options.crs = own
-    elif own is not None and not own.equals(read_crs(given), ignore_axis_order=True):
-        raise ValueError(
-            f"{what} is in {own.name}, but the map in {read_crs(given).name}; reproject it first"
-        )
 
 
 def covariate_raster(name: str, options: Namespace) -> xr.DataArray | None:
@@ -50,53 +55,83 @@ def covariate_raster(name: str, options: Namespace) -> xr.DataArray | None:
     if spec is None:
         return None
     raster = open_raster(spec, name)
-    check_crs(raster, spec, options)
-    return raster
+    return raster.assign_attrs(flag_values=()) if name in options.categorical else raster
 
 
 def with_covariates(
-    source: Table, columns: list[str], axes: list[str], options: Namespace, geographic: bool
-) -> pd.DataFrame:
-    """``columns``, and each covariate from its column or else from its raster."""
+    source: Table, columns: list[str], classes: Sequence[str], options: Namespace
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """``columns``, and each covariate as its column or else as its raster."""
     rasters = {n: covariate_raster(n, options) for n in options.covariates if not source.has(n)}
     found = {name: raster for name, raster in rasters.items() if raster is not None}
-    table = source.read([*columns, *(name for name in options.covariates if name not in found)])
-    for name, raster in found.items():
+    for name in found:
         logger.info("%s has no column %r, so it is taken from the raster", source.path, name)
-        places = {axis: table[axis] for axis in axes}
-        table[name] = look_up(raster, places, f"the raster {name!r}", geographic, False).values
-    return table
+    listed = [name for name in options.covariates if name not in found]
+    table = source.read([*columns, *listed], classes, listed)
+    return table[columns], {n: found[n] if n in found else table[n] for n in options.covariates}
+
+
+def open_grid(options: Namespace) -> Any:
+    """The template that ``--grid`` names, if it is given."""
+    if not (spec := getattr(options, "grid", None)):
+        return None
+    path, variable = split_variable(spec)
+    return open_raster(spec) if variable else open_map(path)
+
+
+def _borrow_system(points: pd.DataFrame, options: Namespace) -> None:
+    """Coordinates of no system that lie on a raster in degrees are degrees too."""
+    rasters = [open_grid(options), *(covariate_raster(n, options) for n in options.covariates)]
+    sources: list[Labelled] = [coordinates_of(own) for own in rasters if own is not None]
+    if sources and options.crs is None:
+        options.crs = lent_degrees(read_places(points, "the observations")[0], sources)
 
 
 def read_measurements(options: Namespace) -> Measurements:
-    """Read ``FILE``."""
-    options.covariates = [*dict.fromkeys([*options.covariates, *dict(options.raster)])]
+    """Read ``FILE``, and check it as ``fit`` will."""
     wanted = [options.value, *(options.coords or ())]
-    source = open_table(options.file, wanted, options, sheet=options.sheet)
-    taken = [options.value, *filter(source.has, options.covariates)]
-    coords = options.coords or source.coordinates(taken)
+    source = open_table(options.file, wanted, options, sheet=options.sheet, layer=options.layer)
+    options.categorical = source.resolve(options.categorical)
+    named = [*source.resolve(options.covariates), *options.categorical, *dict(options.raster)]
+    options.covariates, (value,) = [*dict.fromkeys(named)], source.resolve([options.value])
+    taken = [value, *filter(source.has, options.covariates)]
+    coords = source.resolve(options.coords or ()) or source.coordinates(taken)
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
-    crs = getattr(options, "crs", None)
-    named = len(coords) > 1 and all(map(is_angle, coords[:2]))
-    degrees = named if crs is None else read_crs(crs).is_geographic
-    geographic = degrees if options.geographic is None else options.geographic
-    if geographic and degrees:
-        coords = [*sorted(coords[:2], key=lambda name: axis_role(name) or 0), *coords[2:]]
-        logger.info("the coordinates are degrees, so lengths are in km")
-    table = with_covariates(source, [*coords, options.value], coords, options, geographic)
-    if table[options.value].dtype.kind == "M":
-        raise ValueError(f"column {options.value!r} holds dates; --value needs numbers")
-    covariates = table[options.covariates] if options.covariates else None
-    return Measurements(table[coords], table[options.value], covariates, geographic)
+    values = source.fields(value, [*coords, *taken[1:]])
+    classes = [name for name in options.covariates if _is_classed(name, options)]
+    table, covariates = with_covariates(
+        source, coords + [value] * (values is None), classes, options
+    )
+    if values is None:
+        values = table[value].copy()
+        values.attrs = source.attrs(value)
+    if values.dtype.kind == "M":
+        raise ValueError(f"column {value!r} holds dates; --value needs numbers")
+    _borrow_system(points := table[coords], options)
+    return checked(points, values, covariates or None, options)
+
+
+def _is_classed(name: str, options: Namespace) -> bool:
+    raster = covariate_raster(name, options)
+    return name in options.categorical or (raster is not None and "flag_values" in raster.attrs)
+
+
+def checked(points: pd.DataFrame, values: Any, covariates: Any, options: Namespace) -> Measurements:
+    """The measurements in the system of ``--crs``. The fit tells of what is changed in them."""
+    settings = Model(crs=options.crs, geographic=options.geographic)._settings()
+    read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
+    return Measurements(points, values, covariates, read)
 
 
 def model_keywords(options: Namespace) -> dict[str, Any]:
     """The flags that are keywords of `Kriging`."""
-    return {name: getattr(options, name) for name in Kriging().get_params() if name in options}
+    names = (field.name for field in dataclasses.fields(Settings))
+    return {name: getattr(options, name) for name in names if name in options}
 
 
-def fit_model(data: Measurements, options: Namespace) -> Kriging:
+def fit_model(data: Measurements, options: Namespace) -> Model:
     """The model that the flags describe, fitted."""
-    model = Kriging(**{**model_keywords(options), "geographic": data.geographic})
+    model = Model(**model_keywords(options))
+    model._by_name = True
     return model.fit(data.points, data.values, data.covariates)

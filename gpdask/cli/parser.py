@@ -31,7 +31,7 @@ def _validate(parser: ArgumentParser) -> None:
     add("--folds", type=flags.folds, metavar="K", help=whole)
     add("--blocks", nargs="?", const=True, type=float, metavar="SIDE", help=note)
     add("--seed", type=int, default=0, help="seeds the folds")
-    add("-o", "--output", type=Path, metavar="OUT", help=f"each row's prediction, as {_TABLE}")
+    add("-o", "--output", type=Path, metavar="OUT", help="each row's prediction, as for --at")
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
@@ -94,6 +94,11 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         *_KRIGING,
         partial(flags.targets, points=True),
         *_SHOWN,
+    ),
+    "fill": (
+        "krige the gaps of a raster",
+        *(flags.raster, flags.kernel, partial(flags.trend, covariates=False)),
+        *(flags.model, flags.method, flags.picture),
     ),
     "variogram": (
         "print the empirical variogram and its fit",

@@ -4,14 +4,13 @@ import ast
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from gpdask import pinn
 from gpdask.cli import report, results, targets
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import read_measurements
 from gpdask.io.outputs import MAP_FORMATS
 from gpdask.io.resume import check_resumable
+from gpdask.notices import brief
 from gpdask.pinn.equations import BUILT_IN
 from gpdask.reconstruction.workflow import reconstruct
 
@@ -38,9 +37,11 @@ def parse_equation(text: str) -> pinn.Equation:
         equation = _build(ast.parse(text.strip(), mode="eval").body)
         if not isinstance(equation, pinn.Equation):
             raise ValueError("it is no equation")
-    except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+    except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
+        cause = brief(error, 400) or "it is nested too deeply"
         raise ValueError(
-            f'cannot read the equation {text!r}: {error}. Write it like "attenuation(k=unknown(1))"'
+            f"cannot read the equation {brief(text)!r}: {cause}. Write it like "
+            '"attenuation(k=unknown(1))"'
         ) from None
     return equation
 
@@ -61,21 +62,22 @@ def run(options: Namespace) -> None:
     results.check_outputs(options, MAP_FORMATS)
     equation = options.equation and parse_equation(options.equation)
     data = read_measurements(options)
-    if equation and data.geographic:
+    if equation and data.frame.geographic:
         raise ValueError("an equation needs lengths, but the coordinates are degrees; project them")
     box = _domain(options, list(data.points))
-    cells = targets.read_cells(data, options, np.array([box.low, box.high]) if box else None)
+    cells = targets.read_cells(data, options, box)
     inputs = targets.identity(options, data, cells)
     check_resumable(options.output, inputs, options.overwrite)
     trained: list[pinn.PINN] = []
     names = "steps", "lbfgs_steps", "sampler", "checkpoint", "device"
     training = {name: value for name in names if (value := getattr(options, name)) is not None}
-    kriging = {"kernel": options.kernel, "geographic": data.geographic, "device": options.device}
+    kriging = {"kernel": options.kernel, "device": options.device}
+    kriging |= {"geographic": data.frame.geographic, "crs": options.crs}
     with running(options):
         field = reconstruct(
             data.points,
             data.values,
-            cells.grid,
+            cells.grid.template,
             equation=equation,
             method=options.method,
             domain=box,
@@ -90,7 +92,7 @@ def run(options: Namespace) -> None:
         for name, value in trained[-1].coefficients_.items() if trained else ():
             print(f"{name}: {value:.6g}")
         with results.saved_map(field, options, inputs) as written:
-            shown = written, data.points, data.values
+            shown = written, *data.shown
             results.save_picture(lambda plot: plot.field(*shown), options.plot)
             if options.report:
                 plot = results.plotting()

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gpdask.cli.results import plotting
+from gpdask.frame.labelled import as_dataset
 from gpdask.kriging.choice import Account
-from gpdask.kriging.estimator import Kriging
+from gpdask.kriging.model import Model
 from gpdask.kriging.validation import scores
 from gpdask.notices import logger
 from gpdask.storage.files import atomically
@@ -25,13 +26,13 @@ _SCORES = {
 Sections = dict[str, tuple[Any, ...]]
 
 
-def _variogram(model: Kriging) -> tuple[Any, ...]:
+def _variogram(model: Model) -> tuple[Any, ...]:
     posterior = model._posterior
     data, trend = posterior.data, model.trend if isinstance(model.trend, str) else "constant"
-    if data.labels.dates and data.points.shape[1] > 1:
+    if any(axis.dated for axis in data.labels.frame.axes) and data.points.shape[1] > 1:
         raise ValueError("a distance cannot mix time with space")
     found = empirical_variogram(
-        data.points,
+        as_dataset(data.labels.frame, data.points),
         posterior.transform.forward(data.values)[:, 0],
         trend=trend,
         covariates=data.covariates if data.covariates.size else None,
@@ -47,7 +48,7 @@ def _variogram(model: Kriging) -> tuple[Any, ...]:
     )
 
 
-def _choice(model: Kriging, account: Account) -> tuple[Any, ...]:
+def _choice(model: Model, account: Account) -> tuple[Any, ...]:
     def row(rmse: float, crps: float, verdict: str) -> str:
         return verdict if np.isnan(rmse) else f"RMSE {rmse:.4g}, CRPS {crps:.4g}; {verdict}"
 
@@ -64,7 +65,7 @@ def _choice(model: Kriging, account: Account) -> tuple[Any, ...]:
     return summary, told, {name: row(*rest) for name, *rest in account.candidates}
 
 
-def of_kriging(model: Kriging, table: pd.DataFrame | None = None, how: str = "") -> Sections:
+def of_kriging(model: Model, table: pd.DataFrame | None = None, how: str = "") -> Sections:
     """The choice, the variogram, and the validation in ``table`` or one that suits the data."""
     account = model._posterior.account
     sections: Sections = {} if account is None else {"Automatic choice": _choice(model, account)}

@@ -20,8 +20,11 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
     """Refuse any output that cannot be written, before any work, and settle the name of --plot."""
     given = vars(options)
-    rasters = [given.get("grid"), given.get("mask"), *dict(given.get("raster", ())).values()]
-    inputs = [options.file, given.get("at"), *(split_variable(own)[0] for own in rasters if own)]
+    files = [
+        *map(given.get, ("file", "at", "grid", "mask")),
+        *dict(given.get("raster", ())).values(),
+    ]
+    inputs = [split_variable(str(own))[0] for own in files if own]
     if given.get("plot") is True:
         options.plot = (options.output or Path(picture)).with_suffix(".png")
     for name, own in (("output", formats), ("plot", _PICTURES), ("report", (".html", ".htm"))):
@@ -58,9 +61,9 @@ def save_table(table: pd.DataFrame, path: Path | None) -> None:
         logger.info("wrote %s", path)
 
 
-def save_map(field: xr.Dataset, options: Namespace, inputs: Any) -> None:
+def save_map(field: xr.Dataset, options: Namespace, inputs: Any, crs: Any = None) -> None:
     """Compute ``field`` into ``--output``."""
-    write_map(field, options.output, crs=options.crs, overwrite=options.overwrite, inputs=inputs)
+    write_map(field, options.output, crs=crs, overwrite=options.overwrite, inputs=inputs)
     logger.info("wrote %s", options.output)
 
 

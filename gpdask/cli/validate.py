@@ -3,26 +3,48 @@
 from argparse import Namespace
 
 import pandas as pd
+import xarray as xr
 
 from gpdask.cli import report, results
 from gpdask.cli.cluster import running
-from gpdask.cli.measurements import fit_model, read_measurements
-from gpdask.io.outputs import TABLE_FORMATS
+from gpdask.cli.measurements import Measurements, fit_model, read_measurements
+from gpdask.frame.labelled import as_dataset
+from gpdask.io.outputs import POINT_FORMATS, TABLE_FORMATS, check_map
 from gpdask.kriging.validation import scores
+
+
+def _as_points(data: Measurements, table: pd.DataFrame) -> xr.Dataset:
+    """The rows of ``table`` at their places."""
+    rows = data.read.index.get_indexer(table.index.get_level_values(0))
+    places = as_dataset(data.frame, data.read.points[rows])
+    table = table.reset_index(list(range(1, table.index.nlevels)))
+    columns = {name: ("row", table[name].to_numpy()) for name in table}
+    return xr.Dataset(columns, places, {**places.attrs, "geographic": int(data.frame.geographic)})
 
 
 def run(options: Namespace) -> None:
     """Print the kernel and its cross-validation scores."""
-    results.check_outputs(options, TABLE_FORMATS, "validation")
+    results.check_outputs(options, POINT_FORMATS, "validation")
     data = read_measurements(options)
+    placed = options.output and options.output.suffix.lower() not in TABLE_FORMATS
+    if placed:
+        check_map(
+            _as_points(data, pd.DataFrame({"observed": 0.0}, data.read.index)), options.output
+        )
     with running(options):
         model = fit_model(data, options)
         table = model.cross_validate(options.folds, blocks=options.blocks, seed=options.seed)
         print(f"kernel: {model.kernel_}")
         print(scores(table).to_string(float_format="{:.6g}".format))
-        rows = pd.concat([data.points.loc[table.index], table], axis=1)
-        rows.attrs = model._attrs()
-        results.save_table(rows, options.output)
+        if placed:
+            results.save_map(_as_points(data, table).assign_attrs(model._attrs()), options, None)
+        else:
+            places = data.points.loc[table.index.get_level_values(0)].set_axis(table.index)
+            rows = pd.concat([places, table], axis=1).reset_index(
+                list(range(1, table.index.nlevels))
+            )
+            rows.attrs = model._attrs()
+            results.save_table(rows, options.output)
         results.save_picture(lambda plot: plot.validation(table), options.plot)
         if options.report:
             kind = "spatial blocks" if options.blocks else "random folds"

@@ -6,6 +6,7 @@ from gpdask.cli import results
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import read_measurements
 from gpdask.io.outputs import TABLE_FORMATS
+from gpdask.notices import logger
 from gpdask.variogram import empirical_variogram, fit_variogram
 
 
@@ -13,13 +14,16 @@ def run(options: Namespace) -> None:
     """Print the bins, and the fitted kernel in the form that ``--kernel`` takes."""
     results.check_outputs(options, TABLE_FORMATS, "variogram")
     data, bins = read_measurements(options), options.bins
+    if data.frame.geographic:
+        logger.info("the coordinates are degrees, so lengths are in km")
     with running(options):
         variogram = empirical_variogram(
             data.points,
             data.values,
             int(bins[0]) if len(bins) == 1 else bins,
             covariates=data.covariates,
-            geographic=data.geographic,
+            geographic=data.frame.geographic,
+            crs=options.crs,
             **{
                 name: getattr(options, name)
                 for name in ("max_distance", "estimator", "azimuth", "trend", "subsample", "device")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.inputs.columns import as_floats
+from gpdask.frame.values import as_floats
 from gpdask.kernels import Exponential, Gaussian
 from gpdask.linalg import tiled
 from gpdask.priors import DensePrior

@@ -1,152 +1,214 @@
-"""The rectilinear grid of a map."""
+"""The cells of a map: where they are in their own frame, and in the model's."""
 
-import math
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import as_dates, as_floats, axis_role, check_degrees, match_names
-from gpdask.inputs.observations import Labels
+from gpdask.frame.axes import Axis
+from gpdask.frame.conversion import Conversion
+from gpdask.frame.frame import Frame
+from gpdask.frame.labelled import Labelled
+from gpdask.frame.matching import meet, pick
+from gpdask.frame.missing import decoded
+from gpdask.frame.names import axis_role, match_names
+from gpdask.frame.settling import check_degrees
+from gpdask.frame.spacing import MOST_CELLS, covering, refuse_size, reprojected
+from gpdask.frame.systems import System, grid_mapping, mappings, stated_system
+from gpdask.frame.values import as_values
+from gpdask.inputs.rasters import coordinates_of, sample
 
-#: Past this, a spacing in the wrong unit is far likelier than a real request.
-MOST_CELLS = 4_000_000_000
+_WHAT = "the grid's cells"
 
 
-def refuse_size(sizes: Sequence[float], limit: float = MOST_CELLS, way_out: str = "") -> None:
-    """Stop at a grid of more than ``limit`` cells."""
-    if math.prod(sizes) > limit:
+class Window(NamedTuple):
+    """A block of cells, small enough to send with a task."""
+
+    #: For each axis, an array that broadcasts to ``shape``.
+    places: list[np.ndarray]
+    shape: tuple[int, ...]
+    conversion: Conversion
+
+    def points(self) -> np.ndarray:
+        """The (cells, d) points in the model's coordinates, in C order."""
+        points = np.empty((*self.shape, len(self.places)))
+        for column, values in enumerate(self.conversion(self.places)):
+            points[..., column] = values
+        return points.reshape(-1, len(self.places))
+
+    def box(self) -> np.ndarray | None:
+        """The low and the high corner of those points, if they have any."""
+        moved = self.conversion(self.places)
+        if any(np.isnan(own).all() for own in moved):
+            return None
+        return np.array([[np.nanmin(own), np.nanmax(own)] for own in moved]).T
+
+
+def _variable(name: str, given: Any, curved: bool) -> xr.Variable:
+    """A coordinate of the map. One of a rectilinear grid becomes a dimension."""
+    values = np.atleast_1d(as_values(given, f"the axis {name!r}"))
+    if getattr(given, "dtype", values.dtype).kind in "fiu" or values.dtype.kind == "f":
+        plain = np.atleast_1d(np.asarray(given))
+        values = plain if plain.dtype.kind in "fiu" and np.array_equal(plain, values) else values
+    finite = np.isfinite(values)
+    if not (finite.any() if values.ndim > 1 else values.size and finite.all()):
+        raise ValueError(f"the axis {name!r} must hold finite values, at least one")
+    attrs = dict(Axis.named(name, getattr(given, "attrs", {})).attrs)
+    dims = getattr(given, "dims", ())
+    if values.ndim > 1:
+        variable = xr.Variable(dims or ("k", "j", "i")[-values.ndim :], values, attrs)
+        return variable.squeeze() if values.ndim > 2 else variable
+    return xr.Variable(dims if curved and dims else name, values, attrs)
+
+
+def _refuse_mesh(source: Labelled, axes: Sequence[Axis]) -> None:
+    for axis in axes:
+        values = source.columns[axis.name]
+        if np.ndim(values) > 1 and not axis.angular and not isinstance(values, xr.DataArray):
+            values = np.asarray(values)
+            if values.ndim > 3 or (values == values[:1]).all() or (values == values[:, :1]).all():
+                raise ValueError(
+                    f"the axis {axis.name!r} has shape {values.shape}: it looks like a mesh. Give "
+                    "the 1-D vectors that went into meshgrid, or pass the flattened points to predict"
+                )
+
+
+def _axes_of(frame: Frame, source: Labelled, template: bool) -> list[Axis]:
+    axes, offered = list(pick(frame, source, _WHAT).values()), source.axes()
+    anonymous = not frame.named and all(axis_role(own.name) is None for own in offered)
+    if len(axes) < len(frame.axes) and anonymous and not template:
+        axes = offered
+    if len(axes) != len(frame.axes) or not (template or len(axes) == len(offered)):
         raise ValueError(
-            f"the grid would have {' × '.join(f'{size:,.0f}' for size in sizes)} cells, past the "
-            f"limit of {limit:,.0f}; check that the spacing is in the unit of the coordinates"
-            f"{way_out}"
+            f"the model's axes are {list(frame.names)}, but the grid has {list(source.columns)}; "
+            "give the grid those names"
         )
+    _refuse_mesh(source, axes)
+    return axes
 
 
-def _longitude_range(longitudes: np.ndarray) -> tuple[float, float]:
-    """The shortest arc that holds all the data, which may cross the date line."""
-    low, high = longitudes.min(), longitudes.max()
-    around = np.sort((longitudes - low) % 360) + low
-    gaps = np.diff(around, append=around[0] + 360)
-    widest = int(gaps.argmax())
-    if gaps[widest] <= max(360 - (high - low), 90):
-        return low, high
-    start = around[(widest + 1) % len(around)]
-    start = (start + 180) % 360 - 180
-    return start, start + 360 - gaps[widest]
-
-
-def check_spacing(
-    points: np.ndarray, spacing: Any, names: Sequence[str], geographic: bool
-) -> tuple[np.ndarray, ...]:
-    """The first node, the step and the number of nodes on each axis of a grid over ``points``."""
-    if isinstance(spacing, Mapping):
-        spacing = [spacing[name] for name in match_names(names, list(spacing)) or ()]
-    if not len(points):
-        raise ValueError("too few points: no row has all its coordinates")
-    steps = as_floats(spacing, "spacing")
-    if steps.size not in (1, len(names)) or not (np.isfinite(steps) & (steps > 0)).all():
-        raise ValueError(f"spacing must be a positive number, or one for each of {list(names)}")
-    low, high = points.min(axis=0), points.max(axis=0)
-    if geographic:
-        low[0], high[0] = _longitude_range(points[:, 0])
-    steps = np.broadcast_to(steps.ravel(), low.shape)
-    sizes = np.ceil((high - low) / steps - 1e-9) + 1
-    refuse_size(sizes.tolist())
-    return low, steps, sizes
-
-
-def _covering(points: np.ndarray, spacing: Any, labels: Labels, geographic: bool) -> dict[str, Any]:
-    layout = zip(*check_spacing(points, spacing, labels.axes, geographic))
-    axes = [start + step * np.arange(size) for start, step, size in layout]
-    if geographic:
-        axes[1] = axes[1][axes[1] <= 90]
-    return {
-        name: as_dates(axis) if name in labels.dates else axis
-        for name, axis in zip(labels.axes, axes)
-    }
+def _order(variables: dict[str, xr.Variable], template: Any) -> tuple[str, ...]:
+    """The template's order of dimensions, or else z, y, x, wherever those stand in the model."""
+    names = list(variables)
+    ranked = sorted(
+        names,
+        key=lambda n: (
+            variables[n].ndim,
+            axis_role(n) == "x",
+            axis_role(n) == "y",
+            -names.index(n),
+        ),
+    )
+    dims = list(dict.fromkeys(str(dim) for name in ranked for dim in variables[name].dims))
+    # A Dataset lists its dimensions in no useful order, but its variables do.
+    rasters = template.values() if isinstance(template, xr.Dataset) else [template]
+    orders = [raster.dims for raster in rasters if isinstance(raster, xr.DataArray)]
+    full = next((order for order in orders if set(dims) <= set(order)), dims)
+    return tuple(str(dim) for dim in full if dim in dims)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Axes in the order of the model's columns, and the order of the map's dimensions."""
+    """A rectilinear or a curvilinear grid."""
 
+    #: Its own, with the axes in the order of the model's.
+    frame: Frame
     #: The coordinate of each axis, as it will appear on the map.
-    axes: dict[str, xr.DataArray]
+    axes: dict[str, xr.Variable]
     dims: tuple[str, ...]
-    #: Coordinates of a template that the map should keep, such as its reference system.
-    extras: dict[Any, xr.DataArray]
+    conversion: Conversion
+    #: Further coordinates that the map should have, such as its reference system.
+    extras: dict[Any, xr.Variable]
 
     @classmethod
     def resolve(
-        cls, grid: Any, spacing: Any, labels: Labels, points: np.ndarray, geographic: bool
+        cls,
+        frame: Frame,
+        grid: Any,
+        spacing: Any = None,
+        *,
+        crs: Any = None,
+        points: np.ndarray | None = None,
+        limit: float = MOST_CELLS,
     ) -> "Grid":
-        """From a mapping of axes, an xarray object, or a spacing that covers ``points``."""
+        """From a mapping of axes, an xarray object, or a spacing that covers the frame's extent.
+
+        ``crs`` is the grid's system. With a spacing it needs the ``points`` to cover.
+        """
         if (grid is None) == (spacing is None):
             raise ValueError('give either a grid, such as {"x": xs, "y": ys}, or spacing=')
-        if grid is None:
-            grid = _covering(points, spacing, labels, geographic)
         template = isinstance(grid, xr.Dataset | xr.DataArray | xr.Coordinates)
-        if template:
-            # A Dataset lists its dimensions in no useful order, but its variables do.
-            rasters = grid.values() if isinstance(grid, xr.Dataset) else [grid]
-            orders = [raster.dims for raster in rasters if isinstance(raster, xr.DataArray)]
-            grid = getattr(grid, "coords", grid)
-        elif not isinstance(grid, Mapping):
+        if grid is None:
+            own = frame if crs is None or points is None else reprojected(frame, points, crs)
+            source = Labelled(dict(zip(own.names, covering(own, spacing, limit))), own.system)
+            axes = list(own.axes)
+        elif template or isinstance(grid, Mapping):
+            source = coordinates_of(grid)
+            if not template:
+                systems = (stated_system(own) for own in grid.values())
+                source = Labelled(source.columns, next(filter(None, systems), None))
+            axes = _axes_of(frame, source, template)
+        else:
             raise TypeError(
-                f"the grid must be an xarray object or a mapping from {list(labels.axes)} to "
+                f"the grid must be an xarray object or a mapping from {list(frame.names)} to "
                 f"1-D axes, not {type(grid).__name__}; for scattered points use predict"
             )
-        offered = [str(name) for name in grid]
-        names = match_names(labels.axes, offered)
-        anonymous = not labels.named and all(axis_role(name) is None for name in offered)
-        if names is None and anonymous and not template:
-            names = offered
-        if not names or len(names) != len(labels.axes) or not (template or len(names) == len(grid)):
-            raise ValueError(
-                f"the model's axes are {list(labels.axes)}, but the grid has {offered}; "
-                "give the grid those names"
-            )
-        axes = {
-            name: _axis(name, grid[name], labels.axis_attrs.get(own, {}))
-            for name, own in zip(names, labels.axes)
+        given = {own.name: source.columns[own.name] for own in axes}
+        curved = any(np.ndim(own) > 1 for own in given.values())
+        spanned = [own.dims for own in given.values() if template and own.ndim == 1]
+        if len(set(spanned)) < len(spanned):
+            raise ValueError(f"{list(given)} run along one dimension; for points use predict")
+        variables = {name: _variable(name, own, curved) for name, own in given.items()}
+        dims = _order(variables, grid)
+        refuse_size(list(xr.Dataset(coords=variables).sizes.values()), limit)
+        own, places = Labelled(variables, source.system).read(axes, _WHAT)
+        if own.plane is None and frame.plane is not None:
+            own = own.with_plane(frame.plane).in_system(source.system)
+        own, _, conversion = meet(frame, own, places, _WHAT, crs)
+        for at, (ours, variable) in enumerate(zip(frame.axes, variables.values())):
+            moved = conversion.projection and at in conversion.projection.plane
+            if not moved and (conversion.scale[at], conversion.shift[at]) == (1, 0):
+                inherited = {} if variable.dtype.kind in "mM" and not ours.dated else ours.attrs
+                variable.attrs = {**inherited, **variable.attrs}
+        extras = {
+            name: coord.variable
+            for name, coord in (getattr(grid, "coords", grid).items() if template else ())
+            if name not in variables and set(coord.dims) <= set(dims)
         }
-        # z, y, x: x comes last and y before it, wherever they stand among the model's columns.
-        dims = sorted(names, key=lambda n: (axis_role(n) == 0, axis_role(n) == 1, -names.index(n)))
-        extras = {}
-        if template:
-            spanned = [grid[name].dims for name in names if grid[name].ndim]
-            if len(set(spanned)) < len(spanned):
-                raise ValueError(f"{names} run along one dimension; for points use predict")
-            full = next((order for order in orders if set(names) <= set(order)), dims)
-            dims = [str(dim) for dim in full if dim in names]
-            extras = {
-                name: coord.reset_coords(drop=True).variable
-                for name, coord in grid.items()
-                if name not in names and set(coord.dims) <= set(dims)
-            }
-        refuse_size([axis.size for axis in axes.values()])
-        resolved = cls(axes, tuple(dims), extras)  # type: ignore[arg-type]
-        if geographic:
-            check_degrees(np.array([[abs(axis).max() for axis in resolved.vectors]]), "the grid")
-        return resolved
+        resolved = cls(own, variables, dims, conversion, extras)
+        if frame.geographic and conversion.projection is None:
+            ends = [[np.nanmax(abs(own)) for own in conversion(places)[:2]]]
+            check_degrees(np.array(ends), "the grid")
+        stated = source.system if source.system and not source.system.assumed else own.stated
+        return resolved.placed(stated or (own.system if conversion.projection else None))
 
-    @property
-    def vectors(self) -> list[np.ndarray]:
-        """The axes as floats, in the order of the model's columns."""
-        return [as_floats(axis.values, name) for name, axis in self.axes.items()]
+    def placed(self, system: System | None) -> "Grid":
+        """With a coordinate that states ``system``, unless it states one already."""
+        if system is None or mappings(xr.Dataset(coords=self.extras)):
+            return self
+        extras = {**self.extras, "spatial_ref": grid_mapping(system)}
+        return dataclasses.replace(self, extras=extras)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The size of each of ``dims``."""
-        return tuple(self.axes[dim].size for dim in self.dims)
+        sizes = {dim: size for own in self.axes.values() for dim, size in own.sizes.items()}
+        return tuple(sizes[dim] for dim in self.dims)
 
-    @property
-    def layout(self) -> tuple[int, ...]:
-        """For each column of the model, its place in ``dims``."""
-        return tuple(self.dims.index(name) for name in self.axes)
+    def _spread(self, variable: xr.Variable) -> Any:
+        """Its data with an axis for each of ``dims``, of size 1 where it lacks that."""
+        lacking = [dim for dim in self.dims if dim not in variable.dims]
+        return variable.set_dims([*lacking, *variable.dims]).transpose(*self.dims).data
+
+    @cached_property
+    def places(self) -> list[np.ndarray]:
+        """Each axis as floats in the grid's own frame, which broadcast to its shape."""
+        spread = {name: self._spread(own.to_base_variable()) for name, own in self.axes.items()}
+        return Labelled(spread).read([Axis(name) for name in spread], _WHAT)[1]
 
     @property
     def coords(self) -> dict[Any, Any]:
@@ -158,85 +220,104 @@ class Grid:
         """An array that stands for this grid in ``predict_grid``, and takes no memory."""
         return xr.DataArray(np.broadcast_to(0, self.shape), self.coords, self.dims)
 
-    def within(self, low: np.ndarray, high: np.ndarray) -> "Grid":
-        """The part of the grid between two corners, give or take the rounding of float32."""
-        axes = {
-            name: axis[abs(2 * vector - a - b) <= (1 + 2e-6) * (b - a)]
-            for (name, axis), vector, a, b in zip(self.axes.items(), self.vectors, low, high)
-        }
-        return Grid(axes, self.dims, {})
+    def window(self, slices: Sequence[slice] | None = None) -> Window:
+        """A block of the grid, or all of it."""
+        slices = slices or [slice(None)] * len(self.dims)
+        places = [
+            own[tuple(part if size > 1 else slice(None) for part, size in zip(slices, own.shape))]
+            for own in self.places
+        ]
+        shape = tuple(len(range(size)[part]) for part, size in zip(slices, self.shape))
+        return Window([own.copy() for own in places], shape, self.conversion)
 
-    def align(self, raster: Any, what: str) -> Any:
-        """A raster's NumPy or Dask data in the map's layout, matched by its coordinates if any."""
+    def at(self, index: Sequence[Any]) -> np.ndarray:
+        """The (m, d) points in the model's coordinates of the cells with an index along each dim."""
+        places = [np.broadcast_to(own, self.shape)[tuple(index)] for own in self.places]
+        return np.column_stack(self.conversion(places))
+
+    def strides(self, cell: Sequence[int]) -> np.ndarray:
+        """For each of ``dims``, the step to the next cell, in the model's coordinates."""
+        here = np.maximum(np.minimum(cell, np.array(self.shape) - 2), 0)
+        ahead = np.minimum(here + np.eye(len(here), dtype=int), np.array(self.shape) - 1)
+        steps = self.at(ahead.T) - self.at(here[:, None])
+        if self.conversion.wrap or (
+            self.conversion.projection and self.conversion.projection.target.angular
+        ):
+            turning = (
+                self.conversion.wrap[0]
+                if self.conversion.wrap
+                else self.conversion.projection.plane[0]
+            )  # type: ignore[union-attr]
+            steps[:, turning] = (steps[:, turning] + 180) % 360 - 180
+        return np.nan_to_num(steps)
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> "Grid":
+        """The part of a plain grid between two corners, give or take the rounding of float32."""
+        axes = {
+            name: axis[abs(2 * own.ravel() - a - b) <= (1 + 2e-6) * (b - a)]
+            for (name, axis), own, a, b in zip(self.axes.items(), self.places, low, high)
+        }
+        return dataclasses.replace(self, axes=axes)
+
+    def cell_offsets(self, per_axis: int) -> np.ndarray:
+        """The midpoints of ``per_axis`` equal parts of a cell along each dimension."""
+        for name, own in zip(self.axes, self.places):
+            steps = np.diff(own.ravel()) if self.axes[name].ndim == 1 else ()
+            if len(steps) and not np.allclose(steps, np.mean(steps), rtol=1e-3, atol=0):
+                raise ValueError(f"cell averages need evenly spaced axes, but {name} is not")
+        last = np.array(self.shape) - 1
+        ends = [self.strides(last * corner) for corner in np.ndindex((2,) * len(last))]
+        mean = np.mean(ends, axis=0)
+        if (np.ptp(ends, axis=0) > 0.05 * abs(mean).max(axis=0)).any():
+            raise ValueError(
+                "cell averages need cells of one shape in the observations' coordinates, but "
+                "these vary; map a smaller region, or give the offsets as block="
+            )
+        shares = (np.arange(per_axis) + 0.5) / per_axis - 0.5
+        parts = np.meshgrid(*(shares if size else [0.0] for size in last), indexing="ij")
+        return np.asarray(np.stack(parts, axis=-1).reshape(-1, len(last)) @ mean)
+
+    def _names_on_grid(self, raster: xr.DataArray) -> list[str] | None:
+        """The grid's names for the raster's dimensions, if it has this grid's very cells."""
+        own, system = match_names(list(map(str, raster.dims)), self.dims), stated_system(raster)
+        ours = stated_system(self.template) or self.frame.system
+        if own is None or (system and ours and not system.agrees(ours)):
+            return None
+        if any(raster.sizes[a] != self.shape[self.dims.index(b)] for a, b in zip(raster.dims, own)):
+            return None
+        coords, renamed = self.coords, dict(zip(raster.dims, own))
+        for name, theirs in raster.coords.items():
+            mine = coords.get(renamed.get(name, name))
+            if theirs.ndim and mine is not None and (name in renamed or name in self.axes):
+                if mine.shape != theirs.shape or not xr.Variable(mine.dims, theirs.values).equals(
+                    mine
+                ):
+                    return None
+                units = {Axis.named(str(name), side.attrs).unit for side in (mine, theirs)}
+                if len({unit.size for unit in units if unit}) > 1:
+                    return None
+            elif name in renamed and any(axis.ndim == 1 for axis in self.axes.values()):
+                return None if renamed[name] in self.axes else own
+        return own
+
+    def align(self, raster: Any, what: str) -> tuple[Any, float]:
+        """A raster's NumPy or Dask data in the map's layout, and the share of it beyond its edge."""
         if not isinstance(raster, xr.DataArray):
             if np.shape(raster) != self.shape:
                 raise ValueError(
                     f"{what} must have the grid's shape {self.shape} on {self.dims}, "
                     f"not {np.shape(raster)}"
                 )
-            return raster
+            return raster, 0.0
         raster = raster.squeeze(
             [d for d in raster.dims if raster.sizes[d] == 1 and d not in self.dims]
         )
-        own = match_names([str(dim) for dim in raster.dims], self.dims)
-        if own is None:
-            raise ValueError(f"{what} lies on {raster.dims}, but the grid on {self.dims}")
-        for dim, name in zip(raster.dims, own):
-            axis = self.axes[name]
-            if dim not in raster.indexes:
-                if raster.sizes[dim] != axis.size:
-                    raise ValueError(f"{what} has no {dim} coordinate, and is not the grid's size")
-            elif not np.array_equal(raster[dim], axis):
-                raster = raster.isel({dim: _locate(raster[dim].values, axis, what)})
-        plain = xr.Variable(own, raster.data)
-        return plain.set_dims(dict(zip(self.dims, self.shape))).transpose(*self.dims).data
-
-    def cell_offsets(self, per_axis: int) -> np.ndarray:
-        """The midpoints of ``per_axis`` equal parts of a cell along each axis."""
-        shares = (np.arange(per_axis) + 0.5) / per_axis - 0.5
-        offsets = []
-        for name, vector in zip(self.axes, self.vectors):
-            steps = np.diff(vector)
-            if len(steps) and not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
-                raise ValueError(f"cell averages need evenly spaced axes, but {name} is not")
-            offsets.append(shares * steps.mean() if len(steps) else np.zeros(1))
-        return mesh(offsets, tuple(range(len(offsets))))
-
-
-def _locate(have: np.ndarray, axis: xr.DataArray, what: str) -> np.ndarray:
-    """Where each value of ``axis`` is in ``have``, allowing for rounding in a file."""
-    own, wanted = as_floats(have, what), as_floats(axis.values, what)
-    order = np.argsort(own)
-    middles = (own[order][1:] + own[order][:-1]) / 2
-    found = order[np.searchsorted(middles, wanted)]
-    slack = 0.01 * np.diff(own[order]).min() if len(own) > 1 else 0.0
-    off = abs(own[found] - wanted) > slack
-    if off.any():
-        raise ValueError(
-            f"{what} has no value at {axis.name} = {axis.values[off][0]}; "
-            "resample it to the grid first, for example with .interp_like(grid)"
-        )
-    return found
-
-
-def _axis(name: str, given: Any, attrs: dict[str, Any]) -> xr.DataArray:
-    values = np.atleast_1d(np.asarray(given))
-    if values.ndim != 1:
-        raise ValueError(
-            f"the axis {name!r} has shape {values.shape}: it looks like a mesh. Give the 1-D "
-            "vectors that went into meshgrid, or pass the flattened points to predict"
-        )
-    if not values.size or not np.isfinite(as_floats(values, f"the axis {name!r}")).all():
-        raise ValueError(f"the axis {name!r} must hold finite values, at least one")
-    return xr.DataArray(
-        values, dims=name, name=name, attrs={**attrs, **getattr(given, "attrs", {})}
-    )
-
-
-def mesh(vectors: list[np.ndarray], layout: tuple[int, ...]) -> np.ndarray:
-    """The (cells, d) points of a grid in C order, where column ``a`` varies along ``layout[a]``."""
-    shape = [len(vectors[layout.index(dim)]) for dim in range(len(layout))]
-    points = np.empty((*shape, len(vectors)))
-    for column, (vector, dim) in enumerate(zip(vectors, layout)):
-        points[..., column] = np.reshape(vector, [-1 if d == dim else 1 for d in range(len(shape))])
-    return points.reshape(-1, len(vectors))
+        if (own := self._names_on_grid(raster)) is not None:
+            values, beyond = self._spread(xr.Variable(own, decoded(raster).data)), 0.0
+        else:
+            names = match_names(list(map(str, raster.dims)), list(self.axes)) or ()
+            for dim, name in zip(raster.dims, names):
+                if dim not in raster.coords and self.axes[name].shape == (raster.sizes[dim],):
+                    raster = raster.assign_coords({dim: self.axes[name].values})
+            values, beyond = sample(raster, self.frame, self.places, (_WHAT, what))
+        return np.broadcast_to(values, self.shape), beyond

@@ -8,70 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.inputs.columns import (
-    as_floats,
-    axis_role,
-    check_degrees,
-    default_axes,
-    is_angle,
-    read_columns,
-    refuse_rows,
-)
+from gpdask.frame.frame import Frame
+from gpdask.frame.labelled import stack
+from gpdask.frame.settling import read_places, refuse_rows
+from gpdask.frame.values import as_floats
+from gpdask.inputs.covariates import Levels, at_points, expand, learn, split
+from gpdask.inputs.labels import Labels
+from gpdask.inputs.rows import aligned, loaded, row_labels
 from gpdask.notices import Notes
-
-# What describes the measurements as stored, and would be wrong on a map.
-_STALE = (
-    "_FillValue",
-    "missing_value",
-    "scale_factor",
-    "add_offset",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-    "actual_range",
-)
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The names and units that came with the data and go back onto the results."""
-
-    axes: tuple[str, ...]
-    #: Whether the user named the axes.
-    named: bool
-    axis_attrs: dict[str, dict[str, Any]]
-    name: str | None
-    attrs: dict[str, Any]
-    #: The coordinate that runs over many fields, or None for a single field.
-    fields: xr.DataArray | None
-    covariates: tuple[str, ...] | None
-    #: The axes that were dates, and count in days since 1970.
-    dates: tuple[str, ...] = ()
-
-    def to_plain(self) -> dict[str, Any]:
-        """As plain values and arrays, for saving."""
-        own = self.fields
-        fields = None if own is None else {"data": own.values, "dims": own.dims, "attrs": own.attrs}
-        return {**vars(self), "fields": fields}
-
-    @classmethod
-    def from_plain(cls, found: dict[str, Any]) -> "Labels":
-        """The inverse of `to_plain`."""
-        return cls(**{**found, "fields": found["fields"] and xr.DataArray(**found["fields"])})
-
-    @property
-    def value_attrs(self) -> dict[str, Any]:
-        """The attributes that the measurements pass on to a map of the same quantity."""
-        attrs = {key: value for key, value in self.attrs.items() if key not in _STALE}
-        return {"long_name": self.name, **attrs} if self.name else attrs
-
-    @property
-    def variance_attrs(self) -> dict[str, Any]:
-        """The attributes of a map of its variance."""
-        attrs = {"long_name": f"variance of {self.value_attrs.get('long_name', 'the field')}"}
-        if (unit := self.attrs.get("units")) is not None:
-            attrs["units"] = f"{unit}^2" if str(unit).isalpha() else f"({unit})^2"
-        return attrs
 
 
 @dataclass(frozen=True)
@@ -101,7 +45,8 @@ class Observations:
 def _read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | None]:
     fields = None
     if isinstance(y, xr.DataArray) and y.ndim == 2:
-        shared = [dim for dim in y.dims if dim in getattr(X, "dims", ())]
+        rows = {dim for own in X.values() for dim in own.dims} if isinstance(X, xr.Dataset) else ()
+        shared = [dim for dim in y.dims if dim in (rows or getattr(X, "dims", ()))]
         fitting = shared or [dim for dim in y.dims if y.sizes[dim] == count]
         if len(fitting) == 2:  # as many times as stations
             fitting = [d for d in fitting if d != "time" and y[d].dtype.kind != "M"] or fitting
@@ -109,6 +54,7 @@ def _read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray |
         fields = y[y.dims[1]].reset_coords(drop=True)
     elif isinstance(y, pd.DataFrame):
         fields = xr.DataArray(y.columns.to_numpy(), dims=y.columns.name or "field")
+    y = aligned(y, row_labels(X), "y")
     values = as_floats(y, "y")
     if values.ndim not in (1, 2) or len(values) != count or 0 in values.shape[1:]:
         raise ValueError(
@@ -120,11 +66,12 @@ def _read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray |
     return values[:, None] if values.ndim == 1 else values, fields
 
 
-def _read_noise(noise: Any, count: int) -> np.ndarray:
-    variances = as_floats(noise, "noise")
+def _read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
+    variances = as_floats(aligned(loaded(noise, "noise"), index, "noise", subset=True), "noise")
     if variances.shape not in ((), (count,)):
         raise ValueError(
-            f"noise must be one number or one per observation ({count}), not {variances.shape}"
+            f"noise must be one number or one per observation ({count}), not {variances.shape}; "
+            "where scikit-learn splits the rows, give it to fit, as noise="
         )
     if (variances < 0).any() or np.isinf(variances).any() or np.isnan(variances).all():
         raise ValueError("noise is a variance, so it must be finite and not negative")
@@ -147,13 +94,11 @@ def location_ids(points: np.ndarray, geographic: bool) -> np.ndarray:
     return first
 
 
-def merge_repeats(
-    data: Observations, geographic: bool, duplicates: str, notes: Notes
-) -> Observations:
+def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observations:
     """Average noise-free rows at one place, which would make the matrix singular."""
     exact = np.flatnonzero(data.noise == 0)
     first = np.arange(len(data))
-    first[exact] = exact[location_ids(data.points[exact], geographic)]
+    first[exact] = exact[location_ids(data.points[exact], data.labels.frame.geographic)]
     repeats = np.flatnonzero(first != np.arange(len(data)))
     if not len(repeats):
         return data
@@ -179,6 +124,25 @@ def merge_repeats(
     )
 
 
+def _read_covariates(
+    covariates: Any, frame: Frame, points: np.ndarray, index: pd.Index | None
+) -> tuple[np.ndarray, tuple[str, ...] | None, list[Levels]]:
+    """A column for each, their names if they have any, and their classes."""
+    given = {} if covariates is None else split(covariates, frame, index)
+    if not given:
+        return np.empty((len(points), 0)), None, []
+    columns, levels = zip(
+        *(
+            learn(at_points(own, n, frame, points, "the observations"), n)
+            for n, own in given.items()
+        )
+    )
+    table = stack(columns, list(given), "covariates")
+    if len(table) != len(points):
+        raise ValueError(f"X has {len(points)} rows but covariates has {len(table)}")
+    return table, tuple(given) if all(isinstance(n, str) for n in given) else None, list(levels)
+
+
 def read_observations(
     X: Any,
     y: Any,
@@ -186,47 +150,41 @@ def read_observations(
     *,
     covariates: Any = None,
     noise: Any = 0.0,
-    geographic: bool = False,
-    duplicates: str | None = "mean",
+    crs: Any = None,
+    geographic: bool | None = None,
+    by_name: bool = False,
 ) -> Observations:
-    """Check the inputs, drop incomplete rows and, unless ``duplicates`` is None, merge repeats."""
-    points, names, axis_attrs, dates = read_columns(X, "X")
-    count, dimensions = points.shape
-    if not dimensions:
-        raise ValueError("X has no columns; it needs one per coordinate")
+    """Check the inputs, and drop incomplete rows. `read_places` explains the last three."""
+    X, y = loaded(X, "X"), loaded(y, "y")
+    frame, points = read_places(X, "X", crs, geographic, by_name)
+    count, index = len(points), row_labels(X)
     values, fields = _read_values(y, X, count)
-    drift, drift_names = np.empty((count, 0)), None
-    if covariates is not None:
-        drift, drift_names, *_ = read_columns(covariates, "covariates")
-        if len(drift) != count:
-            raise ValueError(f"X has {count} rows but covariates has {len(drift)}")
+    drift, drift_names, levels = _read_covariates(covariates, frame, points, index)
     for what, array in (("X", points), ("y", values), ("covariates", drift)):
         refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
-    if geographic:
-        if names and is_angle(names[0]) and axis_role(names[0]) == 1:
-            raise ValueError(f"X has the columns {list(names)}; put longitude before latitude")
-        check_degrees(points, "X")
-
-    axes = names or default_axes(dimensions)
-    name = getattr(y, "name", None)
-    labels = Labels(
-        axes,
-        names is not None,
-        dict(zip(axes, axis_attrs)),
-        None if name is None else str(name),
-        dict(getattr(y, "attrs", {})),
-        fields,
-        drift_names,
-        dates,
-    )
-    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
-    data = Observations(points, values, _read_noise(noise, count), drift, index, labels)
-    missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(data.noise)
+    variances = _read_noise(noise, index, count)
+    missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(variances)
     missing |= np.isnan(values).all(axis=1)
     if missing.all():
         raise ValueError(f"too few points: none of the {count} rows has both a place and a value")
     if missing.any():
         notes.warn(f"dropped {missing.sum()} of {count} rows with missing values")
+    if frame.geographic and geographic is None:
+        notes.tell("the coordinates are degrees, so distances are on the sphere and lengths in km")
+    elif frame.angular and geographic is None:
+        notes.tell("the degrees are taken as flat, and lengths as degrees; see geographic=")
+
     # Taking rows copies them, so later changes to the user's arrays do not reach the model.
-    data = dataclasses.replace(data.take(np.flatnonzero(~missing)), dropped=int(missing.sum()))
-    return data if duplicates is None else merge_repeats(data, geographic, duplicates, notes)
+    rows, name = np.flatnonzero(~missing), getattr(y, "name", None)
+    points, (drift, classes) = points[rows], expand(drift[rows], levels)
+    labels = Labels(
+        frame.around(points.T) if missing.any() else frame,
+        None if name is None else str(name),
+        dict(getattr(y, "attrs", {})),
+        fields,
+        drift_names,
+        classes,
+    )
+    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
+    dropped = int(missing.sum())
+    return Observations(points, values[rows], variances[rows], drift, index[rows], labels, dropped)

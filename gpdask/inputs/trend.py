@@ -66,9 +66,8 @@ class Trend:
         triangle = triangle / math.sqrt(len(data))
         weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)
         if len(weak):
-            drift = data.labels.covariates or range(data.covariates.shape[1])
-            names = [*data.labels.axes, *["up"] * (sphere is not None)]
-            names += [f"covariate {name}" for name in drift]
+            names = [*data.labels.frame.names, *["up"] * (sphere is not None)]
+            names += [f"covariate {name}" for name in data.labels.terms]
             raise ValueError(
                 f"the trend is singular: its term {' * '.join(names[i] for i in terms[weak[0]])} "
                 "is constant or a combination of the others at the observations (are they "

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from gpdask.inputs.columns import as_floats
+from gpdask.frame.values import as_floats
 from gpdask.kernels import Kernel
 from gpdask.runtime.graph import Call, Graph, Ref
 

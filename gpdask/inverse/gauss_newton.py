@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
-from gpdask.inputs.columns import as_floats, check_count
+from gpdask.frame.values import as_floats
+from gpdask.inputs.columns import check_count
 from gpdask.notices import warn
 from gpdask.priors import Prior
 

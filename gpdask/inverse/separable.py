@@ -15,7 +15,8 @@ import xarray as xr
 
 from gpdask.backend import Array, array_namespace
 from gpdask.backend.threads import single_threaded_blas
-from gpdask.inputs.columns import as_floats, check_count
+from gpdask.frame.values import as_floats
+from gpdask.inputs.columns import check_count
 from gpdask.inverse.axes import ROLES, Axis, Spectrum
 from gpdask.inverse.blocks import covariance_block
 from gpdask.linalg import kronecker

@@ -1,18 +1,24 @@
 """Cells as people type them, turned into numbers."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpdask.io.dates import DATE, read_dates
+from gpdask.frame.axes import Axis
+from gpdask.frame.dates import DATE, read_dates
+from gpdask.frame.systems import System
+from gpdask.notices import brief
 
 _WORDS = r"na n/a n.a. #n/a #na <na> nan -nan nat null none nil missing nodata \n 无 缺测 缺失 空"
 _MISSING = frozenset([*_WORDS.split(), "no data", "", "-", "--", "---", "–", "—", "?", ".", "/"])
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
+_PART = r"(\d+(?:[.,]\d+)?)"
+#: Degrees, minutes and seconds, after Unicode's normal form has made letters of some marks.
+_ANGLE = rf"^([-+NSEW])? ?{_PART} ?[°o:d ]? ?(?:(?<!\d){_PART} ?['′’: ]? ?(?:(?<!\d){_PART} ?[\"”′']*)?)? ?([NSEW])?$"
 
 
 class Source(NamedTuple):
@@ -27,6 +33,19 @@ class Source(NamedTuple):
     commas: bool = False
     #: The columns that the format itself marks as coordinates.
     coordinates: tuple[str, ...] = ()
+    #: The system that the file states for those.
+    system: System | None = None
+    #: What the file says of some columns, such as their units.
+    attrs: Mapping[str, Mapping[str, Any]] = {}
+    #: The decimal mark, if a number in the first rows leaves no doubt of it.
+    decimal: str | None = None
+    #: The variables behind the columns, if they are arrays.
+    arrays: Any = None
+
+    @classmethod
+    def whole(cls, cells: pd.DataFrame, names: list[str], unit: str, **more: Any) -> "Source":
+        """Of a table that is in memory."""
+        return cls(names, lambda _: iter([cells.infer_objects()]), unit, **more)
 
 
 def is_missing(cell: str) -> bool:
@@ -45,6 +64,49 @@ def _grouped(text: pd.Series, mark: str) -> pd.Series:
     return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?", na=False)
 
 
+def decimal_mark(text: pd.Series) -> str | None:
+    """The mark that numbers such as 181,072.5 or 1.234.567 show, if they all agree."""
+    text = text[text.str.count("[.,]") > 1]
+    shown = [mark for mark, other in (".,", ",.") if _grouped(text, other).any()]
+    return shown[0] if len(shown) == 1 else None
+
+
+def _in_degrees(text: pd.Series) -> pd.Series:
+    """Cells such as 5°44'49"W and 50.97 N as plain numbers. Others stay as they are."""
+    parts = text[text.str.contains("[°o:NSEW]", na=False)].str.extract(_ANGLE).dropna(subset=[1])
+    numbers = (
+        parts[[1, 2, 3]].fillna("0").apply(lambda own: own.str.replace(",", ".")).astype(float)
+    )
+    sound = (numbers[[2, 3]] < 60).all(axis=1) & (parts[0].isna() | parts[4].isna())
+    sign = np.where(parts[[0, 4]].isin(["-", "S", "W"]).any(axis=1), -1, 1)
+    return (sign * (numbers @ np.array([1, 1 / 60, 1 / 3600])))[sound]
+
+
+class Words:
+    """Gathers a column of classes."""
+
+    def __init__(self, name: str, missing: Sequence[str]) -> None:
+        self.name, self._parts = name, list[pd.Series]()
+        # "none" is a fair name for a class.
+        self._missing = [*(_MISSING - {"none"}), *(str(own).strip().casefold() for own in missing)]
+
+    @staticmethod
+    def suit(cells: pd.Series) -> bool:
+        """Whether there are words, and no number or date among them."""
+        found = [str(own).strip() for own in cells.dropna().unique()[:1000]]
+        return not any(map(looks_like_data, found)) and not all(map(is_missing, found))
+
+    def add(self, cells: pd.Series) -> None:
+        """Take the next chunk."""
+        text = cells.astype("string").str.strip().str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+        self._parts.append(text.mask(text.str.casefold().isin(self._missing)))
+
+    def finish(self) -> pd.Series:
+        """The whole column."""
+        words = pd.concat(self._parts)
+        return words.astype(object).where(words.notna(), np.nan).astype("category")
+
+
 class Column:
     """Converts one column, a chunk at a time, and holds all its chunks to one decimal mark."""
 
@@ -54,11 +116,12 @@ class Column:
         where: str,
         missing: Sequence[str],
         decimal: str | None,
-        commas: bool,
+        source: Source,
         dates: str | None,
     ) -> None:
         """``where`` is a phrase such as ``"line {} of soil.csv"``."""
-        self.name, self.where, self.decimal, self.commas = name, where, decimal, commas
+        self.name, self.where, self.decimal, self.commas = name, where, decimal, source.commas
+        self._hint, self._angular = source.decimal, Axis.named(name).role in ("x", "y")
         self._missing = [*_MISSING, *(str(word).strip().casefold() for word in missing)]
         declared = pd.Series([str(word).replace(",", ".") for word in missing], dtype=str)
         self._declared, self._order = pd.to_numeric(declared, errors="coerce").dropna(), dates
@@ -70,6 +133,7 @@ class Column:
     def fault(self, row: int, cell: object, cause: str) -> ValueError:
         """An error about one cell."""
         place = self.where.replace("{}", str(row), 1)
+        cell = brief(cell) if isinstance(cell, str) else cell
         return ValueError(f"{place} has {cell!r} in column {self.name!r}, {cause}")
 
     def add(self, cells: pd.Series) -> None:
@@ -106,12 +170,16 @@ class Column:
                 self._marks[mark] = row, cell, grouped and bool(_grouped(own, mark).all())
 
     def _numbers(self, text: pd.Series) -> pd.Series:
-        given = text
+        given, angles = text, _in_degrees(text) if self._angular else ()
+        text = text.mask(text.index.isin(angles.index)) if len(angles) else text  # type: ignore[union-attr]
         text = text.mask(
             text.str.fullmatch(_SPACED, na=False), text.str.replace("[ '’]", "", regex=True)
         )
         if self.decimal is None:
-            self._note_marks(text[text.str.fullmatch(r"[-+\d.,eEdD]+", na=False)])
+            numeric = text[text.str.fullmatch(r"[-+\d.,eEdD]+", na=False)]
+            self.decimal = self._evident_mark(numeric)
+        if self.decimal is None:
+            self._note_marks(numeric)
             if len(self._marks) == 2:
                 self._check_marks()
         decimal = self.decimal or ("," if "," in self._marks else ".")
@@ -124,7 +192,18 @@ class Column:
         if len(bad := text.index[~good]):
             cause = "which is not a number; correct it, or declare it missing with --na"
             raise self.fault(bad[0], given[bad[0]], cause)
-        return text.astype("Float64").astype(float)
+        values = text.astype("Float64").astype(float)
+        return values.fillna(angles) if len(angles) else values
+
+    def _evident_mark(self, text: pd.Series) -> str | None:
+        """The mark that some number shows, if the other mark only ever stands for thousands."""
+        if (mark := decimal_mark(text) or self._hint) is None:
+            return None
+        other = "." if mark == "," else ","
+        own = text[text.str.contains(other, regex=False)]
+        return (
+            mark if len(own) and other not in self._marks and _grouped(own, other).all() else None
+        )
 
     def _check_marks(self) -> None:
         comma, point = self._marks.get(","), self._marks.get(".")

@@ -4,58 +4,91 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import gpdask
-from gpdask.inputs.columns import axis_role, is_angle
-from gpdask.io.rasters import crs_of
+from gpdask.frame.axes import Axis, with_hints
+from gpdask.frame.frame import Frame
+from gpdask.frame.labelled import Labelled
+from gpdask.frame.names import axis_role
+from gpdask.frame.settling import declared
+from gpdask.frame.systems import DEGREES, System, grid_mapping, mappings, stated_system
+from gpdask.inputs.arrays import plane_names
 
 _DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
 )
-
-
-def read_crs(crs: Any) -> Any:
-    """A ``pyproj.CRS`` from a code such as ``"EPSG:28992"``, WKT or the like."""
-    import pyproj
-
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(f"{crs!r} is no reference system; give a code like EPSG:28992") from None
+_LABELS = (
+    "the crs of an output only says which system it is in; for a map in another, use --to-crs (in "
+    "Python, predict_grid(crs=))"
+)
 
 
 def horizontal_axes(field: xr.Dataset | xr.DataArray) -> list[str]:
-    """The coordinates that run east and north: by their names, or else the last two dimensions."""
-    names = [str(name) for name, own in field.coords.items() if own.ndim == 1]
-    found = [[name for name in names if axis_role(name) == role] for role in (0, 1)]
-    if all(len(own) == 1 for own in found):
-        return [own[0] for own in found]
+    """The coordinates that run east and north: by their labels, or else the last two dimensions."""
+    spanning = {str(name): own for name, own in field.coords.items() if own.ndim}
+    axes = with_hints([Axis.named(name, own.attrs) for name, own in spanning.items()])
+    if len(named := plane_names(field, axes)) == 2:
+        return named
     first = field if isinstance(field, xr.DataArray) else next(iter(field.values()))
-    scattered = [name for name in names if name not in field.dims]
+    scattered = [name for name, own in spanning.items() if own.ndim == 1 and name not in field.dims]
     pair = scattered[:2] or [str(dim) for dim in first.dims[::-1][:2]]
-    return sorted(pair, key=lambda name: axis_role(name) == 1)
+    return sorted(pair, key=lambda name: axis_role(name) == "y")
 
 
-def settle_crs(field: xr.Dataset, crs: Any) -> Any:
-    """The given system, or the map's own, or WGS 84 for degrees. It must suit the coordinates."""
-    own, geographic = crs_of(field), field.attrs.get("geographic")
-    crs = own if crs is None else read_crs(crs)
-    if own is not None and not crs.equals(own, ignore_axis_order=True):
-        raise ValueError(f"the grid is in {own.name}, not {crs.name}; nothing is reprojected")
-    axes = horizontal_axes(field)
-    if crs is None:
-        degrees = geographic is None and len(axes) == 2 and all(map(is_angle, axes))
-        return read_crs(4326) if geographic or degrees else None
-    if crs.is_projected and geographic:
-        raise ValueError(f"the map is in degrees, but {crs.name} is projected; give EPSG:4326")
-    if len(axes) < 2 or (crs.is_geographic and float(abs(field[axes[1]]).max()) > 90.001):
-        raise ValueError(
-            f"the coordinates {axes} cannot be in {crs.name}; give the system that the readings "
-            "are in. Nothing is reprojected"
-        )
-    return crs
+def plane_of(field: xr.Dataset) -> tuple[Frame, list[Any]]:
+    """The frame of a map's horizontal axes, and their values. There may be fewer than two."""
+    names, system = horizontal_axes(field), stated_system(field)
+    source = Labelled({name: field[name] for name in names if field[name].dtype.kind in "fiumM"})
+    frame, places = source.read(source.axes(), "the map")
+    if len(frame.axes) == 2:
+        frame = frame.with_plane((0, 1)).in_system(system)
+    return frame, places
+
+
+def placed(field: xr.Dataset, crs: Any) -> xr.Dataset:
+    """``field`` with the given system, or its own, or WGS 84 for degrees. It must suit the axes."""
+    frame, spherical = plane_of(field)[0], field.attrs.get("geographic")
+    if spherical and frame.system is None and frame.plane and frame.could_be_degrees():
+        frame = frame.replace(system=DEGREES)
+    if crs is not None and len(frame.axes) < 2:
+        raise ValueError(f"the coordinates {list(frame.names)} cannot be in {System.of(crs)}")
+    system = declared(frame, crs, "the map", _LABELS).system
+    field = field.drop_vars(mappings(field.set_coords([n for n in field if not field[n].ndim])))
+    return field.assign_coords(spatial_ref=grid_mapping(system)) if system else field
+
+
+def in_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
+    """The horizontal axes as DataArrays in the unit of the map's system, and that system."""
+    frame, places = plane_of(field)
+    system, axes = stated_system(field), []
+    for at, (name, values) in enumerate(zip(frame.names, places)):
+        unit = frame.unit(at)
+        alike = system is not None and unit is not None and unit.kind == system.unit.kind
+        factor = unit.size / system.unit.size if alike else 1  # type: ignore[union-attr]
+        axes.append(xr.DataArray(values * factor, dims=field[name].dims, name=name))
+    return axes, system
+
+
+def _describe_plane(field: xr.Dataset, system: System) -> xr.Dataset:
+    for role, axis in enumerate(in_system(field)[0]):
+        own, letter = field[axis.name].variable, "XY"[role]
+        unit, attrs = Axis.named(axis.name, own.attrs).unit, dict(own.attrs)
+        if system.agrees(DEGREES):
+            turned = axis.values * system.unit.size
+            own = own if np.array_equal(turned, own, equal_nan=True) else own.copy(data=turned)
+            attrs.update(_DEGREES[role])
+        elif system.angular:
+            attrs.update(standard_name=f"grid_{_DEGREES[role]['standard_name']}", units="degrees")
+        else:
+            size = (unit if unit and unit.kind == "length" else system.unit).size
+            attrs["standard_name"] = f"projection_{letter.lower()}_coordinate"
+            attrs["units"] = {1.0: "m", 1e3: "km"}.get(size, f"{size!r} m")
+        attrs |= {"axis": letter} if axis.name in field.dims else {}
+        field = field.assign_coords({axis.name: (own.dims, own.values, attrs)})
+    return field
 
 
 def _safe(name: Any) -> str:
@@ -63,36 +96,24 @@ def _safe(name: Any) -> str:
     return re.sub(r"\W+", "_", str(name)).strip("_") or "unnamed"
 
 
-def conform(field: xr.Dataset, crs: Any) -> xr.Dataset:
-    """``field`` with described axes, its reference system, and attributes that files can hold."""
-    stale = [name for name, own in field.coords.items() if "crs_wkt" in own.attrs]
-    field = field.drop_vars(stale).copy().drop_encoding()
-    axes = horizontal_axes(field)
+def conform(field: xr.Dataset) -> xr.Dataset:
+    """A `placed` map with described axes, and with attributes that files can hold."""
+    field, system = field.copy().drop_encoding(), stated_system(field)
+    field = field if system is None else _describe_plane(field, system)
     for name, own in field.coords.items():
         own.attrs.pop("bounds", None)
-        own.attrs.setdefault("long_name", str(name))
+        if name != "spatial_ref":
+            own.attrs.setdefault("long_name", str(name))
         if own.dtype.kind == "M":
             own.attrs.update(standard_name="time", units_metadata="leap_seconds: none")
             own.encoding.update(dtype="float64", calendar="standard")
-    for role, name in enumerate(axes if len(axes) == 2 else ()):
-        attrs, letter = field[name].attrs, "XY"[role]
-        if crs is not None and crs.is_geographic:
-            attrs.update(_DEGREES[role])
-        elif crs is not None:
-            unit = crs.axis_info[0].unit_conversion_factor
-            attrs["standard_name"] = f"projection_{letter.lower()}_coordinate"
-            attrs["units"] = "m" if unit == 1 else f"{unit!r} m"
-        if name in field.dims and crs is not None:
-            attrs["axis"] = letter
     for name, own in field.items():
         own.attrs.pop("grid_mapping", None)
         own.attrs.setdefault("long_name", str(name))
-        if crs is not None:
+        if system is not None:
             own.attrs["grid_mapping"] = "spatial_ref"
     if {"prediction", "variance"} <= set(field):
         field["prediction"].attrs["ancillary_variables"] = "variance"
-    if crs is not None:
-        field = field.assign_coords(spatial_ref=((), 0, crs.to_cf()))
     subject = next(iter(field.values())).attrs["long_name"]
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by gpdask {gpdask.__version__}"
     field.attrs = {

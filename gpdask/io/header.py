@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from gpdask.inputs.columns import axis_role
+from gpdask.frame.names import axis_role, hinted_pair
 from gpdask.io.cells import is_missing, looks_like_data
 
 Row = list[str]
@@ -14,6 +14,12 @@ def _width(row: Row) -> int:
 
 def _is_remark(row: Row) -> bool:
     return row[0].startswith("#") and not is_missing(row[0]) and not row[0][1:2].isdigit()
+
+
+def is_marked_row(row: Row) -> bool:
+    """Whether a row that begins with ``#`` is that of a sample with a name such as #A3."""
+    name = row[0][1:]
+    return name[:1].isalnum() and not looks_like_data(name) and sum(map(looks_like_data, row)) > 1
 
 
 def _name_likeness(row: Row, width: int) -> tuple[bool, ...]:
@@ -28,7 +34,12 @@ def find_header(rows: dict[int, Row], least: int = 1) -> tuple[int, Row] | None:
     Gives None unless the data are ``least`` or more cells wide.
     """
     rows = {i: row for i, row in rows.items() if any(row)}
-    plain = {i: row for i, row in rows.items() if not _is_remark(row)}
+    first = min((i for i, row in rows.items() if not _is_remark(row)), default=0)
+    plain = {
+        i: row
+        for i, row in rows.items()
+        if not _is_remark(row) or (i > first and is_marked_row(row))
+    }
     data = [i for i, row in plain.items() if any(map(looks_like_data, row))]
     # The later rows decide, because there may be more lines of title than of data.
     late = [plain[i] for i in data[len(data) // 2 :]]
@@ -39,8 +50,12 @@ def find_header(rows: dict[int, Row], least: int = 1) -> tuple[int, Row] | None:
     def is_wordy(row: Row) -> bool:
         """Whether it has words above numbers. Names may be years, but not nearly all of them."""
         own = [cell for j, cell in enumerate(row) if j in numeric and not is_missing(cell)]
-        words = sum(not looks_like_data(cell) and not cell.startswith(("<", ">")) for cell in own)
-        return words > 0 and (words == len(own) or sum(axis_role(c) is not None for c in own) > 1)
+        # "<2" may be a detection limit or the name of a fraction, so it tells nothing.
+        own = [cell for cell in own if not cell.startswith(("<", ">"))]
+        words = [cell for cell in own if not looks_like_data(cell)]
+        if len(words) in (0, len(own)):
+            return bool(words)
+        return sum(axis_role(cell) is not None for cell in words) > 1 or bool(hinted_pair(words))
 
     def is_full(row: Row) -> bool:
         return sum(map(bool, row)) >= max(width - 1 - width // 4, min(width, 2))

@@ -3,20 +3,22 @@
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.io.conventions import conform, horizontal_axes, settle_crs
+from gpdask.frame.missing import decoded
+from gpdask.frame.systems import stated_system
+from gpdask.io import features, geotiff
+from gpdask.io.conventions import conform, in_system, placed
 from gpdask.io.resume import to_zarr
-from gpdask.notices import warn
 from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.streaming import stream
 from gpdask.storage.files import atomically, check_destination, free_space
 
 TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
-MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *TABLE_FORMATS)
+POINT_FORMATS = (*TABLE_FORMATS, *features.FORMATS)
+MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *POINT_FORMATS)
 
 
 def _inert(text: Any) -> Any:
@@ -80,56 +82,47 @@ def _to_netcdf(field: xr.Dataset, path: Path) -> None:
             stream([field[name].data for name in lazy], targets, "map")
 
 
-def check_tiff(axes: dict[str, Any]) -> None:
-    """Refuse a grid that a GeoTIFF cannot describe."""
-    spans = {name: np.diff(values) for name, values in axes.items() if np.size(values) > 1}
-    even = all(s.dtype.kind in "fiu" and np.allclose(s, s.mean(), 2e-3, 0) for s in spans.values())
-    if len(spans) != 2 or not even:
-        raise ValueError(
-            f"a GeoTIFF holds a 2-D grid with even spacing, but this one has the axes "
-            f"{ {name: np.size(values) for name, values in axes.items()} }; write NetCDF or Zarr"
-        )
-
-
-def _to_tiff(field: xr.Dataset, crs: Any, path: Path) -> None:
+def _to_tiff(field: xr.Dataset, path: Path) -> None:
     """Chunks finish in any order and size, so they pass through a NetCDF file beside the draft."""
-    import rioxarray  # noqa: F401
-    from affine import Affine
-
-    field = field.squeeze()
-    x, y = horizontal_axes(field)
-    if crs is None:
-        warn("the GeoTIFF has no reference system, so a GIS cannot place it; pass --crs")
     staging = path.with_suffix(".nc")
     _to_netcdf(field, staging)
-    with xr.open_dataset(staging) as staged:
-        names = list(field)
-        bands = staged[names].transpose(y, x).sortby(x).sortby(y, ascending=False).chunk(1024)
-        east, north = bands[x].values.astype(float), bands[y].values.astype(float)
-        dx, dy = (np.ptp(own) / (len(own) - 1) for own in (east, north))
-        stack = bands.to_dataarray("band").drop_vars([x, y, "band"]).drop_encoding()
-        # To rioxarray, "transform" is the grid's.
-        tags = {"value_transform" if k == "transform" else k: v for k, v in field.attrs.items()}
-        stack.attrs = {**tags, "long_name": tuple(names)}
-        stack = stack.rio.set_spatial_dims(x, y).rio.write_nodata(np.nan, inplace=True)
-        transform = Affine(dx, 0, east[0] - dx / 2, 0, -dy, north[0] + dy / 2)
-        stack.rio.write_transform(transform, inplace=True)
-        if crs is not None:
-            stack.rio.write_crs(crs.to_wkt(), inplace=True)
-        options = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "deflate"}
-        with dask.config.set(scheduler="sync"):  # workers need not see the file
-            stack.rio.to_raster(
-                path,
-                driver="GTiff",
-                windowed=True,
-                recalc_transform=False,
-                BIGTIFF="IF_SAFER",
-                **options,
-            )
+    with xr.open_dataset(staging, decode_coords="all") as staged:
+        geotiff.write(staged[list(field)], path)
+
+
+def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
+    """Decoded variables. The bands that rioxarray gives are variables of their own in a GeoTIFF."""
+    if isinstance(field, xr.DataArray):
+        system = {"crs": field.attrs["crs"]} if "crs" in field.attrs else {}
+        field = field.to_dataset(name=field.name or "value").assign_attrs(system)
+    field = field.assign({name: decoded(own).variable for name, own in field.items()})
+    if path.suffix.lower() in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
+        (array,) = field.values()
+        bands = {
+            f"{array.name}_{at + 1}": array.isel(band=at, drop=True)
+            for at in range(field.sizes["band"])
+        }
+        field = xr.Dataset(
+            {n: own.assign_attrs(long_name=n) for n, own in bands.items()}, attrs=field.attrs
+        )
+    return field
+
+
+def check_map(field: xr.Dataset, path: Path, crs: Any = None) -> xr.Dataset:
+    """Refuse a map that its format cannot hold, without computing it. Gives it with its system."""
+    kind, field = path.suffix.lower(), placed(field, crs)
+    if kind in TIFF_FORMATS:
+        geotiff.check(field)
+    elif kind in features.FORMATS:
+        features.check(*in_system(field), path)
+    # A Zarr store is compressed as it is written, and may be partly there.
+    if kind != ".zarr" and field.nbytes > (free := free_space(path.parent)):
+        raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
+    return field
 
 
 def write_map(
-    field: xr.Dataset,
+    field: xr.Dataset | xr.DataArray,
     path: str | Path,
     *,
     crs: Any = None,
@@ -140,34 +133,35 @@ def write_map(
 
     Parameters
     ----------
-    field : xarray.Dataset
+    field : xarray.Dataset or xarray.DataArray
     path : str or Path
         Its ending gives the format: ``.nc`` and ``.zarr`` follow the CF conventions, ``.tif`` has
-        a band for each variable, and ``.csv`` and ``.parquet`` have a row for each cell.
+        a band for each variable, ``.csv`` and ``.parquet`` have a row for each cell, and ``.gpkg``
+        and ``.geojson`` a point.
     crs : str or int, optional
-        The reference system that the coordinates are in, such as ``"EPSG:28992"``.
+        The reference system that the coordinates are in, such as ``"EPSG:28992"``, if the map does
+        not state it.
     overwrite : bool
         Replace the file if it exists.
     inputs : optional
         All that the map follows from, such as ``(X, y, mask)``. With it, an interrupted Zarr
         store is kept as ``NAME.zarr.partial``, and the same call finishes it.
     """
-    path, field = Path(path), field.to_dataset() if isinstance(field, xr.DataArray) else field
+    path = Path(path)
     check_destination(path, MAP_FORMATS, overwrite)
-    kind, crs = path.suffix.lower(), settle_crs(field, crs)
-    if kind in TABLE_FORMATS:
-        named = field if crs is None else field.assign_attrs(crs=crs.to_string())
-        write_table(_as_table(named), path)
-        return
-    field = conform(field, crs)
-    if kind == ".zarr":
-        to_zarr(field, path, inputs, overwrite)
-        return
-    if field.nbytes > (free := free_space(path.parent)):
-        raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
-    with atomically(path) as draft:
-        if kind in TIFF_FORMATS:
-            check_tiff({str(dim): field[dim].values for dim in field.dims})
-            _to_tiff(field, crs, draft)
-        else:
-            _to_netcdf(field, draft)
+    kind, field = path.suffix.lower(), check_map(_as_map(field, path), path, crs)
+    if kind in POINT_FORMATS:
+        system = stated_system(field)
+        table = _as_table(field.assign_attrs(crs=system.code) if system else field)
+        if kind in TABLE_FORMATS:
+            write_table(table, path)
+            return
+        sizes = {dim: field.sizes[dim] for own in field.values() for dim in own.dims}
+        x, y = (own.variable.set_dims(sizes).values.ravel() for own in in_system(field)[0])
+        with atomically(path) as draft:
+            features.write(table, x, y, system, draft)
+    elif kind == ".zarr":
+        to_zarr(conform(field), path, inputs, overwrite)
+    else:
+        with atomically(path) as draft:
+            (_to_tiff if kind in TIFF_FORMATS else _to_netcdf)(conform(field), draft)

@@ -1,19 +1,34 @@
-"""Grids, masks and covariates from NetCDF, Zarr, GeoTIFF and polygon files."""
+"""Grids, masks and covariates from NetCDF, Zarr, GeoTIFF and ESRI ASCII."""
 
-import math
-from collections.abc import Mapping, Sequence
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import as_floats, match_names
-from gpdask.inputs.masks import as_polygon
-from gpdask.io.formats import read_json
-from gpdask.runtime.resources import require_host_memory
+from gpdask.frame.names import match_names
+from gpdask.frame.systems import grid_mapping, known, mappings, stated_system
+from gpdask.inputs.rasters import coordinates_of
+from gpdask.io import limits
+from gpdask.io.archives import RASTERS, Unpacked
+from gpdask.notices import brief
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_ASCII = re.compile(
+    rb"(?i)\s*(?:(?:ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)[ \t]+\S+\s+){5,}"
+)
+
+
+def is_raster_file(head: bytes) -> bool:
+    """Whether a file that begins so is for `open_map`."""
+    return head.startswith((*_TIFF, *_NETCDF)) or bool(_ASCII.match(head))
+
+
+def is_store(folder: Path) -> bool:
+    """Whether a folder is a Zarr store."""
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
 def split_variable(spec: str) -> tuple[Path, str | None]:
@@ -24,126 +39,104 @@ def split_variable(spec: str) -> tuple[Path, str | None]:
     return Path(spec), None
 
 
-def _open_tiff(path: Path) -> xr.Dataset:
+def _check_ascii(path: Path, header: bytes, cells: int) -> None:
+    """GDAL would read a word as 0, and would not mind cells to spare."""
+    limits.refuse_size(path, path.stat().st_size, limits.MOST_PARSED)
+    count = 0
+    with path.open("rb") as file:
+        file.seek(len(header))
+        for line in file:
+            if word := re.search(rb"[^-+\d.,eE\s\x1a]\S*", re.sub(rb"(?i)\bnan\b", b"0", line)):
+                raise ValueError(
+                    f"{path} has {brief(word[0].decode(errors='replace'))!r} among its cells; "
+                    "write its NODATA_value there"
+                )
+            count += len(line.rstrip(b"\x1a").split())
+    if count != cells:
+        raise ValueError(
+            f"{path} has {count:,} cells, but its header says {cells:,}; is it cut short?"
+        )
+
+
+def _open_bands(path: Path, head: bytes) -> xr.Dataset:
     import rasterio
     import rioxarray
 
-    with rasterio.open(path) as file:
-        if file.transform.is_identity or not file.transform.is_rectilinear or file.transform.b:
-            raise ValueError(
-                f"{path} is rotated, or has no place on the map; warp it with gdalwarp first"
+    text = _ASCII.match(head)
+    options = {"driver": "AAIGrid", "DATATYPE": "Float64"} if text else {"driver": "GTiff"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with rasterio.open(path, **options) as file:
+            if file.transform.is_identity or not file.transform.is_rectilinear or file.transform.b:
+                raise ValueError(
+                    f"{path} is rotated, or has no place on the map; warp it with gdalwarp first"
+                )
+            names = [name or str(band) for band, name in enumerate(file.descriptions, 1)]
+            names = names if len(set(names)) == len(names) else list(map(str, file.indexes))
+            scales, units, system = (
+                list(zip(file.scales, file.offsets)),
+                file.units,
+                known(file.crs),
             )
-        names = [name or str(band) for band, name in enumerate(file.descriptions, 1)]
-        scales = list(zip(file.scales, file.offsets))
-    bands: Any = rioxarray.open_rasterio(path, masked=True)
+            # The format's own default.
+            default = {"_FillValue": -9999.0} if text and file.nodata is None else {}
+            if text:
+                _check_ascii(path, text[0], file.width * file.height)
+    bands: Any = rioxarray.open_rasterio(path, masked=True, **options)
+    bands = bands.drop_vars(mappings(bands) or "spatial_ref", errors="ignore")
     rasters = {name: bands.isel(band=i, drop=True) for i, name in enumerate(names)}
-    for raster, (scale, offset) in zip(rasters.values(), scales):
-        raster.attrs = {"scale_factor": scale, "add_offset": offset} if scale != 1 or offset else {}
-    return xr.decode_cf(xr.Dataset(rasters))
+    for raster, (scale, offset), unit in zip(rasters.values(), scales, units):
+        packing = {"scale_factor": scale, "add_offset": offset} if scale != 1 or offset else {}
+        raster.attrs = {**packing, **default, **({"units": unit} if unit else {})}
+        raster.encoding = {"rasterio_dtype": raster.encoding.get("rasterio_dtype")}
+    placed = {"spatial_ref": grid_mapping(system)} if system else {}
+    return xr.decode_cf(xr.Dataset(rasters, placed))
 
 
-def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
-    """A NetCDF file, a Zarr store or a GeoTIFF, read on demand."""
+def _open(path: Path, chunks: Any) -> xr.Dataset:
     if path.is_dir():
         if path.suffix == ".partial" or path.parent.suffix == ".partial":
             raise ValueError(f"{path} is an unfinished output; run its command again to finish it")
         keywords = {"engine": "zarr", "consolidated": False}
     else:
         with path.open("rb") as file:
-            if file.read(4) in _TIFF:
-                return _open_tiff(path)
+            head = file.read(1024)
+        if head.startswith(_TIFF) or _ASCII.match(head):
+            return _open_bands(path, head)
         keywords = {"engine": "netcdf4"}
     try:
         return xr.open_dataset(path, chunks=chunks, decode_coords="all", **keywords)  # type: ignore[arg-type]
     except (OSError, ValueError) as error:
-        raise ValueError(f"cannot read {path} as NetCDF, Zarr or GeoTIFF ({error})") from None
+        raise ValueError(
+            f"cannot read {path} as NetCDF, Zarr, GeoTIFF or ESRI ASCII ({error})"
+        ) from None
 
 
-def crs_of(raster: xr.Dataset | xr.DataArray) -> Any:
-    """The reference system that a raster states, as a ``pyproj.CRS``, or None."""
-    import pyproj
+def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
+    """A raster in any of the formats, read on demand unless it is zipped."""
+    unpacked = Unpacked(path, None, RASTERS)
+    with unpacked.naming() as file:
+        data = _open(file, chunks)
+        return data if file == path else data.load()
 
-    for coordinate in raster.coords.values():
-        if {"crs_wkt", "grid_mapping_name"} & set(coordinate.attrs):
-            return pyproj.CRS.from_cf(coordinate.attrs)
-    return None
+
+def with_places(data: xr.Dataset) -> xr.Dataset:
+    """With the variables that place the others among the coordinates, where not all files put them."""
+    data = data.set_coords(list(coordinates_of(data).columns))
+    if not mappings(data) and (system := stated_system(data)) is not None:
+        described = mappings(data.set_coords(list(data)))
+        return data.drop_vars(described).assign_coords(spatial_ref=grid_mapping(system))
+    return data
 
 
 def open_raster(spec: str, likely: str | None = None) -> xr.DataArray:
     """The variable in ``FILE[:VARIABLE]``. It may be left out if it is ``likely`` or alone."""
     path, name = split_variable(spec)
-    source = open_map(path)
+    source = with_places(open_map(path))
     names = [str(own) for own in source if source[own].ndim]
+    if (name or likely) in source.coords:
+        return source[name or likely]
     found = match_names([name or likely or ""], names)
     if found is None and (name or len(names) != 1):
         raise ValueError(f"{path} has the variables {names}; choose one as {path}:NAME")
     return source[(found or names)[0]]
-
-
-def _nearest(have: np.ndarray, wanted: np.ndarray, wraps: bool) -> np.ndarray:
-    """The cell that each wanted value lies in, or -1."""
-    order = np.argsort(have)
-    centres = have[order]
-    if len(centres) == 1:
-        return np.where(np.isclose(wanted, centres[0]), 0, -1)
-    steps = np.diff(centres)
-    low, high = centres[0] - steps[0] * 0.5001, centres[-1] + steps[-1] * 0.5001
-    wanted = (wanted - low) % 360 + low if wraps else wanted
-    cells = order[np.searchsorted(centres[:-1] + steps / 2, wanted)]
-    return np.where((wanted >= low) & (wanted <= high), cells, -1)
-
-
-def look_up(
-    raster: xr.DataArray, places: Mapping[str, Any], what: str, geographic: bool, mesh: bool
-) -> xr.DataArray:
-    """The raster's cell at each place, and NaN beyond its edge.
-
-    ``places`` are the axes of a grid if ``mesh``, and otherwise the columns of a list of points.
-    """
-    axes: Sequence[str] = list(places)
-    raster = raster.squeeze([d for d in raster.dims if raster.sizes[d] == 1 and d not in axes])
-    own = match_names([str(dim) for dim in raster.dims], axes)
-    if own is None or not set(raster.dims) <= set(raster.indexes):
-        raise ValueError(
-            f"{what} lies on {list(raster.dims)}, but needs coordinates named like {list(axes)}"
-        )
-    cells = {}
-    for dim, name in zip(raster.dims, own):
-        have, wanted = as_floats(raster[dim].values, what), as_floats(places[name], name)
-        found = _nearest(have, wanted, geographic and name == axes[0])
-        if (found < 0).all():
-            raise ValueError(
-                f"{what} spans {dim} from {have.min():g} to {have.max():g}, but it is needed from "
-                f"{np.nanmin(wanted):g} to {np.nanmax(wanted):g}; are both in one reference system?"
-            )
-        cells[dim] = found
-    # Only the window that is needed is read, and here, so that workers need not see the file.
-    window = {dim: slice(at[at >= 0].min(), at.max() + 1) for dim, at in cells.items()}
-    size = math.prod(part.stop - part.start for part in window.values())
-    require_host_memory(16 * size, f"reading {what}", "crop or coarsen it")
-    values = as_floats(raster.isel(window).values, what)
-    values = np.pad(values, [(0, 1)] * values.ndim, constant_values=np.nan)
-    index = [np.where(at < 0, -1, at - window[dim].start) for dim, at in cells.items()]
-    if not mesh:
-        return xr.DataArray(values[tuple(index)])
-    return xr.DataArray(
-        values[np.ix_(*index)], {name: np.asarray(places[name]) for name in own}, own
-    )
-
-
-def open_polygon(path: Path) -> Any:
-    """The area in a GeoJSON or WKT file, or None if the file is neither."""
-    import shapely
-
-    if path.is_dir():
-        return None
-    with path.open("rb") as file:
-        head = file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").upper()
-    if head.startswith(b"{"):
-        return as_polygon(read_json(path))
-    if head.startswith((b"POLYGON", b"MULTIPOLYGON")):
-        try:
-            return as_polygon(shapely.from_wkt(path.read_text("utf-8-sig")))
-        except shapely.errors.ShapelyError as error:
-            raise ValueError(f"{path} is not valid WKT: {error}") from None
-    return None

@@ -1,43 +1,38 @@
 """Named columns from a table in any of the formats, which is told by its content."""
 
+import lzma
 import re
-import unicodedata
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpdask.inputs.columns import axis_role, bare_name
-from gpdask.io import formats
-from gpdask.io.cells import Column, Source
+from gpdask.frame.axes import Axis, find_plane
+from gpdask.frame.labelled import UNITS
+from gpdask.frame.names import split_unit, stem
+from gpdask.io import clouds, doubts, formats, limits, rasters, stations, vectors
+from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked
+from gpdask.io.cells import Column, Source, Words
+from gpdask.io.names import key, listed, namesakes, positions, rejoined
 from gpdask.io.text import encodings, open_bytes, text_source
-from gpdask.notices import logger, warn
+from gpdask.notices import brief, logger, warn
 
-_PLACEHOLDERS = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
 _TOTAL = re.compile(
     r"\s*(((grand|sub) ?)?totals?|sum|mean|average|median|min|max|count|summe|合计|总计|平均):?\s*",
     re.IGNORECASE,
 )
-_HIGH_PLACEHOLDERS = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767)
-
-
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").split()).casefold()
-
-
-def _positions(names: Sequence[str], name: str) -> list[int]:
-    """The columns that ``name`` means: as written, in any case, or without their unit."""
-    for form in (str, _key, lambda own: bare_name(_key(own)), lambda own: _key(own).split()[:1]):
-        wanted = name if form is str else _key(name)
-        if found := [i for i, own in enumerate(names) if form(own) in (wanted, [wanted])]:
-            return found
-    return []
 
 
 class Table:
-    """A file whose header has been read. ``wanted`` names help to settle its encoding and sheet."""
+    """A file whose header has been read.
+
+    ``wanted`` names help to settle its encoding and sheet. If they are x and y, a geometry in
+    degrees takes those names too, unless the file is to be read ``as_found``.
+    """
 
     def __init__(
         self,
@@ -49,15 +44,17 @@ class Table:
         decimal: str | None = None,
         dates: str | None = None,
         sheet: str | None = None,
+        layer: str | None = None,
+        as_found: bool = False,
     ) -> None:
         if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy", "ymd"):
             raise ValueError('decimal must be "." or ",", and dates "dmy", "mdy" or "ymd"')
-        self.path, self._wanted, self._decimal = path, wanted, decimal
+        path, part = rasters.split_variable(str(path))
+        self._file = Unpacked(vectors.main_file(path), layer or part, (*TABLES, *VECTORS, *RASTERS))
+        self.path, self._wanted, self._decimal = self._file.shown, wanted, decimal
         self._na, self._dates, self._legacy = na, dates, False
-        try:
-            self.source = self._open(encoding, sheet)
-        except (EOFError, zlib.error) as error:
-            raise self._damaged(error) from None
+        with self._reading() as file:
+            self.source = self._open(file, encoding, sheet, () if as_found else wanted)
         self.names, width = self.source.names, len(self.source.names)
         self._numbered = not any(self.names)
         if self._numbered:
@@ -65,28 +62,44 @@ class Table:
             self.names = ["x", "y", "z", "value"][:width] if 2 <= width <= 4 else numbers
             logger.info("%s has no header, so its columns are %s", path, ", ".join(self.names))
 
-    def _damaged(self, error: Exception) -> ValueError:
-        return ValueError(f"{self.path} is cut short or damaged ({error}); copy it again")
+    @contextmanager
+    def _reading(self) -> Iterator[Path]:
+        with self._file.naming() as file:
+            try:
+                yield file
+            except (EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(
+                    f"{file} is cut short or damaged ({error}); copy it again"
+                ) from None
 
     def _has_wanted(self, source: Source) -> bool:
-        return all(_positions(source.names, name) for name in self._wanted)
+        return all(positions(source.names, name) for name in rejoined(source.names, self._wanted))
 
-    def _open(self, encoding: str | None, sheet: str | None) -> Source:
-        path = self.path
+    def _open(
+        self, path: Path, encoding: str | None, sheet: str | None, axes: Sequence[str]
+    ) -> Source:
+        layer = self._file.layer
         if path.is_dir():
-            raise ValueError(f"{path} is a folder, not a table")
+            if not rasters.is_store(path):
+                raise ValueError(f"{path} is a folder, not a table")
+            return stations.array_source(path)
         with open_bytes(path) as file:
             head = file.read(1 << 16)
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return self._sheet(formats.sheets(path), sheet)
-        if head.startswith(b"PAR1"):
-            return formats.parquet_source(path)
-        if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"II*\0", b"MM\0*")):
-            raise ValueError(f"{path} is a raster, not a table; give it to --grid or --mask")
+            return self._sheet(formats.sheets(path), sheet or layer)
+        plain = formats.parquet_source(path) if head.startswith(b"PAR1") else None
+        if (features := vectors.read_layer(path, head, layer, encoding)) is not None:
+            return vectors.layer_source(path, features, axes)
+        if plain is not None:
+            return plain
+        if head.startswith(b"LASF"):
+            return clouds.las_source(path)
+        if rasters.is_raster_file(head):
+            return stations.array_source(path)
         options = [encoding] if encoding else encodings(head)
         if head.decode(options[0], "ignore").lstrip("\ufeff \t\r\n").startswith("{"):
-            return formats.geojson_source(path, encoding, self._wanted)
-        formats.refuse_size(path, path.stat().st_size, formats.MOST_BYTES)
+            return vectors.geojson_source(path, encoding, axes)
+        limits.refuse_size(path, path.stat().st_size, limits.MOST_BYTES)
         # The code page only matters for the names, so the one that spells them is the right one.
         self._legacy = len(options) > 1
         sources = (text_source(path, option, self._decimal) for option in options)
@@ -97,7 +110,7 @@ class Table:
         if sheet is None:
             found = [name for name in sources if self._has_wanted(sources[name])] or list(sources)
         else:
-            found = [name for name in sources if _key(name) == _key(sheet)]
+            found = [name for name in sources if key(name) == key(sheet)]
         if len(found) != 1:
             raise ValueError(
                 f"{self.path} has tables on the sheets {list(sources)}; pick one with --sheet"
@@ -108,21 +121,43 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
-        return bool(_positions(self.names, name))
+        return bool(positions(self.names, name))
 
     def _position(self, name: str) -> int:
-        if self._numbered and name.isdigit() and 0 < int(name) <= len(self.names):
+        found = positions(self.names, name)
+        if (self._numbered or not found) and name.isdecimal() and 0 < int(name) <= len(self.names):
             return int(name) - 1
-        found = _positions(self.names, name)
-        if len(found) > 1:
-            raise ValueError(f"{self.path} has {len(found)} columns called {name!r}; rename one")
+        alike = [self.names[at] for at in found] or namesakes(self.names, name)
+        if len(found) > 1 and len(set(map(key, alike))) == 1:
+            raise ValueError(
+                f"{self.path} has {len(found)} columns called {name!r}; rename one, or give its "
+                f"number: {' or '.join(str(at + 1) for at in found)}"
+            )
+        if len(alike) > 1:
+            raise ValueError(
+                f"{name!r} could mean the columns {listed(alike)} of {self.path}; give a whole name"
+            )
         if not found:
             garbled = "; if those look garbled, pass --encoding" * self._legacy
             raise ValueError(
-                f"{self.path} has no column {name!r}; it has "
-                f"{', '.join(filter(None, self.names))}{garbled}"
+                f"{self.path} has no column {brief(name)!r}; it has {listed(self.names)}{garbled}"
             )
         return found[0]
+
+    def resolve(self, words: Sequence[str]) -> list[str]:
+        """Names from a flag: those with commas are whole again, and numbers become names."""
+
+        def named(word: str) -> str:
+            if self._numbered or self.has(word) or not word.isdecimal():
+                return word
+            own = self.names[self._position(word)]
+            return own if own and len(positions(self.names, own)) == 1 else word
+
+        return [named(word) for word in rejoined(self.names, words)]
+
+    def attrs(self, name: str) -> dict[str, Any]:
+        """What the file says of a column besides its name."""
+        return dict(self.source.attrs.get(self.names[self._position(name)], {}))
 
     def coordinates(self, taken: Sequence[str]) -> list[str]:
         """The columns with the usual names for x and y, and z if there is one called that."""
@@ -130,46 +165,81 @@ class Table:
             return list(self.source.coordinates)
         used = [self._position(name) for name in taken]
         free = [name for at, name in enumerate(self.names) if at not in used]
-        x, y = ([name for name in free if axis_role(name) == role] for role in (0, 1))
-        if len(x) != 1 or len(y) != 1:
+        if (plane := find_plane([Axis.named(name) for name in free])) is None:
             raise ValueError(
                 f"cannot tell which columns of {self.path} are the coordinates; pass --coords "
-                f"with some of {', '.join(filter(None, self.names))}"
+                f"with some of {listed(self.names)}"
             )
-        return [*x, *y, *(name for name in free if bare_name(name) == "z")]
+        return [*(free[at] for at in plane), *(name for name in free if stem(name) == "z")]
 
-    def read(self, names: Sequence[str]) -> pd.DataFrame:
-        """The columns as floats or dates, indexed by their line or row in the file."""
-        source, positions = self.source, [self._position(name) for name in names]
-        if len(set(positions)) < len(positions):
+    def fields(self, value: str, others: Sequence[str]) -> Any:
+        """A variable as a (rows, fields) DataArray, if it has many values for each row of ``others``."""
+        if self.source.arrays is None:
+            return None
+        first, *rest = (self.names[self._position(name)] for name in (value, *others))
+        return stations.fields_of(self.source.arrays, first, rest)
+
+    def read(
+        self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """The columns as floats or dates, indexed by their line or row in the file.
+
+        Those in ``classes`` are categorical, and so are those in ``either`` that hold only words.
+        """
+        source, at = self.source, {name: self._position(name) for name in names}
+        if len(set(at.values())) < len(names):
             raise ValueError(f"{list(names)} name one column twice; give each column one role")
-        where = f"{source.unit} {{}} of {self.path}"
-        columns = [
-            Column(name, where, self._na, self._decimal, source.commas, self._dates)
-            for name in names
-        ]
+        where, typed = f"{source.unit} {{}} of {self.path}", source.unit in ("line", "row")
+        columns: dict[str, Column | Words] = {}
         count = 0
-        try:
-            for cells in source.chunks(positions):
-                formats.refuse_length(self.path, count := count + len(cells))
-                cells = _without_blanks(cells, positions[0]) if source.unit != "feature" else cells
-                cells = self._without_totals(cells)
-                for column, at in zip(columns, positions):
-                    column.add(cells[at])
-        except (EOFError, zlib.error) as error:
-            raise self._damaged(error) from None
-        table = pd.DataFrame({column.name: column.finish() for column in columns}, copy=False)
+        with self._reading():
+            for cells in source.chunks(list(at.values())):
+                limits.refuse_length(self.path, count := count + len(cells))
+                if typed:
+                    cells = self._without_totals(_without_blanks(cells, at[names[0]]))
+                for name in names if not columns else ():
+                    flagged = name in either and "flag_values" in self.attrs(name)
+                    columns[name] = (
+                        Words(name, self._na)
+                        if name in classes
+                        or flagged
+                        or (name in either and Words.suit(cells[at[name]]))
+                        else Column(name, where, self._na, self._decimal, source, self._dates)
+                    )
+                for name, column in columns.items():
+                    column.add(cells[at[name]])
+        table = pd.DataFrame({name: own.finish() for name, own in columns.items()}, copy=False)
         for name in names:
-            _doubt_placeholders(table[name])
-        numbers = table.select_dtypes(float)
-        sums, last = numbers.iloc[:-1].sum(), numbers.iloc[-1:].sum()
-        if len(table) > 4 and (np.isclose(sums, last, 1e-6, 0) & (last != 0)).sum() > 1:
+            doubts.doubt_placeholders(table[name])
+        if typed and doubts.is_total(table):
             warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
+        if self._numbered and len(self.names) > 2 and "x" in at and doubts.is_counter(table["x"]):
+            warn(
+                f"the first column of {self.path} is taken for x, but looks like a row number; give "
+                "the columns by number, such as --coords 2,3 --value 4"
+            )
+        return self._labelled(table, {name: self.names[at[name]] for name in names})
+
+    def _labelled(self, table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+        """With the system, and with the units that the names asked for leave out."""
+        units = {}
+        for name, own in columns.items():
+            axis = Axis.named(own, self.source.attrs.get(own))
+            if table[name].dtype.kind != "f" or axis.unit in (None, split_unit(name)[1]):
+                continue
+            units[name] = axis.unit.name  # type: ignore[union-attr]
+            if axis.unit and axis.unit.size < 0:  # "Longitude" counts east, unlike its "(°W)"
+                table[name] *= axis.holding(table[name].to_numpy()).unit.size  # type: ignore[union-attr]
+                units[name] = "degrees_east" if axis.role == "x" else "degrees_north"
+        if units:
+            table.attrs[UNITS] = units
+        if self.source.system and set(self.source.coordinates) <= set(columns.values()):
+            table.attrs["crs"] = self.source.system.code
         return table
 
     def _without_totals(self, cells: pd.DataFrame) -> pd.DataFrame:
         """Summaries below a table would otherwise be stations far from all the others."""
-        if self.source.unit == "feature" or 0 not in cells:
+        if 0 not in cells:
             return cells
         labels = cells.iloc[-8:, :2].astype("string").fillna("")
         rows = [row for row, *own in labels.itertuples() if any(map(_TOTAL.fullmatch, own))]
@@ -189,20 +259,6 @@ def _without_blanks(cells: pd.DataFrame, probe: int) -> pd.DataFrame:
     )
 
 
-def _doubt_placeholders(column: pd.Series) -> None:
-    if column.dtype.kind != "f":
-        return
-    low, high = column.min(), column.max()
-    rest = abs(column[column < high]).max()
-    for value, likely in (
-        (low, low in _PLACEHOLDERS or low <= -1e20),
-        (high, (high in _HIGH_PLACEHOLDERS or high >= 1e20) and high > 3 * rest),
-    ):
-        if likely and (abs(value) < 1e20 or abs(value) > 1e6 * np.nanmedian(abs(column))):
-            shown = repr(float(value)).removesuffix(".0")
-            warn(f"column {column.name!r} holds {shown}; if that means missing, pass --na={shown}")
-
-
 def read_table(
     path: str | Path,
     columns: Sequence[str],
@@ -212,30 +268,42 @@ def read_table(
     dates: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    layer: str | None = None,
+    categorical: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Columns of numbers or dates from a table as people save them.
 
-    The file may be delimited text (gzipped or not), GSLIB, a spreadsheet, Parquet or GeoJSON
-    points. Whatever it leaves open is an error that names the keyword, spelled as a flag.
+    The file may be delimited text, GSLIB, a spreadsheet, Parquet, NetCDF, LAS, LAZ, or points in
+    GeoJSON, GeoPackage or Shapefile, and may be zipped. Whatever it leaves open is an error that
+    names the keyword, spelled as a flag.
 
     Parameters
     ----------
     path : str or Path
     columns : list of str
-        Matched in any case, and with or without a unit in brackets.
+        Matched in any case, and with or without a unit. A geometry is ``x`` and ``y``, or
+        ``lon`` and ``lat`` in degrees.
     na : list, optional
         Further markers of missing values, such as -9999.
     decimal : {".", ","}, optional
     dates : {"dmy", "mdy", "ymd"}, optional
         The order in dates such as 01/02/2024.
     encoding, sheet : str, optional
+    layer : str, optional
+        One of several in a GeoPackage, or one of several files in an archive.
+    categorical : list of str, optional
+        The columns that hold classes.
 
     Returns
     -------
     pandas.DataFrame
-        Indexed by the line or row in the file, with NaN where a value is missing.
+        Indexed by the line or row in the file, with NaN where a value is missing. Its ``attrs``
+        hold the ``crs`` of a geometry, where the estimators find it.
     """
     names = [columns] if isinstance(columns, str) else list(columns)
     markers = [str(marker) for marker in np.ravel(np.array(na, dtype=object))]
-    keywords = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
-    return Table(Path(path), names, na=markers, **keywords).read(names)
+    classes = [categorical] if isinstance(categorical, str) else list(categorical)
+    names += [name for name in classes if name not in names]
+    keywords: dict[str, Any] = {"decimal": decimal, "dates": dates, "encoding": encoding}
+    table = Table(Path(path), names, na=markers, sheet=sheet, layer=layer, **keywords)
+    return table.read(names, classes)

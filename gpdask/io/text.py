@@ -1,19 +1,22 @@
 """Text tables: work out the encoding, the separator and the header, then read the cells."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
-from gpdask.io.cells import Source, looks_like_data
-from gpdask.io.header import find_header
+from gpdask.io import limits
+from gpdask.io.cells import Source, decimal_mark, looks_like_data
+from gpdask.io.header import find_header, is_marked_row
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,6 +30,7 @@ _WHITESPACE, _NONE = r"\s+", "\x1f"
 # Before 3.1, pandas gets a float's last digit right only on request.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
 _LONGEST_LINE, _HEAD = 1 << 20, 1200
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 class Dialect(NamedTuple):
@@ -36,13 +40,16 @@ class Dialect(NamedTuple):
     #: Lines before the first row.
     skip: int
     names: list[str]
+    #: Whether the first column holds names, which may begin with ``#``.
+    labelled: bool = False
 
 
 def open_bytes(path: Path) -> IO[bytes]:
-    """The file, unpacked if it is gzip."""
+    """The file, unpacked if it is gzip, bzip2 or xz."""
     with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
+        head = file.read(10)
+    opener = next((own for mark, own in _PACKED.items() if re.match(mark, head)), open)
+    return opener(path, "rb")  # type: ignore[no-any-return]
 
 
 def open_text(path: Path, encoding: str) -> IO[str]:
@@ -115,22 +122,32 @@ def _sniff(lines: list[str]) -> Dialect | None:
     return headless
 
 
+def _line(file: IO[str], path: Path) -> str:
+    if len(line := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
+        raise ValueError(f"{path} has a line of over {len(line):,} letters; is it a table?")
+    return line
+
+
 def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
     """The file's columns, with rows numbered by their line."""
     with open_text(path, encoding) as file:
         lines: list[str] = []
-        while len(lines) < _HEAD and (line := file.readline(_LONGEST_LINE)):
-            if len(line) == _LONGEST_LINE:
-                raise ValueError(f"{path} has a line of over {len(line):,} letters; is it a table?")
+        while len(lines) < _HEAD and (line := _line(file, path)):
             lines.append(line)
     dialect = _sniff(lines)
     if dialect is None:
         raise ValueError(
             f"{path} needs a header line that names its columns, with rows of numbers below it"
         )
-    cells = (c for line in lines[dialect.skip :] for c in _fields(line, dialect.separator))
-    commas = decimal == "," or any(re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell) for cell in cells)
-    return Source(dialect.names, lambda _: _chunks(path, encoding, dialect, commas), "line", commas)
+    rows = [row for line in lines[dialect.skip :] if (row := _fields(line, dialect.separator))]
+    marked = [cell for row in rows for cell in row if re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell)]
+    commas = decimal == "," or bool(marked)
+    numbered = sum(looks_like_data(row[0]) for row in rows)
+    own = dialect._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
+    shown = decimal_mark(pd.Series(marked, dtype="string")) if marked else None
+    return Source(
+        own.names, lambda _: _chunks(path, encoding, own, commas), "line", commas, decimal=shown
+    )
 
 
 def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:
@@ -141,7 +158,7 @@ def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterat
             file.readline()
         try:
             for cells in pd.read_csv(
-                _WithoutRemarks(file),
+                _WithoutRemarks(file, path, dialect),
                 sep=dialect.separator,
                 header=None,
                 names=range(width + 1),  # a cell in the spare column betrays a split number
@@ -159,19 +176,28 @@ def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterat
                 _check_widths(cells, path, spaced)
                 yield cells
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            if "Calling read(nbytes) on source failed" in str(error):  # pandas' word for Ctrl-C
+                raise KeyboardInterrupt from None
             raise ValueError(f"{path} has rows that do not match its header: {error}") from None
 
 
 class _WithoutRemarks(io.TextIOBase):
     """Blanks the lines that begin with ``#``, and the separators that trail a line."""
 
-    def __init__(self, file: IO[str]) -> None:
-        self._file = file
+    def __init__(self, file: IO[str], path: Path, dialect: Dialect) -> None:
+        self._file, self._path, self._dialect, self._size = file, path, dialect, 0
+
+    def _kept(self, line: re.Match[str]) -> str:
+        row = _fields(line[0], self._dialect.separator) if self._dialect.labelled else []
+        whole = len(self._dialect.names) - 1 <= len(row) > 0
+        return line[0] if whole and is_marked_row(row) else ""
 
     def read(self, size: int | None = -1) -> str:
-        text = self._file.read(size or -1) + self._file.readline()
+        text = self._file.read(size or -1) + _line(self._file, self._path)
+        self._size += len(text)  # a packed file does not tell its size
+        limits.refuse_size(self._path, self._size, limits.MOST_BYTES)
         if "#" in text:
-            text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}|\d).*", "", text)
+            text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}|\d).*", self._kept, text)
         if any(f"{mark}{mark}\n" in text for mark in ",;\t|"):
             text = "\n".join(line.rstrip(",;\t|") for line in text.split("\n"))
         return text.rstrip("\x1a")  # DOS marked the end of a file so

@@ -5,6 +5,7 @@ from typing import Any
 
 from gpdask import kernels
 from gpdask.kernels.base import Kernel, Leaf
+from gpdask.notices import brief
 
 FAMILIES: dict[str, type[Leaf]] = {
     name.lower(): family
@@ -43,9 +44,10 @@ def parse_kernel(text: str) -> Kernel:
         kernel = _build(ast.parse(text.strip(), mode="eval").body)
         if not isinstance(kernel, Kernel):
             raise ValueError("it is only a number")
-    except (SyntaxError, TypeError, ValueError, RecursionError) as error:
+    except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
+        cause = brief(error, 400) or "it is nested too deeply"
         raise ValueError(
-            f"cannot read the kernel {text!r}: {error}. Write it like "
+            f"cannot read the kernel {brief(text)!r}: {cause}. Write it like "
             '"spherical(0.59, 897) + nugget(0.05)"'
         ) from None
     return kernel

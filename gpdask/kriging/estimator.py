@@ -1,28 +1,16 @@
-"""The `Kriging` estimator: the public face of this package."""
+"""The `Kriging` estimator: the model, as a regressor of scikit-learn."""
 
-import dataclasses
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-import dask.array as da
-import numpy as np
-import pandas as pd
-import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
 
-import gpdask
-from gpdask.inputs.columns import check_count
-from gpdask.inputs.grid import Grid
-from gpdask.kernels import Kernel
-from gpdask.kriging import covariances, maps, points, simulation, validation
-from gpdask.kriging.posterior import Posterior, Statistic
-from gpdask.kriging.settings import Settings
-from gpdask.notices import Notes
+from gpdask.inputs.rows import aligned, loaded, row_labels
+from gpdask.kriging.model import Model
 
 
-class Kriging(RegressorMixin, BaseEstimator):
+class Kriging(Model, RegressorMixin, BaseEstimator):
     """Kriging, or Gaussian-process regression, tiled over Dask's threads or a cluster.
 
     With the observations' covariance ``K`` (noise included), their covariance ``k`` with a
@@ -52,8 +40,12 @@ class Kriging(RegressorMixin, BaseEstimator):
         describe the transformed values. By default one may be chosen, but only if no kernel,
         noise, trend, covariates or ``optimize`` are given; everything then stays in the units
         of the values.
-    geographic : bool
-        The first two coordinates are longitude and latitude in degrees, and lengths are in km.
+    geographic : bool, optional
+        Take distances on the sphere, with lengths in km. By default that is so for a reference
+        system in degrees. Columns called longitude and latitude are enough if no kernel is given.
+    crs : str, int or pyproj.CRS, optional
+        The reference system of ``X``, such as ``"EPSG:28992"``, unless ``X`` states its own.
+        Targets, masks and rasters that state another are converted.
     method : {"auto", "exact", "local"}
         All observations, or each target's nearest. The exact method takes the cheapest of a dense
         factor, a sparse one and conjugate gradients. ``"auto"`` weighs the cost of each
@@ -103,397 +95,34 @@ class Kriging(RegressorMixin, BaseEstimator):
     array([2.])
     """
 
-    def __init__(
-        self,
-        kernel: Kernel | str | None = None,
-        *,
-        trend: str | float = "constant",
-        noise: Any = 0.0,
-        optimize: str | None = None,
-        transform: str | None = None,
-        geographic: bool = False,
-        method: str = "auto",
-        neighbors: int | None = None,
-        tolerance: float = 1e-6,
-        device: str = "auto",
-        tile_size: int | None = None,
-        duplicates: str = "auto",
-        precision: str = "double",
-        bounds: dict[str, tuple[float, float]] | None = None,
-        fixed: Sequence[str] | None = None,
-        restarts: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.trend = trend
-        self.noise = noise
-        self.optimize = optimize
-        self.transform = transform
-        self.geographic = geographic
-        self.method = method
-        self.neighbors = neighbors
-        self.tolerance = tolerance
-        self.device = device
-        self.tile_size = tile_size
-        self.duplicates = duplicates
-        self.precision = precision
-        self.bounds = bounds
-        self.fixed = fixed
-        self.restarts = restarts
+    _Unfitted = NotFittedError
+    # With metadata routing on, these reach the model without being asked for.
+    __metadata_request__fit: ClassVar = {"covariates": True, "noise": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
 
-    def fit(self, X: Any, y: Any, covariates: Any = None) -> "Kriging":
-        """Settle the kernel and factor the covariance matrix.
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
+        """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
 
         Parameters
         ----------
-        X : (n, d) array_like, DataFrame or Dataset
-            Locations. Column names become the axes of maps; dates count in days.
-        y : (n,) or (n, fields) array_like
-            Values. Rows with NaN are dropped. Several fields share the kernel and the factor,
-            and each may lack some stations.
-        covariates : (n,) or (n, c) array_like, optional
-            External drift: further terms of the trend, which must be known at the targets too.
-
-        Returns
-        -------
-        self
+        X, y, covariates
+            As in `fit`.
+        sample_weight : (n,) array_like, optional
         """
-        # A failed fit must not leave the last one to answer, and its factor makes room.
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
-            delattr(self, name)
-        settings, notes = self._settings(), Notes()
-        return self._take(settings, settings.fit(X, y, covariates, notes), notes)
+        X = loaded(X, "X")
+        y = aligned(loaded(y, "y"), row_labels(X), "y")
+        predicted = self.predict(X, covariates=covariates)
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
-    def _take(self, settings: Settings, posterior: Posterior, notes: list[str]) -> "Kriging":
-        self._fitted, solver = (settings, posterior), posterior.solver
-        self.kernel_ = solver.problem.covariance.kernel
-        self.noise_ = posterior.reading_noise()
-        self.jitter_, self.notes_ = solver.latest.jitter, list(notes)
-        self.n_features_in_ = posterior.data.points.shape[1]
-        if posterior.data.labels.named:
-            self.feature_names_in_ = np.array(posterior.data.labels.axes, dtype=object)
+    def set_output(self, *, transform: Any = None) -> "Kriging":
+        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
         return self
 
-    def _settings(self) -> Settings:
-        return Settings(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Settings)})
-
-    @property
-    def _posterior(self) -> Posterior:
-        if "_fitted" not in vars(self):
-            raise NotFittedError("this Kriging is not fitted yet; call fit(X, y) first")
-        return self._fitted[1]
-
-    @property
-    def method_(self) -> str:
-        """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
-        return self._posterior.solver.latest.name
-
-    def _at(self, P: Any, covariates: Any, statistics: list[Statistic], block: Any) -> list[Any]:
-        posterior = self._posterior
-        results = points.evaluate(
-            posterior, points.read_targets(posterior, P, covariates), statistics, block
-        )
-        return [r[:, 0] for r in results] if posterior.data.labels.fields is None else results
-
-    def predict(
-        self, P: Any, return_std: bool = False, *, covariates: Any = None, block: Any = None
-    ) -> Any:
-        """The field's expected value at points. A Dask array in gives lazy arrays out.
-
-        Parameters
-        ----------
-        P : (m, d) array_like or DataFrame
-            Targets. The columns of a DataFrame are matched by name.
-        return_std : bool
-            Also return the standard deviation, which costs far more than the mean.
-        covariates : (m,) or (m, c) array_like, optional
-            Needed if the fit had them.
-        block : (b, d) array_like, optional
-            Predict the mean over these offsets from each target. A nugget averages out.
-
-        Returns
-        -------
-        mean : (m,) or (m, fields) array
-        std : the same shape, if asked for
-        """
-        statistics = [self._posterior.mean(), *[self._posterior.variance()] * bool(return_std)]
-        mean, *variance = self._at(P, covariates, statistics, block)
-        return (mean, np.sqrt(variance[0])) if return_std else mean
-
-    def quantile(self, P: Any, q: Any, *, covariates: Any = None, block: Any = None) -> Any:
-        """The value that the field stays below with probability ``q``: ``μ + σ Φ⁻¹(q)``.
-
-        Parameters
-        ----------
-        P, covariates, block
-            As in `predict`.
-        q : float or list of float
-            Probabilities. A list adds a first axis to the result.
-        """
-        results = self._at(P, covariates, self._posterior.quantiles(q), block)
-        return np.stack(results) if np.ndim(q) else results[0]
-
-    def exceedance(
-        self, P: Any, threshold: Any, *, covariates: Any = None, block: Any = None
-    ) -> Any:
-        """The probability that the field is above ``threshold``: ``Φ((μ - threshold) / σ)``.
-
-        Parameters
-        ----------
-        P, covariates, block
-            As in `predict`.
-        threshold : float or list of float
-            In the units of ``y``. A list adds a first axis to the result.
-        """
-        results = self._at(P, covariates, self._posterior.exceedances(threshold), block)
-        return np.stack(results) if np.ndim(threshold) else results[0]
-
-    def _grid(self, grid: Any, spacing: Any) -> Grid:
-        posterior = self._posterior
-        return Grid.resolve(
-            grid, spacing, posterior.data.labels, posterior.data.points, posterior.geographic
-        )
-
-    def _attrs(self) -> dict[str, Any]:
-        settings, posterior = self._fitted
-        solver, verdict = posterior.solver.latest, posterior.solver.verdict
-        later = [f"for this result, {verdict}"] * (verdict not in (None, *self.notes_))
-        return {
-            "source": f"gpdask {gpdask.__version__}",
-            "kernel": repr(self.kernel_),
-            "trend": str(settings.trend),
-            "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
-            "transform": posterior.transform.name or "none",
-            "geographic": int(posterior.geographic),
-            "method": self.method_,
-            "tolerance": float(settings.tolerance),
-            **solver.attrs,
-            "covariates": ", ".join(posterior.data.labels.covariates or ())
-            or str(posterior.data.covariates.shape[1] or "none"),
-            "device": posterior.solver.problem.covariance.device,
-            "jitter": solver.jitter,
-            "observations": len(posterior.data),
-            "dropped_rows": posterior.data.dropped,
-            "averaged_duplicates": posterior.data.merged,
-            "notes": "\n".join(self.notes_ + later),
-        }
-
-    def predict_grid(
-        self,
-        grid: Any = None,
-        *,
-        spacing: Any = None,
-        covariates: Any = None,
-        mask: Any = None,
-        block: Any = None,
-        variance: bool = True,
-        quantiles: Any = None,
-        thresholds: Any = None,
-    ) -> xr.Dataset:
-        """A lazy map. Nothing is computed until it is loaded, plotted or written.
-
-        Parameters
-        ----------
-        grid : mapping or xarray object
-            1-D axes by name, giving a map on (z, y, x); or any object whose grid to copy.
-        spacing : float or one per axis
-            In place of ``grid``: cover the observations at this spacing.
-        covariates : raster, or mapping or list of rasters, optional
-            A DataArray is matched by its coordinates; a bare array must have the map's shape.
-            Cells where a covariate is NaN are left out.
-        mask : raster or polygon, optional
-            True where the map is wanted, or a shapely or GeoJSON polygon around that. The rest is
-            NaN and costs nothing.
-        block : bool, int or (b, d) array_like, optional
-            Cell averages, from this many points along each axis (4 for True), or from offsets.
-        variance : bool
-            Include the variance.
-        quantiles, thresholds : list of float, optional
-            Add the variables ``quantiles`` and ``exceedance``.
-
-        Returns
-        -------
-        xarray.Dataset
-            ``prediction`` and ``variance``. Its attributes record the model and every choice.
-        """
-        resolved = self._grid(grid, spacing)
-        rasters = maps.read_rasters(self._posterior, resolved, covariates, grid)
-        field = maps.make_map(
-            self._posterior,
-            resolved,
-            rasters,
-            mask=mask,
-            block=block,
-            variance=variance,
-            quantiles=quantiles,
-            thresholds=thresholds,
-        )
-        return field.assign_attrs(self._attrs())
-
-    def covariance(
-        self, P: Any, Q: Any = None, *, covariates: Any = None, covariates_q: Any = None
-    ) -> da.Array:
-        """The lazy posterior covariance ``k(P, Q) - k_Pᵀ K⁻¹ k_Q + u_Pᵀ (FᵀK⁻¹F)⁻¹ u_Q``.
-
-        A slice computes only its own tiles. This needs the exact method. Fields with variances of
-        their own give the mean of their covariances.
-
-        Parameters
-        ----------
-        P, Q : (m, d) array_like or DataFrame
-            Two sets of points. ``Q`` defaults to ``P``.
-        covariates, covariates_q : array_like, optional
-            The covariates at ``P`` and at ``Q``.
-
-        Returns
-        -------
-        (len(P), len(Q)) dask.array.Array
-        """
-        posterior = self._posterior
-        rows = np.asarray(points.read_targets(posterior, P, covariates))
-        same = Q is None or (Q is P and covariates_q is None)
-        columns = None if same else np.asarray(points.read_targets(posterior, Q, covariates_q))
-        return covariances.covariance(posterior, rows, columns)
-
-    def _draw(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._fitted
-        random = np.random.default_rng(seed)
-        return simulation.posterior_draws(
-            posterior, table, size, random, settings.tile_size, not settings.tolerance
-        )
-
-    def sample(
-        self, P: Any, size: int = 1, seed: Any = None, *, covariates: Any = None
-    ) -> np.ndarray:
-        """Draw fields from the posterior, or from the prior before `fit`.
-
-        Up to 10,000 points, or with ``tolerance=0``, draws are ``mean + L z`` with the Cholesky
-        factor of `covariance`. Larger sets are drawn from coarse to fine, each point from its 30
-        nearest predecessors, and then conditioned by kriging.
-
-        Parameters
-        ----------
-        P, covariates
-            As in `predict`.
-        size : int
-            The number of draws.
-        seed : int or numpy.random.Generator, optional
-            Gives the same draws for any tiling and any number of workers.
-
-        Returns
-        -------
-        (size, m) or (size, m, fields) ndarray
-        """
-        check_count(size, "size")
-        if "_fitted" not in vars(self):
-            return simulation.sample_prior(self._settings(), P, size, np.random.default_rng(seed))
-        draws = self._draw(
-            np.asarray(points.read_targets(self._posterior, P, covariates)), size, seed
-        )
-        return draws[..., 0] if self._posterior.data.labels.fields is None else draws
-
-    def sample_grid(
-        self,
-        grid: Any = None,
-        size: int = 1,
-        seed: Any = None,
-        *,
-        spacing: Any = None,
-        covariates: Any = None,
-        mask: Any = None,
-    ) -> xr.DataArray:
-        """`sample` on a grid, as a DataArray with a first dimension ``draw``.
-
-        Parameters
-        ----------
-        grid, spacing, covariates, mask
-            As in `predict_grid`.
-        size, seed
-            As in `sample`.
-        """
-        check_count(size, "size")
-        posterior, resolved = self._posterior, self._grid(grid, spacing)
-        rasters = maps.read_rasters(posterior, resolved, covariates, grid)
-        draws = maps.draw_on_grid(
-            posterior, resolved, rasters, mask, size, lambda table: self._draw(table, size, seed)
-        )
-        return draws.assign_attrs(self._attrs())
-
-    def cross_validate(
-        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
-    ) -> pd.DataFrame:
-        """Predict each observation from the others, with the fitted kernel and transform.
-
-        Leave-one-out needs no refit: its residuals are ``(K⁻¹r)ᵢ / (K⁻¹)ᵢᵢ``, with ``K⁻¹``
-        corrected for the trend. Pass the table to `scores`.
-
-        Parameters
-        ----------
-        folds : "auto", int or (n,) array_like, optional
-            ``"auto"`` holds out whole lines, holes, stations or clusters, as the automatic fit
-            does. Or a number of folds, or each observation's fold. By default leave-one-out.
-        blocks : bool or float, optional
-            Keep neighbours in one fold: True makes each fold one compact region, and a length
-            deals out squares of that side. Implies five folds unless they are given.
-        seed : int
-            Seeds the dealing.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``observed``, ``prediction`` and ``variance`` as `predict` would give them; ``noise``
-            if there is any; ``fold``; and under a transform the 95% interval of a measurement
-            (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
-        """
-        posterior, labels = self._posterior, None
-        if folds is not None or blocks:
-            labels = validation.assign_folds(posterior, 5 if folds is None else folds, blocks, seed)
-        return validation.cross_validate(posterior, labels)
-
-    def log_marginal_likelihood(self, restricted: bool = False) -> float:
-        """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.
-
-        It is that of the transformed values, summed over the fields. The local method gives
-        Vecchia's approximation, and so does ``"auto"`` if a factor would take over a minute.
-
-        Parameters
-        ----------
-        restricted : bool
-            Give REML, which adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``. A variogram
-            with no sill has only this one.
-        """
-        posterior = self._posterior
-        if np.isnan(posterior.level).any():
-            raise ValueError("some fields have no values; drop them to get a likelihood")
-        return posterior.solver.log_likelihood(restricted or self.kernel_._unbounded)
-
-    def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
-        """Store the fitted model, with its observations, for `gpdask.load`.
-
-        Parameters
-        ----------
-        path : str or Path
-            A Zarr store, such as ``"model.zarr"``.
-        factor : bool
-            Also store the dense factor if there is one, 4n² bytes. Without it a loaded model gives
-            means at once, and computes the factor again when a variance is first wanted.
-        overwrite : bool
-            Replace ``path`` if it exists.
-        """
-        from gpdask.kriging.saving import record
-        from gpdask.storage import archive
-
-        archive.write(path, "kriging", record(self, factor), overwrite)
-
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        if "_fitted" not in vars(self):
-            return str(super().__repr__(N_CHAR_MAX))
-        attrs, axes = self._attrs(), ", ".join(self._posterior.data.labels.axes)
-        noise = attrs["noise"] if np.ndim(self.noise_) else f"{self.noise_:.4g}"
-        return (
-            f"<Kriging of {attrs['observations']:,} observations on ({axes}): {self.kernel_}; "
-            f"trend {attrs['trend']}, noise {noise}, transform {attrs['transform']}; "
-            f"{self.method_}, on {attrs['device']}>"
-        )
+        if "_fitted" in vars(self):
+            return self._summary()
+        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -2,55 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import as_floats, match_names
+from gpdask.frame.values import as_floats
+from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.masks import cell_table, paint, read_mask
-from gpdask.inputs.observations import Labels
-from gpdask.kriging.points import require_covariates
+from gpdask.inputs.labels import Labels
+from gpdask.inputs.masks import cell_table, paint
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import lengths, require_host_memory
-from gpdask.spatial.partition import compact_chunks, spread_rows
-
-
-def read_rasters(posterior: Posterior, grid: Grid, covariates: Any, template: Any) -> list[Any]:
-    """The covariates in the map's layout. Named ones are also looked for in the template."""
-    names = posterior.data.labels.covariates
-    if (
-        covariates is None
-        and names
-        and isinstance(template, xr.Dataset)
-        and set(names) <= set(template)
-    ):
-        covariates = template
-    count = require_covariates(posterior, covariates is not None)
-    if not count:
-        return []
-    if isinstance(covariates, Mapping):
-        offered = [str(name) for name in covariates]
-        found = match_names(names, offered) if names else offered
-        if found is None and not count == len(offered) == 1:
-            raise ValueError(f"covariates needs {list(names or ())}, but it has {offered}")
-        rasters = [covariates[name] for name in found or offered]
-    elif isinstance(covariates, list | tuple) and np.shape(covariates[0]) != grid.shape[1:]:
-        rasters = list(covariates)
-    elif not isinstance(covariates, xr.DataArray) and np.shape(covariates) == (*grid.shape, count):
-        rasters = [covariates[..., i] for i in range(count)]
-    else:
-        rasters = [covariates]
-    if len(rasters) != count:
-        raise ValueError(
-            f"the model has {count} covariate(s), but {len(rasters)} rasters were given"
-        )
-    aligned = [grid.align(raster, "a covariate") for raster in rasters]
-    return [a if isinstance(a, da.Array) else as_floats(a, "a covariate") for a in aligned]
+from gpdask.spatial.partition import compact_chunks
 
 
 def _item(cells: tuple[Any, Any], which: int) -> Any:
@@ -58,23 +25,15 @@ def _item(cells: tuple[Any, Any], which: int) -> Any:
 
 
 def _lazy_fields(
-    posterior: Posterior,
-    grid: Grid,
-    statistics: Sequence[Statistic],
-    rasters: Sequence[Any],
-    mask: np.ndarray | None,
-    block: np.ndarray | None,
+    posterior: Posterior, cells: Cells, statistics: Sequence[Statistic], block: np.ndarray | None
 ) -> tuple[list[da.Array], str]:
     """Each statistic on (fields, *dims), and how it is computed."""
+    (grid, mask, rasters), sample = cells, cells.sample()
     share = 1.0 if mask is None else float(mask.mean())
-    count = math.prod(grid.shape)
-    rows = spread_rows(count) if mask is None else np.flatnonzero(mask)[spread_rows(mask.sum())]
-    at = np.unravel_index(rows, grid.shape)
-    sample = np.column_stack([vector[at[dim]] for vector, dim in zip(grid.vectors, grid.layout)])
-    prediction = Prediction(posterior, statistics, count, block, share, sample)
-    graph, vectors, layout = prediction.graph, grid.vectors, grid.layout
-    scale = prediction.space.scale(np.array([vector.mean() for vector in vectors]))
-    extent = [np.ptp(vectors[a]) * scale[a] for a in np.argsort(layout)]
+    prediction = Prediction(posterior, statistics, math.prod(grid.shape), block, share, sample)
+    graph, sizes = prediction.graph, np.array(grid.shape)
+    scale = prediction.space.scale((sample if len(sample) else posterior.data.points).mean(axis=0))
+    extent = np.linalg.norm(grid.strides(sizes // 2) * scale, axis=1) * (sizes - 1)
     parts = compact_chunks(grid.shape, extent, prediction.chunk)
     chunks, fields = [lengths(axis) for axis in parts], len(posterior.level)
     lazy = [
@@ -85,19 +44,17 @@ def _lazy_fields(
         window = tuple(axis[i] for axis, i in zip(parts, index))
         shape = (fields, *lengths(list(window)))
         wanted = None if mask is None else mask[window].copy()
-        if wanted is not None and not wanted.any():
+        own = None if wanted is not None and not wanted.any() else grid.window(window)
+        if own is None or (box := own.box()) is None:
             painted = [Call(np.full, shape, np.nan) for _ in statistics]
         else:
-            own = tuple(vector[window[dim]] for vector, dim in zip(vectors, layout))
             pieces = [
                 r[window].copy() if refs is None else refs[index] for r, refs in zip(rasters, lazy)
             ]
-            cells = graph.add("cells", cell_table, own, layout, pieces, wanted)
-            box = np.array([[axis.min(), axis.max()] for axis in own]).T
-            keep = Call(_item, cells, 1) if pieces or mask is not None else None
+            table = graph.add("cells", cell_table, own, pieces, wanted)
             painted = [
-                Call(paint, values, keep, shape)
-                for values in prediction.add(Call(_item, cells, 0), box)
+                Call(paint, values, Call(_item, table, 1), shape)
+                for values in prediction.add(Call(_item, table, 0), box)
             ]
         for target, block_of in zip(blocks, painted):
             target[0, *index] = block_of
@@ -120,18 +77,20 @@ def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = 
 
 def make_map(
     posterior: Posterior,
-    grid: Grid,
-    rasters: Sequence[Any],
+    cells: Cells,
     *,
-    mask: Any,
     block: Any,
     variance: bool,
     quantiles: Any,
     thresholds: Any,
 ) -> xr.Dataset:
     """The Dataset behind `Kriging.predict_grid`."""
+    grid = cells.grid
     if isinstance(block, numbers.Integral):
-        block = grid.cell_offsets(4 if block is True else int(block)) if block else None
+        offsets = grid.cell_offsets(4 if block is True else int(block)) if block else None
+        offsets = posterior.read_block(offsets, given=False)
+    else:
+        offsets = posterior.read_block(block)
     wanted = {"prediction": [posterior.mean()]}
     if variance:
         wanted["variance"] = [posterior.variance()]
@@ -140,10 +99,7 @@ def make_map(
     if thresholds is not None:
         wanted["exceedance"] = posterior.exceedances(thresholds)
     statistics = [statistic for group in wanted.values() for statistic in group]
-    offsets = posterior.read_block(block)
-    arrays, description = _lazy_fields(
-        posterior, grid, statistics, rasters, read_mask(grid, mask), offsets
-    )
+    arrays, description = _lazy_fields(posterior, cells, statistics, offsets)
 
     labels = posterior.data.labels
     attrs = labels.value_attrs
@@ -174,20 +130,16 @@ def make_map(
 
 def draw_on_grid(
     posterior: Posterior,
-    grid: Grid,
-    rasters: Sequence[Any],
-    mask: Any,
+    cells: Cells,
     size: int,
     draw: Callable[[np.ndarray], np.ndarray],
 ) -> xr.DataArray:
     """The DataArray behind `Kriging.sample_grid`."""
-    labels, fields = posterior.data.labels, len(posterior.level)
+    labels, fields, grid = posterior.data.labels, len(posterior.level), cells.grid
     require_host_memory(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
     )
-    table, keep = cell_table(
-        grid.vectors, grid.layout, [np.asarray(r) for r in rasters], read_mask(grid, mask)
-    )
+    table, keep = cell_table(grid.window(), [np.asarray(r) for r in cells.rasters], cells.mask)
     painted = np.stack([paint(one, keep, (fields, *grid.shape)) for one in draw(table)])
     return (
         labelled(painted, labels, grid, ("draw",))

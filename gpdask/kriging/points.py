@@ -8,57 +8,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.inputs.columns import check_degrees, read_matrix, refuse_rows
 from gpdask.kriging.posterior import Posterior, Prediction, Statistic
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
-
-
-def _checked(table: np.ndarray, dimensions: int, geographic: bool) -> np.ndarray:
-    bad = ~np.isfinite(table)
-    refuse_rows(
-        bad[:, :dimensions], "the targets", "a NaN or infinite coordinate", "drop such rows"
-    )
-    refuse_rows(bad[:, dimensions:], "covariates", "a NaN or infinite value", "drop such rows")
-    if geographic:
-        check_degrees(table, "the targets")
-    return table
-
-
-def require_covariates(posterior: Posterior, given: bool) -> int:
-    """The number of covariates, after checking that they are given exactly when needed."""
-    count = posterior.data.covariates.shape[1]
-    if count and not given:
-        raise ValueError(
-            f"the model was fitted with {count} covariate(s); pass covariates= here too"
-        )
-    if given and not count:
-        raise ValueError(
-            "the model was fitted without covariates; pass them to fit too, or omit them"
-        )
-    return count
-
-
-def read_targets(posterior: Posterior, points: Any, covariates: Any) -> Any:
-    """One table of the targets' coordinates followed by their covariates."""
-    labels, dimensions = posterior.data.labels, posterior.data.points.shape[1]
-    table = read_matrix(
-        points,
-        "the targets",
-        labels.axes,
-        labels.named and getattr(points, "ndim", 2) != 1,
-        dimensions,
-    )
-    if count := require_covariates(posterior, covariates is not None):
-        drift = read_matrix(covariates, "covariates", labels.covariates, count > 1, count)
-        if len(drift) != len(table):
-            raise ValueError(f"there are {len(table)} targets but {len(drift)} rows of covariates")
-        table = np.concatenate([table, drift], axis=1)
-    if isinstance(table, da.Array):
-        table = table.rechunk({1: -1})
-        return table.map_blocks(_checked, dimensions, posterior.geographic, meta=table._meta)
-    return _checked(table, dimensions, posterior.geographic)
 
 
 def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[np.ndarray]:

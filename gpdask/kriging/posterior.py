@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.columns import as_floats
+from gpdask.frame.values import as_floats
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.trend import Trend
 from gpdask.kriging.averaged import Averaged
@@ -103,8 +103,8 @@ class Posterior:
         exceedance = (self.averaged or self.transform).exceedance
         return [Statistic(partial(exceedance, threshold=t)) for t in thresholds]
 
-    def read_block(self, block: Any) -> np.ndarray | None:
-        """Check the offsets of a block."""
+    def read_block(self, block: Any, given: bool = True) -> np.ndarray | None:
+        """Check the offsets of a block. If ``given``, their columns are in the user's order."""
         if block is None:
             return None
         if self.transform.name is not None and not self.transform.chosen:
@@ -118,7 +118,7 @@ class Posterior:
             raise ValueError(
                 f"block must be finite offsets of shape (b, {dimensions}), not {offsets.shape}"
             )
-        return offsets
+        return self.data.labels.frame.from_given(offsets) if given else offsets
 
 
 def _sites(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:

@@ -23,9 +23,10 @@ class Repeats:
         return cls(np.arange(count))
 
     @classmethod
-    def among(cls, data: Observations, geographic: bool) -> "Repeats":
+    def among(cls, data: Observations) -> "Repeats":
         """Rows with the same place and the same covariates."""
-        labels = number_rows(location_ids(data.points, geographic), *data.covariates.T)
+        places = location_ids(data.points, data.labels.frame.geographic)
+        labels = number_rows(places, *data.covariates.T)
         first = np.unique(labels, return_index=True)[1]
         return cls(np.unique(first[labels], return_inverse=True)[1])
 

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.inputs.observations import Labels, Observations
+from gpdask.frame.systems import System
+from gpdask.inputs.labels import Labels
+from gpdask.inputs.observations import Observations
 from gpdask.kernels import Kernel
 from gpdask.kernels.parse import parse_kernel
 from gpdask.kriging.choice import Account, Choice
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.fitting.likelihood import rebind
+from gpdask.kriging.model import Model
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.settings import Settings
@@ -70,16 +73,17 @@ def _transform(stored: Any, settings: Settings, data: Observations) -> Transform
     return Floored() if stored else transform_for(settings.transform, data)
 
 
-def record(model: Kriging, with_factor: bool) -> dict[str, Any]:
+def record(model: Model, with_factor: bool) -> dict[str, Any]:
     """All that `restore` needs. The keywords are those of the fit, whatever was set since."""
     posterior, settings = model._posterior, model._fitted[0]
     data, solver = posterior.data, posterior.solver
     keywords = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
     keywords["kernel"] = None if settings.kernel is None else _spelled(settings.kernel)
     keywords["noise"] = np.asarray(settings.noise) if np.ndim(settings.noise) else settings.noise
+    keywords["crs"] = None if settings.crs is None else System.of(settings.crs).code
     found: dict[str, Any] = {
         "keywords": keywords,
-        "kernel": _spelled(model.kernel_),
+        "kernel": _spelled(solver.problem.covariance.kernel),
         "noise": solver.problem.noise,
         "notes": model.notes_,
         "data": {name: getattr(data, name) for name in _ARRAYS},
@@ -103,7 +107,9 @@ def restore(found: dict[str, Any]) -> Kriging:
     values, names = found["index"]["values"], found["index"]["names"]
     index = pd.MultiIndex.from_tuples(values) if len(names) > 1 else pd.Index(values)
     index.names = names
-    data = Observations(**found["data"], index=index, labels=Labels.from_plain(found["labels"]))
+    points, drift = found["data"]["points"], found["data"]["covariates"].shape[1]
+    labels = Labels.from_plain(found["labels"], points, bool(settings.geographic), drift)
+    data = Observations(**found["data"], index=index, labels=labels)
     quiet = Notes(silent=True)
     kernel = parse_kernel(found["kernel"])
     own = found.get("choice") or _from_version_1(found)

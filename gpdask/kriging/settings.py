@@ -16,6 +16,7 @@ from gpdask.kernels.geometry import Sphere
 from gpdask.kernels.parse import parse_kernel
 from gpdask.kriging.averaged import Averaged
 from gpdask.kriging.choice import Choice, Survey
+from gpdask.kriging.compass import oriented
 from gpdask.kriging.factor import factor_bytes
 from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.fitting.tuning import Request, tune
@@ -35,7 +36,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "method": ("auto", "exact", "local"),
     "duplicates": ("auto", "mean", "error"),
     "precision": ("double", "mixed"),
-    "geographic": (False, True),
+    "geographic": (None, False, True),
 }
 
 
@@ -48,7 +49,7 @@ class Settings:
     noise: Any
     optimize: str | None
     transform: str | None
-    geographic: bool
+    geographic: bool | None
     method: str
     neighbors: int | None
     tolerance: float
@@ -59,6 +60,7 @@ class Settings:
     bounds: Any
     fixed: Any
     restarts: int
+    crs: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
@@ -138,7 +140,7 @@ class Settings:
     ) -> Survey:
         """The problem that is left when each field is transformed and has its level taken off."""
         sites = data.take(repeats.first) if repeats else data
-        sphere = Sphere.around(sites.points) if self.geographic else None
+        sphere = Sphere.around(sites.points) if data.labels.frame.geographic else None
         trend = Trend.over(self.trend, sites, sphere)
         values, level = _centre(repeats.means(transform.forward(data.values)), trend, notes)
         covariance = Covariance.over(self.kernel or Exponential(), sites.points, device, sphere)
@@ -146,42 +148,45 @@ class Settings:
         problem = Problem(covariance, sites.points, values, sites.noise, design, trend.mean is None)
         return Survey(data, repeats, trend, transform, level, problem)
 
-    def _read(self, X: Any, y: Any, covariates: Any, notes: Notes) -> tuple[Observations, Repeats]:
-        """The observations, and the repeats among them that are to tell the noise."""
-        noise = 0.0 if self.fit_noise else self.noise
-        data = read_observations(
+    def read(self, X: Any, y: Any, covariates: Any, notes: Notes, by_name: bool) -> Observations:
+        """The observations, checked."""
+        return read_observations(
             X,
             y,
             notes,
             covariates=covariates,
-            noise=noise,
+            noise=0.0 if self.fit_noise else self.noise,
+            crs=self.crs,
             geographic=self.geographic,
-            duplicates=None,
+            by_name=by_name or self.automatic,
         )
+
+    def _repeats(self, data: Observations, notes: Notes) -> tuple[Observations, Repeats]:
+        """The observations to keep, and the repeats among them that are to tell the noise."""
         if (
             self.automatic
             and not data.noise.any()
             and (self.fit_noise or self.duplicates == "auto")
         ):
-            repeats = Repeats.among(data, self.geographic)
+            repeats = Repeats.among(data)
             # Rows at one place whose covariates differ are no repeats, and still need merging.
             distinct = not repeats and not data.covariates.size
             if distinct or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
                 return data, repeats
         if not self.fit_noise:
-            data = merge_repeats(data, self.geographic, self.duplicates, notes)
+            data = merge_repeats(data, self.duplicates, notes)
         return data, Repeats.none(len(data))
 
-    def fit(self, X: Any, y: Any, covariates: Any, notes: Notes) -> Posterior:
-        """Clean the data, settle the model and solve it."""
-        data, repeats = self._read(X, y, covariates, notes)
+    def fit(self, data: Observations, notes: Notes) -> Posterior:
+        """Settle the model and solve it."""
+        data, repeats = self._repeats(data, notes)
         if self.kernel is not None:
-            _check_kernel(self.kernel, data, self.geographic, notes)
+            _check_kernel(self.kernel, data, notes)
         resources, transform = current_resources(self.device), transform_for(self.transform, data)
         survey = self.pose(data, repeats, transform, resources.device, notes)
         method = self.method_for(len(repeats.counts), notes)
         request = Request(
-            self.kernel,
+            self.kernel and oriented(self.kernel, data.labels.frame),
             self.optimize,
             self.fit_noise,
             self.bounds,
@@ -229,9 +234,15 @@ class Settings:
         )
 
 
-def _check_kernel(kernel: Kernel, data: Observations, geographic: bool, notes: Notes) -> None:
-    dimensions = data.points.shape[1]
-    kernel._check(dimensions, geographic)
+def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
+    dimensions, frame = data.points.shape[1], data.labels.frame
+    kernel._check(dimensions, frame.geographic)
+    counts = any(own.axes or np.ndim(getattr(own, "length", 0)) for own in kernel._leaves())
+    if counts and any(column > 1 for column, _ in frame.given[:2]):
+        notes.warn(
+            f"the kernel's axes and lengths count in the order {list(frame.names)}, since "
+            "longitude and latitude come first on the sphere; give the columns in that order"
+        )
     for leaf in kernel._leaves():
         if isinstance(leaf, Spherical) and len(leaf.axes or range(dimensions)) > 3:
             notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")

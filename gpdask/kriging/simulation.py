@@ -11,10 +11,12 @@ import numpy as np
 
 from gpdask.backend import Array, get_backend, to_host
 from gpdask.backend.cpu import CpuBackend
-from gpdask.inputs.columns import check_degrees, read_columns, refuse_rows
+from gpdask.frame.settling import read_places, refuse_rows
 from gpdask.inputs.observations import location_ids
+from gpdask.inputs.rows import loaded
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
+from gpdask.kriging.compass import oriented
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.settings import Settings
@@ -207,17 +209,18 @@ def sample_prior(
             'prior draws need a kernel with a sill, and no transform other than "log"; '
             "for conditional draws call fit first"
         )
-    points = read_columns(targets, "the targets").values
+    targets = loaded(targets, "the targets")
+    frame, points = read_places(targets, "the targets", settings.crs, settings.geographic)
     refuse_rows(
         ~np.isfinite(points), "the targets", "a NaN or infinite coordinate", "drop such rows"
     )
-    kernel._check(points.shape[1], settings.geographic)
+    kernel._check(points.shape[1], frame.geographic)
     if not len(points):
         return np.empty((size, 0))
-    if settings.geographic:
-        check_degrees(points, "the targets")
-    sphere = Sphere.around(points) if settings.geographic else None
-    covariance = Covariance(kernel, current_resources(settings.device).device, sphere)
+    sphere = Sphere.around(points) if frame.geographic else None
+    covariance = Covariance(
+        oriented(kernel, frame), current_resources(settings.device).device, sphere
+    )
     draws = prior_draws(
         covariance, points, size, random, settings.tile_size, not settings.tolerance
     ).T

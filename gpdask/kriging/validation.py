@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gpdask.inputs.rows import aligned
 from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
@@ -33,6 +34,9 @@ def assign_folds(posterior: Posterior, folds: Any, blocks: Any, seed: int | None
     if isinstance(folds, numbers.Integral):
         places = problem.covariance.on_host().embed(problem.points)
         return deal(places, int(folds), blocks, seed)[sites]
+    if isinstance(folds, pd.Series) and folds.index.is_unique:
+        index = posterior.data.index
+        folds = aligned(folds, index, "folds", True) if index.isin(folds.index).all() else folds
     labels = np.asarray(folds)
     labels = labels[sites] if labels.shape == (len(problem.points),) else labels
     if labels.shape != sites.shape or len(np.unique(labels)) < 2 or blocks:

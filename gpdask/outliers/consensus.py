@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.special import ndtr
 from sklearn.base import clone
 
-from gpdask.inputs.columns import as_floats, read_columns
+from gpdask.frame.values import as_floats
+from gpdask.inputs.columns import read_matrix
+from gpdask.inputs.rows import aligned, row_labels
 from gpdask.kriging.estimator import Kriging
 
 
@@ -60,7 +62,7 @@ def grow(
     model: Kriging, points: Any, values: np.ndarray, inliers: np.ndarray, admit: Admission
 ) -> Consensus:
     """Fit, admit, and repeat until no point is added."""
-    usable = np.isfinite(values) & np.isfinite(read_columns(points, "X").values).all(axis=1)
+    usable = np.isfinite(values) & np.isfinite(read_matrix(points, "X")).all(axis=1)
     inliers, fitted, rounds = inliers & usable, clone(model), 0
     own_noise = np.asarray(model.noise) if np.ndim(model.noise) else None
     while True:
@@ -69,7 +71,7 @@ def grow(
         fitted.fit(points[inliers], values[inliers])
         rounds += 1
         candidates = usable & ~inliers
-        mean, std = fitted.predict(points[candidates], return_std=True)
+        mean, std = fitted._moments(points[candidates])
         noise = np.asarray(fitted.noise_ if own_noise is None else own_noise[candidates])
         admitted = admit(values[candidates] - mean, std, noise)
         if not admitted.any():
@@ -125,8 +127,8 @@ def insac(
     rounds : int
     """
     admit = Admission(test, max_variance, max_residual, within, level)
-    points = X if isinstance(X, pd.DataFrame) else read_columns(X, "X").values
-    values, seeds = as_floats(y, "y"), np.asarray(seeds)
+    points = X if isinstance(X, pd.DataFrame) else read_matrix(X, "X")
+    values, seeds = as_floats(aligned(y, row_labels(X), "y"), "y"), np.asarray(seeds)
     if values.shape != (len(points),) or np.shape(model.noise) not in ((), values.shape):
         raise ValueError(f"y, and noise if it is an array, must have shape ({len(points)},)")
     if model.transform is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import read_columns
+from gpdask.inputs.columns import read_matrix
 from gpdask.kernels import Gaussian, Gibbs, Kernel
 from gpdask.kriging.estimator import Kriging
 from gpdask.notices import warn
@@ -58,11 +58,11 @@ class _Profile:
         kernel: Kernel = Gaussian(self.variance, self.length)
         found = grow(self._model(kernel), ranges[:, None], heights, seeds, self.admit)
         if self.adaptive:
-            slope = abs(np.gradient(found.model.predict(along), along))
+            slope = abs(np.gradient(found.model._moments(along)[0], along))
             lengths = self.length / (1 + slope / self.max_slope)
             kernel = Gibbs(self.variance, partial(_length_at, along, lengths))
             found = grow(self._model(kernel), ranges[:, None], heights, found.inliers, self.admit)
-        ground, std = found.model.predict(along, return_std=True)
+        ground, std = found.model._moments(along)
         return found.inliers, np.where(std**2 < self.admit.max_variance, ground, np.nan)
 
 
@@ -153,7 +153,7 @@ def segment_ground(
         ``ground``, and the ``height`` above it, along ``point``. Where the ground is not known
         the height is NaN and the point is not ground.
     """
-    cloud = read_columns(points, "points", "xyz", strict=False).values
+    cloud = read_matrix(points, "points", "xyz")
     if cloud.shape[1] < 3:
         raise ValueError(f"points must have the columns x, y and z, not shape {cloud.shape}")
     sizes = {

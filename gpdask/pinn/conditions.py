@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.columns import as_floats
+from gpdask.frame.values import as_floats
 from gpdask.pinn.domain import Domain
 
 

@@ -1,13 +1,15 @@
 """Where an equation holds: a box, less some regions."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpdask.inputs.columns import as_floats, default_axes, match_names
+from gpdask.frame.names import default_axes, match_names
+from gpdask.frame.values import as_floats
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.observations import Labels
+from gpdask.inputs.labels import Labels
 from gpdask.notices import warn
 
 #: Points this far outside, as a share of the side, are on the face: float32 axes are that coarse.
@@ -154,12 +156,14 @@ def bounding_domain(points: np.ndarray, axes: Sequence[str]) -> Box:
     return Box(dict(zip(axes, zip(low, high))))
 
 
-def domain_grid(domain: Domain, grid: Any, spacing: Any, labels: Labels) -> Grid:
+def domain_grid(domain: Domain, grid: Any, spacing: Any, labels: Labels, crs: Any = None) -> Grid:
     """The grid of a map. One made from ``spacing`` stays inside the box."""
-    resolved = Grid.resolve(grid, spacing, labels, np.array([domain.low, domain.high]), False)
-    inside = resolved.within(domain.low, domain.high)
+    corners = np.array(list(itertools.product(*zip(domain.low, domain.high))))
+    frame = labels.frame.around(corners.T)
+    resolved = Grid.resolve(frame, grid, spacing, crs=crs, points=corners)
     if grid is None:
-        return inside
-    if inside.shape != resolved.shape:
+        return resolved.within(domain.low, domain.high) if crs is None else resolved
+    box, slack = resolved.window().box(), 1e-6 * (domain.high - domain.low)
+    if box is None or (box[0] < domain.low - slack).any() or (box[1] > domain.high + slack).any():
         warn(f"the grid reaches outside the domain {domain.box}, so the map is NaN there")
     return resolved

@@ -13,8 +13,8 @@ import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
-from gpdask.inputs.columns import read_matrix, refuse_rows
 from gpdask.inputs.masks import read_mask
+from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes, warn
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.readings import read_readings
@@ -224,13 +224,11 @@ class PINN(RegressorMixin, BaseEstimator):
         if return_std:
             raise ValueError(_NO_VARIANCE)
         network, labels, _ = self._trained
-        strict = labels.named and getattr(P, "ndim", 2) != 1
-        table = read_matrix(P, "the targets", labels.axes, strict, len(labels.axes))
+        table = read_targets(labels, P, wary=False)
         device = self._device()
         if isinstance(table, da.Array):
             u = network.at(table.rechunk({1: -1}), device)
         else:
-            refuse_rows(~np.isfinite(table), "the targets", "a NaN or infinite value", "drop it")
             u = network.at(from_numpy(table, (CHUNK, -1)), device).compute()
             if outside := int(np.isnan(u).sum()):
                 warn(
@@ -244,14 +242,20 @@ class PINN(RegressorMixin, BaseEstimator):
         return current_resources("cpu" if self.device == "cpu" else "auto").device
 
     def predict_grid(
-        self, grid: Any = None, *, spacing: Any = None, mask: Any = None, variance: bool = False
+        self,
+        grid: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        mask: Any = None,
+        variance: bool = False,
     ) -> xr.Dataset:
         """A lazy map, whose tiles the workers evaluate. It is NaN outside the domain.
 
         Parameters
         ----------
-        grid, mask
-            As in `Kriging.predict_grid`.
+        grid, crs, mask
+            As in `Kriging.predict_grid`, but for ``"hull"``.
         spacing : float or one per axis
             In place of ``grid``: cover the domain at this spacing.
         variance : bool
@@ -265,9 +269,9 @@ class PINN(RegressorMixin, BaseEstimator):
         if variance:
             raise ValueError(_NO_VARIANCE)
         network, labels, attrs = self._trained
-        resolved = domain_grid(network.domain, grid, spacing, labels)
+        resolved = domain_grid(network.domain, grid, spacing, labels, crs)
         device = self._device()
-        u = network.on(resolved, read_mask(resolved, mask), device)
+        u = network.on(resolved, read_mask(resolved, mask, labels.frame, None), device)
         values = da.exp(u) if network.log else u
         prediction = xr.DataArray(values, resolved.coords, resolved.dims, attrs=labels.value_attrs)
         return xr.Dataset({"prediction": prediction}, attrs=attrs)

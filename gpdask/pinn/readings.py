@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.inputs.columns import match_names
-from gpdask.inputs.observations import Labels, Observations, read_observations
+from gpdask.frame.axes import Axis
+from gpdask.frame.names import match_names
+from gpdask.inputs.labels import Labels
+from gpdask.inputs.observations import Observations, read_observations
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Box, Domain
 
@@ -18,37 +20,38 @@ def as_box(domain: Any) -> Box | None:
 
 def _within(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
     """The readings' places and labels, in the order and with the names of the domain's axes."""
-    labels = data.labels
-    names = match_names(domain.axes, labels.axes) if labels.named else labels.axes
-    if names is None or not len(names) == len(domain.axes) == len(labels.axes):
+    frame = data.labels.frame
+    names = match_names(domain.axes, frame.names) if frame.named else frame.names
+    if names is None or not len(names) == len(domain.axes) == len(frame.axes):
         raise ValueError(
-            f"the domain has the axes {list(domain.axes)}, but X has {list(labels.axes)}; "
+            f"the domain has the axes {list(domain.axes)}, but X has {list(frame.names)}; "
             "give both the same"
         )
-    points = data.points[:, [labels.axes.index(name) for name in names]]
+    order = [frame.names.index(name) for name in names]
+    points, frame = data.points[:, order], frame.take(order)
     if len(outside := np.flatnonzero(~domain.contains(points))):
         raise ValueError(
             f"{len(outside)} reading(s) lie outside the domain {domain.box}, such as row "
             f"{data.index[outside[0]]} at {tuple(points[outside[0]].tolist())}; enlarge the "
             "domain, or drop them"
         )
-    return points, dataclasses.replace(
-        labels,
-        axes=domain.axes,
-        named=labels.named or domain.box.axes is not None,
-        axis_attrs={own: labels.axis_attrs.get(name, {}) for own, name in zip(domain.axes, names)},
+    axes = tuple(
+        dataclasses.replace(own, name=name) if frame.named or own.dated else Axis.named(name)
+        for own, name in zip(frame.axes, domain.axes)
     )
+    frame = frame.replace(axes=axes, named=frame.named or domain.box.axes is not None)
+    return points, dataclasses.replace(data.labels, frame=frame)
 
 
 def read_readings(
-    X: Any, y: Any, domain: Box | Domain | None, log: bool, notes: Notes
+    X: Any, y: Any, domain: Box | Domain | None, log: bool, notes: Notes, crs: Any = None
 ) -> tuple[np.ndarray, Domain | None, Labels]:
     """A table of the coordinates followed by ``u``, the domain with its axes, and the labels."""
-    data = read_observations(X, y, notes, duplicates=None)
+    data = read_observations(X, y, notes, crs=crs, geographic=False)
     points, labels = data.points, data.labels
     if data.values.shape[1] != 1:
         raise ValueError(f"a network learns one field, but y has {data.values.shape[1]} columns")
-    domain = Domain(domain, labels.axes) if isinstance(domain, Box) else domain
+    domain = Domain(domain, labels.frame.names) if isinstance(domain, Box) else domain
     values = data.values[:, 0]
     if domain is not None:
         points, labels = _within(data, domain)

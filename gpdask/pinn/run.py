@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpdask
+from gpdask.frame.axes import Axis
+from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
-from gpdask.inputs.observations import Labels
+from gpdask.inputs.labels import Labels
 from gpdask.notices import Notes
 from gpdask.pinn import checkpoint
 from gpdask.pinn.conditions import as_conditions
@@ -60,11 +62,15 @@ class Run:
         self.conditions = as_conditions(conditions)
         if X is not None and y is not None:
             self.table, region, self.labels = read_readings(X, y, box, self.equation.log, notes)
-            self.domain = region or Domain(bounding_domain(self.table[:, :-1], self.labels.axes))
+            self.domain = region or Domain(
+                bounding_domain(self.table[:, :-1], self.labels.frame.names)
+            )
         elif X is None and y is None and box is not None and self.conditions:
             self.domain = Domain(box)
             self.table = np.empty((0, len(self.domain.axes) + 1))
-            self.labels = Labels(self.domain.axes, box.axes is not None, {}, None, {}, None, None)
+            self.labels = Labels(
+                Frame(tuple(map(Axis.named, self.domain.axes)), box.axes is not None)
+            )
         else:
             raise ValueError("fit needs readings X and y, or else a domain and conditions")
         if importlib.util.find_spec("torch") is None:

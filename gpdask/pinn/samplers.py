@@ -46,6 +46,6 @@ def by_kriging(
     own = np.unique(location_ids(places, False))
     kernel = Exponential(0.99, 2 * _spacing(*places.shape)) + Nugget(0.01)
     model = Kriging(kernel, neighbors=8, device="cpu").fit(places[own], residuals[own])
-    mean, std = model.predict(domain.normalise(candidates), return_std=True)
+    mean, std = model._moments(domain.normalise(candidates))
     # The kernel has unit variance, and the doubt about a residual grows with its size.
     return draw(candidates, np.maximum(mean, 0) * (1 + std), count, random)

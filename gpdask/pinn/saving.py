@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.inputs.observations import Labels
+from gpdask.inputs.labels import Labels
 from gpdask.pinn import conditions
 from gpdask.pinn.domain import Ball, Box, Domain
 from gpdask.pinn.equations import BUILT_IN, Unknown
@@ -88,7 +88,8 @@ def restore(found: dict[str, Any]) -> PINN:
             if name in _CONDITIONS
         ]
     network = Surrogate(Domain(box), **found["network"])
-    model._fitted = Trained(network, Labels.from_plain(found["labels"]), found["attrs"])
+    labels = Labels.from_plain(found["labels"], np.array([box.low, box.high]))
+    model._fitted = Trained(network, labels, found["attrs"])
     model.history_ = pd.DataFrame(found["history"]).set_index("step")
     model.coefficients_, model.collocation_ = found["coefficients"], found["collocation"]
     model.notes_, model.n_features_in_ = found["notes"], len(box.low)

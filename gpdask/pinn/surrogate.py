@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.backend import get_backend
-from gpdask.inputs.grid import Grid
+from gpdask.inputs.grid import Grid, Window
 from gpdask.inputs.masks import cell_table, paint
 from gpdask.pinn.domain import Domain
 from gpdask.runtime.graph import Call, Graph
@@ -67,24 +67,16 @@ class Surrogate:
 
     def on(self, grid: Grid, mask: np.ndarray | None, device: str) -> da.Array:
         """The lazy ``u`` on a grid."""
-        graph, vectors, layout = Graph(), grid.vectors, grid.layout
+        graph = Graph()
         parts = compact_chunks(grid.shape, grid.shape, max(CHUNK, math.prod(grid.shape) // 4000))
         blocks = {}
         for index in np.ndindex(*map(len, parts)):
             window = tuple(axis[i] for axis, i in zip(parts, index))
-            own = tuple(vector[window[dim]] for vector, dim in zip(vectors, layout))
-            wanted, shape = None if mask is None else mask[window].copy(), lengths(list(window))
-            blocks[index] = Call(_tile, graph.share(self), own, layout, wanted, shape, device)
+            wanted = None if mask is None else mask[window].copy()
+            blocks[index] = Call(_tile, graph.share(self), grid.window(window), wanted, device)
         return graph.array("network", blocks, [lengths(axis) for axis in parts])
 
 
-def _tile(
-    network: Surrogate,
-    vectors: Sequence[np.ndarray],
-    layout: tuple[int, ...],
-    mask: np.ndarray | None,
-    shape: tuple[int, ...],
-    device: str,
-) -> np.ndarray:
-    points, keep = cell_table(vectors, layout, (), mask)
-    return np.asarray(paint(network(points, device)[:, None], keep, (1, *shape))[0])
+def _tile(network: Surrogate, window: Window, mask: np.ndarray | None, device: str) -> np.ndarray:
+    points, keep = cell_table(window, (), mask)
+    return np.asarray(paint(network(points, device)[:, None], keep, (1, *window.shape))[0])

@@ -11,7 +11,7 @@ from scipy import special
 
 from gpdask.kernels import Kernel
 from gpdask.kriging.validation import scores
-from gpdask.plot.labels import literal
+from gpdask.plot.labels import legible, literal
 from gpdask.variogram.empirical import direction
 
 
@@ -27,6 +27,7 @@ def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
+@legible
 def variogram(data: xr.Dataset, kernel: Kernel | None = None, noise: float = 0.0) -> Figure:
     """Semivariance against distance, above the number of pairs in each bin.
 
@@ -62,6 +63,7 @@ def variogram(data: xr.Dataset, kernel: Kernel | None = None, noise: float = 0.0
     return figure
 
 
+@legible
 def validation(table: pd.DataFrame) -> Figure:
     """Observed against predicted, and how often intervals of each level hold the observation.
 
@@ -92,6 +94,7 @@ def validation(table: pd.DataFrame) -> Figure:
     return figure
 
 
+@legible
 def history(model: Any) -> Figure:
     """The terms of a network's loss, and its unknown coefficients, step by step.
 

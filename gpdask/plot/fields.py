@@ -8,9 +8,11 @@ from matplotlib import pyplot
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from gpdask.inputs.columns import as_dates, as_floats, default_axes, match_names, read_columns
-from gpdask.io.conventions import horizontal_axes
-from gpdask.plot.labels import label, literal
+from gpdask.frame.frame import wrapped
+from gpdask.frame.values import as_floats
+from gpdask.io.conventions import horizontal_axes, plane_of
+from gpdask.plot.labels import label, legible, literal
+from gpdask.plot.stations import on_map
 
 _MOST_PIXELS, _MOST_DOTS = 1500, 20_000
 
@@ -22,17 +24,7 @@ def _checked(data: Any) -> xr.Dataset:
     return data[[name for name in ("prediction", "variance") if name in data]]
 
 
-def _stations(X: Any, axes: list[str]) -> list[np.ndarray] | None:
-    """The stations' coordinates along ``axes``."""
-    if X is None:
-        return None
-    values, names, _, dates = read_columns(X, "X")
-    names = names or default_axes(values.shape[1])
-    own = match_names(axes, names) or names[: len(axes)]
-    columns = [values[:, names.index(name)] for name in own]
-    return [as_dates(c) if n in dates else c for n, c in zip(own, columns)]
-
-
+@legible
 def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> Figure:
     """A 1-D prediction inside its band of ``± 1.96 σ``.
 
@@ -66,7 +58,7 @@ def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> F
         lines = np.reshape(np.asarray(draws), (-1, len(order)))[:, order].T
         axis.plot(places, lines, color="C1", linewidth=0.6, alpha=0.7)[0].set_label("draws")
     axis.plot(places, mean, label="prediction")
-    if (stations := _stations(X, [x])) is not None and y is not None:
+    if (stations := on_map(X, own, [x])) is not None and y is not None:
         axis.plot(stations[0], as_floats(y, "y"), "k.", label="observations")
     axis.set(xlabel=label(own[x]), ylabel=label(own["prediction"]))
     axis.legend()
@@ -95,12 +87,11 @@ def _scales(data: xr.Dataset, y: Any) -> dict[str, tuple[xr.DataArray, str, Any,
 
 def _shape(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
     """The aspect of the axes, and their height over their width."""
-    width, height = (
-        float(np.ptp(as_floats(data[name].dropna(data[name].dims[0]), name))) or 1.0
-        for name in (x, y)
-    )
+    places = [as_floats(data[name], name) for name in (x, y)]
+    width, height = (float(np.nanmax(own) - np.nanmin(own)) or 1.0 for own in places)
     stretch = 1.0
-    if data.attrs.get("geographic"):
+    frame = plane_of(data)[0]
+    if frame.names == (x, y) and (frame.angular if frame.system else data.attrs.get("geographic")):
         stretch = 1 / max(np.cos(np.radians(float(data[y].mean()))), 0.1)
     ratio, dated = stretch * height / width, "M" in (data[x].dtype.kind, data[y].dtype.kind)
     return (stretch, ratio) if 1 / 6 < ratio < 6 and not dated else ("auto", 0.7)
@@ -111,6 +102,16 @@ def _thinned(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
     return data.thin(steps).transpose(..., y, x).sortby([x, y]).compute()
 
 
+def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
+    """Points or a curvilinear grid, in one piece across the antimeridian. Of fields, the middle one."""
+    data = data.isel({d: size // 2 for d, size in data.sizes.items() if d not in data[x].dims})
+    data, frame = data.transpose(*data[x].dims).compute(), plane_of(data)[0]
+    if frame.angular and frame.low:
+        turned = wrapped(data[x].values, (frame.low[0] + frame.high[0]) / 2)
+        data = data.assign_coords({x: data[x].variable.copy(data=turned)})
+    return data
+
+
 def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
     if stations is not None and len(stations[0]) <= _MOST_DOTS:
         size = np.clip(2000 / max(len(stations[0]), 1), 0.3, 12)
@@ -118,6 +119,7 @@ def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
         axis.scatter(*stations[:2], s=size, c="cyan", linewidths=0)
 
 
+@legible
 def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
     """The prediction beside its standard deviation. A line goes to `band`, a volume to `slices`.
 
@@ -138,7 +140,8 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
         return slices(data, X, y)
     east, north = axes
     gridded = east in own.dims
-    own = _thinned(own, east, north) if gridded else own.compute()
+    own = _thinned(own, east, north) if gridded else _scattered(own, east)
+    gridded |= own[east].ndim == 2 and bool(np.isfinite(own[east] + own[north]).all())
     (aspect, ratio), scales = _shape(own, east, north), _scales(own, y)
     size = 6 * len(scales), np.clip(4.6 * ratio, 2.5, 7) + 0.8
     figure = pyplot.figure(figsize=size, layout="compressed")
@@ -153,7 +156,7 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
         axis.set(title=title, xlabel=label(own[east]), aspect=aspect)
         _sparse_ticks(axis, own, east)
     row[0].set_ylabel(label(own[north]))
-    _dots(row[-1], _stations(X, axes))
+    _dots(row[-1], on_map(X, own, axes))
     return figure
 
 
@@ -164,6 +167,7 @@ def _sparse_ticks(axis: Any, data: xr.Dataset, x: str) -> None:
         axis.locator_params("x", nbins=4)
 
 
+@legible
 def slices(
     data: xr.Dataset, X: Any = None, y: Any = None, *, along: str | None = None, at: Any = 4
 ) -> Figure:
@@ -182,7 +186,9 @@ def slices(
     dims = [str(dim) for dim in own["prediction"].dims]
     if len(dims) < 3 or along not in (None, *dims):
         raise ValueError(f"slices need three axes, with along= one of them; the map has {dims}")
-    order = list(dict.fromkeys([*horizontal_axes(own), *dims[::-1]]))
+    # A curvilinear volume is drawn by the numbers of its cells.
+    plane = [name for name in horizontal_axes(own) if name in dims]
+    order, X = list(dict.fromkeys([*plane, *dims[::-1]])), X if plane else None
     along = along or order[2]
     east, north, *rest = (dim for dim in order if dim != along)
     own = own.isel({dim: own.sizes[dim] // 2 for dim in rest})
@@ -207,7 +213,7 @@ def slices(
         name = label(own["prediction"]) if title == "Prediction" else title.lower()
         figure.colorbar(drawn, ax=row, label=name, extend=extend)
         row[0].set_ylabel(label(own[north]))
-    stations = _stations(X, [east, north, along])
+    stations = on_map(X, own, [east, north, along])
     for number, (top, bottom) in enumerate(zip(rows[0], rows[-1])):
         where = {name: own[name].values for name in rest} | {along: cuts[number]}
         top.set_title(literal(", ".join(f"{k} = {_short(v)}" for k, v in where.items())))

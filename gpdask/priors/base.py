@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from gpdask.inputs.columns import as_floats, check_count
+from gpdask.frame.values import as_floats
+from gpdask.inputs.columns import check_count
 
 
 class Prior(ABC):

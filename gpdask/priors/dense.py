@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.inputs.columns import check_count, read_columns, refuse_rows
+from gpdask.frame.settling import refuse_rows
+from gpdask.inputs.columns import check_count, read_matrix
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.factor import Factor, factor_bytes
@@ -46,7 +47,7 @@ class DensePrior(Prior):
         tile_size: int | None = None,
         device: str = "auto",
     ) -> None:
-        points = read_columns(nodes, "nodes").values.copy()
+        points = read_matrix(nodes, "nodes").copy()
         refuse_rows(~np.isfinite(points), "nodes", "a NaN or infinite coordinate", "drop such rows")
         if not points.size or kernel._unbounded or not 0 <= noise < np.inf:
             raise ValueError(

@@ -10,7 +10,8 @@ from dask.system import CPU_COUNT
 from scipy import fft, sparse
 
 from gpdask.backend import get_backend
-from gpdask.inputs.columns import as_floats, check_count
+from gpdask.frame.values import as_floats
+from gpdask.inputs.columns import check_count
 from gpdask.priors.base import Prior
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, require_host_memory, split

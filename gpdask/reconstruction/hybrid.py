@@ -7,7 +7,7 @@ kernel is the one under which the folds' readings were likeliest.
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,8 +15,7 @@ import xarray as xr
 from scipy import linalg, optimize
 from sklearn.base import clone
 
-from gpdask.inputs.grid import Grid
-from gpdask.inputs.masks import read_mask
+from gpdask.inputs.cells import Cells
 from gpdask.kernels import Matern
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.transforms import Log, Transform
@@ -85,17 +84,17 @@ def calibrate(
 
 
 def hybrid_map(
-    model: PINN, folds: Sequence[Fold], table: np.ndarray, grid: Grid, mask: Any, notes: Notes
+    model: PINN, folds: Sequence[Fold], table: np.ndarray, cells: Cells, notes: Notes
 ) -> xr.Dataset:
     """The lazy map of a trained ``model``, whose readings are the rows of ``table``."""
     (network, labels, attrs), points, u = model._trained, table[:, :-1], table[:, -1]
     kernel, noise, scores = calibrate(folds, points, u)
     coverage = float(np.mean(abs(scores) < 1.96))
     notes.tell(f"the variance is calibrated on {len(scores)} held-out readings")
-    wanted, device = read_mask(grid, mask), model._device()
+    grid, wanted, device = cells.grid, cells.mask, model._device()
     kriging = Kriging(kernel, trend=0, noise=noise, device=device)
-    kriging.fit(dict(zip(grid.axes, points.T)), u - network(points))
-    residual = kriging.predict_grid(grid.template, mask=wanted)
+    kriging.fit(points, u - network(points))
+    residual = kriging.predict_grid(cells)
     trend = network.on(grid, wanted, device)
     mean = trend + residual["prediction"].data
     # Stationary errors miss the corners, where nothing holds the networks together.

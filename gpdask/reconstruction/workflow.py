@@ -7,7 +7,10 @@ import numpy as np
 import xarray as xr
 from sklearn.base import clone
 
+from gpdask.frame.labelled import as_dataset
+from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import read_mask
 from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
@@ -30,6 +33,7 @@ def reconstruct(
     domain: Any = None,
     conditions: Any = (),
     spacing: Any = None,
+    crs: Any = None,
     mask: Any = None,
     validate: bool = False,
     min_readings: int = 100,
@@ -45,7 +49,7 @@ def reconstruct(
     ----------
     X, y
         The readings, as for `Kriging.fit`.
-    grid, spacing, mask
+    grid, spacing, crs, mask
         As for `Kriging.predict_grid`. With an equation, ``spacing`` covers the domain.
     equation, conditions
         As for `pinn.PINN`. Under an equation for the logarithm, kriging is of the logarithm too.
@@ -81,22 +85,26 @@ def reconstruct(
             raise ValueError("domain and conditions belong to an equation; pass equation= too")
         model = Kriging(**(kriging or {})).fit(X, y)
         reason = "there is no equation" if method == "auto" else reason
-        return _signed(model.predict_grid(grid, spacing=spacing, mask=mask), "kriging", reason)
+        return _signed(
+            model.predict_grid(grid, spacing=spacing, crs=crs, mask=mask), "kriging", reason
+        )
 
     equation, box = as_equation(equation), as_box(domain)
-    table, region, labels = read_readings(X, y, box, equation.log, notes)
-    points, u = table[:, :-1], table[:, -1]
+    given = (kriging or {}).get("crs")
+    table, region, labels = read_readings(X, y, box, equation.log, notes, given)
+    points, u, frame = table[:, :-1], table[:, -1], labels.frame
     if region is None:
-        vectors = Grid.resolve(grid, spacing, labels, points, False).vectors
-        corners = np.array([[vector.min(), vector.max()] for vector in vectors]).T
-        region = Domain(bounding_domain(np.vstack([points, corners]), labels.axes))
-    cells = domain_grid(region, grid, spacing, labels)
-    # Rows that were dropped stay dropped, and names and units carry over.
-    places = xr.Dataset(
-        {a: ("row", v, labels.axis_attrs.get(a)) for a, v in zip(labels.axes, points.T)}
-    )
+        corners = Grid.resolve(frame, grid, spacing, crs=crs, points=points).window().box()
+        spanned = points if corners is None else np.vstack([points, corners])
+        region = Domain(bounding_domain(spanned, frame.names))
+    resolved = domain_grid(region, grid, spacing, labels, crs)
+    cells = Cells(resolved, read_mask(resolved, mask, frame, points), [])
+    # Rows that were dropped stay dropped, and names, units and the system carry over.
+    places = as_dataset(frame, points)
     values = xr.DataArray(np.exp(u) if equation.log else u, None, "row", labels.name, labels.attrs)
-    kriger = Kriging(**{"transform": "log" if equation.log else None, **(kriging or {})})
+    kriger = Kriging(
+        **{"transform": "log" if equation.log else None, "geographic": False, **(kriging or {})}
+    )
     training = {"conditions": conditions, "seed": seed, "synchronous": True, **(pinn or {})}
     network = PINN(equation, region.named, **training)
 
@@ -112,7 +120,7 @@ def reconstruct(
             )
         method = "kriging" if enough else "hybrid"
         notes.tell(f"chose the {method} method, because {reason}")
-    template = cells.template
+    template, mask = resolved.template, cells.mask
     if method == "kriging":
         field = kriger.fit(places, values).predict_grid(template, mask=mask)
     elif method == "pinn":
@@ -122,7 +130,7 @@ def reconstruct(
         network.fit(places, values)
         if not (folds and np.array_equal(held, blocks)):
             folds = train_folds(network, points, values.values, held)
-        field = hybrid_map(network, folds, table, cells, mask, notes)
+        field = hybrid_map(network, folds, table, cells, notes)
     field.attrs["notes"] = "\n".join(filter(None, [*notes, field.attrs["notes"]]))
     return _signed(field, method, reason)
 

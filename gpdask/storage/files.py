@@ -18,6 +18,11 @@ def check_destination(
         raise ValueError(
             f"cannot write {path}: {path.parent} is not a folder that can be written to"
         )
+    try:  # permissions say little on a network drive, or to root
+        with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
+            Path(folder, path.name).write_bytes(b"0")
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}; choose another place") from None
     if not path.exists():
         return
     if any(given is not None and given.exists() and path.samefile(given) for given in inputs):

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.backend import get_backend
-from gpdask.inputs.columns import as_floats
+from gpdask.frame.values import as_floats
 from gpdask.inputs.observations import read_observations
 from gpdask.inputs.trend import Trend
 from gpdask.kernels.geometry import Sphere, rotation
@@ -151,7 +151,8 @@ def empirical_variogram(
     angle_tolerance: float = 22.5,
     trend: str = "constant",
     covariates: Any = None,
-    geographic: bool = False,
+    geographic: bool | None = None,
+    crs: Any = None,
     subsample: int | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -183,8 +184,8 @@ def empirical_variogram(
         With ``covariates``, what is removed by least squares first.
     covariates : (n, c) array_like, optional
         Further terms of the trend.
-    geographic : bool
-        ``X`` is longitude and latitude in degrees. Distances are then chords, in km.
+    geographic, crs : optional
+        As for `Kriging` with a kernel. On the sphere, distances are chords in km.
     subsample : int, optional
         Use at most this many points, drawn at random with ``seed``.
     seed : int
@@ -203,18 +204,19 @@ def empirical_variogram(
     if azimuth is None and np.any(dip):
         raise ValueError("dip needs an azimuth as well")
     notes = Notes()
-    data = read_observations(
-        X, y, notes, covariates=covariates, geographic=geographic, duplicates=None
-    )
+    data = read_observations(X, y, notes, covariates=covariates, geographic=geographic, crs=crs)
     if subsample is not None and subsample < len(data):
         notes.tell(f"used a random {subsample} of {len(data)} points")
         data = data.take(np.random.default_rng(seed).choice(len(data), subsample, replace=False))
     if len(data) < 2:
         raise ValueError(f"too few points: a variogram needs two or more, not {len(data)}")
-    sphere = Sphere.around(data.points) if geographic else None
+    frame = data.labels.frame
+    sphere = Sphere.around(data.points) if frame.geographic else None
+    # Azimuths count from north, whatever the order of the columns.
+    order = list(dict.fromkeys([*(frame.plane or ()), *range(len(frame.axes))]))
     design = Trend.over(trend, data, sphere).design(data.points, data.covariates)
     variogram = binned(
-        data.points if sphere is None else sphere.embed(data.points),
+        data.points[:, order] if sphere is None else sphere.embed(data.points),
         detrended(data.values, design),
         bins,
         max_distance=max_distance,

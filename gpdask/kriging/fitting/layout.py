@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.columns import axis_role, is_time
-from gpdask.inputs.observations import Labels
+from gpdask.inputs.labels import Labels
 from gpdask.kernels.forms import Axes
 from gpdask.kernels.geometry import Sphere
 from gpdask.spatial.groups import (
@@ -37,18 +36,15 @@ _BLOCKS = "blocks the size of the grid's gaps"
 def _plane(points: np.ndarray, labels: Labels, geographic: bool) -> tuple[int, ...]:
     """The one or two columns that span the map. Every other axis is of its own kind."""
     count = points.shape[1]
-    roles = [axis_role(name) if labels.named else None for name in labels.axes]
-    free = [
-        at
-        for at, name in enumerate(labels.axes)
-        if not (name in labels.dates or roles[at] == 2 or (labels.named and is_time(name)))
-    ]
+    frame = labels.frame
+    roles = [own.role if frame.named or own.dated else None for own in frame.axes]
+    free = [at for at, role in enumerate(roles) if role not in ("z", "time")]
     if geographic:
         return 0, 1
     if len(free) < 2:
         return (free[0] if free else 0,)
-    if named := 0 in roles and 1 in roles:
-        pair = tuple(sorted((roles.index(0), roles.index(1))))
+    if named := "x" in roles and "y" in roles:
+        pair = tuple(sorted((roles.index("x"), roles.index("y"))))
     else:
         pair = tuple(free[:2])
         if count == 3:  # stations and holes repeat their two horizontal coordinates
@@ -149,7 +145,7 @@ class Layout:
         sites = number_rows(*flat.T)
         plan = centres(flat, sites)
         alone = number_rows(*_snapped(places).T)
-        timed = bool(labels.dates) or (labels.named and any(map(is_time, labels.axes)))
+        timed = any(own.role == "time" for own in labels.frame.axes)
         scattered = cls(axes, places, stretch, alone, "single observations", timed)
         radius: float | None = 0.0 if len(plan) < 0.7 * alone.max() else None
         if len(plan) < (_LEAST_GROUPS if radius is None else 3):

@@ -1,0 +1,62 @@
+"""``gpdask fill``."""
+
+from argparse import Namespace
+
+import pandas as pd
+import xarray as xr
+
+from gpdask.accessor import GpdaskAccessor
+from gpdask.cli import results
+from gpdask.cli.cluster import running
+from gpdask.cli.measurements import model_keywords
+from gpdask.cli.targets import open_mask
+from gpdask.frame.missing import decoded
+from gpdask.io.conventions import horizontal_axes
+from gpdask.io.doubts import doubt_placeholders
+from gpdask.io.outputs import MAP_FORMATS, check_map
+from gpdask.io.rasters import open_map, open_raster, split_variable, with_places
+from gpdask.notices import logger, warn
+from gpdask.runtime.resources import require_host_memory
+
+
+def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
+    """The variable that is named, or the whole file; and those in it that spread over its plane."""
+    path, name = split_variable(str(options.file))
+    data = open_raster(str(options.file)).to_dataset() if name else with_places(open_map(path))
+    if not len(data):
+        raise ValueError(f"{path} has coordinates, but no variable to fill")
+    require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
+    plane = {dim for axis in horizontal_axes(data) for dim in data[axis].dims}
+    names = [
+        str(n) for n, own in data.items() if plane <= set(own.dims) and own.dtype.kind in "fiu"
+    ]
+    if not names:
+        raise ValueError(
+            f"no variable of {path} lies on {sorted(plane)}; choose one as {path}:NAME"
+        )
+    for name in names:
+        own = decoded(data[name])
+        data[name] = own = own.where(~own.isin(options.na)) if options.na else own
+        doubt_placeholders(pd.Series(own.values.ravel(), name=name, dtype=float))
+    return data, names
+
+
+def run(options: Namespace) -> None:
+    """Krige the missing cells of each band or variable, and leave the others as they are."""
+    results.check_outputs(options, MAP_FORMATS)
+    (data, names), mask = _read(options), open_mask(options.mask)
+    check_map(data, options.output, options.crs)
+    keywords = {"coords": options.coords, "mask": mask, **model_keywords(options)}
+    gaps = {name: int(data[name].isnull().sum()) for name in names}
+    if not any(gaps.values()):
+        warn("the raster has no gaps, so it is copied; if a number marks them, give it with --na")
+    with running(options):
+        for name in (name for name in names if gaps[name]):
+            if "flag_values" in data[name].attrs:
+                warn(f"{name!r} holds classes, which have no average, so its gaps are left")
+                continue
+            data[name] = GpdaskAccessor(data[name]).fill_gaps(**keywords)
+            filled = gaps[name] - int(data[name].isnull().sum())
+            logger.info("filled %d of the %d missing cells of %r", filled, gaps[name], name)
+        results.save_map(data, options, None, options.crs)
+        results.save_picture(lambda plot: plot.field(data[names[0]]), options.plot)

@@ -1,0 +1,202 @@
+"""The `Frame` of a set of places."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpdask.frame.axes import Axis, horizontal
+from gpdask.frame.names import default_axes
+from gpdask.frame.systems import DEGREES, System
+from gpdask.frame.units import DEGREE, Unit
+from gpdask.notices import warn
+
+#: Further from the data than this many times their span is far.
+FAR = 3.0
+
+
+def longitude_range(longitudes: np.ndarray) -> tuple[float, float]:
+    """The shortest arc that holds all the longitudes, which may cross the date line."""
+    low, high = longitudes.min(), longitudes.max()
+    if high - low <= 180:
+        return low, high
+    around = np.sort((longitudes.ravel() - low) % 360) + low
+    gaps = np.diff(around, append=around[0] + 360)
+    widest = int(gaps.argmax())
+    if gaps[widest] <= max(360 - (high - low), 90):
+        return low, min(high, low + 360)
+    start = around[(widest + 1) % len(around)]
+    start = (start + 180) % 360 - 180
+    return start, start + 360 - gaps[widest]
+
+
+def wrapped(longitudes: np.ndarray, centre: float) -> np.ndarray:
+    """Within 180° of ``centre``. Those that are so already keep every digit."""
+    return np.asarray(longitudes - 360 * np.round((longitudes - centre) / 360))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What each column of some places means, and where those places lie."""
+
+    axes: tuple[Axis, ...]
+    #: Whether the user named the axes.
+    named: bool = False
+    system: System | None = None
+    #: Whether distances are taken on the sphere. Longitude and latitude then come first.
+    geographic: bool = False
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
+    #: For each axis, its column in the user's bare arrays and their factor, unless those are plain.
+    given: tuple[tuple[int, float], ...] = ()
+
+    @classmethod
+    def bare(cls, dimensions: int) -> "Frame":
+        """Of an array with no labels."""
+        return cls(tuple(map(Axis.named, default_axes(dimensions))))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the axes."""
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def plane(self) -> tuple[int, int] | None:
+        """The columns that run east and north, if that is known."""
+        return horizontal(self.axes)
+
+    @property
+    def angular(self) -> bool:
+        """Whether the plane is longitude and latitude."""
+        return self.system is not None and self.system.angular
+
+    @property
+    def stated(self) -> System | None:
+        """The system, unless it is only assumed."""
+        return None if self.system is None or self.system.assumed else self.system
+
+    @property
+    def longitude(self) -> int | None:
+        """The column that wraps."""
+        return self.plane[0] if self.angular and self.plane else None
+
+    def unit(self, at: int) -> Unit | None:
+        """Of an axis: its own, or else that of the system."""
+        inherits = self.system is not None and at in (self.plane or ())
+        return self.axes[at].unit or (self.system.unit if self.system and inherits else None)
+
+    def replace(self, **changes: Any) -> "Frame":
+        """A copy with other fields."""
+        return dataclasses.replace(self, **changes)
+
+    def with_plane(self, pair: Sequence[int]) -> "Frame":
+        """With these columns, and no others, as x and y."""
+        roles = dict(zip(pair, "xy"))
+        axes = [
+            dataclasses.replace(own, role=roles.get(at))
+            if at in roles or own.role in ("x", "y")
+            else own
+            for at, own in enumerate(self.axes)
+        ]
+        return self.replace(axes=tuple(axes))
+
+    def take(self, columns: Sequence[int]) -> "Frame":
+        """Of some of the columns. A system needs both of the plane's."""
+        low, high = (tuple(own[at] for at in columns if own) for own in (self.low, self.high))
+        whole = set(self.plane or (-1,)) <= set(columns)
+        axes = tuple(self.axes[at] for at in columns)
+        return Frame(axes, self.named, self.system if whole else None, False, low, high)
+
+    def around(self, places: Sequence[np.ndarray]) -> "Frame":
+        """With the extent of ``places``, an array for each axis."""
+        ends = []
+        for at, values in enumerate(places):
+            finite = np.isfinite(values)
+            values = values if finite.all() else values[finite]
+            if not values.size:
+                return self.replace(low=(), high=())
+            arc = at == self.longitude and (self.geographic or self.unit(at) in (None, DEGREE))
+            ends.append(longitude_range(values) if arc else (values.min(), values.max()))
+        low, high = np.array(ends, dtype=float).T.tolist()
+        return self.replace(low=tuple(low), high=tuple(high))
+
+    def could_be_degrees(self) -> bool:
+        """Whether the plane's numbers are in the range of longitudes and latitudes."""
+        if self.plane is None or not self.low:
+            return self.plane is not None
+        sizes = [abs((self.axes[at].unit or DEGREE).size) for at in self.plane]
+        reach = [max(abs(self.low[at]), abs(self.high[at])) for at in self.plane]
+        return bool((np.multiply(reach, sizes) <= (720, 90.001)).all())
+
+    def in_system(self, stated: System | None) -> "Frame":
+        """In the system that its source states, which longitudes beside a projection are not."""
+        if self.plane is None:
+            return self
+        by_name = all(self.axes[at].angular for at in self.plane) and self.could_be_degrees()
+        if by_name and (stated is None or not stated.agrees(DEGREES)):
+            stated = DEGREES
+        return self.replace(system=stated)
+
+    def from_given(self, columns: Any) -> Any:
+        """A bare (…, d) array in the user's order and signs, in the frame's."""
+        if not self.given:
+            return columns
+        order, factors = zip(*self.given)
+        return columns[..., list(order)] * np.array(factors)
+
+    def spans(self) -> np.ndarray:
+        """The length to judge each axis by. Axes of space share theirs, unless in degrees."""
+        spans = np.subtract(self.high, self.low)
+        plane = list(self.plane or ()) if self.angular else []
+        space = [a for a, own in enumerate(self.axes) if own.role != "time" and a not in plane]
+        for group in (plane, space):
+            spans[group] = spans[group].max(initial=0)
+        return np.asarray(spans)
+
+    def beyond(self, points: np.ndarray) -> np.ndarray:
+        """How far each of (m, d) points lies outside the extent, along each axis."""
+        middle, half = np.add(self.low, self.high) / 2, np.subtract(self.high, self.low) / 2
+        offsets = points - middle
+        if self.longitude is not None:
+            offsets[:, self.longitude] = wrapped(offsets[:, self.longitude], 0)
+        return np.asarray(np.maximum(abs(offsets) - half, 0))
+
+    def shown(self, at: int, low: float, high: float) -> str:
+        """A range along an axis, in words."""
+        if self.axes[at].dated and max(abs(low), abs(high)) < 1e8:
+            return " to ".join(str(np.datetime64(round(own), "D")) for own in (low, high))
+        return f"{low:.8g} to {high:.8g}"
+
+    def doubt(self, points: np.ndarray) -> None:
+        """Warn of targets far outside the extent, where a map is little but its trend."""
+        if not self.low or not len(points):
+            return
+        spans = self.spans()
+        ends = np.stack([points.min(axis=0), points.max(axis=0)])
+        if self.longitude is None and (self.beyond(ends) <= FAR * spans).all():
+            return
+        far = (self.beyond(points) > FAR * spans) & (spans > 0)
+        if far.any():
+            at, share = int(far.sum(axis=0).argmax()), far.any(axis=1).mean()
+            own = self.shown(at, np.nanmin(points[:, at]), np.nanmax(points[:, at]))
+            warn(
+                f"{'the' if share == 1 else f'{max(share, 0.01):.0%} of the'} targets lie far from "
+                f"the observations, which say little there: their {self.names[at]} runs from {own}, "
+                f"and the observations' from {self.shown(at, self.low[at], self.high[at])}; are "
+                "both in one reference system and unit?"
+            )
+
+    def to_plain(self) -> dict[str, Any]:
+        """For saving."""
+        own = self.system
+        system = own and {"text": own.text, "unit": tuple(own.unit), "assumed": own.assumed}
+        return {**vars(self), "axes": [axis.to_plain() for axis in self.axes], "system": system}
+
+    @classmethod
+    def from_plain(cls, found: dict[str, Any]) -> "Frame":
+        """The inverse of `to_plain`."""
+        own, axes = found["system"], tuple(map(Axis.from_plain, found["axes"]))
+        system = own and System(own["text"], Unit(*own["unit"]), own["assumed"])
+        return cls(**{**found, "axes": axes, "system": system})

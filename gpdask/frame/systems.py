@@ -1,0 +1,178 @@
+"""Reference systems. pyproj is imported only once an input names one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpdask.frame.units import DEGREE, Unit, parse_unit
+
+_DESCRIBES = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
+
+
+@lru_cache(maxsize=32)
+def _crs(text: str) -> Any:
+    import pyproj
+
+    return pyproj.CRS.from_user_input(text)
+
+
+@lru_cache(maxsize=32)
+def _code(text: str) -> str | None:
+    authority = _crs(text).to_authority()
+    return authority and ":".join(authority)
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
+    return pyproj.Transformer.from_crs(_crs(source).to_2d(), _crs(target).to_2d(), always_xy=True)
+
+
+@dataclass(frozen=True)
+class System:
+    """A horizontal reference system, with x or longitude first whatever its authority says."""
+
+    text: str
+    unit: Unit
+    #: Nothing stated it: the axes are merely called longitude and latitude.
+    assumed: bool = False
+
+    @classmethod
+    def of(cls, crs: Any) -> "System":
+        """From a code such as ``"EPSG:28992"``, WKT, or an object of pyproj or rasterio."""
+        if isinstance(crs, System):
+            return crs
+        import pyproj
+
+        try:
+            own = pyproj.CRS.from_user_input(crs)
+        except pyproj.exceptions.CRSError:
+            raise ValueError(
+                f"{str(crs)[:200]!r} is no reference system; give a code like EPSG:28992"
+            ) from None
+        if own.is_geocentric or len(own.axis_info) < 2:
+            raise ValueError(f"{own.name} is no system for a map; give a code like EPSG:28992")
+        axis = own.axis_info[0]
+        size = axis.unit_conversion_factor * (180 / np.pi if own.is_geographic else 1)
+        kind = "angle" if own.is_geographic else "length"
+        return cls(own.to_wkt(), parse_unit(axis.unit_name) or Unit(axis.unit_name, kind, size))
+
+    @property
+    def crs(self) -> Any:
+        """As a ``pyproj.CRS``."""
+        return _crs(self.text)
+
+    @property
+    def angular(self) -> bool:
+        """Whether its coordinates are longitude and latitude."""
+        return self.unit.kind == "angle"
+
+    @property
+    def code(self) -> str:
+        """The shortest text that `of` takes."""
+        return self.text if self.assumed else self.crs.to_string()
+
+    def __str__(self) -> str:
+        if self.assumed:
+            return "degrees of longitude and latitude"
+        code = _code(self.text)
+        return f"{self.crs.name} ({code})" if code else str(self.crs.name)
+
+    def agrees(self, other: "System") -> bool:
+        """Whether coordinates are the same in both. Degrees of no stated datum agree with any."""
+        if self.assumed or other.assumed:
+            return self.angular and other.angular and not (self._rotated or other._rotated)
+        if self.text == other.text or self.crs.to_2d().equals(
+            other.crs.to_2d(), ignore_axis_order=True
+        ):
+            return True
+        return _code(self.text) is not None and _code(self.text) == _code(other.text)
+
+    @property
+    def _rotated(self) -> bool:
+        return not self.assumed and bool(self.crs.is_derived) and self.angular
+
+    def check_link(self, target: "System") -> None:
+        """Refuse a pair that PROJ cannot convert between, such as a site grid and the Earth."""
+        import pyproj
+
+        try:
+            _transformer(self.text, target.text)
+        except pyproj.exceptions.ProjError:
+            raise ValueError(
+                f"no conversion from {self} to {target} is known; give both in one system"
+            ) from None
+
+    def project(self, target: "System", x: Any, y: Any) -> list[np.ndarray]:
+        """The places in ``target``, and NaN where it has none."""
+        x, y = np.broadcast_arrays(x, y)
+        # pyproj takes an array of one for a number, so a place is added.
+        flat = [np.append(own, 0.0) for own in (x, y)]
+        moved = _transformer(self.text, target.text).transform(*flat)
+        return [np.where(np.isfinite(own), own, np.nan)[:-1].reshape(x.shape) for own in moved]
+
+    def covers(self, longitude: float, latitude: float) -> bool:
+        """Whether a place lies in the area that the system is meant for, if that is known."""
+        code = _code(self.text)
+        area = self.crs.area_of_use or (code and _crs(code).area_of_use)
+        return bool(
+            area
+            and area.south <= latitude <= area.north
+            and (longitude - area.west) % 360 <= ((area.east - area.west) % 360 or 360)
+        )
+
+
+DEGREES = System("EPSG:4326", DEGREE, assumed=True)
+
+
+def known(crs: Any) -> System | None:
+    """The system in a label, unless that is empty, unreadable or a format's word for none."""
+    try:
+        system = None if crs is None else System.of(crs)
+    except ValueError:
+        return None
+    if system is None or system.assumed:
+        return system
+    name = system.crs.name.lower()
+    blank = name.startswith("undefined") or (system.crs.is_engineering and "unknown" in name)
+    return None if blank else system
+
+
+def _described(attrs: Mapping[str, Any]) -> System | None:
+    import pyproj
+
+    try:
+        return known(pyproj.CRS.from_cf(dict(attrs)))
+    except (pyproj.exceptions.CRSError, KeyError):
+        return known(attrs.get("epsg_code"))
+
+
+def stated_system(data: Any) -> System | None:
+    """The system that an object of xarray, pandas or GeoPandas says that it is in."""
+    if isinstance(data, xr.Dataset | xr.DataArray | xr.Coordinates):
+        variables = data.coords.variables if isinstance(data, xr.DataArray) else data.variables
+        for variable in variables.values():
+            if any(key in variable.attrs for key in _DESCRIBES) and variable.size == 1:
+                return _described(variable.attrs)
+        rasters = data.values() if isinstance(data, xr.Dataset) else ()
+        labels = [getattr(own, "attrs", {}).get("crs") for own in (data, *rasters)]
+        return next(filter(None, map(known, labels)), None)
+    if hasattr(type(data), "crs"):
+        return known(getattr(data, "crs", None))
+    attrs = getattr(data, "attrs", None)
+    return known(attrs.get("crs")) if isinstance(attrs, Mapping) else None
+
+
+def grid_mapping(system: System) -> xr.Variable:
+    """The coordinate that tells rioxarray, GDAL and CF readers of ``system``."""
+    return xr.Variable((), 0, system.crs.to_cf())
+
+
+def mappings(data: xr.Dataset | xr.DataArray) -> list[Any]:
+    """The names of the coordinates that describe a reference system."""
+    return [n for n, own in data.coords.items() if any(key in own.attrs for key in _DESCRIBES)]

@@ -1,0 +1,143 @@
+"""A raster with holes, or values at stations, as rows of places and columns of fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpdask.frame.axes import Axis, horizontal, with_hints
+from gpdask.frame.missing import decoded
+from gpdask.frame.systems import DEGREES, stated_system
+
+
+def plane_names(array: xr.DataArray | xr.Dataset, axes: list[Axis]) -> list[str]:
+    """x and y, unless the array has longitudes and latitudes too, and is placed by those."""
+    planar, angular = horizontal(axes, False), horizontal(axes, True)
+    if planar and angular:
+        ends = [array[axes[at].name].values for at in planar]
+        counts = all(
+            own.ndim == 1 and np.array_equal(own - own[0], np.arange(len(own))) for own in ends
+        )
+        system = stated_system(array)
+        spherical = system.agrees(DEGREES) if system else counts or array.attrs.get("geographic")
+        planar = None if spherical else planar
+    if pair := planar or angular:
+        return [axes[at].name for at in pair]
+    names = []
+    for role in "xy":
+        found = [own.name for own in axes if own.role == role]
+        found = found if len(found) == 1 else [name for name in found if name in array.indexes]
+        names += found * (len(found) == 1)
+    return names
+
+
+def spatial_axes(array: xr.DataArray, coords: Sequence[str] | None) -> list[str]:
+    """The coordinates that are the axes of space."""
+    if coords is not None:
+        names = [coords] if isinstance(coords, str) else list(coords)
+        if unknown := [name for name in names if name not in (*array.coords, *array.dims)]:
+            raise ValueError(
+                f"the array has no coordinate {unknown[0]!r}; it has {list(array.coords)}"
+            )
+        return names
+    offered = [
+        str(name) for name in dict.fromkeys([*array.dims, *array.coords]) if array[name].ndim
+    ]
+    axes = with_hints([Axis.named(name, array[name].attrs) for name in offered])
+    # A station's height is more often a remark than a third axis.
+    heights = [own.name for own in axes if Axis.named(own.name).role == "z"]
+    heights = heights if len(heights) == 1 else [n for n in heights if n in array.indexes]
+    names = plane_names(array, axes) + [n for n in heights[:1] if n in (*array.dims, "z")]
+    guessed = not names
+    names = names or [str(dim) for dim in array.dims if dim != "time" or array.ndim == 1]
+    # Counting along a dimension is a fair guess only when nothing else could be meant.
+    unused = [
+        c for c in array.coords.values() if c.name not in array.dims and set(c.dims) & {*names}
+    ]
+    listed = guessed and any(_lists_sites(array, name) for name in names)
+    if not names or listed or (unused and not set(names) <= set(array.coords)):
+        raise ValueError(
+            f"cannot tell the axes of space; pass coords= with some of {list(array.coords)}. If the "
+            'file keeps places as variables, first make them coordinates: .set_coords(["lon", "lat"])'
+        )
+    return names
+
+
+def _lists_sites(array: xr.DataArray, dim: str) -> bool:
+    """Whether a dimension runs over stations, whose order means nothing."""
+    words = ("stat", "stn", "site", "loc", "gauge", "well", "sensor", "obs", "point", "node", "id")
+    fields = array.ndim == 2 and "time" in array.dims and dim not in array.coords
+    return dim.lower().removeprefix("n").lstrip("_").startswith(words) or (
+        dim.lower().startswith(words) or fields
+    )
+
+
+@dataclass(frozen=True)
+class Flat:
+    """A DataArray as a table."""
+
+    #: Decoded, on the dimensions of space and then the others.
+    array: xr.DataArray
+    #: A variable for each axis, along ``_place``.
+    places: xr.Dataset
+    #: (places, fields)
+    values: np.ndarray
+    #: The dimensions that run over the fields.
+    others: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, array: xr.DataArray, coords: Sequence[str] | None) -> "Flat":
+        """``coords`` names the axes of space, if the usual names do not."""
+        names, system = spatial_axes(array, coords), stated_system(array)
+        spatial = [d for d in array.dims if any(d in array[name].dims for name in names)]
+        array = decoded(array).transpose(*spatial, ...)
+        sizes = {dim: array.sizes[dim] for dim in spatial}
+        columns = {name: decoded(array[name]) for name in names}
+        places = xr.Dataset(
+            {
+                name: ("_place", own.variable.set_dims(sizes).values.ravel(), own.attrs)
+                for name, own in columns.items()
+            },
+            attrs={} if system is None else {"crs": system},
+        )
+        values = np.asarray(array, dtype=float).reshape(places.sizes["_place"], -1)
+        return cls(array, places, values, array.dims[len(spatial) :])
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The places that have some value."""
+        return np.asarray(~np.isnan(self.values).all(axis=1))
+
+    @property
+    def placed(self) -> np.ndarray:
+        """The places that have all their coordinates."""
+        return np.logical_and.reduce([own.notnull().values for own in self.places.values()])
+
+    def column(self, given: Any) -> np.ndarray:
+        """One value for each place, from an array that is matched by its labels if it has any."""
+        spatial = self.array.dims[: self.array.ndim - len(self.others)]
+        if isinstance(given, xr.DataArray) and set(given.dims) == set(spatial):
+            given = given.reindex_like(self.array).transpose(*spatial)
+        return np.ravel(given)
+
+    @property
+    def observed(self) -> tuple[xr.Dataset, xr.DataArray]:
+        """``X`` and ``y``."""
+        dims, seen = ("_place", "_field"), self.seen
+        y = xr.DataArray(self.values[seen], dims=dims, name=self.array.name, attrs=self.array.attrs)
+        return self.places.isel(_place=seen), y
+
+    def unfolded(self, field: xr.Dataset) -> xr.Dataset:
+        """A map of the fields, with the array's own dimensions in place of ``_field``."""
+        others, array = self.others, self.array
+        shape = [array.sizes[dim] for dim in others]
+        variables = {
+            name: ((*others, *v.dims[1:]), v.data.reshape(*shape, *v.shape[1:]), v.attrs)
+            for name, v in field.items()
+        }
+        kept = {name: c.variable for name, c in array.coords.items() if set(c.dims) <= set(others)}
+        # The map states its own system, which may be another.
+        kept = {n: c for n, c in kept.items() if stated_system(xr.Dataset(coords={n: c})) is None}
+        return xr.Dataset(variables, {**kept, **field.drop_vars("_field").coords}, field.attrs)

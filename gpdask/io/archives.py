@@ -1,0 +1,135 @@
+"""One file out of a zip archive, with the files that belong to it."""
+
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+
+from gpdask.io import limits
+from gpdask.notices import brief
+from gpdask.runtime.resources import gigabytes
+from gpdask.storage.files import free_space
+
+VECTORS = (".shp", ".gpkg", ".fgb", ".geojson", ".json")
+RASTERS = (".tif", ".tiff", ".asc", ".nc", ".nc4")
+TABLES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".dat",
+    ".xyz",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".las",
+    ".laz",
+)
+_BESIDE = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
+_PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
+
+
+def choose(path: Path, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
+    """The layer that is ``wanted``, or the only one."""
+    found = list(names) if wanted is None else [name for name in names if name == wanted]
+    for form in (str, lambda own: PurePosixPath(own).name, lambda own: PurePosixPath(own).stem):
+        found = found or [n for n in names if form(n).casefold() == str(wanted).casefold()]
+    if len(found) != 1:
+        raise ValueError(
+            f"{path} has the {kind} {brief(list(names), 1000)}; choose one as {path}:NAME"
+            if names
+            else f"{path} has no {kind} to read"
+        )
+    return found[0]
+
+
+def is_archive(path: Path) -> bool:
+    """Whether it is a zip file, but no spreadsheet."""
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+            return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return not {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+
+
+def _candidates(archive: zipfile.ZipFile, suffixes: Sequence[str], asked: bool) -> list[str]:
+    files = [
+        PurePosixPath(own.filename)
+        for own in archive.infolist()
+        if not own.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", own.filename)
+    ]
+    files = [own for own in files if own.suffix.lower() not in _BESIDE]
+    data = [own for own in files if not _PROSE.match(own.name)]
+    known = [own for own in data if own.suffix.lower() in (*suffixes, ".txt")]
+    return [str(own) for own in (files if asked else known or data)]
+
+
+class Unpacked:
+    """A file, or a member of it if it is an archive. That is deleted along with this object."""
+
+    def __init__(self, path: Path, layer: str | None, suffixes: Sequence[str]) -> None:
+        #: What to open, what to call it, and the layer that is still to be chosen in it.
+        self.file, self.shown, self.layer = path, path, layer
+        if not is_archive(path):
+            return
+        self._folder = tempfile.TemporaryDirectory(prefix="gpdask-")
+        try:
+            with zipfile.ZipFile(path) as archive:
+                self._extract(archive, path, suffixes)
+        except (zipfile.BadZipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+        except (RuntimeError, NotImplementedError):
+            raise ValueError(
+                f"{path} has a password or an unusual compression; unpack it first"
+            ) from None
+        if is_archive(self.file):
+            raise ValueError(f"{path} holds another archive; unpack it first")
+
+    def _extract(self, archive: zipfile.ZipFile, path: Path, suffixes: Sequence[str]) -> None:
+        names = _candidates(archive, suffixes, False)
+        if len(names) == 1 and names[0].lower().endswith(".gpkg"):
+            name = PurePosixPath(names[0])
+        else:
+            names = _candidates(archive, suffixes, self.layer is not None)
+            name, self.layer = PurePosixPath(choose(path, names, self.layer, "files")), None
+        self.shown = Path(f"{path}:{name}")
+        family = [name.suffix.lower(), *_BESIDE]
+        members = {
+            own.suffix.lower(): member
+            for member in archive.infolist()
+            if (own := PurePosixPath(member.filename)).parent / own.stem == name.parent / name.stem
+            and own.suffix.lower() in family
+        }
+        size, folder = sum(own.file_size for own in members.values()), Path(self._folder.name)
+        parsed = name.suffix.lower() in (".json", ".geojson", ".asc")
+        limits.refuse_size(self.shown, size, limits.MOST_PARSED if parsed else limits.MOST_BYTES)
+        if size > free_space(folder):
+            raise OSError(
+                f"{self.shown} unpacks to {gigabytes(size)}, more than is free in {folder.parent}; "
+                "set TMPDIR to a larger disk"
+            )
+        # The names are ours, so no member can reach out of the folder.
+        self.file = folder / f"member{name.suffix.lower()}"
+        for suffix, member in members.items():
+            with archive.open(member) as packed, (folder / f"member{suffix}").open("wb") as file:
+                shutil.copyfileobj(packed, file)
+
+    @contextmanager
+    def naming(self) -> Iterator[Path]:
+        """The file to open. Errors in the block call it by the name that the user knows."""
+        try:
+            yield self.file
+        except (ValueError, ImportError) as error:
+            if self.file == self.shown:
+                raise
+            kind = ImportError if isinstance(error, ImportError) else ValueError
+            raise kind(str(error).replace(str(self.file), str(self.shown))) from None

@@ -1,0 +1,72 @@
+"""Point clouds in LAS and LAZ."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.frame.systems import known
+from gpdask.io import limits
+from gpdask.io.cells import Source
+from gpdask.io.extras import need
+from gpdask.notices import logger, warn
+
+#: The classes that the format reserves for low and for high noise.
+_NOISE = (7, 18)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    laspy = need("laspy", "las", path)
+    try:
+        with laspy.open(path) as file:
+            if file.header.are_points_compressed and not laspy.LazBackend.detect_available():
+                need("lazrs", "las", path)
+            yield file
+    except (laspy.LaspyException, ValueError, RuntimeError, EOFError) as error:
+        raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+
+
+def _column(points: Any, name: str, header: Any) -> np.ndarray:
+    values = np.asarray(points[name], dtype=float)
+    for record in header.vlrs.get("ExtraBytesVlr"):
+        for own in record.extra_bytes_structs:
+            if own.format_name() == name and own.no_data is not None:
+                values = np.where(points.array[name] == own.no_data[0], np.nan, values)
+    return values
+
+
+def las_source(path: Path) -> Source:
+    """``x``, ``y``, ``z`` and the other dimensions. Withheld points count as deleted."""
+    with _opened(path) as file:
+        header = file.header
+    limits.refuse_length(path, header.point_count)
+    if not header.point_count:
+        raise ValueError(f"{path} has no points")
+    own = [d.name for d in header.point_format.dimensions if d.num_elements == 1]
+    names = ["x", "y", "z", *own[3:]]
+
+    def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
+        start, withheld, noise = 1, 0, 0
+        with _opened(path) as file:
+            for points in file.chunk_iterator(1_000_000):
+                kept = ~np.asarray(points.withheld, dtype=bool)
+                columns = {at: _column(points, names[at], header) for at in positions}
+                yield pd.DataFrame(columns, range(start, start := start + len(points)))[kept]
+                withheld += int((~kept).sum())
+                noise += int(np.isin(np.asarray(points.classification)[kept], _NOISE).sum())
+            if start <= header.point_count:
+                raise EOFError(f"it has {start - 1:,} of its {header.point_count:,} points")
+        if withheld:
+            logger.info("left out the %d points that %s marks as withheld", withheld, path.name)
+        if noise:
+            warn(f"{noise} points of the cloud are classed as noise, and are used all the same")
+
+    try:
+        system = known(header.parse_crs())
+    except RuntimeError:  # pyproj's error for a record that it cannot read
+        system = None
+    return Source(names, chunks, "point", coordinates=("x", "y"), system=system)

@@ -1,0 +1,49 @@
+"""Warnings about numbers that were read as they stand, but may not be measurements."""
+
+import numpy as np
+import pandas as pd
+
+from gpdask.frame.names import axis_role
+from gpdask.notices import warn
+
+_LOW = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
+_HIGH = (999, 999.9, 9999, 9999.9, 99999, 999999, 32767)
+#: These are fair values too, so they count only below a column that is otherwise not negative.
+_SMALL = (-1, -9, -9.9, -9.99, -88, -98, -99, -99.9, -99.99)
+
+
+def _stands_apart(column: pd.Series, low: float) -> bool:
+    rest = np.sort(column[column > low].unique())[:12]
+    if len(rest) < 3 or rest[0] < 0 or axis_role(column.name) is not None:
+        return False
+    return bool(rest[0] - low > 1.5 * np.median(np.diff(rest)))
+
+
+def doubt_placeholders(column: pd.Series) -> None:
+    """Warn of a lowest or a highest value that programs write for a missing one."""
+    if column.dtype.kind != "f":
+        return
+    low, high = column.min(), column.max()
+    rest = abs(column[column < high]).max()
+    for value, likely in (
+        (low, low in _LOW or low <= -1e20 or (low in _SMALL and _stands_apart(column, low))),
+        (high, (high in _HIGH or high >= 1e20) and high > 3 * rest),
+    ):
+        if likely and (abs(value) < 1e20 or abs(value) > 1e6 * np.nanmedian(abs(column))):
+            shown = repr(float(value)).removesuffix(".0")
+            warn(f"column {column.name!r} holds {shown}; if that means missing, pass --na={shown}")
+
+
+def is_total(table: pd.DataFrame) -> bool:
+    """Whether the last row sums the others."""
+    numbers = table.select_dtypes(float)
+    sums, last = numbers.iloc[:-1].sum(), numbers.iloc[-1:].sum()
+    return len(table) > 4 and bool((np.isclose(sums, last, 1e-6, 0) & (last != 0)).sum() > 1)
+
+
+def is_counter(column: pd.Series) -> bool:
+    """Whether it holds whole numbers that are all different, and rise or leave few gaps."""
+    if column.dtype.kind != "f" or len(column) < 5 or (column % 1 != 0).any():
+        return False
+    dense = column.max() - column.min() < 2 * len(column)
+    return bool(column.is_unique and (dense or column.is_monotonic_increasing))

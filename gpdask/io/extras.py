@@ -1,0 +1,16 @@
+"""Packages that are installed only on request."""
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+
+def need(module: str, extra: str, path: Path) -> Any:
+    """The module that ``path`` needs, or an error that names the extra which brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f'{path} needs {module.partition(".")[0]}; install the "{extra}" extra: '
+            f'pip install "gpdask[{extra}]"'
+        ) from None

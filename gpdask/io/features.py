@@ -1,0 +1,89 @@
+"""A table as points in a GeoPackage or in GeoJSON."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.frame.systems import DEGREES, System
+from gpdask.io.extras import need
+from gpdask.notices import warn
+
+FORMATS = (".gpkg", ".geojson")
+
+
+def check(axes: Sequence[Any], system: System | None, path: Path) -> None:
+    """Refuse points that the format cannot place."""
+    if len(axes) < 2:
+        raise ValueError(f"{path} needs two horizontal coordinates; write CSV or NetCDF")
+    if path.suffix.lower() == ".gpkg":
+        need("pyogrio", "gis", path)
+    elif system is None:
+        raise ValueError(
+            "GeoJSON holds longitudes and latitudes, but these points have no reference system to "
+            "convert from; pass --crs (crs=), or write CSV"
+        )
+    else:
+        system.check_link(DEGREES)
+
+
+def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: System, path: Path) -> None:
+    if not system.assumed:
+        x, y = system.project(DEGREES, x, y)
+    x = x - 360 * np.round(x / 360)
+    dates = {
+        n: table[n].map(pd.Timestamp.isoformat, "ignore") for n in table.select_dtypes("datetime")
+    }
+    cells = table.replace([np.inf, -np.inf], np.nan).assign(**dates).astype(object)
+    rows = cells.where(cells.notna(), None).itertuples(index=False, name=None)
+    with path.open("w", encoding="utf-8") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        for number, (row, place) in enumerate(zip(rows, np.c_[x, y].tolist())):
+            point = {"type": "Point", "coordinates": place} if np.isfinite(place).all() else None
+            feature = {"type": "Feature", "geometry": point, "properties": dict(zip(table, row))}
+            file.write(
+                f"{',' * bool(number)}\n{json.dumps(feature, ensure_ascii=False, default=str)}"
+            )
+        file.write("\n]}\n")
+
+
+def _free(name: str, taken: Sequence[str]) -> str:
+    return _free(f"{name}_", taken) if name in map(str.casefold, taken) else name
+
+
+def _to_geopackage(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
+    import shapely
+
+    pyogrio, names = need("pyogrio", "gis", path), [str(name) for name in table]
+    if system is None:
+        warn("the GeoPackage has no reference system, so a GIS cannot place it; pass --crs")
+    points = np.where(np.isfinite(x + y), shapely.points(x, y), None)
+    columns = [table[name].to_numpy() for name in table]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        pyogrio.raw.write(
+            str(path.absolute()),
+            shapely.to_wkb(points),
+            [own.astype("M8[ms]") if own.dtype.kind == "M" else own for own in columns],
+            names,
+            layer=path.stem,
+            driver="GPKG",
+            geometry_type="Point",
+            crs=system and system.crs.to_wkt(),
+            layer_metadata={key: str(own) for key, own in table.attrs.items()},
+            dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
+            layer_options={"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)},
+        )
+
+
+def write(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
+    """A point at each ``x`` and ``y``, with the row as its attributes. GeoJSON is in WGS 84."""
+    if path.suffix.lower() == ".gpkg":
+        _to_geopackage(table, x, y, system, path)
+    else:
+        assert system is not None
+        _to_geojson(table, x, y, system, path)

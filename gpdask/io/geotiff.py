@@ -1,0 +1,71 @@
+"""A map as a GeoTIFF, with a band for each variable."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from gpdask.io.conventions import in_system
+from gpdask.notices import warn
+
+_TILE = 512
+
+
+def check(field: xr.Dataset) -> None:
+    """Refuse a grid that a GeoTIFF cannot describe."""
+    own = field.squeeze()
+    axes = in_system(own)[0] if len(own.sizes) == 2 else []
+    steps = [
+        np.diff(a.values) for a in axes if a.dims == (a.name,) and own[a.name].dtype.kind in "fiu"
+    ]
+    if len(steps) != 2 or not all(s.all() and np.allclose(s, s.mean(), 2e-3, 0) for s in steps):
+        curved = " and is curvilinear" * any(axis.ndim > 1 for axis in axes)
+        raise ValueError(
+            f"a GeoTIFF holds a 2-D grid with even spacing, but this one has the axes "
+            f"{dict(field.sizes)}{curved}; write NetCDF or Zarr"
+        )
+
+
+def write(field: xr.Dataset, path: Path) -> None:
+    """North is up, and NaN is the nodata. ``field`` is read a strip at a time."""
+    import rasterio
+    from affine import Affine
+
+    field = field.squeeze()
+    (east, north), system = in_system(field)
+    if system is None:
+        warn("the GeoTIFF has no reference system, so a GIS cannot place it; pass --crs")
+    x, y = str(east.name), str(north.name)
+    dx, dy = (float(np.ptp(own.values)) / (own.size - 1) for own in (east, north))
+    order = {x: 1 if east[0] < east[-1] else -1, y: 1 if north[0] > north[-1] else -1}
+    bands = field.isel({name: slice(None, None, step) for name, step in order.items()})
+    with rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        width=east.size,
+        height=north.size,
+        count=len(bands),
+        dtype="float64",
+        nodata=np.nan,
+        crs=system and system.crs.to_wkt(),
+        transform=Affine(dx, 0, float(east.min()) - dx / 2, 0, -dy, float(north.max()) + dy / 2),
+        tiled=True,
+        blockxsize=_TILE,
+        blockysize=_TILE,
+        interleave="band",
+        compress="deflate",
+        BIGTIFF="IF_SAFER",
+    ) as file:
+        # To rioxarray, "transform" is the grid's.
+        renamed = {"transform": "value_transform", "bidx": "_bidx", "ns": "_ns"}
+        file.update_tags(**{renamed.get(key, key): str(own) for key, own in field.attrs.items()})
+        for band, (name, own) in enumerate(bands.items(), 1):
+            file.set_band_description(band, str(name))
+            if "units" in own.attrs:
+                file.set_band_unit(band, str(own.attrs["units"]))
+            for top in range(0, north.size, _TILE):
+                strip = own.isel({y: slice(top, top + _TILE)}).transpose(y, x).values
+                file.write(
+                    strip.astype(float), band, window=((top, top + len(strip)), (0, east.size))
+                )
