@@ -28,7 +28,7 @@ class GpdaskAccessor:
 
     @staticmethod
     def _fit(flat: Flat, keywords: dict[str, Any], targets: Sequence[Any] = ()) -> Model:
-        noise, (X, y) = keywords.get("noise"), flat.observed
+        noise, (X, y) = keywords.get("noise", 0), flat.observed
         if np.size(noise) == len(flat.values) > 1:
             keywords["noise"] = flat.column(noise)[flat.seen]
         model = Model(**keywords)

@@ -26,7 +26,7 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
     if not len(data):
         raise ValueError(f"{path} has coordinates, but no variable to fill")
     require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
-    plane = {dim for axis in horizontal_axes(data) for dim in data[axis].dims}
+    plane = {str(dim) for axis in horizontal_axes(data) for dim in data[axis].dims}
     names = [
         str(n) for n, own in data.items() if plane <= set(own.dims) and own.dtype.kind in "fiu"
     ]

@@ -36,7 +36,7 @@ class Places(NamedTuple):
 
 
 def _columns(source: Table, frame: Frame, asked: list[str]) -> list[str]:
-    """The target's columns for the model's axes. A geometry outranks attributes if it can be used."""
+    """The columns for the model's axes. A geometry that can be converted outranks attributes."""
     geometry, names = source.source.coordinates, source.names
     if geometry and source.source.system and frame.system:
         names = [*geometry, *(name for name in names if axis_role(name) not in ("x", "y"))]

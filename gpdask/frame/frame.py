@@ -1,7 +1,7 @@
 """The `Frame` of a set of places."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,7 +109,7 @@ class Frame:
         axes = tuple(self.axes[at] for at in columns)
         return Frame(axes, self.named, self.system if whole else None, False, low, high)
 
-    def around(self, places: Sequence[np.ndarray]) -> "Frame":
+    def around(self, places: Iterable[np.ndarray]) -> "Frame":
         """With the extent of ``places``, an array for each axis."""
         ends = []
         for at, values in enumerate(places):
@@ -183,9 +183,9 @@ class Frame:
             own = self.shown(at, np.nanmin(points[:, at]), np.nanmax(points[:, at]))
             warn(
                 f"{'the' if share == 1 else f'{max(share, 0.01):.0%} of the'} targets lie far from "
-                f"the observations, which say little there: their {self.names[at]} runs from {own}, "
-                f"and the observations' from {self.shown(at, self.low[at], self.high[at])}; are "
-                "both in one reference system and unit?"
+                f"the observations, which say little there: their {self.names[at]} runs from "
+                f"{own}, and the observations' from {self.shown(at, self.low[at], self.high[at])}; "
+                "are both in one reference system and unit?"
             )
 
     def to_plain(self) -> dict[str, Any]:

@@ -127,9 +127,9 @@ def read_places(
         frame = _anonymous(frame) if column_labels(X) else frame
     if not points.shape[1]:
         raise ValueError(f"{what} has no columns; it needs one per coordinate")
-    frame = declared(frame, crs, what)
+    frame = declared(frame, crs, "the observations")
     if frame.stated is not None and frame.angular:
-        declared(frame, frame.stated, what)
+        declared(frame, frame.stated, "the observations")
     if geographic is None:
         called = all(frame.axes[at].angular for at in frame.plane or ())
         geographic = frame.angular and (by_name or crs is not None or not called)

@@ -18,7 +18,7 @@ def _fault(_: int, cell: object, cause: str) -> ValueError:
 def _calendar_date(date: Any) -> Any:
     """A date of a climate model's calendar, as the day of that name."""
     try:
-        return datetime.datetime(*date.timetuple()[:6], date.microsecond)
+        return datetime.datetime(*date.timetuple()[:6]).replace(microsecond=date.microsecond)
     except ValueError:
         raise ValueError(
             f'the date {date} exists only in its own calendar; use .convert_calendar("standard")'

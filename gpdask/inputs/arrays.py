@@ -59,8 +59,8 @@ def spatial_axes(array: xr.DataArray, coords: Sequence[str] | None) -> list[str]
     listed = guessed and any(_lists_sites(array, name) for name in names)
     if not names or listed or (unused and not set(names) <= set(array.coords)):
         raise ValueError(
-            f"cannot tell the axes of space; pass coords= with some of {list(array.coords)}. If the "
-            'file keeps places as variables, first make them coordinates: .set_coords(["lon", "lat"])'
+            f"cannot tell the axes of space; pass coords= with some of {list(array.coords)}. "
+            'If places are variables, first make them coordinates: .set_coords(["lon", "lat"])'
         )
     return names
 

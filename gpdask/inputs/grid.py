@@ -73,7 +73,7 @@ def _refuse_mesh(source: Labelled, axes: Sequence[Axis]) -> None:
             if values.ndim > 3 or (values == values[:1]).all() or (values == values[:, :1]).all():
                 raise ValueError(
                     f"the axis {axis.name!r} has shape {values.shape}: it looks like a mesh. Give "
-                    "the 1-D vectors that went into meshgrid, or pass the flattened points to predict"
+                    "the 1-D vectors that went into meshgrid, or give the points to predict"
                 )
 
 
@@ -231,7 +231,7 @@ class Grid:
         return Window([own.copy() for own in places], shape, self.conversion)
 
     def at(self, index: Sequence[Any]) -> np.ndarray:
-        """The (m, d) points in the model's coordinates of the cells with an index along each dim."""
+        """In the model's coordinates, the (m, d) cells with an index along each dim."""
         places = [np.broadcast_to(own, self.shape)[tuple(index)] for own in self.places]
         return np.column_stack(self.conversion(places))
 
@@ -240,14 +240,10 @@ class Grid:
         here = np.maximum(np.minimum(cell, np.array(self.shape) - 2), 0)
         ahead = np.minimum(here + np.eye(len(here), dtype=int), np.array(self.shape) - 1)
         steps = self.at(ahead.T) - self.at(here[:, None])
-        if self.conversion.wrap or (
-            self.conversion.projection and self.conversion.projection.target.angular
-        ):
-            turning = (
-                self.conversion.wrap[0]
-                if self.conversion.wrap
-                else self.conversion.projection.plane[0]
-            )  # type: ignore[union-attr]
+        own, wrap = self.conversion.projection, self.conversion.wrap
+        if (
+            turning := own.plane[0] if own and own.target.angular else wrap and wrap[0]
+        ) is not None:
             steps[:, turning] = (steps[:, turning] + 180) % 360 - 180
         return np.nan_to_num(steps)
 
@@ -301,7 +297,7 @@ class Grid:
         return own
 
     def align(self, raster: Any, what: str) -> tuple[Any, float]:
-        """A raster's NumPy or Dask data in the map's layout, and the share of it beyond its edge."""
+        """A raster's NumPy or Dask data in the map's layout, and the share beyond its edge."""
         if not isinstance(raster, xr.DataArray):
             if np.shape(raster) != self.shape:
                 raise ValueError(

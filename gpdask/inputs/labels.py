@@ -40,7 +40,7 @@ class Labels:
     def from_plain(
         cls, found: dict[str, Any], points: np.ndarray, geographic: bool = False, drift: int = 0
     ) -> "Labels":
-        """The inverse of `to_plain`. A record that has no frame gets one from the other arguments."""
+        """The inverse of `to_plain`. A record with no frame gets one from the other arguments."""
         fields = found["fields"] and xr.DataArray(**found["fields"])
         if "frame" in found:
             return cls(**{**found, "frame": Frame.from_plain(found["frame"]), "fields": fields})

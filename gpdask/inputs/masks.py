@@ -57,7 +57,8 @@ def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
     other = shapely.make_valid(
         shapely.transform(shape, lambda own: np.c_[own[:, 0] % 360, own[:, 1]])
     )
-    if _contains(other, *observed, True).sum() <= _contains(shape, *observed, True).sum():
+    x, y = observed
+    if _contains(other, x, y, True).sum() <= _contains(shape, x, y, True).sum():
         return shape
     logger.info("the mask's polygon is taken to cross the antimeridian")
     return other

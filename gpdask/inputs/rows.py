@@ -80,4 +80,4 @@ def aligned(data: Any, index: pd.Index | None, what: str, subset: bool = False) 
         return data.reindex(index)
     rows, dim = own.get_indexer(index), data.dims[0]
     taken = decoded(data).isel({dim: np.maximum(rows, 0)})
-    return taken if (rows >= 0).all() else taken.where(xr.DataArray(rows >= 0, dims=dim))
+    return taken if (rows >= 0).all() else taken.where(xr.DataArray(rows >= 0, dims=[dim]))

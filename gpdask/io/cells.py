@@ -18,7 +18,10 @@ _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+−]?
 _SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
 _PART = r"(\d+(?:[.,]\d+)?)"
 #: Degrees, minutes and seconds, after Unicode's normal form has made letters of some marks.
-_ANGLE = rf"^([-+NSEW])? ?{_PART} ?[°o:d ]? ?(?:(?<!\d){_PART} ?['′’: ]? ?(?:(?<!\d){_PART} ?[\"”′']*)?)? ?([NSEW])?$"
+_ANGLE = (
+    rf"^([-+NSEW])? ?{_PART} ?[°o:d ]? ?"
+    rf"(?:(?<!\d){_PART} ?['′’: ]? ?(?:(?<!\d){_PART} ?[\"”′']*)?)? ?([NSEW])?$"
+)
 
 
 class Source(NamedTuple):

@@ -63,7 +63,7 @@ def _open_bands(path: Path, head: bytes) -> xr.Dataset:
     import rioxarray
 
     text = _ASCII.match(head)
-    options = {"driver": "AAIGrid", "DATATYPE": "Float64"} if text else {"driver": "GTiff"}
+    options: Any = {"driver": "AAIGrid", "DATATYPE": "Float64"} if text else {"driver": "GTiff"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, **options) as file:
@@ -121,7 +121,7 @@ def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
 
 
 def with_places(data: xr.Dataset) -> xr.Dataset:
-    """With the variables that place the others among the coordinates, where not all files put them."""
+    """With the variables that place the others as coordinates, which not all files make them."""
     data = data.set_coords(list(coordinates_of(data).columns))
     if not mappings(data) and (system := stated_system(data)) is not None:
         described = mappings(data.set_coords(list(data)))

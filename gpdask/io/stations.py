@@ -31,7 +31,7 @@ def _by_observation(data: xr.Dataset) -> xr.Dataset:
             data, index = data.isel({rows: used}), own.values[used].astype(int)
         else:
             continue
-        data = data.drop_vars(name).isel({stations: xr.Variable(rows, index)})
+        data = data.drop_vars([name]).isel({stations: xr.Variable(rows, index)})
     return data
 
 

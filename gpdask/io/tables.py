@@ -173,7 +173,7 @@ class Table:
         return [*(free[at] for at in plane), *(name for name in free if stem(name) == "z")]
 
     def fields(self, value: str, others: Sequence[str]) -> Any:
-        """A variable as a (rows, fields) DataArray, if it has many values for each row of ``others``."""
+        """A variable on (rows, fields), if it has many values for each row of ``others``."""
         if self.source.arrays is None:
             return None
         first, *rest = (self.names[self._position(name)] for name in (value, *others))
@@ -215,8 +215,8 @@ class Table:
             warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
         if self._numbered and len(self.names) > 2 and "x" in at and doubts.is_counter(table["x"]):
             warn(
-                f"the first column of {self.path} is taken for x, but looks like a row number; give "
-                "the columns by number, such as --coords 2,3 --value 4"
+                f"the first column of {self.path} is taken for x, but looks like a row number; "
+                "give the columns by number, such as --coords 2,3 --value 4"
             )
         return self._labelled(table, {name: self.names[at[name]] for name in names})
 

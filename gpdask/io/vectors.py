@@ -150,7 +150,7 @@ def geojson_source(path: Path, encoding: str | None, wanted: Sequence[str]) -> S
     for row, feature in enumerate(features):
         try:
             geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
-            own = geometry.get("coordinates")
+            own: Any = geometry.get("coordinates")
             if geometry["type"] == "MultiPoint" and len(own) == 1:
                 own = own[0]
             elif geometry["type"] != "Point":

@@ -1,6 +1,7 @@
 """Azimuths count from north, even where the columns do not begin with x and y."""
 
 import dataclasses
+from collections.abc import Callable
 
 from gpdask.frame.frame import Frame
 from gpdask.kernels.base import Kernel, Leaf
@@ -15,6 +16,10 @@ def _columns(leaf: Leaf, frame: Frame) -> tuple[int, ...]:
     return own if set(frame.plane) <= set(own) and own[:2] != frame.plane else ()
 
 
+def _mapped(kernel: Kernel, frame: Frame, change: Callable[[Leaf], Leaf]) -> Kernel:
+    return kernel._map(change) if any(_columns(own, frame) for own in kernel._leaves()) else kernel
+
+
 def oriented(kernel: Kernel, frame: Frame) -> Kernel:
     """What the user means by ``kernel``: its rotated terms read x first and y second."""
 
@@ -23,7 +28,7 @@ def oriented(kernel: Kernel, frame: Frame) -> Kernel:
             return leaf
         return dataclasses.replace(leaf, axes=tuple(dict.fromkeys([*(frame.plane or ()), *own])))
 
-    return kernel._map(turn)
+    return _mapped(kernel, frame, turn)
 
 
 def from_north(kernel: Kernel, frame: Frame) -> Kernel:
@@ -37,4 +42,4 @@ def from_north(kernel: Kernel, frame: Frame) -> Kernel:
         axes = (*own[1::-1], *own[2:])
         return dataclasses.replace(leaf, axes=axes, azimuth=azimuth, roll=0.0 - leaf.roll)
 
-    return kernel._map(mirror)
+    return _mapped(kernel, frame, mirror)

@@ -103,7 +103,7 @@ def _thinned(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
 
 
 def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
-    """Points or a curvilinear grid, in one piece across the antimeridian. Of fields, the middle one."""
+    """The middle field of points or of a curvilinear grid, whole across the antimeridian."""
     data = data.isel({d: size // 2 for d, size in data.sizes.items() if d not in data[x].dims})
     data, frame = data.transpose(*data[x].dims).compute(), plane_of(data)[0]
     if frame.angular and frame.low:

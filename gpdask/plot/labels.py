@@ -36,7 +36,7 @@ def _lacking(letters: str, font: str) -> str:
 @functools.lru_cache(maxsize=64)
 def _fallbacks(letters: str) -> tuple[list[str], str]:
     """Installed families that have some of the letters, and the letters that none has."""
-    families = []
+    families: list[str] = []
     for font in font_manager.fontManager.ttflist:
         # The last resort has a box for every letter.
         usable = letters and font.style == "normal" and not font.name.startswith("Last Resort")

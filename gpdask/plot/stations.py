@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.conversion import convert
-from gpdask.frame.labelled import Labelled, as_dataset
+from gpdask.frame.labelled import Labelled, as_dataset, by_name
 from gpdask.frame.matching import alike, pick
 from gpdask.frame.settling import read_places
 from gpdask.frame.systems import known, stated_system
@@ -25,7 +25,7 @@ def on_map(X: Any, data: xr.Dataset, axes: list[str]) -> list[np.ndarray] | None
         {n: data[n] for n in axes if data[n].dtype.kind in "fiumM"}, stated_system(data)
     )
     theirs = source.read(source.axes(), "the map")[0]
-    found = pick(theirs, Labelled(dict(as_dataset(ours, points).items()), ours.system), "X")
+    found = pick(theirs, Labelled(by_name(as_dataset(ours, points)) or {}, ours.system), "X")
     columns = [ours.names.index(own.name) for own in found.values()]
     columns = columns if len(found) == len(axes) else list(range(len(ours.axes)))[: len(axes)]
     places, theirs = (

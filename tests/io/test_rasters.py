@@ -85,7 +85,7 @@ def test_masks_from_polygons_and_rasters():
     [
         ({"transform": Affine(5, 1, ORIGIN[0], 1, -4, ORIGIN[1])}, "rotated"),
         ({"transform": Affine(0.1, 0, 5, 0, -0.1, 52)}, "one reference system"),
-        ({"crs": "EPSG:32631"}, "reproject it first"),
+        ({"crs": "EPSG:32631"}, "needed from 6926"),
     ],
 )
 def test_a_raster_that_lies_elsewhere_is_refused(keywords, message, capsys):

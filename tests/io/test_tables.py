@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpdask as gd
-from gpdask.io import formats
+from gpdask.io import limits
 from gpdask.io.tables import Table
 
 CLEAN = "x,y,dose,site\n1.5,2,0.125,a\n3,4.25,-7,b\n5,6,,c\n"
@@ -67,7 +67,8 @@ def test_tables_as_people_save_them(tmp_path, content):
         (b"PAR1....", "damaged Parquet"),
         ('{"features": [{"geometry": {"type": "LineString"}}]}', "feature 1 .* LineString"),
         ("", "header"),
-        (b"PK\x03\x04", "no spreadsheet"),
+        (b"PK\x03\x04", "damaged"),
+        (b"\xd0\xcf\x11\xe0", "no spreadsheet"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
@@ -177,7 +178,7 @@ def test_a_file_past_the_limits_is_refused_with_its_size(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"11\.0 GB, past the limit of 10\.0 GB"):
         Table(path)
     path.unlink()
-    monkeypatch.setattr(formats, "MOST_ROWS", 2)
+    monkeypatch.setattr(limits, "MOST_ROWS", 2)
     for content in (CLEAN, FRAME.to_parquet()):
         with pytest.raises(ValueError, match="3 rows or more"):
             read(tmp_path, content)

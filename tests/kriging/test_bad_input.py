@@ -87,8 +87,8 @@ def test_constant_values_give_a_constant_map(value, keywords):
         ({"geographic": True}, (X, Y), "latitude beyond"),
         (
             {"geographic": True},
-            (pd.DataFrame(X / 2, columns=["lat", "lon"]), Y),
-            "longitude before",
+            (pd.DataFrame(X, columns=["lat", "lon"]), Y),
+            "latitude beyond",
         ),
     ],
 )

@@ -7,6 +7,7 @@ import weakref
 import dask
 import dask.array as da
 import numpy as np
+import pytest
 from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
@@ -147,6 +148,7 @@ def test_lazy_results_compute_only_what_is_asked():
     assert count(names, "forward") == 2 * 4
 
 
+@pytest.mark.filterwarnings("ignore:.*targets lie far")
 def test_the_tiles_in_memory_do_not_grow_with_the_grid():
     fitted = model(tolerance=0).fit(X[:64], Y[:64])
 

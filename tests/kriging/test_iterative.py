@@ -109,6 +109,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:.*targets lie far")
 def test_every_kind_of_model(name):
     compare(**{"kernel": KERNEL, "data": (X, Y), "targets": P, **CASES[name]})
 

@@ -42,6 +42,7 @@ def test_with_every_neighbour_it_is_exact():
     assert_matches(model, P, *krige(exponential(1, 30), X, y, P, design=linear))
 
 
+@pytest.mark.filterwarnings("ignore:.*targets lie far")
 def test_trends_and_blocks_stay_close_to_exact():
     (X, y), P = scattered(700), np.vstack([scattered(200, seed=1)[0], [[400, -300]]])
     local, exact = (

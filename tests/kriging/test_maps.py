@@ -91,8 +91,8 @@ def test_covariates_are_matched_by_their_coordinates():
     holed = model.predict_grid(raster.where(raster.x > 0).to_dataset())["prediction"].values
     assert np.isnan(holed[:, 0]).all()
     assert_close(holed[:, 1:], expected[:, 1:])
-    with pytest.raises(ValueError, match="no value at x"):
-        model.predict_grid(grid, covariates=raster.assign_coords(x=XS + 3))
+    with pytest.raises(ValueError, match="spans x from"):
+        model.predict_grid(grid, covariates=raster.assign_coords(x=XS + 3000))
 
 
 def test_masked_tiles_cost_nothing():

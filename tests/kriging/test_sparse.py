@@ -71,6 +71,7 @@ OWN = {
 
 
 @pytest.mark.parametrize("name", sorted(OWN))
+@pytest.mark.filterwarnings("ignore:.*targets lie far")
 def test_every_kind_of_model(name):
     compare(**{"kernel": KERNEL, "data": (X, Y), "targets": P, **OWN[name]})
 
