@@ -1,5 +1,6 @@
 """The ``gpdask`` command. Nothing heavy is imported until the arguments have been read."""
 
+import gc
 import importlib
 import logging
 import signal
@@ -8,6 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from types import ModuleType
 
 from gpdask.cli.parser import build_parser
 from gpdask.notices import GpdaskWarning, brief, logger
@@ -59,13 +61,28 @@ def _tidy_on_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
+def _load(command: str, alone: bool) -> ModuleType:
+    """A command's module. Imports leave little garbage, yet the search for it slows them down.
+
+    A process that is ``alone`` for this command never searches them, which speeds its exit too.
+    """
+    if not alone:
+        return importlib.import_module(f"gpdask.cli.{command}")
+    gc.disable()
+    try:
+        return _load(command, False)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     options = build_parser().parse_args(arguments)
     options.told = _Told(options.quiet)
     try:
         with _reporting(options.told), _tidy_on_termination():
-            importlib.import_module(f"gpdask.cli.{options.command}").run(options)
+            _load(options.command, arguments is None).run(options)
     except KeyboardInterrupt:
         print("gpdask: interrupted", file=sys.stderr)
         return 130

@@ -64,8 +64,9 @@ def _to_netcdf(field: xr.Dataset, path: Path) -> None:
         coordinate.encoding["_FillValue"] = None
     # As a plain variable, the reference system is not listed among the coordinates.
     eager = field.reset_coords([name for name in field.coords if name == "spatial_ref"])
-    eager.drop_vars(lazy).to_netcdf(path, engine="netcdf4")
-    with netCDF4.Dataset(path, "a") as file:
+    with netCDF4.Dataset(path, "w") as file:
+        # to_netcdf would do, but it imports distributed, which is a tenth of a small job's time.
+        eager.drop_vars(lazy).compute().dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w"))
         targets = []
         for name in lazy:
             array = eager[name]

@@ -119,6 +119,14 @@ def submit(client: Any, tasks: Mapping[Any, Any], keys: Sequence[Any], hints: Hi
     return list(client.get(graph if any(hints.values()) else tasks, list(keys), sync=False))
 
 
+def _local_scheduler() -> Any:
+    if is_nested():
+        return dask.local.get_sync
+    # Asking Dask would import distributed, only to find that there is no client.
+    chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    return (chosen and dask.base.get_scheduler()) or dask.threaded.get
+
+
 def run(
     tasks: Mapping[Any, Any],
     keys: Sequence[Any],
@@ -143,7 +151,7 @@ def run(
                 if future.status == "error":
                     future.result()
         return futures
-    get = dask.local.get_sync if is_nested() else dask.base.get_scheduler() or dask.threaded.get
+    get = _local_scheduler()
     if not shown:
         return list(get(tasks, list(keys)))
     from dask.callbacks import Callback

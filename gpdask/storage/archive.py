@@ -14,7 +14,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 
 import gpdask
 from gpdask.runtime.resources import require_host_memory
@@ -89,6 +88,8 @@ class _Writer:
 
 def write(path: str | Path, kind: str, model: Mapping[str, Any], overwrite: bool) -> None:
     """Store a tree of plain values and arrays."""
+    import zarr
+
     path = Path(path)
     check_destination(path, (), overwrite)
     with atomically(path) as draft:
@@ -113,6 +114,8 @@ def _reading(path: Path, what: str) -> Iterator[None]:
 
 
 def _decode(path: Path, value: Any) -> Any:
+    import zarr
+
     if isinstance(value, list):
         return [_decode(path, own) for own in value]
     match value:
