@@ -256,5 +256,6 @@ CASES = [
     networks.burgers,
     networks.training_step,
     files.reading,
+    files.command,
     scaling,
 ]

@@ -6,8 +6,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import scipy  # its submodules load at their first use
 import xarray as xr
-from scipy.optimize import least_squares, nnls
 
 from gpdask.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Spherical
 from gpdask.kernels.families import Unbounded
@@ -68,7 +68,7 @@ def _starting_kernel(bins: _Bins, families: Sequence[Any], nugget: bool) -> Kern
         terms += [Nugget(1.0)] * nugget
         shapes = np.column_stack([bins.weight * term.semivariance(distance) for term in terms])
         sizes = np.linalg.norm(shapes, axis=0)
-        variances, error = nnls(shapes / sizes, bins.weight * bins.semivariance)
+        variances, error = scipy.optimize.nnls(shapes / sizes, bins.weight * bins.semivariance)
         if best is None or error < best[0]:
             best = error, terms, np.maximum(variances, 1e-3) / sizes
     assert best is not None
@@ -89,7 +89,7 @@ def _polish(bins: _Bins, kernel: Kernel, bounds: Bounds | None, fixed: Any) -> t
         return float(np.sum(bins.misfit(kernel) ** 2)), kernel
     random = np.random.default_rng(0)
     fits = [
-        least_squares(
+        scipy.optimize.least_squares(
             lambda vector: bins.misfit(search.decode(vector)[0]),
             start,
             bounds=(search.lower, np.maximum(search.upper, search.lower + 1e-12)),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # its submodules load at their first use
 
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
@@ -157,7 +157,7 @@ def maximise(
                 "maxcor": 20,
             }
             limits = list(zip(search.lower, search.upper))
-            result = minimize(
+            result = scipy.optimize.minimize(
                 loss, vector, jac=True, method="L-BFGS-B", bounds=limits, options=options
             )
             best = max(seen, key=lambda key: seen[key][0])
