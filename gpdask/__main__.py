@@ -2,7 +2,7 @@
 
 import sys
 
-from gpdask.cli import main
+from gpdask.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(console())

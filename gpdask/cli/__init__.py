@@ -1,8 +1,10 @@
 """The ``gpdask`` command. Nothing heavy is imported until the arguments have been read."""
 
+import atexit
 import gc
 import importlib
 import logging
+import os
 import signal
 import sys
 import threading
@@ -62,27 +64,24 @@ def _tidy_on_termination() -> Iterator[None]:
 
 
 def _load(command: str, alone: bool) -> ModuleType:
-    """A command's module. Imports leave little garbage, yet the search for it slows them down.
-
-    A process that is ``alone`` for this command never searches them, which speeds its exit too.
-    """
-    if not alone:
-        return importlib.import_module(f"gpdask.cli.{command}")
+    """A command's module. Imports leave little garbage, yet the search for it slows them down."""
+    collecting = gc.isenabled()
     gc.disable()
     try:
-        return _load(command, False)
+        return importlib.import_module(f"gpdask.cli.{command}")
     finally:
-        gc.freeze()
-        gc.enable()
+        if alone:
+            gc.freeze()
+        if collecting:
+            gc.enable()
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+def _run(arguments: Sequence[str] | None, alone: bool) -> int:
     options = build_parser().parse_args(arguments)
     options.told = _Told(options.quiet)
     try:
         with _reporting(options.told), _tidy_on_termination():
-            _load(options.command, arguments is None).run(options)
+            _load(options.command, alone).run(options)
     except KeyboardInterrupt:
         print("gpdask: interrupted", file=sys.stderr)
         return 130
@@ -92,3 +91,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"gpdask: error: {brief(error, 3000) or type(error).__name__}", file=sys.stderr)
         return 1
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    return _run(arguments, alone=False)
+
+
+def _leave(statuses: list[int]) -> None:
+    if statuses == [0]:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+
+
+def console() -> int:
+    """`main`, for a process that does nothing else, and so need not take its modules apart."""
+    statuses: list[int] = []
+    atexit.register(_leave, statuses)  # the first to register runs last
+    statuses.append(_run(None, alone=True))
+    return statuses[0]

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from gpdask.cli import places, report, results, targets
+from gpdask.cli import places, results, targets
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import fit_model, read_measurements
 from gpdask.io.outputs import MAP_FORMATS
@@ -27,5 +27,7 @@ def run(options: Namespace) -> None:
         with results.saved_map(field, options, inputs) as written:
             results.save_picture(lambda plot: plot.field(written, *data.shown), options.plot)
             if options.report:
+                from gpdask.cli import report
+
                 picture = results.plotting().field(written, *data.shown)
                 report.write(options, {"Map": (picture,), **report.of_kriging(model)}, field.attrs)
