@@ -6,6 +6,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 
+from gpdask.frame.labelled import by_name
 from gpdask.inputs.rows import aligned, loaded, row_labels
 from gpdask.kriging.model import Model
 
@@ -110,7 +111,13 @@ class Kriging(Model, RegressorMixin, BaseEstimator):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X = loaded(X, "X")
+        X, labels = loaded(X, "X"), self._posterior.data.labels
+        among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
+        if labels.levels and covariates is None and not among:
+            raise ValueError(
+                "the model has covariates, so its score needs covariates= too; scikit-learn's tools "
+                "pass them on after sklearn.set_config(enable_metadata_routing=True)"
+            )
         y = aligned(loaded(y, "y"), row_labels(X), "y")
         predicted = self.predict(X, covariates=covariates)
         return float(r2_score(y, predicted, sample_weight=sample_weight))

@@ -22,6 +22,7 @@ from tests.helpers import (
     scattered,
     tasks_run,
 )
+from tests.survey import in_space, moved
 
 X, Y = scattered(90)
 P = scattered(20, seed=1)[0]
@@ -163,6 +164,27 @@ def test_files_of_version_1_still_open(tmp_path):
     network.set_params(checkpoint=shutil.copy(STORED / "checkpoint.npz", tmp_path))
     x = np.linspace(0, 2, 5)
     assert "resumed from step 200" in network.fit(x, np.exp(-x / 2)).notes_
+
+
+def test_the_labels_in_a_file_of_version_1_become_a_frame():
+    """It is never made again. It has degrees across the antimeridian, dates and a covariate."""
+    lon, lat = [179.5, -179.7, 179.9, -179.2, 179.1], [10, 10.4, 9.6, 9.9, 10.3]
+    rows = np.c_[lon, lat, [1, 3, 2, 5, 4], [5, 1, 3, 2, 7]]
+
+    def kernel(A, B):
+        return exponential(2, 80)(in_space(A), in_space(B)) * exponential(1, 3)(
+            A[:, 2:3], B[:, 2:3]
+        )
+
+    target, values = np.array([[180.1, 10, 2.5, 4]]), np.array([1, 2, 4, 3, 2.5])
+    expected = krige(kernel, rows, values, target, 0.1, lambda A: np.c_[np.ones(len(A)), A[:, 3]])
+    model, noon = gd.load(STORED / "labelled.zarr"), pd.to_datetime(["2024-01-02 12:00"])
+    at = pd.DataFrame({"time": noon, "lat": [10], "lon": [180.1], "height": [4]})
+    assert_matches(model, at, *expected)
+    x, y = moved(target[:, :2], "EPSG:32660", "EPSG:4326").T
+    at = pd.DataFrame({"x": x, "y": y, "time": noon, "height": [4]})
+    at.attrs["crs"] = "EPSG:32660"
+    assert_matches(model, at, *expected)
 
 
 def test_a_file_of_version_2_still_opens():
