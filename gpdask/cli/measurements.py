@@ -121,6 +121,11 @@ def checked(points: pd.DataFrame, values: Any, covariates: Any, options: Namespa
     """The measurements in the system of ``--crs``. The fit tells of what is changed in them."""
     settings = Model(crs=options.crs, geographic=options.geographic)._settings()
     read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
+    if [at for at, _ in read.labels.frame.given[:2]] == [1, 0]:
+        # The flags that go by position count longitude first, as the kernel does.
+        return checked(
+            points.iloc[:, [1, 0, *range(2, points.shape[1])]], values, covariates, options
+        )
     return Measurements(points, values, covariates, read)
 
 

@@ -32,6 +32,21 @@ def check_degrees(points: np.ndarray, what: str) -> None:
     refuse_rows(abs(points[:, 0]) > 720, what, "a longitude beyond ±720", way_out)
 
 
+def misnamed(frame: Frame) -> str | None:
+    """Why columns that are called longitude and latitude are none, if so."""
+    plane = frame.plane if frame.system is None else None
+    if plane is None or not all(frame.axes[at].angular for at in plane):
+        return None
+    ranges = (
+        f"{frame.names[a]!r} runs from {frame.shown(a, frame.low[a], frame.high[a])}" for a in plane
+    )
+    return (
+        f"{' and '.join(ranges)}, which is a longitude beyond ±720 or a latitude beyond ±90; are "
+        "they swapped, or does a number mark missing ones? If they are no degrees, pass --crs or "
+        "--no-geographic (crs= or geographic=False)"
+    )
+
+
 def with_some_plane(frame: Frame, needs: str) -> Frame:
     """If no labels say which columns run east and north, they are the first two of space."""
     if frame.plane is not None:

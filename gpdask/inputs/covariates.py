@@ -1,5 +1,6 @@
 """Covariates as numbers: from columns or rasters, and classes as indicator columns."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -95,6 +96,11 @@ def learn(column: Any, name: Any) -> tuple[np.ndarray, Levels]:
     if not is_categorical(column):
         return as_floats(column, f"column {name!r} of covariates"), None
     levels = sorted(set(_keys(column)[1]), key=lambda own: (isinstance(own, str), own))
+    spellings: dict[str, Any] = {}
+    for own in levels:
+        plain = unicodedata.normalize("NFKC", str(own)).casefold().rstrip(".")
+        if (first := spellings.setdefault(plain, own)) != own:
+            warn(f"{first!r} and {own!r} of the covariate {name!r} are taken as two classes")
     return _numbered(column, levels)[0], tuple(levels)
 
 

@@ -42,6 +42,8 @@ class Source(NamedTuple):
     attrs: Mapping[str, Mapping[str, Any]] = {}
     #: The decimal mark, if a number in the first rows leaves no doubt of it.
     decimal: str | None = None
+    #: Whether they have commas such as that of 304,5, and no such point.
+    decimal_commas: bool = False
     #: The variables behind the columns, if they are arrays.
     arrays: Any = None
 
@@ -72,6 +74,11 @@ def decimal_mark(text: pd.Series) -> str | None:
     text = text[text.str.count("[.,]") > 1]
     shown = [mark for mark, other in (".,", ",.") if _grouped(text, other).any()]
     return shown[0] if len(shown) == 1 else None
+
+
+def shows_decimals(text: pd.Series, mark: str) -> bool:
+    """Whether some number has ``mark`` where it cannot stand for thousands."""
+    return bool((text.str.fullmatch(rf"[-+]?\d*[{mark}]\d+") & ~_grouped(text, mark)).any())
 
 
 def _in_degrees(text: pd.Series) -> pd.Series:
@@ -124,6 +131,8 @@ class Column:
     ) -> None:
         """``where`` is a phrase such as ``"line {} of soil.csv"``."""
         self.name, self.where, self.decimal, self.commas = name, where, decimal, source.commas
+        self.commas &= source.decimal != "."
+        self._decimal_commas = source.decimal_commas or source.decimal == ","
         self._hint, self._angular = source.decimal, Axis.named(name).role in ("x", "y")
         self._missing = [*_MISSING, *(str(word).strip().casefold() for word in missing)]
         declared = pd.Series([str(word).replace(",", ".") for word in missing], dtype=str)
@@ -210,7 +219,7 @@ class Column:
 
     def _check_marks(self) -> None:
         comma, point = self._marks.get(","), self._marks.get(".")
-        doubtful = comma if comma and (point or comma[2]) else None
+        doubtful = comma if comma and (point or (comma[2] and not self._decimal_commas)) else None
         doubtful = point if self.commas and point and point[2] else doubtful
         if doubtful and self.decimal is None:
             cause = (

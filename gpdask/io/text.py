@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from gpdask.io import limits
-from gpdask.io.cells import Source, decimal_mark, looks_like_data
+from gpdask.io.cells import Source, decimal_mark, looks_like_data, shows_decimals
 from gpdask.io.header import find_header, is_marked_row
 
 _MARKS = (
@@ -144,10 +144,12 @@ def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
     commas = decimal == "," or bool(marked)
     numbered = sum(looks_like_data(row[0]) for row in rows)
     own = dialect._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
-    shown = decimal_mark(pd.Series(marked, dtype="string")) if marked else None
-    return Source(
-        own.names, lambda _: _chunks(path, encoding, own, commas), "line", commas, decimal=shown
-    )
+    source = Source(own.names, lambda _: _chunks(path, encoding, own, commas), "line", commas)
+    if not marked:
+        return source
+    cells = pd.Series([cell for row in rows for cell in row], dtype="string")
+    alone = shows_decimals(cells, ",") and not shows_decimals(cells, ".")
+    return source._replace(decimal=decimal_mark(cells[cells.isin(marked)]), decimal_commas=alone)
 
 
 def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:

@@ -115,8 +115,8 @@ class Kriging(Model, RegressorMixin, BaseEstimator):
         among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
         if labels.levels and covariates is None and not among:
             raise ValueError(
-                "the model has covariates, so its score needs covariates= too; scikit-learn's tools "
-                "pass them on after sklearn.set_config(enable_metadata_routing=True)"
+                "the model has covariates, so its score needs covariates= too; scikit-learn "
+                "passes them on after sklearn.set_config(enable_metadata_routing=True)"
             )
         y = aligned(loaded(y, "y"), row_labels(X), "y")
         predicted = self.predict(X, covariates=covariates)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdask.frame.settling import misnamed
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.observations import Observations, merge_repeats, read_observations
 from gpdask.inputs.trend import Trend, trend_degree
@@ -149,8 +150,8 @@ class Settings:
         return Survey(data, repeats, trend, transform, level, problem)
 
     def read(self, X: Any, y: Any, covariates: Any, notes: Notes, by_name: bool) -> Observations:
-        """The observations, checked."""
-        return read_observations(
+        """The observations, checked. ``by_name`` holds columns called lon and lat to their word."""
+        data = read_observations(
             X,
             y,
             notes,
@@ -160,6 +161,12 @@ class Settings:
             geographic=self.geographic,
             by_name=by_name or self.automatic,
         )
+        if self.geographic is None and (cause := misnamed(data.labels.frame)):
+            if by_name:
+                raise ValueError(cause)
+            if self.automatic:
+                notes.warn(f"the coordinates are taken as flat: {cause}")
+        return data
 
     def _repeats(self, data: Observations, notes: Notes) -> tuple[Observations, Repeats]:
         """The observations to keep, and the repeats among them that are to tell the noise."""

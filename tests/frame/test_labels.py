@@ -163,6 +163,11 @@ def test_classes_become_indicator_columns(capsys):
         assert_close(mapped(f"in.csv {flags}")["prediction"].values.ravel(), expected)
 
 
+def test_two_spellings_of_a_class_get_a_warning():
+    with pytest.warns(gd.GpdaskWarning, match="'Clay' and 'clay'"):
+        gd.Kriging(FLAT).fit(XY, ZINC, {"soil": ["clay", "Clay", "sand", "sand"] * 10})
+
+
 def test_nodata_is_missing_in_data_covariates_and_masks():
     holes = HEIGHT % 7 == 0
     write_tiff("holes.tif", np.where(holes, np.nan, HEIGHT))

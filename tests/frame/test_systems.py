@@ -229,6 +229,21 @@ def test_degrees_west_and_south_are_negated():
         assert_close(field["prediction"].values.ravel(), on_sphere(cells, -LONLAT), 1e-7)
 
 
+def test_swapped_degrees_are_not_kriged_as_flat_in_silence(capsys):
+    swapped = (LONLAT + np.array([110, 0]))[:, ::-1]
+    save("in.csv", swapped, DEGREES)
+    assert "swapped" in refusal(capsys, "in.csv --spacing 0.005")
+    with pytest.warns(gd.GpdaskWarning, match=r"taken as flat.*swapped"):
+        gd.Kriging().fit(table(swapped, DEGREES), ZINC)
+
+
+def test_spacings_count_longitude_first_on_the_command_line():
+    save("in.csv", LONLAT, DEGREES)
+    assert_close(
+        np.diff(mapped("in.csv --coords lat,lon --spacing 0.01,0.005", ROUND)["lon"]), 0.01
+    )
+
+
 def test_the_hull_masks_what_lies_outside_the_data():
     save("xy.csv"), write_tiff("dem.tif")
     inside = shapely.intersects_xy(shapely.MultiPoint(XY).convex_hull, *CELLS.T)

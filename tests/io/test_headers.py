@@ -77,6 +77,11 @@ def test_a_number_with_both_marks_shows_which_is_which(marks):
         read("x;y\n181,072.5;1\n2,5;1\n", "x")
 
 
+def test_one_column_may_show_the_mark_of_another():
+    assert read("lon;zinc\n5,704;304,5\n5,714;12\n", "lon") == [[5.704], [5.714]]
+    assert read("lon;zinc\n5.704;1,304.5\n5.714;12\n", "lon") == [[5.704], [5.714]]
+
+
 def test_angles_may_come_in_minutes_and_seconds():
     rows = "lon;lat;t\n5°45'36\"W;50.5 N;1\nE 5° 30.6′;12:30:00S;2\n-0°30';7;3\n"
     assert_close(read(rows, "lon", "lat"), [[-5.76, 50.5], [5.51, -12.5], [-0.5, 7]])
