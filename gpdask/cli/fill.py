@@ -38,7 +38,8 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
         own = decoded(data[name])
         data[name] = own = own.where(~own.isin(options.na)) if options.na else own
         doubt_placeholders(pd.Series(own.values.ravel(), name=name, dtype=float))
-    return data, names
+    whole = options.output.suffix.lower() in (".nc", ".nc4", ".zarr")
+    return data if whole else data[names], names
 
 
 def run(options: Namespace) -> None:

@@ -16,8 +16,11 @@ _ROLES = {
 }
 #: Words that make a horizontal axis only if the other one is named alike.
 _HINTS = {
-    "x": (*_ROLES["x"], "e", "xlong", "xcoord", "xpos", "utmx", "utme", "rechtswert", "glamt"),
-    "y": (*_ROLES["y"], "n", "xlat", "ycoord", "ypos", "utmy", "utmn", "hochwert", "gphit"),
+    role: (*_ROLES[role], *words.split())
+    for role, words in (
+        ("x", "e xc xlong xcoord xpos utmx utme rechtswert glamt rlon"),
+        ("y", "n yc xlat ycoord ypos utmy utmn hochwert gphit rlat"),
+    )
 }
 _ANGLES = (*_LONGITUDES, *_LATITUDES, "xlong", "xlat", "glamt", "gphit")
 _BRACKETS = re.compile(r"\s*[(\[（]([^(\[（]*)[)\]）]$")

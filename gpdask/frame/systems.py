@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.units import DEGREE, Unit, parse_unit
+from gpdask.notices import warn
 
 _DESCRIBES = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
 
@@ -80,13 +81,14 @@ class System:
     def __str__(self) -> str:
         if self.assumed:
             return "degrees of longitude and latitude"
-        code = _code(self.text)
-        return f"{self.crs.name} ({code})" if code else str(self.crs.name)
+        code, name, operation = _code(self.text), self.crs.name, self.crs.coordinate_operation
+        name = operation.method_name if operation and name in ("undefined", "unknown") else name
+        return f"{name} ({code})" if code else str(name)
 
     def agrees(self, other: "System") -> bool:
         """Whether coordinates are the same in both. Degrees of no stated datum agree with any."""
         if self.assumed or other.assumed:
-            return self.angular and other.angular and not (self._rotated or other._rotated)
+            return self.angular and other.angular and not (self.rotated or other.rotated)
         if self.text == other.text or self.crs.to_2d().equals(
             other.crs.to_2d(), ignore_axis_order=True
         ):
@@ -94,22 +96,44 @@ class System:
         return _code(self.text) is not None and _code(self.text) == _code(other.text)
 
     @property
-    def _rotated(self) -> bool:
+    def rotated(self) -> bool:
+        """Whether it counts degrees around a pole of its own."""
         return not self.assumed and bool(self.crs.is_derived) and self.angular
+
+    @property
+    def _floating(self) -> bool:
+        """Whether it names no datum, and its sphere or ellipsoid is fit to stand for WGS 84."""
+        own = self.crs
+        if (
+            own.ellipsoid is None
+            or own.is_bound
+            or own.name.lower() not in ("undefined", "unknown")
+        ):
+            return False
+        radius = own.ellipsoid.semi_major_metre
+        return bool(abs(radius - 6_378_137) < 1 or radius == own.ellipsoid.semi_minor_metre)
 
     def check_link(self, target: "System") -> None:
         """Refuse a pair that PROJ cannot convert between, such as a site grid and the Earth."""
         import pyproj
 
         try:
-            _transformer(self.text, target.text)
+            method = _transformer(self.text, target.text).description
         except pyproj.exceptions.ProjError:
             raise ValueError(
                 f"no conversion from {self} to {target} is known; give both in one system"
             ) from None
+        if "ballpark" in method.lower() and not (self._floating or target._floating):
+            warn(
+                f"no shift between the datums of {self} and {target} is known, so places may be off "
+                "by some hundred metres; name both systems by their EPSG codes if you can"
+            )
 
     def project(self, target: "System", x: Any, y: Any) -> list[np.ndarray]:
         """The places in ``target``, and NaN where it has none."""
+        if DEGREES not in (self, target) and (self._floating or target._floating):
+            # Left to itself, PROJ would skip the shift of the other's datum.
+            return DEGREES.project(target, *self.project(DEGREES, x, y))
         x, y = np.broadcast_arrays(x, y)
         # pyproj takes an array of one for a number, so a place is added.
         flat = [np.append(own, 0.0) for own in (x, y)]
@@ -138,8 +162,10 @@ def known(crs: Any) -> System | None:
         return None
     if system is None or system.assumed:
         return system
-    name = system.crs.name.lower()
-    blank = name.startswith("undefined") or (system.crs.is_engineering and "unknown" in name)
+    own, name = system.crs, system.crs.name.lower()
+    if name == "undefined" and not own.is_engineering:  # CF gives parameters, but no name
+        return DEGREES if own.is_geographic and not own.is_derived else system
+    blank = name.startswith("undefined") or (own.is_engineering and "unknown" in name)
     return None if blank else system
 
 

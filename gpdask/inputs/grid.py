@@ -161,7 +161,9 @@ class Grid:
         curved = any(np.ndim(own) > 1 for own in given.values())
         spanned = [own.dims for own in given.values() if template and own.ndim == 1]
         if len(set(spanned)) < len(spanned):
-            raise ValueError(f"{list(given)} run along one dimension; for points use predict")
+            raise ValueError(
+                f"{list(given)} run along one dimension; for points use predict (--at)"
+            )
         variables = {name: _variable(name, own, curved) for name, own in given.items()}
         dims = _order(variables, grid)
         refuse_size(list(xr.Dataset(coords=variables).sizes.values()), limit)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gpdask.frame.systems import stated_system
 from gpdask.io.conventions import in_system
 from gpdask.notices import warn
 
@@ -13,7 +14,9 @@ _TILE = 512
 
 def check(field: xr.Dataset) -> None:
     """Refuse a grid that a GeoTIFF cannot describe."""
-    own = field.squeeze()
+    own, system = field.squeeze(), stated_system(field)
+    if system is not None and system.rotated:
+        raise ValueError("a GeoTIFF cannot state a rotated pole; write NetCDF or Zarr")
     axes = in_system(own)[0] if len(own.sizes) == 2 else []
     steps = [
         np.diff(a.values) for a in axes if a.dims == (a.name,) and own[a.name].dtype.kind in "fiu"

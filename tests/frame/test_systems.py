@@ -191,6 +191,52 @@ def test_a_curvilinear_grid_is_mapped_at_its_longitudes_and_latitudes():
         assert_close(field["nav_lon"], lon)
 
 
+@pytest.mark.parametrize(
+    ("mapping", "names", "unit"),
+    [
+        (
+            {
+                "grid_mapping_name": "rotated_latitude_longitude",
+                "grid_north_pole_latitude": 39.25,
+                "grid_north_pole_longitude": -162.0,
+            },
+            ("rlon", "rlat"),
+            "degrees",
+        ),
+        (
+            {
+                "grid_mapping_name": "lambert_conformal_conic",
+                "standard_parallel": 50.0,
+                "longitude_of_central_meridian": 10.0,
+                "latitude_of_projection_origin": 50.0,
+            },
+            ("x", "y"),
+            "km",
+        ),
+    ],
+)
+def test_a_system_may_be_given_by_its_parameters_alone(mapping, names, unit):
+    system, size = pyproj.CRS.from_cf(mapping), 1000 if unit == "km" else 1
+    ends = np.quantile(moved(LONLAT, system, WGS), [0, 1], axis=0).T / size
+    axes = {name: (name, np.linspace(*own, 5), {"units": unit}) for name, own in zip(names, ends)}
+    layer = names[::-1], np.zeros((5, 5)), {"grid_mapping": "crs"}
+    grid = xr.Dataset({"t": layer, "crs": ((), 0, mapping)}, axes)
+    grid.to_netcdf("model.nc"), save("ll.csv", LONLAT, DEGREES)
+    expected = on_sphere(moved(cells_of(grid, *names) * size, WGS, system))
+    model = gd.Kriging(ROUND, crs=WGS).fit(LONLAT, ZINC)
+    for field in (model.predict_grid(grid), mapped("ll.csv --grid model.nc", ROUND)):
+        assert_close(field["prediction"].values.ravel(), expected, 1e-7)
+        assert stated_system(field).crs == system
+    found = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(grid)["prediction"]
+    assert_close(found.values.ravel(), expected, 0.01)
+
+
+def test_an_unknown_shift_of_datum_gets_a_warning():
+    model = gd.Kriging(FLAT, crs="+proj=utm +zone=31 +ellps=intl").fit(moved(XY, UTM), ZINC)
+    with pytest.warns(gd.GpdaskWarning, match="no shift between the datums"):
+        model.predict(points_in(WGS))
+
+
 @pytest.mark.parametrize(("centre", "turn"), [(0, 0), (0, 180), (180, 0), (180, 180)])
 def test_longitudes_wrap_in_data_grids_and_masks(centre, turn):
     points = (XY - XY.mean(axis=0)) / 100 + [centre, 50]
