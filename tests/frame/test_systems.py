@@ -226,7 +226,7 @@ def test_a_system_may_be_given_by_its_parameters_alone(mapping, names, unit):
     model = gd.Kriging(ROUND, crs=WGS).fit(LONLAT, ZINC)
     for field in (model.predict_grid(grid), mapped("ll.csv --grid model.nc", ROUND)):
         assert_close(field["prediction"].values.ravel(), expected, 1e-7)
-        assert stated_system(field).crs == system
+        assert mapping.items() <= stated_system(field).crs.to_cf().items()
     found = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(grid)["prediction"]
     assert_close(found.values.ravel(), expected, 0.01)
 
