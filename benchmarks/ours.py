@@ -54,7 +54,7 @@ def load_compiled_code():
     standard_model(neighbors=8, optimize="likelihood").fit(X[:100], y[:100]).predict(X[:10])
     gd.Kriging().fit(X[:300], y[:300])
     gd.empirical_variogram(X, y)
-    standard_model(method="local").fit(X, y).predict(X[:10] * 9, return_std=True)
+    standard_model(method="local").fit(X, y).predict(X[:10] * 3, return_std=True)
 
 
 def load_iterative_code():

@@ -226,7 +226,7 @@ def test_a_system_may_be_given_by_its_parameters_alone(mapping, names, unit):
     model = gd.Kriging(ROUND, crs=WGS).fit(LONLAT, ZINC)
     for field in (model.predict_grid(grid), mapped("ll.csv --grid model.nc", ROUND)):
         assert_close(field["prediction"].values.ravel(), expected, 1e-7)
-        assert mapping.items() <= stated_system(field).crs.to_cf().items()
+        assert_close(moved(LONLAT, stated_system(field).crs, WGS), moved(LONLAT, system, WGS), 1e-6)
     found = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(grid)["prediction"]
     assert_close(found.values.ravel(), expected, 0.01)
 
@@ -364,3 +364,9 @@ def test_a_survey_gives_one_map_however_it_is_written(ours, theirs, labelled):
         # The sphere and each projection have a scale of their own, and datums shift by a metre.
         assert_close(mean, expected[P.index], 0.02)
         assert_close(std**2, covariance.diagonal()[P.index], 0.01)
+
+
+def test_workers_convert_their_own_cells(client):
+    model = gd.Kriging(ROUND, crs=WGS, tile_size=16).fit(LONLAT, ZINC)
+    found = model.predict_grid(AXES, crs=DUTCH)["prediction"].values.ravel()
+    assert_close(found, on_sphere(moved(CELLS, WGS)), 1e-7)
