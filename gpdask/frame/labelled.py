@@ -22,6 +22,16 @@ def is_lazy_table(data: Any) -> bool:
     return hasattr(data, "map_partitions") and hasattr(data, "compute")
 
 
+def places_of(shapes: np.ndarray) -> np.ndarray:
+    """The (n, 3) coordinates of shapely points, with NaN for what they lack."""
+    import shapely
+
+    places, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    table = np.full((len(shapes), 3), np.nan)
+    table[rows] = places
+    return table
+
+
 def _points(shapes: Any, what: str) -> dict[str, Any]:
     import shapely
 
@@ -31,9 +41,7 @@ def _points(shapes: Any, what: str) -> dict[str, Any]:
             f"row {bad[0]} of {what} is a {shapes[bad[0]].geom_type}, but points are needed; "
             "take .centroid or .explode() first"
         )
-    places, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
-    table = np.full((len(shapes), 3), np.nan)
-    table[rows] = places
+    table = places_of(shapes)
     return dict(zip("xyz" if np.isfinite(table[:, 2]).any() else "xy", table.T))
 
 

@@ -125,8 +125,8 @@ class System:
             ) from None
         if "ballpark" in method.lower() and not (self._floating or target._floating):
             warn(
-                f"no shift between the datums of {self} and {target} is known, so places may be off "
-                "by some hundred metres; name both systems by their EPSG codes if you can"
+                f"no shift between the datums of {self} and {target} is known, so places may be "
+                "off by some hundred metres; name both systems by their EPSG codes if you can"
             )
 
     def project(self, target: "System", x: Any, y: Any) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpdask.frame.labelled import places_of
 from gpdask.frame.systems import System, known
 from gpdask.inputs.masks import Area, as_area, geojson_system
 from gpdask.io import limits
@@ -133,9 +134,8 @@ def layer_source(path: Path, layer: Layer, wanted: Sequence[str]) -> Source:
             f"feature {bad[0] + 1} of {path} is no point (it is a {shapes[bad[0]].geom_type}); "
             "export centroids or single points, or give polygons to --mask"
         )
-    found, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
-    places = np.full((len(shapes), 3), np.nan)
-    places[rows] = np.where(found < -1e38, np.nan, found)  # a Shapefile's word for no data
+    places = places_of(shapes)
+    places[places < -1e38] = np.nan  # a Shapefile's word for no data
     degrees = system is not None and system.angular and not _asks_for_plane(wanted, layer.fields)
     return _source(places, layer.fields, ("lon", "lat") if degrees else ("x", "y"), system)
 
