@@ -27,15 +27,15 @@ class GpdaskAccessor:
         self._array = array
 
     @staticmethod
-    def _fit(flat: Flat, keywords: dict[str, Any], targets: Sequence[Any] = ()) -> Model:
+    def _fit(flat: Flat, keywords: dict[str, Any], grid: Any = None) -> Model:
         noise, (X, y) = keywords.get("noise", 0), flat.observed
         if np.size(noise) == len(flat.values) > 1:
             keywords["noise"] = flat.column(noise)[flat.seen]
         model = Model(**keywords)
         model._by_name = True
-        if model.crs is None:
+        if model.crs is None and isinstance(grid, xr.DataArray | xr.Dataset):
             frame = read_places(X, "the array")[0]
-            model.crs = lent_degrees(frame, [coordinates_of(own) for own in targets])
+            model.crs = lent_degrees(frame, [coordinates_of(grid)])
         return model.fit(X, y)
 
     def fill_gaps(
@@ -106,6 +106,6 @@ class GpdaskAccessor:
         xarray.Dataset
             Lazy ``prediction`` and ``variance``, on the array's other dimensions and the grid.
         """
-        flat, labelled = Flat.of(self._array, coords), isinstance(grid, xr.DataArray | xr.Dataset)
-        model = self._fit(flat, {"kernel": kernel, **keywords}, [grid] * labelled)
+        flat = Flat.of(self._array, coords)
+        model = self._fit(flat, {"kernel": kernel, **keywords}, grid)
         return flat.unfolded(model.predict_grid(grid, spacing=spacing, crs=to_crs, mask=mask))

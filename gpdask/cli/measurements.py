@@ -2,7 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.frame.frame import Frame
-from gpdask.frame.labelled import Labelled, as_dataset
+from gpdask.frame.labelled import as_dataset
 from gpdask.frame.matching import lent_degrees
 from gpdask.frame.settling import read_places
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.rasters import coordinates_of
-from gpdask.io.rasters import open_map, open_raster, split_variable
+from gpdask.io.rasters import choose_raster, open_map, open_raster, split_variable
 from gpdask.io.tables import Table
 from gpdask.kriging.model import Model
 from gpdask.kriging.settings import Settings
@@ -29,6 +29,9 @@ class Measurements(NamedTuple):
     values: pd.Series | xr.DataArray
     covariates: dict[str, Any] | None
     read: Observations
+    #: The template of ``--grid``, and the covariates that have a raster. Each is opened once.
+    grid: Any
+    rasters: dict[str, xr.DataArray]
 
     @property
     def frame(self) -> Frame:
@@ -47,44 +50,40 @@ def open_table(path: Path, wanted: Sequence[str], options: Namespace, **own: Any
     return Table(path, wanted, **flags, **own)
 
 
-def covariate_raster(name: str, options: Namespace) -> xr.DataArray | None:
-    """The raster that ``--raster`` gives for a covariate, or that the ``--grid`` file has."""
-    spec, grid = dict(options.raster).get(name), getattr(options, "grid", None)
-    if spec is None and grid and name in open_map(split_variable(grid)[0]):
-        spec = str(split_variable(grid)[0])
-    if spec is None:
-        return None
-    raster = open_raster(spec, name)
-    return raster.assign_attrs(flag_values=()) if name in options.categorical else raster
+def _open_rasters(options: Namespace) -> tuple[Any, dict[str, xr.DataArray]]:
+    """The template of ``--grid``, and the covariates that ``--raster`` gives or that file has."""
+    grid, stored, rasters, given = None, xr.Dataset(), {}, dict(options.raster)
+    if spec := getattr(options, "grid", None):
+        path, variable = split_variable(spec)
+        stored = open_map(path)
+        grid = choose_raster(stored, path, variable) if variable else stored
+    for name in options.covariates:
+        if name in given:
+            rasters[name] = open_raster(given[name], name)
+        elif name in stored:
+            rasters[name] = choose_raster(stored, path, None, name)
+    classed = {
+        n: own.assign_attrs(flag_values=())
+        for n, own in rasters.items()
+        if n in options.categorical
+    }
+    return grid, rasters | classed
 
 
 def with_covariates(
-    source: Table, columns: list[str], classes: Sequence[str], options: Namespace
+    source: Table,
+    columns: list[str],
+    classes: Sequence[str],
+    rasters: Mapping[str, xr.DataArray],
+    options: Namespace,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """``columns``, and each covariate as its column or else as its raster."""
-    rasters = {n: covariate_raster(n, options) for n in options.covariates if not source.has(n)}
-    found = {name: raster for name, raster in rasters.items() if raster is not None}
+    found = {name: raster for name, raster in rasters.items() if not source.has(name)}
     for name in found:
         logger.info("%s has no column %r, so it is taken from the raster", source.path, name)
     listed = [name for name in options.covariates if name not in found]
     table = source.read([*columns, *listed], classes, listed)
     return table[columns], {n: found[n] if n in found else table[n] for n in options.covariates}
-
-
-def open_grid(options: Namespace) -> Any:
-    """The template that ``--grid`` names, if it is given."""
-    if not (spec := getattr(options, "grid", None)):
-        return None
-    path, variable = split_variable(spec)
-    return open_raster(spec) if variable else open_map(path)
-
-
-def _borrow_system(points: pd.DataFrame, options: Namespace) -> None:
-    """Coordinates of no system that lie on a raster in degrees are degrees too."""
-    rasters = [open_grid(options), *(covariate_raster(n, options) for n in options.covariates)]
-    sources: list[Labelled] = [coordinates_of(own) for own in rasters if own is not None]
-    if sources and options.crs is None:
-        options.crs = lent_degrees(read_places(points, "the observations")[0], sources)
 
 
 def read_measurements(options: Namespace) -> Measurements:
@@ -99,26 +98,29 @@ def read_measurements(options: Namespace) -> Measurements:
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
     values = source.fields(value, [*coords, *taken[1:]])
-    classes = [name for name in options.covariates if _is_classed(name, options)]
-    table, covariates = with_covariates(
-        source, coords + [value] * (values is None), classes, options
-    )
+    grid, rasters = _open_rasters(options)
+    classes = [
+        *options.categorical,
+        *(n for n, own in rasters.items() if "flag_values" in own.attrs),
+    ]
+    columns = coords + [value] * (values is None)
+    table, covariates = with_covariates(source, columns, classes, rasters, options)
     if values is None:
         values = table[value].copy()
         values.attrs = source.attrs(value)
     if values.dtype.kind == "M":
         raise ValueError(f"column {value!r} holds dates; --value needs numbers")
-    _borrow_system(points := table[coords], options)
-    return checked(points, values, covariates or None, options)
+    sources = [coordinates_of(own) for own in (grid, *rasters.values()) if own is not None]
+    if sources and options.crs is None:  # coordinates that lie on a raster in degrees are degrees
+        options.crs = lent_degrees(read_places(table[coords], "the observations")[0], sources)
+    points, read = checked(table[coords], values, covariates or None, options)
+    return Measurements(points, values, covariates or None, read, grid, rasters)
 
 
-def _is_classed(name: str, options: Namespace) -> bool:
-    raster = covariate_raster(name, options)
-    return name in options.categorical or (raster is not None and "flag_values" in raster.attrs)
-
-
-def checked(points: pd.DataFrame, values: Any, covariates: Any, options: Namespace) -> Measurements:
-    """The measurements in the system of ``--crs``. The fit tells of what is changed in them."""
+def checked(
+    points: pd.DataFrame, values: Any, covariates: Any, options: Namespace
+) -> tuple[pd.DataFrame, Observations]:
+    """The points to fit, and what ``fit`` will read. It is left to tell of what it changes."""
     settings = Model(crs=options.crs, geographic=options.geographic)._settings()
     read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
     if [at for at, _ in read.labels.frame.given[:2]] == [1, 0]:
@@ -126,7 +128,7 @@ def checked(points: pd.DataFrame, values: Any, covariates: Any, options: Namespa
         return checked(
             points.iloc[:, [1, 0, *range(2, points.shape[1])]], values, covariates, options
         )
-    return Measurements(points, values, covariates, read)
+    return points, read
 
 
 def model_keywords(options: Namespace) -> dict[str, Any]:

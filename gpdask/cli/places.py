@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.cli.measurements import Measurements, checked, open_table, with_covariates
+from gpdask.frame.conversion import convert
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.matching import Match, lent_degrees, pick
@@ -58,13 +59,11 @@ def _coordinates(table: pd.DataFrame, found: Match, frame: Frame, options: Names
         coords[name] = xr.Variable("point", table[own.name].to_numpy(), units)
     system = theirs.system
     if options.to_crs and system and not system.agrees(wanted := System.of(options.to_crs)):
-        assert theirs.plane is not None
-        system.check_link(wanted)
-        sizes = [(theirs.unit(at) or system.unit).size / system.unit.size for at in theirs.plane]
-        names = [list(coords)[at] for at in theirs.plane]
-        given = [coords.pop(name).values * size for name, size in zip(names, sizes)]
-        moved = zip(("lon", "lat") if wanted.angular else "xy", system.project(wanted, *given))
-        coords, system = {**{n: xr.Variable("point", own) for n, own in moved}, **coords}, wanted
+        other, given = theirs.moved_to(wanted), list(coords)
+        moved = convert(theirs, other, (_WHAT, "the map"), False)([coords[n].values for n in given])
+        plane = {other.names[at]: xr.Variable("point", moved[at]) for at in theirs.plane or ()}
+        rest = {n: coords[n] for at, n in enumerate(given) if at not in (theirs.plane or ())}
+        coords, system = plane | rest, wanted
     return coords | ({"spatial_ref": grid_mapping(system)} if system and not system.assumed else {})
 
 
@@ -75,13 +74,17 @@ def read_places(data: Measurements, options: Namespace) -> tuple[Measurements, P
     asked, labels = list(data.points), data.read.labels
     source = open_table(options.at, asked, options, as_found=True)
     classes = [name for name, own in zip(options.covariates, labels.levels) if own is not None]
-    table, given = with_covariates(source, _columns(source, data.frame, asked), classes, options)
+    table, given = with_covariates(
+        source, _columns(source, data.frame, asked), classes, data.rasters, options
+    )
     if not (whole := table.notna().all(axis=1).to_numpy(copy=True)).any():
         raise ValueError(f"no row of {options.at} has all of {list(table)}")
     labelled = Labelled.of(table, _WHAT)
     assert labelled is not None
     if lent := lent_degrees(data.frame, [labelled]):
-        options.crs, data = lent, checked(*data[:3], Namespace(**{**vars(options), "crs": lent}))
+        options.crs = lent
+        ordered, read = checked(data.points, data.values, data.covariates, options)
+        data = data._replace(points=ordered, read=read)
     if options.to_crs and labelled.read(labelled.axes(), _WHAT)[0].system is None:
         if data.frame.system is None:
             raise ValueError("--to-crs needs the system that the observations are in; pass --crs")

@@ -10,7 +10,7 @@ from gpdask.cli.cluster import running
 from gpdask.cli.measurements import read_measurements
 from gpdask.io.outputs import MAP_FORMATS
 from gpdask.io.resume import check_resumable
-from gpdask.notices import brief
+from gpdask.kernels.parse import parse_call
 from gpdask.pinn.equations import BUILT_IN
 from gpdask.reconstruction.workflow import reconstruct
 
@@ -31,19 +31,15 @@ def _build(node: ast.expr) -> Any:
     return ast.literal_eval(node)
 
 
+def _equation(node: ast.expr) -> pinn.Equation:
+    if not isinstance(equation := _build(node), pinn.Equation):
+        raise ValueError("it is no equation")
+    return equation
+
+
 def parse_equation(text: str) -> pinn.Equation:
     """A built-in equation from text such as ``heat(diffusivity=unknown(0.1))``. Nothing is run."""
-    try:
-        equation = _build(ast.parse(text.strip(), mode="eval").body)
-        if not isinstance(equation, pinn.Equation):
-            raise ValueError("it is no equation")
-    except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
-        cause = brief(error, 400) or "it is nested too deeply"
-        raise ValueError(
-            f"cannot read the equation {brief(text)!r}: {cause}. Write it like "
-            '"attenuation(k=unknown(1))"'
-        ) from None
-    return equation
+    return parse_call(text, _equation, "equation", "attenuation(k=unknown(1))")
 
 
 def _domain(options: Namespace, axes: list[str]) -> pinn.Box | None:

@@ -1,6 +1,5 @@
 """Where a map is wanted: its grid, mask and covariates."""
 
-import itertools
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.cli.measurements import Measurements, covariate_raster, open_grid
+from gpdask.cli.measurements import Measurements
 from gpdask.inputs import cells
 from gpdask.inputs.grid import Grid
 from gpdask.io.outputs import check_map
@@ -24,23 +23,16 @@ def open_mask(spec: str | None) -> Any:
     return open_area(*split_variable(spec)) or open_raster(spec, "mask")
 
 
-def _over_box(data: Measurements, options: Namespace, box: Any) -> xr.DataArray:
-    corners = np.array(list(itertools.product(*zip(box.low, box.high))))
-    keywords = {"crs": options.to_crs, "points": corners, "limit": options.max_cells}
-    grid = Grid.resolve(data.frame.around(corners.T), None, options.spacing, **keywords)
-    return (grid if options.to_crs else grid.within(box.low, box.high)).template
-
-
 def read_cells(data: Measurements, options: Namespace, box: Any = None) -> cells.Cells:
     """Read and check all of it, before any fit. ``--spacing`` covers ``box``, or the data."""
-    grid, spacing, labels = open_grid(options), options.spacing, data.read.labels
+    grid, spacing, labels, rasters = data.grid, options.spacing, data.read.labels, data.rasters
     if grid is None and box is not None:
-        grid, spacing = _over_box(data, options, box), None
-    rasters = {name: covariate_raster(name, options) for name in options.covariates}
-    for name in (name for name, raster in rasters.items() if raster is None):
+        over = Grid.over_box(data.frame, box, None, spacing, options.to_crs, options.max_cells)
+        grid, spacing = over.template, None
+    if lacking := [name for name in options.covariates if name not in rasters]:
         raise ValueError(
-            f"the covariate {name!r} must be known at the targets too; give it with "
-            f"--raster {name}=FILE, in the --grid file, or in a table with --at"
+            f"the covariate {lacking[0]!r} must be known at the targets too; give it with "
+            f"--raster {lacking[0]}=FILE, in the --grid file, or in a table with --at"
         )
     mask, limits = open_mask(options.mask), (options.to_crs, options.max_cells)
     found = cells.read_cells(

@@ -139,6 +139,12 @@ class Frame:
             stated = DEGREES
         return self.replace(system=stated)
 
+    def moved_to(self, system: System) -> "Frame":
+        """The frame that these places have once they are projected, with no extent yet."""
+        names = dict(zip(self.plane or (), ("lon", "lat") if system.angular else "xy"))
+        axes = [Axis.named(names[at]) if at in names else own for at, own in enumerate(self.axes)]
+        return Frame(tuple(axes), True, system, given=self.given)
+
     def from_given(self, columns: Any) -> Any:
         """A bare (…, d) array in the user's order and signs, in the frame's."""
         if not self.given:

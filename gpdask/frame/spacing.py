@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.axes import Axis
 from gpdask.frame.conversion import convert
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
@@ -118,10 +117,7 @@ def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
         )
     if frame.system.agrees(system):
         return frame.replace(system=system)
-    axes = list(frame.axes)
-    for at, name in zip(frame.plane, ("lon", "lat") if system.angular else "xy"):
-        axes[at] = Axis.named(name)
-    other = Frame(tuple(axes), True, system, given=frame.given)
+    other = frame.moved_to(system)
     places = convert(frame, other, ("the observations", "the map"), False)(list(points.T))
     if not all(np.isfinite(own).all() for own in places):
         raise ValueError(f"some observations lie where {system} has no coordinates; choose another")

@@ -1,6 +1,7 @@
 """The cells of a map: where they are in their own frame, and in the model's."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -187,6 +188,17 @@ class Grid:
             check_degrees(np.array(ends), "the grid")
         stated = source.system if source.system and not source.system.assumed else own.stated
         return resolved.placed(stated or (own.system if conversion.projection else None))
+
+    @classmethod
+    def over_box(
+        cls, frame: Frame, box: Any, grid: Any, spacing: Any, crs: Any, limit: float = MOST_CELLS
+    ) -> "Grid":
+        """As `resolve`, but a spacing covers from ``box.low`` to ``box.high``, and no further."""
+        corners = np.array(list(itertools.product(*zip(box.low, box.high))))
+        own = cls.resolve(
+            frame.around(corners.T), grid, spacing, crs=crs, points=corners, limit=limit
+        )
+        return own.within(box.low, box.high) if grid is None and crs is None else own
 
     def placed(self, system: System | None) -> "Grid":
         """With a coordinate that states ``system``, unless it states one already."""

@@ -33,6 +33,11 @@ _BESIDE = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
 _PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
 
 
+def damaged(path: Path, error: Exception) -> ValueError:
+    """The error for a file that cannot be unpacked or read to its end."""
+    return ValueError(f"{path} is cut short or damaged ({error}); copy it again")
+
+
 def choose(path: Path, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
     """The layer that is ``wanted``, or the only one."""
     found = list(names) if wanted is None else [name for name in names if name == wanted]
@@ -58,7 +63,7 @@ def is_archive(path: Path) -> bool:
         with zipfile.ZipFile(path) as archive:
             return not {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
     except zipfile.BadZipFile as error:
-        raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+        raise damaged(path, error) from None
 
 
 def _candidates(archive: zipfile.ZipFile, suffixes: Sequence[str], asked: bool) -> list[str]:
@@ -86,7 +91,7 @@ class Unpacked:
             with zipfile.ZipFile(path) as archive:
                 self._extract(archive, path, suffixes)
         except (zipfile.BadZipFile, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+            raise damaged(path, error) from None
         except (RuntimeError, NotImplementedError):
             raise ValueError(
                 f"{path} has a password or an unusual compression; unpack it first"

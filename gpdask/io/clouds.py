@@ -10,6 +10,7 @@ import pandas as pd
 
 from gpdask.frame.systems import known
 from gpdask.io import limits
+from gpdask.io.archives import damaged
 from gpdask.io.cells import Source
 from gpdask.io.extras import need
 from gpdask.notices import logger, warn
@@ -27,7 +28,7 @@ def _opened(path: Path) -> Iterator[Any]:
                 need("lazrs", "las", path)
             yield file
     except (laspy.LaspyException, ValueError, RuntimeError, EOFError) as error:
-        raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from None
+        raise damaged(path, error) from None
 
 
 def _column(points: Any, name: str, header: Any) -> np.ndarray:

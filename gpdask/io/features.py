@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdask.frame.frame import wrapped
 from gpdask.frame.systems import DEGREES, System
 from gpdask.io.extras import need
 from gpdask.notices import warn
@@ -34,7 +35,7 @@ def check(axes: Sequence[Any], system: System | None, path: Path) -> None:
 def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: System, path: Path) -> None:
     if not system.assumed:
         x, y = system.project(DEGREES, x, y)
-    x = x - 360 * np.round(x / 360)
+    x = wrapped(x, 0)
     dates = {
         n: table[n].map(pd.Timestamp.isoformat, "ignore") for n in table.select_dtypes("datetime")
     }

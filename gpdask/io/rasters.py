@@ -26,11 +26,6 @@ def is_raster_file(head: bytes) -> bool:
     return head.startswith((*_TIFF, *_NETCDF)) or bool(_ASCII.match(head))
 
 
-def is_store(folder: Path) -> bool:
-    """Whether a folder is a Zarr store."""
-    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
-
-
 def split_variable(spec: str) -> tuple[Path, str | None]:
     """``FILE:VARIABLE`` as its parts. A file whose own name has a colon is taken whole."""
     path, colon, variable = spec.rpartition(":")
@@ -132,7 +127,14 @@ def with_places(data: xr.Dataset) -> xr.Dataset:
 def open_raster(spec: str, likely: str | None = None) -> xr.DataArray:
     """The variable in ``FILE[:VARIABLE]``. It may be left out if it is ``likely`` or alone."""
     path, name = split_variable(spec)
-    source = with_places(open_map(path))
+    return choose_raster(open_map(path), path, name, likely)
+
+
+def choose_raster(
+    stored: xr.Dataset, path: Path, name: str | None, likely: str | None = None
+) -> xr.DataArray:
+    """`open_raster`, in the file at ``path`` that is open already."""
+    source = with_places(stored)
     names = [str(own) for own in source if source[own].ndim]
     if (name or likely) in source.coords:
         return source[name or likely]

@@ -15,11 +15,12 @@ from gpdask.frame.axes import Axis, find_plane
 from gpdask.frame.labelled import UNITS
 from gpdask.frame.names import split_unit, stem
 from gpdask.io import clouds, doubts, formats, limits, rasters, stations, vectors
-from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked
+from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked, damaged
 from gpdask.io.cells import Column, Source, Words
 from gpdask.io.names import key, listed, namesakes, positions, rejoined
 from gpdask.io.text import encodings, open_bytes, text_source
 from gpdask.notices import brief, logger, warn
+from gpdask.storage.files import is_store
 
 _TOTAL = re.compile(
     r"\s*(((grand|sub) ?)?totals?|sum|mean|average|median|min|max|count|summe|合计|总计|平均):?\s*",
@@ -68,9 +69,7 @@ class Table:
             try:
                 yield file
             except (EOFError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(
-                    f"{file} is cut short or damaged ({error}); copy it again"
-                ) from None
+                raise damaged(file, error) from None
 
     def _has_wanted(self, source: Source) -> bool:
         return all(positions(source.names, name) for name in rejoined(source.names, self._wanted))
@@ -80,7 +79,7 @@ class Table:
     ) -> Source:
         layer = self._file.layer
         if path.is_dir():
-            if not rasters.is_store(path):
+            if not is_store(path):
                 raise ValueError(f"{path} is a folder, not a table")
             return stations.array_source(path)
         with open_bytes(path) as file:
@@ -197,15 +196,12 @@ class Table:
                 limits.refuse_length(self.path, count := count + len(cells))
                 if typed:
                     cells = self._without_totals(_without_blanks(cells, at[names[0]]))
-                for name in names if not columns else ():
-                    flagged = name in either and "flag_values" in self.attrs(name)
-                    columns[name] = (
-                        Words(name, self._na)
-                        if name in classes
-                        or flagged
-                        or (name in either and Words.suit(cells[at[name]]))
-                        else Column(name, where, self._na, self._decimal, source, self._dates)
-                    )
+                columns = columns or {
+                    name: Words(name, self._na)
+                    if name in classes or (name in either and self._has_classes(name, cells[own]))
+                    else Column(name, where, self._na, self._decimal, source, self._dates)
+                    for name, own in at.items()
+                }
                 for name, column in columns.items():
                     column.add(cells[at[name]])
         table = pd.DataFrame({name: own.finish() for name, own in columns.items()}, copy=False)
@@ -219,6 +215,9 @@ class Table:
                 "give the columns by number, such as --coords 2,3 --value 4"
             )
         return self._labelled(table, {name: self.names[at[name]] for name in names})
+
+    def _has_classes(self, name: str, cells: pd.Series) -> bool:
+        return "flag_values" in self.attrs(name) or Words.suit(cells)
 
     def _labelled(self, table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
         """With the system, and with the units that the names asked for leave out."""

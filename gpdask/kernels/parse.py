@@ -1,12 +1,14 @@
 """Read a kernel from text such as ``spherical(0.59, 897) + nugget(0.05)``. Nothing is executed."""
 
 import ast
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from gpdask import kernels
 from gpdask.kernels.base import Kernel, Leaf
 from gpdask.notices import brief
 
+_T = TypeVar("_T")
 FAMILIES: dict[str, type[Leaf]] = {
     name.lower(): family
     for name in kernels.__all__
@@ -38,16 +40,23 @@ def _build(node: ast.expr) -> Any:
     raise ValueError(f"{ast.unparse(node)!r} is not a kernel with its parameters")
 
 
-def parse_kernel(text: str) -> Kernel:
-    """The kernel that ``text`` spells. ``repr(kernel)`` is always accepted."""
+def parse_call(text: str, build: Callable[[ast.expr], _T], what: str, example: str) -> _T:
+    """What ``build`` makes of an expression, or a short error that shows the ``example``."""
     try:
-        kernel = _build(ast.parse(text.strip(), mode="eval").body)
-        if not isinstance(kernel, Kernel):
-            raise ValueError("it is only a number")
+        return build(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
         cause = brief(error, 400) or "it is nested too deeply"
         raise ValueError(
-            f"cannot read the kernel {brief(text)!r}: {cause}. Write it like "
-            '"spherical(0.59, 897) + nugget(0.05)"'
+            f'cannot read the {what} {brief(text)!r}: {cause}. Write it like "{example}"'
         ) from None
+
+
+def _kernel(node: ast.expr) -> Kernel:
+    if not isinstance(kernel := _build(node), Kernel):
+        raise ValueError("it is only a number")
     return kernel
+
+
+def parse_kernel(text: str) -> Kernel:
+    """The kernel that ``text`` spells. ``repr(kernel)`` is always accepted."""
+    return parse_call(text, _kernel, "kernel", "spherical(0.59, 897) + nugget(0.05)")

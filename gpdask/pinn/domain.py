@@ -1,6 +1,5 @@
 """Where an equation holds: a box, less some regions."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -158,11 +157,9 @@ def bounding_domain(points: np.ndarray, axes: Sequence[str]) -> Box:
 
 def domain_grid(domain: Domain, grid: Any, spacing: Any, labels: Labels, crs: Any = None) -> Grid:
     """The grid of a map. One made from ``spacing`` stays inside the box."""
-    corners = np.array(list(itertools.product(*zip(domain.low, domain.high))))
-    frame = labels.frame.around(corners.T)
-    resolved = Grid.resolve(frame, grid, spacing, crs=crs, points=corners)
+    resolved = Grid.over_box(labels.frame, domain, grid, spacing, crs)
     if grid is None:
-        return resolved.within(domain.low, domain.high) if crs is None else resolved
+        return resolved
     box, slack = resolved.window().box(), 1e-6 * (domain.high - domain.low)
     if box is None or (box[0] < domain.low - slack).any() or (box[1] > domain.high + slack).any():
         warn(f"the grid reaches outside the domain {domain.box}, so the map is NaN there")

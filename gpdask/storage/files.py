@@ -8,6 +8,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def is_store(folder: Path) -> bool:
+    """Whether a folder is a Zarr store."""
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
+        yield Path(folder, path.name)
+
+
 def check_destination(
     path: Path, formats: Sequence[str], overwrite: bool, inputs: Sequence[Path | None] = ()
 ) -> None:
@@ -19,8 +30,8 @@ def check_destination(
             f"cannot write {path}: {path.parent} is not a folder that can be written to"
         )
     try:  # permissions say little on a network drive, or to root
-        with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
-            Path(folder, path.name).write_bytes(b"0")
+        with _draft(path) as draft:
+            draft.write_bytes(b"0")
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}; choose another place") from None
     if not path.exists():
@@ -31,7 +42,7 @@ def check_destination(
         raise FileExistsError(
             f"{path} exists; pass --overwrite (in Python, overwrite=True) to replace it"
         )
-    if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+    if path.is_dir() and not is_store(path):
         raise FileExistsError(
             f"{path} is a folder but no Zarr store, so it is left alone; choose another name"
         )
@@ -60,7 +71,6 @@ def replace(draft: Path, path: Path) -> None:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """A name to write to, which replaces ``path`` if the block ends well."""
-    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
-        draft = Path(folder, path.name)
+    with _draft(path) as draft:
         yield draft
         replace(draft, path)
