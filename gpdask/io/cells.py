@@ -52,6 +52,16 @@ class Source(NamedTuple):
         """Of a table that is in memory."""
         return cls(names, lambda _: iter([cells.infer_objects()]), unit, **more)
 
+    def with_marks(self, texts: Sequence[str], decimal: str | None = None) -> "Source":
+        """With what the cells of text in the first rows show of the decimal mark."""
+        marked = [cell for cell in texts if re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell)]
+        if not marked:
+            return self._replace(commas=decimal == ",")
+        cells = pd.Series(texts, dtype="string")
+        alone = _shows_decimals(cells, ",") and not _shows_decimals(cells, ".")
+        shown = _decimal_mark(cells[cells.isin(marked)])
+        return self._replace(commas=True, decimal=shown, decimal_commas=alone)
+
 
 def is_missing(cell: str) -> bool:
     """Whether ``cell`` is a usual way to say that there is no value."""
@@ -69,14 +79,14 @@ def _grouped(text: pd.Series, mark: str) -> pd.Series:
     return text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?", na=False)
 
 
-def decimal_mark(text: pd.Series) -> str | None:
+def _decimal_mark(text: pd.Series) -> str | None:
     """The mark that numbers such as 181,072.5 or 1.234.567 show, if they all agree."""
     text = text[text.str.count("[.,]") > 1]
     shown = [mark for mark, other in (".,", ",.") if _grouped(text, other).any()]
     return shown[0] if len(shown) == 1 else None
 
 
-def shows_decimals(text: pd.Series, mark: str) -> bool:
+def _shows_decimals(text: pd.Series, mark: str) -> bool:
     """Whether some number has ``mark`` where it cannot stand for thousands."""
     return bool((text.str.fullmatch(rf"[-+]?\d*[{mark}]\d+") & ~_grouped(text, mark)).any())
 
@@ -209,7 +219,7 @@ class Column:
 
     def _evident_mark(self, text: pd.Series) -> str | None:
         """The mark that some number shows, if the other mark only ever stands for thousands."""
-        if (mark := decimal_mark(text) or self._hint) is None:
+        if (mark := _decimal_mark(text) or self._hint) is None:
             return None
         other = "." if mark == "," else ","
         own = text[text.str.contains(other, regex=False)]

@@ -41,7 +41,10 @@ def sheets(path: Path) -> dict[str, Source]:
             start, names = header
             cells = pd.DataFrame([row[margin:] for row in rows[start:]], dtype=object)
             cells.index += start + 1
-            found[name] = Source.whole(cells.mask(cells == ""), names, "row")
+            texts = [
+                own.strip() for own in cells.iloc[:200].to_numpy().flat if isinstance(own, str)
+            ]
+            found[name] = Source.whole(cells.mask(cells == ""), names, "row").with_marks(texts)
     return found
 
 

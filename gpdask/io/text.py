@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from gpdask.io import limits
-from gpdask.io.cells import Source, decimal_mark, looks_like_data, shows_decimals
+from gpdask.io.cells import Source, looks_like_data
 from gpdask.io.header import find_header, is_marked_row
 
 _MARKS = (
@@ -140,16 +140,11 @@ def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
             f"{path} needs a header line that names its columns, with rows of numbers below it"
         )
     rows = [row for line in lines[dialect.skip :] if (row := _fields(line, dialect.separator))]
-    marked = [cell for row in rows for cell in row if re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell)]
-    commas = decimal == "," or bool(marked)
     numbered = sum(looks_like_data(row[0]) for row in rows)
     own = dialect._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
-    source = Source(own.names, lambda _: _chunks(path, encoding, own, commas), "line", commas)
-    if not marked:
-        return source
-    cells = pd.Series([cell for row in rows for cell in row], dtype="string")
-    alone = shows_decimals(cells, ",") and not shows_decimals(cells, ".")
-    return source._replace(decimal=decimal_mark(cells[cells.isin(marked)]), decimal_commas=alone)
+    cells = [cell for row in rows for cell in row]
+    head = Source(own.names, lambda _: iter(()), "line").with_marks(cells, decimal)
+    return head._replace(chunks=lambda _: _chunks(path, encoding, own, head.commas))
 
 
 def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:

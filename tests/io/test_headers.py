@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import font_manager, pyplot
 
@@ -80,6 +81,15 @@ def test_a_number_with_both_marks_shows_which_is_which(marks):
 def test_one_column_may_show_the_mark_of_another():
     assert read("lon;zinc\n5,704;304,5\n5,714;12\n", "lon") == [[5.704], [5.714]]
     assert read("lon;zinc\n5.704;1,304.5\n5.714;12\n", "lon") == [[5.704], [5.714]]
+
+
+def test_a_sheet_of_text_is_held_to_the_same_marks():
+    pd.DataFrame({"x": ["180.274", "179.540"], "zinc": ["304,5", "12"]}).to_excel("in.xlsx")
+    with pytest.raises(ValueError, match="--decimal"):
+        gd.read_table("in.xlsx", ["x", "zinc"])
+    assert_close(
+        gd.read_table("in.xlsx", ["x", "zinc"], decimal=","), [[180274, 304.5], [179540, 12]]
+    )
 
 
 def test_angles_may_come_in_minutes_and_seconds():
