@@ -251,6 +251,17 @@ def test_scikit_learn_splits_covariates_and_noise_with_the_rows():
     assert_close(scores[0], r2_score(ZINC[b], flat(XY[b], XY[a], ZINC[a], noise=NOISE[a])))
 
 
+def test_a_pipeline_passes_on_covariates_and_noise():
+    drift = XY[:, 0] * XY[:, 1] % 7
+    expected = flat(XY, noise=NOISE, design=lambda own: np.c_[np.ones(len(own)), drift])
+    pipeline = make_pipeline(FunctionTransformer(), gd.Kriging(FLAT))
+    pipeline.fit(table(), ZINC, kriging__covariates=drift, kriging__noise=NOISE)
+    assert_close(pipeline.predict(table(), covariates=drift), expected)
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline.fit(table(), ZINC, covariates=drift, noise=NOISE)
+        assert_close(pipeline.predict(table(), covariates=drift), expected)
+
+
 def test_a_pipeline_may_ask_for_tables():
     metres = FunctionTransformer(lambda own: own * 1000, feature_names_out="one-to-one")
     pipeline = make_pipeline(metres, gd.Kriging(FLAT)).set_output(transform="pandas")
