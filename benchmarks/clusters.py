@@ -63,12 +63,16 @@ def capped():
 
 def counted_fit(n, tile_size, workers):
     from gpdask.kriging.plan import plan_for
+    from gpdask.kriging.settings import Settings
     from gpdask.runtime.resources import current_resources
 
     X, y = workloads.observations(n)
     with _cluster(workers) as client:
         model = standard_model(trend=0, tile_size=tile_size)
-        before, plan = _sent(client), plan_for(model._settings(), n, 0, current_resources())
+        before, plan = (
+            _sent(client),
+            plan_for(Settings(**model.get_params()), n, 0, current_resources()),
+        )
         yield
         model.fit(X, y)
         held = client.run(lambda dask_worker: dask_worker.state.nbytes)
@@ -101,11 +105,12 @@ def projection():
     from gpdask.kernels.covariance import Covariance
     from gpdask.kriging.factor import factor_graph
     from gpdask.kriging.plan import describe, imagined, plan_for
+    from gpdask.kriging.settings import Settings
     from gpdask.runtime.resources import split
 
     n, resources = 1_000_000, imagined(64, 1, 80 * 10**9, "cuda")
     model = standard_model(method="exact", tolerance=0)
-    plan = plan_for(model._settings(), n, 0, resources)
+    plan = plan_for(Settings(**model.get_params()), n, 0, resources)
     yield from describe(plan, resources).splitlines()
     points, start = np.random.default_rng(0).uniform(0, 1000, (n, 2)), time.perf_counter()
     with mock.patch("gpdask.linalg.tiled.current_resources", return_value=resources):

@@ -17,8 +17,8 @@ TABLE_BITS, TABLE_OCTAVES, TABLE_DEGREE = 6, 128, 5
 class Program(NamedTuple):
     """A kernel as a sum of products of factors, in the form that compiled loops read."""
 
-    #: For each factor: the start and stop of its features, its table or -1 for a nugget, and
-    #: whether it is the first and the last of its product.
+    #: For each factor: the start and stop of its features, its table, or -1 for a nugget, or
+    #: -2 less the number of its matrix; and whether it is the first and the last of its product.
     steps: np.ndarray
     #: For each feature: its weights on the coordinates, and a nugget's relative and absolute slack.
     maps: np.ndarray
@@ -26,6 +26,8 @@ class Program(NamedTuple):
     #: For each factor, the variance of a nugget.
     scales: np.ndarray
     tables: np.ndarray
+    #: Covariances between variables, whose numbers are the factor's one feature.
+    matrices: np.ndarray
     offset: float
 
 

@@ -83,7 +83,7 @@ def _look_up(typing: Any, tables: Any, table: Any, work: Any, row: Any, count: A
 
 @_compile
 def _features(program: Program, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Each factor's coordinates, as (features, points). Only a nugget needs them unshifted."""
+    """Each factor's coordinates, as (features, points). Only those of tables are shifted."""
     maps = program.maps
     out = np.zeros((len(maps), len(points)))
     for start, stop, table, _, _ in program.steps:
@@ -126,6 +126,10 @@ def _row(
                     for j in range(count):
                         work[j] += (x - xs[j]) * (x - xs[j])
                 _look_up(program.tables, table, scratch, 0, count)
+            elif table < -1:
+                x, xs = left[start, i], right[start, base:]
+                for j in range(count):
+                    work[j] = program.matrices[-2 - table, np.int64(x), np.int64(xs[j])]
             else:
                 variance = program.scales[s]
                 for j in range(count):

@@ -161,11 +161,14 @@ def model(parser: argparse.ArgumentParser) -> None:
     add("--duplicates", choices=["auto", "mean", "error"], default="auto", help="repeated sites")
 
 
-def method(parser: argparse.ArgumentParser) -> None:
+def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:
     """How it is solved."""
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=["auto", "exact", "local"], default="auto", help="all data, or near")
     add("--neighbors", type=count, metavar="K", help="krige from the K nearest observations")
+    if radius:
+        add("--max-distance", type=float, metavar="D", help="only from the observations within D")
+        add("--min-neighbors", type=count, metavar="K", help="no value where fewer are within D")
     add("--tolerance", type=float, default=1e-6, help="against the dense result (default: 1e-6)")
     add(
         "--precision", choices=["double", "mixed"], default="double", help="mixed: a float32 factor"

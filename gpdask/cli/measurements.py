@@ -121,7 +121,7 @@ def checked(
     points: pd.DataFrame, values: Any, covariates: Any, options: Namespace
 ) -> tuple[pd.DataFrame, Observations]:
     """The points to fit, and what ``fit`` will read. It is left to tell of what it changes."""
-    settings = Model(crs=options.crs, geographic=options.geographic)._settings()
+    settings = Settings(crs=options.crs, geographic=options.geographic)
     read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
     if [at for at, _ in read.labels.frame.given[:2]] == [1, 0]:
         # The flags that go by position count longitude first, as the kernel does.

@@ -110,7 +110,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         *(flags.table, flags.kernel, _reconstruct, partial(flags.targets, points=False), *_SHOWN),
     ),
     "invert": ("solve a separable linear inverse problem", _invert),
-    "plan": ("tell what a fit would take on a cluster", _plan, flags.method),
+    "plan": ("tell what a fit would take on a cluster", _plan, partial(flags.method, radius=False)),
     "doctor": ("describe each worker, and check its answers",),
     "demo": ("reconstruct real terrain from a sample of its heights", _demo),
 }

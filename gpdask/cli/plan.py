@@ -6,14 +6,14 @@ from dask.utils import parse_bytes
 
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import model_keywords
-from gpdask.kriging.model import Model
 from gpdask.kriging.plan import describe, imagined, plan_for
+from gpdask.kriging.settings import Settings
 from gpdask.runtime.resources import current_resources
 
 
 def run(options: Namespace) -> None:
     """Print what a fit would take: on a cluster that the flags describe, or on the one at hand."""
-    settings = Model(**model_keywords(options))._settings()
+    settings = Settings(**model_keywords(options))
     if options.memory_limit and not (options.scheduler or options.scheduler_file):
         device = "cuda" if options.gpu or options.device == "cuda" else "cpu"
         memory = parse_bytes(options.memory_limit)

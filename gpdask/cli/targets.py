@@ -50,7 +50,8 @@ def identity(options: Namespace, data: Measurements, where: Any) -> Any:
     """All that a map follows from: what was read, and the flags that shape the result."""
     shaping = (
         "trend kernel noise optimize transform method neighbors tolerance duplicates precision "
-        "equation domain exclude boundary validate seed steps lbfgs_steps sampler"
+        "max_distance min_neighbors equation domain exclude boundary validate seed steps "
+        "lbfgs_steps sampler"
     )
     if isinstance(where, cells.Cells):
         frame, targets = where.grid.frame, [*where.grid.places, where.mask, *where.rasters]

@@ -36,7 +36,7 @@ _ROUNDING = 3e-14
 
 def has_far_field(covariance: Covariance, dimensions: int) -> bool:
     """Whether cubes at the same separation see each other alike, in few enough dimensions."""
-    stationary = all(leaf.stationary for leaf in covariance.kernel._leaves())
+    stationary = all(leaf.stationary for leaf in covariance.kernel.leaves())
     return stationary and dimensions + (covariance.sphere is not None) <= 3
 
 

@@ -25,7 +25,7 @@ def degrees_for(sides: np.ndarray, accuracy: float) -> tuple[int, ...]:
     """
     radius = MARGIN * float(np.linalg.norm(sides))
     digits = math.log(1 / accuracy)
-    most = (40, 24, 14)[len(sides) - 1]
+    most = (40, 24, 14)[min(int(np.count_nonzero(sides)), 3) - 1]
     return tuple(
         min(max(round(digits / math.acosh(max(radius / side, 1.4)) - 2), 3), most) if side else 0
         for side in sides
@@ -95,10 +95,7 @@ class Patch:
         centre = covariance.embed(self.centre[None])
         sources = Pairs(covariance.embed(points), centre, covariance.sphere)
         patch = Pairs(covariance.embed(self.nodes(margin)), centre, covariance.sphere)
-        reached = covariance.backend.xp.zeros(len(points), dtype=bool)
-        for leaf in covariance.kernel._leaves():
-            reached |= leaf._reaches(sources, patch)
-        return reached
+        return covariance.reaches(sources, patch)
 
     def expand(self, values: Array) -> tuple[Array, Array]:
         """From (functions, nodes) values to all their coefficients, as (nodes, functions).

@@ -33,8 +33,7 @@ def touched(covariance: Covariance, lattice: Lattice, level: int, steps: np.ndar
     origin, sphere = np.zeros((1, lattice.dimensions)), covariance.sphere
     apart = Pairs(lattice.lags(steps, level), origin, sphere)
     within = Pairs(lattice.lags(_corners(lattice.dimensions), level), origin, sphere)
-    found = [leaf._reaches(apart, within) for leaf in covariance.kernel._leaves()]
-    return np.asarray(np.any([*found, abs(steps).max(axis=1) < 2], axis=0))
+    return np.asarray(covariance.reaches(apart, within) | (abs(steps).max(axis=1) < 2))
 
 
 class Transfer:

@@ -42,7 +42,8 @@ class Observations:
         return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
-def _read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | None]:
+def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | None]:
+    """(count, fields) values in the order of the rows of ``X``, and the fields' coordinate."""
     fields = None
     if isinstance(y, xr.DataArray) and y.ndim == 2:
         rows = {dim for own in X.values() for dim in own.dims} if isinstance(X, xr.Dataset) else ()
@@ -66,7 +67,8 @@ def _read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray |
     return values[:, None] if values.ndim == 1 else values, fields
 
 
-def _read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
+def read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
+    """The variance of each row's error."""
     variances = as_floats(aligned(loaded(noise, "noise"), index, "noise", subset=True), "noise")
     if variances.shape not in ((), (count,)):
         raise ValueError(
@@ -120,7 +122,7 @@ def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observat
         data.take(np.unique(first)),
         values=average(data.values),
         covariates=average(data.covariates),
-        merged=len(repeats),
+        merged=data.merged + len(repeats),
     )
 
 
@@ -158,11 +160,11 @@ def read_observations(
     X, y = loaded(X, "X"), loaded(y, "y")
     frame, points = read_places(X, "X", crs, geographic, by_name)
     count, index = len(points), row_labels(X)
-    values, fields = _read_values(y, X, count)
+    values, fields = read_values(y, X, count)
     drift, drift_names, levels = _read_covariates(covariates, frame, points, index)
     for what, array in (("X", points), ("y", values), ("covariates", drift)):
         refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
-    variances = _read_noise(noise, index, count)
+    variances = read_noise(noise, index, count)
     missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(variances)
     missing |= np.isnan(values).all(axis=1)
     if missing.all():

@@ -81,3 +81,15 @@ def aligned(data: Any, index: pd.Index | None, what: str, subset: bool = False) 
     rows, dim = own.get_indexer(index), data.dims[0]
     taken = decoded(data).isel({dim: np.maximum(rows, 0)})
     return taken if (rows >= 0).all() else taken.where(xr.DataArray(rows >= 0, dims=[dim]))
+
+
+def take_rows(data: Any, rows: np.ndarray) -> Any:
+    """Some rows of a table of points, in the form that it has."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows]
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        arrays = [data] if isinstance(data, xr.DataArray) else data.variables.values()
+        return data.isel({next(own.dims[0] for own in arrays if own.ndim): rows})
+    if isinstance(data, Mapping):
+        return {name: take_rows(own, rows) for name, own in data.items()}
+    return np.asarray(data)[rows]

@@ -4,11 +4,12 @@ import dataclasses
 import math
 import numbers
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress, product
 from typing import Any
 
 import numpy as np
 
+from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations
 from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 
@@ -66,14 +67,36 @@ class Trend:
         triangle = triangle / math.sqrt(len(data))
         weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)
         if len(weak):
-            names = [*data.labels.frame.names, *["up"] * (sphere is not None)]
-            names += [f"covariate {name}" for name in data.labels.terms]
+            name, covariate = plain.names(data.labels)[weak[0]], terms[weak[0]][-1] >= count
             raise ValueError(
-                f"the trend is singular: its term {' * '.join(names[i] for i in terms[weak[0]])} "
+                f"the trend is singular: its term {'covariate ' * covariate}{name} "
                 "is constant or a combination of the others at the observations (are they "
                 "collinear?); drop it or use a simpler trend"
             )
         return dataclasses.replace(plain, mixing=np.linalg.inv(triangle))
+
+    def names(self, labels: Labels) -> list[str]:
+        """One for each term."""
+        axes = list(labels.frame.names)
+        axes = axes if self.sphere is None else ["east", "north", *axes[2:], "up"]
+        variables = axes + labels.terms
+        return [" * ".join(variables[at] for at in term) or "constant" for term in self.terms]
+
+    def to_monomials(self) -> np.ndarray:
+        """Takes coefficients of the design to those of the terms in the variables' own units."""
+        expansion = np.zeros((len(self.terms),) * 2)
+        if self.terms == ((),):
+            return expansion + 1
+        for column, term in enumerate(self.terms):
+            for kept in product((False, True), repeat=len(term)):
+                row = (
+                    self.terms.index(own)
+                    if (own := tuple(compress(term, kept))) in self.terms
+                    else 0
+                )
+                rest = (-self.centre[at] for at, keep in zip(term, kept) if not keep)
+                expansion[row, column] += math.prod(rest) / self.scale[list(term)].prod()
+        return np.asarray(expansion @ self.mixing)
 
     def design(
         self, points: np.ndarray, covariates: np.ndarray, block: np.ndarray | None = None

@@ -197,7 +197,7 @@ class Axis:
         result: Ref
         if isinstance(factor, Kernel) or _is_placed(factor):
             kernel = factor[0] if _is_placed(factor) else factor
-            if kernel._unbounded:
+            if kernel.unbounded:
                 raise ValueError(
                     f"{self.name(role)} has no sill, so it is no covariance; choose another kernel"
                 )

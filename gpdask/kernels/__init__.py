@@ -8,6 +8,7 @@ array([[0.64, 0.  ]])
 """
 
 from gpdask.kernels.base import Kernel, Product, Sum
+from gpdask.kernels.custom import Pairwise
 from gpdask.kernels.families import (
     Exponential,
     Gaussian,
@@ -19,6 +20,7 @@ from gpdask.kernels.families import (
     Spherical,
 )
 from gpdask.kernels.special import Gibbs, Nugget, Periodic
+from gpdask.kernels.stationary import Stationary
 
 __all__ = [
     "Exponential",
@@ -28,11 +30,13 @@ __all__ = [
     "Linear",
     "Matern",
     "Nugget",
+    "Pairwise",
     "Periodic",
     "Power",
     "PoweredExponential",
     "Product",
     "RationalQuadratic",
     "Spherical",
+    "Stationary",
     "Sum",
 ]

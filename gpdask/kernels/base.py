@@ -15,6 +15,20 @@ import numpy as np
 from gpdask.backend import Array
 from gpdask.kernels.geometry import Pairs
 
+#: The step in the logarithm of a parameter, for derivatives that a user's kernel does not give.
+STEP = 1e-5
+#: The classes that users have defined in this process. Of one name, the latest counts.
+WRITTEN: dict[str, type["Leaf"]] = {}
+
+
+def _is_ours(family: type) -> bool:
+    return family.__module__.startswith("gpdask.")
+
+
+def is_written(leaf: "Leaf") -> bool:
+    """Whether a user wrote its class."""
+    return not _is_ours(type(leaf))
+
 
 def as_points(points: Any) -> np.ndarray:
     """An (n, d) float array; a flat one is n points on a line."""
@@ -37,7 +51,7 @@ class Kernel(ABC):
     """A covariance function ``k(x, x′)``.
 
     Kernels combine with ``+`` and ``*``, and scale by a positive number. Calling one gives a
-    matrix. The methods with a leading underscore are the engine's side of the interface.
+    matrix. To write your own, subclass `Stationary` or `Pairwise`.
     """
 
     # Makes `np.float64(2) * kernel` reach __rmul__.
@@ -49,7 +63,7 @@ class Kernel(ABC):
         columns = rows if Y is None else as_points(Y)
         if rows.shape[1] != columns.shape[1]:
             raise ValueError(f"X has {rows.shape[1]} coordinates but Y has {columns.shape[1]}")
-        self._check(rows.shape[1])
+        self.check(rows.shape[1])
         if not (len(rows) and len(columns)):
             return np.empty((len(rows), len(columns)))
         return np.asarray(self._evaluate(Pairs.outer(rows, columns)))
@@ -92,25 +106,26 @@ class Kernel(ABC):
         """``Σ weight · ∂k/∂θ`` for each parameter: by its logarithm, or by degrees for angles."""
 
     @abstractmethod
-    def _leaves(self) -> Iterator["Leaf"]:
-        """The elementary kernels, left to right."""
+    def leaves(self) -> Iterator["Leaf"]:
+        """The elementary kernels in this sum or product, left to right."""
 
     @abstractmethod
-    def _map(self, change: Callable[["Leaf"], "Leaf"]) -> "Kernel":
-        """The same expression with each leaf replaced."""
+    def map(self, change: Callable[["Leaf"], "Leaf"]) -> "Kernel":
+        """The same sum or product with each elementary kernel replaced by ``change`` of it."""
 
     @abstractmethod
     def _scaled(self, factor: float) -> "Kernel":
         """``factor`` times this kernel."""
 
-    def _check(self, dimensions: int, geographic: bool = False) -> None:
-        """Refuse points that this kernel does not fit."""
-        for leaf in self._leaves():
-            leaf._check(dimensions, geographic)
+    def check(self, dimensions: int, geographic: bool = False) -> None:
+        """Raise ``ValueError`` if the kernel does not fit points of so many coordinates."""
+        for leaf in self.leaves():
+            leaf.check(dimensions, geographic)
 
     @property
-    def _unbounded(self) -> bool:
-        return any(leaf.unbounded for leaf in self._leaves())
+    def unbounded(self) -> bool:
+        """Whether it has a term with no sill, which is minus a variogram and no covariance."""
+        return any(leaf.unbounded for leaf in self.leaves())
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,12 +135,19 @@ class Leaf(Kernel):
     variance: float = 1.0
     axes: tuple[int, ...] | None = field(default=None, kw_only=True)
 
-    #: Whether this is minus a variogram with no sill, rather than a covariance.
     unbounded: ClassVar[bool] = False
+    #: Whether the variance is the same at every point.
+    level: ClassVar[bool] = True
     #: Whether the covariance depends on the separation alone.
     stationary: ClassVar[bool] = True
     #: The fields that a fit may change.
     fitted: ClassVar[tuple[str, ...]] = ("variance",)
+
+    def __init_subclass__(cls) -> None:
+        if not _is_ours(cls):
+            WRITTEN[cls.__name__] = cls
+            if "__repr__" not in vars(cls):  # or else @dataclass writes one that cannot be parsed
+                cls.__repr__ = Leaf.__repr__  # type: ignore[method-assign,assignment]
 
     def __post_init__(self) -> None:
         self._set("variance", positive(self, "variance", self.variance, zero=True))
@@ -153,27 +175,29 @@ class Leaf(Kernel):
                 return f"({', '.join(map(show, value))}{',' * (len(value) == 1)})"
             if isinstance(value, float):
                 return number(value).removesuffix(".0")
-            return str(getattr(value, "__name__", value))
+            return repr(value) if isinstance(value, str) else str(getattr(value, "__name__", value))
 
-        words = []
+        words: list[str] = []
         for item in sorted(dataclasses.fields(self), key=lambda item: bool(item.kw_only)):
             value = getattr(self, item.name)
-            if item.name in ("variance", "length"):
+            if (len(words), item.name) in ((0, "variance"), (1, "length")):
                 words.append(show(value))
             elif not item.kw_only or value != item.default:
                 words.append(f"{item.name}={show(value)}")
         return f"{type(self).__name__}({', '.join(words)})"
 
-    def _leaves(self) -> Iterator["Leaf"]:
+    def leaves(self) -> Iterator["Leaf"]:
         yield self
 
-    def _map(self, change: Callable[["Leaf"], "Leaf"]) -> Kernel:
+    def map(self, change: Callable[["Leaf"], "Leaf"]) -> Kernel:
         return change(self)
 
     def _scaled(self, factor: float) -> Kernel:
         return dataclasses.replace(self, variance=self.variance * factor)
 
-    def _check(self, dimensions: int, geographic: bool = False) -> None:
+    def check(self, dimensions: int, geographic: bool = False) -> None:
+        if not _is_ours(type(self)):
+            self._check_parameters()
         if self.axes is None:
             return
         if max(self.axes) >= dimensions:
@@ -188,7 +212,40 @@ class Leaf(Kernel):
 
     def _fitted(self) -> tuple[str, ...]:
         """The fields that `_gradient` covers, in its order."""
-        return self.fitted
+        return (*self.fitted, *self.added)
+
+    @property
+    def added(self) -> tuple[str, ...]:
+        """The positive parameters that a user's subclass declares as ``float``."""
+        if _is_ours(type(self)):
+            return ()
+        ours = next(filter(_is_ours, type(self).__mro__))
+        known = {item.name for item in dataclasses.fields(ours)}
+        own = (item for item in dataclasses.fields(self) if item.name not in known)
+        names = (item.name for item in own if item.type in (float, "float"))
+        return tuple(name for name in names if getattr(self, name) > 0)
+
+    def _differences(self, pairs: Pairs, weight: Array) -> list[Array]:
+        """The gradient by the `added` parameters."""
+
+        def at(name: str, step: float) -> Array:
+            changes: dict[str, Any] = {name: getattr(self, name) * math.exp(step)}
+            return dataclasses.replace(self, **changes)._evaluate(pairs)
+
+        return [(weight * (at(n, STEP) - at(n, -STEP))).sum() / (2 * STEP) for n in self.added]
+
+    def _check_parameters(self) -> None:
+        """Kernels are copied, compared and cached by their fields, so those must be all."""
+        try:
+            sound = set(vars(self)) == {item.name for item in dataclasses.fields(self)}
+            sound = sound and hash(dataclasses.replace(self)) == hash(self)
+        except TypeError:
+            sound = False
+        if not sound:
+            raise TypeError(
+                f"{type(self).__name__} must keep its parameters as fields that hold numbers or "
+                "tuples: decorate it with @dataclass(frozen=True), and write no __init__"
+            )
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         """``M`` such that ``hᵀ M h`` is about ``r²``: how fast the kernel varies by direction."""
@@ -210,12 +267,12 @@ class _Combination(Kernel):
     def _split(cls, kernel: Kernel) -> Sequence[Kernel]:
         return kernel.parts if isinstance(kernel, cls) else (kernel,)
 
-    def _leaves(self) -> Iterator[Leaf]:
+    def leaves(self) -> Iterator[Leaf]:
         for part in self.parts:
-            yield from part._leaves()
+            yield from part.leaves()
 
-    def _map(self, change: Callable[[Leaf], Leaf]) -> Kernel:
-        return type(self)(tuple(part._map(change) for part in self.parts))
+    def map(self, change: Callable[[Leaf], Leaf]) -> Kernel:
+        return type(self)(tuple(part.map(change) for part in self.parts))
 
     def __repr__(self) -> str:
         return self._join(repr)
@@ -249,7 +306,7 @@ class Product(_Combination):
 
     def __init__(self, parts: tuple[Kernel, ...]) -> None:
         super().__init__(parts)
-        if self._unbounded:
+        if self.unbounded:
             raise ValueError(
                 "Linear and Power are variograms with no covariance, so they can be added to "
                 "other kernels but not multiplied by them"

@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ import numpy as np
 from gpdask.backend import Array, Backend, get_backend
 from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.families import Unbounded
 from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
 from gpdask.kernels.special import Nugget
 from gpdask.kernels.tables import count_tables, program_for
-from gpdask.spatial.partition import square_blocks
+from gpdask.spatial.partition import spread_rows, square_blocks
 
 
 class Numbered(NamedTuple):
@@ -63,6 +65,8 @@ class Covariance:
     block: np.ndarray | None = None
     #: Whether to read the values from tables, where the kernel and the device allow it.
     compiled: bool = False
+    #: The greatest variance at the observations, for a kernel whose variance varies.
+    greatest: float | None = None
 
     @classmethod
     def over(
@@ -75,7 +79,7 @@ class Covariance:
         same predictions for every ``c``.
         """
         offset = 0.0
-        for leaf in kernel._leaves():
+        for leaf in kernel.leaves():
             if isinstance(leaf, Unbounded):
                 embedded = points if sphere is None else sphere.embed(points)
                 centre = (embedded.min(axis=0) + embedded.max(axis=0)) / 2
@@ -83,7 +87,22 @@ class Covariance:
                 a, d = leaf.exponent, embedded.shape[1]
                 shape = math.gamma((d + a) / 2) * math.gamma(1 - a / 2) / math.gamma(d / 2)
                 offset += 2 * leaf.variance * radius**a * shape
-        return cls(kernel, device, sphere, offset)
+        bound = cls(kernel, device, sphere, offset)
+        return bound if bound.level else dataclasses.replace(bound, greatest=bound.sill(points))
+
+    @property
+    def level(self) -> bool:
+        """Whether the variance is the same at every point."""
+        return all(leaf.level for leaf in self.kernel.leaves())
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the last coordinate is no place, but the number of a variable."""
+        return any(isinstance(leaf, Coregional) for leaf in self.kernel.leaves())
+
+    def reaches(self, points: Pairs, patch: Pairs) -> Array:
+        """Which ``points`` may put a peak or a kink on a patch. Both are paired with its centre."""
+        return reduce(operator.or_, (leaf._reaches(points, patch) for leaf in self.kernel.leaves()))
 
     @property
     def backend(self) -> Backend:
@@ -95,11 +114,11 @@ class Covariance:
         tables = self._tables(dimensions + (self.sphere is not None))
         if tables is not None:
             return 30.0 + 80 * tables
-        return 350.0 * sum(1 for _ in self.kernel._leaves())
+        return 350.0 * sum(1 for _ in self.kernel.leaves())
 
     def tabulated(self, values: float = math.inf) -> "Covariance":
         """The same from tables, if so many ``values`` repay loading compiled code."""
-        repays = values * sum(1 for _ in self.kernel._leaves()) > _REPAYS
+        repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS
         return dataclasses.replace(self, compiled=True) if repays else self
 
     def _tables(self, size: int) -> int | None:
@@ -115,8 +134,16 @@ class Covariance:
         return partial(CpuBackend().tabulated, name, program)
 
     def sill(self, points: np.ndarray) -> float:
-        """The prior variance, which is the same at all ``points``."""
-        return float(self.on_host().variance(points[:1])[0])
+        """The prior variance, or the greatest if it varies."""
+        if self.greatest is not None:
+            return self.greatest
+        return float(self.on_host().variance(points[:1] if self.level else points).max())
+
+    def agrees(self, other: "Covariance", points: np.ndarray) -> bool:
+        """Whether it gives the same values. An offset or a sphere's centre depends on the data."""
+        some = points[spread_rows(len(points), 32)]
+        ours, theirs = (own.on_host().matrix(some, some) for own in (self, other))
+        return bool(abs(ours - theirs).max() <= 1e-11 * abs(ours).max())
 
     def on_host(self) -> "Covariance":
         """The same covariance, evaluated with NumPy."""
@@ -126,7 +153,7 @@ class Covariance:
         """The covariance for targets that are block means, over which a nugget averages out."""
         if block is None:
             return self
-        return dataclasses.replace(self, kernel=self.kernel._map(_continuous), block=block)
+        return dataclasses.replace(self, kernel=self.kernel.map(_continuous), block=block)
 
     def embed(self, points: Array) -> Array:
         """``points`` on the device, in the coordinates that kernels measure distance in."""
@@ -252,10 +279,16 @@ class Covariance:
     def variance(self, targets: Array) -> Array:
         """The prior variance of each target."""
         backend, targets = self.backend, self.backend.asarray(targets)
+        if not len(targets):
+            return backend.xp.empty(0)
         if self.block is None:
-            # Every kernel here has the same variance at every point.
-            return backend.xp.ones(len(targets)) * self.paired(targets[:1], targets[:1]).sum()
-        uniform = self.sphere is None and all(leaf.stationary for leaf in self.kernel._leaves())
+            where = targets[:1] if self.level else targets
+            return backend.xp.ones(len(targets)) * self.paired(where, where)
+        alike = self.labelled and bool((targets[:, -1] == targets[0, -1]).all())
+        uniform = self.sphere is None and all(
+            alike if isinstance(leaf, Coregional) else leaf.stationary
+            for leaf in self.kernel.leaves()
+        )
         where = targets[:1] if uniform else targets
         shifts = backend.asarray(self.block)[:, None]
         out = backend.xp.empty(len(where))
@@ -276,7 +309,7 @@ class Covariance:
         if self._tables(points.shape[1] + (self.sphere is not None)) is not None:
             return Numbered(self.embed(points), first, second)
         coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
-        stationary, pieces = all(leaf.stationary for leaf in self.kernel._leaves()), []
+        stationary, pieces = all(leaf.stationary for leaf in self.kernel.leaves()), []
         for part in self.backend.pieces(len(first), 1):
             left, right = (coordinates.take(side[part], axis=1).T for side in (first, second))
             pieces.append(
@@ -319,7 +352,7 @@ class Covariance:
             metrics = [combine(part) for part in kernel.parts]
             if isinstance(kernel, Product):
                 return np.sum(metrics, axis=0)
-            shares = [max(leaf.variance for leaf in part._leaves()) for part in kernel.parts]
+            shares = [max(leaf.variance for leaf in part.leaves()) for part in kernel.parts]
             return np.asarray(np.average(metrics, axis=0, weights=np.array(shares) + 1e-300))
 
         metric = combine(self.kernel)
@@ -327,6 +360,7 @@ class Covariance:
             return np.eye(len(metric))
         # An axis that no kernel reads gets a weight too small to matter.
         spread = np.ptp(embedded, axis=0)
+        spread[points.shape[1] - 1] += self.labelled  # the sample may hold one variable alone
         faint = 1e-12 * (metric.diagonal() * spread**2).max() / np.maximum(spread**2, 1e-100)
         return np.asarray(metric + np.diag(np.where(metric.diagonal() > 0, 0, faint + 1e-300)))
 

@@ -7,7 +7,6 @@ from typing import ClassVar
 from gpdask.backend import Array, array_namespace
 from gpdask.kernels.base import positive
 from gpdask.kernels.bessel import matern_correlation, matern_decay
-from gpdask.kernels.geometry import Pairs
 from gpdask.kernels.stationary import Stationary
 
 
@@ -22,7 +21,7 @@ class Exponential(Stationary):
     def correlation(self, r: Array) -> Array:
         return array_namespace(r).exp(-r)
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return -r * rho
 
 
@@ -37,7 +36,7 @@ class Gaussian(Stationary):
         xp = array_namespace(r)
         return xp.exp(xp.maximum(-0.5 * r * r, -230.0))
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return -r * r * rho
 
 
@@ -51,13 +50,9 @@ class Spherical(Stationary):
         r = array_namespace(r).minimum(r, 1.0)
         return (1 - r) ** 2 * (1 + 0.5 * r)
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         r = array_namespace(r).minimum(r, 1.0)
         return 1.5 * r * (r * r - 1)
-
-    def _reaches(self, points: Pairs, patch: Pairs) -> Array:
-        kink = abs(self._r(points) - 1) <= self._r(patch).max()
-        return super()._reaches(points, patch) | kink
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +74,7 @@ class Matern(Stationary):
     def correlation(self, r: Array) -> Array:
         return matern_correlation(self.nu, math.sqrt(2 * self.nu) * r)
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return -rho * matern_decay(self.nu, math.sqrt(2 * self.nu) * r)
 
 
@@ -99,11 +94,11 @@ class PoweredExponential(Stationary):
     def correlation(self, r: Array) -> Array:
         return array_namespace(r).exp(-(r**self.exponent))
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return -self.exponent * r**self.exponent * rho
 
     def _shape_slope(self, r: Array, rho: Array) -> Array:
-        return self._slope(r, rho) * _log(r)
+        return self.slope(r, rho) * _log(r)
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,7 +116,7 @@ class RationalQuadratic(Stationary):
         xp = array_namespace(r)
         return xp.exp(-self.alpha * xp.log1p(r * r / (2 * self.alpha)))
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return -rho * r * r / (1 + r * r / (2 * self.alpha))
 
     def _shape_slope(self, r: Array, rho: Array) -> Array:
@@ -142,7 +137,7 @@ class Unbounded(Stationary):
     def correlation(self, r: Array) -> Array:
         return -(r**self.exponent)
 
-    def _slope(self, r: Array, rho: Array) -> Array:
+    def slope(self, r: Array, rho: Array) -> Array:
         return self.exponent * rho
 
 
@@ -166,4 +161,4 @@ class Power(Unbounded):
             raise ValueError(f"Power: exponent must be below 2, not {self.exponent}")
 
     def _shape_slope(self, r: Array, rho: Array) -> Array:
-        return self._slope(r, rho) * _log(r)
+        return self.slope(r, rho) * _log(r)

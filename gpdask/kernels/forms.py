@@ -177,7 +177,7 @@ class Form:
         rho = factor.family.correlation(r)
         if not slopes:
             return rho, []
-        slope = factor.family._slope(r, rho)
+        slope = factor.family.slope(r, rho)
         free = [(kind, name) for kind, name in factor.lengths.items() if isinstance(name, str)]
         if len(shares) == 1 and not pulls:
             return rho, [(name, -slope) for _, name in free]

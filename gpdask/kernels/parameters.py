@@ -40,7 +40,7 @@ def parameters(kernel: Kernel) -> list[Parameter]:
     """The parameters, in the order of the kernel's gradient."""
     found = []
     seen: Counter[str] = Counter()
-    for leaf in kernel._leaves():
+    for leaf in kernel.leaves():
         family = type(leaf).__name__.lower()
         seen[family] += 1
         owner = family if seen[family] == 1 else f"{family}{seen[family]}"
@@ -62,4 +62,4 @@ def with_values(kernel: Kernel, values: Iterable[float]) -> Kernel:
             changes[field] = new if len(new) > 1 else new[0]
         return dataclasses.replace(leaf, **changes)
 
-    return kernel._map(rebuild)
+    return kernel.map(rebuild)

@@ -101,6 +101,8 @@ class Search:
                 return min(self._limits(parameter, {})[0], high), high
         if parameter.field in ANGLES:
             return -np.inf, np.inf
+        if parameter.leaf is not None and parameter.field in parameter.leaf.added:
+            return parameter.value / 1000, parameter.value * 1000
         if parameter.field == "exponent":
             return 0.05, 1.98 if isinstance(parameter.leaf, Power) else 2.0
         size, value = self.natural_size(parameter), parameter.value
@@ -130,7 +132,7 @@ class Search:
     def result(self, vector: np.ndarray) -> tuple[Kernel, float | None]:
         """`decode`, with rotations in their usual form unless the user pinned any parameter."""
         kernel, noise = self.decode(vector)
-        return kernel if self.constrained else kernel._map(_canonical), noise
+        return kernel if self.constrained else kernel.map(_canonical), noise
 
     def project(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient by all parameters, as one by the vector."""

@@ -47,7 +47,7 @@ class Nugget(Leaf):
         return out
 
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [(weight * self._evaluate(pairs)).sum()]
+        return [(weight * self._evaluate(pairs)).sum(), *self._differences(pairs, weight)]
 
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
         columns = points.columns(self.axes)
@@ -90,7 +90,8 @@ class Periodic(Leaf):
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
         pull, sin = weight * self._evaluate(pairs), pairs.backend.xp.sin
         drift = sum(phase * sin(2 * phase) for phase in self._phases(pairs)) * (2 / self.length**2)
-        return [pull.sum(), 2 * (pull * self._spread(pairs)).sum(), (pull * drift).sum()]
+        own = [pull.sum(), 2 * (pull * self._spread(pairs)).sum(), (pull * drift).sum()]
+        return own + self._differences(pairs, weight)
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), list(pairs.columns(self.axes))
@@ -151,7 +152,7 @@ class Gibbs(Leaf):
         return self.variance * overlap * decay
 
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [(weight * self._evaluate(pairs)).sum()]
+        return [(weight * self._evaluate(pairs)).sum(), *self._differences(pairs, weight)]
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), list(pairs.columns(self.axes))

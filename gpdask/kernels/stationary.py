@@ -2,14 +2,14 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.kernels.base import Leaf, positive
+from gpdask.kernels.base import STEP, Leaf, is_written, positive
 from gpdask.kernels.geometry import Pairs, rotation
 
 #: A peak counts as touching a patch up to this multiple of the patch's radius.
@@ -18,7 +18,10 @@ MARGIN = 1.1
 
 @dataclass(frozen=True, repr=False)
 class Stationary(Leaf):
-    """``variance * correlation(r)`` with ``r = distance / length``.
+    """The base for kernels ``variance * correlation(r)``, with ``r = distance / length``.
+
+    A subclass writes `correlation`. Further parameters are fields under
+    ``@dataclass(frozen=True)``, and a refit moves those that are positive floats.
 
     Parameters
     ----------
@@ -42,6 +45,12 @@ class Stationary(Leaf):
     #: A further field that a fit may change; `_shape_slope` is then its derivative.
     shape: ClassVar[str | None] = None
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "correlation" in vars(cls):  # the parent's derivatives are those of another function
+            for name in {"slope", "_shape_slope"} - set(vars(cls)):
+                setattr(cls, name, getattr(Stationary, name))
+
     def __post_init__(self) -> None:
         super().__post_init__()
         lengths = [positive(self, "length", value) for value in np.ravel(self.length)]
@@ -63,23 +72,46 @@ class Stationary(Leaf):
 
     @abstractmethod
     def correlation(self, r: Array) -> Array:
-        """The correlation ``ρ(r)``."""
+        """The correlation ``ρ(r)`` at each entry of an array, with ``ρ(0) = 1``."""
 
-    @abstractmethod
-    def _slope(self, r: Array, rho: Array) -> Array:
-        """``r dρ/dr``, given ``rho = ρ(r)``. Unlike ``dρ/dr`` it is finite at zero."""
+    def slope(self, r: Array, rho: Array) -> Array:
+        """``r dρ/dr``, given ``rho = ρ(r)``. By default it is taken by central differences."""
+        above, below = (self.correlation(r * math.exp(step)) for step in (STEP, -STEP))
+        return (above - below) / (2 * STEP)
 
     def _shape_slope(self, r: Array, rho: Array) -> Array:
         """The derivative of ``ρ`` by the logarithm of the shape parameter."""
-        raise NotImplementedError
+        lower: dict[str, Any] = {str(self.shape): getattr(self, str(self.shape)) * math.exp(-STEP)}
+        return (rho - replace(self, **lower).correlation(r)) / STEP
 
-    def _check(self, dimensions: int, geographic: bool = False) -> None:
-        super()._check(dimensions, geographic)
+    @property
+    def compact(self) -> bool:
+        """Whether the correlation is zero from ``r = 1`` on."""
+        return _is_compact(self)
+
+    def check(self, dimensions: int, geographic: bool = False) -> None:
+        super().check(dimensions, geographic)
+        if is_written(self):
+            self._check_correlation()
         count = dimensions if self.axes is None else len(self.axes)
         if isinstance(self.length, tuple) and len(self.length) != count:
             raise ValueError(
                 f"{self} has {len(self.length)} lengths but reads {count} coordinate(s); "
                 "give one length, or one per axis"
+            )
+
+    def _check_correlation(self) -> None:
+        r = np.r_[0, np.geomspace(1e-6, 100, 97)]
+        with np.errstate(all="ignore"):
+            rho = np.asarray(self.correlation(r.copy()), dtype=float)
+        name = f"{type(self).__name__}.correlation(r)"
+        if rho.shape != r.shape:
+            raise ValueError(f"{name} must give an array of the shape of r")
+        if not abs(rho[0] - 1) < 1e-12 and not self.unbounded:
+            raise ValueError(f"{name} must be 1 at r = 0, not {rho[0]:g}; variance scales it")
+        if len(bad := np.flatnonzero(~(abs(rho) <= 1 + 1e-9))) and not self.unbounded:
+            raise ValueError(
+                f"{name} must lie between -1 and 1, but is {rho[bad[0]]:g} at r = {r[bad[0]]:.3g}"
             )
 
     def _geometry(self) -> list[float]:
@@ -112,21 +144,23 @@ class Stationary(Leaf):
 
     def _evaluate(self, pairs: Pairs) -> Array:
         rho = self.correlation(self._r(pairs))
+        if is_written(self):  # its array may be of integers, or one that it keeps
+            return rho * self.variance
         rho *= self.variance
         return rho
 
     def _fitted(self) -> tuple[str, ...]:
         angles = ("azimuth", "dip", "roll")[: len(self._geometry()) - np.size(self.length)]
-        return ("variance", "length", *angles, *([self.shape] if self.shape else []))
+        return ("variance", "length", *angles, *([self.shape] if self.shape else []), *self.added)
 
     def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
         r = self._r(pairs)
         rho = self.correlation(r)
-        pull = weight * self._slope(r, rho)
+        pull = weight * self.slope(r, rho)
         gradient = [(weight * rho).sum(), *self._geometry_gradient(pairs, r, pull)]
         if self.shape:
             gradient.append((weight * self._shape_slope(r, rho)).sum())
-        return [self.variance * value for value in gradient]
+        return [self.variance * value for value in gradient] + self._differences(pairs, weight)
 
     def _geometry_gradient(self, pairs: Pairs, r: Array, pull: Array) -> list[Array]:
         """``Σ pull · ∂(log r)/∂θ``. With ``u = A h`` that derivative is ``uᵀ A′A⁻¹ u / r²``."""
@@ -156,7 +190,15 @@ class Stationary(Leaf):
         return metric
 
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
-        return self._r(points) <= MARGIN * self._r(patch).max()
+        r, radius = self._r(points), self._r(patch).max()
+        return (r <= MARGIN * radius) | ((abs(r - 1) <= radius) & self.compact)
+
+
+@lru_cache(maxsize=64)
+def _is_compact(kernel: Stationary) -> bool:
+    with np.errstate(all="ignore"):
+        rho = kernel.correlation(np.r_[0.5, 1 + np.geomspace(1e-9, 100, 200)])
+    return bool(rho[0] and not rho[1:].any())
 
 
 @lru_cache(maxsize=64)

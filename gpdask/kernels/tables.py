@@ -6,20 +6,21 @@ table. The tables are filled by `Stationary.correlation`, and agree with it to r
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
-from gpdask.kernels.base import Kernel, Leaf, Product, Sum
-from gpdask.kernels.families import Spherical
+from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
+from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.geometry import EARTH_RADIUS, Pairs, Sphere
 from gpdask.kernels.special import ROUNDING, Nugget
 from gpdask.kernels.stationary import Stationary
 
 #: A table takes milliseconds to fill, so a product of many sums is left to NumPy.
-_MOST_FACTORS = 16
+_MOST_FACTORS = 24
 
 
 class _Factor(NamedTuple):
@@ -53,7 +54,9 @@ def _matrix(leaf: Leaf, pairs: Pairs) -> np.ndarray:
 
 def _join(factor: _Factor, leaf: Leaf, matrix: np.ndarray) -> bool:
     """Add a leaf to a table of the same geometry. A kink has to lie at a cell's edge, r = 1."""
-    if isinstance(leaf, Nugget | Spherical) or isinstance(factor.leaves[0][0], Nugget):
+    if not isinstance(leaf, Stationary) or not isinstance(factor.leaves[0][0], Stationary):
+        return False
+    if leaf.compact or is_written(leaf):
         return False
     ratio = float(np.linalg.norm(matrix) / np.linalg.norm(factor.matrix))
     same = matrix.shape == factor.matrix.shape and np.allclose(
@@ -64,18 +67,25 @@ def _join(factor: _Factor, leaf: Leaf, matrix: np.ndarray) -> bool:
     return same
 
 
-def _table(leaves: list[tuple[Leaf, float]]) -> np.ndarray:
-    """Each cell's coefficients, by rising powers of the place in it, from -1/2 to 1/2."""
-    count = TABLE_DEGREE + 1
-    nodes, cells = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2, 1 << TABLE_BITS
+def _values(leaves: Sequence[tuple[Leaf, float]], nodes: np.ndarray) -> np.ndarray:
+    """The sum at these places in each cell."""
+    cells = 1 << TABLE_BITS
     within = 1 + (np.arange(cells)[:, None] + 0.5 + nodes) / cells
     squares = np.ldexp(within, np.arange(-TABLE_OCTAVES, TABLE_OCTAVES)[:, None, None])
-    r = np.sqrt(squares.reshape(-1, count))
+    r = np.sqrt(squares.reshape(-1, len(nodes)))
     r[0] = 0  # the first cell stands for all below it
     values = np.zeros(r.shape)
     for leaf, ratio in leaves:
         assert isinstance(leaf, Stationary)
         values += leaf.variance * leaf.correlation(ratio * r)
+    return values
+
+
+def _table(leaves: Sequence[tuple[Leaf, float]]) -> np.ndarray:
+    """Each cell's coefficients, by rising powers of the place in it, from -1/2 to 1/2."""
+    count = TABLE_DEGREE + 1
+    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
+    values = _values(leaves, nodes)
     values[abs(values) < 1e-100 * abs(values[0, 0])] = 0  # denormal numbers are slow
     level = values[:, :1].copy()  # taken off, so that it leaves no rounding in the slopes
     table = (values - level) @ np.linalg.inv(np.vander(nodes, increasing=True)).T
@@ -83,10 +93,21 @@ def _table(leaves: list[tuple[Leaf, float]]) -> np.ndarray:
     return np.asarray(table)
 
 
+def _fits_a_table(leaf: Leaf) -> bool:
+    """A user's correlation may have a kink inside a cell, or swing within one, so it is tried."""
+    if not isinstance(leaf, Stationary) or not is_written(leaf):
+        return isinstance(leaf, Stationary) or type(leaf) in (Nugget, Coregional)
+    trials, own = np.array([-0.4999, 0.0, 0.4999]), [(leaf, 1.0)]
+    powers = np.vander(trials, TABLE_DEGREE + 1, increasing=True)
+    with np.errstate(all="ignore"):
+        error = abs(_table(own) @ powers.T - _values(own, trials)).max()
+    return bool(error <= 1e-13 * leaf.variance)
+
+
 def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_Factor]]:
     """A sum of products."""
     terms: list[list[_Factor]] = []
-    plain = sorted(_terms(kernel), key=lambda term: not isinstance(term[0], Spherical))
+    plain = sorted(_terms(kernel), key=lambda term: not getattr(term[0], "compact", False))
     for term in plain:
         if not math.prod(leaf.variance for leaf in term):
             continue
@@ -100,13 +121,13 @@ def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_Factor]]:
 @lru_cache(maxsize=64)
 def count_tables(kernel: Kernel, size: int, sphere: Sphere | None) -> int | None:
     """The look-ups behind one value, or None if the kernel cannot be tabulated."""
-    if not all(isinstance(leaf, Stationary) or type(leaf) is Nugget for leaf in kernel._leaves()):
+    if not all(map(_fits_a_table, kernel.leaves())):
         return None
     origin = np.zeros((1, size))
     factors = [f for term in _factors(kernel, Pairs(origin, origin, sphere)) for f in term]
     if not 0 < len(factors) <= _MOST_FACTORS:
         return None
-    return sum(not isinstance(factor.leaves[0][0], Nugget) for factor in factors)
+    return sum(isinstance(factor.leaves[0][0], Stationary) for factor in factors)
 
 
 @lru_cache(maxsize=8)
@@ -114,19 +135,23 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
     """The kernel for points of ``size`` embedded coordinates, once `count_tables` allows it."""
     origin = np.zeros((1, size))
     pairs = Pairs(origin, origin, sphere)
-    steps, maps, slack, scales, tables = [], [], [], [], []
-    row = 0
+    steps, maps, slack, scales, row = [], [], [], [], 0
+    tables: list[np.ndarray] = []
+    matrices: list[np.ndarray] = []
     for term in _factors(kernel, pairs):
         for place, (matrix, leaves) in enumerate(term):
             leaf = leaves[0][0]
             own = np.zeros((len(matrix), 2))
             if isinstance(leaf, Nugget):
-                own[:, 0] = ROUNDING
+                table, own[:, 0] = -1, ROUNDING
                 if leaf._curved(pairs):
                     own[[0, 1, -1]] = 0, ROUNDING * EARTH_RADIUS
+            elif isinstance(leaf, Coregional):
+                table = -2 - len(matrices)
+                matrices.append(leaf.variance * np.array(leaf.matrix))
             else:
+                table = len(tables)
                 tables.append(_table(leaves))
-            table = -1 if isinstance(leaf, Nugget) else len(tables) - 1
             steps.append((row, row := row + len(matrix), table, place == 0, place == len(term) - 1))
             maps.append(matrix)
             slack.append(own)
@@ -137,5 +162,6 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
         np.vstack(slack),
         np.array(scales),
         np.array(tables or [np.zeros((1, TABLE_DEGREE + 1))]).reshape(max(len(tables), 1), -1),
+        np.array(matrices or np.zeros((1, 1, 1))),
         offset,
     )

@@ -17,7 +17,7 @@ def _columns(leaf: Leaf, frame: Frame) -> tuple[int, ...]:
 
 
 def _mapped(kernel: Kernel, frame: Frame, change: Callable[[Leaf], Leaf]) -> Kernel:
-    return kernel._map(change) if any(_columns(own, frame) for own in kernel._leaves()) else kernel
+    return kernel.map(change) if any(_columns(own, frame) for own in kernel.leaves()) else kernel
 
 
 def oriented(kernel: Kernel, frame: Frame) -> Kernel:

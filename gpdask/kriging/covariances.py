@@ -8,6 +8,7 @@ from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.notices import warn
 from gpdask.runtime.graph import from_numpy
+from gpdask.runtime.resources import require_host_memory
 
 
 def gaussian_covariance(
@@ -77,7 +78,7 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
             )
         pairs = gaussian, "ij", packed[0], "ia", packed[1], "jb"
         return da.blockwise(_mehler, "ij", *pairs, concatenate=True, meta=gaussian._meta)
-    if spread.local:
+    if spread.local or spread.fields.mean() != 1:
         left, right = (
             from_numpy(np.sqrt(own.mean(axis=1)), (chunks,))
             for own, chunks in zip(factors, gaussian.chunks)
@@ -87,3 +88,15 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
         return gaussian
     left, right = (evaluate(posterior, side, [posterior.mean()])[0] for side in sides)
     return left * da.expm1(gaussian) * right.T
+
+
+def covariance_by_field(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
+    """The covariance among some targets, as (m, m, fields) in memory."""
+    count, problem = len(posterior.level), posterior.solver.problem
+    way_out = "ask for fewer targets, or for blocks of covariance"
+    require_host_memory(8.0 * len(rows) ** 2 * (count + 1), "this covariance", way_out)
+    plain = posterior.spread.uniform and posterior.transform.name is None
+    if count == 1 or (plain and len(problem.patterns) == 1):
+        return np.repeat(covariance(posterior, rows, None).compute()[..., None], count, axis=2)
+    each = [covariance(posterior.of_field(field), rows, None).compute() for field in range(count)]
+    return np.stack(each, axis=2)

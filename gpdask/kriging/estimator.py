@@ -1,17 +1,10 @@
 """The `Kriging` estimator: the model, as a regressor of scikit-learn."""
 
-from typing import Any, ClassVar
-
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
-from sklearn.metrics import r2_score
-
-from gpdask.frame.labelled import by_name
-from gpdask.inputs.rows import aligned, loaded, row_labels
+from gpdask.kriging.face import Regressor
 from gpdask.kriging.model import Model
 
 
-class Kriging(Model, RegressorMixin, BaseEstimator):
+class Kriging(Model, Regressor):
     """Kriging, or Gaussian-process regression, tiled over Dask's threads or a cluster.
 
     With the observations' covariance ``K`` (noise included), their covariance ``k`` with a
@@ -53,6 +46,11 @@ class Kriging(Model, RegressorMixin, BaseEstimator):
         prediction, and is exact when that is quick or not much slower than local.
     neighbors : int, optional
         How many observations the local method uses; 32 by default. Giving it selects that method.
+    max_distance : float, optional
+        Use only the observations within this plain distance, inclusive: all of them, or the
+        nearest ``neighbors``. Time does not count, and on the sphere it is in km.
+    min_neighbors : int, optional
+        Give NaN where fewer than this are within ``max_distance``; 1 by default.
     tolerance : float
         The error that the exact method may have against the dense result, as a share of the
         field's standard deviation (mean) or variance (variance). 0 is plain dense.
@@ -81,6 +79,9 @@ class Kriging(Model, RegressorMixin, BaseEstimator):
         The kernel in use. After an automatic fit its variance is the mean over fields and places.
     noise_ : float or ndarray
         The noise variance in use. Add it to a variance to get that of a new reading.
+    coefficients_ : DataFrame
+        The ``estimate`` and ``std`` of each term of the trend, per unit of the coordinates and the
+        covariates as they were given. Under a given transform they are of the transformed values.
     method_ : str
         ``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit.
     jitter_ : float
@@ -95,43 +96,3 @@ class Kriging(Model, RegressorMixin, BaseEstimator):
     >>> model.predict([[5, 0]]).round(6)
     array([2.])
     """
-
-    _Unfitted = NotFittedError
-    # With metadata routing on, these reach the model without being asked for.
-    __metadata_request__fit: ClassVar = {"covariates": True, "noise": True}
-    __metadata_request__predict: ClassVar = {"covariates": True}
-    __metadata_request__score: ClassVar = {"covariates": True}
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
-        """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
-
-        Parameters
-        ----------
-        X, y, covariates
-            As in `fit`.
-        sample_weight : (n,) array_like, optional
-        """
-        X, labels = loaded(X, "X"), self._posterior.data.labels
-        among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
-        if labels.levels and covariates is None and not among:
-            raise ValueError(
-                "the model has covariates, so its score needs covariates= too; scikit-learn "
-                "passes them on after sklearn.set_config(enable_metadata_routing=True)"
-            )
-        y = aligned(loaded(y, "y"), row_labels(X), "y")
-        predicted = self.predict(X, covariates=covariates)
-        return float(r2_score(y, predicted, sample_weight=sample_weight))
-
-    def set_output(self, *, transform: Any = None) -> "Kriging":
-        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
-        return self
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        if "_fitted" in vars(self):
-            return self._summary()
-        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags

@@ -1,5 +1,6 @@
 """The Cholesky factor of the observations' covariance, kept on the workers."""
 
+import copy
 import dataclasses
 import math
 import weakref
@@ -15,9 +16,10 @@ from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 from gpdask.linalg import tiled
 from gpdask.notices import logger
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import Resources, current_resources, split
+from gpdask.runtime.resources import Resources, current_resources, lengths, split
 from gpdask.runtime.scheduler import active_client
 
+_SLIVER = 32
 WAY_OUT = (
     'leave tolerance, tile_size and precision unset, use method="local", or connect a Client '
     "with more memory"
@@ -59,6 +61,7 @@ def factor_graph(
     dtype: Any,
     floor: float,
     held: np.ndarray | None = None,
+    known: dict[tuple[int, int], Ref] | None = None,
 ) -> tuple[Graph, tiled.Triangle]:
     """The tasks that build the matrix's tiles and factor it."""
     graph = Graph()
@@ -67,7 +70,7 @@ def factor_graph(
     def source(j: int, i: int) -> Call:
         return Call(_build, shared, own[j], own[i], noise[parts[i]] if i == j else None, dtype)
 
-    return graph, tiled.factorize(graph, parts, source, floor, held)
+    return graph, tiled.factorize(graph, parts, source, floor, held, known)
 
 
 def _row_product(
@@ -176,7 +179,25 @@ class Factor:
             factor.tiles.update({(i, j): held for j, held in enumerate(graph.persist(refs))})
         self._tiles, self._client = factor, None if client is None else weakref.ref(client)
 
-    def _compute(self, client: Any) -> None:
+    def extended(
+        self, covariance: Covariance, points: np.ndarray, noise: np.ndarray, tile_size: int
+    ) -> "Factor":
+        """The factor for more ``points``, with this one's tiles and new rows below them."""
+        sizes = list(lengths(self.parts))
+        if sizes[-1] <= _SLIVER:  # done again, so that many small updates leave few tiles
+            sizes.pop()
+        known = {at: tile for at, tile in self.tiles.tiles.items() if at[0] < len(sizes)}
+        pattern = tiled.Pattern.of_sizes(
+            [*sizes, *lengths(split(len(points) - sum(sizes), tile_size))]
+        )
+        other = copy.copy(self)
+        other.covariance = dataclasses.replace(covariance, compiled=self.covariance.compiled)
+        other.points, other.noise, other.pattern = points, noise + self.jitter, pattern
+        other.parts, other.logdet, other._inverse_norm = pattern.parts, math.nan, None
+        other._compute(active_client(), known)
+        return other
+
+    def _compute(self, client: Any, known: dict[tuple[int, int], Ref] | None = None) -> None:
         if not math.isnan(self.logdet):
             logger.info("the factor is not on the current scheduler; computing it again")
             self._tiles = None
@@ -186,8 +207,10 @@ class Factor:
         # A pivot at the level of rounding is luck, and the solves would be noise.
         floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
         matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
-        graph, tiles = factor_graph(*matrix, floor, self.pattern.held)
-        tiles = tiles.persist(graph, "factor")
+        graph, tiles = factor_graph(*matrix, floor, self.pattern.held, known)
+        new = {at: tile for at, tile in tiles.tiles.items() if at not in (known or ())}
+        tiles = dataclasses.replace(tiles, tiles=new).persist(graph, "factor")
+        tiles.tiles.update(known or {})
         graph = Graph()
         pivots = graph.compute(tiled.diagonal(graph, tiles))
         if any(own is None for own in pivots):

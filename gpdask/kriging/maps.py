@@ -32,7 +32,7 @@ def _lazy_fields(
     share = 1.0 if mask is None else float(mask.mean())
     prediction = Prediction(posterior, statistics, math.prod(grid.shape), block, share, sample)
     graph, sizes = prediction.graph, np.array(grid.shape)
-    scale = prediction.space.scale((sample if len(sample) else posterior.data.points).mean(axis=0))
+    scale = prediction.scale((sample if len(sample) else posterior.data.points).mean(axis=0))
     extent = np.linalg.norm(grid.strides(sizes // 2) * scale, axis=1) * (sizes - 1)
     parts = compact_chunks(grid.shape, extent, prediction.chunk)
     chunks, fields = [lengths(axis) for axis in parts], len(posterior.level)

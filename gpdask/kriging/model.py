@@ -1,8 +1,8 @@
 """The kriging model. Commands use it bare, since scikit-learn takes a second to import."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
@@ -10,24 +10,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import gpdask
-from gpdask.inputs.cells import read_cells
+from gpdask.inputs.additions import with_more
 from gpdask.inputs.columns import check_count
-from gpdask.inputs.targets import read_targets
+from gpdask.inputs.observations import read_noise
+from gpdask.inputs.rows import loaded, row_labels, take_rows
 from gpdask.kernels import Kernel
-from gpdask.kriging import covariances, maps, points, simulation, validation
+from gpdask.kriging import (
+    covariances,
+    explanation,
+    maps,
+    points,
+    simulation,
+    suggestion,
+    validation,
+)
 from gpdask.kriging.compass import from_north
 from gpdask.kriging.posterior import Posterior, Statistic
 from gpdask.kriging.settings import Settings
+from gpdask.kriging.skeleton import Estimator, Fitted
 from gpdask.notices import Notes
 
 
-class Model:
+class Model(Estimator):
     """All that `Kriging` does by itself. That class describes the keywords."""
 
-    _Unfitted: type[Exception] = ValueError
-    #: Whether columns called longitude and latitude mean the sphere even under a given kernel.
-    _by_name = False
+    _kind = "kriging"
 
     def __init__(
         self,
@@ -41,6 +48,8 @@ class Model:
         crs: Any = None,
         method: str = "auto",
         neighbors: int | None = None,
+        max_distance: float | None = None,
+        min_neighbors: int | None = None,
         tolerance: float = 1e-6,
         device: str = "auto",
         tile_size: int | None = None,
@@ -59,6 +68,8 @@ class Model:
         self.crs = crs
         self.method = method
         self.neighbors = neighbors
+        self.max_distance = max_distance
+        self.min_neighbors = min_neighbors
         self.tolerance = tolerance
         self.device = device
         self.tile_size = tile_size
@@ -68,64 +79,32 @@ class Model:
         self.fixed = fixed
         self.restarts = restarts
 
-    def fit(self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None) -> Self:
-        """Settle the kernel and factor the covariance matrix.
+    def _fit(
+        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+    ) -> Fitted:
+        settings = Settings(**keywords)
+        posterior = settings.fit(settings.read(X, y, covariates, notes, self._by_name), notes)
+        return Fitted(keywords, posterior.data, [(settings, posterior)])
 
-        Parameters
-        ----------
-        X : (n, d) array_like, DataFrame, GeoDataFrame or Dataset
-            Locations. Column names become the axes of maps; dates count in days. Wherever rows
-            have labels, they are paired by them.
-        y : (n,) or (n, fields) array_like
-            Values. Rows with NaN are dropped. Several fields share the kernel and the factor,
-            and each may lack some stations.
-        covariates : (n,) or (n, c) array_like, optional
-            External drift: further terms of the trend, which must be known at the targets too.
-            A categorical one gets a term for each class, and a raster is read at the locations.
-        noise : float or (n,) array_like, optional
-            In place of the keyword. Given here, scikit-learn's tools split it with the rows.
-
-        Returns
-        -------
-        self
-        """
-        # A failed fit must not leave the last one to answer, and its factor makes room.
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
-            delattr(self, name)
-        settings, notes = self._settings(), Notes()
-        settings = settings if noise is None else dataclasses.replace(settings, noise=noise)
-        data = settings.read(X, y, covariates, notes, self._by_name)
-        return self._take(settings, settings.fit(data, notes), notes)
-
-    def _take(self, settings: Settings, posterior: Posterior, notes: list[str]) -> Self:
-        self._fitted, solver = (settings, posterior), posterior.solver
-        self.kernel_ = from_north(solver.problem.covariance.kernel, posterior.data.labels.frame)
-        self.noise_ = posterior.reading_noise()
-        self.jitter_, self.notes_ = solver.latest.jitter, list(notes)
-        self.n_features_in_ = posterior.data.points.shape[1]
-        if posterior.data.labels.frame.named:
-            self.feature_names_in_ = np.array(posterior.data.labels.frame.names, dtype=object)
-        return self
-
-    def _settings(self) -> Settings:
-        return Settings(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Settings)})
+    def _publish(self) -> None:
+        posterior = self._posterior
+        kernel, frame = posterior.solver.problem.covariance.kernel, posterior.data.labels.frame
+        self.kernel_, self.noise_ = from_north(kernel, frame), posterior.reading_noise()
 
     @property
     def _posterior(self) -> Posterior:
-        if "_fitted" not in vars(self):
-            raise self._Unfitted("this Kriging is not fitted yet; call fit(X, y) first")
-        return self._fitted[1]
+        return self._posteriors[0]
 
     @property
-    def method_(self) -> str:
-        """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
-        return self._posterior.solver.latest.name
+    def coefficients_(self) -> pd.DataFrame:
+        """The ``estimate`` of each term of the trend, and its standard error ``std``."""
+        return explanation.coefficients(self._posterior)
 
     def _at(
         self, P: Any, covariates: Any, statistics: list[Statistic], block: Any, wary: bool = True
     ) -> list[Any]:
         posterior = self._posterior
-        table = read_targets(posterior.data.labels, P, covariates, wary)
+        table = self._targets(P, covariates, wary)
         results = points.evaluate(posterior, table, statistics, block)
         return [r[:, 0] for r in results] if posterior.data.labels.fields is None else results
 
@@ -136,7 +115,13 @@ class Model:
         return mean, np.sqrt(variance)
 
     def predict(
-        self, P: Any, return_std: bool = False, *, covariates: Any = None, block: Any = None
+        self,
+        P: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        covariates: Any = None,
+        block: Any = None,
     ) -> Any:
         """The field's expected value at points. A Dask array in gives lazy arrays out.
 
@@ -146,6 +131,8 @@ class Model:
             Targets. Columns are matched by name, and a stated system or unit is converted.
         return_std : bool
             Also return the standard deviation, which costs far more than the mean.
+        return_cov : bool
+            Or the `covariance` among the targets, in memory.
         covariates : (m,) or (m, c) array_like, optional
             Needed if the fit had them.
         block : (b, d) array_like, optional
@@ -155,7 +142,17 @@ class Model:
         -------
         mean : (m,) or (m, fields) array
         std : the same shape, if asked for
+        cov : (m, m) or (m, m, fields) array, if asked for
         """
+        if return_cov:
+            if return_std or block is not None:
+                raise ValueError("return_cov goes with neither return_std nor block; drop those")
+            posterior, table = self._posterior, np.asarray(self._targets(P, covariates))
+            matrices = covariances.covariance_by_field(posterior, table)
+            both = points.evaluate(posterior, table, [posterior.mean()])[0], matrices
+            return (
+                tuple(own[..., 0] for own in both) if posterior.data.labels.fields is None else both
+            )
         statistics = [self._posterior.mean(), *[self._posterior.variance()] * bool(return_std)]
         mean, *variance = self._at(P, covariates, statistics, block)
         return (mean, np.sqrt(variance[0])) if return_std else mean
@@ -188,30 +185,12 @@ class Model:
         results = self._at(P, covariates, self._posterior.exceedances(threshold), block)
         return np.stack(results) if np.ndim(threshold) else results[0]
 
-    def _attrs(self) -> dict[str, Any]:
-        settings, posterior = self._fitted
-        solver, verdict = posterior.solver.latest, posterior.solver.verdict
-        later = [f"for this result, {verdict}"] * (verdict not in (None, *self.notes_))
-        system = posterior.data.labels.frame.stated
+    def _model_attrs(self) -> dict[str, Any]:
         return {
-            "source": f"gpdask {gpdask.__version__}",
             "kernel": repr(self.kernel_),
-            "trend": str(settings.trend),
+            "trend": str(self._state.keywords["trend"]),
             "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
-            "transform": posterior.transform.name or "none",
-            "geographic": int(posterior.geographic),
-            **({"observations_crs": system.code} if system else {}),
-            "method": self.method_,
-            "tolerance": float(settings.tolerance),
-            **solver.attrs,
-            "covariates": ", ".join(posterior.data.labels.covariates or ())
-            or str(len(posterior.data.labels.levels) or "none"),
-            "device": posterior.solver.problem.covariance.device,
-            "jitter": solver.jitter,
-            "observations": len(posterior.data),
-            "dropped_rows": posterior.data.dropped,
-            "averaged_duplicates": posterior.data.merged,
-            "notes": "\n".join(self.notes_ + later),
+            "transform": self._posterior.transform.name or "none",
         }
 
     def predict_grid(
@@ -257,10 +236,9 @@ class Model:
         xarray.Dataset
             ``prediction`` and ``variance``. Its attributes record the model and every choice.
         """
-        data = self._posterior.data
         field = maps.make_map(
             self._posterior,
-            read_cells(data.labels, data.points, grid, spacing, covariates, mask, crs),
+            self._cells(grid, spacing, covariates, mask, crs),
             block=block,
             variance=variance,
             quantiles=quantiles,
@@ -288,13 +266,13 @@ class Model:
         (len(P), len(Q)) dask.array.Array
         """
         posterior = self._posterior
-        rows = np.asarray(read_targets(posterior.data.labels, P, covariates))
+        rows = np.asarray(self._targets(P, covariates))
         same = Q is None or (Q is P and covariates_q is None)
-        columns = None if same else np.asarray(read_targets(posterior.data.labels, Q, covariates_q))
+        columns = None if same else np.asarray(self._targets(Q, covariates_q))
         return covariances.covariance(posterior, rows, columns)
 
     def _draw(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._fitted
+        settings, posterior = self._state.parts[0]
         random = np.random.default_rng(seed)
         return simulation.posterior_draws(
             posterior, table, size, random, settings.tile_size, not settings.tolerance
@@ -324,10 +302,10 @@ class Model:
         """
         check_count(size, "size")
         if "_fitted" not in vars(self):
-            return simulation.sample_prior(self._settings(), P, size, np.random.default_rng(seed))
-        draws = self._draw(
-            np.asarray(read_targets(self._posterior.data.labels, P, covariates)), size, seed
-        )
+            return simulation.sample_prior(
+                Settings(**self._keywords()), P, size, np.random.default_rng(seed)
+            )
+        draws = self._draw(np.asarray(self._targets(P, covariates)), size, seed)
         return draws[..., 0] if self._posterior.data.labels.fields is None else draws
 
     def sample_grid(
@@ -351,8 +329,7 @@ class Model:
             As in `sample`.
         """
         check_count(size, "size")
-        posterior, data = self._posterior, self._posterior.data
-        cells = read_cells(data.labels, data.points, grid, spacing, covariates, mask, crs)
+        posterior, cells = self._posterior, self._cells(grid, spacing, covariates, mask, crs)
         draws = maps.draw_on_grid(
             posterior, cells, size, lambda table: self._draw(table, size, seed)
         )
@@ -384,9 +361,8 @@ class Model:
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
-        posterior, labels = self._posterior, None
-        if folds is not None or blocks:
-            labels = validation.assign_folds(posterior, 5 if folds is None else folds, blocks, seed)
+        posterior = self._posterior
+        labels = validation.assign_folds(posterior.data, posterior.repeats, folds, blocks, seed)
         return validation.cross_validate(posterior, labels)
 
     def log_marginal_likelihood(self, restricted: bool = False) -> float:
@@ -404,31 +380,111 @@ class Model:
         posterior = self._posterior
         if np.isnan(posterior.level).any():
             raise ValueError("some fields have no values; drop them to get a likelihood")
-        return posterior.solver.log_likelihood(restricted or self.kernel_._unbounded)
+        return posterior.solver.log_likelihood(restricted or self.kernel_.unbounded)
 
-    def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
-        """Store the fitted model, with its observations, for `gpdask.load`.
+    def weights(self, P: Any, *, covariates: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The kriging weights ``λ`` and Lagrange multipliers ``μ``: ``Kλ + Fμ = k``, ``Fᵀλ = f``.
+
+        The mean is ``λᵀy``, and the variance ``k(x, x) - λᵀk - μᵀf``. Both are of the transformed
+        values if there is a transform, and a known mean takes the weight that is left.
 
         Parameters
         ----------
-        path : str or Path
-            A Zarr store, such as ``"model.zarr"``.
-        factor : bool
-            Also store the dense factor if there is one, 4n² bytes. Without it a loaded model gives
-            means at once, and computes the factor again when a variance is first wanted.
-        overwrite : bool
-            Replace ``path`` if it exists.
+        P, covariates
+            As in `predict`.
+
+        Returns
+        -------
+        weights : DataFrame
+            A row for each target, and a column for each observation under its row's label.
+        multipliers : DataFrame
+            A column for each term of the trend, as `coefficients_` names them.
         """
-        from gpdask.kriging.saving import record
-        from gpdask.storage import archive
+        table = np.asarray(self._targets(P, covariates))
+        return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))
 
-        archive.write(path, "kriging", record(self, factor), overwrite)
+    def _new_noise(self, noise: Any) -> Any:
+        known = self._state.parts[0][0].noise
+        if noise is None and np.ndim(known):
+            raise ValueError("each observation has its own noise, so pass noise= for the new ones")
+        return noise if noise is not None else 0.0 if isinstance(known, str) else known
 
-    def _summary(self) -> str:
-        attrs, axes = self._attrs(), ", ".join(self._posterior.data.labels.frame.names)
+    def suggest(
+        self,
+        count: int,
+        candidates: Any = None,
+        *,
+        threshold: float | None = None,
+        covariates: Any = None,
+        noise: float | None = None,
+    ) -> Any:
+        """The next sites to measure, chosen together to lower the variance over all candidates.
+
+        A reading at ``c`` lowers the variance at ``r`` by ``C(r, c)² / (C(c, c) + noise)``, with
+        the posterior covariance ``C``. The sum of that is made as large as can be found.
+
+        Parameters
+        ----------
+        count : int
+            The number of sites.
+        candidates : (m, d) array_like or DataFrame, optional
+            Where one could measure, which also stands for the region that matters. By default a
+            grid over the observations' convex hull. Of more than 3,500, a random part is weighed.
+        threshold : float, optional
+            Lower instead the expected ``Σ p (1 - p)``, where ``p`` is the `exceedance` of this.
+        covariates : optional
+            At the candidates, if the fit had any.
+        noise : float, optional
+            The variance of a new reading's error. By default the mean of the observations'.
+
+        Returns
+        -------
+        The chosen rows of ``candidates``, in the form that it has.
+        """
+        check_count(count, "count")
+        posterior, data = self._posterior, self._state.data
+        candidates = (
+            suggestion.hull(data) if candidates is None else loaded(candidates, "candidates")
+        )
+        noise = data.noise.mean() if noise is None else read_noise(noise, None, 1)[0]
+        table = np.asarray(self._targets(candidates, covariates))
+        rows = suggestion.suggest(posterior, count, table, threshold, noise + posterior.noise)
+        return take_rows(candidates, rows)
+
+    def update(self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None) -> Self:
+        """A new model with these readings added, under the same kernel. This one stays as it is.
+
+        A dense factor gains rows, for ``n²`` flops a reading. Other solvers keep no such factor,
+        and solve anew; ``tolerance=0`` asks for one.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As in `fit`. ``X`` is matched to the earlier coordinates, as targets are.
+        noise : float or array_like, optional
+            That of the new readings. By default the model's, if it is one number.
+
+        Returns
+        -------
+        Kriging
+        """
+        (settings, posterior), notes = self._state.parts[0], Notes()
+        data = with_more(posterior.data, X, y, covariates, self._new_noise(noise), notes)
+        notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
+        updated = settings.update(posterior, data, notes)
+        if not settings.fit_noise and np.ptp(updated.data.noise):
+            settings = dataclasses.replace(settings, noise=updated.data.noise)
+        fitted = Fitted(settings.keywords, updated.data, [(settings, updated)])
+        return copy.copy(self)._take(fitted, [*self.notes_, *notes])
+
+    def _record(self, with_factor: bool) -> dict[str, Any]:
+        from gpdask.kriging.saving import record_part
+
+        return record_part(self._state.parts[0], with_factor) | {"notes": self.notes_}
+
+    def _gist(self) -> str:
+        attrs = self._model_attrs()
         noise = attrs["noise"] if np.ndim(self.noise_) else f"{self.noise_:.4g}"
         return (
-            f"<Kriging of {attrs['observations']:,} observations on ({axes}): {self.kernel_}; "
-            f"trend {attrs['trend']}, noise {noise}, transform {attrs['transform']}; "
-            f"{self.method_}, on {attrs['device']}>"
+            f"{self.kernel_}; trend {attrs['trend']}, noise {noise}, transform {attrs['transform']}"
         )

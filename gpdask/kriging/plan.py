@@ -53,10 +53,11 @@ def _route(
     points = np.random.default_rng(0).random((n, 2))
     covariance = Covariance(Exponential(1, 0.1))
     problem = Problem(covariance, points, points[:, :1] * 4, np.full(n, 0.1), np.ones((n, 1)), True)
-    routes = routes_for(settings.method_for(n, Notes()))
+    options = settings.options()
+    routes = routes_for(settings.method_for(n, Notes()), problem, options)
     job = Job("predict", Query(targets or n, True))
-    route = Router(problem, settings.options, routes, ()).choose(job, resources)[0]
-    return route, route.cost(problem, settings.options, job, resources)
+    route = Router(problem, options, routes, ()).choose(job, resources)[0]
+    return route, route.cost(problem, options, job, resources)
 
 
 def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> Plan:
@@ -64,7 +65,7 @@ def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> 
     scale = max(n / _MOST_TRIED, 1)
     route, whole = _route(settings, round(n / scale), round(targets / scale), resources)
     if route.name == "local":
-        k = settings.options.neighbors
+        k = settings.options().neighbors
         return Plan(n, k, targets * (k**3 / 3 + 4 * k * k))
     if route.key != route.name and whole and resources.holds(scale * whole.memory):
         fit, rest = (scale * own / resources.seconds(1) for own in (whole.solving, whole.seconds))

@@ -48,7 +48,7 @@ def evaluate(
     graph, chunk = prediction.graph, prediction.chunk
     scale = None
     if prediction.compact:
-        scale = prediction.space.scale(posterior.data.points[0])
+        scale = prediction.scale(posterior.data.points[0])
     if not isinstance(table, da.Array):
         needed = 16 * len(table) * fields * len(statistics)
         require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")

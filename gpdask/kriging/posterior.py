@@ -1,7 +1,7 @@
 """A fitted model, and the statistics that can be read from it at a chunk of targets."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from gpdask.frame.values import as_floats
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.trend import Trend
 from gpdask.kriging.averaged import Averaged
-from gpdask.kriging.choice import Account
+from gpdask.kriging.choice import Account, Choice
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.solvers.base import Query, Sites
 from gpdask.kriging.solvers.routing import Router
@@ -57,6 +57,28 @@ class Posterior:
     def factors(self) -> Callable[..., np.ndarray]:
         """The `Spread` as a function of points, small enough to send with a task."""
         return partial(self.spread, sphere=self.trend.sphere)
+
+    @property
+    def choice(self) -> Choice:
+        """What the fit settled."""
+        kernel = self.solver.problem.covariance.kernel
+        return Choice(self.transform, kernel, self.noise, self.spread, self.account)
+
+    def of_field(self, field: int) -> "Posterior":
+        """That of one field alone."""
+        transform, column = self.transform.of_field(field), self.solver.problem.values[:, [field]]
+        if np.isnan(column).any():
+            solver = self.solver.refit(self.solver.problem.complete(np.array([field])))
+        else:
+            solver = self.solver.with_values(column)
+        return replace(
+            self,
+            transform=transform,
+            level=self.level[[field]],
+            solver=solver,
+            spread=self.spread.of_field(field),
+            averaged=self.averaged and Averaged(transform),
+        )
 
     def gaussian(self, solver: Router | None = None) -> "Posterior":
         """The plain posterior of what the solver, or another one, was given."""
@@ -183,10 +205,17 @@ class Prediction:
         self.graph = Graph()
         self._factors = self.graph.share(posterior.factors)
         problem = posterior.solver.problem
-        self.space = problem.covariance.search_space(problem.points)
+        self._space = problem.covariance.search_space(problem.points)
         logger.info(
             "predicting at %s targets: %s", f"{count * share:,.0f}", self.predictor.description
         )
+
+    def scale(self, centre: np.ndarray) -> np.ndarray:
+        """How much each axis counts when the targets near ``centre`` are cut into chunks."""
+        scale = self._space.scale(centre)
+        if self.predictor.slowest is not None:
+            scale[self.predictor.slowest] *= 1e9
+        return scale
 
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
         """Each (m, fields) statistic for a table of coordinates followed by covariates."""

@@ -1,6 +1,7 @@
-"""A fitted `Kriging` as a tree of plain values and arrays, and back."""
+"""A fitted `Kriging`, and the parts of other estimators, as trees of plain values and arrays."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ import pandas as pd
 from gpdask.frame.systems import System
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations
-from gpdask.kernels import Kernel
-from gpdask.kernels.parse import parse_kernel
+from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled
 from gpdask.kriging.choice import Account, Choice
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.fitting.likelihood import rebind
-from gpdask.kriging.model import Model
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.settings import Settings
+from gpdask.kriging.skeleton import Fitted, Part
+from gpdask.kriging.solvers.base import Options, Problem
 from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.transforms import Floored, Tabulated, Transform, transform_for
@@ -25,17 +26,6 @@ from gpdask.notices import Notes, logger
 from gpdask.runtime.resources import current_resources
 
 _ARRAYS = ("points", "values", "noise", "covariates", "dropped", "merged")
-
-
-def _spelled(kernel: Kernel) -> str:
-    try:
-        if parse_kernel(repr(kernel)) == kernel:
-            return repr(kernel)
-    except ValueError:
-        pass
-    raise ValueError(
-        f"{kernel} holds Python code, which a saved model never does; keep the script that fits it"
-    )
 
 
 def _choice(posterior: Posterior) -> dict[str, Any]:
@@ -73,49 +63,77 @@ def _transform(stored: Any, settings: Settings, data: Observations) -> Transform
     return Floored() if stored else transform_for(settings.transform, data)
 
 
-def record(model: Model, with_factor: bool) -> dict[str, Any]:
-    """All that `restore` needs. The keywords are those of the fit, whatever was set since."""
-    posterior, settings = model._posterior, model._fitted[0]
-    data, solver = posterior.data, posterior.solver
-    keywords = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
-    keywords["kernel"] = None if settings.kernel is None else _spelled(settings.kernel)
-    keywords["noise"] = np.asarray(settings.noise) if np.ndim(settings.noise) else settings.noise
-    keywords["crs"] = None if settings.crs is None else System.of(settings.crs).code
-    found: dict[str, Any] = {
-        "keywords": keywords,
-        "kernel": _spelled(solver.problem.covariance.kernel),
-        "noise": solver.problem.noise,
-        "notes": model.notes_,
+def plain_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    """With the system as text, and any table of noise as an array."""
+    noise, crs = keywords["noise"], keywords["crs"]
+    noise = np.asarray(noise) if hasattr(noise, "shape") and np.ndim(noise) else noise
+    return keywords | {"noise": noise, "crs": None if crs is None else System.of(crs).code}
+
+
+def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    """With a device that the machines at hand have."""
+    if keywords["device"] == "cuda" and current_resources("auto").device != "cuda":
+        logger.info("the model was fitted on GPUs, and there are none here, so it uses the CPU")
+        return keywords | {"device": "auto"}
+    return keywords
+
+
+def record_data(data: Observations) -> dict[str, Any]:
+    """The entries for the observations."""
+    return {
         "data": {name: getattr(data, name) for name in _ARRAYS},
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
         "labels": data.labels.to_plain(),
-        "choice": _choice(posterior),
     }
-    if posterior.transform.tied:
-        found["scores"] = solver.problem.values
-    return found | solver.record(with_factor)
 
 
-def restore(found: dict[str, Any]) -> Kriging:
-    """The model, on the machines at hand."""
-    keywords = found["keywords"]
-    resources = current_resources("cpu" if keywords["device"] == "cpu" else "auto")
-    if keywords["device"] == "cuda" and resources.device != "cuda":
-        logger.info("the model was fitted on GPUs, and there are none here, so it uses the CPU")
-        keywords["device"] = "auto"
-    settings = Settings(**keywords)
+def restore_data(found: dict[str, Any]) -> Observations:
+    """The inverse of `record_data`."""
     values, names = found["index"]["values"], found["index"]["names"]
     index = pd.MultiIndex.from_tuples(values) if len(names) > 1 else pd.Index(values)
     index.names = names
     points, drift = found["data"]["points"], found["data"]["covariates"].shape[1]
-    labels = Labels.from_plain(found["labels"], points, bool(settings.geographic), drift)
-    data = Observations(**found["data"], index=index, labels=labels)
-    quiet = Notes(silent=True)
+    labels = Labels.from_plain(
+        found["labels"], points, bool(found["keywords"]["geographic"]), drift
+    )
+    return Observations(**found["data"], index=index, labels=labels)
+
+
+def record_part(part: Part, with_factor: bool) -> dict[str, Any]:
+    """All that `restore_part` needs."""
+    settings, posterior = part
+    problem, keywords = posterior.solver.problem, plain_keywords(settings.keywords)
+    keywords["kernel"] = None if settings.kernel is None else spelled(settings.kernel)
+    found: dict[str, Any] = {
+        "keywords": keywords,
+        "kernel": spelled(problem.covariance.kernel),
+        "written": describe_written(problem.covariance.kernel, _probes(problem.points)),
+        "noise": problem.noise,
+        **record_data(posterior.data),
+        "choice": _choice(posterior),
+    }
+    if posterior.transform.tied:
+        found["scores"] = problem.values
+    return found | posterior.solver.record(with_factor)
+
+
+def _probes(points: np.ndarray) -> np.ndarray:
+    return points[np.linspace(0, len(points) - 1, 12).astype(int)]
+
+
+def restore_part(
+    found: dict[str, Any],
+    solver: Callable[[Problem, Options, dict[str, Any]], Any] = Router.restore,
+) -> Part:
+    """On the machines at hand."""
+    check_written(found.get("written", []))
+    settings, data = Settings(**usable_keywords(found["keywords"])), restore_data(found)
     kernel = parse_kernel(found["kernel"])
     own = found.get("choice") or _from_version_1(found)
     repeats = Repeats.none(len(data)) if own["sites"] is None else Repeats(own["sites"])
     transform = _transform(own["transform"], settings, data)
-    survey = settings.pose(data, repeats, transform, resources.device, quiet)
+    device = current_resources(settings.device).device
+    survey = settings.pose(data, repeats, transform, device, Notes(silent=True))
     spread = Spread.from_plain(own["spread"])
     choice = Choice(
         transform, kernel, own["noise"], spread, own["account"] and Account(**own["account"])
@@ -126,6 +144,13 @@ def restore(found: dict[str, Any]) -> Kriging:
         values=found.get("scores", survey.problem.values),
         noise=found["noise"],
     )
-    solver = Router.restore(problem, settings.options, found)
-    model = Kriging(**{**keywords, "kernel": settings.kernel})
-    return model._take(settings, settings.posterior(survey, choice, solver), found["notes"])
+    return settings, settings.posterior(
+        survey, choice, solver(problem, settings.options(data), found)
+    )
+
+
+def restore(found: dict[str, Any]) -> Kriging:
+    """The model, on the machines at hand."""
+    settings, posterior = part = restore_part(found)
+    fitted = Fitted(settings.keywords, posterior.data, [part])
+    return Kriging(**settings.keywords)._take(fitted, found["notes"])

@@ -1,6 +1,7 @@
 """The estimator's keywords, checked, and the fit that they describe."""
 
 import dataclasses
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,7 @@ from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.fitting.tuning import Request, tune
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.solvers.base import Options, Problem
+from gpdask.kriging.solvers.base import MOST_NEIGHBORS, Options, Problem, Radius
 from gpdask.kriging.solvers.routing import LONG_PATIENCE, Router, routes_for
 from gpdask.kriging.ties import untied
 from gpdask.kriging.transforms import Transform, transform_for
@@ -45,23 +46,25 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 class Settings:
     """The keywords of `Kriging`, which describes them."""
 
-    kernel: Any
-    trend: Any
-    noise: Any
-    optimize: str | None
-    transform: str | None
-    geographic: bool | None
-    method: str
-    neighbors: int | None
-    tolerance: float
-    device: str
-    tile_size: int | None
-    duplicates: str
-    precision: str
-    bounds: Any
-    fixed: Any
-    restarts: int
+    kernel: Any = None
+    trend: Any = "constant"
+    noise: Any = 0.0
+    optimize: str | None = None
+    transform: str | None = None
+    geographic: bool | None = None
+    method: str = "auto"
+    neighbors: int | None = None
+    tolerance: float = 1e-6
+    device: str = "auto"
+    tile_size: int | None = None
+    duplicates: str = "auto"
+    precision: str = "double"
+    bounds: Any = None
+    fixed: Any = None
+    restarts: int = 0
     crs: Any = None
+    max_distance: float | None = None
+    min_neighbors: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, str):
@@ -74,7 +77,7 @@ class Settings:
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         check_count(self.restarts, "restarts", 0)
-        for name in ("neighbors", "tile_size"):
+        for name in ("neighbors", "min_neighbors", "tile_size"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         if not (isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1):
@@ -85,10 +88,11 @@ class Settings:
             raise ValueError(
                 'method="exact" uses every observation; drop neighbors=, or use "local"'
             )
+        self._check_radius()
         refits = self.kernel is not None and (self.optimize is not None or self.fit_noise)
         if (self.bounds or self.fixed or self.restarts) and not refits:
             raise ValueError("bounds, fixed and restarts need a kernel, and optimize= to refit it")
-        if trend_degree(self.trend) is None and self.kernel is not None and self.kernel._unbounded:
+        if trend_degree(self.trend) is None and self.kernel is not None and self.kernel.unbounded:
             raise ValueError(
                 f'{self.kernel} has no sill, so the mean cannot be known; use trend="constant"'
             )
@@ -99,8 +103,34 @@ class Settings:
         return isinstance(self.noise, str)
 
     @property
-    def options(self) -> Options:
-        """What the solvers read."""
+    def keywords(self) -> dict[str, Any]:
+        """By name."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _check_radius(self) -> None:
+        if self.max_distance is None:
+            if self.min_neighbors is not None:
+                raise ValueError("min_neighbors counts those within max_distance; give that too")
+            return
+        if not (isinstance(self.max_distance, numbers.Real) and 0 < self.max_distance < math.inf):
+            raise ValueError(f"max_distance must be a positive number, not {self.max_distance!r}")
+        if self.method == "exact":
+            raise ValueError('method="exact" uses every observation; drop it, or max_distance=')
+        if (self.min_neighbors or 1) > (self.neighbors or MOST_NEIGHBORS):
+            raise ValueError(
+                f"min_neighbors={self.min_neighbors} is more than a neighbourhood may hold "
+                f"({self.neighbors or MOST_NEIGHBORS}), so the map would be empty; lower it"
+            )
+
+    def options(self, data: Observations | None = None) -> Options:
+        """What the solvers read. A radius is measured in the axes of space that ``data`` has."""
+        radius = None
+        if self.max_distance is not None:
+            axes: tuple[int, ...] = (0, 1)
+            if data is not None and not (frame := data.labels.frame).geographic:
+                spatial = (at for at, axis in enumerate(frame.axes) if axis.role != "time")
+                axes = tuple(spatial) or (0,)
+            radius = Radius(float(self.max_distance), self.min_neighbors or 1, axes)
         return Options(
             self.tolerance,
             self.tile_size,
@@ -108,28 +138,32 @@ class Settings:
             self.neighbors or NEIGHBORS,
             self.neighbors is not None,
             self.kernel is not None,
+            radius,
         )
 
     def method_for(self, n: int, notes: Notes) -> str:
         """The method for ``n`` observations, as far as the settings fix it."""
-        k = self.neighbors or NEIGHBORS
-        if self.method == "local" or self.neighbors is not None:
-            if k >= n:
-                notes.tell(f"all {n} observations are neighbours, so the method is exact")
-            elif k > 2000:
-                raise ValueError(f'neighbors={k} is past the limit of 2000; use method="exact"')
-            return "local" if k < n else "exact"
-        return self.method if self.tolerance else "exact"
+        k, radius = self.neighbors or NEIGHBORS, self.max_distance is not None
+        if not (self.method == "local" or self.neighbors is not None or radius):
+            return self.method if self.tolerance else "exact"
+        if k >= n and not radius:
+            notes.tell(f"all {n} observations are neighbours, so the method is exact")
+            return "exact"
+        if min(k, n) > MOST_NEIGHBORS:
+            raise ValueError(
+                f'neighbors={k} is past the limit of {MOST_NEIGHBORS}; use method="exact"'
+            )
+        return "local"
 
     def _likelihood_neighbours(self, method: str, n: int, resources: Resources) -> int | None:
         """Vecchia's neighbours for a refit by likelihood, or None for the exact likelihood."""
         fits = resources.holds(
             factor_bytes(n, resources.tile_size(n, self.tile_size), self.precision)
         )
-        if method == "exact" and (fits or self.options.want_tiles):
+        if method == "exact" and (fits or self.options().want_tiles):
             return None
         quick = fits and resources.seconds(n**3 / 3) <= LONG_PATIENCE
-        return None if method == "auto" and (quick or n <= NEIGHBORS) else self.options.neighbors
+        return None if method == "auto" and (quick or n <= NEIGHBORS) else self.options().neighbors
 
     @property
     def automatic(self) -> bool:
@@ -184,14 +218,16 @@ class Settings:
             data = merge_repeats(data, self.duplicates, notes)
         return data, Repeats.none(len(data))
 
-    def fit(self, data: Observations, notes: Notes) -> Posterior:
-        """Settle the model and solve it."""
+    def settle(self, data: Observations, notes: Notes) -> tuple[Survey, Choice]:
+        """Choose whatever was left open."""
         data, repeats = self._repeats(data, notes)
         if self.kernel is not None:
-            _check_kernel(self.kernel, data, notes)
+            check_kernel(self.kernel, data, notes)
         resources, transform = current_resources(self.device), transform_for(self.transform, data)
         survey = self.pose(data, repeats, transform, resources.device, notes)
-        method = self.method_for(len(repeats.counts), notes)
+        method = self.method_for(len(repeats.counts), Notes(silent=True))
+        if self.max_distance is not None and self.neighbors is None:
+            method = self.method  # a radius says nothing of the likelihood
         request = Request(
             self.kernel and oriented(self.kernel, data.labels.frame),
             self.optimize,
@@ -204,22 +240,49 @@ class Settings:
             self.transform is not None,
         )
         choice = tune(survey, request, resources, notes)
-        if choice.transform is not transform:
-            survey = self.pose(
-                data, repeats, choice.transform, resources.device, Notes(silent=True)
+        return self.under(survey, choice.transform), choice
+
+    def under(self, survey: Survey, transform: Transform) -> Survey:
+        """The same observations under another transform."""
+        if transform is survey.transform:
+            return survey
+        device = survey.problem.covariance.device
+        return self.pose(survey.data, survey.repeats, transform, device, Notes(silent=True))
+
+    def solve(
+        self, survey: Survey, choice: Choice, notes: Notes, before: Router | None = None
+    ) -> Posterior:
+        """The fitted model, with what can be kept of the solver from ``before`` rows were added."""
+        problem, choice = final_problem(survey, choice)
+        options = self.options(survey.data)
+        routes = routes_for(self.method_for(len(problem.points), notes), problem, options)
+        if before is None:
+            return self.posterior(survey, choice, Router.solve(problem, options, routes, notes))
+        return self.posterior(survey, choice, before.extended(problem, routes, notes))
+
+    def fit(self, data: Observations, notes: Notes) -> Posterior:
+        """Settle the model and solve it."""
+        return self.solve(*self.settle(data, notes), notes)
+
+    def update(self, posterior: Posterior, data: Observations, notes: Notes) -> Posterior:
+        """The same model for ``data``, which begins with the observations of ``posterior``."""
+        (data, repeats), choice = self._repeats(data, notes), posterior.choice
+        transform = choice.transform
+        if not transform.chosen or (transform.name is None and np.nanmin(data.values) < 0):
+            transform = transform_for(self.transform, data)
+        if np.isinf(transform.forward(data.values)).any():
+            raise ValueError(
+                f"a new value lies outside the range of the {transform.name} transform that the "
+                "fit chose; correct it, or fit all the observations anew"
             )
-        problem = dataclasses.replace(
-            survey.problem,
-            covariance=rebind(survey.problem, choice.kernel),
-            noise=survey.problem.noise + choice.noise / repeats.counts,
+        if (account := choice.account) is not None:  # new sites were in no fold
+            folds = np.full(len(repeats.counts), -1, dtype=np.int8)
+            folds[: len(account.folds)] = account.folds[: len(folds)]
+            choice = choice._replace(account=account._replace(folds=folds))
+        survey = self.pose(
+            data, repeats, transform, posterior.solver.problem.covariance.device, notes
         )
-        intervals = repeats.intervals(survey.transform, data.values, survey.level)
-        problem, spread = untied(problem, intervals, choice.spread)
-        choice = choice._replace(spread=spread)
-        if not problem.sill + problem.noise.min() > 0:
-            raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
-        solver = Router.solve(problem, self.options, routes_for(method), notes)
-        return self.posterior(survey, choice, solver)
+        return self.solve(survey, choice._replace(transform=transform), notes, posterior.solver)
 
     def posterior(self, survey: Survey, choice: Choice, solver: Router) -> Posterior:
         """The fitted model."""
@@ -241,16 +304,31 @@ class Settings:
         )
 
 
-def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
+def final_problem(survey: Survey, choice: Choice) -> tuple[Problem, Choice]:
+    """What a solver is given, and the choice with the doubt that any ties leave."""
+    problem = dataclasses.replace(
+        survey.problem,
+        covariance=rebind(survey.problem, choice.kernel),
+        noise=survey.problem.noise + choice.noise / survey.repeats.counts,
+    )
+    intervals = survey.repeats.intervals(survey.transform, survey.data.values, survey.level)
+    problem, spread = untied(problem, intervals, choice.spread)
+    if not problem.sill + problem.noise.min() > 0:
+        raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
+    return problem, choice._replace(spread=spread)
+
+
+def check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
+    """Refuse a kernel that does not fit the coordinates, and warn of one that hardly does."""
     dimensions, frame = data.points.shape[1], data.labels.frame
-    kernel._check(dimensions, frame.geographic)
-    counts = any(own.axes or np.ndim(getattr(own, "length", 0)) for own in kernel._leaves())
+    kernel.check(dimensions, frame.geographic)
+    counts = any(own.axes or np.ndim(getattr(own, "length", 0)) for own in kernel.leaves())
     if counts and any(column > 1 for column, _ in frame.given[:2]):
         notes.warn(
             f"the kernel's axes and lengths count in the order {list(frame.names)}, since "
             "longitude and latitude come first on the sphere; give the columns in that order"
         )
-    for leaf in kernel._leaves():
+    for leaf in kernel.leaves():
         if isinstance(leaf, Spherical) and len(leaf.axes or range(dimensions)) > 3:
             notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")
 

@@ -204,7 +204,7 @@ def sample_prior(
 ) -> np.ndarray:
     """(size, m) draws of a model that has seen no data. An unknown mean is taken as zero."""
     kernel = settings.kernel
-    if kernel is None or kernel._unbounded or settings.transform not in (None, "none", "log"):
+    if kernel is None or kernel.unbounded or settings.transform not in (None, "none", "log"):
         raise ValueError(
             'prior draws need a kernel with a sill, and no transform other than "log"; '
             "for conditional draws call fit first"
@@ -214,7 +214,7 @@ def sample_prior(
     refuse_rows(
         ~np.isfinite(points), "the targets", "a NaN or infinite coordinate", "drop such rows"
     )
-    kernel._check(points.shape[1], frame.geographic)
+    kernel.check(points.shape[1], frame.geographic)
     if not len(points):
         return np.empty((size, 0))
     sphere = Sphere.around(points) if frame.geographic else None

@@ -114,6 +114,11 @@ class Spread:
             factors = factors * self.roughness(embedded, folds)
         return factors if self.doubt is None else factors * self.doubt(embedded)
 
+    def of_field(self, field: int) -> "Spread":
+        """That of one field alone."""
+        doubt = self.doubt and dataclasses.replace(self.doubt, ratios=self.doubt.ratios[:, [field]])
+        return Spread(self.fields[[field % len(self.fields)]], self.roughness, doubt)
+
     def to_plain(self) -> dict[str, Any]:
         """As plain values and arrays, for saving."""
         parts = {"roughness": self.roughness, "doubt": self.doubt}

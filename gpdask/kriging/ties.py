@@ -65,13 +65,14 @@ class _Batch(NamedTuple):
     diagonal: np.ndarray
     entries: np.ndarray
     cross: np.ndarray
+    prior: np.ndarray
 
     def krige(self, noise: np.ndarray, sill: float) -> tuple[np.ndarray, np.ndarray]:
         """The weights, and the variance that they leave of the field."""
         entries = self.entries.copy()
         entries[self.systems.diagonal] += noise[self.diagonal]
         weights = self.systems.solve(CpuBackend(), entries, self.cross[None], sill)[0][0]
-        return weights, np.maximum(sill - (weights * self.cross).sum(axis=1), 1e-10 * sill)
+        return weights, np.maximum(self.prior - (weights * self.cross).sum(axis=1), 1e-10 * sill)
 
 
 def _batches(covariance: Covariance, points: np.ndarray, visited: np.ndarray) -> Iterator[_Batch]:
@@ -91,6 +92,7 @@ def _batches(covariance: Covariance, points: np.ndarray, visited: np.ndarray) ->
             near.noise.astype(int),
             near._replace(noise=0.0).entries(covariance, 0.0, sill),
             covariance.gathered(points[used], near.members, points[own]),
+            covariance.variance(points[own]),
         )
 
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gpdask.inputs.observations import Observations
 from gpdask.inputs.rows import aligned
+from gpdask.kernels.geometry import Sphere
 from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
@@ -22,23 +24,28 @@ from gpdask.spatial.partition import compact_groups
 _LEVEL = 0.95
 
 
-def assign_folds(posterior: Posterior, folds: Any, blocks: Any, seed: int | None) -> np.ndarray:
-    """The fold of each reading. Only labels from the user can part the readings of one site."""
-    problem, sites = posterior.solver.problem, posterior.repeats.sites
+def assign_folds(
+    data: Observations, repeats: Repeats, folds: Any, blocks: Any, seed: int | None
+) -> np.ndarray | None:
+    """The fold of each reading, or None to leave one out. Only given labels can part a site."""
+    if folds is None and not blocks:
+        return None
+    folds, points, sites = 5 if folds is None else folds, data.points[repeats.first], repeats.sites
+    sphere = Sphere.around(points) if data.labels.frame.geographic else None
     if isinstance(folds, str):
         if folds != "auto" or blocks:
             raise ValueError(f'folds may be "auto", without blocks=, but not {folds!r}')
-        layout = Layout.of(problem.points, posterior.data.labels, problem.covariance.sphere)
+        layout = Layout.of(points, data.labels, sphere)
         logger.info("holding out %s", layout.held_out)
         return layout.folds(seed)[sites]
     if isinstance(folds, numbers.Integral):
-        places = problem.covariance.on_host().embed(problem.points)
+        places = points if sphere is None else sphere.embed(points)
         return deal(places, int(folds), blocks, seed)[sites]
     if isinstance(folds, pd.Series) and folds.index.is_unique:
-        index = posterior.data.index
+        index = data.index
         folds = aligned(folds, index, "folds", True) if index.isin(folds.index).all() else folds
     labels = np.asarray(folds)
-    labels = labels[sites] if labels.shape == (len(problem.points),) else labels
+    labels = labels[sites] if labels.shape == (len(points),) else labels
     if labels.shape != sites.shape or len(np.unique(labels)) < 2 or blocks:
         raise ValueError(
             f'folds must be "auto", a number, or without blocks= one label for each of the '
@@ -162,7 +169,9 @@ def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFr
     )
     table = table[table["observed"].notna()]
     if lost := int(table["prediction"].isna().sum()):
-        warn(f"{lost} observation(s) have no prediction: without them the trend is singular")
+        searched = posterior.solver.options.radius is not None
+        cause = "too few others are in reach" if searched else "without them the trend is singular"
+        warn(f"{lost} observation(s) have no prediction: {cause}")
     return table
 
 

@@ -1,8 +1,9 @@
 """Graphs for the Cholesky factor of a tiled matrix, and for what follows from that factor."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate as accumulated
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,11 @@ class Pattern(NamedTuple):
     def full(cls, parts: list[slice]) -> "Pattern":
         """All of them."""
         return cls(parts, np.tri(len(parts), dtype=bool))
+
+    @classmethod
+    def of_sizes(cls, sizes: Sequence[int]) -> "Pattern":
+        """All of them, for tiles of so many rows each."""
+        return cls.full([slice(end - size, end) for size, end in zip(sizes, accumulated(sizes))])
 
     @property
     def size(self) -> float:
@@ -142,6 +148,7 @@ def factorize(
     source: Callable[[int, int], Call],
     floor: float = 0.0,
     held: np.ndarray | None = None,
+    known: Mapping[tuple[int, int], Ref] | None = None,
 ) -> Triangle:
     """Left-looking Cholesky: ``L[i, j] = (A[i, j] - Σ L[i, k] L[j, k]ᵀ) L[j, j]⁻ᵀ``.
 
@@ -149,12 +156,13 @@ def factorize(
     the matrix itself never exists. Tiles are worked on transposed because solves from the left
     are faster in OpenBLAS and the only kind in CuPy. Once a squared pivot falls below ``floor``,
     that tile and all that depend on it are None. A sparse factor has only the ``held`` tiles.
+    Those that are ``known`` are taken as they are.
     """
     resources = current_resources("cpu")
     pattern = Pattern.full(parts) if held is None else Pattern(parts, held)
-    factor = Triangle(parts, {}, resources.addresses if len(parts) > 1 else ())
+    factor = Triangle(parts, dict(known or {}), resources.addresses if len(parts) > 1 else ())
     for j in range(len(parts)):
-        for i in pattern.column(j):
+        for i in [i for i in pattern.column(j) if (i, j) not in factor.tiles]:
             shared = np.flatnonzero(pattern.held[i, :j] & pattern.held[j, :j]).tolist()
             step = partial(
                 accumulate,

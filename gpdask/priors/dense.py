@@ -49,12 +49,12 @@ class DensePrior(Prior):
     ) -> None:
         points = read_matrix(nodes, "nodes").copy()
         refuse_rows(~np.isfinite(points), "nodes", "a NaN or infinite coordinate", "drop such rows")
-        if not points.size or kernel._unbounded or not 0 <= noise < np.inf:
+        if not points.size or kernel.unbounded or not 0 <= noise < np.inf:
             raise ValueError(
                 "a prior needs one or more nodes, a kernel with a sill, and "
                 "noise that is not negative"
             )
-        kernel._check(points.shape[1])
+        kernel.check(points.shape[1])
         super().__init__((len(points),), mean)
         resources = current_resources(device)
         tile_size = (

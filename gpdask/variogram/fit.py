@@ -135,7 +135,7 @@ def fit_variogram(
     """
     bins = _Bins.of(variogram)
     if isinstance(model, Kernel):
-        for leaf in model._leaves():
+        for leaf in model.leaves():
             directed = leaf.axes is not None or np.size(getattr(leaf, "length", 1)) > 1
             needed = 2 if getattr(leaf, "azimuth", None) is None else 3
             if not leaf.stationary or (directed and bins.directions < needed):

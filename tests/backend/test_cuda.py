@@ -14,6 +14,7 @@ from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
 from tests.backend import strict_cupy
 from tests.helpers import assert_close, scattered, solved_by
+from tests.kernels.test_written import Cauchy
 
 X, Y = scattered(150)
 P = scattered(60, seed=1)[0]
@@ -123,6 +124,12 @@ PIPELINES = {
     "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
     "sparse": sparse,
     "jitter": jittered,
+    "radius": lambda d: fitted(d, max_distance=30).predict(P, True),
+    "wide radius": lambda d: fitted(d, max_distance=200).predict(P, True),
+    "weights": lambda d: np.hstack(fitted(d, trend="linear").weights(P)),
+    "update": lambda d: fitted(d).update(P, P[:, 0] / 30).predict(P + 1, True),
+    "suggest": lambda d: fitted(d).suggest(3, P),
+    "written": lambda d: fitted(d, Cauchy(1, 20, 2.0), noise=0.1).predict(P, True),
 }
 
 

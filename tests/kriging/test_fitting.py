@@ -139,7 +139,7 @@ def test_no_settings_keep_an_isotropic_field_isotropic_whatever_the_units():
 def test_no_settings_notice_a_layered_volume():
     X = scattered(450, 3)[0] * [10, 10, 0.1]
     y = simulate(k.Exponential(1, (400, 400, 2)), X)
-    lengths = next(gd.Kriging().fit(X, y).kernel_._leaves()).length
+    lengths = next(gd.Kriging().fit(X, y).kernel_.leaves()).length
     assert 50 < lengths[0] / lengths[2] < 800
 
 

@@ -91,7 +91,7 @@ def against_the_true_kernel(kernel, X, P, shown=lambda points: points):
 
 def test_lines_across_a_rotated_field():
     kernel = k.Exponential(1, (40, 10), azimuth=60)
-    found = next(against_the_true_kernel(kernel, lines()[0], uniform(500)).kernel_._leaves())
+    found = next(against_the_true_kernel(kernel, lines()[0], uniform(500)).kernel_.leaves())
     assert abs(found.azimuth - 60) < 10
 
 

@@ -14,6 +14,7 @@ from gpdask.cli import main
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.factor import Factor, factor_graph
 from gpdask.kriging.plan import imagined, plan_for
+from gpdask.kriging.settings import Settings
 from gpdask.runtime.resources import split
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually
@@ -25,7 +26,7 @@ OFF = ("work-stealing", "active-memory-manager.start")
 @given(st.integers(1, 230), st.sampled_from([1, 2, 3, 4, 6, 8, 16]))
 def test_the_plan_counts_what_the_graph_does(n, workers):
     resources, parts = imagined(workers, 1, 10**9, "cpu"), split(n, 10)
-    plan = plan_for(gd.Kriging(method="exact", tile_size=10)._settings(), n, 0, resources)
+    plan = plan_for(Settings(method="exact", tile_size=10), n, 0, resources)
     with mock.patch("gpdask.linalg.tiled.current_resources", return_value=resources):
         graph, factor = factor_graph(
             Covariance(KERNEL), np.zeros((n, 2)), np.ones(n), parts, "f8", 0

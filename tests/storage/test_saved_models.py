@@ -138,7 +138,7 @@ def edit(path, old, new):
         (lambda path: (path / "zarr.json").write_text("{"), "damaged"),
         (lambda path: (path / "zarr.json").unlink(), "damaged"),
         (lambda path: edit(path, "Exponential(2", "Exponential(3"), "damaged .*record"),
-        (lambda path: edit(path, '"version": 1', '"version": 3'), "version 3, from a newer"),
+        (lambda path: edit(path, '"version": 1', '"version": 99'), "version 99, from a newer"),
         (lambda path: edit(path, "gpdask-model", "other"), "no model that gpdask saved"),
     ],
 )

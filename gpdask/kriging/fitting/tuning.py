@@ -59,7 +59,7 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
     directions: dict[str, Any] = {}
     points = problem.covariance.on_host().embed(problem.points)
     dimensions = problem.points.shape[1]
-    leaves = () if kernel is None else kernel._leaves()
+    leaves = () if kernel is None else kernel.leaves()
     if dimensions in (2, 3) and any(
         isinstance(k, Stationary) and np.size(k.length) > 1 for k in leaves
     ):
@@ -93,7 +93,7 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
 def _by_likelihood(problem: Problem, request: Request, resources: Resources, notes: Notes) -> Fit:
     assert request.kernel is not None
     # The plain likelihood of a variogram with no sill depends on an arbitrary constant.
-    restricted = request.optimize != "likelihood" or request.kernel._unbounded
+    restricted = request.optimize != "likelihood" or request.kernel.unbounded
     objective: Objective
     if request.neighbors is None:
         objective, how = ExactLikelihood(problem, restricted, resources, request.tile_size), "exact"

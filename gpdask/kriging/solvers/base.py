@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import dask.array as da
 import numpy as np
@@ -17,6 +17,8 @@ from gpdask.runtime.resources import Resources, split
 
 #: Jitter to try in turn, as shares of the prior variance. More would be a different model.
 JITTERS = (0.0, *(10.0**power for power in range(-14, -5)))
+#: The most observations in a neighbourhood.
+MOST_NEIGHBORS = 2000
 
 
 class NotPositiveDefinite(np.linalg.LinAlgError):
@@ -47,6 +49,11 @@ class Problem:
     design: np.ndarray
     #: Whether the first column of the design is the constant.
     constant: bool
+
+    @property
+    def dimensions(self) -> int:
+        """The coordinates of a place, which the number of a variable is not."""
+        return int(self.points.shape[1]) - self.covariance.labelled
 
     @cached_property
     def sill(self) -> float:
@@ -131,6 +138,18 @@ class Cost(NamedTuple):
     memory: float
     #: The part of those seconds that `Route.solve` takes.
     solving: float
+    #: Seconds that are worth waiting for this answer, however quick the local one is.
+    patience: float = 0.0
+
+
+class Radius(NamedTuple):
+    """A search radius."""
+
+    distance: float
+    #: With fewer observations in reach, there is no prediction.
+    fewest: int
+    #: The coordinates that it is measured in.
+    axes: tuple[int, ...]
 
 
 class Options(NamedTuple):
@@ -143,6 +162,7 @@ class Options(NamedTuple):
     #: Whether the user stated that number, and so asked for the classical local method.
     classical: bool
     given_kernel: bool
+    radius: Radius | None = None
 
     @property
     def want_tiles(self) -> bool:
@@ -159,6 +179,10 @@ class Predictor(Protocol):
     compact: bool
     #: Says how the result is computed, and so how exact it is.
     description: str
+
+    @property
+    def slowest(self) -> int | None:
+        """An axis along which a chunk should have as few different values as can be."""
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         """Tasks for the (m, fields) mean and the (m, 1 or fields) variance, if it is wanted.
@@ -198,8 +222,22 @@ class Solver(Protocol):
     def log_likelihood(self, restricted: bool) -> float:
         """The log marginal likelihood, summed over the fields."""
 
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (terms, fields) coefficients, and their (fields, terms, terms) covariances."""
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """``λ`` and ``μ`` with ``Kλ + Fμ = k``, a row for each target. No field may have gaps."""
+
     def record(self, with_factor: bool) -> dict[str, Any]:
         """Its entries in a saved model."""
+
+
+@runtime_checkable
+class Extensible(Protocol):
+    """A `Solver` that can keep its work when observations are added."""
+
+    def extended(self, problem: Problem, resources: Resources) -> Solver | None:
+        """The solver for a problem whose matrix begins with this one's, unless that fails."""
 
 
 #: Tells whether another solver could do the job.

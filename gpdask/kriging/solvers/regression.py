@@ -127,6 +127,20 @@ class Regression:
         """``K⁻¹(y - Fβ)``."""
         return self.weights[:, : self.problem.values.shape[1]]
 
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        """See `Solver`."""
+        terms, fields = self.readout.coefficients.shape
+        covariances = np.empty((fields, terms, terms))
+        for own, _, root in self.readout.patterns:
+            covariances[own] = root[:, len(root) - terms :].T @ root[:, len(root) - terms :]
+        return self.readout.coefficients, covariances
+
+    def kriging_weights(self, solved: np.ndarray, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """`Solver.weights`, from ``K⁻¹k``."""
+        root, regressors = self.readout.patterns[0].whitener, self.weights[:, self.alpha.shape[1] :]
+        multipliers = (solved.T @ self.problem.design - sites.design) @ root.T @ root
+        return solved.T - multipliers @ regressors.T, multipliers
+
     def allowed(self, tolerance: float, variance: bool) -> np.ndarray:
         """The error that each column of ``kᵀ weights`` may have."""
         fields = self.alpha.shape[1]

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpdask.kriging.solvers.base import (
     Cost,
+    Extensible,
     Job,
     Options,
     OutOfReach,
@@ -23,11 +24,12 @@ from gpdask.kriging.solvers.base import (
 from gpdask.kriging.solvers.dense.solver import DenseSolver
 from gpdask.kriging.solvers.iterative.solver import IterativeSolver
 from gpdask.kriging.solvers.local.solver import LocalSolver
+from gpdask.kriging.solvers.search.solver import SearchSolver
 from gpdask.kriging.solvers.sparse.solver import SparseSolver
 from gpdask.notices import Notes, logger
 from gpdask.runtime.resources import Resources, current_resources
 
-ROUTES: tuple[Route, ...] = (DenseSolver, SparseSolver, IterativeSolver, LocalSolver)
+ROUTES: tuple[Route, ...] = (DenseSolver, SparseSolver, IterativeSolver, LocalSolver, SearchSolver)
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
 PATIENCE = 3.0
@@ -40,9 +42,11 @@ PREMIUM = 2.0
 _TRIVIAL = 0.25
 
 
-def routes_for(method: str) -> list[Route]:
-    """The solvers that ``method`` allows."""
-    return [route for route in ROUTES if method in ("auto", route.name)]
+def routes_for(method: str, problem: Problem, options: Options) -> list[Route]:
+    """The solvers that ``method`` allows, with one at most for the local method."""
+    searched = options.radius is not None or problem.covariance.labelled
+    other = LocalSolver if searched else SearchSolver
+    return [route for route in ROUTES if method in ("auto", route.name) and route is not other]
 
 
 def likelihood_and_gradient(
@@ -84,6 +88,21 @@ class Router:
         """The same ways of solving, for part of the data."""
         return self.solve(problem, self.options, self.routes, Notes())
 
+    def extended(self, problem: Problem, routes: Sequence[Route], notes: Notes) -> "Router":
+        """For a problem with further observations. A solver that can keep its work does."""
+        old, count, resources = self.problem, len(self.problem.points), self._resources()
+        same = np.array_equal(old.points, problem.points[:count])
+        same = same and np.array_equal(old.noise, problem.noise[:count])
+        same = same and old.covariance.agrees(problem.covariance, old.points)
+        for solver in self.solved.values():
+            usable = same and any(route.key == solver.key for route in routes)
+            if not (usable and isinstance(solver, Extensible)):
+                continue
+            if (found := solver.extended(problem, resources)) is not None:
+                return Router(problem, self.options, routes, [found])
+        logger.info("no factor could be extended, so the equations are solved anew")
+        return self.solve(problem, self.options, routes, notes)
+
     def _costs(self, job: Job, resources: Resources) -> dict[Route, Cost]:
         """Those of the routes that can do the job."""
         costs: dict[Route, Cost] = {}
@@ -116,7 +135,7 @@ class Router:
         if local is None or job.kind in ("covariance", "draw"):
             return exact or usable[0], None  # which then says what it lacks
         seconds = math.inf if exact is None else costs[exact].seconds
-        if exact and seconds <= self._patience(job, resources):
+        if exact and seconds <= max(self._patience(job, resources), costs[exact].patience):
             return exact, "chose the exact method"
         rival = costs[local].seconds if local in costs else math.inf
         times = f"about {seconds:,.0f} s against {rival:,.0f} s"
@@ -194,6 +213,15 @@ class Router:
     def log_likelihood(self, restricted: bool) -> float:
         """See `Solver`."""
         return self._solver(Job("likelihood", Query(0, False))).log_likelihood(restricted)
+
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        """That of the fit's solver."""
+        return next(iter(self.solved.values())).trend()
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the solver that would predict there."""
+        query = Query(len(sites.points), True, sample=sites.points[:256])
+        return self._solver(Job("predict", query)).weights(sites)
 
     def record(self, with_factor: bool) -> dict[str, Any]:
         """An entry for each solver that has done its work, and the list of those allowed."""

@@ -19,6 +19,9 @@ from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import build_tree, generations, predecessors, thinning_levels
 from gpdask.spatial.partition import compact_groups
 
+#: Terms of the likelihood that estimate a trend.
+TREND_TERMS = 20_000
+
 
 def find_predecessors(places: np.ndarray, ranks: np.ndarray, k: int) -> np.ndarray:
     """The ``k`` nearest earlier rows of ``places`` for each of the ascending ``ranks``."""

@@ -54,7 +54,8 @@ class Neighbourhoods(NamedTuple):
         """From (targets, k) rows of ``points``, with -1 for none."""
         backend, k = covariance.backend, members.shape[1]
         members = np.where(members < 0, np.arange(k, dtype=members.dtype), members + k)
-        points, noise = np.vstack([points[[0] * k], points]), np.r_[np.zeros(k), noise]
+        blank_noise = 0.0 if covariance.level else covariance.sill(points)  # row 0 may have none
+        points, noise = np.vstack([points[[0] * k], points]), np.r_[np.full(k, blank_noise), noise]
         members = backend.asarray(np.sort(members, axis=1))
         first, second, places = backend.distinct_pairs(members, len(points))
         # Members ascend, so a blank is always the second of its pair.
@@ -72,8 +73,9 @@ class Neighbourhoods(NamedTuple):
     def entries(self, covariance: Covariance, extra_noise: float, sill: float) -> Array:
         """The covariance of each listed pair, with the noise on the diagonal."""
         values = covariance.listed(self.pairs)
+        own = sill if covariance.level else values[self.diagonal]
         values[self.blank] = 0
-        values[self.diagonal] = sill + self.noise + extra_noise
+        values[self.diagonal] = own + self.noise + extra_noise
         return values
 
     def solve(

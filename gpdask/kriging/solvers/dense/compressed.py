@@ -59,7 +59,7 @@ class Tiling:
 class CompressedPredictor:
     """Costs 2n³/3 flops once, for ``K⁻¹``, and then little more than a constant per target."""
 
-    compact = True
+    compact, slowest = True, None
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class CompressedPredictor:
             self.variance_tolerance = max(tolerance, SINGLE_TOLERANCE)
             self.description += ", with the variance in float32"
         self.spread = regression.problem.spread
-        self.dimensions = factor.points.shape[1]
+        self.dimensions = regression.problem.dimensions
         sizes = len(factor.points), self.dimensions, regression.weights.shape[1]
         self.tiling = Tiling(*sizes, query, resources, tolerance)
         self.chunk = self.tiling.chunk

@@ -73,7 +73,7 @@ def _posterior_block(
 class DensePredictor:
     """Costs n² flops a target with the variance, and n kernel values without."""
 
-    compact = False
+    compact, slowest = False, None
     description = "dense"
 
     def __init__(

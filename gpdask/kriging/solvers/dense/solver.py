@@ -1,5 +1,6 @@
 """Kriging from all observations, through the tiled Cholesky factor."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from contextlib import suppress
@@ -101,7 +102,7 @@ class DenseSolver:
 
     @classmethod
     def cost(cls, problem: Problem, options: Options, job: Job, resources: Resources) -> Cost:
-        (n, dimensions), query = problem.points.shape, job.query
+        n, dimensions, query = len(problem.points), problem.dimensions, job.query
         count = query.size * query.share
         flops = solving = n**3 / 3 + n * n * (problem.flops(n * n / 2) / 2 + 4 * problem.columns)
         kernel = problem.flops(n * count)
@@ -136,6 +137,7 @@ class DenseSolver:
             "jitter": factor.jitter / factor.sill,
             "dtype": factor.dtype.name,
             "tile_size": self.tile_size,
+            "sizes": np.array(lengths(factor.parts)),
         }
         if not with_factor:
             return {self.key: own}
@@ -149,6 +151,8 @@ class DenseSolver:
     ) -> "DenseSolver":
         own, tiles, n = found[cls.key], found.get("factor"), len(problem.points)
         size = own["tile_size"] if tiles else resources.tile_size(n, options.tile_size)
+        if tiles and "sizes" in own:  # updates leave tiles of unequal sizes
+            size = tiled.Pattern.of_sizes(own["sizes"].tolist())
         matrix = problem.covariance, problem.points, problem.noise, size
         factor = Factor(*matrix, own["jitter"], own["dtype"], own["logdet"])
         if tiles and resources.holds(factor.nbytes):
@@ -242,10 +246,40 @@ class DenseSolver:
 
     def with_values(self, values: np.ndarray) -> "DenseSolver":
         problem = dataclasses.replace(self.problem, values=values)
-        rhs = right_hand_sides(problem)
-        solved = self._refine(rhs) if self.precision == "mixed" else None
-        solved = self.factor.solve(rhs) if solved is None else solved
+        solved = self._solve(right_hand_sides(problem))
         return self.from_solved(problem, self.factor, solved, self.tolerance)
+
+    def _solve(self, rhs: np.ndarray) -> np.ndarray:
+        solved = self._refine(rhs) if self.precision == "mixed" else None
+        return self.factor.solve(rhs) if solved is None else solved
+
+    def extended(self, problem: Problem, resources: Resources) -> "DenseSolver | None":
+        added = len(problem.points) ** 2 - len(self.problem.points) ** 2
+        if not resources.holds(self.factor.dtype.itemsize * added / 2):
+            return None
+        other, rhs = copy.copy(self), right_hand_sides(problem)
+        size = max(
+            self.tile_size, resources.tile_size(len(problem.points)) * (len(self.factor.parts) == 1)
+        )
+        try:
+            other.factor = self.factor.extended(
+                problem.covariance, problem.points, problem.noise, size
+            )
+        except NotPositiveDefinite:
+            return None
+        solved = other._refine(rhs) if self.precision == "mixed" else other.factor.solve(rhs)
+        return (
+            None
+            if solved is None
+            else self.from_solved(problem, other.factor, solved, self.tolerance)
+        )
+
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.regression.trend()
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        cross = self.problem.covariance.on_host().matrix(self.problem.points, sites.points)
+        return self.regression.kriging_weights(self._solve(cross), sites)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
         # The factor already has its place, and on this machine it no longer counts as free.

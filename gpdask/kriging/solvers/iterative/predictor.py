@@ -9,8 +9,9 @@ import numpy as np
 from gpdask.farfield.patch import probes as outermost
 from gpdask.farfield.sums import FastSum
 from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers import gradients
 from gpdask.kriging.solvers.base import Sites
-from gpdask.kriging.solvers.iterative import gradients, weights
+from gpdask.kriging.solvers.iterative import weights
 from gpdask.kriging.solvers.iterative.system import System
 from gpdask.kriging.solvers.iterative.variances import Sources, Targets, report, sources
 from gpdask.kriging.solvers.iterative.window import Observed
@@ -71,6 +72,7 @@ class IterativePredictor:
     forms: Forms | None
     survey: list[Ref]
     compact: bool = True
+    slowest: int | None = None
 
     def add_sums(self, graph: Graph, sites: Ref) -> Ref:
         """A task for ``kᵀ weights``."""
@@ -87,7 +89,8 @@ class IterativePredictor:
         return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, explained)
 
 
-def _kriging_weights(system: System, sites: Sites, allowed: float) -> Sources:
+def solve_for(system: System, sites: Sites, allowed: float) -> tuple[System, np.ndarray]:
+    """``K⁻¹k`` in the system's order, with the system whose products were fine enough."""
     covariance = system.covariance
     rhs = covariance.backend.to_host(covariance.matrix(system.points, sites.points))
     limits = np.full(rhs.shape[1], allowed / 4)
@@ -100,8 +103,12 @@ def _kriging_weights(system: System, sites: Sites, allowed: float) -> Sources:
             f"some covariances are good only to about {10 ** math.ceil(math.log10(worst))} times "
             "the tolerance; add a Nugget or noise=, or pass tolerance=0 for the dense factor"
         )
+    return system, x
+
+
+def _kriging_weights(system: System, sites: Sites, allowed: float) -> Sources:
     graph = Graph()
-    return Sources(*graph.compute([sources(graph, system, x)])[0])
+    return Sources(*graph.compute([sources(graph, *solve_for(system, sites, allowed))])[0])
 
 
 def _block(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from functools import partial
 from typing import Any
 
@@ -20,13 +21,19 @@ from gpdask.kriging.solvers.base import (
     Sites,
 )
 from gpdask.kriging.solvers.iterative import effort, variances, weights
-from gpdask.kriging.solvers.iterative.predictor import Forms, IterativePredictor, posterior
+from gpdask.kriging.solvers.iterative.predictor import (
+    Forms,
+    IterativePredictor,
+    posterior,
+    solve_for,
+)
 from gpdask.kriging.solvers.iterative.system import System
+from gpdask.kriging.solvers.iterative.weights import Weights
 from gpdask.kriging.solvers.iterative.window import Observed
 from gpdask.kriging.solvers.iterative.windows import Windows
 from gpdask.kriging.solvers.regression import Regression
 from gpdask.notices import Notes
-from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.held import Held
 from gpdask.runtime.resources import Resources, current_resources, even_size, split
 
@@ -59,7 +66,7 @@ class IterativeSolver:
 
     name, key = "exact", "iterative"
 
-    def __init__(self, problem: Problem, tolerance: float, found: weights.Weights) -> None:
+    def __init__(self, problem: Problem, tolerance: float, found: Weights) -> None:
         self.problem, self.tolerance, self.found = problem, tolerance, found
         self.system, self.regression = found.system, Regression(problem, found.solved)
         # One of each for few targets, and one for many.
@@ -121,7 +128,7 @@ class IterativeSolver:
     ) -> "IterativeSolver":
         own = found[cls.key]
         system = System(problem, own["jitter"]).aimed_at(own["accuracy"])
-        solution = weights.Weights(system, own["solved"], own["steps"], own["excess"])
+        solution = Weights(system, own["solved"], own["steps"], own["excess"])
         return cls(problem, options.tolerance, solution)
 
     @property
@@ -210,6 +217,15 @@ class IterativeSolver:
         residual, variance = self.regression.leave_one_out(diagonal)
         noise = self.problem.noise[:, None] + self.jitter
         return self.problem.values - residual, np.maximum(variance - noise, 0)
+
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.regression.trend()
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        graph, system = Graph(), self.system
+        tasks = [Call(solve_for, graph.share(system), own, self._allowed) for own in sites.cut(32)]
+        solved = graph.compute([graph.add("solve", operator.getitem, own, 1) for own in tasks])
+        return self.regression.kriging_weights(np.hstack(solved)[np.argsort(system.order)], sites)
 
     def log_likelihood(self, restricted: bool) -> float:
         raise ValueError('the exact likelihood needs the dense factor; use method="local"')

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpdask.kriging.solvers import gradients
 from gpdask.kriging.solvers.base import Problem
-from gpdask.kriging.solvers.iterative import gradients
 from gpdask.kriging.solvers.iterative.system import System
 from gpdask.kriging.solvers.regression import Regression, right_hand_sides
 

@@ -2,12 +2,9 @@
 
 import dataclasses
 import math
-import operator
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -15,15 +12,13 @@ from gpdask.kernels.geometry import EARTH_RADIUS
 from gpdask.kriging.solvers.base import Cost, Job, Options, Predictor, Problem, Query, Rivals, Sites
 from gpdask.kriging.solvers.local.gaps import SUPPORT, Pyramid
 from gpdask.kriging.solvers.local.nearest import LocalModel, Table
-from gpdask.kriging.vecchia.likelihood import Vecchia
+from gpdask.kriging.solvers.neighbourly import Neighbourly, by_field
+from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
 from gpdask.notices import Notes
-from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.spatial.ordering import build_tree, thinning_levels
 from gpdask.spatial.partition import bounding_box, compact_groups
-
-#: Terms of the likelihood that estimate the slopes of the trend.
-_TREND_TERMS = 20_000
 
 
 class _Group:
@@ -40,7 +35,7 @@ class _Group:
         constant, design = int(problem.constant), problem.design
         coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
         if design.shape[1] > constant:
-            estimate = Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(problem.covariance)
+            estimate = Vecchia(problem, max(k, 30), TREND_TERMS).evaluate(problem.covariance)
             coefficients, root = estimate.coefficients, estimate.whitener[:, constant:]
         columns = np.hstack([problem.values - design @ coefficients, design[:, constant:]])
         self.table = Table(
@@ -119,6 +114,18 @@ class _Group:
             keep[: tree.n] |= inside
         return np.flatnonzero(keep)
 
+    def weights(self, site: Sites) -> tuple[np.ndarray, float]:
+        """One target's weights, found by kriging unit vectors, and its variance."""
+        rows = self.needed(bounding_box(site.points))
+        model = dataclasses.replace(
+            self.model,
+            covariance=self.model.covariance.on_host(),
+            coefficients=np.zeros((site.design.shape[1], len(rows))),
+        )
+        table = self.table.take(rows)._replace(columns=np.eye(len(rows), dtype=bool))
+        kriged, variance = model.predict(table, site, None)
+        return np.bincount(self.order[rows], kriged[0], len(self.order)), float(variance[0, 0])
+
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance at each station, in the problem's order."""
         graph, table, n = Graph(), self.table, len(self.order)
@@ -134,19 +141,10 @@ class _Group:
         return np.vstack(means)[back], np.vstack(variances)[back]
 
 
-def _collect(
-    results: Sequence[tuple[np.ndarray, ...]], fields: Sequence[np.ndarray], which: int
-) -> np.ndarray:
-    out = np.empty((len(results[0][0]), sum(map(len, fields))))
-    for result, columns in zip(results, fields):
-        out[:, columns] = result[which]
-    return out
-
-
 class LocalPredictor:
     """Sends each chunk the observations around it."""
 
-    compact = True
+    compact, slowest = True, None
 
     def __init__(self, solver: "LocalSolver", query: Query) -> None:
         self.solver, self.query = solver, query
@@ -164,16 +162,13 @@ class LocalPredictor:
             table = group.table if box is None else group.table.take(group.needed(box))
             arguments = graph.share(group.model), graph.share(table), sites, self.query.block
             results.append(graph.add("local", LocalModel.predict, *arguments))
-        if len(results) == 1:
-            return Call(operator.getitem, results[0], 0), Call(operator.getitem, results[0], 1)
-        fields = tuple(fields for fields, _ in self.solver.problem.patterns)
-        return Call(_collect, results, fields, 0), Call(_collect, results, fields, 1)
+        return by_field(self.solver.problem, results)
 
 
-class LocalSolver:
+class LocalSolver(Neighbourly):
     """Uses the ``k`` nearest observations, as the kernel measures distance."""
 
-    name, key = "local", "neighbors"
+    key = "neighbors"
 
     def __init__(
         self, problem: Problem, k: int, from_shore: bool, notes: Notes | None = None
@@ -193,15 +188,7 @@ class LocalSolver:
     def cost(
         cls, problem: Problem, options: Options, job: Job, resources: Resources
     ) -> Cost | None:
-        if job.kind in ("covariance", "draw"):
-            return None
-        n, k = len(problem.points), options.neighbors
-        count = n if job.kind == "likelihood" else job.query.size * job.query.share
-        each = k**3 / 3 + k * (25_000 + 12 * problem.flops())
-        solving, rest = (
-            resources.seconds(len(problem.patterns) * f) for f in (n * 1e5, count * each)
-        )
-        return Cost(solving + rest, 0, solving)
+        return cls.cost_with(options.neighbors, problem, job, resources)
 
     @classmethod
     def solve(
@@ -225,24 +212,17 @@ class LocalSolver:
     def predictor(self, query: Query) -> Predictor:
         return LocalPredictor(self, query)
 
-    def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
-        raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
-
     def with_values(self, values: np.ndarray) -> "LocalSolver":
         return LocalSolver(
             dataclasses.replace(self.problem, values=values), self.k, self.from_shore
         )
 
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = np.full((2, *self.problem.values.shape), np.nan)
-        for group, (fields, missing) in zip(self.groups, self.problem.patterns):
-            at = np.ix_(np.delete(np.arange(len(mean)), missing), fields)
-            mean[at], variance[at] = group.leave_one_out()
-        return mean, variance
+    def left_out(self, group: _Group) -> tuple[np.ndarray, np.ndarray]:
+        return group.leave_one_out()
 
-    def log_likelihood(self, restricted: bool) -> float:
-        covariance = self.problem.covariance
-        return sum(
-            Vecchia(group.problem, self.k).evaluate(covariance, self.jitter, restricted).value
-            for group in self.groups
-        )
+    def near_weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        weights, variance = map(np.array, zip(*map(self.groups[0].weights, sites.cut(1))))
+        host = self.problem.covariance.on_host()
+        explained = (weights * host.matrix(self.problem.points, sites.points).T).sum(axis=1)
+        multipliers = host.variance(sites.points) - explained - variance
+        return weights, multipliers[:, None][:, : int(self.problem.constant)]

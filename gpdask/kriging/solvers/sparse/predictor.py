@@ -96,7 +96,7 @@ def _explained(
 class SparsePredictor:
     """Costs about c² flops for a target that has c observations in range."""
 
-    compact = True
+    compact, slowest = True, None
     description = "the observations in range, with no approximation"
 
     def __init__(

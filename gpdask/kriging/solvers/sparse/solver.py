@@ -170,5 +170,12 @@ class SparseSolver:
         mean, variance = self.ordered.leave_one_out()
         return mean[self._back], variance[self._back]
 
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.ordered.trend()
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        weights, multipliers = self.ordered.weights(sites)
+        return weights[:, self._back], multipliers
+
     def log_likelihood(self, restricted: bool) -> float:
         return self.ordered.log_likelihood(restricted)

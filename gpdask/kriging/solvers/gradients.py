@@ -1,14 +1,23 @@
 """Preconditioned conjugate gradients, for several right-hand sides side by side."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpdask.kriging.solvers.iterative.system import System
 from gpdask.runtime.scheduler import progress_bar
 
 #: Columns that are solved together, which bounds the memory.
 _WIDTH = 32
+
+
+class System(Protocol):
+    """A positive definite matrix ``K``, and a preconditioner ``RᵀR``."""
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """``K x``."""
+
+    def precondition(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``RᵀR x``, and each column's largest entry of ``R x`` times the field's deviation."""
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,62 @@
+"""Several variables as one field, whose last coordinate is the number of the variable."""
+
+import dataclasses
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import ClassVar
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.geometry import Pairs
+
+#: A kernel of space, and the covariances of the variables in it.
+Structure = tuple[Kernel, np.ndarray]
+
+
+@dataclass(frozen=True, repr=False)
+class Coregional(Leaf):
+    """``variance * matrix[a, b]``, where the one axis that it reads holds ``a`` and ``b``."""
+
+    matrix: tuple[tuple[float, ...], ...] = ()
+    stationary: ClassVar[bool] = False
+    level: ClassVar[bool] = False
+
+    def _evaluate(self, pairs: Pairs) -> Array:
+        a, b = (side[..., 0].astype(np.int64) for side in pairs.select(self.axes or ()))
+        entries = pairs.backend.asarray(self.variance * np.ravel(self.matrix))
+        return entries.take(a * len(self.matrix) + b)
+
+    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
+        return [(weight * self._evaluate(pairs)).sum()]
+
+    def _reaches(self, points: Pairs, patch: Pairs) -> Array:
+        mixed = bool(patch.distance(self.axes or ()).any())
+        return points.backend.xp.full(points.shape, mixed)
+
+
+def coupled(structures: Sequence[Structure], dimensions: int) -> Kernel:
+    """``Σ kₛ(x, x′) Bₛ[a, b]``, for places of so many coordinates."""
+
+    def in_space(leaf: Leaf) -> Leaf:
+        return dataclasses.replace(leaf, axes=leaf.axes or tuple(range(dimensions)))
+
+    terms = [
+        kernel.map(in_space)
+        * Coregional(1.0, tuple(map(tuple, matrix.tolist())), axes=(dimensions,))
+        for kernel, matrix in structures
+    ]
+    return Sum(tuple(terms))
+
+
+def structures_of(kernel: Kernel) -> list[Structure]:
+    """The inverse of `coupled`, or nothing for any other kernel."""
+    found = []
+    for term in kernel.parts if isinstance(kernel, Sum) else ():
+        if not isinstance(term, Product) or not isinstance(last := term.parts[-1], Coregional):
+            return []
+        found.append((reduce(operator.mul, term.parts[:-1]), np.array(last.matrix)))
+    return found

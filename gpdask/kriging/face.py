@@ -1,0 +1,67 @@
+"""What makes an estimator one of scikit-learn's."""
+
+from typing import Any, ClassVar, Self
+
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
+
+from gpdask.frame.labelled import by_name
+from gpdask.inputs.rows import aligned, loaded, row_labels
+from gpdask.kriging.skeleton import Estimator
+
+
+class Face(Estimator, BaseEstimator):
+    """Cloning, parameters, metadata routing and printing."""
+
+    _Unfitted = NotFittedError
+    # With metadata routing on, these reach the model without being asked for.
+    __metadata_request__fit: ClassVar = {"covariates": True, "noise": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
+
+    def _scored(self, X: Any, y: Any, covariates: Any) -> tuple[Any, Any]:
+        """The arguments of a score, with their rows paired."""
+        X, labels = loaded(X, "X"), self._state.data.labels
+        among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
+        if labels.levels and covariates is None and not among:
+            raise ValueError(
+                "the model has covariates, so its score needs covariates= too; scikit-learn "
+                "passes them on after sklearn.set_config(enable_metadata_routing=True)"
+            )
+        return X, aligned(loaded(y, "y"), row_labels(X), "y")
+
+    def set_output(self, *, transform: Any = None) -> Self:
+        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
+        return self
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        if "_fitted" in vars(self):
+            return self._summary()
+        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
+
+
+class Regressor(RegressorMixin, Face):
+    """The face of an estimator that predicts one or more columns of numbers."""
+
+    predict: Any
+
+    def _r2(self, y: Any, predicted: Any, sample_weight: Any) -> float:
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
+        """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As in `fit`.
+        sample_weight : (n,) array_like, optional
+        """
+        X, y = self._scored(X, y, covariates)
+        return self._r2(y, self.predict(X, covariates=covariates), sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

@@ -1,0 +1,1 @@
+"""Kriging from a search neighbourhood: within a radius, and from each of several variables."""

@@ -1,0 +1,157 @@
+"""The task of kriging in search neighbourhoods, each with its own mean for each variable."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.covariance import Covariance
+from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Options, Problem, Sites
+from gpdask.kriging.solvers.search.finder import Finder
+from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
+from gpdask.kriging.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
+from gpdask.notices import warn
+from gpdask.runtime.resources import split
+from gpdask.spatial.partition import compact_groups
+
+#: Wider systems are factored one by one, and once for all targets that have the same.
+_WIDE = 128
+
+
+class Kriged(NamedTuple):
+    """Some targets, which have enough neighbours."""
+
+    targets: np.ndarray
+    #: Rows of the observations, or -1, and their weights.
+    members: np.ndarray
+    weights: np.ndarray
+    #: Those of the constants, such that ``C λ + F μ = c``.
+    multipliers: np.ndarray
+    #: What the weights take from the prior variance.
+    explained: np.ndarray
+
+
+def _constants(design: np.ndarray, members: list[np.ndarray]) -> list[int]:
+    """The columns that have one value on the rows of a variable, and are zero elsewhere."""
+    return [
+        at
+        for at, column in enumerate(design.T)
+        if any(
+            np.count_nonzero(column) == len(r) and column[r[0]] != 0 == np.ptp(column[r])
+            for r in members
+        )
+    ]
+
+
+class Searched:
+    """Kriges residuals from a global trend, for fields that have the same stations."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.radius = problem, options.radius
+        self.covariance = problem.covariance.tabulated(1e5 * len(problem.points))
+        points, design = problem.points, problem.design
+        self.space = space = self.covariance.search_space(points)
+        labels = points[:, -1] * self.covariance.labelled
+        members = [np.flatnonzero(labels == own) for own in range(int(labels.max()) + 1)]
+        most = options.neighbors if options.classical or self.radius is None else None
+        self.finders = [Finder(points, rows, space, most, self.radius) for rows in members]
+        self.constants = _constants(design, members)
+        self.slopes = np.setdiff1d(np.arange(design.shape[1]), self.constants)
+        self.coefficients = np.zeros((design.shape[1], problem.values.shape[1]))
+        self.root = np.zeros((0, design.shape[1]))
+        if len(self.slopes):
+            estimate = Vecchia(problem, 30, TREND_TERMS).evaluate(problem.covariance)
+            self.coefficients, self.root = estimate.coefficients, estimate.whitener
+        self.residuals = problem.values - design @ self.coefficients
+
+    def _neighbours(self, targets: np.ndarray, own: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Ascending rows after the blanks, and whether the target's variable has enough."""
+        labelled, found = self.covariance.labelled, []
+        enough = np.ones(len(targets), dtype=bool)
+        for label, finder in enumerate(self.finders):
+            asked = np.c_[targets[:, :-1], np.full(len(targets), label)] if labelled else targets
+            found.append(finder(asked, own))
+            short = (found[-1] >= 0).sum(axis=1) < (self.radius.fewest if self.radius else 1)
+            enough &= ~(short & (targets[:, -1] == label)) if labelled else ~short
+        members = np.sort(np.hstack(found), axis=1)
+        return members, enough & (members[:, -1] >= 0)
+
+    def _one_by_one(self, members: np.ndarray, sides: Array) -> tuple[Array, float]:
+        backend, problem, most = self.covariance.backend, self.problem, 0.0
+        distinct, which = np.unique(members, axis=0, return_inverse=True)
+        for number, rows in enumerate(distinct):
+            rows, blanks = rows[rows >= 0], int((rows < 0).sum())
+            for share in JITTERS:
+                noise = problem.noise[rows] + share * problem.sill
+                lower = backend.cholesky(self.covariance.lower_matrix(problem.points[rows], noise))
+                if lower is not None and lower.diagonal().min() ** 2 > PIVOT_FLOOR * problem.sill:
+                    break
+            else:
+                raise NotPositiveDefinite()
+            at = backend.asarray(np.flatnonzero(which.ravel() == number))
+            half = backend.solve_lower(lower, sides[:, at, blanks:].reshape(-1, len(rows)).T.copy())
+            solved = backend.solve_lower(lower, half, True)
+            sides[:, at, blanks:] = solved.T.reshape(len(sides), len(at), len(rows))
+            most = max(most, share * problem.sill)
+        return sides, most
+
+    def _solve(
+        self, covariance: Covariance, sites: Sites, members: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The weights, the multipliers and what they explain. NaN if a mean has no neighbour."""
+        backend, problem, present = covariance.backend, self.problem, members >= 0
+        used, local = renumber(members, len(problem.points))
+        points, at = problem.points[used], backend.asarray(np.maximum(local, 0))
+        cross = backend.to_host(covariance.gathered(points, at, sites.points)) * present
+        design = problem.design[members[..., None], self.constants] * present[..., None]
+        sides = backend.asarray(np.concatenate([cross[None], np.moveaxis(design, 2, 0)]))
+        if members.shape[1] > _WIDE:
+            solved, jitter = self._one_by_one(members, sides.copy())
+        else:
+            near = Neighbourhoods.of(covariance, points, problem.noise[used], local)
+            entries = near.entries(self.covariance, 0.0, problem.sill)
+            solved, jitter = near.solve(backend, entries, sides, problem.sill)
+        if jitter:
+            warn("some neighbourhoods needed a jitter on their diagonal; add a Nugget or noise=")
+        solved, wanted = backend.to_host(solved), sites.design[:, self.constants]
+        moments, absent = np.moveaxis(solved, 0, 1) @ design, ~design.any(axis=1)
+        gram = moments[:, 1:] + absent[:, None] * np.eye(len(self.constants))
+        multipliers = np.linalg.solve(gram, (moments[:, 0] - wanted)[..., None])[..., 0]
+        multipliers[(absent & (wanted != 0)).any(axis=1)] = np.nan
+        weights = solved[0] - np.einsum("cmk,mc->mk", solved[1:], multipliers)
+        explained = (weights * cross).sum(axis=1) + (multipliers * wanted).sum(axis=1)
+        return weights, multipliers, explained
+
+    def krige(
+        self, sites: Sites, block: np.ndarray | None, own: np.ndarray | None = None
+    ) -> Iterator[Kriged]:
+        """Batches of the targets that have enough neighbours."""
+        covariance, count = self.covariance.averaged(block), len(sites.points)
+        for rows in (
+            compact_groups(self.space(sites.points), math.ceil(count / 1024)) if count else ()
+        ):
+            found, enough = self._neighbours(sites.points[rows], None if own is None else own[rows])
+            rows, found = rows[enough], found[enough]
+            width = int((found >= 0).sum(axis=1).max(initial=1))
+            size = 1024 if width > _WIDE else batch_size(covariance.device, width)
+            for part in split(len(rows), size):
+                at, members = rows[part], found[part]
+                members = members[:, (members >= 0).any(axis=0)]
+                some = Sites(sites.points[at], sites.design[at])
+                yield Kriged(at, members, *self._solve(covariance, some, members))
+
+    def predict(
+        self, sites: Sites, block: np.ndarray | None, own: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance. ``own`` is the row that each target must leave out."""
+        covariance, design = self.covariance.averaged(block), self.problem.design
+        mean = np.full((len(sites.points), self.residuals.shape[1]), np.nan)
+        variance = np.full(len(mean), np.nan)
+        for at, members, weights, _, explained in self.krige(sites, block, own):
+            mean[at] = (weights[:, None] @ self.residuals[members])[:, 0]
+            unmatched = sites.design[at] - (weights[:, None] @ design[members])[:, 0]
+            variance[at] = np.square(unmatched @ self.root.T).sum(axis=1) - explained
+        variance += covariance.backend.to_host(covariance.variance(sites.points))
+        return mean + sites.design @ self.coefficients, np.maximum(variance, 0)[:, None]
