@@ -9,7 +9,10 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `gpdask --help` does not wait for SciPy and scikit-learn.
 _HOMES = {
+    "CoKriging": "gpdask.cokriging.estimator",
     "GpdaskWarning": "gpdask.notices",
+    "IndicatorKriging": "gpdask.indicator.estimator",
+    "cross_variograms": "gpdask.variogram",
     "Kriging": "gpdask.kriging.estimator",
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
@@ -26,9 +29,12 @@ _HOMES = {
 _PACKAGES = ("kernels", "linalg", "pinn", "plot", "priors")
 
 __all__ = [
+    "CoKriging",
     "GpdaskWarning",
+    "IndicatorKriging",
     "Kriging",
     "KroneckerInversion",
+    "cross_variograms",
     "empirical_variogram",
     "fit_variogram",
     "gauss_newton",
@@ -48,6 +54,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from gpdask import kernels, linalg, pinn, plot, priors
+    from gpdask.cokriging.estimator import CoKriging
+    from gpdask.indicator.estimator import IndicatorKriging
     from gpdask.inverse.gauss_newton import gauss_newton
     from gpdask.inverse.separable import KroneckerInversion
     from gpdask.io.models import load
@@ -58,7 +66,7 @@ if TYPE_CHECKING:
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
     from gpdask.reconstruction.workflow import reconstruct
-    from gpdask.variogram import empirical_variogram, fit_variogram
+    from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram
 
 register_accessor()
 

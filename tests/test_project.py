@@ -17,7 +17,8 @@ from gpdask.pinn import equations
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
-kriging priors inverse outliers pinn reconstruction accessor compat io plot cli"""
+kriging cokriging indicator priors inverse outliers pinn reconstruction
+accessor compat io plot cli"""
 
 
 def imports(path):

@@ -97,7 +97,7 @@ def raster(parser: argparse.ArgumentParser) -> None:
 
 def table(parser: argparse.ArgumentParser) -> None:
     """How to read the measurements."""
-    parser.set_defaults(covariates=[], categorical=[], raster=[])
+    parser.set_defaults(covariates=[], categorical=[], raster=[], others=[])
     add = parser.add_argument_group("input").add_argument
     add("file", type=Path, metavar="FILE", help="a table, points from a GIS, LAS or NetCDF")
     add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
@@ -115,6 +115,12 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--encoding", type=encoding, help="the file's code page, such as cp1252, if in doubt")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, if in doubt")
     add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
+
+
+def others(parser: argparse.ArgumentParser) -> None:
+    """Co-kriging."""
+    told = "co-krige with these columns, which may be measured at other rows"
+    parser.add_argument("--with", dest="others", type=names, default=[], metavar="A,B", help=told)
 
 
 def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:

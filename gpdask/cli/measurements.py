@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.frame.frame import Frame
-from gpdask.frame.labelled import as_dataset
+from gpdask.frame.labelled import UNITS, as_dataset
 from gpdask.frame.matching import lent_degrees
 from gpdask.frame.settling import read_places
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.rasters import coordinates_of
+from gpdask.inputs.variables import variables_of
 from gpdask.io.rasters import choose_raster, open_map, open_raster, split_variable
 from gpdask.io.tables import Table
 from gpdask.kriging.model import Model
@@ -26,7 +27,7 @@ class Measurements(NamedTuple):
     """The arguments of ``fit``, and what they are read as."""
 
     points: pd.DataFrame
-    values: pd.Series | xr.DataArray
+    values: pd.Series | pd.DataFrame | xr.DataArray
     covariates: dict[str, Any] | None
     read: Observations
     #: The template of ``--grid``, and the covariates that have a raster. Each is opened once.
@@ -39,9 +40,15 @@ class Measurements(NamedTuple):
         return self.read.labels.frame
 
     @property
+    def helped(self) -> bool:
+        """Whether the values are followed by the variables of ``--with``."""
+        return isinstance(self.values, pd.DataFrame)
+
+    @property
     def shown(self) -> tuple[xr.Dataset, Any]:
         """The stations and their values, for a picture."""
-        return as_dataset(self.frame, self.read.points), self.read.values.squeeze()
+        values = self.read.values[:, :1] if self.helped else self.read.values
+        return as_dataset(self.frame, self.read.points), values.squeeze()
 
 
 def open_table(path: Path, wanted: Sequence[str], options: Namespace, **own: Any) -> Table:
@@ -93,7 +100,10 @@ def read_measurements(options: Namespace) -> Measurements:
     options.categorical = source.resolve(options.categorical)
     named = [*source.resolve(options.covariates), *options.categorical, *dict(options.raster)]
     options.covariates, (value,) = [*dict.fromkeys(named)], source.resolve([options.value])
-    taken = [value, *filter(source.has, options.covariates)]
+    others = source.resolve(options.others)
+    if len({value, *others}) <= len(others) or set(others) & set(options.covariates):
+        raise ValueError("--with names a column twice, or one of --value or --covariates; drop it")
+    taken = [value, *others, *filter(source.has, options.covariates)]
     coords = source.resolve(options.coords or ()) or source.coordinates(taken)
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
@@ -103,13 +113,20 @@ def read_measurements(options: Namespace) -> Measurements:
         *options.categorical,
         *(n for n, own in rasters.items() if "flag_values" in own.attrs),
     ]
-    columns = coords + [value] * (values is None)
+    if others and values is not None:
+        raise ValueError(f"{value!r} has many values at each place, and --with needs one")
+    columns = coords + [value] * (values is None) + others
     table, covariates = with_covariates(source, columns, classes, rasters, options)
     if values is None:
         values = table[value].copy()
         values.attrs = source.attrs(value)
     if values.dtype.kind == "M":
         raise ValueError(f"column {value!r} holds dates; --value needs numbers")
+    if others:
+        values = table[[value, *others]]
+        values.attrs = {
+            UNITS: {n: source.attrs(n)["units"] for n in values if "units" in source.attrs(n)}
+        }
     sources = [coordinates_of(own) for own in (grid, *rasters.values()) if own is not None]
     if sources and options.crs is None:  # coordinates that lie on a raster in degrees are degrees
         options.crs = lent_degrees(read_places(table[coords], "the observations")[0], sources)
@@ -123,6 +140,9 @@ def checked(
     """The points to fit, and what ``fit`` will read. It is left to tell of what it changes."""
     settings = Settings(crs=options.crs, geographic=options.geographic)
     read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
+    if isinstance(values, pd.DataFrame):  # the result is of the first column alone
+        variables_of(read)
+        read = dataclasses.replace(read, labels=dataclasses.replace(read.labels, fields=None))
     if [at for at, _ in read.labels.frame.given[:2]] == [1, 0]:
         # The flags that go by position count longitude first, as the kernel does.
         return checked(
@@ -139,6 +159,10 @@ def model_keywords(options: Namespace) -> dict[str, Any]:
 
 def fit_model(data: Measurements, options: Namespace) -> Model:
     """The model that the flags describe, fitted."""
+    if data.helped:
+        from gpdask.cli.helped import Helped
+
+        return Helped.of(model_keywords(options), data.points, data.values, data.covariates)
     model = Model(**model_keywords(options))
     model._by_name = True
     return model.fit(data.points, data.values, data.covariates)

@@ -21,7 +21,7 @@ from gpdask.backend import Array
 from gpdask.farfield.basis import Runs, basis_for, shifts
 from gpdask.farfield.lattice import TOP, Boxes, Lattice
 from gpdask.farfield.transfer import Relation, Transfer
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.spatial.partition import ranges
 
 #: By the dimensions of the points and of their embedding: the points in a cube at which near and
@@ -73,12 +73,14 @@ class Plan(NamedTuple):
 class Multipole:
     """Keeps the points in an ``order`` of its own, which weights must follow."""
 
-    def __init__(self, covariance: Covariance, points: np.ndarray) -> None:
-        self.covariance = covariance
+    def __init__(
+        self, covariance: Covariance, points: np.ndarray, space: SearchSpace | None = None
+    ) -> None:
+        self.covariance, self.space = covariance, space or covariance.search_space(points)
         embedded = covariance.on_host().embed(points)
         self.far = has_far_field(covariance, points.shape[1])
         leaf, self._most = leaf_sizes(points, embedded)
-        self.lattice = lattice = Lattice.around(embedded, covariance.search_space(points), leaf)
+        self.lattice = lattice = Lattice.around(embedded, self.space, leaf)
         keys = lattice.keys(lattice.fractions(embedded))
         self.order = np.argsort(keys, kind="stable")
         self.points, keys = embedded[self.order], keys[self.order]

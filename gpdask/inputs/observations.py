@@ -32,6 +32,8 @@ class Observations:
     labels: Labels
     dropped: int = 0
     merged: int = 0
+    #: The positions in the input of the rows that were dropped when it was read.
+    skipped: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -188,5 +190,6 @@ def read_observations(
         classes,
     )
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
-    dropped = int(missing.sum())
-    return Observations(points, values[rows], variances[rows], drift, index[rows], labels, dropped)
+    skipped = tuple(np.flatnonzero(missing).tolist())
+    kept = points, values[rows], variances[rows], drift, index[rows]
+    return Observations(*kept, labels, len(skipped), skipped=skipped)

@@ -7,6 +7,8 @@ from typing import Any
 from gpdask.storage import archive
 
 _READERS = {
+    "cokriging": "gpdask.cokriging.saving",
+    "indicator": "gpdask.indicator.estimator",
     "kriging": "gpdask.kriging.saving",
     "kronecker": "gpdask.inverse.saving",
     "pinn": "gpdask.pinn.saving",
@@ -14,7 +16,7 @@ _READERS = {
 
 
 def load(path: str | Path) -> Any:
-    """Open a saved `Kriging`, `KroneckerInversion` or `pinn.PINN`, on the machines at hand.
+    """Open what the ``save`` of any estimator stored, on the machines at hand.
 
     Nothing is fitted again, and no code from the file is run.
 

@@ -236,14 +236,9 @@ class Model(Estimator):
         xarray.Dataset
             ``prediction`` and ``variance``. Its attributes record the model and every choice.
         """
-        field = maps.make_map(
-            self._posterior,
-            self._cells(grid, spacing, covariates, mask, crs),
-            block=block,
-            variance=variance,
-            quantiles=quantiles,
-            thresholds=thresholds,
-        )
+        cells = self._cells(grid, spacing, covariates, mask, crs)
+        layers = maps.Layers(variance, quantiles, thresholds)
+        field = maps.make_map(self._posterior, cells, block, layers)
         return field.assign_attrs(self._attrs())
 
     def covariance(

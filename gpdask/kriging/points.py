@@ -8,7 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.kriging.posterior import Posterior, Prediction, Statistic
+from gpdask.kriging.posterior import Posterior, Statistic
+from gpdask.kriging.prediction import Prediction
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
@@ -39,18 +40,20 @@ def evaluate(
     posterior: Posterior, table: Any, statistics: Sequence[Statistic], block: Any = None
 ) -> list[Any]:
     """Each statistic as (m, fields): NumPy arrays for a NumPy table, and lazy for a Dask one."""
-    fields, dimensions = len(posterior.level), posterior.data.points.shape[1]
+    return at_points(Prediction([(posterior, statistics)], posterior.read_block(block)), table)
+
+
+def at_points(prediction: Prediction, table: Any) -> list[Any]:
+    """Likewise each result of a prediction."""
+    outputs, fields, dimensions = prediction.outputs, prediction.fields, prediction.points.shape[1]
     if not len(table):
-        return [np.empty((0, fields)) for _ in statistics]
+        return [np.empty((0, fields)) for _ in range(outputs)]
     sample = None if isinstance(table, da.Array) else table[spread_rows(len(table)), :dimensions]
-    offsets = posterior.read_block(block)
-    prediction = Prediction(posterior, statistics, len(table), offsets, sample=sample)
+    prediction.plan(len(table), sample=sample)
     graph, chunk = prediction.graph, prediction.chunk
-    scale = None
-    if prediction.compact:
-        scale = prediction.scale(posterior.data.points[0])
+    scale = prediction.scale(prediction.points[0]) if prediction.compact else None
     if not isinstance(table, da.Array):
-        needed = 16 * len(table) * fields * len(statistics)
+        needed = 16 * len(table) * fields * outputs
         require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")
         groups = _groups(table, math.ceil(len(table) / chunk), scale)
         tasks = [
@@ -61,7 +64,7 @@ def evaluate(
 
     # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.
     batched = table if scale is None else table.rechunk({0: 32 * chunk})
-    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in statistics]
+    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in range(outputs)]
     for index, own in graph.blocks(batched).items():
         count = max(math.ceil(batched.chunks[0][index[0]] / chunk), 1)
         grouping = graph.add("groups", _groups, own, count, scale)

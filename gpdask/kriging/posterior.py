@@ -1,6 +1,6 @@
-"""A fitted model, and the statistics that can be read from it at a chunk of targets."""
+"""A fitted model, and the statistics that can be read from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,13 +13,10 @@ from gpdask.inputs.trend import Trend
 from gpdask.kriging.averaged import Averaged
 from gpdask.kriging.choice import Account, Choice
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.solvers.base import Query, Sites
+from gpdask.kriging.solvers.base import Sites
 from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.transforms import Transform
-from gpdask.notices import logger
-from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.spatial.partition import bounding_box
 
 
 class Statistic(NamedTuple):
@@ -88,7 +85,7 @@ class Posterior:
 
     def sites(self, table: np.ndarray) -> Sites:
         """Targets as a solver takes them, from their coordinates followed by their covariates."""
-        return _sites(self.trend, None, table, self.data.points.shape[1])
+        return sites_of(self.trend, None, table, self.data.points.shape[1])
 
     def reading_noise(self) -> float | np.ndarray:
         """The variance of a reading's error. Only a given transform changes its unit."""
@@ -143,106 +140,7 @@ class Posterior:
         return self.data.labels.frame.from_given(offsets) if given else offsets
 
 
-def _sites(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:
+def sites_of(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:
+    """The task that gives a chunk of targets their design."""
     points = np.ascontiguousarray(table[:, :dimensions])
     return Sites(points, trend.design(points, table[:, dimensions:], block))
-
-
-def _members(trend: Trend, block: np.ndarray, sites: Sites) -> Sites:
-    """The points of each target's block, offset after offset."""
-    points = (block[:, None] + sites.points).reshape(-1, block.shape[1])
-    return Sites(points, trend.design(points, np.empty((len(points), 0))))
-
-
-def _scaled(spread: Any, sites: Sites, variance: np.ndarray) -> tuple[np.ndarray]:
-    return (variance * spread(sites.points),)
-
-
-def _divided(
-    spread: Any, noise: float, sites: Sites, whole: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's variance, as what it shares with the ``whole`` block and what averages out."""
-    points = points.reshape(len(points) // max(len(whole), 1) or 1, *whole.shape)
-    mean = np.sqrt(points).mean(axis=0) ** 2 if len(points) > 1 else points[0]
-    share = np.divide(whole, mean, out=np.ones(whole.shape), where=whole < mean)
-    factors = spread(sites.points)
-    return points * share * factors, (points * (1 - share) + noise) * factors
-
-
-def _read(
-    function: Any, level: np.ndarray, mean: np.ndarray, variances: Sequence[Any]
-) -> np.ndarray:
-    if len(variances) == 2:
-        mean = mean.reshape(*variances[0].shape[:2], len(level))
-    values = function(mean + np.nan_to_num(level), *variances)
-    return np.where(np.isnan(level), np.nan, values)
-
-
-class Prediction:
-    """Adds the tasks for some statistics, a chunk of targets at a time."""
-
-    def __init__(
-        self,
-        posterior: Posterior,
-        statistics: Sequence[Statistic],
-        count: int,
-        block: np.ndarray | None = None,
-        share: float = 1.0,
-        sample: np.ndarray | None = None,
-    ) -> None:
-        self.posterior, self.statistics, self.block = posterior, statistics, block
-        variance = any(statistic.needs_variance for statistic in statistics)
-        query = Query(max(count, 1), variance, block, share, sample)
-        self.predictor = posterior.solver.predictor(query)
-        #: The most targets in a chunk, and whether they should lie close together.
-        self.chunk, self.compact = self.predictor.chunk, self.predictor.compact
-        self._of_members = None
-        if block is not None and posterior.averaged is not None:
-            query = query._replace(size=query.size * len(block), block=None)
-            self._of_members = own = posterior.solver.latest.predictor(query)
-            self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
-            self.compact |= own.compact
-        self.graph = Graph()
-        self._factors = self.graph.share(posterior.factors)
-        problem = posterior.solver.problem
-        self._space = problem.covariance.search_space(problem.points)
-        logger.info(
-            "predicting at %s targets: %s", f"{count * share:,.0f}", self.predictor.description
-        )
-
-    def scale(self, centre: np.ndarray) -> np.ndarray:
-        """How much each axis counts when the targets near ``centre`` are cut into chunks."""
-        scale = self._space.scale(centre)
-        if self.predictor.slowest is not None:
-            scale[self.predictor.slowest] *= 1e9
-        return scale
-
-    def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
-        """Each (m, fields) statistic for a table of coordinates followed by covariates."""
-        graph, posterior, block = self.graph, self.posterior, self.block
-        dimensions, trend = posterior.data.points.shape[1], graph.share(posterior.trend)
-        sites = graph.add("sites", _sites, trend, block, table, dimensions)
-        mean, variance = self.predictor.add(graph, sites, box)
-        spread, points = self._factors, variance
-        if self._of_members is not None and block is not None:
-            members = graph.add("members", _members, trend, block, sites)
-            wider = None if box is None else box + bounding_box(block)
-            mean, points = self._of_members.add(graph, members, wider)
-        if posterior.averaged is None and posterior.spread.uniform:
-            variances = [variance]  # a given kernel costs no further task
-        elif posterior.averaged is None:
-            variances = graph.add("spread", _scaled, spread, sites, variance)
-        else:
-            variances = graph.add(
-                "spread", _divided, spread, posterior.noise, sites, variance, points
-            )
-        return [
-            Call(
-                _read,
-                graph.share(s.function),
-                posterior.level,
-                mean,
-                variances if s.needs_variance else (None,),
-            )
-            for s in self.statistics
-        ]

@@ -141,9 +141,9 @@ class Settings:
             radius,
         )
 
-    def method_for(self, n: int, notes: Notes) -> str:
+    def method_for(self, n: int, notes: Notes, usual: int = NEIGHBORS) -> str:
         """The method for ``n`` observations, as far as the settings fix it."""
-        k, radius = self.neighbors or NEIGHBORS, self.max_distance is not None
+        k, radius = self.neighbors or usual, self.max_distance is not None
         if not (self.method == "local" or self.neighbors is not None or radius):
             return self.method if self.tolerance else "exact"
         if k >= n and not radius:
@@ -202,7 +202,7 @@ class Settings:
                 notes.warn(f"the coordinates are taken as flat: {cause}")
         return data
 
-    def _repeats(self, data: Observations, notes: Notes) -> tuple[Observations, Repeats]:
+    def repeats(self, data: Observations, notes: Notes) -> tuple[Observations, Repeats]:
         """The observations to keep, and the repeats among them that are to tell the noise."""
         if (
             self.automatic
@@ -220,7 +220,7 @@ class Settings:
 
     def settle(self, data: Observations, notes: Notes) -> tuple[Survey, Choice]:
         """Choose whatever was left open."""
-        data, repeats = self._repeats(data, notes)
+        data, repeats = self.repeats(data, notes)
         if self.kernel is not None:
             check_kernel(self.kernel, data, notes)
         resources, transform = current_resources(self.device), transform_for(self.transform, data)
@@ -266,7 +266,7 @@ class Settings:
 
     def update(self, posterior: Posterior, data: Observations, notes: Notes) -> Posterior:
         """The same model for ``data``, which begins with the observations of ``posterior``."""
-        (data, repeats), choice = self._repeats(data, notes), posterior.choice
+        (data, repeats), choice = self.repeats(data, notes), posterior.choice
         transform = choice.transform
         if not transform.chosen or (transform.name is None and np.nanmin(data.values) < 0):
             transform = transform_for(self.transform, data)

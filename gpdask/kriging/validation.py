@@ -15,7 +15,9 @@ from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.spread import EVEN
+from gpdask.kriging.solvers.base import Problem
+from gpdask.kriging.solvers.routing import Router
+from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.ties import untie_fields, untied
 from gpdask.kriging.transforms import Tabulated, Transform, normal_crps
 from gpdask.notices import logger, warn
@@ -78,8 +80,8 @@ def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.nd
     return np.asarray((random.permutation(cells.max() + 1) % folds)[cells])
 
 
-def _fitted_to(posterior: Posterior, rows: np.ndarray) -> Posterior:
-    """The posterior of the scores, had there been only these readings."""
+def posed_on(posterior: Posterior, rows: np.ndarray) -> tuple[Problem, Spread]:
+    """The problem, and the doubt about its ties, had there been only these readings."""
     problem, values = posterior.solver.problem, posterior.data.values[rows]
     sites, renumbered = np.unique(posterior.repeats.sites[rows], return_inverse=True)
     repeats, problem = Repeats(renumbered), problem.take(sites)
@@ -91,18 +93,24 @@ def _fitted_to(posterior: Posterior, rows: np.ndarray) -> Posterior:
     )
     intervals = repeats.intervals(posterior.transform, values, posterior.level)
     problem, spread = untied(problem, intervals, posterior.spread)
-    doubt = dataclasses.replace(EVEN, doubt=spread.doubt)
-    return dataclasses.replace(posterior.gaussian(posterior.solver.refit(problem)), spread=doubt)
+    return problem, dataclasses.replace(EVEN, doubt=spread.doubt)
+
+
+def scores_at(posterior: Posterior, solver: Router, doubt: Spread, held: np.ndarray) -> list[Any]:
+    """The mean and the variance of the scores at the ``held`` readings, solved without them."""
+    data, rest = posterior.data, dataclasses.replace(posterior.gaussian(solver), spread=doubt)
+    table = np.hstack([data.points[held], data.covariates[held]])
+    return evaluate(rest, table, [rest.mean(), rest.variance()])
 
 
 def _hold_out(posterior: Posterior, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    data = posterior.data
-    mean, variance = np.empty((2, *data.values.shape))
+    mean, variance = np.empty((2, *posterior.data.values.shape))
     for fold in np.unique(labels):
         held = labels == fold
-        rest = _fitted_to(posterior, np.flatnonzero(~held))
-        table = np.hstack([data.points[held], data.covariates[held]])
-        mean[held], variance[held] = evaluate(rest, table, [rest.mean(), rest.variance()])
+        problem, doubt = posed_on(posterior, np.flatnonzero(~held))
+        mean[held], variance[held] = scores_at(
+            posterior, posterior.solver.refit(problem), doubt, held
+        )
     return mean, variance
 
 
@@ -131,10 +139,17 @@ def _ranks(
 
 def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFrame:
     """The table behind `Kriging.cross_validate`. Without ``labels`` it is leave-one-out."""
-    data, transform, account = posterior.data, posterior.transform, posterior.account
-    if len(data) <= max(len(posterior.trend.terms), 1):
-        raise ValueError(f"too few points: with one of {len(data)} left out, nothing can be kriged")
+    if (count := len(posterior.data)) <= max(len(posterior.trend.terms), 1):
+        raise ValueError(f"too few points: with one of {count} left out, nothing can be kriged")
     mean, variance = _leave_one_out(posterior) if labels is None else _hold_out(posterior, labels)
+    return tabulated(posterior, labels, mean, variance)
+
+
+def tabulated(
+    posterior: Posterior, labels: np.ndarray | None, mean: np.ndarray, variance: np.ndarray
+) -> pd.DataFrame:
+    """That table, from the held-out moments of the scores."""
+    data, transform, account = posterior.data, posterior.transform, posterior.account
     spread = dataclasses.replace(posterior.spread, doubt=None)  # the variance has that already
     own_folds = None if account is None else account.folds[posterior.repeats.sites]
     factors = spread(data.points, posterior.trend.sphere, own_folds)
@@ -175,8 +190,25 @@ def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFr
     return table
 
 
+def by_event(table: pd.DataFrame) -> Any:
+    """The rows of a table of probabilities, grouped by their threshold or class if it says."""
+    table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]
+    named = table.index.nlevels > 1 and level in ("threshold", "class")
+    return table.groupby(
+        table.index.get_level_values(0) if named else np.zeros(len(table)), sort=False
+    )
+
+
+def _brier(table: pd.DataFrame) -> pd.Series:
+    groups = by_event(table)
+    observed, chances = groups.obj["observed"], groups.obj["probability"]
+    brier = ((chances - observed) ** 2).mean()
+    plain = ((groups["observed"].transform("mean") - observed) ** 2).mean()
+    return pd.Series({"brier": brier, "skill": 1 - brier / plain if plain else np.nan})
+
+
 def scores(table: Any) -> pd.Series:
-    """How good predictions and their uncertainty are. Lower is better, except for coverage.
+    """How good predictions and their uncertainty are. Lower is better, but for coverage and skill.
 
     With the error ``e``, the standard deviation ``σ`` and ``z = e / σ``, the continuous ranked
     probability score is ``σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π)``. The interval score is the width of
@@ -187,15 +219,20 @@ def scores(table: Any) -> pd.Series:
     table : DataFrame or mapping
         With ``observed``, ``prediction`` and ``variance``, as `Kriging.cross_validate` gives. A
         ``noise`` column is added to the variance. ``lower``, ``upper`` and ``crps`` columns, which
-        a transformed model provides, are used in place of the normal distribution.
+        a transformed model provides, are used in place of the normal distribution. Or with
+        ``observed`` and ``probability``, as `IndicatorKriging.cross_validate` gives.
 
     Returns
     -------
     pandas.Series
         The means ``rmse``, ``mae``, ``crps``, ``interval_score``, and ``coverage`` of the 95%
-        interval. Rows with missing values are left out.
+        interval. Rows with missing values are left out. For probabilities: ``brier``, the mean of
+        ``(p - observed)²``; and ``skill``, the share by which that is below the score of giving
+        each event its overall frequency.
     """
     table, needed = pd.DataFrame(table), ["observed", "prediction", "variance"]
+    if {"observed", "probability"} <= set(table) and not set(needed) <= set(table):
+        return _brier(table)
     if not set(needed) <= set(table):
         raise ValueError(f"the table needs the columns {needed}, but it has {list(table)}")
     table = table.dropna(subset=needed)

@@ -9,8 +9,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import special
 
+from gpdask.cokriging.structures import read_structures
 from gpdask.kernels import Kernel
-from gpdask.kriging.validation import scores
+from gpdask.kriging.validation import by_event, scores
 from gpdask.plot.labels import legible, literal
 from gpdask.variogram.empirical import direction
 
@@ -25,6 +26,11 @@ def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
         return np.c_[np.sin(angles), np.cos(angles)]
     vectors = np.random.default_rng(0).normal(size=(200, count))
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _curve(kernel: Kernel, lags: np.ndarray, data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
+    curves = [kernel.semivariance(lags[:, None] * u) for u in _directions(data, own)]
+    return np.asarray(np.mean(curves, axis=0))
 
 
 @legible
@@ -53,13 +59,83 @@ def variogram(data: xr.Dataset, kernel: Kernel | None = None, noise: float = 0.0
         left = own["lower"] + number * width
         bottom.bar(left, own["pairs"], width, align="edge", color=colour, alpha=0.7)
         if kernel is not None:
-            curves = [kernel.semivariance(lags[:, None] * u) for u in _directions(data, own)]
-            top.plot(lags, np.mean(curves, axis=0) + noise, color=colour if count > 1 else "k")
+            top.plot(
+                lags, _curve(kernel, lags, data, own) + noise, color=colour if count > 1 else "k"
+            )
     if kernel is not None:
         top.set_title(literal(kernel), fontsize="medium", wrap=True)
     top.set(ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     bottom.set(xlabel="distance", ylabel="pairs")
     top.legend(loc="lower right")
+    return figure
+
+
+@legible
+def cross_variograms(data: xr.Dataset, structures: Any = None) -> Figure:
+    """Each variable's variogram on the diagonal, and below it those between them.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `gpdask.cross_variograms`.
+    structures : list of (Kernel, matrix), optional
+        Drawn as lines. Those of a `CoKriging` describe these data if it has no transform.
+    """
+    names = data["first"].values.tolist()
+    size = 1 + 2.9 * len(names), 0.8 + 2.2 * len(names)
+    figure, axes = pyplot.subplots(
+        len(names), len(names), sharex=True, figsize=size, layout="constrained"
+    )
+    lags = np.linspace(0, float(data["upper"].max()), 200)[1:]
+    curves = [(_curve(k, lags, data, data), B) for k, B in zip(*read_structures(structures, names))]
+    for (a, b), axis in np.ndenumerate(axes):
+        if b > a:
+            axis.remove()
+            continue
+        own = data.isel(first=a, second=b)
+        area = 8 + 40 * own["pairs"] / max(int(own["pairs"].max()), 1)
+        axis.scatter(own["distance"], own["semivariance"], area, f"C{int(a != b)}")
+        if curves:
+            axis.plot(lags, sum(curve * matrix[a, b] for curve, matrix in curves), "k")
+        axis.axhline(0, color="0.6", linewidth=0.8)
+        title = names[a] if a == b else f"{names[a]} × {names[b]}"
+        axis.set(
+            title=literal(title) + " (no common sites)" * (not own["pairs"].any()),
+            xlim=(0, lags[-1]),
+        )
+    figure.supxlabel("distance", fontsize="medium")
+    figure.supylabel("semivariance", fontsize="medium")
+    return figure
+
+
+@legible
+def reliability(table: pd.DataFrame) -> Figure:
+    """How often an event happened, against the probability that it was given.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `IndicatorKriging.cross_validate`, or any with ``observed`` and ``probability``.
+    """
+    figure, (top, bottom) = pyplot.subplots(
+        2, sharex=True, height_ratios=(4, 1), figsize=(6, 7), layout="constrained"
+    )
+    top.plot((0, 1), (0, 1), "k", linewidth=0.8)
+    groups = by_event(table := pd.DataFrame(table))
+    for name, own in groups:
+        edges = np.linspace(0, 1, int(np.clip(len(own) ** (1 / 3), 4, 10)) + 1)
+        bins = own.groupby(np.digitize(own["probability"], edges[1:-1]))
+        given, seen, counts = bins["probability"].mean(), bins["observed"].mean(), bins.size()
+        told = literal(name) if len(groups) > 1 else None
+        chance = np.sqrt(given * (1 - given) / counts)  # one standard error, if they are right
+        line = top.errorbar(given, seen, chance, fmt="o-", elinewidth=0.7, label=told)[0]
+        bottom.hist(own["probability"], edges, histtype="step", color=line.get_color(), log=True)
+    score = scores(table[["observed", "probability"]])
+    top.set(title=f"Brier score {score['brier']:.3g}, skill {score['skill']:.0%}")
+    top.set(ylabel="share that happened", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    bottom.set(xlabel="probability given", ylabel="readings")
+    if len(groups) > 1:
+        top.legend(title=table.index.names[0])
     return figure
 
 

@@ -17,7 +17,23 @@ from gpdask.plot.stations import on_map
 _MOST_PIXELS, _MOST_DOTS = 1500, 20_000
 
 
+def _one_variable(data: Any, variable: Any = None) -> Any:
+    """Of a map of several variables, that one or else the first."""
+    layers = [str(name) for name in data] if isinstance(data, xr.Dataset) else []
+    names = [name.removesuffix("_prediction") for name in layers if name.endswith("_prediction")]
+    if variable is not None and variable not in names:
+        raise ValueError(f"the map has no variable {variable!r}; its variables are {names}")
+    if variable is None and ("prediction" in layers or not names):
+        return data
+    wanted = {
+        f"{variable or names[0]}_{key}": key for key in ("prediction", "variance", "quantiles")
+    }
+    wanted = {name: key for name, key in wanted.items() if name in layers}
+    return data[list(wanted)].rename(wanted)
+
+
 def _checked(data: Any) -> xr.Dataset:
+    data = _one_variable(data)
     data = xr.Dataset({"prediction": data}) if isinstance(data, xr.DataArray) else data
     if not isinstance(data, xr.Dataset) or "prediction" not in data:
         raise TypeError("give the Dataset that predict_grid or reconstruct returns")
@@ -120,7 +136,7 @@ def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
 
 
 @legible
-def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
+def field(data: xr.Dataset, X: Any = None, y: Any = None, *, variable: str | None = None) -> Figure:
     """The prediction beside its standard deviation. A line goes to `band`, a volume to `slices`.
 
     Parameters
@@ -131,8 +147,10 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None) -> Figure:
         The stations, to mark.
     y : array_like, optional
         Their values, to whose range the colours are held.
+    variable : str, optional
+        Which one of a map from `CoKriging`. By default the first.
     """
-    own = _checked(data).squeeze()
+    own = _checked(data := _one_variable(data, variable)).squeeze()
     axes = horizontal_axes(own)
     if len(axes) < 2:
         return band(data, X, y)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpdask.backend import get_backend
 from gpdask.frame.values import as_floats
-from gpdask.inputs.observations import read_observations
+from gpdask.inputs.observations import Observations, read_observations
 from gpdask.inputs.trend import Trend
 from gpdask.kernels.geometry import Sphere, rotation
 from gpdask.notices import Notes
@@ -29,7 +29,8 @@ def direction(azimuth: float, dip: float, dimensions: int) -> np.ndarray:
     return vector[:dimensions]
 
 
-def _edges(bins: Any, max_distance: float | None, points: np.ndarray) -> np.ndarray:
+def bin_edges(bins: Any, max_distance: float | None, points: np.ndarray) -> np.ndarray:
+    """From the keywords of `empirical_variogram`."""
     if isinstance(bins, numbers.Integral):
         if max_distance is None:
             max_distance = float(np.linalg.norm(np.ptp(points, axis=0))) / 3
@@ -97,7 +98,7 @@ def binned(
     device: str = "auto",
 ) -> xr.Dataset:
     """The variogram of clean points, pooled over the (n, fields) values."""
-    edges = _edges(bins, max_distance, points)
+    edges = bin_edges(bins, max_distance, points)
     cones, coords = [], {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])}
     if azimuth is not None:
         if points.shape[1] < 2 or not 0 < angle_tolerance <= 90:
@@ -111,7 +112,8 @@ def binned(
         table = np.column_stack([points, column])[~np.isnan(column)]
         if len(table):
             sums += _add_field(graph, device, table, edges, robust, cones)
-    pairs, distance, total = np.sum(graph.compute(sums, "variogram"), axis=0).swapaxes(0, 1)
+    nothing = np.zeros((len(cones) or 1, 3, len(edges) - 1))
+    pairs, distance, total = sum(graph.compute(sums, "variogram"), nothing).swapaxes(0, 1)
     count = np.where(pairs > 0, pairs, np.nan)
     if robust:
         semivariance = (total / count) ** 4 / (2 * (0.457 + 0.494 / count))
@@ -137,6 +139,17 @@ def detrended(values: np.ndarray, design: np.ndarray) -> np.ndarray:
         if design.shape[1] and seen.any():
             column -= design @ np.linalg.lstsq(design[seen], column[seen])[0]
     return residuals
+
+
+def residuals_of(data: Observations, trend: str) -> tuple[np.ndarray, np.ndarray]:
+    """The places to take distances between, and the values less their trend."""
+    frame = data.labels.frame
+    sphere = Sphere.around(data.points) if frame.geographic else None
+    # Azimuths count from north, whatever the order of the columns.
+    order = list(dict.fromkeys([*(frame.plane or ()), *range(len(frame.axes))]))
+    design = Trend.over(trend, data, sphere).design(data.points, data.covariates)
+    places = data.points[:, order] if sphere is None else sphere.embed(data.points)
+    return places, detrended(data.values, design)
 
 
 def empirical_variogram(
@@ -210,14 +223,8 @@ def empirical_variogram(
         data = data.take(np.random.default_rng(seed).choice(len(data), subsample, replace=False))
     if len(data) < 2:
         raise ValueError(f"too few points: a variogram needs two or more, not {len(data)}")
-    frame = data.labels.frame
-    sphere = Sphere.around(data.points) if frame.geographic else None
-    # Azimuths count from north, whatever the order of the columns.
-    order = list(dict.fromkeys([*(frame.plane or ()), *range(len(frame.axes))]))
-    design = Trend.over(trend, data, sphere).design(data.points, data.covariates)
     variogram = binned(
-        data.points[:, order] if sphere is None else sphere.embed(data.points),
-        detrended(data.values, design),
+        *residuals_of(data, trend),
         bins,
         max_distance=max_distance,
         robust=estimator == "cressie",

@@ -25,7 +25,7 @@ NO_STRUCTURE = (
 )
 
 
-def _transforms(survey: Survey, fields: np.ndarray, keep: bool) -> list[Transform]:
+def transforms_to_try(survey: Survey, fields: np.ndarray, keep: bool) -> list[Transform]:
     """A noise, a mean, a trend or a covariate that the user gave describes the plain values."""
     values = survey.data.values
     plain = survey.trend.terms == ((),) and not survey.data.noise.any()
@@ -161,7 +161,7 @@ def choose(survey: Survey, keep: bool, fit_noise: bool, notes: Notes) -> Choice:
     study = Study(problem, data.values, repeats, layout, fields, survey.trend.mean)
     search = Search(study, int(min(700 + len(study) / 8, 2500)))
     best = search.run(
-        _transforms(survey, fields, keep),
+        transforms_to_try(survey, fields, keep),
         {own.name: own.margin for own in WARPS},
         first_form(layout, not fit_noise, fit_noise or bool(repeats)),
     )

@@ -25,10 +25,14 @@ class Losses(NamedTuple):
         """The RMSE and the CRPS."""
         return math.sqrt(self.squares.mean()), float(self.crps.mean())
 
-    def gain_over(self, other: "Losses", groups: np.ndarray) -> tuple[float, float]:
-        """The mean of the shares by which RMSE and CRPS are lower, and its standard error."""
+    def shares_over(self, other: "Losses") -> np.ndarray:
+        """Each reading's part in the mean of the shares by which RMSE and CRPS are lower."""
         squares, crps = ((b - a) / max((a + b).mean() / 2, 1e-300) for a, b in zip(self, other))
-        return gain_and_doubt((squares / 2 + crps) / 2, groups)
+        return np.asarray((squares / 2 + crps) / 2)
+
+    def gain_over(self, other: "Losses", groups: np.ndarray) -> tuple[float, float]:
+        """That mean, and its standard error."""
+        return gain_and_doubt(self.shares_over(other), groups)
 
 
 class Judge:

@@ -55,7 +55,7 @@ class Held(NamedTuple):
     errors: np.ndarray
 
 
-def _sample(weights: np.ndarray, count: int) -> np.ndarray:
+def sample_rows(weights: np.ndarray, count: int) -> np.ndarray:
     """About ``count`` ascending rows, each with a chance in proportion to its weight, or 1."""
     if len(weights) <= count:
         return np.arange(len(weights))
@@ -109,7 +109,7 @@ class Study:
         for span in self.spans:
             size = span.stop - span.start
             weights = np.arange(1, size) ** -(1.0 if self.layout.grouped else 0.5)
-            ranks = 1 + _sample(weights, count // len(self.spans))
+            ranks = 1 + sample_rows(weights, count // len(self.spans))
             found = earlier_neighbours(space[span], ranks, min(FIT_NEIGHBOURS, len(self.order) - 1))
             targets.append(ranks + span.start)
             neighbours.append(np.where(found < 0, -1, found + span.start))
@@ -125,7 +125,9 @@ class Study:
         space, folds, k = self._space(mapping), self.folds[self.sites], HELD_NEIGHBOURS
         targets, neighbours = [], []
         for span in self.spans:
-            own = span.start + _sample(np.ones(span.stop - span.start), count // len(self.spans))
+            own = span.start + sample_rows(
+                np.ones(span.stop - span.start), count // len(self.spans)
+            )
             found = np.full((len(own), min(k, len(self.order) - 1)), -1)
             for fold in np.unique(folds[own]):
                 known, held = span.start + np.flatnonzero(folds[span] != fold), folds[own] == fold

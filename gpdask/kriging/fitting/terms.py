@@ -72,6 +72,8 @@ class Kriged(NamedTuple):
     variances: np.ndarray
     #: What each row of the term is multiplied by to give the error.
     weights: np.ndarray
+    #: The derivative of the error is ``weightsᵀ ∂C pulled``.
+    pulled: np.ndarray | None = None
     error_slopes: np.ndarray | None = None
     variance_slopes: np.ndarray | None = None
 
@@ -81,8 +83,65 @@ def free_names(form: Form) -> list[str]:
     return form.names + ["noise"] * ("noise" in form.values)
 
 
-class Terms:
-    """``targets`` with their ``neighbours``, all rows of ``places``. A missing one is -1.
+class Systems:
+    """``targets`` with their ``neighbours``, all rows below ``count``. A missing one is -1."""
+
+    def __init__(self, count: int, targets: np.ndarray, neighbours: np.ndarray) -> None:
+        k, self.targets = neighbours.shape[1], targets
+        self.rows = np.column_stack([np.sort(neighbours, axis=1), targets])
+        self._backend = SmallBackend() if count <= _FEW else CpuBackend()
+        used, members = renumber(self.rows, count)
+        # Each missing neighbour is a blank of its own, which is correlated with nothing.
+        members = np.where(members < 0, np.arange(k + 1), members + k)
+        first, second, self._index = self._backend.distinct_pairs(members, len(used) + k)
+        blank, diagonal = np.minimum(first, second) < k, first == second
+        self._blanks, self._ones = np.flatnonzero(blank), np.flatnonzero(blank & diagonal)
+        #: The rows of each distinct pair. A blank stands at row 0.
+        self.first, self.second = (np.r_[[0] * k, used].take(own) for own in (first, second))
+        #: The pairs of a row with itself, and those rows.
+        self.diagonal = np.flatnonzero(diagonal & ~blank)
+        self.own = self.first[self.diagonal]
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def blanked(self, entries: np.ndarray) -> np.ndarray:
+        """The pairs' covariances, with those of the blanks put right."""
+        entries[self._blanks] = 0
+        entries[self._ones] = 1
+        return entries
+
+    def solve(self, entries: np.ndarray, values: np.ndarray, pull: bool = False) -> Kriged | None:
+        """The terms, or None if a system is not positive definite.
+
+        With the covariance ``C`` of a term's rows and ``w = (-weights, 1)``, the error is ``wᵀy``
+        and its variance ``wᵀC w``. Their derivatives are ``-wᵀ ∂C a`` and ``wᵀ ∂C w``, where ``a``
+        is the neighbours' ``C⁻¹y``.
+        """
+        values = values[self.rows]
+        sides = np.zeros((1 + pull, *values.shape))
+        sides[0, :, -1], sides[1:] = 1, values
+        solved, pivots = self._backend.solve_batch(entries, self._index, sides)
+        if not (pivots > 0).all():
+            return None
+        variances = 1 / solved[0, :, -1]
+        weights = solved[0] * variances[:, None]
+        errors = np.einsum("ij,ij->i", weights, values)
+        pulled = weights * (errors / variances)[:, None] - solved[1] if pull else None
+        return Kriged(errors, variances, weights, pulled)
+
+    def by_entries(
+        self, found: Kriged, by_variance: np.ndarray, by_error: np.ndarray
+    ) -> np.ndarray:
+        """The derivative of a sum over the terms by each pair's covariance."""
+        other = by_variance[:, None] * found.weights + by_error[:, None] * found.pulled
+        slopes = self._backend.spread_outer(self._index, found.weights, other, len(self.first))
+        slopes[self._blanks] = 0
+        return np.asarray(slopes)
+
+
+class Terms(Systems):
+    """Systems among the rows of ``places``, under a `Form`.
 
     With each row's ``groups``, a form may give the members of a group an error in common.
     """
@@ -95,81 +154,45 @@ class Terms:
         neighbours: np.ndarray,
         groups: np.ndarray | None = None,
     ) -> None:
-        k, self.targets = neighbours.shape[1], targets
-        self.rows = np.column_stack([np.sort(neighbours, axis=1), targets])
-        self._backend = SmallBackend() if len(places) <= _FEW else CpuBackend()
-        used, members = renumber(self.rows, len(places))
-        # Each missing neighbour is a blank of its own, which is correlated with nothing.
-        members = np.where(members < 0, np.arange(k + 1), members + k)
-        first, second, self._index = self._backend.distinct_pairs(members, len(used) + k)
-        blank, diagonal = np.minimum(first, second) < k, first == second
-        self._blanks, self._ones = np.flatnonzero(blank), np.flatnonzero(blank & diagonal)
-        self._diagonal = np.flatnonzero(diagonal & ~blank)
-        self._own = used[first[self._diagonal] - k]
-        columns = np.ascontiguousarray(places[np.r_[[0] * k, used]].T)
-        self._count = len(first)
-        labels = None if groups is None else groups[np.r_[[0] * k, used]]
-        self._pieces = []
-        for part in split(len(first), _PIECE):
-            a, b = first[part], second[part]
-            together = None if labels is None else np.flatnonzero(labels[a] == labels[b])
+        super().__init__(len(places), targets, neighbours)
+        columns, self._pieces = np.ascontiguousarray(places.T), []
+        for part in split(len(self.first), _PIECE):
+            a, b = self.first[part], self.second[part]
+            together = None if groups is None else np.flatnonzero(groups[a] == groups[b])
             lags = columns.take(a, axis=1) - columns.take(b, axis=1)
             self._pieces.append((part, Separations(axes, lags, together)))
 
-    def __len__(self) -> int:
-        return len(self.targets)
-
     def _entries(self, form: Form, signal: Signal, slopes: np.ndarray | None = None) -> np.ndarray:
-        entries = np.empty(self._count)
+        entries = np.empty(len(self.first))
         for part, pairs in self._pieces:
             entries[part] = form.covariances(pairs, None if slopes is None else slopes[:, part])
-        fitted = math.exp(form.values.get("noise", -math.inf)) * signal.shares[self._own]
-        entries[self._diagonal] += signal.noise[self._own] + fitted + LEAST_WHITE * form.sill
+        fitted = math.exp(form.values.get("noise", -math.inf)) * signal.shares[self.own]
+        entries[self.diagonal] += signal.noise[self.own] + fitted + LEAST_WHITE * form.sill
         if signal.doubt:
             entries += signal.doubt * form.sill
-        entries[self._blanks] = 0
-        entries[self._ones] = 1
         if slopes is not None:
             if "noise" in form.values:
-                slopes[-1, self._diagonal] = fitted
+                slopes[-1, self.diagonal] = fitted
             slopes[:, self._blanks] = 0
-        return entries
-
-    def _solve(
-        self, entries: np.ndarray, signal: Signal, slopes: np.ndarray | None
-    ) -> Kriged | None:
-        values = signal.values[self.rows]
-        sides = np.zeros((1 + (slopes is not None), *values.shape))
-        sides[0, :, -1], sides[1:] = 1, values
-        solved, pivots = self._backend.solve_batch(entries, self._index, sides)
-        if not (pivots > 0).all():
-            return None
-        variances = 1 / solved[0, :, -1]
-        weights = solved[0] * variances[:, None]
-        errors = np.einsum("ij,ij->i", weights, values)
-        if slopes is None:
-            return Kriged(errors, variances, weights)
-        pulled = weights * (errors / variances)[:, None] - solved[1]
-        by_variance, by_error = self._backend.bilinear_forms(self._index, weights, pulled, slopes)
-        return Kriged(errors, variances, weights, by_error, by_variance)
+        return self.blanked(entries)
 
     def krige(self, form: Form, signal: Signal, slopes: bool = False) -> Kriged | None:
-        """The terms under ``form``, or None if a system is not positive definite.
-
-        With the covariance ``C`` of a term's rows and ``w = (-weights, 1)``, the error is ``wᵀy``
-        and its variance ``wᵀC w``. Their derivatives are ``-wᵀ ∂C a`` and ``wᵀ ∂C w``, where ``a``
-        is the neighbours' ``C⁻¹y``.
-        """
-        changes = np.zeros((len(free_names(form)), self._count)) if slopes else None
-        return self._solve(self._entries(form, signal, changes), signal, changes)
+        """`solve` under ``form``, perhaps with the derivatives by its parameters."""
+        changes = np.zeros((len(free_names(form)), len(self.first))) if slopes else None
+        found = self.solve(self._entries(form, signal, changes), signal.values, slopes)
+        if found is None or changes is None:
+            return found
+        sides = self._index, found.weights, found.pulled, changes
+        by_variance, by_error = self._backend.bilinear_forms(*sides)
+        return found._replace(error_slopes=by_error, variance_slopes=by_variance)
 
     def without_each(self, form: Form, signal: Signal, folds: np.ndarray, count: int) -> np.ndarray:
         """(count, terms) standardised errors, each time without the rows of one fold."""
         entries, found = self._entries(form, signal), []
         for fold in range(count):
             muted = entries.copy()
-            muted[self._diagonal[folds[self._own] == fold]] += 1e8 * form.sill
-            own = self._solve(muted, signal, None)
+            muted[self.diagonal[folds[self.own] == fold]] += 1e8 * form.sill
+            own = self.solve(muted, signal.values)
             found.append(
                 np.zeros(len(self)) if own is None else own.errors / np.sqrt(own.variances)
             )

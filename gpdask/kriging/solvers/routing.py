@@ -72,8 +72,7 @@ class Router:
         self.solved = {solver.key: solver for solver in solved}
         self._failed: set[str] = set()
         self._latest: Solver | None = None
-        #: Why the latest job went where it did, if it could have gone to the local method.
-        self.verdict: str | None = None
+        self._verdict: str | None = None
 
     @classmethod
     def solve(
@@ -172,7 +171,7 @@ class Router:
             if verdict:
                 own.tell(verdict)
             if job.kind in ("fit", "predict", "leave_one_out"):
-                self._latest, self.verdict = self.solved[route.key], verdict
+                self._latest, self._verdict = self.solved[route.key], verdict
             return self.solved[route.key]
 
     @property
@@ -180,9 +179,18 @@ class Router:
         """The solver of the latest prediction, or else of the fit."""
         return self._latest or next(iter(self.solved.values()))
 
+    @property
+    def verdict(self) -> str | None:
+        """Why that job went where it did, if it could have gone to the local method."""
+        return self._verdict
+
     def predictor(self, query: Query) -> Predictor:
         """See `Solver`."""
         return self._solver(Job("predict", query)).predictor(query)
+
+    def latest_predictor(self, query: Query) -> Predictor:
+        """One that agrees with the latest."""
+        return self.latest.predictor(query)
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
         """See `Solver`."""

@@ -30,6 +30,14 @@ def renumber(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return distinct, place[rows]
 
 
+def distinct_rows(rows: np.ndarray) -> np.ndarray:
+    """Each row's different entries in ascending order, after as few blanks as can be."""
+    rows = np.sort(rows, axis=1)
+    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+    rows.sort(axis=1)
+    return np.asarray(rows[:, min((rows < 0).sum(axis=1).min(), rows.shape[1] - 1) :])
+
+
 class Neighbourhoods(NamedTuple):
     """The neighbours of each target, as ascending rows of a small table of points.
 

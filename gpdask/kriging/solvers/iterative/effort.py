@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend.threads import single_threaded_blas
+from gpdask.farfield.coupled import by_structure
 from gpdask.farfield.lattice import TOP, Lattice
 from gpdask.farfield.multipole import has_far_field, leaf_sizes
 from gpdask.farfield.transfer import touched
+from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Job, Problem
 from gpdask.kriging.solvers.iterative.nearby import tile_flops, window_size
 from gpdask.spatial.partition import spread_rows
@@ -86,11 +88,22 @@ def trial(problem: Problem, tolerance: float, sample: np.ndarray | None) -> Tria
 
 def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
     """What a point adds to a product with so many columns, and what the first costs besides."""
-    (n, dimensions), covariance = problem.points.shape, problem.covariance.tabulated().on_host()
+    covariance, points = problem.covariance.tabulated().on_host(), problem.points
+    if not covariance.labelled:
+        return _sum_flops(covariance, points, columns)
+    columns *= int(points[:, -1].max()) + 1
+    each, setup = zip(
+        *(_sum_flops(own, points[:, :-1], columns) for own in by_structure(covariance))
+    )
+    return sum(each), sum(setup)
+
+
+def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tuple[float, float]:
+    n, dimensions = points.shape
     each = covariance.flops(dimensions) + 8 * columns
     if not has_far_field(covariance, dimensions):
         return n * each, 0.0
-    points = problem.points[spread_rows(n, 2000)]
+    points = points[spread_rows(n, 2000)]
     embedded = covariance.embed(points)
     d, leaf = embedded.shape[1], leaf_sizes(points, embedded)[0]
     lattice = Lattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
@@ -105,9 +118,9 @@ def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
 
 def _window_flops(problem: Problem, count: float, targets: float) -> float:
     """For each target, with the best size of tile."""
-    n, d = problem.points.shape
+    n, d = len(problem.points), problem.dimensions
     kernel, crowd = (
-        problem.covariance.tabulated().flops(d),
+        problem.covariance.tabulated().flops(problem.points.shape[1]),
         targets / n * count / 2**d * 1.3 ** (d - 1),
     )
     sizes = [

@@ -40,7 +40,7 @@ def _sums(exact: FastSum, given: Sources, points: np.ndarray, sites: Sites) -> n
 def _explained(plan: "Forms", probes: Sources, observed: Observed, sites: Sites) -> np.ndarray:
     if not len(sites.points):
         return np.empty(0)
-    covariance, places = plan.covariance, probes.multipole.lattice.space(sites.points)
+    covariance, places = plan.covariance, probes.multipole.space(sites.points)
     probed = probes.at(covariance, sites.points)
     wanted = Targets(covariance, observed.points, sites.points, places, probed, plan.allowed)
     forms, excess = plan.windows.forms(observed, wanted)

@@ -53,7 +53,7 @@ def _diagonal(
     part: slice,
     limits: tuple[float, float],
 ) -> np.ndarray:
-    places = probes.multipole.lattice.space(observed.points[part])
+    places = probes.multipole.space(observed.points[part])
     own = np.arange(part.start, part.stop)
     wanted = variances.Stations(windows.covariance, own, places, probes.weights[part], *limits)
     forms, excess = windows.forms(observed, wanted)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdask.farfield.coupled import multipole_for
 from gpdask.farfield.multipole import Multipole, Plan
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Problem
@@ -53,12 +54,12 @@ class Products:
     """Products with the kernel's matrix, to the multipole's accuracy."""
 
     def __init__(self, multipole: Multipole, parts: list[slice]) -> None:
-        self.multipole, self.parts = multipole, parts
+        self.multipole, self.parts, self._kind = multipole, parts, type(multipole)
         self._leaves, self._plans = Held(), Held()
 
     def _leaf_tasks(self, graph: Graph) -> list[Ref]:
         own = graph.share(self.multipole)
-        return [own, *(graph.add("leaves", Multipole.leaves, own, part) for part in self.parts)]
+        return [own, *(graph.add("leaves", self._kind.leaves, own, part) for part in self.parts)]
 
     def _plan_tasks(self, graph: Graph) -> list[Ref]:
         own = graph.share(self._leaves.get(self._leaf_tasks)[0])
@@ -67,14 +68,14 @@ class Products:
     def moments(self, graph: Graph, x: Ref) -> tuple[Ref, Ref]:
         """The multipole, and a task for the moments of ``x``."""
         own, *leaves = map(graph.share, self._leaves.get(self._leaf_tasks))
-        shares = [graph.add("moments", Multipole.leaf_moments, own, part, x) for part in leaves]
-        return own, graph.add("upward", Multipole.moments, own, shares)
+        shares = [graph.add("moments", self._kind.leaf_moments, own, part, x) for part in leaves]
+        return own, graph.add("upward", self._kind.moments, own, shares)
 
     def add(self, graph: Graph, x: Ref) -> list[Ref]:
         """Tasks for each part of the product."""
         own, moments = self.moments(graph, x)
         plans = map(graph.share, self._plans.get(self._plan_tasks))
-        return [graph.add("product", Multipole.sums, own, plan, x, moments) for plan in plans]
+        return [graph.add("product", self._kind.sums, own, plan, x, moments) for plan in plans]
 
 
 class System:
@@ -84,10 +85,10 @@ class System:
 
     def __init__(self, problem: Problem, jitter: float = 0.0) -> None:
         self.covariance, self.sill = problem.covariance.tabulated(), problem.sill
-        self.multipole = Multipole(self.covariance, problem.points)
+        self.multipole = multipole_for(self.covariance, problem.points)
         self.order, self.jitter = self.multipole.order, jitter
         self.points, self.noise = problem.points[self.order], problem.noise[self.order] + jitter
-        self.space = self.multipole.lattice.space
+        self.space = self.multipole.space
         #: The rows from coarse to fine.
         self.coarse_first = thinning_levels(self.space(self.points))[0].astype(np.int32)
         n, threads = len(self.order), current_resources(self.covariance.device).threads

@@ -48,7 +48,7 @@ class SearchSolver(Neighbourly):
     def cost(
         cls, problem: Problem, options: Options, job: Job, resources: Resources
     ) -> Cost | None:
-        variables = len(np.unique(problem.points[:, -1])) if problem.covariance.labelled else 1
+        variables = 2 * int(problem.points[:, -1].max()) + 1 if problem.covariance.labelled else 1
         return cls.cost_with(options.neighbors * variables, problem, job, resources)
 
     @classmethod
@@ -72,6 +72,7 @@ class SearchSolver(Neighbourly):
         most, radius = self.groups[0].finders[0].most, self.options.radius
         text = "the observations" if most is None else f"the {most} nearest observations"
         text += " of each variable" * self.problem.covariance.labelled
+        text += ", with the denser ones beside the sparser" * bool(self.groups[0].companions)
         if radius is None:
             return f"{text}; this is approximate, and has no tolerance"
         return f"{text} within {radius.distance:g}, and NaN with fewer than {radius.fewest}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,22 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Options, Problem, Sites
 from gpdask.kriging.solvers.search.finder import Finder
 from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
-from gpdask.kriging.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
+from gpdask.kriging.vecchia.neighbourhoods import (
+    PIVOT_FLOOR,
+    Neighbourhoods,
+    batch_size,
+    distinct_rows,
+    renumber,
+)
 from gpdask.notices import warn
 from gpdask.runtime.resources import split
+from gpdask.spatial.ordering import nearest
 from gpdask.spatial.partition import compact_groups
 
 #: Wider systems are factored one by one, and once for all targets that have the same.
 _WIDE = 128
+#: A dense variable helps a sparse one only if it is known beside that one's readings too.
+_COMPANIONS = 2
 
 
 class Kriged(NamedTuple):
@@ -57,6 +67,14 @@ class Searched:
         members = [np.flatnonzero(labels == own) for own in range(int(labels.max()) + 1)]
         most = options.neighbors if options.classical or self.radius is None else None
         self.finders = [Finder(points, rows, space, most, self.radius) for rows in members]
+        #: For a pair of variables, each row of the sparser has the nearest rows of the denser.
+        self.companions: list[tuple[int, np.ndarray]] = []
+        for (a, few), (b, many) in permutations(enumerate(members), 2):
+            if len(many) > 1.5 * len(few) and not options.classical and self.radius is None:
+                places = space(np.c_[points[few, :-1], np.full(len(few), b)])
+                rows = np.full((len(points) + 1, _COMPANIONS), -1, dtype=np.int32)
+                rows[few] = many[nearest(self.finders[b].tree, places, _COMPANIONS)[1]]
+                self.companions.append((a, rows))
         self.constants = _constants(design, members)
         self.slopes = np.setdiff1d(np.arange(design.shape[1]), self.constants)
         self.coefficients = np.zeros((design.shape[1], problem.values.shape[1]))
@@ -75,7 +93,10 @@ class Searched:
             found.append(finder(asked, own))
             short = (found[-1] >= 0).sum(axis=1) < (self.radius.fewest if self.radius else 1)
             enough &= ~(short & (targets[:, -1] == label)) if labelled else ~short
-        members = np.sort(np.hstack(found), axis=1)
+        for variable, rows in self.companions:
+            near = rows[found[variable]].reshape(len(targets), -1)
+            found.append(near if own is None else np.where(near == own[:, None], -1, near))
+        members = distinct_rows(np.hstack(found))
         return members, enough & (members[:, -1] >= 0)
 
     def _one_by_one(self, members: np.ndarray, sides: Array) -> tuple[Array, float]:

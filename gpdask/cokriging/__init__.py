@@ -1,0 +1,1 @@
+"""Several variables under a linear model of coregionalisation."""

@@ -1,0 +1,98 @@
+"""From the keywords of `CoKriging` to a posterior for each variable."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gpdask.cokriging import automatic
+from gpdask.cokriging.automatic import Coupling
+from gpdask.cokriging.joint import Joint, View
+from gpdask.cokriging.structures import marginal, read_structures
+from gpdask.cokriging.variables import about, read_variables
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.variables import variables_of
+from gpdask.kernels import Nugget
+from gpdask.kriging.compass import oriented
+from gpdask.kriging.settings import Settings, final_problem
+from gpdask.kriging.skeleton import Fitted, Part
+from gpdask.kriging.solvers.base import Options
+from gpdask.kriging.solvers.routing import Router, routes_for
+from gpdask.notices import Notes
+
+#: Of each variable, unless the user says otherwise.
+NEIGHBORS = 20
+
+
+class _PutOff(Notes):
+    """The notes of one variable, until it is known whether its own fit stands."""
+
+    def __init__(self, name: Any) -> None:
+        super().__init__(silent=True)
+        self._name, self._grave = name, set[str]()
+
+    def warn(self, message: str) -> None:
+        self._grave.add(message)
+        self.append(message)
+
+    def pass_on(self, notes: Notes) -> None:
+        for message in self:
+            (notes.warn if message in self._grave else notes.tell)(f"{self._name}: {message}")
+        self.clear()
+
+
+def joint_options(settings: Settings, data: Observations) -> Options:
+    """What the solvers of the joint problem read."""
+    return settings.options(data)._replace(neighbors=settings.neighbors or NEIGHBORS)
+
+
+def _solve(coupling: Coupling, settings: list[Settings], notes: Notes) -> dict[int, Part]:
+    own = [settings[at] for at in coupling.members]
+    surveys = [survey for survey, _ in coupling.variables]
+    problems, choices = zip(*(final_problem(*variable) for variable in coupling.variables))
+    joint, options = Joint(problems, coupling.structures), joint_options(own[0], surveys[0].data)
+    most = max(len(problem.points) for problem in problems)
+    method = own[0].method_for(most, notes, NEIGHBORS)
+    joint.router = Router.solve(
+        joint.problem, options, routes_for(method, joint.problem, options), notes
+    )
+    return {
+        member: (own[at], own[at].posterior(surveys[at], choices[at], View(joint, at)))
+        for at, member in enumerate(coupling.members)
+    }
+
+
+def fit(
+    keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, by_name: bool
+) -> Fitted:
+    """The work of `CoKriging.fit`."""
+    given, shared = keywords["structures"], {k: v for k, v in keywords.items() if k != "structures"}
+    shared["kernel"] = None if given is None else Nugget()  # until the variables are known
+    data, parts = read_variables(shared, X, Y, covariates, notes, by_name)
+    names = variables_of(data)
+    kernels, matrices = read_structures(given, names)
+    kernels = [oriented(kernel, data.labels.frame) for kernel in kernels]
+    structures = list(zip(kernels, matrices or [np.eye(len(names))] * len(kernels)))
+    settings, variables, put_off = [], [], [_PutOff(name) for name in names]
+    for at, (own, readings) in enumerate(parts):
+        if own.fit_noise and kernels and not matrices:
+            raise ValueError('noise="fit" needs the matrices, or no structures; or add a Nugget')
+        with about(names[at]):
+            own = dataclasses.replace(own, kernel=marginal(structures, at) if kernels else None)
+            readings = own.repeats(readings, put_off[at])[0]
+            put_off[at].pass_on(notes)
+            settings.append(own)
+            variables.append(own.settle(readings, put_off[at]))
+    if matrices:
+        coupling = Coupling(list(range(len(names))), variables, structures)
+    elif kernels:
+        coupling = automatic.fit_matrices(data, variables, kernels, notes)
+    else:
+        coupling = automatic.choose(data, settings, variables, notes)
+    found = _solve(coupling, settings, notes) if coupling.members else {}
+    for at, own in enumerate(settings):
+        if kernels or at not in found:
+            if at not in found:
+                found[at] = own, own.solve(*variables[at], put_off[at])
+            put_off[at].pass_on(notes)
+    return Fitted(keywords, data, [found[at] for at in range(len(names))])

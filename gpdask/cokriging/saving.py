@@ -1,0 +1,64 @@
+"""A fitted `CoKriging` as a tree of plain values and arrays."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gpdask.cokriging.estimator import CoKriging
+from gpdask.cokriging.fitting import joint_options
+from gpdask.cokriging.joint import Joint, View
+from gpdask.cokriging.model import CoModel
+from gpdask.cokriging.structures import read_structures
+from gpdask.kernels.parse import parse_kernel, spelled
+from gpdask.kriging import saving
+from gpdask.kriging.skeleton import Fitted
+from gpdask.kriging.solvers.base import Options, Problem
+from gpdask.kriging.solvers.routing import Router
+
+_EACH = ("trend", "noise", "transform")
+
+
+def record(model: CoModel, with_factor: bool) -> dict[str, Any]:
+    """All that `restore` needs. What differs between variables is in their parts."""
+    state, joint = model._state, model._joint
+    keywords = saving.plain_keywords(state.keywords | dict.fromkeys(_EACH))
+    kernels, matrices = read_structures(keywords["structures"], model.variables_)
+    texts = [spelled(kernel) for kernel in kernels]
+    keywords["structures"] = [*map(list, zip(texts, matrices))] or texts or None
+    return {
+        "keywords": keywords,
+        **saving.record_data(state.data),
+        "parts": [saving.record_part(part, with_factor) for part in state.parts],
+        "coupled": [isinstance(own.solver, View) for _, own in state.parts],
+        "structures": [[spelled(k), B] for k, B in (joint.structures if joint else ())],
+        "joint": joint and joint.router.record(with_factor),
+        "notes": model.notes_,
+    }
+
+
+def _unsolved(problem: Problem, options: Options, found: dict[str, Any]) -> Router:
+    return Router(problem, options, (), ())
+
+
+def restore(found: dict[str, Any]) -> CoKriging:
+    """The model, on the machines at hand."""
+    parts = [
+        saving.restore_part(part, _unsolved if coupled else Router.restore)
+        for part, coupled in zip(found["parts"], found["coupled"])
+    ]
+    if members := np.flatnonzero(found["coupled"]).tolist():
+        structures = [(parse_kernel(text), matrix) for text, matrix in found["structures"]]
+        joint = Joint([parts[at][1].solver.problem for at in members], structures)
+        options = joint_options(parts[members[0]][0], parts[members[0]][1].data)
+        joint.router = Router.restore(joint.problem, options, found["joint"])
+        for label, at in enumerate(members):
+            parts[at] = parts[at][0], dataclasses.replace(parts[at][1], solver=View(joint, label))
+    keywords = saving.usable_keywords(found["keywords"])
+    for key in _EACH:
+        each = [getattr(settings, key) for settings, _ in parts]
+        alike = all(np.ndim(own) == 0 and own == each[0] for own in each if np.ndim(each[0]) == 0)
+        keywords[key] = each[0] if alike and np.ndim(each[0]) == 0 else each
+    return CoKriging(**keywords)._take(
+        Fitted(keywords, saving.restore_data(found), parts), found["notes"]
+    )

@@ -1,0 +1,1 @@
+"""Probabilities of thresholds and of classes, by kriging their indicators."""

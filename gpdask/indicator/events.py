@@ -1,0 +1,121 @@
+"""What the probabilities are of: thresholds or classes, their indicators, and their constraints."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpdask.frame.missing import decoded
+from gpdask.frame.values import as_floats
+
+_MOST_CLASSES = 64
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The events ``y > threshold``."""
+
+    dim: ClassVar[str] = "threshold"
+    #: In the user's order.
+    values: np.ndarray
+    #: The mean of the readings below, between and above the ascending thresholds.
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, given: Any, readings: np.ndarray) -> "Thresholds":
+        """Checked against the readings."""
+        values = as_floats(given, "thresholds").ravel()
+        if not len(values) or np.isnan(values).any() or len(set(values)) < len(values):
+            raise ValueError(f"thresholds must be one or more different numbers, not {given!r}")
+        low, high = readings.min(), readings.max()
+        if len(outside := values[(values < low) | (values >= high)]):
+            raise ValueError(
+                f"the threshold {outside[0]:g} is outside the data, which run from {low:g} to "
+                f"{high:g}, so all readings lie on one side of it; drop it, or check its unit"
+            )
+        edges = np.sort(values)
+        between = np.searchsorted(edges, readings)
+        counts, sums = np.bincount(between), np.bincount(between, readings)
+        middles = np.r_[0, (edges[1:] + edges[:-1]) / 2, 0]
+        return cls(values, np.where(counts, sums / np.maximum(counts, 1), middles))
+
+    def indicators(self, readings: np.ndarray) -> np.ndarray:
+        """(n, events) ones and zeros."""
+        return np.asarray(readings[:, None] > self.values, dtype=float)
+
+    def corrected(self, kriged: np.ndarray) -> np.ndarray:
+        """The nearest probabilities that fall as the threshold rises: isotonic regression."""
+        order = np.argsort(self.values)
+        kriged, best = kriged[:, order], np.full(kriged.shape, np.inf)
+        for start in range(len(order)):
+            means = kriged[:, start:].cumsum(axis=1) / np.arange(1, len(order) - start + 1)
+            onward = np.maximum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
+            best[:, start:] = np.minimum(best[:, start:], onward)
+        return np.asarray(best.clip(0, 1)[:, np.argsort(order)])
+
+    def summary(self, chances: np.ndarray) -> np.ndarray:
+        """The expected value, from probabilities along the first axis."""
+        rises = np.tensordot(np.diff(self.means), chances[np.argsort(self.values)], 1)
+        return np.asarray(self.means[0] + rises)
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The events ``y == class``. Readings hold the numbers of the classes."""
+
+    dim: ClassVar[str] = "class"
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, readings: np.ndarray, found: np.ndarray) -> "Classes":
+        """Those of the ``found`` classes that the numbered readings have."""
+        values = found[np.unique(readings).astype(int)]
+        if len(values) < 2:
+            raise ValueError(f"y has only the class {values[0]!r}, so there is nothing to map")
+        fractions = values.dtype.kind == "f" and (values % 1).any()
+        if len(values) > _MOST_CLASSES or (fractions and len(values) > len(readings) / 4):
+            raise ValueError(
+                f"y has {len(values)} different values, which are too many to be classes; "
+                "for a measured quantity, pass thresholds="
+            )
+        return cls(values)
+
+    def indicators(self, readings: np.ndarray) -> np.ndarray:
+        """(n, events) ones and zeros."""
+        return np.asarray(readings[:, None] == np.unique(readings), dtype=float)
+
+    def corrected(self, kriged: np.ndarray) -> np.ndarray:
+        """The nearest probabilities that sum to 1: the projection on the simplex."""
+        excess = np.sort(kriged, axis=1)[:, ::-1].cumsum(axis=1) - 1
+        shift = (excess / np.arange(1, kriged.shape[1] + 1)).max(axis=1, keepdims=True)
+        return np.asarray((kriged - shift).clip(0, 1))
+
+    def summary(self, chances: np.ndarray) -> np.ndarray:
+        """The number of the likeliest class, from probabilities along the first axis."""
+        return np.where(np.isnan(chances[0]), np.nan, chances.argmax(axis=0))
+
+    def named(self, numbers: np.ndarray) -> np.ndarray:
+        """The classes behind a `summary`, with None for NaN."""
+        found = self.values[np.nan_to_num(numbers).astype(int)]
+        if (missing := np.isnan(numbers)).any():
+            found = found.astype(object)
+            found[missing] = None
+        return np.asarray(found)
+
+
+def numbered(y: Any) -> tuple[Any, np.ndarray]:
+    """``y`` with the number of each class in its place and NaN for none, and the classes."""
+    y = decoded(y) if isinstance(y, xr.DataArray) else y
+    flat = np.ma.filled(y.astype(object), None) if np.ma.isMA(y) else y
+    flat = y if isinstance(y, pd.Series) else pd.Series(np.ravel(np.asarray(flat, dtype=object)))
+    codes, found = pd.factorize(flat.infer_objects(), sort=True)
+    numbers: Any = np.where(codes < 0, np.nan, codes).reshape(np.shape(y))
+    if isinstance(y, pd.Series):
+        numbers = pd.Series(numbers, y.index, name=y.name)
+    elif isinstance(y, pd.DataFrame):
+        numbers = pd.DataFrame(numbers, y.index, y.columns)
+    elif isinstance(y, xr.DataArray):
+        numbers = y.copy(data=numbers).drop_attrs(deep=False)
+    return numbers, np.array(found.tolist())

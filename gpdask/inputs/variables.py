@@ -1,0 +1,43 @@
+"""Values with a column for each of several variables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpdask.frame.labelled import UNITS
+from gpdask.frame.missing import decoded
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.rows import loaded, row_labels
+
+
+def as_table(Y: Any) -> tuple[Any, dict[Any, dict[str, Any]]]:
+    """``Y`` as `read_values` takes it, and the attributes of each variable that has any."""
+    Y = loaded(Y, "y")
+    if not isinstance(Y, Mapping):
+        units = getattr(Y, "attrs", {}).get(UNITS, {})
+        return Y, {name: {"units": unit} for name, unit in units.items()}
+    columns = {n: decoded(own) if isinstance(own, xr.DataArray) else own for n, own in Y.items()}
+    shapes = {np.shape(own) for own in columns.values()}
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        raise ValueError("each variable in y needs one value for each row of X, NaN if unmeasured")
+    table = pd.DataFrame(
+        {n: getattr(own, "values", own) for n, own in columns.items()}, row_labels(Y)
+    )
+    return table, {name: dict(getattr(own, "attrs", {})) for name, own in columns.items()}
+
+
+def variables_of(data: Observations) -> list[Any]:
+    """Their names, once it is clear that there are several, and that each has readings."""
+    if data.labels.fields is None or len(names := data.labels.fields.values.tolist()) < 2:
+        raise ValueError("y needs a column for each of two or more variables; for one, use Kriging")
+    if len(set(map(str, names))) < len(names):
+        raise ValueError(f"the variables need different names, but they are {names}")
+    if (empty := np.isnan(data.values).all(axis=0)).any():
+        raise ValueError(
+            f"the variable {names[empty.argmax()]!r} has no readings; drop that column, or check "
+            "how it was read"
+        )
+    return list(names)

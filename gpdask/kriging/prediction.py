@@ -1,0 +1,134 @@
+"""The tasks that read statistics from one or more posteriors, a chunk of targets at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdask.inputs.trend import Trend
+from gpdask.kriging.posterior import Posterior, Statistic, sites_of
+from gpdask.kriging.solvers.base import Predictor, Query, Sites
+from gpdask.notices import logger
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.spatial.partition import bounding_box
+
+Request = tuple[Posterior, Sequence[Statistic]]
+
+
+class Moments(NamedTuple):
+    """Tasks for a chunk of targets, and for what the solver gives there."""
+
+    sites: Ref
+    mean: Ref
+    variance: Ref
+
+
+def _members(trend: Trend, block: np.ndarray, sites: Sites) -> Sites:
+    """The points of each target's block, offset after offset."""
+    points = (block[:, None] + sites.points).reshape(-1, block.shape[1])
+    return Sites(points, trend.design(points, np.empty((len(points), 0))))
+
+
+def _scaled(spread: Any, sites: Sites, variance: np.ndarray) -> tuple[np.ndarray]:
+    return (variance * spread(sites.points),)
+
+
+def _divided(
+    spread: Any, noise: float, sites: Sites, whole: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's variance, as what it shares with the ``whole`` block and what averages out."""
+    points = points.reshape(len(points) // max(len(whole), 1) or 1, *whole.shape)
+    mean = np.sqrt(points).mean(axis=0) ** 2 if len(points) > 1 else points[0]
+    share = np.divide(whole, mean, out=np.ones(whole.shape), where=whole < mean)
+    factors = spread(sites.points)
+    return points * share * factors, (points * (1 - share) + noise) * factors
+
+
+def _read(
+    function: Any, level: np.ndarray, mean: np.ndarray, variances: Sequence[Any]
+) -> np.ndarray:
+    if len(variances) == 2:
+        mean = mean.reshape(*variances[0].shape[:2], len(level))
+    values = function(mean + np.nan_to_num(level), *variances)
+    return np.where(np.isnan(level), np.nan, values)
+
+
+class Prediction:
+    """Has a result for each statistic of each request. All posteriors have the same axes."""
+
+    def __init__(self, requests: Sequence[Request], block: np.ndarray | None = None) -> None:
+        self.posteriors, self.statistics = zip(*requests)
+        self.block, self.graph = block, Graph()
+        #: The number of results, and the columns of each.
+        self.outputs, self.fields = sum(map(len, self.statistics)), len(self.posteriors[0].level)
+        #: Some observed places.
+        self.points = self.posteriors[0].data.points
+
+    def _plan(self, query: Query) -> list[Predictor]:
+        return [own.solver.predictor(query) for own in self.posteriors]
+
+    def plan(self, count: int, share: float = 1.0, sample: np.ndarray | None = None) -> None:
+        """Choose the solvers for so many targets. See `Query`."""
+        block = self.block
+        variance = any(own.needs_variance for group in self.statistics for own in group)
+        query = Query(max(count, 1), variance, block, share, sample)
+        self.predictors = self._plan(query)
+        #: The most targets in a chunk, and whether they should lie close together.
+        self.chunk = min(own.chunk for own in self.predictors)
+        self.compact = any(own.compact for own in self.predictors)
+        self.description = "; ".join(dict.fromkeys(own.description for own in self.predictors))
+        self._of_members = {}
+        for at, posterior in enumerate(self.posteriors):
+            if block is not None and posterior.averaged is not None:
+                points = query._replace(size=query.size * len(block), block=None)
+                self._of_members[at] = own = posterior.solver.latest_predictor(points)
+                self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
+                self.compact |= own.compact
+        self._factors = [self.graph.share(own.factors) for own in self.posteriors]
+        logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
+
+    def scale(self, centre: np.ndarray) -> np.ndarray:
+        """How much each axis counts when the targets near ``centre`` are cut into chunks."""
+        problem = self.posteriors[0].solver.problem
+        scale = problem.covariance.search_space(problem.points).scale(centre)
+        if (slowest := self.predictors[0].slowest) is not None:
+            scale[slowest] *= 1e9
+        return scale
+
+    def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
+        """Those of one posterior."""
+        graph, trend = self.graph, self.graph.share(self.posteriors[at].trend)
+        sites = graph.add("sites", sites_of, trend, self.block, table, self.points.shape[1])
+        return Moments(sites, *self.predictors[at].add(graph, sites, box))
+
+    def read(self, at: int, moments: Moments, box: np.ndarray | None) -> list[Call]:
+        """The statistics of one posterior."""
+        graph, posterior, block = self.graph, self.posteriors[at], self.block
+        (sites, mean, variance), spread, points = moments, self._factors[at], moments.variance
+        if at in self._of_members and block is not None:
+            members = graph.add("members", _members, graph.share(posterior.trend), block, sites)
+            wider = None if box is None else box + bounding_box(block)
+            mean, points = self._of_members[at].add(graph, members, wider)
+        if posterior.averaged is None and posterior.spread.uniform:
+            variances = [variance]  # a given kernel costs no further task
+        elif posterior.averaged is None:
+            variances = graph.add("spread", _scaled, spread, sites, variance)
+        else:
+            variances = graph.add(
+                "spread", _divided, spread, posterior.noise, sites, variance, points
+            )
+        return [
+            Call(
+                _read,
+                graph.share(s.function),
+                posterior.level,
+                mean,
+                variances if s.needs_variance else (None,),
+            )
+            for s in self.statistics[at]
+        ]
+
+    def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
+        """Each (m, fields) result for a table of coordinates followed by covariates."""
+        each = range(len(self.posteriors))
+        return [own for at in each for own in self.read(at, self.moments(at, table, box), box)]

@@ -1,0 +1,59 @@
+"""The variograms of several variables, and those between them."""
+
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpdask.inputs.observations import read_observations
+from gpdask.inputs.variables import as_table, variables_of
+from gpdask.notices import Notes
+from gpdask.variogram.empirical import bin_edges, binned, residuals_of
+
+
+def cross_variograms(
+    X: Any,
+    Y: Any,
+    bins: Any = 15,
+    *,
+    max_distance: float | None = None,
+    trend: str = "constant",
+    covariates: Any = None,
+    geographic: bool | None = None,
+    crs: Any = None,
+    device: str = "auto",
+) -> xr.Dataset:
+    """For each pair of variables ``a`` and ``b``: ``γ = Σ (aᵢ - aⱼ)(bᵢ - bⱼ) / 2N``, by distance.
+
+    It needs sites at which both were measured. `CoKriging` does not, as it fits by likelihood.
+
+    Parameters
+    ----------
+    X, Y
+        As for `CoKriging`.
+    bins, max_distance, trend, covariates, geographic, crs, device
+        As for `empirical_variogram`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``pairs``, ``distance`` and ``semivariance`` on ``(first, second, bin)``.
+    """
+    notes, Y = Notes(), as_table(Y)[0]
+    data = read_observations(X, Y, notes, covariates=covariates, geographic=geographic, crs=crs)
+    names, (places, values) = variables_of(data), residuals_of(data, trend)
+    edges, scales = bin_edges(bins, max_distance, places), np.nanstd(values, axis=0)
+    # ab = ((a + b)² - (a - b)²) / 4, which keeps its digits if both have one scale.
+    values, found = values / np.where(scales, scales, 1), {}
+    for a, b in combinations_with_replacement(range(len(names)), 2):
+        own = binned(places, values[:, [a]] + values[:, [b]], edges, device=device)
+        if a != b:
+            apart = binned(places, values[:, [a]] - values[:, [b]], edges, device=device)
+            own["semivariance"] -= apart["semivariance"]
+        own["semivariance"] *= scales[a] * scales[b] / 4
+        found[a, b] = found[b, a] = own
+    every = range(len(names))
+    rows = [xr.concat([found[a, b] for b in every], "second") for a in every]
+    whole = xr.concat(rows, "first").assign_coords(first=names, second=names)
+    return whole.assign_attrs(dimensions=data.points.shape[1], notes="; ".join(notes))
