@@ -73,7 +73,9 @@ class Classes:
         """Those of the ``found`` classes that the numbered readings have."""
         values = found[np.unique(readings).astype(int)]
         if len(values) < 2:
-            raise ValueError(f"y has only the class {values[0]!r}, so there is nothing to map")
+            raise ValueError(
+                f"y has only the class {values[0].item()!r}, so there is nothing to map"
+            )
         fractions = values.dtype.kind == "f" and (values % 1).any()
         if len(values) > _MOST_CLASSES or (fractions and len(values) > len(readings) / 4):
             raise ValueError(

@@ -15,10 +15,12 @@ from gpdask.pinn.surrogate import Surrogate
 from tests.backend import strict_cupy
 from tests.helpers import assert_close, scattered, solved_by
 from tests.kernels.test_written import Cauchy
+from tests.kriging import test_series
 
 X, Y = scattered(150)
 P = scattered(60, seed=1)[0]
 KERNEL = k.Matern(1, (30, 15), nu=1.2, azimuth=20) + k.Spherical(0.3, 40) + k.Nugget(0.05)
+BOTH = np.c_[np.where(np.arange(150) % 3, np.nan, Y), Y + np.sin(X[:, 1]) / 5]
 
 
 @pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
@@ -58,6 +60,23 @@ def by(key, kernel, device):
 def sparse(device):
     with mock.patch("gpdask.kriging.solvers.sparse.solver._ways", return_value=(1, 0)):
         return by("sparse", k.Spherical(1, 12), device)
+
+
+def in_time(device):
+    points, values = test_series.series(8, 120)
+    model = test_series.fitted(test_series.KERNELS["nugget"], points, values, device=device)
+    targets = test_series.targets(points)
+    with mock.patch("gpdask.kriging.solvers.kronecker.gaps._FIRST", 5):
+        results = model.predict(targets, True), model.cross_validate()
+    results += model.covariance(targets[:3]), model.log_marginal_likelihood()
+    return np.concatenate([np.ravel(result) for result in results])
+
+
+def together(key, device):
+    structures = [(k.Exponential(1, 30), [[1, 0.8], [0.8, 1]]), (k.Nugget(0.1), np.eye(2))]
+    with solved_by(key):
+        model = gd.CoKriging(structures, tolerance=1e-7, device=device).fit(X, BOTH)
+    return np.r_[model.predict(P).ravel(), model.error_covariance(P).ravel()]
 
 
 def jittered(device):
@@ -124,6 +143,14 @@ PIPELINES = {
     "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
     "sparse": sparse,
     "jitter": jittered,
+    "station series": in_time,
+    "co-kriging": lambda d: together("exact", d),
+    "co-kriging, iterative": lambda d: together("iterative", d),
+    "co-kriging, local": lambda d: together("search", d),
+    "co-kriging, automatic": lambda d: gd.CoKriging(device=d).fit(X, BOTH).predict(P, True),
+    "indicator": lambda d: (
+        gd.IndicatorKriging(KERNEL, thresholds=[2, 4], device=d).fit(X, Y).predict_proba(P)
+    ),
     "radius": lambda d: fitted(d, max_distance=30).predict(P, True),
     "wide radius": lambda d: fitted(d, max_distance=200).predict(P, True),
     "weights": lambda d: np.hstack(fitted(d, trend="linear").weights(P)),

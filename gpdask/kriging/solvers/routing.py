@@ -23,13 +23,21 @@ from gpdask.kriging.solvers.base import (
 )
 from gpdask.kriging.solvers.dense.solver import DenseSolver
 from gpdask.kriging.solvers.iterative.solver import IterativeSolver
+from gpdask.kriging.solvers.kronecker.solver import KroneckerSolver
 from gpdask.kriging.solvers.local.solver import LocalSolver
 from gpdask.kriging.solvers.search.solver import SearchSolver
 from gpdask.kriging.solvers.sparse.solver import SparseSolver
 from gpdask.notices import Notes, logger
 from gpdask.runtime.resources import Resources, current_resources
 
-ROUTES: tuple[Route, ...] = (DenseSolver, SparseSolver, IterativeSolver, LocalSolver, SearchSolver)
+ROUTES: tuple[Route, ...] = (
+    DenseSolver,
+    KroneckerSolver,
+    SparseSolver,
+    IterativeSolver,
+    LocalSolver,
+    SearchSolver,
+)
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
 PATIENCE = 3.0

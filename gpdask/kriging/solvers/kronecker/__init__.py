@@ -1,0 +1,1 @@
+"""Stations × times under a product of kernels, solved through the two factors."""
