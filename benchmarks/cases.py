@@ -5,7 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import clusters, exact, files, inversion, networks, ours, peers, surveys, workloads
+from benchmarks import (
+    clusters,
+    exact,
+    files,
+    inversion,
+    networks,
+    ours,
+    peers,
+    surveys,
+    variables,
+    workloads,
+)
 from benchmarks.harness import difference, race, versus
 
 
@@ -244,6 +255,13 @@ CASES = [
     surveys.sic2004,
     surveys.choosing,
     surveys.terrain,
+    variables.cokriging,
+    variables.cokriging_local,
+    variables.helped,
+    variables.indicator,
+    variables.series,
+    variables.update,
+    variables.suggest,
     inversion.separable,
     inversion.out_of_core,
     inversion.spde,

@@ -16,7 +16,7 @@ from scipy import linalg
 from gpdask.kernels.coregional import Structure, coupled
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
-from gpdask.kriging.solvers.base import Predictor, Problem, Query, Sites, Solver
+from gpdask.kriging.solvers.base import Predictor, Problem, Query, Sharing, Sites, Solver
 from gpdask.kriging.solvers.routing import Router
 from gpdask.runtime.graph import Call, Graph, Ref
 
@@ -70,12 +70,17 @@ class Joint:
         return query._replace(block=_with(query.block, 0), sample=_with(query.sample, 0))
 
     def add(
-        self, inner: Predictor, graph: Graph, sites: dict[int, Ref], box: np.ndarray | None
-    ) -> tuple[Ref, Ref]:
-        """`Predictor.add` for the sum of the scaled variables whose ``sites`` are given."""
-        label, starts = self._sums.index(tuple(sites)), tuple(self.columns[list(sites)])
-        both = graph.add("label", _stacked, label, self.columns[-1], starts, [*sites.values()])
-        return inner.add(graph, both, _with(box, label))
+        self, inner: Predictor, graph: Graph, sums: Sequence[dict[int, Ref]], box: np.ndarray | None
+    ) -> list[tuple[Ref, Ref]]:
+        """`Predictor.add` for each sum of scaled variables, given as the sites of each."""
+        labels, width = [self._sums.index(tuple(own)) for own in sums], self.columns[-1]
+        several = [
+            graph.add("label", _stacked, label, width, tuple(self.columns[[*own]]), [*own.values()])
+            for label, own in zip(labels, sums)
+        ]
+        if isinstance(inner, Sharing):
+            return inner.add_together(graph, several)
+        return [inner.add(graph, own, _with(box, label)) for label, own in zip(labels, several)]
 
     @cached_property
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +89,7 @@ class Joint:
 
 
 class ViewPredictor:
-    """One variable's part of a plan that all share."""
+    """A plan of the joint solution, for one variable."""
 
     def __init__(self, view: "View", inner: Predictor) -> None:
         self.view, self.inner, self.description = view, inner, inner.description
@@ -92,9 +97,7 @@ class ViewPredictor:
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         view = self.view
-        mean, variance = view.joint.add(self.inner, graph, {view.label: sites}, box)
-        scaled = None if variance is None else Call(np.multiply, variance, view.scale**2)
-        return Call(np.multiply, mean, view.scale), scaled
+        return view.scaled(*view.joint.add(self.inner, graph, [{view.label: sites}], box)[0])
 
 
 class View(Router):
@@ -103,6 +106,11 @@ class View(Router):
     def __init__(self, joint: Joint, label: int) -> None:
         super().__init__(joint.problems[label], joint.router.options, (), ())
         self.joint, self.label, self.scale = joint, label, float(joint.scales[label])
+
+    def scaled(self, mean: Ref, variance: Ref) -> tuple[Ref, Ref]:
+        """The joint solution's tasks, in this variable's unit."""
+        own = None if variance is None else Call(np.multiply, variance, self.scale**2)
+        return Call(np.multiply, mean, self.scale), own
 
     @property
     def latest(self) -> Solver:

@@ -4,13 +4,14 @@ import operator
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from gpdask.cokriging.joint import Joint, View, ViewPredictor
+from gpdask.cokriging.joint import Joint, View
 from gpdask.kriging.averaged import Averaged
 from gpdask.kriging.posterior import Posterior, Statistic
-from gpdask.kriging.prediction import Prediction, Request
+from gpdask.kriging.prediction import Moments, Prediction, Request
 from gpdask.kriging.solvers.base import Predictor, Query
 from gpdask.runtime.graph import Call, Ref
 
@@ -30,10 +31,7 @@ def _in_series(posterior: Posterior) -> Statistic:
     return Statistic(partial(_series, Averaged(posterior.transform)))
 
 
-def _correlation(
-    scales: np.ndarray, first: np.ndarray, second: np.ndarray, summed: np.ndarray
-) -> np.ndarray:
-    first, second = first / scales[0] ** 2, second / scales[1] ** 2
+def _correlation(first: np.ndarray, second: np.ndarray, summed: np.ndarray) -> np.ndarray:
     twice = 2 * np.sqrt(np.maximum(first * second, 1e-300))
     return np.asarray(np.clip((summed - first - second) / twice, -1, 1))
 
@@ -51,6 +49,9 @@ class CoPrediction(Prediction):
         self, requests: Sequence[Request], block: np.ndarray | None, covariance: bool
     ) -> None:
         super().__init__(requests, block)
+        self._views = {
+            at: own.solver for at, own in enumerate(self.posteriors) if isinstance(own.solver, View)
+        }
         self._pairs = list(combinations(range(len(requests)), 2)) * covariance
         self.outputs += len(self._pairs)
         if covariance:
@@ -58,28 +59,45 @@ class CoPrediction(Prediction):
 
     def _plan(self, query: Query) -> list[Predictor]:
         """The coupled variables share one plan, and so whatever work it does once."""
-        solvers = [own.solver for own in self.posteriors]
-        for view in [own for own in solvers if isinstance(own, View)][:1]:
-            self._inner = view.joint.router.predictor(Joint.query(query))
+        if self._views:
+            self._joint = next(iter(self._views.values())).joint
+            self._inner = self._joint.router.predictor(Joint.query(query))
         return [
-            ViewPredictor(own, self._inner) if isinstance(own, View) else own.predictor(query)
-            for own in solvers
+            self._inner if at in self._views else own.solver.predictor(query)
+            for at, own in enumerate(self.posteriors)
         ]
 
+    def _coupled(
+        self, table: Ref, box: np.ndarray | None
+    ) -> tuple[dict[int, Moments], dict[Any, Call]]:
+        """The moments of the coupled variables, and the correlations of their errors."""
+        views, pairs = self._views, [own for own in self._pairs if {*own} <= {*self._views}]
+        sites, groups = (
+            {at: self.sites(at, table) for at in views},
+            [*combinations(views, 1), *pairs],
+        )
+        sums = [{views[at].label: sites[at] for at in group} for group in groups]
+        found = (
+            dict(zip(groups, self._joint.add(self._inner, self.graph, sums, box))) if views else {}
+        )
+        return (
+            {at: Moments(sites[at], *view.scaled(*found[(at,)])) for at, view in views.items()},
+            {
+                (a, b): Call(_correlation, *(found[g][1] for g in ((a,), (b,), (a, b))))
+                for a, b in pairs
+            },
+        )
+
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
-        moments = [self.moments(at, table, box) for at in range(len(self.posteriors))]
-        results = [self.read(at, own, box) for at, own in enumerate(moments)]
+        moments, correlations = self._coupled(table, box)
+        results = [
+            self.read(at, moments.get(at) or self.moments(at, table, box), box)
+            for at in range(len(self.posteriors))
+        ]
         series = [
             self.graph.add("series", operator.pos, own.pop()) for own in results if self._pairs
         ]
-        found = [result for own in results for result in own]
-        for a, b in self._pairs:
-            first, second = self.posteriors[a].solver, self.posteriors[b].solver
-            correlation: Ref = 0.0
-            if isinstance(first, View) and isinstance(second, View):
-                sites = {first.label: moments[a].sites, second.label: moments[b].sites}
-                summed = first.joint.add(self._inner, self.graph, sites, box)[1]
-                variances = moments[a].variance, moments[b].variance, summed
-                correlation = Call(_correlation, first.joint.scales[list(sites)], *variances)
-            found.append(Call(_covariance, series[a], series[b], correlation))
-        return found
+        return [result for own in results for result in own] + [
+            Call(_covariance, series[a], series[b], correlations.get((a, b), 0.0))
+            for a, b in self._pairs
+        ]

@@ -91,12 +91,27 @@ def _to_tiff(field: xr.Dataset, path: Path) -> None:
         geotiff.write(staged[list(field)], path)
 
 
+def _layers_apart(field: xr.Dataset) -> xr.Dataset:
+    """With a variable for each of several thresholds, classes or quantiles."""
+    for dim in ("threshold", "class", "quantile"):
+        if field.sizes.get(dim, 0) > 1 and len(field.sizes) > 2:
+            layers = {
+                f"{name}_{str(value).removesuffix('.0')}": own.isel({dim: at}, drop=True)
+                for name, own in field.items()
+                for at, value in enumerate(field[dim].values if dim in own.dims else ())
+            }
+            field = field.drop_dims(dim).assign(layers)
+    return field
+
+
 def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
     """Decoded variables. The bands that rioxarray gives are variables of their own in a GeoTIFF."""
     if isinstance(field, xr.DataArray):
         system = {"crs": field.attrs["crs"]} if "crs" in field.attrs else {}
         field = field.to_dataset(name=field.name or "value").assign_attrs(system)
     field = field.assign({name: decoded(own).variable for name, own in field.items()})
+    if path.suffix.lower() in TIFF_FORMATS:
+        field = _layers_apart(field)
     if path.suffix.lower() in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
         (array,) = field.values()
         bands = {
@@ -137,8 +152,8 @@ def write_map(
     field : xarray.Dataset or xarray.DataArray
     path : str or Path
         Its ending gives the format: ``.nc`` and ``.zarr`` follow the CF conventions, ``.tif`` has
-        a band for each variable, ``.csv`` and ``.parquet`` have a row for each cell, and ``.gpkg``
-        and ``.geojson`` a point.
+        a band for each variable and each of its thresholds, classes or quantiles, ``.csv`` and
+        ``.parquet`` have a row for each cell, and ``.gpkg`` and ``.geojson`` a point.
     crs : str or int, optional
         The reference system that the coordinates are in, such as ``"EPSG:28992"``, if the map does
         not state it.

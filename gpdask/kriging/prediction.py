@@ -95,11 +95,15 @@ class Prediction:
             scale[slowest] *= 1e9
         return scale
 
+    def sites(self, at: int, table: Ref) -> Ref:
+        """The targets, with the design of one posterior."""
+        trend = self.graph.share(self.posteriors[at].trend)
+        return self.graph.add("sites", sites_of, trend, self.block, table, self.points.shape[1])
+
     def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
         """Those of one posterior."""
-        graph, trend = self.graph, self.graph.share(self.posteriors[at].trend)
-        sites = graph.add("sites", sites_of, trend, self.block, table, self.points.shape[1])
-        return Moments(sites, *self.predictors[at].add(graph, sites, box))
+        sites = self.sites(at, table)
+        return Moments(sites, *self.predictors[at].add(self.graph, sites, box))
 
     def read(self, at: int, moments: Moments, box: np.ndarray | None) -> list[Call]:
         """The statistics of one posterior."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -75,9 +76,12 @@ def test_with_no_settings_on_a_cluster_to_a_file(thresholds, values, client, tmp
     model, axis = gd.load(tmp_path / "m"), np.linspace(0, 100, 7)
     assert gd.scores(model.cross_validate("auto"))["skill"] > 0.5
     for name in ("map.nc", "map.tif"):
-        gd.write_map(model.predict_grid({"x": axis, "y": axis}), tmp_path / name)
+        gd.write_map(model.predict_grid({"x": axis, "y": axis}), tmp_path / name, crs=28992)
     field, points = xr.load_dataset(tmp_path / "map.nc"), np.c_[axis, axis]
     assert_close(field["probability"].values.diagonal(0, 1, 2).T, fitted.predict_proba(points))
+    with rasterio.open(tmp_path / "map.tif") as bands:
+        assert bands.descriptions[-1] == ("probability_3_5" if thresholds else "probability_peat")
+        assert_close(bands.read()[1:, ::-1], field["probability"])
     found = field["prediction"].values.diagonal()
     if thresholds is None:
         assert list(field["class"].values[found.astype(int)]) == list(fitted.predict(points))

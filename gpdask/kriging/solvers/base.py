@@ -191,6 +191,14 @@ class Predictor(Protocol):
         """
 
 
+@runtime_checkable
+class Sharing(Protocol):
+    """A `Predictor` that does most of its work once for all variables at a place."""
+
+    def add_together(self, graph: Graph, several: list[Ref]) -> list[tuple[Ref, Ref]]:
+        """`Predictor.add` for chunks that differ only in the variable."""
+
+
 class Solver(Protocol):
     """A solved `Problem`."""
 

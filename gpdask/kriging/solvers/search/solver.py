@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpdask.kriging.solvers.base import Cost, Job, Options, Problem, Query, Riva
 from gpdask.kriging.solvers.neighbourly import Neighbourly, by_field
 from gpdask.kriging.solvers.search.systems import Searched
 from gpdask.notices import Notes
-from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.spatial.partition import compact_groups
 
@@ -28,11 +29,17 @@ class SearchPredictor:
         self.chunk = even_size(query.size, min(wanted, most))
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
-        results = [
-            graph.add("search", Searched.predict, graph.share(group), sites, self.query.block)
+        return self.add_together(graph, [sites])[0]
+
+    def add_together(self, graph: Graph, several: list[Ref]) -> list[tuple[Ref, Ref]]:
+        tasks = [
+            graph.add("search", Searched.predict, graph.share(group), several, self.query.block)
             for group in self.solver.groups
         ]
-        return by_field(self.solver.problem, results)
+        return [
+            by_field(self.solver.problem, [Call(operator.getitem, task, at) for task in tasks])
+            for at in range(len(several))
+        ]
 
 
 class SearchSolver(Neighbourly):
@@ -96,12 +103,17 @@ class SearchSolver(Neighbourly):
         parts = compact_groups(group.space(points), math.ceil(len(points) / 8192))
         tasks = [
             graph.add(
-                "search", Searched.predict, graph.share(group), Sites(points[r], design[r]), None, r
+                "search",
+                Searched.predict,
+                graph.share(group),
+                [Sites(points[r], design[r])],
+                None,
+                r,
             )
             for r in parts
         ]
         back = np.argsort(np.concatenate(parts))
-        means, variances = zip(*graph.compute(tasks, "validate"))
+        means, variances = zip(*(own[0] for own in graph.compute(tasks, "validate")))
         return np.vstack(means)[back], np.vstack(variances)[back]
 
     def near_weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
@@ -111,10 +123,10 @@ class SearchSolver(Neighbourly):
         weights = np.full((count, len(self.problem.points) + 1), np.nan)
         multipliers = np.full(sites.design.shape, np.nan)
         for kriged in graph.compute([task])[0]:
-            weights[kriged.targets], multipliers[kriged.targets] = 0, kriged.multipliers
-            weights[kriged.targets[:, None], kriged.members] = kriged.weights
+            weights[kriged.targets], multipliers[kriged.targets] = 0, kriged.multipliers[0]
+            weights[kriged.targets[:, None], kriged.members] = kriged.weights[0]
         return weights[:, :-1], multipliers
 
 
 def _batches(group: Searched, sites: Sites) -> list[Any]:
-    return list(group.krige(sites, None))
+    return list(group.krige([sites], None))

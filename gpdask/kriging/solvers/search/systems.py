@@ -1,7 +1,7 @@
 """The task of kriging in search neighbourhoods, each with its own mean for each variable."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -31,11 +31,12 @@ _COMPANIONS = 2
 
 
 class Kriged(NamedTuple):
-    """Some targets, which have enough neighbours."""
+    """Some targets. The weights are NaN where there are too few neighbours."""
 
     targets: np.ndarray
-    #: Rows of the observations, or -1, and their weights.
+    #: Rows of the observations, or -1.
     members: np.ndarray
+    #: These and the rest have a first axis for what is wanted at the targets.
     weights: np.ndarray
     #: Those of the constants, such that ``C λ + F μ = c``.
     multipliers: np.ndarray
@@ -85,19 +86,16 @@ class Searched:
         self.residuals = problem.values - design @ self.coefficients
 
     def _neighbours(self, targets: np.ndarray, own: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """Ascending rows after the blanks, and whether the target's variable has enough."""
+        """Ascending rows after the blanks, and by variable whether it has too few."""
         labelled, found = self.covariance.labelled, []
-        enough = np.ones(len(targets), dtype=bool)
         for label, finder in enumerate(self.finders):
             asked = np.c_[targets[:, :-1], np.full(len(targets), label)] if labelled else targets
             found.append(finder(asked, own))
-            short = (found[-1] >= 0).sum(axis=1) < (self.radius.fewest if self.radius else 1)
-            enough &= ~(short & (targets[:, -1] == label)) if labelled else ~short
+        counts = np.array([(rows >= 0).sum(axis=1) for rows in found])
         for variable, rows in self.companions:
             near = rows[found[variable]].reshape(len(targets), -1)
             found.append(near if own is None else np.where(near == own[:, None], -1, near))
-        members = distinct_rows(np.hstack(found))
-        return members, enough & (members[:, -1] >= 0)
+        return distinct_rows(np.hstack(found)), counts < (self.radius.fewest if self.radius else 1)
 
     def _one_by_one(self, members: np.ndarray, sides: Array) -> tuple[Array, float]:
         backend, problem, most = self.covariance.backend, self.problem, 0.0
@@ -119,15 +117,16 @@ class Searched:
         return sides, most
 
     def _solve(
-        self, covariance: Covariance, sites: Sites, members: np.ndarray
+        self, covariance: Covariance, several: Sequence[Sites], members: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """The weights, the multipliers and what they explain. NaN if a mean has no neighbour."""
         backend, problem, present = covariance.backend, self.problem, members >= 0
         used, local = renumber(members, len(problem.points))
         points, at = problem.points[used], backend.asarray(np.maximum(local, 0))
-        cross = backend.to_host(covariance.gathered(points, at, sites.points)) * present
+        each = [backend.to_host(covariance.gathered(points, at, own.points)) for own in several]
+        cross, count = np.array(each) * present, len(several)
         design = problem.design[members[..., None], self.constants] * present[..., None]
-        sides = backend.asarray(np.concatenate([cross[None], np.moveaxis(design, 2, 0)]))
+        sides = backend.asarray(np.concatenate([cross, np.moveaxis(design, 2, 0)]))
         if members.shape[1] > _WIDE:
             solved, jitter = self._one_by_one(members, sides.copy())
         else:
@@ -136,43 +135,51 @@ class Searched:
             solved, jitter = near.solve(backend, entries, sides, problem.sill)
         if jitter:
             warn("some neighbourhoods needed a jitter on their diagonal; add a Nugget or noise=")
-        solved, wanted = backend.to_host(solved), sites.design[:, self.constants]
+        solved = backend.to_host(solved)
+        wanted = np.array([own.design[:, self.constants] for own in several])
         moments, absent = np.moveaxis(solved, 0, 1) @ design, ~design.any(axis=1)
-        gram = moments[:, 1:] + absent[:, None] * np.eye(len(self.constants))
-        multipliers = np.linalg.solve(gram, (moments[:, 0] - wanted)[..., None])[..., 0]
-        multipliers[(absent & (wanted != 0)).any(axis=1)] = np.nan
-        weights = solved[0] - np.einsum("cmk,mc->mk", solved[1:], multipliers)
-        explained = (weights * cross).sum(axis=1) + (multipliers * wanted).sum(axis=1)
+        gram = moments[:, count:] + absent[:, None] * np.eye(len(self.constants))
+        misses = np.moveaxis(moments[:, :count], 1, 2) - np.moveaxis(wanted, 0, 2)
+        multipliers = np.moveaxis(np.linalg.solve(gram, misses), 2, 0)
+        multipliers[(absent & (wanted != 0)).any(axis=2)] = np.nan
+        weights = solved[:count] - np.einsum("cmk,lmc->lmk", solved[count:], multipliers)
+        explained = (weights * cross).sum(axis=2) + (multipliers * wanted).sum(axis=2)
         return weights, multipliers, explained
 
     def krige(
-        self, sites: Sites, block: np.ndarray | None, own: np.ndarray | None = None
+        self, several: Sequence[Sites], block: np.ndarray | None, own: np.ndarray | None = None
     ) -> Iterator[Kriged]:
-        """Batches of the targets that have enough neighbours."""
-        covariance, count = self.covariance.averaged(block), len(sites.points)
-        for rows in (
-            compact_groups(self.space(sites.points), math.ceil(count / 1024)) if count else ()
-        ):
-            found, enough = self._neighbours(sites.points[rows], None if own is None else own[rows])
-            rows, found = rows[enough], found[enough]
-            width = int((found >= 0).sum(axis=1).max(initial=1))
+        """Batches of the targets that have neighbours. ``several`` differ only in the variable."""
+        covariance, points = self.covariance.averaged(block), several[0].points
+        count = math.ceil(len(points) / 1024)
+        for rows in compact_groups(self.space(points), count) if count else ():
+            found, short = self._neighbours(points[rows], None if own is None else own[rows])
+            labels = np.array([sites.points[rows, -1] for sites in several]) * covariance.labelled
+            short = (short & (labels[:, None] == np.arange(len(short))[:, None])).any(axis=1)
+            wanted = np.flatnonzero(~short.all(axis=0) & (found[:, -1] >= 0))
+            width = int((found[wanted] >= 0).sum(axis=1).max(initial=1))
             size = 1024 if width > _WIDE else batch_size(covariance.device, width)
-            for part in split(len(rows), size):
+            for part in (wanted[run] for run in split(len(wanted), size)):
                 at, members = rows[part], found[part]
                 members = members[:, (members >= 0).any(axis=0)]
-                some = Sites(sites.points[at], sites.design[at])
-                yield Kriged(at, members, *self._solve(covariance, some, members))
+                some = [Sites(sites.points[at], sites.design[at]) for sites in several]
+                results = self._solve(covariance, some, members)
+                for result in results:
+                    result[short[:, part]] = np.nan
+                yield Kriged(at, members, *results)
 
     def predict(
-        self, sites: Sites, block: np.ndarray | None, own: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance. ``own`` is the row that each target must leave out."""
-        covariance, design = self.covariance.averaged(block), self.problem.design
-        mean = np.full((len(sites.points), self.residuals.shape[1]), np.nan)
-        variance = np.full(len(mean), np.nan)
-        for at, members, weights, _, explained in self.krige(sites, block, own):
-            mean[at] = (weights[:, None] @ self.residuals[members])[:, 0]
-            unmatched = sites.design[at] - (weights[:, None] @ design[members])[:, 0]
-            variance[at] = np.square(unmatched @ self.root.T).sum(axis=1) - explained
-        variance += covariance.backend.to_host(covariance.variance(sites.points))
-        return mean + sites.design @ self.coefficients, np.maximum(variance, 0)[:, None]
+        self, several: Sequence[Sites], block: np.ndarray | None, own: np.ndarray | None = None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each one's mean and variance. ``own`` is the row that each target must leave out."""
+        covariance, wanted = self.covariance.averaged(block), np.array([s.design for s in several])
+        mean = np.full((*wanted.shape[:2], self.residuals.shape[1]), np.nan)
+        variance = np.full(wanted.shape[:2], np.nan)
+        for at, members, weights, _, explained in self.krige(several, block, own):
+            mean[:, at] = (weights[:, :, None] @ self.residuals[members])[:, :, 0]
+            variance[:, at] = -explained
+            if len(self.slopes):
+                matched = (weights[:, :, None] @ self.problem.design[members])[:, :, 0]
+                variance[:, at] += np.square((wanted[:, at] - matched) @ self.root.T).sum(axis=2)
+        variance += [covariance.backend.to_host(covariance.variance(s.points)) for s in several]
+        return list(zip(mean + wanted @ self.coefficients, np.maximum(variance, 0)[..., None]))
