@@ -7,6 +7,7 @@ time. So only the missing cells in a window count, and the window grows until no
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -81,6 +82,11 @@ class Windows:
             raise NotPositiveDefinite()
         return lower, rows, backend.asarray(times[slots])
 
+    @cached_property
+    def everything(self) -> tuple[Array, Array, Array]:
+        """`lower` for all the missing cells."""
+        return self.lower(np.flatnonzero(self.counts))
+
     def _at(self, case: Case) -> _Weighed:
         backend, (spaces, times) = self.backend, case
         modes = [own @ self.V for own in times]
@@ -122,7 +128,8 @@ class Windows:
             return [backend.to_host(own.whole) for own in found]
         while True:
             width = min(max(int(np.searchsorted(ends, self.size)) + 1, least), most)
-            (lower, rows, when), error, results = self.lower(order[:width]), 0.0, []
+            lower, rows, when = self.lower(order[:width]) if width < len(order) else self.everything
+            error, results = 0.0, []
             for own, (spaces, _) in zip(found, cases):
                 sides = backend.xp.concatenate([rows * w.T[when] for w in own.weights], axis=1)
                 root = backend.solve_lower(lower, sides)

@@ -122,7 +122,7 @@ def inverse_diagonal(gaps: Gaps, allowed: float, part: slice) -> np.ndarray:
 def logdet(gaps: Gaps) -> float:
     """``log|K|`` is the whole table's, plus ``log|Qₘₘ|``."""
     windows = Windows(gaps)
-    if not len(times := np.flatnonzero(windows.counts)):
+    if not windows.counts.any():
         return gaps.factors.logdet
-    pivots = windows.backend.to_host(windows.lower(times)[0].diagonal())
+    pivots = windows.backend.to_host(windows.everything[0].diagonal())
     return gaps.factors.logdet + 2 * float(np.log(pivots).sum())
