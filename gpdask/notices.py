@@ -51,3 +51,21 @@ class Notes(list[str]):
         self.append(message)
         if not self._silent:
             warn(message)
+
+
+class PutOff(Notes):
+    """The notes of a part of a fit, kept until it is known whether they are to be told."""
+
+    def __init__(self, prefix: str = "") -> None:
+        super().__init__(silent=True)
+        self._prefix, self._grave = prefix, set[str]()
+
+    def warn(self, message: str) -> None:
+        self._grave.add(message)
+        self.append(message)
+
+    def pass_on(self, notes: Notes) -> None:
+        """Tell those that are new."""
+        for message in self:
+            if self._prefix + message not in notes:
+                (notes.warn if message in self._grave else notes.tell)(self._prefix + message)

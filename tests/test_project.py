@@ -5,6 +5,7 @@ import doctest
 import re
 import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,7 +50,15 @@ def test_only_the_router_knows_the_solvers():
                 assert not any(f".solvers.{own}." in name for own in folders), path
 
 
-@pytest.mark.parametrize("module", [gd.kernels, estimator, equations])
+@pytest.mark.parametrize(
+    "module",
+    [
+        gd.kernels,
+        estimator,
+        equations,
+        *(sys.modules[own.__module__] for own in (gd.CoKriging, gd.IndicatorKriging)),
+    ],
+)
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed

@@ -17,7 +17,7 @@ from gpdask.cokriging.study import Alone, Judge, Study, Trial, Verdict
 from gpdask.inputs.observations import Observations
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.coregional import Structure
-from gpdask.kriging.fitting.automatic import transforms_to_try
+from gpdask.kriging.fitting.automatic import never_negative, transforms_to_try
 from gpdask.kriging.fitting.calibration import overall_factor
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.spread import Spread
@@ -108,7 +108,8 @@ def _transforms(settings: Sequence[Settings], variables: Sequence[Alone]) -> dic
     for survey, _ in variables:
         plain = survey._replace(transform=Transform())
         usable = (t for t in transforms_to_try(plain, np.zeros(1, int), False) if not t.tied)
-        options.append({transform.name: transform for transform in usable})
+        floored = {None: never_negative(plain, 0, Notes(silent=True))}
+        options.append({transform.name: transform for transform in usable} | floored)
     names = [choice.transform.name for _, choice in variables]
     for name in dict.fromkeys([*names, "log"]):
         if set(names) != {name} and all(name in own for own in options):
@@ -122,7 +123,7 @@ def _transforms(settings: Sequence[Settings], variables: Sequence[Alone]) -> dic
 
 
 def _useless(best: _Entrant) -> int | None:
-    """The variable whose covariances chance explains best, if it explains any's."""
+    """The variable with the weakest covariances, if chance could have given them."""
     fit, count = best.fit, len(best.trial.scales)
     price = chdtri(len(fit.structures) * (count - 1), _CHANCE) / 2
     losses = [
@@ -133,13 +134,15 @@ def _useless(best: _Entrant) -> int | None:
 
 
 def _in_units(trial: Trial, fit: Fit) -> list[Structure]:
-    structures = [(k, B * trial.scales * trial.scales[:, None]) for k, B in fit.structures]
-    return sorted(structures, key=lambda own: isinstance(own[0], Nugget))
+    return [(k, B * trial.scales * trial.scales[:, None]) for k, B in fit.structures]
 
 
-def _calibrated(judge: Judge, best: _Entrant, before: Sequence[Alone]) -> list[Alone]:
+def _calibrated(
+    judge: Judge, best: _Entrant, members: list[int], before: Sequence[Alone]
+) -> Coupling:
     """Each variable with its part of the structures, and a variance that fits its errors."""
     structures, found = _in_units(best.trial, best.fit), []
+    structures.sort(key=lambda own: isinstance(own[0], Nugget))
     free = np.count_nonzero(best.fit.parameters) / len(before)
     for at, (survey, choice) in enumerate(best.trial.variables):
         squares, account = best.verdict.squares[at], choice.account
@@ -147,18 +150,15 @@ def _calibrated(judge: Judge, best: _Entrant, before: Sequence[Alone]) -> list[A
         # Where a field is rough does not depend on the other variables, but on the transform.
         roughness = choice.spread.roughness if choice is before[at][1] else None
         rows = np.tile(judge.study.orders[at][judge.held[at] - judge.study.rows[at][0]], 2)
-        local = Spread(np.ones(1), roughness)
-        squares = (
-            squares
-            / local(survey.problem.points[rows], survey.trend.sphere, account.folds[rows])[:, 0]
-        )
+        held = survey.problem.points[rows], survey.trend.sphere, account.folds[rows]
+        squares = squares / Spread(np.ones(1), roughness)(*held)[:, 0]
         factor = 1.0
         if len(rows) and not choice.transform.tied:
             fitted = min(2 * free / len(rows), 1 / 3)  # Akaike's final prediction error
             factor = overall_factor(squares) * (1 + fitted) / (1 - fitted)
         spread = Spread(np.full(1, factor), roughness)
         found.append((survey, choice._replace(kernel=marginal(structures, at), spread=spread)))
-    return found
+    return Coupling(members, found, structures)
 
 
 def _search(
@@ -179,12 +179,8 @@ def _search(
 
     with progress_bar("couple", None, "candidate") as bar:
         for name, own in _transforms(settings, variables).items():
-            enter(
-                name,
-                study.trial(own),
-                first[1],
-                entrants[0].fit.parameters if entrants else first[2],
-            )
+            start = entrants[0].fit.parameters if entrants else first[2]
+            enter(name, study.trial(own), first[1], start)
         if not entrants:
             return None, []
         best = max(entrants, key=lambda own: judge.gain(own.verdict, entrants[0].verdict)[0])
@@ -236,7 +232,7 @@ def choose(
                     f"{name}: the held-out RMSE is {ours.means[0]:.4g}, "
                     f"against {theirs.means[0]:.4g} alone"
                 )
-        return Coupling(members, _calibrated(judge, best, own), _in_units(best.trial, best.fit))
+        return _calibrated(judge, best, members, own)
     return Coupling([], [], [])
 
 
@@ -255,6 +251,6 @@ def fit_matrices(
     likelihood = Likelihood(study.fitting(), trial.scores, kernels, False)
     fit = likelihood.climb(likelihood.start(np.ones((len(kernels), len(variables))) / len(kernels)))
     notes.tell(f"fitted the matrices by likelihood (Vecchia, {len(likelihood.systems):,} terms)")
-    structures = [(k, B * trial.scales * trial.scales[:, None]) for k, B in fit.structures]
+    structures = _in_units(trial, fit)
     own = [(s, c._replace(kernel=marginal(structures, at))) for at, (s, c) in enumerate(variables)]
     return Coupling(list(range(len(own))), own, structures)

@@ -18,27 +18,10 @@ from gpdask.kriging.settings import Settings, final_problem
 from gpdask.kriging.skeleton import Fitted, Part
 from gpdask.kriging.solvers.base import Options
 from gpdask.kriging.solvers.routing import Router, routes_for
-from gpdask.notices import Notes
+from gpdask.notices import Notes, PutOff
 
 #: Of each variable, unless the user says otherwise.
 NEIGHBORS = 20
-
-
-class _PutOff(Notes):
-    """The notes of one variable, until it is known whether its own fit stands."""
-
-    def __init__(self, name: Any) -> None:
-        super().__init__(silent=True)
-        self._name, self._grave = name, set[str]()
-
-    def warn(self, message: str) -> None:
-        self._grave.add(message)
-        self.append(message)
-
-    def pass_on(self, notes: Notes) -> None:
-        for message in self:
-            (notes.warn if message in self._grave else notes.tell)(f"{self._name}: {message}")
-        self.clear()
 
 
 def joint_options(settings: Settings, data: Observations) -> Options:
@@ -73,7 +56,7 @@ def fit(
     kernels, matrices = read_structures(given, names)
     kernels = [oriented(kernel, data.labels.frame) for kernel in kernels]
     structures = list(zip(kernels, matrices or [np.eye(len(names))] * len(kernels)))
-    settings, variables, put_off = [], [], [_PutOff(name) for name in names]
+    settings, variables, put_off = [], [], [PutOff(f"{name}: ") for name in names]
     for at, (own, readings) in enumerate(parts):
         if own.fit_noise and kernels and not matrices:
             raise ValueError('noise="fit" needs the matrices, or no structures; or add a Nugget')
@@ -91,8 +74,8 @@ def fit(
         coupling = automatic.choose(data, settings, variables, notes)
     found = _solve(coupling, settings, notes) if coupling.members else {}
     for at, own in enumerate(settings):
-        if kernels or at not in found:
-            if at not in found:
-                found[at] = own, own.solve(*variables[at], put_off[at])
+        if at not in found:
+            found[at] = own, own.solve(*variables[at], put_off[at])
+        if kernels or at not in coupling.members:  # or else they tell of a model that gave way
             put_off[at].pass_on(notes)
     return Fitted(keywords, data, [found[at] for at in range(len(names))])

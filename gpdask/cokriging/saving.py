@@ -57,8 +57,8 @@ def restore(found: dict[str, Any]) -> CoKriging:
     keywords = saving.usable_keywords(found["keywords"])
     for key in _EACH:
         each = [getattr(settings, key) for settings, _ in parts]
-        alike = all(np.ndim(own) == 0 and own == each[0] for own in each if np.ndim(each[0]) == 0)
-        keywords[key] = each[0] if alike and np.ndim(each[0]) == 0 else each
+        alike = not any(map(np.ndim, each)) and len(set(each)) == 1
+        keywords[key] = each[0] if alike else each
     return CoKriging(**keywords)._take(
         Fitted(keywords, saving.restore_data(found), parts), found["notes"]
     )

@@ -34,11 +34,7 @@ def _each(value: Any, names: list[Any], keyword: str, default: Any) -> list[Any]
         return [value.get(name, default) for name in names]
     if getattr(value, "ndim", 0) == 2 and value.shape[1] == len(names):
         return list(value.T)
-    if (
-        isinstance(value, list | tuple | np.ndarray)
-        and np.ndim(value[:1])
-        and len(value) == len(names)
-    ):
+    if (isinstance(value, list | tuple) or np.ndim(value) == 1) and len(value) == len(names):
         return list(value)
     return [value] * len(names)
 

@@ -21,7 +21,7 @@ from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.prediction import Prediction
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.skeleton import Fitted
-from gpdask.notices import Notes
+from gpdask.notices import Notes, PutOff
 from gpdask.runtime.graph import Call, Ref
 
 
@@ -154,7 +154,8 @@ class IndicatorKriging(Face):
             fields = xr.DataArray(np.arange(columns.shape[1]), dims="field")
             labels = dataclasses.replace(data.labels, fields=fields)
             own = dataclasses.replace(data, values=columns, labels=labels)
-            parts.append((settings, settings.fit(own, Notes(silent=True) if at else notes)))
+            parts.append((settings, settings.fit(own, put_off := PutOff())))
+            put_off.pass_on(notes)
         return Fitted(keywords, data, parts)
 
     def _publish(self) -> None:

@@ -69,6 +69,22 @@ def test_a_useless_variable_is_set_apart_from_two_that_help_each_other(tmp_path)
     assert len(model.cross_validate(3, keep_others=False)) == 70 + 2 * 360
 
 
+@pytest.mark.parametrize("third", [2 * TRUTH["a"], 100 - TRUTH["a"] - TRUTH["b"]])
+def test_a_variable_that_follows_from_the_others_fills_their_gaps(third):
+    model = gd.CoKriging(transform="none").fit(X, Y.assign(c=third))
+    assert abs(model.predict(X[70:])[:, 0] - TRUTH["a"][70:]).max() < 0.05
+
+
+def test_repeats_are_kept_for_their_noise_or_averaged_under_a_given_model():
+    points, values = np.vstack([X, X[:30]]), pd.concat([Y, Y[:30] + ERRORS[:30]], ignore_index=True)
+    model = gd.CoKriging().fit(points, values)
+    assert 0.003 < model.noise_["a"] < 0.05
+    assert len(model.cross_validate()) == len(model.cross_validate(3)) == 100 + 390
+    with pytest.warns(gd.GpdaskWarning, match="[ab]: averaged 30 duplicate"):
+        model = gd.CoKriging(model.structures_).fit(points, values)
+    assert len(model.cross_validate(3, keep_others=False)) == 70 + 360
+
+
 def test_matrices_are_found_from_variables_that_share_no_site():
     values = TRUTH.assign(a=TRUTH["a"][::2], b=TRUTH["b"][1::2])
     (kernel, matrix), _ = (

@@ -57,6 +57,11 @@ def test_classes_sum_to_one_and_keep_their_names(form):
     assert list(model.predict(X)) == list(SOILS) and model.score(X, SOILS) > -1e-12
 
 
+def test_a_warning_about_any_of_the_kernels_is_heard():
+    with pytest.warns(gd.GpdaskWarning, match="jitter"):
+        gd.IndicatorKriging([KERNEL, k.Gaussian(1, 90)], thresholds=[2.5, 3.5]).fit(X, Y)
+
+
 def test_missing_classes_and_empty_neighbourhoods():
     with pytest.warns(gd.GpdaskWarning, match="dropped 1 of 200"):
         model = gd.IndicatorKriging(KERNEL, max_distance=4).fit(X, SOILS.where(SOILS.index > 0))

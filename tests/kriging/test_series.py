@@ -10,6 +10,7 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kriging.solvers.kronecker import gaps, solver
 from tests.helpers import assert_close, assert_matches, krige, linear, scattered, solved_by
+from tests.kernels.test_written import Cauchy
 
 SPACE, TIME = k.Matern(1, 40, nu=1.5, axes=(0, 1)), k.Exponential(1, 4, axes=2)
 KERNELS = {
@@ -100,6 +101,26 @@ def test_each_station_may_have_its_own_noise_and_each_field_its_gaps():
     mean, std = fitted(KERNELS["nugget"], X, fields, noise=noise).predict(P, True)
     expected = krige(KERNELS["nugget"], X[1:], -y[1:], P, noise[1:])
     assert_close([mean[:, 1], std[:, 1] ** 2], [expected[0], expected[1].diagonal()], 1e-8)
+
+
+def test_two_variables_under_one_product():
+    X, y = series()
+    values, matrix = np.c_[np.where(X[:, 0] < 40, np.nan, y), y**2], [[1, 0.6], [0.6, 2]]
+    model = gd.CoKriging([(SPACE * TIME, matrix), (k.Nugget(0.1), matrix)], tolerance=0)
+    expected = model.fit(X, values).predict(targets(X)), model.error_covariance(targets(X))
+    with solved_by("kronecker"):
+        model.set_params(tolerance=1e-8).fit(X, values)
+    assert_close(model.predict(targets(X)), expected[0], 1e-8)
+    assert_close(model.error_covariance(targets(X)), expected[1], 1e-7)
+
+
+def test_a_kernel_that_a_user_wrote_and_draws():
+    (X, y), kernel = series(), Cauchy(1, 40, 2.0, axes=(0, 1)) * Cauchy(1, 4, axes=2)
+    mean, covariance = krige(kernel, X, y, targets(X), 0.1)
+    model = fitted(kernel, X, y)
+    assert_matches(model, targets(X), mean, covariance, 1e-8)
+    draws = model.sample(targets(X), 150, seed=0)
+    assert np.mean((draws - mean) ** 2 / covariance.diagonal()) == pytest.approx(1, abs=0.15)
 
 
 def test_auto_finds_it_for_dates_and_degrees_on_a_cluster(client):

@@ -13,6 +13,7 @@ from distributed import Client
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask import pinn
+from tests.cokriging import test_cokriging
 from tests.helpers import (
     assert_close,
     assert_matches,
@@ -22,6 +23,8 @@ from tests.helpers import (
     scattered,
     tasks_run,
 )
+from tests.kernels.test_written import cauchy
+from tests.kriging import test_series
 from tests.survey import in_space, moved
 
 X, Y = scattered(90)
@@ -203,3 +206,17 @@ def test_the_other_solvers_of_version_2_still_open(solver, kernel):
     model = gd.load(STORED.with_name("version_2") / f"{solver}.zarr")
     assert model._posterior.solver.latest.key == solver
     assert_matches(model, P, *krige(kernel, X, Y, P, 0.1), 1e-6)
+
+
+def test_files_of_version_3_still_open():
+    """They are never made again."""
+    stored = STORED.with_name("version_3")
+    model, places = gd.load(stored / "updated.zarr"), X[:20]
+    assert_matches(model, P, *krige(cauchy, places, Y[:20], P, 0.1))
+    (points, values), kernel = test_series.series(4, 6), test_series.KERNELS["nugget"]
+    expected = krige(kernel, points, values, points + 0.5, 0.1)
+    assert_matches(gd.load(stored / "series.zarr"), points + 0.5, *expected, 1e-7)
+    chances = gd.load(stored / "indicator.zarr").predict_proba(P, correct=False)
+    assert_close(chances, krige(exponential(1, 30), places, Y[:20, None] > [2.5, 3.5], P)[0])
+    expected = test_cokriging.cokrige(test_cokriging.X, test_cokriging.Y, P)
+    test_cokriging.assert_same(gd.load(stored / "cokriging.zarr"), P, *expected)

@@ -138,7 +138,7 @@ def _tell(choice: Choice, survey: Survey, doubt: float, notes: Notes) -> None:
         )
 
 
-def _never_negative(survey: Survey, lowest: float, notes: Notes) -> Transform:
+def never_negative(survey: Survey, lowest: float, notes: Notes) -> Transform:
     """The plain transform for values that come close to zero and never pass it."""
     values = survey.data.values
     if not 0 <= np.nanmin(values) < np.nanstd(values):
@@ -191,4 +191,4 @@ def choose(survey: Survey, keep: bool, fit_noise: bool, notes: Notes) -> Choice:
     if keep or trial.transform.name is not None:
         return choice
     lowest = (trial.trend[judge.rows] + trial.scale[judge.rows] * held.mean).min()
-    return choice._replace(transform=_never_negative(survey, lowest, notes))
+    return choice._replace(transform=never_negative(survey, lowest, notes))
