@@ -106,7 +106,7 @@ def _readings(model, targets, observed):
     from gpdask.kriging import points
 
     posterior = model._posterior
-    plain, table = posterior.gaussian(), points.read_targets(posterior, targets, None)
+    plain, table = posterior.gaussian(), model._targets(targets, None)
     mean, variance = points.evaluate(plain, table, [plain.mean(), plain.variance()])
     moments = mean + posterior.level, posterior.factors(table) * (variance + posterior.noise)
     return {

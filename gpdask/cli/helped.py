@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpdask.cokriging.joint import View
 from gpdask.cokriging.model import CoModel
+from gpdask.cokriging.validation import cross_validate
 from gpdask.kriging.model import Model
 from gpdask.kriging.skeleton import Fitted
 
@@ -38,8 +39,7 @@ class Helped(Model):
         self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
     ) -> pd.DataFrame:
         """Each reading from the rest, the other variables at its site included."""
-        table = self.whole.cross_validate(folds, blocks=blocks, seed=seed)
-        return table.loc[self.whole.variables_[0]].dropna(axis=1, how="all")
+        return cross_validate(self._state.data, self._posteriors, folds, blocks, seed, True)[0]
 
     def _model_attrs(self) -> dict[str, Any]:
         attrs = self.whole._model_attrs()

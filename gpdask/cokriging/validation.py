@@ -1,6 +1,7 @@
 """Cross-validation of several variables, with or without the others at the held-out sites."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpdask.kriging import validation
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
 from gpdask.notices import logger
+from gpdask.runtime.scheduler import progress
 
 #: Up to so many sites, each is left out whole by a fit of its own.
 _FEW = 250
@@ -23,27 +25,26 @@ def rows_in(data: Observations, points: np.ndarray) -> np.ndarray:
 
 
 def _hold_out(
-    posteriors: Sequence[Posterior], labels: Sequence[np.ndarray], groups: Sequence[Sequence[int]]
-) -> list[np.ndarray]:
-    """Each coupled variable's mean and variance. Those of a group lose a fold together."""
-    view = posteriors[0].solver
-    assert isinstance(view, View)
-    found = [np.empty((2, *own.data.values.shape)) for own in posteriors]
-    for group in groups:
-        for fold in np.unique(np.concatenate([labels[at] for at in group])):
-            problems, doubts = list(view.joint.problems), {}
-            for at in (at for at in group if fold in labels[at]):
-                if not len(rest := np.flatnonzero(labels[at] != fold)):
-                    name = posteriors[at].data.labels.name
-                    raise ValueError(f"one fold has all readings of {name!r}; use other folds")
-                problems[at], doubts[at] = validation.posed_on(posteriors[at], rest)
-            joint = view.joint.refit(problems)
-            for at, doubt in doubts.items():
-                held = labels[at] == fold
-                found[at][:, held] = validation.scores_at(
-                    posteriors[at], View(joint, at), doubt, held
-                )
-    return found
+    data: Observations, group: Sequence[Posterior], labels: np.ndarray
+) -> list[pd.DataFrame]:
+    """The tables of coupled variables that lose each fold together."""
+    views = [own.solver for own in group if isinstance(own.solver, View)]
+    folds = [labels[rows_in(data, own.data.points)] for own in group]
+    found = [np.empty((2, *own.data.values.shape)) for own in group]
+    for fold in np.unique(np.concatenate(folds)):
+        problems, doubts = list(views[0].joint.problems), {}
+        for at in (at for at, own in enumerate(folds) if fold in own):
+            if not len(rest := np.flatnonzero(folds[at] != fold)):
+                name = group[at].data.labels.name
+                raise ValueError(f"one fold has all readings of {name!r}; use other folds")
+            problems[views[at].label], doubts[at] = validation.posed_on(group[at], rest)
+        joint = views[0].joint.refit(problems)
+        for at, doubt in doubts.items():
+            held, view = folds[at] == fold, View(joint, views[at].label)
+            found[at][:, held] = validation.scores_at(group[at], view, doubt, held)
+    return [
+        validation.tabulated(own, fold, *moments) for own, fold, moments in zip(group, folds, found)
+    ]
 
 
 def cross_validate(
@@ -54,24 +55,21 @@ def cross_validate(
     seed: int | None,
     keep_others: bool,
 ) -> list[pd.DataFrame]:
-    """A table for each variable."""
-    coupled = [own for own in posteriors if isinstance(own.solver, View)]
-    sites = Repeats.among(data)
-    labels = validation.assign_folds(data, sites, folds, blocks, seed)
-    quick = keep_others and not any(own.transform.tied for own in coupled)
-    if labels is None and (quick or not coupled):
-        return [validation.cross_validate(own, None) for own in posteriors]
-    if labels is None and len(sites.counts) > _FEW:
+    """A table for each of the ``posteriors``. Variables that are not among them are always kept."""
+    sites, tables = Repeats.among(data), dict[int, pd.DataFrame]()
+    labels = refits = validation.assign_folds(data, sites, folds, blocks, seed)
+    coupled = [at for at, own in enumerate(posteriors) if isinstance(own.solver, View)]
+    if keep_others and labels is None:  # the solver leaves one out by itself, but not a tie
+        coupled = [at for at in coupled if posteriors[at].transform.tied]
+    if coupled and labels is None and len(sites.counts) > _FEW:
         logger.info('leaving out each site in turn would take too long, so folds is "auto"')
-        labels = validation.assign_folds(data, sites, "auto", None, seed)
-    labels = sites.sites if labels is None else labels
-    of = {id(own): labels[rows_in(data, own.data.points)] for own in posteriors}
-    every = range(len(coupled))
-    groups = [[at] for at in every] if keep_others else [list(every)]
-    moments = iter(_hold_out(coupled, [of[id(own)] for own in coupled], groups) if coupled else ())
-    return [
-        validation.tabulated(own, of[id(own)], *next(moments))
-        if isinstance(own.solver, View)
-        else validation.cross_validate(own, of[id(own)])
-        for own in posteriors
-    ]
+        refits = validation.assign_folds(data, sites, "auto", None, seed)
+    for group in [[at] for at in coupled] if keep_others else [coupled] * bool(coupled):
+        with progress(False) if refits is None else nullcontext():
+            own = sites.sites if refits is None else refits
+            tables |= zip(group, _hold_out(data, [posteriors[at] for at in group], own))
+    for at, posterior in enumerate(posteriors):
+        if at not in tables:
+            alone = None if labels is None else labels[rows_in(data, posterior.data.points)]
+            tables[at] = validation.cross_validate(posterior, alone)
+    return [tables[at] for at in range(len(posteriors))]

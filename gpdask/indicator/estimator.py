@@ -235,9 +235,8 @@ class IndicatorKriging(Face):
             words = " ".join("_".join(str(own).split()) for own in events.values)
             attrs = {"long_name": "likeliest class", "flag_meanings": words}
             attrs["flag_values"], told = np.arange(len(events.values), dtype=float), "probability"
-        along = xr.DataArray(
-            events.values, dims=events.dim, attrs={"units": units} if units else {}
-        )
+        values = events.values.astype(object) if events.values.dtype.kind == "U" else events.values
+        along = xr.DataArray(values, dims=events.dim, attrs={"units": units} if units else {})
         of_events, alone = (dataclasses.replace(labels, fields=own) for own in (along, None))
         layers = {
             "probability": maps.labelled(chances, of_events, cells.grid).assign_attrs(

@@ -190,6 +190,11 @@ def tabulated(
     return table
 
 
+def column_or(table: pd.DataFrame, name: str, default: Any) -> Any:
+    """An optional column. Of several variables, some may have it and others not."""
+    return table[name].where(table[name].notna(), default) if name in table else default
+
+
 def by_event(table: pd.DataFrame) -> Any:
     """The rows of a table of probabilities, grouped by their threshold or class if it says."""
     table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]
@@ -237,16 +242,19 @@ def scores(table: Any) -> pd.Series:
         raise ValueError(f"the table needs the columns {needed}, but it has {list(table)}")
     table = table.dropna(subset=needed)
     observed, prediction = table["observed"], table["prediction"]
-    error, std = observed - prediction, np.sqrt(table["variance"] + table.get("noise", 0))
-    crps = normal_crps(error, std)
+    error, std = observed - prediction, np.sqrt(table["variance"] + column_or(table, "noise", 0))
+    crps = column_or(table, "crps", normal_crps(error, std))
     reach = special.ndtri((1 + _LEVEL) / 2) * std
-    lower, upper = table.get("lower", prediction - reach), table.get("upper", prediction + reach)
+    lower, upper = (
+        column_or(table, "lower", prediction - reach),
+        column_or(table, "upper", prediction + reach),
+    )
     outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)
     return pd.Series(
         {
             "rmse": np.sqrt((error**2).mean()),
             "mae": error.abs().mean(),
-            "crps": table.get("crps", crps).mean(),
+            "crps": crps.mean(),
             "interval_score": (upper - lower + 2 / (1 - _LEVEL) * outside).mean(),
             "coverage": (outside == 0).mean(),
         }

@@ -11,7 +11,7 @@ from scipy import special
 
 from gpdask.cokriging.structures import read_structures
 from gpdask.kernels import Kernel
-from gpdask.kriging.validation import by_event, scores
+from gpdask.kriging.validation import by_event, column_or, scores
 from gpdask.plot.labels import legible, literal
 from gpdask.variogram.empirical import direction
 
@@ -146,8 +146,11 @@ def validation(table: pd.DataFrame) -> Figure:
     Parameters
     ----------
     table : pandas.DataFrame
-        From ``cross_validate``, or any with ``observed``, ``prediction`` and ``variance``.
+        From ``cross_validate``, or any with ``observed``, ``prediction`` and ``variance``. One of
+        probabilities goes to `reliability`.
     """
+    if "probability" in table and "prediction" not in table:
+        return reliability(table)
     score, table = scores(table), pd.DataFrame(table).dropna(subset=["observed", "prediction"])
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.5, 4.8), layout="constrained")
     observed, predicted = table["observed"], table["prediction"]
@@ -156,8 +159,8 @@ def validation(table: pd.DataFrame) -> Figure:
     ends = min(observed.min(), predicted.min()), max(observed.max(), predicted.max())
     left.plot(ends, ends, "k", linewidth=0.8)
     left.set(xlabel="predicted", ylabel="observed", title=f"RMSE {score['rmse']:.4g}", aspect=1)
-    std = np.sqrt(table["variance"] + table.get("noise", 0)).clip(lower=1e-150)
-    ranks = table["pit"] if "pit" in table else special.ndtr((observed - predicted) / std)
+    std = np.sqrt(table["variance"] + column_or(table, "noise", 0)).clip(lower=1e-150)
+    ranks = column_or(table, "pit", special.ndtr((observed - predicted) / std))
     levels = np.linspace(0, 1, 101)
     held = np.searchsorted(np.sort(abs(2 * ranks - 1)), levels, "right") / len(table)
     reach = 1.96 * np.sqrt(levels * (1 - levels) / len(table))

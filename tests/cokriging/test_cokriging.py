@@ -213,6 +213,24 @@ def test_validation_drops_one_variable_or_the_whole_site(folds, keep_others):
         assert_close(found[["observed", "prediction", "variance"]], expected, 1e-8)
 
 
+def test_variables_with_and_without_a_transform_are_scored_from_one_table():
+    keywords = {"noise": {"lead": 9}}
+    plain = gd.CoKriging(STRUCTURES, **keywords).fit(X, Y).cross_validate()
+    model = gd.CoKriging(STRUCTURES, transform={"zinc": "log"}, **keywords)
+    mixed = model.fit(X, Y.assign(zinc=np.exp(Y["zinc"]))).cross_validate()
+    for name in ("lead", "copper"):
+        assert_close(gd.scores(mixed.loc[name]), gd.scores(plain.loc[name].dropna(axis=1)))
+    assert gd.scores(mixed.loc["zinc"])["coverage"] == gd.scores(plain.loc["zinc"])["coverage"] > 0
+
+
+def test_a_tied_reading_has_no_say_in_its_own_validation():
+    values = Y[:40].assign(lead=Y["lead"][:40].clip(lower=55))
+    model = gd.CoKriging(STRUCTURES, transform={"lead": "normal_score"}).fit(X[:40], values)
+    found, expected = (model.cross_validate(folds).loc["lead"] for folds in (None, np.arange(40)))
+    assert model._posteriors[1].transform.tied
+    assert_close(found["prediction"], expected["prediction"])
+
+
 def test_coefficients_and_covariates():
     height = pd.Series(np.cos(X[:, 0] / 9), name="height")
     model = gd.CoKriging(STRUCTURES).fit(X, Y, height)

@@ -80,7 +80,7 @@ def test_with_no_settings_on_a_cluster_to_a_file(thresholds, values, client, tmp
     fitted.save(tmp_path / "m")
     model, axis = gd.load(tmp_path / "m"), np.linspace(0, 100, 7)
     assert gd.scores(model.cross_validate("auto"))["skill"] > 0.5
-    for name in ("map.nc", "map.tif"):
+    for name in ("map.nc", "map.zarr", "map.tif"):
         gd.write_map(model.predict_grid({"x": axis, "y": axis}), tmp_path / name, crs=28992)
     field, points = xr.load_dataset(tmp_path / "map.nc"), np.c_[axis, axis]
     assert_close(field["probability"].values.diagonal(0, 1, 2).T, fitted.predict_proba(points))
@@ -103,7 +103,7 @@ def test_validation_its_score_and_its_picture():
     observed = pd.get_dummies(SOILS).to_numpy(float)
     brier = np.mean((expected - observed) ** 2)
     assert_close(gd.scores(table), [brier, 1 - brier / observed.var(axis=0).mean()])
-    given, seen = gd.plot.reliability(table.loc["peat"]).axes[0].lines[1].get_data()
+    given, seen = gd.plot.validation(table.loc["peat"]).axes[0].lines[1].get_data()
     low = expected[:, 2] < 0.2
     assert_close([given[0], seen[0]], [expected[low, 2].mean(), observed[low, 2].mean()])
     pyplot.close("all")
