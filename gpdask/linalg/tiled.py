@@ -167,7 +167,8 @@ def factorize(
             step = partial(
                 accumulate,
                 graph,
-                late=lateness(resources),
+                # A few new rows are one chain, unless the next sum may start early.
+                late=lateness(resources) or int(bool(known)),
                 homes=[factor.home(i, j)] * (len(shared) + 1),
                 priority=partial(_order, i, j) if factor.workers else None,
             )

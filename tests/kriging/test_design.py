@@ -82,7 +82,7 @@ def test_an_update_factors_only_its_own_rows():
         updated = model.update(points[1200:], values[1200:])
     with tasks_run() as anew:
         fitted = gd.Kriging(KERNEL, noise=0.1, tile_size=300).fit(points, values)
-    assert count(names, "potrf") == 1 and count(anew, "potrf") == 5
+    assert [count(own, "potrf") - count(own, "potrf_sum") for own in (names, anew)] == [1, 5]
     assert_close(updated.log_marginal_likelihood(), fitted.log_marginal_likelihood(), 1e-7)
     assert_close(updated.cross_validate(), fitted.cross_validate())
 
