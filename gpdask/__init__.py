@@ -24,7 +24,7 @@ _HOMES = {
     "write_map": "gpdask.io.outputs",
     "reconstruct": "gpdask.reconstruction.workflow",
     "segment_ground": "gpdask.outliers",
-    "scores": "gpdask.kriging.validation",
+    "scores": "gpdask.kriging.scores",
 }
 _PACKAGES = ("kernels", "linalg", "pinn", "plot", "priors")
 
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
     from gpdask.io.outputs import write_map
     from gpdask.io.tables import read_table
     from gpdask.kriging.estimator import Kriging
-    from gpdask.kriging.validation import scores
+    from gpdask.kriging.scores import scores
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
     from gpdask.reconstruction.workflow import reconstruct

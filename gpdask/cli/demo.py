@@ -11,7 +11,7 @@ from gpdask.cli.cluster import running
 from gpdask.cli.results import save_picture
 from gpdask.io.outputs import write_map
 from gpdask.kriging.model import Model
-from gpdask.kriging.validation import scores
+from gpdask.kriging.scores import scores
 from gpdask.notices import logger
 from gpdask.storage.files import check_destination
 

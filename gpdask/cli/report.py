@@ -11,7 +11,7 @@ from gpdask.cli.results import plotting
 from gpdask.frame.labelled import as_dataset
 from gpdask.kriging.choice import Account
 from gpdask.kriging.model import Model
-from gpdask.kriging.validation import scores
+from gpdask.kriging.scores import scores
 from gpdask.notices import logger
 from gpdask.storage.files import atomically
 from gpdask.variogram import empirical_variogram

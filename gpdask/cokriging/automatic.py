@@ -12,10 +12,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from gpdask.cokriging.likelihood import CoSystems, Fit, Likelihood, stretched
-from gpdask.cokriging.structures import marginal, terms_of
+from gpdask.cokriging.structures import marginal
 from gpdask.cokriging.study import Alone, Judge, Study, Trial, Verdict
 from gpdask.inputs.observations import Observations
 from gpdask.kernels import Kernel, Nugget
+from gpdask.kernels.base import terms_of
 from gpdask.kernels.coregional import Structure
 from gpdask.kriging.fitting.automatic import never_negative, transforms_to_try
 from gpdask.kriging.fitting.calibration import overall_factor
@@ -98,8 +99,8 @@ def _candidates(
 
 
 def _transforms(settings: Sequence[Settings], variables: Sequence[Alone]) -> dict[str, list[Alone]]:
-    """Each variable's own choice, and then one for all. Correlations are best on a like scale."""
-    found = {"each variable's own transform": list(variables)}
+    """Other transforms, each one for all variables. Correlations are best on a like scale."""
+    found: dict[str, list[Alone]] = {}
     if any(own.transform or own.fit_noise for own in settings):
         return found
     if any(choice.transform.tied for _, choice in variables):
@@ -162,11 +163,11 @@ def _calibrated(
 
 
 def _search(
-    judge: Judge, settings: Sequence[Settings], variables: Sequence[Alone]
+    judge: Judge, settings: Sequence[Settings], trial: Trial
 ) -> tuple[_Entrant | None, list[str]]:
     """The winner, and the names of those that it beat."""
     study, entrants = judge.study, []
-    systems, trial = study.fitting(), study.trial(variables)
+    systems = study.fitting()
     white = not all(own.fit_noise for own in settings)
     first, *others = _candidates(systems, trial, study.by_size[0], white)
 
@@ -178,7 +179,8 @@ def _search(
         bar.update()
 
     with progress_bar("couple", None, "candidate") as bar:
-        for name, own in _transforms(settings, variables).items():
+        enter("each variable's own transform", trial, *first[1:])
+        for name, own in _transforms(settings, trial.variables).items():
             start = entrants[0].fit.parameters if entrants else first[2]
             enter(name, study.trial(own), first[1], start)
         if not entrants:
@@ -209,14 +211,14 @@ def choose(
         own = [variables[at] for at in members]
         names = [str(survey.data.labels.name) for survey, _ in own]
         judge = Judge(Study(data, own))
-        best, beaten = _search(judge, [settings[at] for at in members], own)
+        trial = judge.study.trial(own)
+        best, beaten = _search(judge, [settings[at] for at in members], trial)
         if best is not None and (useless := _useless(best)) is not None:
             notes.tell(
                 f"{names[useless]} shows no clear covariance with the rest, so it is kriged alone"
             )
             del members[useless]
             continue
-        trial = judge.study.trial(own)
         alone = judge(trial, _own_structures(trial))
         if best is None or (alone and sum(judge.gain(best.verdict, alone)) < 0):
             notes.tell("no coregionalisation beat kriging each variable alone, so they are apart")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from gpdask.cokriging.model import CoModel
 from gpdask.inputs.additions import in_order
@@ -71,6 +72,5 @@ class CoKriging(CoModel, Regressor):
         values = in_order(*read_values(y, X, len(predicted)), self._state.data, y)
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
         each = zip(values.T, predicted.T, ~np.isnan(values.T))
-        return float(
-            np.mean([self._r2(a[at], b[at], weights[at]) for a, b, at in each if at.any()])
-        )
+        found = [r2_score(a[at], b[at], sample_weight=weights[at]) for a, b, at in each if at.any()]
+        return float(np.mean(found))

@@ -10,19 +10,18 @@ from gpdask.cokriging.fitting import joint_options
 from gpdask.cokriging.joint import Joint, View
 from gpdask.cokriging.model import CoModel
 from gpdask.cokriging.structures import read_structures
+from gpdask.cokriging.variables import OF_EACH
 from gpdask.kernels.parse import parse_kernel, spelled
 from gpdask.kriging import saving
 from gpdask.kriging.skeleton import Fitted
 from gpdask.kriging.solvers.base import Options, Problem
 from gpdask.kriging.solvers.routing import Router
 
-_EACH = ("trend", "noise", "transform")
-
 
 def record(model: CoModel, with_factor: bool) -> dict[str, Any]:
     """All that `restore` needs. What differs between variables is in their parts."""
     state, joint = model._state, model._joint
-    keywords = saving.plain_keywords(state.keywords | dict.fromkeys(_EACH))
+    keywords = saving.plain_keywords(state.keywords | dict.fromkeys(OF_EACH))
     kernels, matrices = read_structures(keywords["structures"], model.variables_)
     texts = [spelled(kernel) for kernel in kernels]
     keywords["structures"] = [*map(list, zip(texts, matrices))] or texts or None
@@ -55,7 +54,7 @@ def restore(found: dict[str, Any]) -> CoKriging:
         for label, at in enumerate(members):
             parts[at] = parts[at][0], dataclasses.replace(parts[at][1], solver=View(joint, label))
     keywords = saving.usable_keywords(found["keywords"])
-    for key in _EACH:
+    for key in OF_EACH:
         each = [getattr(settings, key) for settings, _ in parts]
         alike = not any(map(np.ndim, each)) and len(set(each)) == 1
         keywords[key] = each[0] if alike else each

@@ -8,16 +8,11 @@ import pandas as pd
 
 from gpdask.frame.values import as_floats
 from gpdask.kernels import Kernel
-from gpdask.kernels.base import Sum
+from gpdask.kernels.base import terms_of
 from gpdask.kernels.coregional import Structure
 from gpdask.kernels.parse import parse_kernel
 
 _EXAMPLE = "[(Spherical(1, 900), B1), (Nugget(1), B0)]"
-
-
-def terms_of(kernel: Kernel) -> list[Kernel]:
-    """The terms of a sum, or else the kernel alone."""
-    return list(kernel.parts) if isinstance(kernel, Sum) else [kernel]
 
 
 def _kernel(given: Any) -> Kernel:
@@ -61,7 +56,7 @@ def _matrix(given: Any, kernel: Kernel, names: Sequence[Any]) -> np.ndarray:
 def read_structures(given: Any, names: Sequence[Any]) -> tuple[list[Kernel], list[np.ndarray]]:
     """The kernels and their matrices. Whatever is left to the fit is empty."""
     if given is None or isinstance(given, str | Kernel):
-        return [] if given is None else terms_of(_kernel(given)), []
+        return [] if given is None else list(terms_of(_kernel(given))), []
     if not isinstance(given, list | tuple) or not given:
         raise TypeError(f"structures must be a list like {_EXAMPLE}, not {given!r}")
     paired = [isinstance(own, list | tuple) and len(own) == 2 for own in given]

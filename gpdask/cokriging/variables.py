@@ -14,6 +14,9 @@ from gpdask.inputs.variables import as_table, variables_of
 from gpdask.kriging.settings import Settings
 from gpdask.notices import Notes
 
+#: The keywords that may differ between variables.
+OF_EACH = ("trend", "noise", "transform")
+
 
 @contextmanager
 def about(name: Any) -> Iterator[None]:
@@ -48,16 +51,13 @@ def read_variables(
     data = Settings(**reading).read(X, Y, covariates, notes, by_name)
     names, parts = variables_of(data), []
     defaults = Settings().keywords
-    each = {
-        key: _each(keywords[key], names, key, defaults[key])
-        for key in ("trend", "noise", "transform")
-    }
+    each = {key: _each(keywords[key], names, key, defaults[key]) for key in OF_EACH}
     for at, name in enumerate(names):
         with about(name):
             settings = Settings(**keywords | {key: values[at] for key, values in each.items()})
             given = 0.0 if settings.fit_noise else settings.noise
             noise = read_noise(given, index, len(data) + data.dropped)
-            noise = np.delete(noise, list(data.skipped))
+            noise = np.delete(noise, data.skipped)
             rows = np.flatnonzero(~np.isnan(data.values[:, at]))
             if lacking := int(np.isnan(noise[rows]).sum()):
                 raise ValueError(

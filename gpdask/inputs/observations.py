@@ -33,7 +33,7 @@ class Observations:
     dropped: int = 0
     merged: int = 0
     #: The positions in the input of the rows that were dropped when it was read.
-    skipped: tuple[int, ...] = ()
+    skipped: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -190,6 +190,6 @@ def read_observations(
         classes,
     )
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
-    skipped = tuple(np.flatnonzero(missing).tolist())
+    skipped = np.flatnonzero(missing)
     kept = points, values[rows], variances[rows], drift, index[rows]
     return Observations(*kept, labels, len(skipped), skipped=skipped)

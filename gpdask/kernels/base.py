@@ -196,7 +196,7 @@ class Leaf(Kernel):
         return dataclasses.replace(self, variance=self.variance * factor)
 
     def check(self, dimensions: int, geographic: bool = False) -> None:
-        if not _is_ours(type(self)):
+        if is_written(self):
             self._check_parameters()
         if self.axes is None:
             return
@@ -217,7 +217,7 @@ class Leaf(Kernel):
     @property
     def added(self) -> tuple[str, ...]:
         """The positive parameters that a user's subclass declares as ``float``."""
-        if _is_ours(type(self)):
+        if not is_written(self):
             return ()
         ours = next(filter(_is_ours, type(self).__mro__))
         known = {item.name for item in dataclasses.fields(ours)}
@@ -328,3 +328,13 @@ class Product(_Combination):
 
     def _scaled(self, factor: float) -> Kernel:
         return Product((self.parts[0]._scaled(factor), *self.parts[1:]))
+
+
+def terms_of(kernel: Kernel) -> Sequence[Kernel]:
+    """The terms of a sum, or else the kernel alone."""
+    return Sum._split(kernel)
+
+
+def factors_of(kernel: Kernel) -> Sequence[Kernel]:
+    """The factors of a product, or else the kernel alone."""
+    return Product._split(kernel)

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.base import Kernel, Leaf, Sum, factors_of, terms_of
 from gpdask.kernels.geometry import Pairs
 
 #: A kernel of space, and the covariances of the variables in it.
@@ -53,10 +53,9 @@ def coupled(structures: Sequence[Structure], dimensions: int) -> Kernel:
 
 
 def structures_of(kernel: Kernel) -> list[Structure]:
-    """The inverse of `coupled`, or nothing for any other kernel."""
+    """The inverse of `coupled`."""
     found = []
-    for term in kernel.parts if isinstance(kernel, Sum) else ():
-        if not isinstance(term, Product) or not isinstance(last := term.parts[-1], Coregional):
-            return []
-        found.append((reduce(operator.mul, term.parts[:-1]), np.array(last.matrix)))
+    for *factors, last in map(factors_of, terms_of(kernel)):
+        assert isinstance(last, Coregional)
+        found.append((reduce(operator.mul, factors), np.array(last.matrix)))
     return found

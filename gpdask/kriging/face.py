@@ -46,9 +46,6 @@ class Regressor(RegressorMixin, Face):
 
     predict: Any
 
-    def _r2(self, y: Any, predicted: Any, sample_weight: Any) -> float:
-        return float(r2_score(y, predicted, sample_weight=sample_weight))
-
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
 
@@ -59,7 +56,9 @@ class Regressor(RegressorMixin, Face):
         sample_weight : (n,) array_like, optional
         """
         X, y = self._scored(X, y, covariates)
-        return self._r2(y, self.predict(X, covariates=covariates), sample_weight)
+        return float(
+            r2_score(y, self.predict(X, covariates=covariates), sample_weight=sample_weight)
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

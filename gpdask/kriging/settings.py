@@ -222,7 +222,7 @@ class Settings:
         """Choose whatever was left open."""
         data, repeats = self.repeats(data, notes)
         if self.kernel is not None:
-            check_kernel(self.kernel, data, notes)
+            _check_kernel(self.kernel, data, notes)
         resources, transform = current_resources(self.device), transform_for(self.transform, data)
         survey = self.pose(data, repeats, transform, resources.device, notes)
         method = self.method_for(len(repeats.counts), Notes(silent=True))
@@ -318,7 +318,7 @@ def final_problem(survey: Survey, choice: Choice) -> tuple[Problem, Choice]:
     return problem, choice._replace(spread=spread)
 
 
-def check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
+def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
     """Refuse a kernel that does not fit the coordinates, and warn of one that hardly does."""
     dimensions, frame = data.points.shape[1], data.labels.frame
     kernel.check(dimensions, frame.geographic)

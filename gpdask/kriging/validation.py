@@ -1,4 +1,4 @@
-"""Cross-validation, and the scores of its predictions."""
+"""Cross-validation: the folds, and the table of held-out predictions."""
 
 import dataclasses
 import numbers
@@ -15,15 +15,14 @@ from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.points import evaluate
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
+from gpdask.kriging.scores import LEVEL
 from gpdask.kriging.solvers.base import Problem
 from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
 from gpdask.kriging.ties import untie_fields, untied
-from gpdask.kriging.transforms import Tabulated, Transform, normal_crps
+from gpdask.kriging.transforms import Tabulated, Transform
 from gpdask.notices import logger, warn
 from gpdask.spatial.partition import compact_groups
-
-_LEVEL = 0.95
 
 
 def assign_folds(
@@ -166,8 +165,8 @@ def tabulated(
         "variance": posterior.variance().function(*moments),
     }
     if transform.name is not None:
-        columns["lower"] = transform.quantile(mean, variance + noise, (1 - _LEVEL) / 2)
-        columns["upper"] = transform.quantile(mean, variance + noise, (1 + _LEVEL) / 2)
+        columns["lower"] = transform.quantile(mean, variance + noise, (1 - LEVEL) / 2)
+        columns["upper"] = transform.quantile(mean, variance + noise, (1 + LEVEL) / 2)
         columns["crps"] = transform.crps(mean, variance + noise, data.values)
         columns["pit"] = _ranks(transform, data.values, mean, variance + noise)
     elif noise.any():
@@ -188,74 +187,3 @@ def tabulated(
         cause = "too few others are in reach" if searched else "without them the trend is singular"
         warn(f"{lost} observation(s) have no prediction: {cause}")
     return table
-
-
-def column_or(table: pd.DataFrame, name: str, default: Any) -> Any:
-    """An optional column. Of several variables, some may have it and others not."""
-    return table[name].where(table[name].notna(), default) if name in table else default
-
-
-def by_event(table: pd.DataFrame) -> Any:
-    """The rows of a table of probabilities, grouped by their threshold or class if it says."""
-    table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]
-    named = table.index.nlevels > 1 and level in ("threshold", "class")
-    return table.groupby(
-        table.index.get_level_values(0) if named else np.zeros(len(table)), sort=False
-    )
-
-
-def _brier(table: pd.DataFrame) -> pd.Series:
-    groups = by_event(table)
-    observed, chances = groups.obj["observed"], groups.obj["probability"]
-    brier = ((chances - observed) ** 2).mean()
-    plain = ((groups["observed"].transform("mean") - observed) ** 2).mean()
-    return pd.Series({"brier": brier, "skill": 1 - brier / plain if plain else np.nan})
-
-
-def scores(table: Any) -> pd.Series:
-    """How good predictions and their uncertainty are. Lower is better, but for coverage and skill.
-
-    With the error ``e``, the standard deviation ``σ`` and ``z = e / σ``, the continuous ranked
-    probability score is ``σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π)``. The interval score is the width of
-    the 95% interval plus 40 times the distance by which the observation lies outside it.
-
-    Parameters
-    ----------
-    table : DataFrame or mapping
-        With ``observed``, ``prediction`` and ``variance``, as `Kriging.cross_validate` gives. A
-        ``noise`` column is added to the variance. ``lower``, ``upper`` and ``crps`` columns, which
-        a transformed model provides, are used in place of the normal distribution. Or with
-        ``observed`` and ``probability``, as `IndicatorKriging.cross_validate` gives.
-
-    Returns
-    -------
-    pandas.Series
-        The means ``rmse``, ``mae``, ``crps``, ``interval_score``, and ``coverage`` of the 95%
-        interval. Rows with missing values are left out. For probabilities: ``brier``, the mean of
-        ``(p - observed)²``; and ``skill``, the share by which that is below the score of giving
-        each event its overall frequency.
-    """
-    table, needed = pd.DataFrame(table), ["observed", "prediction", "variance"]
-    if {"observed", "probability"} <= set(table) and not set(needed) <= set(table):
-        return _brier(table)
-    if not set(needed) <= set(table):
-        raise ValueError(f"the table needs the columns {needed}, but it has {list(table)}")
-    table = table.dropna(subset=needed)
-    observed, prediction = table["observed"], table["prediction"]
-    error, std = observed - prediction, np.sqrt(table["variance"] + column_or(table, "noise", 0))
-    crps = column_or(table, "crps", normal_crps(error, std))
-    reach = special.ndtri((1 + _LEVEL) / 2) * std
-    lower, upper = (
-        column_or(table, "lower", prediction - reach),
-        column_or(table, "upper", prediction + reach),
-    )
-    outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)
-    return pd.Series(
-        {
-            "rmse": np.sqrt((error**2).mean()),
-            "mae": error.abs().mean(),
-            "crps": crps.mean(),
-            "interval_score": (upper - lower + 2 / (1 - _LEVEL) * outside).mean(),
-            "coverage": (outside == 0).mean(),
-        }
-    )

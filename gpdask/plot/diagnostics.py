@@ -11,7 +11,7 @@ from scipy import special
 
 from gpdask.cokriging.structures import read_structures
 from gpdask.kernels import Kernel
-from gpdask.kriging.validation import by_event, column_or, scores
+from gpdask.kriging.scores import by_event, column_or, scores
 from gpdask.plot.labels import legible, literal
 from gpdask.variogram.empirical import direction
 

@@ -66,6 +66,10 @@ class Problem:
         spreads = np.nanstd(self.values, axis=0)
         return float(min(math.sqrt(self.sill), spreads[spreads > 0].min(initial=np.inf)))
 
+    def variance_error(self, tolerance: float) -> float:
+        """The error that a variance may have."""
+        return tolerance * (self.spread**2 or self.sill)
+
     @cached_property
     def patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Fields grouped by the stations that they lack: (fields, missing rows)."""

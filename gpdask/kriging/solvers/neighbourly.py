@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.kriging.solvers.base import Cost, Job, Problem, Sites
-from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
+from gpdask.kriging.vecchia.likelihood import Vecchia, estimate_trend
 from gpdask.runtime.graph import Call, Ref
 from gpdask.runtime.resources import Resources
 
@@ -85,9 +85,7 @@ class Neighbourly(ABC):
         coefficients = np.empty((terms, problem.values.shape[1]))
         covariances = np.empty((problem.values.shape[1], terms, terms))
         for group, (fields, _) in zip(self.groups, problem.patterns):
-            found = Vecchia(group.problem, max(self.k, 30), TREND_TERMS).evaluate(
-                problem.covariance
-            )
+            found = estimate_trend(group.problem, self.k)
             coefficients[:, fields] = found.coefficients
             covariances[fields] = found.whitener.T @ found.whitener
         return coefficients, covariances

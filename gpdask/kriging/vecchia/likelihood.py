@@ -20,7 +20,7 @@ from gpdask.spatial.ordering import build_tree, generations, predecessors, thinn
 from gpdask.spatial.partition import compact_groups
 
 #: Terms of the likelihood that estimate a trend.
-TREND_TERMS = 20_000
+_TREND_TERMS = 20_000
 
 
 def find_predecessors(places: np.ndarray, ranks: np.ndarray, k: int) -> np.ndarray:
@@ -198,3 +198,8 @@ class Vecchia:
             ]
             slope = np.sum(graph.compute(shares), axis=0)
         return Estimate(float(value) / 2, coefficients, root, slope)
+
+
+def estimate_trend(problem: Problem, k: int = 30) -> Estimate:
+    """The trend from all observations, with ``k`` neighbours or at least 30."""
+    return Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(problem.covariance)

@@ -68,6 +68,7 @@ class IterativeSolver:
 
     def __init__(self, problem: Problem, tolerance: float, found: Weights) -> None:
         self.problem, self.tolerance, self.found = problem, tolerance, found
+        self._allowed = problem.variance_error(tolerance)
         self.system, self.regression = found.system, Regression(problem, found.solved)
         # One of each for few targets, and one for many.
         self._given, self._survey = (Held(), Held()), (Held(), Held())
@@ -143,11 +144,6 @@ class IterativeSolver:
             "tolerance": self.tolerance * max(self.found.excess, 1),
             "precision": "double",
         }
-
-    @property
-    def _allowed(self) -> float:
-        """The error of a variance."""
-        return self.tolerance * (self.problem.spread**2 or self.problem.sill)
 
     def _weights(self, crowded: bool) -> list[Ref]:
         def tasks(graph: Graph) -> list[Ref]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels import Kernel, Nugget
-from gpdask.kernels.base import Product, Sum
+from gpdask.kernels.base import factors_of, terms_of
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import Problem
 from gpdask.spatial.groups import number_rows
@@ -26,22 +26,19 @@ class Term(NamedTuple):
     time: Kernel | None
 
 
-def _factors(kernel: Kernel) -> tuple[Kernel, ...]:
-    return kernel.parts if isinstance(kernel, Product) else (kernel,)
-
-
 def _is_white(kernel: Kernel | None, columns: set[int]) -> bool:
     """Whether it is zero between any two points that differ in these columns."""
     if kernel is None:
         return False
     return all(leaf.level for leaf in kernel.leaves()) and any(
-        isinstance(own, Nugget) and columns <= set(own.axes or columns) for own in _factors(kernel)
+        isinstance(own, Nugget) and columns <= set(own.axes or columns)
+        for own in factors_of(kernel)
     )
 
 
 def _term(kernel: Kernel, axis: int, count: int) -> Term | None:
     sides: tuple[list[Kernel], list[Kernel]] = [], []
-    for factor in _factors(kernel):
+    for factor in factors_of(kernel):
         read = {at for leaf in factor.leaves() for at in leaf.axes or range(count)}
         if read == {axis} or axis not in read:
             sides[axis in read].append(factor)
@@ -81,7 +78,7 @@ class Series:
     @classmethod
     def _along(cls, problem: Problem, axis: int) -> "Series | None":
         kernel, points = problem.covariance.kernel, problem.points
-        parts, count = kernel.parts if isinstance(kernel, Sum) else (kernel,), points.shape[1]
+        parts, count = terms_of(kernel), points.shape[1]
         terms = [own for part in parts if (own := _term(part, axis, count))]
         if len(terms) < len(parts) or kernel.unbounded:
             return None

@@ -198,8 +198,7 @@ class KroneckerSolver:
 
     @property
     def _allowed(self) -> float:
-        """The error of a variance."""
-        return self.tolerance * (self.problem.spread**2 or self.problem.sill)
+        return self.problem.variance_error(self.tolerance)
 
     def _solve(self, rhs: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, int, float]:
         graph = Graph()

@@ -13,7 +13,7 @@ from gpdask.kriging.solvers.base import Cost, Job, Options, Predictor, Problem, 
 from gpdask.kriging.solvers.local.gaps import SUPPORT, Pyramid
 from gpdask.kriging.solvers.local.nearest import LocalModel, Table
 from gpdask.kriging.solvers.neighbourly import Neighbourly, by_field
-from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
+from gpdask.kriging.vecchia.likelihood import estimate_trend
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, even_size
@@ -35,7 +35,7 @@ class _Group:
         constant, design = int(problem.constant), problem.design
         coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
         if design.shape[1] > constant:
-            estimate = Vecchia(problem, max(k, 30), TREND_TERMS).evaluate(problem.covariance)
+            estimate = estimate_trend(problem, k)
             coefficients, root = estimate.coefficients, estimate.whitener[:, constant:]
         columns = np.hstack([problem.values - design @ coefficients, design[:, constant:]])
         self.table = Table(

@@ -11,7 +11,7 @@ from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite, Options, Problem, Sites
 from gpdask.kriging.solvers.search.finder import Finder
-from gpdask.kriging.vecchia.likelihood import TREND_TERMS, Vecchia
+from gpdask.kriging.vecchia.likelihood import estimate_trend
 from gpdask.kriging.vecchia.neighbourhoods import (
     PIVOT_FLOOR,
     Neighbourhoods,
@@ -81,7 +81,7 @@ class Searched:
         self.coefficients = np.zeros((design.shape[1], problem.values.shape[1]))
         self.root = np.zeros((0, design.shape[1]))
         if len(self.slopes):
-            estimate = Vecchia(problem, 30, TREND_TERMS).evaluate(problem.covariance)
+            estimate = estimate_trend(problem)
             self.coefficients, self.root = estimate.coefficients, estimate.whitener
         self.residuals = problem.values - design @ self.coefficients
 
