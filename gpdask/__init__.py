@@ -20,6 +20,8 @@ _HOMES = {
     "gauss_newton": "gpdask.inverse.gauss_newton",
     "insac": "gpdask.outliers",
     "load": "gpdask.io.models",
+    "PointSources": "gpdask.sources.estimator",
+    "Shield": "gpdask.sources.shields",
     "read_table": "gpdask.io.tables",
     "write_map": "gpdask.io.outputs",
     "reconstruct": "gpdask.reconstruction.workflow",
@@ -34,6 +36,8 @@ __all__ = [
     "IndicatorKriging",
     "Kriging",
     "KroneckerInversion",
+    "PointSources",
+    "Shield",
     "cross_variograms",
     "empirical_variogram",
     "fit_variogram",
@@ -66,6 +70,8 @@ if TYPE_CHECKING:
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
     from gpdask.reconstruction.workflow import reconstruct
+    from gpdask.sources.estimator import PointSources
+    from gpdask.sources.shields import Shield
     from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram
 
 register_accessor()

@@ -18,7 +18,7 @@ from gpdask.pinn import equations
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
-kriging cokriging indicator priors inverse outliers pinn reconstruction
+kriging cokriging indicator priors inverse outliers pinn sources reconstruction
 accessor compat io plot cli"""
 
 
@@ -56,7 +56,10 @@ def test_only_the_router_knows_the_solvers():
         gd.kernels,
         estimator,
         equations,
-        *(sys.modules[own.__module__] for own in (gd.CoKriging, gd.IndicatorKriging)),
+        *(
+            sys.modules[own.__module__]
+            for own in (gd.CoKriging, gd.IndicatorKriging, gd.PointSources)
+        ),
     ],
 )
 def test_docstring_examples(module):

@@ -12,6 +12,7 @@ _READERS = {
     "kriging": "gpdask.kriging.saving",
     "kronecker": "gpdask.inverse.saving",
     "pinn": "gpdask.pinn.saving",
+    "sources": "gpdask.sources.estimator",
 }
 
 

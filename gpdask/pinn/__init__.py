@@ -1,7 +1,6 @@
 """Physics-informed networks. Only training needs PyTorch; a trained network runs on NumPy."""
 
 from gpdask.pinn.conditions import Dirichlet, Initial, Neumann
-from gpdask.pinn.domain import Ball, Box
 from gpdask.pinn.equations import (
     AdvectionDiffusion,
     Attenuation,
@@ -12,6 +11,7 @@ from gpdask.pinn.equations import (
     Unknown,
 )
 from gpdask.pinn.estimator import PINN
+from gpdask.pinn.regions import Ball, Box, Polygon
 
 __all__ = [
     "PINN",
@@ -26,5 +26,6 @@ __all__ = [
     "Initial",
     "Neumann",
     "Poisson",
+    "Polygon",
     "Unknown",
 ]

@@ -1,69 +1,19 @@
-"""Where an equation holds: a box, less some regions."""
+"""Where an equation holds: a box whose axes have names, cut to some regions."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpdask.frame.names import default_axes, match_names
-from gpdask.frame.values import as_floats
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.labels import Labels
 from gpdask.notices import warn
+from gpdask.pinn.regions import Box, Region
 
 #: Points this far outside, as a share of the side, are on the face: float32 axes are that coarse.
 _SLACK = 1e-6
-
-
-class Ball:
-    """The region ``|x - centre| < radius``, to exclude from a `Box`.
-
-    Parameters
-    ----------
-    centre : (k,) array_like
-        On the first ``k`` axes of space. Along any others the region is a cylinder.
-    radius : float
-    """
-
-    def __init__(self, centre: Any, radius: float) -> None:
-        self.centre, self.radius = as_floats(centre, "centre").ravel(), float(radius)
-        if not (self.centre.size and np.isfinite(self.centre).all() and 0 < self.radius < np.inf):
-            raise ValueError("a Ball needs a finite centre and a positive radius")
-
-    def __repr__(self) -> str:
-        return f"Ball({self.centre.tolist()}, {self.radius!r})"
-
-
-class Box:
-    """The domain ``low ≤ x ≤ high``. An axis named ``t`` or ``time`` is time.
-
-    Parameters
-    ----------
-    bounds : mapping or list
-        ``(low, high)`` for each axis. The axes of a list take the names of the readings' columns.
-    exclude : list of Ball or Box
-        Regions where the equation does not hold, such as around a source. Maps are NaN there. An
-        excluded Box with named axes spans the others whole.
-    """
-
-    def __init__(self, bounds: Any, exclude: Any = ()) -> None:
-        named = isinstance(bounds, Mapping)
-        self.axes = tuple(map(str, bounds)) if named else None
-        pairs = [as_floats(pair, "bounds") for pair in (bounds.values() if named else bounds)]
-        if not pairs or not all(p.shape == (2,) and -np.inf < p[0] < p[1] < np.inf for p in pairs):
-            raise ValueError(
-                f'a Box needs finite (low, high) with low < high on each axis, such as {{"x": '
-                f'(0, 10), "y": (0, 8)}}; got {bounds!r}'
-            )
-        self.low, self.high = np.transpose(pairs)
-        self.exclude = [exclude] if isinstance(exclude, Ball | Box) else list(exclude)
-        if not all(isinstance(region, Ball | Box) for region in self.exclude):
-            raise TypeError(f"exclude takes Ball and Box regions, not {exclude!r}")
-
-    def __repr__(self) -> str:
-        pairs = list(zip(self.low.tolist(), self.high.tolist()))
-        holes = f", exclude={self.exclude}" if self.exclude else ""
-        return f"Box({dict(zip(self.axes, pairs)) if self.axes else pairs}{holes})"
 
 
 class Domain:
@@ -77,7 +27,10 @@ class Domain:
         times = [a for a, name in enumerate(self.axes) if name.strip().lower() in ("t", "time")]
         self.time = times[0] if times else None
         self.space = [a for a in range(len(self.axes)) if a != self.time]
-        self._holes = [(region, self._columns(region)) for region in box.exclude]
+        #: Each region, with whether the domain is inside it.
+        self.cuts = [(own, own is box.within) for own in (*box.exclude, box.within) if own]
+        for region, _ in self.cuts:
+            self.columns(region)
         #: The length that counts as 1 along each axis. Space has one, so that a Laplacian adds up.
         self.units = (self.high - self.low) / 2
         if self.space:
@@ -86,12 +39,15 @@ class Domain:
     @property
     def named(self) -> Box:
         """The box, with the names of the axes."""
-        return Box(dict(zip(self.axes, zip(self.low, self.high))), self.box.exclude)
+        return Box(
+            dict(zip(self.axes, zip(self.low, self.high))), self.box.exclude, self.box.within
+        )
 
-    def _columns(self, region: Ball | Box) -> list[int]:
-        if isinstance(region, Box) and region.axes:
+    def columns(self, region: Region) -> list[int]:
+        """The axes on which a region is given."""
+        if region.axes:
             return [self.index(name) for name in region.axes]
-        count = len(region.centre if isinstance(region, Ball) else region.low)
+        count = len(region.low)
         columns = self.space if count <= len(self.space) else list(range(len(self.axes)))
         if count > len(columns):
             raise ValueError(f"{region} has more axes than the domain's {list(self.axes)}")
@@ -111,17 +67,38 @@ class Domain:
             )
         return self.axes.index(found[0])
 
+    def holds(self, region: Region, points: np.ndarray, grow: float = 0.0) -> np.ndarray:
+        """Which points are in ``region``, grown by a share of the domain's size."""
+        columns = self.columns(region)
+        slack, own = grow * (self.high - self.low)[columns], points[:, columns]
+        if not isinstance(region, Box):
+            return region._holds(own, float(slack.mean()))
+        inside = ((own > region.low - slack) & (own < region.high + slack)).all(axis=1)
+        return np.asarray(inside & Domain(region).uncut(own, grow))
+
+    def uncut(self, points: np.ndarray, grow: float = 0.0) -> np.ndarray:
+        """Which points the regions leave in the domain."""
+        kept = np.ones(len(points), dtype=bool)
+        for region, inside in self.cuts:
+            kept &= self.holds(region, points, grow if inside else -grow) == inside
+        return kept
+
+    def interior(self, points: np.ndarray, grow: float = 0.0) -> np.ndarray:
+        """Which points are inside, and not on the boundary."""
+        slack = grow * (self.high - self.low)
+        inside = ((points > self.low - slack) & (points < self.high + slack)).all(axis=1)
+        return np.asarray(inside & self.uncut(points, grow))
+
     def contains(self, points: np.ndarray) -> np.ndarray:
-        """Which of the (m, d) points are in the box and in no excluded region."""
-        slack = _SLACK * (self.high - self.low)
-        inside = ((points >= self.low - slack) & (points <= self.high + slack)).all(axis=1)
-        for region, columns in self._holes:
-            own = points[:, columns]
-            if isinstance(region, Ball):
-                inside &= np.linalg.norm(own - region.centre, axis=1) >= region.radius
-            else:
-                inside &= ~Domain(region).contains(own)
-        return np.asarray(inside)
+        """Which of the (m, d) points are inside or on the boundary."""
+        near = self.interior(points, _SLACK)
+        if self.cuts:
+            # Where a region meets a face or another region, a wall has nothing on either side.
+            rows = np.flatnonzero(near & ~self.interior(points, -_SLACK))
+            near[rows], reach = False, 3 * _SLACK * (self.high - self.low)
+            for signs in itertools.product((-1, 1), repeat=len(self.axes)):
+                near[rows] |= self.interior(points[rows] + reach * signs)
+        return near
 
     def sample(
         self, count: int, random: np.random.Generator, face: tuple[int, int] | None = None

@@ -10,15 +10,11 @@ from gpdask.frame.names import match_names
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations, read_observations
 from gpdask.notices import Notes
-from gpdask.pinn.domain import Box, Domain
+from gpdask.pinn.domain import Domain
+from gpdask.pinn.regions import Box
 
 
-def as_box(domain: Any) -> Box | None:
-    """The ``domain`` keyword as a Box."""
-    return domain if isinstance(domain, Box | None) else Box(domain)
-
-
-def _within(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
+def in_domain(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
     """The readings' places and labels, in the order and with the names of the domain's axes."""
     frame = data.labels.frame
     names = match_names(domain.axes, frame.names) if frame.named else frame.names
@@ -43,6 +39,16 @@ def _within(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
     return points, dataclasses.replace(data.labels, frame=frame)
 
 
+def check_positive(data: Observations, why: str) -> None:
+    """Refuse readings that have no logarithm."""
+    if len(bad := np.flatnonzero(data.values[:, 0] <= 0)):
+        raise ValueError(
+            f"{why}, which needs positive readings, but {len(bad)} are not, such as row "
+            f"{data.index[bad[0]]} ({data.values[bad[0], 0]:g}); drop them, or put the detection "
+            "limit in their place"
+        )
+
+
 def read_readings(
     X: Any, y: Any, domain: Box | Domain | None, log: bool, notes: Notes, crs: Any = None
 ) -> tuple[np.ndarray, Domain | None, Labels]:
@@ -54,12 +60,8 @@ def read_readings(
     domain = Domain(domain, labels.frame.names) if isinstance(domain, Box) else domain
     values = data.values[:, 0]
     if domain is not None:
-        points, labels = _within(data, domain)
-    if log and len(bad := np.flatnonzero(values <= 0)):
-        raise ValueError(
-            f"the equation is solved for the logarithm, which needs positive readings, but "
-            f"{len(bad)} are not, such as row {data.index[bad[0]]} ({values[bad[0]]:g}); drop "
-            "them, or put the detection limit in their place"
-        )
+        points, labels = in_domain(data, domain)
+    if log:
+        check_positive(data, "the equation is solved for the logarithm")
     labels = dataclasses.replace(labels, fields=None)
     return np.c_[points, np.log(values) if log else values], domain, labels

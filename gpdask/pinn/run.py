@@ -20,7 +20,8 @@ from gpdask.pinn import checkpoint
 from gpdask.pinn.conditions import as_conditions
 from gpdask.pinn.domain import Domain, bounding_domain
 from gpdask.pinn.equations import Equation
-from gpdask.pinn.readings import as_box, read_readings
+from gpdask.pinn.readings import read_readings
+from gpdask.pinn.regions import as_box
 from gpdask.pinn.settings import Schedule
 from gpdask.pinn.surrogate import Surrogate
 from gpdask.runtime.scheduler import progress_bar

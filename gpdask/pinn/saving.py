@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gpdask.inputs.labels import Labels
-from gpdask.pinn import conditions
-from gpdask.pinn.domain import Ball, Box, Domain
+from gpdask.pinn import conditions, regions
+from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import BUILT_IN, Unknown
 from gpdask.pinn.estimator import PINN
 from gpdask.pinn.run import Trained
@@ -15,20 +15,6 @@ from gpdask.pinn.surrogate import Surrogate
 
 _CONDITIONS = ("Dirichlet", "Initial", "Neumann")
 _APART = ("equation", "domain", "conditions", "callback", "checkpoint")
-
-
-def _region(region: Ball | Box) -> dict[str, Any]:
-    if isinstance(region, Ball):
-        return {"centre": region.centre.tolist(), "radius": region.radius}
-    pairs = list(zip(region.low, region.high))
-    bounds = dict(zip(region.axes, pairs)) if region.axes else pairs
-    return {"bounds": bounds, "exclude": [_region(own) for own in region.exclude]}
-
-
-def _from_region(found: dict[str, Any]) -> Any:
-    if "radius" in found:
-        return Ball(**found)
-    return Box(found["bounds"], [_from_region(own) for own in found["exclude"]])
 
 
 def _coefficient(value: Any) -> Any:
@@ -64,7 +50,7 @@ def record(model: PINN) -> dict[str, Any]:
     return {
         "keywords": {k: v for k, v in model.get_params(deep=False).items() if k not in _APART},
         "physics": _physics(model),
-        "domain": _region(network.domain.named),
+        "domain": regions.to_plain(network.domain.named),
         "network": {name: value for name, value in vars(network).items() if name != "domain"},
         "labels": labels.to_plain(),
         "attrs": attrs,
@@ -77,7 +63,7 @@ def record(model: PINN) -> dict[str, Any]:
 
 def restore(found: dict[str, Any]) -> PINN:
     """The model. It predicts without PyTorch."""
-    box, physics = _from_region(found["domain"]), found["physics"]
+    box, physics = regions.from_plain(found["domain"]), found["physics"]
     model = PINN(None, box, **found["keywords"])
     if physics and physics["equation"] in BUILT_IN:
         coefficients = {k: _from_coefficient(v) for k, v in physics["coefficients"].items()}

@@ -15,7 +15,8 @@ from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
 from gpdask.pinn.domain import Domain, bounding_domain, domain_grid
-from gpdask.pinn.readings import as_box, read_readings
+from gpdask.pinn.readings import read_readings
+from gpdask.pinn.regions import as_box
 from gpdask.pinn.run import as_equation
 from gpdask.reconstruction import choice
 from gpdask.reconstruction.hybrid import Fold, hybrid_map, train_folds

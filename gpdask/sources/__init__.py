@@ -1,0 +1,1 @@
+"""Point sources behind shields, found from readings of their dose."""

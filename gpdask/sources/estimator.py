@@ -1,0 +1,280 @@
+"""The `PointSources` estimator."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpdask.kriging import maps, points, saving, validation
+from gpdask.kriging.face import Regressor
+from gpdask.kriging.posterior import Statistic
+from gpdask.kriging.repeats import Repeats
+from gpdask.kriging.skeleton import Fitted
+from gpdask.notices import Notes
+from gpdask.pinn import regions
+from gpdask.pinn.domain import domain_grid
+from gpdask.sources import fitting, review, shields, tables
+from gpdask.sources.fitting import Found
+from gpdask.sources.residual import Dose
+
+
+class PointSources(Regressor):
+    """Finds the sources of a dose, and maps it: ``b + Σ A G(r) T``, times a kriged residual.
+
+    ``G`` is ``exp(-kr) / r²`` or ``exp(-kr) / (4πr)``, and ``T`` is what the shields on the way let
+    pass. The number of sources, their places and strengths, and walls that nobody mentioned are all
+    drawn from their posterior, so the variance holds the doubt about them. A source that adds
+    little to every reading cannot be found. For a field that no such sources make, use `Kriging`,
+    or let `reconstruct` choose.
+
+    Parameters
+    ----------
+    domain : pinn.Box or its bounds, optional
+        The room. Sources may lie outside it. By default the box around the readings.
+    shields : list of Shield
+        A bare Box, Ball or Polygon is a shield whose attenuation is learned.
+    sources : int or (int, int), optional
+        Their number, or the least and the most. By default up to 8.
+    walls : int
+        The most upright walls to look for besides the shields, up to 4.
+    law : {"auto", "inverse_square", "diffusion"}
+        The first or the second ``G``. The second solves `pinn.Attenuation`'s equation in a volume.
+    k, background : float, optional
+        The medium's attenuation, and ``b``. By default they are learned.
+    noise : "fit", float or (n,) array_like
+        The variance of the logarithm of a reading: 0.0025 for an error of 5%, 1/N for N counts.
+    starts : int
+        The searches that run side by side. More find more in a crowded room.
+    seed : int
+        Gives the same result on any number of workers.
+    crs, device
+        As for `Kriging`. The rays are always traced on the CPU.
+
+    Attributes
+    ----------
+    sources_ : pandas.DataFrame
+        A row for each, strongest first: the medians of its coordinates and of its ``strength``
+        ``A``, and for each of those a ``_lower`` and an ``_upper`` end of the 95% interval.
+        Readings on a plane add the source's ``offset`` from it.
+    walls_ : pandas.DataFrame
+        Likewise the ends of each wall that was found, and its ``depth``: ``μ`` times its thickness.
+    coefficients_ : pandas.DataFrame
+        ``estimate``, ``lower`` and ``upper`` of the background, ``k`` and the shields' unknowns.
+    law_ : str
+    noise_ : float or (n,) ndarray
+    notes_ : list of str
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).uniform(0, 5, (30, 3))
+    >>> room = PointSources().fit(X, 0.1 + 40 / ((X - (1, 2, 3)) ** 2).sum(axis=1))
+    >>> room.sources_[["x", "y", "z", "strength"]].round(1).values.tolist()
+    [[1.0, 2.0, 3.0, 40.0]]
+    """
+
+    _kind = "sources"
+
+    def __init__(
+        self,
+        domain: Any = None,
+        *,
+        shields: Any = (),
+        sources: Any = None,
+        walls: int = 3,
+        law: str = "auto",
+        k: Any = None,
+        background: Any = None,
+        noise: Any = "fit",
+        starts: int = 12,
+        seed: int = 0,
+        crs: Any = None,
+        device: str = "auto",
+    ) -> None:
+        self.domain = domain
+        self.shields = shields
+        self.sources = sources
+        self.walls = walls
+        self.law = law
+        self.k = k
+        self.background = background
+        self.noise = noise
+        self.starts = starts
+        self.seed = seed
+        self.crs = crs
+        self.device = device
+
+    def _fit(
+        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+    ) -> Fitted:
+        if covariates is not None:
+            raise ValueError("PointSources takes no covariates; leave them out, or use Kriging")
+        prior, data = fitting.read_prior(keywords), fitting.read(keywords, X, y, notes)
+        domain = fitting.room(keywords, data)
+        self._found = fitting.find(keywords, prior, fitting.scene_of(prior, domain, data), data)
+        review.review(self._found, prior, domain, data, notes)
+        return Fitted(keywords, data, [self._found.part])
+
+    def _publish(self) -> None:
+        scene, states = self._found.draws.scene, self._found.draws.states
+        prior, axes = fitting.read_prior(self._state.keywords), self._state.data.labels.frame.names
+        self.sources_ = tables.sources(scene, states, axes)
+        self.walls_ = tables.walls(scene, states, axes)
+        self.coefficients_ = tables.coefficients(scene, states, prior)
+        self.law_, self.noise_ = tables.law_of(states), self._found.part[1].reading_noise()
+
+    def _model_attrs(self) -> dict[str, Any]:
+        draws, prior = self._found.draws, fitting.read_prior(self._state.keywords)
+        learned = self.coefficients_["estimate"].rename(lambda n: n.replace("[", "_").rstrip("]"))
+        return {
+            "law": self.law_,
+            "sources": self.sources_.to_csv(index=False, float_format="%.10g"),
+            "walls": self.walls_.to_csv(index=False, float_format="%.10g"),
+            "shields": repr(prior.shields),
+            **learned.add_prefix("learned_").to_dict(),
+            "residual_kernel": repr(self._found.part[0].kernel) if draws.structured else "none",
+            "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
+            "transform": "log",
+            "seed": self._state.keywords["seed"],
+        }
+
+    def _gist(self) -> str:
+        return f"{len(self.sources_)} source(s), {len(self.walls_)} wall(s) found, {self.law_}"
+
+    def _at(self, P: Any, covariates: Any, statistics: list[Statistic]) -> list[Any]:
+        dose = Dose(self._found.draws, self._found.posterior, statistics)
+        return [own[:, 0] for own in points.at_points(dose, self._targets(P, covariates))]
+
+    @property
+    def _dose(self) -> Any:
+        return self._state and self._found.posterior
+
+    def predict(self, P: Any, return_std: bool = False, *, covariates: Any = None) -> Any:
+        """The expected dose at points, ``exp(μ + σ²/2)``. A Dask array in gives lazy arrays out.
+
+        Parameters
+        ----------
+        P, return_std
+            As in `Kriging.predict`.
+        covariates : None
+            For scikit-learn's tools.
+        """
+        statistics = [self._dose.mean(), *[self._dose.variance()] * bool(return_std)]
+        mean, *variance = self._at(P, covariates, statistics)
+        return (mean, np.sqrt(variance[0])) if return_std else mean
+
+    def quantile(self, P: Any, q: Any) -> Any:
+        """The dose that is not exceeded with probability ``q``: ``exp(μ + σ Φ⁻¹(q))``.
+
+        Parameters
+        ----------
+        P, q
+            As in `Kriging.quantile`.
+        """
+        results = self._at(P, None, self._dose.quantiles(q))
+        return np.stack(results) if np.ndim(q) else results[0]
+
+    def exceedance(self, P: Any, threshold: Any) -> Any:
+        """The probability of a dose above ``threshold``: ``Φ((μ - log threshold) / σ)``.
+
+        Parameters
+        ----------
+        P, threshold
+            As in `Kriging.exceedance`.
+        """
+        results = self._at(P, None, self._dose.exceedances(threshold))
+        return np.stack(results) if np.ndim(threshold) else results[0]
+
+    def predict_grid(
+        self,
+        grid: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        mask: Any = None,
+        variance: bool = True,
+        quantiles: Any = None,
+        thresholds: Any = None,
+    ) -> xr.Dataset:
+        """A lazy map of the dose.
+
+        Parameters
+        ----------
+        grid, spacing, crs, mask, variance, quantiles, thresholds
+            As in `Kriging.predict_grid`. ``spacing`` covers the domain, if one was given.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``variance``. Its attributes hold ``sources`` and ``walls`` as CSV.
+        """
+        keywords, data = self._state.keywords, self._state.data
+        if grid is None and keywords["domain"] is not None:
+            covered = domain_grid(fitting.room(keywords, data), None, spacing, data.labels, crs)
+            grid, spacing, crs = covered.template, None, None
+        cells, layers = (
+            self._cells(grid, spacing, None, mask, crs),
+            maps.Layers(variance, quantiles, thresholds),
+        )
+        dose = Dose(self._found.draws, self._dose, layers.statistics(self._dose))
+        field = layers.assemble(iter(maps.on_cells(dose, cells)), data.labels, cells.grid)
+        attrs = self._attrs()
+        return field.assign_attrs(attrs, method="sources", kriging_method=attrs["method"])
+
+    def cross_validate(
+        self, folds: Any = 5, *, blocks: Any = None, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Predict each fold from a whole new search among the other readings.
+
+        Parameters
+        ----------
+        folds, blocks, seed
+            As in `Kriging.cross_validate`, whose table this gives. None leaves one out at a time.
+        """
+        keywords, data, prior = (
+            self._state.keywords,
+            self._state.data,
+            fitting.read_prior(self._state.keywords),
+        )
+        labels = validation.assign_folds(data, Repeats.among(data), folds, blocks, seed)
+        labels = Repeats.among(data).sites if labels is None else labels
+        mean, variance = np.empty((2, len(data), 1))
+        for held in (labels == own for own in np.unique(labels)):
+            rest = data.take(np.flatnonzero(~held))
+            found = fitting.find(keywords, prior, self._found.draws.scene, rest)
+            mean[held], variance[held] = found.log_moments(data.points[held])
+        measured = dataclasses.replace(data, noise=self._dose.data.noise)
+        posterior = dataclasses.replace(self._dose, data=measured)
+        return validation.tabulated(posterior, labels, mean, variance)
+
+    def _record(self, with_factor: bool) -> dict[str, Any]:
+        keywords = saving.plain_keywords(self._state.keywords)
+        prior, box = fitting.read_prior(keywords), regions.as_box(keywords["domain"])
+        keywords["domain"] = box and regions.to_plain(box)
+        keywords["shields"] = [shields.to_plain(own) for own in prior.shields]
+        keywords |= {name: shields.plain_amount(keywords[name]) for name in ("k", "background")}
+        return {
+            "keywords": keywords,
+            "values": self._state.data.values,
+            "noise": self._state.data.noise,
+            "states": self._found.draws.states,
+            "residual": saving.record_part(self._found.part, with_factor),
+            "notes": self.notes_,
+        }
+
+
+def restore(found: dict[str, Any]) -> PointSources:
+    """The model that `PointSources.save` stored."""
+    keywords, part = (
+        saving.usable_keywords(found["keywords"]),
+        saving.restore_part(found["residual"]),
+    )
+    keywords["domain"] = keywords["domain"] and regions.from_plain(keywords["domain"])
+    keywords["shields"] = [shields.from_plain(own) for own in keywords["shields"]]
+    keywords |= {name: shields.from_plain_amount(keywords[name]) for name in ("k", "background")}
+    data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
+    scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
+    model = PointSources(**keywords)
+    model._found = Found.of(scene, found["states"], part)
+    return model._take(Fitted(keywords, data, [part]), found["notes"])

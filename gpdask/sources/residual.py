@@ -1,0 +1,124 @@
+"""What the sources leave unexplained, kriged, and the two together as one prediction."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import distance
+
+from gpdask.backend import rays
+from gpdask.kernels import Matern
+from gpdask.kriging.posterior import Posterior, Statistic
+from gpdask.kriging.prediction import Moments, Prediction
+from gpdask.kriging.transforms import Log
+from gpdask.runtime.graph import Call, Ref
+from gpdask.sources.scene import Scene, correlation
+
+#: The most readings that choose the kernel, and that tie the draws down.
+_MOST = 600
+#: The field's variances over the noise's that are tried.
+_RATIOS = np.r_[0, np.geomspace(0.1, 1e8, 91)]
+#: The share of the draws at each end that is pulled in, and what that leaves of a normal variance.
+_STRAY, _LEFT = 0.02, 0.93
+
+
+def choose(
+    scene: Scene, states: np.ndarray, points: np.ndarray, u: np.ndarray, noise: np.ndarray
+) -> tuple[Matern, np.ndarray]:
+    """The residual's kernel, and each reading's noise, which is fitted where ``noise`` is all 0.
+
+    They make the residuals of the draws likeliest. Those of the mean would be too small.
+    """
+    rows = np.random.default_rng(0).permutation(len(u))[:_MOST]
+    known, count = bool(noise.any()), len(rows)
+    scale = np.sqrt(np.maximum(noise[rows], 1e-8)) if known else np.ones(count)
+    misfits = (u[rows] - scene.log_doses(states, points[rows])) / scale
+    gaps, ratios, best = distance.cdist(points[rows], points[rows]), _RATIOS, []
+    # Draws scatter smoothly about their mean, which would pass for a field. The chains know better.
+    fields = np.mean(states[:, rays.RESIDUAL] > math.log(0.1)) > 0.8
+    if not (fields or (known and np.mean(misfits**2) > 1 + 3 * math.sqrt(2 / count))):
+        ratios = ratios[:1]
+    for length in scene.size * np.geomspace(0.03, 1, 7 if len(ratios) > 1 else 1):
+        shares = np.median(scale) / scale
+        sizes, modes = linalg.eigh(correlation(gaps, length) * np.outer(shares, shares))
+        spectra, power = 1 + np.outer(ratios, sizes.clip(0)), ((misfits @ modes) ** 2).mean(axis=0)
+        squares = (power / spectra).sum(axis=1)
+        levels = np.ones(len(ratios)) if known else np.maximum(squares / count, 1e-8)
+        costs = (squares / levels + count * np.log(levels) + np.log(spectra).sum(axis=1)) / 2
+        at = np.argmin(costs)
+        best.append((costs[at], length, levels[at], ratios[at]))
+    _, length, level, ratio = min(best)
+    variance = level * max(ratio, 1e-9) * np.median(scale) ** 2
+    return Matern(variance, length, nu=1.5), noise if known else np.full(len(u), level)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """States from the posterior. Each leaves its own residual, which makes up for it nearby."""
+
+    scene: Scene
+    states: np.ndarray
+    #: The places and the noise of the readings, and the variance and the length of their residual.
+    points: np.ndarray
+    noise: np.ndarray
+    variance: float
+    length: float
+
+    @property
+    def structured(self) -> bool:
+        """Whether the residual is more than noise."""
+        return bool(self.variance > 1e-6 * np.median(self.noise) + 1e-16)
+
+    def _covariance(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return self.variance * correlation(distance.cdist(A, B), self.length)
+
+    @cached_property
+    def _amends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Some readings' places, and the weights that krige each draw's departure from the mean."""
+        rows = np.random.default_rng(0).permutation(len(self.points))[:_MOST]
+        points, doses = self.points[rows], self.scene.log_doses(self.states, self.points[rows])
+        matrix = self._covariance(points, points) + np.diag(self.noise[rows] + 1e-8 * self.variance)
+        return points, linalg.solve(matrix, (doses - doses.mean(axis=0)).T, assume_a="pos").T
+
+    def moments(self, points: np.ndarray) -> np.ndarray:
+        """The (2, m) mean of the log dose, and its variance from the doubt about the sources."""
+        out, stray = np.empty((2, len(points))), math.ceil(_STRAY * len(self.states))
+        for start in range(0, len(points), 512):
+            part = slice(start, start + 512)
+            doses = self.scene.log_doses(self.states, points[part])
+            if self.structured:
+                doses -= self._amends[1] @ self._covariance(self._amends[0], points[part])
+            # A few draws with a stray source or wall would leave specks all over the variance.
+            ordered = np.sort(doses.T, axis=1)
+            pulled = ordered.clip(ordered[:, [stray]], ordered[:, [-1 - stray]])
+            out[:, part] = doses.mean(axis=0), pulled.var(axis=1) / _LEFT
+        return out
+
+
+def _with_sources(part: np.ndarray, moments: np.ndarray, which: int) -> np.ndarray:
+    return np.asarray(part + moments[which, :, None])
+
+
+class Dose(Prediction):
+    """Statistics of the sources plus the kriged residual, which is lognormal."""
+
+    def __init__(self, draws: Draws, posterior: Posterior, statistics: list[Statistic]) -> None:
+        super().__init__([(posterior, statistics)])
+        self._draws = draws
+
+    def plan(self, count: int, share: float = 1.0, sample: np.ndarray | None = None) -> None:
+        super().plan(count, share, sample)
+        self.chunk = min(self.chunk, max(count // 16, 2048), 1 << 16)  # the rays cost the most
+
+    def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
+        sites, *parts = super().moments(at, table, box)
+        own = self.graph.add("rays", Draws.moments, self.graph.share(self._draws), table)
+        return Moments(sites, *(Call(_with_sources, p, own, i) for i, p in enumerate(parts)))
+
+
+def of_dose(residual: Posterior) -> Posterior:
+    """The posterior whose statistics `Dose` reads."""
+    return dataclasses.replace(residual, transform=Log())
