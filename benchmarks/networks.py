@@ -22,7 +22,7 @@ def _one_thread():
     warnings.simplefilter("ignore", gd.GpdaskWarning)
 
 
-def _over_seeds(function, *arguments, seeds=SEEDS):
+def over_seeds(function, *arguments, seeds=SEEDS):
     """``function(seed, *arguments)`` for each seed, on one core each, as the rows of an array."""
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _one_thread) as pool:
         return np.array([f.result() for f in [pool.submit(function, s, *arguments) for s in seeds]])
@@ -54,7 +54,7 @@ def _dose(seed, clustered):
 def dose():
     """60 dose readings in 3-D, k unknown: RMSE of log φ against kriging's"""
     for name, clustered in (("uniform", False), ("clustered", True)):
-        rows = _over_seeds(_dose, clustered)
+        rows = over_seeds(_dose, clustered)
         *scores, k, seconds = np.median(rows, axis=0)
         yield f"{name}: k is off by {k:.1%}; {seconds:.0f} s on one core"
         for at, where in ((0, "at random points"), (3, "on a grid that includes the faces")):
@@ -81,7 +81,7 @@ def _hybrid(clustered):
 
 def hybrid():
     """the hybrid's variance on the dose field, for one seed"""
-    rows = _over_seeds(_hybrid, seeds=(False, True))
+    rows = over_seeds(_hybrid, seeds=(False, True))
     for name, (error, std, coverage) in zip(("uniform", "clustered"), rows):
         yield f"{name}: RMSE {error:.3f}, stated {std:.3f}; {coverage:.0%} lie in the 95% interval"
 
@@ -97,7 +97,7 @@ def _burgers(seed, sampler):
 def burgers():
     """Burgers' shock, 2,000 collocation points: relative L2 error against Cole-Hopf"""
     for sampler in ("uniform", "rad", "kriging"):
-        rows = _over_seeds(_burgers, sampler)
+        rows = over_seeds(_burgers, sampler)
         error, evaluations, seconds = np.median(rows, axis=0)
         yield (
             f"{sampler}: {error:.2e} (from {rows[:, 0].min():.1e} to {rows[:, 0].max():.1e}); "
@@ -137,6 +137,8 @@ def deepxde_steps():
     run = _dose_run()
     training, loss, sides = run.training, run.training.loss, torch.tensor(physics.SIDES).float()
 
+    centre, spread = float(loss.operator.centre[0]), float(loss.operator.spread[0])
+
     def equation(x, u):
         laplacian = sum(dde.grad.hessian(u, x, i=i, j=i) for i in range(3))
         return laplacian + (dde.grad.jacobian(u, x, i=0) ** 2).sum(1, keepdim=True) - physics.K**2
@@ -145,13 +147,13 @@ def deepxde_steps():
     box = dde.geometry.Cuboid([0] * 3, physics.SIDES)
     net = dde.nn.FNN(list(loss.sizes), "tanh", "Glorot normal")
     net.apply_feature_transform(lambda x: 2 * x / sides - 1)
-    net.apply_output_transform(lambda x, u: loss.centre + loss.spread * u)
+    net.apply_output_transform(lambda x, u: centre + spread * u)
     for linear, (matrix, bias) in zip(net.linears, layers(training.parameters, loss.sizes)):
         linear.weight.data, linear.bias.data = matrix.T.contiguous(), bias.clone()
     model = dde.Model(dde.data.PDE(box, equation, [readings], anchors=training.points), net)
     weights = [
-        training.weights["equation"] / float(loss._response) ** 2,
-        training.weights["data"] / loss.spread**2,
+        training.weights["equation"] / float(loss.operator.response) ** 2,
+        training.weights["data"] / spread**2,
     ]
     model.compile("adam", lr=training.schedule.learning_rate, loss_weights=weights, verbose=0)
     first = float(sum(model.train(iterations=1, verbose=0)[0].loss_train[0]))

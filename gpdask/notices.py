@@ -64,8 +64,9 @@ class PutOff(Notes):
         self._grave.add(message)
         self.append(message)
 
-    def pass_on(self, notes: Notes) -> None:
+    def pass_on(self, notes: Notes, prefix: str | None = None) -> None:
         """Tell those that are new."""
+        prefix = self._prefix if prefix is None else prefix
         for message in self:
-            if self._prefix + message not in notes:
-                (notes.warn if message in self._grave else notes.tell)(self._prefix + message)
+            if prefix + message not in notes:
+                (notes.warn if message in self._grave else notes.tell)(prefix + message)

@@ -1,6 +1,6 @@
 """Physics-informed networks. Only training needs PyTorch; a trained network runs on NumPy."""
 
-from gpdask.pinn.conditions import Dirichlet, Initial, Neumann
+from gpdask.pinn.conditions import Dirichlet, Initial, Neumann, Periodic, Robin
 from gpdask.pinn.equations import (
     AdvectionDiffusion,
     Attenuation,
@@ -8,6 +8,7 @@ from gpdask.pinn.equations import (
     Equation,
     Heat,
     Poisson,
+    System,
     Unknown,
 )
 from gpdask.pinn.estimator import PINN
@@ -25,7 +26,10 @@ __all__ = [
     "Heat",
     "Initial",
     "Neumann",
+    "Periodic",
     "Poisson",
     "Polygon",
+    "Robin",
+    "System",
     "Unknown",
 ]

@@ -1,12 +1,13 @@
-"""Boundary and initial conditions on the faces of a box."""
+"""Boundary and initial conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.frame.values import as_floats
-from gpdask.pinn.domain import Domain
+from gpdask.pinn.equations import Unknown, describe
+from gpdask.pinn.regions import Region
 
 
 def evaluate(value: Any, points: np.ndarray, what: str, vector: bool = False) -> np.ndarray:
@@ -24,74 +25,130 @@ def evaluate(value: Any, points: np.ndarray, what: str, vector: bool = False) ->
 
 
 class Edge(NamedTuple):
-    """Points on faces, and what a condition asks there."""
+    """Points, and what a condition or the readings ask of one field there."""
 
     term: str
     points: np.ndarray
-    values: np.ndarray
-    #: The outward normals, when ``values`` are derivatives along them.
-    normals: np.ndarray | None
+    values: np.ndarray | Unknown
+    #: The outward normals, unless the field itself is to have the ``values``.
+    normals: np.ndarray | None = None
+    field: int = 0
+    #: With it, ``values`` are the ambient ones of `Robin`, and without it derivatives.
+    transfer: np.ndarray | Unknown | None = None
+    #: The condition's place in the list.
+    number: int = 0
 
 
 class Condition:
-    """A value on some faces."""
+    """A value on some of the boundary."""
 
-    _derivative = False
+    hard, transfer = False, None
+    #: The arguments before ``on``.
+    _leading: tuple[str, ...] = ("value",)
 
-    def __init__(self, value: Any, on: str | Sequence[str] | None = None) -> None:
-        self.value, self.on = value, [on] if isinstance(on, str) else on
+    def __init__(
+        self,
+        value: Any,
+        on: str | Region | Sequence[str | Region] | None = None,
+        *,
+        where: Callable[[np.ndarray], Any] | None = None,
+        field: str | None = None,
+    ) -> None:
+        self.value, self.on = value, [on] if isinstance(on, str | Region) else on
+        self.where, self.field = where, field
+        if not all(isinstance(own, str | Region) for own in self.on or ()):
+            raise TypeError(f"on takes faces and regions, not {on!r}; a function goes in where=")
+        if where is not None and not callable(where):
+            raise TypeError(f"where takes a function of the (n, d) points, not {where!r}")
+        if any(isinstance(own, Unknown) and own.varies for own in (value, self.transfer)):
+            raise ValueError(
+                "an unknown in a condition is one number; to find values that vary, give no "
+                "condition there, and read the map"
+            )
+
+    def _keywords(self) -> dict[str, Any]:
+        """Those that were given."""
+        found = {name: getattr(self, name) for name in ("on", "where", "field", "hard")}
+        return {name: list(own) if name == "on" else own for name, own in found.items() if own}
 
     def __repr__(self) -> str:
-        where = f", on={list(self.on)}" if self.on and not isinstance(self, Initial) else ""
-        return f"{type(self).__name__}({getattr(self.value, '__name__', self.value)}{where})"
-
-    def _faces(self, domain: Domain) -> list[tuple[int, int]]:
-        if not self.on:
-            return [(axis, side) for axis in domain.space for side in (-1, 1)]
-        return [
-            (domain.index(name.rstrip("+-")), side)
-            for name in self.on
-            for side in {"-": (-1,), "+": (1,)}.get(name[-1:], (-1, 1))
-        ]
-
-    def _sample(self, domain: Domain, count: int, random: np.random.Generator) -> Edge:
-        faces = self._faces(domain)
-        parts = [domain.sample(-(-count // len(faces)), random, face) for face in faces]
-        points = np.vstack(parts)
-        if not len(points):
-            raise ValueError(f"the faces of {self} are wholly excluded from the domain")
-        normals = [side * np.eye(len(domain.axes))[axis] for axis, side in faces]
-        return Edge(
-            "initial" if faces == [(domain.time, -1)] else "boundary",
-            points,
-            evaluate(self.value, points, repr(self)),
-            np.repeat(normals, list(map(len, parts)), axis=0) if self._derivative else None,
-        )
+        parts = [describe(getattr(self, name)) for name in self._leading]
+        parts += [f"{k}={getattr(v, '__name__', repr(v))}" for k, v in self._keywords().items()]
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
 class Dirichlet(Condition):
-    """The field is ``value`` on faces of the box.
+    """The field is ``value`` on the boundary.
 
     Parameters
     ----------
-    value : float or callable
-        A number, or a NumPy function of the (n, d) points.
-    on : str or list of str, optional
-        ``"x-"`` is the face at the low end of x, ``"x+"`` the other, and ``"x"`` both. By default
-        all the faces in space.
+    value : float, Unknown or callable
+        A number, or a NumPy function of the (n, d) points. An `Unknown` is learned, and is called
+        ``boundary[i]`` after the condition's place in the list.
+    on : str, region or a list of them, optional
+        ``"x-"`` is the face of the box at the low end of x, ``"x+"`` the other, and ``"x"`` both.
+        A region that the domain excludes or lies within stands for its walls. There are also
+        ``"faces"``, ``"walls"`` and ``"all"``. By default all, but for periodic faces, walls that
+        another condition names and, if there are readings, holes, which may hide a source.
+    where : callable, optional
+        Takes the (n, d) points of that boundary, and tells at which the condition holds.
+    field : str, optional
+        One field of a `System`. By default each of them.
+    hard : bool
+        Build it into the network, as ``u = g + D · network`` with ``D = 0`` there, so that it holds
+        exactly. It needs smooth values, on whole faces or the walls of convex regions.
     """
+
+    def __init__(
+        self,
+        value: Any,
+        on: str | Region | Sequence[str | Region] | None = None,
+        *,
+        where: Callable[[np.ndarray], Any] | None = None,
+        field: str | None = None,
+        hard: bool = False,
+    ) -> None:
+        super().__init__(value, on, where=where, field=field)
+        self.hard = bool(hard)
+        if hard and (where is not None or isinstance(value, Unknown)):
+            raise ValueError("a hard condition needs known values on whole faces; drop hard=True")
 
 
 class Neumann(Condition):
-    """The field's derivative along the outward normal is ``value`` on faces of the box.
+    """The field's derivative along the outward normal is ``value`` on the boundary.
 
     Parameters
     ----------
-    value, on
+    value, on, where, field
         As for `Dirichlet`.
     """
 
-    _derivative = True
+
+class Robin(Condition):
+    """The boundary exchanges with its surroundings: ``∂u/∂n = transfer · (value - u)``.
+
+    Parameters
+    ----------
+    transfer : float, Unknown or callable
+        Per unit of length: for heat, the transfer coefficient over the conductivity. An `Unknown`
+        is called ``transfer[i]``.
+    value, on, where, field
+        As for `Dirichlet`. The value is that of the surroundings.
+    """
+
+    _leading = ("transfer", "value")
+
+    def __init__(
+        self,
+        transfer: Any,
+        value: Any = 0.0,
+        on: str | Region | Sequence[str | Region] | None = None,
+        *,
+        where: Callable[[np.ndarray], Any] | None = None,
+        field: str | None = None,
+    ) -> None:
+        self.transfer = transfer
+        super().__init__(value, on, where=where, field=field)
 
 
 class Initial(Condition):
@@ -99,17 +156,41 @@ class Initial(Condition):
 
     Parameters
     ----------
-    value : float or callable
-        A number, or a NumPy function of the (n, d) points, time included.
+    value, field, hard
+        As for `Dirichlet`. A function takes the (n, d) points, time included.
     """
 
-    def __init__(self, value: Any) -> None:
-        super().__init__(value, "t-")
+    def __init__(self, value: Any, *, field: str | None = None, hard: bool = False) -> None:
+        super().__init__(value, "t-", field=field)
+        self.hard = Dirichlet(value, hard=hard).hard
+
+    def _keywords(self) -> dict[str, Any]:
+        return {name: own for name, own in super()._keywords().items() if name != "on"}
+
+
+class Periodic(Condition):
+    """Every field repeats along some axes, exactly and in all its derivatives.
+
+    The network sees ``cos`` and ``sin`` of ``2πx / side`` in place of ``x``.
+
+    Parameters
+    ----------
+    on : str or list of str, optional
+        The axes. By default all those of space.
+    """
+
+    _leading = ()
+
+    def __init__(self, on: str | Sequence[str] | None = None) -> None:
+        super().__init__(None, on)
+
+
+KINDS = {own.__name__: own for own in (Dirichlet, Initial, Neumann, Periodic, Robin)}
 
 
 def as_conditions(conditions: Any) -> list[Condition]:
     """The ``conditions`` keyword as a list."""
     found = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
     if not all(isinstance(condition, Condition) for condition in found):
-        raise TypeError(f"conditions takes Dirichlet, Neumann and Initial, not {conditions!r}")
+        raise TypeError(f"conditions takes {', '.join(KINDS)}, not {conditions!r}")
     return found

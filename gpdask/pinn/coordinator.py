@@ -8,14 +8,17 @@ from contextlib import suppress
 from typing import Any
 
 from gpdask.notices import logger
-from gpdask.runtime.scheduler import active_client
+from gpdask.runtime.scheduler import active_client, is_nested
 
 #: Seconds after which a job counts as lost, and another is sent.
 PATIENCE = 120.0
 
 
 def _on_a_thread(job: Callable[[], Any]) -> Future[Any]:
-    """Without a cluster, a thread waits on Dask's threads. A daemon, so it cannot hold up exit."""
+    """Without a cluster, a thread waits on Dask's threads. A daemon, so it cannot hold up exit.
+
+    A task does the job itself, as every worker may be busy with a task like it.
+    """
     future: Future[Any] = Future()
 
     def work() -> None:
@@ -25,7 +28,10 @@ def _on_a_thread(job: Callable[[], Any]) -> Future[Any]:
             future.set_exception(error)
 
     future.set_running_or_notify_cancel()
-    threading.Thread(target=work, daemon=True, name="gpdask-coordinator").start()
+    if is_nested():
+        work()
+    else:
+        threading.Thread(target=work, daemon=True, name="gpdask-coordinator").start()
     return future
 
 

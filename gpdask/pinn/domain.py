@@ -116,6 +116,19 @@ class Domain:
             raise ValueError(f"nearly all of {self.box} is excluded; make the regions smaller")
         return found
 
+    @property
+    def faces(self) -> list[tuple[int, int]]:
+        """Those in space. One that only touches the region around the domain is that one's wall."""
+        low, high = np.full((2, len(self.axes)), [[-np.inf], [np.inf]])
+        if (around := self.box.within) is not None:
+            low[self.columns(around)], high[self.columns(around)] = around.low, around.high
+        cutting = {-1: self.low > low, 1: self.high < high}
+        return [(axis, side) for axis in self.space for side in (-1, 1) if cutting[side][axis]]
+
+    def has_face(self, face: tuple[int, int]) -> bool:
+        """Whether the regions leave more of it than a point or a line."""
+        return len(self.sample(9, np.random.default_rng(0), face)) == 9
+
     def normalise(self, points: np.ndarray) -> np.ndarray:
         """Points mapped to [-1, 1] on every axis. In float64, for the digits of UTM coordinates."""
         return np.asarray((2 * points - (self.low + self.high)) / (self.high - self.low))

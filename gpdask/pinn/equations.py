@@ -1,7 +1,7 @@
 """Differential equations, each as a function that gives its residual."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,22 +19,34 @@ class Unknown:
         `Attenuation` takes its guess from the readings.
     positive : bool, optional
         Keep it above zero. By default true for diffusivities, viscosities and ``k``.
+    varies : bool or list of str
+        It is a field over space, or over these axes, with a small network of its own. It is then a
+        variable of the map, and `PINN.predict` gives it by its name.
     """
 
     start: float | None = None
     positive: bool | None = None
+    varies: Any = False
 
     def __post_init__(self) -> None:
         if self.start is not None and not math.isfinite(self.start):
             raise ValueError(f"an Unknown must start from a finite number, not {self.start}")
 
     def __repr__(self) -> str:
-        return f"Unknown({'' if self.start is None else self.start})"
+        parts = [f"{self.start}"] * (self.start is not None)
+        parts += [f"varies={self.varies!r}"] * bool(self.varies)
+        return f"Unknown({', '.join(parts)})"
 
 
-def _describe(value: Any) -> str:
-    if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_describe, value))}]"
+def is_list(value: Any) -> bool:
+    """Whether a coefficient has components."""
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def describe(value: Any) -> str:
+    """A coefficient as text."""
+    if is_list(value):
+        return f"[{', '.join(map(describe, value))}]"
     return str(getattr(value, "__name__", value))
 
 
@@ -46,8 +58,9 @@ class Equation:
     residual : callable
         ``x`` is the (n, d) tensor of points. ``u`` is the field there, with ``u.value``,
         ``u.d("x")``, ``u.d("x", "y")`` and so on, each (n,), and over the axes of space
-        ``u.gradient`` (n, axes) and ``u.laplacian``. Returns (n,), or a list of such for several
-        equations. Everything is in your own units.
+        ``u.gradient`` (n, axes) and ``u.laplacian``. ``u.diffusion(κ)`` is ``∇·(κ∇u)``, where
+        ``κ`` may jump, or depend on ``u``. Returns (n,), or a list of such for several equations.
+        Everything is in your own units.
     log : bool
         ``u`` is the logarithm of the field. Readings, conditions and maps are of the field itself.
     **coefficients
@@ -63,14 +76,20 @@ class Equation:
 
     #: The coefficients that physics keeps above zero.
     _positive: tuple[str, ...] = ()
+    fields: tuple[str, ...] = ("u",)
 
     def __init__(self, residual: Callable[..., Any], log: bool = False, **coefficients: Any):
         if not callable(residual):
             raise TypeError(f"the residual must be a function of (x, u), not {residual!r}")
         self.residual, self.log, self.coefficients = residual, bool(log), coefficients
         for name, value in coefficients.items():
-            for part in value if isinstance(value, list | tuple | np.ndarray) else [value]:
+            for part in value if is_list(value) else [value]:
                 self._check(name, part)
+                if is_list(value) and (callable(part) or getattr(part, "varies", False)):
+                    raise ValueError(
+                        f"the components of {name} must be numbers or plain Unknowns; give one "
+                        "function for all of them, or each a name of its own"
+                    )
 
     def _check(self, name: str, value: Any) -> None:
         if isinstance(value, Unknown):
@@ -92,18 +111,58 @@ class Equation:
         return 1.0
 
     def __repr__(self) -> str:
-        parts = [f"{name}={_describe(value)}" for name, value in self.coefficients.items()]
+        parts = [f"{name}={describe(value)}" for name, value in self.coefficients.items()]
         if type(self) is Equation:
-            parts = [_describe(self.residual), *["log=True"] * self.log, *parts]
+            parts = [describe(self.residual), *["log=True"] * self.log, *parts]
+        elif isinstance(self, System):
+            parts = [describe(self.residual), repr(self.fields), *parts]
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
+class System(Equation):
+    """Equations for several fields: ``residual(x, *fields, **coefficients) = 0``.
+
+    Parameters
+    ----------
+    residual : callable
+        As for `Equation`, with an argument like ``u`` for each field. Returns a list.
+    fields : list of str
+        Their names. The readings have a column for each, with NaN where it was not measured; a
+        table may leave some out.
+    **coefficients
+        As for `Equation`.
+
+    Examples
+    --------
+    >>> def wave(x, p, v):
+    ...     return [p.d("t") + v.d("x"), v.d("t") + p.d("x")]
+    >>> System(wave, ["p", "v"])
+    System(wave, ('p', 'v'))
+    """
+
+    def __init__(self, residual: Callable[..., Any], fields: Sequence[str], **coefficients: Any):
+        super().__init__(residual, **coefficients)
+        self.fields = () if isinstance(fields, str) else tuple(map(str, fields))
+        if len({*self.fields, *coefficients}) != len(fields) + len(coefficients) or not self.fields:
+            raise ValueError(
+                f'fields must list names such as ["u", "v"], which differ from each other and from '
+                f"the coefficients; got {fields!r}"
+            )
+
+
+def as_equation(equation: Any) -> Equation:
+    """The ``equation`` keyword as an Equation."""
+    if isinstance(equation, type):
+        raise TypeError(f"the equation is a class; write {equation.__name__}(...)")
+    return equation if isinstance(equation, Equation) else Equation(equation)
+
+
 def _poisson(x: Any, u: Any, source: Any, conductivity: Any) -> Any:
-    return conductivity * u.laplacian + source
+    return u.diffusion(conductivity) + source
 
 
 class Poisson(Equation):
-    """Steady diffusion: ``-κ ∇²u = f``.
+    """Steady diffusion: ``-∇·(κ∇u) = f``.
 
     Parameters
     ----------
@@ -118,11 +177,11 @@ class Poisson(Equation):
 
 
 def _heat(x: Any, u: Any, diffusivity: Any, source: Any) -> Any:
-    return u.d("t") - diffusivity * u.laplacian - source
+    return u.d("t") - u.diffusion(diffusivity) - source
 
 
 class Heat(Equation):
-    """``∂u/∂t = α ∇²u + f``.
+    """``∂u/∂t = ∇·(α∇u) + f``.
 
     Parameters
     ----------
@@ -142,12 +201,12 @@ def _advection_diffusion(x: Any, u: Any, velocity: Any, diffusivity: Any, source
         velocity = velocity.reshape(-1, 1)
     if velocity.shape not in (gradient.shape, gradient.shape[1:], (1, 1)):
         raise ValueError(f"velocity needs {gradient.shape[1]} components, one per axis of space")
-    steady = (velocity * gradient).sum(1) - diffusivity * u.laplacian - source
+    steady = (velocity * gradient).sum(1) - u.diffusion(diffusivity) - source
     return steady + u.d("t") if u.has_time else steady
 
 
 class AdvectionDiffusion(Equation):
-    """``∂u/∂t + v · ∇u = D ∇²u + f``, which is steady in a domain with no time axis.
+    """``∂u/∂t + v · ∇u = ∇·(D∇u) + f``, which is steady in a domain with no time axis.
 
     Parameters
     ----------
@@ -165,11 +224,11 @@ class AdvectionDiffusion(Equation):
 
 
 def _burgers(x: Any, u: Any, viscosity: Any) -> Any:
-    return u.d("t") + u.value * u.gradient.sum(1) - viscosity * u.laplacian
+    return u.d("t") + u.value * u.gradient.sum(1) - u.diffusion(viscosity)
 
 
 class Burgers(Equation):
-    """``∂u/∂t + u ∂u/∂x = ν ∂²u/∂x²``.
+    """``∂u/∂t + u ∂u/∂x = ∂/∂x (ν ∂u/∂x)``.
 
     Parameters
     ----------

@@ -8,24 +8,36 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from gpdask.inputs.masks import read_mask
 from gpdask.inputs.targets import read_targets
+from gpdask.kriging.maps import labelled
 from gpdask.notices import Notes, warn
+from gpdask.pinn import tiles
 from gpdask.pinn.domain import domain_grid
+from gpdask.pinn.ensemble import Ensemble
+from gpdask.pinn.problem import Problem
 from gpdask.pinn.readings import read_readings
-from gpdask.pinn.run import Run, Trained
+from gpdask.pinn.run import Run, need_torch
 from gpdask.pinn.settings import Schedule
-from gpdask.pinn.surrogate import CHUNK
+from gpdask.pinn.trained import Trained
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources
 
-_NO_VARIANCE = 'a network has no variance of its own; gd.reconstruct(method="hybrid") gives one'
+_NO_VARIANCE = (
+    "one network has no variance; fit an ensemble with members=5, or use "
+    'gd.reconstruct(method="hybrid")'
+)
+
+
+def _is_true(answer: Any) -> bool:
+    """True from Python, NumPy or PyTorch. What else a callback returns, such as a plot, is not."""
+    scalar = np.shape(answer) in ((), (1,)) if hasattr(answer, "dtype") else False
+    return (answer.item() if scalar else answer) is True
 
 
 class PINN(RegressorMixin, BaseEstimator):
@@ -38,11 +50,11 @@ class PINN(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    equation : Equation or callable
+    equation : Equation, System or callable
         A bare function is taken as ``Equation(function)``.
-    domain : Box or its bounds, optional
+    domain : Box or its bounds, Ball or Polygon, optional
         Where the equation holds. By default the box around the readings.
-    conditions : list of Dirichlet, Neumann or Initial
+    conditions : list of Dirichlet, Neumann, Robin, Periodic or Initial
     layers : list of int
         The widths of the hidden tanh layers.
     weights : dict or "balanced", optional
@@ -58,16 +70,31 @@ class PINN(RegressorMixin, BaseEstimator):
         The steps in a round. Between rounds points move, readings join and a checkpoint is written.
     synchronous : bool
         Wait for each kriging, which makes that sampler reproducible as the others are.
-    steps, lbfgs_steps : int
-        The steps of Adam, and then the most steps of L-BFGS.
+    steps : int
+        The steps of Adam, which comes first.
+    bfgs_steps, lbfgs_steps : int, optional
+        The most steps of the optimiser that follows; give one. Self-scaled BFGS gets much further
+        than L-BFGS, so it is the default unless readings could bend a free boundary with their
+        noise. It gives way to L-BFGS above 6,000 weights. By default either has 2,500.
     learning_rate : float
         Adam's first rate. It decays tenfold.
     tolerance : float
-        Stop when two rounds of L-BFGS in a row each gain less than this share of the loss.
+        Stop when two rounds after Adam in a row each gain less than this share of the loss.
+    target_loss : float
+        Stop as soon as the loss is no more than this.
+    fourier : float or list of float, optional
+        Feed the network random waves too, with about this many across the domain, for a field
+        with fine detail.
+    causal : bool or float
+        Learn early times first: the residual at ``t`` has the weight ``exp(-ε ∫ residual² dt)``,
+        over the share of the time before it. True stands for ``ε = 1000``.
+    members : int
+        Train so many networks side by side on the Dask workers, which then need PyTorch. Their
+        mean has a variance, which is calibrated on the readings that each one leaves out.
     seed : int
         Repeats a run exactly, unless the kriging sampler's jobs run beside it.
     device : {"auto", "cpu", "cuda"}
-        Training runs in this process, and prediction on the workers.
+        One network trains in this process, and predicts on the workers.
     precision : {"single", "double"}
         Of the network while it trains.
     checkpoint : path, optional
@@ -104,9 +131,14 @@ class PINN(RegressorMixin, BaseEstimator):
         interval: int = 100,
         synchronous: bool = False,
         steps: int = 500,
-        lbfgs_steps: int = 2500,
+        bfgs_steps: int | None = None,
+        lbfgs_steps: int | None = None,
         learning_rate: float = 1e-2,
         tolerance: float = 1e-3,
+        target_loss: float = 0.0,
+        fourier: Any = None,
+        causal: bool | float = False,
+        members: int = 1,
         seed: int = 0,
         device: str = "auto",
         precision: str = "single",
@@ -124,9 +156,14 @@ class PINN(RegressorMixin, BaseEstimator):
         self.interval = interval
         self.synchronous = synchronous
         self.steps = steps
+        self.bfgs_steps = bfgs_steps
         self.lbfgs_steps = lbfgs_steps
         self.learning_rate = learning_rate
         self.tolerance = tolerance
+        self.target_loss = target_loss
+        self.fourier = fourier
+        self.causal = causal
+        self.members = members
         self.seed = seed
         self.device = device
         self.precision = precision
@@ -142,7 +179,7 @@ class PINN(RegressorMixin, BaseEstimator):
         X : (n, d) array_like or DataFrame, optional
             The places of the readings. A problem that its conditions settle needs none.
         y : (n,) array_like, optional
-            The readings.
+            The readings. For a `System`, (n, fields), with NaN where one was not measured.
 
         Returns
         -------
@@ -150,37 +187,46 @@ class PINN(RegressorMixin, BaseEstimator):
         """
         for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
             delattr(self, name)
+        need_torch()
+        from gpdask.pinn.training import own_modes
+
+        with own_modes():
+            return self._fit(X, y)
+
+    def _fit(self, X: Any, y: Any) -> "PINN":
         run = self._start(X, y)
         if self.checkpoint is not None:
             run.keep_in(Path(self.checkpoint))
         self._inbox: deque[np.ndarray] = deque()
 
         def between() -> bool:
-            self._publish(run)
-            return self.callback is not None and self.callback(self) is True
+            self._publish(run.snapshot())
+            return self.callback is not None and _is_true(self.callback(self))
 
         try:
             with scheduler.progress(self.progress or scheduler.shows_progress()):
                 run.train(between, self._inbox)
-            self._publish(run)
+            self._publish(run.snapshot())
             run.review()
         finally:
             inbox = self._inbox
             del self._inbox
         if late := sum(len(rows) for rows in inbox):
             run.notes.warn(f"{late} reading(s) came after training ended, and are not in the model")
-        self._publish(run)
+        self._publish(run.snapshot())
         return self
 
-    def _start(self, X: Any, y: Any) -> Run:
+    def _start(self, X: Any, y: Any) -> Any:
         schedule = Schedule(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Schedule)})
-        return Run(self.equation, self.domain, self.conditions, X, y, schedule, self.seed, Notes())
+        problem = Problem.of(self.equation, self.domain, self.conditions, X, y, notes := Notes())
+        if schedule.members == 1:
+            return Run(problem, schedule, self.seed, notes)
+        return Ensemble(problem, schedule, self.seed, notes, self.callback is not None)
 
-    def _publish(self, run: Run) -> None:
-        self._fitted = run.snapshot()
-        self.history_ = pd.DataFrame(run.training.history).set_index("step")
-        self.coefficients_, self.collocation_ = run.training.coefficients(), run.training.points
-        self.notes_, self.n_features_in_ = list(run.notes), len(run.domain.axes)
+    def _publish(self, trained: Trained) -> None:
+        self._fitted, self.history_, self.notes_ = trained, trained.history, trained.notes
+        self.coefficients_, self.collocation_ = trained.coefficients, trained.collocation
+        self.n_features_in_ = len(trained.network.domain.axes)
 
     @property
     def _trained(self) -> Trained:
@@ -204,10 +250,14 @@ class PINN(RegressorMixin, BaseEstimator):
                 "readings can be added once fit has finished its first round, and until it "
                 "returns; otherwise pass all of them to fit"
             )
-        network = self._trained.network
-        inbox.append(read_readings(X, y, network.domain, network.log, Notes())[0])
+        network, fields = self._trained.network, self._trained.fields
+        inbox.append(read_readings(X, y, network.domain, network.log, Notes(), None, fields)[0])
 
-    def predict(self, P: Any, return_std: bool = False) -> Any:
+    def _check_variance(self, wanted: bool) -> None:
+        if wanted and self._trained.members == 1:
+            raise ValueError(_NO_VARIANCE)
+
+    def predict(self, P: Any, return_std: bool = False, *, field: str | None = None) -> Any:
         """The field at points, and NaN outside the domain. A Dask array in gives a lazy one out.
 
         Parameters
@@ -215,27 +265,32 @@ class PINN(RegressorMixin, BaseEstimator):
         P : (m, d) array_like or DataFrame
             Targets. The columns of a DataFrame are matched by name.
         return_std : bool
-            Must be False: a network has no variance. The hybrid method of `reconstruct` has one.
+            Give the standard deviation too. It needs an ensemble.
+        field : str, optional
+            One field of a `System`, or a coefficient that is an unknown field.
 
         Returns
         -------
-        (m,) array
+        mean, std : (m,) array, or (m, fields) for a whole `System`
         """
-        if return_std:
-            raise ValueError(_NO_VARIANCE)
-        network, labels, _ = self._trained
-        table = read_targets(labels, P, wary=False)
-        device = self._device()
-        if isinstance(table, da.Array):
-            u = network.at(table.rechunk({1: -1}), device)
-        else:
-            u = network.at(from_numpy(table, (CHUNK, -1)), device).compute()
-            if outside := int(np.isnan(u).sum()):
+        self._check_variance(return_std)
+        trained, device = self._trained, self._device()
+        if field is not None and field not in trained.committees:
+            raise ValueError(f"field must be one of {list(trained.committees)}, not {field!r}")
+        table = read_targets(trained.labels, P, wary=False)
+        lazy = isinstance(table, da.Array)
+        points = table.rechunk({1: -1}) if lazy else from_numpy(table, (tiles.CHUNK, -1))
+        names = trained.fields if field is None else [field]
+        parts = [tiles.at_points(trained.committees[name], 2, points, device) for name in names]
+        found = da.stack(parts, axis=-1) if len(parts) > 1 else parts[0]
+        if not lazy:
+            found = found.compute()
+            if outside := int(np.isnan(found[0]).sum()) // len(parts):
                 warn(
-                    f"{outside} target(s) lie outside the domain {network.domain.box}, so they "
-                    "are NaN; fit with a domain= that holds them"
+                    f"{outside} target(s) lie outside the domain {trained.network.domain.box}, so "
+                    "they are NaN; fit with a domain= that holds them"
                 )
-        return np.exp(u) if network.log else u
+        return (found[0], np.sqrt(found[1])) if return_std else found[0]
 
     def _device(self) -> str:
         """Where tiles are evaluated. Training on a GPU needs PyTorch, but this needs CuPy."""
@@ -248,7 +303,7 @@ class PINN(RegressorMixin, BaseEstimator):
         spacing: Any = None,
         crs: Any = None,
         mask: Any = None,
-        variance: bool = False,
+        variance: bool | None = None,
     ) -> xr.Dataset:
         """A lazy map, whose tiles the workers evaluate. It is NaN outside the domain.
 
@@ -258,23 +313,34 @@ class PINN(RegressorMixin, BaseEstimator):
             As in `Kriging.predict_grid`, but for ``"hull"``.
         spacing : float or one per axis
             In place of ``grid``: cover the domain at this spacing.
-        variance : bool
-            Must be False, as in `predict`.
+        variance : bool, optional
+            By default there is one if the model is an ensemble.
 
         Returns
         -------
         xarray.Dataset
-            ``prediction``. Its attributes record the equation, the unknowns and the training.
+            ``prediction`` and ``variance``, with a dimension ``field`` for a `System`, and a
+            variable for each unknown field. Its attributes record the equation and the training.
         """
+        self._check_variance(bool(variance))
+        trained, device = self._trained, self._device()
+        labels, variance = trained.labels, trained.members > 1 if variance is None else variance
+        cells = domain_grid(trained.network.domain, grid, spacing, labels, crs)
+        wanted = read_mask(cells, mask, labels.frame, None)
+        parts = {
+            name: tiles.on_grid(own, 2, cells, wanted, device)
+            for name, own in trained.committees.items()
+        }
+        both = da.stack([parts.pop(name) for name in trained.fields], axis=1)
+        layers = {"prediction": labelled(both[0], labels, cells).assign_attrs(labels.value_attrs)}
         if variance:
-            raise ValueError(_NO_VARIANCE)
-        network, labels, attrs = self._trained
-        resolved = domain_grid(network.domain, grid, spacing, labels, crs)
-        device = self._device()
-        u = network.on(resolved, read_mask(resolved, mask, labels.frame, None), device)
-        values = da.exp(u) if network.log else u
-        prediction = xr.DataArray(values, resolved.coords, resolved.dims, attrs=labels.value_attrs)
-        return xr.Dataset({"prediction": prediction}, attrs=attrs)
+            layers["variance"] = labelled(both[1], labels, cells).assign_attrs(
+                labels.variance_attrs
+            )
+        for name, own in parts.items():
+            for label, layer in zip([name, f"{name}_variance"][: 1 + variance], own):
+                layers[label] = xr.DataArray(layer, cells.coords, cells.dims)
+        return xr.Dataset(layers, attrs=trained.attrs)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Store the trained network and its history for `gpdask.load`.

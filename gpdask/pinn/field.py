@@ -1,6 +1,6 @@
 """The field and its derivatives, as an equation sees them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ class Field:
     """``u`` at n points, in the user's units.
 
     Derivatives in ``channels`` are read from the jet. Any other is noted in `asked` and comes
-    from ``fallback``, which takes the axes to differentiate along.
+    from ``fallback``, which takes the axes to differentiate along. ``diffuse`` serves `diffusion`.
     """
 
     def __init__(
@@ -22,7 +22,9 @@ class Field:
         jet: Tensor,
         channels: Channels,
         fallback: Callable[[tuple[int, ...]], Tensor],
+        diffuse: Callable[["Field", Tensor], Tensor],
     ) -> None:
+        self._diffuse = diffuse
         self._domain, self._channels, self._fallback = domain, channels, fallback
         self._rows = jet.unbind()
         self.value = self._rows[0]
@@ -57,9 +59,21 @@ class Field:
         """The sum of the second derivatives in space."""
         return self._second(tuple((axis, axis) for axis in self._domain.space))
 
-    def wanted(self) -> Channels:
-        """The channels that would have served all that was asked."""
-        return Channels(
-            tuple(sorted(item for item in self.asked if isinstance(item, int))),
-            tuple(sorted(item for item in self.asked if not isinstance(item, int))),
-        )
+    def diffusion(self, conductivity: Tensor | float) -> Tensor:
+        """``∇·(κ∇u)``."""
+        if not isinstance(conductivity, Tensor) or not conductivity.ndim:
+            return conductivity * self.laplacian
+        if conductivity.shape != self.value.shape:
+            raise ValueError(
+                f"a conductivity is one number for each point, not {tuple(conductivity.shape)}"
+            )
+        return self._diffuse(self, conductivity)
+
+
+def wanted(fields: Iterable[Field]) -> Channels:
+    """The channels that would have served all that was asked."""
+    asked = {item for field in fields for item in field.asked}
+    return Channels(
+        tuple(sorted(item for item in asked if isinstance(item, int))),
+        tuple(sorted(item for item in asked if not isinstance(item, int))),
+    )

@@ -15,10 +15,30 @@ MEMORY = 100
 
 #: The loss and its gradient at some parameters.
 Objective = Callable[[Tensor], tuple[float, Tensor]]
+#: New parameters with their loss and gradient, if any were found.
+Step = tuple[Tensor, float, Tensor] | None
+
+
+def search(
+    objective: Objective, parameters: Tensor, loss: float, gradient: Tensor, direction: Tensor
+) -> tuple[float, tuple[Tensor, float, Tensor]] | None:
+    """The share of ``direction`` that lowers the loss enough, and where it leads."""
+    slope, length = float(direction @ gradient), 1.0
+    for _ in range(12 if slope < 0 else 0):
+        trial = parameters + length * direction
+        new_loss, new_gradient = objective(trial)
+        if new_loss <= loss + 1e-4 * length * slope and math.isfinite(new_gradient.sum()):
+            return length, (trial, new_loss, new_gradient)
+        # To the least of the parabola through both ends, within limits.
+        excess = new_loss - loss - length * slope
+        length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
+    return None
 
 
 class Lbfgs:
     """The last `MEMORY` steps ``S`` and changes of gradient ``Y``, in a ring."""
+
+    name = "lbfgs"
 
     def __init__(self, like: Tensor) -> None:
         self.pairs = like.new_zeros((2, MEMORY, len(like)))
@@ -60,22 +80,25 @@ class Lbfgs:
         last = len(order) - 1
         self.products[:, : last + 1, last], self.products[1, last, : last + 1] = dots, dots[1]
 
-    def step(
-        self, objective: Objective, parameters: Tensor, loss: float, gradient: Tensor
-    ) -> tuple[Tensor, float, Tensor] | None:
+    def step(self, objective: Objective, parameters: Tensor, loss: float, gradient: Tensor) -> Step:
         """Better parameters with their loss and gradient, or None if there are none nearby."""
-        direction, length = self._direction(gradient), 1.0
-        slope = float(direction @ gradient)
-        for _ in range(12 if slope < 0 else 0):
-            trial = parameters + length * direction
-            new_loss, new_gradient = objective(trial)
-            if new_loss <= loss + 1e-4 * length * slope and math.isfinite(new_gradient.sum()):
-                self._remember(trial - parameters, new_gradient - gradient)
-                return trial, new_loss, new_gradient
-            # To the least of the parabola through both ends, within limits.
-            excess = new_loss - loss - length * slope
-            length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
+        if found := search(objective, parameters, loss, gradient, self._direction(gradient)):
+            self._remember(found[1][0] - parameters, found[1][2] - gradient)
+            return found[1]
         if not self.count:
             return None
         self.count = 0
         return self.step(objective, parameters, loss, gradient)
+
+    def pause(self) -> None:
+        """Nothing is kept but the `state`."""
+
+    def state(self) -> dict[str, np.ndarray]:
+        """What `restore` needs."""
+        return {"pairs": self.pairs.cpu().numpy().copy(), "products": self.products.copy()}
+
+    def restore(self, count: int, arrays: dict[str, np.ndarray]) -> None:
+        """Go on from a `state`."""
+        if "pairs" in arrays:
+            self.pairs.copy_(self.pairs.new_tensor(arrays["pairs"]))
+            self.products[:], self.count = arrays["products"], count

@@ -1,34 +1,58 @@
 """The terms of the loss, each without units, so that metres or millimetres train alike."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import mse_loss
 
 from gpdask.pinn import network
-from gpdask.pinn.conditions import Edge, evaluate
+from gpdask.pinn.coefficients import Key
+from gpdask.pinn.conditions import Edge
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import Equation, Unknown
-from gpdask.pinn.field import Field
-from gpdask.pinn.network import Channels, Propagate
-from gpdask.pinn.surrogate import Surrogate
+from gpdask.pinn.features import Features
+from gpdask.pinn.hard import Hard, series
+from gpdask.pinn.network import Propagate
+from gpdask.pinn.residual import Fallback, Places, Residual, reach
+from gpdask.pinn.surrogate import Surrogate, count_weights
 
-#: Unknown coefficients may have far to go, so they move this much faster than a weight.
-_PACE = 5.0
+
+class Target(NamedTuple):
+    """An edge on the device. An unknown is None."""
+
+    edge: Edge
+    rows: slice
+    values: Tensor | None
+    #: The (d, n) normals, and the length that counts as 1 along them.
+    normals: Tensor | None
+    lengths: Tensor | None
+    transfer: Tensor | None
 
 
 class Batch(NamedTuple):
-    """Points, with all that stays the same while the weights change."""
+    """Points, with all that stays the same while the weights change.
 
-    points: Tensor
+    The readings and the edges follow the collocation points, as one pass costs less than two.
+    """
+
+    places: Places
+    #: All of the points, in [-1, 1].
+    x: np.ndarray
     jet: Tensor
-    #: The coefficients that are functions of place.
-    known: dict[str, Tensor]
+    targets: list[Target]
+    #: For each field with hard conditions, the jets of its lift and its gate.
+    hard: dict[int, Tensor]
+
+
+class Misfit(NamedTuple):
+    """The (equations or 1, n) misfits of one term at some rows of a batch."""
+
+    term: str
+    rows: slice
+    values: Tensor
 
 
 class Loss:
@@ -43,33 +67,30 @@ class Loss:
         readings: np.ndarray,
         device: str,
         precision: str,
+        features: Features | None = None,
+        hard: Mapping[int, Hard] | None = None,
+        fluxes: bool = True,
     ) -> None:
-        """``readings`` are values of ``u``, and set its scale."""
+        """``readings`` are values of ``u``, with a column for each field, and set its scale."""
         self.equation, self.domain, self.device = equation, domain, torch.device(device)
         self.dtype = torch.float64 if precision == "double" else torch.float32
-        self.sizes = (len(domain.axes), *hidden, 1)
-        self.count = sum((a + 1) * b for a, b in zip(self.sizes, self.sizes[1:]))
-        self._units = domain.units
-        self._edges = [self._as_u(edge) for edge in edges]
-        levels = np.concatenate([readings, *(e.values for e in self._edges if e.normals is None)])
-        self.centre = float(levels.mean()) if len(levels) else 0.0
-        spread = float(levels.std()) if len(levels) else 0.0
-        self.spread = spread if spread > 1e-9 * abs(self.centre) else 0.0
-        guess = equation._guess(self.spread or 1.0, float(self._units[domain.space or 0].max()))
-        self.unknowns = {
-            (name, at): Unknown(
-                guess if part.start is None else part.start, equation._is_positive(name, part)
-            )
-            for name, value in equation.coefficients.items()
-            for at, part in (enumerate(value) if _is_list(value) else [(None, value)])
-            if isinstance(part, Unknown)
-        }
-        self.channels = Channels()
-        self._settle_scales(len(readings) > 1)
-        self.set_readings(np.empty((0, len(domain.axes))), np.empty(0))
+        self.features, self.hard = features or Features.bare(len(domain.axes)), hard or {}
+        self._edges = [self.as_u(edge) for edge in edges]
+        self.readings: list[Edge] = []
+        readings = readings.reshape(-1, len(equation.fields))
+        self.operator = own = Residual(equation, domain, self._edges, readings, self.tensor)
+        normals = any(edge.normals is not None for edge in edges)
+        own.settle((~np.isnan(readings)).sum(axis=0) > 1, normals, fluxes)
+        own.coefficients.add_conditions(edges, own.centre, own.spread)
+        self.coefficients, self.channels = own.coefficients, own.channels
+        self.sizes = (self.features.width, *hidden, own.outputs)
+        self.count = count_weights(self.sizes)
+        #: The change of a coordinate in [-1, 1] over the length that counts as 1.
+        self.steps = 2 * domain.units / (domain.high - domain.low)
 
-    def _as_u(self, edge: Edge) -> Edge:
-        if not self.equation.log or edge.normals is not None:
+    def as_u(self, edge: Edge) -> Edge:
+        """With the logarithm of its values, if ``u`` is that."""
+        if not self.equation.log or edge.normals is not None or isinstance(edge.values, Unknown):
             return edge
         if (edge.values <= 0).any():
             raise ValueError(
@@ -82,166 +103,132 @@ class Loss:
         """``values`` on the device."""
         return torch.tensor(np.asarray(values), dtype=dtype, device=self.device)
 
-    def batch(self, points: np.ndarray, whole: bool = False) -> Batch:
-        """Prepare points for `residual`, or if ``whole`` for `terms`.
+    def set_readings(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Take these (n, fields) readings of ``u``. Batches made before are then out of date."""
+        self.readings = [
+            Edge("data", points[known], values[known, at], field=at)
+            for at, known in enumerate(~np.isnan(values.T))
+            if known.any()
+        ]
 
-        The readings and the edges then follow them in the jet, as one pass costs less than two.
-        """
-        everywhere = np.vstack([points, self._measured]) if whole else points
-        inputs = self.tensor(self.domain.normalise(everywhere), self.dtype)
-        jet = self.channels.seed(inputs, 2 * self._units / (self.domain.high - self.domain.low))
-        known = {
-            name: self.tensor(evaluate(value, points, name, vector=True))
-            for name, value in self.equation.coefficients.items()
-            if callable(value)
-        }
-        return Batch(self.tensor(points), jet, known)
+    def _jet_of(self, derivative: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
+        """A function's jet, from its derivatives by the coordinates in [-1, 1]."""
+        return self.channels.jet(lambda axes: derivative(axes) * self.steps[list(axes)].prod())
 
-    def learned(self, raw: Tensor) -> dict[tuple[str, int | None], Tensor]:
-        """The unknowns' values, from their parameters."""
-        values = {}
-        for (key, unknown), step in zip(self.unknowns.items(), _PACE * raw.double()):
-            start = unknown.start or 0.0
-            if unknown.positive:
-                # Exponential upwards, but linear near zero: early training often drives a
-                # coefficient there, and its logarithm would have no gradient left to come back by.
-                values[key] = start * (step + math.asinh(1)).sinh().abs()
-            else:
-                values[key] = start + (start or 1) * step
-        return values
+    def _hard_parts(self, at: int, x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        lift, gate = (series(own, x, axes) for own in self.hard[at])
+        centre = 0 if axes else self.operator.centre[at]
+        return np.array([(lift - centre) / self.operator.spread[at], gate])
 
-    def _coefficients(self, raw: Tensor, batch: Batch) -> dict[str, Tensor]:
-        learned = self.learned(raw) if self.unknowns else {}
-
-        def one(name: str, at: int | None, value: Any) -> Tensor:
-            return learned[name, at] if isinstance(value, Unknown) else self.tensor(value)
-
-        return batch.known | {
-            name: torch.stack([one(name, at, part) for at, part in enumerate(value)])
-            if _is_list(value)
-            else one(name, None, value)
-            for name, value in self.equation.coefficients.items()
-            if name not in batch.known
-        }
-
-    def _apply(self, jet: Tensor, raw: Tensor, batch: Batch, fallback: Any) -> tuple[Tensor, Field]:
-        """The (equations, n) residual in the user's units, for a jet of the bare network."""
-        jet = torch.addcmul(self._offsets, jet, self._factors)
-        field = Field(self.domain, jet, self.channels, fallback)
-        result = self.equation.residual(batch.points, field, **self._coefficients(raw, batch))
-        parts = list(result) if isinstance(result, list | tuple) else [result]
-        if not all(isinstance(part, Tensor) and part.shape == jet.shape[1:] for part in parts):
-            found = [tuple(getattr(part, "shape", ())) for part in parts]
-            raise ValueError(
-                f"the equation must return a tensor of shape ({jet.shape[1]},), like u.value, but "
-                f"it gave {found}; use x[:, 0] rather than x[:, :1], and torch's functions"
+    def batch(self, points: np.ndarray, whole: bool | Sequence[Edge] = False) -> Batch:
+        """Prepare points for `residual`, or for `terms` with all the edges or the given ones."""
+        edges = self.readings + self._edges if whole is True else whole or []
+        targets, start = [], len(points)
+        for edge in edges:
+            rows, start = slice(start, start + len(edge.points)), start + len(edge.points)
+            along = (
+                [None] * 2
+                if edge.normals is None
+                else [edge.normals.T, reach(edge.normals, self.domain)]
             )
-        return torch.stack(parts), field
+            parts = edge.values, *along, edge.transfer
+            tensors = [self.tensor(own) if isinstance(own, np.ndarray) else None for own in parts]
+            targets.append(Target(edge, rows, *tensors))
+        x = self.domain.normalise(np.vstack([points, *(edge.points for edge in edges)]))
+        jet = self.tensor(self._jet_of(partial(self.features.derivative, x)), self.dtype)
+        hard = {at: self.tensor(self._jet_of(partial(self._hard_parts, at, x))) for at in self.hard}
+        return Batch(self.operator.places(points), x, jet, targets, hard)
 
-    def _restore_units(self) -> None:
-        """Work out what takes each channel to the user's units."""
-        first, second = self.channels
-        units = [1, *self._units[list(first)], *(self._units[list(p[0])].prod() for p in second)]
-        self._offsets = self.tensor([self.centre, *[0] * (len(units) - 1)])[:, None]
-        self._factors = self.tensor(self.spread / np.array(units))[:, None]
-
-    def _settle_scales(self, measured: bool) -> None:
-        """Find the derivatives that the equation uses, and how much it responds to them."""
-        random = np.random.default_rng(0)
-        points, raw = self.domain.sample(257, random), self.tensor(np.zeros(len(self.unknowns)))
-        from_data, self.spread = self.spread, self.spread or 1.0
-
-        def probe(size: float) -> tuple[Tensor, Tensor, Field]:
-            self._restore_units()
-            batch = self.batch(points)
-            leaves = [self.tensor(size * random.normal(size=batch.jet.shape[:2])).requires_grad_()]
-
-            def higher(axes: tuple[int, ...]) -> Tensor:
-                leaves.append(self.tensor(size * random.normal(size=(1, 257))).requires_grad_())
-                return leaves[-1][0] * float(self.spread / self._units[list(axes)].prod())
-
-            residuals, field = self._apply(leaves[0], raw, batch, higher)
-            responses = []
-            for residual in residuals:
-                if not residual.requires_grad:
-                    raise ValueError("the equation does not depend on u; build it from u's parts")
-                slopes = torch.autograd.grad(residual.sum(), leaves, None, True, allow_unused=True)
-                squares = torch.cat([slope for slope in slopes if slope is not None]) ** 2
-                responses.append(squares.sum(0).sqrt().nanmean())
-            return residuals.detach(), torch.stack(responses), field
-
-        self.channels = probe(1.0)[2].wanted()
-        if any(edge.normals is not None for edge in self._edges):
-            self.channels = self.channels._replace(first=tuple(range(len(self.domain.axes))))
-        if not (measured and from_data):
-            # With no readings, the forcing and the fluxes tell how far the field must move.
-            forced = (probe(0.0)[0].abs().nanmean(1) / probe(1.0)[1]).nan_to_num(0, 0).max()
-            sizes = [from_data, float(forced) * self.spread / 4]
-            for edge in self._edges:
-                if edge.normals is not None and not self.equation.log:
-                    sizes.append(float(np.mean(abs(edge.values * (edge.normals @ self._units)))))
-            self.spread = max(sizes) or 1.0
-        self._response = probe(1.0)[1][:, None]
-        if not bool((self._response > 0).all() and self._response.isfinite().all()):
-            raise ValueError(
-                "the equation's residual is not finite, or does not change with u; check it for "
-                "divisions by zero and for zero coefficients"
-            )
-
-    def _nested(self, weights: Tensor, batch: Batch, axes: tuple[int, ...]) -> Tensor:
-        """A derivative that no channel carries, by reverse-mode differentiation."""
+    def _bare(self, weights: Tensor, x: np.ndarray, at: int, axes: Sequence[int]) -> Tensor:
         with torch.enable_grad():
-            inputs = batch.jet[0, : len(batch.points)].clone().requires_grad_()
-            out = network.plain(weights, self.sizes, inputs)
+            inputs = self.tensor(x, self.dtype).requires_grad_()
+            out = network.plain(weights, self.sizes, self.features.traced(inputs))[:, at]
             for axis in axes:
                 out = torch.autograd.grad(out.sum(), inputs, create_graph=True)[0][:, axis]
-        halves = (self.domain.high - self.domain.low) / 2
-        return out.double() * float(self.spread / halves[list(axes)].prod())
+        return out.double()
 
-    def _residual(self, parameters: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        weights, raw = parameters.split([self.count, len(self.unknowns)])
+    def nested(self, weights: Tensor, batch: Batch, at: int, axes: tuple[int, ...]) -> Tensor:
+        """A derivative that no channel carries, by reverse-mode differentiation."""
+        x, scale = batch.x[: len(batch.places.x)], float(self.steps[list(axes)].prod())
+        if at not in self.hard:
+            return self._bare(weights, x, at, axes) * scale
+        total = self.tensor(self._hard_parts(at, x, axes)[0])
+        for picks in np.ndindex(*[2] * len(axes)):  # Leibniz's rule
+            own, rest = (tuple(a for a, pick in zip(axes, picks) if pick == p) for p in (0, 1))
+            gate = self.tensor(self._hard_parts(at, x, own)[1])
+            total = total + gate * self._bare(weights, x, at, rest)
+        return total * scale
+
+    def lifted(self, jet: Tensor, batch: Batch) -> Tensor:
+        """From the network's (channels, n, outputs) jet, that of ``(u - centre) / spread``."""
+        if not batch.hard:
+            return jet
+        outputs = list(jet.unbind(2))
+        for at, own in batch.hard.items():
+            outputs[at] = own[:, 0] + self.channels.product(own[:, 1], outputs[at])
+        return torch.stack(outputs, 2)
+
+    def _on_edge(self, jet: Tensor, target: Target, learned: dict[Key, Tensor]) -> Tensor:
+        edge, log = target.edge, self.equation.log
+        centre, spread = (
+            float(own[edge.field]) for own in (self.operator.centre, self.operator.spread)
+        )
+        values, transfer = target.values, target.transfer
+        if values is None:
+            values = learned["boundary", edge.number]
+            values = values.log() if log and edge.normals is None else values
+        if target.normals is None:
+            return jet[0] - (values - centre) / spread
+        slope = (jet[1 : 1 + len(target.normals)] * target.normals).sum(0)
+        if edge.transfer is None:
+            wanted = values * target.lengths / spread
+            return slope - (wanted / torch.exp(centre + spread * jet[0]) if log else wanted)
+        u = centre + spread * jet[0]
+        biot = target.lengths * (learned["transfer", edge.number] if transfer is None else transfer)
+        gap = values / u.exp() - 1 if log else values - u
+        return (slope - biot * gap / spread) / (1 + biot**2).sqrt()
+
+    def misfits(self, jet: Tensor, raw: Tensor, batch: Batch, fallback: Fallback) -> list[Misfit]:
+        """Each depends on the jet at its own point alone."""
+        learned, count = self.coefficients.learned(raw, batch.places.x), len(batch.places.x)
+        inner, *rest = jet.split([count, *(len(own.edge.points) for own in batch.targets)], dim=1)
+        found = [
+            Misfit("equation", slice(count), self.operator(inner, learned, batch.places, fallback))
+        ]
+        for part, own in zip(rest, batch.targets):
+            values = self._on_edge(part[..., own.edge.field], own, learned)
+            found.append(Misfit(own.edge.term, own.rows, values[None]))
+        return found
+
+    def _misfits(self, parameters: Tensor, batch: Batch) -> list[Misfit]:
+        weights, raw = parameters.split([self.count, len(parameters) - self.count])
+        fallback = partial(self.nested, weights, batch)
         jet = Propagate.apply(weights, self.sizes, batch.jet, self.channels).double()
-        own, rest = jet.split([len(batch.points), jet.shape[1] - len(batch.points)], dim=1)
-        fallback = partial(self._nested, weights, batch)
-        return self._apply(own, raw, batch, fallback)[0] / self._response, rest
+        return self.misfits(self.lifted(jet, batch), raw, batch, fallback)
 
     def residual(self, parameters: Tensor, batch: Batch) -> Tensor:
         """The (equations, n) residual, as a share of what a unit change in the jet would cause."""
-        return self._residual(parameters, batch)[0]
+        return self._misfits(parameters, batch)[0].values
 
-    def set_readings(self, points: np.ndarray, values: np.ndarray) -> None:
-        """Take these readings of ``u``. Batches made before are then out of date."""
-        edges = [Edge("data", points, values, None)] * bool(len(points)) + self._edges
-        self._targets = []
-        for edge in edges:
-            if edge.normals is None:
-                target, normals = (edge.values - self.centre) / self.spread, None
-            else:
-                target = edge.values * (abs(edge.normals) @ self._units) / self.spread
-                normals = self.tensor(edge.normals.T)
-            self._targets.append((edge.term, self.tensor(target), normals))
-        self._measured = np.vstack([points[:0], *(edge.points for edge in edges)])
-
-    def terms(self, parameters: Tensor, batch: Batch) -> dict[str, Tensor]:
-        """The mean square of each kind of misfit."""
-        residual, jets = self._residual(parameters, batch)
-        terms = {"equation": residual.square().mean()}
-        parts = jets.split([len(target) for _, target, _ in self._targets], dim=1)
-        for jet, (term, target, normals) in zip(parts, self._targets):
-            if normals is not None and self.equation.log:
-                target = target / torch.exp(self.centre + self.spread * jet[0])
-            found = jet[0] if normals is None else (jet[1 : 1 + len(normals)] * normals).sum(0)
-            square = mse_loss(found, target)
+    def terms(
+        self, parameters: Tensor, batch: Batch, emphasis: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """The mean square of each kind of misfit. ``emphasis`` weighs the collocation points."""
+        terms: dict[str, Tensor] = {}
+        for term, _, values in self._misfits(parameters, batch):
+            weighed = term == "equation" and emphasis is not None
+            square = (values.square() * emphasis if weighed else values.square()).mean()
             terms[term] = terms[term] + square if term in terms else square
         return terms
 
-    def surrogate(self, parameters: Tensor) -> Surrogate:
-        """The network with these parameters."""
+    def surrogates(self, parameters: Tensor) -> dict[str, Surrogate]:
+        """The fields with these parameters, and then the coefficients that are unknown fields."""
         weights = parameters[: self.count].detach().cpu().numpy().astype(float)
-        return Surrogate(
-            self.domain, self.sizes, weights, self.centre, self.spread, self.equation.log
+        scales = zip(
+            self.equation.fields, self.operator.centre.tolist(), self.operator.spread.tolist()
         )
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray)
+        shared, log = (self.domain, self.sizes, weights), self.equation.log
+        return {
+            name: Surrogate(*shared, centre, spread, log, self.features, self.hard.get(at), at)
+            for at, (name, centre, spread) in enumerate(scales)
+        } | self.coefficients.surrogates(parameters[self.count :].detach())

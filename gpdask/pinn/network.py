@@ -9,7 +9,8 @@ the value, the first derivatives, and the sums of second derivatives that the eq
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -29,13 +30,17 @@ class Channels(NamedTuple):
     first: tuple[int, ...] = ()
     second: tuple[Pairs, ...] = ()
 
-    def seed(self, inputs: Tensor, steps: np.ndarray) -> Tensor:
-        """The jet of the inputs, which change by ``steps`` for a unit along each axis."""
-        jet = inputs.new_zeros((1 + len(self.first) + len(self.second), *inputs.shape))
-        jet[0] = inputs
-        for channel, axis in enumerate(self.first, 1):
-            jet[channel, :, axis] = float(steps[axis])
-        return jet
+    def jet(self, derivative: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
+        """The jet of a function, from its derivatives along any axes."""
+        seconds = [sum(derivative(pair) for pair in pairs) for pairs in self.second]
+        return np.array([derivative(()), *(derivative((axis,)) for axis in self.first), *seconds])
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        """The jet of the product of two (channels, n) jets."""
+        rows = [a[0] * b[0], *(a[0] * b[1:] + a[1:] * b[0])]
+        for c, i, j in _pairs(self).tolist():
+            rows[c] = rows[c] + a[i] * b[j] + a[j] * b[i]
+        return torch.stack(rows)
 
 
 @cache
@@ -60,11 +65,11 @@ def initial_weights(sizes: Sequence[int], random: np.random.Generator) -> np.nda
 
 
 def plain(weights: Tensor, sizes: Sequence[int], inputs: Tensor) -> Tensor:
-    """The value alone, which autograd can differentiate to any order."""
+    """The (n, outputs) values alone, which autograd can differentiate to any order."""
     *hidden, last = layers(weights, sizes)
     for matrix, bias in hidden:
         inputs = torch.tanh(inputs @ matrix + bias)
-    return (inputs @ last[0] + last[1])[:, 0]
+    return inputs @ last[0] + last[1]
 
 
 def activate(z: Tensor, pairs: np.ndarray) -> None:
@@ -84,35 +89,64 @@ def pull_back(grad: Tensor, h: Tensor, pairs: np.ndarray) -> None:
             grad[target].addcmul_(given[c] * a, b, value=-2)
 
 
+class Pass:
+    """A jet on its way through the network. ``out`` is (channels, n, outputs)."""
+
+    def __init__(self, weights: Tensor, sizes: Sequence[int], jet: Tensor, channels: Channels):
+        count, n, _ = jet.shape
+        self._stack, self._pairs = layers(weights, sizes), _pairs(channels)
+        self._inputs = [jet.flatten(0, 1)]
+        for matrix, bias in self._stack[:-1]:
+            z = self._inputs[-1].mm(matrix)
+            z[:n].add_(bias).tanh_()
+            _apply(activate, jets.activate, count, self._pairs, z)
+            self._inputs.append(z)
+        self.out = self._inputs[-1].mm(self._stack[-1][0]).view(count, n, -1)
+        self.out[0].add_(self._stack[-1][1])
+
+    def _back(self, given: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """From the last layer to the first, what went in and the gradient by what came out."""
+        grad = given.reshape(-1, given.shape[2])
+        for level in reversed(range(len(self._stack))):
+            yield self._inputs[level], grad
+            if level:
+                grad = grad.mm(self._stack[level][0].T.contiguous())
+                _apply(
+                    pull_back, jets.pull_back, len(given), self._pairs, grad, self._inputs[level]
+                )
+
+    def gradient(self, given: Tensor) -> Tensor:
+        """That of ``Σ given · out`` by the weights."""
+        shares = []
+        for inputs, grad in self._back(given):
+            shares += [grad[: given.shape[1]].sum(0), inputs.T.mm(grad).view(-1)]
+        return torch.cat(shares[::-1])
+
+    def jacobian(self, given: Tensor, chosen: np.ndarray) -> Tensor:
+        """Each point's own share of the `gradient`, at the weights of a mask: (n, chosen)."""
+        (count, n, _), end, shares = given.shape, len(chosen), []
+        for inputs, grad in self._back(given):
+            shape = inputs.shape[1] + 1, grad.shape[1]  # the bias is a last row
+            own, end = chosen[end - math.prod(shape) : end].reshape(shape), end - math.prod(shape)
+            rows, columns = np.nonzero(own[:-1])
+            sides = zip(inputs.view(count, n, -1).mT, grad.view(count, n, -1).mT)
+            shares.append(grad[:n].T[own[-1]])
+            shares.append(sum(a.contiguous()[rows] * b.contiguous()[columns] for a, b in sides))
+        return torch.cat(shares[::-1]).T
+
+
 class Propagate(torch.autograd.Function):
-    """The (channels, n) jet of the output, differentiable by the weights."""
+    """The jet of the outputs, differentiable by the weights."""
 
     @staticmethod
-    def forward(
-        context: Any, weights: Tensor, sizes: Sequence[int], jet: Tensor, channels: Channels
-    ) -> Tensor:
-        count, n, _ = jet.shape
-        stack, pairs, inputs = layers(weights, sizes), _pairs(channels), [jet.flatten(0, 1)]
-        for matrix, bias in stack[:-1]:
-            z = inputs[-1].mm(matrix)
-            z[:n].add_(bias).tanh_()
-            _apply(activate, jets.activate, count, pairs, z)
-            inputs.append(z)
-        out = inputs[-1].mm(stack[-1][0]).view(count, n)
-        out[0].add_(stack[-1][1])
-        context.state = stack, pairs, inputs
-        return out
+    def forward(context: Any, *arguments: Any) -> Tensor:
+        context.state = Pass(*arguments)
+        # The result holds the context, so keeping it there too would make a cycle.
+        return vars(context.state).pop("out")
 
     @staticmethod
     def backward(context: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        (stack, pairs, inputs), (count, n) = context.state, given.shape
-        grad, shares = given.reshape(-1, 1), []
-        for level in reversed(range(len(stack))):
-            shares += [grad[:n].sum(0), inputs[level].T.mm(grad).view(-1)]
-            if level:
-                grad = grad.mm(stack[level][0].T.contiguous())
-                _apply(pull_back, jets.pull_back, count, pairs, grad, inputs[level])
-        return torch.cat(shares[::-1]), None, None, None
+        return context.state.gradient(given), None, None, None
 
 
 def _apply(general: Any, fused: Any, count: int, pairs: np.ndarray, *tensors: Tensor) -> None:

@@ -41,6 +41,10 @@ class Ball:
         area = 2 * math.pi ** (k / 2) / math.gamma(k / 2) * self.radius ** (k - 1)
         return self.centre + self.radius * normals, normals, area
 
+    def _gate(self, points: np.ndarray) -> np.ndarray:
+        """A polynomial that is zero on the surface alone."""
+        return np.asarray(1 - ((points - self.centre) ** 2).sum(axis=1) / self.radius**2)
+
 
 class Polygon:
     """The region inside a ring on the first two axes of space, and a prism along any others.
@@ -91,6 +95,16 @@ class Polygon:
         normals = steps[side, ::-1] * (1, -1) / lengths[side, None]
         return starts[side] + random.random((count, 1)) * steps[side], normals, lengths.sum()
 
+    @property
+    def _convex(self) -> bool:
+        return bool(self._shape.area > (1 - 1e-12) * self._shape.convex_hull.area)
+
+    def _gate(self, points: np.ndarray) -> np.ndarray:
+        """A polynomial that is zero on the line through each side."""
+        middle = self.rings[0][:-1].mean(axis=0)
+        normals = [(start, step[::-1] * (1, -1)) for start, step in zip(*self._sides)]
+        return np.prod([(points - at) @ n / ((middle - at) @ n) for at, n in normals], axis=0)
+
 
 class Box:
     """The region ``low ≤ x ≤ high``. An axis named ``t`` or ``time`` is time.
@@ -128,6 +142,15 @@ class Box:
         rest = f", exclude={self.exclude}" if self.exclude else ""
         rest += f", within={self.within}" if self.within else ""
         return f"Box({dict(zip(self.axes, pairs)) if self.axes else pairs}{rest})"
+
+    def _surface(self, count: int, random: np.random.Generator) -> "Surface":
+        sides = self.high - self.low
+        areas, rows = sides.prod() / sides, np.arange(count)
+        axis, upper = random.choice(len(sides), count, p=areas / areas.sum()), rows % 2
+        points, normals = random.uniform(self.low, self.high, (2, count, len(sides)))
+        points[rows, axis] = np.where(upper, self.high[axis], self.low[axis])
+        normals[:], normals[rows, axis] = 0, 2 * upper - 1
+        return points, normals, 2 * areas.sum()
 
 
 Region: TypeAlias = Ball | Polygon | Box

@@ -1,4 +1,4 @@
-"""One fit from start to end: its inputs checked, its checkpoints, and a verdict on the result."""
+"""One network from start to end: its loss set up, its checkpoints, and a verdict on the result."""
 
 import dataclasses
 import hashlib
@@ -6,179 +6,182 @@ import importlib.util
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-import gpdask
-from gpdask.frame.axes import Axis
-from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
-from gpdask.inputs.labels import Labels
 from gpdask.notices import Notes
-from gpdask.pinn import checkpoint
-from gpdask.pinn.conditions import as_conditions
-from gpdask.pinn.domain import Domain, bounding_domain
-from gpdask.pinn.equations import Equation
-from gpdask.pinn.readings import read_readings
-from gpdask.pinn.regions import as_box
+from gpdask.pinn import checkpoint, placing
+from gpdask.pinn.features import Features
+from gpdask.pinn.problem import Problem
 from gpdask.pinn.settings import Schedule
-from gpdask.pinn.surrogate import Surrogate
+from gpdask.pinn.surrogate import layers
+from gpdask.pinn.trained import Report, Trained
 from gpdask.runtime.scheduler import progress_bar
+
+if TYPE_CHECKING:
+    from gpdask.pinn.verdict import Verdict
 
 #: A misfit above this share of the field's spread means that the fit has failed.
 _POOR = 0.3
+#: So does a correction above this share of its standard deviation.
+_UNSETTLED = 0.05
+#: The fresh points at which it is judged.
+FRESH = 4000
 
 
-class Trained(NamedTuple):
-    """All that prediction needs."""
-
-    network: Surrogate
-    labels: Labels
-    attrs: dict[str, Any]
-
-
-def as_equation(equation: Any) -> Equation:
-    """The ``equation`` keyword as an Equation."""
-    if isinstance(equation, type):
-        raise TypeError(f"the equation is a class; write {equation.__name__}(...)")
-    return equation if isinstance(equation, Equation) else Equation(equation)
+def need_torch() -> None:
+    """Say so, if it is missing here."""
+    if importlib.util.find_spec("torch") is None:
+        raise ImportError(
+            "training a network needs PyTorch, on the workers too for an ensemble; install the "
+            '"pinn" extra, or pip install torch'
+        )
 
 
 class Run:
     """Sets up a `Training`, and sees it through."""
 
     def __init__(
-        self,
-        equation: Any,
-        domain: Any,
-        conditions: Any,
-        X: Any,
-        y: Any,
-        schedule: Schedule,
-        seed: int,
-        notes: Notes,
+        self, problem: Problem, schedule: Schedule, seed: int, notes: Notes, fluxes: bool = True
     ) -> None:
-        self.equation, box, self.notes = as_equation(equation), as_box(domain), notes
-        self.conditions = as_conditions(conditions)
-        if X is not None and y is not None:
-            self.table, region, self.labels = read_readings(X, y, box, self.equation.log, notes)
-            self.domain = region or Domain(
-                bounding_domain(self.table[:, :-1], self.labels.frame.names)
-            )
-        elif X is None and y is None and box is not None and self.conditions:
-            self.domain = Domain(box)
-            self.table = np.empty((0, len(self.domain.axes) + 1))
-            self.labels = Labels(
-                Frame(tuple(map(Axis.named, self.domain.axes)), box.axes is not None)
-            )
-        else:
-            raise ValueError("fit needs readings X and y, or else a domain and conditions")
-        if importlib.util.find_spec("torch") is None:
-            raise ImportError(
-                'training a network needs PyTorch; install the "pinn" extra, or pip install torch'
-            )
+        need_torch()
         from gpdask.pinn.loss import Loss
         from gpdask.pinn.training import Training, pick_device
 
-        random = np.random.default_rng([check_count(seed, "seed", 0), 1])
-        count = max(schedule.collocation // 10, 20) * max(len(self.domain.axes) - 1, 1)
-        edges = [c._sample(self.domain, count, random) for c in self.conditions]
-        device, given = pick_device(schedule.device), self.table[:, -1]
-        loss = Loss(
-            self.equation,
-            self.domain,
-            schedule.layers,
-            edges,
-            given,
-            device,
-            schedule.precision,
-        )
-        self.training, self._given = Training(loss, schedule, seed), len(given)
-        self._add(self.table[:0])
+        self.problem, self.table, self.notes = problem, problem.table, notes
+        domain, random = problem.domain, np.random.default_rng([check_count(seed, "seed", 0), 1])
+        if schedule.causal and domain.time is None:
+            raise ValueError(f"causal needs an axis t, but the domain has {list(domain.axes)}")
+        edges, values = problem.edges(schedule.collocation, random), problem.split(self.table)[1]
+        features = Features.of(len(domain.axes), problem.periodic, schedule.fourier, random)
+        shape = pick_device(schedule.device), schedule.precision, features, problem.hard, fluxes
+        loss = Loss(problem.equation, domain, schedule.layers, edges, values, *shape)
+        self.training = Training(loss, schedule, seed, problem.rigid)
+        self.add(self.table[:0])
         self._store: Callable[[], None] = lambda: None
+        self.verdict: Verdict | None = None
 
-    def _add(self, rows: np.ndarray) -> None:
+    def add(self, rows: np.ndarray) -> None:
+        """Train on these readings too."""
         self.table = np.vstack([self.table, rows])
-        self.training.set_readings(self.table[:, :-1], self.table[:, -1])
+        self.training.set_readings(*self.problem.split(self.table))
 
-    def _identity(self) -> str:
-        """A digest of the problem. The first loss stands for the functions, which have no other."""
+    def _first_terms(self) -> list[str]:
         training = self.training
-        schedule = dataclasses.replace(training.schedule, device="auto")
-        loss = training.loss.terms(training.parameters, training.loss.batch(training.points, True))
-        first = [f"{float(term):.3g}" for term in loss.values()]
-        text = repr((self.equation, self.domain.box, self.conditions, schedule, training.seed))
-        return hashlib.sha256(f"{text}{first}".encode() + self.table.tobytes()).hexdigest()
+        terms = training.loss.terms(training.parameters, training.loss.batch(training.points, True))
+        return [f"{float(term.detach()):.3g}" for term in terms.values()]
+
+    def identity(self, version: int = checkpoint.VERSION) -> str:
+        """A digest of the problem. The first loss stands for the functions, which have no other."""
+        own, training = self.problem, self.training
+        parts = own.equation, own.domain.box, own.conditions
+        text = ", ".join([*map(repr, parts), training.schedule.text(version), repr(training.seed)])
+        first = f"({text}){self._first_terms()}"
+        return hashlib.sha256(first.encode() + self.table.tobytes()).hexdigest()
+
+    def _migrate(self, path: Path, stored: checkpoint.Stored) -> checkpoint.State:
+        """Version 1 had no conditions on walls, and took ``κ∇²u`` for ``∇·(κ∇u)``."""
+        training, state = self.training, stored.states[0]
+        problem = dataclasses.replace(
+            self.problem, placed=placing.without_walls(self.problem.placed)
+        )
+        old = Run(problem, training.schedule, training.seed, Notes(silent=True), fluxes=False)
+        checkpoint.check(path, stored, old.identity(1))
+        before, now = old.training.loss, training.loss
+        if before.sizes == now.sizes and old._first_terms() == self._first_terms():
+            return state
+        weights, raw = np.split(state.arrays["parameters"].astype(float), [before.count])
+        *hidden, (matrix, bias) = layers(weights, before.sizes)
+        shift = (before.operator.centre - now.operator.centre) / before.operator.spread
+        last = np.vstack([matrix, bias + shift]) * before.operator.spread / now.operator.spread
+        last = np.pad(last, [(0, 0), (0, now.sizes[-1] - 1)])
+        parameters = np.concatenate(
+            [*(np.vstack(own).ravel() for own in hidden), last.ravel(), raw]
+        )
+        self.notes.warn(
+            f"{path} was trained without the conditions on walls, or without the gradient of a "
+            "conductivity; training starts again from its weights, with them"
+        )
+        fresh = training.state()
+        return fresh._replace(arrays=fresh.arrays | {"parameters": parameters})
 
     def keep_in(self, path: Path) -> None:
         """Resume from ``path`` if it is there, and write to it after each round."""
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"the checkpoint's folder {path.parent} does not exist")
-        identity = self._identity()
-        if path.exists():
-            record, arrays = checkpoint.read(path, identity)
-            self._add(arrays["added"])
-            checkpoint.restore(self.training, record, arrays)
-            self.notes.tell(f"resumed from step {self.training.step}")
+        identity, given = self.identity(), len(self.table)
+        if stored := checkpoint.read(path):
+            if stored.version > 1:
+                checkpoint.check(path, stored, identity)
+            state = stored.states[0] if stored.version > 1 else self._migrate(path, stored)
+            self.add(stored.added)
+            self.training.restore(state)
+            self.notes.tell(f"resumed from step {stored.states[0].record['step']}")
         self._store = lambda: checkpoint.write(
-            path, identity, self.training, self.table[self._given :]
+            path, identity, [self.training.state()], self.table[given:]
         )
 
     def train(self, between: Callable[[], bool], inbox: deque[np.ndarray]) -> None:
         """``between`` runs after each round, and returns whether to stop."""
         training = self.training
 
-        def after_round() -> bool:
+        def after_round() -> None:
             stop = between()
             while inbox and not stop:
-                self._add(inbox.popleft())
+                self.add(inbox.popleft())
                 training.extend()
             self._store()
-            return stop
+            if stop:
+                training.outcome = "was stopped"
 
         with progress_bar("train", training.end, "step") as bar:
             training.run(after_round, lambda: bar.update(training.step - bar.n))
 
     def review(self) -> None:
         """Note how training ended, and warn if the result is not to be trusted."""
-        training, last = self.training, self.training.history[-1]
-        failures = training.coordinator.failures
-        if failures:
+        from gpdask.pinn.verdict import judge
+
+        training, problem = self.training, self.problem
+        if failures := training.coordinator.failures:
             tell = self.notes.tell if training.moves else self.notes.warn
             tell(f"{len(failures)} kriging(s) of the residual failed, the last with {failures[-1]}")
+        # A stream that no seed of a training gives, and the same for all of an ensemble.
+        random = np.random.default_rng([0, 0, 0, 1])
+        fresh = problem.domain.sample(FRESH, random), problem.edges(FRESH, random)
+        self.verdict = judge(training.loss, training.parameters, *fresh, training.weights)
         if training.warning:
             self.notes.warn(training.warning)
             return
         self.notes.tell(f"training {training.outcome or 'used all its steps'} ({training.step})")
-        for term in ("data", "boundary", "initial", "equation"):
-            misfit = np.sqrt(last.get(term, 0))
-            if misfit > _POOR and training.weights[term] and training.outcome != "was stopped":
-                self.notes.warn(
-                    f"the {term} term is still {misfit:.0%} of its natural size, so the map is "
-                    "doubtful; train longer, or check that the equation suits the readings"
-                )
+        if training.outcome == "was stopped":
+            return
+        poor = {t: own**0.5 for t, own in self.verdict.terms.items() if not own**0.5 <= _POOR}
+        for term in (term for term in poor if training.weights[term]):
+            self.notes.warn(
+                f"the {term} term is still {poor[term]:.0%} of its natural size, so the map is "
+                "doubtful; train longer, or check that the equation suits the readings"
+            )
+        if not poor and training.weights["equation"] and self.verdict.shares.max() > _UNSETTLED:
+            name = problem.equation.fields[self.verdict.shares.argmax()]
+            self.notes.warn(
+                f"training failed: to obey the equation at fresh points, {name} would have to move "
+                f"by {self.verdict.shares.max():.0%} of its spread or more, so the map is "
+                "doubtful; train longer or on more points, or try hard=, causal= or fourier="
+            )
 
-    def snapshot(self) -> Trained:
+    def report(self) -> Report:
         """The network as it stands."""
         training = self.training
-        attrs = {
-            "source": f"gpdask {gpdask.__version__}",
-            "method": "pinn",
-            "transform": "log" if self.equation.log else "none",
-            "equation": repr(self.equation),
-            "domain": repr(self.domain.box),
-            "conditions": repr(self.conditions),
-            "layers": str(training.schedule.layers),
-            "sampler": training.schedule.sampler,
-            "seed": training.seed,
-            "steps": training.history[-1]["step"],
-            "loss": training.history[-1]["loss"],
-            "observations": len(self.table),
-            **{
-                "learned_" + name.replace("[", "_").rstrip("]"): value
-                for name, value in training.coefficients().items()
-            },
-            "notes": "\n".join(self.notes),
-        }
-        return Trained(training.loss.surrogate(training.parameters), self.labels, attrs)
+        return Report(
+            training.loss.surrogates(training.parameters),
+            training.history,
+            training.coefficients(),
+            training.points,
+            None if self.verdict is None else float(self.verdict.shares.max()),
+        )
+
+    def snapshot(self) -> Trained:
+        """What the estimator shows."""
+        training = self.training
+        about = self.problem, training.schedule, training.seed, len(self.table), self.notes
+        return Trained.of([self.report()], *about)

@@ -8,17 +8,18 @@ import pandas as pd
 from gpdask.inputs.labels import Labels
 from gpdask.pinn import conditions, regions
 from gpdask.pinn.domain import Domain
-from gpdask.pinn.equations import BUILT_IN, Unknown
+from gpdask.pinn.equations import BUILT_IN, Unknown, is_list
 from gpdask.pinn.estimator import PINN
-from gpdask.pinn.run import Trained
-from gpdask.pinn.surrogate import Surrogate
+from gpdask.pinn.features import Features
+from gpdask.pinn.hard import Hard
+from gpdask.pinn.surrogate import Committee, Surrogate
+from gpdask.pinn.trained import Trained
 
-_CONDITIONS = ("Dirichlet", "Initial", "Neumann")
 _APART = ("equation", "domain", "conditions", "callback", "checkpoint")
 
 
 def _coefficient(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray):
+    if is_list(value):
         return [_coefficient(own) for own in value]
     return vars(value) if isinstance(value, Unknown) else value
 
@@ -29,31 +30,66 @@ def _from_coefficient(value: Any) -> Any:
     return Unknown(**value) if isinstance(value, dict) else value
 
 
+def _condition(own: conditions.Condition) -> list[Any]:
+    keywords = {name: _coefficient(getattr(own, name)) for name in own._leading} | own._keywords()
+    if "on" in keywords:
+        keywords["on"] = [
+            on if isinstance(on, str) else regions.to_plain(on) for on in keywords["on"]
+        ]
+    return [type(own).__name__, keywords]
+
+
+def _from_condition(name: str, *rest: Any) -> conditions.Condition:
+    if len(rest) > 1:  # before version 4: the value and the faces
+        return conditions.KINDS[name](*rest[: 1 + (name != "Initial")])
+    keywords = {k: _from_coefficient(own) for k, own in rest[0].items() if k != "on"}
+    if "on" in rest[0]:
+        keywords["on"] = [
+            on if isinstance(on, str) else regions.from_plain(on) for on in rest[0]["on"]
+        ]
+    return conditions.KINDS[name](**keywords)
+
+
 def _physics(model: PINN) -> dict[str, Any] | None:
     """The equation and its conditions, unless any of them holds a function."""
     name, given = type(model.equation).__name__, conditions.as_conditions(model.conditions)
     if BUILT_IN.get(name) is not type(model.equation):
         return None
     coefficients = model.equation.coefficients
-    if any(map(callable, [*coefficients.values(), *(own.value for own in given)])):
+    parts = [part for own in given for part in (own.value, own.transfer, own.where)]
+    if any(map(callable, [*coefficients.values(), *parts])):
         return None
     return {
         "equation": name,
         "coefficients": {key: _coefficient(value) for key, value in coefficients.items()},
-        "conditions": [[type(own).__name__, own.value, own.on] for own in given],
+        "conditions": [_condition(own) for own in given],
     }
+
+
+def _network(own: Surrogate) -> dict[str, Any]:
+    plain = {name: value for name, value in vars(own).items() if name != "domain"}
+    return plain | {name: plain[name] and tuple(plain[name]) for name in ("features", "hard")}
+
+
+def _from_network(domain: Domain, found: dict[str, Any]) -> Surrogate:
+    kinds = {"features": Features, "hard": Hard}
+    built: dict[str, Any] = {n: kind(*found[n]) for n, kind in kinds.items() if found.get(n)}
+    return Surrogate(domain, **found | built)
 
 
 def record(model: PINN) -> dict[str, Any]:
     """All that `restore` needs."""
-    (network, labels, attrs), history = model._trained, model.history_.reset_index()
+    trained, history = model._trained, model.history_.reset_index()
     return {
         "keywords": {k: v for k, v in model.get_params(deep=False).items() if k not in _APART},
         "physics": _physics(model),
-        "domain": regions.to_plain(network.domain.named),
-        "network": {name: value for name, value in vars(network).items() if name != "domain"},
-        "labels": labels.to_plain(),
-        "attrs": attrs,
+        "domain": regions.to_plain(trained.network.domain.named),
+        "fields": {
+            name: [[_network(member) for member in own.members], own.gain, own.floor]
+            for name, own in trained.committees.items()
+        },
+        "labels": trained.labels.to_plain(),
+        "attrs": trained.attrs,
         "history": {name: history[name].tolist() for name in history},
         "coefficients": model.coefficients_,
         "collocation": model.collocation_,
@@ -68,15 +104,15 @@ def restore(found: dict[str, Any]) -> PINN:
     if physics and physics["equation"] in BUILT_IN:
         coefficients = {k: _from_coefficient(v) for k, v in physics["coefficients"].items()}
         model.equation = BUILT_IN[physics["equation"]](**coefficients)
-        model.conditions = [
-            getattr(conditions, name)(value, *[on] * (name != "Initial"))
-            for name, value, on in physics["conditions"]
-            if name in _CONDITIONS
-        ]
-    network = Surrogate(Domain(box), **found["network"])
+        known = [own for own in physics["conditions"] if own[0] in conditions.KINDS]
+        model.conditions = [_from_condition(*own) for own in known]
+    fields = found.get("fields") or {"u": [[found["network"]]]}
+    committees = {
+        name: Committee([_from_network(Domain(box), own) for own in members], *rest)
+        for name, (members, *rest) in fields.items()
+    }
     labels = Labels.from_plain(found["labels"], np.array([box.low, box.high]))
-    model._fitted = Trained(network, labels, found["attrs"])
-    model.history_ = pd.DataFrame(found["history"]).set_index("step")
-    model.coefficients_, model.collocation_ = found["coefficients"], found["collocation"]
-    model.notes_, model.n_features_in_ = found["notes"], len(box.low)
+    history = pd.DataFrame(found["history"]).set_index("step")
+    rest = (found[name] for name in ("coefficients", "collocation", "notes"))
+    model._publish(Trained(committees, labels, found["attrs"], history, *rest))
     return model

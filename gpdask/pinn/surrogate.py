@@ -1,24 +1,17 @@
-"""A trained network as NumPy arrays, so that workers and saved models need no PyTorch."""
+"""Trained networks as NumPy arrays, so that workers and saved models need no PyTorch."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from gpdask.backend import get_backend
-from gpdask.inputs.grid import Grid, Window
-from gpdask.inputs.masks import cell_table, paint
+from gpdask.kriging.transforms import Log, Transform
 from gpdask.pinn.domain import Domain
-from gpdask.runtime.graph import Call, Graph
-from gpdask.runtime.resources import lengths
-from gpdask.spatial.partition import compact_chunks
-
-#: Points in a task.
-CHUNK = 1 << 18
+from gpdask.pinn.features import Features
+from gpdask.pinn.hard import Hard, series
 
 
 def layers(weights: Any, sizes: Sequence[int]) -> list[tuple[Any, Any]]:
@@ -31,9 +24,17 @@ def layers(weights: Any, sizes: Sequence[int]) -> list[tuple[Any, Any]]:
     return found
 
 
+def count_weights(sizes: Sequence[int]) -> int:
+    """The length of that vector."""
+    return sum((rows + 1) * columns for rows, columns in itertools.pairwise(sizes))
+
+
 @dataclass(frozen=True)
 class Surrogate:
-    """``u = centre + spread · network(x)``, and NaN outside the domain."""
+    """One field: ``u = centre + spread · network(x)``, and NaN outside the domain.
+
+    With hard conditions, ``u = lift + spread · gate · network(x)``.
+    """
 
     domain: Domain
     sizes: tuple[int, ...]
@@ -42,41 +43,37 @@ class Surrogate:
     spread: float
     #: Whether ``u`` is the logarithm of the field.
     log: bool
+    features: Features | None = None
+    hard: Hard | None = None
+    #: Which of the network's outputs it is.
+    output: int = 0
 
     def __call__(self, points: np.ndarray, device: str = "cpu") -> np.ndarray:
         """``u`` at (m, d) points."""
-        backend = get_backend(device)
+        backend, x = get_backend(device), self.domain.normalise(points)
         *hidden, last = layers(backend.asarray(self.weights, float), self.sizes)
-        inputs, out = backend.asarray(self.domain.normalise(points)), backend.xp.empty(len(points))
+        out = backend.xp.empty(len(points))
         for part in backend.pieces(len(points), max(self.sizes)):
-            h = inputs[part]
+            h = backend.asarray(self.features.derivative(x[part]) if self.features else x[part])
             for matrix, bias in hidden:
                 h = backend.xp.tanh(h @ matrix + bias)
-            out[part] = (h @ last[0] + last[1])[:, 0]
-        u = self.centre + self.spread * backend.to_host(out)
+            out[part] = (h @ last[0] + last[1])[:, self.output]
+        lift, gate = (series(own, x) for own in self.hard) if self.hard else (self.centre, 1)
+        u = lift + self.spread * gate * backend.to_host(out)
         return np.where(self.domain.contains(points), u, np.nan)
 
-    def at(self, points: da.Array, device: str) -> da.Array:
-        """The lazy ``u`` at lazy points."""
-        graph = Graph()
-        blocks = {
-            index[:1]: Call(Surrogate.__call__, graph.share(self), block, device)
-            for index, block in graph.blocks(points).items()
-        }
-        return graph.array("network", blocks, points.chunks[:1])
 
-    def on(self, grid: Grid, mask: np.ndarray | None, device: str) -> da.Array:
-        """The lazy ``u`` on a grid."""
-        graph = Graph()
-        parts = compact_chunks(grid.shape, grid.shape, max(CHUNK, math.prod(grid.shape) // 4000))
-        blocks = {}
-        for index in np.ndindex(*map(len, parts)):
-            window = tuple(axis[i] for axis, i in zip(parts, index))
-            wanted = None if mask is None else mask[window].copy()
-            blocks[index] = Call(_tile, graph.share(self), grid.window(window), wanted, device)
-        return graph.array("network", blocks, [lengths(axis) for axis in parts])
+@dataclass(frozen=True)
+class Committee:
+    """The networks of one field. Their ``u`` has the variance ``gain · s² + floor``."""
 
+    members: list[Surrogate]
+    gain: float = 0.0
+    floor: float = 0.0
 
-def _tile(network: Surrogate, window: Window, mask: np.ndarray | None, device: str) -> np.ndarray:
-    points, keep = cell_table(window, (), mask)
-    return np.asarray(paint(network(points, device)[:, None], keep, (1, *window.shape))[0])
+    def __call__(self, points: np.ndarray, device: str = "cpu") -> np.ndarray:
+        """The (2, m) mean and variance of the field itself."""
+        u = np.array([member(points, device) for member in self.members])
+        moments = u.mean(axis=0), self.gain * u.var(axis=0) + self.floor
+        back = Log() if self.members[0].log else Transform()
+        return np.array([back.mean(*moments), back.variance(*moments)])

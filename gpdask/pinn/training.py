@@ -1,7 +1,9 @@
-"""The training loop: Adam, then L-BFGS, in rounds between which points and readings change."""
+"""The training loop: Adam, then BFGS, in rounds between which points and readings change."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,8 @@ import torch
 from torch import Tensor
 
 from gpdask.pinn import samplers
+from gpdask.pinn.bfgs import MOST_PARAMETERS, Bfgs
+from gpdask.pinn.checkpoint import State
 from gpdask.pinn.coordinator import Coordinator
 from gpdask.pinn.lbfgs import Lbfgs
 from gpdask.pinn.loss import Loss
@@ -19,6 +23,10 @@ from gpdask.pinn.settings import WEIGHTS, Schedule
 #: A loss this many times the least so far has diverged.
 _BLOWN = 1e8
 _MOST_DECAY = 3e-6
+#: The rate of the causal weights if none is given, the least of them, and the steps that they last.
+_CAUSAL, _FAINT, _LASTING = 1e3, 1e-3, 25
+#: What a `State` records as it is.
+_PLAIN = ("step", "end", "evaluations", "outcome", "weights", "history", "least", "idle", "moves")
 
 
 class Diverged(Exception):
@@ -35,20 +43,50 @@ def pick_device(device: str) -> str:
     return "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
 
 
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """Gradients, and the precision that was asked for, whatever modes the caller is in."""
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        if not torch.cuda.is_available():
+            yield
+            return
+        with torch.autocast("cuda", enabled=False):
+            yield
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task, since Dask already runs one for each core."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 class Training:
     """All that changes while a network learns."""
 
-    def __init__(self, loss: Loss, schedule: Schedule, seed: int) -> None:
+    def __init__(self, loss: Loss, schedule: Schedule, seed: int, rigid: bool) -> None:
         self.loss, self.schedule, self.seed = loss, schedule, seed
         self.step, self.evaluations, self.outcome, self.warning = 0, 0, "", ""
         self._decay, self._readings = 0.0, 0
         self.moves, self.end = -1, schedule.total
         random = self._random(0)
-        start = np.r_[initial_weights(loss.sizes, random), np.zeros(len(loss.unknowns))]
+        start = np.r_[initial_weights(loss.sizes, random), loss.coefficients.first(random)]
         self.parameters = loss.tensor(start, loss.dtype)
         self.weights = WEIGHTS | ({} if schedule.weights == "balanced" else schedule.weights or {})
         self.moments = self.parameters.new_zeros((2, len(start)))
-        self.lbfgs, self.coordinator = Lbfgs(self.parameters), Coordinator()
+        # BFGS goes on to fit the noise where L-BFGS stalls, unless the conditions prevent it.
+        dense = schedule.lbfgs_steps is None and (rigid or schedule.bfgs_steps is not None)
+        dense &= len(start) <= MOST_PARAMETERS
+        self.optimiser: Bfgs | Lbfgs = (Bfgs if dense else Lbfgs)(self.parameters)
+        self.coordinator = Coordinator()
+        # Unknown numbers have no prior, but the weights of unknown fields do.
+        unknowns = loss.coefficients.unknowns.values()
+        held = [np.ones(loss.count), *(np.full(own.count, bool(own.sizes)) for own in unknowns)]
+        self._decaying = loss.tensor(np.concatenate(held), loss.dtype)
         self.history: list[dict[str, Any]] = []
         self.least, self.idle, self._gain = math.inf, 0, 0.0
         self.move(loss.domain.sample(schedule.collocation, random))
@@ -61,6 +99,7 @@ class Training:
         """Train on these collocation points from now on."""
         self.points, self._batch = points, self.loss.batch(points, whole=True)
         self._current: tuple[float, Tensor] | None = None
+        self._emphasis: Tensor | None = None
         self.moves += 1
 
     def set_readings(self, points: np.ndarray, values: np.ndarray) -> None:
@@ -74,17 +113,46 @@ class Training:
         """Make sure that a whole round is still to come."""
         self.outcome, self.end = "", max(self.end, self.step + self.schedule.interval)
 
+    @property
+    def ended(self) -> bool:
+        """Whether no round is left."""
+        return bool(self.outcome) or self.step >= self.end
+
+    def state(self) -> State:
+        """A copy, between rounds."""
+        tensors = {"parameters": self.parameters, "moments": self.moments}
+        arrays = {name: own.cpu().numpy().copy() for name, own in tensors.items()}
+        record = {name: getattr(self, name) for name in (*_PLAIN, "warning")}
+        record = copy.deepcopy(record) | {"count": self.optimiser.count}
+        return State(record, arrays | {"points": self.points} | self.optimiser.state())
+
+    def restore(self, state: State) -> None:
+        """Go on from a `state`, or from the start for an empty one."""
+        record, arrays = copy.deepcopy(state.record), state.arrays
+        if not arrays:
+            return
+        self.move(arrays["points"])
+        for name in _PLAIN:
+            setattr(self, name, record[name])
+        self.warning = record.get("warning", "")
+        self.parameters.copy_(self.loss.tensor(arrays["parameters"]))
+        self.moments.copy_(self.loss.tensor(arrays["moments"]))
+        self.optimiser.restore(record["count"], arrays)
+        if record.get("extend") and not self.warning:
+            self.least, self.idle = math.inf, 0
+            self.extend()
+
     def coefficients(self) -> dict[str, float]:
         """The unknowns as they stand."""
-        learned = self.loss.learned(self.parameters[self.loss.count :])
+        learned = self.loss.coefficients.learned(self.parameters[self.loss.count :])
         return {k if at is None else f"{k}[{at}]": float(v) for (k, at), v in learned.items()}
 
     def _objective(self, parameters: Tensor) -> tuple[float, Tensor]:
         leaf = parameters.detach().requires_grad_()
-        terms = self.loss.terms(leaf, self._batch)
+        terms = self.loss.terms(leaf, self._batch, self._emphasis)
         total: Any = sum(self.weights[name] * term for name, term in terms.items())
-        gradient, own = torch.autograd.grad(total, leaf)[0], parameters[: self.loss.count]
-        gradient[: self.loss.count].add_(own, alpha=2 * self._decay)
+        gradient, own = torch.autograd.grad(total, leaf)[0], parameters * self._decaying
+        gradient.add_(own, alpha=2 * self._decay)
         return float(total.detach()) + self._decay * float(own @ own), gradient
 
     def _balance(self) -> None:
@@ -99,6 +167,17 @@ class Training:
                 wanted = min(max(self.weights["equation"] * norms["equation"] / norm, 1e-3), 1e3)
                 self.weights[name] = self.weights[name] ** 0.7 * wanted**0.3
 
+    def _emphasise(self) -> None:
+        """Weigh each time by ``exp(-ε ∫ residual² dt)`` up to it, so that early ones come first."""
+        causal = self.schedule.causal
+        with torch.no_grad():
+            squares = self.loss.residual(self.parameters, self._batch).square().mean(0)
+        times, order = self._batch.places.x[:, self.loss.domain.time].sort()
+        spans = times.diff(prepend=times.new_tensor([-1])) / 2
+        rate = _CAUSAL if isinstance(causal, bool | np.bool_) else causal
+        self._emphasis, self._current = torch.empty_like(squares), None
+        self._emphasis[order] = (-rate * (spans * squares[order]).cumsum(0)).exp().clamp(_FAINT)
+
     def _adam(self, gradient: Tensor, rate: float) -> None:
         """Written out, because PyTorch's optimisers take seconds to import its compiler."""
         mean, square = (
@@ -110,15 +189,20 @@ class Training:
 
     def _advance(self) -> None:
         """One step of the optimiser whose turn it is."""
+        if self.schedule.causal and (self._emphasis is None or not self.step % _LASTING):
+            self._emphasise()
         value, gradient = self._current or self._objective(self.parameters)
         if not value <= _BLOWN * self.least or not math.isfinite(gradient.sum()):
             raise Diverged(f"{value:.3g}")
         self.least, schedule = min(self.least, max(value, 1e-4)), self.schedule
+        if value <= schedule.target_loss and self._total()[0] <= schedule.target_loss:
+            self.outcome = "reached the target loss"
+            return
         if self.step < schedule.steps:
-            # A tenfold decay hands L-BFGS weights that have settled.
+            # A tenfold decay hands BFGS weights that have settled.
             rate = schedule.learning_rate * 0.1 ** (self.step / schedule.steps)
             self._adam(gradient, rate)
-        elif found := self.lbfgs.step(self._objective, self.parameters, value, gradient):
+        elif found := self.optimiser.step(self._objective, self.parameters, value, gradient):
             self.parameters.copy_(found[0])
             self._current = found[1:]
             self._gain += 1 - found[1] / value
@@ -152,16 +236,21 @@ class Training:
         if (points := self.coordinator.collect(wait)) is not None:
             self.move(points)
 
-    def _record(self) -> float:
+    def _total(self) -> tuple[float, dict[str, float]]:
         with torch.no_grad():
             terms = {k: float(v) for k, v in self.loss.terms(self.parameters, self._batch).items()}
-        total = sum(self.weights[name] * term for name, term in terms.items())
+        return sum(self.weights[name] * term for name, term in terms.items()), terms
+
+    def _record(self) -> None:
+        total, terms = self._total()
+        if self.history and self.history[-1]["step"] == self.step:
+            self.history.pop()
         if not total <= _BLOWN * self.least or not math.isfinite(total):
             raise Diverged(f"{total:.3g}")
         self.history.append(
             {
                 "step": self.step,
-                "optimizer": "adam" if self.step <= self.schedule.steps else "lbfgs",
+                "optimizer": "adam" if self.step <= self.schedule.steps else self.optimiser.name,
                 "loss": total,
                 **terms,
                 **self.coefficients(),
@@ -170,7 +259,6 @@ class Training:
                 "residual_evaluations": self.evaluations,
             }
         )
-        return total
 
     def _round(self, tick: Callable[[], Any]) -> None:
         schedule = self.schedule
@@ -184,18 +272,20 @@ class Training:
         self._decay, self._current = min(misfit / max(self._readings, 1), _MOST_DECAY), None
         end = min((self.step // schedule.interval + 1) * schedule.interval, self.end)
         polishing, self._gain, self._stuck = self.step >= schedule.steps, 0.0, False
-        while self.step < end and not self._stuck:
+        self._emphasis = None
+        while self.step < end and not (self._stuck or self.outcome):
             self._advance()
             self._collect()
             tick()
-        self.step = end
+        self.step = self.step if self.outcome else end
+        self.optimiser.pause()
         self._record()
         self.idle = self.idle + 1 if polishing and self._gain < schedule.tolerance else 0
-        if self.idle >= 2:
+        if self.idle >= 2 and not self.outcome:
             self.outcome = "converged"
 
-    def run(self, between: Callable[[], bool], tick: Callable[[], Any]) -> None:
-        """Train to the end, or until ``between``, called after each round, returns True."""
+    def run(self, between: Callable[[], Any], tick: Callable[[], Any], rounds: int = -1) -> None:
+        """Train to the end, or for so many ``rounds``. ``between`` is called after each."""
         try:
             if not self.history:
                 self._record()
@@ -206,12 +296,12 @@ class Training:
             ) from None
         good = self.parameters.clone(), self.step, self.history[-1]["loss"]
         try:
-            while not self.outcome and self.step < self.end:
+            while rounds and not self.ended:
+                rounds -= 1
                 self._round(tick)
                 if self.history[-1]["loss"] <= 10 * good[2] or self.step > self.schedule.steps:
                     good = self.parameters.clone(), self.step, self.history[-1]["loss"]
-                if between():
-                    self.outcome = "was stopped"
+                between()
         except Diverged as error:
             self.parameters.copy_(good[0])
             self.history = [row for row in self.history if row["step"] <= good[1]]

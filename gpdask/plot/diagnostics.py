@@ -193,7 +193,7 @@ def history(model: Any) -> Figure:
             axes[0].semilogy(table[term], label=term, linewidth=1)
     adam = table.index[table["optimizer"] == "adam"]
     if len(adam) < len(table):
-        axes[0].axvline(adam[-1], color="0.6", linestyle=":", label="L-BFGS begins")
+        axes[0].axvline(adam[-1], color="0.6", linestyle=":", label="Adam ends")
     axes[0].set_ylabel("mean square misfit")
     axes[0].legend()
     for axis, name in zip(axes[1:], unknowns):

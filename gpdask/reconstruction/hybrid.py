@@ -20,7 +20,7 @@ from gpdask.kernels import Matern
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.transforms import Log, Transform
 from gpdask.notices import GpdaskWarning, Notes, logger
-from gpdask.pinn import PINN
+from gpdask.pinn import PINN, tiles
 from gpdask.pinn.surrogate import Surrogate
 
 #: The most readings of a fold, and of the rest, that calibration uses.
@@ -87,7 +87,8 @@ def hybrid_map(
     model: PINN, folds: Sequence[Fold], table: np.ndarray, cells: Cells, notes: Notes
 ) -> xr.Dataset:
     """The lazy map of a trained ``model``, whose readings are the rows of ``table``."""
-    (network, labels, attrs), points, u = model._trained, table[:, :-1], table[:, -1]
+    trained, points, u = model._trained, table[:, :-1], table[:, -1]
+    network, labels, attrs = trained.network, trained.labels, trained.attrs
     kernel, noise, scores = calibrate(folds, points, u)
     coverage = float(np.mean(abs(scores) < 1.96))
     notes.tell(f"the variance is calibrated on {len(scores)} held-out readings")
@@ -95,10 +96,11 @@ def hybrid_map(
     kriging = Kriging(kernel, trend=0, noise=noise, device=device)
     kriging.fit(points, u - network(points))
     residual = kriging.predict_grid(cells)
-    trend = network.on(grid, wanted, device)
+    networks = [network, *(fold.network for fold in folds)]
+    trend, *others = (tiles.on_grid(own, 1, grid, wanted, device)[0] for own in networks)
     mean = trend + residual["prediction"].data
     # Stationary errors miss the corners, where nothing holds the networks together.
-    doubt = sum((fold.network.on(grid, wanted, device) - trend) ** 2 for fold in folds) / len(folds)
+    doubt = sum((own - trend) ** 2 for own in others) / len(folds)
     variance = da.maximum(residual["variance"].data, doubt).rechunk(mean.chunks)
     back = Log() if network.log else Transform()
     arrays = {

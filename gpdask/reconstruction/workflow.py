@@ -15,9 +15,10 @@ from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
 from gpdask.pinn.domain import Domain, bounding_domain, domain_grid
+from gpdask.pinn.equations import as_equation
+from gpdask.pinn.folds import blocked_folds, lifelike_folds
 from gpdask.pinn.readings import read_readings
 from gpdask.pinn.regions import as_box
-from gpdask.pinn.run import as_equation
 from gpdask.reconstruction import choice
 from gpdask.reconstruction.hybrid import Fold, hybrid_map, train_folds
 
@@ -112,7 +113,7 @@ def reconstruct(
     folds: list[Fold] = []
     if method == "auto":
         if validate:
-            blocks = choice.blocked_folds(points, region)
+            blocks = blocked_folds(points, region)
             folds = train_folds(network, points, values.values, blocks)
             enough, reason = _contest(kriger, folds, table, equation.log)
         else:
@@ -127,7 +128,7 @@ def reconstruct(
     elif method == "pinn":
         field = network.fit(places, values).predict_grid(template, mask=mask)
     else:
-        held = choice.lifelike_folds(points, region, seed)
+        held = lifelike_folds(points, region, seed)
         network.fit(places, values)
         if not (folds and np.array_equal(held, blocks)):
             folds = train_folds(network, points, values.values, held)

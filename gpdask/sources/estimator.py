@@ -15,6 +15,7 @@ from gpdask.kriging.skeleton import Fitted
 from gpdask.notices import Notes
 from gpdask.pinn import regions
 from gpdask.pinn.domain import domain_grid
+from gpdask.pinn.trained import learned_attrs
 from gpdask.sources import fitting, review, shields, tables
 from gpdask.sources.fitting import Found
 from gpdask.sources.residual import Dose
@@ -126,13 +127,12 @@ class PointSources(Regressor):
 
     def _model_attrs(self) -> dict[str, Any]:
         draws, prior = self._found.draws, fitting.read_prior(self._state.keywords)
-        learned = self.coefficients_["estimate"].rename(lambda n: n.replace("[", "_").rstrip("]"))
         return {
             "law": self.law_,
             "sources": self.sources_.to_csv(index=False, float_format="%.10g"),
             "walls": self.walls_.to_csv(index=False, float_format="%.10g"),
             "shields": repr(prior.shields),
-            **learned.add_prefix("learned_").to_dict(),
+            **learned_attrs(self.coefficients_["estimate"].to_dict()),
             "residual_kernel": repr(self._found.part[0].kernel) if draws.structured else "none",
             "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
             "transform": "log",

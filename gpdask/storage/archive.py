@@ -20,7 +20,7 @@ from gpdask.runtime.resources import require_host_memory
 from gpdask.runtime.streaming import stream
 from gpdask.storage.files import atomically, check_destination
 
-FORMAT, VERSION = "gpdask-model", 3
+FORMAT, VERSION = "gpdask-model", 4
 
 
 def _checksum(array: Any) -> int:

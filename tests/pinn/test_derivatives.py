@@ -1,5 +1,7 @@
 """The hand-written jets and L-BFGS, against autograd and the textbook recursion."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpdask import pinn
-from gpdask.pinn import lbfgs, network
+from gpdask.pinn import bfgs, lbfgs, network
 from gpdask.pinn.domain import Domain
+from gpdask.pinn.features import Features
 from gpdask.pinn.loss import Loss
 from gpdask.pinn.network import Channels, Propagate
 from tests.helpers import assert_close
@@ -23,7 +26,7 @@ CHANNELS = [
 
 def by_autograd(weights, sizes, x, channels):
     x = x.clone().requires_grad_()
-    u = network.plain(weights, sizes, x)
+    u = network.plain(weights, sizes, x)[:, 0]
 
     def d(f, axis):
         return torch.autograd.grad(f.sum(), x, create_graph=True)[0][:, axis]
@@ -44,12 +47,19 @@ def test_jets_and_their_gradients_are_those_of_autograd(fused, channels, hidden,
     x = torch.tensor(random.uniform(-1, 1, (n, 3)))
     expected = by_autograd(weights.requires_grad_(), sizes, x, channels)
     mix = torch.tensor(random.normal(size=expected.shape))
+    seed = torch.tensor(channels.jet(partial(Features.bare(3).derivative, x.numpy())))
     with pytest.MonkeyPatch.context() as patch:
         if not fused:  # the formulas that a GPU runs
             patch.setattr(torch.Tensor, "is_cpu", False)
-        found = Propagate.apply(weights, sizes, channels.seed(x, np.ones(3)), channels)
+        found = Propagate.apply(weights, sizes, seed, channels)[..., 0]
         gradient = torch.autograd.grad((found * mix).sum(), weights)[0]
+        chosen = random.random(len(weights)) < 0.7
+        rows = network.Pass(weights.detach(), sizes, seed, channels).jacobian(
+            mix[..., None], chosen
+        )
     assert_close(found.detach(), expected.detach())
+    last = torch.autograd.grad((expected * mix)[:, -1].sum(), weights, retain_graph=True)[0]
+    assert_close(rows[-1], last[chosen], 1e-8)
     assert_close(gradient, torch.autograd.grad((expected * mix).sum(), weights)[0], 1e-8)
 
 
@@ -72,7 +82,7 @@ def test_an_equation_sees_derivatives_in_its_own_units():
     random = np.random.default_rng(0)
     parameters, P = torch.tensor(random.normal(size=loss.count) / 2), domain.sample(9, random)
     loss.residual(parameters, loss.batch(P))
-    u, h = loss.surrogate(parameters), 2.0**-8
+    u, h = loss.surrogates(parameters)["u"], 2.0**-8
     x, t, y = h * np.eye(3)
     differences = {
         "value": u(P),
@@ -105,6 +115,24 @@ def test_lbfgs_steps_are_those_of_the_two_loop_recursion(monkeypatch):
         for (s, y), share in zip(pairs, shares[::-1]):
             q += s * (share - y @ q / (s @ y))
         assert_close(optimiser._direction(torch.tensor(gradient)), -q)
+
+
+def test_bfgs_keeps_the_secant_equation_and_solves_a_stiff_quadratic():
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.normal(size=(30, 30)))[0]
+    A, x = torch.tensor(basis * np.geomspace(1e-4, 1e3, 30) @ basis.T), torch.ones(30).double()
+
+    def objective(x):
+        return float(x @ A @ x) / 2, A @ x
+
+    optimiser, state = bfgs.Bfgs(x), (x, *objective(x))
+    for _ in range(40):
+        before, state = state, optimiser.step(objective, *state)
+        assert_close(optimiser._times(state[2] - before[2]), state[0] - before[0], 1e-7)
+        assert_close(optimiser._last[1], optimiser._times(state[2]), 1e-7)
+    for _ in range(80):
+        state = optimiser.step(objective, *state) or state
+    assert state[0].norm() < 1e-6
 
 
 def test_adam_steps_are_those_of_pytorch():

@@ -69,6 +69,7 @@ def test_burgers_against_cole_hopf():
     assert physics.burgers_error(model, 0.1) < 0.04
 
 
+@pytest.mark.filterwarnings("ignore:training failed")
 def test_kriging_the_residual_moves_points_to_the_shock_and_beats_fixed_ones():
     short = {**SMALL, "layers": (16,) * 3, "collocation": 300, "lbfgs_steps": 900}
     fixed, guided = (

@@ -1,0 +1,52 @@
+"""A function of points as a lazy array, whose tiles the workers evaluate."""
+
+import math
+from collections.abc import Callable
+
+import dask.array as da
+import numpy as np
+
+from gpdask.inputs.grid import Grid, Window
+from gpdask.inputs.masks import cell_table, paint
+from gpdask.runtime.graph import Call, Graph
+from gpdask.runtime.resources import lengths
+from gpdask.spatial.partition import compact_chunks
+
+#: Points in a task.
+CHUNK = 1 << 18
+
+#: Takes (m, d) points and a device, and gives (m,) or (layers, m) values.
+Function = Callable[[np.ndarray, str], np.ndarray]
+
+
+def _values(function: Function, points: np.ndarray, device: str) -> np.ndarray:
+    return np.atleast_2d(function(points, device))
+
+
+def _tile(function: Function, window: Window, mask: np.ndarray | None, device: str) -> np.ndarray:
+    points, keep = cell_table(window, (), mask)
+    values = _values(function, points, device)
+    return paint(values.T, keep, (len(values), *window.shape))
+
+
+def at_points(function: Function, layers: int, points: da.Array, device: str) -> da.Array:
+    """The lazy (layers, m) values at lazy points."""
+    graph = Graph()
+    blocks = {
+        (0, index[0]): Call(_values, graph.share(function), block, device)
+        for index, block in graph.blocks(points).items()
+    }
+    return graph.array("network", blocks, [(layers,), points.chunks[0]])
+
+
+def on_grid(
+    function: Function, layers: int, grid: Grid, mask: np.ndarray | None, device: str
+) -> da.Array:
+    """The lazy (layers, *shape) values on a grid."""
+    graph, blocks = Graph(), {}
+    parts = compact_chunks(grid.shape, grid.shape, max(CHUNK, math.prod(grid.shape) // 4000))
+    for index in np.ndindex(*map(len, parts)):
+        window = tuple(axis[i] for axis, i in zip(parts, index))
+        wanted = None if mask is None else mask[window].copy()
+        blocks[0, *index] = Call(_tile, graph.share(function), grid.window(window), wanted, device)
+    return graph.array("network", blocks, [(layers,), *(lengths(axis) for axis in parts)])
