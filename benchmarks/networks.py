@@ -1,5 +1,6 @@
 """Cases for the physics-informed networks. Accuracy is the median over five seeds."""
 
+import itertools
 import multiprocessing
 import os
 import time
@@ -11,14 +12,17 @@ import numpy as np
 import gpdask as gd
 from benchmarks import physics
 from benchmarks.harness import CORES, Run, Unavailable, difference, race, versus
+from benchmarks.rooms import OUTSIDE, kriging_error
 
 SEEDS = range(5)
 
 
 def _one_thread():
+    import dask
     import torch
 
     torch.set_num_threads(1)
+    dask.config.set(scheduler="synchronous")
     warnings.simplefilter("ignore", gd.GpdaskWarning)
 
 
@@ -28,62 +32,28 @@ def over_seeds(function, *arguments, seeds=SEEDS):
         return np.array([f.result() for f in [pool.submit(function, s, *arguments) for s in seeds]])
 
 
-def _krigings(X, u):
-    k = gd.kernels
-    models = [gd.Kriging(), gd.Kriging(trend="linear")] + [
-        gd.Kriging(kernel, trend=trend, noise="fit", optimize="reml")
-        for kernel in (k.Matern(1, 5, nu=1.5), k.Matern(1, 5, nu=2.5), k.Gaussian(1, 3))
-        for trend in ("constant", "linear")
-    ]
-    return [model.fit(X, u) for model in models]
+def _with_variance(seed, clustered, method):
+    (X, y), start = OUTSIDE.readings(seed, clustered), time.perf_counter()
+    keywords = {"equation": gd.pinn.Attenuation(), "domain": OUTSIDE.box, "seed": seed}
+    if method == "hybrid":
+        field = gd.reconstruct(X, y, OUTSIDE.grid, method=method, **keywords)
+    else:
+        field = gd.pinn.PINN(members=5, **keywords).fit(X, y).predict_grid(OUTSIDE.grid)
+    error, _, coverage = OUTSIDE.score(field["prediction"], field["variance"])
+    k, seconds = abs(field.attrs["learned_k"] / OUTSIDE.k - 1), time.perf_counter() - start
+    return error, error / kriging_error(OUTSIDE, X, y), coverage, k, seconds
 
 
-def _dose(seed, clustered):
-    (X, y), start = physics.dose_readings(seed, clustered), time.perf_counter()
-    equation = gd.pinn.Attenuation(gd.pinn.Unknown(1.0))
-    model = gd.pinn.PINN(equation, physics.BOX, seed=seed, synchronous=True).fit(X, y)
-    seconds, krigings, ratios = time.perf_counter() - start, _krigings(X, np.log(y)), []
-    for P in (np.random.default_rng(99).uniform(0, physics.SIDES, (6000, 3)), physics.box_points()):
-        maps = [np.log(model.predict(P)), *(own.predict(P) for own in krigings)]
-        own, *kriged = np.sqrt(np.mean((maps - np.log(physics.dose(P))) ** 2, axis=1))
-        # Choosing the best kriging by the truth favours kriging.
-        ratios += [own, own / min(kriged), own / kriged[0]]
-    return *ratios, abs(model.coefficients_["k"] / physics.K - 1), seconds
-
-
-def dose():
-    """60 dose readings in 3-D, k unknown: RMSE of log φ against kriging's"""
-    for name, clustered in (("uniform", False), ("clustered", True)):
-        rows = over_seeds(_dose, clustered)
-        *scores, k, seconds = np.median(rows, axis=0)
-        yield f"{name}: k is off by {k:.1%}; {seconds:.0f} s on one core"
-        for at, where in ((0, "at random points"), (3, "on a grid that includes the faces")):
-            own, best, default = scores[at : at + 3]
-            yield (
-                f"  {where}: {own:.3f}; {best:.2f}× the best of eight krigings (by seed "
-                f"{rows[:, at + 1].round(2)}); {default:.2f}× the default one"
-            )
-
-
-def _hybrid(clustered):
-    axes = {name: np.arange(0.2, high, 0.4) for name, (_, high) in physics.BOX.items()}
-    keywords = {"equation": gd.pinn.Attenuation(), "domain": physics.BOX}
-    table = gd.reconstruct(*physics.dose_readings(0, clustered), axes, **keywords).to_dataframe()
-    truth = physics.dose(table.reset_index()[list(axes)].to_numpy())
-    # Back to the normal distribution of log φ.
-    variance = np.log1p(table["variance"] / table["prediction"] ** 2)
-    error = np.log(table["prediction"]) - variance / 2 - np.log(truth)
-    return [
-        *np.sqrt([np.mean(error**2), variance.mean()]).tolist(),
-        np.mean(error**2 < 3.84 * variance),
-    ]
-
-
-def hybrid():
-    """the hybrid's variance on the dose field, for one seed"""
-    rows = over_seeds(_hybrid, seeds=(False, True))
-    for name, (error, std, coverage) in zip(("uniform", "clustered"), rows):
-        yield f"{name}: RMSE {error:.3f}, stated {std:.3f}; {coverage:.0%} lie in the 95% interval"
+def variances():
+    """60 dose readings, sources outside, k unknown: networks with a variance, against kriging"""
+    for method, clustered in itertools.product(("ensemble", "hybrid"), (False, True)):
+        rows = over_seeds(_with_variance, clustered, method)
+        error, ratio, coverage, k, seconds = np.median(rows, axis=0)
+        yield (
+            f"{method}, {'clustered' if clustered else 'even'}: log RMSE {error:.3f}, {ratio:.2f}× "
+            f"kriging's (worst {rows[:, 1].max():.2f}); 95% intervals hold {coverage:.2f} (by seed "
+            f"{rows[:, 2].round(2)}); k is off by {k:.1%}; {seconds:.0f} s on one core"
+        )
 
 
 def _burgers(seed, sampler):
@@ -109,9 +79,9 @@ _STEPS = 300
 
 
 def _dose_run():
-    equation = gd.pinn.Attenuation(physics.K)
-    model = gd.pinn.PINN(equation, physics.BOX, layers=(32,) * 3, steps=10**9, device="cpu")
-    return model._start(*physics.dose_readings(0, False))
+    equation = gd.pinn.Attenuation(OUTSIDE.k)
+    model = gd.pinn.PINN(equation, OUTSIDE.box, layers=(32,) * 3, steps=10**9, device="cpu")
+    return model._start(*OUTSIDE.readings(0))
 
 
 def our_steps():
@@ -135,16 +105,16 @@ def deepxde_steps():
     from gpdask.pinn.surrogate import layers
 
     run = _dose_run()
-    training, loss, sides = run.training, run.training.loss, torch.tensor(physics.SIDES).float()
+    training, loss, sides = run.training, run.training.loss, torch.tensor(OUTSIDE.sides).float()
 
     centre, spread = float(loss.operator.centre[0]), float(loss.operator.spread[0])
 
     def equation(x, u):
         laplacian = sum(dde.grad.hessian(u, x, i=i, j=i) for i in range(3))
-        return laplacian + (dde.grad.jacobian(u, x, i=0) ** 2).sum(1, keepdim=True) - physics.K**2
+        return laplacian + (dde.grad.jacobian(u, x, i=0) ** 2).sum(1, keepdim=True) - OUTSIDE.k**2
 
     readings = dde.icbc.PointSetBC(run.table[:, :3], run.table[:, 3:])
-    box = dde.geometry.Cuboid([0] * 3, physics.SIDES)
+    box = dde.geometry.Cuboid([0] * 3, OUTSIDE.sides)
     net = dde.nn.FNN(list(loss.sizes), "tanh", "Glorot normal")
     net.apply_feature_transform(lambda x: 2 * x / sides - 1)
     net.apply_output_transform(lambda x, u: centre + spread * u)

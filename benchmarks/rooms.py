@@ -1,8 +1,10 @@
-"""Rooms with sources and walls, and their exact dose. Nothing here uses gpdask."""
+"""Rooms with sources and walls, and their exact dose. The doses owe nothing to gpdask."""
 
 from dataclasses import dataclass
 
 import numpy as np
+
+import gpdask as gd
 
 
 def path_in_box(source, points, low, high):
@@ -82,6 +84,13 @@ class Waves(Room):
         x, y, z = (points / self.sides).T
         crests = np.sin(6 * x + self.phase) * np.cos(5 * y - self.phase)
         return np.exp(2 + crests + 0.5 * np.cos(3 * z + 2 * x))
+
+
+def kriging_error(room, X, y):
+    """That of the better of two automatic krigings of the logarithm, which favours kriging."""
+    models = gd.Kriging(), gd.Kriging(trend="linear")
+    maps = (np.exp(own.fit(X, np.log(y)).predict(room.cells()[0])) for own in models)
+    return min(room.score(own)[0] for own in maps)
 
 
 SHIELDED = Room(

@@ -51,7 +51,9 @@ def _l_shape(dde, net):
         return -dde.grad.hessian(u, x, i=0, j=0) - dde.grad.hessian(u, x, i=1, j=1) - 1
 
     edge = dde.icbc.DirichletBC(shape, lambda x: 0, lambda x, on: on)
-    return dde.data.PDE(shape, equation, edge, num_domain=2000, num_boundary=400), net(2)
+    network = net(2)
+    network.apply_feature_transform(lambda x: x.to(network.linears[0].weight.dtype))
+    return dde.data.PDE(shape, equation, edge, num_domain=2000, num_boundary=400), network
 
 
 def _allen_cahn(dde, net):

@@ -3,10 +3,15 @@
 import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 logger = logging.getLogger("gpdask")
 logger.addHandler(logging.NullHandler())
+
+_held: ContextVar["PutOff | None"] = ContextVar("held", default=None)
 
 
 class GpdaskWarning(UserWarning):
@@ -21,6 +26,9 @@ def brief(value: object, most: int = 120) -> str:
 
 def warn(message: str) -> None:
     """Log ``message`` and raise it as a warning at the first line outside the package."""
+    if (held := _held.get()) is not None:
+        held.warn(message)
+        return
     logger.warning(message)
     worker = sys.modules.get("distributed.worker")
     if worker and hasattr(worker.thread_state, "key"):  # nobody reads a worker's own warnings
@@ -43,7 +51,11 @@ class Notes(list[str]):
     def tell(self, message: str) -> None:
         """Record a routine choice."""
         self.append(message)
-        if not self._silent:
+        if self._silent:
+            return
+        if (held := _held.get()) is not None:
+            held.tell(message)
+        else:
             logger.info(message)
 
     def warn(self, message: str) -> None:
@@ -70,3 +82,13 @@ class PutOff(Notes):
         for message in self:
             if prefix + message not in notes:
                 (notes.warn if message in self._grave else notes.tell)(prefix + message)
+
+
+@contextmanager
+def held_back(notes: PutOff) -> Iterator[None]:
+    """Keep in ``notes`` what would be told in the block, as by a fit that may not be used."""
+    token = _held.set(notes)
+    try:
+        yield
+    finally:
+        _held.reset(token)

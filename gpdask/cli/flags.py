@@ -25,6 +25,12 @@ def ranges(text: str) -> list[tuple[float, float]]:
     return [(float(low), float(high)) for low, high in (own.split(":") for own in names(text))]
 
 
+def shield(text: str) -> tuple[list[tuple[float, float]], float | None]:
+    """`ranges`, and after an ``@`` the attenuation."""
+    box, at, attenuation = text.partition("@")
+    return ranges(box), float(attenuation) if at else None
+
+
 def count(text: str) -> int:
     """A whole number above zero, which may be written like ``1e6``."""
     if not (float(text).is_integer() and float(text) >= 1):

@@ -37,8 +37,8 @@ def _validate(parser: ArgumentParser) -> None:
 def _reconstruct(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("physics").add_argument
     add("--equation", help='such as "attenuation", or "heat(diffusivity=unknown(0.1))"')
-    add("--method", choices=["auto", "kriging", "pinn", "hybrid"], default="auto")
-    add("--validate", action="store_true", help="let auto decide on held-out regions")
+    add("--method", choices=["auto", "kriging", "sources", "pinn", "hybrid"], default="auto")
+    add("--validate", action="store_true", help="hold out regions, and try every method")
     add("--domain", type=flags.ranges, metavar="LO:HI,…", help="default: around the grid and data")
     add(
         "--exclude",
@@ -48,12 +48,20 @@ def _reconstruct(parser: ArgumentParser) -> None:
         metavar="X,Y,Z,R",
         help="a ball where the equation does not hold",
     )
+    add(
+        "--shield",
+        type=flags.shield,
+        action="append",
+        metavar="LO:HI,…[@MU]",
+        help="a box that weakens the rays of point sources; without MU that is learned",
+    )
     add("--boundary", type=float, metavar="VALUE", help="the field on the domain's faces")
     add("--steps", type=count, metavar="N", help="steps of Adam")
-    add("--lbfgs-steps", type=int, metavar="N", help="the most steps of L-BFGS")
+    add("--bfgs-steps", type=int, metavar="N", help="then the most steps of BFGS")
+    add("--lbfgs-steps", type=int, metavar="N", help="or else of L-BFGS")
     add("--sampler", choices=["kriging", "rad", "uniform"], help="how collocation points move")
     add("--checkpoint", type=Path, metavar="FILE", help="lets interrupted training resume")
-    add("--seed", type=int, default=0, help="seeds the training")
+    add("--seed", type=int, default=0, help="seeds the search and the training")
 
 
 def _invert(parser: ArgumentParser) -> None:
@@ -106,7 +114,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     ),
     "validate": ("score a model by cross-validation", *_KRIGING, _validate, *_SHOWN),
     "reconstruct": (
-        "map a table by kriging or by its physics, whichever suits it",
+        "map a table by kriging or by its physics, whichever predicts better",
         *(flags.table, flags.kernel, _reconstruct, partial(flags.targets, points=False), *_SHOWN),
     ),
     "invert": ("solve a separable linear inverse problem", _invert),

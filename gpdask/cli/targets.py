@@ -51,7 +51,7 @@ def identity(options: Namespace, data: Measurements, where: Any) -> Any:
     shaping = (
         "trend kernel noise optimize transform method neighbors tolerance duplicates precision "
         "max_distance min_neighbors equation domain exclude boundary validate seed steps "
-        "lbfgs_steps sampler"
+        "bfgs_steps lbfgs_steps sampler shield"
     )
     if isinstance(where, cells.Cells):
         frame, targets = where.grid.frame, [*where.grid.places, where.mask, *where.rasters]

@@ -129,6 +129,11 @@ class Domain:
         """Whether the regions leave more of it than a point or a line."""
         return len(self.sample(9, np.random.default_rng(0), face)) == 9
 
+    def rounded(self, point: np.ndarray) -> str:
+        """A place as text, to a few thousandths of the domain."""
+        digits = int(2.5 - np.log10((self.high - self.low).max()))
+        return f"({', '.join(f'{own:.10g}' for own in np.round(point, digits))})"
+
     def normalise(self, points: np.ndarray) -> np.ndarray:
         """Points mapped to [-1, 1] on every axis. In float64, for the digits of UTM coordinates."""
         return np.asarray((2 * points - (self.low + self.high)) / (self.high - self.low))

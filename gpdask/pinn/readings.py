@@ -94,7 +94,7 @@ def read_readings(
     if domain is not None:
         points, labels = in_domain(data, domain)
     if log:
-        check_positive(data, "the equation is solved for the logarithm")
+        check_positive(data, "the physics is solved for the logarithm")
     if len(fields) > 1:
         labels = dataclasses.replace(labels, name=None, attrs={})
     return np.c_[points, np.log(values) if log else values], domain, with_fields(labels, fields)

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin: 2rem 0 0.5rem; font-size: 1.2rem; border-bottom: 1px solid #ddd }
+.wide { overflow-x: auto; overflow-wrap: normal }
 img { max-width: 100% }
 th, td { text-align: left; vertical-align: top; padding: 0.15rem 1.5rem 0.15rem 0 }
 th { font-weight: 600; overflow-wrap: normal }
@@ -24,6 +26,8 @@ def _part(content: Any, title: str) -> str:
         content.savefig(picture, format="png", dpi=100, bbox_inches="tight")
         data = base64.b64encode(picture.getvalue()).decode()
         return f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">'
+    if isinstance(content, pd.DataFrame):
+        return f'<div class="wide">{content.to_html(index=False, border=0, justify="left")}</div>'
     if isinstance(content, Mapping):
         cells = ((escape(str(key)), escape(str(value))) for key, value in content.items())
         return f"<table>{''.join(f'<tr><th>{k}</th><td>{v}</td></tr>' for k, v in cells)}</table>"
@@ -33,7 +37,7 @@ def _part(content: Any, title: str) -> str:
 
 
 def page(title: str, sections: Mapping[str, tuple[Any, ...]]) -> str:
-    """Each section holds figures, mappings as tables, lists and paragraphs. All text is escaped."""
+    """Each section holds figures, tables, mappings, lists and paragraphs. All text is escaped."""
     body = "\n".join(
         f"<h2>{escape(name)}</h2>\n" + "\n".join(_part(own, name) for own in parts)
         for name, parts in sections.items()

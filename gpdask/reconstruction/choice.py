@@ -8,9 +8,16 @@ from gpdask.pinn.folds import SAMPLE, gaps
 
 
 def by_layout(
-    points: np.ndarray, domain: Domain, min_readings: int, max_variation: float, max_empty: float
+    points: np.ndarray,
+    domain: Domain,
+    min_readings: int | None,
+    max_variation: float | None,
+    max_empty: float | None,
 ) -> tuple[bool, str]:
-    """Whether to krige, and why."""
+    """Whether the readings are many and even, and why. None stands for the usual limit."""
+    min_readings = 100 if min_readings is None else min_readings
+    max_variation = 0.6 if max_variation is None else max_variation
+    max_empty = 0.1 if max_empty is None else max_empty
     places = np.unique(points, axis=0)
     if len(places) < max(min_readings, 2):
         return False, f"there are readings at {len(places)} places, fewer than {min_readings}"

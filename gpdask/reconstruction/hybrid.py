@@ -5,9 +5,8 @@ of its error elsewhere. So the network is trained again without each fold, and t
 kernel is the one under which the folds' readings were likeliest.
 """
 
-import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -19,7 +18,7 @@ from gpdask.inputs.cells import Cells
 from gpdask.kernels import Matern
 from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.transforms import Log, Transform
-from gpdask.notices import GpdaskWarning, Notes, logger
+from gpdask.notices import PutOff, held_back, logger
 from gpdask.pinn import PINN, tiles
 from gpdask.pinn.surrogate import Surrogate
 
@@ -34,23 +33,28 @@ class Fold(NamedTuple):
     network: Surrogate
 
 
-def train_folds(model: PINN, points: np.ndarray, y: np.ndarray, labels: np.ndarray) -> list[Fold]:
-    """A network like ``model`` for each fold. Their doubts show in the held-out errors."""
-    folds = []
-    for number, label in enumerate(np.unique(labels), 1):
-        logger.info("training without fold %d of %d", number, len(np.unique(labels)))
-        held = labels == label
-        other = clone(model).set_params(checkpoint=None, callback=None, seed=model.seed + number)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpdaskWarning)
-            folds.append(Fold(held, other.fit(points[~held], y[~held])._trained.network))
-    return folds
+class Calibration(NamedTuple):
+    """The residual's kernel and noise, and how the hybrid did on the held-out readings."""
+
+    kernel: Matern
+    noise: float
+    predictions: np.ndarray
+    tested: int
+    coverage: float
 
 
-def calibrate(
-    folds: Sequence[Fold], points: np.ndarray, u: np.ndarray
-) -> tuple[Matern, float, np.ndarray]:
-    """The residual's kernel and noise, and the held-out errors in standard deviations."""
+def train_fold(
+    model: PINN, points: np.ndarray, y: np.ndarray, held: np.ndarray, number: int
+) -> Fold:
+    """A network like ``model``. Its doubts show in the held-out errors."""
+    logger.info("training without fold %d", number)
+    other = clone(model).set_params(checkpoint=None, callback=None, seed=model.seed + number)
+    with held_back(PutOff()):
+        return Fold(held, other.set_params(members=1).fit(points[~held], y[~held])._trained.network)
+
+
+def calibrate(folds: Sequence[Fold], points: np.ndarray, u: np.ndarray) -> Calibration:
+    """The kernel and noise under which the held-out readings were likeliest."""
     units, parts = folds[0].network.domain.units, []
     for held, network in folds:
         rows = [np.flatnonzero(side) for side in (~held, held)]
@@ -80,34 +84,64 @@ def calibrate(
     starts = (np.log([1, length, 0.1]) for length in (0.3, 1.5))
     best = min((optimize.minimize(cost, x, bounds=bounds) for x in starts), key=lambda r: r.fun)
     error, variance = errors(best.x)
-    return *model(best.x), error / np.sqrt(variance)
+    (kernel, noise), predictions = model(best.x), np.empty(len(u))
+    for (held, network), ((known, residual), _) in zip(folds, parts):
+        weights = linalg.solve(kernel(known, known) + noise * np.eye(len(known)), residual)
+        predictions[held] = network(points[held]) + kernel(points[held], known) @ weights
+    coverage = float(np.mean(error**2 < 1.96**2 * variance))
+    return Calibration(kernel, noise, predictions, len(error), coverage)
 
 
-def hybrid_map(
-    model: PINN, folds: Sequence[Fold], table: np.ndarray, cells: Cells, notes: Notes
-) -> xr.Dataset:
-    """The lazy map of a trained ``model``, whose readings are the rows of ``table``."""
-    trained, points, u = model._trained, table[:, :-1], table[:, -1]
-    network, labels, attrs = trained.network, trained.labels, trained.attrs
-    kernel, noise, scores = calibrate(folds, points, u)
-    coverage = float(np.mean(abs(scores) < 1.96))
-    notes.tell(f"the variance is calibrated on {len(scores)} held-out readings")
-    grid, wanted, device = cells.grid, cells.mask, model._device()
-    kriging = Kriging(kernel, trend=0, noise=noise, device=device)
-    kriging.fit(points, u - network(points))
-    residual = kriging.predict_grid(cells)
-    networks = [network, *(fold.network for fold in folds)]
-    trend, *others = (tiles.on_grid(own, 1, grid, wanted, device)[0] for own in networks)
-    mean = trend + residual["prediction"].data
-    # Stationary errors miss the corners, where nothing holds the networks together.
-    doubt = sum((own - trend) ** 2 for own in others) / len(folds)
-    variance = da.maximum(residual["variance"].data, doubt).rechunk(mean.chunks)
-    back = Log() if network.log else Transform()
-    arrays = {
-        "prediction": (da.map_blocks(back.mean, mean, variance), labels.value_attrs),
-        "variance": (da.map_blocks(back.variance, mean, variance), labels.variance_attrs),
-    }
-    found = {"residual_kernel": repr(kernel), "noise": noise, "held_out_coverage": coverage}
-    return xr.Dataset(
-        {name: (grid.dims, *own) for name, own in arrays.items()}, grid.coords, attrs | found
-    )
+class Hybrid:
+    """A trained ``model``, and the kriging of what it leaves of the readings ``u``."""
+
+    def __init__(
+        self,
+        model: PINN,
+        folds: Sequence[Fold],
+        found: Calibration,
+        points: np.ndarray,
+        u: np.ndarray,
+    ) -> None:
+        self._trained, self._found, self._device = model._trained, found, model._device()
+        self._networks = [self._trained.network, *(fold.network for fold in folds)]
+        self._kriging = Kriging(found.kernel, trend=0, noise=found.noise, device=self._device)
+        self._kriging.fit(points, u - self._networks[0](points))
+
+    @staticmethod
+    def _joined(networks: Sequence[Any], mean: Any, variance: Any) -> tuple[Any, Any]:
+        trend, *others = networks
+        # Stationary errors miss the corners, where nothing holds the networks together.
+        doubt = sum((own - trend) ** 2 for own in others) / len(others)
+        return trend + mean, np.maximum(variance, doubt)
+
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of ``u``."""
+        mean, std = self._kriging.predict(points, return_std=True)
+        return self._joined([own(points) for own in self._networks], mean, std**2)
+
+    def map(self, cells: Cells) -> xr.Dataset:
+        """The lazy map of the field."""
+        grid, labels, found = cells.grid, self._trained.labels, self._found
+        residual = self._kriging.predict_grid(cells)
+        trends = [
+            tiles.on_grid(own, 1, grid, cells.mask, self._device)[0] for own in self._networks
+        ]
+        mean, variance = self._joined(
+            trends, residual["prediction"].data, residual["variance"].data
+        )
+        back, variance = (
+            Log() if self._networks[0].log else Transform(),
+            variance.rechunk(mean.chunks),
+        )
+        arrays = {
+            "prediction": (da.map_blocks(back.mean, mean, variance), labels.value_attrs),
+            "variance": (da.map_blocks(back.variance, mean, variance), labels.variance_attrs),
+        }
+        field = xr.Dataset({n: (grid.dims, *own) for n, own in arrays.items()}, grid.coords)
+        return field.assign_attrs(
+            self._trained.attrs,
+            residual_kernel=repr(found.kernel),
+            noise=found.noise,
+            held_out_coverage=found.coverage,
+        )

@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from sklearn.base import clone
 
-from gpdask.frame.labelled import as_dataset
-from gpdask.inputs.cells import Cells
-from gpdask.inputs.grid import Grid
-from gpdask.inputs.masks import read_mask
 from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
-from gpdask.pinn.domain import Domain, bounding_domain, domain_grid
-from gpdask.pinn.equations import as_equation
-from gpdask.pinn.folds import blocked_folds, lifelike_folds
-from gpdask.pinn.readings import read_readings
+from gpdask.pinn.equations import Equation, as_equation
+from gpdask.pinn.folds import FOLDS, lifelike_folds
 from gpdask.pinn.regions import as_box
-from gpdask.reconstruction import choice
-from gpdask.reconstruction.hybrid import Fold, hybrid_map, train_folds
+from gpdask.pinn.trained import learned_attrs
+from gpdask.reconstruction import choice, lineup, peak
+from gpdask.reconstruction.entrants import Entrant, Estimated, Network
+from gpdask.reconstruction.lineup import Lineup
+from gpdask.reconstruction.survey import Survey
+from gpdask.sources.estimator import PointSources
+from gpdask.sources.fitting import misplaced
+from gpdask.sources.shields import as_shields
 
-METHODS = ("auto", "kriging", "pinn", "hybrid")
+METHODS = ("auto", "kriging", "sources", "pinn", "hybrid")
+_ASKED = "it was asked for"
 
 
 def reconstruct(
@@ -34,126 +34,181 @@ def reconstruct(
     method: str = "auto",
     domain: Any = None,
     conditions: Any = (),
+    shields: Any = (),
     spacing: Any = None,
     crs: Any = None,
     mask: Any = None,
     validate: bool = False,
-    min_readings: int = 100,
-    max_variation: float = 0.6,
-    max_empty: float = 0.1,
+    min_readings: int | None = None,
+    max_variation: float | None = None,
+    max_empty: float | None = None,
     seed: int = 0,
     kriging: Mapping[str, Any] | None = None,
+    sources: Mapping[str, Any] | None = None,
     pinn: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Map a field from its readings, and from its physics where those are too few.
+    """Map a field by the method that best predicts held-out readings.
+
+    Kriging is tried first. `PointSources` follow under `pinn.Attenuation`, or with no equation if
+    shields are given or the readings have a peak. A network is trained only where it may still win.
 
     Parameters
     ----------
     X, y
         The readings, as for `Kriging.fit`.
     grid, spacing, crs, mask
-        As for `Kriging.predict_grid`. With an equation, ``spacing`` covers the domain.
+        As for `Kriging.predict_grid`. ``spacing`` covers the domain.
     equation, conditions
         As for `pinn.PINN`. Under an equation for the logarithm, kriging is of the logarithm too.
-    method : {"auto", "kriging", "pinn", "hybrid"}
+    method : {"auto", "kriging", "sources", "pinn", "hybrid"}
         ``"hybrid"`` is ``network(x) + kriged residual(x)``, with a variance calibrated on held-out
         readings; it trains five networks. ``"pinn"`` trains one, and has no variance. ``"auto"``
-        kriges if there is no equation or the readings are many and even, and is otherwise hybrid.
-    domain : pinn.Box, optional
-        Where the equation holds. By default the box around the grid and the readings.
+        holds the contest, and may also give a ``"blend"`` of two.
+    domain : pinn.Box, pinn.Ball or pinn.Polygon, optional
+        Where the physics holds. By default the box around the grid and the readings.
+    shields : list of Shield
+        As for `PointSources`.
     validate : bool
-        Let ``"auto"`` decide by which method better predicts four held-out regions.
-    min_readings, max_variation, max_empty
-        What many and even means: at least this many places, a coefficient of variation of
-        nearest-neighbour distances under this, and at most this share of the domain empty.
+        Hold out four regions, and validate every method that applies, whatever it costs.
+    min_readings, max_variation, max_empty : optional
+        Given any of these, ``"auto"`` holds no contest. It kriges if there are at least this many
+        places (100), the coefficient of variation of nearest-neighbour distances is under this
+        (0.6) and at most this share of the domain is empty (0.1), and is otherwise hybrid.
     seed : int
         Training is synchronous here, so the same seed gives the same map.
-    kriging, pinn : dict, optional
-        Further keywords for `Kriging` and for `pinn.PINN`.
+    kriging, sources, pinn : dict, optional
+        Further keywords for `Kriging`, `PointSources` and `pinn.PINN`.
 
     Returns
     -------
     xarray.Dataset
         A lazy ``prediction`` and, unless the method is ``"pinn"``, ``variance``. The attributes
-        ``method`` and ``reason`` tell what was chosen and why.
+        ``method`` and ``reason`` tell what was chosen and why, and ``contest`` is the table of
+        held-out errors, as CSV.
+
+    Warns
+    -----
+    GpdaskWarning
+        If the peak is poorly constrained.
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-    reason, notes = "it was asked for", Notes()
-    if equation is None:
-        if method in ("pinn", "hybrid"):
-            raise ValueError(f'method="{method}" needs equation=, such as gd.pinn.Attenuation()')
-        if domain is not None or conditions:
-            raise ValueError("domain and conditions belong to an equation; pass equation= too")
-        model = Kriging(**(kriging or {})).fit(X, y)
-        reason = "there is no equation" if method == "auto" else reason
-        return _signed(
-            model.predict_grid(grid, spacing=spacing, crs=crs, mask=mask), "kriging", reason
-        )
+    equation, kriging = None if equation is None else as_equation(equation), dict(kriging or {})
+    given = dict(sources or {}) | ({"shields": shields} if as_shields(shields) else {})
+    asked = method == "sources" or bool(given) or (method == "auto" and sources is not None)
+    _check(equation, method, conditions, asked)
+    where = {"grid": grid, "spacing": spacing, "crs": crs, "mask": mask}
+    if equation is None and not asked:
+        if domain is not None and method == "kriging":
+            raise ValueError("kriging takes no domain; leave it out, or pass mask=")
+        if method == "kriging" or (domain is None and not lineup.may_hide_sources(X, y, kriging)):
+            field = Kriging(**kriging).fit(X, y).predict_grid(**where)
+            return _signed(field, "kriging", "there is no equation" if method == "auto" else _ASKED)
 
-    equation, box = as_equation(equation), as_box(domain)
-    given = (kriging or {}).get("crs")
-    table, region, labels = read_readings(X, y, box, equation.log, notes, given)
-    points, u, frame = table[:, :-1], table[:, -1], labels.frame
-    if region is None:
-        corners = Grid.resolve(frame, grid, spacing, crs=crs, points=points).window().box()
-        spanned = points if corners is None else np.vstack([points, corners])
-        region = Domain(bounding_domain(spanned, frame.names))
-    resolved = domain_grid(region, grid, spacing, labels, crs)
-    cells = Cells(resolved, read_mask(resolved, mask, frame, points), [])
-    # Rows that were dropped stay dropped, and names, units and the system carry over.
-    places = as_dataset(frame, points)
-    values = xr.DataArray(np.exp(u) if equation.log else u, None, "row", labels.name, labels.attrs)
-    kriger = Kriging(
-        **{"transform": "log" if equation.log else None, "geographic": False, **(kriging or {})}
-    )
-    training = {"conditions": conditions, "seed": seed, "synchronous": True, **(pinn or {})}
-    network = PINN(equation, region.named, **training)
+    # With no physics at all, kriging is just what it would be alone, and tells of dropped rows.
+    bare = equation is None and domain is None and not asked
+    log, notes = equation is None or equation.log, Notes()
+    reading = Notes(silent=True) if bare else notes
+    survey = Survey.of(X, y, as_box(domain), log, kriging.get("crs"), reading, bare=bare, **where)
+    usual: Any = {} if bare else {"transform": "log" if log else None, "geographic": False}
+    kriger = Estimated("kriging", Kriging(**usual | kriging), survey, (X, y) if bare else None)
+    searcher, network = None, None
+    if (known := lineup.source_keywords(equation)) is not None:
+        if not (cause := misplaced(survey.labels.frame, survey.points)):
+            known |= {"domain": survey.region.named, "device": kriging.get("device") or "auto"}
+            known |= {"seed": seed, **given}
+            model = PointSources(**known)
+            searcher = Estimated("sources", model, survey, (X, y) if bare else None)
+        elif asked:
+            raise ValueError(cause)
+    if equation is not None:
+        training = {"conditions": conditions, "seed": seed, "synchronous": True, **(pinn or {})}
+        network = Network(PINN(equation, survey.region.named, **training), survey)
+    line = Lineup(survey, kriger, searcher, network, asked, bool(conditions))
 
-    folds: list[Fold] = []
-    if method == "auto":
-        if validate:
-            blocks = blocked_folds(points, region)
-            folds = train_folds(network, points, values.values, blocks)
-            enough, reason = _contest(kriger, folds, table, equation.log)
-        else:
-            enough, reason = choice.by_layout(
-                points, region, min_readings, max_variation, max_empty
-            )
-        method = "kriging" if enough else "hybrid"
+    limits = min_readings, max_variation, max_empty
+    even, layout = choice.by_layout(survey.points, survey.region, *limits)
+    if method != "auto":
+        return _signed(_by_name(line, method, seed, notes), method, _ASKED)
+    if network is not None and not validate and any(own is not None for own in limits):
+        method = "kriging" if even else "hybrid"
+        notes.tell(f"chose the {method} method, because {layout}")
+        return _signed(_by_name(line, method, seed, notes), method, layout)
+    if len(survey.u) < 3 * FOLDS and not validate and (searcher or network is None):
+        method, reason = "sources" if searcher else "kriging", "there are too few to hold any out"
         notes.tell(f"chose the {method} method, because {reason}")
-    template, mask = resolved.template, cells.mask
-    if method == "kriging":
-        field = kriger.fit(places, values).predict_grid(template, mask=mask)
-    elif method == "pinn":
-        field = network.fit(places, values).predict_grid(template, mask=mask)
-    else:
-        held = lifelike_folds(points, region, seed)
-        network.fit(places, values)
-        if not (folds and np.array_equal(held, blocks)):
-            folds = train_folds(network, points, values.values, held)
-        field = hybrid_map(network, folds, table, cells, notes)
-    field.attrs["notes"] = "\n".join(filter(None, [*notes, field.attrs["notes"]]))
-    return _signed(field, method, reason)
+        return _signed(_by_name(line, method, seed, notes), method, reason)
+
+    contest = line.compete(seed, validate, even)
+    winner = contest.leader
+    reason = contest.reason() or ("there is no equation" if network is None else layout)
+    notes.tell(f"chose the {winner.name} method, because {reason}")
+    field = _mapped(line, winner, notes)
+    if domain is not None and not (even and winner is kriger):
+        field = survey.cut(field)
+    if equation is not None and not (even and winner is kriger):
+        field.attrs = _of_physics(line, equation, field.attrs) | field.attrs
+    field.attrs["contest"] = contest.table().to_csv(float_format="%.4g")
+    return _signed(field, winner.name, reason)
 
 
-def _contest(kriger: Kriging, folds: list[Fold], table: np.ndarray, log: bool) -> tuple[bool, str]:
-    """Whether kriging predicts the held-out regions better. It too is fitted without each."""
-    points, u = table[:, :-1], table[:, -1]
-    errors = np.empty((2, len(u)))
-    for held, network in folds:
-        model = clone(kriger)
-        if np.ndim(model.noise):
-            model.set_params(noise=np.asarray(model.noise)[~held])
-        model.fit(points[~held], np.exp(u[~held]) if log else u[~held])
-        median = model.quantile(points[held], 0.5)
-        errors[0, held] = np.log(np.maximum(median, 1e-300)) if log else median
-        errors[1, held] = network(points[held])
-    kriged, learned = np.sqrt(np.mean((errors - u) ** 2, axis=1))
-    return kriged <= learned, (
-        f"on held-out regions the RMSE{' of the logarithm' * log} is {kriged:.3g} for kriging and "
-        f"{learned:.3g} for the network"
-    )
+def _check(equation: Equation | None, method: str, conditions: Any, asked: bool) -> None:
+    if equation is None and method in ("pinn", "hybrid"):
+        raise ValueError(f'method="{method}" needs equation=, such as gd.pinn.Attenuation()')
+    if equation is None and conditions:
+        raise ValueError("conditions belong to an equation; pass equation= too")
+    if equation is not None and len(equation.fields) > 1:
+        raise ValueError("reconstruct maps one field; give a System to pinn.PINN")
+    if asked and lineup.source_keywords(equation) is None:
+        raise ValueError(
+            f"point sources and shields do not solve {equation}; leave them out, or the equation"
+        )
+    if asked and method not in ("auto", "sources"):
+        raise ValueError(f'method="{method}" knows no sources or shields; use "auto" or "sources"')
+
+
+def _by_name(line: Lineup, method: str, seed: int, notes: Notes) -> xr.Dataset:
+    """The map of a method that needed no contest."""
+    survey, network = line.survey, line.network
+    if network is None or method in ("kriging", "sources"):
+        if method == "sources" and line.sources is not None:
+            return survey.cut(_mapped(line, line.sources, notes))
+        return _mapped(line, line.kriging, notes)
+    if method == "hybrid":
+        folds = lifelike_folds(survey.points, survey.region, seed)
+        for label in np.unique(folds):
+            network.held_out(folds == label)
+        return _mapped(line, network, notes)
+    field = network.fitted.predict_grid(survey.cells.grid.template, mask=survey.cells.mask)
+    network.notes.pass_on(notes)
+    if line.suspects:
+        peak.missed_source(line.suspects, survey, method, notes)
+    return field.assign_attrs(notes="\n".join(notes))
+
+
+def _mapped(line: Lineup, winner: Entrant, notes: Notes) -> xr.Dataset:
+    """Its map, with all that it held back, and any doubt about its peak."""
+    field = winner.map()
+    winner.notes.pass_on(notes)
+    told = any("peak is poorly constrained" in own for own in notes)
+    suspects = None if winner is line.sources or told else line.suspects
+    if suspects and not peak.missed_source(suspects, line.survey, winner.name, notes):
+        peak.check_interval(winner, line.survey, notes)
+    lines = dict.fromkeys([*notes, *field.attrs["notes"].splitlines()])
+    return field.assign_attrs(notes="\n".join(lines))
+
+
+def _of_physics(line: Lineup, equation: Equation, attrs: dict[str, Any]) -> dict[str, Any]:
+    """The equation and its unknowns, which a map has whatever method won."""
+    found: dict[str, Any] = {"equation": repr(equation), "domain": repr(line.survey.region.box)}
+    if lineup.has_unknowns(equation) and not any(name.startswith("learned_") for name in attrs):
+        if line.sources is not None:
+            found["learned_k"] = float(
+                line.sources.fitted.coefficients_["estimate"].get("k", np.nan)
+            )
+        elif line.network is not None:
+            found |= learned_attrs(line.network.fitted.coefficients_)
+    return found
 
 
 def _signed(field: xr.Dataset, method: str, reason: str) -> xr.Dataset:

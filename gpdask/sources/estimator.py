@@ -114,7 +114,7 @@ class PointSources(Regressor):
         prior, data = fitting.read_prior(keywords), fitting.read(keywords, X, y, notes)
         domain = fitting.room(keywords, data)
         self._found = fitting.find(keywords, prior, fitting.scene_of(prior, domain, data), data)
-        review.review(self._found, prior, domain, data, notes)
+        review.review(self._found, prior, domain, notes)
         return Fitted(keywords, data, [self._found.part])
 
     def _publish(self) -> None:
@@ -276,5 +276,5 @@ def restore(found: dict[str, Any]) -> PointSources:
     data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
     scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
     model = PointSources(**keywords)
-    model._found = Found.of(scene, found["states"], part)
+    model._found = Found.of(scene, found["states"], part, bool(data.noise.any()))
     return model._take(Fitted(keywords, data, [part]), found["notes"])

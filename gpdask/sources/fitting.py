@@ -1,12 +1,14 @@
 """From readings to drawn sources and their kriged residual, and the same without each fold."""
 
 import dataclasses
+import math
 import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.backend import rays
+from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.observations import Observations, read_observations
 from gpdask.kriging import points
@@ -48,18 +50,15 @@ def read_prior(keywords: dict[str, Any]) -> Prior:
     return Prior(as_shields(keywords["shields"]), (span[0], span[1]), walls, laws, *known)
 
 
-def unsuitable(data: Observations) -> str | None:
-    """Why point sources cannot explain these readings, if they cannot."""
-    frame = data.labels.frame
+def misplaced(frame: Frame, points: np.ndarray) -> str | None:
+    """Why point sources cannot be found from readings at these places, if they cannot."""
     if frame.angular:
         return "point sources need lengths, but the coordinates are degrees; project them"
     if len(frame.axes) not in (2, 3) or any(axis.role == "time" for axis in frame.axes):
         return f"point sources need two or three axes of space, but X has {list(frame.names)}"
     if len({own for at in range(len(frame.axes)) if (own := frame.unit(at))}) > 1:
         return f"point sources need one unit on all of {list(frame.names)}; convert them"
-    if data.values.shape[1] != 1:
-        return f"point sources explain one field, but y has {data.values.shape[1]} columns"
-    if (count := len(np.unique(data.points, axis=0))) < LEAST:
+    if (count := len(np.unique(points, axis=0))) < LEAST:
         return f"too few points: finding sources needs readings at {LEAST} places, not {count}"
     return None
 
@@ -71,8 +70,12 @@ def read(keywords: dict[str, Any], X: Any, y: Any, notes: Notes) -> Observations
         raise ValueError(f'noise must be the variance of log y, or "fit", not {noise!r}')
     given = 0.0 if isinstance(noise, str) else noise
     data = read_observations(X, y, notes, noise=given, crs=keywords["crs"], geographic=False)
-    if cause := unsuitable(data):
+    if cause := misplaced(data.labels.frame, data.points):
         raise ValueError(cause)
+    if data.values.shape[1] != 1:
+        raise ValueError(
+            f"point sources explain one field, but y has {data.values.shape[1]} columns"
+        )
     check_positive(data, "point sources are fitted to the logarithm")
     changes: dict[str, Any] = {"labels": data.labels}
     if (box := as_box(keywords["domain"])) is not None:
@@ -102,13 +105,16 @@ class Found(NamedTuple):
 
     draws: Draws
     part: Part
+    #: The standard deviation of the logarithm that neither they nor a given noise explain.
+    misfit: float
 
     @classmethod
-    def of(cls, scene: Scene, states: np.ndarray, part: Part) -> "Found":
-        """Put together."""
+    def of(cls, scene: Scene, states: np.ndarray, part: Part, known: bool) -> "Found":
+        """``known`` tells whether the noise was given."""
         data, kernel = part[1].data, part[0].kernel
         length = float(np.mean(kernel.length))
-        return cls(Draws(scene, states, data.points, data.noise, kernel.variance, length), part)
+        draws = Draws(scene, states, data.points, data.noise, kernel.variance, length)
+        return cls(draws, part, math.sqrt(kernel.variance + (0 if known else data.noise.mean())))
 
     @property
     def posterior(self) -> Posterior:
@@ -125,10 +131,13 @@ def find(keywords: dict[str, Any], prior: Prior, scene: Scene, data: Observation
     """Draw the sources, and krige the residual of their mean."""
     u = np.log(data.values[:, 0])
     study = prior.study(scene, data.points, u, data.noise)
-    states = search.draw(study, prior.laws, keywords["starts"], keywords["seed"])
+    states = search.draw(
+        study, prior.laws, bool(data.noise.any()), keywords["starts"], keywords["seed"]
+    )
     kernel, noise = residual.choose(scene, states, data.points, u, data.noise)
     blocks = np.array_split(data.points, len(u) // 4096 + 1)
     mean = np.concatenate([scene.log_doses(states, own).mean(axis=0) for own in blocks])
     left = dataclasses.replace(data, values=(u - mean)[:, None], noise=noise)
     settings = Settings(kernel, 0.0, noise, geographic=False, device=keywords["device"])
-    return Found.of(scene, states, (settings, settings.fit(left, Notes(silent=True))))
+    part = settings, settings.fit(left, Notes(silent=True))
+    return Found.of(scene, states, part, bool(data.noise.any()))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpdask.backend import rays
-from gpdask.inputs.observations import Observations
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.sources import tables
@@ -12,31 +11,37 @@ from gpdask.sources.scene import Prior
 
 #: Sources that miss the readings by more than this, in the logarithm, do not explain them.
 _POOR = 0.2
+#: Nor do those that leave more than this share of the readings' standard deviation.
+_LEFT = 0.35
 #: The peak is poorly constrained if its 95% interval reaches this many times its median.
 _LOOSE = 2.0
 
 
-def loose_peak(places: np.ndarray, median: np.ndarray, upper: np.ndarray) -> str | None:
+def loose_peak(
+    domain: Domain, places: np.ndarray, median: np.ndarray, upper: np.ndarray
+) -> str | None:
     """A warning if the highest hundredth of a field's places could be far higher than it shows."""
     top = np.argsort(-upper)[: max(len(upper) // 100, 1)]
     factor = np.quantile(upper, 0.995) / max(np.quantile(median, 0.995), 1e-300)
     if not factor > _LOOSE:
         return None
     worst = top[np.argsort(upper[top] / np.maximum(median[top], 1e-300))[-1]]
-    place = ", ".join(f"{own:.7g}" for own in np.round(places[worst], _digits(places)))
+    place = domain.rounded(places[worst])
     return (
         f"the peak is poorly constrained: the highest values may be {min(factor, 1e6):.2g} times "
-        f"those shown; measure near ({place}), and go by an upper quantile until then"
+        f"those shown; measure near {place}, and go by an upper quantile until then"
     )
 
 
-def _digits(places: np.ndarray) -> int:
-    return int(2.5 - np.log10(np.ptp(places, axis=0).max() or 1))
+def explains(found: Found, u: np.ndarray, slack: float = 1.0) -> bool:
+    """Whether there are sources, and they leave little of the readings' logarithms ``u``."""
+    some = tables.commonest(found.draws.states, rays.SOURCE_COUNT)[0, rays.SOURCE_COUNT] > 0
+    return bool(some and found.misfit <= slack * min(_POOR, _LEFT * u.std()))
 
 
-def review(found: Found, prior: Prior, domain: Domain, data: Observations, notes: Notes) -> None:
+def review(found: Found, prior: Prior, domain: Domain, notes: Notes) -> None:
     """Note what was found and how surely, and warn if it is not to be trusted."""
-    draws, states = found.draws, found.draws.states
+    states = found.draws.states
     for entry, name in ((rays.SOURCE_COUNT, "source(s)"), (rays.WALL_COUNT, "unlisted wall(s)")):
         own = tables.commonest(states, entry)
         notes.tell(
@@ -45,8 +50,7 @@ def review(found: Found, prior: Prior, domain: Domain, data: Observations, notes
     if len(prior.laws) > 1:
         share = len(tables.commonest(states, rays.POWER)) / len(states)
         notes.tell(f"chose the {tables.law_of(states)} law, in {share:.0%} of the draws")
-    misfit = np.sqrt(draws.variance + (0 if data.noise.any() else draws.noise.mean()))
-    if misfit > _POOR:
+    if (misfit := found.misfit) > _POOR:
         notes.warn(
             f"point sources miss the readings by about {misfit:.0%}, so their number and places "
             "are doubtful; give the shields, or noise= if the readings are that rough, or let "
@@ -54,5 +58,5 @@ def review(found: Found, prior: Prior, domain: Domain, data: Observations, notes
         )
     places = domain.sample(4000, np.random.default_rng(0))
     mean, variance = (own[:, 0] for own in found.log_moments(places))
-    if doubt := loose_peak(places, np.exp(mean), np.exp(mean + 1.96 * np.sqrt(variance))):
+    if doubt := loose_peak(domain, places, np.exp(mean), np.exp(mean + 1.96 * np.sqrt(variance))):
         notes.warn(doubt)

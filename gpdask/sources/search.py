@@ -14,6 +14,8 @@ from gpdask.sources.scene import LAWS, with_rows
 _CHAINS, _DRAWS = 8, 24
 #: The most rounds in which the better half melts and sets again, and how many may gain nothing.
 _ROUNDS, _PATIENCE = 10, 2
+#: The race is run again, up to so often, until three agree or the misfit is a usual noise.
+_RACES, _USUAL = 4, 0.07
 #: The log evidence is only good to about this.
 _DOUBT = 3.0
 #: The most readings that the search and the sampling see. Kriging the residual uses them all.
@@ -79,10 +81,9 @@ def _without_residual(study: Study) -> Study:
     return study._replace(high=high)
 
 
-def draw(study: Study, laws: Sequence[str], starts: int, seed: int) -> np.ndarray:
-    """States drawn from the posterior, as rows."""
-    graph, few, most = Graph(), _thinned(study, _SEARCHED), _thinned(study, _SAMPLED)
-    ends = []
+def _race(few: Study, laws: Sequence[str], starts: int, seed: int) -> list[End]:
+    """Fresh starts, whose better half is then melted and set again while that gains."""
+    graph, ends = Graph(), []
     for at in range(starts):
         # A residual field can stand in for a wall that is still to be found, so most start bare.
         own = few if at // len(laws) % 3 == 2 else _without_residual(few)
@@ -103,6 +104,26 @@ def draw(study: Study, laws: Sequence[str], starts: int, seed: int) -> np.ndarra
             )
         found = graph.compute(tasks, "sources")
         ends = [max(pair, key=lambda end: end[1]) for pair in zip(found, ranked)]
+    return ends
+
+
+def _fits(study: Study, state: np.ndarray, known: bool) -> bool:
+    """Whether it leaves no more than noise."""
+    misfits = study.values - rays.log_doses(state[None], study.pieces, study.points)[0]
+    return bool(np.mean((misfits * (study.weights / 1.3 if known else 1 / _USUAL)) ** 2) < 1)
+
+
+def draw(study: Study, laws: Sequence[str], known: bool, starts: int, seed: int) -> np.ndarray:
+    """States drawn from the posterior, as rows. ``known`` tells whether the noise is."""
+    few, most = _thinned(study, _SEARCHED), _thinned(study, _SAMPLED)
+    ends: list[End] = []
+    bests: list[float] = []
+    for race in range(_RACES):
+        found = _race(few, laws, starts, seed * _RACES + race)
+        ends, bests = ends + found, sorted([*bests, max(evidence for _, evidence in found)])
+        agreed = race > 1 and bests[-1] < bests[-3] + _DOUBT
+        if agreed or _fits(few, max(ends, key=lambda end: end[1])[0], known):
+            break
     graph, chosen = Graph(), _chosen([evidence for _, evidence in ends])
     runs = [
         graph.add("draw", _sample, graph.share(most), ends[own][0], (seed, 0, at))

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import gpdask as gd
+from benchmarks.rooms import SHIELDED
 from gpdask.cli import main
 from gpdask.kernels.parse import parse_kernel
 from tests.helpers import assert_close, scattered, simulate
@@ -224,6 +225,18 @@ def test_reconstruct(capsys):
     found = xr.load_dataset("out.nc")
     assert_close(found["prediction"], [np.exp(-np.arange(0, 91, 30) / 50)] * 4, 0.05)
     assert "Training" in Path("r.html").read_text()
+
+
+def test_reconstruct_finds_sources_behind_a_shield(capsys):
+    points, dose = SHIELDED.readings(100)
+    pd.DataFrame(points, columns=list("xyz")).assign(dose=dose).to_csv("in.csv", index=False)
+    flags = "in.csv --coords x,y,z --value dose --spacing 0.5 --domain 0:10,0:8,0:4 -o out.nc"
+    physics = ["--shield", "4.9:5.1,0:5@10", "--report", "r.html"]
+    assert main(["reconstruct", *flags.split(), *physics]) == 0
+    assert SHIELDED.score(xr.load_dataset("out.nc")["prediction"])[0] < 0.05
+    assert "method: sources" in capsys.readouterr().out
+    page = Path("r.html").read_text()
+    assert all(own in page for own in ("<td>lost</td>", "<td>chosen</td>", "<td>2.3", "<td>7.5"))
 
 
 def test_no_flags_on_flight_lines_say_what_was_chosen(capsys):

@@ -4,11 +4,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.image import imread
 
 import gpdask as gd
 from benchmarks import physics
-from examples import dose_field
+from benchmarks.rooms import OUTSIDE
 from gpdask import pinn
 from tests.helpers import assert_close
 
@@ -81,18 +80,17 @@ def test_kriging_the_residual_moves_points_to_the_shock_and_beats_fixed_ones():
     assert physics.burgers_error(guided, 0.01) < 0.7 * physics.burgers_error(fixed, 0.01)
 
 
-def test_the_example_beats_kriging_and_gives_k(tmp_path):
+def test_a_network_beats_kriging_on_sources_outside_and_gives_k():
     short = {"collocation": 300, "steps": 100, "lbfgs_steps": 700, "synchronous": True}
-    model = dose_field.main(tmp_path, **short)
-    (X, y), P = physics.dose_readings(0, clustered=False), physics.box_points()
-    truth, kriged = np.log(physics.dose(P)), gd.Kriging().fit(X, np.log(y)).predict(P)
-    assert np.linalg.norm(np.log(model.predict(P)) - truth) < 0.8 * np.linalg.norm(kriged - truth)
-    assert model.coefficients_["k"] == pytest.approx(physics.K, rel=0.1)
-    assert imread(tmp_path / "dose_field.png").std() > 0.1
+    (X, y), P = OUTSIDE.readings(0), OUTSIDE.cells()[0]
+    model = pinn.PINN(pinn.Attenuation(pinn.Unknown(1.0)), OUTSIDE.box, **short).fit(X, y)
+    kriged = np.exp(gd.Kriging().fit(X, np.log(y)).predict(P))
+    assert OUTSIDE.score(model.predict(P))[0] < 0.8 * OUTSIDE.score(kriged)[0]
+    assert model.coefficients_["k"] == pytest.approx(OUTSIDE.k, rel=0.1)
 
 
 def test_units_and_origin_change_nothing():
-    X, y = physics.dose_readings(0, clustered=False)
+    X, y = OUTSIDE.readings(0)
     short = {**SMALL, "steps": 20, "lbfgs_steps": 0, "precision": "double"}
     with pytest.warns(gd.GpdaskWarning, match="doubtful"):
         metres = pinn.PINN(pinn.Attenuation(), **short).fit(X, y)

@@ -220,3 +220,53 @@ def test_files_of_version_3_still_open():
     assert_close(chances, krige(exponential(1, 30), places, Y[:20, None] > [2.5, 3.5], P)[0])
     expected = test_cokriging.cokrige(test_cokriging.X, test_cokriging.Y, P)
     test_cokriging.assert_same(gd.load(stored / "cokriging.zarr"), P, *expected)
+
+
+def test_files_of_version_4_still_open(tmp_path):
+    """They are never made again."""
+    stored = STORED.with_name("version_4")
+    room = gd.load(stored / "sources.zarr")  # 0.1 + 40 / r² from (1, 2, 3), with a shield at x > 4
+    assert_close(room.predict([[2, 2, 3], [1, 4, 3]]), [40.1, 10.1], 0.1)
+    assert_close(room.predict([[5, 2, 3]]), 0.1 + 2.5 * np.exp(-2), 0.01)
+    waves = gd.load(stored / "ensemble.zarr")  # heat in a ring, from sin 2πx exactly
+    mean, std = waves.predict([[0.25, 0], [0.25, 1]], return_std=True)
+    assert_close(mean, [1, np.exp(-0.04 * np.pi**2)], 0.01)
+    assert 0 < std[1] < 0.01 and abs(mean[0] - 1) < 1e-10
+    model = resumable(checkpoint=shutil.copy(stored / "checkpoint.npz", tmp_path)).fit()
+    assert "resumed from step 20" in model.notes_
+    assert_close(model.predict([0.5]), 1 / 8, 2e-3)
+
+
+def resumable(**keywords):
+    short = {"layers": (5,), "collocation": 40, "steps": 10, "bfgs_steps": 90, "interval": 10}
+    physics = pinn.Poisson(1.0), [(0, 1)]
+    return pinn.PINN(*physics, conditions=pinn.Dirichlet(0), sampler="uniform", **short | keywords)
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+def test_a_checkpoint_from_before_walls_and_fluxes_goes_on_with_them(tmp_path):
+    """It is never made again."""
+    domain = pinn.Box([(-1, 1)] * 2, pinn.Box([(0, 1)] * 2))
+    short = {"layers": (4,), "collocation": 40, "sampler": "uniform"}
+    equation = pinn.Poisson(1.0, lambda p: 1 + p[:, 0] / 2)
+    model = pinn.PINN(equation, domain, conditions=pinn.Dirichlet(0), **short)
+    model.set_params(checkpoint=shutil.copy(STORED / "walls.npz", tmp_path))
+    run, points = model._start(None, None), np.array([[-0.5, -0.5], [0.5, -0.2]])
+    with pytest.warns(gd.GpdaskWarning, match="starts again from its weights"):
+        run.keep_in(Path(model.checkpoint))
+    weights = np.load(STORED / "walls.npz")["parameters"]
+    before = (
+        np.tanh(points @ weights[:8].reshape(2, 4) + weights[8:12]) @ weights[12:16] + weights[16]
+    )
+    ratios = run.report().networks["u"](points) / before
+    assert ratios[0] > 0 and ratios[0] == pytest.approx(ratios[1], rel=1e-5)
+    with pytest.raises(ValueError, match="other readings, physics or settings"):
+        model.set_params(seed=1).fit()
+
+
+def test_explicit_training_settings_keep_the_answers_of_version_1():
+    points = np.random.default_rng(0).uniform(0, 1, (20, 2))
+    short = {"layers": (8, 8), "collocation": 100, "steps": 30, "lbfgs_steps": 30, "interval": 10}
+    short |= {"conditions": pinn.Neumann(0, "y"), "sampler": "rad", "precision": "double"}
+    model = pinn.PINN(pinn.Attenuation(), [(0, 1)] * 2, **short).fit(points, np.exp(points[:, 0]))
+    assert_close(model.predict(points[:3]), [1.87347516, 1.05924908, 2.26728115], 1e-5)

@@ -1,0 +1,66 @@
+"""`reconstruct` in rooms whose dose is known. Each figure is a median over seeds, and the worst."""
+
+import time
+
+import numpy as np
+
+import gpdask as gd
+from benchmarks.networks import over_seeds
+from benchmarks.rooms import OUTSIDE, SHIELDED, SMOOTH, kriging_error, random_room
+
+
+def _map(room, X, y, shields=False):
+    given = [gd.Shield(list(zip(low, high)), mu) for low, high, mu in room.walls * shields]
+    physics = {"equation": gd.pinn.Attenuation(), "domain": room.box, "shields": given}
+    return gd.reconstruct(X, y, room.grid, **physics).compute()
+
+
+def _scored(seed, room, clustered, shields):
+    room = random_room(seed, room) if isinstance(room, bool) else room
+    X, y = room.readings(seed, clustered)
+    field, miss = _map(room, X, y, shields), np.nan
+    if "sources" in field.attrs:
+        found = np.loadtxt(field.attrs["sources"].splitlines()[1:], delimiter=",", ndmin=2)[:, :3]
+        gaps = [np.linalg.norm(found - place, axis=1).min() for _, place in room.sources]
+        miss = max(gaps, default=np.nan)
+    error, hottest, coverage = room.score(field["prediction"], field["variance"])
+    ratio, warned = error / kriging_error(room, X, y), "peak is poorly" in field.attrs["notes"]
+    return error, ratio, miss, hottest, coverage, field.attrs["method"] == "sources", warned
+
+
+def rooms():
+    """reconstruct under Attenuation(), 60 readings: RMSE of the logarithm on a 0.5 m grid"""
+    for name, *case in (
+        ("shielded room, wall not given", SHIELDED, False, False),
+        ("shielded room, wall given", SHIELDED, False, True),
+        ("other shielded rooms, walls not given", True, False, False),
+        ("sources outside, even readings", OUTSIDE, False, False),
+        ("sources outside, clustered readings", OUTSIDE, True, False),
+        ("other such rooms, even readings", False, False, False),
+        ("other such rooms, clustered readings", False, True, False),
+        ("a smooth field that breaks the equation", SMOOTH, False, False),
+    ):
+        rows = over_seeds(_scored, *case)
+        low, middle, high = np.quantile(rows, [0, 0.5, 1], axis=0)
+        yield (
+            f"{name}: {middle[0]:.3f} ({high[0]:.3f}); {middle[1]:.2f}× kriging's ({high[1]:.2f}); "
+            f"the furthest source is off by {middle[2]:.2f} m ({high[2]:.2f})"
+        )
+        yield (
+            f"  hottest 1% at {middle[3]:.2f} of the truth ({low[3]:.2f} to {high[3]:.2f}); 95% "
+            f"intervals hold {middle[4]:.3f} ({low[4]:.3f} to {high[4]:.3f}); sources won "
+            f"{rows[:, 5].sum():.0f} times; the peak drew {rows[:, 6].sum():.0f} warning(s)"
+        )
+
+
+def room_time():
+    """the shielded room by reconstruct, against the hybrid that its thresholds choose"""
+    seconds = []
+    for seed in (9, *range(5)):  # the first compiles
+        start = time.perf_counter()
+        _map(SHIELDED, *SHIELDED.readings(seed))
+        seconds.append(time.perf_counter() - start)
+    start, physics = time.perf_counter(), {"equation": gd.pinn.Attenuation(), "min_readings": 100}
+    gd.reconstruct(*SHIELDED.readings(0), SHIELDED.grid, **physics).compute()
+    hybrid, own = time.perf_counter() - start, np.median(seconds[1:])
+    yield f"{own:.1f} s (worst {max(seconds[1:]):.1f}), {own / hybrid:.2f}× its {hybrid:.0f} s"

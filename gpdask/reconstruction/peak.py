@@ -1,0 +1,29 @@
+"""Whether the highest values of a map can be trusted."""
+
+import numpy as np
+
+from gpdask.notices import Notes
+from gpdask.reconstruction.entrants import Entrant, Estimated
+from gpdask.reconstruction.survey import Survey
+from gpdask.sources.review import explains, loose_peak
+
+
+def missed_source(sources: Estimated, survey: Survey, method: str, notes: Notes) -> bool:
+    """Warn if the readings point to a source inside, whose peak a smooth method cannot show."""
+    model = sources.fitted
+    places = model.sources_[list(survey.region.axes)].to_numpy()
+    if not (explains(model._found, survey.u) and (inside := survey.region.contains(places)).any()):
+        return False
+    notes.warn(
+        f"the peak is poorly constrained: the readings fit a source inside the domain, near "
+        f"{survey.region.rounded(places[inside][0])}, and the "
+        f'{method} method may show far too little there; compare with method="sources"'
+    )
+    return True
+
+
+def check_interval(winner: Entrant, survey: Survey, notes: Notes) -> None:
+    """Warn if its own intervals let the peak be far higher."""
+    places = survey.region.sample(4000, np.random.default_rng(0))
+    if doubt := loose_peak(survey.region, places, *winner.interval(places)):
+        notes.warn(doubt)
