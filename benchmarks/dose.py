@@ -48,8 +48,8 @@ def rooms():
         )
         yield (
             f"  hottest 1% at {middle[3]:.2f} of the truth ({low[3]:.2f} to {high[3]:.2f}); 95% "
-            f"intervals hold {middle[4]:.3f} ({low[4]:.3f} to {high[4]:.3f}; {rows[:, 4].mean():.3f} "
-            f"pooled); sources won {rows[:, 5].sum():.0f} times; the peak drew "
+            f"intervals hold {middle[4]:.3f} ({low[4]:.3f} to {high[4]:.3f}; pooled "
+            f"{rows[:, 4].mean():.3f}); sources won {rows[:, 5].sum():.0f} times; the peak drew "
             f"{rows[:, 6].sum():.0f} warning(s)"
         )
 

@@ -96,7 +96,13 @@ def reconstruct(
     equation, kriging = None if equation is None else as_equation(equation), dict(kriging or {})
     given = dict(sources or {}) | ({"shields": shields} if as_shields(shields) else {})
     asked = method == "sources" or bool(given) or (method == "auto" and sources is not None)
+    limits = min_readings, max_variation, max_empty
+    ruled = equation is not None and not validate and any(own is not None for own in limits)
     _check(equation, method, conditions, asked)
+    if ruled and asked and method == "auto":
+        raise ValueError(
+            "the thresholds choose kriging or the hybrid, which know no shields; drop them"
+        )
     where = {"grid": grid, "spacing": spacing, "crs": crs, "mask": mask}
     if equation is None and not asked:
         if domain is not None and method == "kriging":
@@ -116,7 +122,7 @@ def reconstruct(
     if (known := lineup.source_keywords(equation)) is not None:
         if not (cause := misplaced(survey.labels.frame, survey.points)):
             known |= {"domain": survey.region.named, "device": kriging.get("device") or "auto"}
-            known |= {"seed": seed, **given}
+            known |= {"seed": seed, "crs": kriging.get("crs") if bare else None, **given}
             model = PointSources(**known)
             searcher = Estimated("sources", model, survey, (X, y) if bare else None)
         elif asked:
@@ -126,11 +132,10 @@ def reconstruct(
         network = Network(PINN(equation, survey.region.named, **training), survey)
     line = Lineup(survey, kriger, searcher, network, asked, bool(conditions))
 
-    limits = min_readings, max_variation, max_empty
     even, layout = choice.by_layout(survey.points, survey.region, *limits)
     if method != "auto":
         return _signed(_by_name(line, method, seed, notes), method, _ASKED)
-    if network is not None and not validate and any(own is not None for own in limits):
+    if ruled:
         method = "kriging" if even else "hybrid"
         notes.tell(f"chose the {method} method, because {layout}")
         return _signed(_by_name(line, method, seed, notes), method, layout)

@@ -161,6 +161,7 @@ def test_the_network_alone_has_no_variance():
         ({"conditions": gd.pinn.Dirichlet(1)}, "belong to an equation"),
         ({"equation": gd.pinn.Poisson(), "method": "sources"}, "do not solve Poisson"),
         ({"shields": HOLE, "method": "kriging"}, "knows no sources or shields"),
+        ({"equation": gd.pinn.Attenuation(), "shields": HOLE, "max_empty": 1}, "know no shields"),
         ({"equation": gd.pinn.System(max, ["a", "b"])}, "maps one field"),
     ],
 )
