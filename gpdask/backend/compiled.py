@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_compile = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+from gpdask.backend.jit import compiler
+
+_compile = compiler()
 _LANES = 16
 
 
@@ -223,7 +225,7 @@ def bin_pairs(
     return totals
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+@compiler("reassoc")
 def bilinear_forms(
     index: np.ndarray, w: np.ndarray, a: np.ndarray, matrices: np.ndarray
 ) -> np.ndarray:

@@ -5,9 +5,10 @@
 """
 
 import numpy as np
-from numba import njit
 
-_compile = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+from gpdask.backend.jit import compiler
+
+_compile = compiler()
 _BLOCK = 512
 
 

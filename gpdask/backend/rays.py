@@ -7,9 +7,10 @@ A *state* is one row of floats: the constants below are the places of its entrie
 import math
 
 import numpy as np
-from numba import njit
 
-compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+from gpdask.backend.jit import compiler
+
+compiled = compiler("reassoc")
 
 MOST_SOURCES, MOST_WALLS = 8, 4
 #: The power of the distance, and the numbers of sources and walls. Then the logarithms of the

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_compile = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-_inner = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+from gpdask.backend.jit import compiler
+
+_compile = compiler()
+_inner = compiler(_nrt=False)
 #: Floats in a register, and rows and registers across of the sums, which fill the register file.
 _LANES, _ROWS = (8, 8) if binding.get_host_cpu_features().get("avx512f") else (4, 4)
 _ACROSS = 3

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
+from gpdask.backend.jit import compiler
 
-_OPTIONS = {"nogil": True, "cache": True, "error_model": "numpy"}
-_compile = njit(**_OPTIONS, fastmath={"contract"})
+_compile = compiler()
 # Counting references to its arguments would take longer than a short row does.
-_inner = njit(**_OPTIONS, fastmath={"contract"}, _nrt=False)
+_inner = compiler(_nrt=False)
 #: Values that are worked on at a time, and stay in the first cache.
 _RUN = 256
 _SHIFT = 52 - TABLE_BITS
@@ -204,7 +204,7 @@ def listed(
     return out
 
 
-@njit(**_OPTIONS, fastmath={"contract", "reassoc"}, _nrt=False)
+@compiler("reassoc", _nrt=False)
 def _add_dots(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for c in range(len(out)):
         total, own = 0.0, weights[c]
