@@ -175,7 +175,7 @@ class Column:
                 else None
             )
             text = (cells if typed is None else cells.mask(typed)).astype("string").str.strip()
-            if not text.str.isascii().all():
+            if not "".join(text.dropna().tolist()).isascii():
                 text = text.str.normalize("NFKC").str.replace("−", "-")
             text = text.mask(text.str.casefold().isin(self._missing))
             present = text.dropna()

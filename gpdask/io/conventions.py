@@ -106,7 +106,9 @@ def conform(field: xr.Dataset) -> xr.Dataset:
             own.attrs.setdefault("long_name", str(name))
         if own.dtype.kind == "M":
             own.attrs.update(standard_name="time", units_metadata="leap_seconds: none")
-            own.encoding.update(dtype="float64", calendar="standard")
+            # Old programs read no 64-bit integers, but floats would round the fractions of seconds.
+            fine = (own.values != own.values.astype("M8[s]"))[own.notnull().values].any()
+            own.encoding.update(dtype="int64" if fine else "float64", calendar="standard")
     for name, own in field.items():
         own.attrs.pop("grid_mapping", None)
         own.attrs.setdefault("long_name", str(name))

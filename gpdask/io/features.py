@@ -81,8 +81,17 @@ def _to_geopackage(table: pd.DataFrame, x: Any, y: Any, system: System | None, p
         )
 
 
+def _in_seconds(table: pd.DataFrame) -> pd.DataFrame:
+    """Neither format has durations, or floats of 16 bits."""
+    table = table.astype(dict.fromkeys(table.select_dtypes("float16"), "f4"))
+    return table.assign(
+        **{n: table[n].dt.total_seconds() for n in table.select_dtypes("timedelta")}
+    )
+
+
 def write(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
     """A point at each ``x`` and ``y``, with the row as its attributes. GeoJSON is in WGS 84."""
+    table = _in_seconds(table)
     if path.suffix.lower() == ".gpkg":
         _to_geopackage(table, x, y, system, path)
     else:

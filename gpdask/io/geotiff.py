@@ -15,6 +15,8 @@ _TILE = 512
 def check(field: xr.Dataset) -> None:
     """Refuse a grid that a GeoTIFF cannot describe."""
     own, system = field.squeeze(), stated_system(field)
+    if words := [name for name, band in field.items() if band.dtype.kind not in "fiubMm"]:
+        raise ValueError(f"a GeoTIFF holds numbers, but {words[0]} is text; write NetCDF or Zarr")
     if system is not None and system.rotated:
         raise ValueError("a GeoTIFF cannot state a rotated pole; write NetCDF or Zarr")
     axes = in_system(own)[0] if len(own.sizes) == 2 else []
@@ -29,8 +31,22 @@ def check(field: xr.Dataset) -> None:
         )
 
 
+def as_numbers(field: xr.Dataset) -> xr.Dataset:
+    """With dates and durations in seconds, since a GeoTIFF has no type for them."""
+    for name, own in field.items():
+        if own.dtype.kind in "Mm":
+            dated = own.dtype.kind == "M"
+            seconds = (own - np.datetime64(0, "s") if dated else own) / np.timedelta64(1, "s")
+            unit = "seconds since 1970-01-01" if dated else "s"
+            field = field.assign({name: seconds.assign_attrs(own.attrs, units=unit)})
+    return field
+
+
 def write(field: xr.Dataset, path: Path) -> None:
-    """North is up, and NaN is the nodata. ``field`` is read a strip at a time."""
+    """North is up, and NaN is the nodata. ``field`` is read a strip at a time.
+
+    All bands have one type, which is the least that holds each of them.
+    """
     import rasterio
     from affine import Affine
 
@@ -42,6 +58,7 @@ def write(field: xr.Dataset, path: Path) -> None:
     dx, dy = (float(np.ptp(own.values)) / (own.size - 1) for own in (east, north))
     order = {x: 1 if east[0] < east[-1] else -1, y: 1 if north[0] > north[-1] else -1}
     bands = field.isel({name: slice(None, None, step) for name, step in order.items()})
+    dtype = np.result_type(*("u1" if own.dtype == bool else own.dtype for own in bands.values()))
     with rasterio.open(
         path,
         "w",
@@ -49,8 +66,8 @@ def write(field: xr.Dataset, path: Path) -> None:
         width=east.size,
         height=north.size,
         count=len(bands),
-        dtype="float64",
-        nodata=np.nan,
+        dtype=dtype.name,
+        nodata=np.nan if dtype.kind == "f" else None,
         crs=system and system.crs.to_wkt(),
         transform=Affine(dx, 0, float(east.min()) - dx / 2, 0, -dy, float(north.max()) + dy / 2),
         tiled=True,
@@ -70,5 +87,5 @@ def write(field: xr.Dataset, path: Path) -> None:
             for top in range(0, north.size, _TILE):
                 strip = own.isel({y: slice(top, top + _TILE)}).transpose(y, x).values
                 file.write(
-                    strip.astype(float), band, window=((top, top + len(strip)), (0, east.size))
+                    strip.astype(dtype), band, window=((top, top + len(strip)), (0, east.size))
                 )

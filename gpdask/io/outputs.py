@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -42,6 +43,23 @@ def _lazy_names(field: xr.Dataset) -> list[str]:
     return [str(name) for name in field if field[name].chunks]
 
 
+def _streamable(field: xr.Dataset) -> xr.Dataset:
+    """With all that is lazy computed, but for the arrays of numbers that are written by chunks."""
+    rest = {
+        name: own
+        for name, own in field.variables.items()
+        if own.chunks is not None
+        and not (name in field.data_vars and own.ndim and own.dtype.kind in "fiub")
+    }
+    if not rest:
+        return field
+    size = sum(own.nbytes for own in rest.values())
+    require_host_memory(2 * size, f"writing {', '.join(map(str, rest))}", "write it in parts")
+    found = dict(zip(rest, dask.compute(*rest.values())))
+    coordinates = {name: found.pop(name) for name in rest if name in field.coords}
+    return field.assign_coords(coordinates).assign(found)
+
+
 def _as_table(field: xr.Dataset) -> pd.DataFrame:
     require_host_memory(4 * field.nbytes, "a map as a table", "write NetCDF or Zarr")
     arrays = {name: np.empty(field[name].shape, field[name].dtype) for name in _lazy_names(field)}
@@ -59,6 +77,8 @@ def _as_table(field: xr.Dataset) -> pd.DataFrame:
 def _to_netcdf(field: xr.Dataset, path: Path) -> None:
     import netCDF4
 
+    halves = [name for name, own in field.items() if own.dtype == np.float16]  # NetCDF has none
+    field = field.assign({name: field[name].astype("f4") for name in halves})
     lazy = _lazy_names(field)
     for coordinate in field.coords.values():
         coordinate.encoding["_FillValue"] = None
@@ -72,11 +92,15 @@ def _to_netcdf(field: xr.Dataset, path: Path) -> None:
             array = eager[name]
             for dim in set(array.dims) - set(file.dimensions):
                 file.createDimension(dim, array.sizes[dim])
+            # Any integer may be a value, so none stands for a gap. Truths are bytes, as in xarray.
+            fill = np.nan if array.dtype.kind == "f" else False
+            stored = "i1" if array.dtype == bool else array.dtype.newbyteorder("=")
+            chunks = array.data.chunksize
             targets.append(
-                file.createVariable(
-                    name, "f8", array.dims, fill_value=np.nan, chunksizes=array.data.chunksize
-                )
+                file.createVariable(name, stored, array.dims, fill_value=fill, chunksizes=chunks)
             )
+            targets[-1].set_auto_maskandscale(False)
+            targets[-1].setncatts({"dtype": "bool"} if array.dtype == bool else {})
             others = " ".join(str(own) for own in array.coords if own not in array.dims)
             targets[-1].setncatts(array.attrs | ({"coordinates": others} if others else {}))
         if lazy:
@@ -86,8 +110,8 @@ def _to_netcdf(field: xr.Dataset, path: Path) -> None:
 def _to_tiff(field: xr.Dataset, path: Path) -> None:
     """Chunks finish in any order and size, so they pass through a NetCDF file beside the draft."""
     staging = path.with_suffix(".nc")
-    _to_netcdf(field, staging)
-    with xr.open_dataset(staging, decode_coords="all") as staged:
+    _to_netcdf(geotiff.as_numbers(field), staging)
+    with xr.open_dataset(staging, decode_coords="all", decode_times=False) as staged:
         geotiff.write(staged[list(field)], path)
 
 
@@ -127,6 +151,8 @@ def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
 def check_map(field: xr.Dataset, path: Path, crs: Any = None) -> xr.Dataset:
     """Refuse a map that its format cannot hold, without computing it. Gives it with its system."""
     kind, field = path.suffix.lower(), placed(field, crs)
+    if kind != ".zarr" and (both := [n for n, own in field.items() if own.dtype.kind == "c"]):
+        raise ValueError(f"{both[0]} is complex; write Zarr, or its real and imaginary parts")
     if kind in TIFF_FORMATS:
         geotiff.check(field)
     elif kind in features.FORMATS:
@@ -165,7 +191,7 @@ def write_map(
     """
     path = Path(path)
     check_destination(path, MAP_FORMATS, overwrite)
-    kind, field = path.suffix.lower(), check_map(_as_map(field, path), path, crs)
+    kind, field = path.suffix.lower(), _streamable(check_map(_as_map(field, path), path, crs))
     if kind in POINT_FORMATS:
         system = stated_system(field)
         table = _as_table(field.assign_attrs(crs=system.code) if system else field)

@@ -84,7 +84,7 @@ class _Journalled:
 def _create(field: xr.Dataset, store: Path) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        field.to_zarr(store, compute=False)
+        field.to_zarr(store, compute=False, zarr_format=3)
     # Without its root the store does not open, so nobody takes it for a finished one.
     (store / "zarr.json").rename(store / "root.json")
 
@@ -93,7 +93,7 @@ def _fill(field: xr.Dataset, store: Path, journal: Path) -> None:
     import zarr
 
     names = [str(name) for name in field if field[name].chunks]
-    stored = [zarr.open_array(store / name, mode="r+") for name in names]
+    stored = [zarr.open_array(store / name, mode="r+", zarr_format=3) for name in names]
     # Another cluster may cut the map differently, so the store's chunks decide.
     arrays = [field[name].data.rechunk(own.chunks) for name, own in zip(names, stored)]
     lines = re.findall(r"(?m)^(\d+) (\d+) (\d+)$", journal.read_text() if journal.exists() else "")

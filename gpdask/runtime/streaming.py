@@ -1,17 +1,41 @@
 """Bring lazy arrays to this process a block at a time."""
 
 import threading
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import dask
 import dask.array as da
 from dask.array.core import slices_from_chunks
+from dask.callbacks import Callback
 from dask.core import flatten
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from gpdask.runtime import scheduler
+
+
+def _same(block: Any) -> Any:
+    return block
+
+
+def _from_processes(
+    tasks: dict[Any, Any], keys: list[Any], write: Callable[[Any, Any], None], label: str
+) -> None:
+    """A task elsewhere cannot write, so each block is written as it arrives, and then let go."""
+    arriving = {("block", i): key for i, key in enumerate(keys)}
+    tasks = tasks | {own: Task(own, _same, TaskRef(key)) for own, key in arriving.items()}
+
+    def arrived(own: Any, block: Any, _: Any, state: dict[str, Any], __: Any) -> None:
+        if own in arriving:
+            write(arriving[own], block)
+            state["cache"][own] = None
+
+    with Callback(posttask=arrived):
+        blocks = scheduler.run(tasks, list(arriving), label)
+    for key, block in zip(keys, blocks):
+        if block is not None:  # a scheduler that makes no callbacks
+            write(key, block)
 
 
 def stream(
@@ -41,6 +65,9 @@ def stream(
                 target[window] = block
 
     client = scheduler.active_client()
+    if client is None and not scheduler.shares_memory():
+        _from_processes(tasks, list(places), write, label)
+        return
     if client is None:
         writes = {("write", i): key for i, key in enumerate(places)}
         tasks |= {own: Task(own, write, key, TaskRef(key)) for own, key in writes.items()}
