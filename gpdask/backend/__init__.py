@@ -35,12 +35,19 @@ def to_host(array: Array) -> Any:
 
 
 def device_memory() -> int:
-    """Bytes on this process's CUDA device, or 0 when CuPy or the device is missing."""
+    """Bytes that this process can use on its CUDA device, or 0 without CuPy or a device."""
     try:
-        from gpdask.backend.cuda import total_memory
+        from gpdask.backend.cuda import usable_memory
     except ImportError:
         return 0
-    return total_memory()
+    return usable_memory()
+
+
+def device_identity() -> str:
+    """What tells this process's CUDA device from every other."""
+    from gpdask.backend.cuda import identity
+
+    return identity()
 
 
 def missing_gpu() -> str:

@@ -42,6 +42,8 @@ class Backend(ABC):
     xp: Any
     #: Elements that an elementwise formula should handle at a time.
     piece: int
+    #: What one array call costs before it does any work, in the flops of a matrix product.
+    call_flops: float
 
     def describe(self) -> str:
         """The name of the device."""
@@ -55,6 +57,13 @@ class Backend(ABC):
         """Cut ``rows`` rows of ``width`` elements into runs of about one piece."""
         step = max(1, self.piece // max(width, 1))
         return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+    def width(self, usual: int, true: int) -> int:
+        """For `pieces` of rows that are ``true`` elements wide, where BLAS wants more of them.
+
+        A device's piece is large already, and one that is many times larger may not fit.
+        """
+        return usual if self.name == "cpu" else max(true, usual)
 
     def multiply(self, a: Array, b: Array) -> Array:
         """``a @ b`` as a new array, in the precision of ``a``."""

@@ -41,6 +41,7 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
+    call_flops = 1e5
     piece = (
         49_152  # temporaries stay near the core's cache, and calls between GIL hand-overs are long
     )

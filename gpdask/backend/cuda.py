@@ -1,5 +1,9 @@
 """Tile arithmetic with CuPy. This module has never run on a GPU: see the README."""
 
+import os
+import socket
+import sys
+
 import cupy
 import cupy.cublas
 import cupyx
@@ -10,12 +14,32 @@ import numpy as np
 from gpdask.backend.base import Array, Backend
 
 
-def total_memory() -> int:
-    """Bytes on the current device, or 0 without one."""
+def _pooled() -> int:
+    """Bytes that this process's pools hold. To the driver they are taken, but they are ours."""
+    held = int(cupy.get_default_memory_pool().total_bytes())
+    resource = sys.modules["rmm"].mr.get_current_device_resource() if "rmm" in sys.modules else None
+    while resource is not None and not hasattr(resource, "pool_size"):
+        resource = getattr(resource, "upstream_mr", None)
+    return held + (0 if resource is None else int(resource.pool_size()))
+
+
+def usable_memory() -> int:
+    """Bytes on the current device that no other process holds, or 0 without one."""
     try:
-        return int(cupy.cuda.runtime.memGetInfo()[1]) if cupy.is_available() else 0
+        if not cupy.is_available():
+            return 0
+        free, total = cupy.cuda.runtime.memGetInfo()
     except cupy.cuda.runtime.CUDARuntimeError:  # CuPy is there but the driver is not
         return 0
+    return int(min(free + _pooled(), total))
+
+
+def identity() -> str:
+    """The current device's UUID, or else its number on this host."""
+    runtime = cupy.cuda.runtime
+    if uuid := runtime.getDeviceProperties(runtime.getDevice()).get("uuid"):
+        return repr(uuid)
+    return f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES', '0').split(',')[0]}"
 
 
 def complaint() -> str:
@@ -36,6 +60,7 @@ class CudaBackend(Backend):
     name = "cuda"
     xp = cupy
     piece = 1 << 24  # enough to hide the cost of a kernel launch
+    call_flops = 2e7  # a launch takes about 10 µs
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
@@ -86,6 +111,18 @@ class CudaBackend(Backend):
 
     def multiply_lower(self, lower: Array, b: Array) -> Array:
         return lower @ b  # CuPy has no trmm
+
+    def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
+        k = rhs.shape[2]
+        places = np.zeros((k, k), dtype=int)
+        places[np.tril_indices(k)] = np.arange(index.shape[1])
+        whole = values[index.take(self.asarray(np.maximum(places, places.T)), axis=1)]
+        try:
+            with cupyx.errstate(linalg="raise"):
+                pivots = cupy.linalg.cholesky(whole).diagonal(0, 1, 2).min(axis=1) ** 2
+                return cupy.linalg.solve(whole, rhs.transpose(1, 2, 0)).transpose(2, 0, 1), pivots
+        except np.linalg.LinAlgError:  # which of them failed is only told column by column
+            return super().solve_batch(values, index, rhs)
 
     def cosine_transform(self, fields: Array, inverse: bool) -> Array:
         transform = cupyx.scipy.fft.idctn if inverse else cupyx.scipy.fft.dctn

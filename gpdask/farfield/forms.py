@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_FLOPS, Patch, kept_terms, probes
+from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, Patch, kept_terms, probes
 from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
@@ -80,7 +80,7 @@ class FastForm:
         # Half of a symmetric matrix, doubled, gives the same form in half the flops.
         lower, at = xp.tril(form.matrix), xp.arange(len(form.matrix))
         lower[at, at] /= 2
-        for part in backend.pieces(len(targets), 64):
+        for part in backend.pieces(len(targets), backend.width(64, len(form.matrix))):
             features = self._features(form, targets[part])
             product = backend.multiply_lower(lower, features.copy())
             out[part] = 2 * xp.einsum("ij,ij->j", features, product)
@@ -109,7 +109,8 @@ class FastForm:
             cost_per_target(near, rank) - cost_per_target(near * 1.3 / 2**dimensions, rank)
         )
         size = near + rank
-        one = 2 * size * rank * (size + rank) + KERNEL_FLOPS * nodes * size + PATCH_FLOPS
+        one: float = 2 * size * rank * (size + rank) + KERNEL_FLOPS * nodes * size
+        one += PATCH_CALLS * self.covariance.backend.call_flops
         return dimensions > 0 and saving > 2**dimensions * one
 
     def evaluate(self, form: Form, targets: np.ndarray, level: int = 1) -> Array:

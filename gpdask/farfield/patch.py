@@ -14,8 +14,8 @@ from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 
 #: What one kernel value costs, in the flops of a matrix product that take as long.
 KERNEL_FLOPS = 350
-#: What the Python around one patch costs, likewise.
-PATCH_FLOPS = 4e7
+#: The array calls around one patch, each of which has a cost of its own on a device.
+PATCH_CALLS = 400
 
 
 def degrees_for(sides: np.ndarray, accuracy: float) -> tuple[int, ...]:
@@ -47,6 +47,13 @@ def kept_terms(degrees: tuple[int, ...]) -> np.ndarray:
     """Which tensor terms lie inside the ellipsoid of degrees. The corners add no accuracy."""
     orders = np.indices([len(_rule(degree)[0]) for degree in degrees]).reshape(len(degrees), -1)
     return np.asarray(((orders.T / (np.array(degrees) + 0.5)) ** 2).sum(axis=1) <= 1)
+
+
+@cache
+def _kept_orders(degrees: tuple[int, ...]) -> np.ndarray:
+    """The (d, rank) degrees of those terms."""
+    shape = [len(_rule(degree)[0]) for degree in degrees]
+    return np.array(np.unravel_index(np.flatnonzero(kept_terms(degrees)), shape))
 
 
 def probes(targets: np.ndarray, count: int) -> np.ndarray:
@@ -110,28 +117,28 @@ class Patch:
         return coefficients, xp.asarray(1.0 - kept_terms(self.degrees)) @ abs(coefficients)
 
     def _axes(self, targets: Array) -> list[Array]:
-        """Each axis's polynomials at the targets."""
-        xp, tables = array_namespace(targets), []
-        for a, size in enumerate(self.shape):
-            table = xp.ones((size, len(targets)))
-            if size > 1:
-                table[1] = (targets[:, a] - float(self.centre[a])) / float(self.half[a])
-                twice = 2 * table[1]
-                for order in range(2, size):
-                    table[order] = twice * table[order - 1] - table[order - 2]
-            tables.append(table)
-        return tables
+        """Each axis's polynomials at the targets.
+
+        ``T[n + j] = 2 T[n] T[j] - T[n - j]`` doubles the table in one step, for all axes at once.
+        """
+        xp, most = array_namespace(targets), max(*self.shape, 2)
+        scales = xp.asarray(np.array([self.centre, np.where(self.half > 0, self.half, 1)]))
+        table, n = xp.empty((most, len(self.shape), len(targets))), 1
+        table[0], table[1] = 1.0, (targets.T - scales[0, :, None]) / scales[1, :, None]
+        while count := min(n, most - 1 - n):
+            new = table[n + 1 : n + 1 + count]
+            xp.multiply(table[1 : 1 + count], 2 * table[n], out=new)
+            new -= table[n - count : n][::-1]
+            n += count
+        return [table[:size, a] for a, size in enumerate(self.shape)]
 
     def basis(self, targets: Array) -> Array:
         """The (rank, m) kept polynomials."""
-        *outer, inner = self._axes(targets)
-        out, row = array_namespace(targets).empty((self.rank, len(targets))), 0
-        counts = kept_terms(self.degrees).reshape(self.shape).sum(axis=-1)
-        for orders, count in np.ndenumerate(counts):
-            if count:
-                factor = math.prod(table[order] for table, order in zip(outer, orders))
-                out[row : row + count] = inner[:count] * factor
-                row += int(count)
+        xp, tables = array_namespace(targets), self._axes(targets)
+        orders = xp.asarray(_kept_orders(self.degrees))
+        out = tables[0][orders[0]]
+        for table, own in zip(tables[1:], orders[1:]):
+            out *= table[own]
         return out
 
     def evaluate(self, coefficients: Array, targets: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_FLOPS, Patch, probes
+from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, Patch, probes
 from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
@@ -31,7 +31,8 @@ class FastSum:
     def _sum(self, points: Array, weights: Array, targets: np.ndarray, budget: float) -> Array:
         """The sum to within ``budget``, of which this level may spend half."""
         covariance = self.covariance
-        if len(points) * len(targets) * KERNEL_FLOPS < 4 * PATCH_FLOPS:
+        overhead = PATCH_CALLS * covariance.backend.call_flops
+        if len(points) * len(targets) * KERNEL_FLOPS < 4 * overhead:
             return covariance.apply(points, weights, targets)
         patch = Patch.around(targets, self.space, self.tolerance / 10)
         if len(targets) < 4 * math.prod(patch.shape):

@@ -211,8 +211,7 @@ class Covariance:
             sums = (self.block_sums(own, rows, weights, whole) for own in self._supports(targets))
             return _mean(sums)
         out = backend.xp.zeros((len(targets), weights.shape[1]))
-        for start in range(0, len(targets), 1024):
-            span = slice(start, start + 1024)
+        for span in backend.pieces(len(targets), backend.width(48, len(points))):
             for part in backend.pieces(len(points), len(targets[span]) // 4):
                 cross = self.matrix(points[part], targets[span])
                 backend.gemm(cross.T, weights[part], out[span], 1.0)

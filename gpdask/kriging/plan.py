@@ -15,7 +15,8 @@ from gpdask.kriging.solvers.routing import Router, routes_for
 from gpdask.linalg.placement import factor_cost, process_grid
 from gpdask.linalg.tiled import lateness
 from gpdask.notices import Notes
-from gpdask.runtime.resources import RUN, Resources, gigabytes, resources_of, spill_credit
+from gpdask.runtime.resources import RUN, Resources, gigabytes, resources_of
+from gpdask.runtime.workers import spill_credit
 
 #: Larger surveys are scaled from one of this size.
 _MOST_TRIED = 2_000_000

@@ -2,28 +2,21 @@
 
 import dataclasses
 import math
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-from weakref import WeakKeyDictionary
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
-from gpdask.notices import logger
 from gpdask.runtime.scheduler import active_client, is_nested, watching
+from gpdask.runtime.workers import Worker, host_memory, survey
 
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
 
-#: Flops a second on one thread. Nominal, so that no choice depends on how busy the machine is.
+#: Flops a second on a thread or a GPU. Nominal, so that no choice depends on how busy they are.
 _FLOPS = {"cpu": 4e10, "cuda": 2e12}
-
-_probed: WeakKeyDictionary[Any, dict[str, dict[str, int]]] = WeakKeyDictionary()
 
 
 def gigabytes(size: float) -> str:
@@ -48,18 +41,6 @@ def even_size(total: int, most: float) -> int:
     return max(1, math.ceil(total / max(1, math.ceil(total / max(int(most), 1)))))
 
 
-def host_memory() -> int:
-    """Bytes that this process can still take, within its container's limit."""
-    available = psutil.virtual_memory().available
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return int(available)
-
-
 def require_host_memory(needed: float, job: str, way_out: str) -> None:
     """Refuse a result that this process could not hold."""
     if needed > 1e8 and needed > (available := host_memory()):
@@ -82,6 +63,8 @@ class Resources:
     spill: int = 0
     #: Where the workers are, if there are several.
     addresses: tuple[str, ...] = ()
+    #: The distinct GPUs, if the tiles are on those.
+    gpus: int = 0
 
     @property
     def task_memory(self) -> float:
@@ -89,8 +72,8 @@ class Resources:
         return 0.3 * self.memory / self.threads
 
     def seconds(self, flops: float) -> float:
-        """The nominal time of work that all threads share."""
-        return flops / (_FLOPS[self.device] * self.threads)
+        """The nominal time of work that all threads, or all GPUs, share."""
+        return flops / (_FLOPS[self.device] * (self.gpus or self.threads))
 
     def tile_size(self, n: int, given: int | None = None) -> int:
         """The side of a tile for a matrix of order ``n``, unless one is ``given``."""
@@ -122,56 +105,18 @@ class Resources:
             )
 
 
-def spill_credit(memory: int) -> int:
-    """What a worker may spill. Beyond twice its memory, a job would spend its time on the disk."""
-    return 2 * memory
-
-
-def _describe_worker(dask_worker: Any) -> dict[str, int]:
-    manager = dask_worker.memory_manager
-    memory = int(manager.memory_limit or host_memory())
-    spills = manager.memory_limit and (
-        manager.memory_target_fraction or manager.memory_spill_fraction
-    )
-    disk = min(shutil.disk_usage(dask_worker.local_directory).free // 2, spill_credit(memory))
-    return {"memory": memory, "spill": disk if spills else 0, "gpu": device_memory()}
-
-
-def _workers(client: Any) -> dict[str, dict[str, int]]:
-    while (
-        not (threads := client.nthreads()) or not threads.keys() <= _probed.get(client, {}).keys()
-    ):
-        if not threads:  # a batch queue or an adaptive cluster may still be starting them
-            logger.warning("waiting for a worker to join the cluster")
-            client.submit(int, pure=False).result()
-            continue
-        answers = client.run(_describe_worker, on_error="return")
-        for at, answer in answers.items():
-            # A worker that has just died is about to be struck off. Any other fault is real.
-            if isinstance(answer, Exception) and not isinstance(answer, OSError):
-                raise RuntimeError(
-                    f"the worker at {at} cannot run gpdask ({answer!r}); install the client's "
-                    "versions there. gpdask doctor compares them"
-                )
-        _probed[client] = {at: own for at, own in answers.items() if isinstance(own, dict)}
-        if len({bool(own["gpu"]) for own in _probed[client].values()}) > 1:
-            logger.warning('only some workers have a GPU, so device="auto" uses CPUs on all')
-        if _probed[client]:
-            threads = {at: count for at, count in threads.items() if at in _probed[client]}
-            break
-    return {at: {**_probed[client][at], "threads": threads[at]} for at in sorted(threads)}
-
-
-def resources_of(workers: Sequence[dict[str, int]], device: str, remote: bool) -> Resources:
+def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resources:
     """What workers add up to. Tiles are dealt out evenly, so the smallest one counts for all."""
 
     def total(name: str) -> int:
-        return min(worker[name] for worker in workers) * len(workers)
+        return int(min(worker[name] for worker in workers) * len(workers))
 
     threads = sum(worker["threads"] for worker in workers)
     if device == "cpu" or not total("gpu"):
         return Resources("cpu", len(workers), threads, total("memory"), total("spill"))
-    return Resources("cuda", len(workers), threads, total("gpu"), remote * total("memory") // 2)
+    gpus = len({own.get("card", at) for at, own in enumerate(workers)})
+    spill = remote * total("memory") // 2
+    return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)
 
 
 def current_resources(device: str = "auto") -> Resources:
@@ -180,21 +125,23 @@ def current_resources(device: str = "auto") -> Resources:
         raise ValueError(f'device must be "auto", "cpu" or "cuda", not {device!r}')
     client = active_client()
     if client is not None:
-        with watching(client):
-            workers = _workers(client)
+        with watching(client, brief=True):
+            addresses, workers = survey(client, device != "cpu")
     else:
         threads = 1 if is_nested() else dask.config.get("num_workers", None) or CPU_COUNT
-        gpu = 0 if device == "cpu" else device_memory()
-        workers = {"": {"memory": host_memory(), "spill": 0, "gpu": gpu, "threads": threads}}
-    without = [at for at, worker in workers.items() if not worker["gpu"]]
+        gpu, addresses = 0 if device == "cpu" else device_memory(), [""]
+        workers = [{"memory": host_memory(), "spill": 0, "gpu": gpu, "threads": threads}]
+    without = [at for at, worker in zip(addresses, workers) if not worker["gpu"]]
     if device == "cuda" and without:
         where, cause = "this machine", missing_gpu()
         if client is not None:
-            where = f"{len(without)} of the {len(workers)} workers, such as {without[0]}"
+            where = f"{len(without)} of the {len(addresses)} workers, such as {without[0]}"
             cause = client.run(missing_gpu, workers=without[:1])[without[0]]
         raise RuntimeError(
             f'device="cuda" needs CuPy and a CUDA GPU, but on {where}, {cause}, '
             'or pass device="cpu"'
         )
-    resources = resources_of(list(workers.values()), device, client is not None)
-    return dataclasses.replace(resources, addresses=tuple(workers) * (len(workers) > 1))
+    resources = resources_of(workers, device, client is not None)
+    # Tiles that were given homes on a growing cluster would crowd its first workers.
+    placed = len(addresses) == len(workers) > 1
+    return dataclasses.replace(resources, addresses=tuple(addresses) * placed)

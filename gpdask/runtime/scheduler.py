@@ -15,8 +15,13 @@ import dask.threaded
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 
+from gpdask.notices import warn
+
 #: For ``"workers"`` and ``"priority"``, the value that each key should have.
 Hints: TypeAlias = Mapping[str, Mapping[Any, Any]]
+
+#: Seconds after which a wait for the workers is looked into.
+PATIENCE = 30.0
 
 _state = threading.local()
 _show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
@@ -58,16 +63,41 @@ def active_client() -> Any:
     return owner
 
 
+def _complain(client: Any, over: threading.Event, brief: bool) -> None:
+    """Say, at ever longer gaps, that a wait is going nowhere."""
+    waited = 0.0
+    while not over.wait(gap := max(PATIENCE, waited)):
+        waited += gap
+        try:
+            states = [
+                own["status"] for own in client.scheduler_info(n_workers=-1)["workers"].values()
+            ]
+        except Exception:  # the wait itself ends when the scheduler is lost
+            return
+        if not states:
+            cause = "the cluster has no worker; start one, or look at its queue"
+        elif "running" not in states:
+            cause = "every worker is paused, as for want of memory; give them more"
+        else:
+            cause = "a worker does not answer; look at its log" * brief
+        if cause and not over.is_set():
+            warn(f"still waiting after {waited:g} s, as {cause}. Ctrl-C ends the wait")
+
+
 @contextmanager
-def watching(client: Any, futures: Iterable[Any] = (), given: Any = None) -> Iterator[None]:
+def watching(
+    client: Any, futures: Iterable[Any] = (), given: Any = None, brief: bool = False
+) -> Iterator[None]:
     """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C.
 
     Those that were futures already in the ``given`` tasks belong to someone else, and are spared.
+    A wait that no worker can end is told of, and so is any long one that should be ``brief``.
     """
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    held = given or {}
+    held, over = given or {}, threading.Event()
+    threading.Thread(target=_complain, args=(client, over, brief), daemon=True).start()
     try:
         yield
     except BaseException as error:
@@ -83,6 +113,8 @@ def watching(client: Any, futures: Iterable[Any] = (), given: Any = None) -> Ite
                 "memory; give them more, or pass a smaller tile_size"
             ) from error
         raise
+    finally:
+        over.set()
 
 
 @contextmanager
@@ -125,6 +157,11 @@ def _local_scheduler() -> Any:
     # Asking Dask would import distributed, only to find that there is no client.
     chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
     return (chosen and dask.base.get_scheduler()) or dask.threaded.get
+
+
+def shares_memory() -> bool:
+    """Whether tasks that run without a cluster do so in this process."""
+    return _local_scheduler() in (dask.local.get_sync, dask.threaded.get)
 
 
 def run(

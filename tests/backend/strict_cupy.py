@@ -5,6 +5,7 @@ It computes with NumPy, so it checks how the code uses CuPy and says nothing abo
 
 import operator
 import threading
+from collections import Counter
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
@@ -14,13 +15,16 @@ import scipy.linalg
 
 # The functions that gpdask takes from CuPy. Any other name fails.
 NAMES = """all arange argsort ascontiguousarray bincount broadcast_to clip concatenate cos cumsum
-einsum empty exp eye flatnonzero full isfinite log log1p maximum minimum moveaxis ones ones_like
-radians rint searchsorted sin sqrt stack tanh tril unravel_index where zeros""".split()  # noqa: SIM905
+einsum empty exp eye flatnonzero full isfinite log log1p maximum minimum moveaxis multiply
+ones ones_like radians rint searchsorted sin sqrt stack tanh tril unravel_index where
+zeros""".split()  # noqa: SIM905
 # The same for the methods and attributes of an array.
 MEMBERS = """T all any argsort astype clip copy diagonal dtype flags max mean min nbytes ndim ravel
-reshape shape size sum swapaxes take trace""".split()  # noqa: SIM905
+reshape shape size sum swapaxes take trace transpose""".split()  # noqa: SIM905
 #: Each call made so far, as (name, number of arguments, keywords), to try on the real signatures.
 CALLS = set()
+#: How many array ``calls`` were made, each a kernel launch, and how many ``copies`` to or from it.
+COUNTS = Counter()
 _errors = threading.local()
 
 
@@ -39,9 +43,16 @@ def _device(value):
 
 
 def _lifted(function):
-    return lambda *args, **kwargs: _device(
-        function(*_host(args), **{k: _host(v) for k, v in kwargs.items()})
-    )
+    def call(*args, **kwargs):
+        COUNTS["calls"] += 1
+        return _device(function(*_host(args), **{k: _host(v) for k, v in kwargs.items()}))
+
+    return call
+
+
+def _copied(array, crossing=True):
+    COUNTS["copies"] += crossing
+    return array
 
 
 def _noted(name, function):
@@ -60,6 +71,9 @@ class DeviceArray:
     def __init__(self, data):
         self._data = data
 
+    def __iter__(self):
+        return (self[at] for at in range(len(self)))
+
     def __array__(self, *args, **kwargs):
         raise TypeError("implicit conversion to a NumPy array")
 
@@ -75,10 +89,10 @@ class DeviceArray:
         return _device(getattr(self._data, name))
 
     def __getitem__(self, key):
-        return _device(self._data[_host(key)])
+        return _lifted(operator.getitem)(self, key)
 
     def __setitem__(self, key, value):
-        self._data[_host(key)] = _host(value)
+        _lifted(operator.setitem)(self, key, value)
 
 
 for _name in "add sub mul truediv floordiv mod pow matmul and or".split():  # noqa: SIM905
@@ -88,7 +102,11 @@ del DeviceArray.__imatmul__  # CuPy has none
 for _name in "lt le gt ge eq ne neg abs invert".split():  # noqa: SIM905
     setattr(DeviceArray, f"__{_name}__", _lifted(getattr(operator, _name)))
 for _cast in (len, float, int, bool):
-    setattr(DeviceArray, f"__{_cast.__name__}__", lambda self, cast=_cast: cast(self._data))
+    setattr(
+        DeviceArray,
+        f"__{_cast.__name__}__",
+        lambda self, to=_cast: _copied(to(self._data), to is not len),
+    )
 
 
 def _packed(*arrays):
@@ -109,7 +127,7 @@ def _syrk(trans, a, out, alpha, beta, lower):
 
 def _cholesky(a):
     try:
-        return np.linalg.cholesky(a, upper=True).T.copy()  # either triangle may be the one read
+        return np.linalg.cholesky(a, upper=True).mT.copy()  # either triangle may be the one read
     except np.linalg.LinAlgError:
         if getattr(_errors, "raises", False):
             raise
@@ -142,12 +160,18 @@ def modules():
     for name in NAMES:
         setattr(cupy, name, _lifted(getattr(np, name)))
     cupy.asarray = lambda a, dtype=None: DeviceArray(
-        np.asarray(a._data, dtype) if isinstance(a, DeviceArray) else np.array(a, dtype)
+        np.asarray(a._data, dtype) if isinstance(a, DeviceArray) else _copied(np.array(a, dtype))
     )
-    cupy.asnumpy = lambda a: np.array(a._data if isinstance(a, DeviceArray) else a)
+    cupy.asnumpy = lambda a: np.array(_copied(a._data) if isinstance(a, DeviceArray) else a)
     cupy.is_available = lambda: True
-    cupy.cuda = SimpleNamespace(runtime=SimpleNamespace(memGetInfo=lambda: (4 << 30, 4 << 30)))
-    cupy.linalg = SimpleNamespace(cholesky=_lifted(_cholesky))
+    cupy.get_default_memory_pool = lambda: SimpleNamespace(total_bytes=lambda: 1 << 30)
+    runtime = SimpleNamespace(
+        memGetInfo=lambda: (3 << 30, 16 << 30),
+        getDevice=lambda: 0,
+        getDeviceProperties=lambda _: {"name": b"stand-in", "uuid": b"one"},
+    )
+    cupy.cuda = SimpleNamespace(runtime=runtime)
+    cupy.linalg = SimpleNamespace(cholesky=_lifted(_cholesky), solve=_lifted(np.linalg.solve))
     cupy.cublas, cupyx.scipy, cupyx.errstate = made["cupy.cublas"], made["cupyx.scipy"], _errstate
     cupy.cublas.gemm, cupy.cublas.syrk = _lifted(_gemm), _lifted(_syrk)
     cupyx.scipy.linalg = made["cupyx.scipy.linalg"]

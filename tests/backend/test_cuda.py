@@ -4,14 +4,17 @@ import sys
 from unittest import mock
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.backend import device_memory, get_backend
+from gpdask.cli import main
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
+from gpdask.runtime.resources import current_resources
 from tests.backend import strict_cupy
 from tests.helpers import assert_close, scattered, solved_by
 from tests.kernels.test_written import Cauchy
@@ -191,3 +194,39 @@ def test_only_results_leave_the_device(cuda, monkeypatch):
     post = gd.KroneckerInversion([1.0] * 3, [k.Exponential(1, 2)] * 3, [0.5] * 3, device="cuda")
     post.fit(np.ones((6, 5, 4))).mean().compute()
     assert sum(sizes) == 120
+
+
+def test_the_budget_is_what_other_processes_leave_free(cuda):
+    cupy = sys.modules.get("cupy") or __import__("cupy")
+    (free, total), ours = cupy.cuda.runtime.memGetInfo(), cupy.get_default_memory_pool()
+    assert current_resources().memory == pytest.approx(free + ours.total_bytes(), 0.05)
+    assert current_resources().memory < total
+
+
+@pytest.mark.parametrize("name", [*PIPELINES, "doctor"])
+def test_the_cpu_never_looks_for_a_gpu(name, monkeypatch):
+    class Untouchable:
+        def __getattr__(self, name):
+            if name.startswith("__"):
+                raise AttributeError(name)
+            pytest.fail(f"the GPU was asked for {name}")
+
+    monkeypatch.setitem(sys.modules, "gpdask.backend.cuda", Untouchable())
+    with pytest.raises(pytest.fail.Exception):
+        current_resources()
+    if name == "doctor":
+        assert main(["doctor", "--device", "cpu"]) == 0
+    else:
+        PIPELINES[name]("cpu")
+
+
+@pytest.mark.parametrize(("of_factor", "of_b"), [("cpu", "cuda"), ("cuda", "cpu")])
+def test_a_solve_takes_its_right_side_from_the_other_device(cuda, of_factor, of_b):
+    def on(device, array):
+        backend = get_backend(device)
+        return da.from_array(array, 64).map_blocks(backend.asarray, meta=backend.asarray(array[:0]))
+
+    matrix, backend = KERNEL(X, X), get_backend(of_factor)
+    found = gd.linalg.cho_solve(on(of_factor, np.linalg.cholesky(matrix)), on(of_b, Y))
+    found = found.map_blocks(backend.to_host, meta=Y[:0]).compute()
+    assert_close(found, np.linalg.solve(matrix, Y))

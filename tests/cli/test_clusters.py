@@ -17,7 +17,7 @@ import zarr
 import gpdask as gd
 from gpdask.cli import doctor, main
 from gpdask.cli.cluster import connect
-from gpdask.runtime import resources
+from gpdask.runtime import resources, workers
 from tests.helpers import assert_close, scattered
 from tests.processes import GPDASK, alive, eventually, family, free_port, listening, started
 
@@ -136,8 +136,8 @@ def test_what_is_missing_is_named(flags, message, capsys, monkeypatch):
 
 def test_a_mixed_cluster_uses_its_cpus_or_is_refused(client, monkeypatch):
     resources.current_resources()
-    first, second = sorted(resources._probed[client])
-    probed = resources._probed[client]
+    first, second = sorted(probed := workers._probed[client])
+    probed[first]["card"], probed[second]["card"] = "AB"
     probed[first]["gpu"], probed[second]["gpu"] = 80 * 10**9, 0
     assert resources.current_resources().device == "cpu"
     with pytest.raises(RuntimeError, match=f"1 of the 2 workers, such as {second}, CuPy"):

@@ -15,6 +15,9 @@ from gpdask.notices import warn
 from gpdask.spatial.ordering import build_tree, nearest
 from gpdask.spatial.partition import compact_groups
 
+#: The array calls for one support. With less work than those cost, the host is quicker.
+_SUPPORT_CALLS = 60
+
 
 class Table(NamedTuple):
     """Observations in coarse-to-fine order."""
@@ -79,11 +82,14 @@ class LocalModel:
         self, covariance: Covariance, table: Table, targets: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The same as `from_neighbours`, for targets that share all of ``table``."""
+        own, size = self.covariance, len(table.points)
+        if size * size * (size + len(targets)) < _SUPPORT_CALLS * own.backend.call_flops:
+            own, covariance = own.on_host(), covariance.on_host()
         backend = covariance.backend
         xp = backend.xp
         for share in JITTERS:
             noise = table.noise + self.jitter + share * self.sill
-            lower = backend.cholesky_often(self.covariance.lower_matrix(table.points, noise))
+            lower = backend.cholesky_often(own.lower_matrix(table.points, noise))
             if lower is not None and float(lower.diagonal().min()) ** 2 > PIVOT_FLOOR * self.sill:
                 break
         else:
