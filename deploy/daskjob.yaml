@@ -20,7 +20,9 @@ spec:
           imagePullPolicy: IfNotPresent
           volumeMounts: &mounts
             - {name: tls, mountPath: /tls, readOnly: true}
+          # The scheduler's pod starts beside this one, and may first have to pull its image.
           args: [gpdask, demo, --scheduler, "tls://gpdask-demo-scheduler:8786",
+                 --connect-timeout, "900",
                  --tls-ca-file, /tls/ca.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
   cluster:
     spec:

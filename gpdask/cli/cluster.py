@@ -23,11 +23,15 @@ _LOCAL = {
 }
 
 
-def cuda_keywords(options: Namespace) -> dict[str, Any]:
-    """The keywords of ``LocalCUDACluster``. With a pool, CuPy must allocate from it too."""
+def cuda_keywords(options: Namespace, dedicated: bool = True) -> dict[str, Any]:
+    """The keywords of ``LocalCUDACluster``. With a pool, CuPy must allocate from it too.
+
+    A GPU with no ``dedicated`` memory shares the host's, and has nowhere to spill to.
+    """
     pool = {"rmm_pool_size": options.rmm_pool, "rmm_allocator_external_lib_list": ["cupy"]}
     # Tiles spill to the host early enough to leave room for the tasks that are running.
-    limits = {"device_memory_limit": 0.6, "memory_limit": options.memory_limit or "auto"}
+    limits: dict[str, Any] = {"device_memory_limit": 0.6} if dedicated else {}
+    limits |= {"memory_limit": options.memory_limit or "auto"}
     return {**_LOCAL, "n_workers": options.workers, **limits, **(pool if options.rmm_pool else {})}
 
 
@@ -45,8 +49,9 @@ def _start(options: Namespace) -> Any:
         raise RuntimeError(f"--gpu needs a GPU on this machine, but {missing_gpu()}")
     try:
         from dask_cuda import LocalCUDACluster
+        from dask_cuda.utils import has_device_memory_resource
 
-        return LocalCUDACluster(**cuda_keywords(options))
+        return LocalCUDACluster(**cuda_keywords(options, has_device_memory_resource()))
     except ImportError as error:
         raise RuntimeError(f'--gpu needs {error.name or error}; install the "gpu" extra') from None
     except Exception as error:  # NVML's errors have no common base with ours
@@ -107,11 +112,11 @@ def _join(options: Namespace) -> Any:
     ):
         raise ValueError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
     try:
-        return connect(address, security=security, timeout=15)
+        return connect(address, security=security, timeout=options.connect_timeout)
     except (OSError, RuntimeError) as error:
         raise OSError(
             f"no Dask scheduler accepts us at {address} ({error.__cause__ or error}); check the "
-            "address, and any certificates"
+            "address and any certificates, or give it longer with --connect-timeout"
         ) from None
 
 

@@ -221,6 +221,13 @@ def running(parser: argparse.ArgumentParser) -> None:
     where("--workers", type=count, metavar="N", help="start N worker processes (default: threads)")
     where("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
     where("--scheduler-file", type=Path, metavar="FILE", help="the same, from the file it wrote")
+    add(
+        "--connect-timeout",
+        type=count,
+        default=15,
+        metavar="SECONDS",
+        help="how long to wait for that scheduler to start (default: 15)",
+    )
     add("--tls-ca-file", type=Path, metavar="PEM", help="the authority that the cluster trusts")
     add("--tls-cert", type=Path, metavar="PEM", help="this client's certificate")
     add("--tls-key", type=Path, metavar="PEM", help="its private key")
