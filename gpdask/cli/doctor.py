@@ -1,8 +1,10 @@
 """``gpdask doctor``."""
 
 import platform
+import re
 from argparse import Namespace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import gpdask
 from gpdask.backend import device_memory, get_backend, missing_gpu
+from gpdask.cli import trials
 from gpdask.cli.cluster import running
 from gpdask.kernels import Exponential
 from gpdask.kriging.estimator import Kriging
@@ -30,6 +33,22 @@ def _versions() -> dict[str, str]:
     return found
 
 
+def _system() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text() if listing.exists() else "")
+    return (
+        f"{platform.system()} {platform.machine()}, {named[1] if named else platform.processor()}"
+    )
+
+
+def _device(asked: str) -> str:
+    if asked == "cpu":
+        return "CPU (as asked)"
+    if free := device_memory():
+        return f"{get_backend('cuda').describe()}, {gigabytes(free)} free"
+    return f"CPU ({missing_gpu()})"
+
+
 def _problem() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points = np.random.default_rng(0).uniform(0, 100, (340, 2))
     return points[:300], np.sin(points[:300, 0] / 15), points[300:]
@@ -45,7 +64,7 @@ def _reference() -> np.ndarray:
 
 def _examine(device: str) -> dict[str, Any]:
     """Runs on a worker, as a task."""
-    memory, threads, gpu = host_memory(), None, device_memory()
+    memory, threads = host_memory(), None
     if is_nested():
         from distributed import get_worker
 
@@ -54,12 +73,11 @@ def _examine(device: str) -> dict[str, Any]:
     blas = [own for own in threadpool_info() if own["user_api"] == "blas"]
     found: dict[str, Any] = {
         "versions": _versions(),
+        "system": _system(),
         "memory": gigabytes(memory) + (f", {threads} thread(s)" if threads else ""),
         "BLAS": ", ".join({f"{b['internal_api']}, {b['num_threads']} thread(s)": 0 for b in blas})
         + "; tasks hold it at one",
-        "device": f"{get_backend('cuda').describe()}, {gigabytes(gpu)}"
-        if gpu
-        else f"CPU ({missing_gpu()})",
+        "device": _device(device),
     }
     X, y, P = _problem()
     try:
@@ -94,6 +112,15 @@ def _faults(found: dict[str, Any], expected: np.ndarray) -> list[str]:
     return faults
 
 
+def _benchmark(device: str) -> None:
+    faults = 0
+    for line, fault in trials.report(device):
+        print(line, flush=True)
+        faults += fault
+    if faults:
+        raise RuntimeError(f"{faults} solver(s) failed the check; please report the lines above")
+
+
 def run(options: Namespace) -> None:
     """Describe each worker, or this process, and check its arithmetic."""
     expected, unwell = _reference(), 0
@@ -116,5 +143,7 @@ def run(options: Namespace) -> None:
             except Exception as error:  # such as a worker that has no gpdask
                 print(f"  verdict:  it cannot run gpdask: {error!r}")
                 unwell += 1
+        if options.benchmark and not unwell:
+            _benchmark(options.device)
     if unwell:
         raise RuntimeError(f"{unwell:d} machine(s) failed the check; see the verdicts above")

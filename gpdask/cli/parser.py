@@ -88,6 +88,14 @@ def _plan(parser: ArgumentParser) -> None:
     add("--threads", type=count, default=1, metavar="T", help="of each such worker (default: 1)")
 
 
+def _doctor(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="also time each solver and check its answer, which takes about a minute",
+    )
+
+
 def _demo(parser: ArgumentParser) -> None:
     add, folder = parser.add_argument, Path("gpdask-demo")
     add("--points", type=count, default=5000, metavar="N", help="the sample's size (default: 5000)")
@@ -119,7 +127,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     ),
     "invert": ("solve a separable linear inverse problem", _invert),
     "plan": ("tell what a fit would take on a cluster", _plan, partial(flags.method, radius=False)),
-    "doctor": ("describe each worker, and check its answers",),
+    "doctor": ("describe each worker, and check its answers", _doctor),
     "demo": ("reconstruct real terrain from a sample of its heights", _demo),
 }
 

@@ -1,7 +1,9 @@
 """The one place that knows the solvers, and gives each job to the one that suits it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -49,9 +51,23 @@ PREMIUM = 2.0
 #: A job this short is not worth weighing further.
 _TRIVIAL = 0.25
 
+_only: ContextVar[tuple[str, ...]] = ContextVar("only", default=())
+
+
+@contextmanager
+def only(*keys: str) -> Iterator[None]:
+    """Leave the models that are fitted in this block no other solvers, so as to check them."""
+    token = _only.set(keys)
+    try:
+        yield
+    finally:
+        _only.reset(token)
+
 
 def routes_for(method: str, problem: Problem, options: Options) -> list[Route]:
     """The solvers that ``method`` allows, with one at most for the local method."""
+    if keys := _only.get():
+        return [route for route in ROUTES if route.key in keys]
     searched = options.radius is not None or problem.covariance.labelled
     other = LocalSolver if searched else SearchSolver
     return [route for route in ROUTES if method in ("auto", route.name) and route is not other]
