@@ -7,10 +7,12 @@ import numpy as np
 
 from benchmarks import (
     clusters,
+    deaths,
     dose,
     exact,
     files,
     inversion,
+    launches,
     networks,
     ours,
     peers,
@@ -271,6 +273,8 @@ CASES = [
     clusters.capped,
     clusters.traffic,
     clusters.projection,
+    deaths.deaths,
+    launches.launches,
     networks.variances,
     solving.forward,
     dose.rooms,

@@ -58,12 +58,10 @@ def load_compiled_code():
 
 
 def load_iterative_code():
-    from unittest import mock
-
-    from gpdask.kriging.solvers import routing
+    from gpdask.kriging.solvers.routing import only
 
     X, y = workloads.observations(1500)
-    with mock.patch.object(routing, "ROUTES", (routing.IterativeSolver,)):
+    with only("iterative"):
         standard_model().fit(X, y).predict(X[:300] + 1, return_std=True)
 
 

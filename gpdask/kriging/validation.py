@@ -176,7 +176,7 @@ def tabulated(
     index, fields = data.index, data.labels.fields
     if fields is not None:
         index = pd.MultiIndex.from_product(
-            [index, fields.values], names=[index.name, fields.dims[0]]
+            [index.to_flat_index(), fields.values], names=[index.name, fields.dims[0]]
         )
     table = pd.DataFrame(
         {name: np.broadcast_to(v, mean.shape).ravel() for name, v in columns.items()}, index

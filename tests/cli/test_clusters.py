@@ -15,8 +15,9 @@ import xarray as xr
 import zarr
 
 import gpdask as gd
-from gpdask.cli import doctor, main
-from gpdask.cli.cluster import connect
+from gpdask.cli import build_parser, doctor, main, trials
+from gpdask.cli.cluster import connect, cuda_keywords
+from gpdask.kriging.solvers import routing
 from gpdask.runtime import resources, workers
 from tests.helpers import assert_close, scattered
 from tests.processes import GPDASK, alive, eventually, family, free_port, listening, started
@@ -118,6 +119,44 @@ def test_doctor_checks_each_worker(cluster, capsys, monkeypatch, folder):
     wrong = doctor._reference() + 1e-6
     monkeypatch.setattr(doctor, "_reference", lambda: wrong)
     assert main(["doctor"]) == 1 and "its answer is wrong" in capsys.readouterr().out
+
+
+def test_the_benchmark_checks_every_solver_and_can_fail(capsys, monkeypatch):
+    def rows():
+        lines = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()]
+        return {own[0].strip(): own[-1].strip() for own in [own for own in lines if own][2:]}
+
+    solved, solver = set(), routing.Router._solver
+    monkeypatch.setattr(
+        routing.Router, "_solver", lambda *a: solved.add((own := solver(*a)).key) or own
+    )
+    monkeypatch.setattr(trials, "_grown", lambda trial, device: trial(0.2, device))
+    monkeypatch.setattr(trials, "SECONDS", 0)
+    assert main(["doctor", "--benchmark"]) == 0 and rows() == dict.fromkeys(trials.TRIALS, "ok")
+    assert solved == {route.key for route in routing.ROUTES}
+    broken = {"dense": trials.TRIALS["dense factor"], "other": lambda *_: 1 / 0}
+    monkeypatch.setattr(trials, "TRIALS", broken)
+    monkeypatch.setattr(trials, "Exponential", lambda *_: gd.kernels.Exponential(1, 2.001))
+    assert main(["doctor", "--benchmark"]) == 1
+    assert rows() == {
+        "dense": "wrong",
+        "other": "failed with ZeroDivisionError('division by zero')",
+    }
+
+
+def test_a_gpu_with_no_memory_of_its_own_gets_no_limit_on_it():
+    options = build_parser().parse_args(["doctor", "--gpu"])
+    assert cuda_keywords(options)["device_memory_limit"] == 0.6
+    assert "device_memory_limit" not in cuda_keywords(options, dedicated=False)
+
+
+def test_the_wait_for_a_scheduler_is_as_long_as_asked(monkeypatch, capsys):
+    def refuse(address, security, timeout):
+        raise OSError(f"after {timeout} s")
+
+    monkeypatch.setattr("gpdask.cli.cluster.connect", refuse)
+    assert main(["doctor", "--scheduler", "127.0.0.1:1", "--connect-timeout", "900"]) == 1
+    assert re.search("after 900 s.*--connect-timeout", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpdask as gd
+from tests.helpers import assert_close, exponential, krige, scattered
 
 NUMBERS = ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "?"]
 TYPES = [*NUMBERS, "f2", "u8", "M8[ns]", "m8[ns]"]
@@ -132,6 +133,13 @@ def test_also_from_other_processes(where, tmp_path, request):
     ):
         for at, (kind, dtype) in enumerate(itertools.product(FORMATS, ("f4", "?", "M8[ns]"))):
             check(field_of(dtype, at, True, {"plane", "scalar"}), tmp_path / f"{at}{kind}")
+        (X, y), axis = scattered(80), np.linspace(0, 100, 5)
+        model = gd.Kriging("exponential(2, 30)", noise=0.1, tile_size=30).fit(X, y)
+        gd.write_map(model.predict_grid({"x": axis, "y": axis}), tmp_path / "kriged.nc")
+    cells = xr.load_dataset(tmp_path / "kriged.nc")["prediction"].to_dataframe().reset_index()
+    assert_close(
+        cells["prediction"], krige(exponential(2, 30), X, y, cells[["x", "y"]].values, 0.1)[0]
+    )
 
 
 def test_a_lazy_scalar_variable_is_written(tmp_path):

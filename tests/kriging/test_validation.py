@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -29,6 +30,15 @@ def test_each_fold_matches_a_refit(keywords):
         assert_close(table["prediction"][held], mean)
         assert_close(table["variance"][held], covariance.diagonal())
     assert_close(table["observed"], Y)
+
+
+def test_rows_with_labels_of_several_levels_keep_them():
+    index = pd.MultiIndex.from_product([list("abc"), range(15)], names=["hole", "sample"])
+    values, model = pd.DataFrame({"u": Y, "v": 2 * Y}, index), gd.Kriging(**MODEL.get_params(False))
+    one = model.fit(pd.DataFrame(X, index), values["u"]).cross_validate()
+    both = model.fit(pd.DataFrame(X, index), values).cross_validate()
+    assert one.index.equals(index) and both.index[3] == (("a", 1), "v")
+    assert_close(both["prediction"].iloc[1::2], 2 * MODEL.cross_validate()["prediction"])
 
 
 def test_blocks_keep_neighbours_together():
