@@ -6,12 +6,13 @@ TORCH ?= torch==2.13.0
 # The tests compare with one class of cofi, whose other parts need gigabytes of packages.
 COFI := --no-deps cofi==0.2.12
 
-.PHONY: demo test lint benchmark check-install check-gpu
+.PHONY: demo test lint benchmark check-install check-gpu check-lowest check-lowest-quick
 
 demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
 
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q gpdask
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test
@@ -35,6 +36,29 @@ check-gpu:
 	.venv-gpu/bin/python -m pip install --quiet $(TORCH) --editable ".[test,$(EXTRA)]"
 	.venv-gpu/bin/python -m pip install --quiet $(COFI)
 	.venv-gpu/bin/python -m pytest -n 2 --dist loadfile
+
+# The suite with each dependency but PyTorch at the lowest version that pyproject.toml allows.
+LOWEST := .venv-lowest
+check-lowest: $(LOWEST)/.base
+	$(LOWEST)/bin/python -m pip install --quiet $(TORCH)
+	$(UV) pip install --python $(LOWEST) --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	$(UV) pip install --python $(LOWEST) $(COFI)
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile
+
+# The part of it that versions break most often.
+check-lowest-quick: $(LOWEST)/.base
+	$(LOWEST)/bin/python -m pytest -k "not other_processes" tests/kriging/test_validation.py \
+		tests/io/test_round_trips.py tests/io/test_tables.py
+
+UV := $(LOWEST)/bin/uv --quiet
+$(LOWEST)/.base: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(UV) pip compile --python $(LOWEST) --resolution lowest-direct --extra gis --extra las \
+		--output-file $(LOWEST)/pins.txt pyproject.toml
+	$(UV) pip install --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . \
+		hypothesis openpyxl pytest
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,3 +1,5 @@
+import gc
+import multiprocessing.forkserver
 import os
 import sys
 from pathlib import Path
@@ -6,8 +8,13 @@ import dask
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "agg"
+# Tests run side by side, and the threads of BLAS and OpenMP would spin waiting for each other.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+threadpool_limits(1)
+gc.set_threshold(20_000)  # graphs are many small objects, and hardly ever garbage
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -18,11 +25,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True)
-def one_torch_thread():
-    """Tests run side by side, and OpenMP's threads would spin waiting for each other."""
-    if "torch" in sys.modules:
-        sys.modules["torch"].set_num_threads(1)
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, and need not be walked again
+
+
+@pytest.fixture
+def brief_search(monkeypatch):
+    """Short chains, for the tests of what surrounds the search for sources."""
+    for name, value in {"_STEPS": 100, "_APART": 100, "_RACES": 1}.items():
+        monkeypatch.setattr(f"gpdask.sources.search.{name}", value)
 
 
 @pytest.fixture(autouse=True)
@@ -45,9 +56,13 @@ def reference():
 def cluster():
     from distributed import LocalCluster
 
+    # The workers that replace killed ones are then forked with their imports done.
+    multiprocessing.set_forkserver_preload(["distributed", "gpdask.cli.krige", "numba"])
+    multiprocessing.forkserver.ensure_running()
     # Otherwise a worker that the tests kill twice in 15 s is given up for lost.
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -6,6 +6,7 @@ import re
 import runpy
 import shlex
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -22,8 +23,13 @@ kriging cokriging indicator priors inverse outliers pinn sources reconstruction
 accessor compat io plot cli"""
 
 
+@cache
+def statements(path):
+    return [own for own in ast.walk(ast.parse(path.read_text())) if isinstance(own, ast.stmt)]
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in statements(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -62,7 +68,7 @@ def test_only_the_router_knows_the_solvers():
         ),
     ],
 )
-def test_docstring_examples(module):
+def test_docstring_examples(module, brief_search):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed
 
@@ -71,7 +77,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_and_links_in_the_docs(page, tmp_path, monkeypatch):
+def test_the_code_and_links_in_the_docs(page, tmp_path, monkeypatch, brief_search):
     """Commands run where the page has made their input, and are otherwise only parsed."""
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {}

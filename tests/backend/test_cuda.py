@@ -163,11 +163,21 @@ PIPELINES = {
 }
 
 
+class Untouchable:
+    """In the place of the CUDA backend, while the CPU has been asked for."""
+
+    def __getattr__(self, name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        pytest.fail(f"the GPU was asked for {name}")
+
+
 @pytest.mark.parametrize("name", PIPELINES)
 def test_the_device_gives_the_answer_of_the_cpu(cuda, name):
-    assert_close(
-        np.array(PIPELINES[name]("cuda"), float), np.array(PIPELINES[name]("cpu"), float), 1e-6
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "gpdask.backend.cuda", Untouchable())
+        expected = np.array(PIPELINES[name]("cpu"), float)
+    assert_close(np.array(PIPELINES[name]("cuda"), float), expected, 1e-6)
 
 
 def test_tiles_stay_on_the_device(cuda):
@@ -203,21 +213,11 @@ def test_the_budget_is_what_other_processes_leave_free(cuda):
     assert current_resources().memory < total
 
 
-@pytest.mark.parametrize("name", [*PIPELINES, "doctor"])
-def test_the_cpu_never_looks_for_a_gpu(name, monkeypatch):
-    class Untouchable:
-        def __getattr__(self, name):
-            if name.startswith("__"):
-                raise AttributeError(name)
-            pytest.fail(f"the GPU was asked for {name}")
-
+def test_the_doctor_leaves_the_gpu_alone_if_told(monkeypatch):
     monkeypatch.setitem(sys.modules, "gpdask.backend.cuda", Untouchable())
     with pytest.raises(pytest.fail.Exception):
         current_resources()
-    if name == "doctor":
-        assert main(["doctor", "--device", "cpu"]) == 0
-    else:
-        PIPELINES[name]("cpu")
+    assert main(["doctor", "--device", "cpu"]) == 0
 
 
 @pytest.mark.parametrize(("of_factor", "of_b"), [("cpu", "cuda"), ("cuda", "cpu")])

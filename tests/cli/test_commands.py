@@ -214,7 +214,7 @@ def test_users_text_stays_text():
     assert "chose the exact method" in page and "Exponential(1, 30)" in page
 
 
-def test_reconstruct(capsys):
+def test_reconstruct(capsys, brief_search):
     pd.DataFrame({"x": X[:20, 0], "y": X[:20, 1], "dose": np.exp(-X[:20, 0] / 50)}).to_csv("in.csv")
     flags = ["reconstruct", "in.csv", "--value", "dose", "--spacing", "30", "-o", "out.nc"]
     physics = ["--equation", "attenuation(k=unknown(0.05))", "--domain", "0:100,0:100"]
@@ -227,7 +227,7 @@ def test_reconstruct(capsys):
     assert "Training" in Path("r.html").read_text()
 
 
-def test_reconstruct_finds_sources_behind_a_shield(capsys):
+def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search):
     points, dose = SHIELDED.readings(100)
     pd.DataFrame(points, columns=list("xyz")).assign(dose=dose).to_csv("in.csv", index=False)
     flags = "in.csv --coords x,y,z --value dose --spacing 0.5 --domain 0:10,0:8,0:4 -o out.nc"

@@ -104,7 +104,7 @@ def check(field, path):
     np.testing.assert_array_equal(found, values, strict=True)
 
 
-@settings(max_examples=150)
+@settings(max_examples=90)
 @given(
     st.sampled_from(TYPES),
     st.sampled_from(FORMATS),

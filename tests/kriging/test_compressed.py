@@ -37,7 +37,7 @@ def eagerly(monkeypatch):
     """Compress and split even small problems, but keep the limits that rounding sets."""
     monkeypatch.setattr(CompressedPredictor, "_saves_time", lambda self: True)
     monkeypatch.setattr(forms.FastForm, "_worth_splitting", lambda self, form, count: count > 1200)
-    monkeypatch.setattr(sums, "PATCH_FLOPS", 1e6)
+    monkeypatch.setattr(sums, "PATCH_CALLS", 10)
 
 
 def layout(name, n, d, seed):

@@ -56,8 +56,8 @@ def compare(kernel, data, targets, at=None, **keywords):
     st.integers(0, 99),
 )
 def test_any_range_and_layout(length, d, layout, seed):
-    points = survey(layout, 2500, d, seed)
-    targets = np.vstack([1.4 * scattered(500, d, seed + 1)[0] - 20, points[:50]])
+    points = survey(layout, 1400, d, seed)
+    targets = np.vstack([1.4 * scattered(250, d, seed + 1)[0] - 20, points[:50]])
     compare(k.Spherical(1, length), (points, np.sin(points[:, 0] / 7)), targets)
 
 

@@ -117,7 +117,7 @@ def test_a_peak_with_no_source_is_kriged_as_if_alone():
 
 @pytest.mark.parametrize("method", ["kriging", "pinn"])
 @pytest.mark.filterwarnings("ignore:.*doubtful")
-def test_a_smooth_method_that_was_asked_for_warns_of_the_peak(method):
+def test_a_smooth_method_that_was_asked_for_warns_of_the_peak(brief_search, method):
     keywords = {"equation": gd.pinn.Attenuation(), "method": method, "pinn": SMALL}
     with pytest.warns(
         gd.GpdaskWarning, match=r"peak is poorly constrained.* near \(2.\d+, 2.\d+, "
@@ -170,7 +170,7 @@ def test_what_does_not_go_together_is_named(keywords, message):
         gd.reconstruct(EVEN, EVEN[:, 0], GRID, **keywords)
 
 
-def test_the_example_needs_no_network(tmp_path, monkeypatch):
+def test_the_example_needs_no_network(tmp_path, monkeypatch, brief_search):
     monkeypatch.delattr(gd.pinn.PINN, "fit")
     field = shielded_room.main(tmp_path)
     assert field.attrs["method"] == "sources" and len(table_of(field)) == 4

@@ -119,7 +119,7 @@ def test_readings_on_a_plane_give_the_offset_in_any_units():
     assert found["strength"] == pytest.approx(20e-3, rel=0.03)
 
 
-def test_many_readings_are_thinned_for_the_search_alone():
+def test_many_readings_are_thinned_for_the_search_alone(brief_search):
     room = Room(OPEN.sides, OPEN.sources, background=0.5, count=3000)
     model = gd.PointSources(**QUICK).fit(*room.readings(0))
     assert room.score(model.predict(room.cells()[0]))[0] < 0.01
