@@ -57,7 +57,7 @@ $(LOWEST)/.base: pyproject.toml
 	$(UV) pip compile --python $(LOWEST) --resolution lowest-direct --extra gis --extra las \
 		--output-file $(LOWEST)/pins.txt pyproject.toml
 	$(UV) pip install --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . \
-		hypothesis openpyxl pytest
+		geopandas hypothesis openpyxl pytest
 	touch $@
 
 $(BIN)/python:
