@@ -81,7 +81,7 @@ def counted_fit(n, tile_size, workers):
 
 def traffic():
     """bytes between workers in a fit of 9,600 points, in 24 × 24 tiles"""
-    from gpdask.linalg.placement import process_grid
+    from gpdask.runtime.resources import process_grid
 
     n, first = 9600, None
     for workers in (2, 4, 8):

@@ -182,6 +182,23 @@ class Multipole:
             moved = own.reshape(-1, own.shape[2]) @ matrix
             backend.add_rows(out, to[part], moved.reshape(*own.shape[:2], -1))
 
+    def _exchange(self, given: Array, level: Level, transfer: Transfer, taken: Array) -> None:
+        """Add what the far cubes give to each cube of targets. The last one gives zeros."""
+        backend, (cubes, columns, rank) = self.covariance.backend, taken.shape
+        if cubes * columns * rank**2 > backend.call_flops:
+            for step, to, rows in level.steps:
+                self._carry(given, rows, transfer.matrix(step), taken, to)
+            return
+        # The calls would cost more than the work, so many steps make one product.
+        for part in backend.pieces(len(level.steps), max(cubes * columns, rank) * rank):
+            steps = level.steps[part]
+            table = np.full((cubes, len(steps)), len(given) - 1)
+            for at, (_, to, rows) in enumerate(steps):
+                table[to, at] = rows
+            own = given.take(backend.asarray(table), axis=0).swapaxes(1, 2)
+            matrices = backend.xp.concatenate([transfer.matrix(step) for step, _, _ in steps])
+            taken += (own.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
+
     def plan(self, targets: np.ndarray) -> Plan:
         """Pair the cubes of embedded ``targets`` with those of the points, from the top down."""
         lattice, n = self.lattice, len(self.points)
@@ -232,11 +249,10 @@ class Multipole:
                     self._carry(above, level.parent[at], backend.asarray(shift).T, series, at)
             if level.steps and transfer.fitted()[1].size:
                 reduce = backend.asarray(transfer.fitted()[1])
-                given = backend.xp.zeros((len(level.sources), columns, reduce.shape[1]))
-                self._carry(sources, level.sources, reduce, given, np.arange(len(given)))
+                given = backend.xp.zeros((len(level.sources) + 1, columns, reduce.shape[1]))
+                self._carry(sources, level.sources, reduce, given, np.arange(len(given) - 1))
                 taken = backend.xp.zeros((len(series), columns, reduce.shape[1]))
-                for step, to, rows in level.steps:
-                    self._carry(given, rows, transfer.matrix(step), taken, to)
+                self._exchange(given, level, transfer, taken)
                 self._carry(taken, np.arange(len(taken)), reduce.T, series, np.arange(len(taken)))
             if level.runs is not None:
                 own = series.take(backend.asarray(level.leaves), axis=0)

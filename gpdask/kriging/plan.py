@@ -12,10 +12,10 @@ from gpdask.kriging.factor import require_room
 from gpdask.kriging.settings import Settings
 from gpdask.kriging.solvers.base import Cost, Job, Problem, Query, Route
 from gpdask.kriging.solvers.routing import Router, routes_for
-from gpdask.linalg.placement import factor_cost, process_grid
+from gpdask.linalg.placement import factor_cost
 from gpdask.linalg.tiled import lateness
 from gpdask.notices import Notes
-from gpdask.runtime.resources import RUN, Resources, gigabytes, resources_of
+from gpdask.runtime.resources import RUN, Resources, gigabytes, process_grid, resources_of
 from gpdask.runtime.workers import spill_credit
 
 #: Larger surveys are scaled from one of this size.

@@ -3,13 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpdask.runtime.resources import RUN
-
-
-def process_grid(workers: int) -> tuple[int, int]:
-    """The squarest ``p × q`` arrangement of all the workers, with ``p ≥ q``."""
-    q = max(q for q in range(1, math.isqrt(workers) + 1) if workers % q == 0)
-    return workers // q, q
+from gpdask.runtime.resources import RUN, process_grid
 
 
 def owner(i: int, j: int, workers: int) -> int:

@@ -41,6 +41,12 @@ def even_size(total: int, most: float) -> int:
     return max(1, math.ceil(total / max(1, math.ceil(total / max(int(most), 1)))))
 
 
+def process_grid(workers: int) -> tuple[int, int]:
+    """The squarest ``p × q`` arrangement of all the workers, with ``p ≥ q``."""
+    q = max(q for q in range(1, math.isqrt(workers) + 1) if workers % q == 0)
+    return workers // q, q
+
+
 def require_host_memory(needed: float, job: str, way_out: str) -> None:
     """Refuse a result that this process could not hold."""
     if needed > 1e8 and needed > (available := host_memory()):
@@ -88,7 +94,10 @@ class Resources:
         if not 4 * n * n < 0.6 * self.memory and self.spill:
             wanted = max(wanted, 2048)  # what is read back from a spill falls with the tile's side
         fits = math.sqrt(self.task_memory / (8 * (2 * RUN + 3)))
-        return even_size(n, max(min(wanted, fits), 128))
+        size = even_size(n, max(min(wanted, fits), 128))
+        count, rows = math.ceil(n / size), process_grid(self.workers)[0]
+        # The last rows of tiles are the longest, and an odd one would hold up all other workers.
+        return math.ceil(n / (count + -count % rows)) if count > rows else size
 
     def holds(self, needed: float) -> bool:
         """Whether ``needed`` bytes of tiles fit, with spilling where there is any."""

@@ -161,6 +161,8 @@ PIPELINES = {
     "suggest": lambda d: fitted(d).suggest(3, P),
     "written": lambda d: fitted(d, Cauchy(1, 20, 2.0), noise=0.1).predict(P, True),
 }
+#: Each call is a kernel launch, so a loop over tiles or cells must not come back.
+MOST_CALLS = {"compressed": 4000, "local": 1000, "iterative": 12_000}
 
 
 class Untouchable:
@@ -177,7 +179,10 @@ def test_the_device_gives_the_answer_of_the_cpu(cuda, name):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "gpdask.backend.cuda", Untouchable())
         expected = np.array(PIPELINES[name]("cpu"), float)
+    strict_cupy.COUNTS.clear()
     assert_close(np.array(PIPELINES[name]("cuda"), float), expected, 1e-6)
+    if name in MOST_CALLS:
+        assert strict_cupy.COUNTS["calls"] < MOST_CALLS[name]
 
 
 def test_tiles_stay_on_the_device(cuda):

@@ -15,6 +15,7 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.factor import Factor, factor_graph
 from gpdask.kriging.plan import imagined, plan_for
 from gpdask.kriging.settings import Settings
+from gpdask.linalg.placement import owner
 from gpdask.runtime.resources import split
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually
@@ -91,3 +92,12 @@ def test_the_command_plans_and_refuses_as_a_fit_would(capsys, monkeypatch):
     with pytest.raises(MemoryError) as refusal:
         gd.Kriging(KERNEL, tolerance=0).fit(*scattered(30_000))
     assert str(refusal.value) in capsys.readouterr().err
+
+
+@given(st.integers(12_000, 60_000), st.sampled_from([2, 3, 4, 6]))
+def test_the_chosen_tiles_share_the_work_evenly(n, workers):
+    size = imagined(workers, 1, 10**11, "cpu").tile_size(n)
+    work = np.zeros(workers)
+    for i, j in zip(*np.tril_indices(-(-n // size))):
+        work[owner(i, j, workers)] += (j + 0.5) / (1 + (i == j))
+    assert work.max() < 1.08 * work.mean()
