@@ -45,7 +45,7 @@ def fit():
 
 def workers():
     """fit, n = 12,000, two one-thread workers"""
-    chunks = (1000, 1500, 2000)
+    chunks = (1500, 2000, 3000)
     own, *others = race(
         (ours.fit_on_workers, 12_000), *[(peers.dask_fit, 12_000, c) for c in chunks], rounds=3
     )
