@@ -1,50 +1,75 @@
-"""CoFI's Matérn regularisation, on `SPDEPrior`."""
+"""CoFI's Matérn regularisation, on `SPDEPrior`. Where CoFI is installed, it is one of CoFI's."""
 
 import math
 import numbers
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from gpdask.priors import SPDEPrior
 
-__all__ = ["SPDEMaternReg"]
+__all__ = ["DimensionMismatchError", "SPDEMaternReg"]
+
+
+class _Mismatch(ValueError):
+    """Stands for CoFI's error where CoFI is missing."""
+
+    def __init__(self, **sides: Any) -> None:
+        text = "{entered_name} has the size {entered_dimension}, but {expected_source} has "
+        super().__init__((text + "{expected_dimension}").format(**sides))
+
+
+BaseRegularization, QuadraticReg, DimensionMismatchError = object, object, _Mismatch
+if not TYPE_CHECKING:
+    with suppress(ImportError):
+        from cofi._exceptions import DimensionMismatchError
+        from cofi.utils import BaseRegularization, QuadraticReg
+
+
+def _require_size(name: str, size: int, source: str, expected: int) -> None:
+    if size != expected:
+        raise DimensionMismatchError(
+            entered_name=name,
+            entered_dimension=size,
+            expected_source=source,
+            expected_dimension=expected,
+        )
 
 
 class _Regularization:
     """Calling, weighting and adding, as in ``0.5 * first + second``."""
 
-    model_shape: tuple[int, ...]
+    _size: int
 
     @property
     def model_size(self) -> int:
         """The number of cells."""
-        return math.prod(self.model_shape)
+        return self._size
+
+    @property
+    def model_shape(self) -> tuple[int]:
+        """Flat, as in CoFI."""
+        return (self._size,)
 
     def __call__(self, model: Any) -> float:
         return float(self.reg(model))  # type: ignore[attr-defined]
 
     def __rmul__(self, weight: float) -> "_Weighted":
-        return (
-            _Weighted(((weight, self),), self.model_shape)
-            if isinstance(weight, numbers.Real)
-            else NotImplemented
-        )
+        return _Weighted((weight, self)) if isinstance(weight, numbers.Real) else NotImplemented
 
     def __add__(self, other: Any) -> "_Weighted":
-        if getattr(other, "model_size", None) != self.model_size:
-            raise ValueError(
-                f"only a regularisation of {self.model_size} cells can be added to this one"
-            )
-        return _Weighted(((1.0, self), (1.0, other)), self.model_shape)
+        if not hasattr(other, "model_size"):
+            return NotImplemented
+        _require_size("second term", other.model_size, "the first", self.model_size)
+        return _Weighted((1.0, self), (1.0, other))
 
 
-@dataclass(frozen=True)
-class _Weighted(_Regularization):
-    terms: tuple[tuple[float, Any], ...]
-    model_shape: tuple[int, ...]
+class _Weighted(_Regularization, BaseRegularization):  # type: ignore[misc,valid-type]
+    def __init__(self, *terms: tuple[float, Any]) -> None:
+        self.terms, self._size = terms, terms[0][1].model_size
 
     def reg(self, model: Any) -> Any:
         return sum(weight * term.reg(model) for weight, term in self.terms)
@@ -56,7 +81,11 @@ class _Weighted(_Regularization):
         return sum(weight * term.hessian(model) for weight, term in self.terms)
 
 
-class SPDEMaternReg(_Regularization):
+def _fixed(name: str) -> Any:
+    return property(lambda self: self._constants[name])
+
+
+class SPDEMaternReg(_Regularization, QuadraticReg):  # type: ignore[misc,valid-type]
     """The penalty ``|R (m - m₀)|²``, with no ½, for the ``R`` of a 2-D `SPDEPrior`.
 
     Parameters
@@ -78,9 +107,11 @@ class SPDEMaternReg(_Regularization):
     rho : float
         The practical range, ``2 ell``.
     grid_shape, grid_spacing : tuple
-    model_shape : (int,)
-        Flat, as in CoFI.
+        None of these can be assigned.
     """
+
+    ell, sigma, kappa, rho = map(_fixed, ("ell", "sigma", "kappa", "rho"))
+    grid_shape, grid_spacing = map(_fixed, ("grid_shape", "grid_spacing"))
 
     def __init__(
         self,
@@ -96,15 +127,30 @@ class SPDEMaternReg(_Regularization):
                 f"{model_shape}, {ell}, {sigma}"
             )
         mean = 0.0 if reference_model is None else np.ravel(reference_model)
-        self._prior = SPDEPrior(model_shape, sigma**2, ell, spacing=grid_spacing, mean=mean)
-        self.ell, self.sigma, self.kappa, self.rho = (
-            float(ell),
-            sigma,
-            self._prior._kappa,
-            2.0 * ell,
-        )
-        self.grid_shape, self.grid_spacing = self._prior.shape, tuple(self._prior._spacing.tolist())
-        self.model_shape = (self._prior.size,)
+        if np.size(mean) != 1:
+            _require_size("reference_model", np.size(mean), "model_shape", math.prod(model_shape))
+        self._prior = prior = SPDEPrior(model_shape, sigma**2, ell, spacing=grid_spacing, mean=mean)
+        self._size = prior.size
+        self._constants = {
+            "ell": float(ell),
+            "sigma": sigma,
+            "kappa": prior._kappa,
+            "rho": 2.0 * ell,
+            "grid_shape": prior.shape,
+            "grid_spacing": tuple(prior._spacing.tolist()),
+        }
+        if self.rho > (half := (prior._spacing * prior.shape).max() / 2):
+            warnings.warn(
+                f"ell={ell} gives a practical range of {self.rho:.1f}, which exceeds half the "
+                f"longest side of the grid ({half:.1f}), so the longest waves are barely "
+                "constrained and solvers may converge slowly; shorten ell, or widen the grid",
+                UserWarning,
+                stacklevel=2,
+            )
+
+    def _flat(self, model: Any) -> np.ndarray:
+        _require_size("model", np.size(model), "model_size", self.model_size)
+        return np.ravel(model)
 
     @property
     def matrix(self) -> sparse.csr_matrix:
@@ -113,12 +159,14 @@ class SPDEMaternReg(_Regularization):
 
     def reg(self, model: Any) -> float:
         """``|R (m - m₀)|²``."""
-        return float(np.square(self.matrix @ self._prior._deviation(np.ravel(model))).sum())
+        return float(np.square(self.matrix @ self._prior._deviation(self._flat(model))).sum())
 
     def gradient(self, model: Any) -> np.ndarray:
         """``2 RᵀR (m - m₀)``, flat."""
-        return 2 * self._prior.gradient(np.ravel(model))
+        return 2 * self._prior.gradient(self._flat(model))
 
     def hessian(self, model: Any) -> sparse.csr_matrix:
         """The sparse ``2 RᵀR``."""
+        if model is not None:
+            self._flat(model)
         return 2 * self._prior.hessian(matrix=True)

@@ -1,86 +1,237 @@
 """The functions of KronLinInv, on `KroneckerInversion`. Vectors are flat and in C order."""
 
 import copy
+import functools
 import math
-from typing import Any
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from scipy import sparse
 
+from gpdask.frame.values import as_floats
+from gpdask.inverse.blocks import damped_block
 from gpdask.inverse.separable import KroneckerInversion
+from gpdask.linalg.kronecker import map_outer, outer
+from gpdask.notices import warn
 from gpdask.runtime.resources import require_host_memory, split
+from gpdask.runtime.workers import host_memory
 
-__all__ = ["bandpostcov", "blockpostcov", "calcfactors", "posteriormean"]
+__all__ = ["Factors", "bandpostcov", "blockpostcov", "calcfactors", "posteriormean"]
+
+
+class _Fields(NamedTuple):
+    U1: Any
+    U2: Any
+    U3: Any
+    invlambda: Any
+    iUCm1: Any
+    iUCm2: Any
+    iUCm3: Any
+    iUCmGtiCd1: Any
+    iUCmGtiCd2: Any
+    iUCmGtiCd3: Any
+
+
+class Factors(_Fields, KroneckerInversion):
+    """KronLinInv's named tuple. That from `calcfactors` is a fitted `KroneckerInversion` as well.
+
+    Attributes
+    ----------
+    U1, U2, U3 : ndarray
+        The eigenvectors of ``Cm Gᵀ Cd⁻¹ G``, with ``U Uᵀ = Cm`` and the eigenvalues ``λ`` rising.
+    invlambda : ndarray
+        ``1 / (1 + λ₁ ⊗ λ₂ ⊗ λ₃)``, flat. It is a Dask array if it would crowd the memory.
+    iUCm1, iUCm2, iUCm3 : ndarray
+        ``U⁻¹ Cm``.
+    iUCmGtiCd1, iUCmGtiCd2, iUCmGtiCd3 : ndarray
+        ``U⁻¹ Cm Gᵀ Cd⁻¹``.
+    """
+
+    _spectra = ()
+    #: Of the fields as `calcfactors` left them. While it holds, the workers can do the work.
+    _checksum: list[int] | None = None
+
+    def __init__(self, *fields: Any, **named: Any) -> None:
+        pass  # a tuple is complete when it is made
+
+
+def _checksum(factors: Factors) -> list[int]:
+    return [zlib.crc32(own.data) for own in factors if isinstance(own, np.ndarray)]
+
+
+def _inversion(factkli: Any) -> KroneckerInversion | None:
+    """The inversion that gives what the fields would, if there is one."""
+    if isinstance(factkli, Factors):
+        return factkli if factkli._checksum == _checksum(factkli) else None
+    return factkli if isinstance(factkli, KroneckerInversion) else None
+
+
+class _Arrays(NamedTuple):
+    """The fields of a user's own tuple, by their kind."""
+
+    bases: list[np.ndarray]
+    damping: np.ndarray
+    inverses: list[np.ndarray]
+    gains: list[np.ndarray]
+
+    @classmethod
+    def of(cls, factkli: Any) -> "_Arrays":
+        try:
+            own = [as_floats(getattr(factkli, name), name) for name in _Fields._fields]
+        except AttributeError as error:
+            raise TypeError(
+                f"factkli must have the fields {', '.join(_Fields._fields)}, but {error}"
+            ) from None
+        shape = [len(basis) for basis in own[:3]]
+        square = [matrix.shape for matrix in own[:3] + own[4:7]] == [(n, n) for n in shape] * 2
+        if (
+            not square
+            or [len(gain) for gain in own[7:]] != shape
+            or own[3].size != math.prod(shape)
+        ):
+            shapes = dict(zip(_Fields._fields, map(np.shape, own)))
+            raise ValueError(f"the fields of factkli do not belong together: {shapes}")
+        return cls(own[:3], own[3].reshape(shape), own[4:7], own[7:])
+
+    def factored(self, forward: Sequence[np.ndarray]) -> bool:
+        """Whether ``U⁻¹ Cm Gᵀ Cd⁻¹ G U`` is the diagonal that `damping` was made of."""
+        products = [gain @ own @ u for gain, own, u in zip(self.gains, forward, self.bases)]
+        values = outer([own.diagonal() for own in products])
+        return all(
+            abs(own - np.diag(own.diagonal())).max() <= 1e-6 * abs(own).max() for own in products
+        ) and bool(abs(1 + values - 1 / self.damping).max() <= 1e-6 * (1 + values.max()))
+
+
+def _either_keyword(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Take ``factors=`` for ``factkli=``."""
+
+    @functools.wraps(function)
+    def renamed(*arguments: Any, **keywords: Any) -> Any:
+        other = {"factkli": keywords.pop("factors")} if "factors" in keywords else {}
+        return function(*arguments, **other, **keywords)
+
+    return renamed
+
+
+def _damping(values: Any) -> Any:
+    values += 1
+    return np.reciprocal(values, out=values)
 
 
 def calcfactors(
     G1: Any, G2: Any, G3: Any, Cm1: Any, Cm2: Any, Cm3: Any, Cd1: Any, Cd2: Any, Cd3: Any
-) -> KroneckerInversion:
+) -> Factors:
     """Decompose ``G = G1 ⊗ G2 ⊗ G3`` with ``Cm`` and ``Cd``, for the other functions to take."""
     forward = [np.atleast_2d(factor) for factor in (G1, G2, G3)]
     no_data = da.zeros([len(factor) for factor in forward])
-    return KroneckerInversion(forward, [Cm1, Cm2, Cm3], [Cd1, Cd2, Cd3]).fit(no_data)
+    inversion = KroneckerInversion(forward, [Cm1, Cm2, Cm3], [Cd1, Cd2, Cd3]).fit(no_data)
+    values = [own[::-1] for own in inversion._values]
+    roomy = 64 * math.prod(inversion.shape_) < host_memory()
+    damping = _damping(outer(values)) if roomy else map_outer(_damping, values, "cpu")
+    bases = [own.basis[:, ::-1].copy() for own in inversion._fitted]
+    gains = [own.gain[::-1].copy() for own in inversion._fitted]
+    factors = Factors._make([*bases, damping.ravel(), *(own.T.copy() for own in bases), *gains])
+    vars(factors).update(vars(inversion), _checksum=_checksum(factors))
+    return factors
 
 
-def posteriormean(
-    factors: KroneckerInversion, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: Any
-) -> np.ndarray:
-    """``mprior + C_post Gᵀ Cd⁻¹ (dobs - G mprior)``, as a flat vector."""
-    for number, (given, own) in enumerate(zip((G1, G2, G3), factors.forward), 1):
-        if not np.array_equal(np.atleast_2d(given), own):
+def _product(matrices: Sequence[np.ndarray], tensor: np.ndarray) -> np.ndarray:
+    """``(⊗ matrices) @ tensor``. Each step moves its axis to the end."""
+    return functools.reduce(lambda own, matrix: np.tensordot(own, matrix, (0, 1)), matrices, tensor)
+
+
+def _tensor(values: Any, name: str, shape: Sequence[int]) -> np.ndarray:
+    values = as_floats(values, name)
+    if values.size != math.prod(shape) or not np.isfinite(values).all():
+        raise ValueError(f"{name} must hold {math.prod(shape)} finite values; it has {values.size}")
+    return values.reshape(shape)
+
+
+@_either_keyword
+def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: Any) -> np.ndarray:
+    """``mprior + (⊗U) diag(invlambda) (⊗iUCmGtiCd) (dobs - G mprior)``, as a flat vector.
+
+    ``G`` serves the residual alone. If it is not the one that was factored, there is a warning.
+    """
+    forward = [np.atleast_2d(as_floats(own, f"G{i}")) for i, own in enumerate((G1, G2, G3), 1)]
+    posterior = copy.copy(_inversion(factkli))
+    arrays = _Arrays.of(factkli) if posterior is None else None
+    gains = arrays.gains if arrays else [own.gain for own in factkli._fitted]
+    for number, (given, gain) in enumerate(zip(forward, gains), 1):
+        if given.shape != gain.T.shape or not np.isfinite(given).all():
             raise ValueError(
-                f"G{number} is not the one that calcfactors was given; call that again"
+                f"G{number} must be finite and of the shape {gain.T.shape} that calcfactors was "
+                f"given, not {given.shape}"
             )
-    posterior = copy.copy(factors)
-    posterior._observe(np.ravel(dobs), np.ravel(mprior))
-    return np.asarray(posterior.mean()).ravel()
+    if arrays:
+        same, prior = arrays.factored(forward), _tensor(mprior, "mprior", arrays.damping.shape)
+        residual = _tensor(dobs, "dobs", [len(own) for own in forward]) - _product(forward, prior)
+        mean = prior + _product(arrays.bases, arrays.damping * _product(gains, residual))
+    else:
+        assert posterior is not None
+        pairs = list(zip(posterior._fitted, forward))
+        same = all(np.array_equal(own.forward, given) for own, given in pairs)
+        posterior._spectra = tuple(own._replace(forward=given) for own, given in pairs)
+        posterior._observe(np.ravel(dobs), np.ravel(mprior))
+        mean = np.asarray(posterior.mean())
+    if not same:
+        warn(
+            "G1, G2 and G3 are not those that factkli was made of, so they serve only the residual "
+            "dobs - G mprior; call calcfactors again for their own posterior"
+        )
+    return np.asarray(mean).ravel()
 
 
-def blockpostcov(
-    factors: KroneckerInversion, astart: int, aend: int, bstart: int, bend: int
-) -> np.ndarray:
+def _covariance(factkli: Any) -> tuple[int, Callable[[slice, slice], np.ndarray]]:
+    """The order of ``C_post``, and what gives a block of it."""
+    if (inversion := _inversion(factkli)) is not None:
+        return math.prod(inversion.shape_), lambda *sides: np.asarray(inversion.covariance(*sides))
+    own = _Arrays.of(factkli)
+    bases = [(basis, inverse.T) for basis, inverse in zip(own.bases, own.inverses)]
+    return own.damping.size, lambda a, b: damped_block(np.r_[a], np.r_[b], bases, own.damping)
+
+
+@_either_keyword
+def blockpostcov(factkli: Any, astart: int, aend: int, bstart: int, bend: int) -> np.ndarray:
     """Rows ``astart`` to ``aend`` and columns ``bstart`` to ``bend`` of ``C_post``.
 
-    They count from 0, and both ends are included.
+    They count from 0, and both ends are included. ``C_post = (⊗U) diag(invlambda) (⊗iUCm)``.
     """
-    size = math.prod(factors.shape_)
+    size, block = _covariance(factkli)
     if not (0 <= astart <= aend < size and 0 <= bstart <= bend < size):
         raise ValueError(
             f"the block needs 0 <= start <= end <= {size - 1}, since both ends are included"
         )
-    block = factors.covariance(slice(astart, aend + 1), slice(bstart, bend + 1))
-    require_host_memory(2 * block.nbytes, "this block", "ask for a smaller one")
-    return np.asarray(block)
+    needed = 16 * (aend - astart + 1) * (bend - bstart + 1)
+    require_host_memory(needed, "this block", "ask for a smaller one")
+    return block(slice(astart, aend + 1), slice(bstart, bend + 1))
 
 
 def _within_band(block: np.ndarray, shift: int, lowdiag: int, updiag: int) -> sparse.coo_matrix:
     return sparse.coo_matrix(np.triu(np.tril(block, shift + updiag), shift - lowdiag))
 
 
-def bandpostcov(factors: KroneckerInversion, lowdiag: int, updiag: int) -> sparse.csr_matrix:
+@_either_keyword
+def bandpostcov(factkli: Any, lowdiag: int, updiag: int) -> sparse.csr_matrix:
     """The diagonal of ``C_post``, with ``lowdiag`` diagonals below and ``updiag`` above; sparse."""
-    size = math.prod(factors.shape_)
+    size, block = _covariance(factkli)
     if not (0 <= lowdiag < size and 0 <= updiag < size):
         raise ValueError(
             f"lowdiag and updiag count diagonals, so they must be from 0 to {size - 1}"
         )
     require_host_memory(40 * size * (lowdiag + updiag + 1), "this band", "ask for a narrower one")
-    if (
-        lowdiag + updiag < 16 or size > 100 * (lowdiag + updiag) ** 2
-    ):  # a pass per diagonal is cheaper
+    narrow = lowdiag + updiag < 16 or size > 100 * (lowdiag + updiag) ** 2
+    if narrow and _inversion(factkli) is not None:  # a pass per diagonal is cheaper
         offsets = range(-lowdiag, updiag + 1)
-        bands = da.compute(*(factors.band(offset).ravel() for offset in offsets))
+        bands = da.compute(*(factkli.band(offset).ravel() for offset in offsets))
         return sparse.diags([band[~np.isnan(band)] for band in bands], offsets, format="csr")
     strips = []
     for rows in split(size, 1024):
         columns = slice(max(rows.start - lowdiag, 0), min(rows.stop + updiag, size))
-        strip = _within_band(
-            np.asarray(factors.covariance(rows, columns)),
-            rows.start - columns.start,
-            lowdiag,
-            updiag,
-        )
+        strip = _within_band(block(rows, columns), rows.start - columns.start, lowdiag, updiag)
         strips.append(
             sparse.coo_matrix(
                 (strip.data, (strip.row, strip.col + columns.start)), (strip.shape[0], size)

@@ -15,6 +15,8 @@ from gpdask.linalg.kronecker import CHUNK, outer
 from gpdask.runtime.resources import split
 
 Reducer = Callable[[Array], Array]
+#: For each axis, the basis of the rows and that of the columns.
+Bases = Sequence[tuple[Array, Array]]
 
 
 def _runs(positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -24,26 +26,24 @@ def _runs(positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def _contract(
-    backend: Backend, bases: Sequence[Array], reduce: Reducer, rows: np.ndarray, columns: np.ndarray
+    backend: Backend, bases: Bases, reduce: Reducer, rows: np.ndarray, columns: np.ndarray
 ) -> Array:
     """The block for (axes, count) positions. ``reduce(w)`` is ``w @ D`` along the first axis."""
-    xp, basis, rest = backend.xp, bases[0], math.prod(len(u) for u in bases[1:])
+    xp, (u, v), sizes = backend.xp, bases[0], [len(own) for own, _ in bases[1:]]
     if len(bases) == 1:
-        return reduce(None) * basis[backend.asarray(rows[0])] @ basis[backend.asarray(columns[0])].T
+        return reduce(None) * u[backend.asarray(rows[0])] @ v[backend.asarray(columns[0])].T
     out = xp.empty((rows.shape[1], columns.shape[1]))
     column_runs = list(_runs(columns[0]))
     pairs = [(i, own, j, other) for i, own in _runs(rows[0]) for j, other in column_runs]
-    for batch in split(len(pairs), max(1, 8 * CHUNK // rest)):
+    for batch in split(len(pairs), max(1, 8 * CHUNK // math.prod(sizes))):
         i, owns, j, others = zip(*pairs[batch])
-        reduced = reduce(basis[backend.asarray(i)] * basis[backend.asarray(j)])
+        reduced = reduce(u[backend.asarray(i)] * v[backend.asarray(j)])
         for at, (own, other) in enumerate(zip(owns, others)):
             left, right = rows[1:, own], columns[1:, other]
-            if len(bases) == 3 and len(own) * len(other) <= 4 * len(bases[1]):
+            if len(bases) == 3 and len(own) * len(other) <= 4 * sizes[0]:
                 block = _entries(backend, bases[1:], reduced[at], left, right)
             else:
-                block = _contract(
-                    backend, bases[1:], _held(reduced[at], len(bases[1])), left, right
-                )
+                block = _contract(backend, bases[1:], _held(reduced[at], sizes[0]), left, right)
             out[backend.asarray(own)[:, None], backend.asarray(other)] = block
     return out
 
@@ -53,16 +53,37 @@ def _held(tensor: Array, size: int) -> Reducer:
 
 
 def _entries(
-    backend: Backend, bases: Sequence[Array], tensor: Array, rows: np.ndarray, columns: np.ndarray
+    backend: Backend, bases: Bases, tensor: Array, rows: np.ndarray, columns: np.ndarray
 ) -> Array:
     """The last two axes for a few entries at once, with no loop over their pairs."""
     first, second = (
-        (u[backend.asarray(r)][:, None] * u[backend.asarray(c)]).reshape(-1, len(u))
-        for u, r, c in zip(bases, rows, columns)
+        (u[backend.asarray(r)][:, None] * v[backend.asarray(c)]).reshape(-1, len(u))
+        for (u, v), r, c in zip(bases, rows, columns)
     )
     return (
-        (first @ tensor.reshape(len(bases[0]), -1) * second).sum(axis=1).reshape(rows.shape[1], -1)
+        (first @ tensor.reshape(first.shape[1], -1) * second).sum(axis=1).reshape(rows.shape[1], -1)
     )
+
+
+def _positions(
+    rows: np.ndarray, columns: np.ndarray, shape: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cheapest order of the axes, and in it the (axes, count) positions of flat cells."""
+    left, right = (np.array(np.unravel_index(cells, shape)) for cells in (rows, columns))
+    order = np.argsort(
+        [len(set(a)) * len(set(b)) / n for a, b, n in zip(left.tolist(), right.tolist(), shape)],
+        kind="stable",
+    )
+    return order, left[order], right[order]
+
+
+def damped_block(
+    rows: np.ndarray, columns: np.ndarray, bases: Bases, damping: np.ndarray
+) -> np.ndarray:
+    """A block of ``(⊗U) diag(damping) (⊗V)ᵀ``, for any ``damping`` with an axis for each pair."""
+    order, left, right = _positions(rows, columns, damping.shape)
+    reduce = _held(np.ascontiguousarray(damping.transpose(order)), damping.shape[order[0]])
+    return np.asarray(_contract(get_backend("cpu"), [bases[a] for a in order], reduce, left, right))
 
 
 def covariance_block(
@@ -73,15 +94,8 @@ def covariance_block(
     device: str,
 ) -> np.ndarray:
     """The block for flat cell numbers in C order."""
-    backend, shape = get_backend(device), [len(basis) for basis in bases]
-    left, right = (
-        np.array(np.unravel_index(rows, shape)),
-        np.array(np.unravel_index(columns, shape)),
-    )
-    order = np.argsort(
-        [len(set(a)) * len(set(b)) / n for a, b, n in zip(left.tolist(), right.tolist(), shape)],
-        kind="stable",
-    )
+    backend = get_backend(device)
+    order, left, right = _positions(rows, columns, [len(basis) for basis in bases])
     first = backend.asarray(values[order[0]])
     rest = backend.asarray(outer([np.ones(1), *(values[a] for a in order[1:])]).ravel())
 
@@ -93,5 +107,5 @@ def covariance_block(
             out[:, part] = weights @ (1 / (1 + first[:, None] * rest[part]))
         return out
 
-    on_device = [backend.asarray(bases[a]) for a in order]
-    return backend.to_host(_contract(backend, on_device, reduce, left[order], right[order]))
+    on_device = [(backend.asarray(bases[a]),) * 2 for a in order]
+    return backend.to_host(_contract(backend, on_device, reduce, left, right))

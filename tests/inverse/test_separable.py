@@ -12,7 +12,6 @@ from scipy.stats import multivariate_normal
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.cli import main
-from gpdask.compat import kronlininv
 from gpdask.linalg import kronecker
 from tests.helpers import assert_close, count, tasks_run
 
@@ -239,24 +238,3 @@ def test_bad_data():
         fitted(*factors, da.from_array(data * np.nan)).mean().compute()
     with pytest.raises(IndexError, match="below 600"):
         fitted(*ARGUMENTS).covariance([600])
-
-
-def test_kronlininv():
-    forward, prior_cov, data_cov, data, prior_mean = ARGUMENTS
-    factors, (mean, covariance, _) = (
-        kronlininv.calcfactors(*forward, *prior_cov, *data_cov),
-        EXPECTED,
-    )
-    assert_close(
-        kronlininv.posteriormean(factors, *forward, prior_mean.ravel(), data.ravel()), mean.ravel()
-    )
-    assert_close(kronlininv.blockpostcov(factors, 37, 599, 5, 5), covariance[37:, 5:6])
-    for below, above in [(0, 0), (2, 3), (40, 7)]:
-        assert_close(
-            kronlininv.bandpostcov(factors, below, above).toarray(),
-            np.triu(np.tril(covariance, above), -below),
-        )
-    with pytest.raises(ValueError, match="both ends"):
-        kronlininv.blockpostcov(factors, 0, 600, 0, 1)
-    with pytest.raises(ValueError, match="G2 is not"):
-        kronlininv.posteriormean(factors, forward[0], 2 * forward[1], forward[2], prior_mean, data)
