@@ -1,5 +1,7 @@
 """Operations on one tile, on the CPU or on a CUDA device."""
 
+import importlib.util
+import sys
 from functools import cache
 from typing import Any
 
@@ -34,8 +36,16 @@ def to_host(array: Array) -> Any:
     return backend_of(array).to_host(array)
 
 
+@cache
+def _has_cupy() -> bool:
+    """An import that fails searches the disk again each time."""
+    return importlib.util.find_spec("cupy") is not None
+
+
 def device_memory() -> int:
     """Bytes that this process can use on its CUDA device, or 0 without CuPy or a device."""
+    if not ({"cupy", "gpdask.backend.cuda"} & sys.modules.keys() or _has_cupy()):
+        return 0
     try:
         from gpdask.backend.cuda import usable_memory
     except ImportError:

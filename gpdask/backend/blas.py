@@ -13,8 +13,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 
+#: Up to so many entries, a call through ctypes takes longer than the work, which may hold the GIL.
+TINY = 4096
 _PREFIX = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}
 
 
@@ -99,6 +101,14 @@ def triangular(name: str, lower: np.ndarray, b: np.ndarray, transpose: bool) -> 
     """Solve with (``"trsm"``) or multiply by (``"trmm"``) a lower triangle, overwriting ``b``."""
     if lower.shape != (len(b), len(b)):
         raise ValueError(f"a triangle of shape {lower.shape} does not fit {b.shape}")
+    if (
+        name == "trsm"
+        and b.size
+        and max(lower.size, b.size) <= TINY
+        and lower.dtype == b.dtype == float
+    ):
+        b[...] = blas.dtrsm(1.0, lower.T, b.T, side=1, trans_a=transpose).T
+        return
     _call(name, b, b"R", b"U", _flag(transpose), b"N", b.shape[1], len(b), 1.0, lower, b)
 
 
@@ -106,6 +116,9 @@ def potrf(a: np.ndarray) -> int:
     """Factor the lower triangle in place and return LAPACK's status."""
     if a.shape[0] != a.shape[1]:
         raise ValueError(f"potrf needs a square matrix, not {a.shape}")
+    if 0 < a.size <= TINY and a.dtype == float:
+        a.T[...], failed = lapack.dpotrf(a.T, clean=False)
+        return int(failed)
     status = ctypes.c_int(0)
     _call("potrf", a, b"U", len(a), a, status)
     return status.value

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +24,11 @@ _STRIPS = 2000
 
 def _half(size: int) -> int:
     return (size // 2 + 15) // 16 * 16
+
+
+@lru_cache(16)
+def _above(size: int) -> np.ndarray:
+    return ~np.tri(size, dtype=bool)
 
 
 @cache
@@ -59,7 +64,9 @@ class CpuBackend(Backend):
         return super().distance(left, right)
 
     def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
-        if out.shape[1] <= 2 and a.size > 4096 and a.dtype == b.dtype and out.flags.writeable:
+        if max(a.size, b.size, out.size) <= blas.TINY:
+            out += scale * (a @ b)
+        elif out.shape[1] <= 2 and a.size > 4096 and a.dtype == b.dtype and out.flags.writeable:
             for column, target in zip(b.T, out.T):  # gemm would first repack all of a
                 target += scale * (a @ np.ascontiguousarray(column))
         else:
@@ -78,7 +85,7 @@ class CpuBackend(Backend):
     def _factor(self, a: Array) -> bool:
         if len(a) <= 4 * _BLOCK:
             failed = blas.potrf(a)
-            a[...] = np.tril(a)
+            a[_above(len(a))] = 0
             return not failed
         h = _half(len(a))
         if not self._factor(a[:h, :h]):

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ class Frame:
     given: tuple[tuple[int, float], ...] = ()
 
     @classmethod
+    @cache
     def bare(cls, dimensions: int) -> "Frame":
         """Of an array with no labels."""
         return cls(tuple(map(Axis.named, default_axes(dimensions))))
@@ -114,7 +116,7 @@ class Frame:
         ends = []
         for at, values in enumerate(places):
             finite = np.isfinite(values)
-            values = values if finite.all() else values[finite]
+            values = values if np.count_nonzero(finite) == finite.size else values[finite]
             if not values.size:
                 return self.replace(low=(), high=())
             arc = at == self.longitude and (self.geographic or self.unit(at) in (None, DEGREE))
@@ -179,8 +181,14 @@ class Frame:
         """Warn of targets far outside the extent, where a map is little but its trend."""
         if not self.low or not len(points):
             return
+        ends = np.array([points.min(axis=0), points.max(axis=0)])
+        near = (
+            low - FAR * (high - low) <= first and last <= high + FAR * (high - low)
+            for low, high, (first, last) in zip(self.low, self.high, ends.T.tolist())
+        )
+        if all(near):
+            return
         spans = self.spans()
-        ends = np.stack([points.min(axis=0), points.max(axis=0)])
         if self.longitude is None and (self.beyond(ends) <= FAR * spans).all():
             return
         far = (self.beyond(points) > FAR * spans) & (spans > 0)

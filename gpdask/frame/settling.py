@@ -18,7 +18,7 @@ _CONVERTING = (
 
 def refuse_rows(bad: np.ndarray, what: str, fault: str, way_out: str) -> None:
     """Name the first row that has ``fault``, if any does."""
-    if not bad.any():
+    if not np.count_nonzero(bad):
         return
     rows = np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))))
     more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
@@ -162,4 +162,5 @@ def read_places(
     frame, points = _standard(frame.replace(geographic=bool(geographic)), points)
     if geographic:
         check_degrees(np.nan_to_num(points[:, :2], posinf=0, neginf=0), what)
-    return frame.around(points.T), points
+    # A bare array's extent is known, unless a system has changed how it is measured.
+    return frame if labelled is None and frame.system is None else frame.around(points.T), points

@@ -71,6 +71,8 @@ def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | 
 
 def read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
     """The variance of each row's error."""
+    if type(noise) is float and 0 <= noise < np.inf:
+        return np.full(count, noise)
     variances = as_floats(aligned(loaded(noise, "noise"), index, "noise", subset=True), "noise")
     if variances.shape not in ((), (count,)):
         raise ValueError(
@@ -100,7 +102,8 @@ def location_ids(points: np.ndarray, geographic: bool) -> np.ndarray:
 
 def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observations:
     """Average noise-free rows at one place, which would make the matrix singular."""
-    exact = np.flatnonzero(data.noise == 0)
+    if len(exact := np.flatnonzero(data.noise == 0)) < 2:
+        return data
     first = np.arange(len(data))
     first[exact] = exact[location_ids(data.points[exact], data.labels.frame.geographic)]
     repeats = np.flatnonzero(first != np.arange(len(data)))
@@ -147,6 +150,24 @@ def _read_covariates(
     return table, tuple(given) if all(isinstance(n, str) for n in given) else None, list(levels)
 
 
+def _incomplete(
+    points: np.ndarray, values: np.ndarray, drift: np.ndarray, noise: np.ndarray, notes: Notes
+) -> np.ndarray:
+    """The rows to drop."""
+    count = len(points)
+    if count and all(np.isfinite(own).all() for own in (points, values, drift, noise) if own.size):
+        return np.zeros(count, dtype=bool)
+    for what, array in (("X", points), ("y", values), ("covariates", drift)):
+        refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
+    missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(noise)
+    missing |= np.isnan(values).all(axis=1)
+    if missing.all():
+        raise ValueError(f"too few points: none of the {count} rows has both a place and a value")
+    if missing.any():
+        notes.warn(f"dropped {missing.sum()} of {count} rows with missing values")
+    return np.asarray(missing)
+
+
 def read_observations(
     X: Any,
     y: Any,
@@ -164,25 +185,18 @@ def read_observations(
     count, index = len(points), row_labels(X)
     values, fields = read_values(y, X, count)
     drift, drift_names, levels = _read_covariates(covariates, frame, points, index)
-    for what, array in (("X", points), ("y", values), ("covariates", drift)):
-        refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
     variances = read_noise(noise, index, count)
-    missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(variances)
-    missing |= np.isnan(values).all(axis=1)
-    if missing.all():
-        raise ValueError(f"too few points: none of the {count} rows has both a place and a value")
-    if missing.any():
-        notes.warn(f"dropped {missing.sum()} of {count} rows with missing values")
+    missing = _incomplete(points, values, drift, variances, notes)
     if frame.geographic and geographic is None:
         notes.tell("the coordinates are degrees, so distances are on the sphere and lengths in km")
     elif frame.angular and geographic is None:
         notes.tell("the degrees are taken as flat, and lengths as degrees; see geographic=")
 
     # Taking rows copies them, so later changes to the user's arrays do not reach the model.
-    rows, name = np.flatnonzero(~missing), getattr(y, "name", None)
+    (rows,), (skipped,), name = (~missing).nonzero(), missing.nonzero(), getattr(y, "name", None)
     points, (drift, classes) = points[rows], expand(drift[rows], levels)
     labels = Labels(
-        frame.around(points.T) if missing.any() else frame,
+        frame.around(points.T) if len(skipped) else frame,
         None if name is None else str(name),
         dict(getattr(y, "attrs", {})),
         fields,
@@ -190,6 +204,5 @@ def read_observations(
         classes,
     )
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
-    skipped = np.flatnonzero(missing)
-    kept = points, values[rows], variances[rows], drift, index[rows]
+    kept = points, values[rows], variances[rows], drift, index[rows] if len(skipped) else index
     return Observations(*kept, labels, len(skipped), skipped=skipped)

@@ -142,10 +142,19 @@ def _joined(points: Any, drift: Sequence[Any]) -> Any:
     return (da if lazy else np).concatenate([points, *(own[:, None] for own in drift)], axis=1)
 
 
+def _is_plain(labels: Labels, P: Any) -> bool:
+    """Whether neither the targets nor the model have anything to match or convert."""
+    frame = labels.frame
+    bare = type(P) is np.ndarray and P.dtype == float and P.shape[1:] == (len(frame.axes),)
+    return bare and not (labels.levels or frame.system or any(own.unit for own in frame.axes))
+
+
 def read_targets(labels: Labels, P: Any, covariates: Any = None, wary: bool = True) -> Any:
     """The table, which is lazy if an array of Dask is given. If ``wary``, far targets are named."""
     frame, P, found = labels.frame, loaded(P, _WHAT), None
-    if (matrix := _lazy_matrix(P)) is not None:
+    if _is_plain(labels, P):
+        points = P.copy()
+    elif (matrix := _lazy_matrix(P)) is not None:
         points = _lazy_points(frame, P, matrix)
     else:
         points = in_frame(found := place(frame, P))

@@ -54,15 +54,17 @@ class Trend:
                 f"too few points: the trend has {len(terms)} terms but there are {len(data)} "
                 "observations; use a simpler trend"
             )
+        mean, width = float(trend) if degree is None else None, variables.shape[1]
+        if terms in ([], [()]):
+            return cls(
+                mean, tuple(terms), sphere, np.zeros(width), np.ones(width), np.eye(len(terms))
+            )
         # Without a constant term, centring would change the model.
         centre = variables.mean(axis=0) * (degree is not None)
         scale = abs(variables - centre).max(axis=0)
         flat = scale <= 1e-13 * abs(variables).max(axis=0)
         scale[flat] = np.inf
-        mean = float(trend) if degree is None else None
         plain = cls(mean, tuple(terms), sphere, centre, scale, np.eye(len(terms)))
-        if not terms:
-            return plain
         triangle: Any = np.linalg.qr(plain.design(data.points, data.covariates), mode="r")
         triangle = triangle / math.sqrt(len(data))
         weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)

@@ -137,7 +137,14 @@ class Covariance:
         """The prior variance, or the greatest if it varies."""
         if self.greatest is not None:
             return self.greatest
+        if self.level and self.block is None:
+            return self._variance_at(points)
         return float(self.on_host().variance(points[:1] if self.level else points).max())
+
+    def _variance_at(self, points: np.ndarray) -> float:
+        if "_variance" not in vars(self):  # the same everywhere, and asked for at every step
+            vars(self)["_variance"] = float(self.on_host().paired(points[:1], points[:1])[0])
+        return float(vars(self)["_variance"])
 
     def agrees(self, other: "Covariance", points: np.ndarray) -> bool:
         """Whether it gives the same values. An offset or a sphere's centre depends on the data."""
@@ -147,7 +154,7 @@ class Covariance:
 
     def on_host(self) -> "Covariance":
         """The same covariance, evaluated with NumPy."""
-        return dataclasses.replace(self, device="cpu")
+        return self if self.device == "cpu" else dataclasses.replace(self, device="cpu")
 
     def averaged(self, block: np.ndarray | None) -> "Covariance":
         """The covariance for targets that are block means, over which a nugget averages out."""
@@ -280,6 +287,8 @@ class Covariance:
         backend, targets = self.backend, self.backend.asarray(targets)
         if not len(targets):
             return backend.xp.empty(0)
+        if self.block is None and self.level and self.device == "cpu":
+            return np.full(len(targets), self._variance_at(targets))
         if self.block is None:
             where = targets[:1] if self.level else targets
             return backend.xp.ones(len(targets)) * self.paired(where, where)

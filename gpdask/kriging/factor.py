@@ -15,8 +15,8 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 from gpdask.linalg import tiled
 from gpdask.notices import logger
-from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.resources import Resources, current_resources, lengths, split
+from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
+from gpdask.runtime.resources import DIRECT, Resources, current_resources, lengths, split
 from gpdask.runtime.scheduler import active_client
 
 _SLIVER = 32
@@ -123,7 +123,7 @@ class Factor:
         self._client: weakref.ref[Any] | None = None
         self._inverse_norm: float | None = None
         if math.isnan(logdet):
-            self._compute(active_client())
+            self._compute(self._cluster())
 
     @classmethod
     def least_jitter(
@@ -143,9 +143,22 @@ class Factor:
         return {**self.__dict__, "_tiles": None, "_client": None}
 
     @property
+    def direct(self) -> bool:
+        """Whether it is one small tile, which stays in this process and needs no graph."""
+        small = len(self.parts) == 1 and len(self.points) ** 2 <= DIRECT
+        return small and self.covariance.device == "cpu"
+
+    def graph(self) -> Graph:
+        """For work of the factor's own size, whose results are wanted at once."""
+        return DirectGraph() if self.direct else Graph()
+
+    def _cluster(self) -> Any:
+        return None if self.direct else active_client()
+
+    @property
     def tiles(self) -> tiled.Triangle:
         """The factor, where the current scheduler can use it."""
-        client = active_client()
+        client = self._cluster()
         at_home = (
             self._client is None if client is None else self._client and self._client() is client
         )
@@ -165,14 +178,16 @@ class Factor:
         If a worker has room for all of them, each takes a copy and works alone. If not, they stay
         at home and the work comes to them.
         """
+        if self.direct:
+            return self.tiles
         roomy = self.nbytes < 0.25 * resources.memory / resources.workers
         return dataclasses.replace(self.tiles, workers=()) if roomy else self.tiles
 
     def adopt(self, rows: Iterable[Iterable[np.ndarray]], resources: Resources) -> None:
         """Take tiles that were computed before. This process holds one row of them at a time."""
-        factor, client = tiled.Triangle(self.parts, {}, resources.addresses), active_client()
+        factor, client = tiled.Triangle(self.parts, {}, resources.addresses), self._cluster()
         for i, row in enumerate(rows):
-            graph, refs = Graph(), []
+            graph, refs = self.graph(), []
             for j, tile in enumerate(row):
                 moved = graph.add("tile", _onto, graph.share(tile), self.covariance.device)
                 refs.append(graph.hint(moved, factor.home(i, j)))
@@ -194,7 +209,7 @@ class Factor:
         other.covariance = dataclasses.replace(covariance, compiled=self.covariance.compiled)
         other.points, other.noise, other.pattern = points, noise + self.jitter, pattern
         other.parts, other.logdet, other._inverse_norm = pattern.parts, math.nan, None
-        other._compute(active_client(), known)
+        other._compute(other._cluster(), known)
         return other
 
     def _compute(self, client: Any, known: dict[tuple[int, int], Ref] | None = None) -> None:
@@ -206,6 +221,13 @@ class Factor:
             current_resources(self.covariance.device).require(self.nbytes, job, way_out)
         # A pivot at the level of rounding is luck, and the solves would be noise.
         floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
+        if self.direct:
+            tile = _build(self.covariance, self.points, self.points, self.noise, self.dtype)
+            if (lower := tiled.factor_tile(tile, floor)) is None:
+                raise NotPositiveDefinite()
+            self.logdet = 2 * float(np.log(lower.diagonal(), dtype=float).sum())
+            self._tiles, self._client = tiled.Triangle(self.parts, {(0, 0): lower}), None
+            return
         matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
         graph, tiles = factor_graph(*matrix, floor, self.pattern.held, known)
         new = {at: tile for at, tile in tiles.tiles.items() if at not in (known or ())}
@@ -220,7 +242,7 @@ class Factor:
 
     def through(self, columns: np.ndarray, *sweeps: Callable[..., list[Ref]]) -> np.ndarray:
         """``columns`` after each of the ``sweeps`` from `tiled`, in the precision of the factor."""
-        graph, tiles = Graph(), self.tiles
+        graph, tiles = self.graph(), self.tiles
         scale = np.maximum(abs(columns).max(axis=0), 1e-300)  # float32 has little range to spare
         rows = [graph.share((columns[part] / scale).astype(self.dtype)) for part in self.parts]
         for sweep in sweeps:
@@ -229,6 +251,9 @@ class Factor:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """``K⁻¹ rhs``."""
+        if self.direct and self.dtype == float:
+            solve, lower = self.covariance.backend.solve_lower, self.tiles[0, 0]
+            return np.asarray(solve(lower, solve(lower, np.array(rhs, float, order="C")), True))
         return self.through(rhs, tiled.forward, tiled.backward)
 
     def multiply(self, x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpdask.kriging.posterior import Posterior, Statistic
 from gpdask.kriging.prediction import Prediction
-from gpdask.runtime.graph import Call
+from gpdask.runtime.graph import Call, DirectGraph
 from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 
@@ -49,9 +49,12 @@ def at_points(prediction: Prediction, table: Any) -> list[Any]:
     if not len(table):
         return [np.empty((0, fields)) for _ in range(outputs)]
     sample = None if isinstance(table, da.Array) else table[spread_rows(len(table)), :dimensions]
-    prediction.plan(len(table), sample=sample)
+    prediction.plan(len(table), sample=sample, lazy=sample is None)
     graph, chunk = prediction.graph, prediction.chunk
     scale = prediction.scale(prediction.points[0]) if prediction.compact else None
+    if isinstance(graph, DirectGraph):
+        results = graph.add("predict", _pack, *prediction.add(table, None))
+        return [np.array(own, dtype=float, order="C") for own in results]
     if not isinstance(table, da.Array):
         needed = 16 * len(table) * fields * outputs
         require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")

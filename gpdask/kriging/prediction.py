@@ -9,7 +9,7 @@ from gpdask.inputs.trend import Trend
 from gpdask.kriging.posterior import Posterior, Statistic, sites_of
 from gpdask.kriging.solvers.base import Predictor, Query, Sites
 from gpdask.notices import logger
-from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
 from gpdask.spatial.partition import bounding_box
 
 Request = tuple[Posterior, Sequence[Statistic]]
@@ -49,8 +49,8 @@ def _read(
 ) -> np.ndarray:
     if len(variances) == 2:
         mean = mean.reshape(*variances[0].shape[:2], len(level))
-    values = function(mean + np.nan_to_num(level), *variances)
-    return np.where(np.isnan(level), np.nan, values)
+    empty = np.isnan(level)
+    return np.where(empty, np.nan, function(mean + np.where(empty, 0, level), *variances))
 
 
 class Prediction:
@@ -67,7 +67,9 @@ class Prediction:
     def _plan(self, query: Query) -> list[Predictor]:
         return [own.solver.predictor(query) for own in self.posteriors]
 
-    def plan(self, count: int, share: float = 1.0, sample: np.ndarray | None = None) -> None:
+    def plan(
+        self, count: int, share: float = 1.0, sample: np.ndarray | None = None, lazy: bool = True
+    ) -> None:
         """Choose the solvers for so many targets. See `Query`."""
         block = self.block
         variance = any(own.needs_variance for group in self.statistics for own in group)
@@ -84,6 +86,9 @@ class Prediction:
                 self._of_members[at] = own = posterior.solver.latest_predictor(points)
                 self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
                 self.compact |= own.compact
+        everyone = [*self.predictors, *self._of_members.values()]
+        if not lazy and all(getattr(own, "direct", False) for own in everyone):
+            self.graph = DirectGraph()
         self._factors = [self.graph.share(own.factors) for own in self.posteriors]
         logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
 

@@ -223,7 +223,9 @@ class Settings:
         data, repeats = self.repeats(data, notes)
         if self.kernel is not None:
             _check_kernel(self.kernel, data, notes)
-        resources, transform = current_resources(self.device), transform_for(self.transform, data)
+        searches = self.kernel is None or self.optimize is not None or self.fit_noise
+        resources = current_resources(self.device, math.inf if searches else len(data) ** 2)
+        transform = transform_for(self.transform, data)
         survey = self.pose(data, repeats, transform, resources.device, notes)
         method = self.method_for(len(repeats.counts), Notes(silent=True))
         if self.max_distance is not None and self.neighbors is None:
@@ -335,6 +337,13 @@ def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
 
 def _centre(values: np.ndarray, trend: Trend, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """Take off the known mean or else the median, which leaves a constant field exactly zero."""
+    if not np.isnan(values).any():
+        ranks = [(len(values) - 1) // 2, len(values) // 2]  # np.median is slow to start
+        middle = np.partition(values, ranks, axis=0)[ranks]
+        level = (
+            middle.sum(axis=0) / 2 if trend.mean is None else np.full(middle.shape[1], trend.mean)
+        )
+        return values - level, level
     empty = np.isnan(values).all(axis=0)
     if empty.any():
         notes.warn(

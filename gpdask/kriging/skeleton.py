@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -29,6 +30,11 @@ class Fitted:
     #: All that was measured. Targets and grids are matched to this.
     data: Observations
     parts: list[Part]
+
+
+@cache
+def _parameters(kind: type) -> tuple[str, ...]:
+    return tuple(inspect.signature(kind).parameters)
 
 
 class Estimator(ABC):
@@ -85,7 +91,7 @@ class Estimator(ABC):
     def _keywords(self) -> dict[str, Any]:
         """Those of the class that defines the model; a user's subclass may take others."""
         own = next(base for base in type(self).__mro__ if "_kind" in vars(base))
-        return {name: getattr(self, name) for name in inspect.signature(own).parameters}
+        return {name: getattr(self, name) for name in _parameters(own)}
 
     def _take(self, fitted: Fitted, notes: list[str]) -> Self:
         self._fitted, frame = fitted, fitted.data.labels.frame

@@ -121,7 +121,8 @@ def lateness(resources: Resources) -> int:
     return int(resources.threads > 4)
 
 
-def _factor_diagonal(tile: Array, floor: float) -> Array | None:
+def factor_tile(tile: Array, floor: float) -> Array | None:
+    """The Cholesky factor, in place, or None if a squared pivot falls below ``floor``."""
     lower = backend_of(tile).cholesky(tile)
     if lower is None or (floor and float(lower.diagonal().min()) ** 2 < floor):
         return None
@@ -174,7 +175,7 @@ def factorize(
             )
             if i == j:
                 terms = [[factor[j, k]] for k in shared]
-                factor.tiles[j, j] = step("potrf", source(j, j), terms, _factor_diagonal, floor)
+                factor.tiles[j, j] = step("potrf", source(j, j), terms, factor_tile, floor)
             else:
                 terms = [[factor[j, k], transposed(factor[i, k])] for k in shared]
                 factor.tiles[i, j] = step("trsm", source(j, i), terms, _factor_panel, factor[j, j])

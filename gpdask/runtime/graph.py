@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -37,10 +38,13 @@ class Graph:
 
     def __init__(self) -> None:
         self.tasks: dict[Any, Any] = {}
-        self._token = uuid.uuid4().hex
         self._arrays: list[da.Array] = []
         self._shared: dict[int, tuple[Any, Ref]] = {}
         self._hints: dict[str, dict[Any, Any]] = {"workers": {}, "priority": {}}
+
+    @cached_property
+    def _token(self) -> str:
+        return uuid.uuid4().hex
 
     def _key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self.tasks)
@@ -123,6 +127,35 @@ class Graph:
     def compute(self, refs: Sequence[Ref], label: str | None = None) -> list[Any]:
         """Run the graph and return the values of ``refs``."""
         return scheduler.gather(self.persist(refs, label))
+
+
+class DirectGraph(Graph):
+    """Does each task as it is added, here and now, for work that is quicker than any scheduler."""
+
+    def __init__(self) -> None:
+        pass
+
+    def _argument(self, value: Ref) -> Any:
+        if isinstance(value, list):
+            return self._resolved(value)
+        return value.function(*self._resolved(value.arguments))
+
+    def _resolved(self, values: Sequence[Ref]) -> list[Any]:
+        return [self._argument(own) if isinstance(own, (list, Call)) else own for own in values]
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Ref) -> Ref:
+        return function(*self._resolved(arguments))
+
+    def hint(self, task: Ref, worker: str | None, priority: int | None = None) -> Ref:
+        return task
+
+    def share(self, value: Any) -> Ref:
+        return value
+
+    def persist(self, refs: Sequence[Ref], label: str | None = None) -> list[Ref]:
+        return list(refs)
+
+    compute = persist
 
 
 def from_numpy(array: np.ndarray, chunks: Any) -> da.Array:

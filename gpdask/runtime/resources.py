@@ -15,6 +15,9 @@ from gpdask.runtime.workers import Worker, host_memory, survey
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
 
+#: The most entries in the matrices of a job that is done on the spot, with no graph.
+DIRECT = 400 * 400
+
 #: Flops a second on a thread or a GPU. Nominal, so that no choice depends on how busy they are.
 _FLOPS = {"cpu": 4e10, "cuda": 2e12}
 
@@ -71,6 +74,8 @@ class Resources:
     addresses: tuple[str, ...] = ()
     #: The distinct GPUs, if the tiles are on those.
     gpus: int = 0
+    #: Whether the job is so small that this thread does it, and nothing was asked.
+    direct: bool = False
 
     @property
     def task_memory(self) -> float:
@@ -128,11 +133,21 @@ def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resour
     return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)
 
 
-def current_resources(device: str = "auto") -> Resources:
-    """Ask the active cluster, or this machine, what it has, and settle ``device``."""
+_HERE = Resources("cpu", 1, 1, 1 << 30, direct=True)
+
+
+def current_resources(device: str = "auto", entries: float = math.inf) -> Resources:
+    """Ask the active cluster, or this machine, what it has, and settle ``device``.
+
+    For a job whose largest matrix has few ``entries``, asking would take longer than the work.
+    """
     if device not in ("auto", "cpu", "cuda"):
         raise ValueError(f'device must be "auto", "cpu" or "cuda", not {device!r}')
+    if entries <= DIRECT and device == "cpu":
+        return _HERE
     client = active_client()
+    if entries <= DIRECT and device == "auto" and client is None and not device_memory():
+        return _HERE
     if client is not None:
         with watching(client, brief=True):
             addresses, workers = survey(client, device != "cpu")

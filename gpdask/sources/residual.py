@@ -109,7 +109,9 @@ class Dose(Prediction):
         super().__init__([(posterior, statistics)])
         self._draws = draws
 
-    def plan(self, count: int, share: float = 1.0, sample: np.ndarray | None = None) -> None:
+    def plan(
+        self, count: int, share: float = 1.0, sample: np.ndarray | None = None, lazy: bool = True
+    ) -> None:
         super().plan(count, share, sample)
         self.chunk = min(self.chunk, max(count // 16, 2048), 1 << 16)  # the rays cost the most
 

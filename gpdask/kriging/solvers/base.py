@@ -66,6 +66,13 @@ class Problem:
         spreads = np.nanstd(self.values, axis=0)
         return float(min(math.sqrt(self.sill), spreads[spreads > 0].min(initial=np.inf)))
 
+    @property
+    def scatter(self) -> float:
+        """The standard deviation of all the values."""
+        known = self.values[~np.isnan(self.values)]
+        known -= known.sum() / len(known)
+        return math.sqrt(known @ known / len(known))
+
     def variance_error(self, tolerance: float) -> float:
         """The error that a variance may have."""
         return tolerance * (self.spread**2 or self.sill)
@@ -73,16 +80,27 @@ class Problem:
     @cached_property
     def patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Fields grouped by the stations that they lack: (fields, missing rows)."""
+        if not len(self.absent):
+            return [(np.arange(self.values.shape[1]), self.absent)]
         groups: dict[bytes, list[int]] = {}
         for field, missing in enumerate(np.isnan(self.values).T):
             groups.setdefault(np.flatnonzero(missing).tobytes(), []).append(field)
         return [(np.array(f), np.frombuffer(rows, dtype=np.intp)) for rows, f in groups.items()]
 
     @cached_property
+    def absent(self) -> np.ndarray:
+        """The stations that some field lacks."""
+        return np.flatnonzero(np.isnan(self.values).any(axis=1))
+
+    @cached_property
     def columns(self) -> int:
         """The right-hand sides of an exact solver: fields, stations that some lack, and trend."""
-        absent = int(np.isnan(self.values).any(axis=1).sum())
-        return self.values.shape[1] + absent + self.design.shape[1]
+        return self.values.shape[1] + len(self.absent) + self.design.shape[1]
+
+    def entries(self, query: "Query") -> float:
+        """Those of the largest matrix that a dense answer needs."""
+        n = len(self.points)
+        return max(n, query._replace(share=1.0).pairs(1)) * max(n, self.columns)
 
     def flops(self, values: float = math.inf) -> float:
         """What each of so many values of the kernel costs."""

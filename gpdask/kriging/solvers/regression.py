@@ -7,6 +7,7 @@ That absorbs the value completely, so fields with different gaps share one facto
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from gpdask.kriging.solvers.base import Problem, Sites
 
 def whitener(gram: np.ndarray) -> np.ndarray:
     """``L⁻¹`` for ``gram = L Lᵀ``, so that ``uᵀ gram⁻¹ u = |L⁻¹ u|²``."""
+    if not gram.size or (gram.shape == (1, 1) and gram[0, 0] > 0):
+        return 1 / np.sqrt(gram)
     try:
         lower = np.linalg.cholesky((gram + gram.T) / 2)
         if (lower.diagonal() ** 2 > 1e-13 * gram.diagonal()).all():
@@ -83,13 +86,10 @@ def variance_of(
     return readout.variance(simple, sums, sites.design)
 
 
-def _absent(problem: Problem) -> np.ndarray:
-    return np.unique(np.concatenate([missing for _, missing in problem.patterns]))
-
-
 def right_hand_sides(problem: Problem) -> np.ndarray:
     """``[values, indicators, design]``: what `Regression` needs ``K⁻¹`` applied to."""
-    absent = _absent(problem)
+    if not len(absent := problem.absent):
+        return np.concatenate([problem.values, problem.design], axis=1)
     indicators = np.zeros((len(problem.points), len(absent)))
     indicators[absent, np.arange(len(absent))] = 1
     return np.hstack([np.nan_to_num(problem.values), indicators, problem.design])
@@ -99,28 +99,30 @@ class Regression:
     """The trend's estimate, and the weights that give predictions."""
 
     def __init__(self, problem: Problem, solved: np.ndarray) -> None:
-        absent, count, terms = _absent(problem), problem.values.shape[1], problem.design.shape[1]
-        given, self.problem = right_hand_sides(problem), problem
+        absent, count, terms = problem.absent, problem.values.shape[1], problem.design.shape[1]
+        self.problem = problem
         regressors = solved[:, count:]
-        moments = np.vstack([regressors[absent], problem.design.T @ regressors])
         # Taken this way round, a solve that leaves a residual is exact for data that close.
-        projections = np.vstack([solved[absent, :count], problem.design.T @ solved[:, :count]])
+        both = np.concatenate([solved[absent], problem.design.T @ solved])
+        projections, moments = both[:, :count], both[:, count:]
         coefficients, patterns = np.zeros(projections.shape), []
         for fields, missing in problem.patterns:
-            columns = np.r_[np.searchsorted(absent, missing), len(absent) + np.arange(terms)]
-            root = whitener(moments[np.ix_(columns, columns)])
-            coefficients[np.ix_(columns, fields)] = root.T @ (
-                root @ projections[columns][:, fields]
-            )
+            columns = np.concatenate([absent.searchsorted(missing), len(absent) + np.arange(terms)])
+            root = whitener(moments[columns[:, None], columns])
+            own = columns[:, None], fields
+            coefficients[own] = root.T @ (root @ projections[own])
             patterns.append(Pattern(fields, columns, root))
         #: ``K⁻¹ [residuals, regressors]``.
-        self.weights = np.hstack([solved[:, :count] - regressors @ coefficients, regressors])
+        self.weights = np.array(solved, order="C")
+        self.weights[:, :count] -= regressors @ coefficients
         #: Those of all regressors, for each field.
         self.coefficients = coefficients
         self.readout = Readout(coefficients[len(absent) :], patterns)
-        self._misfit = float(
-            np.sum(self.alpha * (given[:, :count] - given[:, count:] @ coefficients))
-        )
+
+    @cached_property
+    def _misfit(self) -> float:
+        given, count = right_hand_sides(self.problem), self.alpha.shape[1]
+        return float(np.sum(self.alpha * (given[:, :count] - given[:, count:] @ self.coefficients)))
 
     @property
     def alpha(self) -> np.ndarray:

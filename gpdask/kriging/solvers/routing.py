@@ -152,10 +152,13 @@ class Router:
         usable = [route for route in self.routes if route.key not in self._failed]
         if len(usable) == 1:
             return usable[0], None
+        local = next((route for route in usable if route.name == "local"), None)
+        local = None if job.kind in ("covariance", "draw") else local
+        if resources.direct:
+            return DenseSolver, None if local is None else "chose the exact method"
         costs = self._costs(job, resources)
         exact = min((r for r in costs if r.name == "exact"), key=costs.__getitem__, default=None)
-        local = next((route for route in usable if route.name == "local"), None)
-        if local is None or job.kind in ("covariance", "draw"):
+        if local is None:
             return exact or usable[0], None  # which then says what it lacks
         seconds = math.inf if exact is None else costs[exact].seconds
         if exact and seconds <= max(self._patience(job, resources), costs[exact].patience):
@@ -173,14 +176,16 @@ class Router:
     def _has_rivals(self, route: Route, job: Job, resources: Resources) -> bool:
         return any(other is not route for other in self._costs(job, resources))
 
-    def _resources(self) -> Resources:
-        return current_resources(self.problem.covariance.device)
+    def _resources(self, job: Job | None = None) -> Resources:
+        dense = DenseSolver in self.routes and self.options.tile_size is None
+        entries = self.problem.entries(job.query) if job and dense else math.inf
+        return current_resources(self.problem.covariance.device, entries)
 
     def _solver(self, job: Job, notes: Notes | None = None) -> Solver:
         """The solver for a job. One that finds the problem beyond it gives way to the next."""
         own = Notes() if notes is None else notes
         while True:
-            resources = self._resources()
+            resources = self._resources(job)
             route, verdict = self.choose(job, resources)
             try:
                 if route.key not in self.solved:

@@ -13,7 +13,7 @@ from gpdask.kriging.factor import Factor
 from gpdask.kriging.solvers.base import Query, Sites
 from gpdask.kriging.solvers.regression import Readout, Regression, mean_of, variance_of
 from gpdask.linalg import tiled
-from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
 from gpdask.runtime.resources import RUN, Resources, even_size, lengths, split
 
 
@@ -84,6 +84,8 @@ class DensePredictor:
             query.pairs(len(factor.points))
         )
         self._tiles = factor.for_many(resources) if query.variance else None
+        #: Whether the work is too little for a graph.
+        self.direct = resources.direct
         self._whole = factor.points, regression.weights
         self._rows = [(factor.points[part], regression.weights[part]) for part in factor.parts]
         n, on_gpu = len(factor.points), resources.device == "cuda"
@@ -120,7 +122,14 @@ class DensePredictor:
         if not self.query.variance:
             sums = Call(_sums, covariance, *map(graph.share, self._whole), sites)
             return graph.add("mean", mean_of, readout, sums, sites), None
-        whitened, sums = self.whiten(graph, sites)
+        if isinstance(graph, DirectGraph):
+            lower = self.factor.tiles[0, 0]
+            cross, sums = _cross(covariance, *self._whole, sites)
+            whitened = [
+                covariance.backend.solve_lower(lower, cross.astype(lower.dtype, copy=False))
+            ]
+        else:
+            whitened, sums = self.whiten(graph, sites)
         explained = [
             graph.add("squares", _squares, whitened[run]) for run in split(len(whitened), 2 * RUN)
         ]

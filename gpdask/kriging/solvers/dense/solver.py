@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -79,7 +80,7 @@ class DenseSolver:
         self.problem, self.tolerance = problem, tolerance
         self.tile_size = resources.tile_size(n, tile_size)
         self._require(resources, precision, "exact kriging")
-        absent = int(np.isnan(problem.values).any(axis=1).sum())
+        absent = len(problem.absent)
         require_host_memory(32 * n * absent, "fields with these many gaps", "fit fewer at a time")
         rhs = right_hand_sides(problem)
         matrix, solved = (problem.covariance, problem.points, problem.noise, self.tile_size), None
@@ -200,7 +201,7 @@ class DenseSolver:
                 f"to its diagonal, and the map misses the data by up to "
                 f"{self.jitter * abs(alpha).max():.2g}; {advice}"
             )
-        elif rounding > 1e-6 * max(problem.spread, np.nanstd(problem.values)):
+        elif rounding > 1e-6 * problem.scatter and rounding > 1e-6 * problem.spread:
             notes.warn(
                 f"the covariance matrix is nearly singular, so rounding may move the map by "
                 f"{rounding:.1g} or more; {advice}"
@@ -224,8 +225,11 @@ class DenseSolver:
         return current_resources(self.problem.covariance.device)
 
     def predictor(self, query: Query) -> Predictor:
-        resources = self.resources()
+        entries = self.problem.entries(query) if self.factor.direct else math.inf
+        resources = current_resources(self.problem.covariance.device, entries)
         dense = DensePredictor(self.factor, self.regression, query, resources)
+        if resources.direct:
+            return dense
         room = resources.holds(
             2.2 * factor_bytes(len(self.problem.points), self.tile_size, self.precision)
         )
@@ -282,6 +286,8 @@ class DenseSolver:
         return self.regression.kriging_weights(self._solve(cross), sites)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
+        if self.factor.direct:
+            return tiled.invert(graph, self.factor.tiles)
         # The factor already has its place, and on this machine it no longer counts as free.
         self.resources().require(
             self.factor.nbytes, f"{job} of {len(self.problem.points):,} points", WAY_OUT
@@ -289,7 +295,7 @@ class DenseSolver:
         return tiled.invert(graph, self.factor.for_many(self.resources()))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        graph = Graph()
+        graph = self.factor.graph()
         inverse = self._inverse(graph, "leave-one-out")
         diagonal = np.concatenate(graph.compute(tiled.diagonal(graph, inverse), "validate"))
         residual, variance = self.regression.leave_one_out(diagonal)
@@ -300,7 +306,7 @@ class DenseSolver:
 
     def gradient(self, restricted: bool) -> np.ndarray:
         """The likelihood's derivatives by the kernel's parameters, and last by the noise."""
-        graph, problem, right = Graph(), self.problem, self.regression.weights
+        graph, problem, right = self.factor.graph(), self.problem, self.regression.weights
         left = right @ self.regression.gradient_mixing(restricted)
         inverse = self._inverse(graph, "the likelihood's gradient")
         shares = [
