@@ -76,6 +76,11 @@ class PutOff(Notes):
         self._grave.add(message)
         self.append(message)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those that the user should not miss."""
+        return [message for message in self if message in self._grave]
+
     def pass_on(self, notes: Notes, prefix: str | None = None) -> None:
         """Tell those that are new."""
         prefix = self._prefix if prefix is None else prefix

@@ -34,6 +34,25 @@ def _validate(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, metavar="OUT", help="each row's prediction, as for --at")
 
 
+def _ground(parser: ArgumentParser) -> None:
+    add, kinds = parser.add_argument, ["las", "laz", "pcd", "csv", "parquet", "npy"]
+    add("scan", type=Path, metavar="SCAN", help="KITTI .bin, PCD, LAS or LAZ; or a folder of them")
+    told = f"ends in .{', .'.join(kinds)}; or a folder, for a folder"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=told)
+    add("--format", choices=kinds, help="of a folder's outputs (default: as read; pcd for .bin)")
+    add("--origin", type=numbers, metavar="X,Y,Z", help="the sensor's place in the scan")
+    add("--sensor-height", type=float, metavar="H", help="default: found from each scan")
+    add = parser.add_argument_group("model").add_argument
+    add("--threshold", type=float, metavar="H", help="the greatest height of ground (default: 0.2)")
+    add("--sectors", type=count, metavar="N", help="default: 180")
+    add("--bin-size", type=float, metavar="D", help="default: 0.5")
+    add("--seed-range", type=float, metavar="D", help="how far to look for seeds (default: 10)")
+    add("--kernel", help='of the height against range (default: "gaussian(2, 15)")')
+    add("--adaptive", action="store_true", help="shorten the kernel where the ground is steep")
+    add("--slope-scale", type=float, metavar="S", help="the slope that halves it (default: 0.2)")
+    add("--optimize", choices=["likelihood"], help="refit the kernel to each scan")
+
+
 def _reconstruct(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("physics").add_argument
     add("--equation", help='such as "attenuation", or "heat(diffusivity=unknown(0.1))"')
@@ -125,6 +144,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         "map a table by kriging or by its physics, whichever predicts better",
         *(flags.table, flags.kernel, _reconstruct, partial(flags.targets, points=False), *_SHOWN),
     ),
+    "ground": ("label the ground in LiDAR scans", _ground, flags.picture),
     "invert": ("solve a separable linear inverse problem", _invert),
     "plan": ("tell what a fit would take on a cluster", _plan, partial(flags.method, radius=False)),
     "doctor": ("describe each worker, and check its answers", _doctor),

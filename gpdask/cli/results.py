@@ -42,7 +42,7 @@ def plotting() -> Any:
     return plot
 
 
-def save_picture(draw: Callable[[Any], Any], path: Path | None) -> None:
+def save_picture(draw: Callable[[Any], Any], path: Path | None, quiet: bool = False) -> None:
     """Write the figure that ``draw`` makes with ``gpdask.plot``, if one was asked for."""
     if path is not None:
         figure = draw(plotting())
@@ -51,7 +51,8 @@ def save_picture(draw: Callable[[Any], Any], path: Path | None) -> None:
         with atomically(path) as draft:
             figure.savefig(draft, dpi=110, bbox_inches="tight")
         pyplot.close(figure)
-        logger.info("wrote %s", path)
+        if not quiet:
+            logger.info("wrote %s", path)
 
 
 def save_table(table: pd.DataFrame, path: Path | None) -> None:

@@ -31,6 +31,22 @@ def _opened(path: Path) -> Iterator[Any]:
         raise damaged(path, error) from None
 
 
+def read_las(path: Path) -> Any:
+    """The whole file, as laspy holds it."""
+    with _opened(path) as file:
+        count = file.header.point_count
+    limits.refuse_length(path, count)
+    with _opened(path) as file:
+        if len((las := file.read()).points) < count:
+            raise EOFError(f"it has {len(las.points):,} of its {count:,} points")
+    return las
+
+
+def unusable(las: Any) -> np.ndarray:
+    """The points that are marked as withheld or as noise."""
+    return np.asarray(las.withheld, dtype=bool) | np.isin(las.classification, _NOISE)
+
+
 def _column(points: Any, name: str, header: Any) -> np.ndarray:
     values = np.asarray(points[name], dtype=float)
     for record in header.vlrs.get("ExtraBytesVlr"):

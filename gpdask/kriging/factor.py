@@ -258,7 +258,7 @@ class Factor:
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """``K x`` in float64, from the coordinates."""
-        graph = Graph()
+        graph = self.graph()
         refs: list[Ref] = [
             graph.add(
                 "residual",

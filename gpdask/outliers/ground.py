@@ -1,105 +1,132 @@
-"""Ground segmentation of a LiDAR scan, one polar sector at a time."""
+"""Ground segmentation of a LiDAR scan, in polar sectors."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.columns import read_matrix
-from gpdask.kernels import Gaussian, Gibbs, Kernel
-from gpdask.kriging.estimator import Kriging
-from gpdask.notices import warn
-from gpdask.outliers.consensus import Admission, grow
-from gpdask.runtime.graph import Graph
+from gpdask.inputs.columns import check_count, read_matrix
+from gpdask.kernels import Gaussian, Kernel
+from gpdask.kernels.parse import parse_kernel
+from gpdask.notices import Notes, warn
+from gpdask.outliers.admission import Admission
+from gpdask.outliers.growth import Lines
+from gpdask.outliers.profiles import Profiler, Profiles
+
+_MOST_BINS = 20_000
+_ORIGIN = "the sensor must be the origin (on the command line, --origin), with z up, in metres"
 
 
-def _length_at(ranges: np.ndarray, lengths: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.asarray(np.interp(points[:, 0], ranges, lengths))
+class Ground(xr.Dataset):
+    """The labels of a scan's points, with the ground's `profile`.
 
-
-@dataclass(frozen=True)
-class _Profile:
-    """Finds the ground along one sector."""
-
-    sensor_height: float
-    bin_size: float
-    seed_range: float
-    seed_height: float
-    max_slope: float
-    variance: float
-    length: float
-    noise: float
-    adaptive: bool
-    admit: Admission
-
-    def seeds(self, ranges: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Near points at about the expected height, reached without a steep step from the last."""
-        seeds, last = np.zeros(len(ranges), dtype=bool), (0.0, -self.sensor_height)
-        near = (ranges <= self.seed_range) & (abs(heights + self.sensor_height) <= self.seed_height)
-        for i in np.flatnonzero(near):
-            if (
-                abs(heights[i] - last[1])
-                <= self.max_slope * (ranges[i] - last[0]) + 2 * self.noise**0.5
-            ):
-                seeds[i], last = True, (ranges[i], heights[i])
-        return seeds
-
-    def _model(self, kernel: Kernel) -> Kriging:
-        return Kriging(
-            kernel, trend=-self.sensor_height, noise=self.noise, method="exact", device="cpu"
-        )
-
-    def __call__(
-        self, ranges: np.ndarray, heights: np.ndarray, seeds: np.ndarray, along: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The inliers, and the ground at ``along``, which is NaN where it is not known."""
-        kernel: Kernel = Gaussian(self.variance, self.length)
-        found = grow(self._model(kernel), ranges[:, None], heights, seeds, self.admit)
-        if self.adaptive:
-            slope = abs(np.gradient(found.model._moments(along)[0], along))
-            lengths = self.length / (1 + slope / self.max_slope)
-            kernel = Gibbs(self.variance, partial(_length_at, along, lengths))
-            found = grow(self._model(kernel), ranges[:, None], heights, found.inliers, self.admit)
-        ground, std = found.model._moments(along)
-        return found.inliers, np.where(std**2 < self.admit.max_variance, ground, np.nan)
-
-
-def _profiles(
-    profile: _Profile, candidates: list[tuple[np.ndarray, np.ndarray]], along: np.ndarray
-) -> np.ndarray:
-    """The ground of each sector at ``along``.
-
-    Behind a vehicle a sector loses sight of the ground. So in later rounds, candidates that it
-    knows nothing about become seeds if they lie on the ground of the sector beside it.
+    That is no variable, since a further dimension would be multiplied into ``to_dataframe`` and
+    ``where``. Selections and copies do not keep it.
     """
-    count = len(candidates)
-    seeds, ground = (
-        [profile.seeds(*own) for own in candidates],
-        np.full((count, len(along)), np.nan),
+
+    __slots__ = ("profile",)
+    profile: xr.Dataset
+
+
+class _Polar(NamedTuple):
+    sector: np.ndarray
+    ranges: np.ndarray
+    z: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray, sectors: int) -> "_Polar":
+        turns = np.arctan2(y, x) / (2 * np.pi)
+        sector = ((turns + (turns < 0)) * sectors).astype(np.intp)
+        sector[sector == sectors] = 0
+        return cls(sector, np.sqrt(x * x + y * y), z)
+
+    def candidates(self, sectors: int, bin_size: float, clear: float, reach: float) -> Lines:
+        """The lowest point of each range bin.
+
+        If another is over ``clear`` above it, by less than ``reach``, something rises from there,
+        and the point may be the foot of an obstacle.
+        """
+        bins = (self.ranges / bin_size).astype(np.intp)
+        count = bins.max() + 1
+        cell = self.sector * count + bins
+        low, row = np.full(sectors * count, np.inf), np.full(sectors * count, -1)
+        np.minimum.at(low, cell, self.z)
+        rise = self.z - low[cell]
+        lowest = np.flatnonzero(rise == 0)[::-1]
+        row[cell[lowest]] = lowest
+        row[cell[(rise > clear) & (rise < clear + reach)]] = -1
+        rows = row[row >= 0]
+        starts = np.searchsorted(self.sector[rows], np.arange(sectors + 1))
+        return Lines(starts, self.ranges[rows], self.z[rows])
+
+
+def _sensor_height(lines: Lines, seed_range: float, window: float) -> float:
+    """From the commonest height of the near candidates."""
+    if len(heights := np.sort(lines.values[lines.places <= seed_range])):
+        ends = np.searchsorted(heights, heights + window, "right")
+        start = (ends - np.arange(len(heights))).argmax()
+        if (level := float(np.median(heights[start : ends[start]]))) < window:
+            return -level
+    raise ValueError(f"no ground lies below the sensor within {seed_range} of it; {_ORIGIN}")
+
+
+def _seeds(lines: Lines, near: np.ndarray, max_slope: float, slack: float) -> np.ndarray:
+    """Those of the ``near`` points that are reached without a steep step from the last."""
+    seeds, rows = np.zeros(len(near), dtype=bool), np.flatnonzero(near)
+    columns = rows, lines.line[rows], lines.places[rows], lines.values[rows]
+    current, before, level = -1, 0.0, 0.0
+    for row, sector, place, height in zip(*(own.tolist() for own in columns)):
+        if sector != current:
+            current, before, level = sector, 0.0, 0.0
+        if abs(height - level) <= max_slope * (place - before) + slack:
+            seeds[row], before, level = True, place, height
+    return seeds
+
+
+def _kernel(kernel: Any, adaptive: bool) -> Kernel:
+    kernel = parse_kernel(kernel) if isinstance(kernel, str) else kernel
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must come from gpdask.kernels, or be None; got {kernel!r}")
+    kernel.check(1)
+    if kernel.unbounded:
+        raise ValueError(f"{kernel} has no sill, so it cannot vary about a known level")
+    if adaptive and type(kernel) is not Gaussian:
+        raise ValueError(f"adaptive=True shortens a Gaussian kernel, not {kernel}; drop one")
+    return kernel
+
+
+def _finite(points: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns x, y and z of the points that have all three, and a mask of those."""
+    cloud = read_matrix(points, "points", "xyz")
+    if not len(cloud):
+        raise ValueError("the scan has no points")
+    if cloud.shape[1] < 3:
+        raise ValueError(f"points must have the columns x, y and z, not shape {cloud.shape}")
+    columns = np.ascontiguousarray(cloud[:, :3].T)
+    valid = np.isfinite(columns).all(axis=0)
+    if not valid.any():
+        raise ValueError(f"all {len(valid):,} points have NaN or infinite coordinates")
+    if valid.all():
+        return columns, valid
+    warn(
+        f"{(~valid).sum():,} of the {len(valid):,} points have NaN or infinite coordinates, so "
+        "they are not ground"
     )
-    pending = [s for s in range(count) if seeds[s].any()]
-    while pending:
-        graph = Graph()
-        tasks = [graph.add("sector", profile, *candidates[s], seeds[s], along) for s in pending]
-        for s, result in zip(pending, graph.compute(tasks, "sectors")):
-            seeds[s], ground[s] = result
-        pending = []
-        for s, (ranges, heights) in enumerate(candidates):
-            own, *beside = (
-                np.interp(ranges, along, ground[(s + step) % count]) for step in (0, -1, 1)
-            )
-            agrees = (abs(heights - np.array(beside)) < 3 * profile.noise**0.5).any(axis=0)
-            if (new := agrees & np.isnan(own) & ~seeds[s]).any():
-                seeds[s] = seeds[s] | new
-                pending.append(s)
-    return ground
+    return columns[:, valid], valid
+
+
+def _profile(found: Profiles, level: float) -> xr.Dataset:
+    count, dims = len(found.height), ("sector", "range")
+    angle = "sector", (np.arange(count) + 0.5) * 360 / count, {"units": "degrees"}
+    return xr.Dataset(
+        {"z": (dims, found.height + level), "std": (dims, np.sqrt(found.variance))},
+        {"angle": angle, "range": found.along},
+    )
 
 
 def segment_ground(
     points: Any,
-    sensor_height: float,
+    sensor_height: float | None = None,
     *,
     threshold: float = 0.2,
     sectors: int = 180,
@@ -111,24 +138,27 @@ def segment_ground(
     length: float = 15.0,
     noise: float = 0.0025,
     adaptive: bool = False,
+    kernel: Kernel | str | None = None,
+    slope_scale: float | None = None,
+    optimize: str | None = None,
     **test: Any,
-) -> xr.Dataset:
+) -> Ground:
     """Label the points of one scan as ground or not.
 
-    The scan is cut into sectors, which run side by side on Dask. In each, the lowest point of
-    every range bin is a candidate, unless something rises
-    straight from it. `insac` grows a profile of height against range from seeds
-    near the sensor, with the kernel ``variance * exp(-Δrange² / 2 length²)``. A sector that
-    loses sight of the ground takes new seeds from its neighbours' profiles. A point is ground
-    when it is less than ``threshold`` above that profile. The defaults are in metres and suit a
-    sensor on a car.
+    The scan is cut into sectors. In each, the lowest point of every range bin is a candidate,
+    unless something rises straight from it. The rounds of `insac` grow a profile of height against
+    range from seeds near the sensor, with the kernel ``variance * exp(-Δrange² / 2 length²)``. A
+    sector that loses sight of the ground takes new seeds from its neighbours' profiles. A point is
+    ground when it is less than ``threshold`` above that profile. The defaults are in metres and
+    suit a sensor on a car.
 
     Parameters
     ----------
     points : (n, 3) array_like or DataFrame
         x, y and z, with the sensor at the origin and z up. Further columns are ignored.
-    sensor_height : float
-        The sensor's height above the ground beneath it.
+    sensor_height : float, optional
+        The sensor's height above the ground beneath it. By default it follows from the commonest
+        height of the candidates within ``seed_range``.
     threshold : float
         The greatest height of a ground point above the profile.
     sectors : int
@@ -142,7 +172,15 @@ def segment_ground(
         The profile's kernel, and the variance of the ground's roughness.
     adaptive : bool
         Grow the profile a second time with a `Gibbs` kernel, whose length is
-        ``length / (1 + |slope| / max_slope)``: shorter where the ground is steep.
+        ``length / (1 + |slope| / slope_scale)``: shorter where the ground is steep.
+    kernel : Kernel or str, optional
+        A kernel of the range, in place of ``variance`` and ``length``. With ``adaptive`` it must
+        be a `Gaussian`.
+    slope_scale : float, optional
+        The slope at which the adaptive length is halved; ``max_slope`` by default.
+    optimize : {"likelihood"}, optional
+        Refit the kernel, and ``slope_scale`` if ``adaptive``, to the ground that was found, and
+        then find it again. The result's attributes can be passed on for further scans.
     **test
         ``test``, ``max_variance``, ``max_residual``, ``within`` and ``level`` of `insac`. Here
         ``max_variance`` is 0.1 by default, and also limits where the profile counts as known.
@@ -151,70 +189,67 @@ def segment_ground(
     -------
     xarray.Dataset
         ``ground``, and the ``height`` above it, along ``point``. Where the ground is not known
-        the height is NaN and the point is not ground.
+        the height is NaN and the point is not ground. Its ``attrs`` hold the ``sensor_height``,
+        ``kernel`` and ``slope_scale`` that were used. Its ``profile`` is another Dataset, with the
+        ground's ``z`` and its ``std`` by ``sector`` and ``range``. A sector's ``angle`` runs from
+        the x axis towards y.
     """
-    cloud = read_matrix(points, "points", "xyz")
-    if cloud.shape[1] < 3:
-        raise ValueError(f"points must have the columns x, y and z, not shape {cloud.shape}")
-    sizes = {
-        "threshold": threshold,
-        "sectors": sectors,
-        "bin_size": bin_size,
-        "max_slope": max_slope,
-        "noise": noise,
-    }
-    for name, value in sizes.items():
+    slope_scale = max_slope if slope_scale is None else slope_scale
+    sizes = {"threshold": threshold, "bin_size": bin_size, "max_slope": max_slope, "noise": noise}
+    for name, value in {**sizes, "slope_scale": slope_scale}.items():
         if not value > 0:
             raise ValueError(f"{name} must be positive, not {value}")
-    admit = Admission(**{"max_variance": 0.1, **test})
-    profile = _Profile(
-        sensor_height,
-        bin_size,
-        seed_range,
-        seed_height,
-        max_slope,
-        variance,
-        length,
-        noise,
-        adaptive,
-        admit,
-    )
-    valid = np.flatnonzero(np.isfinite(cloud[:, :3]).all(axis=1))
-    x, y, z = cloud[valid, :3].T
-    sector = (np.arctan2(y, x) / (2 * np.pi) % 1 * sectors).astype(int) % sectors
-    ranges = np.hypot(x, y)
-    bins = (ranges // bin_size).astype(int)
-    if bins.max(initial=0) > 20_000:
+    if optimize not in (None, "likelihood", "reml"):  # the two agree, as the level is known
+        raise ValueError(f'optimize must be None or "likelihood", not {optimize!r}')
+    sectors, admit = check_count(sectors, "sectors"), Admission(**{"max_variance": 0.1, **test})
+    kernel = _kernel(Gaussian(variance, length) if kernel is None else kernel, adaptive)
+    profiler = Profiler(kernel, noise, admit, slope_scale if adaptive else None)
+
+    (x, y, z), valid = _finite(points)
+    polar = _Polar.of(x, y, z, sectors)
+    if (farthest := polar.ranges.max()) / bin_size >= _MOST_BINS + 1:
         raise ValueError(
-            f"the farthest point is {ranges.max():,.0f} from the origin, which is too many bins of "
-            f"{bin_size}; move the origin to the sensor, or check the units"
+            f"the farthest point is {farthest:,.0f} from the origin, which is too many bins of "
+            f"{bin_size}; {_ORIGIN}"
         )
-    along = np.arange(2 * bins.max(initial=0) + 3) * bin_size / 2
-    order = np.lexsort((z, bins, sector))
-    _, starts, own = np.unique(
-        (sector * len(along) + bins)[order], return_index=True, return_inverse=True
-    )
-    # Where something rises from a bin's lowest point, that point may be the foot of an obstacle.
-    rise = z[order] - z[order[starts]][own] - threshold - max_slope * bin_size
-    lowest = order[starts[np.bincount(own, (rise > 0) & (rise < 2 * threshold)) == 0]]
-    members = np.split(lowest, np.searchsorted(sector[lowest], range(1, sectors)))
-    ground = _profiles(profile, [(ranges[rows], z[rows]) for rows in members], along)
-    height = np.full(len(cloud), np.nan)
-    for s, rows in enumerate(np.split(order, np.searchsorted(sector[order], range(1, sectors)))):
-        height[valid[rows]] = z[rows] - np.interp(ranges[rows], along, ground[s])
-    seen = np.unique(sector)
-    blind = int(np.isnan(ground[seen]).all(axis=1).sum())
-    if blind == len(seen):
+    along = np.arange(2 * int(farthest / bin_size) + 3) * bin_size / 2
+    lines = polar.candidates(sectors, bin_size, threshold + max_slope * bin_size, 2 * threshold)
+    if sensor_height is None:
+        sensor_height = _sensor_height(lines, seed_range, threshold)
+        Notes().tell(f"the sensor is {sensor_height:.2f} above the ground")
+    lines = lines._replace(values=lines.values + sensor_height)
+    near = (lines.places <= seed_range) & (abs(lines.values) <= seed_height)
+    if not (seeds := _seeds(lines, near, max_slope, 2 * noise**0.5)).any():
         raise ValueError(
             f"no point within {seed_range} of the sensor is near the expected ground at "
             f"z = {-sensor_height}; check sensor_height, and that the sensor is the origin"
         )
-    if blind > len(seen) / 4:
+    found = profiler(lines, seeds, along)
+    if optimize:
+        profiler = profiler.learned(lines, found)
+        scale = f", with a slope scale of {profiler.slope_scale or 0:.3g}" * adaptive
+        Notes().tell(f"learned the kernel {profiler.kernel}{scale}")
+        found = profiler(lines, seeds, along)
+
+    seen = np.bincount(polar.sector, minlength=sectors) > 0
+    blind = int(np.isnan(found.height[seen]).all(axis=1).sum())
+    if blind == seen.sum():
+        raise ValueError("the ground is nowhere known well enough; raise max_variance")
+    if blind > seen.sum() / 4:
         warn(
-            f"{blind} of {len(seen)} sectors have no seed, so no ground; raise "
+            f"{blind} of {seen.sum()} sectors have no seed, so no ground; raise "
             "seed_range or seed_height"
         )
-    return xr.Dataset(
-        {"ground": ("point", height < threshold), "height": ("point", height)},
-        attrs={"sectors_without_seeds": blind},
+    height = np.full(len(valid), np.nan)
+    height[valid] = z + sensor_height - found.at(polar.sector, polar.ranges)
+    attrs = {
+        "sectors_without_seeds": blind,
+        "sensor_height": float(sensor_height),
+        "kernel": repr(profiler.kernel),
+        "slope_scale": float(profiler.slope_scale or slope_scale),
+    }
+    result = Ground(
+        {"ground": ("point", height < threshold), "height": ("point", height)}, {}, attrs
     )
+    result.profile = _profile(found, -sensor_height)
+    return result

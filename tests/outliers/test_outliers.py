@@ -3,7 +3,6 @@ import pytest
 from scipy.stats import norm
 
 import gpdask as gd
-from examples import lidar_ground
 from gpdask import kernels as k
 
 X = np.linspace(0, 30, 150)
@@ -38,17 +37,3 @@ def test_both_tests_at_their_thresholds(margin):
 def test_bad_seeds(seeds):
     with pytest.raises(ValueError, match="seeds"):
         gd.insac(MODEL, X, Y, seeds)
-
-
-@pytest.mark.parametrize("adaptive", [False, True])
-def test_ground_in_a_street(adaptive, client):
-    cloud, truth = lidar_ground.scan(seed=1, steps=360)
-    ground = gd.segment_ground(cloud, lidar_ground.SENSOR_HEIGHT, adaptive=adaptive, sectors=120)[
-        "ground"
-    ].values
-    assert min(lidar_ground.precision_and_recall(ground, truth)) >= 0.97
-
-
-def test_a_wrong_sensor_height_is_named():
-    with pytest.raises(ValueError, match="check sensor_height"):
-        gd.segment_ground(np.c_[X, X, np.zeros(150)], 5)

@@ -1,0 +1,109 @@
+"""``gpdask ground``."""
+
+import threading
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdask.cli import results
+from gpdask.cli.cluster import running
+from gpdask.io.scans import LABEL_FORMATS, SCAN_FORMATS, read_scan, write_labels
+from gpdask.kernels.parse import parse_kernel
+from gpdask.notices import PutOff, brief, held_back, logger, warn
+from gpdask.outliers import segment_ground
+from gpdask.runtime.graph import Graph
+from gpdask.storage.files import check_destination
+
+_KEYWORDS = """sensor_height threshold sectors bin_size seed_range adaptive kernel slope_scale
+optimize""".split()  # noqa: SIM905
+_drawing = threading.Lock()  # pyplot has one state for all threads
+
+
+class _Job(NamedTuple):
+    scan: Path
+    output: Path
+    picture: Path | None
+
+
+def _label(job: _Job, origin: Any, keywords: dict[str, Any]) -> str:
+    scan = read_scan(job.scan)
+    points = scan.points[scan.usable] - (origin or scan.cloud.viewpoint[:3])
+    found = segment_ground(points, **keywords)
+    ground, height = np.zeros(len(scan.usable), bool), np.full(len(scan.usable), np.nan)
+    ground[scan.usable], height[scan.usable] = found["ground"].values, found["height"].values
+    write_labels(scan, ground, height, job.output)
+    with _drawing:
+        results.save_picture(lambda plot: plot.ground(points, found), job.picture, quiet=True)
+    return f"{ground.sum():,} of {len(ground):,} points are ground"
+
+
+def _try(job: _Job, origin: Any, keywords: dict[str, Any]) -> tuple[list[str], str | None]:
+    """The warnings, and the fault if there was one. No scan may cost the others."""
+    with held_back(notes := PutOff()):
+        try:
+            _label(job, origin, keywords)
+        except Exception as error:
+            return [], brief(error, 500) or type(error).__name__
+    return notes.warnings, None
+
+
+def _jobs(options: Namespace) -> list[_Job]:
+    """One for each scan in the folder, with outputs that are all free to be written."""
+    folder, output = options.scan.absolute(), options.output.absolute()
+    found = sorted(own for own in folder.iterdir() if own.suffix.lower() in SCAN_FORMATS)
+    if not (scans := [own for own in found if not own.name.startswith(".")]):
+        raise ValueError(f"{options.scan} has no file that ends in {', '.join(SCAN_FORMATS)}")
+    stem, count = Counter(own.stem.lower() for own in scans).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{count} scans are called {stem}, and would share an output; rename one")
+    if options.plot not in (None, True):
+        raise ValueError("each scan of a folder gets a picture of its own; give --plot no name")
+    if output.is_file() or (not output.is_dir() and output.suffix.lower() in LABEL_FORMATS):
+        raise ValueError("the output for a folder is a folder; choose its files' kind by --format")
+    output.mkdir(exist_ok=True)
+    jobs = []
+    for scan in scans:
+        suffix = f".{options.format}" if options.format else scan.suffix.lower()
+        path = output / (scan.stem + suffix.replace(".bin", ".pcd"))
+        jobs.append(_Job(scan, path, path.with_suffix(".png") if options.plot else None))
+        for own in filter(None, jobs[-1][1:]):
+            check_destination(own, (), options.overwrite, [scan])
+    return jobs
+
+
+def _folder(options: Namespace, keywords: dict[str, Any]) -> None:
+    jobs, graph = _jobs(options), Graph()
+    with running(options):
+        tasks = [graph.add("scan", _try, job, options.origin, keywords) for job in jobs]
+        outcomes = graph.compute(tasks, "scans")
+    for job, (notes, fault) in zip(jobs, outcomes):
+        for note in [*notes, *[fault] * bool(fault)]:
+            warn(note if job.scan.name in note else f"{job.scan.name}: {note}")
+    if failed := [job.scan.name for job, (_, fault) in zip(jobs, outcomes) if fault]:
+        raise ValueError(
+            f"{len(failed)} of {len(jobs)} scans could not be labelled ({brief(', '.join(failed))})"
+            + f"; the others are in {options.output}" * (len(failed) < len(jobs))
+        )
+    logger.info("wrote the labels of %d scans to %s", len(jobs), options.output)
+
+
+def run(options: Namespace) -> None:
+    """Label one scan, or each scan of a folder."""
+    keywords = {name: own for name in _KEYWORDS if (own := getattr(options, name)) is not None}
+    if options.kernel:
+        keywords["kernel"] = parse_kernel(options.kernel)
+    if options.origin and len(options.origin) != 3:
+        raise ValueError("--origin takes the sensor's place as X,Y,Z")
+    if options.scan.is_dir():
+        _folder(options, keywords)
+        return
+    if options.format:
+        raise ValueError("--format is for a folder of scans; one output goes by its name")
+    options.file = options.scan
+    results.check_outputs(options, LABEL_FORMATS)
+    summary = _label(_Job(options.scan, options.output, options.plot), options.origin, keywords)
+    written = " and ".join(str(own) for own in (options.output, options.plot) if own)
+    logger.info("%s; wrote %s", summary, written)

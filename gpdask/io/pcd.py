@@ -1,0 +1,109 @@
+"""The Point Cloud Library's PCD format, as text or binary."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from gpdask.io.archives import damaged
+
+_STRAIGHT = (0, 0, 0, 1, 0, 0, 0)
+_KINDS = {"F": "f", "I": "i", "U": "u"}
+
+
+class Cloud(NamedTuple):
+    """A record for each point, row after row of an image that is ``height`` high."""
+
+    records: np.ndarray
+    height: int = 1
+    #: The sensor's place and its turn as a quaternion, in the points' coordinates.
+    viewpoint: tuple[float, ...] = _STRAIGHT
+
+
+def _header(file: BinaryIO, path: Path) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for _ in range(1000):
+        line = file.readline(100_000).decode("utf-8-sig", "replace")
+        if words := line.partition("#")[0].split():
+            found[words[0].upper()] = words[1:]
+        if "DATA" in found:
+            return found
+    raise ValueError(f"{path} is no PCD file, or is cut short: its header has no DATA line")
+
+
+def _layout(header: dict[str, list[str]]) -> np.dtype:
+    """Fields called ``_`` are padding, and are left out."""
+    names, offset, fields = header["FIELDS"], 0, {}
+    counts = header.get("COUNT", ["1"] * len(names))
+    for name, kind, size, count in zip(names, header["TYPE"], header["SIZE"], counts, strict=True):
+        own = np.dtype((f"<{_KINDS[kind.upper()]}{size}", (int(count),) * (int(count) != 1)))
+        if name != "_":
+            fields[name] = own, offset
+        offset += own.itemsize
+    formats, offsets = map(list, zip(*fields.values()))
+    layout = {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": offset}
+    return np.dtype(layout)  # type: ignore[call-overload]
+
+
+def _from_text(body: bytes, header: dict[str, list[str]], layout: np.dtype) -> np.ndarray:
+    counts = np.array(header.get("COUNT", [1] * len(header["FIELDS"])), dtype=int)
+    kept = np.repeat([name != "_" for name in header["FIELDS"]], counts)
+    kept = kept if len(body[:10_000].split(b"\n")[0].split()) == len(kept) else kept[kept]
+    declared = [(name, layout[name]) for name in layout.names or ()]
+    wide = [(name, "f8" if name in ("x", "y", "z") else kind) for name, kind in declared]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # for no rows
+        columns = None if kept.all() else np.flatnonzero(kept).tolist()
+        records = np.loadtxt(io.BytesIO(body), wide, usecols=columns, ndmin=1)
+    # Projected coordinates would lose decimetres in the float32 that headers claim for them.
+    far = any((abs(records[name]) > 1e4).any() for name in {*"xyz"} & {*dict(declared)})
+    return records if far else records.astype(declared)
+
+
+def read_pcd(path: Path) -> Cloud:
+    """All of its fields."""
+    with path.open("rb") as file:
+        header, body = _header(file, path), file.read()
+    try:
+        layout, height = _layout(header), int(header.get("HEIGHT", [1])[0])
+        count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * height
+        viewpoint = tuple(np.array(header.get("VIEWPOINT", _STRAIGHT), float).reshape(7))
+        form = header["DATA"][0].lower()
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise ValueError(f"the PCD header of {path} is incomplete or wrong ({error!r})") from None
+    if form not in ("ascii", "binary"):
+        raise ValueError(
+            f"{path} holds its points as {form}; save it as binary or ascii, as "
+            "pcl_convert_pcd_ascii_binary does"
+        )
+    try:
+        if form == "ascii":
+            records = _from_text(body, header, layout)
+        else:  # PCL pads its files to whole pages
+            records = np.frombuffer(body, layout, min(count, len(body) // layout.itemsize))
+        if len(records) != count:
+            raise ValueError(f"it has {len(records):,} points, and its header says {count:,}")
+    except ValueError as error:
+        raise damaged(path, error) from None
+    return Cloud(records, height if height > 0 and not count % height else 1, viewpoint)
+
+
+def write_pcd(cloud: Cloud, path: Path) -> None:
+    """In binary form."""
+    names, count = cloud.records.dtype.names or (), len(cloud.records)
+    kinds = [cloud.records.dtype[name] for name in names]
+    header: dict[str, list[Any]] = {
+        "VERSION": ["0.7"],
+        "FIELDS": ["_".join(name.split()) for name in names],
+        "SIZE": [own.base.itemsize for own in kinds],
+        "TYPE": [own.base.kind.upper() for own in kinds],
+        "COUNT": [own.itemsize // own.base.itemsize for own in kinds],
+        "WIDTH": [count // cloud.height],
+        "HEIGHT": [cloud.height],
+        "VIEWPOINT": [f"{own:.17g}" for own in cloud.viewpoint],
+        "POINTS": [count],
+        "DATA": ["binary"],
+    }
+    text = "".join(f"{key} {' '.join(map(str, words))}\n" for key, words in header.items())
+    path.write_bytes(text.encode() + cloud.records.astype(list(zip(names, kinds))).tobytes())

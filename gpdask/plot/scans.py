@@ -1,0 +1,50 @@
+"""A picture of a labelled LiDAR scan."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from gpdask.inputs.columns import read_matrix
+
+
+def ground(points: Any, result: xr.Dataset) -> Figure:
+    """The labels from above, and the ground's profile through the sensor along x.
+
+    Parameters
+    ----------
+    points : (n, 3) array_like or DataFrame
+        The scan.
+    result : xarray.Dataset
+        What `segment_ground` gave for it.
+    """
+    cloud, profile = read_matrix(points, "points", "xyz"), result.profile
+    if len(cloud) != result.sizes["point"]:
+        raise ValueError(f"there are {len(cloud)} points but {result.sizes['point']} labels")
+    figure, (above, side) = pyplot.subplots(
+        2, figsize=(9, 9), height_ratios=[3, 1], sharex=True, layout="constrained"
+    )
+    found, unknown = result["ground"].values, result["height"].isnull().values
+    count = profile.sizes["sector"]
+    sector = np.arctan2(cloud[:, 1], cloud[:, 0]) / (2 * np.pi) % 1 * count // 1
+    cut = np.isin(sector, (0, count // 2))
+    for label, rows, colour in [
+        ("ground", found, "tan"),
+        ("above it", ~found & ~unknown, "tab:blue"),
+        ("ground unknown", unknown, "grey"),
+    ]:
+        style = {"color": colour, "linestyle": "", "marker": ".", "rasterized": True}
+        above.plot(cloud[rows, 0], cloud[rows, 1], markersize=0.6, label=label, **style)
+        side.plot(cloud[rows & cut, 0], cloud[rows & cut, 2], markersize=3, **style)
+    for at, sign in ((0, 1), (count // 2, -1)):
+        own = profile.isel(sector=at)
+        x, z, std = sign * own["range"].values, own["z"].values, own["std"].values
+        side.plot(x, z, color="black", linewidth=0.8)
+        side.fill_between(x, z - 2 * std, z + 2 * std, color="black", alpha=0.15, linewidth=0)
+    above.set(ylabel="y", title=f"{found.sum():,} of {len(found):,} points are ground")
+    above.set_aspect("equal", adjustable="datalim")
+    above.legend(markerscale=15, loc="upper right")
+    side.set(xlabel="x", ylabel="z", title="The ground along x, ± 2 standard deviations")
+    return figure
