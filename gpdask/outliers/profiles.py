@@ -131,10 +131,11 @@ class Profiler:
 
 def _descend(loss: Any, vector: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """A minimum, by steps of at most 1. A long one may land where all is noise, and stay."""
-    for _ in range(12):
-        before, box = vector, np.c_[np.maximum(vector - 1, lower), np.minimum(vector + 1, upper)]
-        options = {"eps": 1e-5, "ftol": 1e-6}
-        vector = optimize.minimize(loss, vector, method="L-BFGS-B", bounds=box, options=options).x
-        if abs(vector - before).max() < 0.999:
+    options, before = {"eps": 1e-5, "ftol": 1e-6}, np.inf
+    for _ in range(16):
+        box = np.c_[np.maximum(vector - 1, lower), np.minimum(vector + 1, upper)]
+        found = optimize.minimize(loss, vector, method="L-BFGS-B", bounds=box, options=options)
+        vector, gain, before = found.x, before - found.fun, found.fun
+        if gain < 1e-4:  # L-BFGS-B can stall on a slope, so only a fresh start confirms the end
             break
     return vector
