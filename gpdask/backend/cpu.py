@@ -64,7 +64,7 @@ class CpuBackend(Backend):
         return super().distance(left, right)
 
     def gemm(self, a: Array, b: Array, out: Array, scale: float) -> Array:
-        if max(a.size, b.size, out.size) <= blas.TINY:
+        if max(a.size, b.size, out.size) <= blas.TINY and out.flags.writeable:
             out += scale * (a @ b)
         elif out.shape[1] <= 2 and a.size > 4096 and a.dtype == b.dtype and out.flags.writeable:
             for column, target in zip(b.T, out.T):  # gemm would first repack all of a

@@ -118,7 +118,9 @@ class Prediction:
             members = graph.add("members", _members, graph.share(posterior.trend), block, sites)
             wider = None if box is None else box + bounding_box(block)
             mean, points = self._of_members[at].add(graph, members, wider)
-        if posterior.averaged is None and posterior.spread.uniform:
+        if not any(s.needs_variance for s in self.statistics[at]):
+            variances = []
+        elif posterior.averaged is None and posterior.spread.uniform:
             variances = [variance]  # a given kernel costs no further task
         elif posterior.averaged is None:
             variances = graph.add("spread", _scaled, spread, sites, variance)

@@ -1,7 +1,10 @@
 """Small jobs are done on the spot, and give what the graphs give."""
 
+from functools import cache
 from unittest import mock
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -50,3 +53,22 @@ def test_its_factor_serves_a_cluster_and_grows_past_the_limit(client):
     assert_close(field["variance"].values[0], expected[1] ** 2)
     whole = gd.Kriging(kernel, noise=0.1).fit(X, y)
     assert_close(model.update(X[390:], y[390:]).predict(P, True), whole.predict(P, True))
+
+
+@pytest.mark.parametrize("block", [None, [[0, 0], [1, 2]]])
+@pytest.mark.parametrize("std", [False, True])
+@pytest.mark.parametrize("kind", ["plain", "skewed", "co-kriging"])
+def test_a_chosen_model_skips_what_a_graph_would_drop(kind, std, block):
+    model = chosen(kind)
+    found = model.predict(P, std, block=block)
+    assert_close(found, np.squeeze(dask.compute(model.predict(da.array(P), std, block=block))))
+
+
+@cache
+def chosen(kind):
+    X, y = scattered(60)
+    if kind == "co-kriging":
+        return gd.CoKriging().fit(X, np.c_[y, y + np.cos(X[:, 0] / 9) / 3])
+    model = gd.Kriging().fit(X, np.exp(2 * y) if kind == "skewed" else y)
+    assert kind != "skewed" or model.predict_grid(spacing=50).attrs["transform"] != "none"
+    return model

@@ -1,5 +1,7 @@
 """Transforms, probabilities, draws, many fields and the sphere."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,15 +11,14 @@ from scipy import stats
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kriging import simulation
+from gpdask.linalg import tiled
 from tests.helpers import (
     assert_close,
     assert_matches,
-    count,
     exponential,
     krige,
     linear,
     scattered,
-    tasks_run,
 )
 
 X, Y = scattered(60)
@@ -127,9 +128,9 @@ def test_draws_on_a_grid():
 def test_many_fields_with_gaps_match_one_fit_each(keywords):
     fields = np.c_[Y, Y**2, -Y, Y[::-1]]
     fields[:9, 1] = fields[5:30:3, 2] = np.nan
-    with tasks_run() as names:
+    with mock.patch.object(tiled, "factor_tile", wraps=tiled.factor_tile) as factored:
         model = gd.Kriging(KERNEL, noise=0.05, **keywords).fit(X, fields)
-    assert count(names, "potrf") == ("neighbors" not in keywords)
+    assert factored.call_count == ("neighbors" not in keywords)
     (mean, std), table, total = model.predict(P, True), model.cross_validate(), np.zeros(2)
     for t, y in enumerate(fields.T):
         alone = gd.Kriging(KERNEL, noise=0.05, **keywords).fit(X[~np.isnan(y)], y[~np.isnan(y)])

@@ -88,7 +88,7 @@ def test_the_command_plans_and_refuses_as_a_fit_would(capsys, monkeypatch):
     assert "local, 32 neighbours" in capsys.readouterr().out
     assert main(["plan", "--points", "30000", "--tolerance", "0", "--memory-limit", "1GB"]) == 1
     small = imagined(1, 1, 10**9, "cpu")
-    monkeypatch.setattr("gpdask.kriging.solvers.routing.current_resources", lambda device: small)
+    monkeypatch.setattr("gpdask.kriging.solvers.routing.current_resources", lambda *_: small)
     with pytest.raises(MemoryError) as refusal:
         gd.Kriging(KERNEL, tolerance=0).fit(*scattered(30_000))
     assert str(refusal.value) in capsys.readouterr().err
