@@ -25,6 +25,7 @@ _DOUBT = 10.0
 #: the data's, and of a factor on the lengths.
 _SMALL, _LARGE, _LENGTH = 4.0, 0.5, 1.5
 _STEP = 1e-6
+_RESTARTS = 5
 
 
 class Scores(NamedTuple):
@@ -176,10 +177,16 @@ class Likelihood:
 
         # In this unit the curvature is near 1, so the first steps have the right size.
         unit = math.sqrt(len(self.systems) / count / len(start))
-        vector = np.clip(start, low, high)[moving] * unit
         bounds = optimize.Bounds(low[moving] * unit, high[moving] * unit)
         settings = {"maxcor": 30}
-        optimize.minimize(
-            objective, vector, jac=True, bounds=bounds, callback=watch, options=settings
-        )
-        return max(fits, key=lambda own: own.value)
+        for _ in range(_RESTARTS if goal is None else 1):
+            vector, fits[:] = np.clip(start, low, high)[moving] * unit, []
+            optimize.minimize(
+                objective, vector, jac=True, bounds=bounds, callback=watch, options=settings
+            )
+            best = max(fits, key=lambda own: own.value)
+            # Near a correlation of ±1 the remembered curvature misleads, and steps keep failing.
+            if all(own.value > best.value - 5 for own in fits[-5:]):
+                break
+            start = best.parameters
+        return best

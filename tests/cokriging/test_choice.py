@@ -75,6 +75,14 @@ def test_a_variable_that_follows_from_the_others_fills_their_gaps(third):
     assert abs(model.predict(X[70:])[:, 0] - TRUTH["a"][70:]).max() < 0.05
 
 
+@pytest.mark.parametrize("seed", [3, 7])
+def test_the_climb_does_not_stall_on_parts_of_a_whole(seed):
+    parts = TRUTH + 0.02 * np.random.default_rng(seed).normal(size=TRUTH.shape)
+    values = parts.assign(a=parts["a"][:70], c=100 - parts["a"] - parts["b"])
+    model = gd.CoKriging(transform="none").fit(X, values)
+    assert abs(model.predict(X[70:])[:, 0] - parts["a"][70:]).max() < 0.05
+
+
 def test_repeats_are_kept_for_their_noise_or_averaged_under_a_given_model():
     points, values = np.vstack([X, X[:30]]), pd.concat([Y, Y[:30] + ERRORS[:30]], ignore_index=True)
     model = gd.CoKriging().fit(points, values)
