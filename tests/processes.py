@@ -43,7 +43,8 @@ def alive(processes):
 
 
 def listening(processes):
-    found = (c for own in alive(processes) for c in own.net_connections() if c.status == "LISTEN")
+    name = "net_connections" if psutil.version_info >= (6,) else "connections"
+    found = (c for own in alive(processes) for c in getattr(own, name)() if c.status == "LISTEN")
     return [connection.laddr.ip for connection in found]
 
 

@@ -57,8 +57,8 @@ def code(field):
 
 def write_in(name, crs, values=HEIGHT):
     (west, south), (east, north) = np.quantile(moved(XY, crs), [0, 1], axis=0)
-    step = Affine((east - west) / 9, 0, west, 0, (south - north) / 7, north)
-    write_tiff(name, values, crs, step @ Affine.translation(-0.5, -0.5))
+    dx, dy = (east - west) / 9, (south - north) / 7
+    write_tiff(name, values, crs, Affine(dx, 0, west - dx / 2, 0, dy, north - dy / 2))
 
 
 def test_degrees_are_mapped_on_a_projected_grid():

@@ -168,7 +168,7 @@ def test_training_stops_at_a_target_loss():
 )
 def test_any_library_s_true_stops_a_run(answer, stops):
     model = solved(pinn.Poisson(), [(0, 1)], ENDS, callback=lambda model: answer)
-    assert (model.history_.index[-1] == 100) is stops
+    assert (model.history_.index[-1] == 100) == stops
 
 
 @pytest.mark.parametrize(
