@@ -72,9 +72,8 @@ def test_a_hole_among_readings_stays_free_unless_it_is_named():
 def test_a_flux_through_the_wall_of_a_pipe():
     inner, outer = pinn.Ball((0, 0), 1), pinn.Ball((0, 0), 3)
     domain = pinn.Box([(-3, 3)] * 2, inner, within=outer)
-    model = solved(
-        pinn.Poisson(), domain, [pinn.Dirichlet(5), pinn.Neumann(2, inner)], collocation=800
-    )
+    conditions = [pinn.Dirichlet(5), pinn.Neumann(2, inner)]
+    model = solved(pinn.Poisson(), domain, conditions, collocation=800, bfgs_steps=500)
     P = within(domain)
     assert_close(model.predict(P), 5 - 2 * np.log(np.hypot(*P.T) / 3), 0.02)
 

@@ -106,7 +106,8 @@ def test_maps_around_a_source_are_made_on_the_workers(client):
     domain = pinn.Box([(0, 1)] * 2, exclude=pinn.Ball((0.5, 0.5), 0.25))
     X = SQUARE[exact(SQUARE) > np.log(0.25)]
     y = pd.Series(exact(X), name="head")
-    model = pinn.PINN(pinn.Poisson(), domain, **SMALL).fit(pd.DataFrame(X, columns=["x", "y"]), y)
+    model = pinn.PINN(pinn.Poisson(), domain, **SMALL | {"lbfgs_steps": 800})
+    model.fit(pd.DataFrame(X, columns=["x", "y"]), y)
     assert (exact(model.collocation_) >= np.log(0.25)).all()
     field = model.predict_grid({"y": np.linspace(1, 0, 600), "x": np.linspace(0, 1, 500)})
     assert field["prediction"].data.npartitions > 1 and field["prediction"].dims == ("y", "x")

@@ -113,7 +113,9 @@ def test_fourier_features_learn_fine_detail():
 
     x = np.linspace(0, 1, 200)[:, None]
     equation = pinn.Equation(lambda x, u: u.d("x") - 24 * np.pi * (24 * np.pi * x[:, 0]).cos() - 1)
-    plain, waves = (solved(equation, [(0, 1)], ENDS, fourier=own) for own in (None, [1, 10]))
+    plain, waves = (
+        solved(equation, [(0, 1)], ENDS, fourier=own, collocation=600) for own in (None, [1, 10])
+    )
     assert (
         abs(waves.predict(x) - exact(x)).max() < 0.05 < 0.5 < abs(plain.predict(x) - exact(x)).max()
     )
