@@ -13,6 +13,8 @@ from gpdask.reconstruction.survey import Survey
 _CLEAR = 1.5
 #: A network gives up when its RMSE on the folds so far is this many times the leader's.
 _HOPELESS = 1.5
+#: With independent errors this many times the leader's, a blend gains 5%. More is chance.
+_UNEQUAL = 3.0
 
 
 def _rmse(errors: np.ndarray) -> float:
@@ -111,6 +113,10 @@ class Contest:
             errors[held] = share * first[held] + (1 - share) * second[held]
         share = _share(first, second)
         self.remarks["blend"] = f"{share:.0%} {self.leader.name} and the rest {other}"
+        if _rmse(second) > _UNEQUAL * _rmse(first):
+            self._errors["blend"] = errors
+            self.remarks["blend"] += ", which is too poor to trust"
+            return
         blend = Blend((self.leader, self._entrants[other]), share, self._survey.log)
         self._challenge(blend, errors, "clear")
 

@@ -1,4 +1,5 @@
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -124,6 +125,19 @@ def test_a_smooth_method_that_was_asked_for_warns_of_the_peak(brief_search, meth
     ):
         field = gd.reconstruct(*SHIELDED.readings(101), SHIELDED.grid, **keywords)
     assert field.attrs["method"] == method and "peak is poorly" in field.attrs["notes"]
+
+
+@pytest.mark.parametrize(("times", "winner"), [(-2, "blend"), (-10, "kriging")])
+def test_a_far_worse_method_is_not_blended_in_though_its_errors_cancel(times, winner):
+    errors = np.random.default_rng(0).normal(size=20)
+    first, second = (
+        SimpleNamespace(name=name, held_out=own.__getitem__)
+        for name, own in {"kriging": errors, "sources": times * errors}.items()
+    )
+    contest = Contest(SimpleNamespace(u=np.zeros(20), log=False), np.arange(20) % 4, "rows", first)
+    contest.enter_sources(second, False)
+    contest.enter_blend()
+    assert contest.leader.name == winner and contest.table()["rmse"]["blend"] < 1e-9
 
 
 def test_two_methods_that_err_apart_are_blended():
