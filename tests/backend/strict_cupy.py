@@ -156,6 +156,8 @@ def modules():
     made["cupyx.scipy.fft"] = made["cupyx.scipy"].fft = ModuleType("cupyx.scipy.fft")
     for name in ("dctn", "idctn"):
         setattr(made["cupyx.scipy.fft"], name, _lifted(getattr(scipy.fft, name)))
+    made["rmm"] = ModuleType("rmm")  # the real one would ask the driver for our device
+    made["rmm"].mr = SimpleNamespace(get_current_device_resource=object)
     cupy, cupyx = made["cupy"], made["cupyx"]
     for name in NAMES:
         setattr(cupy, name, _lifted(getattr(np, name)))

@@ -1,6 +1,7 @@
 """Each pipeline through the CUDA backend: on a stand-in always, and on a GPU where there is one."""
 
 import sys
+from types import SimpleNamespace
 from unittest import mock
 
 import dask
@@ -216,6 +217,14 @@ def test_the_budget_is_what_other_processes_leave_free(cuda):
     (free, total), ours = cupy.cuda.runtime.memGetInfo(), cupy.get_default_memory_pool()
     assert current_resources().memory == pytest.approx(free + ours.total_bytes(), 0.05)
     assert current_resources().memory < total
+
+
+def test_an_rmm_pool_counts_as_ours(cuda, monkeypatch):
+    before = device_memory()
+    resource = SimpleNamespace(upstream_mr=SimpleNamespace(pool_size=lambda: 1 << 20))
+    mr = SimpleNamespace(get_current_device_resource=lambda: resource)
+    monkeypatch.setitem(sys.modules, "rmm", SimpleNamespace(mr=mr))
+    assert device_memory() == before + (1 << 20)
 
 
 def test_the_doctor_leaves_the_gpu_alone_if_told(monkeypatch):

@@ -65,6 +65,7 @@ def test_the_stand_in_has_no_name_that_cupy_lacks():
     assert all(hasattr(real("cupy"), name) for name in strict_cupy.NAMES)
     members = [*strict_cupy.MEMBERS, *(n for n in vars(strict_cupy.DeviceArray) if n[:2] == "__")]
     apart = {"__getattr__", "__dict__", "__weakref__", "__firstlineno__", "__static_attributes__"}
+    apart.add("__slotnames__")  # pickle leaves it on the class
     assert [n for n in members if not hasattr(real("cupy.ndarray"), n) and n not in apart] == []
 
 
