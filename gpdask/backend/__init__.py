@@ -36,6 +36,11 @@ def to_host(array: Array) -> Any:
     return backend_of(array).to_host(array)
 
 
+def to_device(array: Array, device: str, dtype: Any = None) -> Array:
+    """``array`` on ``"cpu"`` or ``"cuda"``, from either."""
+    return get_backend(device).asarray(to_host(array) if device == "cpu" else array, dtype)
+
+
 @cache
 def _has_cupy() -> bool:
     """An import that fails searches the disk again each time."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.backend import Array, get_backend
+from gpdask.backend import Array, to_device
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.base import JITTERS, NotPositiveDefinite
 from gpdask.linalg import tiled
@@ -33,10 +33,6 @@ def _build(
     if noise is None:
         return covariance.matrix(rows, columns, dtype)
     return covariance.lower_matrix(rows, noise).astype(dtype, copy=False)
-
-
-def _onto(tile: np.ndarray, device: str) -> Array:
-    return get_backend(device).asarray(tile)
 
 
 def factor_bytes(n: int, tile_size: int, precision: str = "double") -> float:
@@ -189,7 +185,7 @@ class Factor:
         for i, row in enumerate(rows):
             graph, refs = self.graph(), []
             for j, tile in enumerate(row):
-                moved = graph.add("tile", _onto, graph.share(tile), self.covariance.device)
+                moved = graph.add("tile", to_device, graph.share(tile), self.covariance.device)
                 refs.append(graph.hint(moved, factor.home(i, j)))
             factor.tiles.update({(i, j): held for j, held in enumerate(graph.persist(refs))})
         self._tiles, self._client = factor, None if client is None else weakref.ref(client)

@@ -5,7 +5,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.backend import Array, array_namespace, backend_of, get_backend, to_host
+from gpdask.backend import Array, array_namespace, backend_of, to_device
 from gpdask.linalg import tiled
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import current_resources, split
@@ -34,10 +34,6 @@ def _square(matrix: Any, name: str, tile_size: int | None = None) -> tuple[da.Ar
         return matrix, [slice(end - size, end) for end, size in zip(ends, rows)]
     size = tile_size or current_resources("cpu").tile_size(n)
     return matrix.rechunk(size), split(n, size)
-
-
-def _moved(tile: Array, device: str) -> Array:
-    return get_backend(device).asarray(to_host(tile))
 
 
 def _fresh_transpose(tile: Array) -> Array:
@@ -122,7 +118,7 @@ def solve_triangular(factor: Any, b: Any, transpose: bool = False) -> da.Array:
     dtype = np.result_type(factor.dtype, b.dtype)
     if (backend := backend_of(factor._meta)) is not backend_of(b._meta):
         # The factor is the larger, so it stays, and the solution ends up beside it.
-        b = b.map_blocks(_moved, backend.name, meta=backend.xp.empty((0,) * b.ndim, b.dtype))
+        b = b.map_blocks(to_device, backend.name, meta=backend.xp.empty((0,) * b.ndim, b.dtype))
     columns = (b[:, None] if b.ndim == 1 else b).astype(dtype).rechunk({0: factor.chunks[0]})
     graph = Graph()
     tiles, given = graph.blocks(factor), graph.blocks(columns)

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.backend import Array, get_backend, to_host
+from gpdask.backend import Array, get_backend, to_device, to_host
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import even_size, lengths, split
 
@@ -66,13 +66,11 @@ def _multiply(
     return block
 
 
-def _onto(block: np.ndarray, device: str) -> Array:
-    return get_backend(device).asarray(block, float)
-
-
 def onto(array: da.Array, device: str) -> da.Array:
     """``array`` with its blocks on the device. Its ``meta`` stays NumPy: the client has no GPU."""
-    return array if device == "cpu" else array.map_blocks(_onto, device, meta=np.empty(0))
+    return (
+        array if device == "cpu" else array.map_blocks(to_device, device, float, meta=np.empty(0))
+    )
 
 
 def home(array: da.Array, device: str) -> da.Array:
