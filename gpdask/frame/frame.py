@@ -189,8 +189,6 @@ class Frame:
         if all(near):
             return
         spans = self.spans()
-        if self.longitude is None and (self.beyond(ends) <= FAR * spans).all():
-            return
         far = (self.beyond(points) > FAR * spans) & (spans > 0)
         if far.any():
             at, share = int(far.sum(axis=0).argmax()), far.any(axis=1).mean()

@@ -335,20 +335,21 @@ def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
             notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")
 
 
+def _median(values: np.ndarray) -> np.ndarray:
+    """``np.nanmedian`` of each column, which is slow to start where there is no gap."""
+    if np.isnan(values).any():
+        return np.asarray(np.nanmedian(values, axis=0))
+    ranks = [(len(values) - 1) // 2, len(values) // 2]
+    return np.asarray(np.partition(values, ranks, axis=0)[ranks].sum(axis=0) / 2)
+
+
 def _centre(values: np.ndarray, trend: Trend, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """Take off the known mean or else the median, which leaves a constant field exactly zero."""
-    if not np.isnan(values).any():
-        ranks = [(len(values) - 1) // 2, len(values) // 2]  # np.median is slow to start
-        middle = np.partition(values, ranks, axis=0)[ranks]
-        level = (
-            middle.sum(axis=0) / 2 if trend.mean is None else np.full(middle.shape[1], trend.mean)
-        )
-        return values - level, level
     empty = np.isnan(values).all(axis=0)
     if empty.any():
         notes.warn(
             f"{empty.sum()} of the {len(empty)} fields have no values, so their maps are NaN"
         )
     values = np.where(empty, 0.0, values)
-    level = np.nanmedian(values, axis=0) if trend.mean is None else np.full(len(empty), trend.mean)
+    level = _median(values) if trend.mean is None else np.full(len(empty), trend.mean)
     return values - level, np.where(empty, np.nan, level)

@@ -112,7 +112,7 @@ class Dose(Prediction):
     def plan(
         self, count: int, share: float = 1.0, sample: np.ndarray | None = None, lazy: bool = True
     ) -> None:
-        super().plan(count, share, sample)
+        super().plan(count, share, sample, lazy=True)  # few readings may still mean many rays
         self.chunk = min(self.chunk, max(count // 16, 2048), 1 << 16)  # the rays cost the most
 
     def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
