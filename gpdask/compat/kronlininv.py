@@ -185,9 +185,11 @@ def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: An
     return np.asarray(mean).ravel()
 
 
-def _covariance(factkli: Any) -> tuple[int, Callable[[slice, slice], np.ndarray]]:
+def _covariance(
+    factkli: Any, inversion: KroneckerInversion | None
+) -> tuple[int, Callable[[slice, slice], np.ndarray]]:
     """The order of ``C_post``, and what gives a block of it."""
-    if (inversion := _inversion(factkli)) is not None:
+    if inversion is not None:
         return math.prod(inversion.shape_), lambda *sides: np.asarray(inversion.covariance(*sides))
     own = _Arrays.of(factkli)
     bases = [(basis, inverse.T) for basis, inverse in zip(own.bases, own.inverses)]
@@ -200,7 +202,7 @@ def blockpostcov(factkli: Any, astart: int, aend: int, bstart: int, bend: int) -
 
     They count from 0, and both ends are included. ``C_post = (⊗U) diag(invlambda) (⊗iUCm)``.
     """
-    size, block = _covariance(factkli)
+    size, block = _covariance(factkli, _inversion(factkli))
     if not (0 <= astart <= aend < size and 0 <= bstart <= bend < size):
         raise ValueError(
             f"the block needs 0 <= start <= end <= {size - 1}, since both ends are included"
@@ -217,16 +219,17 @@ def _within_band(block: np.ndarray, shift: int, lowdiag: int, updiag: int) -> sp
 @_either_keyword
 def bandpostcov(factkli: Any, lowdiag: int, updiag: int) -> sparse.csr_matrix:
     """The diagonal of ``C_post``, with ``lowdiag`` diagonals below and ``updiag`` above; sparse."""
-    size, block = _covariance(factkli)
+    inversion = _inversion(factkli)
+    size, block = _covariance(factkli, inversion)
     if not (0 <= lowdiag < size and 0 <= updiag < size):
         raise ValueError(
             f"lowdiag and updiag count diagonals, so they must be from 0 to {size - 1}"
         )
     require_host_memory(40 * size * (lowdiag + updiag + 1), "this band", "ask for a narrower one")
     narrow = lowdiag + updiag < 16 or size > 100 * (lowdiag + updiag) ** 2
-    if narrow and _inversion(factkli) is not None:  # a pass per diagonal is cheaper
+    if narrow and inversion is not None:  # a pass per diagonal is cheaper
         offsets = range(-lowdiag, updiag + 1)
-        bands = da.compute(*(factkli.band(offset).ravel() for offset in offsets))
+        bands = da.compute(*(inversion.band(offset).ravel() for offset in offsets))
         return sparse.diags([band[~np.isnan(band)] for band in bands], offsets, format="csr")
     strips = []
     for rows in split(size, 1024):

@@ -46,7 +46,7 @@ class SMPrior:
         self.corrlength, self.mean, self.c = corrlength, mean, 1e-9
         self.covariancetype = covariancetype or "Squared Distance"
         self.compute_L(ginv, corrlength, var)
-        self._mean()
+        self._column(mean, "mean", None)
 
     def compute_L(self, g: Any, corrlength: float, var: float) -> None:
         """Set `L` from ``Γ`` on the nodes ``g``, by the current ``covariancetype`` and ``c``."""
@@ -82,18 +82,16 @@ class SMPrior:
             raise ValueError(f"L must be a matrix, not of shape {root.shape}")
         return root
 
-    def _column(self, values: Any, name: str) -> np.ndarray:
-        root, values = self._exposed(), as_floats(values, name)
+    def _column(self, values: Any, name: str, root: np.ndarray | None) -> np.ndarray:
+        values = as_floats(values, name)
         size = self._prior.size if root is None else root.shape[1]
         if values.shape not in ((size,), (size, 1)) and (name != "mean" or values.size != 1):
             raise ValueError(f"{name} must have shape ({size},) or ({size}, 1), not {values.shape}")
         return np.broadcast_to(values.reshape(-1, 1), (size, 1))
 
-    def _mean(self) -> np.ndarray:
-        return self._column(self.mean, "mean")
-
-    def _deviation(self, args: Any) -> np.ndarray:
-        return np.asarray(self._column(args[0], "args[0]") - self._mean())
+    def _deviation(self, args: Any, root: np.ndarray | None) -> np.ndarray:
+        model = self._column(args[0], "args[0]", root)
+        return np.asarray(model - self._column(self.mean, "mean", root))
 
     @cached_property
     def _hessian(self) -> np.ndarray:
@@ -101,7 +99,8 @@ class SMPrior:
 
     def draw_samples(self, nsamples: int) -> np.ndarray:
         """(nodes, nsamples) draws ``mean + L⁻¹ z``. They follow ``np.random.seed``."""
-        mean, root = self._mean(), self._exposed()
+        root = self._exposed()
+        mean = self._column(self.mean, "mean", root)
         white = np.random.randn(len(mean), nsamples)  # noqa: NPY002
         if root is None:
             return np.asarray(mean + self._prior._color(white[::-1])[::-1])
@@ -110,7 +109,8 @@ class SMPrior:
 
     def eval_fun(self, args: Any) -> float:
         """``½ |L (args[0] - mean)|²``."""
-        deviation, root = self._deviation(args), self._exposed()
+        root = self._exposed()
+        deviation = self._deviation(args, root)
         white = self._prior._whiten(deviation[::-1]) if root is None else root @ deviation
         return float(np.square(white).sum()) / 2
 
@@ -119,7 +119,8 @@ class SMPrior:
 
         The gradient is a column if ``args[0]`` is one.
         """
-        deviation, root = self._deviation(args), self._exposed()
+        root = self._exposed()
+        deviation = self._deviation(args, root)
         if (extra := nparam - len(deviation)) < 0:
             raise ValueError(f"nparam must be at least the {len(deviation)} nodes, not {nparam}")
         if root is None:
