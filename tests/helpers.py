@@ -1,14 +1,11 @@
 """Data, and kriging written out in dense NumPy for the tests to compare with."""
 
 from contextlib import contextmanager
-from unittest import mock
 
 import numpy as np
 from dask.callbacks import Callback
 from dask.utils import key_split
 from scipy.spatial.distance import cdist
-
-from gpdask.kriging.solvers import routing
 
 
 def scattered(n, d=2, seed=0, noise=0.1):
@@ -56,14 +53,6 @@ def assert_matches(model, P, mean, covariance, tolerance=1e-9, **keywords):
     found, std = model.predict(P, return_std=True, **keywords)
     assert_close(found, mean, tolerance)
     assert_close(std**2, covariance.diagonal(), tolerance)
-
-
-@contextmanager
-def solved_by(*keys):
-    """Leave the router no other solvers."""
-    routes = tuple(route for route in routing.ROUTES if route.key in keys)
-    with mock.patch.object(routing, "ROUTES", routes):
-        yield
 
 
 @contextmanager

@@ -4,14 +4,18 @@ It computes with NumPy, so it checks how the code uses CuPy and says nothing abo
 """
 
 import operator
+import sys
 import threading
 from collections import Counter
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import pytest
 import scipy.fft
 import scipy.linalg
+
+from gpdask.backend import get_backend
 
 # The functions that gpdask takes from CuPy. Any other name fails.
 NAMES = """all arange argsort ascontiguousarray bincount broadcast_to clip concatenate cos cumsum
@@ -145,6 +149,24 @@ def _errstate(linalg):
         yield
     finally:
         _errors.raises = False
+
+
+def _forget():
+    sys.modules.pop("gpdask.backend.cuda", None)
+    get_backend.cache_clear()
+
+
+@contextmanager
+def installed():
+    """Let the CUDA backend run on this stand-in."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in modules().items():
+            patch.setitem(sys.modules, name, module)
+        _forget()
+        try:
+            yield
+        finally:
+            _forget()
 
 
 def modules():

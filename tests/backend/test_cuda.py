@@ -13,11 +13,12 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.backend import device_memory, get_backend
 from gpdask.cli import main
+from gpdask.kriging.solvers.routing import only
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
 from gpdask.runtime.resources import current_resources
 from tests.backend import strict_cupy
-from tests.helpers import assert_close, scattered, solved_by
+from tests.helpers import assert_close, scattered
 from tests.kernels.test_written import Cauchy
 from tests.kriging import test_series
 
@@ -28,19 +29,14 @@ BOTH = np.c_[np.where(np.arange(150) % 3, np.nan, Y), Y + np.sin(X[:, 1]) / 5]
 
 
 @pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
-def cuda(request, monkeypatch):
+def cuda(request):
     if request.param == "gpu":
         if not device_memory():
             pytest.skip("needs CuPy and a GPU")
         yield
         return
-    for name, module in strict_cupy.modules().items():
-        monkeypatch.setitem(sys.modules, name, module)
-    sys.modules.pop("gpdask.backend.cuda", None)
-    get_backend.cache_clear()
-    yield
-    sys.modules.pop("gpdask.backend.cuda", None)
-    get_backend.cache_clear()
+    with strict_cupy.installed():
+        yield
 
 
 def fitted(device, kernel=KERNEL, **keywords):
@@ -55,7 +51,7 @@ def compressed(device):
 
 
 def by(key, kernel, device):
-    with solved_by(key):
+    with only(key):
         model = gd.Kriging(kernel, noise=0.1, tolerance=1e-7, device=device).fit(*scattered(500))
     results = model.predict(3 * P - 100, True), model.covariance(P, P[:2]), model.cross_validate()
     return np.concatenate([np.ravel(result) for result in results])
@@ -78,7 +74,7 @@ def in_time(device):
 
 def together(key, device):
     structures = [(k.Exponential(1, 30), [[1, 0.8], [0.8, 1]]), (k.Nugget(0.1), np.eye(2))]
-    with solved_by(key):
+    with only(key):
         model = gd.CoKriging(structures, tolerance=1e-7, device=device).fit(X, BOTH)
     return np.r_[model.predict(P).ravel(), model.error_covariance(P).ravel()]
 
@@ -219,12 +215,12 @@ def test_the_budget_is_what_other_processes_leave_free(cuda):
     assert current_resources().memory < total
 
 
-def test_an_rmm_pool_counts_as_ours(cuda, monkeypatch):
+def test_an_rmm_pool_counts_as_ours(cuda):
     before = device_memory()
     resource = SimpleNamespace(upstream_mr=SimpleNamespace(pool_size=lambda: 1 << 20))
     mr = SimpleNamespace(get_current_device_resource=lambda: resource)
-    monkeypatch.setitem(sys.modules, "rmm", SimpleNamespace(mr=mr))
-    assert device_memory() == before + (1 << 20)
+    with mock.patch.dict(sys.modules, rmm=SimpleNamespace(mr=mr)):
+        assert device_memory() == before + (1 << 20)
 
 
 def test_the_doctor_leaves_the_gpu_alone_if_told(monkeypatch):

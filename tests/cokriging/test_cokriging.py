@@ -13,7 +13,8 @@ from sklearn.model_selection import cross_val_score
 
 import gpdask as gd
 from gpdask import kernels as k
-from tests.helpers import assert_close, count, linear, no_trend, scattered, solved_by, tasks_run
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, count, linear, no_trend, scattered, tasks_run
 
 NAMES = ["zinc", "lead", "copper"]
 UNITS = np.array([1, 20, 0.1])
@@ -111,7 +112,7 @@ def test_each_variable_has_its_own_sites_trend_and_noise(seed, shares):
 @pytest.mark.parametrize("key", ["exact", "sparse", "iterative"])
 def test_each_exact_solver_on_a_cluster_and_from_a_file(key, client, tmp_path):
     X, Y = survey(500)
-    with solved_by(key):
+    with only(key):
         gd.CoKriging(STRUCTURES, tolerance=1e-8).fit(X, Y).save(tmp_path / "m", factor=True)
     model = gd.load(tmp_path / "m")
     assert_same(model, P, *cokrige(X, Y, P), 1e-8)
@@ -122,7 +123,7 @@ def test_the_multipole_sums_on_the_sphere():
     (X, Y), structures = survey(900), [(k.Exponential(1, 60), STRUCTURES[0][1]), STRUCTURES[1]]
     model = gd.CoKriging(structures, geographic=True, tolerance=0).fit(X / 30, Y)
     expected = model.predict(scattered(300, seed=2)[0] / 30)
-    with solved_by("iterative"):
+    with only("iterative"):
         model.set_params(tolerance=1e-6).fit(X / 30, Y)
     assert_close(model.predict(scattered(300, seed=2)[0] / 30) / UNITS, expected / UNITS, 1e-6)
 

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 import gpdask as gd
 from gpdask import kernels as k
-from tests.helpers import assert_close, assert_matches, krige, scattered, simulate, solved_by
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, assert_matches, krige, scattered, simulate
 
 X, Y = scattered(400)
 P = scattered(25, seed=1)[0]
@@ -60,7 +61,7 @@ WRITTEN = {
 )
 def test_the_exact_solvers(name, key):
     kernel, by_hand = WRITTEN[name]
-    with solved_by(key):
+    with only(key):
         model = gd.Kriging(kernel, noise=0.1, tolerance=1e-8).fit(X, Y)
     assert_matches(model, P, *krige(by_hand, X, Y, P, 0.1), 1e-7)
 

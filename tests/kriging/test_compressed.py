@@ -10,7 +10,8 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.farfield import forms, graph, sums
 from gpdask.kriging.solvers.dense.compressed import CompressedPredictor
-from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 
 KERNELS = [
     lambda n, d: k.Exponential(1, n),
@@ -28,7 +29,7 @@ KERNELS = [
 
 @pytest.fixture(autouse=True)
 def dense_factor():
-    with solved_by("exact"):
+    with only("exact"):
         yield
 
 

@@ -134,7 +134,7 @@ def test_lazy_results_compute_only_what_is_asked():
     fitted = model(tolerance=0).fit(X, Y)
     with tasks_run() as names:
         mean, std = fitted.predict(da.from_array(P, (30, 1)), True)
-        field, matrix = fitted.predict_grid(spacing=2), fitted.covariance(scattered(1600)[0])
+        field, matrix = fitted.predict_grid(spacing=2), fitted.covariance(scattered(3200)[0])
     assert not names and mean.chunks == std.chunks == ((30, 30, 10),)
     with tasks_run() as names:
         field["prediction"].compute()

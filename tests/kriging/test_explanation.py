@@ -6,7 +6,8 @@ import pytest
 
 import gpdask as gd
 from gpdask import kernels as k
-from tests.helpers import assert_close, krige, scattered, solved_by
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, krige, scattered
 
 X, Y = scattered(120)
 P = scattered(7, seed=1)[0]
@@ -24,7 +25,7 @@ def least_squares(F, y, noise=0.0):
 def test_coefficients_are_in_the_units_that_were_given(key):
     x, y = X[:, 0] + 900, X[:, 1] - 400
     places = pd.DataFrame({"x": x, "y": y})
-    with solved_by(key):
+    with only(key):
         model = gd.Kriging(KERNEL, trend="quadratic", noise=0.1, tolerance=1e-9)
         table = model.fit(places, Y, pd.Series(HEIGHT, name="height")).coefficients_
     assert list(table.index) == ["constant", "x", "y", "x * x", "x * y", "y * y", "height"]
@@ -56,7 +57,7 @@ def test_under_a_chosen_transform_the_constant_is_what_the_map_tends_to():
 
 @pytest.mark.parametrize("key", ["exact", "sparse", "iterative"])
 def test_weights_and_multipliers_solve_the_kriging_equations(key):
-    with solved_by(key):
+    with only(key):
         model = gd.Kriging(KERNEL, trend="linear", noise=0.1, tolerance=1e-9).fit(X, Y)
     weights, multipliers = model.weights(pd.DataFrame(P, index=list("abcdefg")))
     F, f = (np.c_[np.ones(len(own)), own] for own in (X, P))

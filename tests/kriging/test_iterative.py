@@ -14,7 +14,8 @@ from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
 from gpdask.kriging.solvers.iterative import effort, weights, windows
 from gpdask.kriging.solvers.iterative.nearby import Nearby
-from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.kriging.test_compressed import KERNELS
 
 KERNEL, DENSE = k.Exponential(1, 20), exponential(1, 20)
@@ -23,7 +24,7 @@ P = 1.2 * scattered(300, seed=1)[0] - 10
 
 
 def iterative(kernel=KERNEL, data=(X, Y), **keywords):
-    with solved_by("iterative"):
+    with only("iterative"):
         return gd.Kriging(kernel, **{"noise": 0.1, **keywords}).fit(*data)
 
 
@@ -57,9 +58,9 @@ def compare(kernel, data, targets, tolerance=1e-6, at=None, **keywords):
     st.integers(0, 99),
 )
 def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
-    points = survey(layout, 900, d, seed)
+    points = survey(layout, 1200, d, seed)
     y = np.sin(points[:, 0] / 7) + np.random.default_rng(seed).normal(size=len(points)) * noise**0.5
-    targets = np.vstack([1.4 * scattered(200, d, seed + 1)[0] - 20, points[:50]])
+    targets = np.vstack([1.4 * scattered(400, d, seed + 1)[0] - 20, points[:50]])
     compare(kernel(length, d), (points, y), targets, tolerance, noise=noise)
 
 
@@ -79,8 +80,8 @@ def test_clusters_share_large_windows_through_sketches(monkeypatch):
         return failed
 
     monkeypatch.setattr(windows._Walk, "_take", counting)
-    points = survey("clusters", 2600, 2, 0)
-    compare(k.Exponential(1, 40), (points, np.sin(points[:, 0] / 7)), scattered(5000, seed=1)[0])
+    points = survey("clusters", 3500, 2, 0)
+    compare(k.Exponential(1, 40), (points, np.sin(points[:, 0] / 7)), scattered(8000, seed=1)[0])
     assert sum(passed) > 1000
 
 

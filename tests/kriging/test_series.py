@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kriging.solvers.kronecker import gaps, solver
-from tests.helpers import assert_close, assert_matches, krige, linear, scattered, solved_by
+from gpdask.kriging.solvers.routing import only
+from tests.helpers import assert_close, assert_matches, krige, linear, scattered
 from tests.kernels.test_written import Cauchy
 
 SPACE, TIME = k.Matern(1, 40, nu=1.5, axes=(0, 1)), k.Exponential(1, 4, axes=2)
@@ -41,7 +42,7 @@ def targets(X):
 
 
 def fitted(kernel, X, y, **keywords):
-    with solved_by("kronecker"):
+    with only("kronecker"):
         return gd.Kriging(kernel, **{"noise": 0.1, "tolerance": 1e-8, **keywords}).fit(X, y)
 
 
@@ -108,7 +109,7 @@ def test_two_variables_under_one_product():
     values, matrix = np.c_[np.where(X[:, 0] < 40, np.nan, y), y**2], [[1, 0.6], [0.6, 2]]
     model = gd.CoKriging([(SPACE * TIME, matrix), (k.Nugget(0.1), matrix)], tolerance=0)
     expected = model.fit(X, values).predict(targets(X)), model.error_covariance(targets(X))
-    with solved_by("kronecker"):
+    with only("kronecker"):
         model.set_params(tolerance=1e-8).fit(X, values)
     assert_close(model.predict(targets(X)), expected[0], 1e-8)
     assert_close(model.error_covariance(targets(X)), expected[1], 1e-7)

@@ -13,9 +13,10 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.support import support_space
+from gpdask.kriging.solvers.routing import only
 from gpdask.kriging.solvers.sparse import solver
 from gpdask.kriging.solvers.sparse.dissection import Dissection
-from tests.helpers import assert_close, assert_matches, krige, scattered, solved_by
+from tests.helpers import assert_close, assert_matches, krige, scattered
 from tests.kriging.test_iterative import CASES, P, X, Y, survey
 
 KERNEL = k.Spherical(1, 9)
@@ -35,7 +36,7 @@ def from_the_inverse():
 
 
 def sparse(kernel=KERNEL, data=(X, Y), **keywords):
-    with solved_by("sparse"):
+    with only("sparse"):
         return gd.Kriging(kernel, **{"noise": 0.1, **keywords}).fit(*data)
 
 
@@ -56,8 +57,8 @@ def compare(kernel, data, targets, at=None, **keywords):
     st.integers(0, 99),
 )
 def test_any_range_and_layout(length, d, layout, seed):
-    points = survey(layout, 1400, d, seed)
-    targets = np.vstack([1.4 * scattered(250, d, seed + 1)[0] - 20, points[:50]])
+    points = survey(layout, 2500, d, seed)
+    targets = np.vstack([1.4 * scattered(500, d, seed + 1)[0] - 20, points[:50]])
     compare(k.Spherical(1, length), (points, np.sin(points[:, 0] / 7)), targets)
 
 

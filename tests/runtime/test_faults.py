@@ -14,9 +14,10 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpdask as gd
 from gpdask import kernels as k
+from gpdask.kriging.solvers.routing import only
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
-from tests.helpers import assert_close, assert_matches, exponential, krige, scattered, solved_by
+from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually, free_port, started
 
 X, Y = scattered(400)
@@ -77,7 +78,7 @@ def test_the_other_exact_solvers_outlive_a_worker(client, tmp_path, solver, kern
         before = set(client.nthreads())
         client.register_plugin(Assassin(kind, 1, str(tmp_path / kind)), name="assassin")
         try:
-            with solved_by(solver):
+            with only(solver):
                 found = gd.Kriging(kernel, noise=0.1).fit(points, y).predict(targets, True)
         finally:
             assert eventually(lambda b=before: len(set(client.nthreads()) - b) == 1)
