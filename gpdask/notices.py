@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 logger = logging.getLogger("gpdask")
 logger.addHandler(logging.NullHandler())
@@ -41,6 +42,24 @@ def warn(message: str) -> None:
     warnings.warn(message, GpdaskWarning, stacklevel=level)
 
 
+class Doubt(str):
+    """A note that was a warning, so that a report can put it first."""
+
+    __slots__ = ()
+
+
+def record_notes(notes: list[str]) -> dict[str, Any]:
+    """The entries of a saved model."""
+    doubts = [at for at, own in enumerate(notes) if isinstance(own, Doubt)]
+    return {"notes": [*map(str, notes)], "doubts": doubts}
+
+
+def restore_notes(found: dict[str, Any]) -> list[str]:
+    """The inverse of `record_notes`. Earlier models did not tell which notes were warnings."""
+    doubts = found.get("doubts", ())
+    return [Doubt(own) if at in doubts else own for at, own in enumerate(found["notes"])]
+
+
 class Notes(list[str]):
     """The choices made during one fit. They end up in the attributes of every map."""
 
@@ -60,7 +79,7 @@ class Notes(list[str]):
 
     def warn(self, message: str) -> None:
         """Record something that the user should not miss."""
-        self.append(message)
+        self.append(Doubt(message))
         if not self._silent:
             warn(message)
 
@@ -70,23 +89,19 @@ class PutOff(Notes):
 
     def __init__(self, prefix: str = "") -> None:
         super().__init__(silent=True)
-        self._prefix, self._grave = prefix, set[str]()
-
-    def warn(self, message: str) -> None:
-        self._grave.add(message)
-        self.append(message)
+        self._prefix = prefix
 
     @property
     def warnings(self) -> list[str]:
         """Those that the user should not miss."""
-        return [message for message in self if message in self._grave]
+        return [message for message in self if isinstance(message, Doubt)]
 
     def pass_on(self, notes: Notes, prefix: str | None = None) -> None:
         """Tell those that are new."""
         prefix = self._prefix if prefix is None else prefix
         for message in self:
             if prefix + message not in notes:
-                (notes.warn if message in self._grave else notes.tell)(prefix + message)
+                (notes.warn if isinstance(message, Doubt) else notes.tell)(prefix + message)
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """The co-kriging model. Commands use it bare, since scikit-learn takes a second to import."""
 
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.cokriging import fitting, validation
+from gpdask.cokriging import fitting, saving, validation
 from gpdask.cokriging.joint import Joint, View
 from gpdask.cokriging.prediction import CoPrediction
 from gpdask.inputs.variables import variables_of
@@ -225,6 +225,9 @@ class CoModel(Estimator):
         return f"{kernels}; transform {attrs['transform']}"
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
-        from gpdask.cokriging.saving import record
+        return saving.record(self._state, self._joint, with_factor)
 
-        return record(self, with_factor)
+    @classmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+        fitted = saving.restore(found)
+        return cls(**fitted.keywords), fitted

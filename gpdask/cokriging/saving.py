@@ -1,16 +1,15 @@
-"""A fitted `CoKriging` as a tree of plain values and arrays."""
+"""The fit of a `CoKriging` as a tree of plain values and arrays."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from gpdask.cokriging.estimator import CoKriging
 from gpdask.cokriging.fitting import joint_options
 from gpdask.cokriging.joint import Joint, View
-from gpdask.cokriging.model import CoModel
 from gpdask.cokriging.structures import read_structures
 from gpdask.cokriging.variables import OF_EACH
+from gpdask.inputs.variables import variables_of
 from gpdask.kernels.parse import parse_kernel, spelled
 from gpdask.kriging import saving
 from gpdask.kriging.skeleton import Fitted
@@ -18,11 +17,10 @@ from gpdask.kriging.solvers.base import Options, Problem
 from gpdask.kriging.solvers.routing import Router
 
 
-def record(model: CoModel, with_factor: bool) -> dict[str, Any]:
+def record(state: Fitted, joint: Joint | None, with_factor: bool) -> dict[str, Any]:
     """All that `restore` needs. What differs between variables is in their parts."""
-    state, joint = model._state, model._joint
     keywords = saving.plain_keywords(state.keywords | dict.fromkeys(OF_EACH))
-    kernels, matrices = read_structures(keywords["structures"], model.variables_)
+    kernels, matrices = read_structures(keywords["structures"], variables_of(state.data))
     texts = [spelled(kernel) for kernel in kernels]
     keywords["structures"] = [*map(list, zip(texts, matrices))] or texts or None
     return {
@@ -32,7 +30,6 @@ def record(model: CoModel, with_factor: bool) -> dict[str, Any]:
         "coupled": [isinstance(own.solver, View) for _, own in state.parts],
         "structures": [[spelled(k), B] for k, B in (joint.structures if joint else ())],
         "joint": joint and joint.router.record(with_factor),
-        "notes": model.notes_,
     }
 
 
@@ -40,8 +37,8 @@ def _unsolved(problem: Problem, options: Options, found: dict[str, Any]) -> Rout
     return Router(problem, options, (), ())
 
 
-def restore(found: dict[str, Any]) -> CoKriging:
-    """The model, on the machines at hand."""
+def restore(found: dict[str, Any]) -> Fitted:
+    """The fit, on the machines at hand."""
     parts = [
         saving.restore_part(part, _unsolved if coupled else Router.restore)
         for part, coupled in zip(found["parts"], found["coupled"])
@@ -58,6 +55,4 @@ def restore(found: dict[str, Any]) -> CoKriging:
         each = [getattr(settings, key) for settings, _ in parts]
         alike = not any(map(np.ndim, each)) and len(set(each)) == 1
         keywords[key] = each[0] if alike else each
-    return CoKriging(**keywords)._take(
-        Fitted(keywords, saving.restore_data(found), parts), found["notes"]
-    )
+    return Fitted(keywords, saving.restore_data(found), parts)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -321,17 +321,12 @@ class IndicatorKriging(Face):
             **saving.record_data(state.data),
             "parts": [saving.record_part(part, with_factor) for part in state.parts],
             "events": {**vars(events), "values": events.values.tolist()},
-            "notes": self.notes_,
         }
 
-
-def restore(found: dict[str, Any]) -> IndicatorKriging:
-    """The saved model, on the machines at hand."""
-    keywords = saving.usable_keywords(found["keywords"])
-    model, kind = (
-        IndicatorKriging(**keywords),
-        Classes if keywords["thresholds"] is None else Thresholds,
-    )
-    model._events = kind(**found["events"] | {"values": np.array(found["events"]["values"])})
-    parts = [saving.restore_part(part) for part in found["parts"]]
-    return model._take(Fitted(keywords, saving.restore_data(found), parts), found["notes"])
+    @classmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+        keywords = saving.usable_keywords(found["keywords"])
+        model, kind = cls(**keywords), Classes if keywords["thresholds"] is None else Thresholds
+        model._events = kind(**found["events"] | {"values": np.array(found["events"]["values"])})
+        parts = [saving.restore_part(part) for part in found["parts"]]
+        return model, Fitted(keywords, saving.restore_data(found), parts)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -19,9 +19,11 @@ from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count
 from gpdask.inverse.axes import ROLES, Axis, Spectrum
 from gpdask.inverse.blocks import covariance_block
+from gpdask.inverse.saving import record_axes, restore_axes
 from gpdask.linalg import kronecker
 from gpdask.runtime.graph import Call, Graph, from_numpy
 from gpdask.runtime.resources import current_resources, even_size
+from gpdask.storage import archive
 
 
 def _finite(block: np.ndarray, name: str) -> np.ndarray:
@@ -403,10 +405,23 @@ class KroneckerInversion:
         overwrite : bool
             Replace ``path`` if it exists.
         """
-        from gpdask.inverse.saving import record
-        from gpdask.storage import archive
+        archive.write(path, "kronecker", self._record(), overwrite)
 
-        archive.write(path, "kronecker", record(self), overwrite)
+    def _record(self) -> dict[str, Any]:
+        spectra = self._fitted
+        found = {"data": self._data, "prior_mean": self._prior, "attrs": self._attrs}
+        return found | {"axes": record_axes(self._axes, spectra), "device": self.device}
+
+    @classmethod
+    def _restore(cls, found: dict[str, Any]) -> Self:
+        axes, spectra = restore_axes(found["axes"])
+        device = "cpu" if found["device"] == "cpu" else "auto"
+        model = cls(*map(list, zip(*(axis.factors for axis in axes))), device=device)
+        model._axes, model.shape_ = axes, tuple(axis.columns for axis in axes)
+        model._observe(found["data"], found["prior_mean"])
+        model._device = current_resources(device).device
+        model._spectra, model._attrs = spectra, found["attrs"]
+        return model
 
     def __repr__(self) -> str:
         if not self._spectra:

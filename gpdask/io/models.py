@@ -1,18 +1,20 @@
 """`load`: the model that a ``save`` method stored."""
 
-import importlib
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import gpdask
 from gpdask.storage import archive
 
-_READERS = {
-    "cokriging": "gpdask.cokriging.saving",
-    "indicator": "gpdask.indicator.estimator",
-    "kriging": "gpdask.kriging.saving",
-    "kronecker": "gpdask.inverse.saving",
-    "pinn": "gpdask.pinn.saving",
-    "sources": "gpdask.sources.estimator",
+#: The estimator for each kind of saved model. Only the one that is wanted gets imported.
+_ESTIMATORS = {
+    "cokriging": "CoKriging",
+    "indicator": "IndicatorKriging",
+    "kriging": "Kriging",
+    "kronecker": "KroneckerInversion",
+    "pinn": "pinn.PINN",
+    "sources": "PointSources",
 }
 
 
@@ -31,6 +33,6 @@ def load(path: str | Path) -> Any:
         If the file is damaged, or comes from a newer gpdask.
     """
     kind, record = archive.read(path)
-    if kind not in _READERS:
+    if kind not in _ESTIMATORS:
         raise ValueError(f"{path} holds a model of the kind {kind!r}; it needs a newer gpdask")
-    return importlib.import_module(_READERS[kind]).restore(record)
+    return attrgetter(_ESTIMATORS[kind])(gpdask)._restore(record)

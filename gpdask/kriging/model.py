@@ -20,6 +20,7 @@ from gpdask.kriging import (
     explanation,
     maps,
     points,
+    saving,
     simulation,
     suggestion,
     validation,
@@ -473,9 +474,12 @@ class Model(Estimator):
         return copy.copy(self)._take(fitted, [*self.notes_, *notes])
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
-        from gpdask.kriging.saving import record_part
+        return saving.record_part(self._state.parts[0], with_factor)
 
-        return record_part(self._state.parts[0], with_factor) | {"notes": self.notes_}
+    @classmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+        settings, posterior = part = saving.restore_part(found)
+        return cls(**settings.keywords), Fitted(settings.keywords, posterior.data, [part])
 
     def _gist(self) -> str:
         attrs = self._model_attrs()

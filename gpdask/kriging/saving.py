@@ -1,4 +1,4 @@
-"""A fitted `Kriging`, and the parts of other estimators, as trees of plain values and arrays."""
+"""Observations and posteriors as trees of plain values and arrays, and back."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,12 +12,11 @@ from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations
 from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled
 from gpdask.kriging.choice import Account, Choice
-from gpdask.kriging.estimator import Kriging
 from gpdask.kriging.fitting.likelihood import rebind
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.repeats import Repeats
 from gpdask.kriging.settings import Settings
-from gpdask.kriging.skeleton import Fitted, Part
+from gpdask.kriging.skeleton import Part
 from gpdask.kriging.solvers.base import Options, Problem
 from gpdask.kriging.solvers.routing import Router
 from gpdask.kriging.spread import EVEN, Spread
@@ -147,10 +146,3 @@ def restore_part(
     return settings, settings.posterior(
         survey, choice, solver(problem, settings.options(data), found)
     )
-
-
-def restore(found: dict[str, Any]) -> Kriging:
-    """The model, on the machines at hand."""
-    settings, posterior = part = restore_part(found)
-    fitted = Fitted(settings.keywords, posterior.data, [part])
-    return Kriging(**settings.keywords)._take(fitted, found["notes"])

@@ -15,7 +15,8 @@ from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.settings import Settings
-from gpdask.notices import Notes
+from gpdask.notices import Notes, record_notes, restore_notes
+from gpdask.storage import archive
 
 #: A posterior, with the settings that led to it.
 Part = tuple[Settings, Posterior]
@@ -167,6 +168,16 @@ class Estimator(ABC):
     def _record(self, with_factor: bool) -> dict[str, Any]:
         """The plain state that `save` stores."""
 
+    @classmethod
+    @abstractmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+        """A model with the keywords of that state, and its fit on the machines at hand."""
+
+    @classmethod
+    def _restore(cls, found: dict[str, Any]) -> Self:
+        model, fitted = cls._revive(found)
+        return model._take(fitted, restore_notes(found))
+
     def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
         """Store the fitted model, with its observations, for `gpdask.load`.
 
@@ -180,6 +191,4 @@ class Estimator(ABC):
         overwrite : bool
             Replace ``path`` if it exists.
         """
-        from gpdask.storage import archive
-
-        archive.write(path, self._kind, self._record(factor), overwrite)
+        archive.write(path, self._kind, self._record(factor) | record_notes(self.notes_), overwrite)

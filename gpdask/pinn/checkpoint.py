@@ -1,13 +1,14 @@
 """The states of a fit's networks in one ``.npz`` file, which is replaced atomically."""
 
 import json
-import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from gpdask.storage.files import atomically
 
 VERSION = 2
 
@@ -35,12 +36,8 @@ def write(path: Path, identity: str, states: Sequence[State], added: np.ndarray)
     arrays: dict[str, Any] = {
         f"{at}.{name}": array for at, own in enumerate(states) for name, array in own.arrays.items()
     }
-    partial = path.with_name(f".{path.name}.partial")
-    with partial.open("wb") as file:
+    with atomically(path) as draft, draft.open("wb") as file:
         np.savez(file, record=json.dumps(record), added=added, **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def read(path: Path) -> Stored | None:

@@ -4,7 +4,7 @@ import dataclasses
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -16,7 +16,7 @@ from gpdask.inputs.masks import read_mask
 from gpdask.inputs.targets import read_targets
 from gpdask.kriging.maps import labelled
 from gpdask.notices import Notes, warn
-from gpdask.pinn import tiles
+from gpdask.pinn import regions, saving, tiles
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.ensemble import Ensemble
 from gpdask.pinn.problem import Problem
@@ -27,7 +27,10 @@ from gpdask.pinn.trained import Trained
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources
+from gpdask.storage import archive
 
+#: The keywords that are not saved as they are.
+_APART = ("equation", "domain", "conditions", "callback", "checkpoint")
 _NO_VARIANCE = (
     "one network has no variance; fit an ensemble with members=5, or use "
     'gd.reconstruct(method="hybrid")'
@@ -355,10 +358,22 @@ class PINN(RegressorMixin, BaseEstimator):
         overwrite : bool
             Replace ``path`` if it exists.
         """
-        from gpdask.pinn.saving import record
-        from gpdask.storage import archive
+        archive.write(path, "pinn", self._record(), overwrite)
 
-        archive.write(path, "pinn", record(self), overwrite)
+    def _record(self) -> dict[str, Any]:
+        return {
+            "keywords": {k: v for k, v in self.get_params(deep=False).items() if k not in _APART},
+            "physics": saving.record_physics(self.equation, self.conditions),
+            **saving.record_trained(self._trained),
+        }
+
+    @classmethod
+    def _restore(cls, found: dict[str, Any]) -> Self:
+        equation, conditions = saving.restore_physics(found["physics"])
+        domain = regions.from_plain(found["domain"])
+        model = cls(equation, domain, conditions=conditions, **found["keywords"])
+        model._publish(saving.restore_trained(found))
+        return model
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         if "_fitted" not in vars(self):

@@ -1,4 +1,4 @@
-"""A trained `PINN` as a tree of plain values and arrays, and back. Functions are left out."""
+"""The parts of a `PINN` as trees of plain values and arrays, and back. Functions are left out."""
 
 from typing import Any
 
@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 
 from gpdask.inputs.labels import Labels
+from gpdask.notices import record_notes, restore_notes
 from gpdask.pinn import conditions, regions
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import BUILT_IN, Unknown, is_list
-from gpdask.pinn.estimator import PINN
 from gpdask.pinn.features import Features
 from gpdask.pinn.hard import Hard
 from gpdask.pinn.surrogate import Committee, Surrogate
 from gpdask.pinn.trained import Trained
-
-_APART = ("equation", "domain", "conditions", "callback", "checkpoint")
 
 
 def _coefficient(value: Any) -> Any:
@@ -50,12 +48,12 @@ def _from_condition(name: str, *rest: Any) -> conditions.Condition:
     return conditions.KINDS[name](**keywords)
 
 
-def _physics(model: PINN) -> dict[str, Any] | None:
+def record_physics(equation: Any, stated: Any) -> dict[str, Any] | None:
     """The equation and its conditions, unless any of them holds a function."""
-    name, given = type(model.equation).__name__, conditions.as_conditions(model.conditions)
-    if BUILT_IN.get(name) is not type(model.equation):
+    name, given = type(equation).__name__, conditions.as_conditions(stated)
+    if BUILT_IN.get(name) is not type(equation):
         return None
-    coefficients = model.equation.coefficients
+    coefficients = equation.coefficients
     parts = [part for own in given for part in (own.value, own.transfer, own.where)]
     if any(map(callable, [*coefficients.values(), *parts])):
         return None
@@ -64,6 +62,15 @@ def _physics(model: PINN) -> dict[str, Any] | None:
         "coefficients": {key: _coefficient(value) for key, value in coefficients.items()},
         "conditions": [_condition(own) for own in given],
     }
+
+
+def restore_physics(physics: dict[str, Any] | None) -> tuple[Any, Any]:
+    """The equation and the conditions, or None and none."""
+    if not physics or physics["equation"] not in BUILT_IN:
+        return None, ()
+    coefficients = {k: _from_coefficient(v) for k, v in physics["coefficients"].items()}
+    known = [own for own in physics["conditions"] if own[0] in conditions.KINDS]
+    return BUILT_IN[physics["equation"]](**coefficients), [_from_condition(*own) for own in known]
 
 
 def _network(own: Surrogate) -> dict[str, Any]:
@@ -77,12 +84,10 @@ def _from_network(domain: Domain, found: dict[str, Any]) -> Surrogate:
     return Surrogate(domain, **found | built)
 
 
-def record(model: PINN) -> dict[str, Any]:
-    """All that `restore` needs."""
-    trained, history = model._trained, model.history_.reset_index()
+def record_trained(trained: Trained) -> dict[str, Any]:
+    """The networks, with what is told of their training."""
+    history = trained.history.reset_index()
     return {
-        "keywords": {k: v for k, v in model.get_params(deep=False).items() if k not in _APART},
-        "physics": _physics(model),
         "domain": regions.to_plain(trained.network.domain.named),
         "fields": {
             name: [[_network(member) for member in own.members], own.gain, own.floor]
@@ -91,21 +96,15 @@ def record(model: PINN) -> dict[str, Any]:
         "labels": trained.labels.to_plain(),
         "attrs": trained.attrs,
         "history": {name: history[name].tolist() for name in history},
-        "coefficients": model.coefficients_,
-        "collocation": model.collocation_,
-        "notes": model.notes_,
+        "coefficients": trained.coefficients,
+        "collocation": trained.collocation,
+        **record_notes(trained.notes),
     }
 
 
-def restore(found: dict[str, Any]) -> PINN:
-    """The model. It predicts without PyTorch."""
-    box, physics = regions.from_plain(found["domain"]), found["physics"]
-    model = PINN(None, box, **found["keywords"])
-    if physics and physics["equation"] in BUILT_IN:
-        coefficients = {k: _from_coefficient(v) for k, v in physics["coefficients"].items()}
-        model.equation = BUILT_IN[physics["equation"]](**coefficients)
-        known = [own for own in physics["conditions"] if own[0] in conditions.KINDS]
-        model.conditions = [_from_condition(*own) for own in known]
+def restore_trained(found: dict[str, Any]) -> Trained:
+    """They predict without PyTorch."""
+    box = regions.from_plain(found["domain"])
     fields = found.get("fields") or {"u": [[found["network"]]]}
     committees = {
         name: Committee([_from_network(Domain(box), own) for own in members], *rest)
@@ -113,6 +112,5 @@ def restore(found: dict[str, Any]) -> PINN:
     }
     labels = Labels.from_plain(found["labels"], np.array([box.low, box.high]))
     history = pd.DataFrame(found["history"]).set_index("step")
-    rest = (found[name] for name in ("coefficients", "collocation", "notes"))
-    model._publish(Trained(committees, labels, found["attrs"], history, *rest))
-    return model
+    rest = found["coefficients"], found["collocation"], restore_notes(found)
+    return Trained(committees, labels, found["attrs"], history, *rest)

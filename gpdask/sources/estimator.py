@@ -1,7 +1,7 @@
 """The `PointSources` estimator."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -260,21 +260,16 @@ class PointSources(Regressor):
             "noise": self._state.data.noise,
             "states": self._found.draws.states,
             "residual": saving.record_part(self._found.part, with_factor),
-            "notes": self.notes_,
         }
 
-
-def restore(found: dict[str, Any]) -> PointSources:
-    """The model that `PointSources.save` stored."""
-    keywords, part = (
-        saving.usable_keywords(found["keywords"]),
-        saving.restore_part(found["residual"]),
-    )
-    keywords["domain"] = keywords["domain"] and regions.from_plain(keywords["domain"])
-    keywords["shields"] = [shields.from_plain(own) for own in keywords["shields"]]
-    keywords |= {name: shields.from_plain_amount(keywords[name]) for name in ("k", "background")}
-    data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
-    scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
-    model = PointSources(**keywords)
-    model._found = Found.of(scene, found["states"], part, bool(data.noise.any()))
-    return model._take(Fitted(keywords, data, [part]), found["notes"])
+    @classmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+        keywords = saving.usable_keywords(found["keywords"])
+        keywords["domain"] = keywords["domain"] and regions.from_plain(keywords["domain"])
+        keywords["shields"] = [shields.from_plain(own) for own in keywords["shields"]]
+        keywords |= {key: shields.from_plain_amount(keywords[key]) for key in ("k", "background")}
+        model, part = cls(**keywords), saving.restore_part(found["residual"])
+        data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
+        scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
+        model._found = Found.of(scene, found["states"], part, bool(data.noise.any()))
+        return model, Fitted(keywords, data, [part])

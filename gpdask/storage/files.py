@@ -73,4 +73,7 @@ def atomically(path: Path) -> Iterator[Path]:
     """A name to write to, which replaces ``path`` if the block ends well."""
     with _draft(path) as draft:
         yield draft
+        if draft.is_file():  # or a power cut could leave the name on an empty file
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
         replace(draft, path)
