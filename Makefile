@@ -12,7 +12,7 @@ demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/python -m compileall -q gpdask
+	$(BIN)/python -m compileall -q gpdask _gpdask_cli
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test

@@ -67,7 +67,7 @@ def command():
         workloads.reference("meuse/observations.csv").to_csv(Path(folder, "meuse.csv"), index=False)
         theirs = peers.run_r(SCRIPT, folder).answer
         own, peer, floor = race(
-            (process, folder, sys.executable, "-m", "gpdask", *line),
+            (process, folder, Path(sys.executable).with_name("gpdask"), *line),
             (process, folder, "Rscript", "run.R"),
             (process, folder, sys.executable, "-c", "import xarray, dask.array, scipy.spatial"),
             rounds=15,

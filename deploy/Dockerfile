@@ -8,6 +8,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends libexpat1 \
     && useradd --create-home --uid 1000 gpdask
 COPY pyproject.toml README.md LICENSE /src/
 COPY gpdask /src/gpdask
+COPY _gpdask_cli /src/_gpdask_cli
 RUN pip install --no-cache-dir /src
 WORKDIR /home/gpdask
 CMD ["gpdask", "demo"]

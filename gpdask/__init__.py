@@ -3,11 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpdask._registration import register_accessor
+import xarray
 
-__version__ = "0.1.0"
+from _gpdask_cli import __version__ as __version__
 
-# Names load on first use, so that `gpdask --help` does not wait for SciPy and scikit-learn.
+# Names load on first use, so that a command or a worker imports only what it needs.
 _HOMES = {
     "CoKriging": "gpdask.cokriging.estimator",
     "GpdaskWarning": "gpdask.notices",
@@ -74,7 +74,13 @@ if TYPE_CHECKING:
     from gpdask.sources.shields import Shield
     from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram
 
-register_accessor()
+
+def _accessor(array: xarray.DataArray) -> Any:
+    return importlib.import_module("gpdask.accessor").GpdaskAccessor(array)
+
+
+if not hasattr(xarray.DataArray, "gpdask"):  # it has after a reload
+    xarray.register_dataarray_accessor("gpdask")(_accessor)
 
 
 def __getattr__(name: str) -> Any:

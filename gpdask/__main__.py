@@ -2,7 +2,7 @@
 
 import sys
 
-from gpdask.cli import console
+from _gpdask_cli.start import console
 
 if __name__ == "__main__":
     sys.exit(console())

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-GPDASK = [sys.executable, "-m", "gpdask"]
+GPDASK = [str(Path(sys.executable).with_name("gpdask"))]
 ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 
 

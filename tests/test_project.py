@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import re
 import runpy
 import shlex
@@ -45,6 +46,21 @@ def test_imports_point_down_and_only_the_backend_knows_the_devices():
             assert top != "torch" or layer == "pinn", path
             if top == "gpdask" and rest and not layer.startswith("_"):
                 assert rank[rest[0]] <= rank[layer], f"{path} imports {rest[0]}"
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "gpdask").rglob("*.py")
+    }
+    del paths["gpdask"]  # it names everything, and imports none of it until asked
+    needs = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
+    }
+    assert "gpdask.kriging.saving" in needs["gpdask.kriging.model"]
+    assert "gpdask.pinn.training" in needs["gpdask.pinn.estimator"]  # inside a function
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_only_the_router_knows_the_solvers():

@@ -1,19 +1,16 @@
-"""The ``gpdask`` command. Nothing heavy is imported until the arguments have been read."""
+"""The commands, a module for each. Their flags are in ``_gpdask_cli``."""
 
-import atexit
-import gc
 import importlib
 import logging
-import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import ModuleType
 
-from gpdask.cli.parser import build_parser
+from _gpdask_cli.parser import build_parser
 from gpdask.notices import GpdaskWarning, brief, logger
 
 
@@ -63,25 +60,14 @@ def _tidy_on_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _load(command: str, alone: bool) -> ModuleType:
-    """A command's module. Imports leave little garbage, yet the search for it slows them down."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return importlib.import_module(f"gpdask.cli.{command}")
-    finally:
-        if alone:
-            gc.freeze()
-        if collecting:
-            gc.enable()
-
-
-def _run(arguments: Sequence[str] | None, alone: bool) -> int:
-    options = build_parser().parse_args(arguments)
+def run(options: Namespace, loaded: Callable[[], None] = lambda: None) -> int:
+    """Run a parsed command, and return its exit status. ``loaded`` is called after its imports."""
     options.told = _Told(options.quiet)
     try:
         with _reporting(options.told), _tidy_on_termination():
-            _load(options.command, alone).run(options)
+            command = importlib.import_module(f"gpdask.cli.{options.command}")
+            loaded()
+            command.run(options)
     except KeyboardInterrupt:
         print("gpdask: interrupted", file=sys.stderr)
         return 130
@@ -95,19 +81,4 @@ def _run(arguments: Sequence[str] | None, alone: bool) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    return _run(arguments, alone=False)
-
-
-def _leave(statuses: list[int]) -> None:
-    if statuses == [0]:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(0)
-
-
-def console() -> int:
-    """`main`, for a process that does nothing else, and so need not take its modules apart."""
-    statuses: list[int] = []
-    atexit.register(_leave, statuses)  # the first to register runs last
-    statuses.append(_run(None, alone=True))
-    return statuses[0]
+    return run(build_parser().parse_args(arguments))

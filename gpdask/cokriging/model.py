@@ -1,5 +1,6 @@
 """The co-kriging model. Commands use it bare, since scikit-learn takes a second to import."""
 
+import dataclasses
 from itertools import combinations
 from typing import Any, Self
 
@@ -13,49 +14,20 @@ from gpdask.cokriging.prediction import CoPrediction
 from gpdask.inputs.variables import variables_of
 from gpdask.kriging import explanation, maps, points
 from gpdask.kriging.compass import from_north
-from gpdask.kriging.skeleton import Estimator, Fitted
+from gpdask.kriging.skeleton import Estimator, Fitted, Keywords
 from gpdask.notices import Notes
 
 
-class CoModel(Estimator):
+@dataclasses.dataclass(eq=False, repr=False)
+class CoModel(Keywords, Estimator):
     """All that `CoKriging` does by itself. That class describes the keywords."""
 
     _kind = "cokriging"
 
-    def __init__(
-        self,
-        structures: Any = None,
-        *,
-        trend: Any = "constant",
-        noise: Any = 0.0,
-        transform: Any = None,
-        geographic: bool | None = None,
-        crs: Any = None,
-        method: str = "auto",
-        neighbors: int | None = None,
-        max_distance: float | None = None,
-        min_neighbors: int | None = None,
-        tolerance: float = 1e-6,
-        device: str = "auto",
-        tile_size: int | None = None,
-        duplicates: str = "auto",
-        precision: str = "double",
-    ) -> None:
-        self.structures = structures
-        self.trend = trend
-        self.noise = noise
-        self.transform = transform
-        self.geographic = geographic
-        self.crs = crs
-        self.method = method
-        self.neighbors = neighbors
-        self.max_distance = max_distance
-        self.min_neighbors = min_neighbors
-        self.tolerance = tolerance
-        self.device = device
-        self.tile_size = tile_size
-        self.duplicates = duplicates
-        self.precision = precision
+    structures: Any = None
+    _: dataclasses.KW_ONLY
+    transform: Any = None
+    precision: str = "double"
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes

@@ -20,7 +20,7 @@ from gpdask.kriging.face import Face
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.prediction import Prediction
 from gpdask.kriging.settings import Settings
-from gpdask.kriging.skeleton import Fitted
+from gpdask.kriging.skeleton import Fitted, Keywords
 from gpdask.notices import Notes, PutOff
 from gpdask.runtime.graph import Call, Ref
 
@@ -41,7 +41,8 @@ class _Chances(Prediction):
         return [Call(_joined, self._correct, super().add(table, box))]
 
 
-class IndicatorKriging(Face):
+@dataclasses.dataclass(eq=False, repr=False)
+class IndicatorKriging(Keywords, Face):
     """The probability of passing thresholds, or of classes, with no assumed distribution.
 
     The indicator ``I = 1`` where ``y > threshold``, or where ``y`` is the class, is kriged, and
@@ -85,40 +86,10 @@ class IndicatorKriging(Face):
 
     _kind = "indicator"
 
-    def __init__(
-        self,
-        kernel: Any = None,
-        *,
-        thresholds: Any = None,
-        trend: str | float = "constant",
-        noise: Any = 0.0,
-        optimize: str | None = None,
-        geographic: bool | None = None,
-        crs: Any = None,
-        method: str = "auto",
-        neighbors: int | None = None,
-        max_distance: float | None = None,
-        min_neighbors: int | None = None,
-        tolerance: float = 1e-6,
-        device: str = "auto",
-        tile_size: int | None = None,
-        duplicates: str = "auto",
-    ) -> None:
-        self.kernel = kernel
-        self.thresholds = thresholds
-        self.trend = trend
-        self.noise = noise
-        self.optimize = optimize
-        self.geographic = geographic
-        self.crs = crs
-        self.method = method
-        self.neighbors = neighbors
-        self.max_distance = max_distance
-        self.min_neighbors = min_neighbors
-        self.tolerance = tolerance
-        self.device = device
-        self.tile_size = tile_size
-        self.duplicates = duplicates
+    kernel: Any = None
+    _: dataclasses.KW_ONLY
+    thresholds: Any = None
+    optimize: str | None = None
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes

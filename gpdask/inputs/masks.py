@@ -10,6 +10,7 @@ from gpdask.frame.conversion import convert
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.frame.systems import DEGREES, System, known, stated_system
 from gpdask.inputs.grid import Grid, Window
+from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 from gpdask.notices import logger
 
 
@@ -104,8 +105,6 @@ def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> 
 
 def _flattened(frame: Frame, points: np.ndarray, places: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Both as (…, k) points of space in which the hull's edges are straight."""
-    from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
-
     space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
     columns = list(frame.plane if frame.angular and frame.plane else space)
     both = [points[:, columns], np.stack(np.broadcast_arrays(*(places[a] for a in columns)), -1)]

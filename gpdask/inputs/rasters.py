@@ -13,6 +13,7 @@ from gpdask.frame.labelled import Labelled, column_labels
 from gpdask.frame.matching import alike, pick
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import stated_system
+from gpdask.kernels.geometry import Sphere
 from gpdask.runtime.resources import require_host_memory
 
 
@@ -55,8 +56,6 @@ def _nearest_node(
 ) -> list[np.ndarray]:
     """The row and the column of the nearest node of a curvilinear grid, or -1 beyond its edge."""
     from scipy.spatial import cKDTree
-
-    from gpdask.kernels.geometry import Sphere
 
     def embedded(places: Sequence[np.ndarray]) -> np.ndarray:
         points = np.stack(np.broadcast_arrays(*places), axis=-1)

@@ -28,57 +28,24 @@ from gpdask.kriging import (
 from gpdask.kriging.compass import from_north
 from gpdask.kriging.posterior import Posterior, Statistic
 from gpdask.kriging.settings import Settings
-from gpdask.kriging.skeleton import Estimator, Fitted
+from gpdask.kriging.skeleton import Estimator, Fitted, Keywords
 from gpdask.notices import Notes
 
 
-class Model(Estimator):
+@dataclasses.dataclass(eq=False, repr=False)
+class Model(Keywords, Estimator):
     """All that `Kriging` does by itself. That class describes the keywords."""
 
     _kind = "kriging"
 
-    def __init__(
-        self,
-        kernel: Kernel | str | None = None,
-        *,
-        trend: str | float = "constant",
-        noise: Any = 0.0,
-        optimize: str | None = None,
-        transform: str | None = None,
-        geographic: bool | None = None,
-        crs: Any = None,
-        method: str = "auto",
-        neighbors: int | None = None,
-        max_distance: float | None = None,
-        min_neighbors: int | None = None,
-        tolerance: float = 1e-6,
-        device: str = "auto",
-        tile_size: int | None = None,
-        duplicates: str = "auto",
-        precision: str = "double",
-        bounds: dict[str, tuple[float, float]] | None = None,
-        fixed: Sequence[str] | None = None,
-        restarts: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.trend = trend
-        self.noise = noise
-        self.optimize = optimize
-        self.transform = transform
-        self.geographic = geographic
-        self.crs = crs
-        self.method = method
-        self.neighbors = neighbors
-        self.max_distance = max_distance
-        self.min_neighbors = min_neighbors
-        self.tolerance = tolerance
-        self.device = device
-        self.tile_size = tile_size
-        self.duplicates = duplicates
-        self.precision = precision
-        self.bounds = bounds
-        self.fixed = fixed
-        self.restarts = restarts
+    kernel: Kernel | str | None = None
+    _: dataclasses.KW_ONLY
+    optimize: str | None = None
+    transform: str | None = None
+    precision: str = "double"
+    bounds: dict[str, tuple[float, float]] | None = None
+    fixed: Sequence[str] | None = None
+    restarts: int = 0
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes

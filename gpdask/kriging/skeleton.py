@@ -192,3 +192,21 @@ class Estimator(ABC):
             Replace ``path`` if it exists.
         """
         archive.write(path, self._kind, self._record(factor) | record_notes(self.notes_), overwrite)
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class Keywords:
+    """Those that all forms of kriging take, and `Kriging` describes. `Settings` checks them."""
+
+    trend: Any = "constant"
+    noise: Any = 0.0
+    geographic: bool | None = None
+    crs: Any = None
+    method: str = "auto"
+    neighbors: int | None = None
+    max_distance: float | None = None
+    min_neighbors: int | None = None
+    tolerance: float = 1e-6
+    device: str = "auto"
+    tile_size: int | None = None
+    duplicates: str = "auto"

@@ -28,6 +28,14 @@ class Ground(xr.Dataset):
     profile: xr.Dataset
 
 
+def sector_of(x: np.ndarray, y: np.ndarray, sectors: int) -> np.ndarray:
+    """The number of each point's sector, counted from the x axis."""
+    turns = np.arctan2(y, x) / (2 * np.pi)
+    sector = ((turns + (turns < 0)) * sectors).astype(np.intp)
+    sector[sector == sectors] = 0
+    return np.asarray(sector)
+
+
 class _Polar(NamedTuple):
     sector: np.ndarray
     ranges: np.ndarray
@@ -35,10 +43,7 @@ class _Polar(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, z: np.ndarray, sectors: int) -> "_Polar":
-        turns = np.arctan2(y, x) / (2 * np.pi)
-        sector = ((turns + (turns < 0)) * sectors).astype(np.intp)
-        sector[sector == sectors] = 0
-        return cls(sector, np.sqrt(x * x + y * y), z)
+        return cls(sector_of(x, y, sectors), np.sqrt(x * x + y * y), z)
 
     def candidates(self, sectors: int, bin_size: float, clear: float, reach: float) -> Lines:
         """The lowest point of each range bin.

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from gpdask.inputs.columns import read_matrix
+from gpdask.outliers.ground import sector_of
 
 
 def ground(points: Any, result: xr.Dataset) -> Figure:
@@ -28,8 +29,9 @@ def ground(points: Any, result: xr.Dataset) -> Figure:
     )
     found, unknown = result["ground"].values, result["height"].isnull().values
     count = profile.sizes["sector"]
-    sector = np.arctan2(cloud[:, 1], cloud[:, 0]) / (2 * np.pi) % 1 * count // 1
-    cut = np.isin(sector, (0, count // 2))
+    cut = np.isin(
+        sector_of(np.nan_to_num(cloud[:, 0]), np.nan_to_num(cloud[:, 1]), count), (0, count // 2)
+    )
     for label, rows, colour in [
         ("ground", found, "tan"),
         ("above it", ~found & ~unknown, "tab:blue"),

@@ -182,11 +182,12 @@ def test_demo(capsys):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, gpdask.cli as c; c.build_parser().format_help(); print(*sys.modules)"
+    script = "import atexit, sys; from _gpdask_cli.start import console; "
+    script += "atexit.register(lambda: print(*sys.modules)); console()"
     loaded = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        [sys.executable, "-c", script, "--help"], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert "gpdask.cli" in loaded and not {"numpy", "dask", "xarray"} & set(loaded)
+    assert "krige" in loaded and not {"numpy", "dask", "xarray"} & set(loaded)
 
 
 def test_dates_are_an_axis():

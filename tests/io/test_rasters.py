@@ -40,6 +40,16 @@ def write_tiff(name, values, transform=None, crs="EPSG:28992"):
         file.scales = (0.25,)
 
 
+def test_the_grid_is_opened_once_for_all_its_covariates(monkeypatch):
+    xr.Dataset({"soil": SOIL, "root": SOIL**0.5}).to_netcdf("grid.nc")
+    opened, real = [], xr.open_dataset
+    monkeypatch.setattr(
+        xr, "open_dataset", lambda path, **own: opened.append(str(path)) or real(path, **own)
+    )
+    assert main([*KRIGE, "--grid", "grid.nc", "--covariates", "soil,root", "-o", "out.csv"]) == 0
+    assert opened == ["grid.nc"]
+
+
 @pytest.mark.parametrize("name", ["soil.tif", "soil.nc", "soil.zarr"])
 @pytest.mark.filterwarnings("ignore:Consolidated")
 def test_a_covariate_is_matched_by_its_coordinates(name):

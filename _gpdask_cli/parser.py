@@ -5,9 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import gpdask
-from gpdask.cli import flags
-from gpdask.cli.flags import count, numbers
+from _gpdask_cli import __version__, flags
+from _gpdask_cli.flags import count, numbers
 
 _TABLE = ".csv or .parquet"
 
@@ -154,8 +153,9 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
 
 def build_parser() -> ArgumentParser:
     """Abbreviated flags are off, so that a new flag never breaks an old command line."""
-    parser = ArgumentParser("gpdask", description=gpdask.__doc__, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"gpdask {gpdask.__version__}")
+    about = "Fields and their uncertainty from scattered measurements, tiled on Dask."
+    parser = ArgumentParser("gpdask", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"gpdask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, *groups) in _COMMANDS.items():
         own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
