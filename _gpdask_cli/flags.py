@@ -210,7 +210,7 @@ def picture(parser: argparse.ArgumentParser) -> None:
 
 def report(parser: argparse.ArgumentParser) -> None:
     """``--report``."""
-    note = "one HTML page with the pictures, the scores and every choice"
+    note = "one HTML page that tells whether the result can be trusted"
     parser.add_argument("--report", type=Path, metavar="PAGE", help=note)
 
 

@@ -144,7 +144,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         *(flags.table, flags.kernel, _reconstruct, partial(flags.targets, points=False), *_SHOWN),
     ),
     "ground": ("label the ground in LiDAR scans", _ground, flags.picture),
-    "invert": ("solve a separable linear inverse problem", _invert),
+    "invert": ("solve a separable linear inverse problem", _invert, flags.report),
     "plan": ("tell what a fit would take on a cluster", _plan, partial(flags.method, radius=False)),
     "doctor": ("describe each worker, and check its answers", _doctor),
     "demo": ("reconstruct real terrain from a sample of its heights", _demo),

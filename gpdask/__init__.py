@@ -24,6 +24,7 @@ _HOMES = {
     "Shield": "gpdask.sources.shields",
     "read_table": "gpdask.io.tables",
     "write_map": "gpdask.io.outputs",
+    "write_report": "gpdask.report.writing",
     "reconstruct": "gpdask.reconstruction.workflow",
     "segment_ground": "gpdask.outliers",
     "scores": "gpdask.kriging.scores",
@@ -54,6 +55,7 @@ __all__ = [
     "scores",
     "segment_ground",
     "write_map",
+    "write_report",
 ]
 
 if TYPE_CHECKING:
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
     from gpdask.reconstruction.workflow import reconstruct
+    from gpdask.report.writing import write_report
     from gpdask.sources.estimator import PointSources
     from gpdask.sources.shields import Shield
     from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram

@@ -21,7 +21,7 @@ from gpdask.pinn import equations
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
 kriging cokriging indicator priors inverse outliers pinn sources reconstruction
-accessor compat io plot cli"""
+accessor compat io plot report cli"""
 
 
 @cache

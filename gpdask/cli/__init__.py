@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from _gpdask_cli.parser import build_parser
-from gpdask.notices import GpdaskWarning, brief, logger
+from gpdask.notices import Doubt, GpdaskWarning, brief, logger
 
 
 class _Told(logging.StreamHandler):  # type: ignore[type-arg]
@@ -21,14 +21,12 @@ class _Told(logging.StreamHandler):  # type: ignore[type-arg]
         super().__init__()
         self.setFormatter(logging.Formatter("gpdask: %(message)s"))
         self.quiet = quiet
-        self.lines: list[str] = []
-        self.warnings: list[str] = []
+        self.notes: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
-        own = self.warnings if serious else self.lines
-        if record.getMessage() not in own:
-            own.append(record.getMessage())
+        if (message := record.getMessage()) not in self.notes:
+            self.notes.append(Doubt(message) if serious else message)
             if serious or not self.quiet:
                 super().emit(record)
 

@@ -41,6 +41,10 @@ class Helped(Model):
         """Each reading from the rest, the other variables at its site included."""
         return cross_validate(self._state.data, self._posteriors, folds, blocks, seed, True)[0]
 
+    def _trial(self) -> tuple[Any, str]:
+        table, hidden = self.whole._trial()
+        return table.loc[self.whole.variables_[0]], hidden
+
     def _model_attrs(self) -> dict[str, Any]:
         attrs = self.whole._model_attrs()
         return super()._model_attrs() | {key: attrs[key] for key in ("variables", "structures")}

@@ -60,4 +60,5 @@ def run(options: Namespace) -> None:
             "prior_mean": options.prior_mean,
             **attrs,
         }
-        results.save_map(field, options, inputs, options.crs)
+        with results.saved_map(field, options, inputs, options.crs) as written:
+            results.save_report(options, posterior, written.assign_attrs(field.attrs))

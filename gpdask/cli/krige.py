@@ -26,8 +26,4 @@ def run(options: Namespace) -> None:
         field = places.predict(model, where) if options.at else model.predict_grid(where)
         with results.saved_map(field, options, inputs) as written:
             results.save_picture(lambda plot: plot.field(written, *data.shown), options.plot)
-            if options.report:
-                from gpdask.cli import report
-
-                picture = results.plotting().field(written, *data.shown)
-                report.write(options, {"Map": (picture,), **report.of_kriging(model)}, field.attrs)
+            results.save_report(options, model, written.assign_attrs(field.attrs))

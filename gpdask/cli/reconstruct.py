@@ -2,14 +2,13 @@
 
 import ast
 import io
-import math
 from argparse import Namespace
 from typing import Any
 
 import pandas as pd
 
 from gpdask import pinn
-from gpdask.cli import report, results, targets
+from gpdask.cli import results, targets
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import read_measurements
 from gpdask.io.outputs import MAP_FORMATS
@@ -18,15 +17,10 @@ from gpdask.kernels.parse import parse_call
 from gpdask.pinn.equations import BUILT_IN
 from gpdask.reconstruction.workflow import reconstruct
 from gpdask.sources.shields import Shield
+from gpdask.sources.tables import with_intervals
 
 _NAMES: dict[str, Any] = {name.lower(): own for name, own in BUILT_IN.items()}
 _NAMES["unknown"] = pinn.Unknown
-#: The tables that a map may hold, and what a report says of each.
-_NOTES = {
-    "Contest": "Each method's errors at held-out readings, in the logarithm for a dose.",
-    "Sources": "Their places and strengths, with 95% intervals.",
-    "Walls": "Those that were found, not given. A ray straight across keeps exp(-depth) of itself.",
-}
 
 
 def _build(node: ast.expr) -> Any:
@@ -64,31 +58,6 @@ def _domain(options: Namespace, axes: list[str]) -> pinn.Box | None:
     return pinn.Box(dict(zip(axes, options.domain)), holes)
 
 
-def _tables(attrs: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """Those of the map's attributes, as text, with each interval in one cell."""
-    found = {}
-    for title in (own for own in _NOTES if own.lower() in attrs):
-        table = pd.read_csv(io.StringIO(attrs[title.lower()]))
-        kept = table.drop(columns=table.filter(regex="_(lower|upper)$").columns)
-        for name in (own for own in kept if f"{own}_lower" in table):
-            rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().tolist()
-            kept[name] = [_cell(*row) for row in rows]
-        if len(kept):
-            found[title] = kept.astype(object).fillna("")
-    return found
-
-
-def _cell(value: float, lower: float, upper: float) -> str:
-    """With the digits that the interval leaves meaningful."""
-    digits = 1 - math.floor(math.log10(upper - lower)) if upper > lower else 6
-    value, lower, upper = (round(own, digits) + 0.0 for own in (value, lower, upper))
-    return f"{value:.12g} ({lower:.12g} to {upper:.12g})"
-
-
-def _settings(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {name: own for name, own in attrs.items() if name.title() not in _NOTES}
-
-
 def run(options: Namespace) -> None:
     """Map the readings by kriging, by their physics, or by both."""
     results.check_outputs(options, MAP_FORMATS)
@@ -100,13 +69,12 @@ def run(options: Namespace) -> None:
     cells = targets.read_cells(data, options, box)
     inputs = targets.identity(options, data, cells)
     check_resumable(options.output, inputs, options.overwrite)
-    trained: list[pinn.PINN] = []
     names = "steps", "bfgs_steps", "lbfgs_steps", "sampler", "checkpoint", "device"
     training = {name: value for name in names if (value := getattr(options, name)) is not None}
     kriging = {"kernel": options.kernel, "device": options.device}
     kriging |= {"geographic": data.frame.geographic, "crs": options.crs}
     with running(options):
-        field = reconstruct(
+        field, details = reconstruct(
             data.points,
             data.values,
             cells.grid.template,
@@ -121,22 +89,19 @@ def run(options: Namespace) -> None:
             validate=options.validate,
             seed=options.seed,
             kriging=kriging,
-            pinn={**training, "callback": trained.append},
+            pinn=training,
+            return_details=True,
         )
         print(f"method: {field.attrs['method']}, because {field.attrs['reason']}")
-        tables = _tables(field.attrs)
-        for title, table in tables.items():
-            print(f"{title.lower()}:\n{table.to_string(index=False)}")
+        if details.contest is not None:
+            print(f"contest:\n{details.contest.to_string(na_rep='', float_format='{:.4g}'.format)}")
+        for name in (own for own in ("sources", "walls") if own in field.attrs):
+            if len(table := pd.read_csv(io.StringIO(field.attrs[name]))):
+                print(f"{name}:\n{with_intervals(table).to_string(index=False)}")
         learned = {n[8:]: own for n, own in field.attrs.items() if n.startswith("learned_")}
-        for name, value in (trained[-1].coefficients_ if trained else learned).items():
+        trained = isinstance(details.model, pinn.PINN)
+        for name, value in (details.model.coefficients_ if trained else learned).items():
             print(f"{name}: {value:.6g}")
         with results.saved_map(field, options, inputs) as written:
-            shown = written, *data.shown
-            results.save_picture(lambda plot: plot.field(*shown), options.plot)
-            if options.report:
-                plot = results.plotting()
-                sections: report.Sections = {"Map": (plot.field(*shown),)}
-                sections |= {title: (_NOTES[title], table) for title, table in tables.items()}
-                if trained:
-                    sections["Training"] = (plot.history(trained[-1]),)
-                report.write(options, sections, _settings(field.attrs))
+            results.save_picture(lambda plot: plot.field(written, *data.shown), options.plot)
+            results.save_report(options, details, written.assign_attrs(field.attrs))

@@ -55,6 +55,18 @@ def save_picture(draw: Callable[[Any], Any], path: Path | None, quiet: bool = Fa
             logger.info("wrote %s", path)
 
 
+def save_report(options: Namespace, model: Any, field: Any, validation: Any = None) -> None:
+    """Write ``--report``, if it was asked for, with all that the command has told."""
+    if options.report:
+        plotting()
+        from gpdask.report.writing import compose, store
+
+        title = f"{getattr(options, 'value', 'Inversion of the data')} in {options.file.name}"
+        told = [own for own in options.told.notes if not own.startswith("wrote ")]
+        store(compose(model, field, validation, title, told), options.report)
+        logger.info("wrote %s", options.report)
+
+
 def save_table(table: pd.DataFrame, path: Path | None) -> None:
     """Write CSV or Parquet, if it was asked for."""
     if path is not None:
@@ -69,13 +81,15 @@ def save_map(field: xr.Dataset, options: Namespace, inputs: Any, crs: Any = None
 
 
 @contextmanager
-def saved_map(field: xr.Dataset, options: Namespace, inputs: Any) -> Iterator[xr.Dataset]:
+def saved_map(
+    field: xr.Dataset, options: Namespace, inputs: Any, crs: Any = None
+) -> Iterator[xr.Dataset]:
     """Write ``field``, and give it back in a form that pictures need not compute again."""
-    path, shown = options.output, options.plot or options.report
+    path, shown = options.output, getattr(options, "plot", None) or options.report
     reread = shown and path.suffix.lower() in (".nc", ".nc4", ".zarr")
     if shown and not reread:
         field = field.persist()
-    save_map(field, options, inputs)
+    save_map(field, options, inputs, crs)
     if not reread:
         yield field
         return

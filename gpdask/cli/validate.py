@@ -5,7 +5,7 @@ from argparse import Namespace
 import pandas as pd
 import xarray as xr
 
-from gpdask.cli import report, results
+from gpdask.cli import results
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import Measurements, fit_model, read_measurements
 from gpdask.frame.labelled import as_dataset
@@ -46,8 +46,4 @@ def run(options: Namespace) -> None:
             rows.attrs = model._attrs()
             results.save_table(rows, options.output)
         results.save_picture(lambda plot: plot.validation(table), options.plot)
-        if options.report:
-            kind = "spatial blocks" if options.blocks else "random folds"
-            kind = "folds that follow the survey's layout" if options.folds == "auto" else kind
-            how = f"Held out in {table['fold'].nunique()} {kind}." if "fold" in table else ""
-            report.write(options, report.of_kriging(model, table, how), model._attrs())
+        results.save_report(options, model, None, table)

@@ -179,6 +179,10 @@ class CoModel(Keywords, Estimator):
         tables = validation.cross_validate(data, posteriors, folds, blocks, seed, keep_others)
         return pd.concat(tables, keys=self.variables_, names=["variable"])
 
+    def _trial(self) -> tuple[Any, str]:
+        # Between the sites no variable is known, so none may help at a hidden one.
+        return self.cross_validate("auto", keep_others=False), "sites with all their variables"
+
     def _model_attrs(self) -> dict[str, Any]:
         def each(values: Any) -> str:
             return ", ".join(f"{name}: {own}" for name, own in zip(self.variables_, values))

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from gpdask.backend import Array
 from gpdask.frame.values import as_floats
 from gpdask.kernels import Kernel
 from gpdask.runtime.graph import Call, Graph, Ref
@@ -34,6 +35,12 @@ class Spectrum(NamedTuple):
     gain: np.ndarray
     #: ``log |Cd|``.
     logdet: float
+
+
+def damp(values: Array, block: Any = 1.0, power: float = 1.0) -> Array:
+    """``block / (1 + Λ)^power``. It overwrites the ``values`` of ``Λ``."""
+    values += 1
+    return block / (values if power == 1 else values**power)
 
 
 def _symmetric(matrix: np.ndarray, name: str, slack: float) -> np.ndarray:

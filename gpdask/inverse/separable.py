@@ -17,7 +17,7 @@ from gpdask.backend import Array, array_namespace
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count
-from gpdask.inverse.axes import ROLES, Axis, Spectrum
+from gpdask.inverse.axes import ROLES, Axis, Spectrum, damp
 from gpdask.inverse.blocks import covariance_block
 from gpdask.inverse.saving import record_axes, restore_axes
 from gpdask.linalg import kronecker
@@ -60,11 +60,6 @@ def _shaped(array: Any, name: str, sizes: Sequence[int | None], dims: Sequence[A
         f"{name} has shape {array.shape}, but the factors need {len(sizes)} axes of sizes "
         f"{tuple(size or 'any' for size in sizes)}, or those flattened"
     )
-
-
-def _damp(values: Array, block: Any = 1.0, power: float = 1.0) -> Array:
-    values += 1
-    return block / (values if power == 1 else values**power)
 
 
 def _subtract(values: Array, block: Array) -> Array:
@@ -118,6 +113,8 @@ class KroneckerInversion:
     shape_ : tuple of int
         The shape of the model.
     """
+
+    _kind = "kronecker"
 
     def __init__(
         self,
@@ -243,7 +240,7 @@ class KroneckerInversion:
     def _coefficients(self) -> da.Array:
         gains = [spectrum.gain for spectrum in self._fitted]
         return kronecker.map_outer(
-            _damp,
+            damp,
             self._values,
             self._device,
             kronecker.apply(gains, self._residual(), self._device),
@@ -270,7 +267,7 @@ class KroneckerInversion:
             products.append(
                 np.where(inside[:, None], spectrum.basis * spectrum.basis[partner * inside], np.nan)
             )
-        damping = kronecker.map_outer(_damp, self._values, self._device)
+        damping = kronecker.map_outer(damp, self._values, self._device)
         band = kronecker.apply(products, damping, self._device, first_axis_first=True)
         return kronecker.home(band, self._device)
 
@@ -377,7 +374,7 @@ class KroneckerInversion:
             for at, own in zip(places, root.spawn(len(places)))
         }
         white = Graph().array("normals", blocks, chunks)
-        spread = kronecker.map_outer(partial(_damp, power=0.5), values, self._device, white)
+        spread = kronecker.map_outer(partial(damp, power=0.5), values, self._device, white)
         return self._label(
             self._model(spread + kronecker.exchange(self._coefficients(), chunks[1:])), "sample"
         )
@@ -405,7 +402,7 @@ class KroneckerInversion:
         overwrite : bool
             Replace ``path`` if it exists.
         """
-        archive.write(path, "kronecker", self._record(), overwrite)
+        archive.write(path, self._kind, self._record(), overwrite)
 
     def _record(self) -> dict[str, Any]:
         spectra = self._fitted

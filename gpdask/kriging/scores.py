@@ -17,6 +17,12 @@ def column_or(table: pd.DataFrame, name: str, default: Any) -> Any:
     return table[name].where(table[name].notna(), default) if name in table else default
 
 
+def ranks(table: pd.DataFrame) -> Any:
+    """The probability that the model gave to a lower reading than the observed one."""
+    std = np.sqrt(table["variance"] + column_or(table, "noise", 0)).clip(lower=1e-150)
+    return column_or(table, "pit", special.ndtr((table["observed"] - table["prediction"]) / std))
+
+
 def by_event(table: pd.DataFrame) -> Any:
     """The rows of a table of probabilities, grouped by their threshold or class if it says."""
     table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]

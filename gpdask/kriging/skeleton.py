@@ -13,6 +13,7 @@ import gpdask
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
+from gpdask.kriging.fitting.layout import Layout
 from gpdask.kriging.posterior import Posterior
 from gpdask.kriging.settings import Settings
 from gpdask.notices import Notes, record_notes, restore_notes
@@ -152,6 +153,18 @@ class Estimator(ABC):
             "averaged_duplicates": max(own.data.merged for own in self._posteriors),
             "notes": "\n".join(self.notes_ + later),
         }
+
+    def _trial(self) -> tuple[Any, str]:
+        """The validation that speaks best for a map, and what it hides."""
+        first = self._posteriors[0]
+        layout = Layout.of(first.solver.problem.points, first.data.labels, first.trend.sphere)
+        if layout.grouped:
+            return self.cross_validate("auto"), layout.held_out
+        return self.cross_validate(), "single readings"
+
+    @abstractmethod
+    def cross_validate(self, folds: Any = None) -> Any:
+        """A table of held-out predictions."""
 
     def _summary(self) -> str:
         attrs, axes = self._attrs(), ", ".join(self._state.data.labels.frame.names)

@@ -172,7 +172,7 @@ class Ensemble:
 
     def snapshot(self) -> Trained:
         """What the estimator shows."""
-        about = self.problem, self._schedule, self._seed, len(self.table), self.notes
+        about = self.problem, self._schedule, self._seed, self.table, self.notes
         found = Trained.of([own.report for own in self._legs], *about)
         for at, (name, committee) in enumerate(found.committees.items()):
             found.committees[name] = self._calibrated(committee, at)

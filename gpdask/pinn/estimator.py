@@ -121,6 +121,8 @@ class PINN(RegressorMixin, BaseEstimator):
         What the fit chose, and how it ended.
     """
 
+    _kind = "pinn"
+
     def __init__(
         self,
         equation: Any,
@@ -358,7 +360,7 @@ class PINN(RegressorMixin, BaseEstimator):
         overwrite : bool
             Replace ``path`` if it exists.
         """
-        archive.write(path, "pinn", self._record(), overwrite)
+        archive.write(path, self._kind, self._record(), overwrite)
 
     def _record(self) -> dict[str, Any]:
         return {

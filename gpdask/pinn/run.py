@@ -183,5 +183,5 @@ class Run:
     def snapshot(self) -> Trained:
         """What the estimator shows."""
         training = self.training
-        about = self.problem, training.schedule, training.seed, len(self.table), self.notes
+        about = self.problem, training.schedule, training.seed, self.table, self.notes
         return Trained.of([self.report()], *about)

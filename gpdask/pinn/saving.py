@@ -98,6 +98,7 @@ def record_trained(trained: Trained) -> dict[str, Any]:
         "history": {name: history[name].tolist() for name in history},
         "coefficients": trained.coefficients,
         "collocation": trained.collocation,
+        "readings": trained.readings,
         **record_notes(trained.notes),
     }
 
@@ -112,5 +113,6 @@ def restore_trained(found: dict[str, Any]) -> Trained:
     }
     labels = Labels.from_plain(found["labels"], np.array([box.low, box.high]))
     history = pd.DataFrame(found["history"]).set_index("step")
-    rest = found["coefficients"], found["collocation"], restore_notes(found)
+    readings = found.get("readings", np.empty((0, len(box.low) + len(fields))))
+    rest = found["coefficients"], found["collocation"], restore_notes(found), readings
     return Trained(committees, labels, found["attrs"], history, *rest)

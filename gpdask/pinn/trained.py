@@ -44,6 +44,8 @@ class Trained(NamedTuple):
     coefficients: dict[str, float]
     collocation: np.ndarray
     notes: list[str]
+    #: Their coordinates, followed by ``u`` for each field.
+    readings: np.ndarray
 
     @classmethod
     def of(
@@ -52,7 +54,7 @@ class Trained(NamedTuple):
         problem: Problem,
         schedule: Schedule,
         seed: int,
-        readings: int,
+        readings: np.ndarray,
         notes: Sequence[str],
     ) -> "Trained":
         """From the report of each member."""
@@ -72,14 +74,15 @@ class Trained(NamedTuple):
             "seed": seed,
             "steps": int(history.index[-1]),
             "loss": float(history["loss"].iloc[-1]),
-            "observations": readings,
+            "observations": len(readings),
             **learned_attrs(coefficients),
             "notes": "\n".join(notes),
         }
         if judged := [own.correction for own in reports if own.correction is not None]:
             attrs["remaining_correction"] = float(np.mean(judged))
         committees = {n: Committee([own.networks[n] for own in reports]) for n in first.networks}
-        return cls(committees, problem.labels, attrs, history, coefficients, first.points, [*notes])
+        rest = coefficients, first.points, [*notes], readings
+        return cls(committees, problem.labels, attrs, history, *rest)
 
     @property
     def network(self) -> Surrogate:

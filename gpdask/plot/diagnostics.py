@@ -7,11 +7,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from scipy import special
 
 from gpdask.cokriging.structures import read_structures
 from gpdask.kernels import Kernel
-from gpdask.kriging.scores import by_event, column_or, scores
+from gpdask.kriging.scores import by_event, ranks, scores
 from gpdask.plot.labels import legible, literal
 from gpdask.variogram.empirical import direction
 
@@ -151,26 +150,38 @@ def validation(table: pd.DataFrame) -> Figure:
     """
     if "probability" in table and "prediction" not in table:
         return reliability(table)
-    score, table = scores(table), pd.DataFrame(table).dropna(subset=["observed", "prediction"])
+    scores(table)  # names any column that is missing
+    table = pd.DataFrame(table).dropna(subset=["observed", "prediction"])
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.5, 4.8), layout="constrained")
-    observed, predicted = table["observed"], table["prediction"]
-    size = np.clip(3000 / len(table), 0.5, 16)
-    left.scatter(predicted, observed, size, alpha=0.7, linewidths=0, rasterized=True)
-    ends = min(observed.min(), predicted.min()), max(observed.max(), predicted.max())
-    left.plot(ends, ends, "k", linewidth=0.8)
-    left.set(xlabel="predicted", ylabel="observed", title=f"RMSE {score['rmse']:.4g}", aspect=1)
-    std = np.sqrt(table["variance"] + column_or(table, "noise", 0)).clip(lower=1e-150)
-    ranks = column_or(table, "pit", special.ndtr((observed - predicted) / std))
-    levels = np.linspace(0, 1, 101)
-    held = np.searchsorted(np.sort(abs(2 * ranks - 1)), levels, "right") / len(table)
-    reach = 1.96 * np.sqrt(levels * (1 - levels) / len(table))
-    right.fill_between(levels, levels - reach, levels + reach, color="0.88", label="by chance")
-    right.plot((0, 1), (0, 1), "k", linewidth=0.8)
-    right.plot(levels, held, label="model")
-    right.set(xlabel="level of the interval", ylabel="share of observations inside", aspect=1)
-    right.set(title=f"{score['coverage']:.1%} lie in the 95% interval", xlim=(0, 1), ylim=(0, 1))
-    right.legend(loc="lower right")
+    agreement(left, table)
+    coverage(right, table)
     return figure
+
+
+def agreement(axis: Any, table: pd.DataFrame) -> None:
+    """Draw observed against predicted."""
+    observed, predicted = table["observed"], table["prediction"]
+    size, rmse = np.clip(3000 / len(table), 0.5, 16), np.sqrt(((observed - predicted) ** 2).mean())
+    axis.scatter(predicted, observed, size, alpha=0.7, linewidths=0, rasterized=True)
+    ends = min(observed.min(), predicted.min()), max(observed.max(), predicted.max())
+    axis.plot(ends, ends, "k", linewidth=0.8)
+    axis.set(xlabel="predicted", ylabel="observed", title=f"RMSE {rmse:.4g}", aspect=1)
+    if ends[0] > 0 and observed.max() > 20 * observed.median():
+        axis.set(xscale="log", yscale="log")
+
+
+def coverage(axis: Any, table: pd.DataFrame) -> None:
+    """Draw how often the intervals of each level hold the observation."""
+    levels = np.linspace(0, 1, 101)
+    held = np.searchsorted(np.sort(abs(2 * ranks(table) - 1)), levels, "right") / len(table)
+    reach = 1.96 * np.sqrt(levels * (1 - levels) / len(table))
+    axis.fill_between(levels, levels - reach, levels + reach, color="0.88", label="by chance")
+    axis.plot((0, 1), (0, 1), "k", linewidth=0.8)
+    axis.plot(levels, held, label="model")
+    axis.set(xlabel="level of the interval", ylabel="share of observations inside", aspect=1)
+    title = f"{scores(table)['coverage']:.1%} lie in the 95% interval"
+    axis.set(title=title, xlim=(0, 1), ylim=(0, 1))
+    axis.legend(loc="lower right")
 
 
 @legible

@@ -1,5 +1,6 @@
 """Maps in one, two and three dimensions."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ def _scales(data: xr.Dataset, y: Any) -> dict[str, tuple[xr.DataArray, str, Any,
     return found
 
 
-def _shape(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
+def shape_of(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
     """The aspect of the axes, and their height over their width."""
     places = [as_floats(data[name], name) for name in (x, y)]
     width, height = (float(np.nanmax(own) - np.nanmin(own)) or 1.0 for own in places)
@@ -131,7 +132,7 @@ def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
 def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
     if stations is not None and len(stations[0]) <= _MOST_DOTS:
         size = np.clip(2000 / max(len(stations[0]), 1), 0.3, 12)
-        axis.autoscale(False)
+        axis.set(xlim=axis.get_xlim(), ylim=axis.get_ylim())  # stations must not widen the view
         axis.scatter(*stations[:2], s=size, c="cyan", linewidths=0)
 
 
@@ -156,33 +157,98 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None, *, variable: str | Non
         return band(data, X, y)
     if own["prediction"].ndim > 2:
         return slices(data, X, y)
-    east, north = axes
-    gridded = east in own.dims
-    own = _thinned(own, east, north) if gridded else _scattered(own, east)
-    gridded |= own[east].ndim == 2 and bool(np.isfinite(own[east] + own[north]).all())
-    (aspect, ratio), scales = _shape(own, east, north), _scales(own, y)
-    size = 6 * len(scales), np.clip(4.6 * ratio, 2.5, 7) + 0.8
-    figure = pyplot.figure(figsize=size, layout="compressed")
+    own = _flat(own, *axes)
+    scales, size = _scales(own, y), np.clip(4.6 * shape_of(own, *axes)[1], 2.5, 7) + 0.8
+    figure = pyplot.figure(figsize=(6 * len(scales), size), layout="compressed")
     row = figure.subplots(1, len(scales), sharex=True, sharey=True, squeeze=False)[0]
-    for axis, (title, (values, colours, norm, extend)) in zip(row, scales.items()):
-        at, style = (own[east].values, own[north].values), {"cmap": colours, "norm": norm}
-        if gridded:
-            drawn = axis.pcolormesh(*at, values, rasterized=True, **style)
-        else:
-            drawn = axis.scatter(*at, c=values, s=14, marker="s", linewidths=0, **style)
-        figure.colorbar(drawn, ax=axis, label=label(own["prediction"]), extend=extend)
-        axis.set(title=title, xlabel=label(own[east]), aspect=aspect)
-        _sparse_ticks(axis, own, east)
-    row[0].set_ylabel(label(own[north]))
+    for axis, (title, scale) in zip(row, scales.items()):
+        _draw(axis, own, axes, title, *scale)
+    row[0].set_ylabel(label(own[axes[1]]))
     _dots(row[-1], on_map(X, own, axes))
     return figure
 
 
-def _sparse_ticks(axis: Any, data: xr.Dataset, x: str) -> None:
-    if data[x].dtype.kind == "M":
+def _flat(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
+    return _thinned(data, x, y) if x in data.dims else _scattered(data, x)
+
+
+def _draw(
+    axis: Any, data: xr.Dataset, axes: list[str], title: str, values: Any, *scale: Any
+) -> None:
+    """One panel of a plane, with its bar of colours."""
+    (east, north), (colours, norm, extend) = (data[name] for name in axes), scale
+    at, style = (east.values, north.values), {"cmap": colours, "norm": norm}
+    if east.name in data.dims or (east.ndim == 2 and np.isfinite(east + north).all()):
+        drawn = axis.pcolormesh(*at, values, rasterized=True, **style)
+    else:
+        drawn = axis.scatter(*at, c=values, s=14, marker="s", linewidths=0, **style)
+    axis.figure.colorbar(drawn, ax=axis, label=label(data["prediction"]), extend=extend)
+    axis.set(title=title, xlabel=label(east), aspect=shape_of(data, *axes)[0])
+    sparse_ticks(axis, east)
+
+
+@legible
+def _alone(data: xr.Dataset, axes: list[str], stations: Any, title: str, *scale: Any) -> Figure:
+    height = np.clip(3.6 * shape_of(data, *axes)[1], 2, 5) + 0.8
+    figure, axis = pyplot.subplots(figsize=(5.2, height), layout="compressed")
+    _draw(axis, data, axes, title, *scale)
+    axis.set_ylabel(label(data[axes[1]]))
+    _dots(axis, stations)
+    return figure
+
+
+def apart(data: Any, X: Any, y: Any, title: str | None = None) -> Iterator[Figure]:
+    """The panels of `field` as figures of their own, for narrow screens."""
+    own = _checked(data).squeeze()
+    if len(axes := horizontal_axes(own)) < 2:
+        figure = band(data, X, y if np.shape(y)[1:] == (1,) else None)
+        figure.set_size_inches(5.2, 3.6)
+        figure.axes[0].set_title(literal(title or "Prediction"))
+        yield figure
+        return
+    if own["prediction"].ndim > 2:
+        own, (*axes, along), _ = _cuts(own, None, 3)
+        cuts = [
+            ({along: at}, literal(f", {along} = {_short(v)}"))
+            for at, v in enumerate(own[along].values)
+        ]
+        stations = None
+    else:
+        own, cuts, stations = _flat(own, *axes), [({}, "")], on_map(X, own, axes)
+    scales = _scales(own, y)
+    for where, told in cuts:
+        for name, (values, *scale) in scales.items():
+            dots = stations if name == list(scales)[-1] else None
+            yield _alone(own, axes, dots, literal(title or name) + told, values.isel(where), *scale)
+
+
+def _cuts(data: xr.Dataset, along: str | None, at: Any) -> tuple[xr.Dataset, list[str], list[str]]:
+    """A volume cut down to its slices; their two axes and the third; and any further axes."""
+    dims = [str(dim) for dim in data["prediction"].dims]
+    if len(dims) < 3 or along not in (None, *dims):
+        raise ValueError(f"slices need three axes, with along= one of them; the map has {dims}")
+    # A curvilinear volume is drawn by the numbers of its cells.
+    plane = [name for name in horizontal_axes(data) if name in dims]
+    order = list(dict.fromkeys([*plane, *dims[::-1]]))
+    along = along or order[2]
+    east, north, *rest = (dim for dim in order if dim != along)
+    data = data.isel({dim: data.sizes[dim] // 2 for dim in rest})
+    if np.ndim(at):
+        data = data.sel({along: at}, method="nearest")
+    else:
+        middles = (np.arange(at) + 0.5) * data.sizes[along] / at
+        data = data.isel({along: np.unique(middles.astype(int))})
+    return _thinned(data, east, north), [east, north, along], rest
+
+
+def sparse_ticks(axis: Any, x: xr.DataArray) -> None:
+    """Keep the labels along ``x`` from running into each other."""
+    if x.dtype.kind == "M":
         axis.tick_params("x", rotation=30)
     else:
-        axis.locator_params("x", nbins=4)
+        aspect = axis.get_aspect()
+        tall = aspect != "auto" and aspect * axis.get_data_ratio() > 1.6
+        axis.locator_params("x", nbins=2 if tall else 4)
 
 
 @legible
@@ -201,22 +267,10 @@ def slices(
         A number of evenly spread cuts, or their coordinates. Further axes are cut in the middle.
     """
     own = _checked(data).squeeze()
-    dims = [str(dim) for dim in own["prediction"].dims]
-    if len(dims) < 3 or along not in (None, *dims):
-        raise ValueError(f"slices need three axes, with along= one of them; the map has {dims}")
-    # A curvilinear volume is drawn by the numbers of its cells.
-    plane = [name for name in horizontal_axes(own) if name in dims]
-    order, X = list(dict.fromkeys([*plane, *dims[::-1]])), X if plane else None
-    along = along or order[2]
-    east, north, *rest = (dim for dim in order if dim != along)
-    own = own.isel({dim: own.sizes[dim] // 2 for dim in rest})
-    if np.ndim(at):
-        own = own.sel({along: at}, method="nearest")
-    else:
-        middles = (np.arange(at) + 0.5) * own.sizes[along] / at
-        own = own.isel({along: np.unique(middles.astype(int))})
-    own, cuts = _thinned(own, east, north), own[along].values
-    (aspect, ratio), scales = _shape(own, east, north), _scales(own, y)
+    X = X if set(horizontal_axes(own)) & set(own.dims) else None
+    own, (east, north, along), rest = _cuts(own, along, at)
+    cuts = own[along].values
+    (aspect, ratio), scales = shape_of(own, east, north), _scales(own, y)
     size = 3 * len(cuts) + 1.5, (np.clip(2.9 * ratio, 1.5, 4.5) + 0.5) * len(scales) + 0.4
     figure = pyplot.figure(figsize=size, layout="compressed")
     rows = figure.subplots(len(scales), len(cuts), sharex=True, sharey=True, squeeze=False)
@@ -227,7 +281,7 @@ def slices(
                 own[east].values, own[north].values, cut, rasterized=True, **style
             )
             axis.set(aspect=aspect)
-            _sparse_ticks(axis, own, east)
+            sparse_ticks(axis, own[east])
         name = label(own["prediction"]) if title == "Prediction" else title.lower()
         figure.colorbar(drawn, ax=row, label=name, extend=extend)
         row[0].set_ylabel(label(own[north]))

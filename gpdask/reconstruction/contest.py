@@ -42,7 +42,7 @@ class Contest:
     ) -> None:
         """``held_out`` names what the ``folds`` are."""
         self._survey, self._held_out = survey, held_out
-        self._folds = [folds == label for label in np.unique(folds)]
+        self.folds = [folds == label for label in np.unique(folds)]
         self._errors: dict[str, np.ndarray] = {}
         self._entrants: dict[str, Entrant] = {"kriging": kriging}
         self.remarks: dict[str, str] = {}
@@ -54,19 +54,20 @@ class Contest:
         """Its held-out errors. They are NaN where it gave up."""
         logger.info("validating the %s method", entrant.name)
         errors = np.full(len(self._survey.u), np.nan)
-        for held in self._folds:
+        for held in self.folds:
             errors[held] = entrant.held_out(held) - self._survey.u[held]
             if hopeless is not None and hopeless(errors):
                 break
         return errors
 
-    def _leading(self) -> np.ndarray:
+    def leading(self) -> np.ndarray:
+        """The leader's held-out errors."""
         if self.leader.name not in self._errors:
             self._errors[self.leader.name] = self._try(self.leader)
         return self._errors[self.leader.name]
 
     def _challenge(self, entrant: Entrant, errors: np.ndarray, rule: str) -> None:
-        leading = self._leading()
+        leading = self.leading()
         self._errors[entrant.name], self._entrants[entrant.name] = errors, entrant
         if {
             "clear": _clearly_better(errors, leading),
@@ -85,7 +86,7 @@ class Contest:
 
     def enter_network(self, network: Network, rule: str, patient: bool) -> None:
         """Fold by fold, and unless ``patient`` only for as long as it may win."""
-        leading = self._leading()
+        leading = self.leading()
 
         def hopeless(errors: np.ndarray) -> bool:
             seen = ~np.isnan(errors)
@@ -106,9 +107,9 @@ class Contest:
         if not (rest := [name for name in self._entrants if name != self.leader.name]):
             return
         other = min(rest, key=lambda name: _rmse(self._errors[name]))
-        first, second = self._leading(), self._errors[other]
+        first, second = self.leading(), self._errors[other]
         errors = np.empty(len(first))
-        for held in self._folds:
+        for held in self.folds:
             share = _share(first[~held], second[~held])
             errors[held] = share * first[held] + (1 - share) * second[held]
         share = _share(first, second)
@@ -139,6 +140,6 @@ class Contest:
         ranked = sorted(self._errors, key=lambda name: name != self.leader.name)
         scores = ", ".join(f"{_rmse(self._errors[name]):.3g} for {name}" for name in ranked)
         lowest = min(_rmse(own) for name, own in self._errors.items() if name != "pinn")
-        close = ", and no other is clearly better" * (lowest < _rmse(self._leading()))
+        close = ", and no other is clearly better" * (lowest < _rmse(self.leading()))
         of = " of the logarithm" * self._survey.log
         return f"on held-out {self._held_out} the RMSE{of} is {scores}{close}"

@@ -14,6 +14,7 @@ from gpdask.pinn.folds import FOLDS, lifelike_folds
 from gpdask.pinn.regions import as_box
 from gpdask.pinn.trained import learned_attrs
 from gpdask.reconstruction import choice, lineup, peak
+from gpdask.reconstruction.details import Details
 from gpdask.reconstruction.entrants import Entrant, Estimated, Network
 from gpdask.reconstruction.lineup import Lineup
 from gpdask.reconstruction.survey import Survey
@@ -46,7 +47,8 @@ def reconstruct(
     kriging: Mapping[str, Any] | None = None,
     sources: Mapping[str, Any] | None = None,
     pinn: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
+    return_details: bool = False,
+) -> Any:
     """Map a field by the method that best predicts held-out readings.
 
     Kriging is tried first. `PointSources` follow under `pinn.Attenuation`, or with no equation if
@@ -78,13 +80,17 @@ def reconstruct(
         Training is synchronous here, so the same seed gives the same map.
     kriging, sources, pinn : dict, optional
         Further keywords for `Kriging`, `PointSources` and `pinn.PINN`.
+    return_details : bool
+        Also return what `write_report` needs to know of the fit.
 
     Returns
     -------
-    xarray.Dataset
+    field : xarray.Dataset
         A lazy ``prediction`` and, unless the method is ``"pinn"``, ``variance``. The attributes
         ``method`` and ``reason`` tell what was chosen and why, and ``contest`` is the table of
         held-out errors, as CSV.
+    details : object
+        Only if asked for. Pass it to `write_report` in place of a model.
 
     Warns
     -----
@@ -108,8 +114,10 @@ def reconstruct(
         if domain is not None and method == "kriging":
             raise ValueError("kriging takes no domain; leave it out, or pass mask=")
         if method == "kriging" or (domain is None and not lineup.may_hide_sources(X, y, kriging)):
-            field = Kriging(**kriging).fit(X, y).predict_grid(**where)
-            return _signed(field, "kriging", "there is no equation" if method == "auto" else _ASKED)
+            alone = Kriging(**kriging).fit(X, y)
+            reason = "there is no equation" if method == "auto" else _ASKED
+            details = Details("kriging", reason, alone.notes_, alone)
+            return _signed(alone.predict_grid(**where), details, return_details)
 
     # With no physics at all, kriging is just what it would be alone, and tells of dropped rows.
     bare = equation is None and domain is None and not asked
@@ -133,16 +141,17 @@ def reconstruct(
     line = Lineup(survey, kriger, searcher, network, asked, bool(conditions))
 
     even, layout = choice.by_layout(survey.points, survey.region, *limits)
-    if method != "auto":
-        return _signed(_by_name(line, method, seed, notes), method, _ASKED)
-    if ruled:
-        method = "kriging" if even else "hybrid"
-        notes.tell(f"chose the {method} method, because {layout}")
-        return _signed(_by_name(line, method, seed, notes), method, layout)
-    if len(survey.u) < 3 * FOLDS and not validate and (searcher or network is None):
-        method, reason = "sources" if searcher else "kriging", "there are too few to hold any out"
-        notes.tell(f"chose the {method} method, because {reason}")
-        return _signed(_by_name(line, method, seed, notes), method, reason)
+    few = len(survey.u) < 3 * FOLDS and not validate and (searcher or network is None)
+    if method != "auto" or ruled or few:
+        reason = _ASKED
+        if method == "auto":
+            method = (
+                ("kriging" if even else "hybrid") if ruled else "sources" if searcher else "kriging"
+            )
+            reason = layout if ruled else "there are too few to hold any out"
+            notes.tell(f"chose the {method} method, because {reason}")
+        field = _by_name(line, method, seed, notes)
+        return _signed(field, Details.of(line, method, reason, notes), return_details)
 
     contest = line.compete(seed, validate, even)
     winner = contest.leader
@@ -154,7 +163,7 @@ def reconstruct(
     if equation is not None and not (even and winner is kriger):
         field.attrs = _of_physics(line, equation, field.attrs) | field.attrs
     field.attrs["contest"] = contest.table().to_csv(float_format="%.4g")
-    return _signed(field, winner.name, reason)
+    return _signed(field, Details.of(line, winner.name, reason, notes, contest), return_details)
 
 
 def _check(equation: Equation | None, method: str, conditions: Any, asked: bool) -> None:
@@ -216,6 +225,7 @@ def _of_physics(line: Lineup, equation: Equation, attrs: dict[str, Any]) -> dict
     return found
 
 
-def _signed(field: xr.Dataset, method: str, reason: str) -> xr.Dataset:
-    solver = {"kriging_method": field.attrs["method"]} if method == "kriging" else {}
-    return field.assign_attrs(method=method, reason=reason, **solver)
+def _signed(field: xr.Dataset, details: Details, both: bool) -> Any:
+    solver = {"kriging_method": field.attrs["method"]} if details.method == "kriging" else {}
+    field = field.assign_attrs(method=details.method, reason=details.reason, **solver)
+    return (field, details) if both else field

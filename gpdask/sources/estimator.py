@@ -248,6 +248,9 @@ class PointSources(Regressor):
         posterior = dataclasses.replace(self._dose, data=measured)
         return validation.tabulated(posterior, labels, mean, variance)
 
+    def _trial(self) -> tuple[Any, str]:
+        return self.cross_validate(), "groups of readings"
+
     def _record(self, with_factor: bool) -> dict[str, Any]:
         keywords = saving.plain_keywords(self._state.keywords)
         prior, box = fitting.read_prior(keywords), regions.as_box(keywords["domain"])

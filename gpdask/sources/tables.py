@@ -1,5 +1,6 @@
 """The drawn states as tables in the user's units."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -98,3 +99,19 @@ def coefficients(scene: Scene, states: np.ndarray, prior: Prior) -> pd.DataFrame
                 entries[f"{name}[{number}]"] = rays.SHIELDS + 2 * number + at, unit
     rows = [np.exp(np.quantile(states[:, at], _QUANTILES)) / unit for at, unit in entries.values()]
     return pd.DataFrame(rows, list(entries), ["estimate", "lower", "upper"])
+
+
+def _cell(value: float, lower: float, upper: float) -> str:
+    """With the digits that the interval leaves meaningful."""
+    digits = 1 - math.floor(math.log10(upper - lower)) if upper > lower else 6
+    value, lower, upper = (round(own, digits) + 0.0 for own in (value, lower, upper))
+    return f"{value:.12g} ({lower:.12g} to {upper:.12g})"
+
+
+def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of sources or walls as text, with each interval in one cell."""
+    kept = table.drop(columns=table.filter(regex="_(lower|upper)$").columns)
+    for name in (own for own in kept if f"{own}_lower" in table):
+        rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().tolist()
+        kept[name] = [_cell(*row) for row in rows]
+    return kept

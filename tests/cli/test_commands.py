@@ -210,7 +210,7 @@ def test_users_text_stays_text():
     assert list(pd.read_csv("out.csv"))[:2] == ["y", "'@x"]
     page = Path("r.html").read_text()
     assert "<script" not in page and "=&lt;script&gt;alert(1)" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 9
     assert f"{gd.scores(MODEL.cross_validate())['rmse']:.4g}" in page
     assert "chose the exact method" in page and "Exponential(1, 30)" in page
 
@@ -237,6 +237,7 @@ def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search):
     assert SHIELDED.score(xr.load_dataset("out.nc")["prediction"])[0] < 0.05
     assert "method: sources" in capsys.readouterr().out
     page = Path("r.html").read_text()
+    assert 'alt="Map: Misses"' in page and 'class="verdict problem"' not in page
     assert all(own in page for own in ("<td>lost</td>", "<td>chosen</td>", "<td>2.3", "<td>7.5"))
 
 

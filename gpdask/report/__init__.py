@@ -1,0 +1,1 @@
+"""One page that tells whether a map can be trusted."""

@@ -1,0 +1,114 @@
+"""The subjects of networks, of `reconstruct`, and of inversions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.frame.axes import Axis
+from gpdask.frame.frame import Frame
+from gpdask.inputs.labels import Labels
+from gpdask.inverse.validation import explained, leave_one_out
+from gpdask.plot import diagnostics
+from gpdask.report import of_kriging
+from gpdask.report.page import Picture
+from gpdask.report.subject import Check, Finding, Level, Sections, Subject, figures
+
+_SEEN = (
+    "These misses are at the readings that the network was trained on, so they flatter it. The "
+    "hybrid method hides some, and gives an uncertainty too."
+)
+
+
+def _training(model: Any) -> Sections:
+    figure = diagnostics.history(model)
+    figure.set_figwidth(5.2)
+    told = (
+        "The curves show how far the network is from the readings and from its equation. All "
+        "should fall and then level off."
+    )
+    learned = {name: figures(value, 4) for name, value in model.coefficients_.items()}
+    return {
+        "Training": [told, Picture.of(figure, "The loss, step by step"), *[learned] * bool(learned)]
+    }
+
+
+def network(model: Any, table: None) -> list[Subject]:
+    """Of each field of a `PINN`."""
+    trained, subjects = model._trained, []
+    domain, count = trained.network.domain, len(trained.network.domain.axes)
+    for at, name in enumerate(trained.fields):
+        rows = trained.readings[~np.isnan(trained.readings[:, count + at])]
+        points, values = rows[:, :count], rows[:, [count + at]]
+        values = np.exp(values) if trained.network.log else values
+        check: Check | str = "The network has no readings of this field to compare with."
+        if len(rows):
+            both = {"observed": values[:, 0], "prediction": trained.committees[name](points)[0]}
+            check = Check(pd.DataFrame(both), np.arange(len(rows)), _SEEN, blind=False)
+        subject = Subject(trained.labels, points, values, check, space=domain.normalise)
+        if len(trained.fields) > 1:
+            subject.labels = dataclasses.replace(trained.labels, name=name, fields=None)
+            subject.variable = name
+        subjects.append(subject)
+    subjects[-1].sections = _training(model)
+    return subjects
+
+
+def reconstruction(details: Any, table: None) -> list[Subject]:
+    """Of the method that `reconstruct` chose, with the contest."""
+    if details.predictions is None:
+        (subject,) = SUBJECTS[details.model._kind](details.model, None)
+    else:
+        survey = details.survey
+        both = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
+        how = f"The {details.method} method predicted readings that were hidden from it."
+        check = Check(both.assign(fold=details.folds), np.arange(len(both)), how)
+        subject = Subject(survey.labels, survey.points, survey.values[:, None], check)
+        subject.space = survey.region.normalise
+        subject.sections = _training(details.model) if details.model is not None else {}
+    chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
+    if details.contest is not None:
+        contest = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
+        for name in ("RMSE", "MAE"):
+            contest[name] = ["" if np.isnan(own) else f"{own:.4g}" for own in contest[name]]
+        of = ", in the logarithm" * details.survey.log
+        chosen += [f"These are the methods' misses at hidden readings{of}.", contest]
+    subject.sections = {"Methods": chosen} | subject.sections
+    return [subject]
+
+
+def inversion(model: Any, table: None) -> list[Subject]:
+    """Of a `KroneckerInversion`. Its readings are the data, at their places on the data's grid."""
+    index, found = leave_one_out(model._fitted, model._data, model._residual(), model._device)
+    names, columns = [], []
+    for axis, at in zip(model._axes, index):
+        placed = axis.data is not None and axis.data.ndim == 1 and axis.data.dtype.kind in "fiu"
+        names.append(str(axis.data.dims[0]) if placed else f"axis {axis.number}")
+        columns.append(axis.data.values[at] if placed else at)
+    points = np.column_stack(columns[::-1]).astype(float)
+    labels = Labels(Frame(tuple(map(Axis.named, names[::-1])), True), "data")
+    some = f" These are {len(found):,} of them, evenly spread." * (len(found) < model._data.size)
+    check = Check(
+        found, np.arange(len(found)), f"Each datum was predicted from all the others.{some}"
+    )
+    share = explained(model._fitted)
+    part = "over 99%" if share > 0.99 else f"{share:.0%}"
+    told = f"On average they remove {part} of the variance that the prior allowed."
+    finding = Finding(Level.PASSED, "The data tell more than the prior did.", told)
+    if share < 0.1:
+        finding = Finding(Level.CAUTION, "The map is mostly the prior.", told)
+    values = found[["observed"]].to_numpy()
+    return [Subject(labels, points, values, check, indirect=True, findings=[finding])]
+
+
+#: What makes the subjects of each kind of estimator.
+SUBJECTS: dict[str, Any] = {
+    "kriging": of_kriging.kriging,
+    "cokriging": of_kriging.kriging,
+    "indicator": of_kriging.indicator,
+    "sources": of_kriging.sources,
+    "pinn": network,
+    "kronecker": inversion,
+    "reconstruction": reconstruction,
+}

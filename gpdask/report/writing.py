@@ -1,0 +1,145 @@
+"""`write_report`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import pyplot
+
+from gpdask.inputs.cells import Cells
+from gpdask.inputs.grid import Grid
+from gpdask.notices import Doubt, PutOff, held_back, warn
+from gpdask.report import sections
+from gpdask.report.findings import examine
+from gpdask.report.of_physics import SUBJECTS
+from gpdask.report.page import page
+from gpdask.report.plain import explained
+from gpdask.report.subject import Finding, Sections, Subject
+from gpdask.storage.files import atomically, check_destination
+
+FORMATS = (".html", ".htm")
+_MOST_CELLS = 2e6
+#: Attributes that have a section of their own.
+_SHOWN = ("notes", "contest", "sources", "walls")
+
+
+def _thinned(field: xr.Dataset) -> xr.Dataset:
+    """As much of the map as pictures need, computed once."""
+    steps, sizes = dict.fromkeys(field.sizes, 1), dict(field.sizes)
+    while math.prod(sizes.values()) > _MOST_CELLS:
+        steps[dim := max(sizes, key=sizes.__getitem__)] += 1
+        sizes[dim] = -(-field.sizes[dim] // steps[dim])
+    return field.thin(steps).compute()
+
+
+def _own(field: xr.Dataset, subject: Subject) -> xr.Dataset:
+    """The part of a map of several variables or fields that is the subject's."""
+    if subject.variable is None:
+        return field
+    if f"{subject.variable}_prediction" not in field:
+        return field.sel(field=subject.variable, drop=True)
+    keys = {f"{subject.variable}_{key}": key for key in ("prediction", "variance")}
+    keys = {name: key for name, key in keys.items() if name in field}
+    return field[list(keys)].rename(keys)
+
+
+def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
+    """Some cells that have a value, as points of the model."""
+    if subject.space is None:
+        return None
+    try:
+        with held_back(PutOff()):  # making the map has told all that
+            grid = Grid.resolve(subject.labels.frame, field)
+    except ValueError:  # targets in a table
+        return None
+    filled = field["prediction"].notnull()
+    filled = filled.any([dim for dim in filled.dims if dim not in grid.dims])
+    return Cells(grid, filled.transpose(*grid.dims).values, []).sample() if filled.any() else None
+
+
+def compose(
+    model: Any, field: Any, validation: Any, title: str | None, told: Sequence[str] = ()
+) -> str:
+    """The page. ``told`` are notes from around the fit, as of reading the input."""
+    if (kind := getattr(model, "_kind", None)) not in SUBJECTS:
+        raise TypeError(
+            "a report is of a fitted estimator, or of the details that reconstruct gives with "
+            f"return_details=True; not of a {type(model).__name__}"
+        )
+    if validation is not None and not hasattr(model, "cross_validate"):
+        raise ValueError(f"a {type(model).__name__} has no cross_validate; leave validation= out")
+    if field is not None and not any(
+        str(n).endswith("prediction") for n in getattr(field, "data_vars", ())
+    ):
+        raise TypeError("field must be the Dataset that predict_grid or reconstruct returns")
+    findings: list[Finding] = []
+    body: Sections = {}
+    with pyplot.ioff(), held_back(late := PutOff()):
+        subjects = SUBJECTS[kind](model, validation)
+        shown = None if field is None else _thinned(field)
+        for subject in subjects:
+            own = None if shown is None else _own(shown, subject)
+            prefix = f"{subject.name}: " * (len(subjects) > 1)
+            for found in examine(subject, None if own is None else _cells(own, subject)):
+                findings.append(found._replace(headline=prefix + found.headline))
+            body |= {prefix + name: parts for name, parts in sections.of(subject, own).items()}
+    for warning in dict.fromkeys(late.warnings):
+        warn(warning)
+    attrs = {} if field is None else field.attrs
+    attrs = attrs or (model._attrs() if hasattr(model, "_trial") else {})
+    notes = [*told, *getattr(model, "notes_", ()), *late.warnings]
+    doubts = dict.fromkeys(own for own in notes if isinstance(own, Doubt))
+    notes += str(attrs.get("notes", "")).splitlines()
+    folded: Sections = {
+        "Every choice that was made": [[own for own in dict.fromkeys(notes) if own not in doubts]],
+        "Model and settings": [
+            {k.replace("_", " "): v for k, v in attrs.items() if k not in _SHOWN}
+        ],
+    }
+    title = title or f"Report on {', '.join(own.name for own in subjects)}"
+    folded = {name: parts for name, parts in folded.items() if parts[0]}
+    return page(title, [*map(explained, doubts), *findings], body, folded)
+
+
+def write_report(
+    model: Any,
+    path: str | Path,
+    field: xr.Dataset | None = None,
+    *,
+    validation: pd.DataFrame | None = None,
+    title: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page that tells, in plain words, whether a map can be trusted.
+
+    It opens with a verdict and the warnings. The map follows, then the misses at hidden readings
+    and where they lie, the histogram, the trend, and the candidates with their scores.
+
+    Parameters
+    ----------
+    model : estimator
+        Any fitted or loaded one, or the details that `reconstruct` gives with ``return_details``.
+    path : str or Path
+        Ends in ``.html``. The page has no script, and loads no other file.
+    field : xarray.Dataset, optional
+        The model's map. A lazy one is computed, so load it first if you need it again.
+    validation : pandas.DataFrame, optional
+        From the model's ``cross_validate``. By default whole lines, holes or stations are hidden
+        where the readings come in such groups, and otherwise one reading at a time.
+    title : str, optional
+        The page's heading.
+    overwrite : bool
+        Replace the file if it exists.
+    """
+    check_destination(path := Path(path), FORMATS, overwrite)
+    store(compose(model, field, validation, title), path)
+
+
+def store(text: str, path: Path) -> None:
+    """Write a page."""
+    with atomically(path) as draft:
+        draft.write_text(text, "utf-8")
