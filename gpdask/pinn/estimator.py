@@ -114,7 +114,8 @@ class PINN(RegressorMixin, BaseEstimator):
         The values found for the `Unknown` coefficients.
     history_ : pandas.DataFrame
         A row for each round: the loss, its unweighted terms, the unknowns, how often the points
-        have moved, and whether a kriging was out.
+        have moved, and whether a kriging was out. An unknown that is named like one of the other
+        columns gets the prefix ``learned_``.
     collocation_ : (collocation, d) ndarray
         The latest points.
     notes_ : list of str

@@ -100,3 +100,9 @@ class Schedule:
             later = {"bfgs_steps": values["bfgs_steps"], **_SINCE}
             values = {k: v for k, v in values.items() if k not in later or v != later[k]}
         return f"Schedule({', '.join(f'{name}={own!r}' for name, own in values.items())})"
+
+
+def history_column(unknown: str) -> str:
+    """Where the history keeps an unknown, whose name may be that of one of its own columns."""
+    taken = ("step", "optimizer", "loss", *WEIGHTS, "moves", "waiting", "residual_evaluations")
+    return f"learned_{unknown}" if unknown in taken else unknown

@@ -18,7 +18,7 @@ from gpdask.pinn.coordinator import Coordinator
 from gpdask.pinn.lbfgs import Lbfgs
 from gpdask.pinn.loss import Loss
 from gpdask.pinn.network import initial_weights
-from gpdask.pinn.settings import WEIGHTS, Schedule
+from gpdask.pinn.settings import WEIGHTS, Schedule, history_column
 
 #: A loss this many times the least so far has diverged.
 _BLOWN = 1e8
@@ -251,7 +251,7 @@ class Training:
                 "optimizer": "adam" if self.step <= self.schedule.steps else self.optimiser.name,
                 "loss": total,
                 **terms,
-                **self.coefficients(),
+                **{history_column(name): own for name, own in self.coefficients().items()},
                 "moves": self.moves,
                 "waiting": self.coordinator.waiting,
                 "residual_evaluations": self.evaluations,

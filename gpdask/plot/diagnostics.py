@@ -208,7 +208,7 @@ def history(model: Any) -> Figure:
     axes[0].set_ylabel("mean square misfit")
     axes[0].legend()
     for axis, name in zip(axes[1:], unknowns):
-        axis.plot(table[name])
+        axis.plot(table.get(f"learned_{name}", table.get(name)))
         axis.set_ylabel(literal(name))
     axes[-1].set_xlabel("step")
     return figure

@@ -32,13 +32,14 @@ def ground(points: Any, result: xr.Dataset) -> Figure:
     cut = np.isin(
         sector_of(np.nan_to_num(cloud[:, 0]), np.nan_to_num(cloud[:, 1]), count), (0, count // 2)
     )
+    size = np.clip(300 / np.sqrt(max(len(cloud), 1)), 0.6, 4)
     for label, rows, colour in [
         ("ground", found, "tan"),
         ("above it", ~found & ~unknown, "tab:blue"),
         ("ground unknown", unknown, "grey"),
     ]:
         style = {"color": colour, "linestyle": "", "marker": ".", "rasterized": True}
-        above.plot(cloud[rows, 0], cloud[rows, 1], markersize=0.6, label=label, **style)
+        above.plot(cloud[rows, 0], cloud[rows, 1], markersize=size, label=label, **style)
         side.plot(cloud[rows & cut, 0], cloud[rows & cut, 2], markersize=3, **style)
     for at, sign in ((0, 1), (count // 2, -1)):
         own = profile.isel(sector=at)
@@ -47,6 +48,6 @@ def ground(points: Any, result: xr.Dataset) -> Figure:
         side.fill_between(x, z - 2 * std, z + 2 * std, color="black", alpha=0.15, linewidth=0)
     above.set(ylabel="y", title=f"{found.sum():,} of {len(found):,} points are ground")
     above.set_aspect("equal", adjustable="datalim")
-    above.legend(markerscale=15, loc="upper right")
+    above.legend(markerscale=9 / size, loc="upper right")
     side.set(xlabel="x", ylabel="z", title="The ground along x, ± 2 standard deviations")
     return figure

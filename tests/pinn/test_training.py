@@ -29,6 +29,17 @@ def small(equation=None, **keywords):
     )
 
 
+@pytest.mark.parametrize("name", ["loss", "data", "step"])
+def test_the_name_of_an_unknown_changes_nothing(name):
+    def history(name):
+        equation = pinn.Equation(
+            lambda x, u, **own: u.laplacian - own[name], **{name: pinn.Unknown(1)}
+        )
+        return small(equation, steps=10, lbfgs_steps=10).fit(X, Y).history_
+
+    assert history(name).equals(history("f").rename(columns={"f": f"learned_{name}"}))
+
+
 @pytest.mark.parametrize("sampler", ["kriging", "rad", "uniform"])
 def test_an_interrupted_run_resumes_to_the_same_weights(sampler, tmp_path):
     def steer(model, stop=None):
