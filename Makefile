@@ -6,7 +6,7 @@ TORCH ?= torch==2.13.0
 # The tests compare with one class of cofi, whose other parts need gigabytes of packages.
 COFI := --no-deps cofi==0.2.12
 
-.PHONY: demo test lint benchmark check-install check-gpu check-lowest check-lowest-quick
+.PHONY: demo test lint docs pictures benchmark check-install check-gpu check-lowest check-lowest-quick
 
 demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
@@ -19,6 +19,15 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site, in build/docs. A warning or a broken link fails it.
+docs: $(VENV)/.docs
+	rm -rf docs/reference
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
+
+# Runs the code in the pages, and keeps the pictures that they show. ONLY="kriging" does one page.
+pictures: $(VENV)/.test
+	$(BIN)/python docs/pages.py $(ONLY)
 
 # ONLY="fit meuse" runs some of them.
 benchmark: $(VENV)/.benchmark
@@ -65,6 +74,10 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.test $(VENV)/.benchmark: pyproject.toml | $(BIN)/python

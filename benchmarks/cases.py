@@ -232,7 +232,7 @@ def scaling():
     )
     axis.legend()
     axis.grid(alpha=0.3)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "scaling.png", dpi=100)
+    figure.savefig(Path(__file__).parents[1] / "docs/figures/scaling.png", dpi=100)
 
 
 CASES = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import ours, workloads
 from benchmarks.harness import Unavailable, difference, race
-from examples import lidar_ground
+from examples import street
 
 
 def _in_turn(rounds, *functions):
@@ -49,7 +49,7 @@ def _earlier_labels(cloud, folder):
 
     gd.segment_ground  # noqa: B018 (imports it)
     yield
-    yield gd.segment_ground(cloud, lidar_ground.SENSOR_HEIGHT)["ground"].values
+    yield gd.segment_ground(cloud, street.SENSOR_HEIGHT)["ground"].values
 
 
 def lidar():
@@ -61,9 +61,9 @@ def lidar():
     import gpdask as gd
 
     settings = pypatchworkpp.Parameters()
-    settings.sensor_height = lidar_ground.SENSOR_HEIGHT
+    settings.sensor_height = street.SENSOR_HEIGHT
     for seed in range(3):
-        cloud, truth = lidar_ground.scan(seed, 64, 2050)
+        cloud, truth = street.scan(seed, 64, 2050)
         cloud, peer = (
             np.c_[cloud, np.ones(len(cloud))].astype("f4"),
             pypatchworkpp.patchworkpp(settings),
@@ -74,13 +74,13 @@ def lidar():
             return peer.getGroundIndices()
 
         def labels(cloud=cloud):
-            return gd.segment_ground(cloud, lidar_ground.SENSOR_HEIGHT)["ground"].values
+            return gd.segment_ground(cloud, street.SENSOR_HEIGHT)["ground"].values
 
         (own, theirs), (found, rows) = _in_turn(31, labels, patchwork)
         with ours.earlier_release() as folder:
             (old,) = race((_earlier_labels, cloud, folder))
         scores = (
-            np.round(lidar_ground.precision_and_recall(mask, truth), 4)
+            np.round(street.precision_and_recall(mask, truth), 4)
             for mask in (found, np.isin(np.arange(len(cloud)), rows))
         )
         yield (

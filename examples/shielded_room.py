@@ -1,16 +1,18 @@
-"""The dose in a room with two sources and a wall, from 60 readings that mention neither.
+"""
+The dose in a shielded room
+===========================
 
-Run with ``python examples/shielded_room.py [FOLDER]``.
+A room has two gamma sources and a wall, and you have 60 readings of the dose rate. You know that
+radiation falls off with distance, but not where the sources and the wall are. Kriging smooths the
+peaks away. `gpdask.reconstruct` finds the sources and the wall, and maps what they imply.
 """
 
 import io
-import sys
-from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 import gpdask as gd
 
@@ -32,58 +34,60 @@ def true_dose(points):
     return total
 
 
-def main(folder):
-    random = np.random.default_rng(0)
-    X = random.uniform(0, (10, 8, 4), (60, 3))
-    readings = true_dose(X) * (1 + 0.05 * random.normal(size=60))
+random = np.random.default_rng(0)
+X = random.uniform(0, (10, 8, 4), (60, 3))
+readings = true_dose(X) * (1 + 0.05 * random.normal(size=60))
 
-    grid = {"x": np.linspace(0, 10, 201), "y": np.linspace(0, 8, 161), "z": [1.5]}
-    field = gd.reconstruct(X, readings, grid, equation=gd.pinn.Attenuation(), domain=ROOM).compute()
-    contest, sources, walls = (
-        pd.read_csv(io.StringIO(field.attrs[name])) for name in ("contest", "sources", "walls")
-    )
-    print(contest, sources[["x", "y", "z", "strength"]].round(2), sep="\n\n")
+# %%
+# The call names the physics and the room. It tries each method on hidden readings, and maps one
+# level with the best. The table of that contest and the sources come back as attributes.
 
-    x, y, dose = grid["x"], grid["y"], field["prediction"][0]
-    cells = np.column_stack([own.ravel() for own in np.meshgrid(*grid.values())])
-    truth = true_dose(cells).reshape(dose.shape)
-    kriged = np.exp(gd.Kriging().fit(X, np.log(readings)).predict(cells)).reshape(dose.shape)
+grid = {"x": np.linspace(0, 10, 201), "y": np.linspace(0, 8, 161), "z": [1.5]}
+field = gd.reconstruct(X, readings, grid, equation=gd.pinn.Attenuation(), domain=ROOM).compute()
+contest, sources, walls = (
+    pd.read_csv(io.StringIO(field.attrs[name])) for name in ("contest", "sources", "walls")
+)
+print(contest, sources[["x", "y", "z", "strength"]].round(2), sep="\n\n")
 
-    figure = Figure(figsize=(13, 6.8), layout="constrained")
-    top, bottom = figure.subplots(2, 3, sharex=True, sharey=True, subplot_kw={"aspect": "equal"})
-    maps = {
-        "The true dose at z = 1.5": truth,
-        "reconstruct": dose,
-        "Kriging of the logarithm": kriged,
-    }
-    for axis, (title, values) in zip(top, maps.items()):
-        drawn = axis.pcolormesh(x, y, values, norm=LogNorm(1, 1000), cmap="inferno")
-        axis.set_title(title)
-    figure.colorbar(drawn, ax=top, label="dose rate", extend="max")
-    top[0].plot(*X.T[:2], "w.", markersize=4, label="readings")
-    top[1].plot(sources["x"], sources["y"], "c+", label="sources found")
-    for _, wall in walls.iterrows():
-        ends = (wall[[f"{axis}_start", f"{axis}_end"]] for axis in "xy")
-        top[1].plot(*ends, "c", label="wall found")
-    for axis in top[:2]:
-        axis.legend(loc="upper left", facecolor="0.6")
+# %%
+# The lower row shows what the method says of its own error, and then the true errors. The stated
+# doubt is largest along the edges of the wall's shadow, whose place the readings do not fix
+# exactly.
 
-    doubt = 100 * np.sqrt(field["variance"][0]) / dose
-    drawn = bottom[0].pcolormesh(x, y, doubt, norm=LogNorm(1, 100), cmap="Greens")
-    bottom[0].set_title("Standard deviation that reconstruct states")
-    figure.colorbar(drawn, ax=bottom[0], label="%")
-    for axis, (name, values) in zip(bottom[1:], {"reconstruct": dose, "kriging": kriged}.items()):
-        drawn = axis.pcolormesh(x, y, values / truth, norm=LogNorm(1 / 4, 4), cmap="RdBu_r")
-        axis.set_title(f"Error of {name}")
-    bar = figure.colorbar(drawn, ax=bottom[2], label="map over truth", extend="both")
-    bar.set_ticks([1 / 4, 1 / 2, 1, 2, 4], labels=["1/4", "1/2", "1", "2", "4"])
-    bar.minorticks_off()
-    figure.supxlabel("x (m)")
-    figure.supylabel("y (m)")
-    folder.mkdir(exist_ok=True)
-    figure.savefig(folder / "shielded_room.png", dpi=90)
-    return field
+x, y, dose = grid["x"], grid["y"], field["prediction"][0]
+cells = np.column_stack([own.ravel() for own in np.meshgrid(*grid.values())])
+truth = true_dose(cells).reshape(dose.shape)
+kriged = np.exp(gd.Kriging().fit(X, np.log(readings)).predict(cells)).reshape(dose.shape)
 
+figure = plt.figure(figsize=(12, 6.3), layout="constrained")
+top, bottom = figure.subplots(2, 3, sharex=True, sharey=True, subplot_kw={"aspect": "equal"})
+maps = {
+    "The true dose at z = 1.5": truth,
+    "reconstruct": dose,
+    "Kriging of the logarithm": kriged,
+}
+for axis, (title, values) in zip(top, maps.items()):
+    drawn = axis.pcolormesh(x, y, values, norm=LogNorm(1, 1000), cmap="inferno")
+    axis.set_title(title)
+figure.colorbar(drawn, ax=top, label="dose rate", extend="max")
+top[0].plot(*X.T[:2], "w.", markersize=4, label="readings")
+top[1].plot(sources["x"], sources["y"], "c+", label="sources found")
+for _, wall in walls.iterrows():
+    ends = (wall[[f"{axis}_start", f"{axis}_end"]] for axis in "xy")
+    top[1].plot(*ends, "c", label="wall found")
+for axis in top[:2]:
+    axis.legend(loc="upper left", facecolor="0.6")
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "example-output"))
+doubt = 100 * np.sqrt(field["variance"][0]) / dose
+drawn = bottom[0].pcolormesh(x, y, doubt, norm=LogNorm(1, 100), cmap="Greens")
+bottom[0].set_title("Its stated standard deviation")
+figure.colorbar(drawn, ax=bottom[0], label="%")
+for axis, (name, values) in zip(bottom[1:], {"reconstruct": dose, "kriging": kriged}.items()):
+    drawn = axis.pcolormesh(x, y, values / truth, norm=LogNorm(1 / 4, 4), cmap="RdBu_r")
+    axis.set_title(f"Error of {name}")
+bar = figure.colorbar(drawn, ax=bottom[2], label="map over truth", extend="both")
+bar.set_ticks([1 / 4, 1 / 2, 1, 2, 4], labels=["1/4", "1/2", "1", "2", "4"])
+bar.minorticks_off()
+figure.supxlabel("x (m)")
+figure.supylabel("y (m)")
+plt.show()

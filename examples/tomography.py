@@ -1,10 +1,16 @@
-"""Travel-time tomography on a triangle mesh. Rays bend towards fast rock, so it is nonlinear."""
+"""
+Travel-time tomography
+======================
 
-import sys
-from pathlib import Path
+Waves were sent between 24 stations round a disc of rock, and you want the slowness inside, which
+is one over the velocity. The data are not readings of the field, but times along rays. Rays bend
+towards fast rock, so the problem is nonlinear.
 
+You supply the physics as two functions: the times for a given field, and their derivatives.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
@@ -57,40 +63,40 @@ class Rays:
         return matrix
 
 
-def main(folder):
-    nodes = mesh()
-    rays = Rays(nodes)
-    bodies = [(0.35, (-0.35, 0.25)), (-0.35, (0.35, -0.25))]
-    truth = sum(a * np.exp(-np.sum((nodes - centre) ** 2, axis=1) / 0.12) for a, centre in bodies)
-    data = rays.times(truth) + np.random.default_rng(1).normal(0, NOISE, len(rays.pairs[0]))
+nodes = mesh()
+rays = Rays(nodes)
+bodies = [(0.35, (-0.35, 0.25)), (-0.35, (0.35, -0.25))]
+truth = sum(a * np.exp(-np.sum((nodes - centre) ** 2, axis=1) / 0.12) for a, centre in bodies)
+data = rays.times(truth) + np.random.default_rng(1).normal(0, NOISE, len(rays.pairs[0]))
 
-    prior = gd.priors.DensePrior(nodes, gd.kernels.Matern(0.15**2, 0.4, nu=2.5))
-    # Paths switch from link to link, so the objective has kinks and a fine tolerance is no use.
-    found = gd.gauss_newton(rays.times, rays.jacobian, data, NOISE**2, prior, tolerance=0.02)
-    draws = found.sample(300, seed=0)
-    error = np.linalg.norm(found.model - truth) / np.linalg.norm(truth)
-    print(
-        f"objective {found.history[0]:.0f} to {found.history[-1]:.0f} in "
-        f"{len(found.history) - 1} steps; relative error {error:.2f}"
-    )
+# %%
+# The prior says that the field is smooth and near zero. `gpdask.gauss_newton` finds the field that
+# best reconciles that with the times, and can draw others that fit about as well.
 
-    signed = {"cmap": "RdBu_r", "vmin": -0.35, "vmax": 0.35}
-    panels = [
-        ("True log slowness", truth, signed),
-        ("Most probable", found.model, signed),
-        ("One posterior draw", draws[0], signed),
-        ("Standard deviation", draws.std(axis=0), {"cmap": "magma"}),
-    ]
-    figure = Figure(figsize=(16, 3.8), layout="constrained")
-    for axis, (title, values, style) in zip(figure.subplots(1, 4), panels):
-        figure.colorbar(axis.tripcolor(*nodes.T, values, shading="gouraud", **style))
-        axis.triplot(*nodes.T, color="grey", linewidth=0.2)
-        axis.plot(*nodes[rays.stations].T, "g^")
-        axis.set(title=title, aspect="equal")
-    folder.mkdir(exist_ok=True)
-    figure.savefig(folder / "tomography.png", dpi=90)
-    return error
+prior = gd.priors.DensePrior(nodes, gd.kernels.Matern(0.15**2, 0.4, nu=2.5))
+# Paths switch from link to link, so the objective has kinks and a fine tolerance is no use.
+found = gd.gauss_newton(rays.times, rays.jacobian, data, NOISE**2, prior, tolerance=0.02)
+draws = found.sample(300, seed=0)
+error = np.linalg.norm(found.model - truth) / np.linalg.norm(truth)
+print(
+    f"objective {found.history[0]:.0f} to {found.history[-1]:.0f} in "
+    f"{len(found.history) - 1} steps; relative error {error:.2f}"
+)
 
+# %%
+# The scatter of the draws is the uncertainty. It is largest in the slow body, which the rays avoid.
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "example-output"))
+signed = {"cmap": "RdBu_r", "vmin": -0.35, "vmax": 0.35}
+panels = [
+    ("True log slowness", truth, signed),
+    ("Most probable", found.model, signed),
+    ("One posterior draw", draws[0], signed),
+    ("Standard deviation", draws.std(axis=0), {"cmap": "magma"}),
+]
+figure = plt.figure(figsize=(9, 7.4), layout="constrained")
+for axis, (title, values, style) in zip(figure.subplots(2, 2).flat, panels):
+    figure.colorbar(axis.tripcolor(*nodes.T, values, shading="gouraud", **style))
+    axis.triplot(*nodes.T, color="grey", linewidth=0.2)
+    axis.plot(*nodes[rays.stations].T, "g^")
+    axis.set(title=title, aspect="equal")
+plt.show()

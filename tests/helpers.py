@@ -1,6 +1,9 @@
 """Data, and kriging written out in dense NumPy for the tests to compare with."""
 
+import runpy
 from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from dask.callbacks import Callback
@@ -67,3 +70,11 @@ def tasks_run():
 
 def count(names, part):
     return sum(part in name for name in names)
+
+
+def example(name):
+    """The names that a script of the gallery defines."""
+    from matplotlib import pyplot
+
+    with mock.patch("matplotlib.pyplot.show", lambda: pyplot.close("all")):
+        return runpy.run_path(Path(__file__).parents[1] / "examples" / f"{name}.py")

@@ -1,22 +1,9 @@
-"""The layering of imports, and the code in the docs."""
+"""The layering of imports."""
 
 import ast
-import doctest
 import graphlib
-import re
-import runpy
-import shlex
-import sys
 from functools import cache
 from pathlib import Path
-
-import pytest
-from matplotlib import pyplot
-
-import gpdask as gd
-from gpdask.cli import build_parser, main
-from gpdask.kriging import estimator
-from gpdask.pinn import equations
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
@@ -70,49 +57,3 @@ def test_only_the_router_knows_the_solvers():
         if path.name != "routing.py" and path.parent.name not in folders:
             for name in imports(path):
                 assert not any(f".solvers.{own}." in name for own in folders), path
-
-
-@pytest.mark.parametrize(
-    "module",
-    [
-        gd.kernels,
-        estimator,
-        equations,
-        *(
-            sys.modules[own.__module__]
-            for own in (gd.CoKriging, gd.IndicatorKriging, gd.PointSources)
-        ),
-    ],
-)
-def test_docstring_examples(module, brief_search):
-    result = doctest.testmod(module)
-    assert result.attempted and not result.failed
-
-
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_and_links_in_the_docs(page, tmp_path, monkeypatch, brief_search):
-    """Commands run where the page has made their input, and are otherwise only parsed."""
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"(?m)^gpdask .*", code.replace("\\\n", "")):
-            arguments = shlex.split(line, comments=True)[1:]
-            build_parser().parse_args(arguments)
-            if page.name == "getting-started.md" or arguments[0] == "plan":
-                assert main(arguments) == 0
-    pyplot.close("all")
-    for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text):
-        assert (page.parent / name).exists(), name
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / name).read_text()) if anchor else []
-        assert not anchor or anchor in [own.lower().replace(" ", "-") for own in headings]
-
-
-def test_the_api_reference_is_up_to_date():
-    assert (
-        runpy.run_path(ROOT / "docs/make_api.py")["render"]() == (ROOT / "docs/api.md").read_text()
-    )

@@ -353,7 +353,7 @@ class KroneckerInversion:
         )
 
     def sample(self, size: int = 1, seed: Any = None) -> Any:
-        """Lazy draws ``m_post + (⊗U) (I + ⊗Λ)^(-1/2) z``, of shape (size, *model).
+        """Lazy draws ``m_post + (⊗U) (I + ⊗Λ)^(-1/2) z``, of shape ``(size, *model)``.
 
         Parameters
         ----------

@@ -361,7 +361,7 @@ class Model(Keywords, Estimator):
         weights : DataFrame
             A row for each target, and a column for each observation under its row's label.
         multipliers : DataFrame
-            A column for each term of the trend, as `coefficients_` names them.
+            A column for each term of the trend, as ``coefficients_`` names them.
         """
         table = np.asarray(self._targets(P, covariates))
         return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))

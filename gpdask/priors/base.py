@@ -95,7 +95,7 @@ class Prior(ABC):
         return self._operator(lambda columns, _: self._whiten(self._whiten(columns), True))
 
     def sample(self, size: int = 1, seed: Any = None) -> np.ndarray:
-        """(size, *shape) draws ``mean + S z``, the same for a ``seed`` on any scheduler."""
+        """``(size, *shape)`` draws ``mean + S z``, the same for a ``seed`` on any scheduler."""
         check_count(size, "size")
         white = np.random.default_rng(seed).standard_normal((size, self.size))
         return np.asarray(self.mean + self._color(white.T).T.reshape(size, *self.shape))

@@ -1,4 +1,4 @@
-"""The subjects of networks, of `reconstruct`, and of inversions."""
+"""The subjects of networks and of inversions."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,6 @@ from gpdask.frame.frame import Frame
 from gpdask.inputs.labels import Labels
 from gpdask.inverse.validation import explained, leave_one_out
 from gpdask.plot import diagnostics
-from gpdask.report import of_kriging
 from gpdask.report.page import Picture
 from gpdask.report.subject import Check, Finding, Level, Sections, Subject, figures
 
@@ -21,7 +20,8 @@ _SEEN = (
 )
 
 
-def _training(model: Any) -> Sections:
+def training(model: Any) -> Sections:
+    """The section on how a network was trained."""
     figure = diagnostics.history(model)
     figure.set_figwidth(5.2)
     told = (
@@ -51,31 +51,8 @@ def network(model: Any, table: None) -> list[Subject]:
             subject.labels = dataclasses.replace(trained.labels, name=name, fields=None)
             subject.variable = name
         subjects.append(subject)
-    subjects[-1].sections = _training(model)
+    subjects[-1].sections = training(model)
     return subjects
-
-
-def reconstruction(details: Any, table: None) -> list[Subject]:
-    """Of the method that `reconstruct` chose, with the contest."""
-    if details.predictions is None:
-        (subject,) = SUBJECTS[details.model._kind](details.model, None)
-    else:
-        survey = details.survey
-        both = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
-        how = f"The {details.method} method predicted readings that were hidden from it."
-        check = Check(both.assign(fold=details.folds), np.arange(len(both)), how)
-        subject = Subject(survey.labels, survey.points, survey.values[:, None], check)
-        subject.space = survey.region.normalise
-        subject.sections = _training(details.model) if details.model is not None else {}
-    chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
-    if details.contest is not None:
-        contest = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
-        for name in ("RMSE", "MAE"):
-            contest[name] = ["" if np.isnan(own) else f"{own:.4g}" for own in contest[name]]
-        of = ", in the logarithm" * details.survey.log
-        chosen += [f"These are the methods' misses at hidden readings{of}.", contest]
-    subject.sections = {"Methods": chosen} | subject.sections
-    return [subject]
 
 
 def inversion(model: Any, table: None) -> list[Subject]:
@@ -100,15 +77,3 @@ def inversion(model: Any, table: None) -> list[Subject]:
         finding = Finding(Level.CAUTION, "The map is mostly the prior.", told)
     values = found[["observed"]].to_numpy()
     return [Subject(labels, points, values, check, indirect=True, findings=[finding])]
-
-
-#: What makes the subjects of each kind of estimator.
-SUBJECTS: dict[str, Any] = {
-    "kriging": of_kriging.kriging,
-    "cokriging": of_kriging.kriging,
-    "indicator": of_kriging.indicator,
-    "sources": of_kriging.sources,
-    "pinn": network,
-    "kronecker": inversion,
-    "reconstruction": reconstruction,
-}

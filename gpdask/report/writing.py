@@ -14,8 +14,8 @@ from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
 from gpdask.notices import Doubt, PutOff, held_back, warn
 from gpdask.report import sections
+from gpdask.report.estimators import SUBJECTS
 from gpdask.report.findings import examine
-from gpdask.report.of_physics import SUBJECTS
 from gpdask.report.page import page
 from gpdask.report.plain import explained
 from gpdask.report.subject import Finding, Sections, Subject

@@ -4,8 +4,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import gpdask as gd
-from examples import deblur_3d, tomography
-from tests.helpers import assert_close, scattered
+from tests.helpers import assert_close, example, scattered
 
 RANDOM = np.random.default_rng(0)
 G, DATA = RANDOM.normal(size=(9, 12)), RANDOM.normal(size=9)
@@ -78,7 +77,7 @@ def test_faults_are_named():
             gd.gauss_newton(forward, jacobian, data, noise, prior)
 
 
-def test_the_examples_recover_their_truth(tmp_path):
-    blurred, deblurred = deblur_3d.main(tmp_path)
+def test_the_examples_recover_their_truth():
+    blurred, deblurred = example("deblur_3d")["errors"]
     assert deblurred < 0.7 * blurred
-    assert tomography.main(tmp_path) < 0.3
+    assert example("tomography")["error"] < 0.3

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import gpdask as gd
-from examples.lidar_ground import SENSOR_HEIGHT, precision_and_recall, scan, terrain
+from examples.street import SENSOR_HEIGHT, precision_and_recall, scan, terrain
 from gpdask import kernels as k
 from gpdask.kernels.covariance import Covariance
 from gpdask.outliers.admission import Admission

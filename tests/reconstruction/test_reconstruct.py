@@ -9,14 +9,13 @@ from scipy.stats import qmc
 
 import gpdask as gd
 from benchmarks.rooms import SHIELDED, SMOOTH
-from examples import shielded_room
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.reconstruction.choice import by_layout
 from gpdask.reconstruction.contest import Contest
 from gpdask.reconstruction.entrants import Estimated
 from gpdask.reconstruction.survey import Survey
-from tests.helpers import assert_close
+from tests.helpers import assert_close, example
 
 RANDOM = np.random.default_rng(0)
 EVEN = qmc.Halton(2, scramble=False).random(151)[1:]
@@ -186,6 +185,8 @@ def test_what_does_not_go_together_is_named(keywords, message):
 
 def test_the_example_needs_no_network(tmp_path, monkeypatch, brief_search):
     monkeypatch.delattr(gd.pinn.PINN, "fit")
-    field = shielded_room.main(tmp_path)
+    names = example("shielded_room")
+    field = names["field"]
+    names["figure"].savefig(tmp_path / "shielded_room.png", dpi=40)
     assert field.attrs["method"] == "sources" and len(table_of(field)) == 4
     assert imread(tmp_path / "shielded_room.png").std() > 0.1

@@ -17,7 +17,16 @@ from matplotlib.image import imread
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.cli import main
-from gpdask.report import findings, of_kriging, of_physics, page, pictures, plain, writing
+from gpdask.report import (
+    estimators,
+    findings,
+    of_kriging,
+    of_physics,
+    page,
+    pictures,
+    plain,
+    writing,
+)
 from gpdask.report.subject import Level
 from tests.helpers import assert_close
 from tests.kriging.surveys import lines, simulate
@@ -46,7 +55,7 @@ def written(model, field=None, **keywords):
 
 def verdict(model, field=None, table=None):
     """Each finding's level and detail, by its headline."""
-    (subject,) = of_physics.SUBJECTS[model._kind](model, table)
+    (subject,) = estimators.SUBJECTS[model._kind](model, table)
     cells = None if field is None else writing._cells(field.compute(), subject)
     return {own.headline: (own.level, own.detail) for own in findings.examine(subject, cells)}
 

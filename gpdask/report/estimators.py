@@ -1,0 +1,44 @@
+"""The subjects of each kind of estimator, and of `reconstruct`, which may use any."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.report import of_kriging, of_physics
+from gpdask.report.subject import Check, Subject
+
+
+def reconstruction(details: Any, table: None) -> list[Subject]:
+    """Of the method that `reconstruct` chose, with the contest."""
+    if details.predictions is None:
+        (subject,) = SUBJECTS[details.model._kind](details.model, None)
+    else:
+        survey = details.survey
+        both = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
+        how = f"The {details.method} method predicted readings that were hidden from it."
+        check = Check(both.assign(fold=details.folds), np.arange(len(both)), how)
+        subject = Subject(survey.labels, survey.points, survey.values[:, None], check)
+        subject.space = survey.region.normalise
+        subject.sections = of_physics.training(details.model) if details.model is not None else {}
+    chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
+    if details.contest is not None:
+        contest = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
+        for name in ("RMSE", "MAE"):
+            contest[name] = ["" if np.isnan(own) else f"{own:.4g}" for own in contest[name]]
+        of = ", in the logarithm" * details.survey.log
+        chosen += [f"These are the methods' misses at hidden readings{of}.", contest]
+    subject.sections = {"Methods": chosen} | subject.sections
+    return [subject]
+
+
+#: What makes the subjects of each kind of estimator.
+SUBJECTS: dict[str, Any] = {
+    "kriging": of_kriging.kriging,
+    "cokriging": of_kriging.kriging,
+    "indicator": of_kriging.indicator,
+    "sources": of_kriging.sources,
+    "pinn": of_physics.network,
+    "kronecker": of_physics.inversion,
+    "reconstruction": reconstruction,
+}
