@@ -14,7 +14,7 @@ logging.getLogger("gpdask").propagate = False
 project, release = "gpdask", gpdask.__version__
 html_title, html_theme = "gpdask", "furo"
 html_show_copyright = html_copy_source = False
-html_static_path, html_css_files = ["style"], ["tables.css"]
+html_static_path, html_css_files = ["style"], ["manual.css"]
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
@@ -25,8 +25,7 @@ extensions = [
 ]
 templates_path = ["templates"]
 exclude_patterns = ["templates", "gallery/*.ipynb"]
-myst_heading_anchors = 3
-myst_enable_extensions = ["deflist"]
+myst_heading_anchors, smartquotes = 3, False
 
 # In a docstring, `name` is a link, and one that leads nowhere fails the build.
 default_role, nitpicky = "py:obj", True
@@ -44,6 +43,7 @@ sphinx_gallery_conf = {
     "ignore_pattern": r"street\.py",
     "within_subsection_order": ExplicitOrder([*(f"{own}.py" for own in EXAMPLES.split()), "*"]),
     "abort_on_example_error": True,
+    "thumbnail_size": (560, 320),
     "capture_repr": (),
     "download_all_examples": False,
     "show_signature": False,
@@ -56,6 +56,15 @@ def to_gallery(app, name, source):
     source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", source[0])
     source[0] = source[0].replace("](../examples)", "](gallery/index.rst)")
     source[0] = source[0].replace("](../CONTRIBUTING.md", "](contributing.md")
+
+
+def result_first(app, name, source):
+    """An example shows its first picture before the code that leads to it."""
+    folder, _, script = name.partition("/")
+    if folder == "gallery" and script != "index":
+        picture = f".. image:: images/sphx_glr_{script}_001.png\n   :alt: The result\n\n"
+        mark = ".. GENERATED FROM PYTHON SOURCE LINES"
+        source[0] = source[0].replace(mark, picture + mark, 1)
 
 
 def in_package(app, env, node, text):
@@ -75,5 +84,6 @@ def not_ours(app, what, name, member, skip, options):
 
 def setup(app):
     app.connect("source-read", to_gallery)
+    app.connect("source-read", result_first)
     app.connect("autodoc-skip-member", not_ours)
     app.connect("missing-reference", in_package)

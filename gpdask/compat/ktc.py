@@ -49,7 +49,7 @@ class SMPrior:
         self._column(mean, "mean", None)
 
     def compute_L(self, g: Any, corrlength: float, var: float) -> None:
-        """Set `L` from ``Γ`` on the nodes ``g``, by the current ``covariancetype`` and ``c``."""
+        """Set ``L`` from ``Γ`` on the nodes ``g``, by the current ``covariancetype`` and ``c``."""
         families = {
             "Squared Distance": (Gaussian, corrlength / math.sqrt(2 * math.log(100))),
             "Ornstein-Uhlenbeck": (Exponential, corrlength),

@@ -163,7 +163,7 @@ class SPDEPrior(Prior):
         return np.asarray(self._reflected_variance * self._scale**2)
 
     def sample(self, size: int = 1, seed: Any = None) -> np.ndarray:
-        """(size, *shape) draws. White noise is white in any basis, so each takes one transform."""
+        """``(size, *shape)`` draws. Noise is white in any basis, so each takes one transform."""
         check_count(size, "size")
         fields, roots = np.empty((size, self.size)), self._roots.ravel()
         root = np.random.SeedSequence(int(np.random.default_rng(seed).integers(2**63)))
