@@ -13,7 +13,7 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q gpdask _gpdask_cli
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -44,7 +44,7 @@ check-gpu:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/python -m pip install --quiet $(TORCH) --editable ".[test,$(EXTRA)]"
 	.venv-gpu/bin/python -m pip install --quiet $(COFI)
-	.venv-gpu/bin/python -m pytest -n 2 --dist loadfile
+	.venv-gpu/bin/python -m pytest -n 2 --dist loadgroup
 
 # The suite with each dependency but PyTorch at the lowest version that pyproject.toml allows.
 LOWEST := .venv-lowest
@@ -52,7 +52,7 @@ check-lowest: $(LOWEST)/.base
 	$(LOWEST)/bin/python -m pip install --quiet $(TORCH)
 	$(UV) pip install --python $(LOWEST) --constraint $(LOWEST)/pins.txt --editable ".[test]"
 	$(UV) pip install --python $(LOWEST) $(COFI)
-	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadgroup
 
 # The part of it that versions break most often.
 check-lowest-quick: $(LOWEST)/.base

@@ -3,6 +3,7 @@ import multiprocessing.forkserver
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pandas as pd
@@ -14,6 +15,13 @@ os.environ["MPLBACKEND"] = "agg"
 # Tests run side by side, and the threads of BLAS and OpenMP would spin waiting for each other.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 threadpool_limits(1)
+# An idle cluster would otherwise spend a tenth of a core on watching itself.
+os.environ.update(
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="500ms",
+    DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL="5s",
+)
+dask.config.refresh()
 gc.set_threshold(20_000)  # graphs are many small objects, and hardly ever garbage
 settings.register_profile(
     "quick",
@@ -25,6 +33,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a costly fixture run in one process, so that it is made once."""
+    for item in items:
+        for name in {"cluster", "shielded"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(name))
+
+
 def pytest_collection_finish():
     gc.freeze()  # what has been imported stays, and need not be walked again
 
@@ -34,6 +50,16 @@ def brief_search(monkeypatch):
     """Short chains, for the tests of what surrounds the search for sources."""
     for name, value in {"_STEPS": 100, "_APART": 100, "_RACES": 1}.items():
         monkeypatch.setattr(f"gpdask.sources.search.{name}", value)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """A report's figures are built, but not turned into pixels, which is most of its time."""
+    from matplotlib import pyplot
+
+    from gpdask.report.page import Picture
+
+    monkeypatch.setattr(Picture, "of", lambda own, about: pyplot.close(own) or Picture(b"", about))
 
 
 @pytest.fixture(autouse=True)
@@ -57,8 +83,9 @@ def cluster():
     from distributed import LocalCluster
 
     # The workers that replace killed ones are then forked with their imports done.
-    multiprocessing.set_forkserver_preload(["distributed", "gpdask.cli.krige", "numba"])
-    multiprocessing.forkserver.ensure_running()
+    multiprocessing.set_forkserver_preload(["tests.preload"])
+    with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parents[1])):
+        multiprocessing.forkserver.ensure_running()
     # Otherwise a worker that the tests kill twice in 15 s is given up for lost.
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),

@@ -215,7 +215,7 @@ def test_users_text_stays_text():
     assert "chose the exact method" in page and "Exponential(1, 30)" in page
 
 
-def test_reconstruct(capsys, brief_search):
+def test_reconstruct(capsys, brief_search, undrawn):
     pd.DataFrame({"x": X[:20, 0], "y": X[:20, 1], "dose": np.exp(-X[:20, 0] / 50)}).to_csv("in.csv")
     flags = ["reconstruct", "in.csv", "--value", "dose", "--spacing", "30", "-o", "out.nc"]
     physics = ["--equation", "attenuation(k=unknown(0.05))", "--domain", "0:100,0:100"]
@@ -228,7 +228,7 @@ def test_reconstruct(capsys, brief_search):
     assert "Training" in Path("r.html").read_text()
 
 
-def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search):
+def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search, undrawn):
     points, dose = SHIELDED.readings(100)
     pd.DataFrame(points, columns=list("xyz")).assign(dose=dose).to_csv("in.csv", index=False)
     flags = "in.csv --coords x,y,z --value dose --spacing 0.5 --domain 0:10,0:8,0:4 -o out.nc"
@@ -241,7 +241,7 @@ def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search):
     assert all(own in page for own in ("<td>lost</td>", "<td>chosen</td>", "<td>2.3", "<td>7.5"))
 
 
-def test_no_flags_on_flight_lines_say_what_was_chosen(capsys):
+def test_no_flags_on_flight_lines_say_what_was_chosen(capsys, undrawn):
     points, _ = lines(10, 40)
     counts = np.exp(1.5 * simulate(gd.kernels.Exponential(1, 30), points))
     pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "counts": counts}).to_csv("lines.csv")

@@ -148,7 +148,7 @@ def test_a_picture_shows_the_variable_that_is_asked_for():
     pyplot.close("all")
 
 
-def test_the_commands_give_what_python_does(in_folder, capsys):
+def test_the_commands_give_what_python_does(in_folder, capsys, undrawn):
     places = pd.DataFrame(X, columns=["x", "y"])
     pd.concat([places, Y], axis=1).to_csv("in.csv", index=False)
     places[70:].to_csv("at.csv", index=False)

@@ -123,7 +123,9 @@ def test_what_is_written_comes_back(dtype, kind, lazy, extras, scheduler, defaul
         check(field_of(dtype, seed, lazy, extras), Path(folder, f"map{kind}"))
 
 
-@pytest.mark.parametrize("where", ["processes", "cluster"])
+@pytest.mark.parametrize(
+    "where", ["processes", pytest.param("cluster", marks=pytest.mark.xdist_group("cluster"))]
+)
 def test_also_from_other_processes(where, tmp_path, request):
     if where == "cluster":
         request.getfixturevalue("client")

@@ -67,5 +67,5 @@ def test_a_cluster_that_loses_a_worker_trains_the_same_members(cluster):
     with Client(cluster) as client:
         there = model.set_params(callback=kill).fit(X, Y).predict(P, True)
         client.wait_for_workers(2)
-        assert any(client.run(lambda: "torch" in __import__("sys").modules).values())
+        assert any(client.run(lambda: "gpdask.pinn.training" in __import__("sys").modules).values())
     assert_close(there, here, 1e-6)

@@ -13,8 +13,11 @@ from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.reconstruction.choice import by_layout
 from gpdask.reconstruction.contest import Contest
+from gpdask.reconstruction.details import Details
 from gpdask.reconstruction.entrants import Estimated
+from gpdask.reconstruction.lineup import Lineup
 from gpdask.reconstruction.survey import Survey
+from gpdask.report import estimators
 from tests.helpers import assert_close, example
 
 RANDOM = np.random.default_rng(0)
@@ -23,6 +26,7 @@ GRID = {"x": np.linspace(0, 1, 21), "y": np.linspace(0, 1, 17)}
 SMALL = {"layers": (12, 12), "collocation": 150, "steps": 50, "lbfgs_steps": 150}
 SMALL["sampler"] = "rad"
 HOLE = gd.pinn.Ball((0, 0), 0.01)
+NOISE = RANDOM.normal(size=24)
 
 
 def dose(x, y):
@@ -57,14 +61,17 @@ def test_auto_kriges_without_physics_or_with_many_even_readings(equation):
     assert ("evenly" if equation else "no equation") in field.attrs["reason"]
 
 
-def test_a_threshold_gives_few_readings_the_hybrid_and_an_honest_variance():
+def test_a_threshold_gives_few_readings_the_hybrid_and_an_honest_variance(tmp_path, undrawn):
     table = pd.DataFrame({"y": EVEN[:24, 1], "x": EVEN[:24, 0]})
-    y = dose(table["x"], table["y"]).rename("dose") * np.exp(0.03 * RANDOM.normal(size=24))
+    y = dose(table["x"], table["y"]).rename("dose") * np.exp(0.03 * NOISE)
     mask = np.ones(TRUTH.shape, bool)
     mask[0] = False
-    field = gd.reconstruct(
-        table, y, GRID, equation=gd.pinn.Attenuation(), mask=mask, pinn=SMALL, min_readings=100
-    )
+    given = {"equation": gd.pinn.Attenuation(), "mask": mask, "pinn": SMALL, "min_readings": 100}
+    field, details = gd.reconstruct(table, y, GRID, **given, return_details=True)
+    gd.write_report(details, tmp_path / "r.html", field)
+    missed, page = abs(details.predictions - y).mean(), (tmp_path / "r.html").read_text()
+    assert 0 < missed < 0.1 * y.mean() and f"missed by {missed:.3g} on average" in page
+    assert "The hybrid method was used" in page and "<h2>Training</h2>" in page
     assert field.attrs["method"] == "hybrid" and "fewer than 100" in field.attrs["reason"]
     assert field.attrs["learned_k"] == pytest.approx(2, rel=0.15)
     assert field["prediction"].dims == ("y", "x") and field["prediction"][0].isnull().all()
@@ -152,6 +159,10 @@ def test_two_methods_that_err_apart_are_blended():
     contest.enter_blend()
     rmse, blend, P = contest.table()["rmse"], contest.leader, SMOOTH.cells()[0]
     assert rmse["blend"] < 0.8 * min(rmse["kriging"], rmse["sources"])
+    details = Details.of(Lineup(survey, low, high, None, False, False), "blend", "", [], contest)
+    (subject,) = estimators.reconstruction(details, None)
+    shown = subject.check.table.eval("log(prediction / observed) ** 2").mean() ** 0.5
+    assert shown == pytest.approx(rmse["blend"]) and list(details.folds[:5]) == [0, 1, 2, 3, 0]
     ends = [np.log(own.fitted.quantile(P, [0.5, 0.8413447460685429])) for own in blend.parts]
     middle, upper = np.tensordot(blend.shares, ends, 1)
     assert_close(

@@ -22,7 +22,6 @@ from gpdask.report import (
     findings,
     of_kriging,
     of_physics,
-    page,
     pictures,
     plain,
     writing,
@@ -37,14 +36,6 @@ KERNEL = k.Matern(1, 30, nu=1.5) + k.Nugget(0.01)
 X = np.random.default_rng(0).uniform(0, 100, (150, 2))
 Y = simulate(KERNEL, X)
 MODEL = gd.Kriging(KERNEL).fit(X, Y)
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Figures are built, but not turned into pixels, which is most of a page's time."""
-    monkeypatch.setattr(
-        page.Picture, "of", lambda figure, about: pyplot.close(figure) or page.Picture(b"", about)
-    )
 
 
 def written(model, field=None, **keywords):
@@ -193,7 +184,7 @@ def test_other_shapes_of_data(shape, undrawn):
 def test_a_network_says_that_nothing_was_hidden(undrawn):
     points, values = X[:20] / 100, np.exp(-X[:20, 0] / 100)
     model = gd.pinn.PINN(gd.pinn.Attenuation(k=1), steps=30, lbfgs_steps=60, collocation=100)
-    model.set_params(sampler="uniform").fit(points, values).save("m.zarr")
+    model.set_params(sampler="uniform", layers=(8, 8)).fit(points, values).save("m.zarr")
     text = written(gd.load("m.zarr"), model.predict_grid(spacing=0.2))
     assert "No reading was hidden" in text and "<h2>Training</h2>" in text
     assert f"missed by {abs(model.predict(points) - values).mean():.3g} on" in text

@@ -100,7 +100,7 @@ def test_a_network_predicts_without_torch(source, tmp_path):
     domain = pinn.Box([(0, 100)] * 2, [pinn.Ball((0, 0), 1), pinn.Box({"y": (99.9, 101)})])
     conditions = [pinn.Neumann(0, "x-")]
     model = pinn.PINN(pinn.Poisson(source), domain, conditions=conditions, steps=9, lbfgs_steps=0)
-    model.fit(X[:40], Y[:40]).save(tmp_path / "n.zarr")
+    model.set_params(layers=(8, 8, 8, 8)).fit(X[:40], Y[:40]).save(tmp_path / "n.zarr")
     loaded = gd.load(tmp_path / "n.zarr")
     xr.testing.assert_identical(*(m.predict_grid(spacing=10).compute() for m in (loaded, model)))
     pd.testing.assert_frame_equal(loaded.history_, model.history_)
