@@ -46,10 +46,11 @@ class Contest:
         self._errors: dict[str, np.ndarray] = {}
         self._entrants: dict[str, Entrant] = {"kriging": kriging}
         self.remarks: dict[str, str] = {}
+        self._kriging = kriging
         self.leader: Entrant = kriging
 
     def _try(
-        self, entrant: Entrant, hopeless: Callable[[np.ndarray], bool] | None = None
+        self, entrant: Estimated | Network, hopeless: Callable[[np.ndarray], bool] | None = None
     ) -> np.ndarray:
         """Its held-out errors. They are NaN where it gave up."""
         logger.info("validating the %s method", entrant.name)
@@ -62,8 +63,8 @@ class Contest:
 
     def leading(self) -> np.ndarray:
         """The leader's held-out errors."""
-        if self.leader.name not in self._errors:
-            self._errors[self.leader.name] = self._try(self.leader)
+        if not self._errors:
+            self._errors[self.leader.name] = self._try(self._kriging)
         return self._errors[self.leader.name]
 
     def _challenge(self, entrant: Entrant, errors: np.ndarray, rule: str) -> None:

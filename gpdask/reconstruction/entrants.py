@@ -19,9 +19,6 @@ class Entrant(Protocol):
     name: str
     notes: PutOff
 
-    def held_out(self, held: np.ndarray) -> np.ndarray:
-        """``u`` at the readings of a mask, from the others."""
-
     def interval(self, points: np.ndarray) -> np.ndarray:
         """The (2, m) median of the field, and the upper end of its 95% interval."""
 
@@ -54,6 +51,7 @@ class Estimated:
         return Estimated(self.name, model, self._survey, self._readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
+        """``u`` at the readings of a mask, from the others."""
         model, survey = clone(self._model), self._survey
         if np.ndim(model.noise):
             model.set_params(noise=np.asarray(model.noise)[~held])
@@ -90,6 +88,7 @@ class Network:
             return self._model.fit(*self._survey.readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
+        """As for `Estimated`. The network that gave it is kept."""
         points, number = self._survey.points, len(self.folds) + 1
         self.folds.append(hybrid.train_fold(self._model, points, self._survey.values, held, number))
         return self.folds[-1].network(points[held])
@@ -128,9 +127,6 @@ class Blend:
 
     def _mixed(self, values: list[Any]) -> Any:
         return self.shares[0] * values[0] + self.shares[1] * values[1]
-
-    def held_out(self, held: np.ndarray) -> np.ndarray:
-        return np.asarray(self._mixed([own.held_out(held) for own in self.parts]))
 
     def interval(self, points: np.ndarray) -> np.ndarray:
         ends = [own.interval(points) for own in self.parts]

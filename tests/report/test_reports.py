@@ -225,3 +225,40 @@ def test_what_is_no_model_or_not_its_table_is_refused():
         with pytest.raises(error, match=cause):
             gd.write_report(*arguments, **keywords)
     assert not list(Path().iterdir())
+
+
+def test_a_page_is_written_when_little_can_be_checked(undrawn):
+    apart = gd.Kriging(KERNEL, max_distance=1e-3).fit(X[:20], Y[:20])
+    with pytest.warns(gd.GpdaskWarning, match="no prediction"):
+        assert "No hidden reading had enough others in reach" in written(apart)
+    assert "The validation failed: too few points" in written(gd.Kriging(KERNEL).fit(X[:1], Y[:1]))
+    flat = gd.Kriging(KERNEL).fit(X, 0 * Y + 3)
+    assert "All the readings are the same" in written(flat, flat.predict_grid(spacing=50))
+
+
+def test_targets_in_a_table_merged_readings_and_a_thinned_map(undrawn, monkeypatch):
+    pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "v": np.exp(3 * Y)}).to_csv("in.csv", index=False)
+    flags = "krige in.csv --value v --kernel exponential(9,30) --transform log --at in.csv -o o.csv"
+    assert main([*flags.split(), "--report", "r.html"]) == 0
+    assert (
+        'alt="Map: Prediction"' in (text := Path("r.html").read_text()) and "cover the" not in text
+    )
+    twice = pd.DataFrame(np.r_[X, X[:9]], [0] * 159, ["x", "y"]), np.r_[Y, Y[:9]]
+    with pytest.warns(gd.GpdaskWarning, match="duplicate"):
+        model = gd.IndicatorKriging(KERNEL, thresholds=0).fit(*twice)
+    assert "Readings at the same place were averaged" in written(model)
+    monkeypatch.setattr(writing, "_MOST_CELLS", 100)
+    assert 50 < writing._thinned(MODEL.predict_grid(spacing=2))["variance"].size <= 100
+
+
+@pytest.mark.filterwarnings("ignore:.*so the map is doubtful")
+def test_each_field_of_a_system_has_its_own_part(undrawn):
+    def residual(x, p, v):
+        return [p.d("x") - v.value, v.d("x")]
+
+    model = gd.pinn.PINN(gd.pinn.System(residual, ["p", "v"]), {"x": (0, 1)}, layers=(8,), steps=20)
+    model.set_params(sampler="uniform", collocation=50, lbfgs_steps=80)
+    model.fit(pd.DataFrame({"x": X[:9, 0] / 100}), pd.DataFrame({"p": X[:9, 0] / 50}))
+    text = written(model, model.predict_grid(spacing=0.1))
+    assert "<h2>p: Trend</h2>" in text and "<h2>v: Map</h2>" in text
+    assert "v: The map could not be checked" in text
