@@ -26,7 +26,7 @@ KERNELS = [
 ]
 
 
-# These are the rows of the table in docs/kernels.md.
+# These are the rows of the table in docs/coming-from.md.
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
