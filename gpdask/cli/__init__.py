@@ -22,11 +22,13 @@ class _Told(logging.StreamHandler):  # type: ignore[type-arg]
         self.setFormatter(logging.Formatter("gpdask: %(message)s"))
         self.quiet = quiet
         self.notes: list[str] = []
+        self._seen: set[tuple[bool, str]] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
-        if (message := record.getMessage()) not in self.notes:
-            self.notes.append(Doubt(message) if serious else message)
+        if (seen := (serious, record.getMessage())) not in self._seen:
+            self._seen.add(seen)
+            self.notes.append(Doubt(seen[1]) if serious else seen[1])
             if serious or not self.quiet:
                 super().emit(record)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdask.cokriging.validation import rows_in
 from gpdask.frame.labelled import as_dataset
 from gpdask.inputs.observations import Observations
 from gpdask.kriging import explanation
@@ -151,7 +152,7 @@ def indicator(model: Any, table: pd.DataFrame | None) -> list[Subject]:
     data, first = model._state.data, model._posteriors[0]
     ones = np.hstack([own.data.values for own in model._posteriors])
     if len(first.data) < len(data):  # readings at one place were merged
-        data = data.take(np.flatnonzero(data.index.isin(first.data.index))[: len(first.data)])
+        data = data.take(rows_in(data, first.data.points))
     events = {name: getattr(model, f"{name}_", None) for name in ("thresholds", "classes")}
     subject = _subject(data, first, _check(validated(model, table), ones), **events)
     if first.account is not None:

@@ -243,10 +243,11 @@ def test_targets_in_a_table_merged_readings_and_a_thinned_map(undrawn, monkeypat
     assert (
         'alt="Map: Prediction"' in (text := Path("r.html").read_text()) and "cover the" not in text
     )
-    twice = pd.DataFrame(np.r_[X, X[:9]], [0] * 159, ["x", "y"]), np.r_[Y, Y[:9]]
+    twice = pd.DataFrame(np.r_[X[:9], X], [0] * 159, ["x", "y"]), np.r_[Y[:9], Y]
     with pytest.warns(gd.GpdaskWarning, match="duplicate"):
         model = gd.IndicatorKriging(KERNEL, thresholds=0).fit(*twice)
     assert "Readings at the same place were averaged" in written(model)
+    assert_close(of_kriging.indicator(model, None)[0].points, X)
     monkeypatch.setattr(writing, "_MOST_CELLS", 100)
     assert 50 < writing._thinned(MODEL.predict_grid(spacing=2))["variance"].size <= 100
 
