@@ -110,17 +110,6 @@ def volume():
     )
 
 
-def volume_sampled():
-    """the same, with the dense path timed on a tenth of the cells"""
-    rows = np.random.default_rng(1).choice(100**3, 100**3 // 10, replace=False)
-    own, dense = race(
-        (ours.grid, 5000, 100, 3, {}),
-        (ours.dense_at, partial(workloads.observations, 5000, 3), workloads.cells(100, 3)[rows]),
-    )
-    yield versus(own, dense._replace(seconds=10 * dense.seconds), "ten times the sample")
-    yield f"differ by {difference(own.answer[:, rows], dense.answer, 1e-6)}"
-
-
 def meuse():
     """Meuse, fit and predict, 30 times"""
     own, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
@@ -243,7 +232,6 @@ CASES = [
     medium_map,
     large_map,
     volume,
-    volume_sampled,
     exact.exact_200k,
     exact.exact_million,
     exact.exact_clustered,

@@ -37,7 +37,7 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """Tests that share a costly fixture run in one process, so that it is made once."""
     for item in items:
-        for name in {"cluster", "shielded"} & set(item.fixturenames):
+        for name in {"forkserver", "shielded"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(name))
 
 
@@ -79,13 +79,18 @@ def reference():
 
 
 @pytest.fixture(scope="session")
-def cluster():
-    from distributed import LocalCluster
-
-    # The workers that replace killed ones are then forked with their imports done.
+def forkserver():
+    """A context whose processes, and so the workers that replace killed ones, start at once."""
     multiprocessing.set_forkserver_preload(["tests.preload"])
     with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parents[1])):
         multiprocessing.forkserver.ensure_running()
+    return multiprocessing.get_context("forkserver")
+
+
+@pytest.fixture(scope="session")
+def cluster(forkserver):
+    from distributed import LocalCluster
+
     # Otherwise a worker that the tests kill twice in 15 s is given up for lost.
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),

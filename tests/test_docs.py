@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,7 +42,8 @@ def test_docstring_examples(module, brief_search):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_and_links_in_the_docs(page, in_folder, brief_search):
-    names = pages.run(page)
+    with matplotlib.rc_context({"savefig.dpi": 30}):
+        names = pages.run(page)
     assert [name for name in pages.pictures(page) if not Path(name).exists()] == []
     for name, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         assert (page.parent / name).exists(), name

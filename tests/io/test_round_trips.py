@@ -1,7 +1,6 @@
 """Every format gives back the values and, where it has it, the type that it got."""
 
 import itertools
-import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -123,14 +122,12 @@ def test_what_is_written_comes_back(dtype, kind, lazy, extras, scheduler, defaul
         check(field_of(dtype, seed, lazy, extras), Path(folder, f"map{kind}"))
 
 
-@pytest.mark.parametrize(
-    "where", ["processes", pytest.param("cluster", marks=pytest.mark.xdist_group("cluster"))]
-)
-def test_also_from_other_processes(where, tmp_path, request):
+@pytest.mark.parametrize("where", ["processes", "cluster"])
+def test_also_from_other_processes(where, tmp_path, request, forkserver):
     if where == "cluster":
         request.getfixturevalue("client")
     with (
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(2, forkserver) as pool,
         dask.config.set({} if where == "cluster" else {"scheduler": where, "pool": pool}),
     ):
         for at, (kind, dtype) in enumerate(itertools.product(FORMATS, ("f4", "?", "M8[ns]"))):

@@ -140,9 +140,13 @@ def test_workers_join_during_a_fit_or_before_the_first_is_there():
 def test_a_lost_scheduler_is_an_error_and_the_model_lives_on(tmp_path):
     fitted, port = model().fit(X, Y), free_port()
     command = ["dask", "scheduler", "--host", "127.0.0.1", "--port", str(port)]
+
+    def announced():  # one that is still starting may drop the connection
+        return "dashboard at" in (tmp_path / "log").read_text() and f"tcp://127.0.0.1:{port}"
+
     with (
         started([*command, "--dashboard-address", "127.0.0.1:0"], tmp_path) as process,
-        Client(f"tcp://127.0.0.1:{port}", timeout=30) as client,
+        Client(eventually(announced), timeout=30) as client,
         ThreadPoolExecutor(1) as pool,
     ):
         waiting = pool.submit(scheduler.run, {"x": (int,)}, ["x"])  # there are no workers
