@@ -41,7 +41,7 @@ def test_docstring_examples(module, brief_search):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_and_links_in_the_docs(page, in_folder, brief_search):
+def test_the_code_and_links_in_the_docs(page, in_folder, brief_search, capsys):
     with matplotlib.rc_context({"savefig.dpi": 30}):
         names = pages.run(page)
     assert [name for name in pages.pictures(page) if not Path(name).exists()] == []
@@ -51,6 +51,8 @@ def test_the_code_and_links_in_the_docs(page, in_folder, brief_search):
         assert not anchor or anchor in [
             own.lower().replace(" ", "-").strip("`") for own in headings
         ]
+    if page.name == "clusters.md":
+        assert pages.blocks(page, "text")[0] in capsys.readouterr().out
     if page == COMPARISON:
         assert_stated("gpdask", names["mean"], names["std"] ** 2)
         assert_stated("PyKrige", names["pykrige_mean"], names["pykrige_variance"])
