@@ -18,7 +18,7 @@ from gpdask.plot.stations import on_map
 _MOST_PIXELS, _MOST_DOTS = 1500, 20_000
 
 
-def _one_variable(data: Any, variable: Any = None) -> Any:
+def one_variable(data: Any, variable: Any = None) -> Any:
     """Of a map of several variables, that one or else the first."""
     layers = [str(name) for name in data] if isinstance(data, xr.Dataset) else []
     names = [name.removesuffix("_prediction") for name in layers if name.endswith("_prediction")]
@@ -34,7 +34,7 @@ def _one_variable(data: Any, variable: Any = None) -> Any:
 
 
 def _checked(data: Any) -> xr.Dataset:
-    data = _one_variable(data)
+    data = one_variable(data)
     data = xr.Dataset({"prediction": data}) if isinstance(data, xr.DataArray) else data
     if not isinstance(data, xr.Dataset) or "prediction" not in data:
         raise TypeError("give the Dataset that predict_grid or reconstruct returns")
@@ -151,7 +151,7 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None, *, variable: str | Non
     variable : str, optional
         Which one of a map from `CoKriging`. By default the first.
     """
-    own = _checked(data := _one_variable(data, variable)).squeeze()
+    own = _checked(data := one_variable(data, variable)).squeeze()
     axes = horizontal_axes(own)
     if len(axes) < 2:
         return band(data, X, y)

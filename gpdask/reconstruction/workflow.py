@@ -143,12 +143,16 @@ def reconstruct(
     even, layout = choice.by_layout(survey.points, survey.region, *limits)
     few = len(survey.u) < 3 * FOLDS and not validate and (searcher or network is None)
     if method != "auto" or ruled or few:
-        reason = _ASKED
-        if method == "auto":
-            method = (
-                ("kriging" if even else "hybrid") if ruled else "sources" if searcher else "kriging"
+        if method != "auto":
+            reason = _ASKED
+        elif ruled:
+            method, reason = "kriging" if even else "hybrid", layout
+        else:
+            method, reason = (
+                "sources" if searcher else "kriging",
+                "there are too few to hold any out",
             )
-            reason = layout if ruled else "there are too few to hold any out"
+        if reason != _ASKED:
             notes.tell(f"chose the {method} method, because {reason}")
         field = _by_name(line, method, seed, notes)
         return _signed(field, Details.of(line, method, reason, notes), return_details)

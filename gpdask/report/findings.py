@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.spatial import cKDTree
 
 from gpdask.kriging.scores import LEVEL, ranks, scores
 from gpdask.report.subject import Check, Finding, Level, Subject
+from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import spread_rows
 
 #: With fewer hidden readings, every check is rough.
@@ -120,11 +120,11 @@ def _gaps(places: np.ndarray, check: Check) -> np.ndarray:
     used, first = np.unique(check.places, return_index=True)
     if "fold" not in check.table:
         distinct = np.unique(places[used], axis=0)
-        return np.asarray(cKDTree(distinct).query(distinct[spread_rows(len(distinct))], [2])[0])
+        return np.asarray(build_tree(distinct).query(distinct[spread_rows(len(distinct))], [2])[0])
     folds, places = pd.factorize(check.table["fold"].to_numpy()[first])[0], places[used]
     return np.concatenate(
         [
-            cKDTree(places[folds != fold]).query(held[spread_rows(len(held))])[0]
+            build_tree(places[folds != fold]).query(held[spread_rows(len(held))])[0]
             for fold in spread_rows(folds.max() + 1, 50)
             for held in [places[folds == fold]]
         ]
@@ -135,7 +135,7 @@ def _reach(subject: Subject, check: Check, cells: np.ndarray) -> Finding:
     assert subject.space is not None
     places = subject.space(subject.points)
     tested = np.quantile(_gaps(places, check), 0.99, method="higher")
-    share = float(np.mean(cKDTree(places).query(subject.space(cells))[0] > tested))
+    share = float(np.mean(build_tree(places).query(subject.space(cells))[0] > tested))
     told = f"{share:.0%} of it lies farther from any reading than the hidden readings did."
     if share <= _BEYOND:
         return Finding(Level.PASSED, "The readings cover the map.", told)

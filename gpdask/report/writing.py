@@ -13,6 +13,7 @@ from matplotlib import pyplot
 from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
 from gpdask.notices import Doubt, PutOff, held_back, warn
+from gpdask.plot.fields import one_variable
 from gpdask.report import sections
 from gpdask.report.estimators import SUBJECTS
 from gpdask.report.findings import examine
@@ -36,15 +37,13 @@ def _thinned(field: xr.Dataset) -> xr.Dataset:
     return field.thin(steps).compute()
 
 
-def _own(field: xr.Dataset, subject: Subject) -> xr.Dataset:
+def _own(field: xr.Dataset, subject: Subject) -> Any:
     """The part of a map of several variables or fields that is the subject's."""
     if subject.variable is None:
         return field
     if f"{subject.variable}_prediction" not in field:
         return field.sel(field=subject.variable, drop=True)
-    keys = {f"{subject.variable}_{key}": key for key in ("prediction", "variance")}
-    keys = {name: key for name, key in keys.items() if name in field}
-    return field[list(keys)].rename(keys)
+    return one_variable(field, subject.variable).drop_vars("quantiles", errors="ignore")
 
 
 def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
