@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from gpdask.io.outputs import write_map, write_table
+from gpdask.io.outputs import REPORT_FORMATS, write_map, write_table
 from gpdask.io.rasters import open_map, split_variable
 from gpdask.notices import logger
 from gpdask.storage.files import atomically, check_destination
@@ -27,7 +27,7 @@ def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "")
     inputs = [split_variable(str(own))[0] for own in files if own]
     if given.get("plot") is True:
         options.plot = (options.output or Path(picture)).with_suffix(".png")
-    for name, own in (("output", formats), ("plot", _PICTURES), ("report", (".html", ".htm"))):
+    for name, own in (("output", formats), ("plot", _PICTURES), ("report", REPORT_FORMATS)):
         if given.get(name):
             check_destination(given[name], own, options.overwrite, inputs)
 

@@ -11,7 +11,7 @@ import xarray as xr
 from gpdask.cokriging import fitting, saving, validation
 from gpdask.cokriging.joint import Joint, View
 from gpdask.cokriging.prediction import CoPrediction
-from gpdask.inputs.variables import variables_of
+from gpdask.inputs.variables import name_on_maps, variables_of
 from gpdask.kriging import explanation, maps, points
 from gpdask.kriging.compass import from_north
 from gpdask.kriging.skeleton import Estimator, Fitted, Keywords
@@ -141,7 +141,7 @@ class CoModel(Keywords, Estimator):
         requests = [(own, layers.statistics(own)) for own in posteriors]
         prediction = CoPrediction(requests, offsets, bool(covariance))
         arrays, found = iter(maps.on_cells(prediction, cells)), dict[str, xr.DataArray]()
-        names = [f"y{name}" if isinstance(name, int) else str(name) for name in self.variables_]
+        names = [name_on_maps(name) for name in self.variables_]
         for name, own in zip(names, posteriors):
             field = layers.assemble(arrays, own.data.labels, cells.grid)
             found |= {f"{name}_{key}": layer for key, layer in field.items()}

@@ -29,6 +29,11 @@ def as_table(Y: Any) -> tuple[Any, dict[Any, dict[str, Any]]]:
     return table, {name: dict(getattr(own, "attrs", {})) for name, own in columns.items()}
 
 
+def name_on_maps(variable: Any) -> str:
+    """Columns with no name are numbered, and become ``y0``, ``y1`` and so on."""
+    return f"y{variable}" if isinstance(variable, int) else str(variable)
+
+
 def variables_of(data: Observations) -> list[Any]:
     """Their names, once it is clear that there are several, and that each has readings."""
     if data.labels.fields is None or len(names := data.labels.fields.values.tolist()) < 2:

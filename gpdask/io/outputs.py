@@ -20,6 +20,7 @@ from gpdask.storage.files import atomically, check_destination, free_space
 TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
 POINT_FORMATS = (*TABLE_FORMATS, *features.FORMATS)
 MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *POINT_FORMATS)
+REPORT_FORMATS = (".html", ".htm")
 
 
 def _inert(text: Any) -> Any:

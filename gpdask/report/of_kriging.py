@@ -8,6 +8,7 @@ import pandas as pd
 from gpdask.cokriging.validation import rows_in
 from gpdask.frame.labelled import as_dataset
 from gpdask.inputs.observations import Observations
+from gpdask.inputs.variables import name_on_maps
 from gpdask.kriging import explanation
 from gpdask.kriging.choice import Account
 from gpdask.kriging.compass import from_north
@@ -140,7 +141,7 @@ def kriging(model: Any, table: pd.DataFrame | None) -> list[Subject]:
     names = getattr(model, "variables_", [None])
     for name, (settings, own) in zip(names, model._state.parts):
         subject = _subject(own.data, own, _check(validation, own.data.values, name))
-        subject.variable = name if name is None else f"y{name}" if type(name) is int else str(name)
+        subject.variable = None if name is None else name_on_maps(name)
         subject.trend = _trend(own)
         subject.sections = _choices(own, settings.trend, not own.solver.routes)
         subjects.append(subject)

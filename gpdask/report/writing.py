@@ -12,6 +12,7 @@ from matplotlib import pyplot
 
 from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
+from gpdask.io.outputs import REPORT_FORMATS
 from gpdask.notices import Doubt, PutOff, held_back, warn
 from gpdask.plot.fields import one_variable
 from gpdask.report import sections
@@ -22,7 +23,6 @@ from gpdask.report.plain import explained
 from gpdask.report.subject import Finding, Sections, Subject
 from gpdask.storage.files import atomically, check_destination
 
-FORMATS = (".html", ".htm")
 _MOST_CELLS = 2e6
 #: Attributes that have a section of their own.
 _SHOWN = ("notes", "contest", "sources", "walls")
@@ -134,7 +134,7 @@ def write_report(
     overwrite : bool
         Replace the file if it exists.
     """
-    check_destination(path := Path(path), FORMATS, overwrite)
+    check_destination(path := Path(path), REPORT_FORMATS, overwrite)
     store(compose(model, field, validation, title), path)
 
 
