@@ -52,7 +52,8 @@ def load_compiled_code():
 
     X, y = workloads.observations(4100)
     standard_model(neighbors=8, optimize="likelihood").fit(X[:100], y[:100]).predict(X[:10])
-    gd.Kriging().fit(X[:300], y[:300])
+    # Dask imports distributed at its first compute, which a small fit alone does not reach.
+    gd.Kriging().fit(X[:300], y[:300]).predict_grid(spacing=100).compute()
     gd.empirical_variogram(X, y)
     standard_model(method="local").fit(X, y).predict(X[:10] * 3, return_std=True)
 
