@@ -67,7 +67,8 @@ class CoKriging(CoModel, Regressor):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X, y = self._scored(X, as_table(y)[0], covariates)
+        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        y = as_table(y)[0]
         predicted = self.predict(X, covariates=covariates)
         values = in_order(*read_values(y, X, len(predicted)), self._state.data, y)
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)

@@ -256,7 +256,8 @@ class IndicatorKriging(Keywords, Face):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        (X, y), events = self._scored(X, y, covariates), self._events
+        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        events = self._events
         if isinstance(events, Classes):
             observed = np.ravel(np.asarray(y, dtype=object))[:, None] == events.values
         else:

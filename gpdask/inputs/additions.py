@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.frame.settling import refuse_rows
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations, read_noise, read_values
 from gpdask.inputs.rows import loaded, row_labels
 from gpdask.inputs.targets import read_targets
@@ -32,6 +33,9 @@ def with_more(
     data: Observations, X: Any, y: Any, covariates: Any, noise: Any, notes: Notes
 ) -> Observations:
     """``data`` followed by the new rows."""
+    X, y, covariates, noise = compute_together(
+        {"X": X, "y": y, "covariates": covariates, "noise": noise}
+    )
     X, y, dimensions = loaded(X, "X"), loaded(y, "y"), data.points.shape[1]
     table = np.asarray(read_targets(data.labels, X, covariates))
     values = in_order(*read_values(y, X, len(table)), data, y)

@@ -14,6 +14,7 @@ from gpdask.frame.settling import read_places, refuse_rows
 from gpdask.frame.values import as_floats
 from gpdask.inputs.covariates import Levels, at_points, expand, learn, split
 from gpdask.inputs.labels import Labels
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, loaded, row_labels
 from gpdask.notices import Notes
 
@@ -180,6 +181,9 @@ def read_observations(
     by_name: bool = False,
 ) -> Observations:
     """Check the inputs, and drop incomplete rows. `read_places` explains the last three."""
+    X, y, covariates, noise = compute_together(
+        {"X": X, "y": y, "covariates": covariates, "noise": noise}
+    )
     X, y = loaded(X, "X"), loaded(y, "y")
     frame, points = read_places(X, "X", crs, geographic, by_name)
     count, index = len(points), row_labels(X)

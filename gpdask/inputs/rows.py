@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.frame.labelled import is_lazy_table
 from gpdask.frame.missing import decoded
+from gpdask.inputs.lazy import compute_together
 from gpdask.notices import logger, warn
 
 
 def loaded(data: Any, what: str) -> Any:
     """A Dask table as a pandas one, and the columns in a mapping in one order of rows."""
-    if is_lazy_table(data):
-        return data.compute()
+    (data,) = compute_together({what: data}, keep_arrays=True)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset | xr.Coordinates):
         columns = {name: loaded(own, what) for name, own in data.items()}
         index = row_labels(columns)

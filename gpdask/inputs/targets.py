@@ -15,6 +15,7 @@ from gpdask.frame.names import match_names
 from gpdask.frame.settling import check_degrees, refuse_rows
 from gpdask.inputs.covariates import at_points, encode, split
 from gpdask.inputs.labels import Labels
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import loaded, row_labels
 
 _WHAT = "the targets"
@@ -151,6 +152,7 @@ def _is_plain(labels: Labels, P: Any) -> bool:
 
 def read_targets(labels: Labels, P: Any, covariates: Any = None, wary: bool = True) -> Any:
     """The table, which is lazy if an array of Dask is given. If ``wary``, far targets are named."""
+    P, covariates = compute_together({_WHAT: P, "covariates": covariates}, keep_arrays=True)
     frame, P, found = labels.frame, loaded(P, _WHAT), None
     if _is_plain(labels, P):
         points = P.copy()

@@ -7,6 +7,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 
 from gpdask.frame.labelled import by_name
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, loaded, row_labels
 from gpdask.kriging.skeleton import Estimator
 
@@ -20,8 +21,11 @@ class Face(Estimator, BaseEstimator):
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
 
-    def _scored(self, X: Any, y: Any, covariates: Any) -> tuple[Any, Any]:
+    def _scored(self, X: Any, y: Any, weights: Any, covariates: Any) -> tuple[Any, Any, Any, Any]:
         """The arguments of a score, with their rows paired."""
+        X, y, weights, covariates = compute_together(
+            {"X": X, "y": y, "sample_weight": weights, "covariates": covariates}
+        )
         X, labels = loaded(X, "X"), self._state.data.labels
         among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
         if labels.levels and covariates is None and not among:
@@ -29,7 +33,7 @@ class Face(Estimator, BaseEstimator):
                 "the model has covariates, so its score needs covariates= too; scikit-learn "
                 "passes them on after sklearn.set_config(enable_metadata_routing=True)"
             )
-        return X, aligned(loaded(y, "y"), row_labels(X), "y")
+        return X, aligned(loaded(y, "y"), row_labels(X), "y"), weights, covariates
 
     def set_output(self, *, transform: Any = None) -> Self:
         # A pipeline takes the keyword `transform` for a method, and then insists on this one.
@@ -55,7 +59,7 @@ class Regressor(RegressorMixin, Face):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X, y = self._scored(X, y, covariates)
+        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
         return float(
             r2_score(y, self.predict(X, covariates=covariates), sample_weight=sample_weight)
         )

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gpdask.inputs.additions import with_more
 from gpdask.inputs.columns import check_count
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import loaded, row_labels, take_rows
 from gpdask.kernels import Kernel
@@ -363,6 +364,7 @@ class Model(Keywords, Estimator):
         multipliers : DataFrame
             A column for each term of the trend, as ``coefficients_`` names them.
         """
+        P, covariates = compute_together({"the targets": P, "covariates": covariates})
         table = np.asarray(self._targets(P, covariates))
         return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))
 
@@ -406,6 +408,9 @@ class Model(Keywords, Estimator):
         """
         check_count(count, "count")
         posterior, data = self._posterior, self._state.data
+        candidates, covariates = compute_together(
+            {"candidates": candidates, "covariates": covariates}, keep_arrays=True
+        )
         candidates = (
             suggestion.hull(data) if candidates is None else loaded(candidates, "candidates")
         )

@@ -11,6 +11,7 @@ import numpy as np
 
 import gpdask
 from gpdask.inputs.cells import Cells, read_cells
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
 from gpdask.kriging.fitting.layout import Layout
@@ -88,6 +89,9 @@ class Estimator(ABC):
         for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
             delattr(self, name)
         keywords, notes = self._keywords() | ({} if noise is None else {"noise": noise}), Notes()
+        X, y, covariates, keywords["noise"] = compute_together(
+            {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
+        )
         return self._take(self._fit(keywords, X, y, covariates, notes), notes)
 
     def _keywords(self) -> dict[str, Any]:

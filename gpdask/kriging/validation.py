@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.rows import aligned
 from gpdask.kernels.geometry import Sphere
@@ -42,6 +43,7 @@ def assign_folds(
     if isinstance(folds, numbers.Integral):
         places = points if sphere is None else sphere.embed(points)
         return deal(places, int(folds), blocks, seed)[sites]
+    folds = compute_together({"folds": folds, "the fit": data.index.to_series()})[0]
     if isinstance(folds, pd.Series) and folds.index.is_unique:
         index = data.index
         folds = aligned(folds, index, "folds", True) if index.isin(folds.index).all() else folds

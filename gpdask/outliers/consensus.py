@@ -1,5 +1,6 @@
 """Incremental sample consensus."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import clone
 
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import read_matrix
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, row_labels
 from gpdask.kriging.estimator import Kriging
 from gpdask.outliers.admission import Admission
@@ -93,6 +95,8 @@ def insac(
     rounds : int
     """
     admit = Admission(test, max_variance, max_residual, within, level)
+    X, y, seeds, noise = compute_together({"X": X, "y": y, "seeds": seeds, "noise": model.noise})
+    model = model if noise is model.noise else copy.copy(model).set_params(noise=noise)
     points = X if isinstance(X, pd.DataFrame) else read_matrix(X, "X")
     values, seeds = as_floats(aligned(y, row_labels(X), "y"), "y"), np.asarray(seeds)
     if values.shape != (len(points),) or np.shape(model.noise) not in ((), values.shape):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from gpdask.frame.frame import wrapped
 from gpdask.frame.values import as_floats
+from gpdask.inputs.lazy import compute_together
 from gpdask.io.conventions import horizontal_axes, plane_of
 from gpdask.plot.labels import label, legible, literal
 from gpdask.plot.stations import on_map
@@ -55,6 +56,7 @@ def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> F
     draws : (size, cells) array_like, optional
         From ``sample_grid`` on the same grid.
     """
+    X, y = compute_together({"X": X, "y": y})
     own = _checked(data).squeeze()
     if own["prediction"].ndim != 1:
         raise ValueError(f"a band needs one axis, not {dict(own.sizes)}; select along the others")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.inputs.lazy import compute_together
 from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
@@ -100,6 +101,8 @@ def reconstruct(
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
     equation, kriging = None if equation is None else as_equation(equation), dict(kriging or {})
+    X, y, noise = compute_together({"X": X, "y": y, "noise": kriging.get("noise")})
+    kriging |= {} if noise is None else {"noise": noise}
     given = dict(sources or {}) | ({"shields": shields} if as_shields(shields) else {})
     asked = method == "sources" or bool(given) or (method == "auto" and sources is not None)
     limits = min_readings, max_variation, max_empty

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_observations
 from gpdask.inputs.variables import as_table, variables_of
 from gpdask.notices import Notes
@@ -40,6 +41,7 @@ def cross_variograms(
     xarray.Dataset
         ``pairs``, ``distance`` and ``semivariance`` on ``(first, second, bin)``.
     """
+    X, Y, covariates = compute_together({"X": X, "y": Y, "covariates": covariates})
     notes, Y = Notes(), as_table(Y)[0]
     data = read_observations(X, Y, notes, covariates=covariates, geographic=geographic, crs=crs)
     names, (places, values) = variables_of(data), residuals_of(data, trend)
