@@ -56,7 +56,7 @@ check-lowest: $(LOWEST)/.base
 
 # The part of it that versions break most often.
 check-lowest-quick: $(LOWEST)/.base
-	$(LOWEST)/bin/python -m pytest -k "not other_processes" tests/kriging/test_validation.py \
+	$(LOWEST)/bin/python -m pytest -k "not other_processes" tests/selection/test_validation.py \
 		tests/io/test_round_trips.py tests/io/test_tables.py
 
 UV := $(LOWEST)/bin/uv --quiet

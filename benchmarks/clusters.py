@@ -62,8 +62,8 @@ def capped():
 
 
 def counted_fit(n, tile_size, workers):
-    from gpdask.kriging.plan import plan_for
-    from gpdask.kriging.settings import Settings
+    from gpdask.estimators.plan import plan_for
+    from gpdask.estimators.settings import Settings
     from gpdask.runtime.resources import current_resources
 
     X, y = workloads.observations(n)
@@ -102,11 +102,11 @@ def projection():
     import pickle
     from unittest import mock
 
+    from gpdask.estimators.plan import describe, imagined, plan_for
+    from gpdask.estimators.settings import Settings
     from gpdask.kernels.covariance import Covariance
-    from gpdask.kriging.factor import factor_graph
-    from gpdask.kriging.plan import describe, imagined, plan_for
-    from gpdask.kriging.settings import Settings
     from gpdask.runtime.resources import split
+    from gpdask.solvers.cholesky import factor_graph
 
     n, resources = 1_000_000, imagined(64, 1, 80 * 10**9, "cuda")
     model = standard_model(method="exact", tolerance=0)

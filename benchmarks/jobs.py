@@ -6,7 +6,7 @@ import numpy as np
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.kriging.solvers.routing import only
+from gpdask.solvers.dispatch import only
 
 KERNEL = k.Exponential(1, 100)
 

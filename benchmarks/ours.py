@@ -59,7 +59,7 @@ def load_compiled_code():
 
 
 def load_iterative_code():
-    from gpdask.kriging.solvers.routing import only
+    from gpdask.solvers.dispatch import only
 
     X, y = workloads.observations(1500)
     with only("iterative"):

@@ -103,7 +103,7 @@ def inverse_distance(data, truth):
 
 def _readings(model, targets, observed):
     """The interval and the CRPS of a reading, noise included, by the model's own distribution."""
-    from gpdask.kriging import points
+    from gpdask.posterior import points
 
     posterior = model._posterior
     plain, table = posterior.gaussian(), model._targets(targets, None)

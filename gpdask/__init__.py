@@ -9,11 +9,11 @@ from _gpdask_cli import __version__ as __version__
 
 # Names load on first use, so that a command or a worker imports only what it needs.
 _HOMES = {
-    "CoKriging": "gpdask.cokriging.estimator",
+    "CoKriging": "gpdask.estimators.cokriging.estimator",
     "GpdaskWarning": "gpdask.notices",
-    "IndicatorKriging": "gpdask.indicator.estimator",
+    "IndicatorKriging": "gpdask.estimators.indicator.estimator",
     "cross_variograms": "gpdask.variogram",
-    "Kriging": "gpdask.kriging.estimator",
+    "Kriging": "gpdask.estimators.kriging.estimator",
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
     "KroneckerInversion": "gpdask.inverse.separable",
@@ -27,7 +27,7 @@ _HOMES = {
     "write_report": "gpdask.report.writing",
     "reconstruct": "gpdask.reconstruction.workflow",
     "segment_ground": "gpdask.outliers",
-    "scores": "gpdask.kriging.scores",
+    "scores": "gpdask.selection.scores",
 }
 _PACKAGES = ("kernels", "linalg", "pinn", "plot", "priors")
 
@@ -60,19 +60,19 @@ __all__ = [
 
 if TYPE_CHECKING:
     from gpdask import kernels, linalg, pinn, plot, priors
-    from gpdask.cokriging.estimator import CoKriging
-    from gpdask.indicator.estimator import IndicatorKriging
+    from gpdask.estimators.cokriging.estimator import CoKriging
+    from gpdask.estimators.indicator.estimator import IndicatorKriging
+    from gpdask.estimators.kriging.estimator import Kriging
     from gpdask.inverse.gauss_newton import gauss_newton
     from gpdask.inverse.separable import KroneckerInversion
     from gpdask.io.models import load
     from gpdask.io.outputs import write_map
     from gpdask.io.tables import read_table
-    from gpdask.kriging.estimator import Kriging
-    from gpdask.kriging.scores import scores
     from gpdask.notices import GpdaskWarning
     from gpdask.outliers import insac, segment_ground
     from gpdask.reconstruction.workflow import reconstruct
     from gpdask.report.writing import write_report
+    from gpdask.selection.scores import scores
     from gpdask.sources.estimator import PointSources
     from gpdask.sources.shields import Shield
     from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.frame.matching import lent_degrees
 from gpdask.frame.missing import decoded
 from gpdask.frame.settling import read_places
 from gpdask.inputs.arrays import Flat
 from gpdask.inputs.cells import read_cells
 from gpdask.inputs.rasters import coordinates_of
-from gpdask.kriging.model import Model
 
 
 class GpdaskAccessor:
@@ -27,11 +27,11 @@ class GpdaskAccessor:
         self._array = array
 
     @staticmethod
-    def _fit(flat: Flat, keywords: dict[str, Any], grid: Any = None) -> Model:
+    def _fit(flat: Flat, keywords: dict[str, Any], grid: Any = None) -> KrigingModel:
         noise, (X, y) = keywords.get("noise", 0), flat.observed
         if np.size(noise) == len(flat.values) > 1:
             keywords["noise"] = flat.column(noise)[flat.seen]
-        model = Model(**keywords)
+        model = KrigingModel(**keywords)
         model._by_name = True
         if model.crs is None and isinstance(grid, xr.DataArray | xr.Dataset):
             frame = read_places(X, "the array")[0]

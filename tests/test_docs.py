@@ -15,7 +15,7 @@ import pytest
 
 import gpdask as gd
 from docs import pages
-from gpdask.kriging import estimator
+from gpdask.estimators.kriging import estimator
 from gpdask.pinn import equations
 
 ROOT = Path(__file__).parents[1]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
-kriging cokriging indicator priors inverse outliers pinn sources reconstruction
-accessor compat io plot report cli"""
+vecchia solvers transforms posterior selection estimators priors inverse outliers pinn sources
+reconstruction accessor compat io plot report cli"""
 
 
 @cache
@@ -45,15 +45,15 @@ def test_no_modules_import_each_other_even_inside_functions():
         module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
         for module, path in paths.items()
     }
-    assert "gpdask.kriging.saving" in needs["gpdask.kriging.model"]
+    assert "gpdask.estimators.saving" in needs["gpdask.estimators.kriging.model"]
     assert "gpdask.pinn.training" in needs["gpdask.pinn.estimator"]  # inside a function
     graphlib.TopologicalSorter(needs).prepare()
 
 
-def test_only_the_router_knows_the_solvers():
-    folders = {path.parent.name for path in ROOT.glob("gpdask/kriging/solvers/*/solver.py")}
+def test_only_the_dispatcher_knows_the_solvers():
+    folders = {path.parent.name for path in ROOT.glob("gpdask/solvers/*/solver.py")}
     assert {"dense", "iterative", "local"} <= folders
     for path in (ROOT / "gpdask").rglob("*.py"):
-        if path.name != "routing.py" and path.parent.name not in folders:
+        if path.name != "dispatch.py" and path.parent.name not in folders:
             for name in imports(path):
                 assert not any(f".solvers.{own}." in name for own in folders), path

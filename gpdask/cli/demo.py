@@ -9,10 +9,10 @@ from matplotlib.cbook import get_sample_data
 
 from gpdask.cli.cluster import running
 from gpdask.cli.results import save_picture
+from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.io.outputs import write_map
-from gpdask.kriging.model import Model
-from gpdask.kriging.scores import scores
 from gpdask.notices import logger
+from gpdask.selection.scores import scores
 from gpdask.storage.files import check_destination
 
 
@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
     stations = sample.reset_coords()[["lon", "lat"]]
     with running(options):
         start = time.perf_counter()
-        model = Model(geographic=True, device=options.device).fit(stations, sample)
+        model = KrigingModel(geographic=True, device=options.device).fit(stations, sample)
         fitted = time.perf_counter()
         write_map(model.predict_grid(terrain), netcdf, overwrite=options.overwrite)
         done = time.perf_counter()

@@ -15,8 +15,8 @@ import gpdask
 from gpdask.backend import device_memory, get_backend, missing_gpu
 from gpdask.cli import trials
 from gpdask.cli.cluster import running
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.kernels import Exponential
-from gpdask.kriging.estimator import Kriging
 from gpdask.runtime.resources import gigabytes, host_memory
 from gpdask.runtime.scheduler import active_client, is_nested, watching
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from gpdask.cokriging.joint import View
-from gpdask.cokriging.model import CoModel
-from gpdask.cokriging.validation import cross_validate
-from gpdask.kriging.model import Model
-from gpdask.kriging.skeleton import Fitted
+from gpdask.estimators.base import FitState
+from gpdask.estimators.cokriging.model import CoKrigingModel
+from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.selection.co_validation import cross_validate
+from gpdask.solvers.joint import VariableView
 
 
-class Helped(Model):
+class Helped(KrigingModel):
     """The first variable."""
 
-    whole: CoModel
+    whole: CoKrigingModel
 
     @classmethod
     def of(cls, keywords: dict[str, Any], X: Any, Y: pd.DataFrame, covariates: Any) -> "Helped":
@@ -25,14 +25,14 @@ class Helped(Model):
             raise ValueError("--with fits the matrices by likelihood itself; drop --optimize")
         for key in ["noise", *["trend"] * (not isinstance(own["trend"], str))]:
             own[key] = {Y.columns[0]: own[key]}
-        whole = CoModel(own.pop("kernel"), **own)
+        whole = CoKrigingModel(own.pop("kernel"), **own)
         whole._by_name = True
         settings, posterior = whole.fit(X, Y, covariates)._state.parts[0]
-        if isinstance(posterior.solver, View):  # the account is of a model that gave way
-            posterior = dataclasses.replace(posterior, account=None)
+        if isinstance(posterior.solver, VariableView):  # the account is of a model that gave way
+            posterior = dataclasses.replace(posterior, selection=None)
         model = cls(**settings.keywords)
         model.whole = whole
-        fitted = Fitted(settings.keywords, whole._state.data, [(settings, posterior)])
+        fitted = FitState(settings.keywords, whole._state.data, [(settings, posterior)])
         return model._take(fitted, whole.notes_)
 
     def cross_validate(

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators.settings import Settings
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import UNITS, as_dataset
 from gpdask.frame.matching import lent_degrees
@@ -18,8 +20,6 @@ from gpdask.inputs.rasters import coordinates_of
 from gpdask.inputs.variables import variables_of
 from gpdask.io.rasters import choose_raster, open_map, open_raster, split_variable
 from gpdask.io.tables import Table
-from gpdask.kriging.model import Model
-from gpdask.kriging.settings import Settings
 from gpdask.notices import Notes, logger
 
 
@@ -157,12 +157,12 @@ def model_keywords(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if name in options}
 
 
-def fit_model(data: Measurements, options: Namespace) -> Model:
+def fit_model(data: Measurements, options: Namespace) -> KrigingModel:
     """The model that the flags describe, fitted."""
     if data.helped:
         from gpdask.cli.helped import Helped
 
         return Helped.of(model_keywords(options), data.points, data.values, data.covariates)
-    model = Model(**model_keywords(options))
+    model = KrigingModel(**model_keywords(options))
     model._by_name = True
     return model.fit(data.points, data.values, data.covariates)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.cli.measurements import Measurements, checked, open_table, with_covariates
+from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.frame.conversion import convert
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
@@ -18,9 +19,8 @@ from gpdask.inputs.covariates import at_points
 from gpdask.inputs.targets import place, read_targets
 from gpdask.io.outputs import TIFF_FORMATS, check_map
 from gpdask.io.tables import Table
-from gpdask.kriging import points
-from gpdask.kriging.model import Model
 from gpdask.notices import warn
+from gpdask.posterior import points
 
 _WHAT = "the targets"
 
@@ -106,7 +106,7 @@ def read_places(data: Measurements, options: Namespace) -> tuple[Measurements, P
     return data, places
 
 
-def predict(model: Model, places: Places) -> xr.Dataset:
+def predict(model: KrigingModel, places: Places) -> xr.Dataset:
     """One row per target, in the file's order. Incomplete rows get NaN."""
     posterior = model._posterior
     labels, statistics = posterior.data.labels, [posterior.mean(), posterior.variance()]

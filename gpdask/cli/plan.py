@@ -6,8 +6,8 @@ from dask.utils import parse_bytes
 
 from gpdask.cli.cluster import running
 from gpdask.cli.measurements import model_keywords
-from gpdask.kriging.plan import describe, imagined, plan_for
-from gpdask.kriging.settings import Settings
+from gpdask.estimators.plan import describe, imagined, plan_for
+from gpdask.estimators.settings import Settings
 from gpdask.runtime.resources import current_resources
 
 

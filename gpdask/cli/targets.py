@@ -13,7 +13,7 @@ from gpdask.inputs.grid import Grid
 from gpdask.io.outputs import check_map
 from gpdask.io.rasters import open_raster, split_variable
 from gpdask.io.vectors import open_area
-from gpdask.kriging.maps import labelled
+from gpdask.posterior.maps import labelled
 
 
 def open_mask(spec: str | None) -> Any:

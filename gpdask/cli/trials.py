@@ -11,12 +11,12 @@ from scipy.linalg import solve
 from scipy.spatial.distance import cdist
 
 from gpdask.backend import get_backend
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.inverse.separable import KroneckerInversion
 from gpdask.kernels import Exponential, Spherical
-from gpdask.kriging.estimator import Kriging
-from gpdask.kriging.solvers.routing import only
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources, current_resources
+from gpdask.solvers.dispatch import only
 
 #: A job grows until it lasts this long, so that a large machine is timed on a large job.
 SECONDS = 1.0

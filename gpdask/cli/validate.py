@@ -10,7 +10,7 @@ from gpdask.cli.cluster import running
 from gpdask.cli.measurements import Measurements, fit_model, read_measurements
 from gpdask.frame.labelled import as_dataset
 from gpdask.io.outputs import POINT_FORMATS, TABLE_FORMATS, check_map
-from gpdask.kriging.scores import scores
+from gpdask.selection.scores import scores
 
 
 def _as_points(data: Measurements, table: pd.DataFrame) -> xr.Dataset:

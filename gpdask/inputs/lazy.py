@@ -66,7 +66,7 @@ def _shuffles_of_each(columns: Sequence[Any]) -> list[frozenset[str]]:
 
 def _compute(columns: Sequence[Any]) -> dict[int, Any]:
     """The results by the ``id`` of each. Dask cannot optimise tables and arrays in one run."""
-    results = {}
+    results: dict[int, Any] = {}
     for tables in (True, False):
         if group := [column for column in columns if is_lazy_table(column) == tables]:
             results.update(zip(map(id, group), dask.compute(*group)))
@@ -129,7 +129,7 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
     for name, data in inputs.items():
 
         def collect(column: Any, name: str = name) -> None:
-            has_rows = isinstance(column, list | xr.Dataset) or getattr(column, "ndim", 0)
+            has_rows = isinstance(column, list | xr.Dataset) or getattr(column, "ndim", 0) > 0
             if has_rows and not (name == "covariates" and _is_raster(column)):
                 named.append((name, column))
 

@@ -59,3 +59,10 @@ def structures_of(kernel: Kernel) -> list[Structure]:
         assert isinstance(last, Coregional)
         found.append((reduce(operator.mul, factors), np.array(last.matrix)))
     return found
+
+
+def marginal(structures: Sequence[Structure], variable: int) -> Kernel:
+    """The kernel of one variable."""
+    shares = ((kernel, float(matrix[variable, variable])) for kernel, matrix in structures)
+    first, *rest = (kernel * share for kernel, share in shares if share)
+    return sum(rest, first)

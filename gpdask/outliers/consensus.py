@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import read_matrix
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, row_labels
-from gpdask.kriging.estimator import Kriging
 from gpdask.outliers.admission import Admission
 
 

@@ -14,7 +14,6 @@ from sklearn.exceptions import NotFittedError
 
 from gpdask.inputs.masks import read_mask
 from gpdask.inputs.targets import read_targets
-from gpdask.kriging.maps import labelled
 from gpdask.notices import Notes, warn
 from gpdask.pinn import regions, saving, tiles
 from gpdask.pinn.domain import domain_grid
@@ -24,6 +23,7 @@ from gpdask.pinn.readings import read_readings
 from gpdask.pinn.run import Run, need_torch
 from gpdask.pinn.settings import Schedule
 from gpdask.pinn.trained import Trained
+from gpdask.posterior.maps import labelled
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources

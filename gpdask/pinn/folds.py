@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpdask.kriging.validation import deal
 from gpdask.pinn.domain import Domain
+from gpdask.selection.folds import deal
 
 FOLDS = 4
 #: So many uniform points stand for the domain.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.inputs.observations import location_ids
 from gpdask.kernels import Exponential, Nugget
-from gpdask.kriging.estimator import Kriging
 from gpdask.pinn.domain import Domain
 
 #: Candidates for each collocation point.

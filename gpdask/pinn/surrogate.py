@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from gpdask.backend import get_backend
-from gpdask.kriging.transforms import Log, Transform
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.features import Features
 from gpdask.pinn.hard import Hard, series
+from gpdask.transforms.monotone import Log, Transform
 
 
 def layers(weights: Any, sizes: Sequence[int]) -> list[tuple[Any, Any]]:

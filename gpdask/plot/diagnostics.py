@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from gpdask.cokriging.structures import read_structures
+from gpdask.inputs.structures import read_structures
 from gpdask.kernels import Kernel
-from gpdask.kriging.scores import by_event, ranks, scores
 from gpdask.plot.labels import legible, literal
+from gpdask.selection.scores import by_event, ranks, scores
 from gpdask.variogram.empirical import direction
 
 

@@ -9,12 +9,12 @@ from gpdask.frame.settling import refuse_rows
 from gpdask.inputs.columns import check_count, read_matrix
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.factor import Factor, factor_bytes
 from gpdask.linalg import tiled
 from gpdask.notices import warn
 from gpdask.priors.base import Prior
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, require_host_memory
+from gpdask.solvers.cholesky import CholeskyFactor, factor_bytes
 
 
 class DensePrior(Prior):
@@ -68,7 +68,7 @@ class DensePrior(Prior):
             "use SPDEPrior, or more workers",
         )
         covariance = Covariance(kernel, resources.device)
-        self._factor = Factor.least_jitter(
+        self._factor = CholeskyFactor.least_jitter(
             covariance, points, np.full(self.size, float(noise)), tile_size
         )
         if self._factor.jitter:

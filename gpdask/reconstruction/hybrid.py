@@ -14,13 +14,13 @@ import xarray as xr
 from scipy import linalg, optimize
 from sklearn.base import clone
 
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.inputs.cells import Cells
 from gpdask.kernels import Matern
-from gpdask.kriging.estimator import Kriging
-from gpdask.kriging.transforms import Log, Transform
 from gpdask.notices import PutOff, held_back, logger
 from gpdask.pinn import PINN, tiles
 from gpdask.pinn.surrogate import Surrogate
+from gpdask.transforms.monotone import Log, Transform
 
 #: The most readings of a fold, and of the rest, that calibration uses.
 _MOST = 400

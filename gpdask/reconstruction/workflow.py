@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.inputs.lazy import compute_together
-from gpdask.kriging.estimator import Kriging
 from gpdask.notices import Notes
 from gpdask.pinn import PINN
 from gpdask.pinn.equations import Equation, as_equation

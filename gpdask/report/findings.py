@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gpdask.kriging.scores import LEVEL, ranks, scores
 from gpdask.report.subject import Check, Finding, Level, Subject
+from gpdask.selection.scores import LEVEL, ranks, scores
 from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import spread_rows
 

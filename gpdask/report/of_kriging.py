@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.cokriging.validation import rows_in
+from gpdask.frame.compass import from_north
 from gpdask.frame.labelled import as_dataset
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.variables import name_on_maps
-from gpdask.kriging import explanation
-from gpdask.kriging.choice import Account
-from gpdask.kriging.compass import from_north
-from gpdask.kriging.posterior import Posterior
 from gpdask.plot import diagnostics
+from gpdask.posterior import explanation
+from gpdask.posterior.posterior import Posterior
+from gpdask.posterior.selected import SelectionResults
 from gpdask.report.page import Picture
 from gpdask.report.pictures import PANEL
 from gpdask.report.subject import Check, Sections, Subject, figures
+from gpdask.selection.co_validation import rows_in
 from gpdask.sources.tables import with_intervals
 from gpdask.variogram import empirical_variogram
 
@@ -78,10 +78,10 @@ def _trend(posterior: Posterior) -> list[Any]:
     ]
 
 
-def _candidates(posterior: Posterior, account: Account) -> list[Any]:
+def _candidates(posterior: Posterior, selection: SelectionResults) -> list[Any]:
     rows = [
         (name, *("" if np.isnan(own) else f"{own:.4g}" for own in scores), verdict)
-        for name, *scores, verdict in account.candidates
+        for name, *scores, verdict in selection.candidates
     ]
     kernel = from_north(posterior.choice.kernel, posterior.data.labels.frame)
     return [
@@ -91,9 +91,9 @@ def _candidates(posterior: Posterior, account: Account) -> list[Any]:
         {
             "chosen kernel": kernel,
             "transform": posterior.transform.name or "none",
-            "hidden": account.held_out,
-            "its RMSE": f"{account.rmse:.4g}",
-            "that of inverse distance": f"{account.inverse_distance:.4g}",
+            "hidden": selection.held_out,
+            "its RMSE": f"{selection.rmse:.4g}",
+            "that of inverse distance": f"{selection.inverse_distance:.4g}",
         },
     ]
 
@@ -125,9 +125,9 @@ def _variogram(posterior: Posterior, trend: Any) -> list[Any]:
 
 def _choices(posterior: Posterior, trend: Any, coupled: bool = False) -> Sections:
     sections = {}
-    if posterior.account is not None:
+    if posterior.selection is not None:
         alone = ["These are the candidates for this variable alone, before coupling."] * coupled
-        sections["Candidates"] = alone + _candidates(posterior, posterior.account)
+        sections["Candidates"] = alone + _candidates(posterior, posterior.selection)
     try:
         sections["Variogram"] = _variogram(posterior, trend)
     except ValueError as error:
@@ -156,8 +156,8 @@ def indicator(model: Any, table: pd.DataFrame | None) -> list[Subject]:
         data = data.take(rows_in(data, first.data.points))
     events = {name: getattr(model, f"{name}_", None) for name in ("thresholds", "classes")}
     subject = _subject(data, first, _check(validated(model, table), ones), **events)
-    if first.account is not None:
-        subject.sections["Candidates"] = _candidates(first, first.account)
+    if first.selection is not None:
+        subject.sections["Candidates"] = _candidates(first, first.selection)
     return [subject]
 
 

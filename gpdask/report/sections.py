@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.kriging.scores import by_event, scores
 from gpdask.plot import diagnostics, fields
 from gpdask.report import pictures
 from gpdask.report.findings import surprises
 from gpdask.report.page import Picture
 from gpdask.report.pictures import panel
 from gpdask.report.subject import Check, Sections, Subject, figures
+from gpdask.selection.scores import by_event, scores
 
 _SCORES = {
     "mae": ("MAE", "the average miss"),

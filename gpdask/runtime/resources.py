@@ -10,7 +10,7 @@ from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
 from gpdask.runtime.scheduler import active_client, is_nested, watching
-from gpdask.runtime.workers import Worker, host_memory, survey
+from gpdask.runtime.workers import Worker, host_memory, transformed
 
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
@@ -150,7 +150,7 @@ def current_resources(device: str = "auto", entries: float = math.inf) -> Resour
         return _HERE
     if client is not None:
         with watching(client, brief=True):
-            addresses, workers = survey(client, device != "cpu")
+            addresses, workers = transformed(client, device != "cpu")
     else:
         threads = 1 if is_nested() else dask.config.get("num_workers", None) or CPU_COUNT
         gpu, addresses = 0 if device == "cpu" else device_memory(), [""]

@@ -141,7 +141,7 @@ def own_shares(workers: list[Worker]) -> list[Worker]:
     return shares
 
 
-def survey(client: Any, gpu: bool) -> tuple[list[str], list[Worker]]:
+def transformed(client: Any, gpu: bool) -> tuple[list[str], list[Worker]]:
     """The addresses of the workers, and then the shares of those and of any still to come."""
     present = _present(client, gpu)
     workers = list(present.values())

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.kriging import maps, points, saving, validation
-from gpdask.kriging.face import Regressor
-from gpdask.kriging.posterior import Statistic
-from gpdask.kriging.repeats import Repeats
-from gpdask.kriging.skeleton import Fitted
+from gpdask.estimators import saving
+from gpdask.estimators.base import FitState
+from gpdask.estimators.scikit_learn import Regressor
+from gpdask.inputs.repeats import Repeats
 from gpdask.notices import Notes
 from gpdask.pinn import regions
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.trained import learned_attrs
+from gpdask.posterior import maps, points
+from gpdask.posterior.posterior import Statistic
+from gpdask.selection import cross_validation
+from gpdask.selection.folds import assign_folds
 from gpdask.sources import fitting, review, shields, tables
 from gpdask.sources.fitting import Found
 from gpdask.sources.residual import Dose
@@ -108,14 +111,14 @@ class PointSources(Regressor):
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
-    ) -> Fitted:
+    ) -> FitState:
         if covariates is not None:
             raise ValueError("PointSources takes no covariates; leave them out, or use Kriging")
         prior, data = fitting.read_prior(keywords), fitting.read(keywords, X, y, notes)
         domain = fitting.room(keywords, data)
         self._found = fitting.find(keywords, prior, fitting.scene_of(prior, domain, data), data)
         review.review(self._found, prior, domain, notes)
-        return Fitted(keywords, data, [self._found.part])
+        return FitState(keywords, data, [self._found.part])
 
     def _publish(self) -> None:
         scene, states = self._found.draws.scene, self._found.draws.states
@@ -237,7 +240,7 @@ class PointSources(Regressor):
             self._state.data,
             fitting.read_prior(self._state.keywords),
         )
-        labels = validation.assign_folds(data, Repeats.among(data), folds, blocks, seed)
+        labels = assign_folds(data, Repeats.among(data), folds, blocks, seed)
         labels = Repeats.among(data).sites if labels is None else labels
         mean, variance = np.empty((2, len(data), 1))
         for held in (labels == own for own in np.unique(labels)):
@@ -246,7 +249,7 @@ class PointSources(Regressor):
             mean[held], variance[held] = found.log_moments(data.points[held])
         measured = dataclasses.replace(data, noise=self._dose.data.noise)
         posterior = dataclasses.replace(self._dose, data=measured)
-        return validation.tabulated(posterior, labels, mean, variance)
+        return cross_validation.tabulated(posterior, labels, mean, variance)
 
     def _trial(self) -> tuple[Any, str]:
         return self.cross_validate(), "groups of readings"
@@ -266,7 +269,7 @@ class PointSources(Regressor):
         }
 
     @classmethod
-    def _revive(cls, found: dict[str, Any]) -> tuple[Self, Fitted]:
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
         keywords = saving.usable_keywords(found["keywords"])
         keywords["domain"] = keywords["domain"] and regions.from_plain(keywords["domain"])
         keywords["shields"] = [shields.from_plain(own) for own in keywords["shields"]]
@@ -275,4 +278,4 @@ class PointSources(Regressor):
         data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
         scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
         model._found = Found.of(scene, found["states"], part, bool(data.noise.any()))
-        return model, Fitted(keywords, data, [part])
+        return model, FitState(keywords, data, [part])

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.backend import rays
+from gpdask.estimators.base import Part
+from gpdask.estimators.settings import Settings
 from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.observations import Observations, read_observations
-from gpdask.kriging import points
-from gpdask.kriging.posterior import Posterior
-from gpdask.kriging.settings import Settings
-from gpdask.kriging.skeleton import Part
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.readings import check_positive, in_domain
 from gpdask.pinn.regions import Box, as_box
+from gpdask.posterior import points
+from gpdask.posterior.posterior import Posterior
 from gpdask.sources import residual, search
 from gpdask.sources.residual import Dose, Draws
 from gpdask.sources.scene import LAWS, Prior, Scene

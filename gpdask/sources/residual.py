@@ -11,11 +11,11 @@ from scipy.spatial import distance
 
 from gpdask.backend import rays
 from gpdask.kernels import Matern
-from gpdask.kriging.posterior import Posterior, Statistic
-from gpdask.kriging.prediction import Moments, Prediction
-from gpdask.kriging.transforms import Log
+from gpdask.posterior.posterior import Posterior, Statistic
+from gpdask.posterior.prediction import Moments, Prediction
 from gpdask.runtime.graph import Call, Ref
 from gpdask.sources.scene import Scene, correlation
+from gpdask.transforms.monotone import Log
 
 #: The most readings that choose the kernel, and that tie the draws down.
 _MOST = 600

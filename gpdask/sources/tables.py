@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import distance
 
 from gpdask.backend import rays
-from gpdask.kriging.scores import LEVEL
 from gpdask.pinn.equations import Unknown
+from gpdask.selection.scores import LEVEL
 from gpdask.sources.scene import LAWS, Prior, Scene
 
 _QUANTILES = 0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2

@@ -13,14 +13,14 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.backend import device_memory, get_backend
 from gpdask.cli import main
-from gpdask.kriging.solvers.routing import only
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
 from gpdask.runtime.resources import current_resources
+from gpdask.solvers.dispatch import only
 from tests.backend import strict_cupy
 from tests.helpers import assert_close, scattered
 from tests.kernels.test_written import Cauchy
-from tests.kriging import test_series
+from tests.solvers import test_series
 
 X, Y = scattered(150)
 P = scattered(60, seed=1)[0]
@@ -58,7 +58,7 @@ def by(key, kernel, device):
 
 
 def sparse(device):
-    with mock.patch("gpdask.kriging.solvers.sparse.solver._ways", return_value=(1, 0)):
+    with mock.patch("gpdask.solvers.sparse.solver._ways", return_value=(1, 0)):
         return by("sparse", k.Spherical(1, 12), device)
 
 
@@ -66,7 +66,7 @@ def in_time(device):
     points, values = test_series.series(8, 120)
     model = test_series.fitted(test_series.KERNELS["nugget"], points, values, device=device)
     targets = test_series.targets(points)
-    with mock.patch("gpdask.kriging.solvers.kronecker.gaps._FIRST", 5):
+    with mock.patch("gpdask.solvers.kronecker.gaps._FIRST", 5):
         results = model.predict(targets, True), model.cross_validate()
     results += model.covariance(targets[:3]), model.log_marginal_likelihood()
     return np.concatenate([np.ravel(result) for result in results])

@@ -17,8 +17,8 @@ import zarr
 import gpdask as gd
 from gpdask.cli import build_parser, doctor, main, trials
 from gpdask.cli.cluster import connect, cuda_keywords
-from gpdask.kriging.solvers import routing
 from gpdask.runtime import resources, workers
+from gpdask.solvers import dispatch
 from tests.helpers import assert_close, scattered
 from tests.processes import GPDASK, alive, eventually, family, free_port, listening, started
 
@@ -126,14 +126,14 @@ def test_the_benchmark_checks_every_solver_and_can_fail(capsys, monkeypatch):
         lines = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()]
         return {own[0].strip(): own[-1].strip() for own in [own for own in lines if own][2:]}
 
-    solved, solver = set(), routing.Router._solver
+    solved, solver = set(), dispatch.Dispatcher._solver
     monkeypatch.setattr(
-        routing.Router, "_solver", lambda *a: solved.add((own := solver(*a)).key) or own
+        dispatch.Dispatcher, "_solver", lambda *a: solved.add((own := solver(*a)).key) or own
     )
     monkeypatch.setattr(trials, "_grown", lambda trial, device: trial(0.2, device))
     monkeypatch.setattr(trials, "SECONDS", 0)
     assert main(["doctor", "--benchmark"]) == 0 and rows() == dict.fromkeys(trials.TRIALS, "ok")
-    assert solved == {route.key for route in routing.ROUTES}
+    assert solved == {route.key for route in dispatch.ROUTES}
     broken = {"dense": trials.TRIALS["dense factor"], "other": lambda *_: 1 / 0}
     monkeypatch.setattr(trials, "TRIALS", broken)
     monkeypatch.setattr(trials, "Exponential", lambda *_: gd.kernels.Exponential(1, 2.001))

@@ -13,7 +13,7 @@ from benchmarks.rooms import SHIELDED
 from gpdask.cli import main
 from gpdask.kernels.parse import parse_kernel
 from tests.helpers import assert_close, scattered, simulate
-from tests.kriging.surveys import lines
+from tests.surveys import lines
 
 X, Y = scattered(80)
 KERNEL = "exponential(1, 30) + nugget(0.05)"

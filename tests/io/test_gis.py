@@ -19,8 +19,8 @@ import xarray as xr
 
 import gpdask as gd
 from gpdask.cli import main
+from gpdask.estimators.settings import Settings
 from gpdask.io import limits
-from gpdask.kriging.settings import Settings
 from tests.helpers import assert_close
 from tests.survey import (
     AXES,

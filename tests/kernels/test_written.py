@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.kriging.solvers.routing import only
+from gpdask.solvers.dispatch import only
 from tests.helpers import assert_close, assert_matches, krige, scattered, simulate
 
 X, Y = scattered(400)

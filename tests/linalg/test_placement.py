@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import gpdask as gd
 from gpdask.cli import main
+from gpdask.estimators.plan import imagined, plan_for
+from gpdask.estimators.settings import Settings
 from gpdask.kernels.covariance import Covariance
-from gpdask.kriging.factor import Factor, factor_graph
-from gpdask.kriging.plan import imagined, plan_for
-from gpdask.kriging.settings import Settings
 from gpdask.linalg.placement import owner
 from gpdask.runtime.resources import split
+from gpdask.solvers.cholesky import CholeskyFactor, factor_graph
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually
 
@@ -54,7 +54,7 @@ def test_a_factor_that_fits_on_no_worker_stays_spread(monkeypatch):
         scattered(50, seed=1)[0],
         {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
     )
-    monkeypatch.setattr(Factor, "nbytes", 1e15)
+    monkeypatch.setattr(CholeskyFactor, "nbytes", 1e15)
     with (
         # Dask's own moving of tasks and copies is off, so that the placement alone is seen.
         dask.config.set({f"distributed.scheduler.{name}": False for name in OFF}),
@@ -88,7 +88,7 @@ def test_the_command_plans_and_refuses_as_a_fit_would(capsys, monkeypatch):
     assert "local, 32 neighbours" in capsys.readouterr().out
     assert main(["plan", "--points", "30000", "--tolerance", "0", "--memory-limit", "1GB"]) == 1
     small = imagined(1, 1, 10**9, "cpu")
-    monkeypatch.setattr("gpdask.kriging.solvers.routing.current_resources", lambda *_: small)
+    monkeypatch.setattr("gpdask.solvers.dispatch.current_resources", lambda *_: small)
     with pytest.raises(MemoryError) as refusal:
         gd.Kriging(KERNEL, tolerance=0).fit(*scattered(30_000))
     assert str(refusal.value) in capsys.readouterr().err

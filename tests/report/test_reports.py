@@ -28,7 +28,7 @@ from gpdask.report import (
 )
 from gpdask.report.subject import Level
 from tests.helpers import assert_close
-from tests.kriging.surveys import lines, simulate
+from tests.surveys import lines, simulate
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 

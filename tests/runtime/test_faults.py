@@ -14,9 +14,9 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.kriging.solvers.routing import only
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
+from gpdask.solvers.dispatch import only
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually, free_port, started
 

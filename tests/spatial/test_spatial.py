@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from gpdask.kriging.vecchia.likelihood import find_predecessors
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
+from gpdask.vecchia.predecessors import find_predecessors
 from tests.helpers import scattered
 
 

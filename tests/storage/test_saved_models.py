@@ -13,7 +13,7 @@ from distributed import Client
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask import pinn
-from tests.cokriging import test_cokriging
+from tests.estimators import test_cokriging
 from tests.helpers import (
     assert_close,
     assert_matches,
@@ -24,7 +24,7 @@ from tests.helpers import (
     tasks_run,
 )
 from tests.kernels.test_written import cauchy
-from tests.kriging import test_series
+from tests.solvers import test_series
 from tests.survey import in_space, moved
 
 X, Y = scattered(90)
@@ -196,7 +196,7 @@ def test_a_file_of_version_2_still_opens():
     answers = json.loads((STORED.with_name("version_2") / "chosen.json").read_text())
     assert_close(model.predict(answers["targets"], True), answers["mean and std"], 1e-8)
     assert_close(model.noise_, answers["noise"])
-    assert "whole" in model._posterior.account.held_out and len(model.cross_validate()) == 400
+    assert "whole" in model._posterior.selection.held_out and len(model.cross_validate()) == 400
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""The kriging estimators that users call, on one base."""

@@ -1,0 +1,1 @@
+"""Kriging of one variable, or of several fields that share a kernel."""

@@ -1,0 +1,98 @@
+"""The `Kriging` estimator: the model, as a regressor of scikit-learn."""
+
+from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators.scikit_learn import Regressor
+
+
+class Kriging(KrigingModel, Regressor):
+    """Kriging, or Gaussian-process regression, tiled over Dask's threads or a cluster.
+
+    With the observations' covariance ``K`` (noise included), their covariance ``k`` with a
+    target, and the trend's terms ``F`` at the observations and ``f`` at the target::
+
+        β        = (FᵀK⁻¹F)⁻¹ FᵀK⁻¹y
+        mean     = fᵀβ + kᵀK⁻¹(y - Fβ)
+        variance = k(x, x) - kᵀK⁻¹k + uᵀ(FᵀK⁻¹F)⁻¹u,    u = f - FᵀK⁻¹k
+
+    The variance takes the kernel as known, and intervals take the field as Gaussian. With no
+    kernel, one is chosen together with a transform by holding out whole lines, holes or stations,
+    and the variance is scaled to the errors there, by field and by place. Across faults or
+    fronts, fit each side on its own.
+
+    Parameters
+    ----------
+    kernel : Kernel or str, optional
+        Kept as it is unless ``optimize`` is set. By default one is chosen and fitted.
+    trend : {"constant", "linear", "quadratic"} or float
+        The form of the unknown mean, or the known mean (simple kriging).
+    noise : float, (n,) array_like or "fit"
+        The variance of the measurement error, which is filtered out.
+    optimize : {"variogram", "likelihood", "reml"}, optional
+        Refit the kernel's parameters.
+    transform : {"none", "log", "normal_score"}, optional
+        Krige transformed values and transform back. ``kernel``, ``noise`` and a known mean then
+        describe the transformed values. By default one may be chosen, but only if no kernel,
+        noise, trend, covariates or ``optimize`` are given; everything then stays in the units
+        of the values.
+    geographic : bool, optional
+        Take distances on the sphere, with lengths in km. By default that is so for a reference
+        system in degrees. Columns called longitude and latitude are enough if no kernel is given.
+    crs : str, int or pyproj.CRS, optional
+        The reference system of ``X``, such as ``"EPSG:28992"``, unless ``X`` states its own.
+        Targets, masks and rasters that state another are converted.
+    method : {"auto", "exact", "local"}
+        All observations, or each target's nearest. The exact method takes the cheapest of a dense
+        factor, a sparse one and conjugate gradients. ``"auto"`` weighs the cost of each
+        prediction, and is exact when that is quick or not much slower than local.
+    neighbors : int, optional
+        How many observations the local method uses; 32 by default. Giving it selects that method.
+    max_distance : float, optional
+        Use only the observations within this plain distance, inclusive: all of them, or the
+        nearest ``neighbors``. Time does not count, and on the sphere it is in km.
+    min_neighbors : int, optional
+        Give NaN where fewer than this are within ``max_distance``; 1 by default.
+    tolerance : float
+        The error that the exact method may have against the dense result, as a share of the
+        field's standard deviation (mean) or variance (variance). 0 is plain dense.
+    device : {"auto", "cpu", "cuda"}
+        ``"auto"`` is ``"cuda"`` when every worker has CuPy and a GPU.
+    tile_size : int, optional
+        The side of a tile. By default it follows from the threads and memory at hand.
+    duplicates : {"auto", "mean", "error"}
+        What to do with noise-free observations at one place. ``"auto"`` takes their scatter for
+        noise when the kernel is chosen automatically, and otherwise averages them.
+    precision : {"double", "mixed"}
+        ``"mixed"`` keeps the factor in float32 and refines the weights in float64. That halves
+        the memory and leaves the mean as it is, but the variance has float32's accuracy.
+    bounds : dict, optional
+        ``(low, high)`` for parameters being refitted. A name is a term (``"nugget"``), a field
+        (``"length"``), both (``"matern.length"``) or ``"noise"``. A second term of one family is
+        ``"matern2"``, and one of several lengths is ``"length[0]"``.
+    fixed : list of str, optional
+        Parameters, named likewise, that a refit leaves alone.
+    restarts : int
+        Further climbs of the likelihood, from random but reproducible starts.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The kernel in use. After an automatic fit its variance is the mean over fields and places.
+    noise_ : float or ndarray
+        The noise variance in use. Add it to a variance to get that of a new reading.
+    coefficients_ : DataFrame
+        The ``estimate`` and ``std`` of each term of the trend, per unit of the coordinates and the
+        covariates as they were given. Under a given transform they are of the transformed values.
+    method_ : str
+        ``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit.
+    jitter_ : float
+        What had to be added to the diagonal of ``K``; usually 0.
+    notes_ : list of str
+        What the fit chose or changed by itself.
+
+    Examples
+    --------
+    >>> from gpdask import kernels
+    >>> model = Kriging(kernels.Exponential(1, 10)).fit([[0, 0], [10, 0]], [1.0, 3.0])
+    >>> model.predict([[5, 0]]).round(6)
+    array([2.])
+    """

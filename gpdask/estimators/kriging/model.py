@@ -1,0 +1,454 @@
+"""The kriging model. Commands use it bare, since scikit-learn takes a second to import."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpdask.estimators import saving
+from gpdask.estimators.base import Estimator, FitState, Keywords
+from gpdask.estimators.kriging.prior import sample_prior
+from gpdask.estimators.settings import Settings
+from gpdask.frame.compass import from_north
+from gpdask.inputs.additions import with_more
+from gpdask.inputs.columns import check_count
+from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.observations import read_noise
+from gpdask.inputs.rows import loaded, row_labels, take_rows
+from gpdask.kernels import Kernel
+from gpdask.notices import Notes
+from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
+from gpdask.posterior.posterior import Posterior, Statistic
+from gpdask.selection import cross_validation
+from gpdask.selection.folds import assign_folds
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class KrigingModel(Keywords, Estimator):
+    """All that `Kriging` does by itself. That class describes the keywords."""
+
+    _kind = "kriging"
+
+    kernel: Kernel | str | None = None
+    _: dataclasses.KW_ONLY
+    optimize: str | None = None
+    transform: str | None = None
+    precision: str = "double"
+    bounds: dict[str, tuple[float, float]] | None = None
+    fixed: Sequence[str] | None = None
+    restarts: int = 0
+
+    def _fit(
+        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+    ) -> FitState:
+        settings = Settings(**keywords)
+        posterior = settings.fit(settings.read(X, y, covariates, notes, self._by_name), notes)
+        return FitState(keywords, posterior.data, [(settings, posterior)])
+
+    def _publish(self) -> None:
+        posterior = self._posterior
+        kernel, frame = posterior.solver.problem.covariance.kernel, posterior.data.labels.frame
+        self.kernel_, self.noise_ = from_north(kernel, frame), posterior.reading_noise()
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._posteriors[0]
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        """The ``estimate`` of each term of the trend, and its standard error ``std``."""
+        return explanation.coefficients(self._posterior)
+
+    def _at(
+        self, P: Any, covariates: Any, statistics: list[Statistic], block: Any, wary: bool = True
+    ) -> list[Any]:
+        posterior = self._posterior
+        table = self._targets(P, covariates, wary)
+        results = points.evaluate(posterior, table, statistics, block)
+        return [r[:, 0] for r in results] if posterior.data.labels.fields is None else results
+
+    def _moments(self, P: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation, for callers that reach far out on purpose."""
+        statistics = [self._posterior.mean(), self._posterior.variance()]
+        mean, variance = self._at(P, None, statistics, None, wary=False)
+        return mean, np.sqrt(variance)
+
+    def predict(
+        self,
+        P: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        covariates: Any = None,
+        block: Any = None,
+    ) -> Any:
+        """The field's expected value at points. A Dask array in gives lazy arrays out.
+
+        Parameters
+        ----------
+        P : (m, d) array_like or DataFrame
+            Targets. Columns are matched by name, and a stated system or unit is converted.
+        return_std : bool
+            Also return the standard deviation, which costs far more than the mean.
+        return_cov : bool
+            Or the `covariance` among the targets, in memory.
+        covariates : (m,) or (m, c) array_like, optional
+            Needed if the fit had them.
+        block : (b, d) array_like, optional
+            Predict the mean over these offsets from each target. A nugget averages out.
+
+        Returns
+        -------
+        mean : (m,) or (m, fields) array
+        std : the same shape, if asked for
+        cov : (m, m) or (m, m, fields) array, if asked for
+        """
+        if return_cov:
+            if return_std or block is not None:
+                raise ValueError("return_cov goes with neither return_std nor block; drop those")
+            posterior, table = self._posterior, np.asarray(self._targets(P, covariates))
+            matrices = covariances.covariance_by_field(posterior, table)
+            both = points.evaluate(posterior, table, [posterior.mean()])[0], matrices
+            return (
+                tuple(own[..., 0] for own in both) if posterior.data.labels.fields is None else both
+            )
+        statistics = [self._posterior.mean(), *[self._posterior.variance()] * bool(return_std)]
+        mean, *variance = self._at(P, covariates, statistics, block)
+        return (mean, np.sqrt(variance[0])) if return_std else mean
+
+    def quantile(self, P: Any, q: Any, *, covariates: Any = None, block: Any = None) -> Any:
+        """The value that the field stays below with probability ``q``: ``μ + σ Φ⁻¹(q)``.
+
+        Parameters
+        ----------
+        P, covariates, block
+            As in `predict`.
+        q : float or list of float
+            Probabilities. A list adds a first axis to the result.
+        """
+        results = self._at(P, covariates, self._posterior.quantiles(q), block)
+        return np.stack(results) if np.ndim(q) else results[0]
+
+    def exceedance(
+        self, P: Any, threshold: Any, *, covariates: Any = None, block: Any = None
+    ) -> Any:
+        """The probability that the field is above ``threshold``: ``Φ((μ - threshold) / σ)``.
+
+        Parameters
+        ----------
+        P, covariates, block
+            As in `predict`.
+        threshold : float or list of float
+            In the units of ``y``. A list adds a first axis to the result.
+        """
+        results = self._at(P, covariates, self._posterior.exceedances(threshold), block)
+        return np.stack(results) if np.ndim(threshold) else results[0]
+
+    def _model_attrs(self) -> dict[str, Any]:
+        return {
+            "kernel": repr(self.kernel_),
+            "trend": str(self._state.keywords["trend"]),
+            "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
+            "transform": self._posterior.transform.name or "none",
+        }
+
+    def predict_grid(
+        self,
+        grid: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        mask: Any = None,
+        block: Any = None,
+        variance: bool = True,
+        quantiles: Any = None,
+        thresholds: Any = None,
+    ) -> xr.Dataset:
+        """A lazy map. Nothing is computed until it is loaded, plotted or written.
+
+        Parameters
+        ----------
+        grid : mapping or xarray object
+            1-D axes by name, giving a map on (z, y, x); or any object whose grid to copy,
+            in any reference system. Longitudes and latitudes may be 2-D.
+        spacing : float, str, timedelta, or one per axis
+            In place of ``grid``: cover the observations at this spacing, such as 40, ``"1km"``
+            or ``"6h"``.
+        crs : str, int or pyproj.CRS, optional
+            The reference system of the map, if it is not that of the observations.
+        covariates : raster, or mapping or list of rasters, optional
+            A DataArray is matched by its coordinates; a bare array must have the map's shape.
+            Cells where a covariate is NaN are left out.
+        mask : raster, polygon or "hull", optional
+            True where the map is wanted, a polygon around that (shapely, GeoJSON or GeoPandas), or
+            the observations' convex hull. The rest is NaN and costs nothing.
+        block : bool, int or (b, d) array_like, optional
+            Cell averages, from this many points along each axis (4 for True), or from offsets.
+        variance : bool
+            Include the variance.
+        quantiles, thresholds : list of float, optional
+            Add the variables ``quantiles`` and ``exceedance``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``variance``. Its attributes record the model and every choice.
+        """
+        cells = self._cells(grid, spacing, covariates, mask, crs)
+        layers = maps.Layers(variance, quantiles, thresholds)
+        field = maps.make_map(self._posterior, cells, block, layers)
+        return field.assign_attrs(self._attrs())
+
+    def covariance(
+        self, P: Any, Q: Any = None, *, covariates: Any = None, covariates_q: Any = None
+    ) -> da.Array:
+        """The lazy posterior covariance ``k(P, Q) - k_Pᵀ K⁻¹ k_Q + u_Pᵀ (FᵀK⁻¹F)⁻¹ u_Q``.
+
+        A slice computes only its own tiles. This needs the exact method. Fields with variances of
+        their own give the mean of their covariances.
+
+        Parameters
+        ----------
+        P, Q : (m, d) array_like or DataFrame
+            Two sets of points. ``Q`` defaults to ``P``.
+        covariates, covariates_q : array_like, optional
+            The covariates at ``P`` and at ``Q``.
+
+        Returns
+        -------
+        (len(P), len(Q)) dask.array.Array
+        """
+        posterior = self._posterior
+        rows = np.asarray(self._targets(P, covariates))
+        same = Q is None or (Q is P and covariates_q is None)
+        columns = None if same else np.asarray(self._targets(Q, covariates_q))
+        return covariances.covariance(posterior, rows, columns)
+
+    def _draw(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
+        settings, posterior = self._state.parts[0]
+        random = np.random.default_rng(seed)
+        return simulation.posterior_draws(
+            posterior, table, size, random, settings.tile_size, not settings.tolerance
+        )
+
+    def sample(
+        self, P: Any, size: int = 1, seed: Any = None, *, covariates: Any = None
+    ) -> np.ndarray:
+        """Draw fields from the posterior, or from the prior before `fit`.
+
+        Up to 10,000 points, or with ``tolerance=0``, draws are ``mean + L z`` with the Cholesky
+        factor of `covariance`. Larger sets are drawn from coarse to fine, each point from its 30
+        nearest predecessors, and then conditioned by kriging.
+
+        Parameters
+        ----------
+        P, covariates
+            As in `predict`.
+        size : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            Gives the same draws for any tiling and any number of workers.
+
+        Returns
+        -------
+        (size, m) or (size, m, fields) ndarray
+        """
+        check_count(size, "size")
+        if "_fitted" not in vars(self):
+            return sample_prior(Settings(**self._keywords()), P, size, np.random.default_rng(seed))
+        draws = self._draw(np.asarray(self._targets(P, covariates)), size, seed)
+        return draws[..., 0] if self._posterior.data.labels.fields is None else draws
+
+    def sample_grid(
+        self,
+        grid: Any = None,
+        size: int = 1,
+        seed: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        mask: Any = None,
+    ) -> xr.DataArray:
+        """`sample` on a grid, as a DataArray with a first dimension ``draw``.
+
+        Parameters
+        ----------
+        grid, spacing, crs, covariates, mask
+            As in `predict_grid`.
+        size, seed
+            As in `sample`.
+        """
+        check_count(size, "size")
+        posterior, cells = self._posterior, self._cells(grid, spacing, covariates, mask, crs)
+        draws = maps.draw_on_grid(
+            posterior, cells, size, lambda table: self._draw(table, size, seed)
+        )
+        return draws.assign_attrs(self._attrs())
+
+    def cross_validate(
+        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Predict each observation from the others, with the fitted kernel and transform.
+
+        Leave-one-out needs no refit: its residuals are ``(K⁻¹r)ᵢ / (K⁻¹)ᵢᵢ``, with ``K⁻¹``
+        corrected for the trend. Pass the table to `scores`.
+
+        Parameters
+        ----------
+        folds : "auto", int or (n,) array_like, optional
+            ``"auto"`` holds out whole lines, holes, stations or clusters, as the automatic fit
+            does. Or a number of folds, or each observation's fold. By default leave-one-out.
+        blocks : bool or float, optional
+            Keep neighbours in one fold: True makes each fold one compact region, and a length
+            deals out squares of that side. Implies five folds unless they are given.
+        seed : int
+            Seeds the dealing.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``observed``, ``prediction`` and ``variance`` as `predict` would give them; ``noise``
+            if there is any; ``fold``; and under a transform the 95% interval of a measurement
+            (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
+        """
+        posterior = self._posterior
+        labels = assign_folds(posterior.data, posterior.repeats, folds, blocks, seed)
+        return cross_validation.cross_validate(posterior, labels)
+
+    def log_marginal_likelihood(self, restricted: bool = False) -> float:
+        """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.
+
+        It is that of the transformed values, summed over the fields. The local method gives
+        Vecchia's approximation, and so does ``"auto"`` if a factor would take over a minute.
+
+        Parameters
+        ----------
+        restricted : bool
+            Give REML, which adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``. A variogram
+            with no sill has only this one.
+        """
+        posterior = self._posterior
+        if np.isnan(posterior.level).any():
+            raise ValueError("some fields have no values; drop them to get a likelihood")
+        return posterior.solver.log_likelihood(restricted or self.kernel_.unbounded)
+
+    def weights(self, P: Any, *, covariates: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The kriging weights ``λ`` and Lagrange multipliers ``μ``: ``Kλ + Fμ = k``, ``Fᵀλ = f``.
+
+        The mean is ``λᵀy``, and the variance ``k(x, x) - λᵀk - μᵀf``. Both are of the transformed
+        values if there is a transform, and a known mean takes the weight that is left.
+
+        Parameters
+        ----------
+        P, covariates
+            As in `predict`.
+
+        Returns
+        -------
+        weights : DataFrame
+            A row for each target, and a column for each observation under its row's label.
+        multipliers : DataFrame
+            A column for each term of the trend, as ``coefficients_`` names them.
+        """
+        P, covariates = compute_together({"the targets": P, "covariates": covariates})
+        table = np.asarray(self._targets(P, covariates))
+        return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))
+
+    def _new_noise(self, noise: Any) -> Any:
+        known = self._state.parts[0][0].noise
+        if noise is None and np.ndim(known):
+            raise ValueError("each observation has its own noise, so pass noise= for the new ones")
+        return noise if noise is not None else 0.0 if isinstance(known, str) else known
+
+    def suggest(
+        self,
+        count: int,
+        candidates: Any = None,
+        *,
+        threshold: float | None = None,
+        covariates: Any = None,
+        noise: float | None = None,
+    ) -> Any:
+        """The next sites to measure, chosen together to lower the variance over all candidates.
+
+        A reading at ``c`` lowers the variance at ``r`` by ``C(r, c)² / (C(c, c) + noise)``, with
+        the posterior covariance ``C``. The sum of that is made as large as can be found.
+
+        Parameters
+        ----------
+        count : int
+            The number of sites.
+        candidates : (m, d) array_like or DataFrame, optional
+            Where one could measure, which also stands for the region that matters. By default a
+            grid over the observations' convex hull. Of more than 3,500, a random part is weighed.
+        threshold : float, optional
+            Lower instead the expected ``Σ p (1 - p)``, where ``p`` is the `exceedance` of this.
+        covariates : optional
+            At the candidates, if the fit had any.
+        noise : float, optional
+            The variance of a new reading's error. By default the mean of the observations'.
+
+        Returns
+        -------
+        The chosen rows of ``candidates``, in the form that it has.
+        """
+        check_count(count, "count")
+        posterior, data = self._posterior, self._state.data
+        candidates, covariates = compute_together(
+            {"candidates": candidates, "covariates": covariates}, keep_arrays=True
+        )
+        candidates = (
+            suggestion.hull(data) if candidates is None else loaded(candidates, "candidates")
+        )
+        noise = data.noise.mean() if noise is None else read_noise(noise, None, 1)[0]
+        table = np.asarray(self._targets(candidates, covariates))
+        rows = suggestion.suggest(posterior, count, table, threshold, noise + posterior.noise)
+        return take_rows(candidates, rows)
+
+    def update(self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None) -> Self:
+        """A new model with these readings added, under the same kernel. This one stays as it is.
+
+        A dense factor gains rows, for ``n²`` flops a reading. Other solvers keep no such factor,
+        and solve anew; ``tolerance=0`` asks for one.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As in `fit`. ``X`` is matched to the earlier coordinates, as targets are.
+        noise : float or array_like, optional
+            That of the new readings. By default the model's, if it is one number.
+
+        Returns
+        -------
+        Kriging
+        """
+        (settings, posterior), notes = self._state.parts[0], Notes()
+        data = with_more(posterior.data, X, y, covariates, self._new_noise(noise), notes)
+        notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
+        updated = settings.update(posterior, data, notes)
+        if not settings.fit_noise and np.ptp(updated.data.noise):
+            settings = dataclasses.replace(settings, noise=updated.data.noise)
+        fitted = FitState(settings.keywords, updated.data, [(settings, updated)])
+        return copy.copy(self)._take(fitted, [*self.notes_, *notes])
+
+    def _record(self, with_factor: bool) -> dict[str, Any]:
+        return saving.record_part(self._state.parts[0], with_factor)
+
+    @classmethod
+    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
+        settings, posterior = part = saving.restore_part(found)
+        return cls(**settings.keywords), FitState(settings.keywords, posterior.data, [part])
+
+    def _gist(self) -> str:
+        attrs = self._model_attrs()
+        noise = attrs["noise"] if np.ndim(self.noise_) else f"{self.noise_:.4g}"
+        return (
+            f"{self.kernel_}; trend {attrs['trend']}, noise {noise}, transform {attrs['transform']}"
+        )

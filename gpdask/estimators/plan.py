@@ -1,0 +1,117 @@
+"""What a fit would take, worked out by the code that chooses its method and refuses it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.estimators.settings import Settings
+from gpdask.inputs.problem import Problem
+from gpdask.kernels import Exponential
+from gpdask.kernels.covariance import Covariance
+from gpdask.linalg.placement import factor_cost
+from gpdask.linalg.tiled import lateness
+from gpdask.notices import Notes
+from gpdask.runtime.resources import RUN, Resources, gigabytes, process_grid, resources_of
+from gpdask.runtime.workers import spill_credit
+from gpdask.solvers.base import Cost, Job, Query, Route
+from gpdask.solvers.cholesky import require_room
+from gpdask.solvers.dispatch import Dispatcher, routes_for
+
+#: Larger surveys are scaled from one of this size.
+_MOST_TRIED = 2_000_000
+
+
+class Plan(NamedTuple):
+    """Sizes are in bytes. All but ``prediction_flops`` are of the fit, with the kernel given."""
+
+    points: int
+    neighbors: int | None
+    prediction_flops: float
+    tile_size: int = 0
+    largest_share: float = 0.0
+    #: The inputs and results of the tasks that one worker runs at a time.
+    working: float = 0.0
+    tasks: int = 0
+    flops: float = 0.0
+    traffic: float = 0.0
+    #: An exact one other than the dense factor.
+    solver: str | None = None
+
+
+def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
+    """A cluster that is not running. A GPU's host is taken to have as much memory as the GPU."""
+    gpu = memory if device == "cuda" else 0
+    one = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
+    addresses = tuple(map(str, range(workers))) * (workers > 1)
+    return replace(resources_of([one] * workers, device, True), addresses=addresses)
+
+
+def _route(
+    settings: Settings, n: int, targets: int, resources: Resources
+) -> tuple[Route, Cost | None]:
+    """The choice for points that cover a square evenly, with the kernel given or a usual one."""
+    points = np.random.default_rng(0).random((n, 2))
+    covariance = Covariance(Exponential(1, 0.1))
+    problem = Problem(covariance, points, points[:, :1] * 4, np.full(n, 0.1), np.ones((n, 1)), True)
+    options = settings.options()
+    routes = routes_for(settings.method_for(n, Notes()), problem, options)
+    job = Job("predict", Query(targets or n, True))
+    route = Dispatcher(problem, options, routes, ()).choose(job, resources)[0]
+    return route, route.cost(problem, options, job, resources)
+
+
+def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> Plan:
+    """The plan for ``n`` observations. Raises the `MemoryError` that the fit would."""
+    scale = max(n / _MOST_TRIED, 1)
+    route, whole = _route(settings, round(n / scale), round(targets / scale), resources)
+    if route.name == "local":
+        k = settings.options().neighbors
+        return Plan(n, k, targets * (k**3 / 3 + 4 * k * k))
+    if route.key != route.name and whole and resources.holds(scale * whole.memory):
+        fit, rest = (scale * own / resources.seconds(1) for own in (whole.solving, whole.seconds))
+        share = scale * whole.memory / resources.workers
+        return Plan(n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=route.key)
+    size = resources.tile_size(n, settings.tile_size)
+    require_room(resources, n, size, settings.precision, "exact kriging")
+    itemsize, count = 4 if settings.precision == "mixed" else 8, math.ceil(n / size)
+    cost = factor_cost(n, size, resources.workers, itemsize, lateness(resources))
+    tiles = min(2 * RUN + 3, 2 * count) * resources.threads / resources.workers
+    working = tiles * itemsize * size**2
+    return Plan(n, None, float(targets) * n * n, size, cost.largest_share, working, *cost[1:])
+
+
+def describe(plan: Plan, resources: Resources) -> str:
+    """The plan as lines of text."""
+    each, unit = resources.memory / resources.workers, {"cpu": "CPU", "cuda": "GPU"}
+    rows = {
+        "cluster": f"{resources.workers} × {gigabytes(each)} ({unit[resources.device]}), "
+        f"{resources.threads} threads in all"
+    }
+    if plan.neighbors is not None:
+        rows["method"] = f"local, {plan.neighbors} neighbours; the fit runs in the client"
+        prediction = f"about {plan.prediction_flops:.2g} flops"
+    elif plan.solver:
+        rows |= {
+            "method": f"exact, by the {plan.solver} solver",
+            "memory per worker": f"about {gigabytes(plan.largest_share)}",
+            "flops": f"about {plan.flops:.1g}",
+        }
+        prediction = f"about {plan.prediction_flops:.1g} flops, with the variance"
+    else:
+        count, (p, q) = math.ceil(plan.points / plan.tile_size), process_grid(resources.workers)
+        spills = resources.spill and plan.largest_share + plan.working > 0.6 * each
+        rows |= {
+            "method": "exact",
+            "tile size": f"{plan.tile_size:,}, so {count} × {count} tiles on {p} × {q} workers",
+            "memory per worker": f"{gigabytes(plan.largest_share)} of the factor, and up to "
+            f"{gigabytes(plan.working)} in running tasks{'; some will spill' * bool(spills)}",
+            "tasks": f"{plan.tasks:,}",
+            "flops": f"{plan.flops:.2g}",
+            "traffic": gigabytes(plan.traffic),
+        }
+        prediction = f"at most {plan.prediction_flops:.2g} flops, with the variance"
+    if plan.prediction_flops:
+        rows["prediction"] = prediction
+    return "\n".join(f"{name + ':':<19}{text}" for name, text in rows.items())

@@ -1,0 +1,70 @@
+"""What makes an estimator one of scikit-learn's."""
+
+from typing import Any, ClassVar, Self
+
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
+
+from gpdask.estimators.base import Estimator
+from gpdask.frame.labelled import by_name
+from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.rows import aligned, loaded, row_labels
+
+
+class ScikitLearnMixin(Estimator, BaseEstimator):
+    """Cloning, parameters, metadata routing and printing."""
+
+    _Unfitted = NotFittedError
+    # With metadata routing on, these reach the model without being asked for.
+    __metadata_request__fit: ClassVar = {"covariates": True, "noise": True}
+    __metadata_request__predict: ClassVar = {"covariates": True}
+    __metadata_request__score: ClassVar = {"covariates": True}
+
+    def _scored(self, X: Any, y: Any, weights: Any, covariates: Any) -> tuple[Any, Any, Any, Any]:
+        """The arguments of a score, with their rows paired."""
+        X, y, weights, covariates = compute_together(
+            {"X": X, "y": y, "sample_weight": weights, "covariates": covariates}
+        )
+        X, labels = loaded(X, "X"), self._state.data.labels
+        among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
+        if labels.levels and covariates is None and not among:
+            raise ValueError(
+                "the model has covariates, so its score needs covariates= too; scikit-learn "
+                "passes them on after sklearn.set_config(enable_metadata_routing=True)"
+            )
+        return X, aligned(loaded(y, "y"), row_labels(X), "y"), weights, covariates
+
+    def set_output(self, *, transform: Any = None) -> Self:
+        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
+        return self
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        if "_fitted" in vars(self):
+            return self._summary()
+        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
+
+
+class Regressor(RegressorMixin, ScikitLearnMixin):
+    """The face of an estimator that predicts one or more columns of numbers."""
+
+    predict: Any
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
+        """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As in `fit`.
+        sample_weight : (n,) array_like, optional
+        """
+        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        return float(
+            r2_score(y, self.predict(X, covariates=covariates), sample_weight=sample_weight)
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

@@ -1,1 +1,0 @@
-"""The kriging estimator and what it is made of."""

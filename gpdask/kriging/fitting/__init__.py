@@ -1,1 +1,0 @@
-"""Choosing a kernel and its parameters from the observations."""

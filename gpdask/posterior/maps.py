@@ -1,0 +1,153 @@
+"""Predictions on a grid, as a lazy xarray Dataset."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gpdask.frame.values import as_floats
+from gpdask.inputs.cells import Cells
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.labels import Labels
+from gpdask.inputs.masks import cell_table, paint
+from gpdask.posterior.posterior import Posterior, Statistic
+from gpdask.posterior.prediction import Prediction
+from gpdask.runtime.graph import Call
+from gpdask.runtime.resources import lengths, require_host_memory
+from gpdask.spatial.partition import compact_chunks
+
+
+def _item(cells: tuple[Any, Any], which: int) -> Any:
+    return cells[which]
+
+
+def on_cells(prediction: Prediction, cells: Cells) -> list[da.Array]:
+    """Each result, lazily, on (fields, *dims)."""
+    (grid, mask, rasters), sample = cells, cells.sample()
+    prediction.plan(math.prod(grid.shape), 1.0 if mask is None else float(mask.mean()), sample)
+    graph, sizes, outputs = prediction.graph, np.array(grid.shape), range(prediction.outputs)
+    scale = prediction.scale((sample if len(sample) else prediction.points).mean(axis=0))
+    extent = np.linalg.norm(grid.strides(sizes // 2) * scale, axis=1) * (sizes - 1)
+    parts = compact_chunks(grid.shape, extent, prediction.chunk)
+    chunks, fields = [lengths(axis) for axis in parts], prediction.fields
+    lazy = [
+        graph.blocks(r.rechunk(tuple(chunks))) if isinstance(r, da.Array) else None for r in rasters
+    ]
+    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in outputs]
+    for index in np.ndindex(*map(len, parts)):
+        window = tuple(axis[i] for axis, i in zip(parts, index))
+        shape = (fields, *lengths(list(window)))
+        wanted = None if mask is None else mask[window].copy()
+        own = None if wanted is not None and not wanted.any() else grid.window(window)
+        if own is None or (box := own.box()) is None:
+            painted = [Call(np.full, shape, np.nan) for _ in outputs]
+        else:
+            pieces = [
+                r[window].copy() if refs is None else refs[index] for r, refs in zip(rasters, lazy)
+            ]
+            table = graph.add("cells", cell_table, own, pieces, wanted)
+            painted = [
+                Call(paint, values, Call(_item, table, 1), shape)
+                for values in prediction.add(Call(_item, table, 0), box)
+            ]
+        for target, block_of in zip(blocks, painted):
+            target[0, *index] = block_of
+    return [graph.array("map", own, [(fields,), *chunks]) for own in blocks]
+
+
+def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = ()) -> xr.DataArray:
+    """A (*leading, fields, *dims) array with its coordinates. A lone field loses its axis."""
+    if labels.fields is None:
+        return xr.DataArray(
+            array[(slice(None),) * len(leading) + (0,)], grid.coords, (*leading, *grid.dims)
+        )
+    dim = labels.fields.dims[0]
+    if dim in grid.dims:
+        raise ValueError(f"{dim!r} is both an axis of the grid and the dimension of y; rename one")
+    coords = {**{k: v for k, v in grid.coords.items() if k != dim}, dim: labels.fields.variable}
+    return xr.DataArray(array, coords, (*leading, dim, *grid.dims))
+
+
+def block_offsets(posterior: Posterior, grid: Grid, block: Any) -> np.ndarray | None:
+    """From the keyword ``block``."""
+    if not isinstance(block, numbers.Integral):
+        return posterior.read_block(block)
+    offsets = grid.cell_offsets(4 if block is True else int(block)) if block else None
+    return posterior.read_block(offsets, given=False)
+
+
+def how(prediction: Prediction) -> dict[str, Any]:
+    """What a map should say of a planned prediction."""
+    support = {} if prediction.block is None else {"block_points": len(prediction.block)}
+    return {"prediction_method": prediction.description, **support}
+
+
+class Layers(NamedTuple):
+    """What a map has besides the prediction."""
+
+    variance: bool
+    quantiles: Any
+    thresholds: Any
+
+    def statistics(self, posterior: Posterior) -> list[Statistic]:
+        """In the order that `assemble` takes their arrays."""
+        return [
+            posterior.mean(),
+            *[posterior.variance()] * bool(self.variance),
+            *(() if self.quantiles is None else posterior.quantiles(self.quantiles)),
+            *(() if self.thresholds is None else posterior.exceedances(self.thresholds)),
+        ]
+
+    def assemble(self, arrays: Iterator[da.Array], labels: Labels, grid: Grid) -> xr.Dataset:
+        """The map of one posterior, from the next of the ``arrays``."""
+        attrs = labels.value_attrs
+        name, unit = attrs.get("long_name", "the field"), attrs.get("units")
+        units = {} if unit is None else {"units": unit}
+        field = xr.Dataset({"prediction": labelled(next(arrays), labels, grid).assign_attrs(attrs)})
+        if self.variance:
+            variance = labelled(next(arrays), labels, grid)
+            field["variance"] = variance.assign_attrs(labels.variance_attrs)
+        of_quantiles = {"long_name": f"quantiles of {name}", **units}
+        of_chances = {"long_name": f"probability that {name} exceeds the threshold", "units": "1"}
+        for key, dim, given, own, coordinate in (
+            ("quantiles", "quantile", self.quantiles, of_quantiles, {}),
+            ("exceedance", "threshold", self.thresholds, of_chances, units),
+        ):
+            if given is not None:
+                values = as_floats(given, dim).ravel()
+                stack = da.stack([next(arrays) for _ in values])
+                field[key] = labelled(stack, labels, grid, (dim,)).assign_attrs(own)
+                field.coords[dim] = (dim, values, coordinate)
+        return field
+
+
+def make_map(posterior: Posterior, cells: Cells, block: Any, layers: Layers) -> xr.Dataset:
+    """The Dataset behind `Kriging.predict_grid`."""
+    offsets = block_offsets(posterior, cells.grid, block)
+    prediction = Prediction([(posterior, layers.statistics(posterior))], offsets)
+    field = layers.assemble(iter(on_cells(prediction, cells)), posterior.data.labels, cells.grid)
+    return field.assign_attrs(how(prediction))
+
+
+def draw_on_grid(
+    posterior: Posterior,
+    cells: Cells,
+    size: int,
+    draw: Callable[[np.ndarray], np.ndarray],
+) -> xr.DataArray:
+    """The DataArray behind `Kriging.sample_grid`."""
+    labels, fields, grid = posterior.data.labels, len(posterior.level), cells.grid
+    require_host_memory(
+        math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
+    )
+    table, keep = cell_table(grid.window(), [np.asarray(r) for r in cells.rasters], cells.mask)
+    painted = np.stack([paint(one, keep, (fields, *grid.shape)) for one in draw(table)])
+    return (
+        labelled(painted, labels, grid, ("draw",))
+        .rename(labels.name)
+        .assign_attrs(labels.value_attrs)
+    )

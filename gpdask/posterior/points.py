@@ -1,0 +1,79 @@
+"""Predictions and covariances at lists of points."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from gpdask.posterior.posterior import Posterior, Statistic
+from gpdask.posterior.prediction import Prediction
+from gpdask.runtime.graph import Call, DirectGraph
+from gpdask.runtime.resources import require_host_memory
+from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
+
+
+def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[np.ndarray]:
+    if scale is None:
+        return np.array_split(np.arange(len(table)), count)
+    return compact_groups(table[:, : len(scale)], count, scale)
+
+
+def _merge(groups: Sequence[np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
+    out = np.empty((sum(map(len, groups)), parts[0].shape[1]))
+    for rows, part in zip(groups, parts):
+        out[rows] = part
+    return out
+
+
+def _pack(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    return arrays
+
+
+def _take(table: np.ndarray, groups: Sequence[np.ndarray], which: int) -> np.ndarray:
+    return table[groups[which]]
+
+
+def evaluate(
+    posterior: Posterior, table: Any, statistics: Sequence[Statistic], block: Any = None
+) -> list[Any]:
+    """Each statistic as (m, fields): NumPy arrays for a NumPy table, and lazy for a Dask one."""
+    return at_points(Prediction([(posterior, statistics)], posterior.read_block(block)), table)
+
+
+def at_points(prediction: Prediction, table: Any) -> list[Any]:
+    """Likewise each result of a prediction."""
+    outputs, fields, dimensions = prediction.outputs, prediction.fields, prediction.points.shape[1]
+    if not len(table):
+        return [np.empty((0, fields)) for _ in range(outputs)]
+    sample = None if isinstance(table, da.Array) else table[spread_rows(len(table)), :dimensions]
+    prediction.plan(len(table), sample=sample, lazy=sample is None)
+    graph, chunk = prediction.graph, prediction.chunk
+    scale = prediction.scale(prediction.points[0]) if prediction.compact else None
+    if isinstance(graph, DirectGraph):
+        results = graph.add("predict", _pack, *prediction.add(table, None))
+        return [np.array(own, dtype=float, order="C") for own in results]
+    if not isinstance(table, da.Array):
+        needed = 16 * len(table) * fields * outputs
+        require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")
+        groups = _groups(table, math.ceil(len(table) / chunk), scale)
+        tasks = [
+            graph.add("predict", _pack, *prediction.add(own, bounding_box(own[:, :dimensions])))
+            for own in (table[rows] for rows in groups)
+        ]
+        return [_merge(groups, parts) for parts in zip(*graph.compute(tasks, "predict"))]
+
+    # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.
+    batched = table if scale is None else table.rechunk({0: 32 * chunk})
+    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in range(outputs)]
+    for index, own in graph.blocks(batched).items():
+        count = max(math.ceil(batched.chunks[0][index[0]] / chunk), 1)
+        grouping = graph.add("groups", _groups, own, count, scale)
+        results = [prediction.add(Call(_take, own, grouping, g), None) for g in range(count)]
+        for target, parts in zip(blocks, zip(*results)):
+            pieces = [graph.add("statistic", operator.pos, part) for part in parts]
+            target[index] = Call(_merge, grouping, pieces)
+    chunks = batched.chunks[0], (fields,)
+    return [graph.array("predict", own, chunks).rechunk({0: table.chunks[0]}) for own in blocks]

@@ -1,0 +1,148 @@
+"""A fitted model, and the statistics that can be read from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdask.frame.values import as_floats
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.trend import Trend
+from gpdask.posterior.selected import SelectedModel, SelectionResults
+from gpdask.solvers.base import Sites
+from gpdask.solvers.dispatch import Dispatcher
+from gpdask.transforms.back_transform import BackTransform
+from gpdask.transforms.monotone import Transform
+from gpdask.transforms.scaling import UNSCALED, VarianceScaling
+
+
+class Statistic(NamedTuple):
+    """A function of the Gaussian field's mean and variance; see also `BackTransform`."""
+
+    function: Callable[..., np.ndarray]
+    needs_variance: bool = True
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Everything that `Kriging.fit` works out."""
+
+    #: A row for each reading. The solver's problem has one for each of the ``repeats``' sites.
+    data: Observations
+    trend: Trend
+    transform: Transform
+    #: What was taken off each transformed field before solving. NaN for a field with no data.
+    level: np.ndarray
+    solver: Dispatcher
+    repeats: Repeats
+    scaling: VarianceScaling = UNSCALED
+    #: The variance of one reading's error that was fitted, in transformed values.
+    noise: float = 0.0
+    #: The way back from the transform, if that averages over the noise.
+    back_transform: BackTransform | None = None
+    selection: SelectionResults | None = None
+
+    @property
+    def geographic(self) -> bool:
+        """Whether the first two coordinates are degrees."""
+        return self.trend.sphere is not None
+
+    @property
+    def factors(self) -> Callable[..., np.ndarray]:
+        """The `VarianceScaling` as a function of points, small enough to send with a task."""
+        return partial(self.scaling, sphere=self.trend.sphere)
+
+    @property
+    def choice(self) -> SelectedModel:
+        """What the fit settled."""
+        kernel = self.solver.problem.covariance.kernel
+        return SelectedModel(self.transform, kernel, self.noise, self.scaling, self.selection)
+
+    def of_field(self, field: int) -> "Posterior":
+        """That of one field alone."""
+        transform, column = self.transform.of_field(field), self.solver.problem.values[:, [field]]
+        if np.isnan(column).any():
+            solver = self.solver.refit(self.solver.problem.complete(np.array([field])))
+        else:
+            solver = self.solver.with_values(column)
+        return replace(
+            self,
+            transform=transform,
+            level=self.level[[field]],
+            solver=solver,
+            scaling=self.scaling.of_field(field),
+            back_transform=self.back_transform and BackTransform(transform),
+        )
+
+    def gaussian(self, solver: Dispatcher | None = None) -> "Posterior":
+        """The plain posterior of what the solver, or another one, was given."""
+        solver = solver or self.solver
+        level = np.zeros(solver.problem.values.shape[1])
+        return Posterior(self.data, self.trend, Transform(), level, solver, self.repeats)
+
+    def sites(self, table: np.ndarray) -> Sites:
+        """Targets as a solver takes them, from their coordinates followed by their covariates."""
+        return sites_of(self.trend, None, table, self.data.points.shape[1])
+
+    def reading_noise(self) -> float | np.ndarray:
+        """The variance of a reading's error. Only a given transform changes its unit."""
+        if self.back_transform is None or not self.transform.chosen:
+            noise = self.data.noise + self.noise
+            return noise if np.ptp(noise) else float(noise[0])
+        problem = self.solver.problem
+        some = slice(None, None, len(problem.points) // 2000 + 1)
+        scores = (problem.values[some] + self.level)[None]
+        noise = self.noise * self.factors(problem.points[some])[None]
+        return float(np.nanmean(self.back_transform.variance(scores, noise, np.zeros(1))))
+
+    def mean(self) -> Statistic:
+        """The expected value."""
+        return Statistic(
+            (self.back_transform or self.transform).mean, self.transform.name is not None
+        )
+
+    def variance(self) -> Statistic:
+        """The variance."""
+        return Statistic((self.back_transform or self.transform).variance)
+
+    def quantiles(self, levels: Any) -> list[Statistic]:
+        """One statistic per level."""
+        levels = as_floats(levels, "the quantiles").ravel()
+        if not len(levels) or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"quantiles must lie strictly between 0 and 1, not {levels.tolist()}")
+        quantile = (self.back_transform or self.transform).quantile
+        return [Statistic(partial(quantile, level=level)) for level in levels]
+
+    def exceedances(self, thresholds: Any) -> list[Statistic]:
+        """One statistic per threshold."""
+        thresholds = as_floats(thresholds, "the thresholds").ravel()
+        if not len(thresholds) or np.isnan(thresholds).any():
+            raise ValueError("give one or more thresholds, none of them NaN")
+        exceedance = (self.back_transform or self.transform).exceedance
+        return [Statistic(partial(exceedance, threshold=t)) for t in thresholds]
+
+    def read_block(self, block: Any, given: bool = True) -> np.ndarray | None:
+        """Check the offsets of a block. If ``given``, their columns are in the user's order."""
+        if block is None:
+            return None
+        if self.transform.name is not None and not self.transform.chosen:
+            raise ValueError(
+                "the mean of a block is not the back-transform of a kriged block; draw samples "
+                "at the block's points and average those, or fit without a transform"
+            )
+        offsets, dimensions = as_floats(block, "block"), self.data.points.shape[1]
+        offsets = offsets[:, None] if offsets.ndim == 1 and dimensions == 1 else offsets
+        if offsets.shape[1:] != (dimensions,) or not offsets.size or not np.isfinite(offsets).all():
+            raise ValueError(
+                f"block must be finite offsets of shape (b, {dimensions}), not {offsets.shape}"
+            )
+        return self.data.labels.frame.from_given(offsets) if given else offsets
+
+
+def sites_of(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:
+    """The task that gives a chunk of targets their design."""
+    points = np.ascontiguousarray(table[:, :dimensions])
+    return Sites(points, trend.design(points, table[:, dimensions:], block))

@@ -1,0 +1,1 @@
+"""Model selection and cross-validation, for one variable or several."""

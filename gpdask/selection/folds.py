@@ -1,0 +1,71 @@
+"""Splitting observations into folds."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.rows import aligned
+from gpdask.kernels.geometry import Sphere
+from gpdask.notices import logger
+from gpdask.selection.layout import Layout
+from gpdask.spatial.partition import compact_groups
+
+
+def assign_folds(
+    data: Observations, repeats: Repeats, folds: Any, blocks: Any, seed: int | None
+) -> np.ndarray | None:
+    """The fold of each reading, or None to leave one out. Only given labels can part a site."""
+    if folds is None and not blocks:
+        return None
+    folds, points, sites = 5 if folds is None else folds, data.points[repeats.first], repeats.sites
+    sphere = Sphere.around(points) if data.labels.frame.geographic else None
+    if isinstance(folds, str):
+        if folds != "auto" or blocks:
+            raise ValueError(f'folds may be "auto", without blocks=, but not {folds!r}')
+        layout = Layout.of(points, data.labels, sphere)
+        logger.info("holding out %s", layout.held_out)
+        return layout.folds(seed)[sites]
+    if isinstance(folds, numbers.Integral):
+        places = points if sphere is None else sphere.embed(points)
+        return deal(places, int(folds), blocks, seed)[sites]
+    folds = compute_together({"folds": folds, "the fit": data.index.to_series()})[0]
+    if isinstance(folds, pd.Series) and folds.index.is_unique:
+        index = data.index
+        folds = aligned(folds, index, "folds", True) if index.isin(folds.index).all() else folds
+    labels = np.asarray(folds)
+    labels = labels[sites] if labels.shape == (len(points),) else labels
+    if labels.shape != sites.shape or len(np.unique(labels)) < 2 or blocks:
+        raise ValueError(
+            f'folds must be "auto", a number, or without blocks= one label for each of the '
+            f"{len(sites)} observations that the fit kept, with two or more different labels"
+        )
+    return labels
+
+
+def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.ndarray:
+    """The fold of each place: at random, by compact regions, or by squares of a side."""
+    count, random = len(places), np.random.default_rng(seed)
+    if not 2 <= folds <= count:
+        raise ValueError(f"folds must be between 2 and the {count} observations, not {folds}")
+    if blocks is True:
+        labels = np.empty(count, dtype=int)
+        for fold, rows in enumerate(compact_groups(places, folds)):
+            labels[rows] = fold
+        return labels
+    cells = np.arange(count)
+    if blocks:
+        if not blocks > 0:
+            raise ValueError(f"blocks must be True or a positive length, not {blocks}")
+        cells = np.unique((places - places.min(axis=0)) // blocks, axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        if cells.max() + 1 < folds:
+            raise ValueError(
+                f"blocks of side {blocks} give fewer than {folds} groups; make them smaller"
+            )
+    return np.asarray((random.permutation(cells.max() + 1) % folds)[cells])

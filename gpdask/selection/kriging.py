@@ -1,0 +1,167 @@
+"""From the estimator's keywords to the kernel and noise that it will use."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from gpdask.inputs.problem import Problem
+from gpdask.kernels import Kernel, Nugget
+from gpdask.kernels.parameters import parameters
+from gpdask.kernels.search import Bounds
+from gpdask.kernels.stationary import Stationary
+from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.notices import Notes
+from gpdask.posterior.selected import SelectedModel
+from gpdask.runtime.resources import Resources
+from gpdask.selection.automatic import NO_STRUCTURE, choose
+from gpdask.selection.likelihood import (
+    ExactLikelihood,
+    Fit,
+    Objective,
+    Scales,
+    VecchiaLikelihood,
+    maximise,
+)
+from gpdask.transforms.transformed import TransformedData
+from gpdask.variogram.empirical import binned, detrended
+from gpdask.variogram.fit import fit_variogram
+
+#: The most points in the variogram of a fit, and the most terms of Vecchia's likelihood.
+MOST_POINTS = 50_000
+#: Up to this many points, a kernel that was chosen is refitted by the exact likelihood.
+_EXACT_LIMIT = 400
+
+
+class Request(NamedTuple):
+    """What the user asked to have fitted."""
+
+    kernel: Kernel | None
+    optimize: str | None
+    fit_noise: bool
+    bounds: Bounds | None
+    fixed: Sequence[str] | str
+    restarts: int
+    tile_size: int | None
+    #: Vecchia's neighbours, or None for the exact likelihood.
+    neighbors: int | None
+    #: Whether the user named a transform, or none.
+    keep_transform: bool
+
+
+def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
+    if len(problem.points) > MOST_POINTS:
+        notes.tell(f"the variogram uses a random {MOST_POINTS:,} of the points")
+        problem = problem.take(
+            np.random.default_rng(0).choice(len(problem.points), MOST_POINTS, replace=False)
+        )
+    kernel = request.kernel
+    directions: dict[str, Any] = {}
+    points = problem.covariance.on_host().embed(problem.points)
+    dimensions = problem.points.shape[1]
+    leaves = () if kernel is None else kernel.leaves()
+    if dimensions in (2, 3) and any(
+        isinstance(k, Stationary) and np.size(k.length) > 1 for k in leaves
+    ):
+        directions = {"azimuth": [0, 45, 90, 135], "dip": [0] * 4}
+        if dimensions == 3:
+            directions = {
+                "azimuth": [0, 45, 90, 135, 0, 90, 180, 270, 0],
+                "dip": [0] * 4 + [45] * 4 + [90],
+            }
+    variogram = binned(
+        points,
+        detrended(problem.values, problem.design),
+        device=problem.covariance.device,
+        **directions,
+    )
+    # Known noise is part of what was measured, but not of the field.
+    variogram["semivariance"] -= problem.noise.mean()
+    variogram.attrs["dimensions"] = dimensions
+    fitted = fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
+    # For white noise each bin scatters about one level, with a relative variance of
+    # 2 / pairs, and somewhat more because pairs share points.
+    pairs, found = (variogram[name].values.ravel() for name in ("pairs", "semivariance"))
+    pairs, found = pairs[pairs > 0], found[pairs > 0] + problem.noise.mean()
+    weights = 1 / (2 / pairs + 0.5 / len(points))
+    scatter = np.sum(weights * (found / np.average(found, weights=weights) - 1) ** 2)
+    if scatter < chdtri(max(len(pairs) - 1, 1), 0.01):
+        notes.warn(NO_STRUCTURE)
+    return fitted
+
+
+def _by_likelihood(problem: Problem, request: Request, resources: Resources, notes: Notes) -> Fit:
+    assert request.kernel is not None
+    # The plain likelihood of a variogram with no sill depends on an arbitrary constant.
+    restricted = request.optimize != "likelihood" or request.kernel.unbounded
+    objective: Objective
+    if request.neighbors is None:
+        objective, how = ExactLikelihood(problem, restricted, resources, request.tile_size), "exact"
+    else:
+        objective = VecchiaLikelihood(problem, restricted, request.neighbors, MOST_POINTS)
+        how = f"Vecchia, {objective.size:,} terms"
+    scales = Scales.of(problem)
+    start = Fit(request.kernel, scales.variance / 10 if request.fit_noise else None)
+    fixed = request.fixed if request.optimize else [p.name for p in parameters(request.kernel)]
+    fit = maximise(objective, start, scales, request.bounds, fixed, request.restarts)
+    if not np.isfinite(fit.value):
+        raise NotPositiveDefinite(
+            f"the covariance matrix of {request.kernel} is not positive definite, so its "
+            'likelihood cannot be climbed; add a Nugget, pass noise="fit", or start shorter'
+        )
+    notes.tell(f"fitted {fit.kernel} by {'REML' if restricted else 'likelihood'} ({how})")
+    if not fit.converged:
+        notes.warn(
+            "the likelihood had not converged; fit again from kernel_, or fix some parameters"
+        )
+    return fit
+
+
+def select_model(
+    transformed: TransformedData, request: Request, resources: Resources, notes: Notes
+) -> SelectedModel:
+    """The kernel, and whatever else was left open."""
+    if request.kernel is not None and request.optimize is None and not request.fit_noise:
+        return SelectedModel(transformed.transform, request.kernel)
+    problem = transformed.problem
+    problem = dataclasses.replace(problem, values=problem.values[:, ~np.isnan(transformed.level)])
+    count, least = len(problem.points), problem.design.shape[1] + 4
+    size = float(np.nanmax(abs(problem.values)))
+    if (
+        count > max(problem.design.shape[1], 1)
+        and Scales.of(problem).variance <= (1e-14 * size) ** 2
+    ):
+        notes.warn("the values are constant, or exactly on the trend, so no kernel was fitted")
+        return SelectedModel(
+            transformed.transform, request.kernel or Nugget((1e-14 * size) ** 2 or 1e-60)
+        )
+    if count < least or not np.ptp(problem.points, axis=0).any():
+        raise ValueError(
+            f"too few points: fitting a kernel needs at least {least} at different places, but "
+            f"there are {count}; give a kernel and leave optimize unset"
+        )
+    if request.optimize == "variogram":
+        kernel = _by_variogram(problem, request, notes)
+        notes.tell(f"fitted {kernel} to the variogram")
+        return SelectedModel(transformed.transform, kernel)
+    if request.kernel is None:
+        if request.optimize is None:
+            choice = choose(
+                transformed, request.keep_transform or request.fit_noise, request.fit_noise, notes
+            )
+            if request.fit_noise:
+                notes.tell(f"fitted a noise variance of {choice.noise:.4g}")
+            return choice
+        # A likelihood was asked for by name, so the search only supplies its start.
+        choice = choose(transformed, True, request.fit_noise, quiet := Notes(silent=True))
+        notes.tell("chose the kernel's form on held-out observations")
+        if NO_STRUCTURE in quiet:
+            notes.warn(NO_STRUCTURE)
+        few = None if count <= _EXACT_LIMIT else 20
+        request = request._replace(kernel=choice.kernel, neighbors=few)
+    fit = _by_likelihood(problem, request, resources, notes)
+    if fit.noise is not None:
+        notes.tell(f"fitted a noise variance of {fit.noise:.4g}")
+    return SelectedModel(transformed.transform, fit.kernel, fit.noise or 0.0)

@@ -1,0 +1,89 @@
+"""The scores of held-out predictions and probabilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gpdask.transforms.monotone import normal_crps
+
+#: That of the intervals.
+LEVEL = 0.95
+
+
+def column_or(table: pd.DataFrame, name: str, default: Any) -> Any:
+    """An optional column. Of several variables, some may have it and others not."""
+    return table[name].where(table[name].notna(), default) if name in table else default
+
+
+def ranks(table: pd.DataFrame) -> Any:
+    """The probability that the model gave to a lower reading than the observed one."""
+    std = np.sqrt(table["variance"] + column_or(table, "noise", 0)).clip(lower=1e-150)
+    return column_or(table, "pit", special.ndtr((table["observed"] - table["prediction"]) / std))
+
+
+def by_event(table: pd.DataFrame) -> Any:
+    """The rows of a table of probabilities, grouped by their threshold or class if it says."""
+    table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]
+    named = table.index.nlevels > 1 and level in ("threshold", "class")
+    return table.groupby(
+        table.index.get_level_values(0) if named else np.zeros(len(table)), sort=False
+    )
+
+
+def _brier(table: pd.DataFrame) -> pd.Series:
+    groups = by_event(table)
+    observed, chances = groups.obj["observed"], groups.obj["probability"]
+    brier = ((chances - observed) ** 2).mean()
+    plain = ((groups["observed"].transform("mean") - observed) ** 2).mean()
+    return pd.Series({"brier": brier, "skill": 1 - brier / plain if plain else np.nan})
+
+
+def scores(table: Any) -> pd.Series:
+    """How good predictions and their uncertainty are. Lower is better, but for coverage and skill.
+
+    With the error ``e``, the standard deviation ``σ`` and ``z = e / σ``, the continuous ranked
+    probability score is ``σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π)``. The interval score is the width of
+    the 95% interval plus 40 times the distance by which the observation lies outside it.
+
+    Parameters
+    ----------
+    table : DataFrame or mapping
+        With ``observed``, ``prediction`` and ``variance``, as `Kriging.cross_validate` gives. A
+        ``noise`` column is added to the variance. ``lower``, ``upper`` and ``crps`` columns, which
+        a transformed model provides, are used in place of the normal distribution. Or with
+        ``observed`` and ``probability``, as `IndicatorKriging.cross_validate` gives.
+
+    Returns
+    -------
+    pandas.Series
+        The means ``rmse``, ``mae``, ``crps``, ``interval_score``, and ``coverage`` of the 95%
+        interval. Rows with missing values are left out. For probabilities: ``brier``, the mean of
+        ``(p - observed)²``; and ``skill``, the share by which that is below the score of giving
+        each event its overall frequency.
+    """
+    table, needed = pd.DataFrame(table), ["observed", "prediction", "variance"]
+    if {"observed", "probability"} <= set(table) and not set(needed) <= set(table):
+        return _brier(table)
+    if not set(needed) <= set(table):
+        raise ValueError(f"the table needs the columns {needed}, but it has {list(table)}")
+    table = table.dropna(subset=needed)
+    observed, prediction = table["observed"], table["prediction"]
+    error, std = observed - prediction, np.sqrt(table["variance"] + column_or(table, "noise", 0))
+    crps = column_or(table, "crps", normal_crps(error, std))
+    reach = special.ndtri((1 + LEVEL) / 2) * std
+    lower, upper = (
+        column_or(table, "lower", prediction - reach),
+        column_or(table, "upper", prediction + reach),
+    )
+    outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)
+    return pd.Series(
+        {
+            "rmse": np.sqrt((error**2).mean()),
+            "mae": error.abs().mean(),
+            "crps": crps.mean(),
+            "interval_score": (upper - lower + 2 / (1 - LEVEL) * outside).mean(),
+            "coverage": (outside == 0).mean(),
+        }
+    )

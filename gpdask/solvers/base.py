@@ -1,0 +1,202 @@
+"""What a solver is given, and what it must answer."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
+
+import dask.array as da
+import numpy as np
+
+from gpdask.inputs.problem import Problem
+from gpdask.notices import Notes
+from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.resources import Resources, split
+
+#: The most observations in a neighbourhood.
+MOST_NEIGHBORS = 2000
+
+
+class OutOfReach(Exception):
+    """A solver cannot meet the tolerance on this problem, and leaves it to another."""
+
+
+class Sites(NamedTuple):
+    """One chunk of targets, as a task receives it. It may be empty."""
+
+    points: np.ndarray
+    design: np.ndarray
+
+    def cut(self, size: int) -> list["Sites"]:
+        """Consecutive chunks of that size."""
+        parts = split(len(self.points), size)
+        return [Sites(self.points[part].copy(), self.design[part]) for part in parts]
+
+
+class Query(NamedTuple):
+    """What is wanted at how many targets."""
+
+    size: int
+    variance: bool
+    block: np.ndarray | None = None
+    #: The share of them that a mask leaves.
+    share: float = 1.0
+    #: A few of them, where they are known beforehand.
+    sample: np.ndarray | None = None
+
+    def pairs(self, each: int) -> float:
+        """The kernel values, if a target meets so many observations."""
+        return self.size * self.share * each * (1 if self.block is None else len(self.block))
+
+    def entries(self, problem: Problem) -> float:
+        """The number of entries in the largest matrix that a dense answer needs."""
+        n = len(problem.points)
+        return max(n, self._replace(share=1.0).pairs(1)) * max(n, problem.columns)
+
+
+class Job(NamedTuple):
+    """What a solver is wanted for. A draw needs a covariance that is exact enough to factor."""
+
+    kind: Literal["fit", "predict", "covariance", "draw", "leave_one_out", "likelihood"]
+    query: Query
+
+
+class Cost(NamedTuple):
+    """What a job takes, from the observations on: nominal seconds, and bytes on all workers."""
+
+    seconds: float
+    memory: float
+    #: The part of those seconds that `Route.solve` takes.
+    solving: float
+    #: Seconds that are worth waiting for this answer, however quick the local one is.
+    patience: float = 0.0
+
+
+class Radius(NamedTuple):
+    """A search radius."""
+
+    distance: float
+    #: With fewer observations in reach, there is no prediction.
+    fewest: int
+    #: The coordinates that it is measured in.
+    axes: tuple[int, ...]
+
+
+class Options(NamedTuple):
+    """The settings that solvers read."""
+
+    tolerance: float
+    tile_size: int | None
+    precision: str
+    neighbors: int
+    #: Whether the user stated that number, and so asked for the classical local method.
+    classical: bool
+    given_kernel: bool
+    radius: Radius | None = None
+
+    @property
+    def want_tiles(self) -> bool:
+        """Whether they describe the dense factor, and so ask for it."""
+        return not self.tolerance or self.tile_size is not None or self.precision != "double"
+
+
+class Predictor(Protocol):
+    """A plan for one query, which adds its tasks to one graph."""
+
+    #: The most targets in a chunk.
+    chunk: int
+    #: Whether the targets of a chunk should lie close together.
+    compact: bool
+    #: Says how the result is computed, and so how exact it is.
+    description: str
+
+    @property
+    def slowest(self) -> int | None:
+        """An axis along which a chunk should have as few different values as can be."""
+
+    def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
+        """Tasks for the (m, fields) mean and the (m, 1 or fields) variance, if it is wanted.
+
+        ``box`` bounds the targets, when they are known before the graph runs.
+        """
+
+
+@runtime_checkable
+class Sharing(Protocol):
+    """A `Predictor` that does most of its work once for all variables at a place."""
+
+    def add_together(self, graph: Graph, several: list[Ref]) -> list[tuple[Ref, Ref]]:
+        """`Predictor.add` for chunks that differ only in the variable."""
+
+
+class Solver(Protocol):
+    """A solved `Problem`."""
+
+    #: The ``method`` that it serves, and the name of its entry in a saved model.
+    name: str
+    key: str
+    problem: Problem
+
+    @property
+    def jitter(self) -> float:
+        """What was added to the diagonal."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a map should say of it."""
+
+    def predictor(self, query: Query) -> Predictor:
+        """Plan a prediction."""
+
+    def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
+        """The lazy posterior covariance. Without ``columns``, of the rows among themselves."""
+
+    def with_values(self, values: np.ndarray) -> "Solver":
+        """The solver for other values at the same stations."""
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The field's mean and variance at each station, from all the others."""
+
+    def log_likelihood(self, restricted: bool) -> float:
+        """The log marginal likelihood, summed over the fields."""
+
+    def trend(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (terms, fields) coefficients, and their (fields, terms, terms) covariances."""
+
+    def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """``λ`` and ``μ`` with ``Kλ + Fμ = k``, a row for each target. No field may have gaps."""
+
+    def record(self, with_factor: bool) -> dict[str, Any]:
+        """Its entries in a saved model."""
+
+
+@runtime_checkable
+class Extensible(Protocol):
+    """A `Solver` that can keep its work when observations are added."""
+
+    def extended(self, problem: Problem, resources: Resources) -> Solver | None:
+        """The solver for a problem whose matrix begins with this one's, unless that fails."""
+
+
+#: Tells whether another solver could do the job.
+Rivals = Callable[[], bool]
+
+
+class Route(Protocol):
+    """The class of a `Solver`."""
+
+    name: str
+    key: str
+
+    def cost(
+        self, problem: Problem, options: Options, job: Job, resources: Resources
+    ) -> Cost | None:
+        """An estimate, or None if the job is not for this solver."""
+
+    def solve(
+        self, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+    ) -> Solver:
+        """Do the work of the fit. If there are ``rivals``, it may raise `OutOfReach`."""
+
+    def restore(
+        self, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+    ) -> Solver:
+        """The solver from its `Solver.record`."""

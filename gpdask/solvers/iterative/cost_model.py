@@ -1,0 +1,159 @@
+"""What the iterative solver would take, from small trials on the problem itself."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend.threads import single_threaded_blas
+from gpdask.farfield.coupled import by_structure
+from gpdask.farfield.lattice import TOP, Lattice
+from gpdask.farfield.multipole import has_far_field, leaf_sizes
+from gpdask.farfield.transfer import touched
+from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import Covariance
+from gpdask.solvers.base import Job
+from gpdask.solvers.iterative.nearby import tile_flops, window_size
+from gpdask.spatial.partition import spread_rows
+
+#: The most observations in a window.
+WIDEST = 12_000
+#: By dimension: what a point adds to a product, in flops for each column, and what the first costs.
+_FAR, _SETUP = (1e4, 5e4, 2e5), (1e10, 3e10, 6e11)
+#: The same for a row of the preconditioner.
+_ROOT = (8e5, 1.8e6, 1e7)
+#: The tasks of one step, and the searches for one target.
+_STEP, _TARGET = 2e9, 1e6
+#: Where the tolerance looks out of reach, another solver may take this many times as long.
+_DOUBT = 1000
+
+
+class Trial(NamedTuple):
+    """The neighbours that the variance needs at a few places."""
+
+    among: np.ndarray
+    #: At the targets, or else among the observations again.
+    targets: np.ndarray
+    #: Whether their matrices could be factored.
+    sound: bool
+
+    @property
+    def start(self) -> float:
+        """What a window should start from: gaps and crowds get more when they ask for it."""
+        return float(np.quantile(np.r_[self.among, self.targets], 0.3))
+
+
+def _needed(
+    problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], allowed: float
+) -> float:
+    """Take ever more neighbours, and see how quickly what they explain dies away."""
+    (target, place), n = site, len(places)
+    covariance = problem.covariance.tabulated(5e3 * n).on_host()
+    distance = np.square(places - place).sum(axis=1)
+    most = min(n, 800 if n > 8000 else 400)
+    nearest = np.argpartition(distance, most - 1)[:most]
+    nearest, size = nearest[np.argsort(distance[nearest])], min(200, n)
+    coarse = spread_rows(n, 24)
+    while True:
+        rows = np.r_[np.setdiff1d(coarse, nearest[:size]), nearest[:size]]
+        points, backend = problem.points[rows], covariance.backend
+        lower = backend.cholesky(covariance.lower_matrix(points, problem.noise[rows]))
+        if lower is None or lower.diagonal().min() ** 2 < 1e-11 * problem.sill:
+            return math.nan
+        gains = np.square(backend.solve_lower(lower, covariance.matrix(points, target[None])))[:, 0]
+        tails = np.cumsum(gains[::-1])[size - 1 :: -1]
+        last, before = tails[size // 2], tails[size // 4] - tails[size // 2]
+        decay = float(np.clip(last / max(before, 1e-300), 0.02, 0.7))
+        beyond = last * decay / (1 - decay) * (size < n)
+        if beyond <= allowed:
+            return float((tails + beyond > allowed).sum() + 12)
+        if size >= most:
+            return float(min(size * 2 ** min(math.log(allowed / beyond, decay), 30), n))
+        size = min(2 * size, most)
+
+
+def trial(problem: Problem, tolerance: float, sample: np.ndarray | None) -> Trial:
+    """Among the observations, and at some of the ``sample``."""
+    points, space = problem.points, problem.covariance.search_space(problem.points)
+    places, own, third = space(points), spread_rows(len(points), 3), min(3, len(points) - 1)
+    apart = (np.square(places - places[row]).sum(axis=1) for row in own)
+    sites = 0.6 * points[own] + 0.4 * points[[np.argpartition(a, third)[third] for a in apart]]
+    if sample is not None:
+        sites = np.vstack([sites, sample[spread_rows(len(sample), 4)]])
+    allowed = 0.1 * tolerance * problem.field_std**2 or math.inf
+    with single_threaded_blas():
+        found = [_needed(problem, places, site, allowed) for site in zip(sites, space(sites))]
+    among, targets = np.split(np.nan_to_num(found, nan=200), [len(own)])
+    return Trial(among, targets if len(targets) else among, not np.isnan(found).any())
+
+
+def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
+    """What a point adds to a product with so many columns, and what the first costs besides."""
+    covariance, points = problem.covariance.tabulated().on_host(), problem.points
+    if not covariance.labelled:
+        return _sum_flops(covariance, points, columns)
+    columns *= int(points[:, -1].max()) + 1
+    each, setup = zip(
+        *(_sum_flops(own, points[:, :-1], columns) for own in by_structure(covariance))
+    )
+    return sum(each), sum(setup)
+
+
+def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tuple[float, float]:
+    n, dimensions = points.shape
+    each = covariance.flops(dimensions) + 8 * columns
+    if not has_far_field(covariance, dimensions):
+        return n * each, 0.0
+    points = points[spread_rows(n, 2000)]
+    embedded = covariance.embed(points)
+    d, leaf = embedded.shape[1], leaf_sizes(points, embedded)[0]
+    lattice = Lattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
+    level = min(TOP + max(round(math.log2(n / leaf) / dimensions), 0), lattice.depth)
+    cells = np.floor(lattice.fractions(embedded) * 2**level)
+    steps = (cells[spread_rows(len(cells), 8), None] - cells).reshape(-1, d)
+    # Close pairs are split further where they crowd, but those along a kink are not.
+    kinked = touched(covariance, lattice, level, steps) & (abs(steps).max(axis=1) > 2)
+    near = min(1.5 * 3**dimensions * leaf + 1.5 * n * kinked.mean(), n)
+    return near * each + _FAR[dimensions - 1] * (2 + columns), _SETUP[d - 1]
+
+
+def _window_flops(problem: Problem, count: float, targets: float) -> float:
+    """For each target, with the best size of tile."""
+    n, d = len(problem.points), problem.dimensions
+    kernel, crowd = (
+        problem.covariance.tabulated().flops(problem.points.shape[1]),
+        targets / n * count / 2**d * 1.3 ** (d - 1),
+    )
+    sizes = [
+        (min(window_size(count, np.full(d, side)), n), max(crowd * side**d, 1))
+        for side in (0.1, 0.5, 1, 1.5)
+    ]
+    return min(tile_flops(size, own, kernel) / own for size, own in sizes)
+
+
+def _variance_flops(problem: Problem, found: Trial, targets: float) -> float:
+    """With the large windows that edges and gaps share, whose number goes by the shore's length."""
+    n, gap = len(problem.points), found.targets > 3 * found.among.max()
+    counts = np.where(gap, found.start, found.targets)
+    own = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
+    sizes = np.minimum(np.where(gap, found.targets, 8 * found.start), min(3000, n))
+    shared = min(targets, 0.3 * n**0.5) * sizes**3.0 * np.where(gap, 5, 1) + gap * targets * 1.5e6
+    return 1.3 * own + float(shared.mean()) + targets * _TARGET
+
+
+def flops(problem: Problem, tolerance: float, job: Job) -> tuple[float, float]:
+    """Those of the solve, and of the rest of the job."""
+    n, query = len(problem.points), job.query
+    found = trial(problem, tolerance, query.sample)
+    count, typical = max(query.size * query.share, 1), float(np.median(found.among))
+    steps = (2 + min(typical, 400) ** 0.5) * math.log10(tolerance) / -6
+    each, setup = _product_flops(problem, problem.columns)
+    solving = setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * each)
+    rest = count * each * (1 if query.block is None else len(query.block))
+    if job.kind == "covariance":
+        rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
+    elif query.variance:
+        rest += 3 * (n + count) * each + _variance_flops(problem, found, count)
+    if not found.sound or (query.variance and typical > WIDEST):
+        rest += _DOUBT * (solving + rest)
+    return solving, rest

@@ -1,0 +1,145 @@
+"""Maps and posterior covariances from the iterative solver's weights."""
+
+import math
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+
+from gpdask.farfield.patch import probes as outermost
+from gpdask.farfield.sums import FastSum
+from gpdask.kernels.covariance import Covariance
+from gpdask.notices import warn
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.solvers import cg
+from gpdask.solvers.base import Sites
+from gpdask.solvers.iterative import weights
+from gpdask.solvers.iterative.system import System
+from gpdask.solvers.iterative.variances import Sources, Targets, report, sources
+from gpdask.solvers.iterative.window import Observed
+from gpdask.solvers.iterative.windows import Windows
+from gpdask.solvers.regression import Readout, mean_of, variance_of
+
+#: Columns of a posterior covariance that are solved for together, and the rows of a block.
+_COLUMNS, _ROWS = 32, 1 << 15
+
+
+def _sums(exact: FastSum, given: Sources, points: np.ndarray, sites: Sites) -> np.ndarray:
+    """By the multipole, unless that misses the sum of every kernel value at a few targets."""
+    covariance, targets = exact.covariance, sites.points
+    if len(targets) <= 16:
+        return covariance.backend.to_host(covariance.apply(points, given.weights, targets))
+    sums, check = given.at(covariance, targets), outermost(targets, 4)
+    direct = covariance.backend.to_host(covariance.apply(points, given.weights, targets[check]))
+    rounding = 1e-14 * covariance.sill(points) * np.linalg.norm(given.weights, axis=0)
+    if (abs(sums[check] - direct) <= np.maximum(0.6 * exact.allowed, rounding)).all():
+        return sums
+    return exact(points, given.weights, targets)
+
+
+def _explained(plan: "Forms", probes: Sources, observed: Observed, sites: Sites) -> np.ndarray:
+    if not len(sites.points):
+        return np.empty(0)
+    covariance, places = plan.covariance, probes.multipole.space(sites.points)
+    probed = probes.at(covariance, sites.points)
+    wanted = Targets(covariance, observed.points, sites.points, places, probed, plan.allowed)
+    forms, excess = plan.windows.forms(observed, wanted)
+    report(excess, plan.tolerance)
+    return forms
+
+
+@dataclass(frozen=True)
+class Forms:
+    """How ``kᵀK⁻¹k`` is found."""
+
+    covariance: Covariance
+    windows: Windows
+    tolerance: float
+    allowed: float
+
+
+@dataclass
+class IterativePredictor:
+    """Costs about a constant for each target."""
+
+    chunk: int
+    description: str
+    sums: FastSum
+    readout: Readout
+    #: The weights' `Sources`, and the observations.
+    given: list[Ref]
+    #: For the variance, with the results of `transformed`.
+    forms: Forms | None
+    transformed: list[Ref]
+    compact: bool = True
+    slowest: int | None = None
+
+    def add_sums(self, graph: Graph, sites: Ref) -> Ref:
+        """A task for ``kᵀ weights``."""
+        return graph.add("sums", _sums, *map(graph.share, (self.sums, *self.given)), sites)
+
+    def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
+        sums, readout = self.add_sums(graph, sites), graph.share(self.readout)
+        mean = graph.add("mean", mean_of, readout, sums, sites)
+        if self.forms is None:
+            return mean, None
+        shared = map(graph.share, (self.forms, *self.transformed))
+        explained = [graph.add("windows", _explained, *shared, sites)]
+        covariance = graph.share(self.sums.covariance)
+        return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, explained)
+
+
+def solve_for(system: System, sites: Sites, allowed: float) -> tuple[System, np.ndarray]:
+    """``K⁻¹k`` in the system's order, with the system whose products were fine enough."""
+    covariance = system.covariance
+    rhs = covariance.backend.to_host(covariance.matrix(system.points, sites.points))
+    limits = np.full(rhs.shape[1], allowed / 4)
+    if (accuracy := weights.accuracy_for(system, rhs, limits)) < system.accuracy:
+        system = system.aimed_at(accuracy)
+    x, _, excess = cg.solve(system, rhs, limits, weights.STEPS)
+    worst = max(excess.max() / 4, abs(system.true_residuals(x, rhs)).max() / allowed)
+    if worst > 1:
+        warn(
+            f"some covariances are good only to about {10 ** math.ceil(math.log10(worst))} times "
+            "the tolerance; add a Nugget or noise=, or pass tolerance=0 for the dense factor"
+        )
+    return system, x
+
+
+def _kriging_weights(system: System, sites: Sites, allowed: float) -> Sources:
+    graph = Graph()
+    return Sources(*graph.compute([sources(graph, *solve_for(system, sites, allowed))])[0])
+
+
+def _block(
+    readout: Readout,
+    rows: tuple[Sites, np.ndarray],
+    columns: tuple[Sites, np.ndarray],
+    solved: Sources,
+) -> np.ndarray:
+    covariance = solved.multipole.covariance
+    block = covariance.backend.to_host(covariance.matrix(rows[0].points, columns[0].points))
+    left, right = (
+        readout.trend_root(sums, sites.design, readout.patterns[0])
+        for sites, sums in (rows, columns)
+    )
+    return np.asarray(block - solved.at(covariance, rows[0].points) + left @ right.T)
+
+
+def posterior(
+    system: System, predictor: IterativePredictor, rows: Sites, columns: Sites, allowed: float
+) -> da.Array:
+    """``k(P, Q) - k_Pᵀ (K⁻¹ k_Q) + U_P U_Qᵀ``, with a solve for each of the fewer targets."""
+    if len(columns.points) > len(rows.points):
+        return posterior(system, predictor, columns, rows, allowed).T
+    graph, sides = Graph(), (rows.cut(_ROWS), columns.cut(_COLUMNS))
+    left, right = (
+        [[graph.share(own), predictor.add_sums(graph, graph.share(own))] for own in side]
+        for side in sides
+    )
+    shared, readout = graph.share(system), graph.share(predictor.readout)
+    blocks: dict[tuple[int, int], Call] = {}
+    for j, column in enumerate(right):
+        solved = graph.add("solve", _kriging_weights, shared, column[0], allowed)
+        blocks |= {(i, j): Call(_block, readout, row, column, solved) for i, row in enumerate(left)}
+    return graph.array("posterior", blocks, [[len(own.points) for own in side] for side in sides])

@@ -1,0 +1,67 @@
+"""``K⁻¹`` times the right-hand sides, with products as coarse as a check of the result allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.inputs.problem import Problem
+from gpdask.solvers import cg
+from gpdask.solvers.iterative.system import System
+from gpdask.solvers.regression import Regression, right_hand_sides
+
+#: The most steps of one solve.
+STEPS = 300
+#: Products round at about this share of the variance, whatever is asked of them.
+_FINEST = 1e-15
+
+
+class Weights(NamedTuple):
+    """The solution, in the problem's order."""
+
+    system: System
+    solved: np.ndarray
+    steps: int
+    #: The largest residual that was found, as a multiple of the allowed one.
+    excess: float
+
+
+def accuracy_for(system: System, rhs: np.ndarray, allowed: np.ndarray) -> float:
+    """That of products with the solution, whose size the preconditioner foretells."""
+    sizes = np.sqrt(np.square(system.precondition(rhs)[0]).mean(axis=0))
+    wanted = (allowed / np.maximum(5 * sizes, 1e-300)).min()
+    # Errors must also stay well under the least eigenvalue, or the steps go astray.
+    return float(max(min(wanted, 1e-4 * system.floor), _FINEST * system.sill))
+
+
+def _allowed(problem: Problem, tolerance: float, regression: Regression | None) -> np.ndarray:
+    """Each column's residual. A regressor's is multiplied by its coefficient, once known."""
+    fields, level = problem.values.shape[1], tolerance * (problem.field_std or 1.0)
+    allowed = np.r_[np.full(fields, level / 2), np.full(problem.columns - fields, tolerance / 8)]
+    if regression is not None:
+        pull = abs(regression.coefficients).max(axis=1) * (problem.columns - fields) ** 0.5
+        allowed[fields:] = np.minimum(allowed[fields:], level / np.maximum(2 * pull, 1e-300))
+    return allowed
+
+
+def solve(system: System, problem: Problem, tolerance: float) -> Weights:
+    """Stops at the tolerance, or when another round would not come closer."""
+    rhs, allowed = right_hand_sides(problem)[system.order], _allowed(problem, tolerance, None)
+    system = system.aimed_at(accuracy_for(system, rhs, allowed))
+    x, steps, solved = None, 0, np.empty(rhs.shape)
+    for last in (False, False, False, True):
+        x, taken, excess = cg.solve(system, rhs, 0.7 * allowed, STEPS, x)
+        steps, solved[system.order] = steps + taken, x
+        carried = 0.7 * excess * allowed
+        true = abs(system.true_residuals(x, rhs)).max(axis=0)
+        allowed = _allowed(problem, tolerance, Regression(problem, solved))
+        worst = float((np.maximum(true, carried) / allowed).max())
+        if worst <= 1 or taken >= STEPS or last:
+            break
+        # What the steps did not see is the error of the products.
+        unseen = float(((true - carried) / allowed).max())
+        if unseen > 0.1 or excess.max() > 1:
+            if system.accuracy <= _FINEST * system.sill:
+                break
+            finer = system.accuracy / max(8 * unseen, 4 if excess.max() <= 1 else 100)
+            system = system.aimed_at(max(finer, _FINEST * system.sill))
+    return Weights(system, solved, steps, worst)

@@ -1,0 +1,140 @@
+"""Quadratic forms ``kᵀK⁻¹k`` from a window of observations, each checked against all of them.
+
+A window gives weights ``λ`` that leave a residual ``r = k - Kλ``, and so misses ``rᵀK⁻¹r``. Take
+random weights ``w = Rᵀξ``, whose covariance is about ``K⁻¹``, and make the data ``y = Kw``. Kriging
+them from all observations gives ``kᵀw``, with no solve, and from the window ``λᵀy``. The difference
+is ``rᵀw``, so its mean square over a few such probes is what the window misses, at every target.
+
+Where that is too much, the same sum ``|Rr|²``, term by term, tells which observations to add: the
+shores of a gap, say, or the next flight lines.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.covariance import Covariance
+from gpdask.linalg.jitter import JITTERS, NotPositiveDefinite
+from gpdask.runtime.resources import split
+from gpdask.solvers.iterative import preconditioner
+from gpdask.solvers.iterative.nearby import Nearby
+
+PROBES = 14
+
+
+class Wanted(Protocol):
+    """Some vectors ``k``, each of which belongs to a place."""
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where they are, in the search space."""
+
+    @property
+    def probed(self) -> np.ndarray:
+        """``kᵀw`` for each vector and probe."""
+
+    def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
+        """The (rows, which) entries of some vectors, as a new array."""
+
+    def allowed(self, forms: np.ndarray) -> np.ndarray:
+        """The error that forms of these values may have."""
+
+
+class Observed(NamedTuple):
+    """What windows read of the observations."""
+
+    points: np.ndarray
+    noise: np.ndarray
+    #: ``K w`` for each probe.
+    probes: np.ndarray
+    nearby: Nearby
+    root: Sequence[preconditioner.Rows]
+
+
+class Window:
+    """Some observations with their factor, which grows by blocks."""
+
+    def __init__(self, covariance: Covariance, observed: Observed, rows: np.ndarray) -> None:
+        self.covariance, self.observed, self.rows = covariance, observed, rows
+        self.backend = covariance.backend
+        self.lower = self._factor(rows, None)
+
+    def _factor(self, rows: np.ndarray, below: Array | None) -> Array:
+        points, noise = self.observed.points[rows], self.observed.noise[rows]
+        for share in JITTERS:
+            jitter = share and share * self.covariance.sill(points)
+            matrix = self.covariance.lower_matrix(points, noise + jitter)
+            if below is not None:
+                self.backend.syrk(below.T, matrix, -1.0)
+            if (lower := self.backend.cholesky_often(matrix)) is not None:
+                return lower
+        raise NotPositiveDefinite()
+
+    def extend(self, rows: np.ndarray) -> None:
+        """Add observations."""
+        points, size = self.observed.points, len(self.rows)
+        below = self.solve(self.covariance.matrix(points[self.rows], points[rows]))
+        lower = self.backend.xp.zeros((size + len(rows),) * 2)
+        lower[:size, :size], lower[size:, :size] = self.lower, below.T
+        lower[size:, size:] = self._factor(rows, below)
+        self.rows, self.lower = np.r_[self.rows, rows], lower
+
+    def solve(self, b: Array) -> Array:
+        """``L⁻¹ b``, which may overwrite ``b``."""
+        return self.backend.solve_often(self.lower, b)
+
+    def forms(self, wanted: Wanted, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The forms, and what the probes say that each lacks."""
+        backend, found = self.backend, np.empty((2, len(which)))
+        probes = self.solve(backend.asarray(self.observed.probes[self.rows]))
+        for part in split(len(which), max(2 * backend.piece // len(self.rows) // 72, 3) * 72):
+            whitened = self.solve(wanted.entries(self.rows, which[part]))
+            found[0, part] = backend.to_host(backend.xp.einsum("ij,ij->j", whitened, whitened))
+            kriged = backend.to_host(probes.T @ whitened).T
+            found[1, part] = np.square(wanted.probed[which[part]] - kriged).mean(axis=1)
+        return found[0], found[1]
+
+    def gains(self, wanted: Wanted, which: np.ndarray, candidates: np.ndarray) -> tuple[Array, ...]:
+        """Each candidate's terms of ``|Rr|²``, and the observation that would best remove them."""
+        backend, points = self.backend, self.observed.points
+        weights = backend.solve_lower(
+            self.lower, self.solve(wanted.entries(self.rows, which)), True
+        )
+        own = preconditioner.take(self.observed.root, candidates)
+        used, index = np.unique(own.columns, return_inverse=True)
+        index, outside = index.reshape(own.columns.shape), ~np.isin(used, self.rows)
+        rest, residual = used[outside], np.zeros((len(used), len(which)))
+        kriged = self.covariance.apply(points[self.rows], weights, points[rest])
+        residual[outside] = backend.to_host(wanted.entries(rest, which) - kriged)
+        terms = preconditioner.times(
+            backend, preconditioner.Rows(index.astype(np.int32), own.entries), residual
+        )
+        pull = abs(own.entries) * outside[index]
+        best = own.columns[np.arange(len(index)), pull.argmax(axis=1)]
+        return np.square(terms) / self.covariance.sill(points), best
+
+
+class Sketch(Window):
+    """A large window as a few close targets see it, which is far cheaper to solve with.
+
+    It keeps the ``near`` observations. Of the others it keeps only some weighted sums: those by
+    which the window kriges the ``leads``. That is a window too, so the probes check it alike.
+    """
+
+    def __init__(self, whole: Window, near: np.ndarray, wanted: Wanted, leads: np.ndarray) -> None:
+        super().__init__(whole.covariance, whole.observed, whole.rows[near])
+        backend, self.rows, self.near = self.backend, whole.rows, self.backend.asarray(near)
+        cross = wanted.entries(whole.rows, leads)
+        shared, whitened = super().solve(cross[self.near]), whole.solve(cross)
+        gram = backend.to_host(whitened.T @ whitened)
+        sizes, vectors = np.linalg.eigh(gram - backend.to_host(shared.T @ shared))
+        kept = sizes > max(1e-13 * gram.trace(), 1e-4 * wanted.allowed(gram.diagonal()).min())
+        mixing = backend.asarray(vectors[:, kept] / np.sqrt(sizes[kept]))
+        self.sums = (backend.solve_lower(whole.lower, whitened, True) @ mixing).T
+        self.shared = (shared @ mixing).T
+
+    def solve(self, b: Array) -> Array:
+        near = super().solve(b[self.near])
+        return self.backend.xp.concatenate([near, self.sums @ b - self.shared @ near])

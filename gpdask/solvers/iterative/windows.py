@@ -1,0 +1,162 @@
+"""Gives each target a `Window` that is wide enough, at the least cost.
+
+Most targets need only their neighbours. Those at an edge or in a gap need observations from far
+away, and much the same ones. So they are put off, and share a few large windows.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpdask.kernels.covariance import Covariance
+from gpdask.solvers.iterative.nearby import SKETCHED, halves
+from gpdask.solvers.iterative.window import Observed, Sketch, Wanted, Window
+from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spread_rows
+
+#: The share of the allowed error that the probes may see. They are few, and ``RᵀR`` is not ``K⁻¹``.
+_MARGIN = 0.3
+#: An error this many times too large comes from an edge or a gap, not from too few neighbours.
+_EDGE = 4
+#: The targets of a `Sketch`, its leads, and the targets on which a growing window is tried.
+_GROUP, _LEADS, _SAMPLE = 700, 48, 72
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Starts each tile from about ``count`` neighbours, and widens it to at most ``most``."""
+
+    covariance: Covariance
+    count: int
+    most: int
+
+    def forms(self, observed: Observed, wanted: Wanted) -> tuple[np.ndarray, float]:
+        """The forms, and the largest error that is left as a multiple of the allowed one."""
+        if not len(wanted.places):
+            return np.empty(0), 0.0
+        walk, kernel = (
+            _Walk(self, observed, wanted),
+            self.covariance.flops(observed.points.shape[1]),
+        )
+        for tile in observed.nearby.tiles(wanted.places, self.count, kernel):
+            walk.settle(*tile)
+        pending = [np.flatnonzero(walk.excess > 1)]
+        while pending:
+            if len(which := pending.pop()):
+                pending += walk.share(which)
+        return walk.out, _MARGIN * float(walk.excess.max())
+
+
+class _Walk:
+    """Goes from tile to tile, and lets each start from what the last turned out to need."""
+
+    def __init__(self, plan: Windows, observed: Observed, wanted: Wanted) -> None:
+        self.plan, self.observed, self.wanted, self.nearby = plan, observed, wanted, observed.nearby
+        #: The forms so far, and what each lacks as a multiple of what it may.
+        self.out, self.excess = np.empty((2, len(wanted.places)))
+        #: The neighbours, and how far a search looks in sizes of the window.
+        self.count, self.reach = float(plan.count), 1.5
+
+    def _take(self, window: Window, which: np.ndarray) -> np.ndarray:
+        """Note the forms that a window gives, and return the targets for which it is too small."""
+        if len(which):
+            forms, missed = window.forms(self.wanted, which)
+            missed *= len(window.lower) < self.nearby.size
+            self.out[which] = forms + missed
+            self.excess[which] = missed / (_MARGIN * self.wanted.allowed(forms))
+        return np.asarray(which[self.excess[which] > 1])
+
+    def _fill(self, window: Window, which: np.ndarray) -> np.ndarray:
+        """`_take`, through sketches where those are likely to pay."""
+        if len(window.rows) < SKETCHED or len(which) < 5 * _LEADS:
+            return self._take(window, which)
+        places, left = self.nearby.tree.data[window.rows], []
+        for group in compact_groups(self.wanted.places[which], math.ceil(len(which) / _GROUP)):
+            own = self.wanted.places[group := which[group]]
+            apart = box_gaps(np.stack([places, places], axis=1), bounding_box(own))
+            count = int(1.5 * (apart == 0).sum() + 0.4 * self.count)
+            if count < 0.6 * len(places):
+                near, leads = np.argsort(apart)[:count], group[_far_apart(own, _LEADS)]
+                group = self._take(Sketch(window, near, self.wanted, leads), group)
+            left.append(group)
+        return self._take(window, np.concatenate(left))
+
+    def settle(self, which: np.ndarray, anchors: np.ndarray) -> None:
+        """Try a tile with its neighbours, and a near miss with a further ring of them."""
+        rows = self.nearby.around(anchors, round(self.count))
+        window = Window(self.plan.covariance, self.observed, rows)
+        failed = self._fill(window, which)
+        if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
+            self.count *= 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96
+            self.count = min(max(self.count, self.plan.count / 3, 8), 2 * self.plan.count)
+            if len(failed):
+                ring = np.setdiff1d(self.nearby.around(anchors, round(1.4 * self.count), 24), rows)
+                if 0 < len(ring) <= self.plan.most - len(rows):
+                    window.extend(ring)
+                    self._fill(window, failed)
+
+    def share(self, which: np.ndarray) -> list[np.ndarray]:
+        """Grow one window for these targets. Gives them back in parts, if that is the cheaper."""
+        places, plan, count = self.wanted.places[which], self.plan, round(self.count)
+        sample = _far_apart(places, _SAMPLE)
+        width = np.ptp(places, axis=0).max() / np.median(self.nearby.reach(places[sample], count))
+        if width > 7:
+            return halves(which, places)
+        rows = self.nearby.around(places[sample], count)
+        rows = np.union1d(rows, self.nearby.tree.query(places, min(4, self.nearby.size))[1])
+        if width > 0.5 and len(rows) > min(max(2000, 3 * count), plan.most / 2):
+            return halves(which, places)
+        window, self.reach = Window(plan.covariance, self.observed, rows), 1.5
+        centre, tried = bounding_box(places).mean(axis=0), which[sample]
+        while len(which):
+            self._take(window, tried)
+            # Sketches lose a little, so the sample has to pass with room to spare.
+            short = tried[self.excess[tried] > (0.6 if len(which) > len(tried) else 1)]
+            room = plan.most - len(window.rows)
+            if len(short) and room > 0 and len(more := self._search(window, centre, short)):
+                window.extend(more[:room])
+                continue
+            if len(short) and room <= 0 and width > 1.5:
+                return halves(which, self.wanted.places[which])
+            which = self._fill(window, np.setdiff1d(which, tried))
+            if len(short):  # the window can grow no further
+                break
+            tried = which[np.argsort(-self.excess[which])[spread_rows(len(which), _SAMPLE)]]
+        return []
+
+    def _search(self, window: Window, centre: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Look ever further out, until the terms found account for what the probes saw."""
+        leads = which[np.unique(np.r_[self.excess[which].argmax(), spread_rows(len(which), 23)])]
+        while True:
+            count = int(self.reach * len(window.rows))
+            candidates = self.nearby.around(centre[None], count, count // 8)
+            terms, best = window.gains(self.wanted, leads, candidates)
+            terms /= _MARGIN * self.wanted.allowed(self.out[leads])
+            seen = terms.sum() / self.excess[leads].sum()
+            self.reach *= 1.1 if seen > 0.6 else 1.5 if seen > 0.3 else 3
+            if seen > 0.3 or len(candidates) == self.nearby.size:
+                return _largest(terms, best, window.rows)
+
+
+def _far_apart(places: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, each the furthest from those before it among a thousand."""
+    rows = spread_rows(len(places), 1000)
+    if len(rows) <= count:
+        return rows
+    own, chosen = places[rows].T.copy(), []
+    apart = np.square(own - own.mean(axis=1, keepdims=True)).sum(axis=0)
+    for turn in range(count):
+        chosen.append(row := int(apart.argmax()))
+        new = np.square(own - own[:, [row]]).sum(axis=0)
+        apart = np.minimum(apart, new) if turn else new
+    return np.asarray(rows[np.unique(chosen)])
+
+
+def _largest(terms: np.ndarray, best: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """New observations for the largest terms, until the others are small enough."""
+    order = np.argsort(-terms.sum(axis=1))
+    left = np.cumsum(terms[order[::-1]], axis=0).max(axis=1)
+    count = max(int((left > 0.25).sum()), len(rows) // 8)
+    chosen = best[order[:count]]
+    chosen = chosen[np.sort(np.unique(chosen, return_index=True)[1])]
+    return np.asarray(chosen[~np.isin(chosen, rows)][: len(rows)])

@@ -1,0 +1,1 @@
+"""Transforms to a Gaussian field, back-transforms, censored data and variance scaling."""

@@ -1,0 +1,138 @@
+"""How the variance differs from the kernel's: from field to field, and from place to place.
+
+The posterior covariance is multiplied by ``s(x) s(x′)``. That leaves the mean as it is.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from gpdask.kernels.geometry import Sphere
+from gpdask.spatial.ordering import build_tree
+
+_NEIGHBOURS = 12
+#: The weight of the overall level, in validation errors.
+_PRIOR = 2.0
+
+
+def taper(tree: cKDTree, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest anchors, with weights that fall to zero at the last and so never jump."""
+    distances, anchors = tree.query(places, [*range(1, min(_NEIGHBOURS + 1, tree.n) + 1)])
+    ratios = distances[:, :-1] / np.maximum(distances[:, -1:], 1e-300)
+    return anchors[:, :-1], np.square(1 - ratios * ratios)
+
+
+def blend(
+    totals: np.ndarray, anchors: np.ndarray, weights: np.ndarray, folds: np.ndarray | None
+) -> np.ndarray:
+    """The local mean of errors whose overall mean is 1, without each place's fold if it has one."""
+    own = totals[:, anchors, -1 if folds is None else folds[:, None]]
+    count, size = np.einsum("kij,ij->ki", own, weights)
+    return np.asarray((size + _PRIOR) / (count + _PRIOR))
+
+
+@dataclass(frozen=True)
+class _Anchored:
+    """Something known at a few anchors, and blended between them."""
+
+    #: Map embedded points to the places in which anchors are near: ``matrix (x - origin)``.
+    origin: np.ndarray
+    matrix: np.ndarray
+    anchors: np.ndarray
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        return build_tree(self.anchors)
+
+    def _around(self, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return taper(self._tree, (embedded - self.origin) @ self.matrix.T)
+
+    def to_plain(self) -> dict[str, Any]:
+        """The arguments that make it again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+@dataclass(frozen=True)
+class LocalScaling(_Anchored):
+    """``gain * (the local mean size of the standardised validation errors) ** power``."""
+
+    #: The number of errors and the sum of their sizes, as (2, anchors, folds + 1): without
+    #: each fold in turn, and last with all.
+    totals: np.ndarray
+    power: float
+    gain: float
+
+    def __call__(self, embedded: np.ndarray, folds: np.ndarray | None) -> np.ndarray:
+        local = blend(self.totals, *self._around(embedded), folds)
+        return np.asarray(self.gain * local[:, None] ** self.power)
+
+
+@dataclass(frozen=True)
+class CensoringInflation(_Anchored):
+    """How many times larger the variance is because the scores at ties are not known."""
+
+    #: (anchors, fields).
+    ratios: np.ndarray
+
+    def __call__(self, embedded: np.ndarray) -> np.ndarray:
+        anchors, weights = self._around(embedded)
+        # A harmonic mean, because an anchor next to another has a ratio that is far too large.
+        total = sum(w[:, None] / self.ratios[at] for at, w in zip(anchors.T, weights.T))
+        return np.asarray((weights.sum(axis=1, keepdims=True) + 1e-9) / (total + 1e-9))
+
+
+@dataclass(frozen=True)
+class VarianceScaling:
+    """The factor ``s²`` on the variance."""
+
+    #: One for each field, or a single one for all. Their mean is 1.
+    fields: np.ndarray
+    roughness: LocalScaling | None = None
+    doubt: CensoringInflation | None = None
+
+    @property
+    def local(self) -> bool:
+        """Whether it differs from place to place."""
+        return self.roughness is not None or self.doubt is not None
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the kernel's variance holds everywhere."""
+        return not self.local and bool((self.fields == 1).all())
+
+    def __call__(
+        self, points: np.ndarray, sphere: Sphere | None, folds: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As (points, 1 or fields). With ``folds``, a point's own fold has no say."""
+        factors = np.tile(self.fields, (len(points), 1))
+        embedded = sphere.embed(points) if sphere is not None and self.local else points
+        if self.roughness is not None:
+            factors = factors * self.roughness(embedded, folds)
+        return factors if self.doubt is None else factors * self.doubt(embedded)
+
+    def of_field(self, field: int) -> "VarianceScaling":
+        """That of one field alone."""
+        doubt = self.doubt and dataclasses.replace(self.doubt, ratios=self.doubt.ratios[:, [field]])
+        return VarianceScaling(self.fields[[field % len(self.fields)]], self.roughness, doubt)
+
+    def to_plain(self) -> dict[str, Any]:
+        """As plain values and arrays, for saving."""
+        parts = {"roughness": self.roughness, "doubt": self.doubt}
+        return {"fields": self.fields, **{k: own and own.to_plain() for k, own in parts.items()}}
+
+    @classmethod
+    def from_plain(cls, found: dict[str, Any]) -> "VarianceScaling":
+        """The inverse of `to_plain`."""
+        roughness, doubt = found["roughness"], found["doubt"]
+        return cls(
+            found["fields"],
+            roughness and LocalScaling(**roughness),
+            doubt and CensoringInflation(**doubt),
+        )
+
+
+UNSCALED = VarianceScaling(np.ones(1))

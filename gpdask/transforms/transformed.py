@@ -1,0 +1,82 @@
+"""Observations under a transform, as the problem that is left for a solver."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.problem import Problem
+from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.trend import Trend
+from gpdask.kernels import Kernel
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.geometry import Sphere
+from gpdask.notices import Notes
+from gpdask.transforms.monotone import Transform
+
+
+class TransformedData(NamedTuple):
+    """The observations, posed under a transform."""
+
+    #: A row for each reading.
+    data: Observations
+    repeats: Repeats
+    trend: Trend
+    transform: Transform
+    #: What was taken off each transformed field. NaN for a field with no data.
+    level: np.ndarray
+    #: A row for each site.
+    problem: Problem
+
+    def under(self, transform: Transform) -> "TransformedData":
+        """The same observations under another transform."""
+        if transform is self.transform:
+            return self
+        scores = self.repeats.means(transform.forward(self.data.values))
+        values, level = _centre(scores, self.trend, Notes(silent=True))
+        problem = dataclasses.replace(self.problem, values=values)
+        return self._replace(transform=transform, level=level, problem=problem)
+
+
+def build_problem(
+    data: Observations,
+    repeats: Repeats,
+    transform: Transform,
+    trend_form: Any,
+    kernel: Kernel,
+    device: str,
+    notes: Notes,
+) -> TransformedData:
+    """Transform each field, average its repeats and take off its level.
+
+    ``trend_form`` is the estimator's keyword ``trend``.
+    """
+    sites = data.take(repeats.first) if repeats else data
+    sphere = Sphere.around(sites.points) if data.labels.frame.geographic else None
+    trend = Trend.over(trend_form, sites, sphere)
+    values, level = _centre(repeats.means(transform.forward(data.values)), trend, notes)
+    covariance = Covariance.over(kernel, sites.points, device, sphere)
+    design = trend.design(sites.points, sites.covariates)
+    problem = Problem(covariance, sites.points, values, sites.noise, design, trend.mean is None)
+    return TransformedData(data, repeats, trend, transform, level, problem)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """``np.nanmedian`` of each column, which is slow to start where there is no gap."""
+    if np.isnan(values).any():
+        return np.asarray(np.nanmedian(values, axis=0))
+    ranks = [(len(values) - 1) // 2, len(values) // 2]
+    return np.asarray(np.partition(values, ranks, axis=0)[ranks].sum(axis=0) / 2)
+
+
+def _centre(values: np.ndarray, trend: Trend, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    """Take off the known mean or else the median, which leaves a constant field exactly zero."""
+    empty = np.isnan(values).all(axis=0)
+    if empty.any():
+        notes.warn(
+            f"{empty.sum()} of the {len(empty)} fields have no values, so their maps are NaN"
+        )
+    values = np.where(empty, 0.0, values)
+    level = _median(values) if trend.mean is None else np.full(len(empty), trend.mean)
+    return values - level, np.where(empty, np.nan, level)

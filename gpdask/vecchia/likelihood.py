@@ -1,0 +1,188 @@
+"""Vecchia's likelihood: each observation given its nearest predecessors, coarse to fine.
+
+``log p(y) ≈ Σ log N(eᵢ; 0, vᵢ)``, where ``eᵢ = yᵢ - bᵢᵀ y[neighbours]`` is the error of simple
+kriging from those neighbours and ``vᵢ`` its variance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import Covariance
+from gpdask.linalg.whitening import whitener
+from gpdask.runtime.graph import Graph, Ref
+from gpdask.spatial.ordering import thinning_levels
+from gpdask.spatial.partition import compact_groups
+from gpdask.vecchia.neighbourhoods import Conditionals, batch_size, renumber
+from gpdask.vecchia.predecessors import find_predecessors
+
+#: Terms of the likelihood that estimate a trend.
+_TREND_TERMS = 20_000
+
+
+def _choose_terms(places: np.ndarray, budget: int) -> np.ndarray:
+    """The coarsest points, which tell of long lengths, and clumps of the rest, for short ones.
+
+    The terms of a clump share most of their pairs, so they cost a fraction of scattered ones.
+    """
+    if len(places) <= budget:
+        return np.arange(len(places))
+    coarse = budget // 4
+    clumps = compact_groups(places[coarse:], max((len(places) - coarse) // 96, 1))
+    count = max(round(len(clumps) * (budget - coarse) / (len(places) - coarse)), 1)
+    chosen = np.random.default_rng(0).choice(len(clumps), count, replace=False)
+    return np.r_[:coarse, coarse + np.sort(np.concatenate([clumps[i] for i in chosen]))]
+
+
+class Batch(NamedTuple):
+    """Some terms of the likelihood, with the data that they read."""
+
+    conditionals: Conditionals
+    #: ``[values, design]`` for each row of the batch's table.
+    columns: Array
+
+
+class Terms(NamedTuple):
+    """A batch under one covariance."""
+
+    entries: Array
+    weights: Array
+    variance: Array
+    errors: Array
+
+
+def _batch(
+    covariance: Covariance,
+    points: np.ndarray,
+    noise: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+) -> Batch:
+    return Batch(
+        Conditionals.of(covariance, points, noise, rows), covariance.backend.asarray(columns)
+    )
+
+
+def _terms(covariance: Covariance, noise: float, sill: float, batch: Batch) -> Terms:
+    (near, own, _), columns = batch
+    entries, weights, variance = batch.conditionals.regress(covariance, noise, sill)
+    errors = columns[own] - (weights[:, None] @ columns.take(near.members, axis=0))[:, 0]
+    return Terms(entries, weights, variance, errors)
+
+
+def _moments(covariance: Covariance, terms: Terms) -> tuple[float, np.ndarray]:
+    backend = covariance.backend
+    gram = backend.to_host((terms.errors.T / terms.variance) @ terms.errors)
+    return float(backend.xp.log(terms.variance).sum()), gram
+
+
+def _gradient(
+    covariance: Covariance, sill: float, batch: Batch, terms: Terms, mixing: np.ndarray, fields: int
+) -> np.ndarray:
+    """The derivative of ``-Σ (fields · log v + |errors @ mixing|² / v) / 2``, noise last."""
+    backend, ((near, _, cross), columns), (entries, b, v, errors) = covariance.backend, batch, terms
+    xp, mix = backend.xp, backend.asarray(mixing)
+    scaled = errors @ mix / v[:, None]
+    by_variance = ((scaled * scaled).sum(axis=1) - fields / v) / 2
+    pulled = ((columns @ mix).take(near.members, axis=0) @ scaled[..., None])[..., 0]
+    a = near.solve(backend, entries, pulled[None], sill)[0][0]
+    weight = backend.spread_outer(near.places, b, by_variance[:, None] * b - a, len(entries))
+    by_cross = xp.concatenate([a - 2 * by_variance[:, None] * b, by_variance[:, None]], axis=1)
+    weight += xp.bincount(cross.ravel(), weights=by_cross.ravel(), minlength=len(weight))
+    weight[near.blank] = 0
+    gradient = covariance.listed_gradient(near.pairs, weight)
+    return np.append(gradient, float(weight[near.diagonal].sum()))
+
+
+class Estimate(NamedTuple):
+    """The likelihood at one covariance, with the trend that maximises it."""
+
+    value: float
+    coefficients: np.ndarray
+    #: ``L⁻¹`` for ``FᵀK⁻¹F = L Lᵀ``.
+    whitener: np.ndarray
+    gradient: np.ndarray | None
+
+
+class Vecchia:
+    """The likelihood of complete fields, from at most about ``budget`` of its terms."""
+
+    def __init__(self, problem: Problem, k: int, budget: int | None = None) -> None:
+        places = problem.covariance.search_space(problem.points)(problem.points)
+        # The order ignores the kernel, so that rival kernels are scored on the same terms.
+        plain = problem.covariance.on_host().embed(problem.points)
+        order = thinning_levels(plain)[0]
+        self.problem, k = problem.take(order), max(min(k, len(order) - 1), 1)
+        ranks = _choose_terms(plain[order], budget or len(order))
+        self.size = len(ranks)
+        self._design_logdet = np.linalg.slogdet(problem.design.T @ problem.design)[1]
+        self._rows = np.column_stack(
+            [ranks.astype(np.int32), find_predecessors(places[order], ranks, k)]
+        )
+        count = math.ceil(self.size / batch_size(problem.covariance.device, k))
+        self._groups = compact_groups(places[order[ranks]], count + count % 2 * (self.size > 200))
+        self._held: list[Ref] = []
+
+    def _batches(self, graph: Graph) -> list[Ref]:
+        problem, batches = self.problem, []
+        columns = np.hstack([problem.values, problem.design])
+        for group in self._groups:
+            used, rows = renumber(self._rows[group], len(columns))
+            table = problem.points[used], problem.noise[used], columns[used]
+            batches.append(graph.add("batch", _batch, problem.covariance, *table, rows))
+        return batches
+
+    def hold(self) -> "Vecchia":
+        """Keep the batches on the workers, for an optimiser."""
+        graph = Graph()
+        self._held = graph.persist(self._batches(graph))
+        return self
+
+    def evaluate(
+        self,
+        covariance: Covariance,
+        noise: float = 0.0,
+        restricted: bool = False,
+        gradient: bool = False,
+    ) -> Estimate:
+        """The likelihood with ``noise`` added to the problem's own."""
+        problem, graph = self.problem, Graph()
+        fields, p = problem.values.shape[1], problem.design.shape[1]
+        sill = covariance.sill(problem.points)
+        batches = self._held or self._batches(graph)
+        terms = [graph.add("terms", _terms, covariance, noise, sill, batch) for batch in batches]
+        if gradient:
+            terms, graph = graph.persist(terms), Graph()
+        moments = graph.compute([graph.add("moments", _moments, covariance, t) for t in terms])
+        logdet, gram = (np.sum(values, axis=0) for values in zip(*moments))
+        root = whitener(gram[fields:, fields:])
+        coefficients = root.T @ root @ gram[fields:, :fields]
+        mixing = np.vstack([np.eye(fields), -coefficients])
+        value = -np.trace(mixing.T @ gram @ mixing) - fields * (
+            logdet + self.size * math.log(2 * math.pi)
+        )
+        if restricted:
+            value += fields * (
+                2 * np.log(root.diagonal()).sum() + self._design_logdet + p * math.log(2 * math.pi)
+            )
+            # The derivative of log|FᵀK⁻¹F| is that of a misfit with these columns as the data.
+            mixing = np.hstack(
+                [mixing, np.vstack([np.zeros((fields, p)), math.sqrt(fields) * root.T])]
+            )
+        slope = None
+        if gradient:
+            graph = Graph()
+            shares = [
+                graph.add("gradient", _gradient, covariance, sill, batch, own, mixing, fields)
+                for batch, own in zip(batches, terms)
+            ]
+            slope = np.sum(graph.compute(shares), axis=0)
+        return Estimate(float(value) / 2, coefficients, root, slope)
+
+
+def estimate_trend(problem: Problem, k: int = 30) -> Estimate:
+    """The trend from all observations, with ``k`` neighbours or at least 30."""
+    return Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(problem.covariance)
