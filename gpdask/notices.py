@@ -12,11 +12,11 @@ from typing import Any
 logger = logging.getLogger("gpdask")
 logger.addHandler(logging.NullHandler())
 
-_held: ContextVar["PutOff | None"] = ContextVar("held", default=None)
+_deferred: ContextVar["PutOff | None"] = ContextVar("deferred", default=None)
 
 
 class GpdaskWarning(UserWarning):
-    """The data or the model had to be altered, or the result deserves doubt."""
+    """The data or the model had to be altered, or the result may be unreliable."""
 
 
 def brief(value: object, most: int = 120) -> str:
@@ -27,8 +27,8 @@ def brief(value: object, most: int = 120) -> str:
 
 def warn(message: str) -> None:
     """Log ``message`` and raise it as a warning at the first line outside the package."""
-    if (held := _held.get()) is not None:
-        held.warn(message)
+    if (deferred := _deferred.get()) is not None:
+        deferred.warn(message)
         return
     logger.warning(message)
     worker = sys.modules.get("distributed.worker")
@@ -49,43 +49,43 @@ class Doubt(str):
 
 
 def record_notes(notes: list[str]) -> dict[str, Any]:
-    """The entries of a saved model."""
-    doubts = [at for at, own in enumerate(notes) if isinstance(own, Doubt)]
-    return {"notes": [*map(str, notes)], "doubts": doubts}
+    """The entries of a saved model: the notes, and the positions of the warnings among them."""
+    warned = [at for at, note in enumerate(notes) if isinstance(note, Doubt)]
+    return {"notes": [*map(str, notes)], "doubts": warned}
 
 
-def restore_notes(found: dict[str, Any]) -> list[str]:
+def restore_notes(record: dict[str, Any]) -> list[str]:
     """The inverse of `record_notes`. Earlier models did not tell which notes were warnings."""
-    doubts = found.get("doubts", ())
-    return [Doubt(own) if at in doubts else own for at, own in enumerate(found["notes"])]
+    warned = record.get("doubts", ())
+    return [Doubt(note) if at in warned else note for at, note in enumerate(record["notes"])]
 
 
 class Notes(list[str]):
     """The choices made during one fit. They end up in the attributes of every map."""
 
     def __init__(self, silent: bool = False) -> None:
-        """``silent`` is for work that was done, and told of, before."""
+        """With ``silent``, notes are recorded but not logged or raised, as for repeated work."""
         self._silent = silent
 
     def tell(self, message: str) -> None:
-        """Record a routine choice."""
+        """Record and log a routine choice."""
         self.append(message)
         if self._silent:
             return
-        if (held := _held.get()) is not None:
-            held.tell(message)
+        if (deferred := _deferred.get()) is not None:
+            deferred.tell(message)
         else:
             logger.info(message)
 
     def warn(self, message: str) -> None:
-        """Record something that the user should not miss."""
+        """Record something that the user should not miss, and raise it as a warning."""
         self.append(Doubt(message))
         if not self._silent:
             warn(message)
 
 
 class PutOff(Notes):
-    """The notes of a part of a fit, kept until it is known whether they are to be told."""
+    """The notes of a part of a fit, kept silent until it is known whether that part is used."""
 
     def __init__(self, prefix: str = "") -> None:
         super().__init__(silent=True)
@@ -93,11 +93,11 @@ class PutOff(Notes):
 
     @property
     def warnings(self) -> list[str]:
-        """Those that the user should not miss."""
+        """The notes that are warnings."""
         return [message for message in self if isinstance(message, Doubt)]
 
     def pass_on(self, notes: Notes, prefix: str | None = None) -> None:
-        """Tell those that are new."""
+        """Log or raise through ``notes``, after ``prefix``, each message that it lacks so far."""
         prefix = self._prefix if prefix is None else prefix
         for message in self:
             if prefix + message not in notes:
@@ -106,9 +106,9 @@ class PutOff(Notes):
 
 @contextmanager
 def held_back(notes: PutOff) -> Iterator[None]:
-    """Keep in ``notes`` what would be told in the block, as by a fit that may not be used."""
-    token = _held.set(notes)
+    """Divert the block's notes and warnings into ``notes``, as for a fit that may be discarded."""
+    token = _deferred.set(notes)
     try:
         yield
     finally:
-        _held.reset(token)
+        _deferred.reset(token)

@@ -43,7 +43,7 @@ def to_device(array: Array, device: str, dtype: Any = None) -> Array:
 
 @cache
 def _has_cupy() -> bool:
-    """An import that fails searches the disk again each time."""
+    """Whether CuPy is installed. Cached, since an import that fails searches the disk each time."""
     return importlib.util.find_spec("cupy") is not None
 
 
@@ -59,7 +59,7 @@ def device_memory() -> int:
 
 
 def device_identity() -> str:
-    """What tells this process's CUDA device from every other."""
+    """A string that distinguishes this process's CUDA device from every other."""
     from gpdask.backend.cuda import identity
 
     return identity()
@@ -68,9 +68,9 @@ def device_identity() -> str:
 def missing_gpu() -> str:
     """Why `device_memory` is 0, and what would help."""
     try:
-        from gpdask.backend.cuda import complaint
+        from gpdask.backend.cuda import device_status
     except ImportError as error:
         if error.name == "cupy":
             return 'CuPy is not installed; install the "gpu" extra ("gpu-cu12" for CUDA 12)'
         return f"CuPy does not load ({error}); install the extra for the driver's CUDA version"
-    return f"CuPy finds no GPU ({complaint()}); check nvidia-smi and CUDA_VISIBLE_DEVICES"
+    return f"CuPy finds no GPU ({device_status()}); check nvidia-smi and CUDA_VISIBLE_DEVICES"

@@ -59,9 +59,10 @@ class Backend(ABC):
         return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
     def width(self, usual: int, true: int) -> int:
-        """For `pieces` of rows that are ``true`` elements wide, where BLAS wants more of them.
+        """The row width to give `pieces`, for rows of ``true`` elements that BLAS wants many of.
 
-        A device's piece is large already, and one that is many times larger may not fit.
+        The CPU takes the ``usual`` width, and so more rows. A GPU's piece is large already, and one
+        that is many times larger may not fit.
         """
         return usual if self.name == "cpu" else max(true, usual)
 
@@ -124,7 +125,7 @@ class Backend(ABC):
         return self.cholesky(a)
 
     def solve_often(self, lower: Array, b: Array) -> Array:
-        """`solve_lower` likewise."""
+        """`solve_lower` for one of many small triangles."""
         return self.solve_lower(lower, b)
 
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
@@ -161,7 +162,10 @@ class Backend(ABC):
         return x, least
 
     def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
-        """The derivative of ``Σ u[s]ᵀ A[s] w[s]`` by ``values``, as `solve_batch` has them."""
+        """The gradient of ``Σ u[s]ᵀ A[s] w[s]`` by the ``size`` values that make up the ``A[s]``.
+
+        As in `solve_batch`, the packed lower triangle of ``A[s]`` is ``values[index[s]]``.
+        """
         i, j = (self.asarray(side) for side in np.tril_indices(u.shape[1]))
         shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
         return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)
@@ -186,7 +190,9 @@ class Backend(ABC):
     def sparse_columns(self, index: Array, entries: Array, x: Array, size: int) -> Array:
         """``Aᵀ x`` for the same ``A``, which has ``size`` columns."""
         shares = ((entries * x[:, c, None]).ravel() for c in range(x.shape[1]))
-        sums = [self.xp.bincount(index.ravel(), weights=own, minlength=size) for own in shares]
+        sums = [
+            self.xp.bincount(index.ravel(), weights=column, minlength=size) for column in shares
+        ]
         return self.xp.stack(sums, axis=1)
 
     def bin_pairs(

@@ -83,7 +83,7 @@ def _eliminate(
 def solve_batch(
     values: np.ndarray, index: np.ndarray, rhs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Backend.solve_batch`. Systems are interleaved, so each SIMD lane factors its own."""
+    """See `Backend.solve_batch`. Systems are interleaved, so each SIMD lane factors one."""
     columns, systems, k = rhs.shape
     solution, pivots = np.empty_like(rhs), np.empty(systems)
     # One buffer holds the packed triangle, the solution, 1 / diagonal, and a row of ones.

@@ -42,8 +42,8 @@ def identity() -> str:
     return f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES', '0').split(',')[0]}"
 
 
-def complaint() -> str:
-    """What CUDA says when it is asked for its devices."""
+def device_status() -> str:
+    """The number of CUDA devices as text, or the error that asking for it raises."""
     try:
         return f"{cupy.cuda.runtime.getDeviceCount()} devices"
     except cupy.cuda.runtime.CUDARuntimeError as error:
@@ -121,7 +121,7 @@ class CudaBackend(Backend):
             with cupyx.errstate(linalg="raise"):
                 pivots = cupy.linalg.cholesky(whole).diagonal(0, 1, 2).min(axis=1) ** 2
                 return cupy.linalg.solve(whole, rhs.transpose(1, 2, 0)).transpose(2, 0, 1), pivots
-        except np.linalg.LinAlgError:  # which of them failed is only told column by column
+        except np.linalg.LinAlgError:  # which of them failed shows only column by column
             return super().solve_batch(values, index, rhs)
 
     def cosine_transform(self, fields: Array, inverse: bool) -> Array:

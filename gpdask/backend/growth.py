@@ -1,4 +1,4 @@
-"""Loops that grow many small Cholesky factors, a point at a time. Import this late.
+"""Incremental Cholesky factors of many small groups, grown a point at a time. Import this late.
 
 The points of group ``s`` are the rows ``starts[s]`` to ``starts[s + 1]``. Each has a row of
 ``gram``, which holds its covariances with the group. When a point joins, its row becomes the next
@@ -14,18 +14,18 @@ _compile = compiler()
 
 @_compile
 def _eliminate(
-    rows: np.ndarray, own: int, earlier: np.ndarray, shares: np.ndarray, width: int
+    rows: np.ndarray, row: int, earlier: np.ndarray, weights: np.ndarray, width: int
 ) -> None:
-    """``rows[own] -= shares @ rows[earlier]``. Four rows a pass save most of the stores."""
-    out, whole = rows[own], len(earlier) // 4 * 4
+    """``rows[row] -= weights @ rows[earlier]``. Four rows a pass save most of the stores."""
+    out, whole = rows[row], len(earlier) // 4 * 4
     for i in range(0, whole, 4):
         a, b = rows[earlier[i]], rows[earlier[i + 1]]
         c, d = rows[earlier[i + 2]], rows[earlier[i + 3]]
-        p, q, r, s = shares[i], shares[i + 1], shares[i + 2], shares[i + 3]
+        p, q, r, s = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         for j in range(width):
             out[j] -= p * a[j] + q * b[j] + r * c[j] + s * d[j]
     for i in range(whole, len(earlier)):
-        a, p = rows[earlier[i]], shares[i]
+        a, p = rows[earlier[i]], weights[i]
         for j in range(width):
             out[j] -= p * a[j]
 
@@ -46,25 +46,25 @@ def join(
     ``order`` lists each group's points as they joined, and then -1. ``steps`` gets a point's
     pivot and its whitened residual.
     """
-    shares = np.empty(gram.shape[1])
+    weights = np.empty(gram.shape[1])
     for s in range(len(starts) - 1):
         first, size, count = starts[s], starts[s + 1] - starts[s], 0
         while count < size and order[first + count] >= 0:
             count += 1
-        for own in range(first, first + size):
-            if not joining[own]:
+        for point in range(first, first + size):
+            if not joining[point]:
                 continue
             for i in range(count):
-                shares[i] = gram[order[first + i], own - first]
-            _eliminate(gram, own, order[first : first + count], shares, size)
-            pivot = np.sqrt(max(variance[own], 0.0) + noise)
-            white = residual[own] / pivot
+                weights[i] = gram[order[first + i], point - first]
+            _eliminate(gram, point, order[first : first + count], weights, size)
+            pivot = np.sqrt(max(variance[point], 0.0) + noise)
+            whitened = residual[point] / pivot
             for j in range(size):
-                value = gram[own, j] / pivot
-                gram[own, j] = value
-                residual[first + j] -= value * white
+                value = gram[point, j] / pivot
+                gram[point, j] = value
+                residual[first + j] -= value * whitened
                 variance[first + j] -= value * value
-            order[first + count], steps[own, 0], steps[own, 1] = own, pivot, white
+            order[first + count], steps[point, 0], steps[point, 1] = point, pivot, whitened
             count += 1
 
 
@@ -78,15 +78,18 @@ def predict(
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    """Condition targets on the ``members`` of one group, whose rows of ``cross`` are used up."""
-    shares, rows = np.empty(len(members)), np.arange(len(members))
-    for k, own in enumerate(members):
+    """Condition the targets' ``mean`` and ``variance`` on the ``members`` of one group.
+
+    ``cross`` has the members' covariances with the targets, and is overwritten.
+    """
+    weights, rows = np.empty(len(members)), np.arange(len(members))
+    for k, point in enumerate(members):
         for i in range(k):
-            shares[i] = gram[members[i], own - first]
-        _eliminate(cross, k, rows[:k], shares, len(mean))
-        scale, white, row = 1 / steps[own, 0], steps[own, 1], cross[k]
+            weights[i] = gram[members[i], point - first]
+        _eliminate(cross, k, rows[:k], weights, len(mean))
+        scale, whitened, row = 1 / steps[point, 0], steps[point, 1], cross[k]
         for j in range(len(mean)):
             value = row[j] * scale
             row[j] = value
-            mean[j] += value * white
+            mean[j] += value * whitened
             variance[j] -= value * value

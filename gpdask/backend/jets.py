@@ -14,7 +14,7 @@ _BLOCK = 512
 
 @_compile
 def activate(z: np.ndarray, pairs: np.ndarray) -> None:
-    """Turn ``z``, whose first row already holds ``t``, into ``h``."""
+    """Turn the pre-activations ``z``, whose first row holds ``t = tanh`` already, into ``h``."""
     one = z.dtype.type(1)
     for start in range(0, z.shape[1], _BLOCK):
         t = z[0, start : start + _BLOCK]
@@ -38,9 +38,9 @@ def pull_back(grad: np.ndarray, h: np.ndarray, pairs: np.ndarray) -> None:
         for e in range(len(t)):
             value[e] *= one - t[e] * t[e]
         for channel in range(1, len(h)):
-            g, own = grad[channel, start : start + _BLOCK], h[channel, start : start + _BLOCK]
+            g, output = grad[channel, start : start + _BLOCK], h[channel, start : start + _BLOCK]
             for e in range(len(t)):
-                value[e] -= (t[e] + t[e]) * g[e] * own[e]
+                value[e] -= (t[e] + t[e]) * g[e] * output[e]
             # First-order channels come first, so they are ready for what the pairs add to them.
             for p in range(len(pairs)):
                 if pairs[p, 0] == channel:

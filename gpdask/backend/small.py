@@ -13,7 +13,7 @@ def _square(k: int) -> np.ndarray:
 
 
 class SmallBackend(CpuBackend):
-    """For a few hundred points."""
+    """The CPU backend with no Numba in its batched solves, for a few hundred points."""
 
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         i, j = np.tril_indices(members.shape[1])

@@ -44,12 +44,12 @@ def _advance(finish: bool) -> Any:
             start = builder.mul(row, whole(_ACROSS))
             return [builder.gep(vectors, [builder.add(start, whole(c))]) for c in range(_ACROSS)]
 
-        def spread(value: Any) -> Any:
+        def broadcast(value: Any) -> Any:
             one = builder.insert_element(reals(None), value, whole(0))
             return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), _LANES)(None))
 
-        def take_off(slots: list[Any], entry: Any, values: list[Any]) -> None:
-            entry = spread(builder.load(entry))
+        def subtract(slots: list[Any], entry: Any, values: list[Any]) -> None:
+            entry = broadcast(builder.load(entry))
             for slot, value in zip(slots, values):
                 product = builder.fmul(entry, value, flags=["contract"])
                 builder.store(builder.fsub(builder.load(slot), product, flags=["contract"]), slot)
@@ -58,23 +58,26 @@ def _advance(finish: bool) -> Any:
         clamped = [builder.select(builder.icmp_signed("<", r, size), r, last) for r in rows]
         factors = [builder.gep(lower.data, [builder.mul(row, size)]) for row in clamped]
         sums = [
-            [cgutils.alloca_once_value(builder, builder.load(home, align=8)) for home in row_of(r)]
+            [
+                cgutils.alloca_once_value(builder, builder.load(address, align=8))
+                for address in row_of(r)
+            ]
             for r in rows
         ]
         with cgutils.for_range(builder, depth) as at:
-            solved = [builder.load(home, align=8) for home in row_of(at.index)]
+            solved = [builder.load(address, align=8) for address in row_of(at.index)]
             for factor, slots in zip(factors, sums):
-                take_off(slots, builder.gep(factor, [at.index]), solved)
+                subtract(slots, builder.gep(factor, [at.index]), solved)
         for r, row in enumerate(rows):
             values = [builder.load(slot) for slot in sums[r]]
             if finish:
                 pivot = builder.load(builder.gep(factors[r], [clamped[r]]))
-                scale = spread(builder.fdiv(ir.DoubleType()(1), pivot))
+                scale = broadcast(builder.fdiv(ir.DoubleType()(1), pivot))
                 values = [builder.fmul(value, scale) for value in values]
                 for factor, slots in zip(factors[r + 1 :], sums[r + 1 :]):
-                    take_off(slots, builder.gep(factor, [clamped[r]]), values)
-            for home, value in zip(row_of(row), values):
-                builder.store(value, home, 8)
+                    subtract(slots, builder.gep(factor, [clamped[r]]), values)
+            for address, value in zip(row_of(row), values):
+                builder.store(value, address, 8)
 
     def typed(typing: Any, lower: Any, strip: Any, first: Any, depth: Any) -> Any:
         return types.void(lower, strip, types.intp, types.intp), generate
@@ -87,13 +90,13 @@ _subtract, _solve_rows = _advance(False), _advance(True)
 
 @intrinsic
 def _copy(typing: Any, source: Any, target: Any) -> Any:
-    """A strip's width of floats."""
+    """Copy a strip's width of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         kind = ir.VectorType(ir.DoubleType(), _WIDTH).as_pointer()
         source, target = (
-            builder.bitcast(context.make_array(own)(context, builder, value).data, kind)
-            for own, value in zip(signature.args, arguments)
+            builder.bitcast(context.make_array(array_type)(context, builder, value).data, kind)
+            for array_type, value in zip(signature.args, arguments)
         )
         builder.store(builder.load(source, align=8), target, 8)
 
@@ -109,12 +112,12 @@ def _forward(lower: np.ndarray, strips: np.ndarray, start: int, stop: int) -> No
 
 @_inner
 def _solve(lower: np.ndarray, b: np.ndarray, strips: np.ndarray, start: int) -> None:
-    """For the columns of ``b`` from ``start`` on."""
+    """Solve in place for the columns of ``b`` from ``start`` on, as many as ``strips`` hold."""
     for back in (False, True):
         for i in range(len(b)):
             for s in range(len(strips)):
-                row, own = b[i, start + s * _WIDTH :], strips[s, i]
-                source, target = (own, row) if back else (row, own)
+                row, strip_row = b[i, start + s * _WIDTH :], strips[s, i]
+                source, target = (strip_row, row) if back else (row, strip_row)
                 if len(row) >= _WIDTH:
                     _copy(source, target)
                 else:
@@ -127,7 +130,7 @@ def _solve(lower: np.ndarray, b: np.ndarray, strips: np.ndarray, start: int) -> 
 
 @_compile
 def _workspace(size: int) -> np.ndarray:
-    """Strips that begin on a cache line."""
+    """Allocate strips for ``size`` rows, aligned to a cache line."""
     rows = (size // _WIDTH + 1) * _WIDTH
     flat = np.zeros(_TOGETHER * rows * _WIDTH + 8)
     skip = -(np.int64(flat.ctypes.data) // 8) % 8

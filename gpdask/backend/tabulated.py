@@ -59,7 +59,7 @@ def _look_up(typing: Any, tables: Any, table: Any, work: Any, row: Any, count: A
             cells = builder.sub(builder.lshr(bits, filled(_SHIFT)), filled(_FIRST))
             rest = builder.shl(builder.and_(bits, filled((1 << _SHIFT) - 1)), filled(TABLE_BITS))
             t = builder.fsub(builder.bitcast(builder.or_(rest, filled(_ONE)), reals), filled(1.5))
-            homes = [
+            addresses = [
                 builder.bitcast(
                     builder.gep(first, [builder.mul(cell, whole(_WIDTH))]),
                     ir.VectorType(real, 2).as_pointer(),
@@ -68,8 +68,13 @@ def _look_up(typing: Any, tables: Any, table: Any, work: Any, row: Any, count: A
             ]
             total = None
             for pair in reversed(range(_WIDTH // 2)):
-                own = [builder.load(builder.gep(home, [lane(pair)]), align=8) for home in homes]
-                even, odd = (shuffled(own[i], own[i + 2], range(4)) for i in (0, 1))
+                coefficients = [
+                    builder.load(builder.gep(address, [lane(pair)]), align=8)
+                    for address in addresses
+                ]
+                even, odd = (
+                    shuffled(coefficients[i], coefficients[i + 2], range(4)) for i in (0, 1)
+                )
                 for order in ((1, 5, 3, 7), (0, 4, 2, 6)):
                     term = shuffled(even, odd, order)
                     if total is not None:
@@ -207,9 +212,9 @@ def listed(
 @compiler("reassoc", _nrt=False)
 def _add_dots(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for c in range(len(out)):
-        total, own = 0.0, weights[c]
+        total, column = 0.0, weights[c]
         for j in range(len(values)):
-            total += values[j] * own[j]
+            total += values[j] * column[j]
         out[c] += total
 
 
@@ -224,7 +229,7 @@ def block_sums(
     """See `Covariance.block_sums`. The points of blocks with the same targets are put together."""
     most, columns = 4 * _RUN, weights.shape[1]
     out = np.zeros((len(targets), columns))
-    near, own = np.empty((most, points.shape[1])), np.empty((columns, most))
+    near, transposed = np.empty((most, points.shape[1])), np.empty((columns, most))
     packed, values = np.empty((most, columns)), np.empty(16 * most)
     scratch = np.zeros((2, _RUN))
     b, taken = 0, 0
@@ -238,7 +243,7 @@ def block_sums(
                     near[count + j, a] = points[start + j, a]
                 for c in range(columns):
                     if columns <= 3:
-                        own[c, count + j] = weights[start + j, c]
+                        transposed[c, count + j] = weights[start + j, c]
                     else:
                         packed[count + j, c] = weights[start + j, c]
             count, taken = count + size, taken + size
@@ -252,7 +257,7 @@ def block_sums(
             for i in range(rows):
                 _row(program, left, base - low + i, right, tile[i], scratch)
                 if columns <= 3:
-                    _add_dots(tile[i], own, out[base + i])
+                    _add_dots(tile[i], transposed, out[base + i])
             if columns > 3:
                 out[base : base + rows] += tile @ packed[:count]
     return out

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.frame.missing import STALE
+from gpdask.frame.missing import ENCODING_ATTRS
 from gpdask.frame.names import axis_role, hinted_pair, is_angle, is_time, split_unit, stem
 from gpdask.frame.units import DATES, DAY, DEGREE, Unit, parse_unit
 
@@ -39,8 +39,8 @@ class Axis:
 
     @classmethod
     def named(cls, name: str, attrs: Mapping[str, Any] | None = None) -> "Axis":
-        """As far as its name and its attributes tell. The attributes count for more."""
-        attrs = {key: value for key, value in (attrs or {}).items() if key not in STALE}
+        """The axis that a column's name and CF attributes describe. Attributes take precedence."""
+        attrs = {key: value for key, value in (attrs or {}).items() if key not in ENCODING_ATTRS}
         unit = parse_unit(attrs.get("units")) or split_unit(name)[1]
         if unit is None and is_time(name) and stem(name).endswith("s"):
             unit = parse_unit(stem(name))
@@ -50,12 +50,14 @@ class Axis:
         role = role or _LETTERS.get(str(attrs.get("axis")))
         if role is None and (is_time(name) or (unit and unit.kind == "time")):
             role = "time"
-        said = compass or standard in ("longitude", "latitude") or is_angle(name)
-        angular = bool(said) and role in ("x", "y") and (unit is None or unit.kind == "angle")
+        labelled_angle = compass or standard in ("longitude", "latitude") or is_angle(name)
+        angular = (
+            bool(labelled_angle) and role in ("x", "y") and (unit is None or unit.kind == "angle")
+        )
         return cls(name, role, unit, angular, attrs)
 
-    def holding(self, values: np.ndarray) -> "Axis":
-        """With what its values add: that they are times, or that they are signed already."""
+    def refined_by(self, values: np.ndarray) -> "Axis":
+        """A copy that reflects ``values``: times, or degrees west or south that have their sign."""
         if values.dtype.kind in "mM":
             unit = DATES if values.dtype.kind == "M" else DAY
             return dataclasses.replace(self, role="time", unit=unit, angular=False)
@@ -70,51 +72,58 @@ class Axis:
 
     @property
     def upward(self) -> bool | None:
-        """Whether it grows upwards, if it says."""
+        """Whether it grows upwards, or None if neither its name nor its attributes say."""
         positive = {"up": True, "down": False}.get(str(self.attrs.get("positive")).lower())
         return _UPWARD.get(stem(self.name)) if positive is None else positive
 
     def in_degrees(self) -> "Axis":
-        """Counted in degrees east or north, under a name that does not say otherwise."""
+        """A copy in degrees east or north, with any other unit removed from its name."""
         attrs = {**self.attrs, "units": "degrees_east" if self.role == "x" else "degrees_north"}
         name = split_unit(self.name)[0]
         return Axis(name, self.role, DEGREE, self.angular, attrs, self.name)
 
     def to_plain(self) -> dict[str, Any]:
-        """For saving."""
+        """The fields as plain values, for saving."""
         return {**vars(self), "unit": self.unit and tuple(self.unit)}
 
     @classmethod
-    def from_plain(cls, found: dict[str, Any]) -> "Axis":
+    def from_plain(cls, record: dict[str, Any]) -> "Axis":
         """The inverse of `to_plain`."""
-        return cls(**{**found, "unit": found["unit"] and Unit(*found["unit"])})
+        return cls(**{**record, "unit": record["unit"] and Unit(*record["unit"])})
 
 
-def with_hints(axes: Sequence[Axis]) -> list[Axis]:
-    """With roles for a pair such as POINT_X and POINT_Y, or nav_lon and nav_lat."""
+def with_paired_roles(axes: Sequence[Axis]) -> list[Axis]:
+    """``axes`` with the roles x and y given to a pair such as POINT_X and POINT_Y."""
     free = [axis.name for axis in axes if axis.role is None]
     roles: dict[str, str] = {}
     for angular in (False, True):
         pair = hinted_pair([name for name in free if is_angle(name) == angular])
-        if pair and not any(own.role in ("x", "y") and own.angular == angular for own in axes):
+        if pair and not any(axis.role in ("x", "y") and axis.angular == angular for axis in axes):
             roles |= dict(zip(pair, "xy"))
     return [
-        dataclasses.replace(own, role=roles[own.name], angular=is_angle(own.name))
-        if own.name in roles
-        else own
-        for own in axes
+        dataclasses.replace(axis, role=roles[axis.name], angular=is_angle(axis.name))
+        if axis.name in roles
+        else axis
+        for axis in axes
     ]
 
 
-def horizontal(axes: Sequence[Axis], angular: bool | None = None) -> tuple[int, int] | None:
-    """The positions of the only x and the only y, of one kind if ``angular`` says."""
+def horizontal_pair(axes: Sequence[Axis], angular: bool | None = None) -> tuple[int, int] | None:
+    """The positions of the only x and the only y axis, or None.
+
+    With ``angular`` True, only longitudes and latitudes count, and with False, only the others.
+    """
     x, y = (
-        [at for at, own in enumerate(axes) if own.role == role and angular in (None, own.angular)]
+        [
+            at
+            for at, axis in enumerate(axes)
+            if axis.role == role and angular in (None, axis.angular)
+        ]
         for role in "xy"
     )
     return (x[0], y[0]) if len(x) == len(y) == 1 else None
 
 
 def find_plane(axes: Sequence[Axis]) -> tuple[int, int] | None:
-    """The horizontal pair among many columns. Plain names outrank hints."""
-    return horizontal(axes) or horizontal(with_hints(axes))
+    """The positions of x and y among many columns. Usual names outrank pairs such as POINT_X."""
+    return horizontal_pair(axes) or horizontal_pair(with_paired_roles(axes))

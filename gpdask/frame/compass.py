@@ -8,38 +8,46 @@ from gpdask.kernels.base import Kernel, Leaf
 from gpdask.kernels.stationary import Stationary
 
 
-def _columns(leaf: Leaf, frame: Frame) -> tuple[int, ...]:
-    """What a rotated kernel reads, if the plane is among that but not in its place."""
+def _misordered_axes(leaf: Leaf, frame: Frame) -> tuple[int, ...]:
+    """The axes of a rotated kernel, if they include x and y but do not begin with them."""
     if not isinstance(leaf, Stationary) or leaf.azimuth is None or frame.plane is None:
         return ()
-    own = leaf.axes or tuple(range(len(frame.axes)))
-    return own if set(frame.plane) <= set(own) and own[:2] != frame.plane else ()
+    axes = leaf.axes or tuple(range(len(frame.axes)))
+    return axes if set(frame.plane) <= set(axes) and axes[:2] != frame.plane else ()
 
 
 def _mapped(kernel: Kernel, frame: Frame, change: Callable[[Leaf], Leaf]) -> Kernel:
-    return kernel.map(change) if any(_columns(own, frame) for own in kernel.leaves()) else kernel
+    return (
+        kernel.map(change)
+        if any(_misordered_axes(leaf, frame) for leaf in kernel.leaves())
+        else kernel
+    )
 
 
 def oriented(kernel: Kernel, frame: Frame) -> Kernel:
-    """What the user means by ``kernel``: its rotated terms read x first and y second."""
+    """``kernel`` with each rotated term reading x first and y second, as its azimuth assumes."""
 
     def turn(leaf: Leaf) -> Leaf:
-        if not (own := _columns(leaf, frame)):
+        if not (axes := _misordered_axes(leaf, frame)):
             return leaf
-        return dataclasses.replace(leaf, axes=tuple(dict.fromkeys([*(frame.plane or ()), *own])))
+        return dataclasses.replace(leaf, axes=tuple(dict.fromkeys([*(frame.plane or ()), *axes])))
 
     return _mapped(kernel, frame, turn)
 
 
 def from_north(kernel: Kernel, frame: Frame) -> Kernel:
-    """The same covariance, with the angles that were fitted on (y, x) spelled for (x, y)."""
+    """The same covariance, with the angles that were fitted on (y, x) converted to (x, y)."""
 
     def mirror(leaf: Leaf) -> Leaf:
-        own = _columns(leaf, frame)
-        if own[1::-1] != frame.plane or not isinstance(leaf, Stationary) or leaf.azimuth is None:
+        columns = _misordered_axes(leaf, frame)
+        if (
+            columns[1::-1] != frame.plane
+            or not isinstance(leaf, Stationary)
+            or leaf.azimuth is None
+        ):
             return leaf
-        azimuth = (90 - leaf.azimuth) % (180 if len(own) == 2 else 360)
-        axes = (*own[1::-1], *own[2:])
+        azimuth = (90 - leaf.azimuth) % (180 if len(columns) == 2 else 360)
+        axes = (*columns[1::-1], *columns[2:])
         return dataclasses.replace(leaf, axes=axes, azimuth=azimuth, roll=0.0 - leaf.roll)
 
     return _mapped(kernel, frame, mirror)

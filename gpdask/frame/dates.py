@@ -1,4 +1,4 @@
-"""Dates as people spell them. An order of day and month that a column leaves open is an error."""
+"""Parse dates as people write them. An ambiguous order of day and month is an error."""
 
 import re
 from collections.abc import Callable
@@ -41,7 +41,10 @@ def _to_iso(text: pd.Series, order: str | None, fault: Fault) -> pd.Series:
 
 
 def read_dates(text: pd.Series, order: str | None, fault: Fault) -> pd.Series:
-    """Naive times. Those with a zone are taken to UTC."""
+    """Parse a column as naive times. Those with a zone are converted to UTC.
+
+    ``order`` is "dmy", "mdy", "ymd" or None, and ``fault(row, cell, cause)`` builds an error.
+    """
     distinct = text.dropna().drop_duplicates()
     cause = "which is not a date; correct it, or declare it missing with --na"
     for row, cell in distinct.items():

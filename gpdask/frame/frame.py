@@ -1,4 +1,4 @@
-"""The `Frame` of a set of places."""
+"""`Frame`: the axes, reference system and extent of a set of places."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.frame.axes import Axis, horizontal
+from gpdask.frame.axes import Axis, horizontal_pair
 from gpdask.frame.names import default_axes
 from gpdask.frame.systems import DEGREES, System
 from gpdask.frame.units import DEGREE, Unit
@@ -34,7 +34,7 @@ def longitude_range(longitudes: np.ndarray) -> tuple[float, float]:
 
 
 def wrapped(longitudes: np.ndarray, centre: float) -> np.ndarray:
-    """Within 180° of ``centre``. Those that are so already keep every digit."""
+    """Longitudes within 180° of ``centre``. Those that are so already keep every digit."""
     return np.asarray(longitudes - 360 * np.round((longitudes - centre) / 360))
 
 
@@ -50,24 +50,25 @@ class Frame:
     geographic: bool = False
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
-    #: For each axis, its column in the user's bare arrays and their factor, unless those are plain.
+    #: For each axis, its column in the user's bare arrays and the factor to apply. Empty if the
+    #: columns are taken as they come.
     given: tuple[tuple[int, float], ...] = ()
 
     @classmethod
     @cache
     def bare(cls, dimensions: int) -> "Frame":
-        """Of an array with no labels."""
+        """The frame of an array with no labels."""
         return cls(tuple(map(Axis.named, default_axes(dimensions))))
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the axes."""
+        """The names of the axes."""
         return tuple(axis.name for axis in self.axes)
 
     @property
     def plane(self) -> tuple[int, int] | None:
         """The columns that run east and north, if that is known."""
-        return horizontal(self.axes)
+        return horizontal_pair(self.axes)
 
     @property
     def angular(self) -> bool:
@@ -85,34 +86,36 @@ class Frame:
         return self.plane[0] if self.angular and self.plane else None
 
     def unit(self, at: int) -> Unit | None:
-        """Of an axis: its own, or else that of the system."""
+        """The unit of axis ``at``: the one that it states, or else that of the reference system."""
         inherits = self.system is not None and at in (self.plane or ())
         return self.axes[at].unit or (self.system.unit if self.system and inherits else None)
 
     def replace(self, **changes: Any) -> "Frame":
-        """A copy with other fields."""
+        """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def with_plane(self, pair: Sequence[int]) -> "Frame":
-        """With these columns, and no others, as x and y."""
+        """A copy with the ``pair`` of columns, and no others, as x and y."""
         roles = dict(zip(pair, "xy"))
         axes = [
-            dataclasses.replace(own, role=roles.get(at))
-            if at in roles or own.role in ("x", "y")
-            else own
-            for at, own in enumerate(self.axes)
+            dataclasses.replace(axis, role=roles.get(at))
+            if at in roles or axis.role in ("x", "y")
+            else axis
+            for at, axis in enumerate(self.axes)
         ]
         return self.replace(axes=tuple(axes))
 
     def take(self, columns: Sequence[int]) -> "Frame":
-        """Of some of the columns. A system needs both of the plane's."""
-        low, high = (tuple(own[at] for at in columns if own) for own in (self.low, self.high))
+        """The frame of some columns. It keeps the reference system only with both x and y."""
+        low, high = (
+            tuple(corner[at] for at in columns if corner) for corner in (self.low, self.high)
+        )
         whole = set(self.plane or (-1,)) <= set(columns)
         axes = tuple(self.axes[at] for at in columns)
         return Frame(axes, self.named, self.system if whole else None, False, low, high)
 
     def around(self, places: Iterable[np.ndarray]) -> "Frame":
-        """With the extent of ``places``, an array for each axis."""
+        """A copy with the extent of ``places``, which has an array for each axis."""
         ends = []
         for at, values in enumerate(places):
             finite = np.isfinite(values)
@@ -133,7 +136,10 @@ class Frame:
         return bool((np.multiply(reach, sizes) <= (720, 90.001)).all())
 
     def in_system(self, stated: System | None) -> "Frame":
-        """In the system that its source states, which longitudes beside a projection are not."""
+        """A copy in the ``stated`` system, or in degrees if the axes are longitude and latitude.
+
+        A file may state a projection and also hold longitudes, which are not in that projection.
+        """
         if self.plane is None:
             return self
         by_name = all(self.axes[at].angular for at in self.plane) and self.could_be_degrees()
@@ -144,21 +150,21 @@ class Frame:
     def moved_to(self, system: System) -> "Frame":
         """The frame that these places have once they are projected, with no extent yet."""
         names = dict(zip(self.plane or (), ("lon", "lat") if system.angular else "xy"))
-        axes = [Axis.named(names[at]) if at in names else own for at, own in enumerate(self.axes)]
+        axes = [Axis.named(names[at]) if at in names else axis for at, axis in enumerate(self.axes)]
         return Frame(tuple(axes), True, system, given=self.given)
 
     def from_given(self, columns: Any) -> Any:
-        """A bare (…, d) array in the user's order and signs, in the frame's."""
+        """Convert a bare (…, d) array from the user's column order and signs to the frame's."""
         if not self.given:
             return columns
         order, factors = zip(*self.given)
         return columns[..., list(order)] * np.array(factors)
 
     def spans(self) -> np.ndarray:
-        """The length to judge each axis by. Axes of space share theirs, unless in degrees."""
+        """The extent along each axis. Axes of space all get their largest, with degrees apart."""
         spans = np.subtract(self.high, self.low)
         plane = list(self.plane or ()) if self.angular else []
-        space = [a for a, own in enumerate(self.axes) if own.role != "time" and a not in plane]
+        space = [a for a, axis in enumerate(self.axes) if axis.role != "time" and a not in plane]
         for group in (plane, space):
             spans[group] = spans[group].max(initial=0)
         return np.asarray(spans)
@@ -171,13 +177,13 @@ class Frame:
             offsets[:, self.longitude] = wrapped(offsets[:, self.longitude], 0)
         return np.asarray(np.maximum(abs(offsets) - half, 0))
 
-    def shown(self, at: int, low: float, high: float) -> str:
-        """A range along an axis, in words."""
+    def format_range(self, at: int, low: float, high: float) -> str:
+        """A range along axis ``at`` as text for a message."""
         if self.axes[at].dated and max(abs(low), abs(high)) < 1e8:
-            return " to ".join(str(np.datetime64(round(own), "D")) for own in (low, high))
+            return " to ".join(str(np.datetime64(round(day), "D")) for day in (low, high))
         return f"{low:.8g} to {high:.8g}"
 
-    def doubt(self, points: np.ndarray) -> None:
+    def warn_if_far(self, points: np.ndarray) -> None:
         """Warn of targets far outside the extent, where a map is little but its trend."""
         if not self.low or not len(points):
             return
@@ -192,23 +198,32 @@ class Frame:
         far = (self.beyond(points) > FAR * spans) & (spans > 0)
         if far.any():
             at, share = int(far.sum(axis=0).argmax()), far.any(axis=1).mean()
-            own = self.shown(at, np.nanmin(points[:, at]), np.nanmax(points[:, at]))
+            extent = self.format_range(at, np.nanmin(points[:, at]), np.nanmax(points[:, at]))
             warn(
                 f"{'the' if share == 1 else f'{max(share, 0.01):.0%} of the'} targets lie far from "
                 f"the observations, which say little there: their {self.names[at]} runs from "
-                f"{own}, and the observations' from {self.shown(at, self.low[at], self.high[at])}; "
+                f"{extent}, and the observations' from "
+                f"{self.format_range(at, self.low[at], self.high[at])}; "
                 "are both in one reference system and unit?"
             )
 
     def to_plain(self) -> dict[str, Any]:
-        """For saving."""
-        own = self.system
-        system = own and {"text": own.text, "unit": tuple(own.unit), "assumed": own.assumed}
-        return {**vars(self), "axes": [axis.to_plain() for axis in self.axes], "system": system}
+        """The fields as plain values, for saving."""
+        system = self.system
+        system_record = system and {
+            "text": system.text,
+            "unit": tuple(system.unit),
+            "assumed": system.assumed,
+        }
+        return {
+            **vars(self),
+            "axes": [axis.to_plain() for axis in self.axes],
+            "system": system_record,
+        }
 
     @classmethod
-    def from_plain(cls, found: dict[str, Any]) -> "Frame":
+    def from_plain(cls, record: dict[str, Any]) -> "Frame":
         """The inverse of `to_plain`."""
-        own, axes = found["system"], tuple(map(Axis.from_plain, found["axes"]))
-        system = own and System(own["text"], Unit(*own["unit"]), own["assumed"])
-        return cls(**{**found, "axes": axes, "system": system})
+        saved, axes = record["system"], tuple(map(Axis.from_plain, record["axes"]))
+        system = saved and System(saved["text"], Unit(*saved["unit"]), saved["assumed"])
+        return cls(**{**record, "axes": axes, "system": system})

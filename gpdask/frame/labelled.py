@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.frame.axes import Axis, with_hints
+from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.frame import Frame
 from gpdask.frame.systems import System, stated_system
 from gpdask.frame.values import as_dates, as_floats, as_values
@@ -22,7 +22,7 @@ def is_lazy_table(data: Any) -> bool:
     return hasattr(data, "map_partitions") and hasattr(data, "compute")
 
 
-def places_of(shapes: np.ndarray) -> np.ndarray:
+def point_coordinates(shapes: np.ndarray) -> np.ndarray:
     """The (n, 3) coordinates of shapely points, with NaN for what they lack."""
     import shapely
 
@@ -41,7 +41,7 @@ def _points(shapes: Any, what: str) -> dict[str, Any]:
             f"row {bad[0]} of {what} is a {shapes[bad[0]].geom_type}, but points are needed; "
             "take .centroid or .explode() first"
         )
-    table = places_of(shapes)
+    table = point_coordinates(shapes)
     return dict(zip("xyz" if np.isfinite(table[:, 2]).any() else "xy", table.T))
 
 
@@ -50,7 +50,7 @@ def column_labels(array: Any) -> list[str] | None:
     if not isinstance(array, xr.DataArray) or array.ndim != 2 or array.dims[1] not in array.coords:
         return None
     labels = array[array.dims[1]].values.tolist()
-    return labels if all(isinstance(own, str) for own in labels) else None
+    return labels if all(isinstance(label, str) for label in labels) else None
 
 
 def by_name(data: Any) -> dict[str, Any] | None:
@@ -66,11 +66,13 @@ def by_name(data: Any) -> dict[str, Any] | None:
             raise ValueError(f"the columns {list(data.columns)} repeat a name; rename one")
         return {name: data[name] for name in data.columns}
     if isinstance(data, xr.Dataset) and not len(data):  # ds[["lon", "lat"]] of coordinates
-        found = {str(name): own for name, own in data.coords.items() if own.ndim}
-        axes = with_hints([Axis.named(name, own.attrs) for name, own in found.items()])
-        plane = [own.name for role in ("x", "y", "z") for own in axes if own.role == role]
-        rest = [name for name in found if name not in data.dims and found[name].dtype.kind in "fM"]
-        return {name: found[name] for name in plane or rest}
+        coords = {str(name): coord for name, coord in data.coords.items() if coord.ndim}
+        axes = with_paired_roles([Axis.named(name, coord.attrs) for name, coord in coords.items()])
+        plane = [axis.name for role in ("x", "y", "z") for axis in axes if axis.role == role]
+        rest = [
+            name for name in coords if name not in data.dims and coords[name].dtype.kind in "fM"
+        ]
+        return {name: coords[name] for name in plane or rest}
     if isinstance(data, Mapping):  # an xarray Dataset is one
         return {str(name): data[name] for name in data}
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -84,7 +86,7 @@ def by_name(data: Any) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Labelled:
-    """Columns by name, with the system that their source states."""
+    """Columns by name, with the reference system and the units that their source states."""
 
     columns: Mapping[str, Any]
     system: System | None = None
@@ -92,15 +94,21 @@ class Labelled:
 
     @classmethod
     def of(cls, data: Any, what: str, extras: bool = False) -> "Labelled | None":
-        """None for a bare array. ``extras`` adds what may be a coordinate, though no column."""
+        """The columns of ``data``, or None for a bare array.
+
+        ``extras`` adds whatever else may be a coordinate: those of a Dataset, and the height and
+        the other columns beside a geometry.
+        """
         shapes = getattr(data, "geometry", None) if hasattr(type(data), "crs") else None
         if shapes is not None:
-            own, rest = _points(shapes, what), by_name(data) or {}
+            geometry, rest = _points(shapes, what), by_name(data) or {}
             if not extras:
-                return cls({name: own[name] for name in "xy"}, stated_system(data))
+                return cls({name: geometry[name] for name in "xy"}, stated_system(data))
             # Columns of coordinates go stale when the geometry is reprojected.
             kept = {n: v for n, v in rest.items() if Axis.named(n).role not in ("x", "y")}
-            return cls({**own, **kept, "x": own["x"], "y": own["y"]}, stated_system(data))
+            return cls(
+                {**geometry, **kept, "x": geometry["x"], "y": geometry["y"]}, stated_system(data)
+            )
         if (columns := by_name(data)) is None:
             return None
         if extras and isinstance(data, xr.Dataset):
@@ -110,8 +118,8 @@ class Labelled:
         return cls(columns, stated_system(data), units)
 
     def axes(self) -> list[Axis]:
-        """What each column would be as a coordinate, by its labels alone."""
-        found = []
+        """An `Axis` for each column, from its labels and its type alone."""
+        axes = []
         for name, column in self.columns.items():
             attrs = dict(getattr(column, "attrs", {}))
             for key in (UNITS, "crs"):
@@ -120,15 +128,17 @@ class Labelled:
                 name, attrs | ({"units": self.units[name]} if name in self.units else {})
             )
             dated = getattr(getattr(column, "dtype", None), "kind", "") == "M"
-            found.append(axis.holding(np.empty(0, "M8[s]")) if dated else axis)
-        return with_hints(found)
+            axes.append(axis.refined_by(np.empty(0, "M8[s]")) if dated else axis)
+        return with_paired_roles(axes)
 
     def read(self, axes: Sequence[Axis], what: str) -> tuple[Frame, list[np.ndarray]]:
         """The frame of some of the `axes`, and their values as floats."""
         arrays = [
-            as_values(self.columns[own.name], f"column {own.name!r} of {what}") for own in axes
+            as_values(self.columns[axis.name], f"column {axis.name!r} of {what}") for axis in axes
         ]
-        frame = Frame(tuple(own.holding(array) for own, array in zip(axes, arrays)), named=True)
+        frame = Frame(
+            tuple(axis.refined_by(array) for axis, array in zip(axes, arrays)), named=True
+        )
         places = [as_floats(array, what) for array in arrays]
         return frame.around(places).in_system(self.system).around(places), places
 
@@ -146,7 +156,7 @@ def as_dataset(frame: Frame, points: np.ndarray) -> xr.Dataset:
     return xr.Dataset(columns, attrs={"crs": frame.stated} if frame.stated else {})
 
 
-def stack(places: Sequence[np.ndarray], names: Sequence[str], what: str) -> np.ndarray:
+def stack_columns(places: Sequence[np.ndarray], names: Sequence[str], what: str) -> np.ndarray:
     """Columns as an (n, k) matrix."""
     if not places or any(a.ndim != 1 or a.shape != places[0].shape for a in places):
         shapes = {name: a.shape for name, a in zip(names, places)}
@@ -171,7 +181,7 @@ def read_bare(data: Any, what: str) -> tuple[Frame, np.ndarray]:
         return Frame.bare(values.shape[1]), values
     if isinstance(data, list | tuple):  # NumPy would give the numbers the dates' type
         array = np.array(data, dtype=object)
-    columns = [as_values(own, what) for own in ([array] if array.ndim == 1 else array.T)]
-    axes = tuple(own.holding(c) for own, c in zip(Frame.bare(len(columns)).axes, columns))
-    values = np.array([as_floats(own, what) for own in columns]).reshape(len(axes), len(array))
+    columns = [as_values(column, what) for column in ([array] if array.ndim == 1 else array.T)]
+    axes = tuple(axis.refined_by(c) for axis, c in zip(Frame.bare(len(columns)).axes, columns))
+    values = np.array([as_floats(c, what) for c in columns]).reshape(len(axes), len(array))
     return Frame(axes), values.T.copy()

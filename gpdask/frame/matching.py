@@ -1,4 +1,4 @@
-"""Which of the columns on offer are the axes of a frame."""
+"""Match the columns of targets or rasters to the axes of a model's frame."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -6,84 +6,98 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.frame.axes import Axis, horizontal
-from gpdask.frame.conversion import Conversion, convert, fits
+from gpdask.frame.axes import Axis, horizontal_pair
+from gpdask.frame.conversion import Conversion, convert, extents_agree
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.names import stem
-from gpdask.frame.settling import declared
+from gpdask.frame.settling import with_declared_system
 from gpdask.notices import logger, warn
 
 _CLOCKS = ("t", "time", "date", "datetime", "timestamp")
-_OWN = "a given grid stays in its own system: leave out --to-crs (crs=), or give a spacing instead"
+_GRID_ADVICE = (
+    "a given grid stays in its own system: leave out --to-crs (crs=), or give a spacing instead"
+)
 
 
-def _same_role(ours: Axis, theirs: Axis) -> bool:
-    if ours.role is None or ours.role != theirs.role:
+def _same_role(axis: Axis, candidate: Axis) -> bool:
+    if axis.role is None or axis.role != candidate.role:
         return False
     # A column called month or hour may count within a year or a day.
-    return ours.role != "time" or all(o.unit or stem(o.name) in _CLOCKS for o in (ours, theirs))
+    return axis.role != "time" or all(o.unit or stem(o.name) in _CLOCKS for o in (axis, candidate))
 
 
-_TESTS: tuple[Callable[[Axis, Axis], bool], ...] = (
-    lambda ours, theirs: theirs.name == ours.alias,
-    lambda ours, theirs: theirs.name == ours.name,
-    lambda ours, theirs: theirs.name.strip().lower() == ours.name.strip().lower(),
-    lambda ours, theirs: stem(theirs.name) == stem(ours.name),
-    lambda ours, theirs: _same_role(ours, theirs) and ours.dated and theirs.dated,
+_RULES: tuple[Callable[[Axis, Axis], bool], ...] = (
+    lambda axis, candidate: candidate.name == axis.alias,
+    lambda axis, candidate: candidate.name == axis.name,
+    lambda axis, candidate: candidate.name.strip().lower() == axis.name.strip().lower(),
+    lambda axis, candidate: stem(candidate.name) == stem(axis.name),
+    lambda axis, candidate: _same_role(axis, candidate) and axis.dated and candidate.dated,
     _same_role,
 )
 
 
-def _pair(ours: Axis, offered: Sequence[Axis]) -> Axis | None:
-    for test in _TESTS:
-        if found := [theirs for theirs in offered if test(ours, theirs)]:
-            return found[0] if len(found) == 1 else None
+def _matching_axis(axis: Axis, offered: Sequence[Axis]) -> Axis | None:
+    """The one ``offered`` axis that matches ``axis`` under the first rule that matches any."""
+    for rule in _RULES:
+        if matches := [candidate for candidate in offered if rule(axis, candidate)]:
+            return matches[0] if len(matches) == 1 else None
     return None
 
 
 def _one_plane(frame: Frame, source: Labelled, what: str) -> list[Axis]:
-    """The axes on offer, less one pair if they hold both x and y and longitude and latitude."""
+    """The axes of ``source``. If it has both x, y and longitude, latitude, one pair is dropped."""
     offered = source.axes()
-    planar, angular = horizontal(offered, False), horizontal(offered, True)
+    planar, angular = horizontal_pair(offered, False), horizontal_pair(offered, True)
     if planar is None or angular is None or frame.plane is None:
         return offered
-    ours = frame.take(frame.plane)
-    theirs = source.read([offered[at] for at in planar], what)[0]
+    model_plane = frame.take(frame.plane)
+    offered_plane = source.read([offered[at] for at in planar], what)[0]
     if frame.angular:
-        keep = frame.named and ours.names == theirs.names and fits(theirs, ours)
+        keep = (
+            frame.named
+            and model_plane.names == offered_plane.names
+            and extents_agree(offered_plane, model_plane)
+        )
     else:
-        keep = (ours.system is not None and theirs.system is not None) or fits(theirs, ours)
-    return [own for at, own in enumerate(offered) if at not in (angular if keep else planar)]
+        georeferenced = model_plane.system is not None and offered_plane.system is not None
+        keep = georeferenced or extents_agree(offered_plane, model_plane)
+    return [axis for at, axis in enumerate(offered) if at not in (angular if keep else planar)]
 
 
 def _by_extent(frame: Frame, source: Labelled, offered: list[Axis], what: str) -> dict[int, Axis]:
-    """A georeferenced x and y for two axes whose names say nothing, in the order that fits."""
-    free = [at for at, own in enumerate(frame.axes) if own.role is None][:2]
-    pair = horizontal(offered)
+    """Match a georeferenced x and y to two axes with no role, in the order whose extent agrees."""
+    free = [at for at, axis in enumerate(frame.axes) if axis.role is None][:2]
+    pair = horizontal_pair(offered)
     if source.system is None or frame.plane is not None or pair is None or len(free) < 2:
         return {}
-    theirs = source.read([offered[at] for at in pair], what)[0]
-    orders = [own for own in (free, free[::-1]) if fits(theirs, frame.take(own))] or [free]
+    offered_plane = source.read([offered[at] for at in pair], what)[0]
+    orders = [
+        order for order in (free, free[::-1]) if extents_agree(offered_plane, frame.take(order))
+    ] or [free]
     logger.info("taking %s for x and y", " and ".join(frame.names[at] for at in orders[0]))
-    return {at: offered[own] for at, own in zip(orders[0], pair)}
+    return {at: offered[column] for at, column in zip(orders[0], pair)}
 
 
 def pick(frame: Frame, source: Labelled, what: str) -> dict[int, Axis]:
-    """For each axis of ``frame`` that has one, its match among the columns."""
+    """The matching axis of ``source`` for each axis of ``frame`` that has one, by position."""
     offered = _one_plane(frame, source, what)
-    found = {at: own for at, axis in enumerate(frame.axes) if (own := _pair(axis, offered))}
-    if len({own.name for own in found.values()}) < len(found):
+    matches = {
+        at: column
+        for at, axis in enumerate(frame.axes)
+        if (column := _matching_axis(axis, offered))
+    }
+    if len({column.name for column in matches.values()}) < len(matches):
         return {}
-    if len(found) <= len(frame.axes) - 2:
-        found = _by_extent(frame, source, offered, what) | found
-    return dict(sorted(found.items()))
+    if len(matches) <= len(frame.axes) - 2:
+        matches = _by_extent(frame, source, offered, what) | matches
+    return dict(sorted(matches.items()))
 
 
-def alike(ours: Frame, theirs: Frame) -> tuple[Frame, Frame]:
-    """Two frames whose axes correspond, each with the plane that either knows."""
-    plane = ours.plane or theirs.plane
-    return (ours, theirs) if plane is None else (ours.with_plane(plane), theirs.with_plane(plane))
+def alike(one: Frame, other: Frame) -> tuple[Frame, Frame]:
+    """Two frames whose axes correspond, both with the x and y that either of them identifies."""
+    plane = one.plane or other.plane
+    return (one, other) if plane is None else (one.with_plane(plane), other.with_plane(plane))
 
 
 class Match(NamedTuple):
@@ -94,45 +108,53 @@ class Match(NamedTuple):
     conversion: Conversion
 
 
-def meet(frame: Frame, theirs: Frame, places: list[np.ndarray], what: str, crs: Any) -> Match:
-    """Targets whose axes are paired with the model's. ``crs`` is the system asked for them."""
-    frame, theirs = alike(frame, theirs)
-    theirs = declared(theirs, crs, what, _OWN).around(places)
-    conversion = convert(theirs, frame, (what, "the observations"), modelled=True)
-    if frame.system is None and theirs.stated is not None and theirs.angular:
+def match_frames(
+    frame: Frame, targets: Frame, places: list[np.ndarray], what: str, crs: Any
+) -> Match:
+    """The `Match` of targets whose axes are already paired with those of the model's ``frame``.
+
+    ``crs`` is the reference system that the user gives for the targets.
+    """
+    frame, targets = alike(frame, targets)
+    targets = with_declared_system(targets, crs, what, _GRID_ADVICE).around(places)
+    conversion = convert(targets, frame, (what, "the observations"), modelled=True)
+    if frame.system is None and targets.stated is not None and targets.angular:
         warn(
-            f"the observations are taken to be in {theirs.system}, as {what} are, but they were "
+            f"the observations are taken to be in {targets.system}, as {what} are, but they were "
             "kriged as if flat; pass crs= to the model, to krige on the sphere"
         )
-    if theirs.system is None:  # what the targets leave open is as in the model
+    if targets.system is None:  # what the targets leave open is as in the model
         axes = [
-            own if own.unit else dataclasses.replace(own, unit=ours.unit)
-            for own, ours in zip(theirs.axes, frame.axes)
+            axis if axis.unit else dataclasses.replace(axis, unit=model_axis.unit)
+            for axis, model_axis in zip(targets.axes, frame.axes)
         ]
-        theirs = theirs.replace(axes=tuple(axes), system=frame.system)
-    elif frame.system is not None and theirs.system.assumed and conversion.projection is None:
-        theirs = theirs.replace(system=frame.system)
-    return Match(theirs.around(places), places, conversion)
+        targets = targets.replace(axes=tuple(axes), system=frame.system)
+    elif frame.system is not None and targets.system.assumed and conversion.projection is None:
+        targets = targets.replace(system=frame.system)
+    return Match(targets.around(places), places, conversion)
 
 
-def match(frame: Frame, source: Labelled, what: str, crs: Any = None) -> Match | None:
-    """The targets in ``source``, or None if it lacks an axis."""
-    found = pick(frame, source, what)
-    if len(found) < len(frame.axes):
+def match_targets(frame: Frame, source: Labelled, what: str, crs: Any = None) -> Match | None:
+    """Read the targets in ``source`` against the model's ``frame``, or None if it lacks an axis."""
+    matches = pick(frame, source, what)
+    if len(matches) < len(frame.axes):
         return None
-    theirs, places = source.read(list(found.values()), what)
-    if theirs.plane is None and frame.plane is not None:
-        theirs = theirs.with_plane(frame.plane).in_system(source.system)
-    return meet(frame, theirs, places, what, crs)
+    targets, places = source.read(list(matches.values()), what)
+    if targets.plane is None and frame.plane is not None:
+        targets = targets.with_plane(frame.plane).in_system(source.system)
+    return match_frames(frame, targets, places, what, crs)
 
 
 def lent_degrees(frame: Frame, sources: Sequence[Labelled]) -> Any:
-    """The system in degrees that a target states, if observations of no system lie in it."""
+    """A geographic system for observations that state none, or None.
+
+    It is the first that one of ``sources`` states, and whose extent agrees with that of ``frame``.
+    """
     for source in sources if frame.system is None else ():
-        found = pick(frame, source, "the targets")
-        theirs = source.read(list(found.values()), "the targets")[0] if found else None
-        if theirs is not None and theirs.angular and theirs.plane is not None:
-            ours = frame.take(list(found)).with_plane(theirs.plane)
-            if ours.could_be_degrees() and fits(ours, theirs) and theirs.stated:
-                return theirs.system
+        matches = pick(frame, source, "the targets")
+        targets = source.read(list(matches.values()), "the targets")[0] if matches else None
+        if targets is not None and targets.angular and targets.plane is not None:
+            observed = frame.take(list(matches)).with_plane(targets.plane)
+            if observed.could_be_degrees() and extents_agree(observed, targets) and targets.stated:
+                return targets.system
     return None

@@ -7,8 +7,8 @@ import xarray as xr
 
 _MARKERS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
-#: What describes the values as stored, and would be wrong on a map.
-STALE = (*_MARKERS, *_LIMITS, "scale_factor", "add_offset", "actual_range", "_Unsigned")
+#: The attributes that describe the values as stored, and would be wrong on a map.
+ENCODING_ATTRS = (*_MARKERS, *_LIMITS, "scale_factor", "add_offset", "actual_range", "_Unsigned")
 #: What NetCDF leaves in cells that were never written. Bytes have none.
 _DEFAULTS = {
     "f4": 9.969209968386869e36,
@@ -23,10 +23,10 @@ _DEFAULTS = {
 
 def _numbers(value: Any) -> np.ndarray:
     try:
-        found = np.array(np.ravel(value), dtype=float)
+        numbers = np.array(np.ravel(value), dtype=float)
     except (TypeError, ValueError):
         return np.empty(0)
-    return found[~np.isnan(found)]
+    return numbers[~np.isnan(numbers)]
 
 
 def _out_of_range(array: xr.DataArray, stored: xr.Variable, packed: bool) -> Any:
@@ -56,7 +56,7 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
         stored = (
             (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
         ).round()
-    markers = [own for key in _MARKERS for own in _numbers(attrs.get(key, ()))]
+    markers = [marker for key in _MARKERS for marker in _numbers(attrs.get(key, ()))]
     netcdf = "source" in encoding and "rasterio_dtype" not in encoding
     if netcdf and "_FillValue" not in {**attrs, **encoding} and on_disk.str[1:] in _DEFAULTS:
         markers.append(_DEFAULTS[on_disk.str[1:]])
@@ -72,5 +72,5 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
     elif bad is False:
         return array
     values = values if bad is False else values.where(~bad)
-    kept = {key: value for key, value in attrs.items() if key not in STALE}
+    kept = {key: value for key, value in attrs.items() if key not in ENCODING_ATTRS}
     return xr.DataArray(values.data, array.coords, array.dims, array.name, kept)

@@ -34,8 +34,8 @@ def bare_name(name: Any) -> str:
 def split_unit(name: Any) -> tuple[str, Unit | None]:
     """``"X (km)"``, ``"X, km"`` and ``"X_km"`` as ``"X"`` and the unit."""
     text = str(name).strip()
-    if found := _BRACKETS.search(text):
-        return text[: found.start()], parse_unit(found[1])
+    if brackets := _BRACKETS.search(text):
+        return text[: brackets.start()], parse_unit(brackets[1])
     for mark in re.finditer(r"[_ ,/]+(?:in )?|(?=°)", text):
         unit = parse_unit(text[mark.end() :])
         # A letter after another name is seldom seconds, hours or days.
@@ -94,7 +94,7 @@ def default_axes(dimensions: int) -> tuple[str, ...]:
 
 def match_names(wanted: Sequence[str], offered: Sequence[str]) -> list[str] | None:
     """For each wanted name the offered one that means it, or None if one has no single match."""
-    found = []
+    matched = []
     for name in wanted:
         role = axis_role(name)
         matches = (
@@ -104,5 +104,5 @@ def match_names(wanted: Sequence[str], offered: Sequence[str]) -> list[str] | No
         )
         if len(matches) != 1:
             return None
-        found.append(matches[0])
-    return found if len(set(found)) == len(found) else None
+        matched.append(matches[0])
+    return matched if len(set(matched)) == len(matched) else None

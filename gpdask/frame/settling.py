@@ -7,7 +7,7 @@ import numpy as np
 
 from gpdask.frame.axes import Axis
 from gpdask.frame.frame import Frame
-from gpdask.frame.labelled import Labelled, column_labels, read_bare, stack
+from gpdask.frame.labelled import Labelled, column_labels, read_bare, stack_columns
 from gpdask.frame.systems import DEGREES, System
 
 _CONVERTING = (
@@ -17,7 +17,7 @@ _CONVERTING = (
 
 
 def refuse_rows(bad: np.ndarray, what: str, fault: str, way_out: str) -> None:
-    """Name the first row that has ``fault``, if any does."""
+    """Raise an error that names the first row in which ``bad`` is True, if there is one."""
     if not np.count_nonzero(bad):
         return
     rows = np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))))
@@ -33,12 +33,13 @@ def check_degrees(points: np.ndarray, what: str) -> None:
 
 
 def misnamed(frame: Frame) -> str | None:
-    """Why columns that are called longitude and latitude are none, if so."""
+    """A message if the columns called longitude and latitude are out of range, and else None."""
     plane = frame.plane if frame.system is None else None
     if plane is None or not all(frame.axes[at].angular for at in plane):
         return None
     ranges = (
-        f"{frame.names[a]!r} runs from {frame.shown(a, frame.low[a], frame.high[a])}" for a in plane
+        f"{frame.names[a]!r} runs from {frame.format_range(a, frame.low[a], frame.high[a])}"
+        for a in plane
     )
     return (
         f"{' and '.join(ranges)}, which is a longitude beyond ±720 or a latitude beyond ±90; are "
@@ -47,33 +48,33 @@ def misnamed(frame: Frame) -> str | None:
     )
 
 
-def with_some_plane(frame: Frame, needs: str) -> Frame:
-    """If no labels say which columns run east and north, they are the first two of space."""
+def with_default_plane(frame: Frame, needs: str) -> Frame:
+    """``frame`` with x and y: its first two horizontal columns, if no labels say which."""
     if frame.plane is not None:
         return frame
-    free = [at for at, own in enumerate(frame.axes) if own.role not in ("time", "z")]
+    free = [at for at, axis in enumerate(frame.axes) if axis.role not in ("time", "z")]
     if len(free) < 2:
         raise ValueError(f"{needs} needs two horizontal coordinates, but has {list(frame.names)}")
     return frame.with_plane(sorted(free[:2], key=lambda at: frame.axes[at].role == "y"))
 
 
 def _are_degrees(frame: Frame, system: System) -> bool:
-    """Whether coordinates that are said to be projected are plainly not."""
+    """Whether coordinates that are said to be in a projected ``system`` are plainly degrees."""
     if system.angular or frame.plane is None or not frame.low or not frame.could_be_degrees():
         return False
     if frame.system is not None:
         return frame.system.angular
-    corners = [[own[at] for at in frame.plane] for own in (frame.low, frame.high)]
+    corners = [[corner[at] for at in frame.plane] for corner in (frame.low, frame.high)]
     if not all(system.covers(*corner) for corner in corners):
         return False
     return not system.covers(*map(float, system.project(DEGREES, *corners[0])))
 
 
-def declared(frame: Frame, crs: Any, what: str, way_out: str = _CONVERTING) -> Frame:
-    """``frame`` in the system that the user gives for it, which its labels must not gainsay."""
+def with_declared_system(frame: Frame, crs: Any, what: str, way_out: str = _CONVERTING) -> Frame:
+    """``frame`` in the system ``crs`` that the user gives, which its labels must not contradict."""
     if crs is None:
         return frame
-    system, frame = System.of(crs), with_some_plane(frame, f"a reference system for {what}")
+    system, frame = System.of(crs), with_default_plane(frame, f"a reference system for {what}")
     names = [frame.names[at] for at in frame.plane or ()]
     if frame.stated is not None and not frame.stated.agrees(system):
         raise ValueError(
@@ -89,20 +90,22 @@ def declared(frame: Frame, crs: Any, what: str, way_out: str = _CONVERTING) -> F
     return frame.replace(system=system)
 
 
-def _anonymous(frame: Frame) -> Frame:
-    """Maps keep the default names for the columns of a matrix, whatever labels those have."""
+def _with_default_names(frame: Frame) -> Frame:
+    """``frame`` with the default axis names, which maps keep for a matrix with labelled columns."""
     defaults = list(Frame.bare(len(frame.axes)).names)
-    roles = [str(own.role) for own in frame.axes]
+    roles = [str(axis.role) for axis in frame.axes]
     names = roles if sorted(roles) == defaults else defaults
     axes = [
-        dataclasses.replace(own, name=name, alias=own.name, role=own.role or Axis.named(name).role)
-        for own, name in zip(frame.axes, names)
+        dataclasses.replace(
+            axis, name=name, alias=axis.name, role=axis.role or Axis.named(name).role
+        )
+        for axis, name in zip(frame.axes, names)
     ]
     return frame.replace(axes=tuple(axes), named=False)
 
 
-def _standard(frame: Frame, points: np.ndarray) -> tuple[Frame, np.ndarray]:
-    """Angles as degrees east and north, which on the sphere are the first two columns."""
+def _standardise_angles(frame: Frame, points: np.ndarray) -> tuple[Frame, np.ndarray]:
+    """Convert angles to degrees east and north, and on the sphere make them the first columns."""
     axes, factors = list(frame.axes), [1.0] * len(frame.axes)
     plane = frame.plane if frame.angular else None
     for at in plane or ():
@@ -133,18 +136,18 @@ def read_places(
         frame = frame.around(points.T) if points.shape[1] else frame
     else:
         frame, places = labelled.read(labelled.axes(), what)
-        points = stack(places, frame.names, what)
+        points = stack_columns(places, frame.names, what)
         if labelled.system is not None and frame.plane is None and len(frame.axes) > 1:
-            spatial = sum(own.role not in ("time", "z") for own in frame.axes)
+            spatial = sum(axis.role not in ("time", "z") for axis in frame.axes)
             frame = (
-                with_some_plane(frame, what).in_system(labelled.system) if spatial > 1 else frame
+                with_default_plane(frame, what).in_system(labelled.system) if spatial > 1 else frame
             )
-        frame = _anonymous(frame) if column_labels(X) else frame
+        frame = _with_default_names(frame) if column_labels(X) else frame
     if not points.shape[1]:
         raise ValueError(f"{what} has no columns; it needs one per coordinate")
-    frame = declared(frame, crs, "the observations")
+    frame = with_declared_system(frame, crs, "the observations")
     if frame.stated is not None and frame.angular:
-        declared(frame, frame.stated, "the observations")
+        with_declared_system(frame, frame.stated, "the observations")
     if geographic is None:
         called = all(frame.axes[at].angular for at in frame.plane or ())
         geographic = frame.angular and (by_name or crs is not None or not called)
@@ -158,8 +161,8 @@ def read_places(
                 f"{what} is in {frame.system}, which is projected, so it is not geographic; "
                 "leave that setting out"
             )
-        frame = with_some_plane(frame, "geographic=True").replace(system=frame.system or DEGREES)
-    frame, points = _standard(frame.replace(geographic=bool(geographic)), points)
+        frame = with_default_plane(frame, "geographic=True").replace(system=frame.system or DEGREES)
+    frame, points = _standardise_angles(frame.replace(geographic=bool(geographic)), points)
     if geographic:
         check_degrees(np.nan_to_num(points[:, :2], posinf=0, neginf=0), what)
     # A bare array's extent is known, unless a system has changed how it is measured.

@@ -36,8 +36,8 @@ def refuse_size(sizes: Sequence[float], limit: float = MOST_CELLS) -> None:
         )
 
 
-def _amount(step: Any) -> tuple[float, Unit | None] | pd.DateOffset:
-    """A number with its unit, or a step of the calendar."""
+def _parse_step(step: Any) -> tuple[float, Unit | None] | pd.DateOffset:
+    """Parse a step such as ``"1km"`` into a number and its unit, or into a calendar offset."""
     if isinstance(step, str):
         number, word = re.fullmatch(r"\s*((?:\d*\.?\d+(?:e[-+]?\d+)?)?)\s*(.*?)\s*", step).groups()  # type: ignore[union-attr]
         count = float(number or 1)
@@ -60,13 +60,13 @@ def _amount(step: Any) -> tuple[float, Unit | None] | pd.DateOffset:
 
 def _step(frame: Frame, at: int, given: Any) -> float | pd.DateOffset:
     """One spacing, in the unit of its axis."""
-    axis, own = frame.axes[at], frame.unit(at)
+    axis, axis_unit = frame.axes[at], frame.unit(at)
     wrong = ValueError(
         f'spacing must be a positive number, such as 40, "1km" or "6h", or one for each of '
         f"{list(frame.names)}; {given!r} does not suit {axis.name!r}"
     )
     try:
-        amount = _amount(given)
+        amount = _parse_step(given)
     except (TypeError, ValueError):
         raise wrong from None
     if isinstance(amount, pd.DateOffset):
@@ -74,26 +74,33 @@ def _step(frame: Frame, at: int, given: Any) -> float | pd.DateOffset:
             raise wrong
         return amount
     step, unit = amount
-    if unit is not None and own is None and unit.kind == "time" and axis.role in ("time", None):
-        own = DAY
-    if unit is not None and own is None and unit.kind != "time":
+    if (
+        unit is not None
+        and axis_unit is None
+        and unit.kind == "time"
+        and axis.role in ("time", None)
+    ):
+        axis_unit = DAY
+    if unit is not None and axis_unit is None and unit.kind != "time":
         raise ValueError(
             f"the unit of {axis.name!r} is not known, so {given!r} cannot be converted; give a "
             "plain number, or the reference system with --crs (crs=)"
         )
-    if unit is not None and (own is None or own.kind != unit.kind):
-        raise ValueError(f"{wrong}: {_METRES}") if own and own.kind == "angle" else wrong
+    if unit is not None and (axis_unit is None or axis_unit.kind != unit.kind):
+        raise (
+            ValueError(f"{wrong}: {_METRES}") if axis_unit and axis_unit.kind == "angle" else wrong
+        )
     if not 0 < step < math.inf:
         raise wrong
-    return step if unit is None or own is None else step * abs(unit.size / own.size)
+    return step if unit is None or axis_unit is None else step * abs(unit.size / axis_unit.size)
 
 
-def _each(frame: Frame, spacing: Any) -> list[Any]:
+def _spacing_per_axis(frame: Frame, spacing: Any) -> list[Any]:
     """The spacing that is given for each axis."""
     count = len(frame.axes)
     if isinstance(spacing, Mapping):
-        found = pick(frame, Labelled(dict.fromkeys(map(str, spacing), np.zeros(1))), "spacing")
-        steps = [spacing[own.name] for own in found.values()] if len(found) == count else []
+        matches = pick(frame, Labelled(dict.fromkeys(map(str, spacing), np.zeros(1))), "spacing")
+        steps = [spacing[axis.name] for axis in matches.values()] if len(matches) == count else []
     else:
         # NumPy would give every step the unit of a duration among them.
         steps = list(spacing if isinstance(spacing, list | tuple) else np.ravel(spacing))
@@ -119,16 +126,16 @@ def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
         return frame.replace(system=system)
     other = frame.moved_to(system)
     places = convert(frame, other, ("the observations", "the map"), False)(list(points.T))
-    if not all(np.isfinite(own).all() for own in places):
+    if not all(np.isfinite(column).all() for column in places):
         raise ValueError(f"some observations lie where {system} has no coordinates; choose another")
     return other.around(places)
 
 
-def covering(frame: Frame, spacing: Any, limit: float) -> list[np.ndarray]:
+def covering_axes(frame: Frame, spacing: Any, limit: float) -> list[np.ndarray]:
     """Axes that begin at the low corner of the frame's extent, and reach its high one."""
     if not frame.low:
         raise ValueError("too few points: no row has all its coordinates")
-    steps = [_step(frame, at, given) for at, given in enumerate(_each(frame, spacing))]
+    steps = [_step(frame, at, given) for at, given in enumerate(_spacing_per_axis(frame, spacing))]
     sizes = [
         1 if isinstance(step, pd.DateOffset) else np.ceil((high - low) / step - 1e-9) + 1
         for low, high, step in zip(frame.low, frame.high, steps)

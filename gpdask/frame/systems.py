@@ -11,7 +11,7 @@ import xarray as xr
 from gpdask.frame.units import DEGREE, Unit, parse_unit
 from gpdask.notices import warn
 
-_DESCRIBES = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
+_CRS_ATTRS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
 
 
 @lru_cache(maxsize=32)
@@ -45,27 +45,27 @@ class System:
 
     @classmethod
     def of(cls, crs: Any) -> "System":
-        """From a code such as ``"EPSG:28992"``, WKT, or an object of pyproj or rasterio."""
+        """Parse a code such as ``"EPSG:28992"``, WKT, or an object of pyproj or rasterio."""
         if isinstance(crs, System):
             return crs
         import pyproj
 
         try:
-            own = pyproj.CRS.from_user_input(crs)
+            parsed = pyproj.CRS.from_user_input(crs)
         except pyproj.exceptions.CRSError:
             raise ValueError(
                 f"{str(crs)[:200]!r} is no reference system; give a code like EPSG:28992"
             ) from None
-        if own.is_geocentric or len(own.axis_info) < 2:
-            raise ValueError(f"{own.name} is no system for a map; give a code like EPSG:28992")
-        axis = own.axis_info[0]
-        size = axis.unit_conversion_factor * (180 / np.pi if own.is_geographic else 1)
-        kind = "angle" if own.is_geographic else "length"
-        return cls(own.to_wkt(), parse_unit(axis.unit_name) or Unit(axis.unit_name, kind, size))
+        if parsed.is_geocentric or len(parsed.axis_info) < 2:
+            raise ValueError(f"{parsed.name} is no system for a map; give a code like EPSG:28992")
+        axis = parsed.axis_info[0]
+        size = axis.unit_conversion_factor * (180 / np.pi if parsed.is_geographic else 1)
+        kind = "angle" if parsed.is_geographic else "length"
+        return cls(parsed.to_wkt(), parse_unit(axis.unit_name) or Unit(axis.unit_name, kind, size))
 
     @property
     def crs(self) -> Any:
-        """As a ``pyproj.CRS``."""
+        """The system as a ``pyproj.CRS``."""
         return _crs(self.text)
 
     @property
@@ -97,23 +97,23 @@ class System:
 
     @property
     def rotated(self) -> bool:
-        """Whether it counts degrees around a pole of its own."""
+        """Whether it has a rotated pole."""
         return not self.assumed and bool(self.crs.is_derived) and self.angular
 
     @property
-    def _floating(self) -> bool:
+    def _lacks_datum(self) -> bool:
         """Whether it names no datum, and its sphere or ellipsoid is fit to stand for WGS 84."""
-        own = self.crs
+        crs = self.crs
         if (
-            own.ellipsoid is None
-            or own.is_bound
-            or own.name.lower() not in ("undefined", "unknown")
+            crs.ellipsoid is None
+            or crs.is_bound
+            or crs.name.lower() not in ("undefined", "unknown")
         ):
             return False
-        radius = own.ellipsoid.semi_major_metre
-        return bool(abs(radius - 6_378_137) < 1 or radius == own.ellipsoid.semi_minor_metre)
+        radius = crs.ellipsoid.semi_major_metre
+        return bool(abs(radius - 6_378_137) < 1 or radius == crs.ellipsoid.semi_minor_metre)
 
-    def check_link(self, target: "System") -> None:
+    def check_convertible(self, target: "System") -> None:
         """Refuse a pair that PROJ cannot convert between, such as a site grid and the Earth."""
         import pyproj
 
@@ -123,22 +123,24 @@ class System:
             raise ValueError(
                 f"no conversion from {self} to {target} is known; give both in one system"
             ) from None
-        if "ballpark" in method.lower() and not (self._floating or target._floating):
+        if "ballpark" in method.lower() and not (self._lacks_datum or target._lacks_datum):
             warn(
                 f"no shift between the datums of {self} and {target} is known, so places may be "
                 "off by some hundred metres; name both systems by their EPSG codes if you can"
             )
 
     def project(self, target: "System", x: Any, y: Any) -> list[np.ndarray]:
-        """The places in ``target``, and NaN where it has none."""
-        if DEGREES not in (self, target) and (self._floating or target._floating):
+        """Convert ``x`` and ``y`` to ``target``, with NaN where it has no coordinates."""
+        if DEGREES not in (self, target) and (self._lacks_datum or target._lacks_datum):
             # Left to itself, PROJ would skip the shift of the other's datum.
             return DEGREES.project(target, *self.project(DEGREES, x, y))
         x, y = np.broadcast_arrays(x, y)
         # pyproj takes an array of one for a number, so a place is added.
-        flat = [np.append(own, 0.0) for own in (x, y)]
+        flat = [np.append(coord, 0.0) for coord in (x, y)]
         moved = _transformer(self.text, target.text).transform(*flat)
-        return [np.where(np.isfinite(own), own, np.nan)[:-1].reshape(x.shape) for own in moved]
+        return [
+            np.where(np.isfinite(coord), coord, np.nan)[:-1].reshape(x.shape) for coord in moved
+        ]
 
     def covers(self, longitude: float, latitude: float) -> bool:
         """Whether a place lies in the area that the system is meant for, if that is known."""
@@ -155,21 +157,21 @@ DEGREES = System("EPSG:4326", DEGREE, assumed=True)
 
 
 def known(crs: Any) -> System | None:
-    """The system in a label, unless that is empty, unreadable or a format's word for none."""
+    """The reference system that ``crs`` names, or None if it is empty, unreadable or undefined."""
     try:
         system = None if crs is None else System.of(crs)
     except ValueError:
         return None
     if system is None or system.assumed:
         return system
-    own, name = system.crs, system.crs.name.lower()
-    if name == "undefined" and not own.is_engineering:  # CF gives parameters, but no name
-        return DEGREES if own.is_geographic and not own.is_derived else system
-    blank = name.startswith("undefined") or (own.is_engineering and "unknown" in name)
+    parsed, name = system.crs, system.crs.name.lower()
+    if name == "undefined" and not parsed.is_engineering:  # CF gives parameters, but no name
+        return DEGREES if parsed.is_geographic and not parsed.is_derived else system
+    blank = name.startswith("undefined") or (parsed.is_engineering and "unknown" in name)
     return None if blank else system
 
 
-def _described(attrs: Mapping[str, Any]) -> System | None:
+def _from_cf(attrs: Mapping[str, Any]) -> System | None:
     import pyproj
 
     try:
@@ -183,10 +185,10 @@ def stated_system(data: Any) -> System | None:
     if isinstance(data, xr.Dataset | xr.DataArray | xr.Coordinates):
         variables = data.coords.variables if isinstance(data, xr.DataArray) else data.variables
         for variable in variables.values():
-            if any(key in variable.attrs for key in _DESCRIBES) and variable.size == 1:
-                return _described(variable.attrs)
+            if any(key in variable.attrs for key in _CRS_ATTRS) and variable.size == 1:
+                return _from_cf(variable.attrs)
         rasters = data.values() if isinstance(data, xr.Dataset) else ()
-        labels = [getattr(own, "attrs", {}).get("crs") for own in (data, *rasters)]
+        labels = [getattr(holder, "attrs", {}).get("crs") for holder in (data, *rasters)]
         return next(filter(None, map(known, labels)), None)
     if hasattr(type(data), "crs"):
         return known(getattr(data, "crs", None))
@@ -199,6 +201,6 @@ def grid_mapping(system: System) -> xr.Variable:
     return xr.Variable((), 0, system.crs.to_cf())
 
 
-def mappings(data: xr.Dataset | xr.DataArray) -> list[Any]:
+def grid_mapping_names(data: xr.Dataset | xr.DataArray) -> list[Any]:
     """The names of the coordinates that describe a reference system."""
-    return [n for n, own in data.coords.items() if any(key in own.attrs for key in _DESCRIBES)]
+    return [n for n, coord in data.coords.items() if any(key in coord.attrs for key in _CRS_ATTRS)]

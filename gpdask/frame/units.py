@@ -8,7 +8,7 @@ import pandas as pd
 
 
 class Unit(NamedTuple):
-    """So many metres, days, degrees east or north, or pascals."""
+    """A unit, whose ``size`` is in metres, days, degrees east or north, or pascals, by ``kind``."""
 
     name: str
     kind: str
@@ -54,15 +54,15 @@ _UNITS = {
 DAY, DEGREE = _UNITS["days"], _UNITS["degrees"]
 DATES = Unit("dates", "time", 1.0, 0.0)
 _COMPASS = re.compile(r"(?:°|º|deg(?:ree)?s?)_?(e(?:ast)?|w(?:est)?|n(?:orth)?|s(?:outh)?)")
-_POINTS = {own[0]: own for own in ("east", "west", "north", "south")}
+_POINTS = {point[0]: point for point in ("east", "west", "north", "south")}
 
 
 def parse_unit(text: object) -> Unit | None:
     """The unit that ``text`` spells, as people and the CF conventions write it, or None."""
     words = str(text).strip().lower()
     key = re.sub(r"[\s-]+", "_", words)
-    if found := _UNITS.get(key) or (len(key) > 3 and _UNITS.get(key.removesuffix("s"))):
-        return found
+    if listed := _UNITS.get(key) or (len(key) > 3 and _UNITS.get(key.removesuffix("s"))):
+        return listed
     if compass := _COMPASS.fullmatch(key):
         point = _POINTS[compass[1][0]]
         return Unit(f"degrees_{point}", "angle", -1.0 if point in ("west", "south") else 1.0)

@@ -29,9 +29,11 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     flat, absent = array.ravel().astype(object), pd.isna(array).ravel()
     first = next(iter(flat[~absent][:1]), None)
     if isinstance(first, pd.Period):
-        flat = np.array([None if gone else own.start_time for own, gone in zip(flat, absent)])
+        flat = np.array([None if gone else period.start_time for period, gone in zip(flat, absent)])
     elif hasattr(first, "calendar"):
-        flat = np.array([None if gone else _calendar_date(own) for own, gone in zip(flat, absent)])
+        flat = np.array(
+            [None if gone else _calendar_date(date) for date, gone in zip(flat, absent)]
+        )
     elif isinstance(first, str) and DATE.fullmatch(first.strip()):
         text = pd.Series(flat, dtype="string").str.strip()
         return read_dates(text, None, _fault).to_numpy().reshape(array.shape)
@@ -42,7 +44,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
         if {np.datetime64, np.timedelta64} & set(map(type, flat)):
             raise TypeError("it mixes numbers with times")
         return np.where(absent, np.nan, flat).astype(float).reshape(array.shape)
-    if any(isinstance(own, int | float) for own in flat[~absent]):
+    if any(isinstance(value, int | float) for value in flat[~absent]):
         raise TypeError("it mixes numbers with dates")
     return pd.to_datetime(flat, utc=True).tz_convert(None).to_numpy().reshape(array.shape)
 

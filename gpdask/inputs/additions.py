@@ -1,4 +1,4 @@
-"""Further measurements, read as the earlier ones were."""
+"""Add measurements to a model's observations, read as the earlier ones were."""
 
 import dataclasses
 from typing import Any
@@ -15,18 +15,21 @@ from gpdask.notices import Notes
 
 
 def in_order(values: np.ndarray, given: Any, data: Observations, y: Any) -> np.ndarray:
-    """The columns of ``values`` in the order of the model's: by name, if they have names."""
+    """The columns of ``values`` in the order of the fields of ``data``.
+
+    ``given`` is the coordinate of the fields of ``y``. They are matched by name if they have names.
+    """
     fields, count = data.labels.fields, data.values.shape[1]
     if values.shape[1] != count:
         raise ValueError(f"y must have {count} column(s), as in fit, not {values.shape[1]}")
     if fields is None or given is None or (not hasattr(y, "columns") and not hasattr(y, "dims")):
         return values
-    ours, theirs = pd.Index(fields.values), pd.Index(given.values)
-    if ours.equals(theirs) or ours.equals(pd.RangeIndex(count)):
+    model_fields, new_fields = pd.Index(fields.values), pd.Index(given.values)
+    if model_fields.equals(new_fields) or model_fields.equals(pd.RangeIndex(count)):
         return values
-    if not ours.isin(theirs).all():
-        raise ValueError(f"y needs the columns {list(ours)}, but it has {list(theirs)}")
-    return values[:, theirs.get_indexer(ours)]
+    if not model_fields.isin(new_fields).all():
+        raise ValueError(f"y needs the columns {list(model_fields)}, but it has {list(new_fields)}")
+    return values[:, new_fields.get_indexer(model_fields)]
 
 
 def with_more(

@@ -7,18 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.frame.axes import Axis, horizontal, with_hints
+from gpdask.frame.axes import Axis, horizontal_pair, with_paired_roles
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import DEGREES, stated_system
 
 
 def plane_names(array: xr.DataArray | xr.Dataset, axes: list[Axis]) -> list[str]:
-    """x and y, unless the array has longitudes and latitudes too, and is placed by those."""
-    planar, angular = horizontal(axes, False), horizontal(axes, True)
+    """The names of the horizontal coordinates.
+
+    If the array has both x, y and longitude, latitude, the latter are taken where it is geographic,
+    or where it states no system and x and y merely count cells.
+    """
+    planar, angular = horizontal_pair(axes, False), horizontal_pair(axes, True)
     if planar and angular:
         ends = [array[axes[at].name].values for at in planar]
         counts = all(
-            own.ndim == 1 and np.array_equal(own - own[0], np.arange(len(own))) for own in ends
+            values.ndim == 1 and np.array_equal(values - values[0], np.arange(len(values)))
+            for values in ends
         )
         system = stated_system(array)
         spherical = system.agrees(DEGREES) if system else counts or array.attrs.get("geographic")
@@ -27,9 +32,13 @@ def plane_names(array: xr.DataArray | xr.Dataset, axes: list[Axis]) -> list[str]
         return [axes[at].name for at in pair]
     names = []
     for role in "xy":
-        found = [own.name for own in axes if own.role == role]
-        found = found if len(found) == 1 else [name for name in found if name in array.indexes]
-        names += found * (len(found) == 1)
+        candidates = [axis.name for axis in axes if axis.role == role]
+        candidates = (
+            candidates
+            if len(candidates) == 1
+            else [name for name in candidates if name in array.indexes]
+        )
+        names += candidates * (len(candidates) == 1)
     return names
 
 
@@ -45,9 +54,9 @@ def spatial_axes(array: xr.DataArray, coords: Sequence[str] | None) -> list[str]
     offered = [
         str(name) for name in dict.fromkeys([*array.dims, *array.coords]) if array[name].ndim
     ]
-    axes = with_hints([Axis.named(name, array[name].attrs) for name in offered])
+    axes = with_paired_roles([Axis.named(name, array[name].attrs) for name in offered])
     # A station's height is more often a remark than a third axis.
-    heights = [own.name for own in axes if Axis.named(own.name).role == "z"]
+    heights = [axis.name for axis in axes if Axis.named(axis.name).role == "z"]
     heights = heights if len(heights) == 1 else [n for n in heights if n in array.indexes]
     names = plane_names(array, axes) + [n for n in heights[:1] if n in (*array.dims, "z")]
     guessed = not names
@@ -89,7 +98,7 @@ class Flat:
 
     @classmethod
     def of(cls, array: xr.DataArray, coords: Sequence[str] | None) -> "Flat":
-        """``coords`` names the axes of space, if the usual names do not."""
+        """Flatten ``array``. ``coords`` names the axes of space, if the usual names do not."""
         names, system = spatial_axes(array, coords), stated_system(array)
         spatial = [d for d in array.dims if any(d in array[name].dims for name in names)]
         array = decoded(array).transpose(*spatial, ...)
@@ -97,8 +106,8 @@ class Flat:
         columns = {name: decoded(array[name]) for name in names}
         places = xr.Dataset(
             {
-                name: ("_place", own.variable.set_dims(sizes).values.ravel(), own.attrs)
-                for name, own in columns.items()
+                name: ("_place", column.variable.set_dims(sizes).values.ravel(), column.attrs)
+                for name, column in columns.items()
             },
             attrs={} if system is None else {"crs": system},
         )
@@ -107,13 +116,13 @@ class Flat:
 
     @property
     def seen(self) -> np.ndarray:
-        """The places that have some value."""
+        """True for each place that has a value in some field."""
         return np.asarray(~np.isnan(self.values).all(axis=1))
 
     @property
     def placed(self) -> np.ndarray:
-        """The places that have all their coordinates."""
-        return np.logical_and.reduce([own.notnull().values for own in self.places.values()])
+        """True for each place that has all its coordinates."""
+        return np.logical_and.reduce([coord.notnull().values for coord in self.places.values()])
 
     def column(self, given: Any) -> np.ndarray:
         """One value for each place, from an array that is matched by its labels if it has any."""
@@ -124,7 +133,7 @@ class Flat:
 
     @property
     def observed(self) -> tuple[xr.Dataset, xr.DataArray]:
-        """``X`` and ``y``."""
+        """The ``X`` and ``y`` to fit: the places that have a value, and those values."""
         dims, seen = ("_place", "_field"), self.seen
         y = xr.DataArray(self.values[seen], dims=dims, name=self.array.name, attrs=self.array.attrs)
         return self.places.isel(_place=seen), y

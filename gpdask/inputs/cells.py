@@ -8,11 +8,11 @@ import xarray as xr
 
 from gpdask.frame.spacing import MOST_CELLS
 from gpdask.frame.systems import stated_system
-from gpdask.inputs.covariates import encode
+from gpdask.inputs.covariates import encode_covariate
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.masks import mask_system, read_mask
-from gpdask.inputs.targets import own_covariates, select
+from gpdask.inputs.targets import resolve_covariates, select_covariates
 from gpdask.notices import warn
 from gpdask.spatial.partition import spread_rows
 
@@ -35,7 +35,8 @@ class Cells(NamedTuple):
         return points[np.isfinite(points).all(axis=1)]
 
 
-def _each(covariates: Any, shape: tuple[int, ...], count: int) -> Mapping[Any, Any]:
+def _split_rasters(covariates: Any, shape: tuple[int, ...], count: int) -> Mapping[Any, Any]:
+    """The covariates by name or by position, from a mapping, a list, a stack or one raster."""
     if isinstance(covariates, Mapping):
         return {str(name): covariates[name] for name in covariates}
     if isinstance(covariates, list | tuple) and np.shape(covariates[0]) != shape[1:]:
@@ -55,15 +56,19 @@ def read_cells(
     crs: Any = None,
     limit: float = MOST_CELLS,
 ) -> Cells:
-    """The keywords of ``predict_grid``, for observations with these labels and points."""
+    """Read the keywords of ``predict_grid``, for observations with these labels and points."""
     if isinstance(grid, Cells):
         return grid
     frame = labels.frame
     resolved = Grid.resolve(frame, grid, spacing, crs=crs, points=points, limit=limit)
-    covariates = own_covariates(labels, covariates, grid if isinstance(grid, xr.Dataset) else None)
+    covariates = resolve_covariates(
+        labels, covariates, grid if isinstance(grid, xr.Dataset) else None
+    )
     given = []
     if covariates is not None:
-        given = select(labels, _each(covariates, resolved.shape, len(labels.levels)), "rasters")
+        given = select_covariates(
+            labels, _split_rasters(covariates, resolved.shape, len(labels.levels)), "rasters"
+        )
     wanted, rasters = read_mask(resolved, mask, frame, points), []
     for name, raster, levels in zip(labels.drift, given, labels.levels):
         values, beyond = resolved.align(raster, f"the raster {name!r}")
@@ -72,11 +77,11 @@ def read_cells(
                 f"{max(beyond, 0.01):.0%} of the cells lie beyond the edge of the raster {name!r}, "
                 "so the map is NaN there"
             )
-        rasters += encode(values, levels, name, strict=False)
-    if resolved.frame.system is None:  # whatever states one has been found to fit
+        rasters += encode_covariate(values, levels, name, strict=False)
+    if resolved.frame.system is None:  # any input that states one was checked against the grid
         systems = [mask_system(mask), *map(stated_system, given)]
         resolved = resolved.placed(next(filter(None, systems), None))
     cells = Cells(resolved, wanted, rasters)
     if grid is not None:
-        frame.doubt(cells.sample())
+        frame.warn_if_far(cells.sample())
     return cells

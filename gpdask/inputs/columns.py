@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.frame.labelled import by_name, read_bare, stack
+from gpdask.frame.labelled import by_name, read_bare, stack_columns
 from gpdask.frame.names import match_names
 from gpdask.frame.values import as_floats
 
@@ -16,7 +16,9 @@ def read_matrix(data: Any, what: str, wanted: Sequence[str] = ()) -> np.ndarray:
     if (columns := by_name(data)) is None:
         return read_bare(data, what)[1]
     names = match_names(wanted, list(columns)) or list(columns)
-    return stack([as_floats(columns[n], f"column {n!r} of {what}") for n in names], names, what)
+    return stack_columns(
+        [as_floats(columns[n], f"column {n!r} of {what}") for n in names], names, what
+    )
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:

@@ -14,14 +14,14 @@ from gpdask.frame.axes import Axis
 from gpdask.frame.conversion import Conversion
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
-from gpdask.frame.matching import meet, pick
+from gpdask.frame.matching import match_frames, pick
 from gpdask.frame.missing import decoded
 from gpdask.frame.names import axis_role, match_names
 from gpdask.frame.settling import check_degrees
-from gpdask.frame.spacing import MOST_CELLS, covering, refuse_size, reprojected
-from gpdask.frame.systems import System, grid_mapping, mappings, stated_system
+from gpdask.frame.spacing import MOST_CELLS, covering_axes, refuse_size, reprojected
+from gpdask.frame.systems import System, grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.values import as_values
-from gpdask.inputs.rasters import coordinates_of, sample
+from gpdask.inputs.rasters import coordinates_of, sample_raster
 
 _WHAT = "the grid's cells"
 
@@ -44,9 +44,9 @@ class Window(NamedTuple):
     def box(self) -> np.ndarray | None:
         """The low and the high corner of those points, if they have any."""
         moved = self.conversion(self.places)
-        if any(np.isnan(own).all() for own in moved):
+        if any(np.isnan(values).all() for values in moved):
             return None
-        return np.array([[np.nanmin(own), np.nanmax(own)] for own in moved]).T
+        return np.array([[np.nanmin(values), np.nanmax(values)] for values in moved]).T
 
 
 def _variable(name: str, given: Any, curved: bool) -> xr.Variable:
@@ -79,8 +79,9 @@ def _refuse_mesh(source: Labelled, axes: Sequence[Axis]) -> None:
 
 
 def _axes_of(frame: Frame, source: Labelled, template: bool) -> list[Axis]:
+    """The grid's axis for each of the model's. Only a ``template`` may have others besides."""
     axes, offered = list(pick(frame, source, _WHAT).values()), source.axes()
-    anonymous = not frame.named and all(axis_role(own.name) is None for own in offered)
+    anonymous = not frame.named and all(axis_role(axis.name) is None for axis in offered)
     if len(axes) < len(frame.axes) and anonymous and not template:
         axes = offered
     if len(axes) != len(frame.axes) or not (template or len(axes) == len(offered)):
@@ -116,7 +117,7 @@ def _order(variables: dict[str, xr.Variable], template: Any) -> tuple[str, ...]:
 class Grid:
     """A rectilinear or a curvilinear grid."""
 
-    #: Its own, with the axes in the order of the model's.
+    #: The grid's frame, with the axes in the order of the model's.
     frame: Frame
     #: The coordinate of each axis, as it will appear on the map.
     axes: dict[str, xr.Variable]
@@ -136,7 +137,7 @@ class Grid:
         points: np.ndarray | None = None,
         limit: float = MOST_CELLS,
     ) -> "Grid":
-        """From a mapping of axes, an xarray object, or a spacing that covers the frame's extent.
+        """The grid of a mapping of axes, an xarray object, or a spacing over the frame's extent.
 
         ``crs`` is the grid's system. With a spacing it needs the ``points`` to cover.
         """
@@ -144,13 +145,16 @@ class Grid:
             raise ValueError('give either a grid, such as {"x": xs, "y": ys}, or spacing=')
         template = isinstance(grid, xr.Dataset | xr.DataArray | xr.Coordinates)
         if grid is None:
-            own = frame if crs is None or points is None else reprojected(frame, points, crs)
-            source = Labelled(dict(zip(own.names, covering(own, spacing, limit))), own.system)
-            axes = list(own.axes)
+            grid_frame = frame if crs is None or points is None else reprojected(frame, points, crs)
+            source = Labelled(
+                dict(zip(grid_frame.names, covering_axes(grid_frame, spacing, limit))),
+                grid_frame.system,
+            )
+            axes = list(grid_frame.axes)
         elif template or isinstance(grid, Mapping):
             source = coordinates_of(grid)
             if not template:
-                systems = (stated_system(own) for own in grid.values())
+                systems = (stated_system(values) for values in grid.values())
                 source = Labelled(source.columns, next(filter(None, systems), None))
             axes = _axes_of(frame, source, template)
         else:
@@ -158,36 +162,38 @@ class Grid:
                 f"the grid must be an xarray object or a mapping from {list(frame.names)} to "
                 f"1-D axes, not {type(grid).__name__}; for scattered points use predict"
             )
-        given = {own.name: source.columns[own.name] for own in axes}
-        curved = any(np.ndim(own) > 1 for own in given.values())
-        spanned = [own.dims for own in given.values() if template and own.ndim == 1]
+        given = {axis.name: source.columns[axis.name] for axis in axes}
+        curved = any(np.ndim(values) > 1 for values in given.values())
+        spanned = [values.dims for values in given.values() if template and values.ndim == 1]
         if len(set(spanned)) < len(spanned):
             raise ValueError(
                 f"{list(given)} run along one dimension; for points use predict (--at)"
             )
-        variables = {name: _variable(name, own, curved) for name, own in given.items()}
+        variables = {name: _variable(name, values, curved) for name, values in given.items()}
         dims = _order(variables, grid)
         refuse_size(list(xr.Dataset(coords=variables).sizes.values()), limit)
-        own, places = Labelled(variables, source.system).read(axes, _WHAT)
-        if own.plane is None and frame.plane is not None:
-            own = own.with_plane(frame.plane).in_system(source.system)
-        own, _, conversion = meet(frame, own, places, _WHAT, crs)
-        for at, (ours, variable) in enumerate(zip(frame.axes, variables.values())):
+        grid_frame, places = Labelled(variables, source.system).read(axes, _WHAT)
+        if grid_frame.plane is None and frame.plane is not None:
+            grid_frame = grid_frame.with_plane(frame.plane).in_system(source.system)
+        grid_frame, _, conversion = match_frames(frame, grid_frame, places, _WHAT, crs)
+        for at, (model_axis, variable) in enumerate(zip(frame.axes, variables.values())):
             moved = conversion.projection and at in conversion.projection.plane
             if not moved and (conversion.scale[at], conversion.shift[at]) == (1, 0):
-                inherited = {} if variable.dtype.kind in "mM" and not ours.dated else ours.attrs
+                inherited = (
+                    {} if variable.dtype.kind in "mM" and not model_axis.dated else model_axis.attrs
+                )
                 variable.attrs = {**inherited, **variable.attrs}
         extras = {
             name: coord.variable
             for name, coord in (getattr(grid, "coords", grid).items() if template else ())
             if name not in variables and set(coord.dims) <= set(dims)
         }
-        resolved = cls(own, variables, dims, conversion, extras)
+        resolved = cls(grid_frame, variables, dims, conversion, extras)
         if frame.geographic and conversion.projection is None:
-            ends = [[np.nanmax(abs(own)) for own in conversion(places)[:2]]]
+            ends = [[np.nanmax(abs(values)) for values in conversion(places)[:2]]]
             check_degrees(np.array(ends), "the grid")
-        stated = source.system if source.system and not source.system.assumed else own.stated
-        return resolved.placed(stated or (own.system if conversion.projection else None))
+        stated = source.system if source.system and not source.system.assumed else grid_frame.stated
+        return resolved.placed(stated or (grid_frame.system if conversion.projection else None))
 
     @classmethod
     def over_box(
@@ -195,14 +201,14 @@ class Grid:
     ) -> "Grid":
         """As `resolve`, but a spacing covers from ``box.low`` to ``box.high``, and no further."""
         corners = np.array(list(itertools.product(*zip(box.low, box.high))))
-        own = cls.resolve(
+        resolved = cls.resolve(
             frame.around(corners.T), grid, spacing, crs=crs, points=corners, limit=limit
         )
-        return own.within(box.low, box.high) if grid is None and crs is None else own
+        return resolved.within(box.low, box.high) if grid is None and crs is None else resolved
 
     def placed(self, system: System | None) -> "Grid":
-        """With a coordinate that states ``system``, unless it states one already."""
-        if system is None or mappings(xr.Dataset(coords=self.extras)):
+        """A copy with a coordinate that states ``system``, unless it states one already."""
+        if system is None or grid_mapping_names(xr.Dataset(coords=self.extras)):
             return self
         extras = {**self.extras, "spatial_ref": grid_mapping(system)}
         return dataclasses.replace(self, extras=extras)
@@ -210,19 +216,21 @@ class Grid:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """The size of each of ``dims``."""
-        sizes = {dim: size for own in self.axes.values() for dim, size in own.sizes.items()}
+        sizes = {dim: size for axis in self.axes.values() for dim, size in axis.sizes.items()}
         return tuple(sizes[dim] for dim in self.dims)
 
-    def _spread(self, variable: xr.Variable) -> Any:
-        """Its data with an axis for each of ``dims``, of size 1 where it lacks that."""
+    def _expand_dims(self, variable: xr.Variable) -> Any:
+        """The data of ``variable`` with an axis for each of ``dims``, of size 1 if it has none."""
         lacking = [dim for dim in self.dims if dim not in variable.dims]
         return variable.set_dims([*lacking, *variable.dims]).transpose(*self.dims).data
 
     @cached_property
     def places(self) -> list[np.ndarray]:
         """Each axis as floats in the grid's own frame, which broadcast to its shape."""
-        spread = {name: self._spread(own.to_base_variable()) for name, own in self.axes.items()}
-        return Labelled(spread).read([Axis(name) for name in spread], _WHAT)[1]
+        expanded = {
+            name: self._expand_dims(axis.to_base_variable()) for name, axis in self.axes.items()
+        }
+        return Labelled(expanded).read([Axis(name) for name in expanded], _WHAT)[1]
 
     @property
     def coords(self) -> dict[Any, Any]:
@@ -238,15 +246,15 @@ class Grid:
         """A block of the grid, or all of it."""
         slices = slices or [slice(None)] * len(self.dims)
         places = [
-            own[tuple(part if size > 1 else slice(None) for part, size in zip(slices, own.shape))]
-            for own in self.places
+            axis[tuple(part if size > 1 else slice(None) for part, size in zip(slices, axis.shape))]
+            for axis in self.places
         ]
         shape = tuple(len(range(size)[part]) for part, size in zip(slices, self.shape))
-        return Window([own.copy() for own in places], shape, self.conversion)
+        return Window([axis.copy() for axis in places], shape, self.conversion)
 
     def at(self, index: Sequence[Any]) -> np.ndarray:
-        """In the model's coordinates, the (m, d) cells with an index along each dim."""
-        places = [np.broadcast_to(own, self.shape)[tuple(index)] for own in self.places]
+        """The (m, d) model coordinates of the cells at ``index``, an array for each of ``dims``."""
+        places = [np.broadcast_to(values, self.shape)[tuple(index)] for values in self.places]
         return np.column_stack(self.conversion(places))
 
     def strides(self, cell: Sequence[int]) -> np.ndarray:
@@ -254,25 +262,30 @@ class Grid:
         here = np.maximum(np.minimum(cell, np.array(self.shape) - 2), 0)
         ahead = np.minimum(here + np.eye(len(here), dtype=int), np.array(self.shape) - 1)
         steps = self.at(ahead.T) - self.at(here[:, None])
-        own, wrap = self.conversion.projection, self.conversion.wrap
+        projection, wrap = self.conversion.projection, self.conversion.wrap
         if (
-            turning := own.plane[0] if own and own.target.angular else wrap and wrap[0]
+            longitude := projection.plane[0]
+            if projection and projection.target.angular
+            else wrap and wrap[0]
         ) is not None:
-            steps[:, turning] = (steps[:, turning] + 180) % 360 - 180
+            steps[:, longitude] = (steps[:, longitude] + 180) % 360 - 180
         return np.nan_to_num(steps)
 
     def within(self, low: np.ndarray, high: np.ndarray) -> "Grid":
         """The part of a plain grid between two corners, give or take the rounding of float32."""
         axes = {
-            name: axis[abs(2 * own.ravel() - a - b) <= (1 + 2e-6) * (b - a)]
-            for (name, axis), own, a, b in zip(self.axes.items(), self.places, low, high)
+            name: axis[abs(2 * values.ravel() - a - b) <= (1 + 2e-6) * (b - a)]
+            for (name, axis), values, a, b in zip(self.axes.items(), self.places, low, high)
         }
         return dataclasses.replace(self, axes=axes)
 
     def cell_offsets(self, per_axis: int) -> np.ndarray:
-        """The midpoints of ``per_axis`` equal parts of a cell along each dimension."""
-        for name, own in zip(self.axes, self.places):
-            steps = np.diff(own.ravel()) if self.axes[name].ndim == 1 else ()
+        """The discretisation of a cell for block kriging, as offsets from its centre.
+
+        They are the midpoints of ``per_axis`` equal parts along each dimension.
+        """
+        for name, values in zip(self.axes, self.places):
+            steps = np.diff(values.ravel()) if self.axes[name].ndim == 1 else ()
             if len(steps) and not np.allclose(steps, np.mean(steps), rtol=1e-3, atol=0):
                 raise ValueError(f"cell averages need evenly spaced axes, but {name} is not")
         last = np.array(self.shape) - 1
@@ -289,26 +302,28 @@ class Grid:
 
     def _names_on_grid(self, raster: xr.DataArray) -> list[str] | None:
         """The grid's names for the raster's dimensions, if it has this grid's very cells."""
-        own, system = match_names(list(map(str, raster.dims)), self.dims), stated_system(raster)
-        ours = stated_system(self.template) or self.frame.system
-        if own is None or (system and ours and not system.agrees(ours)):
+        names, system = match_names(list(map(str, raster.dims)), self.dims), stated_system(raster)
+        grid_system = stated_system(self.template) or self.frame.system
+        if names is None or (system and grid_system and not system.agrees(grid_system)):
             return None
-        if any(raster.sizes[a] != self.shape[self.dims.index(b)] for a, b in zip(raster.dims, own)):
+        if any(
+            raster.sizes[a] != self.shape[self.dims.index(b)] for a, b in zip(raster.dims, names)
+        ):
             return None
-        coords, renamed = self.coords, dict(zip(raster.dims, own))
-        for name, theirs in raster.coords.items():
-            mine = coords.get(renamed.get(name, name))
-            if theirs.ndim and mine is not None and (name in renamed or name in self.axes):
-                if mine.shape != theirs.shape or not xr.Variable(mine.dims, theirs.values).equals(
-                    mine
-                ):
+        coords, renamed = self.coords, dict(zip(raster.dims, names))
+        for name, on_raster in raster.coords.items():
+            on_grid = coords.get(renamed.get(name, name))
+            if on_raster.ndim and on_grid is not None and (name in renamed or name in self.axes):
+                if on_grid.shape != on_raster.shape:
                     return None
-                units = {Axis.named(str(name), side.attrs).unit for side in (mine, theirs)}
+                if not xr.Variable(on_grid.dims, on_raster.values).equals(on_grid):
+                    return None
+                units = {Axis.named(str(name), side.attrs).unit for side in (on_grid, on_raster)}
                 if len({unit.size for unit in units if unit}) > 1:
                     return None
             elif name in renamed and any(axis.ndim == 1 for axis in self.axes.values()):
-                return None if renamed[name] in self.axes else own
-        return own
+                return None if renamed[name] in self.axes else names
+        return names
 
     def align(self, raster: Any, what: str) -> tuple[Any, float]:
         """A raster's NumPy or Dask data in the map's layout, and the share beyond its edge."""
@@ -322,12 +337,12 @@ class Grid:
         raster = raster.squeeze(
             [d for d in raster.dims if raster.sizes[d] == 1 and d not in self.dims]
         )
-        if (own := self._names_on_grid(raster)) is not None:
-            values, beyond = self._spread(xr.Variable(own, decoded(raster).data)), 0.0
+        if (grid_dims := self._names_on_grid(raster)) is not None:
+            values, beyond = self._expand_dims(xr.Variable(grid_dims, decoded(raster).data)), 0.0
         else:
             names = match_names(list(map(str, raster.dims)), list(self.axes)) or ()
             for dim, name in zip(raster.dims, names):
                 if dim not in raster.coords and self.axes[name].shape == (raster.sizes[dim],):
                     raster = raster.assign_coords({dim: self.axes[name].values})
-            values, beyond = sample(raster, self.frame, self.places, (_WHAT, what))
+            values, beyond = sample_raster(raster, self.frame, self.places, (_WHAT, what))
         return np.broadcast_to(values, self.shape), beyond

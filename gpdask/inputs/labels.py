@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.frame.axes import Axis, with_hints
+from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import UNITS
-from gpdask.frame.missing import STALE
+from gpdask.frame.missing import ENCODING_ATTRS
 from gpdask.frame.systems import DEGREES
 from gpdask.inputs.covariates import Levels
 
@@ -19,7 +19,7 @@ _PLACING = ("crs", UNITS, "grid_mapping", "coordinates", "transform", "res")
 
 @dataclass(frozen=True)
 class Labels:
-    """Of the coordinates, the values and the covariates."""
+    """The names, units and classes of the coordinates, the values and the covariates."""
 
     frame: Frame
     name: str | None = None
@@ -32,27 +32,31 @@ class Labels:
 
     def to_plain(self) -> dict[str, Any]:
         """As plain values and arrays, for saving."""
-        own = self.fields
-        fields = None if own is None else {"data": own.values, "dims": own.dims, "attrs": own.attrs}
+        coord = self.fields
+        fields = (
+            None
+            if coord is None
+            else {"data": coord.values, "dims": coord.dims, "attrs": coord.attrs}
+        )
         return {**vars(self), "frame": self.frame.to_plain(), "fields": fields}
 
     @classmethod
     def from_plain(
-        cls, found: dict[str, Any], points: np.ndarray, geographic: bool = False, drift: int = 0
+        cls, record: dict[str, Any], points: np.ndarray, geographic: bool = False, drift: int = 0
     ) -> "Labels":
         """The inverse of `to_plain`. A record with no frame gets one from the other arguments."""
-        fields = found["fields"] and xr.DataArray(**found["fields"])
-        if "frame" in found:
-            return cls(**{**found, "frame": Frame.from_plain(found["frame"]), "fields": fields})
-        axes = [Axis.named(name, found["axis_attrs"].get(name)) for name in found["axes"]]
+        fields = record["fields"] and xr.DataArray(**record["fields"])
+        if "frame" in record:
+            return cls(**{**record, "frame": Frame.from_plain(record["frame"]), "fields": fields})
+        axes = [Axis.named(name, record["axis_attrs"].get(name)) for name in record["axes"]]
         axes = [
-            own.holding(np.empty(0, "M8[s]") if own.name in found["dates"] else np.empty(0))
-            for own in with_hints(axes)
+            axis.refined_by(np.empty(0, "M8[s]") if axis.name in record["dates"] else np.empty(0))
+            for axis in with_paired_roles(axes)
         ]
-        frame = Frame(tuple(axes), found["named"]).around(points.T).in_system(None)
+        frame = Frame(tuple(axes), record["named"]).around(points.T).in_system(None)
         if geographic:
             frame = frame.with_plane((0, 1)).replace(system=DEGREES, geographic=True)
-        names = found["name"], found["attrs"], fields, found["covariates"]
+        names = record["name"], record["attrs"], fields, record["covariates"]
         return cls(frame.around(points.T), *names, (None,) * drift)
 
     @property
@@ -72,7 +76,11 @@ class Labels:
     @property
     def value_attrs(self) -> dict[str, Any]:
         """The attributes that the measurements pass on to a map of the same quantity."""
-        attrs = {key: own for key, own in self.attrs.items() if key not in (*STALE, *_PLACING)}
+        attrs = {
+            key: value
+            for key, value in self.attrs.items()
+            if key not in (*ENCODING_ATTRS, *_PLACING)
+        }
         return {"long_name": self.name, **attrs} if self.name else attrs
 
     @property

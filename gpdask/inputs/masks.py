@@ -25,27 +25,27 @@ def geojson_system(document: Mapping[str, Any]) -> System | None:
     """The system in the ``crs`` member that GeoJSON once had, and that GDAL still writes."""
     member = document.get("crs")
     if isinstance(member, Mapping):
-        own = member.get("properties") or {}
-        member = own.get("name") or (own.get("code") and f"EPSG:{own['code']}")
+        properties = member.get("properties") or {}
+        member = properties.get("name") or (properties.get("code") and f"EPSG:{properties['code']}")
     return System.of(member) if member else None
 
 
 def as_area(shape: Any) -> Area:
-    """From GeoJSON, or from anything with a ``__geo_interface__``."""
+    """Read a polygon from GeoJSON, or from anything with a ``__geo_interface__``."""
     import shapely
     from shapely.geometry import shape as geometry
 
     if isinstance(shape, Area):
         return shape
     try:
-        found = getattr(shape, "__geo_interface__", shape)
-        given = [own.get("geometry", own) for own in found.get("features", [found])]
-        area = shapely.union_all(shapely.make_valid([geometry(own) for own in given if own]))
+        geojson = getattr(shape, "__geo_interface__", shape)
+        given = [feature.get("geometry", feature) for feature in geojson.get("features", [geojson])]
+        area = shapely.union_all(shapely.make_valid([geometry(part) for part in given if part]))
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"the mask is not a valid GeoJSON polygon ({error!r})") from None
     if not area.area:
         raise ValueError(f"the mask is a {area.geom_type} with no area; give a polygon")
-    return Area(area, known(getattr(shape, "crs", None)) or geojson_system(found))
+    return Area(area, known(getattr(shape, "crs", None)) or geojson_system(geojson))
 
 
 def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
@@ -56,7 +56,7 @@ def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
     if shape.geom_type != "Polygon" or not ((jumps > 180) & (jumps < 360)).any():
         return shape
     other = shapely.make_valid(
-        shapely.transform(shape, lambda own: np.c_[own[:, 0] % 360, own[:, 1]])
+        shapely.transform(shape, lambda vertices: np.c_[vertices[:, 0] % 360, vertices[:, 1]])
     )
     x, y = observed
     if _contains(other, x, y, True).sum() <= _contains(shape, x, y, True).sum():
@@ -80,22 +80,24 @@ def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> 
     if len(grid.axes) < 2:
         raise ValueError(f"a polygon masks two axes, but the grid has only {list(grid.axes)}")
     plane, bounds = grid.frame.plane or (0, 1), area.shape.bounds
-    ours = grid.frame.take(plane).with_plane((0, 1))
+    grid_frame = grid.frame.take(plane).with_plane((0, 1))
     bare = Frame((Axis("x", "x"), Axis("y", "y")), low=bounds[:2], high=bounds[2:])
     # A polygon that states no system may be in the grid's, the observations', or GeoJSON's own.
-    theirs = [bare.replace(system=area.system) if area.system else ours]
-    if area.system is None and ours.system is not None:
+    candidates = [bare.replace(system=area.system) if area.system else grid_frame]
+    if area.system is None and grid_frame.system is not None:
         others = (frame.system, DEGREES if bare.could_be_degrees() else None)
-        theirs += [
-            bare.replace(system=own) for own in others if own and not own.agrees(ours.system)
+        candidates += [
+            bare.replace(system=system)
+            for system in others
+            if system and not system.agrees(grid_frame.system)
         ]
-    for own in theirs:
+    for candidate in candidates:
         places, shape = [grid.places[at] for at in plane], area.shape
-        if own is not ours:
-            places = convert(ours, own, ("the grid's cells", "the mask"), False)(places)
-        if own.angular and frame.angular and frame.plane and points is not None:
+        if candidate is not grid_frame:
+            places = convert(grid_frame, candidate, ("the grid's cells", "the mask"), False)(places)
+        if candidate.angular and frame.angular and frame.plane and points is not None:
             shape = _over_the_date_line(shape, [points[:, at] for at in frame.plane])
-        if (inside := _contains(shape, places[0], places[1], own.angular)).any():
+        if (inside := _contains(shape, places[0], places[1], candidate.angular)).any():
             return inside
     raise ValueError(
         f"no cell lies in the mask's polygon, whose bounds are {bounds}; are it and the grid in "
@@ -103,8 +105,10 @@ def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> 
     )
 
 
-def _flattened(frame: Frame, points: np.ndarray, places: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Both as (…, k) points of space in which the hull's edges are straight."""
+def _hull_coordinates(
+    frame: Frame, points: np.ndarray, places: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The ``points`` and the ``places`` as (…, k) coordinates in which hull edges are straight."""
     space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
     columns = list(frame.plane if frame.angular and frame.plane else space)
     both = [points[:, columns], np.stack(np.broadcast_arrays(*(places[a] for a in columns)), -1)]
@@ -114,16 +118,16 @@ def _flattened(frame: Frame, points: np.ndarray, places: Sequence[np.ndarray]) -
     data, cells = map(Sphere.around(both[0]).embed, both)
     if data[:, 2].min() < 0.05 * EARTH_RADIUS:
         raise ValueError('the observations span over a hemisphere, so they have no "hull"')
-    return [own[..., :2] / np.maximum(own[..., 2:], 1e-3) for own in (data, cells)]
+    return [embedded[..., :2] / np.maximum(embedded[..., 2:], 1e-3) for embedded in (data, cells)]
 
 
 def _in_hull(grid: Grid, frame: Frame, points: np.ndarray) -> np.ndarray:
     from scipy.spatial import ConvexHull, Delaunay, QhullError
 
-    data, cells = _flattened(frame, points, grid.conversion(grid.places))
+    data, cells = _hull_coordinates(frame, points, grid.conversion(grid.places))
     low, span = data.min(axis=0), np.ptp(data, axis=0)
     varies = span > 0  # a level survey has the hull of its plan
-    data, cells = ((own - low)[..., varies] / span[varies] for own in (data, cells))
+    data, cells = ((coords - low)[..., varies] / span[varies] for coords in (data, cells))
     if varies.sum() < 2:
         return np.asarray((abs(cells - 0.5) <= 0.5 + 1e-9).all(axis=-1))
     try:

@@ -9,10 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.frame.frame import Frame
-from gpdask.frame.labelled import stack
+from gpdask.frame.labelled import stack_columns
 from gpdask.frame.settling import read_places, refuse_rows
 from gpdask.frame.values import as_floats
-from gpdask.inputs.covariates import Levels, at_points, expand, learn, split
+from gpdask.inputs.covariates import (
+    Levels,
+    at_points,
+    expand_classes,
+    read_covariate,
+    split_covariates,
+)
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, loaded, row_labels
@@ -49,7 +55,11 @@ def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | 
     """(count, fields) values in the order of the rows of ``X``, and the fields' coordinate."""
     fields = None
     if isinstance(y, xr.DataArray) and y.ndim == 2:
-        rows = {dim for own in X.values() for dim in own.dims} if isinstance(X, xr.Dataset) else ()
+        rows = (
+            {dim for column in X.values() for dim in column.dims}
+            if isinstance(X, xr.Dataset)
+            else ()
+        )
         shared = [dim for dim in y.dims if dim in (rows or getattr(X, "dims", ()))]
         fitting = shared or [dim for dim in y.dims if y.sizes[dim] == count]
         if len(fitting) == 2:  # as many times as stations
@@ -135,17 +145,17 @@ def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observat
 def _read_covariates(
     covariates: Any, frame: Frame, points: np.ndarray, index: pd.Index | None
 ) -> tuple[np.ndarray, tuple[str, ...] | None, list[Levels]]:
-    """A column for each, their names if they have any, and their classes."""
-    given = {} if covariates is None else split(covariates, frame, index)
+    """The covariates as an (n, c) table, their names if they have any, and their levels."""
+    given = {} if covariates is None else split_covariates(covariates, frame, index)
     if not given:
         return np.empty((len(points), 0)), None, []
     columns, levels = zip(
         *(
-            learn(at_points(own, n, frame, points, "the observations"), n)
-            for n, own in given.items()
+            read_covariate(at_points(covariate, n, frame, points, "the observations"), n)
+            for n, covariate in given.items()
         )
     )
-    table = stack(columns, list(given), "covariates")
+    table = stack_columns(columns, list(given), "covariates")
     if len(table) != len(points):
         raise ValueError(f"X has {len(points)} rows but covariates has {len(table)}")
     return table, tuple(given) if all(isinstance(n, str) for n in given) else None, list(levels)
@@ -154,9 +164,11 @@ def _read_covariates(
 def _incomplete(
     points: np.ndarray, values: np.ndarray, drift: np.ndarray, noise: np.ndarray, notes: Notes
 ) -> np.ndarray:
-    """The rows to drop."""
+    """True for each row that lacks a coordinate, a covariate, its noise or all its values."""
     count = len(points)
-    if count and all(np.isfinite(own).all() for own in (points, values, drift, noise) if own.size):
+    if count and all(
+        np.isfinite(array).all() for array in (points, values, drift, noise) if array.size
+    ):
         return np.zeros(count, dtype=bool)
     for what, array in (("X", points), ("y", values), ("covariates", drift)):
         refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
@@ -198,7 +210,7 @@ def read_observations(
 
     # Taking rows copies them, so later changes to the user's arrays do not reach the model.
     (rows,), (skipped,), name = (~missing).nonzero(), missing.nonzero(), getattr(y, "name", None)
-    points, (drift, classes) = points[rows], expand(drift[rows], levels)
+    points, (drift, classes) = points[rows], expand_classes(drift[rows], levels)
     labels = Labels(
         frame.around(points.T) if len(skipped) else frame,
         None if name is None else str(name),

@@ -26,7 +26,7 @@ class Problem:
 
     @property
     def dimensions(self) -> int:
-        """The coordinates of a place, which the number of a variable is not."""
+        """The number of coordinates, not counting co-kriging's column of variable numbers."""
         return int(self.points.shape[1]) - self.covariance.labelled
 
     @cached_property
@@ -48,7 +48,7 @@ class Problem:
         return math.sqrt(known @ known / len(known))
 
     def variance_error(self, tolerance: float) -> float:
-        """The error that a variance may have."""
+        """The absolute error that a relative ``tolerance`` allows in a kriging variance."""
         return tolerance * (self.field_std**2 or self.sill)
 
     @cached_property
@@ -63,12 +63,12 @@ class Problem:
 
     @cached_property
     def absent(self) -> np.ndarray:
-        """The stations that some field lacks."""
+        """The rows at which some field has no value."""
         return np.flatnonzero(np.isnan(self.values).any(axis=1))
 
     @cached_property
     def columns(self) -> int:
-        """The right-hand sides of an exact solver: fields, stations that some lack, and trend."""
+        """The number of right-hand sides of an exact solver: fields, incomplete rows and trend."""
         return self.values.shape[1] + len(self.absent) + self.design.shape[1]
 
     def covariance_of(self, kernel: Kernel) -> Covariance:
@@ -76,7 +76,7 @@ class Problem:
         return Covariance.over(kernel, self.points, self.covariance.device, self.covariance.sphere)
 
     def flops(self, values: float = math.inf) -> float:
-        """What each of so many values of the kernel costs."""
+        """The flops per kernel evaluation, in a job of ``values`` evaluations."""
         return self.covariance.tabulated(values).flops(self.points.shape[1])
 
     def take(self, rows: np.ndarray) -> "Problem":
@@ -85,7 +85,7 @@ class Problem:
         return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def complete(self, fields: np.ndarray) -> "Problem":
-        """The problem for fields of one pattern, without the stations that they lack."""
+        """The problem for ``fields`` that lack the same stations, without those stations."""
         part = dataclasses.replace(self, values=self.values[:, fields])
         present = ~np.isnan(part.values[:, 0])
         return part if present.all() else part.take(np.flatnonzero(present))

@@ -19,24 +19,25 @@ from gpdask.runtime.resources import require_host_memory
 
 def coordinates_of(template: Any) -> Labelled:
     """The coordinates of an xarray object, and a Dataset's variables that are coordinates too."""
-    found = dict(getattr(template, "coords", template).items())
+    coords = dict(getattr(template, "coords", template).items())
     if isinstance(template, xr.Dataset):
-        stored = Labelled({str(name): own for name, own in template.items()})
-        found |= {a.name: template[a.name] for a in stored.axes() if a.role in ("x", "y")}
-    return Labelled({str(name): own for name, own in found.items()}, stated_system(template))
+        stored = Labelled({str(name): variable for name, variable in template.items()})
+        coords |= {a.name: template[a.name] for a in stored.axes() if a.role in ("x", "y")}
+    return Labelled({str(name): coord for name, coord in coords.items()}, stated_system(template))
 
 
 def _spanning(raster: xr.DataArray) -> Labelled:
-    own = coordinates_of(raster)
-    return Labelled({name: c for name, c in own.columns.items() if c.ndim}, own.system)
+    """The coordinates of ``raster`` that are not scalars."""
+    coords = coordinates_of(raster)
+    return Labelled({name: c for name, c in coords.columns.items() if c.ndim}, coords.system)
 
 
 def is_raster(array: Any, frame: Frame) -> bool:
     """Whether ``array`` spreads over the frame's axes, where a column would list points."""
     if not isinstance(array, xr.DataArray) or array.ndim < 2 or column_labels(array):
         return False
-    found = pick(frame, _spanning(array), "a raster").values()
-    return len({dim for axis in found for dim in array[axis.name].dims}) > 1
+    axes = pick(frame, _spanning(array), "a raster").values()
+    return len({dim for axis in axes for dim in array[axis.name].dims}) > 1
 
 
 def _nearest(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -65,7 +66,7 @@ def _nearest_node(
     distance, at = cKDTree(nodes.reshape(-1, nodes.shape[-1])).query(embedded(wanted))
     sides = np.minimum([np.linalg.norm(np.gradient(nodes, axis=a), axis=-1) for a in (0, 1)], 1e20)
     inside = distance <= np.minimum(0.51 * np.hypot(*sides).ravel()[at], 1e15)
-    return [np.where(inside, own, -1) for own in np.unravel_index(at, nodes.shape[:2])]
+    return [np.where(inside, index, -1) for index in np.unravel_index(at, nodes.shape[:2])]
 
 
 def _cells(
@@ -73,40 +74,44 @@ def _cells(
 ) -> dict[Any, np.ndarray]:
     """For each dimension of the raster that matters, the index of each place along it."""
     source, what = _spanning(raster), sides[1]
-    found = pick(frame, source, what)
-    dims = [raster[axis.name].dims for axis in found.values()]
-    spanned = {dim for own in dims for dim in own}
-    curved = [at for at, own in enumerate(dims) if len(own) > 1]
+    matches = pick(frame, source, what)
+    dims = [raster[axis.name].dims for axis in matches.values()]
+    spanned = {dim for axis_dims in dims for dim in axis_dims}
+    curved = [at for at, axis_dims in enumerate(dims) if len(axis_dims) > 1]
     regular = len(curved) in (0, 2) and len(spanned) == len(dims) > 0
     if not regular or any(raster.sizes[dim] > 1 for dim in set(raster.dims) - spanned):
         raise ValueError(
             f"{what} lies on {list(raster.dims)}, but needs coordinates named like "
             f"{list(frame.names)}"
         )
-    theirs, have = source.read(list(found.values()), what)
-    ours, theirs = alike(frame.take(list(found)), theirs)
-    wanted = convert(ours, theirs, sides, False)([places[at] for at in found])
-    if (turning := theirs.longitude) is not None:
-        have[turning] = wrapped(have[turning], (theirs.low[turning] + theirs.high[turning]) / 2)
+    raster_frame, have = source.read(list(matches.values()), what)
+    place_frame, raster_frame = alike(frame.take(list(matches)), raster_frame)
+    wanted = convert(place_frame, raster_frame, sides, False)([places[at] for at in matches])
+    if (longitude := raster_frame.longitude) is not None:
+        have[longitude] = wrapped(
+            have[longitude], (raster_frame.low[longitude] + raster_frame.high[longitude]) / 2
+        )
     cells = {
         dims[at][0]: _nearest(have[at], wanted[at]) for at in range(len(dims)) if at not in curved
     }
     if curved:
-        pair = theirs.plane or curved
-        nodes = _nearest_node([have[a] for a in pair], [wanted[a] for a in pair], theirs.angular)
+        pair = raster_frame.plane or curved
+        nodes = _nearest_node(
+            [have[a] for a in pair], [wanted[a] for a in pair], raster_frame.angular
+        )
         cells |= dict(zip(dims[curved[0]], nodes))
-    for at, own in enumerate(dims):
-        if (cells[own[0]] < 0).all():
-            needed = theirs.shown(at, np.nanmin(wanted[at]), np.nanmax(wanted[at]))
+    for at, axis_dims in enumerate(dims):
+        if (cells[axis_dims[0]] < 0).all():
+            needed = raster_frame.format_range(at, np.nanmin(wanted[at]), np.nanmax(wanted[at]))
             raise ValueError(
-                f"{what} spans {theirs.names[at]} from "
-                f"{theirs.shown(at, theirs.low[at], theirs.high[at])}, but it is needed from "
-                f"{needed}; are both in one reference system?"
+                f"{what} spans {raster_frame.names[at]} from "
+                f"{raster_frame.format_range(at, raster_frame.low[at], raster_frame.high[at])}, "
+                f"but it is needed from {needed}; are both in one reference system?"
             )
     return cells
 
 
-def sample(
+def sample_raster(
     raster: xr.DataArray, frame: Frame, places: Sequence[np.ndarray], sides: tuple[str, str]
 ) -> tuple[Any, float]:
     """The raster's value at each place, or NaN beyond its edge; and the share that is beyond.

@@ -1,4 +1,4 @@
-"""Readings at one place. Their mean is kriged, and their scatter tells the noise."""
+"""Repeated readings at one site. Their mean is kriged, and their variance estimates the noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +17,12 @@ class Repeats:
 
     @classmethod
     def none(cls, count: int) -> "Repeats":
-        """Every reading on its own."""
+        """``count`` readings, each at a site of its own."""
         return cls(np.arange(count))
 
     @classmethod
     def among(cls, data: Observations) -> "Repeats":
-        """Rows with the same place and the same covariates."""
+        """Group the rows that have the same place and the same covariates."""
         places = location_ids(data.points, data.labels.frame.geographic)
         labels = number_rows(places, *data.covariates.T)
         first = np.unique(labels, return_index=True)[1]
@@ -62,13 +62,18 @@ class Repeats:
         return freedom, float(np.nansum(np.square(values - means[self.sites])) / max(freedom, 1))
 
     def one_of(self, values: np.ndarray, sites: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """One reading for each pair of a site and a field, whatever the order of the rows."""
+        """One reading, drawn at random, for each pair of a site and a field.
+
+        The draw is seeded, and does not depend on the order of the rows.
+        """
         if not self:
             return np.asarray(values[sites, fields])
         out, starts = np.empty(len(sites)), np.cumsum(self.counts) - self.counts
         for field in np.unique(fields):
-            own, column = sites[fields == field], values[:, field]
-            counts = np.bincount(self.sites, ~np.isnan(column))[own]
-            picks = (np.random.default_rng(0).random(len(own)) * counts).astype(int)
-            out[fields == field] = column[np.lexsort([column, self.sites])[starts[own] + picks]]
+            field_sites, column = sites[fields == field], values[:, field]
+            counts = np.bincount(self.sites, ~np.isnan(column))[field_sites]
+            picks = (np.random.default_rng(0).random(len(field_sites)) * counts).astype(int)
+            out[fields == field] = column[
+                np.lexsort([column, self.sites])[starts[field_sites] + picks]
+            ]
         return out

@@ -1,4 +1,4 @@
-"""The structures of a coregionalisation, as the user gives them and as one variable sees them."""
+"""The structures of a linear model of coregionalisation, as the user gives them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -53,14 +53,14 @@ def _matrix(given: Any, kernel: Kernel, names: Sequence[Any]) -> np.ndarray:
 
 
 def read_structures(given: Any, names: Sequence[Any]) -> tuple[list[Kernel], list[np.ndarray]]:
-    """The kernels and their matrices. Whatever is left to the fit is empty."""
+    """The kernels and their coregionalisation matrices. A list that is left to the fit is empty."""
     if given is None or isinstance(given, str | Kernel):
         return [] if given is None else list(terms_of(_kernel(given))), []
     if not isinstance(given, list | tuple) or not given:
         raise TypeError(f"structures must be a list like {_EXAMPLE}, not {given!r}")
-    paired = [isinstance(own, list | tuple) and len(own) == 2 for own in given]
+    paired = [isinstance(structure, list | tuple) and len(structure) == 2 for structure in given]
     if not any(paired):
-        return [_kernel(own) for own in given], []
+        return [_kernel(structure) for structure in given], []
     if not all(paired):
         raise ValueError(f"give every structure its matrix, as in {_EXAMPLE}, or none of them")
     kernels = [_kernel(kernel) for kernel, _ in given]

@@ -78,22 +78,22 @@ class Trend:
         return dataclasses.replace(plain, mixing=np.linalg.inv(triangle))
 
     def names(self, labels: Labels) -> list[str]:
-        """One for each term."""
+        """A name for each term."""
         axes = list(labels.frame.names)
         axes = axes if self.sphere is None else ["east", "north", *axes[2:], "up"]
         variables = axes + labels.terms
         return [" * ".join(variables[at] for at in term) or "constant" for term in self.terms]
 
     def to_monomials(self) -> np.ndarray:
-        """Takes coefficients of the design to those of the terms in the variables' own units."""
+        """The matrix from coefficients of the design to those of the terms in the data's units."""
         expansion = np.zeros((len(self.terms),) * 2)
         if self.terms == ((),):
             return expansion + 1
         for column, term in enumerate(self.terms):
             for kept in product((False, True), repeat=len(term)):
                 row = (
-                    self.terms.index(own)
-                    if (own := tuple(compress(term, kept))) in self.terms
+                    self.terms.index(monomial)
+                    if (monomial := tuple(compress(term, kept))) in self.terms
                     else 0
                 )
                 rest = (-self.centre[at] for at, keep in zip(term, kept) if not keep)

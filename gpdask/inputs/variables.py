@@ -19,23 +19,26 @@ def as_table(Y: Any) -> tuple[Any, dict[Any, dict[str, Any]]]:
     if not isinstance(Y, Mapping):
         units = getattr(Y, "attrs", {}).get(UNITS, {})
         return Y, {name: {"units": unit} for name, unit in units.items()}
-    columns = {n: decoded(own) if isinstance(own, xr.DataArray) else own for n, own in Y.items()}
-    shapes = {np.shape(own) for own in columns.values()}
+    columns = {
+        n: decoded(column) if isinstance(column, xr.DataArray) else column
+        for n, column in Y.items()
+    }
+    shapes = {np.shape(column) for column in columns.values()}
     if len(shapes) != 1 or len(shapes.pop()) != 1:
         raise ValueError("each variable in y needs one value for each row of X, NaN if unmeasured")
     table = pd.DataFrame(
-        {n: getattr(own, "values", own) for n, own in columns.items()}, row_labels(Y)
+        {n: getattr(column, "values", column) for n, column in columns.items()}, row_labels(Y)
     )
-    return table, {name: dict(getattr(own, "attrs", {})) for name, own in columns.items()}
+    return table, {name: dict(getattr(column, "attrs", {})) for name, column in columns.items()}
 
 
 def name_on_maps(variable: Any) -> str:
-    """Columns with no name are numbered, and become ``y0``, ``y1`` and so on."""
+    """The name of a variable in a map. Columns with no name become ``y0``, ``y1`` and so on."""
     return f"y{variable}" if isinstance(variable, int) else str(variable)
 
 
 def variables_of(data: Observations) -> list[Any]:
-    """Their names, once it is clear that there are several, and that each has readings."""
+    """The names of the variables. There must be two or more, and each must have readings."""
     if data.labels.fields is None or len(names := data.labels.fields.values.tolist()) < 2:
         raise ValueError("y needs a column for each of two or more variables; for one, use Kriging")
     if len(set(map(str, names))) < len(names):

@@ -29,7 +29,7 @@ TABLES = (
     ".las",
     ".laz",
 )
-_BESIDE = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
+_SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
 _PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
 
 
@@ -38,18 +38,18 @@ def damaged(path: Path, error: Exception) -> ValueError:
     return ValueError(f"{path} is cut short or damaged ({error}); copy it again")
 
 
-def choose(path: Path, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
+def choose_layer(path: Path, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
     """The layer that is ``wanted``, or the only one."""
-    found = list(names) if wanted is None else [name for name in names if name == wanted]
-    for form in (str, lambda own: PurePosixPath(own).name, lambda own: PurePosixPath(own).stem):
-        found = found or [n for n in names if form(n).casefold() == str(wanted).casefold()]
-    if len(found) != 1:
+    matches = list(names) if wanted is None else [name for name in names if name == wanted]
+    for form in (str, lambda name: PurePosixPath(name).name, lambda name: PurePosixPath(name).stem):
+        matches = matches or [n for n in names if form(n).casefold() == str(wanted).casefold()]
+    if len(matches) != 1:
         raise ValueError(
             f"{path} has the {kind} {brief(list(names), 1000)}; choose one as {path}:NAME"
             if names
             else f"{path} has no {kind} to read"
         )
-    return found[0]
+    return matches[0]
 
 
 def is_archive(path: Path) -> bool:
@@ -67,19 +67,20 @@ def is_archive(path: Path) -> bool:
 
 
 def _candidates(archive: zipfile.ZipFile, suffixes: Sequence[str], asked: bool) -> list[str]:
+    """The members that may hold the data. If one is ``asked`` for by name, any ending will do."""
     files = [
-        PurePosixPath(own.filename)
-        for own in archive.infolist()
-        if not own.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", own.filename)
+        PurePosixPath(member.filename)
+        for member in archive.infolist()
+        if not member.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", member.filename)
     ]
-    files = [own for own in files if own.suffix.lower() not in _BESIDE]
-    data = [own for own in files if not _PROSE.match(own.name)]
-    known = [own for own in data if own.suffix.lower() in (*suffixes, ".txt")]
-    return [str(own) for own in (files if asked else known or data)]
+    files = [file for file in files if file.suffix.lower() not in _SIDECARS]
+    data = [file for file in files if not _PROSE.match(file.name)]
+    known = [file for file in data if file.suffix.lower() in (*suffixes, ".txt")]
+    return [str(file) for file in (files if asked else known or data)]
 
 
 class Unpacked:
-    """A file, or a member of it if it is an archive. That is deleted along with this object."""
+    """A file, or the member of a zip archive, in a folder that is deleted with this object."""
 
     def __init__(self, path: Path, layer: str | None, suffixes: Sequence[str]) -> None:
         #: What to open, what to call it, and the layer that is still to be chosen in it.
@@ -105,16 +106,17 @@ class Unpacked:
             name = PurePosixPath(names[0])
         else:
             names = _candidates(archive, suffixes, self.layer is not None)
-            name, self.layer = PurePosixPath(choose(path, names, self.layer, "files")), None
+            name, self.layer = PurePosixPath(choose_layer(path, names, self.layer, "files")), None
         self.shown = Path(f"{path}:{name}")
-        family = [name.suffix.lower(), *_BESIDE]
+        family = [name.suffix.lower(), *_SIDECARS]
         members = {
-            own.suffix.lower(): member
+            inner.suffix.lower(): member
             for member in archive.infolist()
-            if (own := PurePosixPath(member.filename)).parent / own.stem == name.parent / name.stem
-            and own.suffix.lower() in family
+            if (inner := PurePosixPath(member.filename)).parent / inner.stem
+            == name.parent / name.stem
+            and inner.suffix.lower() in family
         }
-        size, folder = sum(own.file_size for own in members.values()), Path(self._folder.name)
+        size, folder = sum(member.file_size for member in members.values()), Path(self._folder.name)
         parsed = name.suffix.lower() in (".json", ".geojson", ".asc")
         limits.refuse_size(self.shown, size, limits.MOST_PARSED if parsed else limits.MOST_BYTES)
         if size > free_space(folder):

@@ -1,4 +1,4 @@
-"""Cells as people type them, turned into numbers."""
+"""Parse the cells of a table, as people type them, into numbers, dates or classes."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -40,20 +40,20 @@ class Source(NamedTuple):
     system: System | None = None
     #: What the file says of some columns, such as their units.
     attrs: Mapping[str, Mapping[str, Any]] = {}
-    #: The decimal mark, if a number in the first rows leaves no doubt of it.
+    #: The decimal mark, if a number in the first rows shows it unambiguously.
     decimal: str | None = None
-    #: Whether they have commas such as that of 304,5, and no such point.
+    #: Whether the first rows have decimal commas, as in 304,5, and no decimal points.
     decimal_commas: bool = False
     #: The variables behind the columns, if they are arrays.
     arrays: Any = None
 
     @classmethod
     def whole(cls, cells: pd.DataFrame, names: list[str], unit: str, **more: Any) -> "Source":
-        """Of a table that is in memory."""
+        """The source for a table that is already in memory."""
         return cls(names, lambda _: iter([cells.infer_objects()]), unit, **more)
 
     def with_marks(self, texts: Sequence[str], decimal: str | None = None) -> "Source":
-        """With what the cells of text in the first rows show of the decimal mark."""
+        """A copy that records the decimal mark that ``texts``, cells of the first rows, show."""
         marked = [cell for cell in texts if re.fullmatch(r"[-+−]?[\d.]*,[\d.,]+", cell)]
         if not marked:
             return self._replace(commas=decimal == ",")
@@ -95,26 +95,32 @@ def _in_degrees(text: pd.Series) -> pd.Series:
     """Cells such as 5°44'49"W and 50.97 N as plain numbers. Others stay as they are."""
     parts = text[text.str.contains("[°o:NSEW]", na=False)].str.extract(_ANGLE).dropna(subset=[1])
     numbers = (
-        parts[[1, 2, 3]].fillna("0").apply(lambda own: own.str.replace(",", ".")).astype(float)
+        parts[[1, 2, 3]]
+        .fillna("0")
+        .apply(lambda column: column.str.replace(",", "."))
+        .astype(float)
     )
     sound = (numbers[[2, 3]] < 60).all(axis=1) & (parts[0].isna() | parts[4].isna())
     sign = np.where(parts[[0, 4]].isin(["-", "S", "W"]).any(axis=1), -1, 1)
     return (sign * (numbers @ np.array([1, 1 / 60, 1 / 3600])))[sound]
 
 
-class Words:
-    """Gathers a column of classes."""
+class ClassColumn:
+    """Collects a categorical column, a chunk at a time."""
 
     def __init__(self, name: str, missing: Sequence[str]) -> None:
         self.name, self._parts = name, list[pd.Series]()
         # "none" is a fair name for a class.
-        self._missing = [*(_MISSING - {"none"}), *(str(own).strip().casefold() for own in missing)]
+        self._missing = [
+            *(_MISSING - {"none"}),
+            *(str(marker).strip().casefold() for marker in missing),
+        ]
 
     @staticmethod
     def suit(cells: pd.Series) -> bool:
-        """Whether there are words, and no number or date among them."""
-        found = [str(own).strip() for own in cells.dropna().unique()[:1000]]
-        return not any(map(looks_like_data, found)) and not all(map(is_missing, found))
+        """Whether ``cells`` hold words, and no number or date."""
+        words = [str(cell).strip() for cell in cells.dropna().unique()[:1000]]
+        return not any(map(looks_like_data, words)) and not all(map(is_missing, words))
 
     def add(self, cells: pd.Series) -> None:
         """Take the next chunk."""
@@ -127,7 +133,7 @@ class Words:
         return words.astype(object).where(words.notna(), np.nan).astype("category")
 
 
-class Column:
+class NumberColumn:
     """Converts one column, a chunk at a time, and holds all its chunks to one decimal mark."""
 
     def __init__(
@@ -187,9 +193,9 @@ class Column:
 
     def _note_marks(self, text: pd.Series) -> None:
         for mark in ",.":
-            if len(own := text[text.str.contains(mark, regex=False)]):
-                row, cell, grouped = self._marks.get(mark, (own.index[0], own.iloc[0], True))
-                self._marks[mark] = row, cell, grouped and bool(_grouped(own, mark).all())
+            if len(marked := text[text.str.contains(mark, regex=False)]):
+                row, cell, grouped = self._marks.get(mark, (marked.index[0], marked.iloc[0], True))
+                self._marks[mark] = row, cell, grouped and bool(_grouped(marked, mark).all())
 
     def _numbers(self, text: pd.Series) -> pd.Series:
         given, angles = text, _in_degrees(text) if self._angular else ()
@@ -222,21 +228,23 @@ class Column:
         if (mark := _decimal_mark(text) or self._hint) is None:
             return None
         other = "." if mark == "," else ","
-        own = text[text.str.contains(other, regex=False)]
+        with_other = text[text.str.contains(other, regex=False)]
         return (
-            mark if len(own) and other not in self._marks and _grouped(own, other).all() else None
+            mark
+            if len(with_other) and other not in self._marks and _grouped(with_other, other).all()
+            else None
         )
 
     def _check_marks(self) -> None:
         comma, point = self._marks.get(","), self._marks.get(".")
-        doubtful = comma if comma and (point or (comma[2] and not self._decimal_commas)) else None
-        doubtful = point if self.commas and point and point[2] else doubtful
-        if doubtful and self.decimal is None:
+        ambiguous = comma if comma and (point or (comma[2] and not self._decimal_commas)) else None
+        ambiguous = point if self.commas and point and point[2] else ambiguous
+        if ambiguous and self.decimal is None:
             cause = (
                 "where the mark could be for decimals or for thousands; "
                 'pass --decimal "," or --decimal "."'
             )
-            raise self.fault(*doubtful[:2], cause)
+            raise self.fault(*ambiguous[:2], cause)
 
     def finish(self) -> pd.Series:
         """The whole column, as floats or as dates."""

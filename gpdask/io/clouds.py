@@ -12,7 +12,7 @@ from gpdask.frame.systems import known
 from gpdask.io import limits
 from gpdask.io.archives import damaged
 from gpdask.io.cells import Source
-from gpdask.io.extras import need
+from gpdask.io.extras import import_extra
 from gpdask.notices import logger, warn
 
 #: The classes that the format reserves for low and for high noise.
@@ -21,11 +21,11 @@ _NOISE = (7, 18)
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    laspy = need("laspy", "las", path)
+    laspy = import_extra("laspy", "las", path)
     try:
         with laspy.open(path) as file:
             if file.header.are_points_compressed and not laspy.LazBackend.detect_available():
-                need("lazrs", "las", path)
+                import_extra("lazrs", "las", path)
             yield file
     except (laspy.LaspyException, ValueError, RuntimeError, EOFError) as error:
         raise damaged(path, error) from None
@@ -50,21 +50,21 @@ def unusable(las: Any) -> np.ndarray:
 def _column(points: Any, name: str, header: Any) -> np.ndarray:
     values = np.asarray(points[name], dtype=float)
     for record in header.vlrs.get("ExtraBytesVlr"):
-        for own in record.extra_bytes_structs:
-            if own.format_name() == name and own.no_data is not None:
-                values = np.where(points.array[name] == own.no_data[0], np.nan, values)
+        for dimension in record.extra_bytes_structs:
+            if dimension.format_name() == name and dimension.no_data is not None:
+                values = np.where(points.array[name] == dimension.no_data[0], np.nan, values)
     return values
 
 
 def las_source(path: Path) -> Source:
-    """``x``, ``y``, ``z`` and the other dimensions. Withheld points count as deleted."""
+    """A table of ``x``, ``y``, ``z`` and the other dimensions, without the withheld points."""
     with _opened(path) as file:
         header = file.header
     limits.refuse_length(path, header.point_count)
     if not header.point_count:
         raise ValueError(f"{path} has no points")
-    own = [d.name for d in header.point_format.dimensions if d.num_elements == 1]
-    names = ["x", "y", "z", *own[3:]]
+    dimensions = [d.name for d in header.point_format.dimensions if d.num_elements == 1]
+    names = ["x", "y", "z", *dimensions[3:]]
 
     def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
         start, withheld, noise = 1, 0, 0

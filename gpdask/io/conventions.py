@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 import gpdask
-from gpdask.frame.axes import Axis, with_hints
+from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.names import axis_role
-from gpdask.frame.settling import declared
-from gpdask.frame.systems import DEGREES, System, grid_mapping, mappings, stated_system
+from gpdask.frame.settling import with_declared_system
+from gpdask.frame.systems import DEGREES, System, grid_mapping, grid_mapping_names, stated_system
 from gpdask.inputs.arrays import plane_names
 
 _DEGREES = (
@@ -28,12 +28,14 @@ _LABELS = (
 
 def horizontal_axes(field: xr.Dataset | xr.DataArray) -> list[str]:
     """The coordinates that run east and north: by their labels, or else the last two dimensions."""
-    spanning = {str(name): own for name, own in field.coords.items() if own.ndim}
-    axes = with_hints([Axis.named(name, own.attrs) for name, own in spanning.items()])
+    spanning = {str(name): coord for name, coord in field.coords.items() if coord.ndim}
+    axes = with_paired_roles([Axis.named(name, coord.attrs) for name, coord in spanning.items()])
     if len(named := plane_names(field, axes)) == 2:
         return named
     first = field if isinstance(field, xr.DataArray) else next(iter(field.values()))
-    scattered = [name for name, own in spanning.items() if own.ndim == 1 and name not in field.dims]
+    scattered = [
+        name for name, coord in spanning.items() if coord.ndim == 1 and name not in field.dims
+    ]
     pair = scattered[:2] or [str(dim) for dim in first.dims[::-1][:2]]
     return sorted(pair, key=lambda name: axis_role(name) == "y")
 
@@ -48,19 +50,24 @@ def plane_of(field: xr.Dataset) -> tuple[Frame, list[Any]]:
     return frame, places
 
 
-def placed(field: xr.Dataset, crs: Any) -> xr.Dataset:
-    """``field`` with the given system, or its own, or WGS 84 for degrees. It must suit the axes."""
+def with_grid_mapping(field: xr.Dataset, crs: Any) -> xr.Dataset:
+    """``field`` with a grid mapping: of ``crs``, of the system that it states, or of WGS 84.
+
+    WGS 84 is for a map in degrees. A system that does not suit the axes is an error.
+    """
     frame, spherical = plane_of(field)[0], field.attrs.get("geographic")
     if spherical and frame.system is None and frame.plane and frame.could_be_degrees():
         frame = frame.replace(system=DEGREES)
     if crs is not None and len(frame.axes) < 2:
         raise ValueError(f"the coordinates {list(frame.names)} cannot be in {System.of(crs)}")
-    system = declared(frame, crs, "the map", _LABELS).system
-    field = field.drop_vars(mappings(field.set_coords([n for n in field if not field[n].ndim])))
+    system = with_declared_system(frame, crs, "the map", _LABELS).system
+    field = field.drop_vars(
+        grid_mapping_names(field.set_coords([n for n in field if not field[n].ndim]))
+    )
     return field.assign_coords(spatial_ref=grid_mapping(system)) if system else field
 
 
-def in_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
+def axes_and_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
     """The horizontal axes as DataArrays in the unit of the map's system, and that system."""
     frame, places = plane_of(field)
     system, axes = stated_system(field), []
@@ -73,12 +80,12 @@ def in_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
 
 
 def _describe_plane(field: xr.Dataset, system: System) -> xr.Dataset:
-    for role, axis in enumerate(in_system(field)[0]):
-        own, letter = field[axis.name].variable, "XY"[role]
-        unit, attrs = Axis.named(axis.name, own.attrs).unit, dict(own.attrs)
+    for role, axis in enumerate(axes_and_system(field)[0]):
+        var, letter = field[axis.name].variable, "XY"[role]
+        unit, attrs = Axis.named(axis.name, var.attrs).unit, dict(var.attrs)
         if system.agrees(DEGREES):
             turned = axis.values * system.unit.size
-            own = own if np.array_equal(turned, own, equal_nan=True) else own.copy(data=turned)
+            var = var if np.array_equal(turned, var, equal_nan=True) else var.copy(data=turned)
             attrs.update(_DEGREES[role])
         elif system.angular:
             attrs.update(standard_name=f"grid_{_DEGREES[role]['standard_name']}", units="degrees")
@@ -87,7 +94,7 @@ def _describe_plane(field: xr.Dataset, system: System) -> xr.Dataset:
             attrs["standard_name"] = f"projection_{letter.lower()}_coordinate"
             attrs["units"] = {1.0: "m", 1e3: "km"}.get(size, f"{size!r} m")
         attrs |= {"axis": letter} if axis.name in field.dims else {}
-        field = field.assign_coords({axis.name: (own.dims, own.values, attrs)})
+        field = field.assign_coords({axis.name: (var.dims, var.values, attrs)})
     return field
 
 
@@ -96,24 +103,24 @@ def _safe(name: Any) -> str:
     return re.sub(r"\W+", "_", str(name)).strip("_") or "unnamed"
 
 
-def conform(field: xr.Dataset) -> xr.Dataset:
-    """A `placed` map with described axes, and with attributes that files can hold."""
+def with_cf_metadata(field: xr.Dataset) -> xr.Dataset:
+    """``field``, whose grid mapping is set, with CF attributes and names that files can hold."""
     field, system = field.copy().drop_encoding(), stated_system(field)
     field = field if system is None else _describe_plane(field, system)
-    for name, own in field.coords.items():
-        own.attrs.pop("bounds", None)
+    for name, var in field.coords.items():
+        var.attrs.pop("bounds", None)
         if name != "spatial_ref":
-            own.attrs.setdefault("long_name", str(name))
-        if own.dtype.kind == "M":
-            own.attrs.update(standard_name="time", units_metadata="leap_seconds: none")
+            var.attrs.setdefault("long_name", str(name))
+        if var.dtype.kind == "M":
+            var.attrs.update(standard_name="time", units_metadata="leap_seconds: none")
             # Old programs read no 64-bit integers, but floats would round the fractions of seconds.
-            fine = (own.values != own.values.astype("M8[s]"))[own.notnull().values].any()
-            own.encoding.update(dtype="int64" if fine else "float64", calendar="standard")
-    for name, own in field.items():
-        own.attrs.pop("grid_mapping", None)
-        own.attrs.setdefault("long_name", str(name))
+            fine = (var.values != var.values.astype("M8[s]"))[var.notnull().values].any()
+            var.encoding.update(dtype="int64" if fine else "float64", calendar="standard")
+    for name, var in field.items():
+        var.attrs.pop("grid_mapping", None)
+        var.attrs.setdefault("long_name", str(name))
         if system is not None:
-            own.attrs["grid_mapping"] = "spatial_ref"
+            var.attrs["grid_mapping"] = "spatial_ref"
     if {"prediction", "variance"} <= set(field):
         field["prediction"].attrs["ancillary_variables"] = "variance"
     subject = next(iter(field.values())).attrs["long_name"]

@@ -13,6 +13,7 @@ _SMALL = (-1, -9, -9.9, -9.99, -88, -98, -99, -99.9, -99.99)
 
 
 def _stands_apart(column: pd.Series, low: float) -> bool:
+    """Whether the negative ``low`` lies well below a column that is otherwise not negative."""
     rest = np.sort(column[column > low].unique())[:12]
     if len(rest) < 3 or rest[0] < 0 or axis_role(column.name) is not None:
         return False
@@ -41,8 +42,8 @@ def is_total(table: pd.DataFrame) -> bool:
     return len(table) > 4 and bool((np.isclose(sums, last, 1e-6, 0) & (last != 0)).sum() > 1)
 
 
-def is_counter(column: pd.Series) -> bool:
-    """Whether it holds whole numbers that are all different, and rise or leave few gaps."""
+def is_row_number(column: pd.Series) -> bool:
+    """Whether it looks like row numbers: distinct whole numbers that rise or leave few gaps."""
     if column.dtype.kind != "f" or len(column) < 5 or (column % 1 != 0).any():
         return False
     dense = column.max() - column.min() < 2 * len(column)

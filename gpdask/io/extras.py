@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 
-def need(module: str, extra: str, path: Path) -> Any:
+def import_extra(module: str, extra: str, path: Path) -> Any:
     """The module that ``path`` needs, or an error that names the extra which brings it."""
     try:
         return importlib.import_module(module)

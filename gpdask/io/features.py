@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpdask.frame.frame import wrapped
 from gpdask.frame.systems import DEGREES, System
-from gpdask.io.extras import need
+from gpdask.io.extras import import_extra
 from gpdask.notices import warn
 
 FORMATS = (".gpkg", ".geojson")
@@ -22,14 +22,14 @@ def check(axes: Sequence[Any], system: System | None, path: Path) -> None:
     if len(axes) < 2:
         raise ValueError(f"{path} needs two horizontal coordinates; write CSV or NetCDF")
     if path.suffix.lower() == ".gpkg":
-        need("pyogrio", "gis", path)
+        import_extra("pyogrio", "gis", path)
     elif system is None:
         raise ValueError(
             "GeoJSON holds longitudes and latitudes, but these points have no reference system to "
             "convert from; pass --crs (crs=), or write CSV"
         )
     else:
-        system.check_link(DEGREES)
+        system.check_convertible(DEGREES)
 
 
 def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: System, path: Path) -> None:
@@ -59,7 +59,7 @@ def _free(name: str, taken: Sequence[str]) -> str:
 def _to_geopackage(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
     import shapely
 
-    pyogrio, names = need("pyogrio", "gis", path), [str(name) for name in table]
+    pyogrio, names = import_extra("pyogrio", "gis", path), [str(name) for name in table]
     if system is None:
         warn("the GeoPackage has no reference system, so a GIS cannot place it; pass --crs")
     points = np.where(np.isfinite(x + y), shapely.points(x, y), None)
@@ -69,20 +69,20 @@ def _to_geopackage(table: pd.DataFrame, x: Any, y: Any, system: System | None, p
         pyogrio.raw.write(
             str(path.absolute()),
             shapely.to_wkb(points),
-            [own.astype("M8[ms]") if own.dtype.kind == "M" else own for own in columns],
+            [column.astype("M8[ms]") if column.dtype.kind == "M" else column for column in columns],
             names,
             layer=path.stem,
             driver="GPKG",
             geometry_type="Point",
             crs=system and system.crs.to_wkt(),
-            layer_metadata={key: str(own) for key, own in table.attrs.items()},
+            layer_metadata={key: str(value) for key, value in table.attrs.items()},
             dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
             layer_options={"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)},
         )
 
 
 def _in_seconds(table: pd.DataFrame) -> pd.DataFrame:
-    """Neither format has durations, or floats of 16 bits."""
+    """``table`` with durations in seconds and no float16, since neither format has those types."""
     table = table.astype(dict.fromkeys(table.select_dtypes("float16"), "f4"))
     return table.assign(
         **{n: table[n].dt.total_seconds() for n in table.select_dtypes("timedelta")}
@@ -90,7 +90,7 @@ def _in_seconds(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
-    """A point at each ``x`` and ``y``, with the row as its attributes. GeoJSON is in WGS 84."""
+    """Write a point at each ``x`` and ``y``, with its row as attributes. GeoJSON is in WGS 84."""
     table = _in_seconds(table)
     if path.suffix.lower() == ".gpkg":
         _to_geopackage(table, x, y, system, path)

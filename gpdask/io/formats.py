@@ -22,7 +22,7 @@ def sheets(path: Path) -> dict[str, Source]:
     """Each sheet that holds a table."""
     from python_calamine import CalamineError, CalamineWorkbook
 
-    size, found = path.stat().st_size, {}
+    size, sources = path.stat().st_size, {}
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
@@ -42,14 +42,14 @@ def sheets(path: Path) -> dict[str, Source]:
             cells = pd.DataFrame([row[margin:] for row in rows[start:]], dtype=object)
             cells.index += start + 1
             texts = [
-                own.strip() for own in cells.iloc[:200].to_numpy().flat if isinstance(own, str)
+                cell.strip() for cell in cells.iloc[:200].to_numpy().flat if isinstance(cell, str)
             ]
-            found[name] = Source.whole(cells.mask(cells == ""), names, "row").with_marks(texts)
-    return found
+            sources[name] = Source.whole(cells.mask(cells == ""), names, "row").with_marks(texts)
+    return sources
 
 
 def parquet_source(path: Path) -> Source:
-    """Only the columns that are asked for are read."""
+    """A Parquet table, of which only the columns that are asked for are read."""
     import pyarrow
     from pyarrow import parquet
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.systems import stated_system
-from gpdask.io.conventions import in_system
+from gpdask.io.conventions import axes_and_system
 from gpdask.notices import warn
 
 _TILE = 512
@@ -14,14 +14,16 @@ _TILE = 512
 
 def check(field: xr.Dataset) -> None:
     """Refuse a grid that a GeoTIFF cannot describe."""
-    own, system = field.squeeze(), stated_system(field)
+    squeezed, system = field.squeeze(), stated_system(field)
     if words := [name for name, band in field.items() if band.dtype.kind not in "fiubMm"]:
         raise ValueError(f"a GeoTIFF holds numbers, but {words[0]} is text; write NetCDF or Zarr")
     if system is not None and system.rotated:
         raise ValueError("a GeoTIFF cannot state a rotated pole; write NetCDF or Zarr")
-    axes = in_system(own)[0] if len(own.sizes) == 2 else []
+    axes = axes_and_system(squeezed)[0] if len(squeezed.sizes) == 2 else []
     steps = [
-        np.diff(a.values) for a in axes if a.dims == (a.name,) and own[a.name].dtype.kind in "fiu"
+        np.diff(a.values)
+        for a in axes
+        if a.dims == (a.name,) and squeezed[a.name].dtype.kind in "fiu"
     ]
     if len(steps) != 2 or not all(s.all() and np.allclose(s, s.mean(), 2e-3, 0) for s in steps):
         curved = " and is curvilinear" * any(axis.ndim > 1 for axis in axes)
@@ -32,18 +34,18 @@ def check(field: xr.Dataset) -> None:
 
 
 def as_numbers(field: xr.Dataset) -> xr.Dataset:
-    """With dates and durations in seconds, since a GeoTIFF has no type for them."""
-    for name, own in field.items():
-        if own.dtype.kind in "Mm":
-            dated = own.dtype.kind == "M"
-            seconds = (own - np.datetime64(0, "s") if dated else own) / np.timedelta64(1, "s")
+    """``field`` with dates and durations in seconds, since a GeoTIFF has no type for them."""
+    for name, var in field.items():
+        if var.dtype.kind in "Mm":
+            dated = var.dtype.kind == "M"
+            seconds = (var - np.datetime64(0, "s") if dated else var) / np.timedelta64(1, "s")
             unit = "seconds since 1970-01-01" if dated else "s"
-            field = field.assign({name: seconds.assign_attrs(own.attrs, units=unit)})
+            field = field.assign({name: seconds.assign_attrs(var.attrs, units=unit)})
     return field
 
 
 def write(field: xr.Dataset, path: Path) -> None:
-    """North is up, and NaN is the nodata. ``field`` is read a strip at a time.
+    """Write ``field`` a strip at a time, with north up and NaN as the nodata value.
 
     All bands have one type, which is the least that holds each of them.
     """
@@ -51,14 +53,14 @@ def write(field: xr.Dataset, path: Path) -> None:
     from affine import Affine
 
     field = field.squeeze()
-    (east, north), system = in_system(field)
+    (east, north), system = axes_and_system(field)
     if system is None:
         warn("the GeoTIFF has no reference system, so a GIS cannot place it; pass --crs")
     x, y = str(east.name), str(north.name)
-    dx, dy = (float(np.ptp(own.values)) / (own.size - 1) for own in (east, north))
+    dx, dy = (float(np.ptp(axis.values)) / (axis.size - 1) for axis in (east, north))
     order = {x: 1 if east[0] < east[-1] else -1, y: 1 if north[0] > north[-1] else -1}
     bands = field.isel({name: slice(None, None, step) for name, step in order.items()})
-    dtype = np.result_type(*("u1" if own.dtype == bool else own.dtype for own in bands.values()))
+    dtype = np.result_type(*("u1" if var.dtype == bool else var.dtype for var in bands.values()))
     with rasterio.open(
         path,
         "w",
@@ -79,13 +81,15 @@ def write(field: xr.Dataset, path: Path) -> None:
     ) as file:
         # To rioxarray, "transform" is the grid's.
         renamed = {"transform": "value_transform", "bidx": "_bidx", "ns": "_ns"}
-        file.update_tags(**{renamed.get(key, key): str(own) for key, own in field.attrs.items()})
-        for band, (name, own) in enumerate(bands.items(), 1):
+        file.update_tags(
+            **{renamed.get(key, key): str(value) for key, value in field.attrs.items()}
+        )
+        for band, (name, raster) in enumerate(bands.items(), 1):
             file.set_band_description(band, str(name))
-            if "units" in own.attrs:
-                file.set_band_unit(band, str(own.attrs["units"]))
+            if "units" in raster.attrs:
+                file.set_band_unit(band, str(raster.attrs["units"]))
             for top in range(0, north.size, _TILE):
-                strip = own.isel({y: slice(top, top + _TILE)}).transpose(y, x).values
+                strip = raster.isel({y: slice(top, top + _TILE)}).transpose(y, x).values
                 file.write(
                     strip.astype(dtype), band, window=((top, top + len(strip)), (0, east.size))
                 )

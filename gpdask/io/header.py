@@ -12,7 +12,7 @@ def _width(row: Row) -> int:
     return max(j + 1 for j, cell in enumerate(row) if cell)
 
 
-def _is_remark(row: Row) -> bool:
+def _is_comment(row: Row) -> bool:
     return row[0].startswith("#") and not is_missing(row[0]) and not row[0][1:2].isdigit()
 
 
@@ -34,11 +34,11 @@ def find_header(rows: dict[int, Row], least: int = 1) -> tuple[int, Row] | None:
     Gives None unless the data are ``least`` or more cells wide.
     """
     rows = {i: row for i, row in rows.items() if any(row)}
-    first = min((i for i, row in rows.items() if not _is_remark(row)), default=0)
+    first = min((i for i, row in rows.items() if not _is_comment(row)), default=0)
     plain = {
         i: row
         for i, row in rows.items()
-        if not _is_remark(row) or (i > first and is_marked_row(row))
+        if not _is_comment(row) or (i > first and is_marked_row(row))
     }
     data = [i for i, row in plain.items() if any(map(looks_like_data, row))]
     # The later rows decide, because there may be more lines of title than of data.
@@ -49,11 +49,11 @@ def find_header(rows: dict[int, Row], least: int = 1) -> tuple[int, Row] | None:
 
     def is_wordy(row: Row) -> bool:
         """Whether it has words above numbers. Names may be years, but not nearly all of them."""
-        own = [cell for j, cell in enumerate(row) if j in numeric and not is_missing(cell)]
+        cells = [cell for j, cell in enumerate(row) if j in numeric and not is_missing(cell)]
         # "<2" may be a detection limit or the name of a fraction, so it tells nothing.
-        own = [cell for cell in own if not cell.startswith(("<", ">"))]
-        words = [cell for cell in own if not looks_like_data(cell)]
-        if len(words) in (0, len(own)):
+        cells = [cell for cell in cells if not cell.startswith(("<", ">"))]
+        words = [cell for cell in cells if not looks_like_data(cell)]
+        if len(words) in (0, len(cells)):
             return bool(words)
         return sum(axis_role(cell) is not None for cell in words) > 1 or bool(hinted_pair(words))
 

@@ -8,14 +8,14 @@ from gpdask.frame.names import bare_name, split_unit
 from gpdask.notices import brief
 
 #: After a quantity's name, these words make another quantity.
-_ABOUT = re.compile(
+_QUALIFIERS = re.compile(
     r"\b(err(or)?s?|std|stdev|sd|se|sigma|unc(ertainty)?|var(iance)?|flags?|qc|qa|quality|"
     r"lod|dl|limit|count|method|units?)\b|±|\+/-"
 )
 
 
-def key(name: str) -> str:
-    """One spelling for all that look alike."""
+def name_key(name: str) -> str:
+    """``name`` normalised for comparison, in its case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").split()).casefold()
 
 
@@ -26,33 +26,42 @@ def listed(names: Sequence[str]) -> str:
 
 def namesakes(names: Sequence[str], name: str) -> list[str]:
     """The columns whose first word is ``name``."""
-    return [own for own in names if re.split(r"[\s_,.]", key(own))[0] == key(name)]
+    return [
+        column for column in names if re.split(r"[\s_,.]", name_key(column))[0] == name_key(name)
+    ]
 
 
 def positions(names: Sequence[str], name: str) -> list[int]:
     """The columns that ``name`` means: as written, in any case, or without their unit."""
 
-    def first_word(own: str) -> str:
-        word, _, rest = key(own).partition(" ")
-        return "" if _ABOUT.search(rest) and word == key(name) else word
+    def first_word(column: str) -> str:
+        word, _, rest = name_key(column).partition(" ")
+        return "" if _QUALIFIERS.search(rest) and word == name_key(name) else word
 
-    forms = key, lambda own: bare_name(key(own)), first_word, lambda own: key(split_unit(own)[0])
-    found = [at for at, own in enumerate(names) if own == name]
-    for form in forms if key(name) else ():
-        found = found or [at for at, own in enumerate(names) if form(own) == key(name)]
-    return found
+    forms = (
+        name_key,
+        lambda column: bare_name(name_key(column)),
+        first_word,
+        lambda column: name_key(split_unit(column)[0]),
+    )
+    matches = [at for at, column in enumerate(names) if column == name]
+    for form in forms if name_key(name) else ():
+        matches = matches or [
+            at for at, column in enumerate(names) if form(column) == name_key(name)
+        ]
+    return matches
 
 
 def rejoined(names: Sequence[str], words: Sequence[str]) -> list[str]:
     """``words`` that were split at commas, with names such as ``X, m`` made whole again."""
-    whole = {key(own).replace(" ", ""): own for own in names if "," in own}
-    found, start = [], 0
+    whole = {name_key(name).replace(" ", ""): name for name in names if "," in name}
+    mended, start = [], 0
     while start < len(words):
         joined = {
-            end: key(",".join(words[start:end])).replace(" ", "")
+            end: name_key(",".join(words[start:end])).replace(" ", "")
             for end in range(start + 2, len(words) + 1)
         }
-        end = max((end for end, own in joined.items() if own in whole), default=start + 1)
-        found.append(whole[joined[end]] if end in joined else words[start])
+        end = max((end for end, spelling in joined.items() if spelling in whole), default=start + 1)
+        mended.append(whole[joined[end]] if end in joined else words[start])
         start = end
-    return found
+    return mended

@@ -11,7 +11,7 @@ import xarray as xr
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import stated_system
 from gpdask.io import features, geotiff
-from gpdask.io.conventions import conform, in_system, placed
+from gpdask.io.conventions import axes_and_system, with_cf_metadata, with_grid_mapping
 from gpdask.io.resume import to_zarr
 from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.streaming import stream
@@ -23,20 +23,24 @@ MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *POINT_FORMATS)
 REPORT_FORMATS = (".html", ".htm")
 
 
-def _inert(text: Any) -> Any:
+def _escape_formula(text: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     risky = isinstance(text, str) and text.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{text}" if risky else text
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """CSV, or Parquet with the table's attributes."""
+    """Write CSV, or Parquet with the table's attributes."""
     with atomically(path) as draft:
         if path.suffix.lower() == ".parquet":
             table.to_parquet(draft, index=False)
             return
-        words = {name: table[name].map(_inert) for name in table if table[name].dtype.kind == "O"}
-        table = pd.DataFrame({**table, **words}).rename(columns=_inert)
+        words = {
+            name: table[name].map(_escape_formula)
+            for name in table
+            if table[name].dtype.kind == "O"
+        }
+        table = pd.DataFrame({**table, **words}).rename(columns=_escape_formula)
         table.to_csv(draft, index=False)
 
 
@@ -45,20 +49,20 @@ def _lazy_names(field: xr.Dataset) -> list[str]:
 
 
 def _streamable(field: xr.Dataset) -> xr.Dataset:
-    """With all that is lazy computed, but for the arrays of numbers that are written by chunks."""
+    """``field`` with its lazy variables computed, except numeric arrays, which go by chunks."""
     rest = {
-        name: own
-        for name, own in field.variables.items()
-        if own.chunks is not None
-        and not (name in field.data_vars and own.ndim and own.dtype.kind in "fiub")
+        name: var
+        for name, var in field.variables.items()
+        if var.chunks is not None
+        and not (name in field.data_vars and var.ndim and var.dtype.kind in "fiub")
     }
     if not rest:
         return field
-    size = sum(own.nbytes for own in rest.values())
+    size = sum(var.nbytes for var in rest.values())
     require_host_memory(2 * size, f"writing {', '.join(map(str, rest))}", "write it in parts")
-    found = dict(zip(rest, dask.compute(*rest.values())))
-    coordinates = {name: found.pop(name) for name in rest if name in field.coords}
-    return field.assign_coords(coordinates).assign(found)
+    computed = dict(zip(rest, dask.compute(*rest.values())))
+    coordinates = {name: computed.pop(name) for name in rest if name in field.coords}
+    return field.assign_coords(coordinates).assign(computed)
 
 
 def _as_table(field: xr.Dataset) -> pd.DataFrame:
@@ -67,8 +71,8 @@ def _as_table(field: xr.Dataset) -> pd.DataFrame:
     if arrays:
         stream([field[name].data for name in arrays], list(arrays.values()), "map")
     field = field.assign({name: field[name].copy(data=array) for name, array in arrays.items()})
-    dims = list(dict.fromkeys(dim for own in field.values() for dim in own.dims))
-    points = [name for name, own in field.coords.items() if own.ndim and name not in dims]
+    dims = list(dict.fromkeys(dim for var in field.values() for dim in var.dims))
+    points = [name for name, coord in field.coords.items() if coord.ndim and name not in dims]
     axes = [dim for dim in dims[::-1] if dim in field.coords or not points]
     table = field.to_dataframe(dims).reset_index()[[*axes, *points, *field]]
     table.attrs = {key: np.asarray(value).tolist() for key, value in field.attrs.items()}
@@ -78,7 +82,7 @@ def _as_table(field: xr.Dataset) -> pd.DataFrame:
 def _to_netcdf(field: xr.Dataset, path: Path) -> None:
     import netCDF4
 
-    halves = [name for name, own in field.items() if own.dtype == np.float16]  # NetCDF has none
+    halves = [name for name, var in field.items() if var.dtype == np.float16]  # NetCDF has none
     field = field.assign({name: field[name].astype("f4") for name in halves})
     lazy = _lazy_names(field)
     for coordinate in field.coords.values():
@@ -102,41 +106,41 @@ def _to_netcdf(field: xr.Dataset, path: Path) -> None:
             )
             targets[-1].set_auto_maskandscale(False)
             targets[-1].setncatts({"dtype": "bool"} if array.dtype == bool else {})
-            others = " ".join(str(own) for own in array.coords if own not in array.dims)
+            others = " ".join(str(coord) for coord in array.coords if coord not in array.dims)
             targets[-1].setncatts(array.attrs | ({"coordinates": others} if others else {}))
         if lazy:
             stream([field[name].data for name in lazy], targets, "map")
 
 
 def _to_tiff(field: xr.Dataset, path: Path) -> None:
-    """Chunks finish in any order and size, so they pass through a NetCDF file beside the draft."""
+    """Write a GeoTIFF through a NetCDF file beside it, as chunks finish in any order and size."""
     staging = path.with_suffix(".nc")
     _to_netcdf(geotiff.as_numbers(field), staging)
     with xr.open_dataset(staging, decode_coords="all", decode_times=False) as staged:
         geotiff.write(staged[list(field)], path)
 
 
-def _layers_apart(field: xr.Dataset) -> xr.Dataset:
-    """With a variable for each of several thresholds, classes or quantiles."""
+def _split_layers(field: xr.Dataset) -> xr.Dataset:
+    """``field`` with a separate variable for each of several thresholds, classes or quantiles."""
     for dim in ("threshold", "class", "quantile"):
         if field.sizes.get(dim, 0) > 1 and len(field.sizes) > 2:
             layers = {
-                f"{name}_{str(value).removesuffix('.0')}": own.isel({dim: at}, drop=True)
-                for name, own in field.items()
-                for at, value in enumerate(field[dim].values if dim in own.dims else ())
+                f"{name}_{str(value).removesuffix('.0')}": var.isel({dim: at}, drop=True)
+                for name, var in field.items()
+                for at, value in enumerate(field[dim].values if dim in var.dims else ())
             }
             field = field.drop_dims(dim).assign(layers)
     return field
 
 
 def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
-    """Decoded variables. The bands that rioxarray gives are variables of their own in a GeoTIFF."""
+    """``field`` as a Dataset of decoded variables. For a GeoTIFF, each band becomes a variable."""
     if isinstance(field, xr.DataArray):
         system = {"crs": field.attrs["crs"]} if "crs" in field.attrs else {}
         field = field.to_dataset(name=field.name or "value").assign_attrs(system)
-    field = field.assign({name: decoded(own).variable for name, own in field.items()})
+    field = field.assign({name: decoded(var).variable for name, var in field.items()})
     if path.suffix.lower() in TIFF_FORMATS:
-        field = _layers_apart(field)
+        field = _split_layers(field)
     if path.suffix.lower() in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
         (array,) = field.values()
         bands = {
@@ -144,20 +148,20 @@ def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
             for at in range(field.sizes["band"])
         }
         field = xr.Dataset(
-            {n: own.assign_attrs(long_name=n) for n, own in bands.items()}, attrs=field.attrs
+            {n: band.assign_attrs(long_name=n) for n, band in bands.items()}, attrs=field.attrs
         )
     return field
 
 
 def check_map(field: xr.Dataset, path: Path, crs: Any = None) -> xr.Dataset:
-    """Refuse a map that its format cannot hold, without computing it. Gives it with its system."""
-    kind, field = path.suffix.lower(), placed(field, crs)
-    if kind != ".zarr" and (both := [n for n, own in field.items() if own.dtype.kind == "c"]):
-        raise ValueError(f"{both[0]} is complex; write Zarr, or its real and imaginary parts")
+    """Refuse a map that its format cannot hold, without computing it. Return it with its system."""
+    kind, field = path.suffix.lower(), with_grid_mapping(field, crs)
+    if kind != ".zarr" and (unfit := [n for n, var in field.items() if var.dtype.kind == "c"]):
+        raise ValueError(f"{unfit[0]} is complex; write Zarr, or its real and imaginary parts")
     if kind in TIFF_FORMATS:
         geotiff.check(field)
     elif kind in features.FORMATS:
-        features.check(*in_system(field), path)
+        features.check(*axes_and_system(field), path)
     # A Zarr store is compressed as it is written, and may be partly there.
     if kind != ".zarr" and field.nbytes > (free := free_space(path.parent)):
         raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
@@ -199,12 +203,12 @@ def write_map(
         if kind in TABLE_FORMATS:
             write_table(table, path)
             return
-        sizes = {dim: field.sizes[dim] for own in field.values() for dim in own.dims}
-        x, y = (own.variable.set_dims(sizes).values.ravel() for own in in_system(field)[0])
+        sizes = {dim: field.sizes[dim] for var in field.values() for dim in var.dims}
+        x, y = (axis.variable.set_dims(sizes).values.ravel() for axis in axes_and_system(field)[0])
         with atomically(path) as draft:
             features.write(table, x, y, system, draft)
     elif kind == ".zarr":
-        to_zarr(conform(field), path, inputs, overwrite)
+        to_zarr(with_cf_metadata(field), path, inputs, overwrite)
     else:
         with atomically(path) as draft:
-            (_to_tiff if kind in TIFF_FORMATS else _to_netcdf)(conform(field), draft)
+            (_to_tiff if kind in TIFF_FORMATS else _to_netcdf)(with_cf_metadata(field), draft)

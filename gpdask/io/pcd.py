@@ -9,7 +9,7 @@ import numpy as np
 
 from gpdask.io.archives import damaged
 
-_STRAIGHT = (0, 0, 0, 1, 0, 0, 0)
+_IDENTITY_POSE = (0, 0, 0, 1, 0, 0, 0)
 _KINDS = {"F": "f", "I": "i", "U": "u"}
 
 
@@ -18,30 +18,30 @@ class Cloud(NamedTuple):
 
     records: np.ndarray
     height: int = 1
-    #: The sensor's place and its turn as a quaternion, in the points' coordinates.
-    viewpoint: tuple[float, ...] = _STRAIGHT
+    #: The sensor's position and its orientation as a quaternion, in the points' coordinates.
+    viewpoint: tuple[float, ...] = _IDENTITY_POSE
 
 
 def _header(file: BinaryIO, path: Path) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+    header: dict[str, list[str]] = {}
     for _ in range(1000):
         line = file.readline(100_000).decode("utf-8-sig", "replace")
         if words := line.partition("#")[0].split():
-            found[words[0].upper()] = words[1:]
-        if "DATA" in found:
-            return found
+            header[words[0].upper()] = words[1:]
+        if "DATA" in header:
+            return header
     raise ValueError(f"{path} is no PCD file, or is cut short: its header has no DATA line")
 
 
 def _layout(header: dict[str, list[str]]) -> np.dtype:
-    """Fields called ``_`` are padding, and are left out."""
+    """The type of a binary record. Fields called ``_`` are padding, and are left out."""
     names, offset, fields = header["FIELDS"], 0, {}
     counts = header.get("COUNT", ["1"] * len(names))
     for name, kind, size, count in zip(names, header["TYPE"], header["SIZE"], counts, strict=True):
-        own = np.dtype((f"<{_KINDS[kind.upper()]}{size}", (int(count),) * (int(count) != 1)))
+        field_type = np.dtype((f"<{_KINDS[kind.upper()]}{size}", (int(count),) * (int(count) != 1)))
         if name != "_":
-            fields[name] = own, offset
-        offset += own.itemsize
+            fields[name] = field_type, offset
+        offset += field_type.itemsize
     formats, offsets = map(list, zip(*fields.values()))
     layout = {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": offset}
     return np.dtype(layout)  # type: ignore[call-overload]
@@ -62,13 +62,13 @@ def _from_text(body: bytes, header: dict[str, list[str]], layout: np.dtype) -> n
 
 
 def read_pcd(path: Path) -> Cloud:
-    """All of its fields."""
+    """Read a PCD file with all of its fields."""
     with path.open("rb") as file:
         header, body = _header(file, path), file.read()
     try:
         layout, height = _layout(header), int(header.get("HEIGHT", [1])[0])
         count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * height
-        viewpoint = tuple(np.array(header.get("VIEWPOINT", _STRAIGHT), float).reshape(7))
+        viewpoint = tuple(np.array(header.get("VIEWPOINT", _IDENTITY_POSE), float).reshape(7))
         form = header["DATA"][0].lower()
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise ValueError(f"the PCD header of {path} is incomplete or wrong ({error!r})") from None
@@ -90,18 +90,18 @@ def read_pcd(path: Path) -> Cloud:
 
 
 def write_pcd(cloud: Cloud, path: Path) -> None:
-    """In binary form."""
+    """Write ``cloud`` as binary PCD."""
     names, count = cloud.records.dtype.names or (), len(cloud.records)
     kinds = [cloud.records.dtype[name] for name in names]
     header: dict[str, list[Any]] = {
         "VERSION": ["0.7"],
         "FIELDS": ["_".join(name.split()) for name in names],
-        "SIZE": [own.base.itemsize for own in kinds],
-        "TYPE": [own.base.kind.upper() for own in kinds],
-        "COUNT": [own.itemsize // own.base.itemsize for own in kinds],
+        "SIZE": [kind.base.itemsize for kind in kinds],
+        "TYPE": [kind.base.kind.upper() for kind in kinds],
+        "COUNT": [kind.itemsize // kind.base.itemsize for kind in kinds],
         "WIDTH": [count // cloud.height],
         "HEIGHT": [cloud.height],
-        "VIEWPOINT": [f"{own:.17g}" for own in cloud.viewpoint],
+        "VIEWPOINT": [f"{number:.17g}" for number in cloud.viewpoint],
         "POINTS": [count],
         "DATA": ["binary"],
     }

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gpdask.frame.names import match_names
-from gpdask.frame.systems import grid_mapping, known, mappings, stated_system
+from gpdask.frame.systems import grid_mapping, grid_mapping_names, known, stated_system
 from gpdask.inputs.rasters import coordinates_of
 from gpdask.io import limits
 from gpdask.io.archives import RASTERS, Unpacked
@@ -22,7 +22,7 @@ _ASCII = re.compile(
 
 
 def is_raster_file(head: bytes) -> bool:
-    """Whether a file that begins so is for `open_map`."""
+    """Whether a file that begins with ``head`` is in a format that `open_map` reads."""
     return head.startswith((*_TIFF, *_NETCDF)) or bool(_ASCII.match(head))
 
 
@@ -78,7 +78,7 @@ def _open_bands(path: Path, head: bytes) -> xr.Dataset:
             if text:
                 _check_ascii(path, text[0], file.width * file.height)
     bands: Any = rioxarray.open_rasterio(path, masked=True, **options)
-    bands = bands.drop_vars(mappings(bands) or "spatial_ref", errors="ignore")
+    bands = bands.drop_vars(grid_mapping_names(bands) or "spatial_ref", errors="ignore")
     rasters = {name: bands.isel(band=i, drop=True) for i, name in enumerate(names)}
     for raster, (scale, offset), unit in zip(rasters.values(), scales, units):
         packing = {"scale_factor": scale, "add_offset": offset} if scale != 1 or offset else {}
@@ -116,10 +116,10 @@ def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
 
 
 def with_places(data: xr.Dataset) -> xr.Dataset:
-    """With the variables that place the others as coordinates, which not all files make them."""
+    """``data`` with its x, y and grid mapping as coordinates, which some files make variables."""
     data = data.set_coords(list(coordinates_of(data).columns))
-    if not mappings(data) and (system := stated_system(data)) is not None:
-        described = mappings(data.set_coords(list(data)))
+    if not grid_mapping_names(data) and (system := stated_system(data)) is not None:
+        described = grid_mapping_names(data.set_coords(list(data)))
         return data.drop_vars(described).assign_coords(spatial_ref=grid_mapping(system))
     return data
 
@@ -135,10 +135,10 @@ def choose_raster(
 ) -> xr.DataArray:
     """`open_raster`, in the file at ``path`` that is open already."""
     source = with_places(stored)
-    names = [str(own) for own in source if source[own].ndim]
+    names = [str(var) for var in source if source[var].ndim]
     if (name or likely) in source.coords:
         return source[name or likely]
-    found = match_names([name or likely or ""], names)
-    if found is None and (name or len(names) != 1):
+    matches = match_names([name or likely or ""], names)
+    if matches is None and (name or len(names) != 1):
         raise ValueError(f"{path} has the variables {names}; choose one as {path}:NAME")
-    return source[(found or names)[0]]
+    return source[(matches or names)[0]]

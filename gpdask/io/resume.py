@@ -95,11 +95,11 @@ def _fill(field: xr.Dataset, store: Path, journal: Path) -> None:
     names = [str(name) for name in field if field[name].chunks]
     stored = [zarr.open_array(store / name, mode="r+", zarr_format=3) for name in names]
     # Another cluster may cut the map differently, so the store's chunks decide.
-    arrays = [field[name].data.rechunk(own.chunks) for name, own in zip(names, stored)]
+    arrays = [field[name].data.rechunk(array.chunks) for name, array in zip(names, stored)]
     lines = re.findall(r"(?m)^(\d+) (\d+) (\d+)$", journal.read_text() if journal.exists() else "")
     with journal.open("a", buffering=1) as file:
         print(file=file)  # ends a line that was cut short
-        targets = [_Journalled(own, i, arrays[i].chunks, file) for i, own in enumerate(stored)]
+        targets = [_Journalled(array, i, arrays[i].chunks, file) for i, array in enumerate(stored)]
         done = {
             (number, block)
             for number, block, checksum in (map(int, line) for line in lines)
@@ -115,25 +115,25 @@ def _fill(field: xr.Dataset, store: Path, journal: Path) -> None:
 
 def to_zarr(field: xr.Dataset, path: Path, inputs: Any, overwrite: bool) -> None:
     """Write ``field``. With ``inputs``, go on from where an earlier call stopped."""
-    lazy = {name: own.data for name, own in field.items() if own.chunks}
+    lazy = {name: var.data for name, var in field.items() if var.chunks}
     field = field.assign({n: field[n].copy(data=a.rechunk(a.chunksize)) for n, a in lazy.items()})
     if inputs is None:
         with atomically(path) as draft:
             _create(field, draft)
             _fill(field, draft, draft.with_name("journal"))
         return
-    folder, coordinates = _folder(path), {str(n): own.values for n, own in field.coords.items()}
+    folder, coordinates = _folder(path), {str(n): coord.values for n, coord in field.coords.items()}
     job = {
         "inputs": tokenize(inputs),
-        "grid": tokenize(coordinates, {str(name): own.shape for name, own in field.items()}),
+        "grid": tokenize(coordinates, {str(name): var.shape for name, var in field.items()}),
         "model": repr([str(field.attrs.get(name)) for name in _MODEL]),
     }
     folder.mkdir(exist_ok=True)
-    if {own.name for own in folder.iterdir()} - {"lock", "job.json", "journal", "store"}:
+    if {entry.name for entry in folder.iterdir()} - {"lock", "job.json", "journal", "store"}:
         raise FileExistsError(f"{folder} holds other files, so it is left alone; move it away")
     try:
         with locket.lock_file(str(folder / "lock"), timeout=0):
-            _settle(field, path, job, overwrite)
+            _prepare_store(field, path, job, overwrite)
             _fill(field, folder / "store", folder / "journal")
             replace(folder / "store", path)
     except locket.LockError:
@@ -141,7 +141,7 @@ def to_zarr(field: xr.Dataset, path: Path, inputs: Any, overwrite: bool) -> None
     shutil.rmtree(folder)
 
 
-def _settle(field: xr.Dataset, path: Path, job: dict[str, Any], overwrite: bool) -> None:
+def _prepare_store(field: xr.Dataset, path: Path, job: dict[str, Any], overwrite: bool) -> None:
     """Keep the unfinished store if it is of this job, and otherwise start one."""
     folder, before = _folder(path), _job(path)
     if before is not None and (folder / "store" / "root.json").exists():

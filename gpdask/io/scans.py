@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpdask.io.archives import damaged
 from gpdask.io.clouds import read_las, unusable
-from gpdask.io.extras import need
+from gpdask.io.extras import import_extra
 from gpdask.io.outputs import write_table
 from gpdask.io.pcd import Cloud, read_pcd, write_pcd
 from gpdask.notices import warn
@@ -30,12 +30,12 @@ class Scan(NamedTuple):
 
     @property
     def points(self) -> np.ndarray:
-        """(n, 3)."""
+        """The (n, 3) coordinates."""
         return np.column_stack([self.cloud.records[name] for name in "xyz"]).astype(float)
 
 
 def _kitti(path: Path) -> Cloud:
-    """Four float32 for each point. nuScenes, whose files end in .pcd.bin, has five."""
+    """Read KITTI's four float32 for each point, or five for nuScenes' files, named .pcd.bin."""
     names = ["x", "y", "z", "intensity", *["ring"] * path.name.lower().endswith(".pcd.bin")]
     if (size := path.stat().st_size) % (4 * len(names)):
         cause = f"its {size:,} bytes are no whole number of points of {len(names)} float32"
@@ -51,7 +51,7 @@ def _kitti(path: Path) -> Cloud:
 
 
 def read_scan(path: Path) -> Scan:
-    """By the end of its name."""
+    """Read a scan in the format that its suffix names."""
     suffix, las = path.suffix.lower(), None
     if suffix not in SCAN_FORMATS:
         raise ValueError(f"cannot tell how to read {path}; scans end in {', '.join(SCAN_FORMATS)}")
@@ -59,7 +59,7 @@ def read_scan(path: Path) -> Scan:
         raise ValueError(f"{path} is empty")
     if suffix in (".las", ".laz"):
         las, names = read_las(path), ["x", "y", "z", "intensity"]
-        cloud = Cloud(np.rec.fromarrays([np.asarray(las[own]) for own in names], names=names))  # type: ignore[call-overload]
+        cloud = Cloud(np.rec.fromarrays([np.asarray(las[name]) for name in names], names=names))  # type: ignore[call-overload]
     else:
         cloud = _kitti(path) if suffix == ".bin" else read_pcd(path)
     kinds = cloud.records.dtype
@@ -71,7 +71,7 @@ def read_scan(path: Path) -> Scan:
 
 
 def _new_las(scan: Scan, kept: np.ndarray, path: Path) -> Any:
-    laspy, points = need("laspy", "las", path), scan.points[kept]
+    laspy, points = import_extra("laspy", "las", path), scan.points[kept]
     header = laspy.LasHeader(point_format=6, version="1.4")
     header.offsets, header.scales = np.floor(points.min(axis=0)), np.full(3, 1e-4)
     las = laspy.LasData(header)
@@ -84,7 +84,7 @@ def _new_las(scan: Scan, kept: np.ndarray, path: Path) -> Any:
 
 def _write_las(scan: Scan, ground: np.ndarray, path: Path) -> None:
     if path.suffix.lower() == ".laz":
-        need("lazrs", "las", path)
+        import_extra("lazrs", "las", path)
     kept = np.isfinite(scan.points).all(axis=1)
     if not kept.all():
         warn(f"LAS cannot hold NaN, so {path.name} lacks those {(~kept).sum():,} points")
@@ -106,7 +106,7 @@ def _with_ground(records: np.ndarray, ground: np.ndarray) -> np.ndarray:
 
 
 def write_labels(scan: Scan, ground: np.ndarray, height: np.ndarray, path: Path) -> None:
-    """The points in their order, with their labels. A NumPy file has the labels alone."""
+    """Write the points in their order, with their labels. A NumPy file has the labels alone."""
     if (suffix := path.suffix.lower()) in (".csv", ".parquet"):
         columns = {name: scan.cloud.records[name] for name in "xyz"}
         write_table(pd.DataFrame(columns).assign(ground=ground.astype("u1"), height=height), path)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.frame.axes import Axis, with_hints
+from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import stated_system
 from gpdask.frame.values import as_values
@@ -22,13 +22,13 @@ from gpdask.runtime.resources import require_host_memory
 
 def _by_observation(data: xr.Dataset) -> xr.Dataset:
     """CF's ragged arrays, with each station's variables repeated for its observations."""
-    for name, own in list(data.variables.items()):
-        if (rows := own.attrs.get("sample_dimension")) in data.dims:
-            stations, index = own.dims[0], np.repeat(np.arange(own.size), own.values.astype(int))
+    for name, var in list(data.variables.items()):
+        if (rows := var.attrs.get("sample_dimension")) in data.dims:
+            stations, index = var.dims[0], np.repeat(np.arange(var.size), var.values.astype(int))
             data = data.isel({rows: slice(len(index))})
-        elif (stations := own.attrs.get("instance_dimension")) in data.dims:
-            rows, used = own.dims[0], ~pd.isna(own.values)
-            data, index = data.isel({rows: used}), own.values[used].astype(int)
+        elif (stations := var.attrs.get("instance_dimension")) in data.dims:
+            rows, used = var.dims[0], ~pd.isna(var.values)
+            data, index = data.isel({rows: used}), var.values[used].astype(int)
         else:
             continue
         data = data.drop_vars([name]).isel({stations: xr.Variable(rows, index)})
@@ -68,10 +68,10 @@ def fields_of(data: xr.Dataset, value: str, others: Sequence[str]) -> xr.DataArr
 
 
 def array_source(path: Path) -> Source:
-    """A row for each combination of the dimensions that the columns read run along."""
+    """A table with a row for each combination of the dimensions of the columns that are read."""
     data = _by_observation(open_map(path))
-    names = [str(name) for name, own in data.variables.items() if own.ndim and own.size]
-    axes = with_hints([Axis.named(name, data[name].attrs) for name in names])
+    names = [str(name) for name, var in data.variables.items() if var.ndim and var.size]
+    axes = with_paired_roles([Axis.named(name, data[name].attrs) for name in names])
     plane = plane_names(data, axes)
 
     def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
@@ -87,6 +87,6 @@ def array_source(path: Path) -> Source:
         "element",
         coordinates=tuple(plane) if len(plane) == 2 else (),
         system=stated_system(data),
-        attrs={own.name: own.attrs for own in axes},
+        attrs={axis.name: axis.attrs for axis in axes},
         arrays=data,
     )

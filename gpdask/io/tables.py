@@ -1,4 +1,4 @@
-"""Named columns from a table in any of the formats, which is told by its content."""
+"""Named columns from a table in any of the formats, which is recognised by its content."""
 
 import lzma
 import re
@@ -16,8 +16,8 @@ from gpdask.frame.labelled import UNITS
 from gpdask.frame.names import split_unit, stem
 from gpdask.io import clouds, doubts, formats, limits, rasters, stations, vectors
 from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked, damaged
-from gpdask.io.cells import Column, Source, Words
-from gpdask.io.names import key, listed, namesakes, positions, rejoined
+from gpdask.io.cells import ClassColumn, NumberColumn, Source
+from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
 from gpdask.io.text import encodings, open_bytes, text_source
 from gpdask.notices import brief, logger, warn
 from gpdask.storage.files import is_store
@@ -31,8 +31,8 @@ _TOTAL = re.compile(
 class Table:
     """A file whose header has been read.
 
-    ``wanted`` names help to settle its encoding and sheet. If they are x and y, a geometry in
-    degrees takes those names too, unless the file is to be read ``as_found``.
+    The ``wanted`` column names help to choose its encoding and sheet. If they are x and y, a
+    geometry in degrees takes those names too, unless ``as_found`` is set.
     """
 
     def __init__(
@@ -107,50 +107,54 @@ class Table:
 
     def _sheet(self, sources: dict[str, Source], sheet: str | None) -> Source:
         if sheet is None:
-            found = [name for name in sources if self._has_wanted(sources[name])] or list(sources)
+            matches = [name for name in sources if self._has_wanted(sources[name])] or list(sources)
         else:
-            found = [name for name in sources if key(name) == key(sheet)]
-        if len(found) != 1:
+            matches = [name for name in sources if name_key(name) == name_key(sheet)]
+        if len(matches) != 1:
             raise ValueError(
                 f"{self.path} has tables on the sheets {list(sources)}; pick one with --sheet"
                 if sources
                 else f"no sheet of {self.path} has rows of numbers"
             )
-        return sources[found[0]]
+        return sources[matches[0]]
 
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
         return bool(positions(self.names, name))
 
     def _position(self, name: str) -> int:
-        found = positions(self.names, name)
-        if (self._numbered or not found) and name.isdecimal() and 0 < int(name) <= len(self.names):
+        matches = positions(self.names, name)
+        if (
+            (self._numbered or not matches)
+            and name.isdecimal()
+            and 0 < int(name) <= len(self.names)
+        ):
             return int(name) - 1
-        alike = [self.names[at] for at in found] or namesakes(self.names, name)
-        if len(found) > 1 and len(set(map(key, alike))) == 1:
+        alike = [self.names[at] for at in matches] or namesakes(self.names, name)
+        if len(matches) > 1 and len(set(map(name_key, alike))) == 1:
             raise ValueError(
-                f"{self.path} has {len(found)} columns called {name!r}; rename one, or give its "
-                f"number: {' or '.join(str(at + 1) for at in found)}"
+                f"{self.path} has {len(matches)} columns called {name!r}; rename one, or give its "
+                f"number: {' or '.join(str(at + 1) for at in matches)}"
             )
         if len(alike) > 1:
             raise ValueError(
                 f"{name!r} could mean the columns {listed(alike)} of {self.path}; give a whole name"
             )
-        if not found:
+        if not matches:
             garbled = "; if those look garbled, pass --encoding" * self._legacy
             raise ValueError(
                 f"{self.path} has no column {brief(name)!r}; it has {listed(self.names)}{garbled}"
             )
-        return found[0]
+        return matches[0]
 
     def resolve(self, words: Sequence[str]) -> list[str]:
-        """Names from a flag: those with commas are whole again, and numbers become names."""
+        """The column names that a flag's ``words`` mean: split at commas, or given by number."""
 
         def named(word: str) -> str:
             if self._numbered or self.has(word) or not word.isdecimal():
                 return word
-            own = self.names[self._position(word)]
-            return own if own and len(positions(self.names, own)) == 1 else word
+            name = self.names[self._position(word)]
+            return name if name and len(positions(self.names, name)) == 1 else word
 
         return [named(word) for word in rejoined(self.names, words)]
 
@@ -189,7 +193,7 @@ class Table:
         if len(set(at.values())) < len(names):
             raise ValueError(f"{list(names)} name one column twice; give each column one role")
         where, typed = f"{source.unit} {{}} of {self.path}", source.unit in ("line", "row")
-        columns: dict[str, Column | Words] = {}
+        columns: dict[str, NumberColumn | ClassColumn] = {}
         count = 0
         with self._reading():
             for cells in source.chunks(list(at.values())):
@@ -197,19 +201,27 @@ class Table:
                 if typed:
                     cells = self._without_totals(_without_blanks(cells, at[names[0]]))
                 columns = columns or {
-                    name: Words(name, self._na)
-                    if name in classes or (name in either and self._has_classes(name, cells[own]))
-                    else Column(name, where, self._na, self._decimal, source, self._dates)
-                    for name, own in at.items()
+                    name: ClassColumn(name, self._na)
+                    if name in classes
+                    or (name in either and self._has_classes(name, cells[position]))
+                    else NumberColumn(name, where, self._na, self._decimal, source, self._dates)
+                    for name, position in at.items()
                 }
                 for name, column in columns.items():
                     column.add(cells[at[name]])
-        table = pd.DataFrame({name: own.finish() for name, own in columns.items()}, copy=False)
+        table = pd.DataFrame(
+            {name: column.finish() for name, column in columns.items()}, copy=False
+        )
         for name in names:
             doubts.doubt_placeholders(table[name])
         if typed and doubts.is_total(table):
             warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
-        if self._numbered and len(self.names) > 2 and "x" in at and doubts.is_counter(table["x"]):
+        if (
+            self._numbered
+            and len(self.names) > 2
+            and "x" in at
+            and doubts.is_row_number(table["x"])
+        ):
             warn(
                 f"the first column of {self.path} is taken for x, but looks like a row number; "
                 "give the columns by number, such as --coords 2,3 --value 4"
@@ -217,18 +229,18 @@ class Table:
         return self._labelled(table, {name: self.names[at[name]] for name in names})
 
     def _has_classes(self, name: str, cells: pd.Series) -> bool:
-        return "flag_values" in self.attrs(name) or Words.suit(cells)
+        return "flag_values" in self.attrs(name) or ClassColumn.suit(cells)
 
     def _labelled(self, table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
-        """With the system, and with the units that the names asked for leave out."""
+        """``table`` with the reference system in its attrs, and the units that its names lack."""
         units = {}
-        for name, own in columns.items():
-            axis = Axis.named(own, self.source.attrs.get(own))
+        for name, heading in columns.items():
+            axis = Axis.named(heading, self.source.attrs.get(heading))
             if table[name].dtype.kind != "f" or axis.unit in (None, split_unit(name)[1]):
                 continue
             units[name] = axis.unit.name  # type: ignore[union-attr]
             if axis.unit and axis.unit.size < 0:  # "Longitude" counts east, unlike its "(°W)"
-                table[name] *= axis.holding(table[name].to_numpy()).unit.size  # type: ignore[union-attr]
+                table[name] *= axis.refined_by(table[name].to_numpy()).unit.size  # type: ignore[union-attr]
                 units[name] = "degrees_east" if axis.role == "x" else "degrees_north"
         if units:
             table.attrs[UNITS] = units
@@ -237,11 +249,11 @@ class Table:
         return table
 
     def _without_totals(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """Summaries below a table would otherwise be stations far from all the others."""
+        """Drop summary rows at the foot, which would be stations far from all the others."""
         if 0 not in cells:
             return cells
         labels = cells.iloc[-8:, :2].astype("string").fillna("")
-        rows = [row for row, *own in labels.itertuples() if any(map(_TOTAL.fullmatch, own))]
+        rows = [row for row, *texts in labels.itertuples() if any(map(_TOTAL.fullmatch, texts))]
         # A column of such words, as in a table of statistics, is data.
         if not rows or len(rows) == len(labels) or rows != list(labels.index[-len(rows) :]):
             return cells

@@ -48,12 +48,12 @@ def open_bytes(path: Path) -> IO[bytes]:
     """The file, unpacked if it is gzip, bzip2 or xz."""
     with path.open("rb") as file:
         head = file.read(10)
-    opener = next((own for mark, own in _PACKED.items() if re.match(mark, head)), open)
+    opener = next((unpack for mark, unpack in _PACKED.items() if re.match(mark, head)), open)
     return opener(path, "rb")  # type: ignore[no-any-return]
 
 
 def open_text(path: Path, encoding: str) -> IO[str]:
-    """Bytes that do not decode are replaced: they can spoil a name, but never alter a number."""
+    """Open as text. Bytes that do not decode are replaced: that can spoil a name, not a number."""
     return io.TextIOWrapper(open_bytes(path), encoding=encoding, errors="replace")
 
 
@@ -103,8 +103,8 @@ def _geoeas(lines: Sequence[str]) -> Dialect | None:
 
 def _sniff(lines: list[str]) -> Dialect | None:
     """Take the first separator that splits the header and the rows below it alike."""
-    if found := _geoeas(lines):
-        return found
+    if dialect := _geoeas(lines):
+        return dialect
     lines = lines[:200]
     hint = re.fullmatch(r"sep=(.)\r?\n", lines[0]) if lines else None
     headless = None
@@ -134,17 +134,17 @@ def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
         lines: list[str] = []
         while len(lines) < _HEAD and (line := _line(file, path)):
             lines.append(line)
-    dialect = _sniff(lines)
-    if dialect is None:
+    sniffed = _sniff(lines)
+    if sniffed is None:
         raise ValueError(
             f"{path} needs a header line that names its columns, with rows of numbers below it"
         )
-    rows = [row for line in lines[dialect.skip :] if (row := _fields(line, dialect.separator))]
+    rows = [row for line in lines[sniffed.skip :] if (row := _fields(line, sniffed.separator))]
     numbered = sum(looks_like_data(row[0]) for row in rows)
-    own = dialect._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
+    dialect = sniffed._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
     cells = [cell for row in rows for cell in row]
-    head = Source(own.names, lambda _: iter(()), "line").with_marks(cells, decimal)
-    return head._replace(chunks=lambda _: _chunks(path, encoding, own, head.commas))
+    head = Source(dialect.names, lambda _: iter(()), "line").with_marks(cells, decimal)
+    return head._replace(chunks=lambda _: _chunks(path, encoding, dialect, head.commas))
 
 
 def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:
@@ -155,7 +155,7 @@ def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterat
             file.readline()
         try:
             for cells in pd.read_csv(
-                _WithoutRemarks(file, path, dialect),
+                _WithoutComments(file, path, dialect),
                 sep=dialect.separator,
                 header=None,
                 names=range(width + 1),  # a cell in the spare column betrays a split number
@@ -178,7 +178,7 @@ def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterat
             raise ValueError(f"{path} has rows that do not match its header: {error}") from None
 
 
-class _WithoutRemarks(io.TextIOBase):
+class _WithoutComments(io.TextIOBase):
     """Blanks the lines that begin with ``#``, and the separators that trail a line."""
 
     def __init__(self, file: IO[str], path: Path, dialect: Dialect) -> None:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.labelled import places_of
+from gpdask.frame.labelled import point_coordinates
 from gpdask.frame.systems import System, known
 from gpdask.inputs.masks import Area, as_area, geojson_system
 from gpdask.io import limits
-from gpdask.io.archives import RASTERS, VECTORS, Unpacked, choose
+from gpdask.io.archives import RASTERS, VECTORS, Unpacked, choose_layer
 from gpdask.io.cells import Source
-from gpdask.io.extras import need
+from gpdask.io.extras import import_extra
 from gpdask.io.formats import read_json
 from gpdask.io.text import open_bytes
 from gpdask.notices import brief, warn
@@ -34,7 +34,7 @@ class Layer(NamedTuple):
 def main_file(path: Path) -> Path:
     """The ``.shp`` for any part of a Shapefile."""
     if path.suffix.lower() in (".dbf", ".shx", ".prj", ".cpg"):
-        others = (path.with_suffix(own) for own in (".shp", ".SHP"))
+        others = (path.with_suffix(suffix) for suffix in (".shp", ".SHP"))
         return next(filter(Path.exists, others), path)
     return path
 
@@ -42,14 +42,14 @@ def main_file(path: Path) -> Path:
 def _ogr_layer(path: Path, layer: str | None, encoding: str | None, fields: bool) -> Layer:
     import shapely
 
-    pyogrio, name = need("pyogrio", "gis", path), str(path.absolute())
+    pyogrio, name = import_extra("pyogrio", "gis", path), str(path.absolute())
     limits.refuse_size(path, path.stat().st_size, limits.MOST_BYTES)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of measures that are dropped, and of file endings
             listed = pyogrio.list_layers(name).tolist()
-            spatial = [own for own, kind in listed if kind or layer]
-            layer = choose(path, spatial or [own for own, _ in listed], layer)
+            spatial = [title for title, kind in listed if kind or layer]
+            layer = choose_layer(path, spatial or [title for title, _ in listed], layer)
             count = pyogrio.read_info(name, layer=layer, force_feature_count=True)["features"]
             limits.refuse_length(path, count)
             meta, _, shapes, columns = pyogrio.raw.read(
@@ -83,14 +83,14 @@ def _parquet_layer(path: Path) -> Layer | None:
     metadata = parquet.read_metadata(path)
     if not (described := (metadata.metadata or {}).get(b"geo")):
         return None
-    name = (found := json.loads(described))["primary_column"]
-    if found["columns"][name].get("encoding") != "WKB":
+    name = (geo := json.loads(described))["primary_column"]
+    if geo["columns"][name].get("encoding") != "WKB":
         return None
     limits.refuse_length(path, metadata.num_rows)
     table = parquet.read_table(path).to_pandas(ignore_metadata=True, date_as_object=False)
     shapes = shapely.from_wkb(table.pop(name).to_numpy())
-    crs = found["columns"][name].get("crs", "OGC:CRS84")
-    return Layer(shapes, {str(own): table[own].array for own in table}, known(crs))
+    crs = geo["columns"][name].get("crs", "OGC:CRS84")
+    return Layer(shapes, {str(column): table[column].array for column in table}, known(crs))
 
 
 def read_layer(
@@ -105,10 +105,10 @@ def read_layer(
 def _source(
     places: np.ndarray, fields: Mapping[str, Any], axes: Sequence[str], system: System | None
 ) -> Source:
-    """The geometry replaces attributes of the same names, which go stale when it is moved."""
-    own = {name.casefold() for name in fields}
+    """A table of points. The geometry replaces attributes of the same names, which may be stale."""
+    field_names = {name.casefold() for name in fields}
     columns: dict[str, Any] = dict(zip(axes, places.T))
-    if "z" not in own and not np.isnan(places[:, 2]).all():
+    if "z" not in field_names and not np.isnan(places[:, 2]).all():
         columns["z"] = places[:, 2]
     columns |= {name: values for name, values in fields.items() if name.casefold() not in axes}
     cells = pd.DataFrame(dict(enumerate(columns.values())), range(1, len(places) + 1))
@@ -116,7 +116,9 @@ def _source(
 
 
 def _asks_for_plane(wanted: Sequence[str], fields: Any) -> bool:
-    return {"x", "y"} <= {name.casefold() for name in wanted} - {own.casefold() for own in fields}
+    return {"x", "y"} <= {name.casefold() for name in wanted} - {
+        field.casefold() for field in fields
+    }
 
 
 def layer_source(path: Path, layer: Layer, wanted: Sequence[str]) -> Source:
@@ -134,7 +136,7 @@ def layer_source(path: Path, layer: Layer, wanted: Sequence[str]) -> Source:
             f"feature {bad[0] + 1} of {path} is no point (it is a {shapes[bad[0]].geom_type}); "
             "export centroids or single points, or give polygons to --mask"
         )
-    places = places_of(shapes)
+    places = point_coordinates(shapes)
     places[places < -1e38] = np.nan  # a Shapefile's word for no data
     degrees = system is not None and system.angular and not _asks_for_plane(wanted, layer.fields)
     return _source(places, layer.fields, ("lon", "lat") if degrees else ("x", "y"), system)
@@ -150,12 +152,12 @@ def geojson_source(path: Path, encoding: str | None, wanted: Sequence[str]) -> S
     for row, feature in enumerate(features):
         try:
             geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
-            own: Any = geometry.get("coordinates")
-            if geometry["type"] == "MultiPoint" and len(own) == 1:
-                own = own[0]
+            position: Any = geometry.get("coordinates")
+            if geometry["type"] == "MultiPoint" and len(position) == 1:
+                position = position[0]
             elif geometry["type"] != "Point":
                 raise ValueError(f"it is a {geometry['type']}")
-            places[row, : len(own[:3])] = own[:3]
+            places[row, : len(position[:3])] = position[:3]
             records.append(dict(feature.get("properties") or {}))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"feature {row + 1} of {path} is no point ({brief(error)})") from None

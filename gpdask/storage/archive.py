@@ -79,9 +79,9 @@ class _Writer:
         if isinstance(value, float) and not math.isfinite(value):
             return {"$float": repr(value)}
         if isinstance(value, Mapping):
-            return {"$dict": [[str(key), self.encode(own)] for key, own in value.items()]}
+            return {"$dict": [[str(key), self.encode(entry)] for key, entry in value.items()]}
         if isinstance(value, list | tuple):
-            items = [self.encode(own) for own in value]
+            items = [self.encode(entry) for entry in value]
             return {"$tuple": items} if isinstance(value, tuple) else items
         return value if isinstance(value, bool | int | float | str | None) else str(value)
 
@@ -117,7 +117,7 @@ def _decode(path: Path, value: Any) -> Any:
     import zarr
 
     if isinstance(value, list):
-        return [_decode(path, own) for own in value]
+        return [_decode(path, entry) for entry in value]
     match value:
         case {"$array": name, "crc32": checksum}:
             with _reading(path, f"array {name}"):
@@ -136,7 +136,7 @@ def _decode(path: Path, value: Any) -> Any:
         case {"$float": text}:
             return float(text)
         case {"$dict": pairs}:
-            return {key: _decode(path, own) for key, own in pairs}
+            return {key: _decode(path, entry) for key, entry in pairs}
         case {"$tuple": items}:
             return tuple(_decode(path, items))
     return value

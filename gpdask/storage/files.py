@@ -70,7 +70,7 @@ def replace(draft: Path, path: Path) -> None:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """A name to write to, which replaces ``path`` if the block ends well."""
+    """Yield a temporary path to write to, which replaces ``path`` if the block raises nothing."""
     with _draft(path) as draft:
         yield draft
         if draft.is_file():  # or a power cut could leave the name on an empty file

@@ -47,15 +47,15 @@ def cross_variograms(
     names, (places, values) = variables_of(data), residuals_of(data, trend)
     edges, scales = bin_edges(bins, max_distance, places), np.nanstd(values, axis=0)
     # ab = ((a + b)² - (a - b)²) / 4, which keeps its digits if both have one scale.
-    values, found = values / np.where(scales, scales, 1), {}
+    values, variograms = values / np.where(scales, scales, 1), {}
     for a, b in combinations_with_replacement(range(len(names)), 2):
-        own = binned(places, values[:, [a]] + values[:, [b]], edges, device=device)
+        variogram = binned(places, values[:, [a]] + values[:, [b]], edges, device=device)
         if a != b:
             apart = binned(places, values[:, [a]] - values[:, [b]], edges, device=device)
-            own["semivariance"] -= apart["semivariance"]
-        own["semivariance"] *= scales[a] * scales[b] / 4
-        found[a, b] = found[b, a] = own
+            variogram["semivariance"] -= apart["semivariance"]
+        variogram["semivariance"] *= scales[a] * scales[b] / 4
+        variograms[a, b] = variograms[b, a] = variogram
     every = range(len(names))
-    rows = [xr.concat([found[a, b] for b in every], "second") for a in every]
+    rows = [xr.concat([variograms[a, b] for b in every], "second") for a in every]
     whole = xr.concat(rows, "first").assign_coords(first=names, second=names)
     return whole.assign_attrs(dimensions=data.points.shape[1], notes="; ".join(notes))

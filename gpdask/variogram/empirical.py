@@ -30,7 +30,7 @@ def direction(azimuth: float, dip: float, dimensions: int) -> np.ndarray:
 
 
 def bin_edges(bins: Any, max_distance: float | None, points: np.ndarray) -> np.ndarray:
-    """From the keywords of `empirical_variogram`."""
+    """The edges of the lag bins, from the keywords of `empirical_variogram`."""
     if isinstance(bins, numbers.Integral):
         if max_distance is None:
             max_distance = float(np.linalg.norm(np.ptp(points, axis=0))) / 3
@@ -71,7 +71,7 @@ def _sum_blocks(
 def _add_field(
     graph: Graph, device: str, table: np.ndarray, edges: np.ndarray, *options: Any
 ) -> list[Ref]:
-    """Tasks for one field. Blocks further apart than the last edge are never paired."""
+    """Add the tasks that bin one field's pairs. Blocks beyond the last edge are never paired."""
     size = max(math.isqrt(len(table)) * 4, 512 if device == "cpu" else 8192)
     blocks = [table[rows] for rows in compact_groups(table[:, :-1], math.ceil(len(table) / size))]
     boxes = np.array([bounding_box(block[:, :-1]) for block in blocks])
@@ -97,7 +97,7 @@ def binned(
     angle_tolerance: float = 22.5,
     device: str = "auto",
 ) -> xr.Dataset:
-    """The variogram of clean points, pooled over the (n, fields) values."""
+    """The empirical variogram of checked points, pooled over the (n, fields) values."""
     edges = bin_edges(bins, max_distance, points)
     cones, coords = [], {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])}
     if azimuth is not None:

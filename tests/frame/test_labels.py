@@ -91,7 +91,7 @@ def test_an_azimuth_counts_from_north_in_any_order_of_the_columns():
 
 def test_units_are_converted_or_refused(capsys):
     model = gd.Kriging(FLAT).fit(table(XY, ("x (m)", "y (m)")), ZINC)
-    grid = xr.Dataset(coords={n: (n, own / 1000, {"units": "km"}) for n, own in AXES.items()})
+    grid = xr.Dataset(coords={n: (n, values / 1000, {"units": "km"}) for n, values in AXES.items()})
     grid.to_netcdf("km.nc"), save("m.csv", XY, ("x (m)", "y (m)"))
     save("ft.csv", XY / 0.3048, ("x (ft)", "y (ft)")), save("h.csv", XY, ("x (hours)", "y (m)"))
     assert "cannot become" in refusal(capsys, "m.csv --coords x,y --at h.csv")
@@ -121,9 +121,9 @@ def test_units_are_converted_or_refused(capsys):
 def test_dates_work_in_every_ordinary_form(form):
     scaled = np.c_[XY / 600, HOURS / 12]
     expected = krige(exponential(1, 1), scaled, ZINC, scaled + np.array([0.1, 0, 0]))[0]
-    for ours, theirs in ((form(TIMES), TIMES), (TIMES, form(TIMES))):
-        model = gd.Kriging(IN_TIME).fit(table(time=ours), ZINC)
-        assert_close(model.predict(table(XY + np.array([60, 0]), time=theirs)), expected, 1e-7)
+    for observed, wanted in ((form(TIMES), TIMES), (TIMES, form(TIMES))):
+        model = gd.Kriging(IN_TIME).fit(table(time=observed), ZINC)
+        assert_close(model.predict(table(XY + np.array([60, 0]), time=wanted)), expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -132,10 +132,10 @@ def test_dates_work_in_every_ordinary_form(form):
 def test_a_duration_spaces_the_time_alone(step):
     field = gd.Kriging(IN_TIME).fit(table(time=TIMES), ZINC).predict_grid(spacing=(500, 500, step))
     save("in.csv", time=TIMES)
-    for own in (field, mapped("in.csv --coords x,y,time --spacing 500,500,6h", IN_TIME)):
-        assert_close(np.diff(own["x"]), 500)
-        assert (np.diff(own["time"]) == np.timedelta64(6, "h")).all()
-        assert_close(own["prediction"].values, field["prediction"].values)
+    for result in (field, mapped("in.csv --coords x,y,time --spacing 500,500,6h", IN_TIME)):
+        assert_close(np.diff(result["x"]), 500)
+        assert (np.diff(result["time"]) == np.timedelta64(6, "h")).all()
+        assert_close(result["prediction"].values, field["prediction"].values)
 
 
 def test_classes_become_indicator_columns(capsys):
@@ -146,9 +146,9 @@ def test_classes_become_indicator_columns(capsys):
         x, y = map(xr.DataArray, points.T)
         return raster.sel(x=x, y=y, method="nearest").values
 
-    expected = flat(CELLS, design=lambda own: 1.0 * (at(own)[:, None] == [10, 20, 30]))
+    expected = flat(CELLS, design=lambda points: 1.0 * (at(points)[:, None] == [10, 20, 30]))
     words = {10: "clay", 20: "sand", 30: "peat"}
-    for form in (pd.Categorical, lambda own: pd.Series(own).map(words)):
+    for form in (pd.Categorical, lambda codes: pd.Series(codes).map(words)):
         model = gd.Kriging(FLAT).fit(XY, ZINC, pd.DataFrame({"soil": form(at(XY))}))
         assert_close(model.predict(CELLS, covariates={"soil": form(at(CELLS))}), expected)
     with pytest.raises(ValueError, match="no observation has the class 'rock'"):
@@ -202,11 +202,11 @@ def test_netcdf_marks_missing_values_in_many_ways(kind, bad, attrs):
         for name, values in AXES.items():
             file.createDimension(name, len(values))
             file.createVariable(name, "f8", name)[:] = values
-        own = file.createVariable("height", kind, ("y", "x"))
-        own.setncatts(attrs), own.set_auto_maskandscale(False)
-        own[1:] = HEIGHT[1:] / attrs.get("scale_factor", 1)
+        variable = file.createVariable("height", kind, ("y", "x"))
+        variable.setncatts(attrs), variable.set_auto_maskandscale(False)
+        variable[1:] = HEIGHT[1:] / attrs.get("scale_factor", 1)
         if bad is not None:
-            own[0] = bad
+            variable[0] = bad
     save("xy.csv", height=np.arange(len(XY)))
     model = gd.Kriging(FLAT).fit(table(), ZINC, {"height": np.arange(len(XY))})
     with xr.open_dataset("in.nc") as grid:
@@ -231,7 +231,7 @@ def test_scikit_learn_splits_covariates_and_noise_with_the_rows():
     known = dict(zip(map(tuple, XY), drift))
 
     def design(points):
-        return np.c_[np.ones(len(points)), [known[tuple(own)] for own in points]]
+        return np.c_[np.ones(len(points)), [known[tuple(point)] for point in points]]
 
     expected = [
         r2_score(ZINC[b], flat(XY[b], XY[a], ZINC[a], noise=NOISE[a], design=design))
@@ -253,7 +253,7 @@ def test_scikit_learn_splits_covariates_and_noise_with_the_rows():
 
 def test_a_pipeline_passes_on_covariates_and_noise():
     drift = XY[:, 0] * XY[:, 1] % 7
-    expected = flat(XY, noise=NOISE, design=lambda own: np.c_[np.ones(len(own)), drift])
+    expected = flat(XY, noise=NOISE, design=lambda points: np.c_[np.ones(len(points)), drift])
     pipeline = make_pipeline(FunctionTransformer(), gd.Kriging(FLAT))
     pipeline.fit(table(), ZINC, kriging__covariates=drift, kriging__noise=NOISE)
     assert_close(pipeline.predict(table(), covariates=drift), expected)
@@ -263,7 +263,7 @@ def test_a_pipeline_passes_on_covariates_and_noise():
 
 
 def test_a_pipeline_may_ask_for_tables():
-    metres = FunctionTransformer(lambda own: own * 1000, feature_names_out="one-to-one")
+    metres = FunctionTransformer(lambda km: km * 1000, feature_names_out="one-to-one")
     pipeline = make_pipeline(metres, gd.Kriging(FLAT)).set_output(transform="pandas")
     assert_close(
         pipeline.fit(table(XY / 1000), ZINC).predict(table(CELLS / 1000)), flat(CELLS), 1e-8

@@ -153,9 +153,9 @@ def test_a_raster_is_kriged_onto_one_in_another_system():
     field = opened("dem.tif").gpdask.krige(opened("utm.tif"), FLAT)
     expected = flat(moved(cells_of(field), DUTCH, UTM), CELLS, HEIGHT.ravel())
     assert_close(field["prediction"].values.ravel(), expected, 1e-7)
-    own = mapped("dem.tif --value 1 --grid utm.tif")
-    assert_close(own["prediction"].values.ravel(), expected, 1e-7)
-    assert code(field) == code(own) == 25831
+    from_raster = mapped("dem.tif --value 1 --grid utm.tif")
+    assert_close(from_raster["prediction"].values.ravel(), expected, 1e-7)
+    assert code(field) == code(from_raster) == 25831
 
 
 def test_a_covariate_and_a_mask_are_converted():
@@ -174,9 +174,9 @@ def test_a_covariate_and_a_mask_are_converted():
         model.predict_grid(AXES, covariates={"height": raster}, mask=outline),
         mapped(f"xy.csv --crs {DUTCH} --grid dem.tif --raster height=height.tif --mask box.gpkg"),
     ):
-        found = field["prediction"].values.ravel()
-        assert (np.isfinite(found) == inside).all()
-        assert_close(found[inside], flat(CELLS[inside], design=design), 1e-7)
+        predicted = field["prediction"].values.ravel()
+        assert (np.isfinite(predicted) == inside).all()
+        assert_close(predicted[inside], flat(CELLS[inside], design=design), 1e-7)
 
 
 def test_a_curvilinear_grid_is_mapped_at_its_longitudes_and_latitudes():
@@ -218,7 +218,9 @@ def test_a_curvilinear_grid_is_mapped_at_its_longitudes_and_latitudes():
 def test_a_system_may_be_given_by_its_parameters_alone(mapping, names, unit):
     system, size = pyproj.CRS.from_cf(mapping), 1000 if unit == "km" else 1
     ends = np.quantile(moved(LONLAT, system, WGS), [0, 1], axis=0).T / size
-    axes = {name: (name, np.linspace(*own, 5), {"units": unit}) for name, own in zip(names, ends)}
+    axes = {
+        name: (name, np.linspace(*limits, 5), {"units": unit}) for name, limits in zip(names, ends)
+    }
     layer = names[::-1], np.zeros((5, 5)), {"grid_mapping": "crs"}
     grid = xr.Dataset({"t": layer, "crs": ((), 0, mapping)}, axes)
     grid.to_netcdf("model.nc"), save("ll.csv", LONLAT, DEGREES)
@@ -227,8 +229,8 @@ def test_a_system_may_be_given_by_its_parameters_alone(mapping, names, unit):
     for field in (model.predict_grid(grid), mapped("ll.csv --grid model.nc", ROUND)):
         assert_close(field["prediction"].values.ravel(), expected, 1e-7)
         assert_close(moved(LONLAT, stated_system(field).crs, WGS), moved(LONLAT, system, WGS), 1e-6)
-    found = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(grid)["prediction"]
-    assert_close(found.values.ravel(), expected, 0.01)
+    predicted = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(grid)["prediction"]
+    assert_close(predicted.values.ravel(), expected, 0.01)
 
 
 def test_an_unknown_shift_of_datum_gets_a_warning():
@@ -254,11 +256,11 @@ def test_longitudes_wrap_in_data_grids_and_masks(centre, turn):
         model.predict_grid(grid, mask=outline),
         mapped("ll.csv --grid globe.nc --mask area.geojson", kernel),
     ):
-        found = field["prediction"].transpose("lat", "lon").values.ravel()
-        kept = np.isfinite(found)
+        predicted = field["prediction"].transpose("lat", "lon").values.ravel()
+        kept = np.isfinite(predicted)
         assert kept.sum() == 6 * 4
         expected = on_sphere(cells_of(field, *DEGREES)[kept], points, length=500)
-        assert_close(found[kept], expected, 1e-7)
+        assert_close(predicted[kept], expected, 1e-7)
     assert model.predict_grid(spacing=1)["prediction"].size < 600
 
 
@@ -332,23 +334,23 @@ FORMS = st.tuples(
 def spelled(points, crs, unit, swapped, seed):
     """The table, and how many of a kernel's units make a metre."""
     if pyproj.CRS(crs).is_geographic:
-        own, size = table(moved(points, crs), DEGREES), 1000
+        survey, size = table(moved(points, crs), DEGREES), 1000
     else:
-        own, size = (
+        survey, size = (
             table(moved(points, crs) / UNITS[unit], (f"x ({unit})", f"y_{unit}")),
             UNITS[unit],
         )
-    own = own.sample(frac=1, random_state=seed).iloc[:, :: -1 if swapped else 1]
-    own.attrs["crs"] = crs
-    return own, 1 / size
+    survey = survey.sample(frac=1, random_state=seed).iloc[:, :: -1 if swapped else 1]
+    survey.attrs["crs"] = crs
+    return survey, 1 / size
 
 
 @pytest.mark.filterwarnings("ignore:the rows of y are in another order")
 @settings(max_examples=60)
 @given(FORMS, FORMS, st.booleans())
-def test_a_survey_gives_one_map_however_it_is_written(ours, theirs, labelled):
-    (X, scale), (P, _) = spelled(XY, *ours), spelled(CELLS, *theirs)
-    model = gd.Kriging(gd.kernels.Exponential(1, 600 * scale), crs=ours[0] if labelled else None)
+def test_a_survey_gives_one_map_however_it_is_written(x_form, p_form, labelled):
+    (X, scale), (P, _) = spelled(XY, *x_form), spelled(CELLS, *p_form)
+    model = gd.Kriging(gd.kernels.Exponential(1, 600 * scale), crs=x_form[0] if labelled else None)
     X.attrs = {}
     if not labelled and "lon" in X:
         model.set_params(geographic=True)
@@ -359,7 +361,7 @@ def test_a_survey_gives_one_map_however_it_is_written(ours, theirs, labelled):
         assert not labelled and "no reference system" in str(error)
         return
     # Two datums of one projection cannot be told apart by their numbers.
-    if labelled or {ours[0], theirs[0]} != {UTM, "EPSG:23031"}:
+    if labelled or {x_form[0], p_form[0]} != {UTM, "EPSG:23031"}:
         expected, covariance = krige(exponential(1, 600), XY, ZINC, CELLS)
         # The sphere and each projection have a scale of their own, and datums shift by a metre.
         assert_close(mean, expected[P.index], 0.02)
@@ -368,5 +370,5 @@ def test_a_survey_gives_one_map_however_it_is_written(ours, theirs, labelled):
 
 def test_workers_convert_their_own_cells(client):
     model = gd.Kriging(ROUND, crs=WGS, tile_size=16).fit(LONLAT, ZINC)
-    found = model.predict_grid(AXES, crs=DUTCH)["prediction"].values.ravel()
-    assert_close(found, on_sphere(moved(CELLS, WGS)), 1e-7)
+    predicted = model.predict_grid(AXES, crs=DUTCH)["prediction"].values.ravel()
+    assert_close(predicted, on_sphere(moved(CELLS, WGS)), 1e-7)

@@ -84,9 +84,9 @@ def write_cloud(name, withheld=0):
 @pytest.mark.parametrize("name", ["p.gpkg", "p.shp", "p.dbf", "p.fgb", "p.zip", "p.parquet"])
 def test_points_come_with_their_system(name):
     write_vector(POINTS, name)
-    found = gd.read_table(name, ["x", "y", "zinc"])
-    assert_close(found.sort_values("zinc"), table(zinc=ZINC).sort_values("zinc"))
-    assert found.attrs["crs"] == DUTCH
+    points = gd.read_table(name, ["x", "y", "zinc"])
+    assert_close(points.sort_values("zinc"), table(zinc=ZINC).sort_values("zinc"))
+    assert points.attrs["crs"] == DUTCH
     field = mapped(f"{name} --spacing 500")
     assert_close(field["prediction"].values.ravel(), flat(cells_of(field)))
     assert pyproj.CRS(field["spatial_ref"].crs_wkt).to_epsg() == 28992
@@ -95,8 +95,8 @@ def test_points_come_with_their_system(name):
 @pytest.mark.parametrize("name", ["m.gpkg", "m.shp", "m.geojson", "m.zip", "m.parquet"])
 def test_a_mask_comes_from_any_vector_format(name):
     write_vector(BOX.to_crs(WGS).to_frame("geometry"), name)
-    found = mapped(f"xy.csv --crs {DUTCH} --grid dem.tif --mask {name}")["prediction"]
-    assert (found.notnull().values.ravel() == shapely.contains_xy(BOX[0], *CELLS.T)).all()
+    predicted = mapped(f"xy.csv --crs {DUTCH} --grid dem.tif --mask {name}")["prediction"]
+    assert (predicted.notnull().values.ravel() == shapely.contains_xy(BOX[0], *CELLS.T)).all()
 
 
 def test_several_layers_are_listed_and_can_be_chosen(capsys):
@@ -214,8 +214,8 @@ def test_gdal_places_a_geotiff_whatever_its_axes_are_called(names, scale):
     with rasterio.open("out.tif") as file:
         assert file.crs.to_epsg() == (28992 if scale else 4326) and np.isnan(file.nodata)
         rows, columns = np.nonzero(file.read_masks(1))
-        cells, found = np.column_stack(file.xy(rows, columns)), file.read(1)[rows, columns]
-    assert_close(found, flat(cells) if scale else on_sphere(cells), 1e-7)
+        cells, predicted = np.column_stack(file.xy(rows, columns)), file.read(1)[rows, columns]
+    assert_close(predicted, flat(cells) if scale else on_sphere(cells), 1e-7)
 
 
 @pytest.mark.parametrize("name", ["out.gpkg", "out.geojson"])
@@ -224,26 +224,26 @@ def test_results_at_points_open_in_a_gis(name):
     targets.loc[2, "x"] = np.nan
     targets.to_csv("at.csv", index=False)
     assert run(f"xy.csv --crs {DUTCH} --at at.csv", output=name) == 0
-    found = geopandas.read_file(name)
-    assert found.crs.to_epsg() == (28992 if name == "out.gpkg" else 4326)
-    assert found.geometry[2] is None and np.isnan(found["prediction"][2])
-    found, cells = found.drop(2).to_crs(DUTCH), np.delete(CELLS, 2, 0)
-    assert_close(found.get_coordinates(), cells, 0.01)
-    assert_close(found["prediction"], flat(cells))
+    written = geopandas.read_file(name)
+    assert written.crs.to_epsg() == (28992 if name == "out.gpkg" else 4326)
+    assert written.geometry[2] is None and np.isnan(written["prediction"][2])
+    written, cells = written.drop(2).to_crs(DUTCH), np.delete(CELLS, 2, 0)
+    assert_close(written.get_coordinates(), cells, 0.01)
+    assert_close(written["prediction"], flat(cells))
     if name == "out.geojson":
         assert json.loads(Path(name).read_text())["features"][2]["properties"]["variance"] is None
     flags = ["--value", "zinc", "--kernel", FLAT, "--crs", DUTCH, "--overwrite"]
     assert main(["validate", "xy.csv", *flags, "-o", name]) == 0
-    found = pyogrio.read_dataframe(name).to_crs(DUTCH)
-    assert_close(found.get_coordinates(), XY, 0.01)
-    assert_close(found["prediction"][0], flat(XY[:1], XY[1:], ZINC[1:])[0])
+    written = pyogrio.read_dataframe(name).to_crs(DUTCH)
+    assert_close(written.get_coordinates(), XY, 0.01)
+    assert_close(written["prediction"][0], flat(XY[:1], XY[1:], ZINC[1:])[0])
 
 
 def test_a_map_is_written_as_points_from_python():
     field = gd.Kriging(FLAT, crs=DUTCH).fit(XY, ZINC).predict_grid(AXES)
     gd.write_map(field, "out.gpkg")
-    found = geopandas.read_file("out.gpkg")
-    assert_close(found["prediction"], flat(found.get_coordinates().to_numpy()))
+    written = geopandas.read_file("out.gpkg")
+    assert_close(written["prediction"], flat(written.get_coordinates().to_numpy()))
 
 
 @pytest.mark.parametrize(
@@ -264,13 +264,15 @@ def test_an_output_is_checked_before_the_fit(flags, output, message, monkeypatch
 
 @pytest.mark.parametrize("output", ["out.tif", "out.nc"])
 def test_fill_kriges_the_gaps_of_every_band(output):
-    bands = np.stack([np.where(HEIGHT % own == 0, np.nan, HEIGHT) for own in (7, 3)])
+    bands = np.stack([np.where(HEIGHT % divisor == 0, np.nan, HEIGHT) for divisor in (7, 3)])
     write_tiff("holes.tif", bands)
     assert main(["fill", "holes.tif", "--kernel", FLAT, "-o", output, "--plot"]) == 0
     for number, band in enumerate(bands.reshape(2, -1), 1):
-        found, kept = gd.read_table(output, ["x", "y", str(number)]), np.isfinite(band)
-        assert_close(found.iloc[:, 2], flat(found.to_numpy()[:, :2], CELLS[kept], band[kept]), 1e-7)
-        assert found.attrs["crs"] == DUTCH
+        filled, kept = gd.read_table(output, ["x", "y", str(number)]), np.isfinite(band)
+        assert_close(
+            filled.iloc[:, 2], flat(filled.to_numpy()[:, :2], CELLS[kept], band[kept]), 1e-7
+        )
+        assert filled.attrs["crs"] == DUTCH
 
 
 def test_fill_keeps_to_its_mask_and_says_if_there_is_no_gap(capsys):

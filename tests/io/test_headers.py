@@ -103,7 +103,7 @@ def test_an_interrupt_is_not_blamed_on_the_file(monkeypatch, capsys):
     save("in.csv")
     for number in (signal.SIGINT, signal.SIGTERM):
         monkeypatch.setattr(
-            text._WithoutRemarks, "read", lambda *_, n=number: signal.raise_signal(n)
+            text._WithoutComments, "read", lambda *_, n=number: signal.raise_signal(n)
         )
         before = signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
@@ -136,8 +136,8 @@ def test_messages_stay_short(capsys):
 
 @pytest.mark.filterwarnings("error:Glyph")
 def test_letters_that_the_font_lacks_get_another_or_one_note(monkeypatch, capsys):
-    own = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
-    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    bundled = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
     labels._fallbacks.cache_clear()
     table(锌含量=ZINC).to_csv("in.csv", index=False)
     flags = ["--spacing", "500", "--kernel", FLAT, "-o", "o.nc", "--report", "o.html", "-q"]

@@ -44,7 +44,7 @@ def test_the_grid_is_opened_once_for_all_its_covariates(monkeypatch):
     xr.Dataset({"soil": SOIL, "root": SOIL**0.5}).to_netcdf("grid.nc")
     opened, real = [], xr.open_dataset
     monkeypatch.setattr(
-        xr, "open_dataset", lambda path, **own: opened.append(str(path)) or real(path, **own)
+        xr, "open_dataset", lambda path, **more: opened.append(str(path)) or real(path, **more)
     )
     assert main([*KRIGE, "--grid", "grid.nc", "--covariates", "soil,root", "-o", "out.csv"]) == 0
     assert opened == ["grid.nc"]
@@ -64,12 +64,14 @@ def test_a_covariate_is_matched_by_its_coordinates(name):
     for where in ("grid.nc", name):
         flags = ["--grid", where, "--raster", f"soil={name}", "-o", "out.nc", "--overwrite"]
         assert main([*KRIGE, *flags]) == 0
-        found = xr.load_dataset("out.nc")["prediction"]
-        found = found.rename({d: {"easting": "x", "northing": "y"}.get(d, d) for d in found.dims})
-        xr.testing.assert_allclose(
-            found.sortby(["x", "y"]).transpose("y", "x"), expected["prediction"]
+        written = xr.load_dataset("out.nc")["prediction"]
+        written = written.rename(
+            {d: {"easting": "x", "northing": "y"}.get(d, d) for d in written.dims}
         )
-        assert int(found.isnull().sum()) == 1
+        xr.testing.assert_allclose(
+            written.sortby(["x", "y"]).transpose("y", "x"), expected["prediction"]
+        )
+        assert int(written.isnull().sum()) == 1
 
 
 def test_masks_from_polygons_and_rasters():
@@ -126,15 +128,15 @@ def test_gdal_finds_each_value_in_its_place(turn):
 def test_netcdf_and_zarr_follow_the_conventions():
     for name in ("out.nc", "out.zarr"):
         assert main([*KRIGE, "--spacing", "10", "--crs", "EPSG:28992", "-o", name]) == 0
-        found = xr.load_dataset(name, decode_coords="all")
-        assert found.attrs["Conventions"].startswith("CF-") and found.attrs["method"] == "exact"
-        assert pyproj.CRS.from_cf(found["spatial_ref"].attrs).to_epsg() == 28992
-        assert found["y"].attrs["standard_name"] == "projection_y_coordinate"
-        assert found["variance"].encoding["grid_mapping"] == "spatial_ref"
+        written = xr.load_dataset(name, decode_coords="all")
+        assert written.attrs["Conventions"].startswith("CF-") and written.attrs["method"] == "exact"
+        assert pyproj.CRS.from_cf(written["spatial_ref"].attrs).to_epsg() == 28992
+        assert written["y"].attrs["standard_name"] == "projection_y_coordinate"
+        assert written["variance"].encoding["grid_mapping"] == "spatial_ref"
     with netCDF4.Dataset("out.nc") as file:
         assert "_FillValue" not in file["x"].ncattrs() and file["x"].units == "m"
     with rasterio.open("netcdf:out.nc:prediction") as file:
-        assert_close(next(file.sample([X.min(axis=0)])), [found["prediction"][0, 0]])
+        assert_close(next(file.sample([X.min(axis=0)])), [written["prediction"][0, 0]])
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])

@@ -65,19 +65,21 @@ def check(field, path):
         values = values.astype("f4")
     if kind in (".nc", ".zarr"):
         with xr.open_dataset(path, decode_timedelta=True) as back:
-            found = back["value"].values
-            for name, own in whole.coords.items():
-                assert back[name].dtype == own.dtype and back[name].variable.equals(own.variable)
+            restored = back["value"].values
+            for name, coord in whole.coords.items():
+                assert back[name].dtype == coord.dtype and back[name].variable.equals(
+                    coord.variable
+                )
     elif kind == ".tif":
         with rasterio.open(path) as file:
-            found = file.read(1)
+            restored = file.read(1)
         if values.dtype.kind in "Mm":
             values = np.where(np.isnat(values), np.nan, values.astype("i8") / 1e9)
-            np.testing.assert_allclose(found, values, 1e-15)
+            np.testing.assert_allclose(restored, values, 1e-15)
             return
         values = values.astype("u1") if values.dtype == bool else values
     elif kind == ".parquet":
-        found = pd.read_parquet(path)["value"].to_numpy().reshape(SHAPE)
+        restored = pd.read_parquet(path)["value"].to_numpy().reshape(SHAPE)
     else:  # these have few types, or none
         read = (
             {"converters": {"value": lambda text: float(text or "nan")}}
@@ -87,10 +89,12 @@ def check(field, path):
         table = pd.read_csv(path, **read) if kind == ".csv" else geopandas.read_file(path)
         column = table["value"]
         if values.dtype.kind in "Mm" and kind != ".csv":  # which GDAL keeps to the millisecond
-            found = (
+            restored = (
                 pd.to_timedelta(column, "s") if values.dtype.kind == "m" else pd.to_datetime(column)
             )
-            assert abs(found - values.ravel()).max() <= pd.Timedelta(1, "ms") and pd.isna(found[0])
+            assert abs(restored - values.ravel()).max() <= pd.Timedelta(1, "ms") and pd.isna(
+                restored[0]
+            )
             return
         if values.dtype.kind == "m":
             column = pd.to_timedelta(column)
@@ -99,8 +103,8 @@ def check(field, path):
             column.dtype.kind.replace("u", "i") == values.dtype.kind.replace("u", "i")
             or values.dtype.kind == "M"
         )
-        found = column.astype(values.dtype).to_numpy().reshape(SHAPE)
-    np.testing.assert_array_equal(found, values, strict=True)
+        restored = column.astype(values.dtype).to_numpy().reshape(SHAPE)
+    np.testing.assert_array_equal(restored, values, strict=True)
 
 
 @settings(max_examples=90)

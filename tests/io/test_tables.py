@@ -77,7 +77,7 @@ def test_faults_are_named(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_flags_settle_what_is_open(tmp_path):
+def test_flags_resolve_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "x;y;dose\n1;2;1,234\n", decimal=",")[0, 2] == 1.234
     assert read(tmp_path, "x;y;dose\n1;2;1,234\n", decimal=".")[0, 2] == 1234
     assert read(tmp_path, "x;y;dose\n181.072;2;1,5\n", decimal=",").tolist() == [[181072, 2, 1.5]]
@@ -105,8 +105,8 @@ def test_spreadsheets_and_parquet(tmp_path):
         read(tmp_path, book.getvalue())
     with pytest.raises(ValueError, match=r"row 3 .* '<0\.5'"):
         read(tmp_path, book.getvalue(), sheet="june")
-    found = read(tmp_path, book.getvalue(), sheet="June", na=["<0.5"])
-    np.testing.assert_array_equal(found[:, 2], [1, np.nan, 2.5])
+    parsed = read(tmp_path, book.getvalue(), sheet="June", na=["<0.5"])
+    np.testing.assert_array_equal(parsed[:, 2], [1, np.nan, 2.5])
 
 
 @pytest.mark.parametrize(("shift", "axes"), [(0, ["lon", "lat"]), (1e5, ["x", "y"])])
@@ -115,8 +115,8 @@ def test_geojson_points(tmp_path, shift, axes):
         {"geometry": {"type": "Point", "coordinates": [x + shift, y]}, "properties": {"dose": dose}}
         for x, y, dose in ([1.5, 2, "0.125"], [3, 4.25, -7], [5, 6, None])
     ]
-    found = read(tmp_path, json.dumps({"type": "FeatureCollection", "features": features}))
-    np.testing.assert_array_equal(found - [shift, 0, 0], EXPECTED)
+    parsed = read(tmp_path, json.dumps({"type": "FeatureCollection", "features": features}))
+    np.testing.assert_array_equal(parsed - [shift, 0, 0], EXPECTED)
     assert Table(tmp_path / "table.csv").coordinates(["dose"]) == axes
 
 
@@ -146,8 +146,8 @@ def test_dates(tmp_path, form):
     (path := tmp_path / "t.csv").write_text(
         "time,dose\n" + "".join(f"{day.strftime(form)},1\n" for day in days) + "NA,2\n"
     )
-    found = gd.read_table(path, ["time"])["time"]
-    assert found[:3].tolist() == days.tolist() and pd.isna(found[5])
+    parsed = gd.read_table(path, ["time"])["time"]
+    assert parsed[:3].tolist() == days.tolist() and pd.isna(parsed[5])
 
 
 def test_dates_that_are_open_or_wrong(tmp_path):
@@ -187,7 +187,7 @@ def test_a_file_past_the_limits_is_refused_with_its_size(tmp_path, monkeypatch):
 def test_a_row_of_totals_is_no_station(tmp_path):
     rows = "site,x,y,dose\na,1.5,2,0.125\nb,3,4.25,-7\nc,5,6,\n"
     with pytest.warns(gd.GpdaskWarning, match="line 5 .* summary"):
-        found = read(tmp_path, rows + "Total,9.5,12.25,-6.875\nMean:,3,4,-3\n")
-    np.testing.assert_array_equal(found, EXPECTED)
+        parsed = read(tmp_path, rows + "Total,9.5,12.25,-6.875\nMean:,3,4,-3\n")
+    np.testing.assert_array_equal(parsed, EXPECTED)
     with pytest.warns(gd.GpdaskWarning, match="line 6 .* looks like a total"):
         read(tmp_path, rows + "d,1,1,1\n,10.5,13.25,\n")

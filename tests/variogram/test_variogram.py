@@ -27,11 +27,13 @@ def values(kernel):
 
 def test_gstat(reference):
     data = reference("meuse/observations.csv")
-    found = gd.empirical_variogram(data[["x", "y"]], data.log_zinc, bins=np.arange(0, 1501, 100))
+    variogram = gd.empirical_variogram(
+        data[["x", "y"]], data.log_zinc, bins=np.arange(0, 1501, 100)
+    )
     for name, expected in reference("meuse/gstat_variogram.csv").items():
-        assert_close(found[name], expected, 1e-8)
+        assert_close(variogram[name], expected, 1e-8)
     np.testing.assert_allclose(
-        values(gd.fit_variogram(found, "spherical")), [0.58982, 942.52, 0.0616], 1e-3
+        values(gd.fit_variogram(variogram, "spherical")), [0.58982, 942.52, 0.0616], 1e-3
     )
 
 
@@ -39,24 +41,24 @@ def test_gstat(reference):
 @pytest.mark.parametrize("estimator", ["matheron", "cressie"])
 def test_every_pair_counts_once_even_on_an_edge(n, estimator):
     X, y = scattered(n)
-    found = gd.empirical_variogram(X.round(), y, EDGES, estimator=estimator)
-    assert_close(found["semivariance"], by_hand(X.round(), y, robust=estimator == "cressie"))
+    variogram = gd.empirical_variogram(X.round(), y, EDGES, estimator=estimator)
+    assert_close(variogram["semivariance"], by_hand(X.round(), y, robust=estimator == "cressie"))
 
 
 def test_directions():
     X, y = scattered(900)
     i, j = np.triu_indices(900, 1)
     bearing = np.degrees(np.arctan2(*(X[i] - X[j]).T))
-    found = gd.empirical_variogram(X, y, EDGES, azimuth=[30, 90], angle_tolerance=20)
+    variogram = gd.empirical_variogram(X, y, EDGES, azimuth=[30, 90], angle_tolerance=20)
     expected = [by_hand(X, y, abs((bearing - a + 90) % 180 - 90) <= 20) for a in (30, 90)]
-    assert_close(found["semivariance"], expected)
+    assert_close(variogram["semivariance"], expected)
 
 
 def test_residual_of_a_trend():
     X, y = scattered(600)
     residual = y - linear(X) @ np.linalg.lstsq(linear(X), y)[0]
-    found = gd.empirical_variogram(X, y + X @ [3, -2], EDGES, trend="linear")
-    assert_close(found["semivariance"], by_hand(X, residual))
+    variogram = gd.empirical_variogram(X, y + X @ [3, -2], EDGES, trend="linear")
+    assert_close(variogram["semivariance"], by_hand(X, residual))
 
 
 def test_distant_blocks_are_never_paired_and_a_subsample_is_named(monkeypatch):
@@ -80,14 +82,14 @@ def test_on_worker_processes(client):
 
 def exact_variogram(kernel, azimuths=None):
     distance = np.linspace(1, 100, 50)
-    found = xr.Dataset({"distance": ("bin", distance), "pairs": ("bin", np.full(50, 99))})
+    variogram = xr.Dataset({"distance": ("bin", distance), "pairs": ("bin", np.full(50, 99))})
     if azimuths is None:
-        return found.assign(semivariance=("bin", kernel.semivariance(distance)))
+        return variogram.assign(semivariance=("bin", kernel.semivariance(distance)))
     rows = [
         kernel.semivariance(np.outer(distance, [np.sin(a), np.cos(a)]))
         for a in np.radians(azimuths)
     ]
-    return found.assign(
+    return variogram.assign(
         semivariance=(("direction", "bin"), rows), azimuth=("direction", azimuths), dip=0
     )
 
@@ -109,8 +111,8 @@ def test_fits_recover_a_model(truth, model):
 
 def test_a_directional_fit_recovers_anisotropy():
     truth, start = k.Exponential(2, (40, 10), azimuth=120), k.Exponential(1, (20, 15), azimuth=0)
-    found = gd.fit_variogram(exact_variogram(truth, [0, 45, 90, 135]), start)
-    np.testing.assert_allclose(values(found), values(truth), 1e-4)
+    fitted = gd.fit_variogram(exact_variogram(truth, [0, 45, 90, 135]), start)
+    np.testing.assert_allclose(values(fitted), values(truth), 1e-4)
     with pytest.raises(ValueError, match="azimuth="):
         gd.fit_variogram(exact_variogram(k.Exponential(2, 20)), start)
 
