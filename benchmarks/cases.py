@@ -27,48 +27,48 @@ from benchmarks.harness import difference, race, versus
 
 def fit():
     """fit, n = 12,000, threads"""
-    own, single, peer = race(
+    run, mixed, peer = race(
         (ours.fit, 12_000), (ours.fit, 12_000, "mixed"), (peers.scipy_fit, 12_000), rounds=3
     )
-    yield versus(own, peer, "SciPy")
+    yield versus(run, peer, "SciPy")
     yield (
-        f"adds {own.growth:.2f} GB against {peer.growth:.2f} GB: "
-        f"{own.growth / peer.growth:.2f} of it"
+        f"adds {run.growth:.2f} GB against {peer.growth:.2f} GB: "
+        f"{run.growth / peer.growth:.2f} of it"
     )
-    yield f"whole process {own.peak:.2f} GB against {peer.peak:.2f} GB: {own.peak / peer.peak:.2f}"
-    yield f"log likelihoods differ by {difference(own.answer[0], peer.answer, 1e-6)}"
-    yield "mixed precision: " + versus(single, own, "float64")
+    yield f"whole process {run.peak:.2f} GB against {peer.peak:.2f} GB: {run.peak / peer.peak:.2f}"
+    yield f"log likelihoods differ by {difference(run.answer[0], peer.answer, 1e-6)}"
+    yield "mixed precision: " + versus(mixed, run, "float64")
     yield (
-        f"it adds {single.growth:.2f} GB; means differ by "
-        f"{difference(single.answer[1], own.answer[1], 1e-7)}"
+        f"it adds {mixed.growth:.2f} GB; means differ by "
+        f"{difference(mixed.answer[1], run.answer[1], 1e-7)}"
     )
 
 
 def workers():
     """fit, n = 12,000, two one-thread workers"""
     chunks = (1500, 2000, 3000)
-    own, *others = race(
+    run, *others = race(
         (ours.fit_on_workers, 12_000), *[(peers.dask_fit, 12_000, c) for c in chunks], rounds=3
     )
     for chunk, peer in zip(chunks, others):
-        agreement = difference(own.answer, peer.answer, 1e-6)
-        yield versus(own, peer, f"dask.array, chunks of {chunk}") + f"; differ by {agreement}"
+        agreement = difference(run.answer, peer.answer, 1e-6)
+        yield versus(run, peer, f"dask.array, chunks of {chunk}") + f"; differ by {agreement}"
 
 
 def _against_dense_peers(side, *variants):
     # scikit-learn takes the mean as known, and PyKrige estimates it.
-    for peer, name, trend in (
+    for contestant, name, trend in (
         (peers.sklearn_grid, "scikit-learn", 0),
         (peers.pykrige_grid, "PyKrige", "constant"),
     ):
         entries = [
             (ours.grid, 5000, side, 2, {"trend": trend, **keywords}) for keywords in variants
         ]
-        *runs, theirs = race(*entries, (peer, 5000, side))
-        for keywords, own in zip(variants, runs):
+        *runs, peer = race(*entries, (contestant, 5000, side))
+        for keywords, run in zip(variants, runs):
             yield (
-                f"{keywords or 'default'}: {versus(own, theirs, name)}; {own.peak:.2f} GB against "
-                f"{theirs.peak:.1f} GB; differ by {difference(own.answer, theirs.answer, 1e-6)}"
+                f"{keywords or 'default'}: {versus(run, peer, name)}; {run.peak:.2f} GB against "
+                f"{peer.peak:.1f} GB; differ by {difference(run.answer, peer.answer, 1e-6)}"
             )
 
 
@@ -85,62 +85,62 @@ def medium_map():
 def large_map():
     """10,000 points to 1000 × 1000, with variance"""
     rows = np.random.default_rng(1).choice(1000**2, 5000, replace=False)
-    rate, own, dense = race(
+    rate, run, dense = race(
         (peers.gemm_rate,),
         (ours.grid, 10_000, 1000, 2, {}),
         (ours.dense_at, partial(workloads.observations, 10_000), workloads.cells(1000)[rows]),
     )
     floor = 10_000**2 * 1000**2 / rate.answer
     yield (
-        f"{own} against a flop floor of {floor:.0f} s at {rate.answer / 1e9:.0f} GFLOP/s: "
-        f"{floor / own.seconds:.1f}× under it"
+        f"{run} against a flop floor of {floor:.0f} s at {rate.answer / 1e9:.0f} GFLOP/s: "
+        f"{floor / run.seconds:.1f}× under it"
     )
     yield (
-        f"{own.peak:.2f} GB; differs from dense by "
-        f"{difference(own.answer[:, rows], dense.answer, 1e-6)} on 5,000 cells"
+        f"{run.peak:.2f} GB; differs from dense by "
+        f"{difference(run.answer[:, rows], dense.answer, 1e-6)} on 5,000 cells"
     )
 
 
 def volume():
     """5,000 points in 3-D to 100³, with variance"""
-    own, dense = race((ours.grid, 5000, 100, 3, {}), (ours.grid, 5000, 100, 3, {"tolerance": 0}))
+    run, dense = race((ours.grid, 5000, 100, 3, {}), (ours.grid, 5000, 100, 3, {"tolerance": 0}))
     yield (
-        versus(own, dense, "our dense path")
-        + f"; differ by {difference(own.answer, dense.answer, 1e-6)}"
+        versus(run, dense, "our dense path")
+        + f"; differ by {difference(run.answer, dense.answer, 1e-6)}"
     )
 
 
 def meuse():
     """Meuse, fit and predict, 30 times"""
-    own, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
-    yield versus(own, peer, "PyKrige") + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
+    run, peer = race((ours.meuse, 30), (peers.pykrige_meuse, 30), rounds=3)
+    yield versus(run, peer, "PyKrige") + f"; differ by {difference(run.answer, peer.answer, 1e-8)}"
 
 
 def likelihood():
     """maximum likelihood, n = 3,000"""
-    own, peer = race((ours.likelihood, 3000), (peers.sklearn_likelihood, 3000))
-    yield versus(own, peer, "scikit-learn") + f"; optima {own.answer:.5f} and {peer.answer:.5f}"
-    difference(min(own.answer, peer.answer), peer.answer, 1e-3)
+    run, peer = race((ours.likelihood, 3000), (peers.sklearn_likelihood, 3000))
+    yield versus(run, peer, "scikit-learn") + f"; optima {run.answer:.5f} and {peer.answer:.5f}"
+    difference(min(run.answer, peer.answer), peer.answer, 1e-3)
 
 
 def local():
     """100,000 points to 500 × 500, 32 neighbours"""
-    own, peer = race(
+    run, peer = race(
         (ours.grid, 100_000, 500, 2, {"neighbors": 32}), (peers.gstat_local, 100_000, 500, 32)
     )
     # Cells in gaps get wider supports here, and gstat ranks near ties in single precision.
-    errors = abs(own.answer - peer.answer.reshape(2, -1)).max(axis=0)
+    errors = abs(run.answer - peer.answer.reshape(2, -1)).max(axis=0)
     difference(np.quantile(errors, 0.999), 0, 1e-8)
-    yield versus(own, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
+    yield versus(run, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
 
 
 def variogram():
     """variogram of 20,000 points"""
     edges = np.linspace(0, 1000 * np.sqrt(2) / 3, 16).tolist()
-    own, peer = race(
+    run, peer = race(
         (ours.variogram, 20_000, edges), (peers.gstat_variogram, 20_000, edges), rounds=3
     )
-    yield versus(own, peer, "gstat") + f"; differ by {difference(own.answer, peer.answer, 1e-9)}"
+    yield versus(run, peer, "gstat") + f"; differ by {difference(run.answer, peer.answer, 1e-9)}"
 
 
 def million():
@@ -156,11 +156,11 @@ def million():
 
 def simulation():
     """one conditional draw from 5,000 points on 1000 × 1000"""
-    (own,) = race((ours.simulation, 5000, 1000))
-    difference(own.answer, 1, 0.1)
-    yield f"{own} and {own.peak:.2f} GB"
+    (run,) = race((ours.simulation, 5000, 1000))
+    difference(run.answer, 1, 0.1)
+    yield f"{run} and {run.peak:.2f} GB"
     yield "{:.3f} of the kriging variance, and {:.3f} of the variogram at one cell".format(
-        *own.answer
+        *run.answer
     )
 
 
@@ -174,19 +174,16 @@ def _scores(mean, variance):
 
 def heaton():
     """Heaton et al.'s satellite temperatures, no settings but geographic=True"""
-    with ours.earlier_release() as folder:
-        own, whole, old = race((ours.heaton,), (ours.heaton, None, "exact"), (ours.heaton, folder))
-    yield versus(own, old, ours.EARLIER)
-    for name, run in (("gpdask", own), (ours.EARLIER, old)):
-        yield f"{name}: {_scores(*run.answer)}"
-    errors = whole.answer - workloads.reference("heaton/truth.csv.gz")["temperature"]
-    yield f"the exact mean: {whole}; RMSE {np.sqrt(np.mean(errors**2)):.3f}"
+    run, exact_mean = race((ours.heaton,), (ours.heaton, "exact"))
+    yield f"{run}; {_scores(*run.answer)}"
+    errors = exact_mean.answer - workloads.reference("heaton/truth.csv.gz")["temperature"]
+    yield f"the exact mean: {exact_mean}; RMSE {np.sqrt(np.mean(errors**2)):.3f}"
 
 
 def heaton_gpboost():
     """the same data in GPBoost"""
-    own, peer = race((ours.heaton,), (peers.gpboost_heaton,))
-    yield versus(own, peer, "GPBoost") + f", which has {_scores(*peer.answer)}"
+    run, peer = race((ours.heaton,), (peers.gpboost_heaton,))
+    yield versus(run, peer, "GPBoost") + f", which has {_scores(*peer.answer)}"
 
 
 def scaling():
@@ -264,7 +261,6 @@ CASES = [
     clusters.projection,
     deaths.deaths,
     launches.launches,
-    launches.far_field,
     small.small_fit,
     small.lidar,
     networks.variances,

@@ -35,8 +35,8 @@ def _residual(model, X, y):
     """How well the weights solve some rows of the system, by plain NumPy."""
     alpha, rows = model._posterior.solver.latest.regression.alpha[:, 0], np.arange(0, len(X), 1000)
     distances = np.linalg.norm(X[rows, None] - X, axis=2)
-    found = np.exp(-distances / workloads.LENGTH) @ alpha + workloads.NOISE * alpha[rows]
-    return abs(found - y[rows]).max()
+    product = np.exp(-distances / workloads.LENGTH) @ alpha + workloads.NOISE * alpha[rows]
+    return abs(product - y[rows]).max()
 
 
 def fit_and_predict(n, memory_limit):
@@ -53,12 +53,12 @@ def fit_and_predict(n, memory_limit):
 
 def capped():
     """n = 30,000 (a 3.6 GB factor) and 1,024 targets with variance, on two workers of 1.5 GB"""
-    own, free = race((fit_and_predict, 30_000, "1.5GB"), (fit_and_predict, 30_000, 0))
-    yield f"{own} against {free} uncapped: {own.seconds / free.seconds:.2f}× the time"
-    yield f"the fit alone takes {own.answer[2]:.0f} s against {free.answer[2]:.0f} s"
-    yield f"client {own.peak:.2f} GB; {own.answer[1]} workers restarted"
-    yield f"results differ by {difference(own.answer[0], free.answer[0], 1e-9)}"
-    yield f"the weights solve the system to {difference(own.answer[3], 0, 1e-9)}"
+    limited, free = race((fit_and_predict, 30_000, "1.5GB"), (fit_and_predict, 30_000, 0))
+    yield f"{limited} against {free} uncapped: {limited.seconds / free.seconds:.2f}× the time"
+    yield f"the fit alone takes {limited.answer[2]:.0f} s against {free.answer[2]:.0f} s"
+    yield f"client {limited.peak:.2f} GB; {limited.answer[1]} workers restarted"
+    yield f"results differ by {difference(limited.answer[0], free.answer[0], 1e-9)}"
+    yield f"the weights solve the system to {difference(limited.answer[3], 0, 1e-9)}"
 
 
 def counted_fit(n, tile_size, workers):

@@ -33,7 +33,8 @@ def _ensemble(device):
 
 
 def _values(field):
-    return np.nan_to_num(np.concatenate([own.values.ravel() for own in field.values()]), nan=-99)
+    values = np.concatenate([variable.values.ravel() for variable in field.values()])
+    return np.nan_to_num(values, nan=-99)
 
 
 def _with_a_death(client, job, after, which):
@@ -65,13 +66,13 @@ def deaths():
     ):
         for name, job in jobs.items():
             start = time.perf_counter()
-            expected, seconds, told = _values(job("cpu")), time.perf_counter() - start, []
-            while len(told) < turns.count(name):
+            expected, seconds, outcomes = _values(job("cpu")), time.perf_counter() - start, []
+            while len(outcomes) < turns.count(name):
                 after = random.uniform(0, seconds)
-                if (found := _with_a_death(client, job, after, random.integers(2))) is None:
+                if (values := _with_a_death(client, job, after, random.integers(2))) is None:
                     seconds = after
                 else:
-                    told.append(
-                        f"{difference(found, expected, 1e-6)} after a kill at {after:.1f} s"
+                    outcomes.append(
+                        f"{difference(values, expected, 1e-6)} after a kill at {after:.1f} s"
                     )
-            yield f"{name}: differs by {', and by '.join(told)}"
+            yield f"{name}: differs by {', and by '.join(outcomes)}"

@@ -20,8 +20,9 @@ def _scored(seed, room, clustered, shields):
     X, y = room.readings(seed, clustered)
     field, miss = _map(room, X, y, shields), np.nan
     if "sources" in field.attrs:
-        found = np.loadtxt(field.attrs["sources"].splitlines()[1:], delimiter=",", ndmin=2)[:, :3]
-        gaps = [np.linalg.norm(found - place, axis=1).min() for _, place in room.sources]
+        rows = field.attrs["sources"].splitlines()[1:]
+        positions = np.loadtxt(rows, delimiter=",", ndmin=2)[:, :3]
+        gaps = [np.linalg.norm(positions - place, axis=1).min() for _, place in room.sources]
         miss = max(gaps, default=np.nan)
     error, hottest, coverage = room.score(field["prediction"], field["variance"])
     ratio, warned = error / kriging_error(room, X, y), "peak is poorly" in field.attrs["notes"]
@@ -55,13 +56,10 @@ def rooms():
 
 
 def room_time():
-    """the shielded room by reconstruct, against the hybrid that its thresholds choose"""
+    """the time of reconstruct in the shielded room, with the wall not given"""
     seconds = []
     for seed in (9, *range(5)):  # the first compiles
         start = time.perf_counter()
         _map(SHIELDED, *SHIELDED.readings(seed))
         seconds.append(time.perf_counter() - start)
-    start, physics = time.perf_counter(), {"equation": gd.pinn.Attenuation(), "min_readings": 100}
-    gd.reconstruct(*SHIELDED.readings(0), SHIELDED.grid, **physics).compute()
-    hybrid, own = time.perf_counter() - start, np.median(seconds[1:])
-    yield f"{own:.1f} s (worst {max(seconds[1:]):.1f}), {own / hybrid:.2f}× its {hybrid:.0f} s"
+    yield f"{np.median(seconds[1:]):.1f} s (worst {max(seconds[1:]):.1f})"

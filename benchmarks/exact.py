@@ -29,7 +29,7 @@ def _sources(n):
 def _field(X, targets):
     rows, weights = _sources(len(X))
     parts = np.array_split(targets, len(targets) // 2000 + 1)
-    return np.concatenate([_kernel(own, X[rows]) @ weights for own in parts])
+    return np.concatenate([_kernel(part, X[rows]) @ weights for part in parts])
 
 
 def manufactured(n, layout):
@@ -46,9 +46,9 @@ def _variance(X, target):
     ranks = np.r_[:3000, np.geomspace(3000, len(X), 1500, endpoint=False).astype(int)]
     inside = np.minimum(X, 1000 - X).min(axis=1) * np.linalg.norm(X - target, axis=1)
     rows = np.r_[np.argsort(cdist(X, [target])[:, 0])[ranks], np.argsort(inside)[:1000]]
-    own = X[np.unique(np.r_[rows, random.choice(len(X), 500)])]
-    factor = linalg.cho_factor(_kernel(own, own) + NOISE * np.eye(len(own)))
-    right = np.c_[_kernel(own, [target]), np.ones(len(own))]
+    window = X[np.unique(np.r_[rows, random.choice(len(X), 500)])]
+    factor = linalg.cho_factor(_kernel(window, window) + NOISE * np.eye(len(window)))
+    right = np.c_[_kernel(window, [target]), np.ones(len(window))]
     forms = right.T @ linalg.cho_solve(factor, right)
     return 1 - forms[0, 0] + (1 - forms[0, 1]) ** 2 / forms[1, 1]
 
@@ -85,24 +85,24 @@ def exact_mean(data, side):
 
 def _against_ferreus(n):
     data, P = partial(manufactured, n, "uniform"), workloads.cells(1000)
-    own, alone, peer = race(
+    run, alone, peer = race(
         (exact_map, data, 1000),
         (exact_mean, data, 1000),
         (peers.ferreus, data, partial(workloads.cells, 1000)),
     )
-    mean, variance, how = own.answer
-    yield f"{versus(own, peer, 'the mean of ferreus_rbf')}; {how}"
+    mean, variance, how = run.answer
+    yield f"{versus(run, peer, 'the mean of ferreus_rbf')}; {how}"
     yield (
         f"the mean alone: {versus(alone, peer, 'ferreus_rbf')}; it errs by "
         f"{_mean_error(data, P, alone.answer)}"
     )
-    yield f"{own.peak:.2f} GB against {peer.peak:.2f} GB"
+    yield f"{run.peak:.2f} GB against {peer.peak:.2f} GB"
     yield (
         f"the mean errs by {_mean_error(data, P, mean)}, and that of ferreus_rbf by "
         f"{_mean_error(data, P, peer.answer, 0.01)}; the variance by "
         f"{_variance_error(data, P, variance)}"
     )
-    return own
+    return run
 
 
 def exact_200k():
@@ -125,18 +125,19 @@ def _with_a_death(data, side):
 
 def exact_million():
     """the same from 1,000,000 points; then on two workers, one of which is killed in the map"""
-    own = yield from _against_ferreus(1_000_000)
-    (other,) = race((_with_a_death, partial(manufactured, 1_000_000, "uniform"), 1000))
-    difference(other.answer[1], 1, 0)
+    on_threads = yield from _against_ferreus(1_000_000)
+    (on_workers,) = race((_with_a_death, partial(manufactured, 1_000_000, "uniform"), 1000))
+    difference(on_workers.answer[1], 1, 0)
+    ratio = on_workers.seconds / on_threads.seconds
     yield (
-        f"with a worker killed: {other}, {other.seconds / own.seconds:.2f}× the time; the maps "
-        f"differ by {difference(other.answer[0], own.answer[:2], 1e-6)}"
+        f"with a worker killed: {on_workers}, {ratio:.2f}× the time; the maps "
+        f"differ by {difference(on_workers.answer[0], on_threads.answer[:2], 1e-6)}"
     )
 
 
 def _against_a_tenth(layout, dimensions, sides):
     data = [partial(manufactured, n, layout) for n in (200_000, 20_000)]
-    whole, tenth = race(*[(exact_map, own, side) for own, side in zip(data, sides)])
+    whole, tenth = race(*[(exact_map, load, side) for load, side in zip(data, sides)])
     ratio = whole.seconds / tenth.seconds
     yield (
         f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), {ratio:.1f}× "
@@ -146,8 +147,8 @@ def _against_a_tenth(layout, dimensions, sides):
     yield f"the mean errs by {_mean_error(data[0], P, whole.answer[0])}"
     P, rows = workloads.cells(sides[1], dimensions), slice(None, None, 101)
     (dense,) = race((ours.dense_at, data[1], P[rows]))
-    found = [own[rows] for own in tenth.answer[:2]]
-    yield f"the tenth differs from dense kriging by {difference(found, dense.answer, 1e-6)}"
+    sampled = [moment[rows] for moment in tenth.answer[:2]]
+    yield f"the tenth differs from dense kriging by {difference(sampled, dense.answer, 1e-6)}"
 
 
 def exact_clustered():
@@ -166,10 +167,10 @@ def spherical():
 
     kernel, data = gd.kernels.Spherical(1, 60), partial(workloads.observations, 20_000)
     rows = slice(None, None, 251)
-    own, dense = race(
+    run, dense = race(
         (exact_map, data, 500, kernel), (ours.dense_at, data, workloads.cells(500)[rows], kernel)
     )
-    found = [own[rows] for own in own.answer[:2]]
-    yield f"{own} and {own.peak:.2f} GB; {own.answer[2]}"
+    sampled = [moment[rows] for moment in run.answer[:2]]
+    yield f"{run} and {run.peak:.2f} GB; {run.answer[2]}"
     yield f"the dense path takes {dense} for one cell in 251, after its fit"
-    yield f"differ by {difference(found, dense.answer, 1e-6)}"
+    yield f"differ by {difference(sampled, dense.answer, 1e-6)}"

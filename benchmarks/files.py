@@ -32,10 +32,10 @@ def reading():
     with tempfile.TemporaryDirectory() as folder:
         for copies in (10, 100):
             (path := Path(folder, "table.csv")).write_text("x,y,dose\n" + block * copies)
-            own, peer = race((ours, path), (pandas, path))
+            run, peer = race((ours, path), (pandas, path))
             yield (
-                f"{copies * len(values):,} rows: {versus(own, peer, 'pandas')}; adds "
-                f"{own.growth:.2f} GB; differ by {difference(own.answer / peer.answer, 1, 1e-12)}"
+                f"{copies * len(values):,} rows: {versus(run, peer, 'pandas')}; adds "
+                f"{run.growth:.2f} GB; differ by {difference(run.answer / peer.answer, 1, 1e-12)}"
             )
 
 
@@ -65,8 +65,8 @@ def command():
     line = ("krige", "meuse.csv", "--value", "zinc", "--spacing", "40", "-o", "o.nc", "--overwrite")
     with tempfile.TemporaryDirectory() as folder:
         workloads.reference("meuse/observations.csv").to_csv(Path(folder, "meuse.csv"), index=False)
-        theirs = peers.run_r(SCRIPT, folder).answer
-        own, peer, floor = race(
+        gstat_mean = peers.run_r(SCRIPT, folder).answer
+        run, peer, floor = race(
             (process, folder, Path(sys.executable).with_name("gpdask"), *line),
             (process, folder, "Rscript", "run.R"),
             (process, folder, sys.executable, "-c", "import xarray, dask.array, scipy.spatial"),
@@ -74,8 +74,8 @@ def command():
         )
         mean = xr.load_dataset(Path(folder, "o.nc"))["prediction"].values.ravel()
     # Each fits a model of its own, so the maps can only be alike.
-    difference(alike := np.corrcoef(mean, theirs)[0, 1], 1, 0.3)
+    difference(alike := np.corrcoef(mean, gstat_mean)[0, 1], 1, 0.3)
     yield (
-        f"{own} against {peer} for Rscript: {own.seconds / peer.seconds:.2f}× as long; the maps "
+        f"{run} against {peer} for Rscript: {run.seconds / peer.seconds:.2f}× as long; the maps "
         f"correlate at {alike:.2f}; importing xarray, Dask and SciPy alone takes {floor}"
     )

@@ -53,19 +53,19 @@ def race(*entries, rounds=1):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
     runs = [[] for _ in entries]
     for _ in range(rounds):
-        for own, (contestant, *arguments) in zip(runs, entries):
+        for repeats, (contestant, *arguments) in zip(runs, entries):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                own.append(pool.submit(_run, contestant, arguments).result())
-    return [sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in runs]
+                repeats.append(pool.submit(_run, contestant, arguments).result())
+    return [sorted(repeats, key=lambda run: run.seconds)[rounds // 2] for repeats in runs]
 
 
-def difference(ours, theirs, limit):
+def difference(answer, reference, limit):
     """The largest difference between two answers. Past ``limit`` the times mean nothing."""
-    worst = float(np.abs(np.asarray(ours) - np.asarray(theirs)).max())
+    worst = float(np.abs(np.asarray(answer) - np.asarray(reference)).max())
     if not worst <= limit:
         raise AssertionError(f"the answers differ by {worst:g}, more than {limit:g}")
     return f"{worst:.0e}"
 
 
-def versus(own, peer, name):
-    return f"{own} against {peer} for {name}: {peer.seconds / own.seconds:.2f}× as fast"
+def versus(run, peer, name):
+    return f"{run} against {peer} for {name}: {peer.seconds / run.seconds:.2f}× as fast"

@@ -72,11 +72,11 @@ def element_by_element(side):
 
 def separable():
     """separable inversion at 24³ and 256³"""
-    own, peer = race((invert, 24, "mean"), (element_by_element, 24))
+    run, peer = race((invert, 24, "mean"), (element_by_element, 24))
     yield (
         "mean at 24³: "
-        + versus(own, peer, "O(N²)")
-        + f"; differ by {difference(own.answer, peer.answer, 1e-8)}"
+        + versus(run, peer, "O(N²)")
+        + f"; differ by {difference(run.answer, peer.answer, 1e-8)}"
     )
     rate, both, mean, block = race(
         (peers.gemm_rate,), *[(invert, 256, w) for w in ("both", "mean", "block")], rounds=3
@@ -140,9 +140,9 @@ def zarr_to_zarr(side):
 
 def out_of_core():
     """512³ from Zarr to Zarr, on two workers capped at 1 GB each"""
-    (own,) = race((zarr_to_zarr, 512))
-    yield f"{own}; client {own.peak:.2f} GB; {own.answer[0]} workers restarted"
-    yield f"the mean solves its equation to {difference(own.answer[1], 0, 1e-8)}"
+    (run,) = race((zarr_to_zarr, 512))
+    yield f"{run}; client {run.peak:.2f} GB; {run.answer[0]} workers restarted"
+    yield f"the mean solves its equation to {difference(run.answer[1], 0, 1e-8)}"
 
 
 def spde_draws(repeats):
@@ -191,11 +191,11 @@ def double_loop(n):
 
 def spde():
     """a 2000 × 2000 SPDE draw, ten times"""
-    own, *others = race((spde_draws, 10), (transforms, 10, 1), (transforms, 10, 2), rounds=3)
-    difference(own.answer, 1, 0.1)
+    run, *others = race((spde_draws, 10), (transforms, 10, 1), (transforms, 10, 2), rounds=3)
+    difference(run.answer, 1, 0.1)
     for threads, peer in enumerate(others, 1):
         yield (
-            f"draws: {own}, {own.seconds / peer.seconds:.2f}× the {peer} of "
+            f"draws: {run}, {run.seconds / peer.seconds:.2f}× the {peer} of "
             f"dctn with workers={threads}"
         )
 
@@ -205,6 +205,6 @@ def dense_prior():
     *runs, peer = race(
         (smoothness_prior, 3000, False), (smoothness_prior, 3000, True), (double_loop, 3000)
     )
-    for name, own in zip(("ready for use", "with its inverse factor L"), runs):
-        agreement = difference(own.answer, peer.answer, 1e-8)
-        yield f"{name}: {versus(own, peer, 'a double loop and an inverse')}; differ by {agreement}"
+    for name, run in zip(("ready for use", "with its inverse factor L"), runs):
+        agreement = difference(run.answer, peer.answer, 1e-8)
+        yield f"{name}: {versus(run, peer, 'a double loop and an inverse')}; differ by {agreement}"

@@ -135,6 +135,6 @@ def deepxde_steps():
 
 def training_step():
     """300 steps of Adam on the dose problem: 3 × 32, 2,000 collocation points, float32"""
-    own, peer = race((our_steps,), (deepxde_steps,), rounds=3)
-    yield versus(own, peer, "DeepXDE")
-    yield f"their first losses differ by a share of {difference(own.answer / peer.answer, 1, 1e-4)}"
+    run, peer = race((our_steps,), (deepxde_steps,), rounds=3)
+    yield versus(run, peer, "DeepXDE")
+    yield f"their first losses differ by a share of {difference(run.answer / peer.answer, 1, 1e-4)}"

@@ -1,44 +1,15 @@
 """gpdask's contestants. Imports and loading compiled code are set-up, as they are for the peers."""
 
-import subprocess
-import sys
-import tempfile
-from contextlib import contextmanager
-from pathlib import Path
-
 import numpy as np
 
 from benchmarks import workloads
-from benchmarks.harness import Unavailable
 from benchmarks.workloads import LENGTH, NOISE
-
-#: The release whose automatic fit went by likelihood alone.
-EARLIER = "b122b0a"
 
 
 def standard_model(kernel=None, **keywords):
     import gpdask as gd
 
     return gd.Kriging(kernel or gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
-
-
-@contextmanager
-def earlier_release():
-    """A folder with the package as it was at `EARLIER`."""
-    command = ["git", "-C", Path(__file__).parents[1], "archive", EARLIER, "gpdask"]
-    if (archive := subprocess.run(command, capture_output=True)).returncode:
-        raise Unavailable(f"this needs a git clone that has the commit {EARLIER}")
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
-        yield folder
-
-
-def switch_to(folder):
-    """Let this process import the package from there, if it is not None."""
-    if folder is not None:
-        for name in [name for name in sys.modules if name.partition(".")[0] == "gpdask"]:
-            del sys.modules[name]
-        sys.path.insert(0, folder)
 
 
 def two_workers():
@@ -150,8 +121,7 @@ def no_settings(n, side):
     yield model.kernel_, bool(np.isfinite(field.to_dataarray()).all())
 
 
-def heaton(folder=None, method="auto"):
-    switch_to(folder)
+def heaton(method="auto"):
     import gpdask as gd
 
     data = workloads.reference("heaton/observations.csv.gz")
@@ -177,8 +147,8 @@ def simulation(n, side):
 
     def check():
         field = model.predict_grid(draw[rows, rows]).compute()
-        spread = ((draw[rows, rows] - field["prediction"]) ** 2 / field["variance"]).mean()
-        step = np.mean(np.diff(draw.values) ** 2) / 2 / (1 - np.exp(-1000 / (side - 1) / LENGTH))
-        return float(spread), step
+        variance_ratio = ((draw[rows, rows] - field["prediction"]) ** 2 / field["variance"]).mean()
+        semivariance = np.mean(np.diff(draw.values) ** 2) / 2
+        return float(variance_ratio), semivariance / (1 - np.exp(-1000 / (side - 1) / LENGTH))
 
     yield check

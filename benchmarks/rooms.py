@@ -65,12 +65,12 @@ class Room:
     def score(self, prediction, variance=None):
         """The RMSE of the logarithm, the hottest 1% over its truth, and the 95% coverage."""
         points, kept = self.cells()
-        truth, found = self.dose(points[kept]), np.ravel(prediction)[kept]
+        truth, mapped = self.dose(points[kept]), np.ravel(prediction)[kept]
         hottest = truth >= np.quantile(truth, 0.99)
-        error, coverage = np.log(found / truth), np.nan
+        error, coverage = np.log(mapped / truth), np.nan
         if variance is not None:
-            spread = np.log1p(np.ravel(variance)[kept] / found**2)
-            coverage = np.mean((error - spread / 2) ** 2 < 1.96**2 * spread)
+            log_variance = np.log1p(np.ravel(variance)[kept] / mapped**2)
+            coverage = np.mean((error - log_variance / 2) ** 2 < 1.96**2 * log_variance)
         return np.sqrt(np.mean(error**2)), np.exp(np.median(error[hottest])), coverage
 
 
@@ -89,8 +89,8 @@ class Waves(Room):
 def kriging_error(room, X, y):
     """That of the better of two automatic krigings of the logarithm, which favours kriging."""
     models = gd.Kriging(), gd.Kriging(trend="linear")
-    maps = (np.exp(own.fit(X, np.log(y)).predict(room.cells()[0])) for own in models)
-    return min(room.score(own)[0] for own in maps)
+    maps = (np.exp(model.fit(X, np.log(y)).predict(room.cells()[0])) for model in models)
+    return min(room.score(dose)[0] for dose in maps)
 
 
 SHIELDED = Room(

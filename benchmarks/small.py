@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from benchmarks import ours, workloads
-from benchmarks.harness import Unavailable, difference, race
+from benchmarks.harness import Unavailable, difference
 from examples import street
 
 
@@ -25,31 +25,22 @@ def small_fit():
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
     (X, y), P = workloads.observations(30), workloads.cells(10)
-    kernel, theirs = ours.standard_model().kernel, kernels.Matern(workloads.LENGTH, nu=0.5)
+    kernel, peer_kernel = ours.standard_model().kernel, kernels.Matern(workloads.LENGTH, nu=0.5)
     for trend, std in ((0, True), (0, False), ("constant", True)):
-        (own, peer), answers = _in_turn(
+        (our_ms, peer_ms), answers = _in_turn(
             1000,
             lambda t=trend, s=std: ours.standard_model(kernel, trend=t).fit(X, y).predict(P, s),
             lambda s=std: (
-                GaussianProcessRegressor(theirs, alpha=workloads.NOISE, optimizer=None)
+                GaussianProcessRegressor(peer_kernel, alpha=workloads.NOISE, optimizer=None)
                 .fit(X, y)
                 .predict(P, s)
             ),
         )
         apart = "which takes the mean as known" if trend else difference(*answers, 1e-10)
         yield (
-            f"trend {trend}, {'with' if std else 'no'} std: {own:.2f} ms against {peer:.2f} ms for "
-            f"scikit-learn: {peer / own:.2f}× as fast ({apart})"
+            f"trend {trend}, {'with' if std else 'no'} std: {our_ms:.2f} ms against "
+            f"{peer_ms:.2f} ms for scikit-learn: {peer_ms / our_ms:.2f}× as fast ({apart})"
         )
-
-
-def _earlier_labels(cloud, folder):
-    ours.switch_to(folder)
-    import gpdask as gd
-
-    gd.segment_ground  # noqa: B018 (imports it)
-    yield
-    yield gd.segment_ground(cloud, street.SENSOR_HEIGHT)["ground"].values
 
 
 def lidar():
@@ -76,15 +67,12 @@ def lidar():
         def labels(cloud=cloud):
             return gd.segment_ground(cloud, street.SENSOR_HEIGHT)["ground"].values
 
-        (own, theirs), (found, rows) = _in_turn(31, labels, patchwork)
-        with ours.earlier_release() as folder:
-            (old,) = race((_earlier_labels, cloud, folder))
+        (our_ms, peer_ms), (is_ground, rows) = _in_turn(31, labels, patchwork)
         scores = (
             np.round(street.precision_and_recall(mask, truth), 4)
-            for mask in (found, np.isin(np.arange(len(cloud)), rows))
+            for mask in (is_ground, np.isin(np.arange(len(cloud)), rows))
         )
         yield (
-            f"{len(cloud):,} points: {own:.0f} ms, {own / theirs:.2f}× Patchwork++'s time; "
-            f"precision and recall {' against '.join(map(str, scores))}; {ours.EARLIER} takes "
-            f"{old}, and {np.mean(found == old.answer):.3%} of its labels are the same"
+            f"{len(cloud):,} points: {our_ms:.0f} ms, {our_ms / peer_ms:.2f}× Patchwork++'s time; "
+            f"precision and recall {' against '.join(map(str, scores))}"
         )

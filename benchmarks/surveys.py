@@ -38,17 +38,18 @@ place <- function(table) {
 data <- place(aggregate(data["value"], data[c(axes, "day")], mean)); at <- place(at)
 days <- unique(at$day); answer <- matrix(NA, length(at), 2)
 cat(system.time({
-  found <- if (length(days) > 1) variogram(value ~ day, data, dX = 0)
+  empirical <- if (length(days) > 1) variogram(value ~ day, data, dX = 0)
     else variogram(value ~ 1, data)
   fits <- lapply(c("Exp", "Sph", "Gau", "Mat"), function(family) tryCatch(
-    suppressWarnings(fit.variogram(found, vgm(NA, family, NA, NA, kappa = 1.5), debug.level = 0)),
+    suppressWarnings(fit.variogram(empirical, vgm(NA, family, NA, NA, kappa = 1.5),
+      debug.level = 0)),
     error = function(e) NULL))
   fits <- Filter(function(f) !is.null(f) && all(f$range >= 0) && all(f$psill >= 0), fits)
   for (fit in fits[order(sapply(fits, attr, "SSErr"))]) {
     for (day in days) {
-      own <- data[data$day == day, ]
-      most <- if (length(own) > 600) 50 else Inf
-      map <- krige(value ~ 1, own, at[at$day == day, ], fit, nmax = most, debug.level = 0)
+      daily <- data[data$day == day, ]
+      most <- if (length(daily) > 600) 50 else Inf
+      map <- krige(value ~ 1, daily, at[at$day == day, ], fit, nmax = most, debug.level = 0)
       answer[at$day == day, ] <- cbind(map$var1.pred, map$var1.var)
     }
     if (!anyNA(answer)) break
@@ -94,10 +95,10 @@ def inverse_distance(data, truth):
             table["lon"] *= np.cos(np.radians(data["lat"].mean()))
     out, axes = np.empty(len(at)), at.columns.drop("day")
     for day, rows in at.groupby("day").indices.items():
-        own = data[data["day"] == day]
-        distances, near = cKDTree(own[axes]).query(at[axes].iloc[rows], min(12, len(own)))
+        daily = data[data["day"] == day]
+        distances, near = cKDTree(daily[axes]).query(at[axes].iloc[rows], min(12, len(daily)))
         weights = np.maximum(distances, 1e-12) ** -2
-        out[rows] = np.average(own["value"].to_numpy()[near], axis=1, weights=weights)
+        out[rows] = np.average(daily["value"].to_numpy()[near], axis=1, weights=weights)
     return out
 
 
@@ -138,17 +139,17 @@ def surveys():
     ratios = []
     for name in NAMES:
         data, truth = read(name)
-        own, peer = race((gpdask, data, truth), (gstat, data, truth))
+        run, peer = race((gpdask, data, truth), (gstat, data, truth))
         observed = {"observed": truth["value"].to_numpy()}
-        whole, normal, theirs = (
+        whole, normal, by_gstat = (
             gd.scores(observed | table)
-            for table in (own.answer[0] | own.answer[1], own.answer[0], peer.answer)
+            for table in (run.answer[0] | run.answer[1], run.answer[0], peer.answer)
         )
         idw = np.sqrt(np.mean((inverse_distance(data, truth) - truth["value"]) ** 2))
-        ratios.append(np.array([whole["crps"], normal["crps"]]) / theirs["crps"])
+        ratios.append(np.array([whole["crps"], normal["crps"]]) / by_gstat["crps"])
         yield (
-            f"{name}: {shown(whole)} in {own}; gstat {shown(theirs)} in {peer}; inverse distance "
-            f"{idw:.4g}. RMSE {whole['rmse'] / min(theirs['rmse'], idw):.3f}× the better, CRPS "
+            f"{name}: {shown(whole)} in {run}; gstat {shown(by_gstat)} in {peer}; inverse distance "
+            f"{idw:.4g}. RMSE {whole['rmse'] / min(by_gstat['rmse'], idw):.3f}× the better, CRPS "
             f"{ratios[-1][0]:.3f}× gstat's; taken as normal {ratios[-1][1]:.3f}× and "
             f"{normal['coverage']:.3f}"
         )
@@ -163,9 +164,9 @@ def sic2004():
 
     tables = [workloads.reference(f"sic2004/{part}.csv") for part in ("observations", "truth")]
     for day in ("dayx", "joker"):
-        data, truth = (own[["x", "y"]].assign(value=own[day]) for own in tables)
-        own, peer = race((gpdask, data, truth), (gstat, data, truth))
-        for name, table in (("gpdask", own.answer[0] | own.answer[1]), ("gstat", peer.answer)):
+        data, truth = (table[["x", "y"]].assign(value=table[day]) for table in tables)
+        run, peer = race((gpdask, data, truth), (gstat, data, truth))
+        for name, table in (("gpdask", run.answer[0] | run.answer[1]), ("gstat", peer.answer)):
             score = gd.scores({"observed": truth["value"].to_numpy(), **table})
             yield f"{day}, {name}: " + ", ".join(f"{k} {v:.3f}" for k, v in score.items())
 
@@ -212,16 +213,17 @@ def terrain():
             (_map_terrain, n, True), (_map_terrain, n, False), (_gstat_terrain, n)
         )
         difference(grid.answer[0], listed.answer[0], 1e-3)
-        own, theirs = (np.sqrt(np.mean((a - truth) ** 2)) for a in (grid.answer[0], peer.answer))
+        rmse, gstat_rmse = (
+            np.sqrt(np.mean((mean - truth) ** 2)) for mean in (grid.answer[0], peer.answer)
+        )
         yield (
-            f"{n:,}: {versus(grid, peer, 'gstat')}, by {grid.answer[1]}; RMSE {own:.2f} against "
-            f"{theirs:.2f}; as a list of points {listed}"
+            f"{n:,}: {versus(grid, peer, 'gstat')}, by {grid.answer[1]}; RMSE {rmse:.2f} against "
+            f"{gstat_rmse:.2f}; as a list of points {listed}"
         )
 
 
-def _choose(folder, workload, n):
-    """A fit that is nearly all choosing, as the local method factors nothing."""
-    ours.switch_to(folder)
+def _select_model(workload, n):
+    """A fit that is nearly all model selection, as the local method factors nothing."""
     import gpdask as gd
 
     X, y = workload(n + 2000)
@@ -232,12 +234,8 @@ def _choose(folder, workload, n):
 
 
 def choosing():
-    """the time to choose a model, against the choice by likelihood alone"""
-    with ours.earlier_release() as folder:
-        for name, workload in (("uniform", workloads.observations), ("terrain", _terrain)):
-            for n in (150, 1000, 5000, 20_000):
-                own, old = race(*[(_choose, at, workload, n) for at in (None, folder)], rounds=3)
-                yield (
-                    f"{name}, {n:,}: {own} against {old}, {own.seconds / old.seconds:.2f} of it; "
-                    f"RMSE at other points {own.answer:.4g} against {old.answer:.4g}"
-                )
+    """the time of the automatic fit alone"""
+    for name, workload in (("uniform", workloads.observations), ("terrain", _terrain)):
+        for n in (150, 1000, 5000, 20_000):
+            (run,) = race((_select_model, workload, n), rounds=3)
+            yield f"{name}, {n:,}: {run}; RMSE at 2,000 other points {run.answer:.4g}"

@@ -19,8 +19,8 @@ PAIRS = [(0, 1), (0, 2), (1, 2)]
 def _three_variables(n):
     """Each at its own ``n`` sites."""
     X, y = workloads.observations(3 * n)
-    own = np.arange(3 * n)[:, None] // n == np.arange(3)
-    return X, np.where(own, y[:, None] * [1, 0.7, -0.4] + [0, 5, 10], np.nan)
+    measured = np.arange(3 * n)[:, None] // n == np.arange(3)
+    return X, np.where(measured, y[:, None] * [1, 0.7, -0.4] + [0, 5, 10], np.nan)
 
 
 def our_cokriging(n, side, neighbors):
@@ -56,9 +56,11 @@ def gstat_cokriging(n, side, neighbors):
 
 
 def _against_gstat(n, side, neighbors, limit):
-    own, peer = race(*((each, n, side, neighbors) for each in (our_cokriging, gstat_cokriging)))
-    differ = difference(own.answer, peer.answer, limit)
-    return f"{versus(own, peer, 'gstat')}; {own.peak:.2f} GB; differ by {differ}"
+    run, peer = race(
+        *((contestant, n, side, neighbors) for contestant in (our_cokriging, gstat_cokriging))
+    )
+    differ = difference(run.answer, peer.answer, limit)
+    return f"{versus(run, peer, 'gstat')}; {run.peak:.2f} GB; differ by {differ}"
 
 
 def cokriging():
@@ -80,7 +82,7 @@ def helped():
         X, seen = data[["x", "y"]], data.index % 3 == first
         both = gd.CoKriging().fit(X, data[["zinc", "lead"]].assign(zinc=data["zinc"][seen]))
         maps = both.predict(X)[:, 0], gd.Kriging().fit(X[seen], data["zinc"][seen]).predict(X)
-        together, alone = (abs(own - data["zinc"])[~seen].mean() for own in maps)
+        together, alone = (abs(zinc - data["zinc"])[~seen].mean() for zinc in maps)
         yield f"from row {first}: MAE {together:.1f} against {alone:.1f}: {together / alone:.2f}"
 
 
@@ -91,12 +93,12 @@ def indicator():
     data, targets = (workloads.reference(f"meuse/{n}.csv") for n in ("observations", "targets"))
     X, P, thresholds = data[["x", "y"]], targets[["x", "y"]], [200, 500, 1000]
     model = gd.IndicatorKriging("spherical(0.2, 800) + nugget(0.04)", thresholds=thresholds)
-    found = model.fit(X, data["zinc"]).predict_proba(P, correct=False)
+    probabilities = model.fit(X, data["zinc"]).predict_proba(P, correct=False)
     call = 'krige(I(z > {}) ~ 1, ~ x + y, data, at, vgm(0.2, "Sph", 800, 0.04), debug.level = 0)'
     runs = [
         peers.run_gstat((X, data["zinc"]), call.format(t), '"var1.pred"', P) for t in thresholds
     ]
-    yield f"differs from gstat by {difference(found.T, [run.answer for run in runs], 1e-8)}"
+    yield f"differs from gstat by {difference(probabilities.T, [run.answer for run in runs], 1e-8)}"
 
 
 def _series(stations, days, outages):
@@ -154,11 +156,11 @@ def updated(n, added, tolerance, anew):
 def update():
     """10 points added to 10,000"""
     for tolerance in (0, 1e-6):
-        own, anew = race(
+        run, anew = race(
             *((updated, 10_000, 10, tolerance, way) for way in (False, True)), rounds=3
         )
-        differ = difference(own.answer[0], anew.answer[0], 1e-8)
-        yield f"{tolerance=}, {own.answer[1]}: {versus(own, anew, 'a new fit')}; differ by {differ}"
+        differ = difference(run.answer[0], anew.answer[0], 1e-8)
+        yield f"{tolerance=}, {run.answer[1]}: {versus(run, anew, 'a new fit')}; differ by {differ}"
 
 
 def suggest():
@@ -175,8 +177,8 @@ def suggest():
         widest = rest[np.argsort(-model.predict(cells[rest], True)[1])]
         suggested = cdist(model.suggest(20, cells[rest]), cells).argmin(axis=1)
         designs = suggested, rest[:20], widest[:20]
-        maps = (model.update(cells[own], truth[own]).predict(cells) for own in designs)
-        errors.append([np.sqrt(np.mean((own - truth) ** 2)) for own in maps])
-    own, *others = np.transpose(errors)
+        maps = (model.update(cells[sites], truth[sites]).predict(cells) for sites in designs)
+        errors.append([np.sqrt(np.mean((mean - truth) ** 2)) for mean in maps])
+    rmse, *others = np.transpose(errors)
     for name, other in zip(("random sites", "those of largest variance"), others):
-        yield f"RMSE {own.mean() / other.mean():.2f} of {name}; lower on {(own < other).sum()}"
+        yield f"RMSE {rmse.mean() / other.mean():.2f} of {name}; lower on {(rmse < other).sum()}"

@@ -26,8 +26,8 @@ def points(n, layout):
     if layout != "clustered":
         return random.uniform(0, 1000, (n, 3 if layout == "volume" else 2))
     centres, widths = random.uniform(0, 1000, (40, 2)), np.geomspace(3, 60, 40)[:, None]
-    own = np.arange(n) % 40
-    return centres[own] + widths[own] * random.normal(size=(n, 2))
+    cluster = np.arange(n) % 40
+    return centres[cluster] + widths[cluster] * random.normal(size=(n, 2))
 
 
 def axes(side, dimensions=2):
