@@ -41,7 +41,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": "",
     "ignore_pattern": r"street\.py",
-    "within_subsection_order": ExplicitOrder([*(f"{own}.py" for own in EXAMPLES.split()), "*"]),
+    "within_subsection_order": ExplicitOrder([*(f"{name}.py" for name in EXAMPLES.split()), "*"]),
     "abort_on_example_error": True,
     "thumbnail_size": (560, 320),
     "capture_repr": (),
@@ -72,7 +72,7 @@ def in_package(app, env, node, text):
     if node["refdomain"] != "py":
         return None
     resolve, where = env.get_domain("py").resolve_xref, (env, node["refdoc"], app.builder, "obj")
-    targets = (f"gpdask.{own}{node['reftarget']}" for own in ("", "kernels.", "priors."))
+    targets = (f"gpdask.{prefix}{node['reftarget']}" for prefix in ("", "kernels.", "priors."))
     return next(filter(None, (resolve(*where, target, node, text) for target in targets)), None)
 
 

@@ -26,8 +26,8 @@ holes = pd.DataFrame([(x, y, z) for x, y in collars for z in range(0, -120, -3)]
 copper = (grade(holes.x, holes.y, holes.z) * random.lognormal(0, 0.2, len(holes))).rename("Cu (%)")
 
 # %%
-# The fit hides whole holes to choose its model. It finds that the grade changes far faster downward
-# than sideways, which shows in the three lengths of its kernel.
+# The fit holds out whole holes to choose its model. It finds that the grade changes far faster
+# downward than sideways. That geometric anisotropy shows in the three lengths of its kernel.
 
 model = gd.Kriging().fit(holes, copper)
 print(model.kernel_)

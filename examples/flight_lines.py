@@ -30,8 +30,8 @@ counts = random.poisson(plume(x, y) * random.lognormal(0, 0.05, 21))
 survey = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "counts": counts.ravel()})
 
 # %%
-# The fit recognises the lines. It judges its candidates by hiding whole lines, because the map's
-# task is to fill the space between them.
+# The fit recognises the lines. It cross-validates its candidates by holding out whole lines,
+# because the map's task is to fill the space between them.
 
 model = gd.Kriging().fit(survey[["x", "y"]], survey["counts"])
 field = model.predict_grid(spacing=0.1).compute()
@@ -47,9 +47,9 @@ for axis, title in zip(axes, ["The readings", "The map", "The truth"]):
 figure.colorbar(drawn, ax=axes, label="counts per second")
 
 # %%
-# Hiding one reading at a time would flatter any model, since its neighbours on the line remain.
-# ``"auto"`` hides whole lines. That doubles the gap, so it is a hard test.
+# Leaving one out would flatter any model, since the reading's neighbours on the line remain.
+# ``"auto"`` holds out whole lines. That doubles the gap, so it is a hard test.
 
 for name, folds in {"single readings": None, "whole lines": "auto"}.items():
-    print(f"RMSE when hiding {name}: {gd.scores(model.cross_validate(folds))['rmse']:.0f}")
+    print(f"RMSE when holding out {name}: {gd.scores(model.cross_validate(folds))['rmse']:.0f}")
 plt.show()

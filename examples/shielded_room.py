@@ -39,23 +39,23 @@ X = random.uniform(0, (10, 8, 4), (60, 3))
 readings = true_dose(X) * (1 + 0.05 * random.normal(size=60))
 
 # %%
-# The call names the physics and the room. It tries each method on hidden readings, and maps one
-# level with the best. The table of that contest and the sources come back as attributes.
+# The call names the physics and the room. It cross-validates each method, and maps one level with
+# the best. The table of their scores and the sources come back as attributes.
 
 grid = {"x": np.linspace(0, 10, 201), "y": np.linspace(0, 8, 161), "z": [1.5]}
 field = gd.reconstruct(X, readings, grid, equation=gd.pinn.Attenuation(), domain=ROOM).compute()
-contest, sources, walls = (
+scores, sources, walls = (
     pd.read_csv(io.StringIO(field.attrs[name])) for name in ("contest", "sources", "walls")
 )
-print(contest, sources[["x", "y", "z", "strength"]].round(2), sep="\n\n")
+print(scores, sources[["x", "y", "z", "strength"]].round(2), sep="\n\n")
 
 # %%
 # The lower row shows what the method says of its own error, and then the true errors. The stated
-# doubt is largest along the edges of the wall's shadow, whose place the readings do not fix
+# uncertainty is largest along the edges of the wall's shadow, whose place the readings do not fix
 # exactly.
 
 x, y, dose = grid["x"], grid["y"], field["prediction"][0]
-cells = np.column_stack([own.ravel() for own in np.meshgrid(*grid.values())])
+cells = np.column_stack([axis.ravel() for axis in np.meshgrid(*grid.values())])
 truth = true_dose(cells).reshape(dose.shape)
 kriged = np.exp(gd.Kriging().fit(X, np.log(readings)).predict(cells)).reshape(dose.shape)
 
@@ -78,8 +78,8 @@ for _, wall in walls.iterrows():
 for axis in top[:2]:
     axis.legend(loc="upper left", facecolor="0.6")
 
-doubt = 100 * np.sqrt(field["variance"][0]) / dose
-drawn = bottom[0].pcolormesh(x, y, doubt, norm=LogNorm(1, 100), cmap="Greens")
+relative_std = 100 * np.sqrt(field["variance"][0]) / dose
+drawn = bottom[0].pcolormesh(x, y, relative_std, norm=LogNorm(1, 100), cmap="Greens")
 bottom[0].set_title("Its stated standard deviation")
 figure.colorbar(drawn, ax=bottom[0], label="%")
 for axis, (name, values) in zip(bottom[1:], {"reconstruct": dose, "kriging": kriged}.items()):

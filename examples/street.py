@@ -38,5 +38,5 @@ def scan(seed=0, beams=48, steps=900):
     return rays[seen] * (reach[seen] + random.normal(0, 0.02, seen.sum()))[:, None], on_ground[seen]
 
 
-def precision_and_recall(found, truth):
-    return (found & truth).sum() / found.sum(), (found & truth).sum() / truth.sum()
+def precision_and_recall(predicted, truth):
+    return (predicted & truth).sum() / predicted.sum(), (predicted & truth).sum() / truth.sum()

@@ -75,12 +75,12 @@ data = rays.times(truth) + np.random.default_rng(1).normal(0, NOISE, len(rays.pa
 
 prior = gd.priors.DensePrior(nodes, gd.kernels.Matern(0.15**2, 0.4, nu=2.5))
 # Paths switch from link to link, so the objective has kinks and a fine tolerance is no use.
-found = gd.gauss_newton(rays.times, rays.jacobian, data, NOISE**2, prior, tolerance=0.02)
-draws = found.sample(300, seed=0)
-error = np.linalg.norm(found.model - truth) / np.linalg.norm(truth)
+posterior = gd.gauss_newton(rays.times, rays.jacobian, data, NOISE**2, prior, tolerance=0.02)
+draws = posterior.sample(300, seed=0)
+error = np.linalg.norm(posterior.model - truth) / np.linalg.norm(truth)
 print(
-    f"objective {found.history[0]:.0f} to {found.history[-1]:.0f} in "
-    f"{len(found.history) - 1} steps; relative error {error:.2f}"
+    f"objective {posterior.history[0]:.0f} to {posterior.history[-1]:.0f} in "
+    f"{len(posterior.history) - 1} steps; relative error {error:.2f}"
 )
 
 # %%
@@ -89,7 +89,7 @@ print(
 signed = {"cmap": "RdBu_r", "vmin": -0.35, "vmax": 0.35}
 panels = [
     ("True log slowness", truth, signed),
-    ("Most probable", found.model, signed),
+    ("Most probable", posterior.model, signed),
     ("One posterior draw", draws[0], signed),
     ("Standard deviation", draws.std(axis=0), {"cmap": "magma"}),
 ]
