@@ -15,7 +15,7 @@ __all__ = ["DimensionMismatchError", "SPDEMaternReg"]
 
 
 class _Mismatch(ValueError):
-    """Stands for CoFI's error where CoFI is missing."""
+    """A stand-in for CoFI's ``DimensionMismatchError`` when CoFI is not installed."""
 
     def __init__(self, **sides: Any) -> None:
         text = "{entered_name} has the size {entered_dimension}, but {expected_source} has "
@@ -40,7 +40,7 @@ def _require_size(name: str, size: int, source: str, expected: int) -> None:
 
 
 class _Regularization:
-    """Calling, weighting and adding, as in ``0.5 * first + second``."""
+    """CoFI's operators on a penalty: a call, and weighted sums such as ``0.5 * a + b``."""
 
     _size: int
 
@@ -51,7 +51,7 @@ class _Regularization:
 
     @property
     def model_shape(self) -> tuple[int]:
-        """Flat, as in CoFI."""
+        """The shape of a model, which is flat, as in CoFI."""
         return (self._size,)
 
     def __call__(self, model: Any) -> float:
@@ -81,7 +81,7 @@ class _Weighted(_Regularization, BaseRegularization):  # type: ignore[misc,valid
         return sum(weight * term.hessian(model) for weight, term in self.terms)
 
 
-def _fixed(name: str) -> Any:
+def _read_only(name: str) -> Any:
     return property(lambda self: self._constants[name])
 
 
@@ -110,8 +110,8 @@ class SPDEMaternReg(_Regularization, QuadraticReg):  # type: ignore[misc,valid-t
         None of these can be assigned.
     """
 
-    ell, sigma, kappa, rho = map(_fixed, ("ell", "sigma", "kappa", "rho"))
-    grid_shape, grid_spacing = map(_fixed, ("grid_shape", "grid_spacing"))
+    ell, sigma, kappa, rho = map(_read_only, ("ell", "sigma", "kappa", "rho"))
+    grid_shape, grid_spacing = map(_read_only, ("grid_shape", "grid_spacing"))
 
     def __init__(
         self,
@@ -154,7 +154,7 @@ class SPDEMaternReg(_Regularization, QuadraticReg):  # type: ignore[misc,valid-t
 
     @property
     def matrix(self) -> sparse.csr_matrix:
-        """``R``."""
+        """The sparse square root ``R`` of the prior's precision."""
         return self._prior._root
 
     def reg(self, model: Any) -> float:

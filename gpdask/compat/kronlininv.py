@@ -22,7 +22,7 @@ from gpdask.runtime.workers import host_memory
 __all__ = ["Factors", "bandpostcov", "blockpostcov", "calcfactors", "posteriormean"]
 
 
-class _Fields(NamedTuple):
+class _FactorFields(NamedTuple):
     U1: Any
     U2: Any
     U3: Any
@@ -35,8 +35,8 @@ class _Fields(NamedTuple):
     iUCmGtiCd3: Any
 
 
-class Factors(_Fields, KroneckerInversion):
-    """KronLinInv's named tuple. That from `calcfactors` is a fitted `KroneckerInversion` as well.
+class Factors(_FactorFields, KroneckerInversion):
+    """KronLinInv's named tuple. One from `calcfactors` is also a fitted `KroneckerInversion`.
 
     Attributes
     ----------
@@ -51,7 +51,8 @@ class Factors(_Fields, KroneckerInversion):
     """
 
     _spectra = ()
-    #: Of the fields as `calcfactors` left them. While it holds, the workers can do the work.
+    #: The checksums of the fields as `calcfactors` left them. While they match, the caller has
+    #: edited no field, so the inversion's lazy methods give the same answers on the workers.
     _checksum: list[int] | None = None
 
     def __init__(self, *fields: Any, **named: Any) -> None:
@@ -59,18 +60,18 @@ class Factors(_Fields, KroneckerInversion):
 
 
 def _checksum(factors: Factors) -> list[int]:
-    return [zlib.crc32(own.data) for own in factors if isinstance(own, np.ndarray)]
+    return [zlib.crc32(field.data) for field in factors if isinstance(field, np.ndarray)]
 
 
 def _inversion(factkli: Any) -> KroneckerInversion | None:
-    """The inversion that gives what the fields would, if there is one."""
+    """Return ``factkli`` if it is a fitted inversion whose fields are unedited, and else None."""
     if isinstance(factkli, Factors):
         return factkli if factkli._checksum == _checksum(factkli) else None
     return factkli if isinstance(factkli, KroneckerInversion) else None
 
 
-class _Arrays(NamedTuple):
-    """The fields of a user's own tuple, by their kind."""
+class _FactorArrays(NamedTuple):
+    """The fields of a tuple of factors that the user built or edited, grouped by their role."""
 
     bases: list[np.ndarray]
     damping: np.ndarray
@@ -78,35 +79,38 @@ class _Arrays(NamedTuple):
     gains: list[np.ndarray]
 
     @classmethod
-    def of(cls, factkli: Any) -> "_Arrays":
+    def of(cls, factkli: Any) -> "_FactorArrays":
         try:
-            own = [as_floats(getattr(factkli, name), name) for name in _Fields._fields]
+            fields = [as_floats(getattr(factkli, name), name) for name in _FactorFields._fields]
         except AttributeError as error:
             raise TypeError(
-                f"factkli must have the fields {', '.join(_Fields._fields)}, but {error}"
+                f"factkli must have the fields {', '.join(_FactorFields._fields)}, but {error}"
             ) from None
-        shape = [len(basis) for basis in own[:3]]
-        square = [matrix.shape for matrix in own[:3] + own[4:7]] == [(n, n) for n in shape] * 2
+        shape = [len(basis) for basis in fields[:3]]
+        square = [matrix.shape for matrix in fields[:3] + fields[4:7]] == [
+            (n, n) for n in shape
+        ] * 2
         if (
             not square
-            or [len(gain) for gain in own[7:]] != shape
-            or own[3].size != math.prod(shape)
+            or [len(gain) for gain in fields[7:]] != shape
+            or fields[3].size != math.prod(shape)
         ):
-            shapes = dict(zip(_Fields._fields, map(np.shape, own)))
+            shapes = dict(zip(_FactorFields._fields, map(np.shape, fields)))
             raise ValueError(f"the fields of factkli do not belong together: {shapes}")
-        return cls(own[:3], own[3].reshape(shape), own[4:7], own[7:])
+        return cls(fields[:3], fields[3].reshape(shape), fields[4:7], fields[7:])
 
     def factored(self, forward: Sequence[np.ndarray]) -> bool:
         """Whether ``U⁻¹ Cm Gᵀ Cd⁻¹ G U`` is the diagonal that `damping` was made of."""
-        products = [gain @ own @ u for gain, own, u in zip(self.gains, forward, self.bases)]
-        values = outer([own.diagonal() for own in products])
+        products = [gain @ factor @ u for gain, factor, u in zip(self.gains, forward, self.bases)]
+        values = outer([product.diagonal() for product in products])
         return all(
-            abs(own - np.diag(own.diagonal())).max() <= 1e-6 * abs(own).max() for own in products
+            abs(product - np.diag(product.diagonal())).max() <= 1e-6 * abs(product).max()
+            for product in products
         ) and bool(abs(1 + values - 1 / self.damping).max() <= 1e-6 * (1 + values.max()))
 
 
 def _either_keyword(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Take ``factors=`` for ``factkli=``."""
+    """Let ``function`` accept the keyword ``factors=`` as another name for ``factkli=``."""
 
     @functools.wraps(function)
     def renamed(*arguments: Any, **keywords: Any) -> Any:
@@ -128,19 +132,23 @@ def calcfactors(
     forward = [np.atleast_2d(factor) for factor in (G1, G2, G3)]
     no_data = da.zeros([len(factor) for factor in forward])
     inversion = KroneckerInversion(forward, [Cm1, Cm2, Cm3], [Cd1, Cd2, Cd3]).fit(no_data)
-    values = [own[::-1] for own in inversion._values]
-    roomy = 64 * math.prod(inversion.shape_) < host_memory()
-    damping = _damping(outer(values)) if roomy else map_outer(_damping, values, "cpu")
-    bases = [own.basis[:, ::-1].copy() for own in inversion._fitted]
-    gains = [own.gain[::-1].copy() for own in inversion._fitted]
-    factors = Factors._make([*bases, damping.ravel(), *(own.T.copy() for own in bases), *gains])
+    values = [eigenvalues[::-1] for eigenvalues in inversion._values]
+    fits_in_memory = 64 * math.prod(inversion.shape_) < host_memory()
+    damping = _damping(outer(values)) if fits_in_memory else map_outer(_damping, values, "cpu")
+    bases = [spectrum.basis[:, ::-1].copy() for spectrum in inversion._fitted]
+    gains = [spectrum.gain[::-1].copy() for spectrum in inversion._fitted]
+    factors = Factors._make([*bases, damping.ravel(), *(basis.T.copy() for basis in bases), *gains])
     vars(factors).update(vars(inversion), _checksum=_checksum(factors))
     return factors
 
 
 def _product(matrices: Sequence[np.ndarray], tensor: np.ndarray) -> np.ndarray:
     """``(⊗ matrices) @ tensor``. Each step moves its axis to the end."""
-    return functools.reduce(lambda own, matrix: np.tensordot(own, matrix, (0, 1)), matrices, tensor)
+    return functools.reduce(
+        lambda partial_product, matrix: np.tensordot(partial_product, matrix, (0, 1)),
+        matrices,
+        tensor,
+    )
 
 
 def _tensor(values: Any, name: str, shape: Sequence[int]) -> np.ndarray:
@@ -156,10 +164,12 @@ def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: An
 
     ``G`` serves the residual alone. If it is not the one that was factored, there is a warning.
     """
-    forward = [np.atleast_2d(as_floats(own, f"G{i}")) for i, own in enumerate((G1, G2, G3), 1)]
+    forward = [
+        np.atleast_2d(as_floats(factor, f"G{i}")) for i, factor in enumerate((G1, G2, G3), 1)
+    ]
     posterior = copy.copy(_inversion(factkli))
-    arrays = _Arrays.of(factkli) if posterior is None else None
-    gains = arrays.gains if arrays else [own.gain for own in factkli._fitted]
+    arrays = _FactorArrays.of(factkli) if posterior is None else None
+    gains = arrays.gains if arrays else [spectrum.gain for spectrum in factkli._fitted]
     for number, (given, gain) in enumerate(zip(forward, gains), 1):
         if given.shape != gain.T.shape or not np.isfinite(given).all():
             raise ValueError(
@@ -168,13 +178,15 @@ def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: An
             )
     if arrays:
         same, prior = arrays.factored(forward), _tensor(mprior, "mprior", arrays.damping.shape)
-        residual = _tensor(dobs, "dobs", [len(own) for own in forward]) - _product(forward, prior)
+        residual = _tensor(dobs, "dobs", [len(factor) for factor in forward]) - _product(
+            forward, prior
+        )
         mean = prior + _product(arrays.bases, arrays.damping * _product(gains, residual))
     else:
         assert posterior is not None
         pairs = list(zip(posterior._fitted, forward))
-        same = all(np.array_equal(own.forward, given) for own, given in pairs)
-        posterior._spectra = tuple(own._replace(forward=given) for own, given in pairs)
+        same = all(np.array_equal(spectrum.forward, given) for spectrum, given in pairs)
+        posterior._spectra = tuple(spectrum._replace(forward=given) for spectrum, given in pairs)
         posterior._observe(np.ravel(dobs), np.ravel(mprior))
         mean = np.asarray(posterior.mean())
     if not same:
@@ -188,12 +200,12 @@ def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: An
 def _covariance(
     factkli: Any, inversion: KroneckerInversion | None
 ) -> tuple[int, Callable[[slice, slice], np.ndarray]]:
-    """The order of ``C_post``, and what gives a block of it."""
+    """Return the order of ``C_post``, and a function of two slices that gives that block."""
     if inversion is not None:
         return math.prod(inversion.shape_), lambda *sides: np.asarray(inversion.covariance(*sides))
-    own = _Arrays.of(factkli)
-    bases = [(basis, inverse.T) for basis, inverse in zip(own.bases, own.inverses)]
-    return own.damping.size, lambda a, b: damped_block(np.r_[a], np.r_[b], bases, own.damping)
+    arrays = _FactorArrays.of(factkli)
+    bases = [(basis, inverse.T) for basis, inverse in zip(arrays.bases, arrays.inverses)]
+    return arrays.damping.size, lambda a, b: damped_block(np.r_[a], np.r_[b], bases, arrays.damping)
 
 
 @_either_keyword

@@ -73,8 +73,8 @@ class SMPrior:
         """The upper triangle with ``LᵀL = Γ⁻¹``. It is formed only if it is read."""
         return self._prior._gathered(tiled.invert_factor, backwards=True)
 
-    def _exposed(self) -> np.ndarray | None:
-        """`L`, once the user has read or assigned it and so may have changed it."""
+    def _explicit_root(self) -> np.ndarray | None:
+        """Return `L` if the user has read or assigned it, and so may have changed it; else None."""
         if (root := vars(self).get("L")) is None:
             return None
         root = as_floats(root.toarray() if sparse.issparse(root) else root, "L")
@@ -99,7 +99,7 @@ class SMPrior:
 
     def draw_samples(self, nsamples: int) -> np.ndarray:
         """(nodes, nsamples) draws ``mean + L⁻¹ z``. They follow ``np.random.seed``."""
-        root = self._exposed()
+        root = self._explicit_root()
         mean = self._column(self.mean, "mean", root)
         white = np.random.randn(len(mean), nsamples)  # noqa: NPY002
         if root is None:
@@ -109,7 +109,7 @@ class SMPrior:
 
     def eval_fun(self, args: Any) -> float:
         """``½ |L (args[0] - mean)|²``."""
-        root = self._exposed()
+        root = self._explicit_root()
         deviation = self._deviation(args, root)
         white = self._prior._whiten(deviation[::-1]) if root is None else root @ deviation
         return float(np.square(white).sum()) / 2
@@ -119,7 +119,7 @@ class SMPrior:
 
         The gradient is a column if ``args[0]`` is one.
         """
-        root = self._exposed()
+        root = self._explicit_root()
         deviation = self._deviation(args, root)
         if (extra := nparam - len(deviation)) < 0:
             raise ValueError(f"nparam must be at least the {len(deviation)} nodes, not {nparam}")

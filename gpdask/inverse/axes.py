@@ -19,7 +19,7 @@ ROLES = ("forward", "prior_cov", "data_cov")
 
 
 class Spectrum(NamedTuple):
-    """With ``Cm = S Sᵀ``, ``Cd = R Rᵀ`` and ``R⁻¹ G S = W Σ Vᵀ``.
+    """One axis decomposed: ``Cm = S Sᵀ``, ``Cd = R Rᵀ`` and the SVD ``R⁻¹ G S = W Σ Vᵀ``.
 
     The singular values keep the digits that the eigenvalues of ``SᵀGᵀCd⁻¹GS`` would lose.
     """
@@ -43,8 +43,8 @@ def damp(values: Array, block: Any = 1.0, power: float = 1.0) -> Array:
     return block / (values if power == 1 else values**power)
 
 
-def _symmetric(matrix: np.ndarray, name: str, slack: float) -> np.ndarray:
-    if abs(matrix - matrix.T).max() > slack * abs(matrix).max():
+def _symmetric(matrix: np.ndarray, name: str, tolerance: float) -> np.ndarray:
+    if abs(matrix - matrix.T).max() > tolerance * abs(matrix).max():
         i, j = np.unravel_index(abs(matrix - matrix.T).argmax(), matrix.shape)
         raise ValueError(
             f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g} but [{j}, {i}] is "
@@ -54,21 +54,24 @@ def _symmetric(matrix: np.ndarray, name: str, slack: float) -> np.ndarray:
 
 
 def _decompose(names: Sequence[str], *factors: np.ndarray) -> Spectrum | ValueError:
-    """An error is returned, not raised, so that workers do not log it as a crash."""
-    # What rounding in the precision that a factor came in can explain.
-    slack = [1e-5 if factor.dtype == np.float32 else 1e-10 for factor in factors]
+    """Compute the `Spectrum` of one axis from its forward, prior and noise factors.
+
+    An error is returned, not raised, so that workers do not log it as a crash.
+    """
+    # Asymmetry and negative eigenvalues up to this size are rounding in the factor's precision.
+    tolerance = [1e-5 if factor.dtype == np.float32 else 1e-10 for factor in factors]
     forward, prior, noise = factors = tuple(np.asarray(factor, dtype=float) for factor in factors)
     try:
         for name, factor in zip(names, factors):
             if not np.isfinite(factor).all():
                 raise ValueError(f"{name} has NaN or infinite entries")
-        variances, modes = np.linalg.eigh(_symmetric(prior, names[1], slack[1]))
-        if variances[0] < -slack[1] * abs(variances).max():
+        variances, modes = np.linalg.eigh(_symmetric(prior, names[1], tolerance[1]))
+        if variances[0] < -tolerance[1] * abs(variances).max():
             raise ValueError(
                 f"{names[1]} is indefinite: it has the eigenvalue {variances[0]:.3g}; a covariance "
                 "must be positive semi-definite"
             )
-        noise = _symmetric(noise, names[2], slack[2])
+        noise = _symmetric(noise, names[2], tolerance[2])
     except ValueError as error:
         return error
     try:
@@ -102,10 +105,12 @@ def _index(array: Any, position: int) -> xr.DataArray | None:
     return None
 
 
-def _agreed(candidates: dict[str, xr.DataArray | None]) -> xr.DataArray | None:
-    """The one coordinate that all the inputs which have any give to an axis."""
-    found = [(name, own) for name, own in candidates.items() if own is not None]
-    for (first, one), (name, other) in pairwise(found):
+def _common_coordinate(candidates: dict[str, xr.DataArray | None]) -> xr.DataArray | None:
+    """Return the coordinate that the labelled inputs give to an axis, and raise if they differ."""
+    labelled = [
+        (name, coordinate) for name, coordinate in candidates.items() if coordinate is not None
+    ]
+    for (first, one), (name, other) in pairwise(labelled):
         if one.shape != other.shape or np.array_equal(one, other):
             continue  # a wrong shape has an error of its own
         a, b = as_floats(one.values, first), as_floats(other.values, name)
@@ -113,14 +118,15 @@ def _agreed(candidates: dict[str, xr.DataArray | None]) -> xr.DataArray | None:
             raise ValueError(
                 f"{first} and {name} have different {one.name!r} coordinates; sort or align them"
             )
-    return found[0][1] if found else None
+    return labelled[0][1] if labelled else None
 
 
 def _shape(factor: Any) -> tuple[int, ...]:
-    return () if isinstance(factor, Kernel) or _is_placed(factor) else np.shape(factor)
+    return () if isinstance(factor, Kernel) or _is_kernel_pair(factor) else np.shape(factor)
 
 
-def _is_placed(factor: Any) -> bool:
+def _is_kernel_pair(factor: Any) -> bool:
+    """Whether a factor is a pair ``(kernel, coordinates)``."""
     return isinstance(factor, tuple) and len(factor) == 2 and isinstance(factor[0], Kernel)
 
 
@@ -129,7 +135,7 @@ def _diagonal(values: Any, size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Axis:
+class KroneckerAxis:
     """The factors of one axis, with the names and coordinates of its model and data cells."""
 
     number: int
@@ -141,37 +147,39 @@ class Axis:
     data: xr.DataArray | None
 
     @classmethod
-    def of(cls, number: int, factors: tuple[Any, ...], data: Any, prior_mean: Any) -> "Axis":
+    def of(
+        cls, number: int, factors: tuple[Any, ...], data: Any, prior_mean: Any
+    ) -> "KroneckerAxis":
         """Work out sizes and labels. ``data`` and ``prior_mean`` already have their full shape."""
         forward, prior, noise = factors
         rows = data.shape[number]
-        placed: list[Any] = [
-            xr.DataArray(f[1]) if _is_placed(f) else _index(f, -1) for f in (prior, noise)
+        coordinates: list[Any] = [
+            xr.DataArray(f[1]) if _is_kernel_pair(f) else _index(f, -1) for f in (prior, noise)
         ]
         stated = [
             _shape(forward)[1:],
-            np.shape(placed[0]),
+            np.shape(coordinates[0]),
             _shape(prior)[:1],
             np.shape(prior_mean)[number:][:1],
         ]
         columns = next((size[0] for size in stated if size), rows)
         has_matrix = len(_shape(forward)) == 2
         mean_axis = _index(prior_mean, number) if np.ndim(prior_mean) else None
-        on_data = _agreed(
+        on_data = _common_coordinate(
             {
                 "data": _index(data, number),
                 f"forward[{number}]": _index(forward, 0),
-                f"data_cov[{number}]": placed[1] if not _is_placed(noise) else None,
+                f"data_cov[{number}]": coordinates[1] if not _is_kernel_pair(noise) else None,
             }
         )
-        on_model = _agreed(
+        on_model = _common_coordinate(
             {
                 "prior_mean": mean_axis,
                 f"forward[{number}]": _index(forward, 1) if has_matrix else None,
-                f"prior_cov[{number}]": None if _is_placed(prior) else placed[0],
+                f"prior_cov[{number}]": None if _is_kernel_pair(prior) else coordinates[0],
             }
         )
-        on_model = placed[0] if on_model is None else on_model
+        on_model = coordinates[0] if on_model is None else on_model
         on_model = on_data if on_model is None and rows == columns else on_model
         sources = [(prior_mean, number), *[(forward, 1)] * has_matrix, (data, number)]
         dim = next(
@@ -180,15 +188,16 @@ class Axis:
         return cls(number, factors, rows, columns, dim, on_model, on_data)
 
     def name(self, role: str) -> str:
-        """How an error refers to a factor."""
+        """The name of this axis's factor of a ``role``, for error messages."""
         return f"{role}[{self.number}] (axis {self.dim or self.number})"
 
     def _places(self, factor: Any, role: str, on_model: bool) -> np.ndarray:
-        own, other = (self.model, self.data) if on_model else (self.data, self.model)
-        if _is_placed(factor) and (on_model or role != "forward"):
+        """The coordinates of the model's or the data's cells, at which a kernel is evaluated."""
+        coordinate, other = (self.model, self.data) if on_model else (self.data, self.model)
+        if _is_kernel_pair(factor) and (on_model or role != "forward"):
             return as_floats(factor[1], self.name(role))
-        if own is not None:
-            return as_floats(own.values, self.name(role))
+        if coordinate is not None:
+            return as_floats(coordinate.values, self.name(role))
         if other is not None:
             raise ValueError(
                 f"{self.name(role)} is a kernel, but its cells have no coordinates; pass "
@@ -202,8 +211,8 @@ class Axis:
         ]
         wanted = tuple(self.columns if side else self.rows for side in sides)
         result: Ref
-        if isinstance(factor, Kernel) or _is_placed(factor):
-            kernel = factor[0] if _is_placed(factor) else factor
+        if isinstance(factor, Kernel) or _is_kernel_pair(factor):
+            kernel = factor[0] if _is_kernel_pair(factor) else factor
             if kernel.unbounded:
                 raise ValueError(
                     f"{self.name(role)} has no sill, so it is no covariance; choose another kernel"

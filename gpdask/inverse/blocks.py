@@ -20,6 +20,7 @@ Bases = Sequence[tuple[Array, Array]]
 
 
 def _runs(positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Group equal positions: yield each distinct one, with the indexes at which it occurs."""
     order = np.argsort(positions, kind="stable")
     values, starts = np.unique(positions[order], return_index=True)
     return zip(values.tolist(), np.split(order, starts[1:]))
@@ -28,34 +29,45 @@ def _runs(positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def _contract(
     backend: Backend, bases: Bases, reduce: Reducer, rows: np.ndarray, columns: np.ndarray
 ) -> Array:
-    """The block for (axes, count) positions. ``reduce(w)`` is ``w @ D`` along the first axis."""
-    xp, (u, v), sizes = backend.xp, bases[0], [len(own) for own, _ in bases[1:]]
+    """Compute a block by summing out the first axis, and then the others recursively.
+
+    ``rows`` and ``columns`` are (axes, count) positions. ``reduce(w)`` is ``w @ D`` along the first
+    axis.
+    """
+    xp, (u, v), sizes = backend.xp, bases[0], [len(basis) for basis, _ in bases[1:]]
     if len(bases) == 1:
         return reduce(None) * u[backend.asarray(rows[0])] @ v[backend.asarray(columns[0])].T
     out = xp.empty((rows.shape[1], columns.shape[1]))
     column_runs = list(_runs(columns[0]))
-    pairs = [(i, own, j, other) for i, own in _runs(rows[0]) for j, other in column_runs]
+    pairs = [
+        (i, row_run, j, column_run)
+        for i, row_run in _runs(rows[0])
+        for j, column_run in column_runs
+    ]
     for batch in split(len(pairs), max(1, 8 * CHUNK // math.prod(sizes))):
-        i, owns, j, others = zip(*pairs[batch])
+        i, batch_rows, j, batch_columns = zip(*pairs[batch])
         reduced = reduce(u[backend.asarray(i)] * v[backend.asarray(j)])
-        for at, (own, other) in enumerate(zip(owns, others)):
-            left, right = rows[1:, own], columns[1:, other]
-            if len(bases) == 3 and len(own) * len(other) <= 4 * sizes[0]:
+        for at, (row_run, column_run) in enumerate(zip(batch_rows, batch_columns)):
+            left, right = rows[1:, row_run], columns[1:, column_run]
+            if len(bases) == 3 and len(row_run) * len(column_run) <= 4 * sizes[0]:
                 block = _entries(backend, bases[1:], reduced[at], left, right)
             else:
-                block = _contract(backend, bases[1:], _held(reduced[at], sizes[0]), left, right)
-            out[backend.asarray(own)[:, None], backend.asarray(other)] = block
+                block = _contract(
+                    backend, bases[1:], _dense_reducer(reduced[at], sizes[0]), left, right
+                )
+            out[backend.asarray(row_run)[:, None], backend.asarray(column_run)] = block
     return out
 
 
-def _held(tensor: Array, size: int) -> Reducer:
+def _dense_reducer(tensor: Array, size: int) -> Reducer:
+    """Return the `Reducer` of a tensor that is held in memory."""
     return lambda weights: tensor if weights is None else weights @ tensor.reshape(size, -1)
 
 
 def _entries(
     backend: Backend, bases: Bases, tensor: Array, rows: np.ndarray, columns: np.ndarray
 ) -> Array:
-    """The last two axes for a few entries at once, with no loop over their pairs."""
+    """Sum out the last two axes for a few entries at once, with no loop over their pairs."""
     first, second = (
         (u[backend.asarray(r)][:, None] * v[backend.asarray(c)]).reshape(-1, len(u))
         for (u, v), r, c in zip(bases, rows, columns)
@@ -82,7 +94,7 @@ def damped_block(
 ) -> np.ndarray:
     """A block of ``(⊗U) diag(damping) (⊗V)ᵀ``, for any ``damping`` with an axis for each pair."""
     order, left, right = _positions(rows, columns, damping.shape)
-    reduce = _held(np.ascontiguousarray(damping.transpose(order)), damping.shape[order[0]])
+    reduce = _dense_reducer(np.ascontiguousarray(damping.transpose(order)), damping.shape[order[0]])
     return np.asarray(_contract(get_backend("cpu"), [bases[a] for a in order], reduce, left, right))
 
 
@@ -93,7 +105,10 @@ def covariance_block(
     values: Sequence[np.ndarray],
     device: str,
 ) -> np.ndarray:
-    """The block for flat cell numbers in C order."""
+    """A block of the posterior covariance, for flat cell numbers in C order.
+
+    ``bases`` and ``values`` are each axis's ``U`` and ``Λ``.
+    """
     backend = get_backend(device)
     order, left, right = _positions(rows, columns, [len(basis) for basis in bases])
     first = backend.asarray(values[order[0]])

@@ -18,7 +18,7 @@ _DENSE = 20_000_000
 
 
 def _whitening(noise: Any, count: int) -> LinearOperator:
-    """``W`` with ``WᵀW = Cd⁻¹``."""
+    """The operator ``W`` with ``WᵀW = Cd⁻¹``, which whitens the data's errors."""
     noise = as_floats(noise, "noise")
     if noise.shape in ((), (count,)) and (np.isfinite(noise) & (noise > 0)).all():
         return aslinearoperator(sparse.diags_array(np.broadcast_to(noise**-0.5, (count,))))
@@ -61,27 +61,27 @@ class _Linearised:
             self.matrix = whitening @ aslinearoperator(jacobian) @ prior._operator(prior._color)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """For each column of ``b``."""
+        """Return the minimiser ``z`` for each column of ``b``."""
         if self.factor is not None:
             left, singular, right = self.factor
             return np.asarray(right.T @ ((singular / (1 + singular**2))[:, None] * (left.T @ b)))
-        found = [
+        results = [
             lsqr(self.matrix, column, 1.0, 1e-12, 1e-12, 0, 10 * min(self.matrix.shape) + 100)
             for column in b.T
         ]
-        if not all(np.isfinite(one[0]).all() for one in found):
+        if not all(np.isfinite(result[0]).all() for result in results):
             raise ValueError("the Jacobian gave NaN or infinite values")
-        if any(one[1] == 7 for one in found):
+        if any(result[1] == 7 for result in results):
             warn(
                 "a linear solve did not converge; check that the Jacobian's "
                 "rmatvec is its transpose"
             )
-        return np.column_stack([one[0] for one in found])
+        return np.column_stack([result[0] for result in results])
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """What `gauss_newton` found."""
+class GaussNewtonResult:
+    """The maximum a posteriori model from `gauss_newton`, and the posterior around it."""
 
     #: The most probable model, shaped like the prior.
     model: np.ndarray
@@ -113,7 +113,7 @@ def gauss_newton(
     start: Any = None,
     max_iterations: int = 50,
     tolerance: float = 1e-8,
-) -> Estimate:
+) -> GaussNewtonResult:
     """Minimise ``½ (d - F(m))ᵀ Cd⁻¹ (d - F(m)) + ½ (m - m₀)ᵀ C⁻¹ (m - m₀)``.
 
     Each step solves the linearised problem, and is halved until the objective falls. It finds a
@@ -138,11 +138,11 @@ def gauss_newton(
     max_iterations : int
         A warning is given if they run out.
     tolerance : float
-        Stop when a full step promises less than this share of the objective.
+        Stop when a full step is predicted to lower the objective by less than this share of it.
 
     Returns
     -------
-    Estimate
+    GaussNewtonResult
         With ``model``, ``history``, ``converged`` and ``sample(size, seed)``.
     """
     check_count(max_iterations, "max_iterations")
@@ -169,21 +169,21 @@ def gauss_newton(
         if len(history) == 1 or not constant:
             problem = _Linearised(jacobian if constant else jacobian(model), whitening, prior)
         step = problem.solve(residual + problem.matrix @ white) - white
-        promised = float(np.sum((problem.matrix @ step) ** 2) + np.sum(step**2)) / 2
-        if converged := promised <= tolerance * max(cost, 1e-12):
+        predicted_decrease = float(np.sum((problem.matrix @ step) ** 2) + np.sum(step**2)) / 2
+        if converged := predicted_decrease <= tolerance * max(cost, 1e-12):
             break
         if len(history) > max_iterations:
             warn(
                 f"Gauss–Newton had not converged after {max_iterations} steps; raise max_iterations"
             )
             break
-        for share in 0.5 ** np.arange(30):
-            trial = evaluate(white + share * step)
-            if trial[2] < cost - 0.1 * share * promised:
+        for step_length in 0.5 ** np.arange(30):
+            trial = evaluate(white + step_length * step)
+            if trial[2] < cost - 0.1 * step_length * predicted_decrease:
                 break
         else:
             warn("no step lowered the objective; check that jacobian is the derivative of forward")
             break
-        white, (model, residual, cost) = white + share * step, trial
+        white, (model, residual, cost) = white + step_length * step, trial
         history.append(cost)
-    return Estimate(model, history, converged, prior, problem)
+    return GaussNewtonResult(model, history, converged, prior, problem)

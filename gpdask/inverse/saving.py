@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.inverse.axes import Axis, Spectrum
+from gpdask.inverse.axes import KroneckerAxis, Spectrum
 
 
 def _plain(coordinate: xr.DataArray | None) -> dict[str, Any] | None:
@@ -15,21 +15,23 @@ def _plain(coordinate: xr.DataArray | None) -> dict[str, Any] | None:
     return {"data": coordinate.values, "dims": coordinate.dims, "attrs": coordinate.attrs}
 
 
-def record_axes(axes: Sequence[Axis], spectra: Sequence[Spectrum]) -> list[dict[str, Any]]:
-    """Each one's labels and its decomposition."""
+def record_axes(axes: Sequence[KroneckerAxis], spectra: Sequence[Spectrum]) -> list[dict[str, Any]]:
+    """Return the labels and the decomposition of each axis, as plain values and arrays."""
     return [
         {"dim": axis.dim, "model": _plain(axis.model), "spectrum": spectrum._asdict()}
         for axis, spectrum in zip(axes, spectra)
     ]
 
 
-def restore_axes(found: Sequence[dict[str, Any]]) -> tuple[list[Axis], tuple[Spectrum, ...]]:
-    """The factors come back as matrices: ``Cm = U Uᵀ``, and ``Cd`` likewise."""
-    spectra, axes = tuple(Spectrum(**axis["spectrum"]) for axis in found), []
-    for number, (axis, own) in enumerate(zip(found, spectra)):
-        root = np.linalg.inv(own.rotation)
-        factors = own.forward, own.basis @ own.basis.T, root @ root.T
-        cells = axis["model"] and xr.DataArray(**axis["model"])
-        rows, columns = own.forward.shape
-        axes.append(Axis(number, factors, rows, columns, axis["dim"], cells, None))
+def restore_axes(
+    records: Sequence[dict[str, Any]],
+) -> tuple[list[KroneckerAxis], tuple[Spectrum, ...]]:
+    """Invert `record_axes`. The factors come back as matrices, such as ``Cm = U Uᵀ``."""
+    spectra, axes = tuple(Spectrum(**record["spectrum"]) for record in records), []
+    for number, (record, spectrum) in enumerate(zip(records, spectra)):
+        root = np.linalg.inv(spectrum.rotation)
+        factors = spectrum.forward, spectrum.basis @ spectrum.basis.T, root @ root.T
+        cells = record["model"] and xr.DataArray(**record["model"])
+        rows, columns = spectrum.forward.shape
+        axes.append(KroneckerAxis(number, factors, rows, columns, record["dim"], cells, None))
     return axes, spectra

@@ -17,7 +17,7 @@ from gpdask.backend import Array, array_namespace
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count
-from gpdask.inverse.axes import ROLES, Axis, Spectrum, damp
+from gpdask.inverse.axes import ROLES, KroneckerAxis, Spectrum, damp
 from gpdask.inverse.blocks import covariance_block
 from gpdask.inverse.saving import record_axes, restore_axes
 from gpdask.linalg import kronecker
@@ -78,9 +78,9 @@ def _normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray
     return np.random.default_rng(seed).standard_normal(shape)
 
 
-def _tile(rows: np.ndarray, columns: np.ndarray, held: list[Any], device: str) -> np.ndarray:
+def _tile(rows: np.ndarray, columns: np.ndarray, factors: list[Any], device: str) -> np.ndarray:
     with single_threaded_blas():
-        bases, values = held[0]
+        bases, values = factors[0]
         return covariance_block(rows, columns, bases, values, device)
 
 
@@ -166,10 +166,13 @@ class KroneckerInversion:
         if np.ndim(prior_mean):
             sizes = [shape[1] or n for shape, n in zip(shapes, data.shape)]
             names = [
-                pair[1] or own for pair, own in zip(dims, getattr(data, "dims", [None] * len(dims)))
+                pair[1] or data_dim
+                for pair, data_dim in zip(dims, getattr(data, "dims", [None] * len(dims)))
             ]
             prior_mean = _shaped(prior_mean, "prior_mean", sizes, names)
-        axes = [Axis.of(i, factors, data, prior_mean) for i, factors in enumerate(zip(*lists))]
+        axes = [
+            KroneckerAxis.of(i, factors, data, prior_mean) for i, factors in enumerate(zip(*lists))
+        ]
         self._axes, self.shape_ = axes, tuple(axis.columns for axis in axes)
         self._observe(data, prior_mean)
         self._device, graph = current_resources(self.device).device, Graph()
@@ -221,15 +224,15 @@ class KroneckerInversion:
             attrs = {"units": f"({attrs['units']})^2"} if "units" in attrs else {}
         return xr.DataArray(array, coords, ["draw"] * (array.ndim - len(dims)) + dims, name, attrs)
 
-    def _beside(self, array: da.Array, chunks: Any) -> da.Array:
-        """An input, cut into these chunks and on the device."""
+    def _aligned(self, array: da.Array, chunks: Any) -> da.Array:
+        """Rechunk an input to ``chunks``, and move it to the device."""
         return kronecker.onto(kronecker.exchange(array, chunks), self._device)
 
     def _residual(self) -> da.Array:
         forward = [spectrum.forward for spectrum in self._fitted]
         if isinstance(self._prior, da.Array):
             expected = kronecker.apply(forward, self._prior, self._device, first_axis_first=True)
-            return self._beside(self._data, expected.chunks) - expected
+            return self._aligned(self._data, expected.chunks) - expected
         if not self._prior:
             return self._data
         sums = [matrix.sum(axis=1) for matrix in forward]  # a constant is separable too
@@ -250,7 +253,7 @@ class KroneckerInversion:
         bases = [spectrum.basis for spectrum in self._fitted]
         update = kronecker.apply(bases, coefficients, self._device, first_axis_first=True)
         if isinstance(self._prior, da.Array):
-            update += self._beside(self._prior, update.chunks[-len(bases) :])
+            update += self._aligned(self._prior, update.chunks[-len(bases) :])
         elif self._prior:
             update += self._prior
         return kronecker.home(update, self._device)
@@ -334,7 +337,7 @@ class KroneckerInversion:
         if not (left.size and right.size):
             return da.empty((left.size, right.size))
         # As a one-chunk array, the factors are stored once however many tiles there are.
-        held = graph.array(
+        factors = graph.array(
             "factors", {(0,): ([spectrum.basis for spectrum in spectra], self._values)}, [(1,)]
         )
         return da.blockwise(
@@ -344,7 +347,7 @@ class KroneckerInversion:
             "i",
             right,
             "j",
-            held,
+            factors,
             "k",
             device=self._device,
             align_arrays=False,
@@ -370,13 +373,14 @@ class KroneckerInversion:
         chunks = kronecker.first_axis_layout((size, *self.shape_), 1)
         places = list(np.ndindex(*map(len, chunks)))
         blocks = {
-            at: Call(_normals, own, tuple(map(operator.getitem, chunks, at)))
-            for at, own in zip(places, root.spawn(len(places)))
+            at: Call(_normals, block_seed, tuple(map(operator.getitem, chunks, at)))
+            for at, block_seed in zip(places, root.spawn(len(places)))
         }
         white = Graph().array("normals", blocks, chunks)
-        spread = kronecker.map_outer(partial(damp, power=0.5), values, self._device, white)
+        fluctuation = kronecker.map_outer(partial(damp, power=0.5), values, self._device, white)
         return self._label(
-            self._model(spread + kronecker.exchange(self._coefficients(), chunks[1:])), "sample"
+            self._model(fluctuation + kronecker.exchange(self._coefficients(), chunks[1:])),
+            "sample",
         )
 
     def log_evidence(self) -> da.Array:
@@ -406,18 +410,18 @@ class KroneckerInversion:
 
     def _record(self) -> dict[str, Any]:
         spectra = self._fitted
-        found = {"data": self._data, "prior_mean": self._prior, "attrs": self._attrs}
-        return found | {"axes": record_axes(self._axes, spectra), "device": self.device}
+        record = {"data": self._data, "prior_mean": self._prior, "attrs": self._attrs}
+        return record | {"axes": record_axes(self._axes, spectra), "device": self.device}
 
     @classmethod
-    def _restore(cls, found: dict[str, Any]) -> Self:
-        axes, spectra = restore_axes(found["axes"])
-        device = "cpu" if found["device"] == "cpu" else "auto"
+    def _restore(cls, record: dict[str, Any]) -> Self:
+        axes, spectra = restore_axes(record["axes"])
+        device = "cpu" if record["device"] == "cpu" else "auto"
         model = cls(*map(list, zip(*(axis.factors for axis in axes))), device=device)
         model._axes, model.shape_ = axes, tuple(axis.columns for axis in axes)
-        model._observe(found["data"], found["prior_mean"])
+        model._observe(record["data"], record["prior_mean"])
         model._device = current_resources(device).device
-        model._spectra, model._attrs = spectra, found["attrs"]
+        model._spectra, model._attrs = spectra, record["attrs"]
         return model
 
     def __repr__(self) -> str:
@@ -429,7 +433,7 @@ class KroneckerInversion:
 
 def _steps(offset: int, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     """The steps along each axis that make up a flat offset, one for each way of carrying."""
-    found = set()
+    combinations = set()
     for carries in product((0, 1), repeat=len(shape) - 1):
         left, steps = offset, []
         for size, carry in zip(shape[:0:-1], carries):
@@ -437,5 +441,5 @@ def _steps(offset: int, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
             steps.append(step - size * carry)
             left += carry
         if all(abs(step) < size for step, size in zip(steps, shape[::-1])):
-            found.add((left, *steps[::-1]))
-    return sorted(found)
+            combinations.add((left, *steps[::-1]))
+    return sorted(combinations)

@@ -1,4 +1,4 @@
-"""How well a separable posterior fits its data."""
+"""Leave-one-out validation of a separable posterior, and the variance that it explains."""
 
 import math
 from collections.abc import Sequence
@@ -10,50 +10,61 @@ import pandas as pd
 from gpdask.inverse.axes import Spectrum, damp
 from gpdask.linalg import kronecker
 
-#: The most data that a table holds.
-_MOST = 50_000
+#: The most data that are validated.
+_MOST_DATA = 50_000
 
 
-def _spread(sizes: Sequence[int]) -> list[np.ndarray]:
-    """Evenly spaced positions along each axis, which make at most about `_MOST` cells."""
+def _even_positions(sizes: Sequence[int]) -> list[np.ndarray]:
+    """Evenly spaced positions along each axis, which make at most about `_MOST_DATA` cells."""
     counts = list(sizes)
-    while math.prod(counts) > _MOST:
+    while math.prod(counts) > _MOST_DATA:
         counts[counts.index(max(counts))] = int(0.9 * max(counts))
-    return [((np.arange(own) + 0.5) * size / own).astype(int) for size, own in zip(sizes, counts)]
+    return [
+        ((np.arange(count) + 0.5) * size / count).astype(int) for size, count in zip(sizes, counts)
+    ]
 
 
 def leave_one_out(
     spectra: Sequence[Spectrum], data: da.Array, residual: da.Array, device: str
 ) -> tuple[list[np.ndarray], pd.DataFrame]:
-    """The indexes of some data, and each one's prediction from all the others.
+    """Predict evenly spread data, each from all the others. Return their indexes and a table.
 
     The ``residual`` against the prior mean has the precision ``P = Rᵀ (I + ⊗Λ)⁻¹ R``, with the
     rotation ``R``. Datum ``i`` is then missed by ``(P r)ᵢ / Pᵢᵢ``, with the variance ``1 / Pᵢᵢ``.
     """
-    kept, values = _spread(data.shape), [own.values[: len(own.rotation)] for own in spectra]
-    white = kronecker.apply([own.rotation for own in spectra], residual, device)
-    back = [own.rotation.T[rows] for own, rows in zip(spectra, kept)]
-    pulls = kronecker.apply(back, kronecker.map_outer(damp, values, device, white), device)
+    kept, values = (
+        _even_positions(data.shape),
+        [spectrum.values[: len(spectrum.rotation)] for spectrum in spectra],
+    )
+    white = kronecker.apply([spectrum.rotation for spectrum in spectra], residual, device)
+    back = [spectrum.rotation.T[rows] for spectrum, rows in zip(spectra, kept)]
+    weighted_residuals = kronecker.apply(
+        back, kronecker.map_outer(damp, values, device, white), device
+    )
     diagonal = kronecker.apply(
-        [own**2 for own in back], kronecker.map_outer(damp, values, device), device
+        [matrix**2 for matrix in back], kronecker.map_outer(damp, values, device), device
     )
     for axis, rows in enumerate(kept):
         data = da.take(data, rows, axis)
-    arrays = da.compute(data, kronecker.home(pulls, device), kronecker.home(diagonal, device))
-    observed, pull, precision = (np.ravel(own) for own in arrays)
+    arrays = da.compute(
+        data, kronecker.home(weighted_residuals, device), kronecker.home(diagonal, device)
+    )
+    observed, weighted_residual, precision = (np.ravel(array) for array in arrays)
     table = {
         "observed": observed,
-        "prediction": observed - pull / precision,
+        "prediction": observed - weighted_residual / precision,
         "variance": 1 / precision,
     }
-    return [own.ravel() for own in np.meshgrid(*kept, indexing="ij")], pd.DataFrame(table)
+    return [index.ravel() for index in np.meshgrid(*kept, indexing="ij")], pd.DataFrame(table)
 
 
 def explained(spectra: Sequence[Spectrum]) -> float:
     """The share of the prior's variance that the data remove: ``Σ |u|² λ / (1 + λ) / Σ |u|²``."""
-    weights = [np.square(own.basis).sum(axis=0) for own in spectra]
-    values = [own.values[: len(own.basis)] for own in spectra]
-    left = kronecker.apply(
-        [own[None] for own in weights], kronecker.map_outer(damp, values, "cpu"), "cpu"
+    weights = [np.square(spectrum.basis).sum(axis=0) for spectrum in spectra]
+    values = [spectrum.values[: len(spectrum.basis)] for spectrum in spectra]
+    remaining = kronecker.apply(
+        [weight[None] for weight in weights], kronecker.map_outer(damp, values, "cpu"), "cpu"
     )
-    return 1 - float(left.sum().compute()) / (math.prod(own.sum() for own in weights) or math.inf)
+    return 1 - float(remaining.sum().compute()) / (
+        math.prod(weight.sum() for weight in weights) or math.inf
+    )

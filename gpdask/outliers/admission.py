@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 @dataclass(frozen=True)
 class Admission:
-    """One of the two tests that `insac` describes."""
+    """The test by which `insac` admits a point as an inlier: by residual or by probability."""
 
     test: str = "residual"
     max_variance: float = np.inf

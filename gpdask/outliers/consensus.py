@@ -16,7 +16,7 @@ from gpdask.outliers.admission import Admission
 
 
 class Consensus(NamedTuple):
-    """What `insac` found."""
+    """The result of `insac`: the inliers, and the model fitted to them."""
 
     #: True for the points that agree with each other, seeds included.
     inliers: np.ndarray
@@ -29,18 +29,18 @@ class Consensus(NamedTuple):
 def grow(
     model: Kriging, points: Any, values: np.ndarray, inliers: np.ndarray, admit: Admission
 ) -> Consensus:
-    """Fit, admit, and repeat until no point is added."""
+    """Fit the inliers and admit the points that pass the test, until no more are added."""
     usable = np.isfinite(values) & np.isfinite(read_matrix(points, "X")).all(axis=1)
     inliers, fitted, rounds = inliers & usable, clone(model), 0
-    own_noise = np.asarray(model.noise) if np.ndim(model.noise) else None
+    row_noise = np.asarray(model.noise) if np.ndim(model.noise) else None
     while True:
-        if own_noise is not None:
-            fitted.set_params(noise=own_noise[inliers])
+        if row_noise is not None:
+            fitted.set_params(noise=row_noise[inliers])
         fitted.fit(points[inliers], values[inliers])
         rounds += 1
         candidates = usable & ~inliers
         mean, std = fitted._moments(points[candidates])
-        noise = np.asarray(fitted.noise_ if own_noise is None else own_noise[candidates])
+        noise = np.asarray(fitted.noise_ if row_noise is None else row_noise[candidates])
         admitted = admit(values[candidates] - mean, std, noise)
         if not admitted.any():
             return Consensus(inliers, fitted, rounds)

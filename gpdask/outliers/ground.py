@@ -20,8 +20,8 @@ _ORIGIN = "the sensor must be the origin (on the command line, --origin), with z
 class Ground(xr.Dataset):
     """The labels of a scan's points, with the ground's `profile`.
 
-    That is no variable, since a further dimension would be multiplied into ``to_dataframe`` and
-    ``where``. Selections and copies do not keep it.
+    The profile is an attribute and not a data variable, since ``to_dataframe`` and ``where``
+    would broadcast over its dimensions. Selections and copies do not keep it.
     """
 
     __slots__ = ("profile",)
@@ -37,6 +37,8 @@ def sector_of(x: np.ndarray, y: np.ndarray, sectors: int) -> np.ndarray:
 
 
 class _Polar(NamedTuple):
+    """A scan in cylindrical coordinates: each point's sector, range and height."""
+
     sector: np.ndarray
     ranges: np.ndarray
     z: np.ndarray
@@ -66,7 +68,7 @@ class _Polar(NamedTuple):
 
 
 def _sensor_height(lines: Lines, seed_range: float, window: float) -> float:
-    """From the commonest height of the near candidates."""
+    """Estimate the sensor's height from the modal height of the candidates near it."""
     if len(heights := np.sort(lines.values[lines.places <= seed_range])):
         ends = np.searchsorted(heights, heights + window, "right")
         start = (ends - np.arange(len(heights))).argmax()
@@ -76,11 +78,11 @@ def _sensor_height(lines: Lines, seed_range: float, window: float) -> float:
 
 
 def _seeds(lines: Lines, near: np.ndarray, max_slope: float, slack: float) -> np.ndarray:
-    """Those of the ``near`` points that are reached without a steep step from the last."""
+    """Mask the ``near`` points whose slope from the previous seed is at most ``max_slope``."""
     seeds, rows = np.zeros(len(near), dtype=bool), np.flatnonzero(near)
     columns = rows, lines.line[rows], lines.places[rows], lines.values[rows]
     current, before, level = -1, 0.0, 0.0
-    for row, sector, place, height in zip(*(own.tolist() for own in columns)):
+    for row, sector, place, height in zip(*(column.tolist() for column in columns)):
         if sector != current:
             current, before, level = sector, 0.0, 0.0
         if abs(height - level) <= max_slope * (place - before) + slack:
@@ -120,12 +122,12 @@ def _finite(points: Any) -> tuple[np.ndarray, np.ndarray]:
     return columns[:, valid], valid
 
 
-def _profile(found: Profiles, level: float) -> xr.Dataset:
-    count, dims = len(found.height), ("sector", "range")
+def _profile(profiles: Profiles, level: float) -> xr.Dataset:
+    count, dims = len(profiles.height), ("sector", "range")
     angle = "sector", (np.arange(count) + 0.5) * 360 / count, {"units": "degrees"}
     return xr.Dataset(
-        {"z": (dims, found.height + level), "std": (dims, np.sqrt(found.variance))},
-        {"angle": angle, "range": found.along},
+        {"z": (dims, profiles.height + level), "std": (dims, np.sqrt(profiles.variance))},
+        {"angle": angle, "range": profiles.along},
     )
 
 
@@ -229,26 +231,26 @@ def segment_ground(
             f"no point within {seed_range} of the sensor is near the expected ground at "
             f"z = {-sensor_height}; check sensor_height, and that the sensor is the origin"
         )
-    found = profiler(lines, seeds, along)
+    profiles = profiler(lines, seeds, along)
     if optimize:
-        profiler = profiler.learned(lines, found)
+        profiler = profiler.learned(lines, profiles)
         scale = f", with a slope scale of {profiler.slope_scale or 0:.3g}" * adaptive
         Notes().tell(f"learned the kernel {profiler.kernel}{scale}")
-        found = profiler(lines, seeds, along)
+        profiles = profiler(lines, seeds, along)
 
     seen = np.bincount(polar.sector, minlength=sectors) > 0
-    blind = int(np.isnan(found.height[seen]).all(axis=1).sum())
-    if blind == seen.sum():
+    unseeded = int(np.isnan(profiles.height[seen]).all(axis=1).sum())
+    if unseeded == seen.sum():
         raise ValueError("the ground is nowhere known well enough; raise max_variance")
-    if blind > seen.sum() / 4:
+    if unseeded > seen.sum() / 4:
         warn(
-            f"{blind} of {seen.sum()} sectors have no seed, so no ground; raise "
+            f"{unseeded} of {seen.sum()} sectors have no seed, so no ground; raise "
             "seed_range or seed_height"
         )
     height = np.full(len(valid), np.nan)
-    height[valid] = z + sensor_height - found.at(polar.sector, polar.ranges)
+    height[valid] = z + sensor_height - profiles.at(polar.sector, polar.ranges)
     attrs = {
-        "sectors_without_seeds": blind,
+        "sectors_without_seeds": unseeded,
         "sensor_height": float(sensor_height),
         "kernel": repr(profiler.kernel),
         "slope_scale": float(profiler.slope_scale or slope_scale),
@@ -256,5 +258,5 @@ def segment_ground(
     result = Ground(
         {"ground": ("point", height < threshold), "height": ("point", height)}, {}, attrs
     )
-    result.profile = _profile(found, -sensor_height)
+    result.profile = _profile(profiles, -sensor_height)
     return result

@@ -22,26 +22,29 @@ class Lines(NamedTuple):
 
     @property
     def line(self) -> np.ndarray:
-        """That of each point."""
+        """The number of the line that each point is on."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     def rows(self, lines: np.ndarray) -> np.ndarray:
-        """Those of some lines."""
+        """The rows of the points on the given ``lines``."""
         return np.asarray(ranges(self.starts[lines], np.diff(self.starts)[lines])[1])
 
     def take(self, lines: np.ndarray) -> "Lines":
-        """Some of the lines."""
+        """Select whole lines by their numbers."""
         rows, sizes = self.rows(lines), np.diff(self.starts)[lines]
         return Lines(np.append(0, np.cumsum(sizes)), self.places[rows], self.values[rows])
 
     def where(self, kept: np.ndarray) -> "Lines":
-        """Some of the points."""
+        """Select points by a mask. Every line stays, even if it becomes empty."""
         starts = np.append(0, np.cumsum(kept))[self.starts]
         return Lines(starts, self.places[kept], self.values[kept])
 
 
 class Growth:
-    """Each line is a field of mean zero, given its ``inliers``. A point joins in n² flops."""
+    """Simple kriging with mean zero on each line, conditioned on its ``inliers``.
+
+    The Cholesky factor is extended by one row for each new inlier, in n² flops.
+    """
 
     def __init__(self, covariance: Covariance, noise: float, lines: Lines) -> None:
         self.covariance, self.noise, self.lines = covariance, float(noise), lines
@@ -54,14 +57,14 @@ class Growth:
         self.inliers = np.zeros(len(points), dtype=bool)
 
     def join(self, points: np.ndarray) -> "Growth":
-        """Take the points of a mask, which are no inliers yet."""
+        """Add the points of a mask to the inliers. None may be an inlier already."""
         state = self._residual, self._variance, self._order, self._steps
         growth.join(self.lines.starts, self._gram, points, self.noise, *state)
         self.inliers |= points
         return self
 
     def grow(self, seeds: np.ndarray, admit: Admission) -> "Growth":
-        """The rounds of `insac`, on all lines in step."""
+        """Run the rounds of `insac` from ``seeds``, on all lines at once."""
         while seeds.any():
             self.join(seeds)
             std = np.sqrt(np.maximum(self._variance, 0))
@@ -69,12 +72,12 @@ class Growth:
         return self
 
     def log_likelihood(self) -> float:
-        """That of the inliers, without its constant: ``-½ |L⁻¹y|² - log |L|``."""
+        """The inliers' log-likelihood, without its constant: ``-½ |L⁻¹y|² - log |L|``."""
         pivots, white = self._steps[self.inliers].T
         return float(-white @ white / 2 - np.log(pivots).sum())
 
     def at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (lines, places) mean and variance."""
+        """Predict at the same ``places`` on every line: the (lines, places) mean and variance."""
         starts, targets, members = self.lines.starts, places[:, None], self._order[self._order >= 0]
         variance = np.tile(self.covariance.variance(targets), (len(starts) - 1, 1))
         mean, ends = np.zeros(variance.shape), self.lines.where(self.inliers).starts
@@ -84,6 +87,8 @@ class Growth:
                 rows = members[start : max(stop, start + _PIECE // len(places))]
                 cross = self.covariance.matrix(self.lines.places[rows, None], targets)
                 offset = start
-            own = members[start:stop], starts[s], self._gram, self._steps
-            growth.predict(*own, cross[start - offset : stop - offset], mean[s], variance[s])
+            line_factor = members[start:stop], starts[s], self._gram, self._steps
+            growth.predict(
+                *line_factor, cross[start - offset : stop - offset], mean[s], variance[s]
+            )
         return mean, np.maximum(variance, 0)

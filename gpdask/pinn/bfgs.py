@@ -1,6 +1,6 @@
 """Self-scaled Broyden steps (Al-Baali), which keep the whole inverse Hessian ``H``.
 
-The curvatures of a network's loss span many orders, which a hundred pairs cannot hold. With a
+A network's loss has curvatures of many orders, which L-BFGS's hundred pairs cannot hold. With a
 step ``s`` that changed the gradient by ``y``, and ``v = s / sᵀy - Hy / yᵀHy``::
 
     H ← (H - Hy yᵀH / yᵀHy + φ yᵀHy v vᵀ) / τ + s sᵀ / sᵀy
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gpdask.pinn.lbfgs import Objective, Step, search
+from gpdask.pinn.lbfgs import Objective, Step, line_search
 
 #: With more parameters, ``H`` costs more than the network does.
 MOST_PARAMETERS = 6000
 #: Updates wait as thin factors until there are this many rows, since each write of ``H`` is slow.
-_WAITING = 32
+_PENDING_ROWS = 32
 
 
 def _scaling(b: float, h: float, size: int) -> tuple[float, float]:
@@ -32,22 +32,23 @@ def _scaling(b: float, h: float, size: int) -> tuple[float, float]:
 
 
 class Bfgs:
-    """``H = scale · (matrix + leftᵀ right)``, in double precision."""
+    """The optimiser. It holds ``H = scale · (matrix + leftᵀ right)``, in double precision."""
 
     name = "bfgs"
 
     def __init__(self, like: Tensor) -> None:
         self._matrix = like.double().new_zeros((len(like), len(like)))
-        self._left, self._right = self._matrix.new_zeros((2, _WAITING, len(like)))
-        self.forget()
+        self._left, self._right = self._matrix.new_zeros((2, _PENDING_ROWS, len(like)))
+        self.reset()
 
-    def forget(self) -> None:
-        """Start again from the identity."""
+    def reset(self) -> None:
+        """Reset ``H`` to the identity."""
         self._matrix.zero_().fill_diagonal_(1)
         self._scale, self._rows, self.count = 1.0, 0, 0
         self._last: tuple[Tensor | None, Any] = None, None
 
-    def _settle(self) -> None:
+    def _flush(self) -> None:
+        """Add the pending low-rank updates to the matrix."""
         left, right = self._left[: self._rows], self._right[: self._rows]
         self._matrix.addmm_(left.T, right, beta=self._scale, alpha=self._scale)
         self._scale, self._rows = 1.0, 0
@@ -57,6 +58,7 @@ class Bfgs:
         return self._scale * self._matrix.mv(vector).addmv_(left.T, right.mv(vector))
 
     def _remember(self, s: Tensor, y: Tensor, Hy: Tensor, sBs: float) -> None:
+        """Update ``H`` for the step ``s`` and the change of gradient ``y``; ``B = H⁻¹``."""
         sy, yHy = float(s @ y), float(y @ Hy)
         if not (sy > 1e-7 * float(s.norm() * y.norm()) and yHy > 0):
             return  # no positive curvature along this step
@@ -71,36 +73,38 @@ class Bfgs:
         assert gradient is not None
         change = self._left[rows].T @ (core @ self._left[rows].mv(gradient.double()))
         self._last = gradient, (before + change) / tau
-        if self._rows == _WAITING:
-            self._settle()
+        if self._rows == _PENDING_ROWS:
+            self._flush()
 
     def step(self, objective: Objective, parameters: Tensor, loss: float, gradient: Tensor) -> Step:
-        """Better parameters with their loss and gradient, or None if there are none nearby."""
+        """Take a step: return the new parameters, loss and gradient, or None if none is lower."""
         g = gradient.double()
         Hg = self._last[1] if self._last[0] is gradient else self._times(g)
         first = 1.0 if self.count else min(1.0, 1e-2 / max(float(g.norm()), 1e-30))
-        found = search(objective, parameters, loss, gradient, (-first * Hg).to(gradient.dtype))
-        if found is None:
+        accepted = line_search(
+            objective, parameters, loss, gradient, (-first * Hg).to(gradient.dtype)
+        )
+        if accepted is None:
             if not self.count:
                 return None
-            self.forget()
+            self.reset()
             return self.step(objective, parameters, loss, gradient)
-        length, new = first * found[0], found[1][2].double()
-        self._last = found[1][2], self._times(new)
+        length, new = first * accepted[0], accepted[1][2].double()
+        self._last = accepted[1][2], self._times(new)
         self._remember(-length * Hg, new - g, self._last[1] - Hg, length**2 * float(g @ Hg))
-        return found[1]
+        return accepted[1]
 
     def pause(self) -> None:
-        """Keep nothing but ``H``, so that a run goes on alike from here and from a checkpoint."""
-        self._settle()
+        """Flush all but ``H``, so that continuing and resuming from a checkpoint agree."""
+        self._flush()
         self._last = None, None
 
     def state(self) -> dict[str, np.ndarray]:
-        """What `restore` needs, after `pause`."""
+        """The arrays that `restore` needs. Call `pause` first."""
         return {"inverse": self._matrix.cpu().numpy().copy()} if self.count else {}
 
     def restore(self, count: int, arrays: dict[str, np.ndarray]) -> None:
-        """Go on from a `state`."""
+        """Resume from the arrays of `state`, after ``count`` updates."""
         if "inverse" in arrays:
             self._matrix.copy_(self._matrix.new_tensor(arrays["inverse"]))
             self.count = count

@@ -13,35 +13,41 @@ from gpdask.storage.files import atomically
 VERSION = 2
 
 
-class State(NamedTuple):
-    """All that has changed since a network began to train."""
+class TrainingState(NamedTuple):
+    """All that has changed since a network began to train: JSON values, and arrays."""
 
     record: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
 
-class Stored(NamedTuple):
-    """What a checkpoint holds. ``identity`` is a digest of its problem and its settings."""
+class Checkpoint(NamedTuple):
+    """The contents of a checkpoint. ``identity`` is a digest of the problem and settings."""
 
     version: int
     identity: str
-    states: Sequence[State]
+    states: Sequence[TrainingState]
     #: The readings that were added to the running fit.
     added: np.ndarray
 
 
-def write(path: Path, identity: str, states: Sequence[State], added: np.ndarray) -> None:
-    """Store a state for each network."""
-    record = {"version": VERSION, "identity": identity, "members": [own.record for own in states]}
+def write(path: Path, identity: str, states: Sequence[TrainingState], added: np.ndarray) -> None:
+    """Write the state of each network, and the readings ``added`` during the fit."""
+    record = {
+        "version": VERSION,
+        "identity": identity,
+        "members": [state.record for state in states],
+    }
     arrays: dict[str, Any] = {
-        f"{at}.{name}": array for at, own in enumerate(states) for name, array in own.arrays.items()
+        f"{at}.{name}": array
+        for at, state in enumerate(states)
+        for name, array in state.arrays.items()
     }
     with atomically(path) as draft, draft.open("wb") as file:
         np.savez(file, record=json.dumps(record), added=added, **arrays)
 
 
-def read(path: Path) -> Stored | None:
-    """What `write` stored, if it has."""
+def read(path: Path) -> Checkpoint | None:
+    """Read a checkpoint, or return None if there is none yet."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the checkpoint's folder {path.parent} does not exist")
     if not path.exists():
@@ -51,13 +57,13 @@ def read(path: Path) -> Stored | None:
             arrays = dict(stored)
         record = json.loads(str(arrays.pop("record")))
         if (version := record["version"]) <= VERSION:
-            added, states = arrays.pop("added"), [State(record, arrays)]
+            added, states = arrays.pop("added"), [TrainingState(record, arrays)]
             if version > 1:
-                states = [State(own, {}) for own in record["members"]]
+                states = [TrainingState(member, {}) for member in record["members"]]
                 for name, array in arrays.items():
                     at, short = name.split(".")
                     states[int(at)].arrays[short] = array
-            return Stored(version, record["identity"], states, added)
+            return Checkpoint(version, record["identity"], states, added)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"{path} is damaged or is no checkpoint ({error}); delete it, or choose another name"
@@ -65,8 +71,8 @@ def read(path: Path) -> Stored | None:
     raise ValueError(f"{path} was written by a newer gpdask; upgrade to resume from it")
 
 
-def check(path: Path, stored: Stored, identity: str) -> None:
-    """Refuse that of another fit."""
+def check(path: Path, stored: Checkpoint, identity: str) -> None:
+    """Raise if the checkpoint belongs to a fit with another ``identity``."""
     if stored.identity != identity:
         raise ValueError(
             f"{path} is the checkpoint of a run with other readings, physics or settings; delete "

@@ -11,7 +11,10 @@ from gpdask.pinn.regions import Region
 
 
 def evaluate(value: Any, points: np.ndarray, what: str, vector: bool = False) -> np.ndarray:
-    """A number, or a user's function of the points, as one finite value or vector per point."""
+    """Evaluate a number or a user's function to one finite value, or vector, per point.
+
+    ``what`` names it in errors.
+    """
     values = as_floats(value(points.copy()) if callable(value) else value, what)
     values = values[:, 0] if values.shape == (len(points), 1) else values
     if values.ndim and (len(values) != len(points) or values.ndim > 1 + vector):
@@ -24,23 +27,25 @@ def evaluate(value: Any, points: np.ndarray, what: str, vector: bool = False) ->
     return values if values.ndim else np.full(len(points), values)
 
 
-class Edge(NamedTuple):
-    """Points, and what a condition or the readings ask of one field there."""
+class PointConstraint(NamedTuple):
+    """Points at which a condition or the readings constrain one field, with the target values."""
 
+    #: The term of the loss: "data", "boundary" or "initial".
     term: str
     points: np.ndarray
     values: np.ndarray | Unknown
-    #: The outward normals, unless the field itself is to have the ``values``.
+    #: The outward normals, or None if the ``values`` are those of the field itself.
     normals: np.ndarray | None = None
     field: int = 0
-    #: With it, ``values`` are the ambient ones of `Robin`, and without it derivatives.
+    #: The coefficient of `Robin`, whose ``values`` are ambient. Without it, and with normals, they
+    #: are normal derivatives.
     transfer: np.ndarray | Unknown | None = None
     #: The condition's place in the list.
     number: int = 0
 
 
 class Condition:
-    """A value on some of the boundary."""
+    """The base of all conditions: a value on a part of the boundary."""
 
     hard, transfer = False, None
     #: The arguments before ``on``.
@@ -56,20 +61,27 @@ class Condition:
     ) -> None:
         self.value, self.on = value, [on] if isinstance(on, str | Region) else on
         self.where, self.field = where, field
-        if not all(isinstance(own, str | Region) for own in self.on or ()):
+        if not all(isinstance(part, str | Region) for part in self.on or ()):
             raise TypeError(f"on takes faces and regions, not {on!r}; a function goes in where=")
         if where is not None and not callable(where):
             raise TypeError(f"where takes a function of the (n, d) points, not {where!r}")
-        if any(isinstance(own, Unknown) and own.varies for own in (value, self.transfer)):
+        if any(
+            isinstance(coefficient, Unknown) and coefficient.varies
+            for coefficient in (value, self.transfer)
+        ):
             raise ValueError(
                 "an unknown in a condition is one number; to find values that vary, give no "
                 "condition there, and read the map"
             )
 
     def _keywords(self) -> dict[str, Any]:
-        """Those that were given."""
-        found = {name: getattr(self, name) for name in ("on", "where", "field", "hard")}
-        return {name: list(own) if name == "on" else own for name, own in found.items() if own}
+        """The optional keywords that were given, by name."""
+        keywords = {name: getattr(self, name) for name in ("on", "where", "field", "hard")}
+        return {
+            name: list(value) if name == "on" else value
+            for name, value in keywords.items()
+            if value
+        }
 
     def __repr__(self) -> str:
         parts = [describe(getattr(self, name)) for name in self._leading]
@@ -165,7 +177,7 @@ class Initial(Condition):
         self.hard = Dirichlet(value, hard=hard).hard
 
     def _keywords(self) -> dict[str, Any]:
-        return {name: own for name, own in super()._keywords().items() if name != "on"}
+        return {name: value for name, value in super()._keywords().items() if name != "on"}
 
 
 class Periodic(Condition):
@@ -185,12 +197,12 @@ class Periodic(Condition):
         super().__init__(None, on)
 
 
-KINDS = {own.__name__: own for own in (Dirichlet, Initial, Neumann, Periodic, Robin)}
+KINDS = {kind.__name__: kind for kind in (Dirichlet, Initial, Neumann, Periodic, Robin)}
 
 
 def as_conditions(conditions: Any) -> list[Condition]:
     """The ``conditions`` keyword as a list."""
-    found = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
-    if not all(isinstance(condition, Condition) for condition in found):
+    listed = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
+    if not all(isinstance(condition, Condition) for condition in listed):
         raise TypeError(f"conditions takes {', '.join(KINDS)}, not {conditions!r}")
-    return found
+    return listed

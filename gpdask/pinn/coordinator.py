@@ -15,9 +15,9 @@ PATIENCE = 120.0
 
 
 def _on_a_thread(job: Callable[[], Any]) -> Future[Any]:
-    """Without a cluster, a thread waits on Dask's threads. A daemon, so it cannot hold up exit.
+    """Run ``job`` on a daemon thread, which cannot hold up exit, and return its future.
 
-    A task does the job itself, as every worker may be busy with a task like it.
+    Inside a Dask task the job runs at once, as every worker may be busy with a task like this one.
     """
     future: Future[Any] = Future()
 
@@ -36,7 +36,7 @@ def _on_a_thread(job: Callable[[], Any]) -> Future[Any]:
 
 
 class Coordinator:
-    """At most one job is out. Whatever goes wrong with it is counted, and never raised."""
+    """Runs at most one background job. Failures are recorded in ``failures``, never raised."""
 
     def __init__(self) -> None:
         self._future: Any = None
@@ -45,7 +45,7 @@ class Coordinator:
 
     @property
     def waiting(self) -> bool:
-        """Whether a job is out."""
+        """Whether a job has been submitted and not yet collected."""
         return self._future is not None
 
     def submit(self, job: Callable[[], Any]) -> None:
@@ -58,7 +58,7 @@ class Coordinator:
             self._fail(repr(error))
 
     def collect(self, wait: bool = False) -> Any:
-        """The result if it is back, and otherwise None."""
+        """Return the job's result if it has finished, and otherwise None."""
         if self._future is None:
             return None
         left = PATIENCE - (time.monotonic() - self._sent)
@@ -83,7 +83,7 @@ class Coordinator:
         self.cancel()
 
     def cancel(self) -> None:
-        """Give up the job that is out."""
+        """Cancel the pending job, if there is one."""
         future, self._future = self._future, None
         if future is not None:
             with suppress(Exception):  # the scheduler may be gone

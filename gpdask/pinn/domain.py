@@ -17,7 +17,7 @@ _SLACK = 1e-6
 
 
 class Domain:
-    """A `Box` whose axes have their names, and what is done with one."""
+    """A `Box` with named axes: tests of membership, sampling, and the scaling to [-1, 1]."""
 
     def __init__(self, box: Box, axes: Sequence[str] | None = None) -> None:
         self.box, self.low, self.high = box, box.low, box.high
@@ -28,10 +28,10 @@ class Domain:
         self.time = times[0] if times else None
         self.space = [a for a in range(len(self.axes)) if a != self.time]
         #: Each region, with whether the domain is inside it.
-        self.cuts = [(own, own is box.within) for own in (*box.exclude, box.within) if own]
+        self.cuts = [(cut, cut is box.within) for cut in (*box.exclude, box.within) if cut]
         for region, _ in self.cuts:
             self.columns(region)
-        #: The length that counts as 1 along each axis. Space has one, so that a Laplacian adds up.
+        #: The characteristic length of each axis. Those of space share one, as a Laplacian needs.
         self.units = (self.high - self.low) / 2
         if self.space:
             self.units[self.space] = np.median(self.units[self.space])
@@ -59,25 +59,27 @@ class Domain:
             return axis
         if axis in ("t", "time") and self.time is not None:
             return self.time
-        found = match_names([axis], self.axes) if isinstance(axis, str) else None
-        if found is None:
+        matches = match_names([axis], self.axes) if isinstance(axis, str) else None
+        if matches is None:
             raise ValueError(
                 f"there is no axis {axis!r} among {list(self.axes)}; name the axes in the Box, "
                 'as in Box({"x": (0, 1), "t": (0, 5)})'
             )
-        return self.axes.index(found[0])
+        return self.axes.index(matches[0])
 
     def holds(self, region: Region, points: np.ndarray, grow: float = 0.0) -> np.ndarray:
-        """Which points are in ``region``, grown by a share of the domain's size."""
+        """Mask the points in ``region``, after it is grown by a share of the domain's size."""
         columns = self.columns(region)
-        slack, own = grow * (self.high - self.low)[columns], points[:, columns]
+        slack, coordinates = grow * (self.high - self.low)[columns], points[:, columns]
         if not isinstance(region, Box):
-            return region._holds(own, float(slack.mean()))
-        inside = ((own > region.low - slack) & (own < region.high + slack)).all(axis=1)
-        return np.asarray(inside & Domain(region).uncut(own, grow))
+            return region._holds(coordinates, float(slack.mean()))
+        inside = ((coordinates > region.low - slack) & (coordinates < region.high + slack)).all(
+            axis=1
+        )
+        return np.asarray(inside & Domain(region).uncut(coordinates, grow))
 
     def uncut(self, points: np.ndarray, grow: float = 0.0) -> np.ndarray:
-        """Which points the regions leave in the domain."""
+        """Mask the points that are in no excluded region, and inside any enclosing one."""
         kept = np.ones(len(points), dtype=bool)
         for region, inside in self.cuts:
             kept &= self.holds(region, points, grow if inside else -grow) == inside
@@ -104,21 +106,21 @@ class Domain:
         self, count: int, random: np.random.Generator, face: tuple[int, int] | None = None
     ) -> np.ndarray:
         """Uniform points inside, or on the face ``(axis, -1 or 1)``, which may be all excluded."""
-        found = np.empty((0, len(self.axes)))
+        accepted = np.empty((0, len(self.axes)))
         for _ in range(200):
             points = random.uniform(self.low, self.high, (count, len(self.axes)))
             if face is not None:
                 points[:, face[0]] = (self.high if face[1] > 0 else self.low)[face[0]]
-            found = np.vstack([found, points[self.contains(points)]])
-            if len(found) >= count:
-                return found[:count]
+            accepted = np.vstack([accepted, points[self.contains(points)]])
+            if len(accepted) >= count:
+                return accepted[:count]
         if face is None:
             raise ValueError(f"nearly all of {self.box} is excluded; make the regions smaller")
-        return found
+        return accepted
 
     @property
     def faces(self) -> list[tuple[int, int]]:
-        """Those in space. One that only touches the region around the domain is that one's wall."""
+        """The box's faces in space, but for any that only touches the enclosing region."""
         low, high = np.full((2, len(self.axes)), [[-np.inf], [np.inf]])
         if (around := self.box.within) is not None:
             low[self.columns(around)], high[self.columns(around)] = around.low, around.high
@@ -126,13 +128,13 @@ class Domain:
         return [(axis, side) for axis in self.space for side in (-1, 1) if cutting[side][axis]]
 
     def has_face(self, face: tuple[int, int]) -> bool:
-        """Whether the regions leave more of it than a point or a line."""
+        """Whether the regions leave more of ``face`` than a point or a line."""
         return len(self.sample(9, np.random.default_rng(0), face)) == 9
 
     def rounded(self, point: np.ndarray) -> str:
-        """A place as text, to a few thousandths of the domain."""
+        """Format a point, rounded to a few thousandths of the domain's size."""
         digits = int(2.5 - np.log10((self.high - self.low).max()))
-        return f"({', '.join(f'{own:.10g}' for own in np.round(point, digits))})"
+        return f"({', '.join(f'{coordinate:.10g}' for coordinate in np.round(point, digits))})"
 
     def normalise(self, points: np.ndarray) -> np.ndarray:
         """Points mapped to [-1, 1] on every axis. In float64, for the digits of UTM coordinates."""

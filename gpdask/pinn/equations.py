@@ -107,7 +107,7 @@ class Equation:
         return name in self._positive if unknown.positive is None else unknown.positive
 
     def _guess(self, spread: float, length: float) -> float:
-        """A start for unknowns, when the field varies by ``spread`` over ``length``."""
+        """A starting value for unknowns, when the field varies by ``spread`` over ``length``."""
         return 1.0
 
     def __repr__(self) -> str:
@@ -268,4 +268,6 @@ class Attenuation(Equation):
 
 
 #: The equations that text and saved models may name.
-BUILT_IN = {own.__name__: own for own in (AdvectionDiffusion, Attenuation, Burgers, Heat, Poisson)}
+BUILT_IN = {
+    kind.__name__: kind for kind in (AdvectionDiffusion, Attenuation, Burgers, Heat, Poisson)
+}

@@ -1,4 +1,4 @@
-"""The `PINN` estimator: the public face of this package."""
+"""The `PINN` estimator, which is this package's public interface."""
 
 import dataclasses
 from collections import deque
@@ -18,19 +18,19 @@ from gpdask.notices import Notes, warn
 from gpdask.pinn import regions, saving, tiles
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.ensemble import Ensemble
-from gpdask.pinn.problem import Problem
+from gpdask.pinn.problem import PDEProblem
 from gpdask.pinn.readings import read_readings
-from gpdask.pinn.run import Run, need_torch
+from gpdask.pinn.run import TrainingRun, need_torch
 from gpdask.pinn.settings import Schedule
-from gpdask.pinn.trained import Trained
+from gpdask.pinn.trained import TrainedPINN
 from gpdask.posterior.maps import labelled
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources
 from gpdask.storage import archive
 
-#: The keywords that are not saved as they are.
-_APART = ("equation", "domain", "conditions", "callback", "checkpoint")
+#: These are saved in another form, or not at all.
+_NOT_SAVED_AS_KEYWORDS = ("equation", "domain", "conditions", "callback", "checkpoint")
 _NO_VARIANCE = (
     "one network has no variance; fit an ensemble with members=5, or use "
     'gd.reconstruct(method="hybrid")'
@@ -38,7 +38,7 @@ _NO_VARIANCE = (
 
 
 def _is_true(answer: Any) -> bool:
-    """True from Python, NumPy or PyTorch. What else a callback returns, such as a plot, is not."""
+    """Whether a callback returned True, from Python, NumPy or PyTorch. A plot, say, is not."""
     scalar = np.shape(answer) in ((), (1,)) if hasattr(answer, "dtype") else False
     return (answer.item() if scalar else answer) is True
 
@@ -183,7 +183,7 @@ class PINN(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : (n, d) array_like or DataFrame, optional
-            The places of the readings. A problem that its conditions settle needs none.
+            The places of the readings. A problem that its conditions determine needs none.
         y : (n,) array_like, optional
             The readings. For a `System`, (n, fields), with NaN where one was not measured.
 
@@ -194,15 +194,15 @@ class PINN(RegressorMixin, BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
             delattr(self, name)
         need_torch()
-        from gpdask.pinn.training import own_modes
+        from gpdask.pinn.training import training_modes
 
-        with own_modes():
+        with training_modes():
             return self._fit(X, y)
 
     def _fit(self, X: Any, y: Any) -> "PINN":
         run = self._start(X, y)
         if self.checkpoint is not None:
-            run.keep_in(Path(self.checkpoint))
+            run.use_checkpoint(Path(self.checkpoint))
         self._inbox: deque[np.ndarray] = deque()
 
         def between() -> bool:
@@ -213,7 +213,7 @@ class PINN(RegressorMixin, BaseEstimator):
             with scheduler.progress(self.progress or scheduler.shows_progress()):
                 run.train(between, self._inbox)
             self._publish(run.snapshot())
-            run.review()
+            run.diagnose()
         finally:
             inbox = self._inbox
             del self._inbox
@@ -224,18 +224,18 @@ class PINN(RegressorMixin, BaseEstimator):
 
     def _start(self, X: Any, y: Any) -> Any:
         schedule = Schedule(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Schedule)})
-        problem = Problem.of(self.equation, self.domain, self.conditions, X, y, notes := Notes())
+        problem = PDEProblem.of(self.equation, self.domain, self.conditions, X, y, notes := Notes())
         if schedule.members == 1:
-            return Run(problem, schedule, self.seed, notes)
+            return TrainingRun(problem, schedule, self.seed, notes)
         return Ensemble(problem, schedule, self.seed, notes, self.callback is not None)
 
-    def _publish(self, trained: Trained) -> None:
+    def _publish(self, trained: TrainedPINN) -> None:
         self._fitted, self.history_, self.notes_ = trained, trained.history, trained.notes
         self.coefficients_, self.collocation_ = trained.coefficients, trained.collocation
         self.n_features_in_ = len(trained.network.domain.axes)
 
     @property
-    def _trained(self) -> Trained:
+    def _trained(self) -> TrainedPINN:
         if "_fitted" not in vars(self):
             raise NotFittedError("this PINN is not fitted yet; call fit first")
         return self._fitted
@@ -288,15 +288,15 @@ class PINN(RegressorMixin, BaseEstimator):
         points = table.rechunk({1: -1}) if lazy else from_numpy(table, (tiles.CHUNK, -1))
         names = trained.fields if field is None else [field]
         parts = [tiles.at_points(trained.committees[name], 2, points, device) for name in names]
-        found = da.stack(parts, axis=-1) if len(parts) > 1 else parts[0]
+        moments = da.stack(parts, axis=-1) if len(parts) > 1 else parts[0]
         if not lazy:
-            found = found.compute()
-            if outside := int(np.isnan(found[0]).sum()) // len(parts):
+            moments = moments.compute()
+            if outside := int(np.isnan(moments[0]).sum()) // len(parts):
                 warn(
                     f"{outside} target(s) lie outside the domain {trained.network.domain.box}, so "
                     "they are NaN; fit with a domain= that holds them"
                 )
-        return (found[0], np.sqrt(found[1])) if return_std else found[0]
+        return (moments[0], np.sqrt(moments[1])) if return_std else moments[0]
 
     def _device(self) -> str:
         """Where tiles are evaluated. Training on a GPU needs PyTorch, but this needs CuPy."""
@@ -334,8 +334,8 @@ class PINN(RegressorMixin, BaseEstimator):
         cells = domain_grid(trained.network.domain, grid, spacing, labels, crs)
         wanted = read_mask(cells, mask, labels.frame, None)
         parts = {
-            name: tiles.on_grid(own, 2, cells, wanted, device)
-            for name, own in trained.committees.items()
+            name: tiles.on_grid(committee, 2, cells, wanted, device)
+            for name, committee in trained.committees.items()
         }
         both = da.stack([parts.pop(name) for name in trained.fields], axis=1)
         layers = {"prediction": labelled(both[0], labels, cells).assign_attrs(labels.value_attrs)}
@@ -343,8 +343,8 @@ class PINN(RegressorMixin, BaseEstimator):
             layers["variance"] = labelled(both[1], labels, cells).assign_attrs(
                 labels.variance_attrs
             )
-        for name, own in parts.items():
-            for label, layer in zip([name, f"{name}_variance"][: 1 + variance], own):
+        for name, moments in parts.items():
+            for label, layer in zip([name, f"{name}_variance"][: 1 + variance], moments):
                 layers[label] = xr.DataArray(layer, cells.coords, cells.dims)
         return xr.Dataset(layers, attrs=trained.attrs)
 
@@ -365,17 +365,21 @@ class PINN(RegressorMixin, BaseEstimator):
 
     def _record(self) -> dict[str, Any]:
         return {
-            "keywords": {k: v for k, v in self.get_params(deep=False).items() if k not in _APART},
+            "keywords": {
+                k: v
+                for k, v in self.get_params(deep=False).items()
+                if k not in _NOT_SAVED_AS_KEYWORDS
+            },
             "physics": saving.record_physics(self.equation, self.conditions),
             **saving.record_trained(self._trained),
         }
 
     @classmethod
-    def _restore(cls, found: dict[str, Any]) -> Self:
-        equation, conditions = saving.restore_physics(found["physics"])
-        domain = regions.from_plain(found["domain"])
-        model = cls(equation, domain, conditions=conditions, **found["keywords"])
-        model._publish(saving.restore_trained(found))
+    def _restore(cls, record: dict[str, Any]) -> Self:
+        equation, conditions = saving.restore_physics(record["physics"])
+        domain = regions.from_plain(record["domain"])
+        model = cls(equation, domain, conditions=conditions, **record["keywords"])
+        model._publish(saving.restore_trained(record))
         return model
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:

@@ -1,4 +1,4 @@
-"""What a network sees of a point: its coordinates, or waves along them."""
+"""The inputs of a network: a point's coordinates, and Fourier features of them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,20 +12,24 @@ _WAVES = 12
 class Features(NamedTuple):
     """Some of the coordinates ``x`` in [-1, 1], and then ``cos(ω · x + φ)`` for each wave."""
 
+    #: The axes whose coordinates are passed as they are.
     straight: list[int]
     #: (waves, d + 1): ``ω``, and then ``φ``.
     waves: np.ndarray
 
     @classmethod
     def bare(cls, count: int, columns: Sequence[int] | None = None) -> "Features":
-        """Some or all of ``count`` coordinates."""
+        """The given ``columns`` of ``count`` coordinates, or all of them, with no waves."""
         return cls(list(range(count) if columns is None else columns), np.empty((0, count + 1)))
 
     @classmethod
     def of(
         cls, count: int, periodic: list[int], fourier: Sequence[float], random: np.random.Generator
     ) -> "Features":
-        """``fourier`` holds typical numbers of waves across the box."""
+        """Draw the Fourier features. A ``periodic`` axis enters through whole waves alone.
+
+        ``fourier`` holds typical numbers of waves across the box.
+        """
         parts = [scale * random.normal(size=(_WAVES, count)) for scale in fourier]
         cycles = np.vstack([np.eye(count)[periodic], *parts])
         cycles[:, periodic] = np.round(cycles[:, periodic])
@@ -35,7 +39,7 @@ class Features(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The network's inputs."""
+        """The number of the network's inputs."""
         return len(self.straight) + len(self.waves)
 
     def derivative(self, x: np.ndarray, axes: Sequence[int] = ()) -> np.ndarray:
@@ -47,7 +51,7 @@ class Features(NamedTuple):
         return np.c_[lines, np.cos(angles) * self.waves[:, list(axes)].prod(axis=1)]
 
     def traced(self, x: Any) -> Any:
-        """The features of a tensor, for autograd."""
+        """Compute the features of a tensor in PyTorch, so that autograd can follow them."""
         import torch
 
         waves = x.new_tensor(self.waves)

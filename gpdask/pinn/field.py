@@ -70,10 +70,10 @@ class Field:
         return self._diffuse(self, conductivity)
 
 
-def wanted(fields: Iterable[Field]) -> Channels:
-    """The channels that would have served all that was asked."""
-    asked = {item for field in fields for item in field.asked}
+def required_channels(fields: Iterable[Field]) -> Channels:
+    """The channels that carry every derivative which the equation asked of these fields."""
+    asked = {derivative for field in fields for derivative in field.asked}
     return Channels(
-        tuple(sorted(item for item in asked if isinstance(item, int))),
-        tuple(sorted(item for item in asked if not isinstance(item, int))),
+        tuple(sorted(derivative for derivative in asked if isinstance(derivative, int))),
+        tuple(sorted(derivative for derivative in asked if not isinstance(derivative, int))),
     )

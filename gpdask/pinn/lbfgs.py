@@ -1,6 +1,6 @@
 """L-BFGS that takes one step at a time, and keeps its memory when the collocation points move.
 
-PyTorch's own pairs gradients across calls, which a change of points corrupts, and its two-loop
+PyTorch's L-BFGS pairs gradients across calls, which a change of points corrupts, and its two-loop
 recursion costs as much as a small network. This uses the compact form (Byrd, Nocedal and Schnabel).
 """
 
@@ -19,24 +19,27 @@ Objective = Callable[[Tensor], tuple[float, Tensor]]
 Step = tuple[Tensor, float, Tensor] | None
 
 
-def search(
+def line_search(
     objective: Objective, parameters: Tensor, loss: float, gradient: Tensor, direction: Tensor
 ) -> tuple[float, tuple[Tensor, float, Tensor]] | None:
-    """The share of ``direction`` that lowers the loss enough, and where it leads."""
+    """Backtrack along ``direction`` until Armijo's condition holds.
+
+    Return the step length with the new parameters, loss and gradient, or None if it never does.
+    """
     slope, length = float(direction @ gradient), 1.0
     for _ in range(12 if slope < 0 else 0):
         trial = parameters + length * direction
         new_loss, new_gradient = objective(trial)
         if new_loss <= loss + 1e-4 * length * slope and math.isfinite(new_gradient.sum()):
             return length, (trial, new_loss, new_gradient)
-        # To the least of the parabola through both ends, within limits.
+        # To the minimum of the parabola through both ends, within limits.
         excess = new_loss - loss - length * slope
         length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
     return None
 
 
 class Lbfgs:
-    """The last `MEMORY` steps ``S`` and changes of gradient ``Y``, in a ring."""
+    """The optimiser. A ring holds the last `MEMORY` steps ``S`` and gradient changes ``Y``."""
 
     name = "lbfgs"
 
@@ -81,24 +84,26 @@ class Lbfgs:
         self.products[:, : last + 1, last], self.products[1, last, : last + 1] = dots, dots[1]
 
     def step(self, objective: Objective, parameters: Tensor, loss: float, gradient: Tensor) -> Step:
-        """Better parameters with their loss and gradient, or None if there are none nearby."""
-        if found := search(objective, parameters, loss, gradient, self._direction(gradient)):
-            self._remember(found[1][0] - parameters, found[1][2] - gradient)
-            return found[1]
+        """Take a step: return the new parameters, loss and gradient, or None if none is lower."""
+        if accepted := line_search(
+            objective, parameters, loss, gradient, self._direction(gradient)
+        ):
+            self._remember(accepted[1][0] - parameters, accepted[1][2] - gradient)
+            return accepted[1]
         if not self.count:
             return None
         self.count = 0
         return self.step(objective, parameters, loss, gradient)
 
     def pause(self) -> None:
-        """Nothing is kept but the `state`."""
+        """Do nothing: unlike BFGS, this has nothing pending outside its `state`."""
 
     def state(self) -> dict[str, np.ndarray]:
-        """What `restore` needs."""
+        """The arrays that `restore` needs."""
         return {"pairs": self.pairs.cpu().numpy().copy(), "products": self.products.copy()}
 
     def restore(self, count: int, arrays: dict[str, np.ndarray]) -> None:
-        """Go on from a `state`."""
+        """Resume from the arrays of `state`, after ``count`` updates."""
         if "pairs" in arrays:
             self.pairs.copy_(self.pairs.new_tensor(arrays["pairs"]))
             self.products[:], self.count = arrays["products"], count

@@ -25,7 +25,7 @@ Pairs = tuple[tuple[int, int], ...]
 
 
 class Channels(NamedTuple):
-    """What follows the value in a jet: derivatives along axes, then sums of second derivatives."""
+    """The rows of a jet after its value: first derivatives, then sums of second derivatives."""
 
     first: tuple[int, ...] = ()
     second: tuple[Pairs, ...] = ()
@@ -89,8 +89,8 @@ def pull_back(grad: Tensor, h: Tensor, pairs: np.ndarray) -> None:
             grad[target].addcmul_(given[c] * a, b, value=-2)
 
 
-class Pass:
-    """A jet on its way through the network. ``out`` is (channels, n, outputs)."""
+class ForwardPass:
+    """One forward pass of a jet, kept for back-propagation. ``out`` is (channels, n, outputs)."""
 
     def __init__(self, weights: Tensor, sizes: Sequence[int], jet: Tensor, channels: Channels):
         count, n, _ = jet.shape
@@ -105,7 +105,7 @@ class Pass:
         self.out[0].add_(self._stack[-1][1])
 
     def _back(self, given: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """From the last layer to the first, what went in and the gradient by what came out."""
+        """Back-propagate: yield each layer's inputs and the gradient by its outputs, last first."""
         grad = given.reshape(-1, given.shape[2])
         for level in reversed(range(len(self._stack))):
             yield self._inputs[level], grad
@@ -116,21 +116,24 @@ class Pass:
                 )
 
     def gradient(self, given: Tensor) -> Tensor:
-        """That of ``Σ given · out`` by the weights."""
+        """The gradient of ``Σ given · out`` by the weights."""
         shares = []
         for inputs, grad in self._back(given):
             shares += [grad[: given.shape[1]].sum(0), inputs.T.mm(grad).view(-1)]
         return torch.cat(shares[::-1])
 
     def jacobian(self, given: Tensor, chosen: np.ndarray) -> Tensor:
-        """Each point's own share of the `gradient`, at the weights of a mask: (n, chosen)."""
+        """The (n, chosen) Jacobian: each point's part of `gradient`, for a mask of weights."""
         (count, n, _), end, shares = given.shape, len(chosen), []
         for inputs, grad in self._back(given):
             shape = inputs.shape[1] + 1, grad.shape[1]  # the bias is a last row
-            own, end = chosen[end - math.prod(shape) : end].reshape(shape), end - math.prod(shape)
-            rows, columns = np.nonzero(own[:-1])
+            layer_mask, end = (
+                chosen[end - math.prod(shape) : end].reshape(shape),
+                end - math.prod(shape),
+            )
+            rows, columns = np.nonzero(layer_mask[:-1])
             sides = zip(inputs.view(count, n, -1).mT, grad.view(count, n, -1).mT)
-            shares.append(grad[:n].T[own[-1]])
+            shares.append(grad[:n].T[layer_mask[-1]])
             shares.append(sum(a.contiguous()[rows] * b.contiguous()[columns] for a, b in sides))
         return torch.cat(shares[::-1]).T
 
@@ -140,7 +143,7 @@ class Propagate(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, *arguments: Any) -> Tensor:
-        context.state = Pass(*arguments)
+        context.state = ForwardPass(*arguments)
         # The result holds the context, so keeping it there too would make a cycle.
         return vars(context.state).pop("out")
 

@@ -1,4 +1,4 @@
-"""Conditions placed on a domain: which of its boundary each one means, and points there."""
+"""Conditions placed on a domain: the part of the boundary that each names, and points on it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,43 +8,48 @@ import numpy as np
 
 from gpdask.notices import Notes
 from gpdask.pinn import boundary
-from gpdask.pinn.boundary import Patch
-from gpdask.pinn.conditions import Condition, Edge, Neumann, Periodic, Robin, evaluate
+from gpdask.pinn.boundary import BoundaryPatch
+from gpdask.pinn.conditions import Condition, Neumann, Periodic, PointConstraint, Robin, evaluate
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import Unknown
 from gpdask.pinn.regions import Region, to_plain
 
 
-class Placed(NamedTuple):
+class PlacedCondition(NamedTuple):
     """A condition, its place in the list, and the boundary and the fields that it holds for."""
 
     condition: Condition
     number: int
-    patch: Patch
+    patch: BoundaryPatch
     fields: list[int]
 
-    def edges(self, domain: Domain, count: int, random: np.random.Generator) -> list[Edge]:
-        """One for each field."""
-        own, (points, normals) = self.condition, self.patch.sample(domain, count, random)
+    def constraints(
+        self, domain: Domain, count: int, random: np.random.Generator
+    ) -> list[PointConstraint]:
+        """Sample about ``count`` points of the patch, and return a constraint for each field."""
+        condition, (points, normals) = self.condition, self.patch.sample(domain, count, random)
         if not len(points):
             raise ValueError(
-                f"{own} holds nowhere: its faces are wholly excluded from the domain, or where= "
-                "leaves none of them"
+                f"{condition} holds nowhere: its faces are wholly excluded from the domain, or "
+                "where= leaves none of them"
             )
         values, transfer = (
-            given if isinstance(given, Unknown | None) else evaluate(given, points, repr(own))
-            for given in (own.value, own.transfer)
+            given if isinstance(given, Unknown | None) else evaluate(given, points, repr(condition))
+            for given in (condition.value, condition.transfer)
         )
         if values is None:
-            raise ValueError(f"{own} has no value; give a number, a function or an Unknown")
+            raise ValueError(f"{condition} has no value; give a number, a function or an Unknown")
         term = "initial" if self.patch[:2] == ([(domain.time, -1)], []) else "boundary"
-        along = normals if isinstance(own, Neumann | Robin) else None
-        return [Edge(term, points, values, along, at, transfer, self.number) for at in self.fields]
+        along = normals if isinstance(condition, Neumann | Robin) else None
+        return [
+            PointConstraint(term, points, values, along, at, transfer, self.number)
+            for at in self.fields
+        ]
 
 
 def periodic_axes(conditions: Sequence[Condition], domain: Domain) -> list[int]:
-    """Those along which the fields repeat."""
-    given: list[Any] = [own.on for own in conditions if isinstance(own, Periodic)]
+    """The axes along which the fields repeat."""
+    given: list[Any] = [condition.on for condition in conditions if isinstance(condition, Periodic)]
     return sorted({domain.index(name) for names in given for name in names or domain.space})
 
 
@@ -52,15 +57,15 @@ def _truth(condition: Any, points: np.ndarray) -> np.ndarray:
     return evaluate(condition.where, points, f"where= of {condition}") > 0
 
 
-def _patch(condition: Condition, domain: Domain, periodic: Sequence[int]) -> Patch:
+def _patch(condition: Condition, domain: Domain, periodic: Sequence[int]) -> BoundaryPatch:
     regions = [region for region, _ in domain.cuts]
     every = [face for face in domain.faces if face[0] not in periodic]
     groups = {"all": (every, regions), "faces": (every, []), "walls": ([], regions)}
-    patch = Patch([], [], condition.where and partial(_truth, condition))
+    patch = BoundaryPatch([], [], condition.where and partial(_truth, condition))
     for name in condition.on or ["all"]:
         if isinstance(name, Region):
             # By value, since scikit-learn copies the domain and the conditions apart.
-            if not (same := [own for own in regions if _same(own, name)]):
+            if not (same := [region for region in regions if _same(region, name)]):
                 raise ValueError(f"{condition} names a region that is none of {domain.box}")
             patch.walls.append(same[0])
         elif name in groups and not (condition.on and name in domain.axes):
@@ -85,29 +90,35 @@ def _fields(condition: Condition, names: Sequence[str]) -> list[int]:
 
 
 def place(
-    conditions: Sequence[Condition], domain: Domain, fields: Sequence[str], read: bool, notes: Notes
-) -> list[Placed]:
-    """All but the periodic ones. ``read`` tells whether there are readings too."""
+    conditions: Sequence[Condition],
+    domain: Domain,
+    fields: Sequence[str],
+    has_readings: bool,
+    notes: Notes,
+) -> list[PlacedCondition]:
+    """Resolve each condition but `Periodic` to its part of the boundary and its fields."""
     periodic = periodic_axes(conditions, domain)
     placed = [
-        Placed(own, number, _patch(own, domain, periodic), _fields(own, fields))
-        for number, own in enumerate(conditions)
-        if not isinstance(own, Periodic)
+        PlacedCondition(
+            condition, number, _patch(condition, domain, periodic), _fields(condition, fields)
+        )
+        for number, condition in enumerate(conditions)
+        if not isinstance(condition, Periodic)
     ]
     for region, _ in domain.cuts:
-        reaching = [own for own in placed if region in own.patch.walls]
-        named = {at for own in reaching if own.condition.on for at in own.fields}
-        for own in (own for own in reaching if not own.condition.on):
-            if named >= set(own.fields):
-                own.patch.walls.remove(region)
-            elif read and boundary.is_hole(domain, region) and own.condition.where is None:
-                own.patch.walls.remove(region)
+        reaching = [part for part in placed if region in part.patch.walls]
+        named = {at for part in reaching if part.condition.on for at in part.fields}
+        for part in (part for part in reaching if not part.condition.on):
+            if named >= set(part.fields):
+                part.patch.walls.remove(region)
+            elif has_readings and boundary.is_hole(domain, region) and part.condition.where is None:
+                part.patch.walls.remove(region)
                 notes.warn(
-                    f"{own.condition} is not applied around {region}, which may hide a source; "
+                    f"{part.condition} is not applied around {region}, which may hide a source; "
                     'pass on="all" to apply it there, or on="faces" to confirm'
                 )
         random = np.random.default_rng(0)
-        if not (read or reaching) and len(boundary.on_walls(domain, region, 20, random)[0]):
+        if not (has_readings or reaching) and len(boundary.on_walls(domain, region, 20, random)[0]):
             notes.warn(
                 f"no condition holds on the walls of {region}, and there are no readings, so the "
                 'field may be one of many; add one with on="walls"'
@@ -115,6 +126,6 @@ def place(
     return placed
 
 
-def without_walls(placed: Sequence[Placed]) -> list[Placed]:
-    """As the checkpoints of version 1 had them."""
-    return [own._replace(patch=own.patch._replace(walls=[])) for own in placed]
+def without_walls(placed: Sequence[PlacedCondition]) -> list[PlacedCondition]:
+    """Drop the walls from each condition, as checkpoints of version 1 had none."""
+    return [part._replace(patch=part.patch._replace(walls=[])) for part in placed]

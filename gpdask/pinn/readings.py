@@ -35,8 +35,8 @@ def in_domain(data: Observations, domain: Domain) -> tuple[np.ndarray, Labels]:
             "domain, or drop them"
         )
     axes = tuple(
-        dataclasses.replace(own, name=name) if frame.named or own.dated else Axis.named(name)
-        for own, name in zip(frame.axes, domain.axes)
+        dataclasses.replace(axis, name=name) if frame.named or axis.dated else Axis.named(name)
+        for axis, name in zip(frame.axes, domain.axes)
     )
     frame = frame.replace(axes=axes, named=frame.named or domain.box.axes is not None)
     return points, dataclasses.replace(data.labels, frame=frame)
@@ -53,7 +53,7 @@ def check_positive(data: Observations, why: str) -> None:
 
 
 def with_fields(labels: Labels, fields: Sequence[str]) -> Labels:
-    """The labels of a map of these fields."""
+    """Return ``labels`` with a coordinate ``field`` if there are several fields."""
     coordinate = xr.DataArray(list(fields), dims="field") if len(fields) > 1 else None
     return dataclasses.replace(labels, fields=coordinate)
 

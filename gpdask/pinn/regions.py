@@ -41,7 +41,7 @@ class Ball:
         area = 2 * math.pi ** (k / 2) / math.gamma(k / 2) * self.radius ** (k - 1)
         return self.centre + self.radius * normals, normals, area
 
-    def _gate(self, points: np.ndarray) -> np.ndarray:
+    def _distance_function(self, points: np.ndarray) -> np.ndarray:
         """A polynomial that is zero on the surface alone."""
         return np.asarray(1 - ((points - self.centre) ** 2).sum(axis=1) / self.radius**2)
 
@@ -70,7 +70,9 @@ class Polygon:
             )
         self._shape = shapely.geometry.polygon.orient(vertices)
         #: Closed rings: the outer one anticlockwise, and then the holes clockwise.
-        self.rings = [shapely.get_coordinates(own) for own in shapely.get_rings(self._shape)]
+        self.rings = [
+            shapely.get_coordinates(boundary) for boundary in shapely.get_rings(self._shape)
+        ]
         self.low, self.high = np.reshape(self._shape.bounds, (2, 2))
 
     def __repr__(self) -> str:
@@ -99,7 +101,7 @@ class Polygon:
     def _convex(self) -> bool:
         return bool(self._shape.area > (1 - 1e-12) * self._shape.convex_hull.area)
 
-    def _gate(self, points: np.ndarray) -> np.ndarray:
+    def _distance_function(self, points: np.ndarray) -> np.ndarray:
         """A polynomial that is zero on the line through each side."""
         middle = self.rings[0][:-1].mean(axis=0)
         normals = [(start, step[::-1] * (1, -1)) for start, step in zip(*self._sides)]
@@ -167,7 +169,7 @@ def as_box(domain: Any) -> Box | None:
 
 
 def to_plain(region: Region) -> dict[str, Any]:
-    """As plain values, for saving."""
+    """Convert a region to plain values, for saving."""
     if isinstance(region, Ball):
         return {"centre": region.centre.tolist(), "radius": region.radius}
     if isinstance(region, Polygon):
@@ -175,16 +177,16 @@ def to_plain(region: Region) -> dict[str, Any]:
     pairs = list(zip(region.low.tolist(), region.high.tolist()))
     return {
         "bounds": dict(zip(region.axes, pairs)) if region.axes else pairs,
-        "exclude": [to_plain(own) for own in region.exclude],
+        "exclude": [to_plain(excluded) for excluded in region.exclude],
         "within": region.within and to_plain(region.within),
     }
 
 
-def from_plain(found: dict[str, Any]) -> Any:
+def from_plain(record: dict[str, Any]) -> Any:
     """The inverse of `to_plain`."""
-    if "radius" in found:
-        return Ball(**found)
-    if "rings" in found:
-        return Polygon(shapely.Polygon(found["rings"][0], found["rings"][1:]))
-    within = found.get("within") and from_plain(found["within"])
-    return Box(found["bounds"], [from_plain(own) for own in found["exclude"]], within)
+    if "radius" in record:
+        return Ball(**record)
+    if "rings" in record:
+        return Polygon(shapely.Polygon(record["rings"][0], record["rings"][1:]))
+    within = record.get("within") and from_plain(record["within"])
+    return Box(record["bounds"], [from_plain(excluded) for excluded in record["exclude"]], within)

@@ -43,9 +43,9 @@ def by_kriging(
     random = np.random.default_rng(seed)
     candidates = domain.sample(CANDIDATES * count, random)
     places = domain.normalise(places)
-    own = np.unique(location_ids(places, False))
+    distinct = np.unique(location_ids(places, False))
     kernel = Exponential(0.99, 2 * _spacing(*places.shape)) + Nugget(0.01)
-    model = Kriging(kernel, neighbors=8, device="cpu").fit(places[own], residuals[own])
+    model = Kriging(kernel, neighbors=8, device="cpu").fit(places[distinct], residuals[distinct])
     mean, std = model._moments(domain.normalise(candidates))
-    # The kernel has unit variance, and the doubt about a residual grows with its size.
+    # The kernel has unit variance, and the uncertainty of a residual grows with its size.
     return draw(candidates, np.maximum(mean, 0) * (1 + std), count, random)

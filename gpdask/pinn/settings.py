@@ -15,7 +15,7 @@ WEIGHTS = {"data": 1.0, "equation": 0.1, "boundary": 1.0, "initial": 1.0}
 
 #: The most steps after those of Adam, by default.
 _POLISH = 2500
-#: The defaults of what checkpoints of version 1 did not know.
+#: The defaults of the keywords that checkpoints of version 1 did not have.
 _SINCE = {"fourier": (), "causal": False, "target_loss": 0, "members": 1}
 
 _CHOICES = {
@@ -27,7 +27,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Schedule:
-    """See `PINN`."""
+    """The keywords of `PINN` that steer training, validated. `PINN` describes each."""
 
     layers: Any
     weights: Any
@@ -88,21 +88,26 @@ class Schedule:
 
     @property
     def total(self) -> int:
-        """The steps of both optimisers."""
+        """The most steps of both optimisers together."""
         given = self.bfgs_steps if self.lbfgs_steps is None else self.lbfgs_steps
         return self.steps + (_POLISH if given is None else given)
 
     def text(self, version: int) -> str:
-        """As a checkpoint of this version knows it. Any device may resume one."""
-        values = {own.name: getattr(self, own.name) for own in fields(self)} | {"device": "auto"}
+        """The settings as text, for the identity of a checkpoint of this ``version``.
+
+        The device is left out, so that any device may resume the fit.
+        """
+        values = {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "device": "auto"
+        }
         if version == 1:
             values["lbfgs_steps"] = self.total - self.steps
             later = {"bfgs_steps": values["bfgs_steps"], **_SINCE}
             values = {k: v for k, v in values.items() if k not in later or v != later[k]}
-        return f"Schedule({', '.join(f'{name}={own!r}' for name, own in values.items())})"
+        return f"Schedule({', '.join(f'{name}={value!r}' for name, value in values.items())})"
 
 
 def history_column(unknown: str) -> str:
-    """Where the history keeps an unknown, whose name may be that of one of its own columns."""
+    """The history's column for an unknown: its name, with a prefix if that is taken."""
     taken = ("step", "optimizer", "loss", *WEIGHTS, "moves", "waiting", "residual_evaluations")
     return f"learned_{unknown}" if unknown in taken else unknown

@@ -10,22 +10,22 @@ import numpy as np
 from gpdask.backend import get_backend
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.features import Features
-from gpdask.pinn.hard import Hard, series
+from gpdask.pinn.hard import HardConstraint, series
 from gpdask.transforms.monotone import Log, Transform
 
 
 def layers(weights: Any, sizes: Sequence[int]) -> list[tuple[Any, Any]]:
     """Each layer's matrix and bias, as views of the vector of all weights."""
-    found, at = [], 0
+    pairs, at = [], 0
     for rows, columns in itertools.pairwise(sizes):
         end = at + rows * columns
-        found.append((weights[at:end].reshape(rows, columns), weights[end : end + columns]))
+        pairs.append((weights[at:end].reshape(rows, columns), weights[end : end + columns]))
         at = end + columns
-    return found
+    return pairs
 
 
 def count_weights(sizes: Sequence[int]) -> int:
-    """The length of that vector."""
+    """The number of weights and biases in a network with layers of these ``sizes``."""
     return sum((rows + 1) * columns for rows, columns in itertools.pairwise(sizes))
 
 
@@ -33,7 +33,7 @@ def count_weights(sizes: Sequence[int]) -> int:
 class Surrogate:
     """One field: ``u = centre + spread · network(x)``, and NaN outside the domain.
 
-    With hard conditions, ``u = lift + spread · gate · network(x)``.
+    With hard conditions, ``u = lift + spread · distance · network(x)``.
     """
 
     domain: Domain
@@ -44,7 +44,7 @@ class Surrogate:
     #: Whether ``u`` is the logarithm of the field.
     log: bool
     features: Features | None = None
-    hard: Hard | None = None
+    hard: HardConstraint | None = None
     #: Which of the network's outputs it is.
     output: int = 0
 
@@ -58,14 +58,21 @@ class Surrogate:
             for matrix, bias in hidden:
                 h = backend.xp.tanh(h @ matrix + bias)
             out[part] = (h @ last[0] + last[1])[:, self.output]
-        lift, gate = (series(own, x) for own in self.hard) if self.hard else (self.centre, 1)
-        u = lift + self.spread * gate * backend.to_host(out)
+        lift, distance = (
+            (series(coefficients, x) for coefficients in self.hard)
+            if self.hard
+            else (self.centre, 1)
+        )
+        u = lift + self.spread * distance * backend.to_host(out)
         return np.where(self.domain.contains(points), u, np.nan)
 
 
 @dataclass(frozen=True)
 class Committee:
-    """The networks of one field. Their ``u`` has the variance ``gain · s² + floor``."""
+    """The ensemble's networks for one field.
+
+    ``u`` has the variance ``gain · s² + floor``, where ``s²`` is the variance among the members.
+    """
 
     members: list[Surrogate]
     gain: float = 0.0

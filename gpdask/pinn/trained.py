@@ -1,4 +1,4 @@
-"""The outcome of a fit: all that prediction needs, and what is told of the training."""
+"""The outcome of a fit: all that prediction needs, and the record of the training."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,34 +8,34 @@ import pandas as pd
 
 import gpdask
 from gpdask.inputs.labels import Labels
-from gpdask.pinn.problem import Problem
+from gpdask.pinn.problem import PDEProblem
 from gpdask.pinn.settings import Schedule
 from gpdask.pinn.surrogate import Committee, Surrogate
 
 
-class Report(NamedTuple):
-    """Of one network."""
+class TrainingResult(NamedTuple):
+    """What the training of one network has produced so far."""
 
     networks: dict[str, Surrogate]
     history: list[dict[str, Any]]
     coefficients: dict[str, float]
     points: np.ndarray
-    #: How far its fields have still to move, once that is judged.
+    #: The estimated error as a share of the field's standard deviation, once training has ended.
     correction: float | None
 
 
-def _history(reports: Sequence[Report]) -> pd.DataFrame:
-    """For an ensemble, the mean. A member that has ended counts with its last row."""
-    tables = [pd.DataFrame(own.history).set_index("step") for own in reports]
-    longest = max(tables, key=lambda own: own.index[-1])
+def _history(reports: Sequence[TrainingResult]) -> pd.DataFrame:
+    """The training history, averaged over the members. One that has ended repeats its last row."""
+    tables = [pd.DataFrame(report.history).set_index("step") for report in reports]
+    longest = max(tables, key=lambda table: table.index[-1])
     if len(tables) == 1:
         return longest
-    rows = pd.concat([own.reindex(longest.index, method="ffill") for own in tables])
+    rows = pd.concat([table.reindex(longest.index, method="ffill") for table in tables])
     return longest.assign(**rows.select_dtypes("float").groupby(level=0).mean())
 
 
-class Trained(NamedTuple):
-    """``committees`` has the equation's fields, and then the unknown coefficient fields."""
+class TrainedPINN(NamedTuple):
+    """A fitted model. ``committees`` has the equation's fields, then the unknown fields."""
 
     committees: dict[str, Committee]
     labels: Labels
@@ -44,23 +44,25 @@ class Trained(NamedTuple):
     coefficients: dict[str, float]
     collocation: np.ndarray
     notes: list[str]
-    #: Their coordinates, followed by ``u`` for each field.
+    #: The readings' coordinates, followed by ``u`` for each field.
     readings: np.ndarray
 
     @classmethod
     def of(
         cls,
-        reports: Sequence[Report],
-        problem: Problem,
+        reports: Sequence[TrainingResult],
+        problem: PDEProblem,
         schedule: Schedule,
         seed: int,
         readings: np.ndarray,
         notes: Sequence[str],
-    ) -> "Trained":
-        """From the report of each member."""
+    ) -> "TrainedPINN":
+        """Combine the results of the members, of which there may be just one."""
         first, history = reports[0], _history(reports)
-        values = {name: [own.coefficients[name] for own in reports] for name in first.coefficients}
-        coefficients = {name: float(np.mean(own)) for name, own in values.items()}
+        values = {
+            name: [report.coefficients[name] for report in reports] for name in first.coefficients
+        }
+        coefficients = {name: float(np.mean(estimates)) for name, estimates in values.items()}
         attrs = {
             "source": f"gpdask {gpdask.__version__}",
             "method": "pinn",
@@ -78,9 +80,13 @@ class Trained(NamedTuple):
             **learned_attrs(coefficients),
             "notes": "\n".join(notes),
         }
-        if judged := [own.correction for own in reports if own.correction is not None]:
-            attrs["remaining_correction"] = float(np.mean(judged))
-        committees = {n: Committee([own.networks[n] for own in reports]) for n in first.networks}
+        if corrections := [
+            report.correction for report in reports if report.correction is not None
+        ]:
+            attrs["remaining_correction"] = float(np.mean(corrections))
+        committees = {
+            n: Committee([report.networks[n] for report in reports]) for n in first.networks
+        }
         rest = coefficients, first.points, [*notes], readings
         return cls(committees, problem.labels, attrs, history, *rest)
 
@@ -91,15 +97,17 @@ class Trained(NamedTuple):
 
     @property
     def members(self) -> int:
-        """The networks for each field."""
+        """The number of networks for each field."""
         return len(next(iter(self.committees.values())).members)
 
     @property
     def fields(self) -> list[str]:
-        """The names of the equation's."""
+        """The names of the equation's fields."""
         return list(self.committees)[: 1 if self.labels.fields is None else len(self.labels.fields)]
 
 
 def learned_attrs(coefficients: dict[str, float]) -> dict[str, float]:
-    """Unknowns as the attributes of a map."""
-    return {f"learned_{n.replace('[', '_').rstrip(']')}": own for n, own in coefficients.items()}
+    """The learned coefficients as the attributes of a map, each with the prefix ``learned_``."""
+    return {
+        f"learned_{n.replace('[', '_').rstrip(']')}": value for n, value in coefficients.items()
+    }

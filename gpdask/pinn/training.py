@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpdask.pinn import samplers
 from gpdask.pinn.bfgs import MOST_PARAMETERS, Bfgs
-from gpdask.pinn.checkpoint import State
+from gpdask.pinn.checkpoint import TrainingState
 from gpdask.pinn.coordinator import Coordinator
 from gpdask.pinn.lbfgs import Lbfgs
 from gpdask.pinn.loss import Loss
@@ -21,11 +21,11 @@ from gpdask.pinn.network import initial_weights
 from gpdask.pinn.settings import WEIGHTS, Schedule, history_column
 
 #: A loss this many times the least so far has diverged.
-_BLOWN = 1e8
+_DIVERGED = 1e8
 _MOST_DECAY = 3e-6
 #: The rate of the causal weights if none is given, the least of them, and the steps that they last.
-_CAUSAL, _FAINT, _LASTING = 1e3, 1e-3, 25
-#: What a `State` records as it is.
+_CAUSAL, _CAUSAL_FLOOR, _CAUSAL_INTERVAL = 1e3, 1e-3, 25
+#: The attributes that a `TrainingState` records under their names, which checkpoints therefore fix.
 _PLAIN = ("step", "end", "evaluations", "outcome", "weights", "history", "least", "idle", "moves")
 
 
@@ -34,7 +34,7 @@ class Diverged(Exception):
 
 
 def pick_device(device: str) -> str:
-    """Where this process trains."""
+    """Resolve the ``device`` keyword to the one on which this process trains."""
     if device == "cuda" and not torch.cuda.is_available():
         raise RuntimeError(
             'device="cuda" needs a CUDA build of PyTorch and a GPU in this process, which trains '
@@ -44,8 +44,8 @@ def pick_device(device: str) -> str:
 
 
 @contextmanager
-def own_modes() -> Iterator[None]:
-    """Gradients, and the precision that was asked for, whatever modes the caller is in."""
+def training_modes() -> Iterator[None]:
+    """Enable gradients and disable autocast, whatever modes of PyTorch the caller is in."""
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(device, enabled=False))
@@ -54,7 +54,7 @@ def own_modes() -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For a task, since Dask already runs one for each core."""
+    """Limit PyTorch to one thread inside a task, since Dask already runs a task on each core."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -64,27 +64,32 @@ def one_thread() -> Iterator[None]:
 
 
 class Training:
-    """All that changes while a network learns."""
+    """The training loop and its state: the parameters, optimisers, points and history."""
 
-    def __init__(self, loss: Loss, schedule: Schedule, seed: int, rigid: bool) -> None:
+    def __init__(self, loss: Loss, schedule: Schedule, seed: int, fully_constrained: bool) -> None:
         self.loss, self.schedule, self.seed = loss, schedule, seed
         self.step, self.evaluations, self.outcome, self.warning = 0, 0, "", ""
         self._decay, self._readings = 0.0, 0
         self.moves, self.end = -1, schedule.total
         random = self._random(0)
-        start = np.r_[initial_weights(loss.sizes, random), loss.coefficients.first(random)]
+        start = np.r_[initial_weights(loss.sizes, random), loss.coefficients.initial(random)]
         self.parameters = loss.tensor(start, loss.dtype)
         self.weights = WEIGHTS | ({} if schedule.weights == "balanced" else schedule.weights or {})
         self.moments = self.parameters.new_zeros((2, len(start)))
         # BFGS goes on to fit the noise where L-BFGS stalls, unless the conditions prevent it.
-        dense = schedule.lbfgs_steps is None and (rigid or schedule.bfgs_steps is not None)
+        dense = schedule.lbfgs_steps is None and (
+            fully_constrained or schedule.bfgs_steps is not None
+        )
         dense &= len(start) <= MOST_PARAMETERS
         self.optimiser: Bfgs | Lbfgs = (Bfgs if dense else Lbfgs)(self.parameters)
         self.coordinator = Coordinator()
         # Unknown numbers have no prior, but the weights of unknown fields do.
         unknowns = loss.coefficients.unknowns.values()
-        held = [np.ones(loss.count), *(np.full(own.count, bool(own.sizes)) for own in unknowns)]
-        self._decaying = loss.tensor(np.concatenate(held), loss.dtype)
+        decays = [
+            np.ones(loss.count),
+            *(np.full(unknown.count, bool(unknown.sizes)) for unknown in unknowns),
+        ]
+        self._decaying = loss.tensor(np.concatenate(decays), loss.dtype)
         self.history: list[dict[str, Any]] = []
         self.least, self.idle, self._gain = math.inf, 0, 0.0
         self.move(loss.domain.sample(schedule.collocation, random))
@@ -97,7 +102,7 @@ class Training:
         """Train on these collocation points from now on."""
         self.points, self._batch = points, self.loss.batch(points, whole=True)
         self._current: tuple[float, Tensor] | None = None
-        self._emphasis: Tensor | None = None
+        self._causal_weights: Tensor | None = None
         self.moves += 1
 
     def set_readings(self, points: np.ndarray, values: np.ndarray) -> None:
@@ -116,16 +121,16 @@ class Training:
         """Whether no round is left."""
         return bool(self.outcome) or self.step >= self.end
 
-    def state(self) -> State:
-        """A copy, between rounds."""
+    def state(self) -> TrainingState:
+        """Copy the state, for a checkpoint or another task. Call it between rounds."""
         tensors = {"parameters": self.parameters, "moments": self.moments}
-        arrays = {name: own.cpu().numpy().copy() for name, own in tensors.items()}
+        arrays = {name: tensor.cpu().numpy().copy() for name, tensor in tensors.items()}
         record = {name: getattr(self, name) for name in (*_PLAIN, "warning")}
         record = copy.deepcopy(record) | {"count": self.optimiser.count}
-        return State(record, arrays | {"points": self.points} | self.optimiser.state())
+        return TrainingState(record, arrays | {"points": self.points} | self.optimiser.state())
 
-    def restore(self, state: State) -> None:
-        """Go on from a `state`, or from the start for an empty one."""
+    def restore(self, state: TrainingState) -> None:
+        """Resume from the result of `state`. An empty one leaves training at its start."""
         record, arrays = copy.deepcopy(state.record), state.arrays
         if not arrays:
             return
@@ -147,11 +152,11 @@ class Training:
 
     def _objective(self, parameters: Tensor) -> tuple[float, Tensor]:
         leaf = parameters.detach().requires_grad_()
-        terms = self.loss.terms(leaf, self._batch, self._emphasis)
+        terms = self.loss.terms(leaf, self._batch, self._causal_weights)
         total: Any = sum(self.weights[name] * term for name, term in terms.items())
-        gradient, own = torch.autograd.grad(total, leaf)[0], parameters * self._decaying
-        gradient.add_(own, alpha=2 * self._decay)
-        return float(total.detach()) + self._decay * float(own @ own), gradient
+        gradient, decaying = torch.autograd.grad(total, leaf)[0], parameters * self._decaying
+        gradient.add_(decaying, alpha=2 * self._decay)
+        return float(total.detach()) + self._decay * float(decaying @ decaying), gradient
 
     def _balance(self) -> None:
         """Move the weights towards those that give each term a gradient of the same size."""
@@ -165,7 +170,7 @@ class Training:
                 wanted = min(max(self.weights["equation"] * norms["equation"] / norm, 1e-3), 1e3)
                 self.weights[name] = self.weights[name] ** 0.7 * wanted**0.3
 
-    def _emphasise(self) -> None:
+    def _update_causal_weights(self) -> None:
         """Weigh each time by ``exp(-ε ∫ residual² dt)`` up to it, so that early ones come first."""
         causal = self.schedule.causal
         with torch.no_grad():
@@ -173,11 +178,13 @@ class Training:
         times, order = self._batch.places.x[:, self.loss.domain.time].sort()
         spans = times.diff(prepend=times.new_tensor([-1])) / 2
         rate = _CAUSAL if isinstance(causal, bool | np.bool_) else causal
-        self._emphasis, self._current = torch.empty_like(squares), None
-        self._emphasis[order] = (-rate * (spans * squares[order]).cumsum(0)).exp().clamp(_FAINT)
+        self._causal_weights, self._current = torch.empty_like(squares), None
+        self._causal_weights[order] = (
+            (-rate * (spans * squares[order]).cumsum(0)).exp().clamp(_CAUSAL_FLOOR)
+        )
 
     def _adam(self, gradient: Tensor, rate: float) -> None:
-        """Written out, because PyTorch's optimisers take seconds to import its compiler."""
+        """Take a step of Adam. PyTorch's optimisers would take seconds to import its compiler."""
         mean, square = (
             self.moments[0].lerp_(gradient, 0.1),
             self.moments[1].lerp_(gradient**2, 1e-3),
@@ -187,23 +194,25 @@ class Training:
 
     def _advance(self) -> None:
         """One step of the optimiser whose turn it is."""
-        if self.schedule.causal and (self._emphasis is None or not self.step % _LASTING):
-            self._emphasise()
+        if self.schedule.causal and (
+            self._causal_weights is None or not self.step % _CAUSAL_INTERVAL
+        ):
+            self._update_causal_weights()
         value, gradient = self._current or self._objective(self.parameters)
-        if not value <= _BLOWN * self.least or not math.isfinite(gradient.sum()):
+        if not value <= _DIVERGED * self.least or not math.isfinite(gradient.sum()):
             raise Diverged(f"{value:.3g}")
         self.least, schedule = min(self.least, max(value, 1e-4)), self.schedule
         if value <= schedule.target_loss and self._total()[0] <= schedule.target_loss:
             self.outcome = "reached the target loss"
             return
         if self.step < schedule.steps:
-            # A tenfold decay hands BFGS weights that have settled.
+            # A tenfold decay hands BFGS weights that no longer jump about.
             rate = schedule.learning_rate * 0.1 ** (self.step / schedule.steps)
             self._adam(gradient, rate)
-        elif found := self.optimiser.step(self._objective, self.parameters, value, gradient):
-            self.parameters.copy_(found[0])
-            self._current = found[1:]
-            self._gain += 1 - found[1] / value
+        elif accepted := self.optimiser.step(self._objective, self.parameters, value, gradient):
+            self.parameters.copy_(accepted[0])
+            self._current = accepted[1:]
+            self._gain += 1 - accepted[1] / value
         else:
             self._current, self._stuck = (value, gradient), True
         self.step += 1
@@ -243,7 +252,7 @@ class Training:
         total, terms = self._total()
         if self.history and self.history[-1]["step"] == self.step:
             self.history.pop()
-        if not total <= _BLOWN * self.least or not math.isfinite(total):
+        if not total <= _DIVERGED * self.least or not math.isfinite(total):
             raise Diverged(f"{total:.3g}")
         self.history.append(
             {
@@ -251,7 +260,7 @@ class Training:
                 "optimizer": "adam" if self.step <= self.schedule.steps else self.optimiser.name,
                 "loss": total,
                 **terms,
-                **{history_column(name): own for name, own in self.coefficients().items()},
+                **{history_column(name): value for name, value in self.coefficients().items()},
                 "moves": self.moves,
                 "waiting": self.coordinator.waiting,
                 "residual_evaluations": self.evaluations,
@@ -270,7 +279,7 @@ class Training:
         self._decay, self._current = min(misfit / max(self._readings, 1), _MOST_DECAY), None
         end = min((self.step // schedule.interval + 1) * schedule.interval, self.end)
         polishing, self._gain, self._stuck = self.step >= schedule.steps, 0.0, False
-        self._emphasis = None
+        self._causal_weights = None
         while self.step < end and not (self._stuck or self.outcome):
             self._advance()
             self._collect()

@@ -15,11 +15,13 @@ from gpdask.selection.scores import by_event, ranks, scores
 from gpdask.variogram.empirical import direction
 
 
-def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
+def _directions(data: xr.Dataset, directional: xr.Dataset) -> np.ndarray:
     """Unit vectors to average the kernel over: the variogram's direction, or all of them."""
     count = int(data.attrs.get("dimensions", 2))
-    if "azimuth" in own:
-        return direction(float(own["azimuth"]), float(own.get("dip", 0)), count)[None]
+    if "azimuth" in directional:
+        return direction(float(directional["azimuth"]), float(directional.get("dip", 0)), count)[
+            None
+        ]
     if count == 2:
         angles = np.linspace(0, np.pi, 36, endpoint=False)
         return np.c_[np.sin(angles), np.cos(angles)]
@@ -27,8 +29,11 @@ def _directions(data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
-def _curve(kernel: Kernel, lags: np.ndarray, data: xr.Dataset, own: xr.Dataset) -> np.ndarray:
-    curves = [kernel.semivariance(lags[:, None] * u) for u in _directions(data, own)]
+def _curve(
+    kernel: Kernel, lags: np.ndarray, data: xr.Dataset, directional: xr.Dataset
+) -> np.ndarray:
+    """The kernel's semivariance at ``lags``, averaged over the variogram's directions."""
+    curves = [kernel.semivariance(lags[:, None] * u) for u in _directions(data, directional)]
     return np.asarray(np.mean(curves, axis=0))
 
 
@@ -51,15 +56,19 @@ def variogram(data: xr.Dataset, kernel: Kernel | None = None, noise: float = 0.0
     count = data.sizes.get("direction", 1)
     lags = np.linspace(0, float(data["upper"].max()), 200)[1:]
     for number in range(count):
-        own, colour = data.isel(direction=number, missing_dims="ignore"), f"C{number}"
-        name = f"azimuth {float(own['azimuth']):g}°" if "azimuth" in own else "data"
-        top.plot(own["distance"], own["semivariance"], "o", color=colour, label=name)
-        width = 0.9 * (own["upper"] - own["lower"]) / count
-        left = own["lower"] + number * width
-        bottom.bar(left, own["pairs"], width, align="edge", color=colour, alpha=0.7)
+        directional, colour = data.isel(direction=number, missing_dims="ignore"), f"C{number}"
+        name = f"azimuth {float(directional['azimuth']):g}°" if "azimuth" in directional else "data"
+        top.plot(
+            directional["distance"], directional["semivariance"], "o", color=colour, label=name
+        )
+        width = 0.9 * (directional["upper"] - directional["lower"]) / count
+        left = directional["lower"] + number * width
+        bottom.bar(left, directional["pairs"], width, align="edge", color=colour, alpha=0.7)
         if kernel is not None:
             top.plot(
-                lags, _curve(kernel, lags, data, own) + noise, color=colour if count > 1 else "k"
+                lags,
+                _curve(kernel, lags, data, directional) + noise,
+                color=colour if count > 1 else "k",
             )
     if kernel is not None:
         top.set_title(literal(kernel), fontsize="medium", wrap=True)
@@ -91,15 +100,15 @@ def cross_variograms(data: xr.Dataset, structures: Any = None) -> Figure:
         if b > a:
             axis.remove()
             continue
-        own = data.isel(first=a, second=b)
-        area = 8 + 40 * own["pairs"] / max(int(own["pairs"].max()), 1)
-        axis.scatter(own["distance"], own["semivariance"], area, f"C{int(a != b)}")
+        pair = data.isel(first=a, second=b)
+        area = 8 + 40 * pair["pairs"] / max(int(pair["pairs"].max()), 1)
+        axis.scatter(pair["distance"], pair["semivariance"], area, f"C{int(a != b)}")
         if curves:
             axis.plot(lags, sum(curve * matrix[a, b] for curve, matrix in curves), "k")
         axis.axhline(0, color="0.6", linewidth=0.8)
         title = names[a] if a == b else f"{names[a]} × {names[b]}"
         axis.set(
-            title=literal(title) + " (no common sites)" * (not own["pairs"].any()),
+            title=literal(title) + " (no common sites)" * (not pair["pairs"].any()),
             xlim=(0, lags[-1]),
         )
     figure.supxlabel("distance", fontsize="medium")
@@ -121,14 +130,22 @@ def reliability(table: pd.DataFrame) -> Figure:
     )
     top.plot((0, 1), (0, 1), "k", linewidth=0.8)
     groups = by_event(table := pd.DataFrame(table))
-    for name, own in groups:
-        edges = np.linspace(0, 1, int(np.clip(len(own) ** (1 / 3), 4, 10)) + 1)
-        bins = own.groupby(np.digitize(own["probability"], edges[1:-1]))
-        given, seen, counts = bins["probability"].mean(), bins["observed"].mean(), bins.size()
-        told = literal(name) if len(groups) > 1 else None
-        chance = np.sqrt(given * (1 - given) / counts)  # one standard error, if they are right
-        line = top.errorbar(given, seen, chance, fmt="o-", elinewidth=0.7, label=told)[0]
-        bottom.hist(own["probability"], edges, histtype="step", color=line.get_color(), log=True)
+    for name, rows in groups:
+        edges = np.linspace(0, 1, int(np.clip(len(rows) ** (1 / 3), 4, 10)) + 1)
+        bins = rows.groupby(np.digitize(rows["probability"], edges[1:-1]))
+        forecast, frequency, counts = (
+            bins["probability"].mean(),
+            bins["observed"].mean(),
+            bins.size(),
+        )
+        legend_label = literal(name) if len(groups) > 1 else None
+        standard_error = np.sqrt(
+            forecast * (1 - forecast) / counts
+        )  # one standard error, if they are right
+        line = top.errorbar(
+            forecast, frequency, standard_error, fmt="o-", elinewidth=0.7, label=legend_label
+        )[0]
+        bottom.hist(rows["probability"], edges, histtype="step", color=line.get_color(), log=True)
     score = scores(table[["observed", "probability"]])
     top.set(title=f"Brier score {score['brier']:.3g}, skill {score['skill']:.0%}")
     top.set(ylabel="share that happened", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
@@ -173,11 +190,13 @@ def agreement(axis: Any, table: pd.DataFrame) -> None:
 def coverage(axis: Any, table: pd.DataFrame) -> None:
     """Draw how often the intervals of each level hold the observation."""
     levels = np.linspace(0, 1, 101)
-    held = np.searchsorted(np.sort(abs(2 * ranks(table) - 1)), levels, "right") / len(table)
-    reach = 1.96 * np.sqrt(levels * (1 - levels) / len(table))
-    axis.fill_between(levels, levels - reach, levels + reach, color="0.88", label="by chance")
+    covered = np.searchsorted(np.sort(abs(2 * ranks(table) - 1)), levels, "right") / len(table)
+    half_width = 1.96 * np.sqrt(levels * (1 - levels) / len(table))
+    axis.fill_between(
+        levels, levels - half_width, levels + half_width, color="0.88", label="by chance"
+    )
     axis.plot((0, 1), (0, 1), "k", linewidth=0.8)
-    axis.plot(levels, held, label="model")
+    axis.plot(levels, covered, label="model")
     axis.set(xlabel="level of the interval", ylabel="share of observations inside", aspect=1)
     title = f"{scores(table)['coverage']:.1%} lie in the 95% interval"
     axis.set(title=title, xlim=(0, 1), ylim=(0, 1))

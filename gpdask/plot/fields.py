@@ -20,7 +20,7 @@ _MOST_PIXELS, _MOST_DOTS = 1500, 20_000
 
 
 def one_variable(data: Any, variable: Any = None) -> Any:
-    """Of a map of several variables, that one or else the first."""
+    """Select ``variable``, or else the first, from a co-kriging map. Other maps pass through."""
     layers = [str(name) for name in data] if isinstance(data, xr.Dataset) else []
     names = [name.removesuffix("_prediction") for name in layers if name.endswith("_prediction")]
     if variable is not None and variable not in names:
@@ -57,57 +57,62 @@ def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> F
         From ``sample_grid`` on the same grid.
     """
     X, y = compute_together({"X": X, "y": y})
-    own = _checked(data).squeeze()
-    if own["prediction"].ndim != 1:
-        raise ValueError(f"a band needs one axis, not {dict(own.sizes)}; select along the others")
-    x = horizontal_axes(own)[0]
+    layers = _checked(data).squeeze()
+    if layers["prediction"].ndim != 1:
+        raise ValueError(
+            f"a band needs one axis, not {dict(layers.sizes)}; select along the others"
+        )
+    x = horizontal_axes(layers)[0]
     limits = data["quantiles"].squeeze() if data.sizes.get("quantile", 0) > 1 else None
-    own, order = own.compute(), np.argsort(own[x].values)
+    layers, order = layers.compute(), np.argsort(layers[x].values)
     figure, axis = pyplot.subplots(figsize=(9, 4.5), layout="constrained")
-    places, mean = own[x].values[order], own["prediction"].values[order]
+    places, mean = layers[x].values[order], layers["prediction"].values[order]
     if limits is not None:
         levels = limits["quantile"].values
         outer = limits.isel(quantile=[levels.argmin(), levels.argmax()]).values[:, order]
         name = f"quantiles {levels.min():g} to {levels.max():g}"
         axis.fill_between(places, *outer, alpha=0.25, label=name)
-    elif "variance" in own:
-        reach, name = 1.96 * np.sqrt(own["variance"].values[order]), "± 1.96 standard deviations"
-        axis.fill_between(places, mean - reach, mean + reach, alpha=0.25, label=name)
+    elif "variance" in layers:
+        half_width, name = (
+            1.96 * np.sqrt(layers["variance"].values[order]),
+            "± 1.96 standard deviations",
+        )
+        axis.fill_between(places, mean - half_width, mean + half_width, alpha=0.25, label=name)
     if draws is not None:
         lines = np.reshape(np.asarray(draws), (-1, len(order)))[:, order].T
         axis.plot(places, lines, color="C1", linewidth=0.6, alpha=0.7)[0].set_label("draws")
     axis.plot(places, mean, label="prediction")
-    if (stations := on_map(X, own, [x])) is not None and y is not None:
+    if (stations := on_map(X, layers, [x])) is not None and y is not None:
         axis.plot(stations[0], as_floats(y, "y"), "k.", label="observations")
-    axis.set(xlabel=label(own[x]), ylabel=label(own["prediction"]))
+    axis.set(xlabel=label(layers[x]), ylabel=label(layers["prediction"]))
     axis.legend()
     return figure
 
 
 def _scales(data: xr.Dataset, y: Any) -> dict[str, tuple[xr.DataArray, str, Any, str]]:
-    """For each panel's title, its values, colours, norm and the ends at which that clips."""
+    """Map each panel's title to its values, colour map, norm and colour bar's ``extend``."""
     panels = {"Prediction": (data["prediction"], "viridis")}
     if "variance" in data:
         panels["Standard deviation"] = data["variance"] ** 0.5, "magma"
     # Wild extrapolation in an empty corner must not wash out the colours where the data are.
-    seen = np.array([-np.inf, np.inf]) if y is None else as_floats(y, "y")
-    low, high = np.nanmin(seen), np.nanmax(seen)
+    readings = np.array([-np.inf, np.inf]) if y is None else as_floats(y, "y")
+    low, high = np.nanmin(readings), np.nanmax(readings)
     logarithmic = data.attrs.get("transform") == "log"
-    found: dict[str, tuple[xr.DataArray, str, Any, str]] = {}
+    scales: dict[str, tuple[xr.DataArray, str, Any, str]] = {}
     for (title, (values, colours)), limits in zip(panels.items(), ((low, high), (0, high - low))):
         least, most = float(values.min()), float(values.max())
         under, over = least < limits[0] < most, least < limits[1] < most
         least, most = limits[0] if under else least, limits[1] if over else most
-        norm = LogNorm if logarithmic and most > 10 * least > 0 and not found else Normalize
+        norm = LogNorm if logarithmic and most > 10 * least > 0 and not scales else Normalize
         extend = ("neither", "min", "max", "both")[int(under) + 2 * int(over)]
-        found[title] = values, colours, norm(least, most), extend
-    return found
+        scales[title] = values, colours, norm(least, most), extend
+    return scales
 
 
 def shape_of(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
     """The aspect of the axes, and their height over their width."""
     places = [as_floats(data[name], name) for name in (x, y)]
-    width, height = (float(np.nanmax(own) - np.nanmin(own)) or 1.0 for own in places)
+    width, height = (float(np.nanmax(column) - np.nanmin(column)) or 1.0 for column in places)
     stretch = 1.0
     frame = plane_of(data)[0]
     if frame.names == (x, y) and (frame.angular if frame.system else data.attrs.get("geographic")):
@@ -122,7 +127,10 @@ def _thinned(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
 
 
 def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
-    """The middle field of points or of a curvilinear grid, whole across the antimeridian."""
+    """Load a map on points or a curvilinear grid, cut in the middle of any further axes.
+
+    Longitudes are wrapped so that the map stays whole across the antimeridian.
+    """
     data = data.isel({d: size // 2 for d, size in data.sizes.items() if d not in data[x].dims})
     data, frame = data.transpose(*data[x].dims).compute(), plane_of(data)[0]
     if frame.angular and frame.low:
@@ -131,7 +139,7 @@ def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
     return data
 
 
-def _dots(axis: Any, stations: list[np.ndarray] | None) -> None:
+def _mark_stations(axis: Any, stations: list[np.ndarray] | None) -> None:
     if stations is not None and len(stations[0]) <= _MOST_DOTS:
         size = np.clip(2000 / max(len(stations[0]), 1), 0.3, 12)
         axis.set(xlim=axis.get_xlim(), ylim=axis.get_ylim())  # stations must not widen the view
@@ -153,20 +161,20 @@ def field(data: xr.Dataset, X: Any = None, y: Any = None, *, variable: str | Non
     variable : str, optional
         Which one of a map from `CoKriging`. By default the first.
     """
-    own = _checked(data := one_variable(data, variable)).squeeze()
-    axes = horizontal_axes(own)
+    layers = _checked(data := one_variable(data, variable)).squeeze()
+    axes = horizontal_axes(layers)
     if len(axes) < 2:
         return band(data, X, y)
-    if own["prediction"].ndim > 2:
+    if layers["prediction"].ndim > 2:
         return slices(data, X, y)
-    own = _flat(own, *axes)
-    scales, size = _scales(own, y), np.clip(4.6 * shape_of(own, *axes)[1], 2.5, 7) + 0.8
+    layers = _flat(layers, *axes)
+    scales, size = _scales(layers, y), np.clip(4.6 * shape_of(layers, *axes)[1], 2.5, 7) + 0.8
     figure = pyplot.figure(figsize=(6 * len(scales), size), layout="compressed")
     row = figure.subplots(1, len(scales), sharex=True, sharey=True, squeeze=False)[0]
     for axis, (title, scale) in zip(row, scales.items()):
-        _draw(axis, own, axes, title, *scale)
-    row[0].set_ylabel(label(own[axes[1]]))
-    _dots(row[-1], on_map(X, own, axes))
+        _draw(axis, layers, axes, title, *scale)
+    row[0].set_ylabel(label(layers[axes[1]]))
+    _mark_stations(row[-1], on_map(X, layers, axes))
     return figure
 
 
@@ -177,7 +185,7 @@ def _flat(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
 def _draw(
     axis: Any, data: xr.Dataset, axes: list[str], title: str, values: Any, *scale: Any
 ) -> None:
-    """One panel of a plane, with its bar of colours."""
+    """Draw one panel of a 2-D map, with its colour bar."""
     (east, north), (colours, norm, extend) = (data[name] for name in axes), scale
     at, style = (east.values, north.values), {"cmap": colours, "norm": norm}
     if east.name in data.dims or (east.ndim == 2 and np.isfinite(east + north).all()):
@@ -190,42 +198,46 @@ def _draw(
 
 
 @legible
-def _alone(data: xr.Dataset, axes: list[str], stations: Any, title: str, *scale: Any) -> Figure:
+def _panel_figure(
+    data: xr.Dataset, axes: list[str], stations: Any, title: str, *scale: Any
+) -> Figure:
     height = np.clip(3.6 * shape_of(data, *axes)[1], 2, 5) + 0.8
     figure, axis = pyplot.subplots(figsize=(5.2, height), layout="compressed")
     _draw(axis, data, axes, title, *scale)
     axis.set_ylabel(label(data[axes[1]]))
-    _dots(axis, stations)
+    _mark_stations(axis, stations)
     return figure
 
 
-def apart(data: Any, X: Any, y: Any, title: str | None = None) -> Iterator[Figure]:
-    """The panels of `field` as figures of their own, for narrow screens."""
-    own = _checked(data).squeeze()
-    if len(axes := horizontal_axes(own)) < 2:
+def separate_panels(data: Any, X: Any, y: Any, title: str | None = None) -> Iterator[Figure]:
+    """Yield each panel of `field` as a figure of its own, for narrow screens."""
+    layers = _checked(data).squeeze()
+    if len(axes := horizontal_axes(layers)) < 2:
         figure = band(data, X, y if np.shape(y)[1:] == (1,) else None)
         figure.set_size_inches(5.2, 3.6)
         figure.axes[0].set_title(literal(title or "Prediction"))
         yield figure
         return
-    if own["prediction"].ndim > 2:
-        own, (*axes, along), _ = _cuts(own, None, 3)
+    if layers["prediction"].ndim > 2:
+        layers, (*axes, along), _ = _cuts(layers, None, 3)
         cuts = [
             ({along: at}, literal(f", {along} = {_short(v)}"))
-            for at, v in enumerate(own[along].values)
+            for at, v in enumerate(layers[along].values)
         ]
         stations = None
     else:
-        own, cuts, stations = _flat(own, *axes), [({}, "")], on_map(X, own, axes)
-    scales = _scales(own, y)
-    for where, told in cuts:
+        layers, cuts, stations = _flat(layers, *axes), [({}, "")], on_map(X, layers, axes)
+    scales = _scales(layers, y)
+    for where, suffix in cuts:
         for name, (values, *scale) in scales.items():
             dots = stations if name == list(scales)[-1] else None
-            yield _alone(own, axes, dots, literal(title or name) + told, values.isel(where), *scale)
+            yield _panel_figure(
+                layers, axes, dots, literal(title or name) + suffix, values.isel(where), *scale
+            )
 
 
 def _cuts(data: xr.Dataset, along: str | None, at: Any) -> tuple[xr.Dataset, list[str], list[str]]:
-    """A volume cut down to its slices; their two axes and the third; and any further axes."""
+    """Slice a volume. Return the slices, their axes ``[east, north, along]``, and further axes."""
     dims = [str(dim) for dim in data["prediction"].dims]
     if len(dims) < 3 or along not in (None, *dims):
         raise ValueError(f"slices need three axes, with along= one of them; the map has {dims}")
@@ -268,11 +280,11 @@ def slices(
     at : int or list
         A number of evenly spread cuts, or their coordinates. Further axes are cut in the middle.
     """
-    own = _checked(data).squeeze()
-    X = X if set(horizontal_axes(own)) & set(own.dims) else None
-    own, (east, north, along), rest = _cuts(own, along, at)
-    cuts = own[along].values
-    (aspect, ratio), scales = shape_of(own, east, north), _scales(own, y)
+    layers = _checked(data).squeeze()
+    X = X if set(horizontal_axes(layers)) & set(layers.dims) else None
+    layers, (east, north, along), rest = _cuts(layers, along, at)
+    cuts = layers[along].values
+    (aspect, ratio), scales = shape_of(layers, east, north), _scales(layers, y)
     size = 3 * len(cuts) + 1.5, (np.clip(2.9 * ratio, 1.5, 4.5) + 0.5) * len(scales) + 0.4
     figure = pyplot.figure(figsize=size, layout="compressed")
     rows = figure.subplots(len(scales), len(cuts), sharex=True, sharey=True, squeeze=False)
@@ -280,21 +292,21 @@ def slices(
         for number, axis in enumerate(row):
             cut, style = values.isel({along: number}), {"cmap": colours, "norm": norm}
             drawn = axis.pcolormesh(
-                own[east].values, own[north].values, cut, rasterized=True, **style
+                layers[east].values, layers[north].values, cut, rasterized=True, **style
             )
             axis.set(aspect=aspect)
-            sparse_ticks(axis, own[east])
-        name = label(own["prediction"]) if title == "Prediction" else title.lower()
+            sparse_ticks(axis, layers[east])
+        name = label(layers["prediction"]) if title == "Prediction" else title.lower()
         figure.colorbar(drawn, ax=row, label=name, extend=extend)
-        row[0].set_ylabel(label(own[north]))
-    stations = on_map(X, own, [east, north, along])
+        row[0].set_ylabel(label(layers[north]))
+    stations = on_map(X, layers, [east, north, along])
     for number, (top, bottom) in enumerate(zip(rows[0], rows[-1])):
-        where = {name: own[name].values for name in rest} | {along: cuts[number]}
+        where = {name: layers[name].values for name in rest} | {along: cuts[number]}
         top.set_title(literal(", ".join(f"{k} = {_short(v)}" for k, v in where.items())))
-        bottom.set_xlabel(label(own[east]))
+        bottom.set_xlabel(label(layers[east]))
         if stations is not None and len(stations) == 3:
             gaps = abs(as_floats(stations[2], "X")[:, None] - as_floats(cuts, along))
-            _dots(bottom, [column[gaps.argmin(axis=1) == number] for column in stations])
+            _mark_stations(bottom, [column[gaps.argmin(axis=1) == number] for column in stations])
     return figure
 
 

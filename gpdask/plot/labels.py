@@ -1,4 +1,4 @@
-"""Users' words on a figure."""
+"""Labels for figures: users' text, escaped and set in a font that has its letters."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _P = ParamSpec("_P")
 
 
 def literal(text: Any) -> str:
-    """``text`` as it stands: Matplotlib would read what lies between dollar signs as TeX."""
+    """Escape dollar signs, between which Matplotlib would read ``text`` as TeX."""
     return str(text).replace("$", r"\$")
 
 
@@ -27,10 +27,10 @@ def label(array: xr.DataArray) -> str:
 
 def _lacking(letters: str, font: str) -> str:
     try:
-        face = font_manager.get_font(font)
+        typeface = font_manager.get_font(font)
     except (OSError, RuntimeError):  # Matplotlib's list may hold fonts that are gone
         return letters
-    return "".join(own for own in letters if not face.get_char_index(ord(own)))
+    return "".join(letter for letter in letters if not typeface.get_char_index(ord(letter)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -46,13 +46,13 @@ def _fallbacks(letters: str) -> tuple[list[str], str]:
 
 
 def legible(draw: Callable[_P, Figure]) -> Callable[_P, Figure]:
-    """Give each text of the figure a font that has its letters, or else say so once."""
+    """Decorate ``draw`` so that each text gets a font with its letters, or else warn once."""
 
     @functools.wraps(draw)
     def drawn(*arguments: _P.args, **keywords: _P.kwargs) -> Figure:
         figure, boxed = draw(*arguments, **keywords), set()
         for text in figure.findobj(
-            lambda own: isinstance(own, Text) and not own.get_text().isascii()
+            lambda artist: isinstance(artist, Text) and not artist.get_text().isascii()
         ):
             font = font_manager.findfont(text.get_fontproperties())
             families, rest = _fallbacks(_lacking(text.get_text().replace("\n", ""), font))

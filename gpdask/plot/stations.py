@@ -15,24 +15,35 @@ from gpdask.frame.values import as_dates
 
 
 def on_map(X: Any, data: xr.Dataset, axes: list[str]) -> list[np.ndarray] | None:
-    """A column of ``X`` for each of the map's ``axes`` that it has."""
+    """Convert ``X`` to the map's coordinates, with a column for each of ``axes`` that it has."""
     if X is None:
         return None
-    ours, points = read_places(X, "X", geographic=False)
-    if ours.system is None:
-        ours = ours.in_system(known(data.attrs.get("observations_crs")))
+    station_frame, points = read_places(X, "X", geographic=False)
+    if station_frame.system is None:
+        station_frame = station_frame.in_system(known(data.attrs.get("observations_crs")))
     source = Labelled(
         {n: data[n] for n in axes if data[n].dtype.kind in "fiumM"}, stated_system(data)
     )
-    theirs = source.read(source.axes(), "the map")[0]
-    found = pick(theirs, Labelled(by_name(as_dataset(ours, points)) or {}, ours.system), "X")
-    columns = [ours.names.index(own.name) for own in found.values()]
-    columns = columns if len(found) == len(axes) else list(range(len(ours.axes)))[: len(axes)]
-    places, theirs = (
+    map_frame = source.read(source.axes(), "the map")[0]
+    matched = pick(
+        map_frame,
+        Labelled(by_name(as_dataset(station_frame, points)) or {}, station_frame.system),
+        "X",
+    )
+    columns = [station_frame.names.index(axis.name) for axis in matched.values()]
+    columns = (
+        columns if len(matched) == len(axes) else list(range(len(station_frame.axes)))[: len(axes)]
+    )
+    places, map_frame = (
         list(points.T[columns]),
-        theirs.take(range(min(len(columns), len(theirs.axes)))),
+        map_frame.take(range(min(len(columns), len(map_frame.axes)))),
     )
     with suppress(ValueError):  # stations that do not fit the map fall outside the picture
-        if len(columns) == len(theirs.axes):
-            places = convert(*alike(ours.take(columns), theirs), ("X", "the map"), False)(places)
-    return [as_dates(own) if ours.axes[at].dated else own for at, own in zip(columns, places)]
+        if len(columns) == len(map_frame.axes):
+            places = convert(
+                *alike(station_frame.take(columns), map_frame), ("X", "the map"), False
+            )(places)
+    return [
+        as_dates(column) if station_frame.axes[at].dated else column
+        for at, column in zip(columns, places)
+    ]

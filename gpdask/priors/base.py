@@ -1,4 +1,4 @@
-"""What every prior offers, from a square root of its covariance."""
+"""The interface of a Gaussian prior, built on a square root of its covariance."""
 
 import math
 from abc import ABC, abstractmethod

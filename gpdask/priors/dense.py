@@ -88,7 +88,10 @@ class DensePrior(Prior):
     def _gathered(
         self, build: Callable[[Graph, tiled.Triangle], tiled.Triangle], backwards: bool = False
     ) -> np.ndarray:
-        """A lower triangle that follows from the factor; ``backwards`` reverses both axes."""
+        """Build a lower triangle from the Cholesky factor, and gather its tiles in one array.
+
+        ``backwards`` reverses both axes.
+        """
         require_host_memory(16 * self.size**2, "this matrix", "use the operator")
         graph, out = Graph(), np.zeros((self.size, self.size))
         view = out[::-1, ::-1] if backwards else out

@@ -36,12 +36,12 @@ def _squared_cosines(weights: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _synthesise(device: str, fields: np.ndarray, roots: np.ndarray | None) -> np.ndarray:
-    """Fields from their cosine coefficients, or with the eigenvalues ``roots``, ``R⁻¹ fields``."""
+    """Apply the inverse cosine transform or, given ``R``'s eigenvalues ``roots``, ``R⁻¹``."""
     backend = get_backend(device)
-    own = backend.asarray(fields)
+    coefficients = backend.asarray(fields)
     if roots is not None:
-        own = backend.cosine_transform(own, False) / backend.asarray(roots)
-    return backend.to_host(backend.cosine_transform(own, True))
+        coefficients = backend.cosine_transform(coefficients, False) / backend.asarray(roots)
+    return backend.to_host(backend.cosine_transform(coefficients, True))
 
 
 class SPDEPrior(Prior):
@@ -124,7 +124,7 @@ class SPDEPrior(Prior):
 
     @cached_property
     def _scale(self) -> Any:
-        """What each cell of the reflected field is multiplied by."""
+        """The factor on each cell that corrects the variance at the edges, or 1."""
         return np.sqrt(self._variance / self._reflected_variance) if self._normalize else 1.0
 
     @cached_property
@@ -173,14 +173,14 @@ class SPDEPrior(Prior):
             for part in split(self.size, _RUN)
         ]
 
-        def fill(rows: slice, part: slice, own: np.random.SeedSequence) -> None:
+        def fill(rows: slice, part: slice, run_seed: np.random.SeedSequence) -> None:
             block = fields[rows.start, part] if rows.stop - rows.start == 1 else fields[rows]
-            np.random.Generator(np.random.SFC64(own)).standard_normal(out=block)
+            np.random.Generator(np.random.SFC64(run_seed)).standard_normal(out=block)
             block /= roots[part]
 
         tasks = {
-            f"fill-{i}": (partial(fill, *run, own),)
-            for i, (run, own) in enumerate(zip(runs, root.spawn(len(runs))))
+            f"fill-{i}": (partial(fill, *run, run_seed),)
+            for i, (run, run_seed) in enumerate(zip(runs, root.spawn(len(runs))))
         }
         dask.threaded.get(tasks, list(tasks))
         draws = self._synthesise(fields.reshape(size, *self.shape))

@@ -1,4 +1,4 @@
-"""Whether the readings are enough for kriging."""
+"""A rule of thumb for whether the readings are dense and even enough for kriging."""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -14,7 +14,10 @@ def by_layout(
     max_variation: float | None,
     max_empty: float | None,
 ) -> tuple[bool, str]:
-    """Whether the readings are many and even, and why. None stands for the usual limit."""
+    """Return whether the readings are many and evenly spread, and the reason as text.
+
+    The limits are those of `reconstruct`, and None stands for the default.
+    """
     min_readings = 100 if min_readings is None else min_readings
     max_variation = 0.6 if max_variation is None else max_variation
     max_empty = 0.1 if max_empty is None else max_empty
@@ -23,14 +26,14 @@ def by_layout(
         return False, f"there are readings at {len(places)} places, fewer than {min_readings}"
     nearest = cKDTree(places / domain.units).query(places / domain.units, [2])[0]
     variation = float(nearest.std() / nearest.mean())
-    spread = f"nearest-neighbour distances have a coefficient of variation of {variation:.2f}"
+    summary = f"nearest-neighbour distances have a coefficient of variation of {variation:.2f}"
     if not variation < max_variation:
-        return False, f"the readings are clustered: {spread}, not under {max_variation:g}"
-    # Empty is further from a reading than nearly any place would be among as many random ones.
+        return False, f"the readings are clustered: {summary}, not under {max_variation:g}"
+    # A place is empty if its gap exceeds 99% of the gaps left by as many uniform random readings.
     random = np.random.default_rng(0)
     sample = domain.sample(SAMPLE, random)
-    usual = np.quantile(gaps(domain.sample(len(places), random), sample, domain), 0.99)
-    empty = float(np.mean(gaps(places, sample, domain) > usual))
+    typical_gap = np.quantile(gaps(domain.sample(len(places), random), sample, domain), 0.99)
+    empty = float(np.mean(gaps(places, sample, domain) > typical_gap))
     if empty > max_empty:
         return False, f"{empty:.0%} of the domain is far from any reading"
-    return True, f"{len(places)} readings cover the domain evenly: {spread}"
+    return True, f"{len(places)} readings cover the domain evenly: {summary}"

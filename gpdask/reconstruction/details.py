@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdask.reconstruction.applicable import ApplicableMethods
 from gpdask.reconstruction.contest import Contest
-from gpdask.reconstruction.lineup import Lineup
 from gpdask.reconstruction.survey import Survey
 
 
 @dataclass(frozen=True, repr=False)
 class Details:
-    """The chosen method. A hybrid or a blend is no estimator, so it brings its own validation."""
+    """The method that `reconstruct` chose, and why.
+
+    A hybrid or a blend is not an estimator and has no ``cross_validate``, so its out-of-fold
+    predictions are kept here.
+    """
 
     _kind = "reconstruction"
 
@@ -23,6 +27,7 @@ class Details:
     #: The fitted estimator, or the hybrid's network.
     model: Any
     survey: Survey | None = None
+    #: The held-out errors of each method that was compared.
     contest: pd.DataFrame | None = None
     #: Each reading's median from the other folds, and its fold.
     predictions: np.ndarray | None = None
@@ -31,21 +36,35 @@ class Details:
     @classmethod
     def of(
         cls,
-        line: Lineup,
+        methods: ApplicableMethods,
         method: str,
         reason: str,
         notes: list[str],
-        contest: Contest | None = None,
+        comparison: Contest | None = None,
     ) -> "Details":
-        """After the method's map was made."""
-        entrants: dict[str, Any] = {"kriging": line.kriging, "sources": line.sources, "blend": None}
-        entrant = entrants.get(method, line.network)
-        model, survey = None if entrant is None else entrant.fitted, line.survey
-        known = method, reason, notes, model, survey, None if contest is None else contest.table()
-        if method == "hybrid" and line.network is not None:
-            u, masks = line.network.calibrated.predictions, [own.held for own in line.network.folds]
-        elif method == "blend" and contest is not None:
-            u, masks = survey.u + contest.leading(), contest.folds
+        """Collect the details from the fitted ``methods``, once the map has been made."""
+        by_name: dict[str, Any] = {
+            "kriging": methods.kriging,
+            "sources": methods.sources,
+            "blend": None,
+        }
+        chosen = by_name.get(method, methods.network)
+        model, survey = None if chosen is None else chosen.fitted, methods.survey
+        common = (
+            method,
+            reason,
+            notes,
+            model,
+            survey,
+            None if comparison is None else comparison.table(),
+        )
+        if method == "hybrid" and methods.network is not None:
+            u, masks = (
+                methods.network.calibrated.predictions,
+                [fold.held for fold in methods.network.folds],
+            )
+        elif method == "blend" and comparison is not None:
+            u, masks = survey.u + comparison.leading(), comparison.folds
         else:
-            return cls(*known)
-        return cls(*known, np.exp(u) if survey.log else u, np.argmax(masks, axis=0))
+            return cls(*common)
+        return cls(*common, np.exp(u) if survey.log else u, np.argmax(masks, axis=0))

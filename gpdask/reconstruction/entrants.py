@@ -1,4 +1,4 @@
-"""The methods that `reconstruct` chooses among, behind one face."""
+"""The candidate methods of `reconstruct`, behind one interface."""
 
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,7 +14,7 @@ from gpdask.reconstruction.survey import Survey
 
 
 class Entrant(Protocol):
-    """What it has to say is kept in ``notes``, and told only if it wins."""
+    """A candidate method. Its ``notes`` are deferred, and reported only if it is chosen."""
 
     name: str
     notes: PutOff
@@ -23,35 +23,35 @@ class Entrant(Protocol):
         """The (2, m) median of the field, and the upper end of its 95% interval."""
 
     def map(self) -> xr.Dataset:
-        """On the survey's cells, from all the readings."""
+        """Fit all the readings, and return the lazy map on the survey's cells."""
 
 
 class Estimated:
-    """`Kriging` or `PointSources`."""
+    """A candidate that is one estimator: `Kriging` or `PointSources`."""
 
     def __init__(self, name: str, model: Any, survey: Survey, readings: Any = None) -> None:
-        """``readings`` are the user's own ``X`` and ``y``, if it is to see those."""
+        """``readings`` is the user's ``(X, y)``, to be fitted in place of the survey's copy."""
         self.name, self.notes, self._model, self._survey = name, PutOff(), model, survey
         self._readings = readings or survey.readings
 
     @property
     def transform(self) -> Any:
-        """That which it was told to use."""
+        """The estimator's ``transform`` keyword."""
         return self._model.transform
 
     @cached_property
     def fitted(self) -> Any:
-        """To all the readings."""
+        """The estimator, fitted to all the readings on first use."""
         with held_back(self.notes):
             return clone(self._model).fit(*self._readings)
 
     def variant(self, **keywords: Any) -> "Estimated":
-        """The same with other settings."""
+        """Return an unfitted copy with some of the estimator's keywords changed."""
         model = clone(self._model).set_params(**keywords)
         return Estimated(self.name, model, self._survey, self._readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
-        """``u`` at the readings of a mask, from the others."""
+        """Predict ``u`` at the readings of the mask ``held``, from a fit to the others."""
         model, survey = clone(self._model), self._survey
         if np.ndim(model.noise):
             model.set_params(noise=np.asarray(model.noise)[~held])
@@ -73,7 +73,10 @@ class Estimated:
 
 
 class Network:
-    """The hybrid. Its held-out values are those of the bare network, until it is `calibrated`."""
+    """The hybrid candidate: a network as the trend, with its residual kriged.
+
+    `held_out` predicts with the network alone. `calibrated` adds the kriged residual.
+    """
 
     name = "hybrid"
 
@@ -83,41 +86,41 @@ class Network:
 
     @cached_property
     def fitted(self) -> PINN:
-        """To all the readings."""
+        """The network, trained on all the readings on first use."""
         with held_back(self.notes):
             return self._model.fit(*self._survey.readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
-        """As for `Estimated`. The network that gave it is kept."""
+        """Train a network without the ``held`` readings, keep it, and predict ``u`` there."""
         points, number = self._survey.points, len(self.folds) + 1
         self.folds.append(hybrid.train_fold(self._model, points, self._survey.values, held, number))
         return self.folds[-1].network(points[held])
 
     @cached_property
     def calibrated(self) -> hybrid.Calibration:
-        """On the folds that were held out."""
+        """The residual's kernel and noise, fitted to the folds held out so far."""
         return hybrid.calibrate(self.folds, self._survey.points, self._survey.u)
 
     @cached_property
-    def _whole(self) -> hybrid.Hybrid:
+    def _hybrid(self) -> hybrid.Hybrid:
         survey = self._survey
         self.notes.tell(f"the variance is calibrated on {self.calibrated.tested} held-out readings")
         with held_back(self.notes):
             return hybrid.Hybrid(self.fitted, self.folds, self.calibrated, survey.points, survey.u)
 
     def interval(self, points: np.ndarray) -> np.ndarray:
-        mean, variance = self._whole.moments(points)
+        mean, variance = self._hybrid.moments(points)
         ends = np.array([mean, mean + 1.96 * np.sqrt(variance)])
         return np.exp(ends) if self._survey.log else ends
 
     def map(self) -> xr.Dataset:
-        return self._whole.map(self._survey.cells)
+        return self._hybrid.map(self._survey.cells)
 
 
 class Blend:
-    """Two methods, whose means and standard deviations of ``u`` are averaged.
+    """A weighted average of two candidates: of their means and standard deviations of ``u``.
 
-    That takes their errors to go together, which is the cautious end.
+    That assumes fully correlated errors, which gives the widest intervals.
     """
 
     name = "blend"
@@ -125,19 +128,19 @@ class Blend:
     def __init__(self, parts: tuple[Entrant, Entrant], share: float, log: bool) -> None:
         self.parts, self.shares, self._log, self.notes = parts, (share, 1 - share), log, PutOff()
 
-    def _mixed(self, values: list[Any]) -> Any:
+    def _average(self, values: list[Any]) -> Any:
         return self.shares[0] * values[0] + self.shares[1] * values[1]
 
     def interval(self, points: np.ndarray) -> np.ndarray:
-        ends = [own.interval(points) for own in self.parts]
+        ends = [part.interval(points) for part in self.parts]
         return np.asarray(
-            np.exp(self._mixed(list(np.log(ends)))) if self._log else self._mixed(ends)
+            np.exp(self._average(list(np.log(ends)))) if self._log else self._average(ends)
         )
 
     def map(self) -> xr.Dataset:
-        maps, means, stds = [own.map() for own in self.parts], [], []
-        for own, field in zip(self.parts, maps):
-            own.notes.pass_on(self.notes, f"{own.name}: ")
+        maps, means, stds = [part.map() for part in self.parts], [], []
+        for part, field in zip(self.parts, maps):
+            part.notes.pass_on(self.notes, f"{part.name}: ")
             mean: Any = field["prediction"].variable.transpose(*maps[0]["prediction"].dims)
             variance: Any = field["variance"].variable.transpose(*mean.dims)
             if self._log:
@@ -145,13 +148,13 @@ class Blend:
                 mean = np.log(mean) - variance / 2
             means.append(mean)
             stds.append(variance**0.5)
-        mean, variance = self._mixed(means), self._mixed(stds) ** 2
+        mean, variance = self._average(means), self._average(stds) ** 2
         if self._log:
             mean = np.exp(mean + variance / 2)
             variance = np.expm1(variance) * mean**2
         layers = {"prediction": mean, "variance": variance}
-        field = maps[0].assign({n: maps[0][n].copy(data=own.data) for n, own in layers.items()})
-        shares = ", ".join(f"{own.name} {w:.2f}" for own, w in zip(self.parts, self.shares))
+        field = maps[0].assign({n: maps[0][n].copy(data=layer.data) for n, layer in layers.items()})
+        shares = ", ".join(f"{part.name} {w:.2f}" for part, w in zip(self.parts, self.shares))
         return field.assign_attrs(
             maps[1].attrs | maps[0].attrs, blend=shares, notes="\n".join(self.notes)
         )

@@ -22,8 +22,8 @@ def missed_source(sources: Estimated, survey: Survey, method: str, notes: Notes)
     return True
 
 
-def check_interval(winner: Entrant, survey: Survey, notes: Notes) -> None:
-    """Warn if its own intervals let the peak be far higher."""
+def check_interval(chosen: Entrant, survey: Survey, notes: Notes) -> None:
+    """Warn if the chosen method's 95% intervals allow a far higher peak than it maps."""
     places = survey.region.sample(4000, np.random.default_rng(0))
-    if doubt := loose_peak(survey.region, places, *winner.interval(places)):
-        notes.warn(doubt)
+    if warning := loose_peak(survey.region, places, *chosen.interval(places)):
+        notes.warn(warning)

@@ -23,13 +23,16 @@ _PEAKED = 3.0
 
 
 def is_peaked(values: np.ndarray) -> bool:
-    """Whether they are positive, and a few are far above the rest."""
+    """Whether the readings are positive, and the highest is far above their median."""
     return bool(values.min() > 0 and values.max() > _PEAKED * np.median(values))
 
 
 @dataclass(frozen=True)
 class Survey:
-    """``u`` is the logarithm of the readings if ``log``, and the methods are judged on it."""
+    """The readings, their domain and the cells to map.
+
+    ``u`` is the readings' logarithm if ``log``, and else their values. Methods are scored on ``u``.
+    """
 
     points: np.ndarray
     u: np.ndarray
@@ -40,14 +43,23 @@ class Survey:
 
     @classmethod
     def of(
-        cls, X: Any, y: Any, box: Box | None, log: bool, own_crs: Any, notes: Notes, **where: Any
+        cls,
+        X: Any,
+        y: Any,
+        box: Box | None,
+        log: bool,
+        readings_crs: Any,
+        notes: Notes,
+        **where: Any,
     ) -> "Survey":
-        """``where`` holds the ``grid``, ``spacing``, ``crs`` and ``mask`` of `reconstruct`.
+        """Read ``X`` and ``y``, and resolve the domain and the grid.
 
-        With ``bare=True`` a spacing gives the grid of `Kriging`, which may reach past the readings.
+        ``where`` holds the ``grid``, ``spacing``, ``crs`` and ``mask`` of `reconstruct`, and
+        ``bare``. If that is true, a spacing gives the grid of `Kriging`, which may reach past the
+        readings.
         """
         grid, spacing, crs, mask = (where[name] for name in ("grid", "spacing", "crs", "mask"))
-        table, region, labels = read_readings(X, y, box, log, notes, own_crs)
+        table, region, labels = read_readings(X, y, box, log, notes, readings_crs)
         points, frame = table[:, :-1], labels.frame
         if region is None:
             resolved = Grid.resolve(frame, grid, spacing, crs=crs, points=points)
@@ -61,22 +73,24 @@ class Survey:
 
     @property
     def values(self) -> np.ndarray:
-        """The readings themselves."""
+        """The readings in their original units."""
         return np.exp(self.u) if self.log else self.u
 
     @property
     def readings(self) -> tuple[xr.Dataset, xr.DataArray]:
-        """``X`` and ``y``. Dropped rows stay so, and names, units and the system carry over."""
+        """``X`` and ``y`` for an estimator: the rows kept, with their names, units and CRS."""
         values = xr.DataArray(self.values, None, "row", self.labels.name, self.labels.attrs)
         return as_dataset(self.labels.frame, self.points), values
 
     def cut(self, field: xr.Dataset) -> xr.Dataset:
-        """A map on the cells, with NaN outside the domain."""
+        """Set a map on the survey's cells to NaN outside the domain."""
         grid = self.cells.grid
         inside = tiles.on_grid(partial(_inside, self.region), 1, grid, None, "cpu")[0]
         chunks = field["prediction"].data.chunks
         kept = xr.Variable(grid.dims, inside.rechunk(chunks) == 1)
-        return field.assign({n: own.copy(data=own.where(kept).data) for n, own in field.items()})
+        return field.assign(
+            {n: layer.copy(data=layer.where(kept).data) for n, layer in field.items()}
+        )
 
 
 def _inside(region: Domain, points: np.ndarray, device: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The subjects of each kind of estimator, and of `reconstruct`, which may use any."""
+"""The `Subject` builder for each kind of estimator, and that for the result of `reconstruct`."""
 
 from typing import Any
 
@@ -10,24 +10,24 @@ from gpdask.report.subject import Check, Subject
 
 
 def reconstruction(details: Any, table: None) -> list[Subject]:
-    """Of the method that `reconstruct` chose, with the contest."""
+    """Describe the method that `reconstruct` chose, with the comparison of methods."""
     if details.predictions is None:
         (subject,) = SUBJECTS[details.model._kind](details.model, None)
     else:
         survey = details.survey
-        both = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
+        pairs = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
         how = f"The {details.method} method predicted readings that were hidden from it."
-        check = Check(both.assign(fold=details.folds), np.arange(len(both)), how)
+        check = Check(pairs.assign(fold=details.folds), np.arange(len(pairs)), how)
         subject = Subject(survey.labels, survey.points, survey.values[:, None], check)
         subject.space = survey.region.normalise
         subject.sections = of_physics.training(details.model) if details.model is not None else {}
     chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
     if details.contest is not None:
-        contest = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
+        errors = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
         for name in ("RMSE", "MAE"):
-            contest[name] = ["" if np.isnan(own) else f"{own:.4g}" for own in contest[name]]
+            errors[name] = ["" if np.isnan(score) else f"{score:.4g}" for score in errors[name]]
         of = ", in the logarithm" * details.survey.log
-        chosen += [f"These are the methods' misses at hidden readings{of}.", contest]
+        chosen += [f"These are the methods' misses at hidden readings{of}.", errors]
     subject.sections = {"Methods": chosen} | subject.sections
     return [subject]
 

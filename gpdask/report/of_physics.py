@@ -1,4 +1,4 @@
-"""The subjects of networks and of inversions."""
+"""What a report says of a network and of an inversion."""
 
 import dataclasses
 from typing import Any
@@ -12,9 +12,9 @@ from gpdask.inputs.labels import Labels
 from gpdask.inverse.validation import explained, leave_one_out
 from gpdask.plot import diagnostics
 from gpdask.report.page import Picture
-from gpdask.report.subject import Check, Finding, Level, Sections, Subject, figures
+from gpdask.report.subject import Check, Finding, Sections, Severity, Subject, figures
 
-_SEEN = (
+_IN_SAMPLE = (
     "These misses are at the readings that the network was trained on, so they flatter it. The "
     "hybrid method hides some, and gives an uncertainty too."
 )
@@ -24,18 +24,22 @@ def training(model: Any) -> Sections:
     """The section on how a network was trained."""
     figure = diagnostics.history(model)
     figure.set_figwidth(5.2)
-    told = (
+    caption = (
         "The curves show how far the network is from the readings and from its equation. All "
         "should fall and then level off."
     )
     learned = {name: figures(value, 4) for name, value in model.coefficients_.items()}
     return {
-        "Training": [told, Picture.of(figure, "The loss, step by step"), *[learned] * bool(learned)]
+        "Training": [
+            caption,
+            Picture.of(figure, "The loss, step by step"),
+            *[learned] * bool(learned),
+        ]
     }
 
 
 def network(model: Any, table: None) -> list[Subject]:
-    """Of each field of a `PINN`."""
+    """Describe a `PINN`, with one subject for each of its fields."""
     trained, subjects = model._trained, []
     domain, count = trained.network.domain, len(trained.network.domain.axes)
     for at, name in enumerate(trained.fields):
@@ -44,8 +48,8 @@ def network(model: Any, table: None) -> list[Subject]:
         values = np.exp(values) if trained.network.log else values
         check: Check | str = "The network has no readings of this field to compare with."
         if len(rows):
-            both = {"observed": values[:, 0], "prediction": trained.committees[name](points)[0]}
-            check = Check(pd.DataFrame(both), np.arange(len(rows)), _SEEN, blind=False)
+            pairs = {"observed": values[:, 0], "prediction": trained.committees[name](points)[0]}
+            check = Check(pd.DataFrame(pairs), np.arange(len(rows)), _IN_SAMPLE, blind=False)
         subject = Subject(trained.labels, points, values, check, space=domain.normalise)
         if len(trained.fields) > 1:
             subject.labels = dataclasses.replace(trained.labels, name=name, fields=None)
@@ -56,8 +60,8 @@ def network(model: Any, table: None) -> list[Subject]:
 
 
 def inversion(model: Any, table: None) -> list[Subject]:
-    """Of a `KroneckerInversion`. Its readings are the data, at their places on the data's grid."""
-    index, found = leave_one_out(model._fitted, model._data, model._residual(), model._device)
+    """Describe a `KroneckerInversion`. Its readings are the data, placed on the data's grid."""
+    index, validation = leave_one_out(model._fitted, model._data, model._residual(), model._device)
     names, columns = [], []
     for axis, at in zip(model._axes, index):
         placed = axis.data is not None and axis.data.ndim == 1 and axis.data.dtype.kind in "fiu"
@@ -65,15 +69,19 @@ def inversion(model: Any, table: None) -> list[Subject]:
         columns.append(axis.data.values[at] if placed else at)
     points = np.column_stack(columns[::-1]).astype(float)
     labels = Labels(Frame(tuple(map(Axis.named, names[::-1])), True), "data")
-    some = f" These are {len(found):,} of them, evenly spread." * (len(found) < model._data.size)
+    some = f" These are {len(validation):,} of them, evenly spread." * (
+        len(validation) < model._data.size
+    )
     check = Check(
-        found, np.arange(len(found)), f"Each datum was predicted from all the others.{some}"
+        validation,
+        np.arange(len(validation)),
+        f"Each datum was predicted from all the others.{some}",
     )
     share = explained(model._fitted)
     part = "over 99%" if share > 0.99 else f"{share:.0%}"
-    told = f"On average they remove {part} of the variance that the prior allowed."
-    finding = Finding(Level.PASSED, "The data tell more than the prior did.", told)
+    detail = f"On average they remove {part} of the variance that the prior allowed."
+    finding = Finding(Severity.PASSED, "The data tell more than the prior did.", detail)
     if share < 0.1:
-        finding = Finding(Level.CAUTION, "The map is mostly the prior.", told)
-    values = found[["observed"]].to_numpy()
+        finding = Finding(Severity.CAUTION, "The map is mostly the prior.", detail)
+    values = validation[["observed"]].to_numpy()
     return [Subject(labels, points, values, check, indirect=True, findings=[finding])]

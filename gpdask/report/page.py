@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from gpdask.report.subject import Finding, Level, Sections
+from gpdask.report.subject import Finding, Sections, Severity
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -38,22 +38,22 @@ summary { cursor: pointer; margin: 1.5rem 0 0.5rem; font-weight: 600 }
 .passed { --ink: #1a6b35; --tint: #e7f5eb } .note { --ink: #245a8d; --tint: #e8f1fa }
 .caution { --ink: #8a5700; --tint: #fff4dc } .problem { --ink: #b3261e; --tint: #fdeaea }
 """
-_VERDICTS = {
-    Level.PASSED: "The checks found nothing against this map.",
-    Level.CAUTION: "Use this map with care, for the reasons below.",
-    Level.PROBLEM: "Do not rely on this map until the problems below are settled.",
+_SUMMARIES = {
+    Severity.PASSED: "The checks found nothing against this map.",
+    Severity.CAUTION: "Use this map with care, for the reasons below.",
+    Severity.PROBLEM: "Do not rely on this map until the problems below are settled.",
 }
 
 
 class Picture(NamedTuple):
-    """A figure as PNG, and what it shows for those who cannot see it."""
+    """A figure as PNG, with its alternative text."""
 
     png: bytes
     about: str
 
     @classmethod
     def of(cls, figure: Figure, about: str) -> "Picture":
-        """The figure is closed."""
+        """Render ``figure``, and close it."""
         figure.savefig(png := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
         pyplot.close(figure)
         return cls(png.getvalue(), about)
@@ -66,7 +66,7 @@ def _part(content: Any) -> str:
     if isinstance(content, pd.DataFrame):
         rows = [[f"<th>{escape(str(name))}</th>" for name in content]]
         rows += [
-            [f"<td>{escape(str(own))}</td>" for own in row] for row in content.to_numpy(object)
+            [f"<td>{escape(str(cell))}</td>" for cell in row] for row in content.to_numpy(object)
         ]
         table = "".join(f"<tr>{''.join(row)}</tr>" for row in rows)
         return f'<div class="wide"><table>{table}</table></div>'
@@ -79,31 +79,38 @@ def _part(content: Any) -> str:
 
 
 def _parts(parts: Sequence[Any]) -> str:
-    """Pictures that follow each other stand side by side where the screen has room."""
-    runs = groupby(parts, lambda own: isinstance(own, Picture))
+    """Render a section. Consecutive pictures stand side by side where the screen has room."""
+    runs = groupby(parts, lambda part: isinstance(part, Picture))
     texts = ((pictures, "\n".join(map(_part, run))) for pictures, run in runs)
-    return "\n".join(f'<div class="figures">{own}</div>' if grid else own for grid, own in texts)
+    return "\n".join(f'<div class="figures">{html}</div>' if grid else html for grid, html in texts)
 
 
-def _verdict(findings: Sequence[Finding]) -> str:
-    worst = max((own.level for own in findings if own.level != Level.NOTE), default=Level.PASSED)
+def _summary(findings: Sequence[Finding]) -> str:
+    """Render the overall assessment and the findings, worst first."""
+    worst = max(
+        (finding.severity for finding in findings if finding.severity != Severity.NOTE),
+        default=Severity.PASSED,
+    )
     items = (
-        f'<li class="{level.name.lower()}"><small>{level.name.lower()}</small> '
+        f'<li class="{severity.name.lower()}"><small>{severity.name.lower()}</small> '
         f"<b>{escape(headline)}</b> {escape(detail)}</li>"
-        for level, headline, detail in sorted(findings, key=lambda own: -own.level)
+        for severity, headline, detail in sorted(findings, key=lambda finding: -finding.severity)
     )
     return (
-        f'<p class="verdict {worst.name.lower()}">{_VERDICTS[worst]}</p>\n'
+        f'<p class="verdict {worst.name.lower()}">{_SUMMARIES[worst]}</p>\n'
         f'<ul class="findings">{"".join(items)}</ul>'
     )
 
 
 def page(title: str, findings: Sequence[Finding], sections: Sections, folded: Sections) -> str:
-    """A section holds pictures, tables, mappings, lists and paragraphs. All text is escaped."""
-    body = [f"<h2>{escape(name)}</h2>\n{_parts(own)}" for name, own in sections.items()]
+    """Return the page as HTML, with the ``folded`` sections collapsed at its end.
+
+    A section holds pictures, tables, mappings, lists and paragraphs. All text is escaped.
+    """
+    body = [f"<h2>{escape(name)}</h2>\n{_parts(parts)}" for name, parts in sections.items()]
     body += [
-        f"<details><summary>{escape(name)}</summary>\n{_parts(own)}</details>"
-        for name, own in folded.items()
+        f"<details><summary>{escape(name)}</summary>\n{_parts(parts)}</details>"
+        for name, parts in folded.items()
     ]
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -117,7 +124,7 @@ def page(title: str, findings: Sequence[Finding], sections: Sections, folded: Se
 </head>
 <body>
 <h1>{escape(title)}</h1>
-{_verdict(findings)}
+{_summary(findings)}
 {chr(10).join(body)}
 </body>
 </html>

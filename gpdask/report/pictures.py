@@ -20,21 +20,21 @@ _MOST_DOTS = 20_000
 
 @legible
 def panel(draw: Callable[..., Any], *arguments: Any, size: tuple[float, float] = PANEL) -> Figure:
-    """A figure of one axis, which ``draw`` takes first."""
+    """Make a figure with one axis, and call ``draw(axis, *arguments)`` on it."""
     figure, axis = pyplot.subplots(figsize=size, layout="constrained")
     draw(axis, *arguments)
     return figure
 
 
 def _is_skewed(values: np.ndarray) -> bool:
-    """Whether most of them would crowd into the lowest tenth of a plain axis."""
+    """Whether most of the values would crowd into the lowest tenth of a linear axis."""
     return bool(
         np.nanquantile(values, 0.8) - np.nanmin(values) < np.ptp(values[~np.isnan(values)]) / 10
     )
 
 
 def histogram(axis: Any, subject: Subject) -> None:
-    """How many readings have each value."""
+    """Draw the histogram of the readings, or the count of each class."""
     values = subject.values[~np.isnan(subject.values)]
     if subject.classes is not None:
         axis.bar([*map(literal, subject.classes)], np.unique(values, return_counts=True)[1])
@@ -51,7 +51,7 @@ def histogram(axis: Any, subject: Subject) -> None:
 
 
 def trend(axis: Any, subject: Subject, along: xr.DataArray) -> None:
-    """The readings along a coordinate or a covariate, and their average in strips."""
+    """Draw the readings along a coordinate or a covariate, with their mean in strips."""
     x = pd.Series(along.values)
     strips = pd.qcut(
         x.rank(method="min"), int(np.clip(np.sqrt(len(x)) * 0.8, 1, 20)), duplicates="drop"
@@ -74,14 +74,16 @@ def trend(axis: Any, subject: Subject, along: xr.DataArray) -> None:
     axis.legend()
 
 
-def misses(axis: Any, subject: Subject, places: np.ndarray, errors: np.ndarray, title: str) -> None:
-    """Reading less prediction, where it was read. Readings above each other are averaged."""
+def error_map(
+    axis: Any, subject: Subject, places: np.ndarray, errors: np.ndarray, title: str
+) -> None:
+    """Map the errors, reading less prediction. Those of readings above each other are averaged."""
     frame, stations = subject.labels.frame, subject.stations
     names = [frame.names[at] for at in frame.plane or range(len(frame.names))][:2]
     columns = [stations[name].values[places] for name in names]
     keys = columns
     if len(frame.names) > 2:  # a hole may slant, and should still be one dot
-        keys = [pd.cut(own, 40, labels=False) for own in columns]
+        keys = [pd.cut(column, 40, labels=False) for column in columns]
     means = pd.DataFrame(dict(enumerate([errors, *columns]))).groupby(keys).mean()
     means = means.iloc[spread_rows(len(means), 5 * _MOST_DOTS)].sort_values(0, key=abs)
     mean, *at = (means[name] for name in means)
@@ -90,7 +92,7 @@ def misses(axis: Any, subject: Subject, places: np.ndarray, errors: np.ndarray, 
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "0.4"}
     style["linewidths"] = 0.4 * (size > 8)
     dots = axis.scatter(at[0], at[1] if len(at) > 1 else mean, size, mean, **style)
-    told = "reading − prediction"
+    error_label = "reading − prediction"
     if len(names) > 1:
         places_alone = xr.Dataset(
             {"misses": ("row", subject.values[:, 0])},
@@ -98,9 +100,9 @@ def misses(axis: Any, subject: Subject, places: np.ndarray, errors: np.ndarray, 
             {"geographic": frame.geographic},
         )
         axis.set(ylabel=label(stations[names[1]]), aspect=shape_of(places_alone, *names)[0])
-        axis.figure.colorbar(dots, ax=axis, label=told, extend="both", shrink=0.8)
+        axis.figure.colorbar(dots, ax=axis, label=error_label, extend="both", shrink=0.8)
     else:
-        axis.set_ylabel(told)
+        axis.set_ylabel(error_label)
     axis.set(title=literal(title), facecolor="0.85" if size <= 8 else "white")
     axis.set_xlabel(label(stations[names[0]]))
     sparse_ticks(axis, stations[names[0]])

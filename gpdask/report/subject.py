@@ -17,7 +17,7 @@ from gpdask.inputs.labels import Labels
 Sections = dict[str, list[Any]]
 
 
-class Level(IntEnum):
+class Severity(IntEnum):
     """How much a finding weighs against the map."""
 
     PASSED = 0
@@ -27,60 +27,60 @@ class Level(IntEnum):
 
 
 class Finding(NamedTuple):
-    """One line of the verdict."""
+    """The outcome of one check, as a line of the report's summary."""
 
-    level: Level
+    severity: Severity
     headline: str
     detail: str = ""
 
 
 class Check(NamedTuple):
-    """Predictions of the readings, as ``cross_validate`` tabulates them."""
+    """Predictions of the readings, in the table that ``cross_validate`` gives."""
 
     table: pd.DataFrame
-    #: For each row, the number of its place.
+    #: For each row, the index of its point in the subject.
     places: np.ndarray
-    #: A sentence on what was hidden from the model.
+    #: A sentence on what was held out.
     how: str
-    #: False if the model had seen those readings.
+    #: False if the model was fitted to those readings, so that the errors are in-sample.
     blind: bool = True
 
 
 @dataclasses.dataclass
 class Subject:
-    """One mapped quantity."""
+    """What a report needs to know of one mapped quantity."""
 
     labels: Labels
     points: np.ndarray
     #: (n, fields), with NaN where one was not measured. Classes are given by their numbers.
     values: np.ndarray
-    #: Or the reason why there is none.
+    #: The validation, or the reason why there is none.
     check: Check | str
     #: The label of each point in the input.
     index: pd.Index | None = None
     covariates: np.ndarray | None = None
-    #: Takes points to coordinates in which the nearest are the most alike.
+    #: Maps points to coordinates in which the model is isotropic.
     space: Callable[[np.ndarray], np.ndarray] | None = None
-    #: What the model takes the trend to be.
+    #: Paragraphs and tables on the model's trend.
     trend: list[Any] = dataclasses.field(default_factory=list)
     thresholds: np.ndarray | None = None
     classes: np.ndarray | None = None
     #: Whether the readings are of something else than the map shows.
     indirect: bool = False
-    #: Which variable of a map of several it is.
+    #: Its name in a map of several variables.
     variable: str | None = None
-    #: What only its estimator can tell.
+    #: The findings and the sections that are special to its estimator.
     findings: list[Finding] = dataclasses.field(default_factory=list)
     sections: Sections = dataclasses.field(default_factory=dict)
 
     @cached_property
     def stations(self) -> xr.Dataset:
-        """The points, labelled."""
+        """The points as a Dataset, with a variable for each coordinate."""
         return as_dataset(self.labels.frame, self.points)
 
     @property
     def name(self) -> str:
-        """That of the quantity."""
+        """The name of the quantity."""
         return str(self.labels.value_attrs.get("long_name", "value"))
 
     @property
@@ -90,7 +90,7 @@ class Subject:
         return f"{self.name} ({unit})" if unit else self.name
 
     def amount(self, value: float) -> str:
-        """A value of the quantity, as a sentence would give it."""
+        """Format a value of the quantity with its unit, for a sentence."""
         return f"{figures(value)} {self.labels.attrs.get('units', '')}".strip()
 
 

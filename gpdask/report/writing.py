@@ -1,4 +1,4 @@
-"""`write_report`."""
+"""`write_report`, which gathers the findings and sections of a model into one page."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _SHOWN = ("notes", "contest", "sources", "walls")
 
 
 def _thinned(field: xr.Dataset) -> xr.Dataset:
-    """As much of the map as pictures need, computed once."""
+    """Thin the map to as many cells as the pictures need, and compute it once."""
     steps, sizes = dict.fromkeys(field.sizes, 1), dict(field.sizes)
     while math.prod(sizes.values()) > _MOST_CELLS:
         steps[dim := max(sizes, key=sizes.__getitem__)] += 1
@@ -37,8 +37,8 @@ def _thinned(field: xr.Dataset) -> xr.Dataset:
     return field.thin(steps).compute()
 
 
-def _own(field: xr.Dataset, subject: Subject) -> Any:
-    """The part of a map of several variables or fields that is the subject's."""
+def _subject_map(field: xr.Dataset, subject: Subject) -> Any:
+    """Select the subject's variable or field from a map of several."""
     if subject.variable is None:
         return field
     if f"{subject.variable}_prediction" not in field:
@@ -47,11 +47,11 @@ def _own(field: xr.Dataset, subject: Subject) -> Any:
 
 
 def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
-    """Some cells that have a value, as points of the model."""
+    """A sample of the map's cells that have a value, in the model's coordinates."""
     if subject.space is None:
         return None
     try:
-        with held_back(PutOff()):  # making the map has told all that
+        with held_back(PutOff()):  # these warnings were given when the map was made
             grid = Grid.resolve(subject.labels.frame, field)
     except ValueError:  # targets in a table
         return None
@@ -61,9 +61,9 @@ def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
 
 
 def compose(
-    model: Any, field: Any, validation: Any, title: str | None, told: Sequence[str] = ()
+    model: Any, field: Any, validation: Any, title: str | None, input_notes: Sequence[str] = ()
 ) -> str:
-    """The page. ``told`` are notes from around the fit, as of reading the input."""
+    """Return the report as HTML. ``input_notes`` come from outside the fit, as from file input."""
     if (kind := getattr(model, "_kind", None)) not in SUBJECTS:
         raise TypeError(
             "a report is of a fitted estimator, or of the details that reconstruct gives with "
@@ -81,27 +81,33 @@ def compose(
         subjects = SUBJECTS[kind](model, validation)
         shown = None if field is None else _thinned(field)
         for subject in subjects:
-            own = None if shown is None else _own(shown, subject)
+            subject_map = None if shown is None else _subject_map(shown, subject)
             prefix = f"{subject.name}: " * (len(subjects) > 1)
-            for found in examine(subject, None if own is None else _cells(own, subject)):
-                findings.append(found._replace(headline=prefix + found.headline))
-            body |= {prefix + name: parts for name, parts in sections.of(subject, own).items()}
+            for finding in examine(
+                subject, None if subject_map is None else _cells(subject_map, subject)
+            ):
+                findings.append(finding._replace(headline=prefix + finding.headline))
+            body |= {
+                prefix + name: parts for name, parts in sections.of(subject, subject_map).items()
+            }
     for warning in dict.fromkeys(late.warnings):
         warn(warning)
     attrs = {} if field is None else field.attrs
     attrs = attrs or (model._attrs() if hasattr(model, "_trial") else {})
-    notes = [*told, *getattr(model, "notes_", ()), *late.warnings]
-    doubts = dict.fromkeys(own for own in notes if isinstance(own, Doubt))
+    notes = [*input_notes, *getattr(model, "notes_", ()), *late.warnings]
+    warnings = dict.fromkeys(note for note in notes if isinstance(note, Doubt))
     notes += str(attrs.get("notes", "")).splitlines()
     folded: Sections = {
-        "Every choice that was made": [[own for own in dict.fromkeys(notes) if own not in doubts]],
+        "Every choice that was made": [
+            [note for note in dict.fromkeys(notes) if note not in warnings]
+        ],
         "Model and settings": [
             {k.replace("_", " "): v for k, v in attrs.items() if k not in _SHOWN}
         ],
     }
-    title = title or f"Report on {', '.join(own.name for own in subjects)}"
+    title = title or f"Report on {', '.join(subject.name for subject in subjects)}"
     folded = {name: parts for name, parts in folded.items() if parts[0]}
-    return page(title, [*map(explained, doubts), *findings], body, folded)
+    return page(title, [*map(explained, warnings), *findings], body, folded)
 
 
 def write_report(
@@ -115,8 +121,8 @@ def write_report(
 ) -> None:
     """Write one HTML page that tells, in plain words, whether a map can be trusted.
 
-    It opens with a verdict and the warnings. The map follows, then the misses at hidden readings
-    and where they lie, the histogram, the trend, and the candidates with their scores.
+    It opens with an overall assessment and the warnings. Then come the map, the cross-validation
+    errors and where they lie, the histogram, the trend, and the candidates with their scores.
 
     Parameters
     ----------
@@ -127,7 +133,7 @@ def write_report(
     field : xarray.Dataset, optional
         The model's map. A lazy one is computed, so load it first if you need it again.
     validation : pandas.DataFrame, optional
-        From the model's ``cross_validate``. By default whole lines, holes or stations are hidden
+        From the model's ``cross_validate``. By default whole lines, holes or stations are held out
         where the readings come in such groups, and otherwise one reading at a time.
     title : str, optional
         The page's heading.
@@ -139,6 +145,6 @@ def write_report(
 
 
 def store(text: str, path: Path) -> None:
-    """Write a page."""
+    """Write the HTML ``text`` to ``path`` atomically."""
     with atomically(path) as draft:
         draft.write_text(text, "utf-8")

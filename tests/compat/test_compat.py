@@ -94,7 +94,7 @@ def their_class(cofi):
     ],
 )
 def test_cofi(their_class, keywords):
-    ours, theirs = (kind((8, 11), 1.3, **keywords) for kind in (SPDEMaternReg, their_class))
+    penalty, original = (kind((8, 11), 1.3, **keywords) for kind in (SPDEMaternReg, their_class))
     for name in (
         "ell",
         "kappa",
@@ -105,10 +105,10 @@ def test_cofi(their_class, keywords):
         "model_shape",
         "model_size",
     ):
-        assert_close(getattr(ours, name), getattr(theirs, name), 1e-15)
-    assert_close(ours.matrix.toarray(), theirs.matrix.toarray(), 1e-12)
+        assert_close(getattr(penalty, name), getattr(original, name), 1e-15)
+    assert_close(penalty.matrix.toarray(), original.matrix.toarray(), 1e-12)
     model = np.random.default_rng(0).normal(size=(8, 11))
-    for a, b in [(ours, theirs), (0.5 * ours + ours, 0.5 * theirs + theirs)]:
+    for a, b in [(penalty, original), (0.5 * penalty + penalty, 0.5 * original + original)]:
         np.testing.assert_allclose([a(model), a.reg(model)], b(model), 1e-12)
         np.testing.assert_allclose(a.gradient(model), b.gradient(model), 1e-12, 1e-12)
         np.testing.assert_allclose(a.hessian(model).toarray(), b.hessian(model).toarray(), 1e-12)

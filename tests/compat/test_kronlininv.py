@@ -28,17 +28,17 @@ def by_numpy():
     values, bases = [], []
     for gain, g, cm in zip(gains, G, CM):
         root = np.linalg.cholesky(cm)
-        own, vectors = np.linalg.eigh(np.linalg.solve(root, gain @ g @ root))
-        values.append(own[::-1])
-        bases.append(root @ vectors[:, ::-1] * np.arange(1, len(own) + 1))
-    solved = (np.linalg.solve(u, own) for u, own in zip(bases * 2, CM + gains))
+        eigenvalues, vectors = np.linalg.eigh(np.linalg.solve(root, gain @ g @ root))
+        values.append(eigenvalues[::-1])
+        bases.append(root @ vectors[:, ::-1] * np.arange(1, len(eigenvalues) + 1))
+    solved = (np.linalg.solve(u, matrix) for u, matrix in zip(bases * 2, CM + gains))
     return Theirs(*bases, 1 / (1 + reduce(np.kron, values)), *solved)
 
 
 KINDS = {
     "as given": factors,
     "pickled": lambda: pickle.loads(pickle.dumps(factors())),
-    "rebuilt": lambda: type(own := factors())(**own._asdict()),
+    "rebuilt": lambda: type(factkli := factors())(**factkli._asdict()),
     "their tuple": lambda: Theirs(*factors()),
     "by NumPy": by_numpy,
     "an inversion": lambda: gd.KroneckerInversion(G, CM, CD).fit(DATA),
@@ -47,14 +47,14 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_posterior(kind):
-    own = KINDS[kind]()
-    assert_close(kli.posteriormean(own, *G, *VECTORS), MEAN.ravel())
-    assert_close(kli.blockpostcov(own, 37, 209, 5, 50), COVARIANCE[37:, 5:51])
+    factkli = KINDS[kind]()
+    assert_close(kli.posteriormean(factkli, *G, *VECTORS), MEAN.ravel())
+    assert_close(kli.blockpostcov(factkli, 37, 209, 5, 50), COVARIANCE[37:, 5:51])
     for below, above in [(0, 0), (2, 3), (40, 7)]:
         band = np.triu(np.tril(COVARIANCE, above), -below)
-        assert_close(kli.bandpostcov(own, below, above).toarray(), band)
+        assert_close(kli.bandpostcov(factkli, below, above).toarray(), band)
     with pytest.raises(ValueError, match="both ends"):
-        kli.blockpostcov(own, 0, 210, 0, 1)
+        kli.blockpostcov(factkli, 0, 210, 0, 1)
 
 
 @pytest.mark.parametrize("kind", ["as given", "their tuple"])
@@ -69,37 +69,37 @@ def test_other_forward_matrices_serve_the_residual(kind):
 
 
 def test_the_fields_are_those_of_the_original():
-    own, values = factors(), []
-    assert isinstance(own, tuple) and own._fields == Theirs._fields
-    for u, inverse, gain, g, cm, cd in zip(own[:3], own[4:7], own[7:], G, CM, CD):
+    factkli, values = factors(), []
+    assert isinstance(factkli, tuple) and factkli._fields == Theirs._fields
+    for u, inverse, gain, g, cm, cd in zip(factkli[:3], factkli[4:7], factkli[7:], G, CM, CD):
         assert_close(u @ u.T, cm)
         assert_close(u @ inverse, cm)
         assert_close(u @ gain, cm @ g.T @ np.linalg.inv(cd))
         values.append(np.linalg.eigvalsh(u.T @ g.T @ np.linalg.solve(cd, g @ u)))
         assert_close(gain @ g @ u, np.diag(values[-1]))
-    assert_close(own.invlambda, 1 / (1 + reduce(np.kron, values)))
+    assert_close(factkli.invlambda, 1 / (1 + reduce(np.kron, values)))
     with pytest.raises(AttributeError):
-        own.U1 = own.U2
+        factkli.U1 = factkli.U2
 
 
 def test_edits_take_effect():
-    own = factors()
-    replaced = own._replace(invlambda=3 * own.invlambda)
-    own.iUCm2[:] *= 2
-    assert_close(kli.blockpostcov(own, 0, 9, 0, 9), 2 * COVARIANCE[:10, :10])
+    factkli = factors()
+    replaced = factkli._replace(invlambda=3 * factkli.invlambda)
+    factkli.iUCm2[:] *= 2
+    assert_close(kli.blockpostcov(factkli, 0, 9, 0, 9), 2 * COVARIANCE[:10, :10])
     assert_close(kli.blockpostcov(replaced, 0, 9, 0, 9), 6 * COVARIANCE[:10, :10])
     with pytest.raises(ValueError, match="do not belong together"):
-        kli.blockpostcov(own._replace(U1=own.U2), 0, 9, 0, 9)
+        kli.blockpostcov(factkli._replace(U1=factkli.U2), 0, 9, 0, 9)
 
 
 @pytest.mark.parametrize("memory", [10**10, 0])
 @pytest.mark.parametrize("keyword", ["factkli", "factors"])
 def test_both_keywords_and_the_methods_of_an_inversion(keyword, memory, monkeypatch):
     monkeypatch.setattr(kli, "host_memory", lambda: memory)
-    own = factors()
-    assert isinstance(own.invlambda, np.ndarray) == bool(memory)
-    block = kli.blockpostcov(**{keyword: own}, astart=0, aend=3, bstart=2, bend=2)
+    factkli = factors()
+    assert isinstance(factkli.invlambda, np.ndarray) == bool(memory)
+    block = kli.blockpostcov(**{keyword: factkli}, astart=0, aend=3, bstart=2, bend=2)
     assert_close(block, COVARIANCE[:4, 2:3])
-    assert_close(kli.blockpostcov(Theirs(*own), 0, 3, 2, 2), block)
-    assert_close(own.variance().compute().ravel(), COVARIANCE.diagonal())
-    assert_close(own.fit(DATA, PRIOR).mean().compute(), MEAN)
+    assert_close(kli.blockpostcov(Theirs(*factkli), 0, 3, 2, 2), block)
+    assert_close(factkli.variance().compute().ravel(), COVARIANCE.diagonal())
+    assert_close(factkli.fit(DATA, PRIOR).mean().compute(), MEAN)

@@ -22,11 +22,11 @@ def test_a_linear_problem_takes_one_step(make, form):
     prior, noise = make(), 0.1 * np.eye(9) + 0.05
     covariance = np.linalg.inv(G.T @ np.linalg.solve(noise, G) + prior.hessian() @ np.eye(12))
     expected = 0.3 + covariance @ G.T @ np.linalg.solve(noise, DATA - G.sum(axis=1) * 0.3)
-    found = gd.gauss_newton(lambda m: G @ m.ravel(), form(G), DATA, noise, prior)
-    assert found.converged and len(found.history) == 2
-    assert_close(found.model.ravel(), expected, 1e-8)
+    result = gd.gauss_newton(lambda m: G @ m.ravel(), form(G), DATA, noise, prior)
+    assert result.converged and len(result.history) == 2
+    assert_close(result.model.ravel(), expected, 1e-8)
     direct = gd.gauss_newton(lambda m: G @ m.ravel(), G, DATA, noise, prior)
-    assert_close(found.sample(2, 0), direct.sample(2, 0), 1e-8)
+    assert_close(result.sample(2, 0), direct.sample(2, 0), 1e-8)
     std = np.sqrt(covariance.diagonal())
     assert_close(
         (np.cov(direct.sample(20_000, 0).reshape(-1, 12).T) - covariance) / np.outer(std, std),
@@ -42,7 +42,7 @@ def forward(m):
 @pytest.mark.parametrize("make", PRIORS.values(), ids=PRIORS)
 def test_a_nonlinear_problem_reaches_the_minimum(make):
     prior, data = make(), forward(np.linspace(-1, 2, 12))
-    found = gd.gauss_newton(
+    result = gd.gauss_newton(
         forward,
         lambda m: G * np.exp(m.ravel()),
         data,
@@ -55,9 +55,9 @@ def test_a_nonlinear_problem_reaches_the_minimum(make):
     best = optimize.least_squares(
         lambda m: np.r_[(forward(m) - data) * 10, root @ (m - 0.3)], np.zeros(12), ftol=1e-15
     )
-    assert_close(found.model.ravel(), best.x, 1e-5)
-    assert_close(found.history[-1], best.cost)
-    assert (np.diff(found.history) < 0).all()
+    assert_close(result.model.ravel(), best.x, 1e-5)
+    assert_close(result.history[-1], best.cost)
+    assert (np.diff(result.history) < 0).all()
 
 
 def test_faults_are_named():

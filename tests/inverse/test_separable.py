@@ -93,7 +93,7 @@ EXPECTED = dense(*ARGUMENTS)
 
 def test_chunked_inputs_on_worker_processes(client, monkeypatch):
     monkeypatch.setattr(kronecker, "CHUNK", 200)
-    factors = [[da.from_array(factor, 7) for factor in own] for own in ARGUMENTS[:3]]
+    factors = [[da.from_array(factor, 7) for factor in by_axis] for by_axis in ARGUMENTS[:3]]
     posterior = fitted(*factors, da.from_array(ARGUMENTS[3], 5), ARGUMENTS[4].ravel())
     assert_posterior(posterior, *EXPECTED)
     assert posterior.covariance().npartitions > 1
@@ -200,10 +200,10 @@ def test_the_command(tmp_path, monkeypatch, capsys, suffix):
     assert main(command) == 1
     assert "no variable 'prior_cov_v'" in capsys.readouterr().err
     assert main([*command, "--evidence", "--prior-cov", *["exponential(2, 4)"] * 2]) == 0
-    found = xr.load_dataset(f"out.{suffix}")
-    assert_close(found["prediction"], mean)
-    assert_close(found["variance"].values.ravel(), covariance.diagonal())
-    assert_close(found.attrs["log_evidence"], evidence)
+    written = xr.load_dataset(f"out.{suffix}")
+    assert_close(written["prediction"], mean)
+    assert_close(written["variance"].values.ravel(), covariance.diagonal())
+    assert_close(written.attrs["log_evidence"], evidence)
 
 
 @pytest.mark.parametrize(
@@ -219,7 +219,7 @@ def test_the_command(tmp_path, monkeypatch, capsys, suffix):
     ],
 )
 def test_bad_factors_are_named_with_their_axis(role, factor, message):
-    factors = [list(own) for own in ARGUMENTS[:3]]
+    factors = [list(by_axis) for by_axis in ARGUMENTS[:3]]
     factors[role][1] = factor
     with pytest.raises(ValueError, match=message):
         fitted(*factors, *ARGUMENTS[3:])

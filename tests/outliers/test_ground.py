@@ -103,10 +103,10 @@ def test_the_parameters_of_a_gibbs_kernel_are_recovered():
         matrix *= 0.5 * np.exp(-((along[:, None] - along) ** 2) / spread)
         values.append(random.multivariate_normal(np.zeros(61), matrix + 0.0025 * np.eye(61)))
     lines = Lines(np.arange(21) * 61, np.tile(along, 20), np.concatenate(values))
-    found = Profiles(along, None, None, slopes, np.ones(20 * 61, bool))
-    learned = Profiler(k.Gaussian(2, 15), 0.0025, Admission(), 0.5).learned(lines, found)
-    found = learned.kernel.variance, learned.kernel.length, learned.slope_scale
-    np.testing.assert_allclose(found, (0.5, 10, 0.1), 0.3)
+    profiles = Profiles(along, None, None, slopes, np.ones(20 * 61, bool))
+    learned = Profiler(k.Gaussian(2, 15), 0.0025, Admission(), 0.5).learned(lines, profiles)
+    hyperparameters = learned.kernel.variance, learned.kernel.length, learned.slope_scale
+    np.testing.assert_allclose(hyperparameters, (0.5, 10, 0.1), 0.3)
 
 
 def test_points_with_nan_are_counted_and_change_no_other():

@@ -14,7 +14,7 @@ from gpdask import pinn
 from gpdask.notices import Notes
 from gpdask.pinn import boundary
 from gpdask.pinn.domain import Domain
-from gpdask.pinn.problem import Problem
+from gpdask.pinn.problem import PDEProblem
 from gpdask.pinn.regions import as_box
 from tests.helpers import assert_close
 
@@ -56,8 +56,8 @@ def test_the_walls_of_an_l_have_the_condition():
 
 def test_a_hole_among_readings_stays_free_unless_it_is_named():
     def walls(*conditions, readings=(SQUARE[:3] / 9, LINE[:3])):
-        problem = Problem.of(pinn.Poisson(), domain, conditions, *readings, Notes())
-        return [own.patch.walls for own in problem.placed]
+        problem = PDEProblem.of(pinn.Poisson(), domain, conditions, *readings, Notes())
+        return [placed.patch.walls for placed in problem.placed]
 
     domain = pinn.Box(UNIT, [NOTCH, HOLE])
     with pytest.warns(gd.GpdaskWarning, match='not applied around Ball.*on="all"'):
@@ -168,7 +168,7 @@ def test_hard_conditions_hold_untrained_and_have_the_right_derivatives(tmp_path)
 def test_a_hard_start_that_does_not_repeat_is_named():
     conditions = [pinn.Initial(equations.start, hard=True), pinn.Periodic()]
     with pytest.warns(gd.GpdaskWarning, match="do not repeat smoothly along x"):
-        Problem.of(pinn.Heat(1), {"x": (-1, 1), "t": (0, 1)}, conditions, None, None, Notes())
+        PDEProblem.of(pinn.Heat(1), {"x": (-1, 1), "t": (0, 1)}, conditions, None, None, Notes())
 
 
 @pytest.mark.parametrize(

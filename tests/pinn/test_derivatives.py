@@ -51,13 +51,13 @@ def test_jets_and_their_gradients_are_those_of_autograd(fused, channels, hidden,
     with pytest.MonkeyPatch.context() as patch:
         if not fused:  # the formulas that a GPU runs
             patch.setattr(torch.Tensor, "is_cpu", False)
-        found = Propagate.apply(weights, sizes, seed, channels)[..., 0]
-        gradient = torch.autograd.grad((found * mix).sum(), weights)[0]
+        jet = Propagate.apply(weights, sizes, seed, channels)[..., 0]
+        gradient = torch.autograd.grad((jet * mix).sum(), weights)[0]
         chosen = random.random(len(weights)) < 0.7
-        rows = network.Pass(weights.detach(), sizes, seed, channels).jacobian(
+        rows = network.ForwardPass(weights.detach(), sizes, seed, channels).jacobian(
             mix[..., None], chosen
         )
-    assert_close(found.detach(), expected.detach())
+    assert_close(jet.detach(), expected.detach())
     last = torch.autograd.grad((expected * mix)[:, -1].sum(), weights, retain_graph=True)[0]
     assert_close(rows[-1], last[chosen], 1e-8)
     assert_close(gradient, torch.autograd.grad((expected * mix).sum(), weights)[0], 1e-8)

@@ -75,7 +75,7 @@ def test_kriging_the_residual_moves_points_to_the_shock_and_beats_fixed_ones():
         physics.burgers_model(0.01, sampler=sampler, **short).fit()
         for sampler in ("uniform", "kriging")
     )
-    before, after = (np.mean(abs(own.collocation_[:, 0]) < 0.1) for own in (fixed, guided))
+    before, after = (np.mean(abs(model.collocation_[:, 0]) < 0.1) for model in (fixed, guided))
     assert after > 1.25 * before  # the share itself runs from 0.12 to 0.21 with seed and processor
     assert physics.burgers_error(guided, 0.01) < 0.7 * physics.burgers_error(fixed, 0.01)
 

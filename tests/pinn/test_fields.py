@@ -114,7 +114,8 @@ def test_fourier_features_learn_fine_detail():
     x = np.linspace(0, 1, 200)[:, None]
     equation = pinn.Equation(lambda x, u: u.d("x") - 24 * np.pi * (24 * np.pi * x[:, 0]).cos() - 1)
     plain, waves = (
-        solved(equation, [(0, 1)], ENDS, fourier=own, collocation=600) for own in (None, [1, 10])
+        solved(equation, [(0, 1)], ENDS, fourier=fourier, collocation=600)
+        for fourier in (None, [1, 10])
     )
     assert (
         abs(waves.predict(x) - exact(x)).max() < 0.05 < 0.5 < abs(plain.predict(x) - exact(x)).max()
@@ -123,12 +124,12 @@ def test_fourier_features_learn_fine_detail():
 
 def test_causal_weights_fall_with_the_residual_before_them():
     training = equations.allen_cahn_model(causal=3.0, **SMALL)._start(None, None).training
-    training._emphasise()
+    training._update_causal_weights()
     squares = training.loss.residual(training.parameters, training._batch)[0].numpy() ** 2
     order = np.argsort(training.points[:, 1])
     past = np.cumsum(squares[order] * np.diff(training.points[order, 1], prepend=0))
-    assert_close(training._emphasis[order], np.exp(-3 * past))
-    weighed = training.loss.terms(training.parameters, training._batch, training._emphasis)
+    assert_close(training._causal_weights[order], np.exp(-3 * past))
+    weighed = training.loss.terms(training.parameters, training._batch, training._causal_weights)
     assert_close(weighed["equation"], np.mean(squares[order] * np.exp(-3 * past)))
     with pytest.raises(ValueError, match="causal needs an axis t"):
         solved(pinn.Poisson(), [(0, 1)], ENDS, causal=True)

@@ -33,7 +33,7 @@ def small(equation=None, **keywords):
 def test_the_name_of_an_unknown_changes_nothing(name):
     def history(name):
         equation = pinn.Equation(
-            lambda x, u, **own: u.laplacian - own[name], **{name: pinn.Unknown(1)}
+            lambda x, u, **coefficients: u.laplacian - coefficients[name], **{name: pinn.Unknown(1)}
         )
         return small(equation, steps=10, lbfgs_steps=10).fit(X, Y).history_
 

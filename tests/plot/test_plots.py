@@ -53,11 +53,13 @@ def test_slices_share_their_colours():
 
 
 def test_a_variogram_follows_each_direction():
-    found = gd.empirical_variogram(*scattered(80), 6, azimuth=[0, 90])
-    top, bottom = gd.plot.variogram(found, k.Exponential(1, (40, 10), azimuth=0), 0.1).axes
+    variogram = gd.empirical_variogram(*scattered(80), 6, azimuth=[0, 90])
+    top, bottom = gd.plot.variogram(variogram, k.Exponential(1, (40, 10), azimuth=0), 0.1).axes
     for line, length in zip(top.lines[1::2], (40, 10)):
         assert_close(line.get_ydata(), 1.1 - np.exp(-line.get_xdata() / length))
-    assert [bar.get_height() for bar in bottom.patches] == found["pairs"].values.ravel().tolist()
+    assert [bar.get_height() for bar in bottom.patches] == variogram[
+        "pairs"
+    ].values.ravel().tolist()
 
 
 @pytest.mark.parametrize("transform", [None, "log"])

@@ -11,11 +11,11 @@ import gpdask as gd
 from benchmarks.rooms import SHIELDED, SMOOTH
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
+from gpdask.reconstruction.applicable import ApplicableMethods
 from gpdask.reconstruction.choice import by_layout
 from gpdask.reconstruction.contest import Contest
 from gpdask.reconstruction.details import Details
 from gpdask.reconstruction.entrants import Estimated
-from gpdask.reconstruction.lineup import Lineup
 from gpdask.reconstruction.survey import Survey
 from gpdask.report import estimators
 from tests.helpers import assert_close, example
@@ -47,8 +47,8 @@ TRUTH = dose(GRID["x"], GRID["y"][:, None])
     ],
 )
 def test_the_rule_of_auto(points, enough, reason):
-    found = by_layout(points, Domain(gd.pinn.Box([(0, 1)] * 2)), 100, 0.6, 0.1)
-    assert found[0] is enough and reason in found[1]
+    outcome = by_layout(points, Domain(gd.pinn.Box([(0, 1)] * 2)), 100, 0.6, 0.1)
+    assert outcome[0] is enough and reason in outcome[1]
 
 
 @pytest.mark.parametrize("equation", [None, gd.pinn.Attenuation()])
@@ -137,13 +137,15 @@ def test_a_smooth_method_that_was_asked_for_warns_of_the_peak(brief_search, meth
 def test_a_far_worse_method_is_not_blended_in_though_its_errors_cancel(times, winner):
     errors = np.random.default_rng(0).normal(size=20)
     first, second = (
-        SimpleNamespace(name=name, held_out=own.__getitem__)
-        for name, own in {"kriging": errors, "sources": times * errors}.items()
+        SimpleNamespace(name=name, held_out=held_out.__getitem__)
+        for name, held_out in {"kriging": errors, "sources": times * errors}.items()
     )
-    contest = Contest(SimpleNamespace(u=np.zeros(20), log=False), np.arange(20) % 4, "rows", first)
-    contest.enter_sources(second, False)
-    contest.enter_blend()
-    assert contest.leader.name == winner and contest.table()["rmse"]["blend"] < 1e-9
+    comparison = Contest(
+        SimpleNamespace(u=np.zeros(20), log=False), np.arange(20) % 4, "rows", first
+    )
+    comparison.enter_sources(second, False)
+    comparison.enter_blend()
+    assert comparison.leader.name == winner and comparison.table()["rmse"]["blend"] < 1e-9
 
 
 def test_two_methods_that_err_apart_are_blended():
@@ -154,16 +156,18 @@ def test_two_methods_that_err_apart_are_blended():
         Estimated(name, gd.Kriging(kernel, trend=level, noise=9, transform="log"), survey)
         for name, level in (("kriging", 0), ("sources", 4))
     )
-    contest = Contest(survey, np.arange(60) % 4, "readings", low)
-    contest.enter_sources(high, favoured=False)
-    contest.enter_blend()
-    rmse, blend, P = contest.table()["rmse"], contest.leader, SMOOTH.cells()[0]
+    comparison = Contest(survey, np.arange(60) % 4, "readings", low)
+    comparison.enter_sources(high, favoured=False)
+    comparison.enter_blend()
+    rmse, blend, P = comparison.table()["rmse"], comparison.leader, SMOOTH.cells()[0]
     assert rmse["blend"] < 0.8 * min(rmse["kriging"], rmse["sources"])
-    details = Details.of(Lineup(survey, low, high, None, False, False), "blend", "", [], contest)
+    details = Details.of(
+        ApplicableMethods(survey, low, high, None, False, False), "blend", "", [], comparison
+    )
     (subject,) = estimators.reconstruction(details, None)
     shown = subject.check.table.eval("log(prediction / observed) ** 2").mean() ** 0.5
     assert shown == pytest.approx(rmse["blend"]) and list(details.folds[:5]) == [0, 1, 2, 3, 0]
-    ends = [np.log(own.fitted.quantile(P, [0.5, 0.8413447460685429])) for own in blend.parts]
+    ends = [np.log(part.fitted.quantile(P, [0.5, 0.8413447460685429])) for part in blend.parts]
     middle, upper = np.tensordot(blend.shares, ends, 1)
     assert_close(
         blend.map()["prediction"].values.ravel(), np.exp(middle + (upper - middle) ** 2 / 2), 1e-6

@@ -1,4 +1,4 @@
-"""The page for each estimator, and that its verdict follows the facts."""
+"""The page for each estimator, and that its summary follows the facts."""
 
 import ast
 import base64
@@ -26,7 +26,7 @@ from gpdask.report import (
     plain,
     writing,
 )
-from gpdask.report.subject import Level
+from gpdask.report.subject import Severity
 from tests.helpers import assert_close
 from tests.surveys import lines, simulate
 
@@ -44,15 +44,18 @@ def written(model, field=None, **keywords):
     return html.unescape(Path("r.html").read_text())
 
 
-def verdict(model, field=None, table=None):
+def findings_of(model, field=None, table=None):
     """Each finding's level and detail, by its headline."""
     (subject,) = estimators.SUBJECTS[model._kind](model, table)
     cells = None if field is None else writing._cells(field.compute(), subject)
-    return {own.headline: (own.level, own.detail) for own in findings.examine(subject, cells)}
+    return {
+        finding.headline: (finding.severity, finding.detail)
+        for finding in findings.examine(subject, cells)
+    }
 
 
-def levels(found, phrase):
-    return [level for headline, (level, _) in found.items() if phrase in headline]
+def severities(by_headline, phrase):
+    return [severity for headline, (severity, _) in by_headline.items() if phrase in headline]
 
 
 def test_a_sound_map_passes_and_every_picture_shows_something():
@@ -61,9 +64,9 @@ def test_a_sound_map_passes_and_every_picture_shows_something():
     missed = MODEL.cross_validate().eval("observed - prediction").abs().mean()
     assert f"missed by {missed:.3g} on average" in text
     assert f"would miss by {abs(Y - Y.mean()).mean():.3g}" in text
-    found = dict(re.findall(r'alt="(.*?)" src="data:image/png;base64,(.*?)"', text))
-    assert {"Map: Standard deviation", "Map: Misses", "Histogram", "Trend along y"} <= set(found)
-    for about, data in found.items():
+    images = dict(re.findall(r'alt="(.*?)" src="data:image/png;base64,(.*?)"', text))
+    assert {"Map: Standard deviation", "Map: Misses", "Histogram", "Trend along y"} <= set(images)
+    for about, data in images.items():
         pixels = imread(io.BytesIO(base64.b64decode(data)))[..., :3]
         coloured = np.ptp(pixels[:, : pixels.shape[1] * 2 // 3], axis=2) > 0.1
         assert coloured.mean() > (0.2 if about.endswith(("Prediction", "deviation")) else 0.002), (
@@ -78,7 +81,7 @@ def test_the_misses_are_drawn_where_they_were_read():
         model = gd.Kriging(KERNEL).fit(frame, values)
     (subject,) = of_kriging.kriging(model, None)
     errors = subject.check.table.eval("observed - prediction").to_numpy()
-    figure = pictures.panel(pictures.misses, subject, subject.check.places, errors, "")
+    figure = pictures.panel(pictures.error_map, subject, subject.check.places, errors, "")
     dots = figure.axes[0].collections[0]
     place, error = dots.get_offsets()[-1], dots.get_array()[-1]
     pyplot.close(figure)
@@ -89,21 +92,27 @@ def test_the_misses_are_drawn_where_they_were_read():
 
 
 def test_each_fault_is_named_and_only_where_it_is():
-    sound = verdict(MODEL, MODEL.predict_grid(spacing=5, mask="hull"))
-    assert {level for level, _ in sound.values()} == {Level.PASSED}
+    sound = findings_of(MODEL, MODEL.predict_grid(spacing=5, mask="hull"))
+    assert {severity for severity, _ in sound.values()} == {Severity.PASSED}
     shuffled = gd.Kriging(KERNEL).fit(X, np.random.default_rng(1).permutation(Y))
-    assert levels(verdict(shuffled), "hardly better") == [Level.PROBLEM]
-    assert levels(verdict(gd.Kriging(0.1 * KERNEL).fit(X, Y)), "too sure") == [Level.PROBLEM]
-    assert levels(verdict(gd.Kriging(20 * KERNEL).fit(X, Y)), "safe side") == [Level.NOTE]
+    assert severities(findings_of(shuffled), "hardly better") == [Severity.PROBLEM]
+    assert severities(findings_of(gd.Kriging(0.1 * KERNEL).fit(X, Y)), "too sure") == [
+        Severity.PROBLEM
+    ]
+    assert severities(findings_of(gd.Kriging(20 * KERNEL).fit(X, Y)), "safe side") == [
+        Severity.NOTE
+    ]
     low = gd.Kriging(k.Exponential(1, 10), trend=Y.mean() - 3).fit(X, Y)
-    assert levels(verdict(low), "too low") == [Level.CAUTION]
+    assert severities(findings_of(low), "too low") == [Severity.CAUTION]
     peaked = gd.Kriging(KERNEL).fit(X, Y + 5 * (np.arange(150) % 50 == 7))
-    assert levels(verdict(peaked), "A peak") == [Level.CAUTION]
-    assert set(findings.surprises(peaked.cross_validate())) >= {7, 57, 107}
-    assert levels(verdict(gd.Kriging(KERNEL).fit(X[:12], Y[:12])), "only 12") == [Level.CAUTION]
+    assert severities(findings_of(peaked), "A peak") == [Severity.CAUTION]
+    assert set(findings.outlier_rows(peaked.cross_validate())) >= {7, 57, 107}
+    assert severities(findings_of(gd.Kriging(KERNEL).fit(X[:12], Y[:12])), "only 12") == [
+        Severity.CAUTION
+    ]
     wide = MODEL.predict_grid({"x": np.arange(0, 200, 4.0), "y": np.arange(0, 100, 4.0)})
-    level, detail = verdict(MODEL, wide)["Part of the map is far from the readings."]
-    assert level == Level.CAUTION and 42 <= int(detail.split("%")[0]) <= 52
+    severity, detail = findings_of(MODEL, wide)["Part of the map is far from the readings."]
+    assert severity == Severity.CAUTION and 42 <= int(detail.split("%")[0]) <= 52
 
 
 def test_lines_are_hidden_whole_even_under_a_given_kernel():
@@ -118,8 +127,8 @@ def test_warnings_come_first_in_plain_words_from_a_saved_model_too(undrawn):
     with pytest.warns(gd.GpdaskWarning, match="no spatial structure"):
         model = gd.Kriging().fit(X, np.random.default_rng(1).normal(size=150))
     model.save("m.zarr")
-    for own in (model, gd.load("m.zarr")):
-        top, rest = written(own).split("<h2>", 1)
+    for fitted in (model, gd.load("m.zarr")):
+        top, rest = written(fitted).split("<h2>", 1)
         assert 'class="verdict problem"' in top and "no more alike than distant ones" in top
         assert "Found no spatial structure" in top and "spatial structure" not in rest
         assert "<td>exponential</td>" in rest and "holding out" in rest
@@ -133,9 +142,15 @@ def test_every_translated_phrase_is_in_a_message():
         for node in ast.walk(ast.parse(source))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     ]
-    assert [own for own, *_ in plain.MEANINGS if not any(own in text for text in texts)] == []
-    found = plain.explained("column 'a' holds -9999; if that means missing, pass --na")
-    assert found == (Level.CAUTION, "Column 'a' holds -9999.", "If that means missing, pass --na.")
+    assert [
+        phrase for phrase, *_ in plain.MEANINGS if not any(phrase in text for text in texts)
+    ] == []
+    finding = plain.explained("column 'a' holds -9999; if that means missing, pass --na")
+    assert finding == (
+        Severity.CAUTION,
+        "Column 'a' holds -9999.",
+        "If that means missing, pass --na.",
+    )
 
 
 def test_each_variable_of_cokriging_is_checked_without_the_others(undrawn):
@@ -159,7 +174,7 @@ def test_indicator_kriging(classes, undrawn):
     assert f"was {gd.scores(model.cross_validate())['skill']:.0%} lower" in text
     table = model.cross_validate()
     table["probability"] = 1 - table["probability"].round()
-    assert levels(verdict(model, table=table), "too sure") == [Level.CAUTION]
+    assert severities(findings_of(model, table=table), "too sure") == [Severity.CAUTION]
 
 
 @pytest.mark.parametrize("shape", ["line", "volume", "fields", "drift", "dates"])

@@ -1,4 +1,4 @@
-"""A trained network judged on points that it never saw.
+"""An a posteriori estimate of a trained network's error, at points that it never saw.
 
 A small residual is no proof: an unstable equation may be all but obeyed by a wholly wrong field. So
 the misfits ``r`` at fresh points are linearised in the weights, and the Gauss-Newton step ``δ``
@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpdask.pinn.conditions import Edge
+from gpdask.pinn.conditions import PointConstraint
 from gpdask.pinn.hard import series
-from gpdask.pinn.loss import Batch, Loss
-from gpdask.pinn.network import Channels, Pass
+from gpdask.pinn.loss import CollocationBatch, Loss
+from gpdask.pinn.network import Channels, ForwardPass
 
 #: The most weights that may move, and the most readings that hold the field.
 _MOST = 2000
@@ -26,18 +26,18 @@ _DAMPING = 1e-2
 _STEP = 2e-3
 
 
-class Verdict(NamedTuple):
+class NetworkErrorEstimate(NamedTuple):
     """The terms of the loss at fresh points, and for each field the correction of ``u`` there."""
 
     terms: dict[str, float]
     #: (n, fields), in the units of ``u``.
     correction: np.ndarray
     #: The root mean square of that, as a share of the field's standard deviation.
-    shares: np.ndarray
+    relative_error: np.ndarray
 
 
-class _Tangents:
-    """How the outputs and the misfits change with some of the weights."""
+class _Jacobians:
+    """Jacobians of the outputs and of the misfits, by a random subset of the weights."""
 
     def __init__(self, loss: Loss, parameters: Tensor) -> None:
         self._loss, self._given = loss, parameters[: loss.count]
@@ -47,10 +47,10 @@ class _Tangents:
     def of_output(self, x: np.ndarray, at: int) -> Tensor:
         loss = self._loss
         inputs = loss.tensor(loss.features.derivative(x))[None]
-        own = Pass(self._weights, loss.sizes, inputs, Channels())
-        given = torch.zeros_like(own.out)
-        given[0, :, at] = loss.tensor(series(loss.hard[at].gate, x)) if at in loss.hard else 1
-        return own.jacobian(given, self._chosen)
+        forward = ForwardPass(self._weights, loss.sizes, inputs, Channels())
+        given = torch.zeros_like(forward.out)
+        given[0, :, at] = loss.tensor(series(loss.hard[at].distance, x)) if at in loss.hard else 1
+        return forward.jacobian(given, self._chosen)
 
     def _of_derivative(self, x: np.ndarray, at: int, axes: tuple[int, ...]) -> Tensor:
         moves = _STEP * np.diag(self._loss.steps)[list(axes)]
@@ -59,12 +59,14 @@ class _Tangents:
             for signs in np.array(list(itertools.product((-1, 1), repeat=len(axes))))
         )
 
-    def of_misfits(self, batch: Batch) -> Iterator[tuple[str, int, Tensor, Tensor]]:
-        """For each row of misfits: its term, their number in all, its values and its Jacobian."""
+    def of_misfits(self, batch: CollocationBatch) -> Iterator[tuple[str, int, Tensor, Tensor]]:
+        """Yield each row of misfits: its term, the term's size, its values and its Jacobian."""
         loss, higher = self._loss, []
 
-        def through(rows: slice) -> Pass:
-            return Pass(self._weights, loss.sizes, batch.jet[:, rows].double(), loss.channels)
+        def through(rows: slice) -> ForwardPass:
+            return ForwardPass(
+                self._weights, loss.sizes, batch.jet[:, rows].double(), loss.channels
+            )
 
         def fallback(at: int, axes: tuple[int, ...]) -> Tensor:
             leaf = loss.nested(self._given, batch, at, axes).detach().requires_grad_()
@@ -75,12 +77,12 @@ class _Tangents:
         for term, rows, misfits in loss.misfits(
             loss.lifted(jet, batch), self._raw, batch, fallback
         ):
-            own, leaves = through(rows), [jet, *(leaf for *_, leaf in higher)]
+            forward, leaves = through(rows), [jet, *(leaf for *_, leaf in higher)]
             for misfit in misfits:
                 first, *rest = torch.autograd.grad(
                     misfit.sum(), leaves, None, True, allow_unused=True
                 )
-                block = own.jacobian(
+                block = forward.jacobian(
                     (0 * jet.detach() if first is None else first)[:, rows], self._chosen
                 )
                 for (at, axes, _), slope in zip(higher, rest):
@@ -94,24 +96,24 @@ class _Tangents:
                 )
 
 
-def judge(
+def estimate_error(
     loss: Loss,
     parameters: Tensor,
     points: np.ndarray,
-    edges: Sequence[Edge],
+    constraints: Sequence[PointConstraint],
     weights: Mapping[str, float],
-) -> Verdict:
-    """At fresh ``points`` and ``edges``, under the terms' ``weights``."""
-    some = [slice(None, None, -(-len(own.points) // _MOST)) for own in loss.readings]
+) -> NetworkErrorEstimate:
+    """Estimate the error at fresh ``points`` and ``constraints``, under the terms' ``weights``."""
+    subsets = [slice(None, None, -(-len(reading.points) // _MOST)) for reading in loss.readings]
     readings = [
-        own._replace(points=own.points[rows], values=np.asarray(own.values)[rows])
-        for own, rows in zip(loss.readings, some)
+        reading._replace(points=reading.points[rows], values=np.asarray(reading.values)[rows])
+        for reading, rows in zip(loss.readings, subsets)
     ]
-    batch = loss.batch(points, readings + [loss.as_u(edge) for edge in edges])
-    terms = {name: float(own.detach()) for name, own in loss.terms(parameters, batch).items()}
-    tangents, size = _Tangents(loss, parameters), min(loss.count, _MOST)
+    batch = loss.batch(points, readings + [loss.as_u(constraint) for constraint in constraints])
+    terms = {name: float(term.detach()) for name, term in loss.terms(parameters, batch).items()}
+    jacobians, size = _Jacobians(loss, parameters), min(loss.count, _MOST)
     gram, right, noise = loss.tensor(np.zeros((size, size))), loss.tensor(np.zeros(size)), 0.0
-    for term, count, misfit, block in tangents.of_misfits(batch):
+    for term, count, misfit, block in jacobians.of_misfits(batch):
         gram.addmm_(block.T, block, alpha=weights[term] / count)
         # Readings are noisy, so the step is only asked to leave them alone.
         right.addmv_(block.T, misfit * (term != "data"), alpha=-weights[term] / count)
@@ -119,7 +121,7 @@ def judge(
     gram.diagonal().add_(_DAMPING * noise + 1e-15 * float(gram.trace()) + 1e-300)
     step, x = torch.linalg.solve(gram, right), batch.x[: len(points)]
     spreads, fields = loss.operator.spread, loss.surrogates(parameters).values()
-    moves = [(tangents.of_output(x, at) @ step).cpu().numpy() for at in range(len(spreads))]
+    moves = [(jacobians.of_output(x, at) @ step).cpu().numpy() for at in range(len(spreads))]
     correction = np.column_stack(moves) * spreads
     sizes = [max(field(points).std(), spread / 10) for field, spread in zip(fields, spreads)]
-    return Verdict(terms, correction, np.sqrt(np.mean(correction**2, axis=0)) / sizes)
+    return NetworkErrorEstimate(terms, correction, np.sqrt(np.mean(correction**2, axis=0)) / sizes)
