@@ -22,7 +22,7 @@ def numbers(text: str) -> list[float]:
 
 def ranges(text: str) -> list[tuple[float, float]]:
     """``LOW:HIGH`` with commas between them."""
-    return [(float(low), float(high)) for low, high in (own.split(":") for own in names(text))]
+    return [(float(low), float(high)) for low, high in (pair.split(":") for pair in names(text))]
 
 
 def shield(text: str) -> tuple[list[tuple[float, float]], float | None]:
@@ -91,7 +91,7 @@ def _system(add: Callable[..., object]) -> None:
 
 
 def raster(parser: argparse.ArgumentParser) -> None:
-    """A raster to fill, and where it goes."""
+    """The flags for a raster to fill, and for where it goes."""
     add = parser.add_argument_group("input and output").add_argument
     add("file", type=Path, metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr or ESRI ASCII")
     add("--coords", type=names, metavar="X,Y", help="the axes of space (default: by their names)")
@@ -102,8 +102,8 @@ def raster(parser: argparse.ArgumentParser) -> None:
 
 
 def table(parser: argparse.ArgumentParser) -> None:
-    """How to read the measurements."""
-    parser.set_defaults(covariates=[], categorical=[], raster=[], others=[])
+    """The flags that say how to read the measurements."""
+    parser.set_defaults(covariates=[], categorical=[], raster=[], secondary=[])
     add = parser.add_argument_group("input").add_argument
     add("file", type=Path, metavar="FILE", help="a table, points from a GIS, LAS or NetCDF")
     add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
@@ -123,14 +123,16 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
 
 
-def others(parser: argparse.ArgumentParser) -> None:
-    """Co-kriging."""
-    told = "co-krige with these columns, which may be measured at other rows"
-    parser.add_argument("--with", dest="others", type=names, default=[], metavar="A,B", help=told)
+def secondary(parser: argparse.ArgumentParser) -> None:
+    """``--with``: the secondary variables of co-kriging."""
+    note = "co-krige with these columns, which may be measured at other rows"
+    parser.add_argument(
+        "--with", dest="secondary", type=names, default=[], metavar="A,B", help=note
+    )
 
 
 def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:
-    """The mean of the field."""
+    """The flags for the mean of the field."""
     add = parser.add_argument_group("trend").add_argument
     add(
         "--trend",
@@ -153,7 +155,7 @@ def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:
 
 
 def kernel(parser: argparse.ArgumentParser) -> None:
-    """The kernel alone."""
+    """``--kernel``, which some commands take without the rest of `model`."""
     parser.add_argument(
         "--kernel",
         help='such as "spherical(0.59, 897) + nugget(0.05)" (default: chosen from the data)',
@@ -161,7 +163,7 @@ def kernel(parser: argparse.ArgumentParser) -> None:
 
 
 def model(parser: argparse.ArgumentParser) -> None:
-    """What is fitted."""
+    """The flags for the noise, the hyperparameters and the transform."""
     add = parser.add_argument_group("model").add_argument
     add("--noise", type=_number_or_word, default=0.0, help='the errors\' variance, or "fit"')
     add("--optimize", choices=["variogram", "likelihood", "reml"], help="refit the given kernel")
@@ -174,7 +176,7 @@ def model(parser: argparse.ArgumentParser) -> None:
 
 
 def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:
-    """How it is solved."""
+    """The flags that choose and tune the solver."""
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=["auto", "exact", "local"], default="auto", help="all data, or near")
     add("--neighbors", type=count, metavar="K", help="krige from the K nearest observations")
@@ -189,7 +191,7 @@ def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:
 
 
 def targets(parser: argparse.ArgumentParser, points: bool) -> None:
-    """Where the map is wanted, and where it goes."""
+    """The flags that say where the map is wanted, and where it goes."""
     group = parser.add_argument_group("map")
     where, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
     where("--spacing", type=spacings, metavar="S", help="such as 40 or 1km; or one per axis")
@@ -215,7 +217,7 @@ def report(parser: argparse.ArgumentParser) -> None:
 
 
 def running(parser: argparse.ArgumentParser) -> None:
-    """Where the work runs, and what is printed."""
+    """The flags that say where the work runs, and what is printed."""
     group = parser.add_argument_group("running")
     where, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     where("--workers", type=count, metavar="N", help="start N worker processes (default: threads)")

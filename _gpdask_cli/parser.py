@@ -1,4 +1,4 @@
-"""The commands and the flags that are their own."""
+"""The parser: each command, and the flags that only it takes."""
 
 from argparse import ArgumentParser
 from functools import partial
@@ -36,8 +36,8 @@ def _validate(parser: ArgumentParser) -> None:
 def _ground(parser: ArgumentParser) -> None:
     add, kinds = parser.add_argument, ["las", "laz", "pcd", "csv", "parquet", "npy"]
     add("scan", type=Path, metavar="SCAN", help="KITTI .bin, PCD, LAS or LAZ; or a folder of them")
-    told = f"ends in .{', .'.join(kinds)}; or a folder, for a folder"
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=told)
+    note = f"ends in .{', .'.join(kinds)}; or a folder, for a folder"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=note)
     add("--format", choices=kinds, help="of a folder's outputs (default: as read; pcd for .bin)")
     add("--origin", type=numbers, metavar="X,Y,Z", help="the sensor's place in the scan")
     add("--sensor-height", type=float, metavar="H", help="default: found from each scan")
@@ -120,7 +120,7 @@ def _demo(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=folder, metavar="FOLDER", help=f"default: {folder}")
 
 
-_KRIGING = flags.table, flags.others, flags.kernel, flags.trend, flags.model, flags.method
+_KRIGING = flags.table, flags.secondary, flags.kernel, flags.trend, flags.model, flags.method
 _SHOWN = flags.picture, flags.report
 _COMMANDS: dict[str, tuple[Any, ...]] = {
     "krige": (
@@ -152,13 +152,13 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
 
 
 def build_parser() -> ArgumentParser:
-    """Abbreviated flags are off, so that a new flag never breaks an old command line."""
+    """Build the parser. Abbreviations are off, so that a new flag breaks no old command line."""
     about = "Fields and their uncertainty from scattered measurements, tiled on Dask."
     parser = ArgumentParser("gpdask", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpdask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, *groups) in _COMMANDS.items():
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for add in (*groups, flags.running):
-            add(own)
+            add(command)
     return parser

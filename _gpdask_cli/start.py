@@ -1,4 +1,4 @@
-"""The command as a process that does nothing else."""
+"""The entry point of the ``gpdask`` command, tuned for a process that does nothing else."""
 
 import atexit
 import gc
@@ -9,7 +9,7 @@ from _gpdask_cli.parser import build_parser
 
 
 def _leave(statuses: list[int]) -> None:
-    """After a success, the modules need not be taken apart."""
+    """After a success, exit at once, without the time that Python takes to tear modules down."""
     if statuses == [0]:
         sys.stdout.flush()
         sys.stderr.flush()

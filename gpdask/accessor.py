@@ -32,7 +32,7 @@ class GpdaskAccessor:
         if np.size(noise) == len(flat.values) > 1:
             keywords["noise"] = flat.column(noise)[flat.seen]
         model = KrigingModel(**keywords)
-        model._by_name = True
+        model._degrees_by_name = True
         if model.crs is None and isinstance(grid, xr.DataArray | xr.Dataset):
             frame = read_places(X, "the array")[0]
             model.crs = lent_degrees(frame, [coordinates_of(grid)])

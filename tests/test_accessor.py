@@ -82,5 +82,5 @@ def test_stations_to_a_grid():
 @pytest.mark.parametrize("order", ["gpdask, xarray", "xarray, gpdask"])
 def test_either_order_of_imports(order):
     script = f"import sys, {order}; assert hasattr(xarray.DataArray, 'gpdask'); "
-    script += "assert not any('gpdask' in type(own).__module__ for own in sys.meta_path)"
+    script += "assert not any('gpdask' in type(finder).__module__ for finder in sys.meta_path)"
     subprocess.run([sys.executable, "-c", script], check=True)

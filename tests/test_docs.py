@@ -30,8 +30,8 @@ COMPARISON = ROOT / "docs/coming-from.md"
         estimator,
         equations,
         *(
-            sys.modules[own.__module__]
-            for own in (gd.CoKriging, gd.IndicatorKriging, gd.PointSources)
+            sys.modules[kind.__module__]
+            for kind in (gd.CoKriging, gd.IndicatorKriging, gd.PointSources)
         ),
     ],
 )
@@ -49,7 +49,7 @@ def test_the_code_and_links_in_the_docs(page, in_folder, brief_search, capsys):
         assert (page.parent / name).exists(), name
         headings = re.findall(r"(?m)^#+ (.*)", (page.parent / name).read_text()) if anchor else []
         assert not anchor or anchor in [
-            own.lower().replace(" ", "-").strip("`") for own in headings
+            heading.lower().replace(" ", "-").strip("`") for heading in headings
         ]
     if page.name == "clusters.md":
         assert pages.blocks(page, "text")[0] in capsys.readouterr().out

@@ -1,4 +1,8 @@
-"""The commands, a module for each. Their flags are in ``_gpdask_cli``."""
+"""The commands. ``_gpdask_cli`` parses the flags, and `run` calls the module of that name here.
+
+The other modules are the steps that commands share, in the order of `krige`: `measurements`,
+`target_grid` or `target_points`, `fingerprint`, `cluster`, `model` and `results`.
+"""
 
 import importlib
 import logging
@@ -14,7 +18,7 @@ from _gpdask_cli.parser import build_parser
 from gpdask.notices import Doubt, GpdaskWarning, brief, logger
 
 
-class _Told(logging.StreamHandler):  # type: ignore[type-arg]
+class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
     """Prints the library's notes as plain lines, and keeps them for the report."""
 
     def __init__(self, quiet: bool) -> None:
@@ -62,9 +66,9 @@ def _tidy_on_termination() -> Iterator[None]:
 
 def run(options: Namespace, loaded: Callable[[], None] = lambda: None) -> int:
     """Run a parsed command, and return its exit status. ``loaded`` is called after its imports."""
-    options.told = _Told(options.quiet)
+    options.printer = _NotePrinter(options.quiet)
     try:
-        with _reporting(options.told), _tidy_on_termination():
+        with _reporting(options.printer), _tidy_on_termination():
             command = importlib.import_module(f"gpdask.cli.{options.command}")
             loaded()
             command.run(options)

@@ -121,15 +121,15 @@ def _join(options: Namespace) -> Any:
 
 
 @contextmanager
-def running(options: Namespace) -> Iterator[None]:
+def use_cluster(options: Namespace) -> Iterator[None]:
     """Work inside the block runs where the flags say, and shows its progress."""
-    remote, own = options.scheduler or options.scheduler_file, options.workers or options.gpu
-    if remote and own:
+    remote, local = options.scheduler or options.scheduler_file, options.workers or options.gpu
+    if remote and local:
         raise ValueError("--gpu starts a cluster; on a running one, pass --device cuda")
     if options.gpu and options.device == "cpu":
         raise ValueError("--gpu and --device cpu contradict each other")
     for flags, needed, what in (
-        (("memory_limit",), own, "--workers or --gpu"),
+        (("memory_limit",), local, "--workers or --gpu"),
         (("rmm_pool",), options.gpu, "--gpu"),
         (("tls_ca_file", "tls_cert", "tls_key"), remote, "--scheduler or --scheduler-file"),
     ):
@@ -138,7 +138,7 @@ def running(options: Namespace) -> Iterator[None]:
     with ExitStack() as stack:
         if remote:
             stack.enter_context(_join(options))
-        elif own:
+        elif local:
             client = stack.enter_context(stack.enter_context(_start(options)).get_client())
             # Ctrl-C reaches the workers too. They are closed from here, without their tracebacks.
             client.run(_ignore_interrupts)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cbook import get_sample_data
 
-from gpdask.cli.cluster import running
+from gpdask.cli.cluster import use_cluster
 from gpdask.cli.results import save_picture
 from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.io.outputs import write_map
@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
     sampled[np.random.default_rng(0).choice(terrain.size, options.points, replace=False)] = True
     sample = cells[sampled]
     stations = sample.reset_coords()[["lon", "lat"]]
-    with running(options):
+    with use_cluster(options):
         start = time.perf_counter()
         model = KrigingModel(geographic=True, device=options.device).fit(stations, sample)
         fitted = time.perf_counter()

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info
 
 import gpdask
 from gpdask.backend import device_memory, get_backend, missing_gpu
-from gpdask.cli import trials
-from gpdask.cli.cluster import running
+from gpdask.cli import solver_checks
+from gpdask.cli.cluster import use_cluster
 from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.kernels import Exponential
 from gpdask.runtime.resources import gigabytes, host_memory
@@ -26,11 +26,11 @@ _LIMIT = 1e-8
 
 
 def _versions() -> dict[str, str]:
-    found = {"gpdask": gpdask.__version__, "python": platform.python_version()}
+    versions = {"gpdask": gpdask.__version__, "python": platform.python_version()}
     for name in (*_SHARED, *_OPTIONAL):
-        for own in metadata.distributions(name=name):
-            found.setdefault(name, own.version)
-    return found
+        for distribution in metadata.distributions(name=name):
+            versions.setdefault(name, distribution.version)
+    return versions
 
 
 def _system() -> str:
@@ -63,15 +63,15 @@ def _reference() -> np.ndarray:
 
 
 def _examine(device: str) -> dict[str, Any]:
-    """Runs on a worker, as a task."""
+    """Describe this machine, and solve the small problem on it. It runs as a worker's task."""
     memory, threads = host_memory(), None
     if is_nested():
         from distributed import get_worker
 
         worker = get_worker()
         memory, threads = worker.memory_manager.memory_limit or memory, worker.state.nthreads
-    blas = [own for own in threadpool_info() if own["user_api"] == "blas"]
-    found: dict[str, Any] = {
+    blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    findings: dict[str, Any] = {
         "versions": _versions(),
         "system": _system(),
         "memory": gigabytes(memory) + (f", {threads} thread(s)" if threads else ""),
@@ -83,38 +83,46 @@ def _examine(device: str) -> dict[str, Any]:
     try:
         model = Kriging(Exponential(1, 30), trend=0, noise=0.1, tile_size=100, device=device)
         mean, std = model.fit(X, y).predict(P, return_std=True)
-        found["answer"] = np.array([mean, std**2])
+        findings["answer"] = np.array([mean, std**2])
     except Exception as error:
-        found["answer"] = repr(error)
-    return found
+        findings["answer"] = repr(error)
+    return findings
 
 
-def _faults(found: dict[str, Any], expected: np.ndarray) -> list[str]:
+def _faults(findings: dict[str, Any], expected: np.ndarray) -> list[str]:
     """Print one machine's findings, and return what is wrong with it."""
-    own, versions, answer = _versions(), found.pop("versions"), found.pop("answer")
+    client_versions, versions, answer = (
+        _versions(),
+        findings.pop("versions"),
+        findings.pop("answer"),
+    )
     faults = [
-        f"{name} {versions.get(name)} differs from the client's {own[name]}"
+        f"{name} {versions.get(name)} differs from the client's {client_versions[name]}"
         for name in ("gpdask", "python", *_SHARED)
         # Patch releases of other packages work together.
         if versions.get(name, "").split(".")[: 2 + (name == "gpdask")]
-        != own[name].split(".")[: 2 + (name == "gpdask")]
+        != client_versions[name].split(".")[: 2 + (name == "gpdask")]
     ]
     if isinstance(answer, str):
-        found["check"] = f"failed with {answer}"
+        findings["check"] = f"failed with {answer}"
         faults.append("the small problem failed")
     else:
         difference = float(abs(answer - expected).max())
-        found["check"] = f"kriging 300 points differs from dense NumPy by {difference:.0e}"
+        findings["check"] = f"kriging 300 points differs from dense NumPy by {difference:.0e}"
         faults += ["its answer is wrong"] * (not difference < _LIMIT)
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
-    for name, text in {"versions": listed, **found, "verdict": "; ".join(faults) or "ok"}.items():
+    for name, text in {
+        "versions": listed,
+        **findings,
+        "verdict": "; ".join(faults) or "ok",
+    }.items():
         print(f"  {name + ':':<10}{text}")
     return faults
 
 
 def _benchmark(device: str) -> None:
     faults = 0
-    for line, fault in trials.report(device):
+    for line, fault in solver_checks.report(device):
         print(line, flush=True)
         faults += fault
     if faults:
@@ -123,13 +131,13 @@ def _benchmark(device: str) -> None:
 
 def run(options: Namespace) -> None:
     """Describe each worker, or this process, and check its arithmetic."""
-    expected, unwell = _reference(), 0
-    options.quiet = options.told.quiet = True  # the small problem's progress is only clutter
-    with running(options):
+    expected, failed = _reference(), 0
+    options.quiet = options.printer.quiet = True  # the small problem's progress is only clutter
+    with use_cluster(options):
         client = active_client()
         if client is None:
             print("this process")
-            unwell = bool(_faults(_examine(options.device), expected))
+            failed = bool(_faults(_examine(options.device), expected))
         elif not (addresses := sorted(client.nthreads())):
             raise RuntimeError("the scheduler has no workers; start some, then ask again")
         for at in addresses if client is not None else ():
@@ -137,13 +145,13 @@ def run(options: Namespace) -> None:
             future = client.submit(_examine, options.device, workers=[at], pure=False)
             try:
                 with watching(client, [future]):
-                    unwell += bool(_faults(future.result(300), expected))
+                    failed += bool(_faults(future.result(300), expected))
             except ConnectionError:
                 raise
             except Exception as error:  # such as a worker that has no gpdask
                 print(f"  verdict:  it cannot run gpdask: {error!r}")
-                unwell += 1
-        if options.benchmark and not unwell:
+                failed += 1
+        if options.benchmark and not failed:
             _benchmark(options.device)
-    if unwell:
-        raise RuntimeError(f"{unwell:d} machine(s) failed the check; see the verdicts above")
+    if failed:
+        raise RuntimeError(f"{failed:d} machine(s) failed the check; see the verdicts above")

@@ -7,9 +7,9 @@ import xarray as xr
 
 from gpdask.accessor import GpdaskAccessor
 from gpdask.cli import results
-from gpdask.cli.cluster import running
-from gpdask.cli.measurements import model_keywords
-from gpdask.cli.targets import open_mask
+from gpdask.cli.cluster import use_cluster
+from gpdask.cli.model import model_keywords
+from gpdask.cli.target_grid import open_mask
 from gpdask.frame.missing import decoded
 from gpdask.io.conventions import horizontal_axes
 from gpdask.io.doubts import doubt_placeholders
@@ -20,7 +20,7 @@ from gpdask.runtime.resources import require_host_memory
 
 
 def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
-    """The variable that is named, or the whole file; and those in it that spread over its plane."""
+    """Read the named variable or the whole file, and list those that lie on its plane."""
     path, name = split_variable(str(options.file))
     data = open_raster(str(options.file)).to_dataset() if name else with_places(open_map(path))
     if not len(data):
@@ -28,18 +28,22 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
     require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
     plane = {str(dim) for axis in horizontal_axes(data) for dim in data[axis].dims}
     names = [
-        str(n) for n, own in data.items() if plane <= set(own.dims) and own.dtype.kind in "fiu"
+        str(n)
+        for n, variable in data.items()
+        if plane <= set(variable.dims) and variable.dtype.kind in "fiu"
     ]
     if not names:
         raise ValueError(
             f"no variable of {path} lies on {sorted(plane)}; choose one as {path}:NAME"
         )
     for name in names:
-        own = decoded(data[name])
-        data[name] = own = own.where(~own.isin(options.na)) if options.na else own
-        doubt_placeholders(pd.Series(own.values.ravel(), name=name, dtype=float))
-    whole = options.output.suffix.lower() in (".nc", ".nc4", ".zarr")
-    return data if whole else data[names], names
+        variable = decoded(data[name])
+        data[name] = variable = (
+            variable.where(~variable.isin(options.na)) if options.na else variable
+        )
+        doubt_placeholders(pd.Series(variable.values.ravel(), name=name, dtype=float))
+    keeps_all = options.output.suffix.lower() in (".nc", ".nc4", ".zarr")
+    return data if keeps_all else data[names], names
 
 
 def run(options: Namespace) -> None:
@@ -51,7 +55,7 @@ def run(options: Namespace) -> None:
     gaps = {name: int(data[name].isnull().sum()) for name in names}
     if not any(gaps.values()):
         warn("the raster has no gaps, so it is copied; if a number marks them, give it with --na")
-    with running(options):
+    with use_cluster(options):
         for name in (name for name in names if gaps[name]):
             if "flag_values" in data[name].attrs:
                 warn(f"{name!r} holds classes, which have no average, so its gaps are left")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.cli import results
-from gpdask.cli.cluster import running
+from gpdask.cli.cluster import use_cluster
 from gpdask.io.scans import LABEL_FORMATS, SCAN_FORMATS, read_scan, write_labels
 from gpdask.kernels.parse import parse_kernel
 from gpdask.notices import PutOff, brief, held_back, logger, warn
@@ -22,26 +22,32 @@ optimize""".split()  # noqa: SIM905
 _drawing = threading.Lock()  # pyplot has one state for all threads
 
 
-class _Job(NamedTuple):
+class _ScanJob(NamedTuple):
     scan: Path
     output: Path
     picture: Path | None
 
 
-def _label(job: _Job, origin: Any, keywords: dict[str, Any]) -> str:
+def _label(job: _ScanJob, origin: Any, keywords: dict[str, Any]) -> str:
+    """Label one scan and write it, and return a line that sums it up."""
     scan = read_scan(job.scan)
     points = scan.points[scan.usable] - (origin or scan.cloud.viewpoint[:3])
-    found = segment_ground(points, **keywords)
+    segmented = segment_ground(points, **keywords)
     ground, height = np.zeros(len(scan.usable), bool), np.full(len(scan.usable), np.nan)
-    ground[scan.usable], height[scan.usable] = found["ground"].values, found["height"].values
+    ground[scan.usable], height[scan.usable] = (
+        segmented["ground"].values,
+        segmented["height"].values,
+    )
     write_labels(scan, ground, height, job.output)
     with _drawing:
-        results.save_picture(lambda plot: plot.ground(points, found), job.picture, quiet=True)
+        results.save_picture(lambda plot: plot.ground(points, segmented), job.picture, quiet=True)
     return f"{ground.sum():,} of {len(ground):,} points are ground"
 
 
-def _try(job: _Job, origin: Any, keywords: dict[str, Any]) -> tuple[list[str], str | None]:
-    """The warnings, and the fault if there was one. No scan may cost the others."""
+def _try_to_label(
+    job: _ScanJob, origin: Any, keywords: dict[str, Any]
+) -> tuple[list[str], str | None]:
+    """Label a scan, and return its warnings and any error, so that one fault stops no other."""
     with held_back(notes := PutOff()):
         try:
             _label(job, origin, keywords)
@@ -50,13 +56,13 @@ def _try(job: _Job, origin: Any, keywords: dict[str, Any]) -> tuple[list[str], s
     return notes.warnings, None
 
 
-def _jobs(options: Namespace) -> list[_Job]:
-    """One for each scan in the folder, with outputs that are all free to be written."""
+def _jobs(options: Namespace) -> list[_ScanJob]:
+    """A job for each scan in the folder, after checking that all outputs can be written."""
     folder, output = options.scan.absolute(), options.output.absolute()
-    found = sorted(own for own in folder.iterdir() if own.suffix.lower() in SCAN_FORMATS)
-    if not (scans := [own for own in found if not own.name.startswith(".")]):
+    files = sorted(file for file in folder.iterdir() if file.suffix.lower() in SCAN_FORMATS)
+    if not (scans := [file for file in files if not file.name.startswith(".")]):
         raise ValueError(f"{options.scan} has no file that ends in {', '.join(SCAN_FORMATS)}")
-    stem, count = Counter(own.stem.lower() for own in scans).most_common(1)[0]
+    stem, count = Counter(file.stem.lower() for file in scans).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{count} scans are called {stem}, and would share an output; rename one")
     if options.plot not in (None, True):
@@ -68,16 +74,16 @@ def _jobs(options: Namespace) -> list[_Job]:
     for scan in scans:
         suffix = f".{options.format}" if options.format else scan.suffix.lower()
         path = output / (scan.stem + suffix.replace(".bin", ".pcd"))
-        jobs.append(_Job(scan, path, path.with_suffix(".png") if options.plot else None))
-        for own in filter(None, jobs[-1][1:]):
-            check_destination(own, (), options.overwrite, [scan])
+        jobs.append(_ScanJob(scan, path, path.with_suffix(".png") if options.plot else None))
+        for file in filter(None, jobs[-1][1:]):
+            check_destination(file, (), options.overwrite, [scan])
     return jobs
 
 
 def _folder(options: Namespace, keywords: dict[str, Any]) -> None:
     jobs, graph = _jobs(options), Graph()
-    with running(options):
-        tasks = [graph.add("scan", _try, job, options.origin, keywords) for job in jobs]
+    with use_cluster(options):
+        tasks = [graph.add("scan", _try_to_label, job, options.origin, keywords) for job in jobs]
         outcomes = graph.compute(tasks, "scans")
     for job, (notes, fault) in zip(jobs, outcomes):
         for note in [*notes, *[fault] * bool(fault)]:
@@ -92,7 +98,7 @@ def _folder(options: Namespace, keywords: dict[str, Any]) -> None:
 
 def run(options: Namespace) -> None:
     """Label one scan, or each scan of a folder."""
-    keywords = {name: own for name in _KEYWORDS if (own := getattr(options, name)) is not None}
+    keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
     if options.kernel:
         keywords["kernel"] = parse_kernel(options.kernel)
     if options.origin and len(options.origin) != 3:
@@ -104,6 +110,6 @@ def run(options: Namespace) -> None:
         raise ValueError("--format is for a folder of scans; one output goes by its name")
     options.file = options.scan
     results.check_outputs(options, LABEL_FORMATS)
-    summary = _label(_Job(options.scan, options.output, options.plot), options.origin, keywords)
-    written = " and ".join(str(own) for own in (options.output, options.plot) if own)
+    summary = _label(_ScanJob(options.scan, options.output, options.plot), options.origin, keywords)
+    written = " and ".join(str(path) for path in (options.output, options.plot) if path)
     logger.info("%s; wrote %s", summary, written)

@@ -8,7 +8,7 @@ import xarray as xr
 
 import gpdask
 from gpdask.cli import results
-from gpdask.cli.cluster import running
+from gpdask.cli.cluster import use_cluster
 from gpdask.inverse.axes import ROLES
 from gpdask.inverse.separable import KroneckerInversion
 from gpdask.io.outputs import MAP_FORMATS
@@ -32,7 +32,7 @@ def _lookup(source: xr.Dataset, word: str) -> Any:
 def _stamps(path: Path) -> list[tuple[str, int, int]]:
     """The size and time of each file of the input, which may be too large to read for a digest."""
     files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
-    return [(own.name, own.stat().st_size, own.stat().st_mtime_ns) for own in files]
+    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
 
 
 def run(options: Namespace) -> None:
@@ -41,16 +41,16 @@ def run(options: Namespace) -> None:
     flags = [getattr(options, name) for name in (*ROLES, "data", "prior_mean")]
     inputs = _stamps(options.file), flags
     check_resumable(options.output, inputs, options.overwrite)
-    with open_map(options.file, chunks={}) as source, running(options):
+    with open_map(options.file, chunks={}) as source, use_cluster(options):
         data, prior_mean = _lookup(source, options.data), _lookup(source, options.prior_mean)
         if not isinstance(data, xr.DataArray) or not isinstance(prior_mean, xr.DataArray | float):
             raise ValueError("--data must name a variable, and --prior-mean a variable or a number")
         words = {
             role: getattr(options, role) or [f"{role}_{dim}" for dim in data.dims] for role in ROLES
         }
-        factors = {role: [_lookup(source, word) for word in own] for role, own in words.items()}
+        factors = {role: [_lookup(source, word) for word in given] for role, given in words.items()}
         posterior = KroneckerInversion(**factors, device=options.device).fit(data, prior_mean)
-        attrs: dict[str, Any] = {role: "; ".join(own) for role, own in words.items()}
+        attrs: dict[str, Any] = {role: "; ".join(given) for role, given in words.items()}
         if options.evidence:
             attrs["log_evidence"] = float(posterior.log_evidence())
             print(f"log evidence: {attrs['log_evidence']:.12g}")

@@ -1,4 +1,4 @@
-"""The input table by the roles of its columns, and the model that the flags describe."""
+"""The input table of a command, read by the roles that the flags give its columns."""
 
 import dataclasses
 from argparse import Namespace
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import UNITS, as_dataset
@@ -24,37 +24,38 @@ from gpdask.notices import Notes, logger
 
 
 class Measurements(NamedTuple):
-    """The arguments of ``fit``, and what they are read as."""
+    """The arguments of ``fit``, and the rasters that the flags name."""
 
     points: pd.DataFrame
     values: pd.Series | pd.DataFrame | xr.DataArray
     covariates: dict[str, Any] | None
-    read: Observations
+    #: The three above, as ``fit`` will read them.
+    observations: Observations
     #: The template of ``--grid``, and the covariates that have a raster. Each is opened once.
     grid: Any
     rasters: dict[str, xr.DataArray]
 
     @property
     def frame(self) -> Frame:
-        """Of the points."""
-        return self.read.labels.frame
+        """The axes, units and reference system of the points."""
+        return self.observations.labels.frame
 
     @property
-    def helped(self) -> bool:
-        """Whether the values are followed by the variables of ``--with``."""
+    def has_secondary(self) -> bool:
+        """Whether the values are followed by the secondary variables of ``--with``."""
         return isinstance(self.values, pd.DataFrame)
 
     @property
-    def shown(self) -> tuple[xr.Dataset, Any]:
+    def stations(self) -> tuple[xr.Dataset, Any]:
         """The stations and their values, for a picture."""
-        values = self.read.values[:, :1] if self.helped else self.read.values
-        return as_dataset(self.frame, self.read.points), values.squeeze()
+        values = self.observations.values[:, :1] if self.has_secondary else self.observations.values
+        return as_dataset(self.frame, self.observations.points), values.squeeze()
 
 
-def open_table(path: Path, wanted: Sequence[str], options: Namespace, **own: Any) -> Table:
+def open_table(path: Path, wanted: Sequence[str], options: Namespace, **keywords: Any) -> Table:
     """A table, to be read as the flags say."""
     flags = {name: getattr(options, name) for name in ("encoding", "na", "decimal", "dates")}
-    return Table(path, wanted, **flags, **own)
+    return Table(path, wanted, **flags, **keywords)
 
 
 def _open_rasters(options: Namespace) -> tuple[Any, dict[str, xr.DataArray]]:
@@ -70,27 +71,29 @@ def _open_rasters(options: Namespace) -> tuple[Any, dict[str, xr.DataArray]]:
         elif name in stored:
             rasters[name] = choose_raster(stored, path, None, name)
     classed = {
-        n: own.assign_attrs(flag_values=())
-        for n, own in rasters.items()
-        if n in options.categorical
+        name: raster.assign_attrs(flag_values=())
+        for name, raster in rasters.items()
+        if name in options.categorical
     }
     return grid, rasters | classed
 
 
-def with_covariates(
+def read_with_covariates(
     source: Table,
     columns: list[str],
     classes: Sequence[str],
     rasters: Mapping[str, xr.DataArray],
     options: Namespace,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """``columns``, and each covariate as its column or else as its raster."""
-    found = {name: raster for name, raster in rasters.items() if not source.has(name)}
-    for name in found:
+    """Read ``columns``, and each covariate as its column or else as its raster."""
+    from_rasters = {name: raster for name, raster in rasters.items() if not source.has(name)}
+    for name in from_rasters:
         logger.info("%s has no column %r, so it is taken from the raster", source.path, name)
-    listed = [name for name in options.covariates if name not in found]
+    listed = [name for name in options.covariates if name not in from_rasters]
     table = source.read([*columns, *listed], classes, listed)
-    return table[columns], {n: found[n] if n in found else table[n] for n in options.covariates}
+    return table[columns], {
+        n: from_rasters[n] if n in from_rasters else table[n] for n in options.covariates
+    }
 
 
 def read_measurements(options: Namespace) -> Measurements:
@@ -100,10 +103,10 @@ def read_measurements(options: Namespace) -> Measurements:
     options.categorical = source.resolve(options.categorical)
     named = [*source.resolve(options.covariates), *options.categorical, *dict(options.raster)]
     options.covariates, (value,) = [*dict.fromkeys(named)], source.resolve([options.value])
-    others = source.resolve(options.others)
-    if len({value, *others}) <= len(others) or set(others) & set(options.covariates):
+    secondary = source.resolve(options.secondary)
+    if len({value, *secondary}) <= len(secondary) or set(secondary) & set(options.covariates):
         raise ValueError("--with names a column twice, or one of --value or --covariates; drop it")
-    taken = [value, *others, *filter(source.has, options.covariates)]
+    taken = [value, *secondary, *filter(source.has, options.covariates)]
     coords = source.resolve(options.coords or ()) or source.coordinates(taken)
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
@@ -111,58 +114,53 @@ def read_measurements(options: Namespace) -> Measurements:
     grid, rasters = _open_rasters(options)
     classes = [
         *options.categorical,
-        *(n for n, own in rasters.items() if "flag_values" in own.attrs),
+        *(n for n, raster in rasters.items() if "flag_values" in raster.attrs),
     ]
-    if others and values is not None:
+    if secondary and values is not None:
         raise ValueError(f"{value!r} has many values at each place, and --with needs one")
-    columns = coords + [value] * (values is None) + others
-    table, covariates = with_covariates(source, columns, classes, rasters, options)
+    columns = coords + [value] * (values is None) + secondary
+    table, covariates = read_with_covariates(source, columns, classes, rasters, options)
     if values is None:
         values = table[value].copy()
         values.attrs = source.attrs(value)
     if values.dtype.kind == "M":
         raise ValueError(f"column {value!r} holds dates; --value needs numbers")
-    if others:
-        values = table[[value, *others]]
+    if secondary:
+        values = table[[value, *secondary]]
         values.attrs = {
             UNITS: {n: source.attrs(n)["units"] for n in values if "units" in source.attrs(n)}
         }
-    sources = [coordinates_of(own) for own in (grid, *rasters.values()) if own is not None]
-    if sources and options.crs is None:  # coordinates that lie on a raster in degrees are degrees
-        options.crs = lent_degrees(read_places(table[coords], "the observations")[0], sources)
-    points, read = checked(table[coords], values, covariates or None, options)
-    return Measurements(points, values, covariates or None, read, grid, rasters)
+    raster_coords = [
+        coordinates_of(raster) for raster in (grid, *rasters.values()) if raster is not None
+    ]
+    if (
+        raster_coords and options.crs is None
+    ):  # coordinates that lie on a raster in degrees are degrees
+        options.crs = lent_degrees(read_places(table[coords], "the observations")[0], raster_coords)
+    points, observations = check_observations(table[coords], values, covariates or None, options)
+    return Measurements(points, values, covariates or None, observations, grid, rasters)
 
 
-def checked(
+def check_observations(
     points: pd.DataFrame, values: Any, covariates: Any, options: Namespace
 ) -> tuple[pd.DataFrame, Observations]:
-    """The points to fit, and what ``fit`` will read. It is left to tell of what it changes."""
+    """Read the arguments as ``fit`` will, so that faults show before any cluster starts.
+
+    Returns the points, with longitude before latitude, and the observations. Notes are left for
+    ``fit`` to tell.
+    """
     settings = Settings(crs=options.crs, geographic=options.geographic)
-    read = settings.read(points, values, covariates, Notes(silent=True), by_name=True)
+    observations = fitting.read(
+        settings, points, values, covariates, Notes(silent=True), degrees_by_name=True
+    )
     if isinstance(values, pd.DataFrame):  # the result is of the first column alone
-        variables_of(read)
-        read = dataclasses.replace(read, labels=dataclasses.replace(read.labels, fields=None))
-    if [at for at, _ in read.labels.frame.given[:2]] == [1, 0]:
+        variables_of(observations)
+        observations = dataclasses.replace(
+            observations, labels=dataclasses.replace(observations.labels, fields=None)
+        )
+    if [at for at, _ in observations.labels.frame.given[:2]] == [1, 0]:
         # The flags that go by position count longitude first, as the kernel does.
-        return checked(
+        return check_observations(
             points.iloc[:, [1, 0, *range(2, points.shape[1])]], values, covariates, options
         )
-    return points, read
-
-
-def model_keywords(options: Namespace) -> dict[str, Any]:
-    """The flags that are keywords of `Kriging`."""
-    names = (field.name for field in dataclasses.fields(Settings))
-    return {name: getattr(options, name) for name in names if name in options}
-
-
-def fit_model(data: Measurements, options: Namespace) -> KrigingModel:
-    """The model that the flags describe, fitted."""
-    if data.helped:
-        from gpdask.cli.helped import Helped
-
-        return Helped.of(model_keywords(options), data.points, data.values, data.covariates)
-    model = KrigingModel(**model_keywords(options))
-    model._by_name = True
-    return model.fit(data.points, data.values, data.covariates)
+    return points, observations

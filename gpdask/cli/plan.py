@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from dask.utils import parse_bytes
 
-from gpdask.cli.cluster import running
-from gpdask.cli.measurements import model_keywords
+from gpdask.cli.cluster import use_cluster
+from gpdask.cli.model import model_keywords
 from gpdask.estimators.plan import describe, imagined, plan_for
 from gpdask.estimators.settings import Settings
 from gpdask.runtime.resources import current_resources
@@ -19,6 +19,6 @@ def run(options: Namespace) -> None:
         memory = parse_bytes(options.memory_limit)
         resources = imagined(options.workers or 1, options.threads, memory, device)
     else:
-        with running(options):
+        with use_cluster(options):
             resources = current_resources(options.device)
     print(describe(plan_for(settings, options.points, options.targets, resources), resources))

@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from gpdask import pinn
-from gpdask.cli import results, targets
-from gpdask.cli.cluster import running
+from gpdask.cli import results
+from gpdask.cli.cluster import use_cluster
+from gpdask.cli.fingerprint import fingerprint
 from gpdask.cli.measurements import read_measurements
+from gpdask.cli.target_grid import read_target_grid
 from gpdask.io.outputs import MAP_FORMATS
 from gpdask.io.resume import check_resumable
 from gpdask.kernels.parse import parse_call
@@ -19,7 +21,7 @@ from gpdask.reconstruction.workflow import reconstruct
 from gpdask.sources.shields import Shield
 from gpdask.sources.tables import with_intervals
 
-_NAMES: dict[str, Any] = {name.lower(): own for name, own in BUILT_IN.items()}
+_NAMES: dict[str, Any] = {name.lower(): equation for name, equation in BUILT_IN.items()}
 _NAMES["unknown"] = pinn.Unknown
 
 
@@ -62,21 +64,21 @@ def run(options: Namespace) -> None:
     """Map the readings by kriging, by their physics, or by both."""
     results.check_outputs(options, MAP_FORMATS)
     equation = options.equation and parse_equation(options.equation)
-    data = read_measurements(options)
-    if equation and data.frame.geographic:
+    measurements = read_measurements(options)
+    if equation and measurements.frame.geographic:
         raise ValueError("an equation needs lengths, but the coordinates are degrees; project them")
-    box = _domain(options, list(data.points))
-    cells = targets.read_cells(data, options, box)
-    inputs = targets.identity(options, data, cells)
+    box = _domain(options, list(measurements.points))
+    cells = read_target_grid(measurements, options, box)
+    inputs = fingerprint(options, measurements, cells)
     check_resumable(options.output, inputs, options.overwrite)
     names = "steps", "bfgs_steps", "lbfgs_steps", "sampler", "checkpoint", "device"
     training = {name: value for name in names if (value := getattr(options, name)) is not None}
     kriging = {"kernel": options.kernel, "device": options.device}
-    kriging |= {"geographic": data.frame.geographic, "crs": options.crs}
-    with running(options):
+    kriging |= {"geographic": measurements.frame.geographic, "crs": options.crs}
+    with use_cluster(options):
         field, details = reconstruct(
-            data.points,
-            data.values,
+            measurements.points,
+            measurements.values,
             cells.grid.template,
             equation=equation,
             method=options.method,
@@ -84,7 +86,7 @@ def run(options: Namespace) -> None:
             conditions=[]
             if options.boundary is None
             else [pinn.Dirichlet(options.boundary, "faces")],
-            shields=[Shield(*own) for own in options.shield or ()],
+            shields=[Shield(*shield) for shield in options.shield or ()],
             mask=cells.mask,
             validate=options.validate,
             seed=options.seed,
@@ -95,13 +97,15 @@ def run(options: Namespace) -> None:
         print(f"method: {field.attrs['method']}, because {field.attrs['reason']}")
         if details.contest is not None:
             print(f"contest:\n{details.contest.to_string(na_rep='', float_format='{:.4g}'.format)}")
-        for name in (own for own in ("sources", "walls") if own in field.attrs):
+        for name in (key for key in ("sources", "walls") if key in field.attrs):
             if len(table := pd.read_csv(io.StringIO(field.attrs[name]))):
                 print(f"{name}:\n{with_intervals(table).to_string(index=False)}")
-        learned = {n[8:]: own for n, own in field.attrs.items() if n.startswith("learned_")}
+        learned = {n[8:]: value for n, value in field.attrs.items() if n.startswith("learned_")}
         trained = isinstance(details.model, pinn.PINN)
         for name, value in (details.model.coefficients_ if trained else learned).items():
             print(f"{name}: {value:.6g}")
         with results.saved_map(field, options, inputs) as written:
-            results.save_picture(lambda plot: plot.field(written, *data.shown), options.plot)
+            results.save_picture(
+                lambda plot: plot.field(written, *measurements.stations), options.plot
+            )
             results.save_report(options, details, written.assign_attrs(field.attrs))

@@ -18,22 +18,22 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
-    """Refuse any output that cannot be written, before any work, and settle the name of --plot."""
+    """Refuse any output that cannot be written, before any work, and name a bare ``--plot``."""
     given = vars(options)
     files = [
         *map(given.get, ("file", "at", "grid", "mask")),
         *dict(given.get("raster", ())).values(),
     ]
-    inputs = [split_variable(str(own))[0] for own in files if own]
+    inputs = [split_variable(str(spec))[0] for spec in files if spec]
     if given.get("plot") is True:
         options.plot = (options.output or Path(picture)).with_suffix(".png")
-    for name, own in (("output", formats), ("plot", _PICTURES), ("report", REPORT_FORMATS)):
+    for name, suffixes in (("output", formats), ("plot", _PICTURES), ("report", REPORT_FORMATS)):
         if given.get(name):
-            check_destination(given[name], own, options.overwrite, inputs)
+            check_destination(given[name], suffixes, options.overwrite, inputs)
 
 
 def plotting() -> Any:
-    """``gpdask.plot``, drawing to no screen."""
+    """Import ``gpdask.plot``, set to draw to no screen."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -62,8 +62,8 @@ def save_report(options: Namespace, model: Any, field: Any, validation: Any = No
         from gpdask.report.writing import compose, store
 
         title = f"{getattr(options, 'value', 'Inversion of the data')} in {options.file.name}"
-        told = [own for own in options.told.notes if not own.startswith("wrote ")]
-        store(compose(model, field, validation, title, told), options.report)
+        notes = [note for note in options.printer.notes if not note.startswith("wrote ")]
+        store(compose(model, field, validation, title, notes), options.report)
         logger.info("wrote %s", options.report)
 
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from gpdask.cli import results
-from gpdask.cli.cluster import running
+from gpdask.cli.cluster import use_cluster
 from gpdask.cli.measurements import read_measurements
 from gpdask.io.outputs import TABLE_FORMATS
 from gpdask.notices import logger
@@ -13,16 +13,16 @@ from gpdask.variogram import empirical_variogram, fit_variogram
 def run(options: Namespace) -> None:
     """Print the bins, and the fitted kernel in the form that ``--kernel`` takes."""
     results.check_outputs(options, TABLE_FORMATS, "variogram")
-    data, bins = read_measurements(options), options.bins
-    if data.frame.geographic:
+    measurements, bins = read_measurements(options), options.bins
+    if measurements.frame.geographic:
         logger.info("the coordinates are degrees, so lengths are in km")
-    with running(options):
+    with use_cluster(options):
         variogram = empirical_variogram(
-            data.points,
-            data.values,
+            measurements.points,
+            measurements.values,
             int(bins[0]) if len(bins) == 1 else bins,
-            covariates=data.covariates,
-            geographic=data.frame.geographic,
+            covariates=measurements.covariates,
+            geographic=measurements.frame.geographic,
             crs=options.crs,
             **{
                 name: getattr(options, name)

@@ -1,38 +1,43 @@
-"""What the kriging estimators share: reading the input, grids, folds, attributes and saving."""
+"""The base of the estimators: fitting, predictions at points and on grids, and saving."""
 
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 
 import gpdask
-from gpdask.estimators.settings import Settings
+from gpdask.estimators.fitting import Submodel
+from gpdask.frame.values import as_floats
 from gpdask.inputs.cells import Cells, read_cells
+from gpdask.inputs.grid import Grid
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes, record_notes, restore_notes
+from gpdask.posterior import maps, points
+from gpdask.posterior.maps import Layers
 from gpdask.posterior.posterior import Posterior
+from gpdask.posterior.prediction import Prediction
 from gpdask.selection.layout import Layout
 from gpdask.storage import archive
-
-#: A posterior, with the settings that led to it.
-Part = tuple[Settings, Posterior]
 
 
 @dataclasses.dataclass(frozen=True)
 class FitState:
-    """An estimator's fit."""
+    """All that `Estimator.fit` leaves behind."""
 
-    #: Its keywords at the time, whatever was set since.
+    #: The estimator's keywords at the time of the fit, whatever has been set since.
     keywords: dict[str, Any]
     #: All that was measured. Targets and grids are matched to this.
     data: Observations
-    parts: list[Part]
+    submodels: list[Submodel]
 
 
 @cache
@@ -41,30 +46,34 @@ def _parameters(kind: type) -> tuple[str, ...]:
 
 
 class Estimator(ABC):
-    """One or more posteriors over the same places. It does without scikit-learn's slow import."""
+    """An estimator with one or more kriging posteriors over the same places.
 
-    _Unfitted: type[Exception] = ValueError
+    A subclass supplies the abstract methods, and its public methods call `_predict`, `_map` and
+    their like. `ScikitLearnMixin` makes it an estimator of scikit-learn.
+    """
+
+    _not_fitted_error: type[Exception] = ValueError
     #: Whether columns called longitude and latitude mean the sphere even under a given kernel.
-    _by_name = False
-    #: The kind of its saved models.
+    _degrees_by_name = False
+    #: The estimator's name in a saved model, by which `gpdask.load` and the report know it.
     _kind: ClassVar[str]
 
     @abstractmethod
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
     ) -> FitState:
-        """The work of `fit`."""
+        """Read, select and solve, from inputs that are no longer lazy."""
 
     @abstractmethod
-    def _publish(self) -> None:
-        """Set the fitted attributes that are this class's own."""
+    def _set_attributes(self) -> None:
+        """Set the public attributes that only this estimator has, such as ``kernel_``."""
 
     @abstractmethod
     def _model_attrs(self) -> dict[str, Any]:
-        """What a map should say of the kernels."""
+        """The entries of `_attrs` that describe the model: kernel, trend, noise and so on."""
 
     def fit(self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None) -> Self:
-        """Settle the model and solve its equations.
+        """Select the model and solve its equations.
 
         Parameters
         ----------
@@ -92,52 +101,107 @@ class Estimator(ABC):
         X, y, covariates, keywords["noise"] = compute_together(
             {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
         )
-        return self._take(self._fit(keywords, X, y, covariates, notes), notes)
+        return self._set_fit(self._fit(keywords, X, y, covariates, notes), notes)
 
     def _keywords(self) -> dict[str, Any]:
-        """Those of the class that defines the model; a user's subclass may take others."""
-        own = next(base for base in type(self).__mro__ if "_kind" in vars(base))
-        return {name: getattr(self, name) for name in _parameters(own)}
+        """The keywords of the class that defines ``_kind``; a user's subclass may take others."""
+        defining_class = next(base for base in type(self).__mro__ if "_kind" in vars(base))
+        return {name: getattr(self, name) for name in _parameters(defining_class)}
 
-    def _take(self, fitted: FitState, notes: list[str]) -> Self:
-        self._fitted, frame = fitted, fitted.data.labels.frame
+    def _set_fit(self, state: FitState, notes: list[str]) -> Self:
+        """Keep a fit, and set the public attributes from it."""
+        self._fitted, frame = state, state.data.labels.frame
         self.notes_, self.n_features_in_ = list(notes), len(frame.axes)
-        self.jitter_ = max(own.solver.latest.jitter for own in self._posteriors)
+        self.jitter_ = max(posterior.solver.latest.jitter for posterior in self._posteriors)
         if frame.named:
             self.feature_names_in_ = np.array(frame.names, dtype=object)
-        self._publish()
+        self._set_attributes()
         return self
 
     @property
     def _state(self) -> FitState:
         if "_fitted" not in vars(self):
-            raise self._Unfitted(
+            raise self._not_fitted_error(
                 f"this {type(self).__name__} is not fitted yet; call fit(X, y) first"
             )
         return self._fitted
 
     @property
     def _posteriors(self) -> list[Posterior]:
-        return [posterior for _, posterior in self._state.parts]
+        return [submodel.posterior for submodel in self._state.submodels]
+
+    @property
+    def _posterior(self) -> Posterior:
+        """The posterior of an estimator that has only one, or else the first."""
+        return self._posteriors[0]
 
     @property
     def method_(self) -> str:
         """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
-        return max(own.solver.latest.name for own in self._posteriors)
+        return max(posterior.solver.latest.name for posterior in self._posteriors)
 
     def _targets(self, P: Any, covariates: Any, wary: bool = True) -> Any:
+        """The targets' coordinates, then their covariates. ``wary`` warns if they lie far out."""
         return read_targets(self._state.data.labels, P, covariates, wary)
 
     def _cells(self, grid: Any, spacing: Any, covariates: Any, mask: Any, crs: Any) -> Cells:
         data = self._state.data
         return read_cells(data.labels, data.points, grid, spacing, covariates, mask, crs)
 
+    def _prediction(self, layers: Layers, offsets: np.ndarray | None) -> Prediction:
+        """The tasks that compute the ``layers``, at points or for blocks of these ``offsets``."""
+        return Prediction(layers.requests([self._posterior]), offsets)
+
+    def _at_points(
+        self, P: Any, covariates: Any, layers: Layers, block: Any = None, wary: bool = True
+    ) -> list[Any]:
+        """An array for each of the ``layers``, with an axis for the fields if there are several."""
+        # Each posterior may refuse a block.
+        offsets, *_ = (posterior.read_block(block) for posterior in self._posteriors)
+        prediction = self._prediction(layers, offsets)
+        arrays = points.at_points(prediction, self._targets(P, covariates, wary))
+        if self._posterior.data.labels.fields is None:
+            return [array[:, 0] for array in arrays]
+        return arrays
+
+    def _predict(
+        self, P: Any, return_std: bool, covariates: Any, block: Any = None, wary: bool = True
+    ) -> Any:
+        mean, *variance = self._at_points(P, covariates, Layers(return_std), block, wary)
+        return (mean, np.sqrt(variance[0])) if return_std else mean
+
+    def _quantile(self, P: Any, q: Any, covariates: Any = None, block: Any = None) -> Any:
+        layers = Layers(quantiles=as_floats(q, "the quantiles"), mean=False)
+        arrays = self._at_points(P, covariates, layers, block)
+        return np.stack(arrays) if np.ndim(q) else arrays[0]
+
+    def _exceedance(self, P: Any, threshold: Any, covariates: Any = None, block: Any = None) -> Any:
+        layers = Layers(thresholds=as_floats(threshold, "the thresholds"), mean=False)
+        arrays = self._at_points(P, covariates, layers, block)
+        return np.stack(arrays) if np.ndim(threshold) else arrays[0]
+
+    def _map(self, cells: Cells, layers: Layers, block: Any = None) -> xr.Dataset:
+        """The lazy map of every ``predict_grid``. Subclasses vary `_prediction` and `_label`."""
+        grid = cells.grid
+        offsets, *_ = (maps.block_offsets(posterior, grid, block) for posterior in self._posteriors)
+        prediction = self._prediction(layers, offsets)
+        field = self._label(layers, iter(maps.on_cells(prediction, cells)), grid)
+        return field.assign_attrs(maps.prediction_attrs(prediction) | self._attrs())
+
+    def _label(self, layers: Layers, arrays: Iterator[da.Array], grid: Grid) -> xr.Dataset:
+        """Give names, coordinates and units to the results of `_prediction` on a grid."""
+        return layers.assemble(arrays, self._posterior.data.labels, grid)
+
     def _attrs(self) -> dict[str, Any]:
-        data, (settings, _) = self._state.data, self._state.parts[0]
-        # The least exact part speaks for all.
-        router = max((own.solver for own in self._posteriors), key=lambda own: own.latest.name)
-        later = [f"for this result, {router.verdict}"] * (
-            router.verdict not in (None, *self.notes_)
+        """The ``attrs`` of a result: the model, the solver, and what the fit chose or changed."""
+        data, (settings, _) = self._state.data, self._state.submodels[0]
+        # The least exact submodel speaks for all.
+        dispatcher = max(
+            (posterior.solver for posterior in self._posteriors),
+            key=lambda posterior: posterior.latest.name,
+        )
+        later = [f"for this result, {dispatcher.verdict}"] * (
+            dispatcher.verdict not in (None, *self.notes_)
         )
         frame = data.labels.frame
         return {
@@ -147,20 +211,20 @@ class Estimator(ABC):
             **({"observations_crs": frame.stated.code} if frame.stated else {}),
             "method": self.method_,
             "tolerance": float(settings.tolerance),
-            **router.latest.attrs,
+            **dispatcher.latest.attrs,
             "covariates": ", ".join(data.labels.covariates or ())
             or str(len(data.labels.levels) or "none"),
-            "device": router.problem.covariance.device,
-            "jitter": router.latest.jitter,
+            "device": dispatcher.problem.covariance.device,
+            "jitter": dispatcher.latest.jitter,
             "observations": len(data),
             "dropped_rows": data.dropped,
-            "averaged_duplicates": max(own.data.merged for own in self._posteriors),
+            "averaged_duplicates": max(posterior.data.merged for posterior in self._posteriors),
             "notes": "\n".join(self.notes_ + later),
         }
 
     def _trial(self) -> tuple[Any, str]:
-        """The validation that speaks best for a map, and what it hides."""
-        first = self._posteriors[0]
+        """Cross-validate in the folds most like a map's gaps, and say what each fold holds out."""
+        first = self._posterior
         layout = Layout.of(first.solver.problem.points, first.data.labels, first.trend.sphere)
         if layout.grouped:
             return self.cross_validate("auto"), layout.held_out
@@ -171,29 +235,31 @@ class Estimator(ABC):
         """A table of held-out predictions."""
 
     def _summary(self) -> str:
+        """The ``repr`` of a fitted estimator."""
         attrs, axes = self._attrs(), ", ".join(self._state.data.labels.frame.names)
         return (
             f"<{type(self).__name__} of {attrs['observations']:,} observations on ({axes}): "
-            f"{self._gist()}; {self.method_}, on {attrs['device']}>"
+            f"{self._short_description()}; {self.method_}, on {attrs['device']}>"
         )
 
     @abstractmethod
-    def _gist(self) -> str:
-        """The model in a few words."""
+    def _short_description(self) -> str:
+        """The model in a few words, for `_summary`."""
 
     @abstractmethod
     def _record(self, with_factor: bool) -> dict[str, Any]:
-        """The plain state that `save` stores."""
+        """The fit as plain values and arrays, for `save`."""
 
     @classmethod
     @abstractmethod
-    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
-        """A model with the keywords of that state, and its fit on the machines at hand."""
+    def _from_record(cls, record: dict[str, Any]) -> tuple[Self, FitState]:
+        """The inverse of `_record`: an unfitted estimator, and its fit on the machines at hand."""
 
     @classmethod
-    def _restore(cls, found: dict[str, Any]) -> Self:
-        model, fitted = cls._revive(found)
-        return model._take(fitted, restore_notes(found))
+    def _restore(cls, record: dict[str, Any]) -> Self:
+        """The fitted estimator, for `gpdask.load`."""
+        model, state = cls._from_record(record)
+        return model._set_fit(state, restore_notes(record))
 
     def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
         """Store the fitted model, with its observations, for `gpdask.load`.
@@ -209,21 +275,3 @@ class Estimator(ABC):
             Replace ``path`` if it exists.
         """
         archive.write(path, self._kind, self._record(factor) | record_notes(self.notes_), overwrite)
-
-
-@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
-class Keywords:
-    """Those that all forms of kriging take, and `Kriging` describes. `Settings` checks them."""
-
-    trend: Any = "constant"
-    noise: Any = 0.0
-    geographic: bool | None = None
-    crs: Any = None
-    method: str = "auto"
-    neighbors: int | None = None
-    max_distance: float | None = None
-    min_neighbors: int | None = None
-    tolerance: float = 1e-6
-    device: str = "auto"
-    tile_size: int | None = None
-    duplicates: str = "auto"

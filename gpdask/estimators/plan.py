@@ -1,4 +1,4 @@
-"""What a fit would take, worked out by the code that chooses its method and refuses it."""
+"""The memory and flops that a fit would take, by the code that chooses its solver."""
 
 import math
 from dataclasses import replace
@@ -23,8 +23,8 @@ from gpdask.solvers.dispatch import Dispatcher, routes_for
 _MOST_TRIED = 2_000_000
 
 
-class Plan(NamedTuple):
-    """Sizes are in bytes. All but ``prediction_flops`` are of the fit, with the kernel given."""
+class FitPlan(NamedTuple):
+    """The cost of a fit with a given kernel, and of one prediction. Sizes are in bytes."""
 
     points: int
     neighbors: int | None
@@ -36,57 +36,60 @@ class Plan(NamedTuple):
     tasks: int = 0
     flops: float = 0.0
     traffic: float = 0.0
-    #: An exact one other than the dense factor.
+    #: The key of an exact solver other than the dense factor.
     solver: str | None = None
 
 
 def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
-    """A cluster that is not running. A GPU's host is taken to have as much memory as the GPU."""
+    """The resources of a cluster that is not running. A GPU's host has as much memory as it."""
     gpu = memory if device == "cuda" else 0
-    one = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
+    worker = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
     addresses = tuple(map(str, range(workers))) * (workers > 1)
-    return replace(resources_of([one] * workers, device, True), addresses=addresses)
+    return replace(resources_of([worker] * workers, device, True), addresses=addresses)
 
 
 def _route(
     settings: Settings, n: int, targets: int, resources: Resources
 ) -> tuple[Route, Cost | None]:
-    """The choice for points that cover a square evenly, with the kernel given or a usual one."""
+    """The solver for ``n`` points that cover a square evenly, and its cost if it has one."""
     points = np.random.default_rng(0).random((n, 2))
     covariance = Covariance(Exponential(1, 0.1))
     problem = Problem(covariance, points, points[:, :1] * 4, np.full(n, 0.1), np.ones((n, 1)), True)
-    options = settings.options()
+    options = settings.solver_options()
     routes = routes_for(settings.method_for(n, Notes()), problem, options)
     job = Job("predict", Query(targets or n, True))
     route = Dispatcher(problem, options, routes, ()).choose(job, resources)[0]
     return route, route.cost(problem, options, job, resources)
 
 
-def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> Plan:
+def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> FitPlan:
     """The plan for ``n`` observations. Raises the `MemoryError` that the fit would."""
     scale = max(n / _MOST_TRIED, 1)
-    route, whole = _route(settings, round(n / scale), round(targets / scale), resources)
+    route, route_cost = _route(settings, round(n / scale), round(targets / scale), resources)
     if route.name == "local":
-        k = settings.options().neighbors
-        return Plan(n, k, targets * (k**3 / 3 + 4 * k * k))
-    if route.key != route.name and whole and resources.holds(scale * whole.memory):
-        fit, rest = (scale * own / resources.seconds(1) for own in (whole.solving, whole.seconds))
-        share = scale * whole.memory / resources.workers
-        return Plan(n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=route.key)
+        k = settings.solver_options().neighbors
+        return FitPlan(n, k, targets * (k**3 / 3 + 4 * k * k))
+    if route.key != route.name and route_cost and resources.holds(scale * route_cost.memory):
+        fit, rest = (
+            scale * seconds / resources.seconds(1)
+            for seconds in (route_cost.solving, route_cost.seconds)
+        )
+        share = scale * route_cost.memory / resources.workers
+        return FitPlan(n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=route.key)
     size = resources.tile_size(n, settings.tile_size)
     require_room(resources, n, size, settings.precision, "exact kriging")
     itemsize, count = 4 if settings.precision == "mixed" else 8, math.ceil(n / size)
     cost = factor_cost(n, size, resources.workers, itemsize, lateness(resources))
     tiles = min(2 * RUN + 3, 2 * count) * resources.threads / resources.workers
     working = tiles * itemsize * size**2
-    return Plan(n, None, float(targets) * n * n, size, cost.largest_share, working, *cost[1:])
+    return FitPlan(n, None, float(targets) * n * n, size, cost.largest_share, working, *cost[1:])
 
 
-def describe(plan: Plan, resources: Resources) -> str:
+def describe(plan: FitPlan, resources: Resources) -> str:
     """The plan as lines of text."""
-    each, unit = resources.memory / resources.workers, {"cpu": "CPU", "cuda": "GPU"}
+    worker_memory, unit = resources.memory / resources.workers, {"cpu": "CPU", "cuda": "GPU"}
     rows = {
-        "cluster": f"{resources.workers} × {gigabytes(each)} ({unit[resources.device]}), "
+        "cluster": f"{resources.workers} × {gigabytes(worker_memory)} ({unit[resources.device]}), "
         f"{resources.threads} threads in all"
     }
     if plan.neighbors is not None:
@@ -101,7 +104,7 @@ def describe(plan: Plan, resources: Resources) -> str:
         prediction = f"about {plan.prediction_flops:.1g} flops, with the variance"
     else:
         count, (p, q) = math.ceil(plan.points / plan.tile_size), process_grid(resources.workers)
-        spills = resources.spill and plan.largest_share + plan.working > 0.6 * each
+        spills = resources.spill and plan.largest_share + plan.working > 0.6 * worker_memory
         rows |= {
             "method": "exact",
             "tile size": f"{plan.tile_size:,}, so {count} × {count} tiles on {p} × {q} workers",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.estimators.base import Part
+from gpdask.estimators import fitting
+from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
 from gpdask.frame.systems import System
 from gpdask.inputs.labels import Labels
@@ -27,15 +28,15 @@ from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 _ARRAYS = ("points", "values", "noise", "covariates", "dropped", "merged")
 
 
-def _choice(posterior: Posterior) -> dict[str, Any]:
-    """What the fit settled besides the kernel."""
-    own, selection = posterior.transform, posterior.selection
-    transform: Any = "floor" if isinstance(own, Floored) else None
-    if isinstance(own, Tabulated) and own.chosen:
-        sizes = np.array([table.shape[1] for table in own.tables])
-        transform = {"name": own.name, "knots": np.hstack(own.tables), "sizes": sizes}
+def _record_selected(posterior: Posterior) -> dict[str, Any]:
+    """The selected model apart from its kernel. A given transform is in the keywords."""
+    transform, selection = posterior.transform, posterior.selection
+    stored: Any = "floor" if isinstance(transform, Floored) else None
+    if isinstance(transform, Tabulated) and transform.chosen:
+        sizes = np.array([table.shape[1] for table in transform.tables])
+        stored = {"name": transform.name, "knots": np.hstack(transform.tables), "sizes": sizes}
     return {
-        "transform": transform,
+        "transform": stored,
         "noise": posterior.noise,
         "sites": posterior.repeats.sites if posterior.repeats else None,
         "spread": posterior.scaling.to_plain(),
@@ -43,9 +44,9 @@ def _choice(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _from_version_1(found: dict[str, Any]) -> dict[str, Any]:
-    """Its only choices were the kernel and the noise."""
-    noise = float(found["noise"][0]) if isinstance(found["keywords"]["noise"], str) else 0.0
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    """`_record_selected` for format version 1, which selected only the kernel and the noise."""
+    noise = float(record["noise"][0]) if isinstance(record["keywords"]["noise"], str) else 0.0
     return {
         "transform": None,
         "noise": noise,
@@ -55,7 +56,7 @@ def _from_version_1(found: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _transform(stored: Any, settings: Settings, data: Observations) -> Transform:
+def _restore_transform(stored: Any, settings: Settings, data: Observations) -> Transform:
     if isinstance(stored, dict):
         tables = np.split(stored["knots"], np.cumsum(stored["sizes"])[:-1], axis=1)
         return Tabulated(stored["name"], tables, chosen=True)
@@ -63,14 +64,14 @@ def _transform(stored: Any, settings: Settings, data: Observations) -> Transform
 
 
 def plain_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """With the system as text, and any table of noise as an array."""
+    """The keywords with the reference system as text, and any table of noise as an array."""
     noise, crs = keywords["noise"], keywords["crs"]
     noise = np.asarray(noise) if hasattr(noise, "shape") and np.ndim(noise) else noise
     return keywords | {"noise": noise, "crs": None if crs is None else System.of(crs).code}
 
 
 def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """With a device that the machines at hand have."""
+    """The keywords with a device that the machines at hand have."""
     if keywords["device"] == "cuda" and current_resources("auto").device != "cuda":
         logger.info("the model was fitted on GPUs, and there are none here, so it uses the CPU")
         return keywords | {"device": "auto"}
@@ -78,7 +79,7 @@ def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def record_data(data: Observations) -> dict[str, Any]:
-    """The entries for the observations."""
+    """The entries of a saved model that hold the observations."""
     return {
         "data": {name: getattr(data, name) for name in _ARRAYS},
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
@@ -86,67 +87,69 @@ def record_data(data: Observations) -> dict[str, Any]:
     }
 
 
-def restore_data(found: dict[str, Any]) -> Observations:
+def restore_data(record: dict[str, Any]) -> Observations:
     """The inverse of `record_data`."""
-    values, names = found["index"]["values"], found["index"]["names"]
+    values, names = record["index"]["values"], record["index"]["names"]
     index = pd.MultiIndex.from_tuples(values) if len(names) > 1 else pd.Index(values)
     index.names = names
-    points, drift = found["data"]["points"], found["data"]["covariates"].shape[1]
+    points, drift = record["data"]["points"], record["data"]["covariates"].shape[1]
     labels = Labels.from_plain(
-        found["labels"], points, bool(found["keywords"]["geographic"]), drift
+        record["labels"], points, bool(record["keywords"]["geographic"]), drift
     )
-    return Observations(**found["data"], index=index, labels=labels)
+    return Observations(**record["data"], index=index, labels=labels)
 
 
-def record_part(part: Part, with_factor: bool) -> dict[str, Any]:
-    """All that `restore_part` needs."""
-    settings, posterior = part
+def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
+    """All that `restore_submodel` needs, as plain values and arrays."""
+    settings, posterior = submodel
     problem, keywords = posterior.solver.problem, plain_keywords(settings.keywords)
     keywords["kernel"] = None if settings.kernel is None else spelled(settings.kernel)
-    found: dict[str, Any] = {
+    record: dict[str, Any] = {
         "keywords": keywords,
         "kernel": spelled(problem.covariance.kernel),
         "written": describe_written(problem.covariance.kernel, _probes(problem.points)),
         "noise": problem.noise,
         **record_data(posterior.data),
-        "choice": _choice(posterior),
+        "choice": _record_selected(posterior),
     }
     if posterior.transform.censored:
-        found["scores"] = problem.values
-    return found | posterior.solver.record(with_factor)
+        record["scores"] = problem.values
+    return record | posterior.solver.record(with_factor)
 
 
 def _probes(points: np.ndarray) -> np.ndarray:
+    """A few points at which a custom kernel is evaluated, to recognise it on loading."""
     return points[np.linspace(0, len(points) - 1, 12).astype(int)]
 
 
-def restore_part(
-    found: dict[str, Any],
-    solver: Callable[[Problem, Options, dict[str, Any]], Any] = Dispatcher.restore,
-) -> Part:
-    """On the machines at hand."""
-    check_written(found.get("written", []))
-    settings, data = Settings(**usable_keywords(found["keywords"])), restore_data(found)
-    kernel = parse_kernel(found["kernel"])
-    own = found.get("choice") or _from_version_1(found)
-    repeats = Repeats.none(len(data)) if own["sites"] is None else Repeats(own["sites"])
-    transform = _transform(own["transform"], settings, data)
+def restore_submodel(
+    record: dict[str, Any],
+    restore_solver: Callable[[Problem, Options, dict[str, Any]], Any] = Dispatcher.restore,
+) -> Submodel:
+    """Rebuild a submodel on the machines at hand, with no selection and no solve."""
+    check_written(record.get("written", []))
+    settings, data = Settings(**usable_keywords(record["keywords"])), restore_data(record)
+    kernel = parse_kernel(record["kernel"])
+    stored = record.get("choice") or _from_version_1(record)
+    repeats = Repeats.none(len(data)) if stored["sites"] is None else Repeats(stored["sites"])
+    transform = _restore_transform(stored["transform"], settings, data)
     device = current_resources(settings.device).device
-    transformed = settings.pose(data, repeats, transform, device, Notes(silent=True))
-    scaling = VarianceScaling.from_plain(own["spread"])
-    choice = SelectedModel(
+    transformed = fitting.transform_data(
+        settings, data, repeats, transform, device, Notes(silent=True)
+    )
+    scaling = VarianceScaling.from_plain(stored["spread"])
+    selected = SelectedModel(
         transform,
         kernel,
-        own["noise"],
+        stored["noise"],
         scaling,
-        own["account"] and SelectionResults(**own["account"]),
+        stored["account"] and SelectionResults(**stored["account"]),
     )
     problem = dataclasses.replace(
         transformed.problem,
         covariance=transformed.problem.covariance_of(kernel),
-        values=found.get("scores", transformed.problem.values),
-        noise=found["noise"],
+        values=record.get("scores", transformed.problem.values),
+        noise=record["noise"],
     )
-    return settings, settings.posterior(
-        transformed, choice, solver(problem, settings.options(data), found)
-    )
+    solver = restore_solver(problem, settings.solver_options(data.labels.frame), record)
+    return fitting.solved(settings, transformed, selected, solver)

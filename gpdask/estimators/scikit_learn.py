@@ -1,4 +1,4 @@
-"""What makes an estimator one of scikit-learn's."""
+"""What an estimator needs to be one of scikit-learn's."""
 
 from typing import Any, ClassVar, Self
 
@@ -12,43 +12,31 @@ from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, loaded, row_labels
 
 
-class ScikitLearnMixin(Estimator, BaseEstimator):
-    """Cloning, parameters, metadata routing and printing."""
+class ScikitLearnMixin(Estimator):
+    """Scoring, metadata routing, tags and printing. It goes before scikit-learn's own bases."""
 
-    _Unfitted = NotFittedError
+    predict: Any
+    _not_fitted_error = NotFittedError
     # With metadata routing on, these reach the model without being asked for.
     __metadata_request__fit: ClassVar = {"covariates": True, "noise": True}
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
 
-    def _scored(self, X: Any, y: Any, weights: Any, covariates: Any) -> tuple[Any, Any, Any, Any]:
-        """The arguments of a score, with their rows paired."""
+    def _paired_rows(
+        self, X: Any, y: Any, weights: Any, covariates: Any
+    ) -> tuple[Any, Any, Any, Any]:
+        """The arguments of `score`, computed if they are lazy, with their rows paired."""
         X, y, weights, covariates = compute_together(
             {"X": X, "y": y, "sample_weight": weights, "covariates": covariates}
         )
         X, labels = loaded(X, "X"), self._state.data.labels
-        among = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
-        if labels.levels and covariates is None and not among:
+        in_X = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
+        if labels.levels and covariates is None and not in_X:
             raise ValueError(
                 "the model has covariates, so its score needs covariates= too; scikit-learn "
                 "passes them on after sklearn.set_config(enable_metadata_routing=True)"
             )
         return X, aligned(loaded(y, "y"), row_labels(X), "y"), weights, covariates
-
-    def set_output(self, *, transform: Any = None) -> Self:
-        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
-        return self
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        if "_fitted" in vars(self):
-            return self._summary()
-        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
-
-
-class Regressor(RegressorMixin, ScikitLearnMixin):
-    """The face of an estimator that predicts one or more columns of numbers."""
-
-    predict: Any
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.
@@ -59,12 +47,21 @@ class Regressor(RegressorMixin, ScikitLearnMixin):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        X, y, sample_weight, covariates = self._paired_rows(X, y, sample_weight, covariates)
         return float(
             r2_score(y, self.predict(X, covariates=covariates), sample_weight=sample_weight)
         )
 
+    def set_output(self, *, transform: Any = None) -> Self:
+        # A pipeline takes the keyword `transform` for a method, and then insists on this one.
+        return self
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        if "_fitted" in vars(self):
+            return self._summary()
+        return str(BaseEstimator.__repr__(self, N_CHAR_MAX))
+
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.target_tags.multi_output = isinstance(self, RegressorMixin)
         return tags

@@ -38,9 +38,9 @@ def _series(
 
 
 def _mehler(gaussian: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``Σ aₖ aₖ′ ρᵏ``, as a mean over the fields."""
+    """Mehler's formula ``Σ aₖ aₖ′ ρᵏ`` for the back-transformed covariance, as a mean of fields."""
     correlation = np.clip(gaussian / np.maximum(left[:, :1] * right[:, 0], 1e-300), -1, 1)
-    left, right = (own[:, 1:].reshape(len(own), len(ORDERS), -1) for own in (left, right))
+    left, right = (terms[:, 1:].reshape(len(terms), len(ORDERS), -1) for terms in (left, right))
     total = np.zeros(gaussian.shape)
     for order in reversed(range(len(ORDERS))):
         total = (total + left[:, order] @ right[:, order].T) * correlation
@@ -75,9 +75,13 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
     factors = [posterior.factors(table[:, :dimensions]) for table in tables]
     if back_transform is not None and transform.chosen:
         plain, packed = posterior.gaussian(), []
-        for side, own in zip(sides, factors):
+        for side, side_factors in zip(sides, factors):
             mean, variance = evaluate(plain, side, [plain.mean(), plain.variance()])
-            arrays = mean + posterior.level, variance, from_numpy(own.copy(), (side.chunks[0], -1))
+            arrays = (
+                mean + posterior.level,
+                variance,
+                from_numpy(side_factors.copy(), (side.chunks[0], -1)),
+            )
             chunks = side.chunks[0], (1 + len(ORDERS) * len(posterior.level),)
             packed.append(
                 da.map_blocks(
@@ -93,8 +97,8 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
         return da.blockwise(_mehler, "ij", *pairs, concatenate=True, meta=gaussian._meta)
     if scaling.local or scaling.fields.mean() != 1:
         left, right = (
-            from_numpy(np.sqrt(own.mean(axis=1)), (chunks,))
-            for own, chunks in zip(factors, gaussian.chunks)
+            from_numpy(np.sqrt(side_factors.mean(axis=1)), (chunks,))
+            for side_factors, chunks in zip(factors, gaussian.chunks)
         )
         gaussian = left[:, None] * gaussian * right
     if transform.name is None:
@@ -111,5 +115,7 @@ def covariance_by_field(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
     plain = posterior.scaling.uniform and posterior.transform.name is None
     if count == 1 or (plain and len(problem.patterns) == 1):
         return np.repeat(covariance(posterior, rows, None).compute()[..., None], count, axis=2)
-    each = [covariance(posterior.of_field(field), rows, None).compute() for field in range(count)]
-    return np.stack(each, axis=2)
+    matrices = [
+        covariance(posterior.of_field(field), rows, None).compute() for field in range(count)
+    ]
+    return np.stack(matrices, axis=2)

@@ -10,15 +10,20 @@ from gpdask.runtime.resources import require_host_memory
 def coefficients(posterior: Posterior) -> pd.DataFrame:
     """``β = (FᵀK⁻¹F)⁻¹FᵀK⁻¹y`` and the roots of the diagonal of ``(FᵀK⁻¹F)⁻¹``."""
     trend, labels, count = posterior.trend, posterior.data.labels, len(posterior.level)
-    names, plain = trend.names(labels), trend.to_monomials()
+    names, to_monomials = trend.names(labels), trend.to_monomials()
     estimates, covariances = np.zeros((0, count)), np.zeros((count, 0, 0))
     if names:
         estimates, covariances = posterior.solver.trend()
-    estimates = plain @ estimates + 0 * posterior.level
-    variances = np.einsum("ai,fij,aj->af", plain, covariances, plain) * posterior.scaling.fields
+    estimates = to_monomials @ estimates + 0 * posterior.level
+    variances = (
+        np.einsum("ai,fij,aj->af", to_monomials, covariances, to_monomials)
+        * posterior.scaling.fields
+    )
     if trend.mean is not None:
         names = ["constant", *names]
-        estimates, variances = (np.vstack([np.zeros(count), own]) for own in (estimates, variances))
+        estimates, variances = (
+            np.vstack([np.zeros(count), array]) for array in (estimates, variances)
+        )
     estimates[0] += posterior.level
     if posterior.solver.problem.covariance.kernel.unbounded:
         variances[0] = np.inf

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -26,7 +26,7 @@ def _item(cells: tuple[Any, Any], which: int) -> Any:
 
 
 def on_cells(prediction: Prediction, cells: Cells) -> list[da.Array]:
-    """Each result, lazily, on (fields, *dims)."""
+    """A lazy array on (fields, *dims) for each result of ``prediction``."""
     (grid, mask, rasters), sample = cells, cells.sample()
     prediction.plan(math.prod(grid.shape), 1.0 if mask is None else float(mask.mean()), sample)
     graph, sizes, outputs = prediction.graph, np.array(grid.shape), range(prediction.outputs)
@@ -42,21 +42,21 @@ def on_cells(prediction: Prediction, cells: Cells) -> list[da.Array]:
         window = tuple(axis[i] for axis, i in zip(parts, index))
         shape = (fields, *lengths(list(window)))
         wanted = None if mask is None else mask[window].copy()
-        own = None if wanted is not None and not wanted.any() else grid.window(window)
-        if own is None or (box := own.box()) is None:
+        subgrid = None if wanted is not None and not wanted.any() else grid.window(window)
+        if subgrid is None or (box := subgrid.box()) is None:
             painted = [Call(np.full, shape, np.nan) for _ in outputs]
         else:
             pieces = [
                 r[window].copy() if refs is None else refs[index] for r, refs in zip(rasters, lazy)
             ]
-            table = graph.add("cells", cell_table, own, pieces, wanted)
+            table = graph.add("cells", cell_table, subgrid, pieces, wanted)
             painted = [
                 Call(paint, values, Call(_item, table, 1), shape)
                 for values in prediction.add(Call(_item, table, 0), box)
             ]
-        for target, block_of in zip(blocks, painted):
-            target[0, *index] = block_of
-    return [graph.array("map", own, [(fields,), *chunks]) for own in blocks]
+        for collected, task in zip(blocks, painted):
+            collected[0, *index] = task
+    return [graph.array("map", output_blocks, [(fields,), *chunks]) for output_blocks in blocks]
 
 
 def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = ()) -> xr.DataArray:
@@ -73,37 +73,46 @@ def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = 
 
 
 def block_offsets(posterior: Posterior, grid: Grid, block: Any) -> np.ndarray | None:
-    """From the keyword ``block``."""
+    """The points that discretise a cell for block kriging, from the keyword ``block``."""
     if not isinstance(block, numbers.Integral):
         return posterior.read_block(block)
     offsets = grid.cell_offsets(4 if block is True else int(block)) if block else None
     return posterior.read_block(offsets, given=False)
 
 
-def how(prediction: Prediction) -> dict[str, Any]:
-    """What a map should say of a planned prediction."""
+def prediction_attrs(prediction: Prediction) -> dict[str, Any]:
+    """The entries of a map's ``attrs`` that say how it is computed. Call it after `on_cells`."""
     support = {} if prediction.block is None else {"block_points": len(prediction.block)}
     return {"prediction_method": prediction.description, **support}
 
 
 class Layers(NamedTuple):
-    """What a map has besides the prediction."""
+    """The statistics that are wanted, at points or as the variables of a map."""
 
-    variance: bool
-    quantiles: Any
-    thresholds: Any
+    variance: bool = False
+    #: The probabilities of quantiles, and the thresholds for probabilities of exceedance.
+    quantiles: Any = None
+    thresholds: Any = None
+    #: Between the errors of each pair of variables. Only co-kriging reads it.
+    covariance: bool = False
+    #: A map always has it.
+    mean: bool = True
 
-    def statistics(self, posterior: Posterior) -> list[Statistic]:
-        """In the order that `assemble` takes their arrays."""
+    def requests(self, posteriors: Sequence[Posterior]) -> list[tuple[Posterior, list[Statistic]]]:
+        """Each posterior with its statistics, as a `Prediction` takes them."""
+        return [(posterior, self._statistics(posterior)) for posterior in posteriors]
+
+    def _statistics(self, posterior: Posterior) -> list[Statistic]:
+        """The statistics of one posterior, in the order in which `assemble` takes them."""
         return [
-            posterior.mean(),
+            *[posterior.mean()] * self.mean,
             *[posterior.variance()] * bool(self.variance),
             *(() if self.quantiles is None else posterior.quantiles(self.quantiles)),
             *(() if self.thresholds is None else posterior.exceedances(self.thresholds)),
         ]
 
     def assemble(self, arrays: Iterator[da.Array], labels: Labels, grid: Grid) -> xr.Dataset:
-        """The map of one posterior, from the next of the ``arrays``."""
+        """The Dataset of one posterior, from the next of the (fields, *dims) ``arrays``."""
         attrs = labels.value_attrs
         name, unit = attrs.get("long_name", "the field"), attrs.get("units")
         units = {} if unit is None else {"units": unit}
@@ -112,25 +121,20 @@ class Layers(NamedTuple):
             variance = labelled(next(arrays), labels, grid)
             field["variance"] = variance.assign_attrs(labels.variance_attrs)
         of_quantiles = {"long_name": f"quantiles of {name}", **units}
-        of_chances = {"long_name": f"probability that {name} exceeds the threshold", "units": "1"}
-        for key, dim, given, own, coordinate in (
+        of_exceedance = {
+            "long_name": f"probability that {name} exceeds the threshold",
+            "units": "1",
+        }
+        for key, dim, given, layer_attrs, coordinate in (
             ("quantiles", "quantile", self.quantiles, of_quantiles, {}),
-            ("exceedance", "threshold", self.thresholds, of_chances, units),
+            ("exceedance", "threshold", self.thresholds, of_exceedance, units),
         ):
             if given is not None:
                 values = as_floats(given, dim).ravel()
                 stack = da.stack([next(arrays) for _ in values])
-                field[key] = labelled(stack, labels, grid, (dim,)).assign_attrs(own)
+                field[key] = labelled(stack, labels, grid, (dim,)).assign_attrs(layer_attrs)
                 field.coords[dim] = (dim, values, coordinate)
         return field
-
-
-def make_map(posterior: Posterior, cells: Cells, block: Any, layers: Layers) -> xr.Dataset:
-    """The Dataset behind `Kriging.predict_grid`."""
-    offsets = block_offsets(posterior, cells.grid, block)
-    prediction = Prediction([(posterior, layers.statistics(posterior))], offsets)
-    field = layers.assemble(iter(on_cells(prediction, cells)), posterior.data.labels, cells.grid)
-    return field.assign_attrs(how(prediction))
 
 
 def draw_on_grid(
@@ -139,7 +143,7 @@ def draw_on_grid(
     size: int,
     draw: Callable[[np.ndarray], np.ndarray],
 ) -> xr.DataArray:
-    """The DataArray behind `Kriging.sample_grid`."""
+    """Conditional simulation on a grid. ``draw`` gives (size, m, fields) for a table of cells."""
     labels, fields, grid = posterior.data.labels, len(posterior.level), cells.grid
     require_host_memory(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"

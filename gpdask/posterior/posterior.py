@@ -28,20 +28,20 @@ class Statistic(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """Everything that `Kriging.fit` works out."""
+    """A solved kriging model: the observations, the selected model, and the solver."""
 
     #: A row for each reading. The solver's problem has one for each of the ``repeats``' sites.
     data: Observations
     trend: Trend
     transform: Transform
-    #: What was taken off each transformed field before solving. NaN for a field with no data.
+    #: The constant subtracted from each transformed field. NaN for a field with no data.
     level: np.ndarray
     solver: Dispatcher
     repeats: Repeats
     scaling: VarianceScaling = UNSCALED
-    #: The variance of one reading's error that was fitted, in transformed values.
+    #: The fitted variance of one reading's error, in transformed values.
     noise: float = 0.0
-    #: The way back from the transform, if that averages over the noise.
+    #: Set if statistics are to be averaged over the noise as they are transformed back.
     back_transform: BackTransform | None = None
     selection: SelectionResults | None = None
 
@@ -57,12 +57,12 @@ class Posterior:
 
     @property
     def choice(self) -> SelectedModel:
-        """What the fit settled."""
+        """The model that the fit selected or was given."""
         kernel = self.solver.problem.covariance.kernel
         return SelectedModel(self.transform, kernel, self.noise, self.scaling, self.selection)
 
     def of_field(self, field: int) -> "Posterior":
-        """That of one field alone."""
+        """The posterior of one field alone."""
         transform, column = self.transform.of_field(field), self.solver.problem.values[:, [field]]
         if np.isnan(column).any():
             solver = self.solver.refit(self.solver.problem.complete(np.array([field])))
@@ -78,7 +78,10 @@ class Posterior:
         )
 
     def gaussian(self, solver: Dispatcher | None = None) -> "Posterior":
-        """The plain posterior of what the solver, or another one, was given."""
+        """The posterior of the centred scores, with no back-transform or variance scaling.
+
+        ``solver`` replaces this posterior's, as for a fit without some of the observations.
+        """
         solver = solver or self.solver
         level = np.zeros(solver.problem.values.shape[1])
         return Posterior(self.data, self.trend, Transform(), level, solver, self.repeats)
@@ -109,7 +112,7 @@ class Posterior:
         return Statistic((self.back_transform or self.transform).variance)
 
     def quantiles(self, levels: Any) -> list[Statistic]:
-        """One statistic per level."""
+        """A statistic for the quantile at each of the probabilities ``levels``."""
         levels = as_floats(levels, "the quantiles").ravel()
         if not len(levels) or not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {levels.tolist()}")
@@ -117,7 +120,7 @@ class Posterior:
         return [Statistic(partial(quantile, level=level)) for level in levels]
 
     def exceedances(self, thresholds: Any) -> list[Statistic]:
-        """One statistic per threshold."""
+        """A statistic for the probability of exceeding each threshold."""
         thresholds = as_floats(thresholds, "the thresholds").ravel()
         if not len(thresholds) or np.isnan(thresholds).any():
             raise ValueError("give one or more thresholds, none of them NaN")
@@ -125,7 +128,7 @@ class Posterior:
         return [Statistic(partial(exceedance, threshold=t)) for t in thresholds]
 
     def read_block(self, block: Any, given: bool = True) -> np.ndarray | None:
-        """Check the offsets of a block. If ``given``, their columns are in the user's order."""
+        """Check the offsets for block kriging. If ``given``, their axes are in the user's order."""
         if block is None:
             return None
         if self.transform.name is not None and not self.transform.chosen:
@@ -143,6 +146,6 @@ class Posterior:
 
 
 def sites_of(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:
-    """The task that gives a chunk of targets their design."""
+    """Split a table of targets into points and covariates, and add the trend's design matrix."""
     points = np.ascontiguousarray(table[:, :dimensions])
     return Sites(points, trend.design(points, table[:, dimensions:], block))

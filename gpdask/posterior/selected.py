@@ -1,4 +1,4 @@
-"""What a fit starts from, and what it settles."""
+"""The outcome of model selection, and the kriging problem that follows from it."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -14,23 +14,23 @@ from gpdask.transforms.transformed import TransformedData
 
 
 class SelectionResults(NamedTuple):
-    """How the automatic fit came to its choice."""
+    """What automatic model selection compared, and how the candidates scored."""
 
-    #: In words.
+    #: What each fold holds out, such as "whole lines".
     held_out: str
     #: Whether that is more than single observations.
     grouped: bool
     #: Each site's fold, as `LocalScaling` numbers them.
     folds: np.ndarray
-    #: The name, RMSE, CRPS and verdict of each candidate.
+    #: The name, RMSE, CRPS and outcome of each candidate.
     candidates: list[tuple[Any, ...]]
-    #: The validated RMSE of the choice, and that of inverse distance.
+    #: The cross-validated RMSE of the selected model, and that of inverse distance weighting.
     rmse: float
     inverse_distance: float
 
 
 class SelectedModel(NamedTuple):
-    """The model, whoever chose it."""
+    """A transform, kernel, noise and variance scaling, whether selected or given by the user."""
 
     transform: Transform
     kernel: Kernel
@@ -41,18 +41,21 @@ class SelectedModel(NamedTuple):
 
 
 def problem_to_solve(
-    transformed: TransformedData, choice: SelectedModel
+    transformed: TransformedData, selected: SelectedModel
 ) -> tuple[Problem, SelectedModel]:
-    """What a solver is given, and the choice with the doubt that any ties leave."""
+    """Build the solver's problem under the selected model, with any censored scores imputed.
+
+    The model comes back too, its variance scaling inflated for the uncertainty of those scores.
+    """
     problem = dataclasses.replace(
         transformed.problem,
-        covariance=transformed.problem.covariance_of(choice.kernel),
-        noise=transformed.problem.noise + choice.noise / transformed.repeats.counts,
+        covariance=transformed.problem.covariance_of(selected.kernel),
+        noise=transformed.problem.noise + selected.noise / transformed.repeats.counts,
     )
     intervals = censoring_intervals(
         transformed.repeats, transformed.transform, transformed.data.values, transformed.level
     )
-    problem, scaling = with_imputed(problem, intervals, choice.scaling)
+    problem, scaling = with_imputed(problem, intervals, selected.scaling)
     if not problem.sill + problem.noise.min() > 0:
         raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
-    return problem, choice._replace(scaling=scaling)
+    return problem, selected._replace(scaling=scaling)

@@ -1,4 +1,4 @@
-"""Where to measure next: the batch of candidates that removes the most doubt from the map.
+"""Sampling design: the batch of candidate sites that removes the most variance from the map.
 
 A reading at ``c`` lowers the variance at ``r`` by ``C(r, c)² / (C(c, c) + noise)``, whatever its
 value, where ``C`` is the posterior covariance. Sites are taken one by one, each given those before
@@ -26,7 +26,7 @@ from gpdask.spatial.partition import bounding_box
 from gpdask.vecchia.neighbourhoods import Conditionals, renumber
 from gpdask.vecchia.predecessors import find_predecessors
 
-#: The most candidates that are weighed, and the most places at which the doubt is summed.
+#: The most candidates that are weighed, and the most places at which the gain is summed.
 MOST_CANDIDATES, _MOST_PLACES = 3500, 1500
 #: Beyond so many observations, a candidate is conditioned on its neighbours alone.
 _MOST_EXACT, _NEIGHBOURS = 6000, 48
@@ -53,7 +53,7 @@ def hull(data: Observations) -> pd.DataFrame | np.ndarray:
     return pd.DataFrame(cells, columns=frame.names)
 
 
-def _from_neighbours(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+def _vecchia_covariance(posterior: Posterior, points: np.ndarray) -> np.ndarray:
     """Vecchia's covariance, with the observations first. Then ``(I - B) f = D½ z`` for the rest."""
     problem, count = posterior.solver.problem, len(points)
     covariance, n = problem.covariance.on_host().tabulated(), len(problem.points)
@@ -71,12 +71,13 @@ def _from_neighbours(posterior: Posterior, points: np.ndarray) -> np.ndarray:
 
 
 def _covariance(posterior: Posterior, table: np.ndarray) -> np.ndarray:
+    """The posterior covariance of the scores at the candidates: exact if that is affordable."""
     solver = posterior.solver
     exact = any(route.name == "exact" for route in solver.routes)
     if exact and len(solver.problem.points) <= _MOST_EXACT and len(solver.problem.patterns) == 1:
         return np.asarray(gaussian_covariance(posterior, table, None).compute())
     logger.info("each candidate is conditioned on %d neighbours, which is approximate", _NEIGHBOURS)
-    return _from_neighbours(posterior, table[:, : solver.problem.points.shape[1]])
+    return _vecchia_covariance(posterior, table[:, : solver.problem.points.shape[1]])
 
 
 def _by_variance(
@@ -86,8 +87,12 @@ def _by_variance(
     places, weights = np.arange(min(len(table), _MOST_PLACES)), np.ones(1)
     if posterior.transform.name is not None or posterior.scaling.local:
         plain = posterior.gaussian()
-        own, scores = (evaluate(p, table[places], [p.variance()])[0] for p in (posterior, plain))
-        weights = np.nan_to_num(np.mean(own / np.maximum(scores, 1e-9 * variance.max()), axis=1))
+        of_values, of_scores = (
+            evaluate(p, table[places], [p.variance()])[0] for p in (posterior, plain)
+        )
+        weights = np.nan_to_num(
+            np.mean(of_values / np.maximum(of_scores, 1e-9 * variance.max()), axis=1)
+        )
     weights = np.broadcast_to(weights, len(places))
     return places, lambda removed, before: weights @ removed
 
@@ -95,7 +100,7 @@ def _by_variance(
 def _by_threshold(
     posterior: Posterior, table: np.ndarray, variance: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, Gains]:
-    """The places in doubt, and the expected fall in ``p (1 - p)`` there.
+    """The places near the threshold, and the expected fall in ``p (1 - p)`` there.
 
     With ``h = Φ⁻¹(p)``, removing the share ``sin θ`` of the variance lowers it by
     ``∫ exp(-h² / (1 + sin θ)) dθ / 2π``, from 0 to that ``θ``.
@@ -120,23 +125,26 @@ def _by_threshold(
     return places, gains
 
 
-def _batch(
+def _greedy_exchange(
     count: int, readings: np.ndarray, cross: np.ndarray, gains: Gains, floor: float
 ) -> list[int]:
-    """``readings`` is the covariance among the candidates, and ``cross`` with the places."""
+    """Choose ``count`` candidates greedily, and then exchange each for a better one.
+
+    ``readings`` is the covariance among the candidates, and ``cross`` that with the places.
+    """
 
     def best(chosen: list[int]) -> int:
         lower = np.linalg.cholesky(readings[np.ix_(chosen, chosen)] + floor * np.eye(len(chosen)))
         of_readings, of_places = (
-            np.linalg.solve(lower, own) for own in (readings[chosen], cross[:, chosen].T)
+            np.linalg.solve(lower, block) for block in (readings[chosen], cross[:, chosen].T)
         )
         left = np.maximum(readings.diagonal() - np.square(of_readings).sum(axis=0), 0) + floor
         removed = cross - of_places.T @ of_readings
         removed *= removed
         removed /= left
-        found = gains(removed, np.square(of_places).sum(axis=0))
-        found[chosen] = -math.inf
-        return int(found.argmax())
+        gain = gains(removed, np.square(of_places).sum(axis=0))
+        gain[chosen] = -math.inf
+        return int(gain.argmax())
 
     chosen: list[int] = []
     while len(chosen) < count:
@@ -150,7 +158,7 @@ def _batch(
     return chosen
 
 
-def _white(covariance: Covariance, points: np.ndarray) -> float:
+def _nugget(covariance: Covariance, points: np.ndarray) -> float:
     """The nugget, which a reading has and which tells nothing of any other place."""
     host, point = covariance.on_host(), points[:1]
     return float((host.variance(point) - host.averaged(0 * point).variance(point))[0])
@@ -159,7 +167,7 @@ def _white(covariance: Covariance, points: np.ndarray) -> float:
 def suggest(
     posterior: Posterior, count: int, table: np.ndarray, threshold: float | None, noise: float
 ) -> np.ndarray:
-    """Rows of ``table``. ``noise`` is the variance of a new reading's error."""
+    """Choose ``count`` rows of ``table``. ``noise`` is the variance of a new reading's error."""
     problem = posterior.solver.problem
     points = table[:, : problem.points.shape[1]]
     if count > min(len(table), MOST_CANDIDATES // 4):
@@ -182,10 +190,10 @@ def suggest(
     )
     cross = matrix[places]
     cross[np.arange(len(places)), places] -= np.minimum(
-        _white(problem.covariance, points), variance[places]
+        _nugget(problem.covariance, points), variance[places]
     )
     matrix[np.diag_indices(len(matrix))] += noise
     floor = max(10 * posterior.solver.options.tolerance, 1e-9) * max(
         variance.max(), 1e-6 * problem.sill
     )
-    return np.asarray(rows[_batch(count, matrix, cross, gains, floor)])
+    return np.asarray(rows[_greedy_exchange(count, matrix, cross, gains, floor)])

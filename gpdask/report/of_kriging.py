@@ -1,4 +1,4 @@
-"""The subjects of the kriging estimators and of point sources."""
+"""What a report shows of the kriging estimators and of point sources."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ Validation = tuple[pd.DataFrame, str] | str
 
 
 def validated(model: Any, table: pd.DataFrame | None) -> Validation:
-    """The given table, or else the validation that speaks best for a map."""
+    """The given table, or else a cross-validation in the folds most like a map's gaps."""
     if table is None:
         try:
             table, hidden = model._trial()
@@ -38,7 +38,10 @@ def validated(model: Any, table: pd.DataFrame | None) -> Validation:
 
 
 def _check(validation: Validation, values: np.ndarray, key: Any = None) -> Check | str:
-    """``values`` has a column for each field or event, and ``key`` names a variable."""
+    """Pair a validation table with the places of its rows, or say why there is none.
+
+    ``values`` has a column for each field or event, and ``key`` names a variable.
+    """
     if isinstance(validation, str):
         return validation
     table, how = validation
@@ -55,11 +58,11 @@ def _check(validation: Validation, values: np.ndarray, key: Any = None) -> Check
     return Check(table[whole], places[whole], how)
 
 
-def _subject(data: Observations, posterior: Posterior, check: Check | str, **own: Any) -> Subject:
+def _subject(data: Observations, posterior: Posterior, check: Check | str, **more: Any) -> Subject:
     problem = posterior.solver.problem
     space = problem.covariance.search_space(problem.points)
     return Subject(
-        data.labels, data.points, data.values, check, data.index, data.covariates, space, **own
+        data.labels, data.points, data.values, check, data.index, data.covariates, space, **more
     )
 
 
@@ -80,8 +83,8 @@ def _trend(posterior: Posterior) -> list[Any]:
 
 def _candidates(posterior: Posterior, selection: SelectionResults) -> list[Any]:
     rows = [
-        (name, *("" if np.isnan(own) else f"{own:.4g}" for own in scores), verdict)
-        for name, *scores, verdict in selection.candidates
+        (name, *("" if np.isnan(score) else f"{score:.4g}" for score in scores), outcome)
+        for name, *scores, outcome in selection.candidates
     ]
     kernel = from_north(posterior.choice.kernel, posterior.data.labels.frame)
     return [
@@ -102,7 +105,7 @@ def _variogram(posterior: Posterior, trend: Any) -> list[Any]:
     data, covariance = posterior.data, posterior.solver.problem.covariance
     if any(axis.dated for axis in data.labels.frame.axes) and data.points.shape[1] > 1:
         raise ValueError("a distance cannot mix time with space")
-    found = empirical_variogram(
+    variogram = empirical_variogram(
         as_dataset(data.labels.frame, data.points),
         posterior.transform.forward(data.values)[:, 0],
         trend=trend if isinstance(trend, str) else "constant",
@@ -112,7 +115,7 @@ def _variogram(posterior: Posterior, trend: Any) -> list[Any]:
         device=covariance.device,
     )
     kernel = from_north(covariance.kernel, data.labels.frame)
-    figure = diagnostics.variogram(found, kernel, float(np.mean(data.noise) + posterior.noise))
+    figure = diagnostics.variogram(variogram, kernel, float(np.mean(data.noise) + posterior.noise))
     figure.set_size_inches(PANEL[0], 4.2)
     figure.axes[0].set_title("")
     of = "transformed readings" if posterior.transform.name else "readings"
@@ -123,7 +126,7 @@ def _variogram(posterior: Posterior, trend: Any) -> list[Any]:
     ]
 
 
-def _choices(posterior: Posterior, trend: Any, coupled: bool = False) -> Sections:
+def _model_sections(posterior: Posterior, trend: Any, coupled: bool = False) -> Sections:
     sections = {}
     if posterior.selection is not None:
         alone = ["These are the candidates for this variable alone, before coupling."] * coupled
@@ -136,22 +139,24 @@ def _choices(posterior: Posterior, trend: Any, coupled: bool = False) -> Section
 
 
 def kriging(model: Any, table: pd.DataFrame | None) -> list[Subject]:
-    """Of a `Kriging`, or of each variable of a `CoKriging`."""
+    """The subject of a `Kriging`, or one for each variable of a `CoKriging`."""
     validation, subjects = validated(model, table), []
     names = getattr(model, "variables_", [None])
-    for name, (settings, own) in zip(names, model._state.parts):
-        subject = _subject(own.data, own, _check(validation, own.data.values, name))
+    for name, (settings, posterior) in zip(names, model._state.submodels):
+        subject = _subject(
+            posterior.data, posterior, _check(validation, posterior.data.values, name)
+        )
         subject.variable = None if name is None else name_on_maps(name)
-        subject.trend = _trend(own)
-        subject.sections = _choices(own, settings.trend, not own.solver.routes)
+        subject.trend = _trend(posterior)
+        subject.sections = _model_sections(posterior, settings.trend, not posterior.solver.routes)
         subjects.append(subject)
     return subjects
 
 
 def indicator(model: Any, table: pd.DataFrame | None) -> list[Subject]:
-    """Of an `IndicatorKriging`."""
+    """The subject of an `IndicatorKriging`."""
     data, first = model._state.data, model._posteriors[0]
-    ones = np.hstack([own.data.values for own in model._posteriors])
+    ones = np.hstack([posterior.data.values for posterior in model._posteriors])
     if len(first.data) < len(data):  # readings at one place were merged
         data = data.take(rows_in(data, first.data.points))
     events = {name: getattr(model, f"{name}_", None) for name in ("thresholds", "classes")}
@@ -162,18 +167,18 @@ def indicator(model: Any, table: pd.DataFrame | None) -> list[Subject]:
 
 
 def sources(model: Any, table: pd.DataFrame | None) -> list[Subject]:
-    """Of `PointSources`."""
+    """The subject of a `PointSources`."""
     data = model._state.data
     subject = _subject(data, model._posteriors[0], _check(validated(model, table), data.values))
     subject.space = np.asarray
     subject.trend = [
         "The model takes it from the sources: the dose falls with the distance to them."
     ]
-    notes = {
+    captions = {
         "Sources": "Their places and strengths, with 95% intervals.",
         "Walls": "These were found, not given. A ray straight across is cut to exp(-depth).",
     }
-    for (title, told), own in zip(notes.items(), (model.sources_, model.walls_)):
-        if len(own):
-            subject.sections[title] = [told, with_intervals(own)]
+    for (title, note), estimates in zip(captions.items(), (model.sources_, model.walls_)):
+        if len(estimates):
+            subject.sections[title] = [note, with_intervals(estimates)]
     return [subject]

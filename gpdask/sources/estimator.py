@@ -6,30 +6,34 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import BaseEstimator, RegressorMixin
 
 from gpdask.estimators import saving
 from gpdask.estimators.base import FitState
-from gpdask.estimators.scikit_learn import Regressor
+from gpdask.estimators.scikit_learn import ScikitLearnMixin
+from gpdask.estimators.settings import Keywords
 from gpdask.inputs.repeats import Repeats
 from gpdask.notices import Notes
 from gpdask.pinn import regions
 from gpdask.pinn.domain import domain_grid
 from gpdask.pinn.trained import learned_attrs
-from gpdask.posterior import maps, points
-from gpdask.posterior.posterior import Statistic
+from gpdask.posterior import maps
+from gpdask.posterior.posterior import Posterior
 from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
 from gpdask.sources import fitting, review, shields, tables
-from gpdask.sources.fitting import Found
-from gpdask.sources.residual import Dose
+from gpdask.sources.fitting import SourceFit
+from gpdask.sources.residual import DosePrediction
+from gpdask.transforms.monotone import Log
 
 
-class PointSources(Regressor):
+@dataclasses.dataclass(eq=False, repr=False)
+class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
     """Finds the sources of a dose, and maps it: ``b + Σ A G(r) T``, times a kriged residual.
 
     ``G`` is ``exp(-kr) / r²`` or ``exp(-kr) / (4πr)``, and ``T`` is what the shields on the way let
     pass. The number of sources, their places and strengths, and walls that nobody mentioned are all
-    drawn from their posterior, so the variance holds the doubt about them. A source that adds
+    drawn from their posterior, so the variance holds their uncertainty. A source that adds
     little to every reading cannot be found. For a field that no such sources make, use `Kriging`,
     or let `reconstruct` choose.
 
@@ -80,34 +84,19 @@ class PointSources(Regressor):
 
     _kind = "sources"
 
-    def __init__(
-        self,
-        domain: Any = None,
-        *,
-        shields: Any = (),
-        sources: Any = None,
-        walls: int = 3,
-        law: str = "auto",
-        k: Any = None,
-        background: Any = None,
-        noise: Any = "fit",
-        starts: int = 12,
-        seed: int = 0,
-        crs: Any = None,
-        device: str = "auto",
-    ) -> None:
-        self.domain = domain
-        self.shields = shields
-        self.sources = sources
-        self.walls = walls
-        self.law = law
-        self.k = k
-        self.background = background
-        self.noise = noise
-        self.starts = starts
-        self.seed = seed
-        self.crs = crs
-        self.device = device
+    domain: Any = None
+    _: dataclasses.KW_ONLY
+    shields: Any = ()
+    sources: Any = None
+    walls: int = 3
+    law: str = "auto"
+    k: Any = None
+    background: Any = None
+    noise: Any = "fit"
+    starts: int = 12
+    seed: int = 0
+    crs: Any = Keywords.crs
+    device: str = Keywords.device
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
@@ -115,43 +104,48 @@ class PointSources(Regressor):
         if covariates is not None:
             raise ValueError("PointSources takes no covariates; leave them out, or use Kriging")
         prior, data = fitting.read_prior(keywords), fitting.read(keywords, X, y, notes)
-        domain = fitting.room(keywords, data)
-        self._found = fitting.find(keywords, prior, fitting.scene_of(prior, domain, data), data)
+        domain = fitting.domain_of(keywords, data)
+        scene = fitting.scene_of(prior, domain, data)
+        self._found = fitting.fit_sources(keywords, prior, scene, data)
         review.review(self._found, prior, domain, notes)
-        return FitState(keywords, data, [self._found.part])
+        return FitState(keywords, data, [self._found.residual])
 
-    def _publish(self) -> None:
+    def _set_attributes(self) -> None:
         scene, states = self._found.draws.scene, self._found.draws.states
         prior, axes = fitting.read_prior(self._state.keywords), self._state.data.labels.frame.names
         self.sources_ = tables.sources(scene, states, axes)
         self.walls_ = tables.walls(scene, states, axes)
         self.coefficients_ = tables.coefficients(scene, states, prior)
-        self.law_, self.noise_ = tables.law_of(states), self._found.part[1].reading_noise()
+        self.law_, self.noise_ = (
+            tables.law_of(states),
+            self._found.residual.posterior.reading_noise(),
+        )
 
     def _model_attrs(self) -> dict[str, Any]:
         draws, prior = self._found.draws, fitting.read_prior(self._state.keywords)
+        kernel = self._found.residual.settings.kernel
         return {
             "law": self.law_,
             "sources": self.sources_.to_csv(index=False, float_format="%.10g"),
             "walls": self.walls_.to_csv(index=False, float_format="%.10g"),
             "shields": repr(prior.shields),
             **learned_attrs(self.coefficients_["estimate"].to_dict()),
-            "residual_kernel": repr(self._found.part[0].kernel) if draws.structured else "none",
+            "residual_kernel": repr(kernel) if draws.structured else "none",
             "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
             "transform": "log",
             "seed": self._state.keywords["seed"],
         }
 
-    def _gist(self) -> str:
+    def _short_description(self) -> str:
         return f"{len(self.sources_)} source(s), {len(self.walls_)} wall(s) found, {self.law_}"
 
-    def _at(self, P: Any, covariates: Any, statistics: list[Statistic]) -> list[Any]:
-        dose = Dose(self._found.draws, self._found.posterior, statistics)
-        return [own[:, 0] for own in points.at_points(dose, self._targets(P, covariates))]
-
     @property
-    def _dose(self) -> Any:
-        return self._state and self._found.posterior
+    def _posterior(self) -> Posterior:
+        """The residual's posterior under a logarithm, so that its statistics are the dose's."""
+        return dataclasses.replace(self._posteriors[0], transform=Log())
+
+    def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> DosePrediction:
+        return DosePrediction(self._found.draws, layers.requests([self._posterior]))
 
     def predict(self, P: Any, return_std: bool = False, *, covariates: Any = None) -> Any:
         """The expected dose at points, ``exp(μ + σ²/2)``. A Dask array in gives lazy arrays out.
@@ -163,9 +157,7 @@ class PointSources(Regressor):
         covariates : None
             For scikit-learn's tools.
         """
-        statistics = [self._dose.mean(), *[self._dose.variance()] * bool(return_std)]
-        mean, *variance = self._at(P, covariates, statistics)
-        return (mean, np.sqrt(variance[0])) if return_std else mean
+        return self._predict(P, return_std, covariates)
 
     def quantile(self, P: Any, q: Any) -> Any:
         """The dose that is not exceeded with probability ``q``: ``exp(μ + σ Φ⁻¹(q))``.
@@ -175,8 +167,7 @@ class PointSources(Regressor):
         P, q
             As in `Kriging.quantile`.
         """
-        results = self._at(P, None, self._dose.quantiles(q))
-        return np.stack(results) if np.ndim(q) else results[0]
+        return self._quantile(P, q)
 
     def exceedance(self, P: Any, threshold: Any) -> Any:
         """The probability of a dose above ``threshold``: ``Φ((μ - log threshold) / σ)``.
@@ -186,8 +177,7 @@ class PointSources(Regressor):
         P, threshold
             As in `Kriging.exceedance`.
         """
-        results = self._at(P, None, self._dose.exceedances(threshold))
-        return np.stack(results) if np.ndim(threshold) else results[0]
+        return self._exceedance(P, threshold)
 
     def predict_grid(
         self,
@@ -214,16 +204,14 @@ class PointSources(Regressor):
         """
         keywords, data = self._state.keywords, self._state.data
         if grid is None and keywords["domain"] is not None:
-            covered = domain_grid(fitting.room(keywords, data), None, spacing, data.labels, crs)
+            covered = domain_grid(
+                fitting.domain_of(keywords, data), None, spacing, data.labels, crs
+            )
             grid, spacing, crs = covered.template, None, None
-        cells, layers = (
-            self._cells(grid, spacing, None, mask, crs),
-            maps.Layers(variance, quantiles, thresholds),
-        )
-        dose = Dose(self._found.draws, self._dose, layers.statistics(self._dose))
-        field = layers.assemble(iter(maps.on_cells(dose, cells)), data.labels, cells.grid)
-        attrs = self._attrs()
-        return field.assign_attrs(attrs, method="sources", kriging_method=attrs["method"])
+        cells = self._cells(grid, spacing, None, mask, crs)
+        field = self._map(cells, maps.Layers(variance, quantiles, thresholds))
+        del field.attrs["prediction_method"]  # it would tell of the residual alone
+        return field.assign_attrs(method="sources", kriging_method=field.attrs["method"])
 
     def cross_validate(
         self, folds: Any = 5, *, blocks: Any = None, seed: int | None = 0
@@ -235,20 +223,17 @@ class PointSources(Regressor):
         folds, blocks, seed
             As in `Kriging.cross_validate`, whose table this gives. None leaves one out at a time.
         """
-        keywords, data, prior = (
-            self._state.keywords,
-            self._state.data,
-            fitting.read_prior(self._state.keywords),
-        )
+        keywords, data = self._state.keywords, self._state.data
+        prior = fitting.read_prior(keywords)
         labels = assign_folds(data, Repeats.among(data), folds, blocks, seed)
         labels = Repeats.among(data).sites if labels is None else labels
         mean, variance = np.empty((2, len(data), 1))
-        for held in (labels == own for own in np.unique(labels)):
+        for held in (labels == fold for fold in np.unique(labels)):
             rest = data.take(np.flatnonzero(~held))
-            found = fitting.find(keywords, prior, self._found.draws.scene, rest)
-            mean[held], variance[held] = found.log_moments(data.points[held])
-        measured = dataclasses.replace(data, noise=self._dose.data.noise)
-        posterior = dataclasses.replace(self._dose, data=measured)
+            fit = fitting.fit_sources(keywords, prior, self._found.draws.scene, rest)
+            mean[held], variance[held] = fit.log_moments(data.points[held])
+        measured = dataclasses.replace(data, noise=self._posterior.data.noise)
+        posterior = dataclasses.replace(self._posterior, data=measured)
         return cross_validation.tabulated(posterior, labels, mean, variance)
 
     def _trial(self) -> tuple[Any, str]:
@@ -258,24 +243,28 @@ class PointSources(Regressor):
         keywords = saving.plain_keywords(self._state.keywords)
         prior, box = fitting.read_prior(keywords), regions.as_box(keywords["domain"])
         keywords["domain"] = box and regions.to_plain(box)
-        keywords["shields"] = [shields.to_plain(own) for own in prior.shields]
+        keywords["shields"] = [shields.to_plain(shield) for shield in prior.shields]
         keywords |= {name: shields.plain_amount(keywords[name]) for name in ("k", "background")}
         return {
             "keywords": keywords,
             "values": self._state.data.values,
             "noise": self._state.data.noise,
             "states": self._found.draws.states,
-            "residual": saving.record_part(self._found.part, with_factor),
+            "residual": saving.record_submodel(self._found.residual, with_factor),
         }
 
     @classmethod
-    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
-        keywords = saving.usable_keywords(found["keywords"])
+    def _from_record(cls, record: dict[str, Any]) -> tuple[Self, FitState]:
+        keywords = saving.usable_keywords(record["keywords"])
         keywords["domain"] = keywords["domain"] and regions.from_plain(keywords["domain"])
-        keywords["shields"] = [shields.from_plain(own) for own in keywords["shields"]]
+        keywords["shields"] = [shields.from_plain(stored) for stored in keywords["shields"]]
         keywords |= {key: shields.from_plain_amount(keywords[key]) for key in ("k", "background")}
-        model, part = cls(**keywords), saving.restore_part(found["residual"])
-        data = dataclasses.replace(part[1].data, values=found["values"], noise=found["noise"])
-        scene = fitting.scene_of(fitting.read_prior(keywords), fitting.room(keywords, data), data)
-        model._found = Found.of(scene, found["states"], part, bool(data.noise.any()))
-        return model, FitState(keywords, data, [part])
+        model, residual = cls(**keywords), saving.restore_submodel(record["residual"])
+        data = dataclasses.replace(
+            residual.posterior.data, values=record["values"], noise=record["noise"]
+        )
+        scene = fitting.scene_of(
+            fitting.read_prior(keywords), fitting.domain_of(keywords, data), data
+        )
+        model._found = SourceFit.of(scene, record["states"], residual, bool(data.noise.any()))
+        return model, FitState(keywords, data, [residual])

@@ -1,4 +1,4 @@
-"""From readings to drawn sources and their kriged residual, and the same without each fold."""
+"""The fit of point sources: read, draw the sources by MCMC, and krige their residual."""
 
 import dataclasses
 import math
@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.backend import rays
-from gpdask.estimators.base import Part
+from gpdask.estimators.fitting import Submodel, select, solve
 from gpdask.estimators.settings import Settings
 from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
@@ -18,22 +17,22 @@ from gpdask.pinn.domain import Domain
 from gpdask.pinn.readings import check_positive, in_domain
 from gpdask.pinn.regions import Box, as_box
 from gpdask.posterior import points
-from gpdask.posterior.posterior import Posterior
-from gpdask.sources import residual, search
-from gpdask.sources.residual import Dose, Draws
-from gpdask.sources.scene import LAWS, Prior, Scene
+from gpdask.posterior.maps import Layers
+from gpdask.sources import rays, search
+from gpdask.sources.residual import DosePrediction, Draws, fit_residual_kernel
+from gpdask.sources.scene import LAWS, Scene, SourcePrior
 from gpdask.sources.shields import amount, as_shields
 
 #: One source and a background take five numbers, and the noise a sixth.
 LEAST = 8
 
 
-def read_prior(keywords: dict[str, Any]) -> Prior:
-    """The keywords of `PointSources`, checked."""
+def read_prior(keywords: dict[str, Any]) -> SourcePrior:
+    """Check the keywords of `PointSources` that say what may be there, and gather them."""
     count, law, walls = keywords["sources"], keywords["law"], keywords["walls"]
     span: Any = (0, rays.MOST_SOURCES) if count is None else count
     span = [span] * 2 if np.isscalar(span) else span
-    whole = np.shape(span) == (2,) and all(isinstance(own, numbers.Integral) for own in span)
+    whole = np.shape(span) == (2,) and all(isinstance(bound, numbers.Integral) for bound in span)
     if not (whole and 0 <= span[0] <= span[1] <= rays.MOST_SOURCES):
         raise ValueError(
             f"sources must be a number from 0 to {rays.MOST_SOURCES}, or the least and the most; "
@@ -47,16 +46,16 @@ def read_prior(keywords: dict[str, Any]) -> Prior:
     check_count(keywords["seed"], "seed", 0)
     known = [amount(keywords[name], name) for name in ("k", "background")]
     laws = list(LAWS) if law == "auto" else [law]
-    return Prior(as_shields(keywords["shields"]), (span[0], span[1]), walls, laws, *known)
+    return SourcePrior(as_shields(keywords["shields"]), (span[0], span[1]), walls, laws, *known)
 
 
 def misplaced(frame: Frame, points: np.ndarray) -> str | None:
-    """Why point sources cannot be found from readings at these places, if they cannot."""
+    """The reason why sources cannot be found from readings at these places, or None."""
     if frame.angular:
         return "point sources need lengths, but the coordinates are degrees; project them"
     if len(frame.axes) not in (2, 3) or any(axis.role == "time" for axis in frame.axes):
         return f"point sources need two or three axes of space, but X has {list(frame.names)}"
-    if len({own for at in range(len(frame.axes)) if (own := frame.unit(at))}) > 1:
+    if len({unit for at in range(len(frame.axes)) if (unit := frame.unit(at))}) > 1:
         return f"point sources need one unit on all of {list(frame.names)}; convert them"
     if (count := len(np.unique(points, axis=0))) < LEAST:
         return f"too few points: finding sources needs readings at {LEAST} places, not {count}"
@@ -86,7 +85,7 @@ def read(keywords: dict[str, Any], X: Any, y: Any, notes: Notes) -> Observations
     return dataclasses.replace(data, **changes)
 
 
-def room(keywords: dict[str, Any], data: Observations) -> Domain:
+def domain_of(keywords: dict[str, Any], data: Observations) -> Domain:
     """The domain, or else the box around the readings. They may all be on one level."""
     low, high = data.points.min(axis=0), data.points.max(axis=0)
     least = 1e-6 * (high - low).max()
@@ -94,50 +93,52 @@ def room(keywords: dict[str, Any], data: Observations) -> Domain:
     return Domain(box, data.labels.frame.names)
 
 
-def scene_of(prior: Prior, domain: Domain, data: Observations) -> Scene:
-    """The vertical is the axis that says so, or else the last."""
+def scene_of(prior: SourcePrior, domain: Domain, data: Observations) -> Scene:
+    """The scene of a domain. Its vertical is the axis with that role, or else the last."""
     roles = [axis.role for axis in data.labels.frame.axes]
     return Scene.of(domain, roles.index("z") if roles.count("z") == 1 else 2, prior.shields)
 
 
-class Found(NamedTuple):
-    """The sources, and the kriging of what they leave."""
+class SourceFit(NamedTuple):
+    """The draws of the sources, and the kriging of their residual in the logarithm."""
 
     draws: Draws
-    part: Part
-    #: The standard deviation of the logarithm that neither they nor a given noise explain.
+    residual: Submodel
+    #: The standard deviation of the logarithm that neither sources nor a given noise explain.
     misfit: float
 
     @classmethod
-    def of(cls, scene: Scene, states: np.ndarray, part: Part, known: bool) -> "Found":
-        """``known`` tells whether the noise was given."""
-        data, kernel = part[1].data, part[0].kernel
+    def of(
+        cls, scene: Scene, states: np.ndarray, residual: Submodel, noise_known: bool
+    ) -> "SourceFit":
+        """From the MCMC ``states``, and the kriged residual of their mean."""
+        data, kernel = residual.posterior.data, residual.settings.kernel
         length = float(np.mean(kernel.length))
         draws = Draws(scene, states, data.points, data.noise, kernel.variance, length)
-        return cls(draws, part, math.sqrt(kernel.variance + (0 if known else data.noise.mean())))
-
-    @property
-    def posterior(self) -> Posterior:
-        """That whose statistics are those of the dose."""
-        return residual.of_dose(self.part[1])
+        unexplained = kernel.variance + (0 if noise_known else data.noise.mean())
+        return cls(draws, residual, math.sqrt(unexplained))
 
     def log_moments(self, targets: np.ndarray) -> list[np.ndarray]:
         """The (m, 1) mean and variance of the log dose."""
-        plain = self.part[1]
-        return points.at_points(Dose(self.draws, plain, [plain.mean(), plain.variance()]), targets)
+        requests = Layers(variance=True).requests([self.residual.posterior])
+        return points.at_points(DosePrediction(self.draws, requests), targets)
 
 
-def find(keywords: dict[str, Any], prior: Prior, scene: Scene, data: Observations) -> Found:
+def fit_sources(
+    keywords: dict[str, Any], prior: SourcePrior, scene: Scene, data: Observations
+) -> SourceFit:
     """Draw the sources, and krige the residual of their mean."""
     u = np.log(data.values[:, 0])
-    study = prior.study(scene, data.points, u, data.noise)
-    states = search.draw(
-        study, prior.laws, bool(data.noise.any()), keywords["starts"], keywords["seed"]
+    problem = prior.with_readings(scene, data.points, u, data.noise)
+    states = search.sample_posterior(
+        problem, prior.laws, bool(data.noise.any()), keywords["starts"], keywords["seed"]
     )
-    kernel, noise = residual.choose(scene, states, data.points, u, data.noise)
+    kernel, noise = fit_residual_kernel(scene, states, data.points, u, data.noise)
     blocks = np.array_split(data.points, len(u) // 4096 + 1)
-    mean = np.concatenate([scene.log_doses(states, own).mean(axis=0) for own in blocks])
-    left = dataclasses.replace(data, values=(u - mean)[:, None], noise=noise)
-    settings = Settings(kernel, 0.0, noise, geographic=False, device=keywords["device"])
-    part = settings, settings.fit(left, Notes(silent=True))
-    return Found.of(scene, states, part, bool(data.noise.any()))
+    mean = np.concatenate([scene.log_doses(states, block).mean(axis=0) for block in blocks])
+    residuals = dataclasses.replace(data, values=(u - mean)[:, None], noise=noise)
+    settings = Settings(kernel, trend=0.0, noise=noise, geographic=False, device=keywords["device"])
+    notes = Notes(silent=True)
+    transformed, selected = select(settings, residuals, notes)
+    residual = solve(settings, transformed, selected, notes)
+    return SourceFit.of(scene, states, residual, bool(data.noise.any()))

@@ -1,7 +1,7 @@
 """What the sources leave unexplained, kriged, and the two together as one prediction."""
 
-import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,42 +9,45 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import distance
 
-from gpdask.backend import rays
 from gpdask.kernels import Matern
 from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.posterior.prediction import Moments, Prediction
 from gpdask.runtime.graph import Call, Ref
+from gpdask.sources import rays
 from gpdask.sources.scene import Scene, correlation
-from gpdask.transforms.monotone import Log
 
-#: The most readings that choose the kernel, and that tie the draws down.
+#: The most readings that choose the kernel, and that each draw is conditioned on.
 _MOST = 600
 #: The field's variances over the noise's that are tried.
 _RATIOS = np.r_[0, np.geomspace(0.1, 1e8, 91)]
-#: The share of the draws at each end that is pulled in, and what that leaves of a normal variance.
+#: The share of the draws that is winsorised at each end, and what that leaves of a normal variance.
 _STRAY, _LEFT = 0.02, 0.93
 
 
-def choose(
+def fit_residual_kernel(
     scene: Scene, states: np.ndarray, points: np.ndarray, u: np.ndarray, noise: np.ndarray
 ) -> tuple[Matern, np.ndarray]:
-    """The residual's kernel, and each reading's noise, which is fitted where ``noise`` is all 0.
+    """Fit the residual's kernel, and the readings' noise if ``noise`` is all 0.
 
-    They make the residuals of the draws likeliest. Those of the mean would be too small.
+    ``u`` holds the logarithms of the readings. The likelihood is that of each draw's residuals,
+    since those of the mean of the draws would be too small.
     """
     rows = np.random.default_rng(0).permutation(len(u))[:_MOST]
     known, count = bool(noise.any()), len(rows)
     scale = np.sqrt(np.maximum(noise[rows], 1e-8)) if known else np.ones(count)
     misfits = (u[rows] - scene.log_doses(states, points[rows])) / scale
-    gaps, ratios, best = distance.cdist(points[rows], points[rows]), _RATIOS, []
-    # Draws scatter smoothly about their mean, which would pass for a field. The chains know better.
+    distances, ratios, best = distance.cdist(points[rows], points[rows]), _RATIOS, []
+    # Draws scatter smoothly about their mean, which would pass for a field. So ask the chains.
     fields = np.mean(states[:, rays.RESIDUAL] > math.log(0.1)) > 0.8
     if not (fields or (known and np.mean(misfits**2) > 1 + 3 * math.sqrt(2 / count))):
         ratios = ratios[:1]
     for length in scene.size * np.geomspace(0.03, 1, 7 if len(ratios) > 1 else 1):
         shares = np.median(scale) / scale
-        sizes, modes = linalg.eigh(correlation(gaps, length) * np.outer(shares, shares))
-        spectra, power = 1 + np.outer(ratios, sizes.clip(0)), ((misfits @ modes) ** 2).mean(axis=0)
+        eigenvalues, modes = linalg.eigh(correlation(distances, length) * np.outer(shares, shares))
+        spectra, power = (
+            1 + np.outer(ratios, eigenvalues.clip(0)),
+            ((misfits @ modes) ** 2).mean(axis=0),
+        )
         squares = (power / spectra).sum(axis=1)
         levels = np.ones(len(ratios)) if known else np.maximum(squares / count, 1e-8)
         costs = (squares / levels + count * np.log(levels) + np.log(spectra).sum(axis=1)) / 2
@@ -57,7 +60,7 @@ def choose(
 
 @dataclass(frozen=True)
 class Draws:
-    """States from the posterior. Each leaves its own residual, which makes up for it nearby."""
+    """MCMC draws of the sources. Near the readings, each is corrected by its kriged residual."""
 
     scene: Scene
     states: np.ndarray
@@ -76,7 +79,7 @@ class Draws:
         return self.variance * correlation(distance.cdist(A, B), self.length)
 
     @cached_property
-    def _amends(self) -> tuple[np.ndarray, np.ndarray]:
+    def _corrections(self) -> tuple[np.ndarray, np.ndarray]:
         """Some readings' places, and the weights that krige each draw's departure from the mean."""
         rows = np.random.default_rng(0).permutation(len(self.points))[:_MOST]
         points, doses = self.points[rows], self.scene.log_doses(self.states, self.points[rows])
@@ -84,17 +87,17 @@ class Draws:
         return points, linalg.solve(matrix, (doses - doses.mean(axis=0)).T, assume_a="pos").T
 
     def moments(self, points: np.ndarray) -> np.ndarray:
-        """The (2, m) mean of the log dose, and its variance from the doubt about the sources."""
+        """The (2, m) mean of the log dose, and its variance over the draws of the sources."""
         out, stray = np.empty((2, len(points))), math.ceil(_STRAY * len(self.states))
         for start in range(0, len(points), 512):
             part = slice(start, start + 512)
             doses = self.scene.log_doses(self.states, points[part])
             if self.structured:
-                doses -= self._amends[1] @ self._covariance(self._amends[0], points[part])
+                doses -= self._corrections[1] @ self._covariance(self._corrections[0], points[part])
             # A few draws with a stray source or wall would leave specks all over the variance.
             ordered = np.sort(doses.T, axis=1)
-            pulled = ordered.clip(ordered[:, [stray]], ordered[:, [-1 - stray]])
-            out[:, part] = doses.mean(axis=0), pulled.var(axis=1) / _LEFT
+            winsorised = ordered.clip(ordered[:, [stray]], ordered[:, [-1 - stray]])
+            out[:, part] = doses.mean(axis=0), winsorised.var(axis=1) / _LEFT
         return out
 
 
@@ -102,11 +105,11 @@ def _with_sources(part: np.ndarray, moments: np.ndarray, which: int) -> np.ndarr
     return np.asarray(part + moments[which, :, None])
 
 
-class Dose(Prediction):
-    """Statistics of the sources plus the kriged residual, which is lognormal."""
+class DosePrediction(Prediction):
+    """Statistics of the lognormal dose: the sources' moments added to the kriged residual's."""
 
-    def __init__(self, draws: Draws, posterior: Posterior, statistics: list[Statistic]) -> None:
-        super().__init__([(posterior, statistics)])
+    def __init__(self, draws: Draws, requests: Sequence[tuple[Posterior, list[Statistic]]]) -> None:
+        super().__init__(requests)
         self._draws = draws
 
     def plan(
@@ -117,10 +120,5 @@ class Dose(Prediction):
 
     def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
         sites, *parts = super().moments(at, table, box)
-        own = self.graph.add("rays", Draws.moments, self.graph.share(self._draws), table)
-        return Moments(sites, *(Call(_with_sources, p, own, i) for i, p in enumerate(parts)))
-
-
-def of_dose(residual: Posterior) -> Posterior:
-    """The posterior whose statistics `Dose` reads."""
-    return dataclasses.replace(residual, transform=Log())
+        of_sources = self.graph.add("rays", Draws.moments, self.graph.share(self._draws), table)
+        return Moments(sites, *(Call(_with_sources, p, of_sources, i) for i, p in enumerate(parts)))

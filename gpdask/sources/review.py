@@ -1,13 +1,12 @@
-"""What a fit of point sources should say of itself."""
+"""The notes and warnings of a fit of point sources."""
 
 import numpy as np
 
-from gpdask.backend import rays
 from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
-from gpdask.sources import tables
-from gpdask.sources.fitting import Found
-from gpdask.sources.scene import Prior
+from gpdask.sources import rays, tables
+from gpdask.sources.fitting import SourceFit
+from gpdask.sources.scene import SourcePrior
 
 #: Sources that miss the readings by more than this, in the logarithm, do not explain them.
 _POOR = 0.2
@@ -20,7 +19,10 @@ _LOOSE = 2.0
 def loose_peak(
     domain: Domain, places: np.ndarray, median: np.ndarray, upper: np.ndarray
 ) -> str | None:
-    """A warning if the highest hundredth of a field's places could be far higher than it shows."""
+    """A warning if the highest hundredth of a field could be far higher than shown, or None.
+
+    ``median`` and ``upper`` are the field's median and the top of its 95% interval at ``places``.
+    """
     top = np.argsort(-upper)[: max(len(upper) // 100, 1)]
     factor = np.quantile(upper, 0.995) / max(np.quantile(median, 0.995), 1e-300)
     if not factor > _LOOSE:
@@ -33,30 +35,30 @@ def loose_peak(
     )
 
 
-def explains(found: Found, u: np.ndarray, slack: float = 1.0) -> bool:
+def explains(fit: SourceFit, u: np.ndarray, slack: float = 1.0) -> bool:
     """Whether there are sources, and they leave little of the readings' logarithms ``u``."""
-    some = tables.commonest(found.draws.states, rays.SOURCE_COUNT)[0, rays.SOURCE_COUNT] > 0
-    return bool(some and found.misfit <= slack * min(_POOR, _LEFT * u.std()))
+    some = tables.commonest(fit.draws.states, rays.SOURCE_COUNT)[0, rays.SOURCE_COUNT] > 0
+    return bool(some and fit.misfit <= slack * min(_POOR, _LEFT * u.std()))
 
 
-def review(found: Found, prior: Prior, domain: Domain, notes: Notes) -> None:
+def review(fit: SourceFit, prior: SourcePrior, domain: Domain, notes: Notes) -> None:
     """Note what was found and how surely, and warn if it is not to be trusted."""
-    states = found.draws.states
+    states = fit.draws.states
     for entry, name in ((rays.SOURCE_COUNT, "source(s)"), (rays.WALL_COUNT, "unlisted wall(s)")):
-        own = tables.commonest(states, entry)
+        modal = tables.commonest(states, entry)
         notes.tell(
-            f"found {own[0, entry]:.0f} {name}, in {len(own) / len(states):.0%} of the draws"
+            f"found {modal[0, entry]:.0f} {name}, in {len(modal) / len(states):.0%} of the draws"
         )
     if len(prior.laws) > 1:
         share = len(tables.commonest(states, rays.POWER)) / len(states)
         notes.tell(f"chose the {tables.law_of(states)} law, in {share:.0%} of the draws")
-    if (misfit := found.misfit) > _POOR:
+    if (misfit := fit.misfit) > _POOR:
         notes.warn(
             f"point sources miss the readings by about {misfit:.0%}, so their number and places "
             "are doubtful; give the shields, or noise= if the readings are that rough, or let "
             "gd.reconstruct compare them with kriging"
         )
     places = domain.sample(4000, np.random.default_rng(0))
-    mean, variance = (own[:, 0] for own in found.log_moments(places))
-    if doubt := loose_peak(domain, places, np.exp(mean), np.exp(mean + 1.96 * np.sqrt(variance))):
-        notes.warn(doubt)
+    mean, variance = (moment[:, 0] for moment in fit.log_moments(places))
+    if warning := loose_peak(domain, places, np.exp(mean), np.exp(mean + 1.96 * np.sqrt(variance))):
+        notes.warn(warning)

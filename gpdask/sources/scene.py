@@ -1,4 +1,4 @@
-"""A room, its shields and what is known of its sources, in the units of the compiled chains."""
+"""A room, its shields and the prior of its sources, in the scaled units of the MCMC sampler."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import distance
 
-from gpdask.backend import rays
-from gpdask.backend.chains import Study
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import Unknown
+from gpdask.sources import rays
+from gpdask.sources.mcmc import SourceProblem
 from gpdask.sources.shields import Shield, pieces
 
 #: For each law, the power of the distance and the factor beside it.
@@ -27,7 +27,11 @@ _LENGTH, _MODES = 0.4, 64
 
 @dataclass(frozen=True)
 class Scene:
-    """Places are ``(x - origin) @ basis / size``: the room has length 1, and z is last."""
+    """The room and its shields in scaled coordinates, ``(x - origin) @ basis / size``.
+
+    There the room has length 1 and z is last. ``half`` is half its sides, and ``pieces`` is the
+    table of shields that `rays` reads.
+    """
 
     origin: np.ndarray
     basis: np.ndarray
@@ -37,7 +41,7 @@ class Scene:
 
     @classmethod
     def of(cls, domain: Domain, vertical: int, shields: Sequence[Shield]) -> "Scene":
-        """``vertical`` is the column of that axis, if there are three."""
+        """The scene of a domain. With three axes, ``vertical`` is the column of the upright one."""
         columns = [at for at in range(len(domain.axes)) if at != vertical or len(domain.axes) < 3]
         basis = np.eye(3)[np.argsort([*columns, vertical][: len(domain.axes)])]
         origin, sides = (domain.low + domain.high) / 2, domain.high - domain.low
@@ -59,27 +63,29 @@ class Scene:
 
 
 def correlation(distances: np.ndarray, length: float) -> np.ndarray:
-    """That of the residual field: a Matérn function of smoothness 3/2."""
+    """The correlation of the residual field: a Matérn function of smoothness 3/2."""
     scaled = math.sqrt(3) * distances / length
     return np.asarray((1 + scaled) * np.exp(-scaled))
 
 
-def with_rows(study: Study, rows: np.ndarray) -> Study:
-    """Some of the readings under the same prior, ready for a chain."""
-    points, weights = np.ascontiguousarray(study.points[:, rows]), study.weights[rows]
+def with_rows(problem: SourceProblem, rows: np.ndarray) -> SourceProblem:
+    """The problem for some of its readings, with the residual field's modes at their places."""
+    points, weights = np.ascontiguousarray(problem.points[:, rows]), problem.weights[rows]
     shares = weights / np.median(weights)
     matrix = correlation(distance.cdist(points.T, points.T), _LENGTH) * np.outer(shares, shares)
-    sizes, modes = linalg.eigh(matrix, subset_by_index=(max(len(rows) - _MODES, 0), len(rows) - 1))
-    return study._replace(
+    eigenvalues, modes = linalg.eigh(
+        matrix, subset_by_index=(max(len(rows) - _MODES, 0), len(rows) - 1)
+    )
+    return problem._replace(
         points=points,
-        values=study.values[rows],
+        values=problem.values[rows],
         weights=weights,
         modes=modes.T[::-1].copy(),
-        sizes=sizes[::-1].copy(),
+        eigenvalues=eigenvalues[::-1].copy(),
     )
 
 
-def _logs(value: Any, scale: float, low: float, high: float) -> tuple[float, float]:
+def _log_bounds(value: Any, scale: float, low: float, high: float) -> tuple[float, float]:
     """The bounds of ``log(value · scale)``: one number if it is known."""
     if isinstance(value, Unknown):
         if (start := value.start) is not None:
@@ -89,7 +95,7 @@ def _logs(value: Any, scale: float, low: float, high: float) -> tuple[float, flo
 
 
 @dataclass(frozen=True)
-class Prior:
+class SourcePrior:
     """The keywords of `PointSources` that say what may be there."""
 
     shields: Sequence[Shield]
@@ -100,14 +106,16 @@ class Prior:
     k: Any
     background: Any
 
-    def study(self, scene: Scene, points: np.ndarray, u: np.ndarray, noise: np.ndarray) -> Study:
-        """For readings whose logarithms ``u`` have errors of the variance ``noise``, or 0."""
+    def with_readings(
+        self, scene: Scene, points: np.ndarray, u: np.ndarray, noise: np.ndarray
+    ) -> SourceProblem:
+        """The problem for log readings ``u`` of error variance ``noise``, 0 if unknown."""
         bounds, half = np.zeros((rays.SHIELDS + 2 * len(self.shields), 2)), scene.half
         bounds[rays.POWER] = 1, 2
         bounds[rays.SOURCE_COUNT], bounds[rays.WALL_COUNT] = self.sources, (0, self.walls)
         least = math.exp(u.min())
-        bounds[rays.BACKGROUND] = _logs(self.background, 1, least / 1e4, 2 * np.exp(u).mean())
-        bounds[rays.DECAY] = _logs(self.k, scene.size, 1e-6, 40)
+        bounds[rays.BACKGROUND] = _log_bounds(self.background, 1, least / 1e4, 2 * np.exp(u).mean())
+        bounds[rays.DECAY] = _log_bounds(self.k, scene.size, 1e-6, 40)
         bounds[rays.RESIDUAL] = np.log([1e-25, 1e4])  # most of the prior is on no field at all
         strengths = slice(rays.SOURCES + rays.STRENGTH, rays.WALLS, rays.SOURCE)
         bounds[strengths] = u.min() - 3, u.max() + 6
@@ -119,9 +127,11 @@ class Prior:
         walls[:, rays.THICKNESS], walls[:, rays.DEPTH] = np.log([0.005, 0.1]), np.log([0.2, 8])
         for at, shield in zip(range(rays.SHIELDS, len(bounds), 2), self.shields):
             thinnest = (shield.solid.high - shield.solid.low).min() / scene.size
-            bounds[at] = _logs(shield.attenuation, scene.size, 0.01, 30 / thinnest)
-            bounds[at + 1] = _logs(shield.buildup, 1, 0.01, 10)
+            bounds[at] = _log_bounds(shield.attenuation, scene.size, 0.01, 30 / thinnest)
+            bounds[at + 1] = _log_bounds(shield.buildup, 1, 0.01, 10)
         weights = 1 / np.sqrt(np.maximum(noise, _FINEST**2))
         low, high = np.ascontiguousarray(bounds.T)
         places, none = scene.inward(points), np.empty((0, 0))
-        return Study(places, np.array(u), weights, none, np.empty(0), scene.pieces, half, low, high)
+        return SourceProblem(
+            places, np.array(u), weights, none, np.empty(0), scene.pieces, half, low, high
+        )

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.backend import rays
 from gpdask.pinn import regions
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.equations import Unknown
 from gpdask.pinn.regions import Ball, Box, Polygon, Region
+from gpdask.sources import rays
 
 #: A box, and a triangle of a polygon.
 _MOST_SLABS = 6
 
 
 def amount(value: Any, name: str) -> float | Unknown:
-    """A known number that is not negative, or an unknown one."""
+    """Check a coefficient: a number that is not negative, or else an `Unknown` to be learned."""
     if value is None or isinstance(value, Unknown):
         if value is not None and value.start is not None and value.start <= 0:
             raise ValueError(f"{name} is positive, so it cannot start from {value.start}")
@@ -62,7 +62,7 @@ class Shield:
 def as_shields(shields: Any) -> list[Shield]:
     """The ``shields`` keyword as a list. A bare solid has an attenuation to be learned."""
     given = shields if isinstance(shields, list | tuple) else [] if shields is None else [shields]
-    return [own if isinstance(own, Shield) else Shield(own) for own in given]
+    return [shield if isinstance(shield, Shield) else Shield(shield) for shield in given]
 
 
 def plain_amount(value: Any) -> Any:
@@ -81,9 +81,9 @@ def to_plain(shield: Shield) -> list[Any]:
     return [regions.to_plain(shield.solid), *amounts]
 
 
-def from_plain(found: list[Any]) -> Shield:
+def from_plain(record: list[Any]) -> Shield:
     """The inverse of `to_plain`."""
-    return Shield(regions.from_plain(found[0]), *map(from_plain_amount, found[1:]))
+    return Shield(regions.from_plain(record[0]), *map(from_plain_amount, record[1:]))
 
 
 def _triangles(polygon: Polygon) -> Iterator[tuple[float, list[tuple[np.ndarray, float]]]]:
@@ -99,7 +99,7 @@ def _triangles(polygon: Polygon) -> Iterator[tuple[float, list[tuple[np.ndarray,
 def pieces(
     shields: Sequence[Shield], domain: Domain, basis: np.ndarray, origin: np.ndarray, size: float
 ) -> np.ndarray:
-    """The table that `rays` reads, for places ``(x - origin) @ basis / size``."""
+    """The shields as the table of convex pieces that `rays` reads, in a `Scene`'s coordinates."""
     rows = []
 
     def slab(columns: list[int], normal: Any, low: float, high: float) -> list[float]:

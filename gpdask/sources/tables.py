@@ -1,4 +1,4 @@
-"""The drawn states as tables in the user's units."""
+"""The MCMC draws, summed up as tables in the user's units."""
 
 import math
 from collections.abc import Sequence
@@ -8,36 +8,36 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import distance
 
-from gpdask.backend import rays
 from gpdask.pinn.equations import Unknown
 from gpdask.selection.scores import LEVEL
-from gpdask.sources.scene import LAWS, Prior, Scene
+from gpdask.sources import rays
+from gpdask.sources.scene import LAWS, Scene, SourcePrior
 
 _QUANTILES = 0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2
 
 
 def commonest(states: np.ndarray, entry: int) -> np.ndarray:
-    """The states in which a whole number has its most frequent value."""
+    """The states whose integer ``entry``, such as the number of sources, is at its mode."""
     return states[states[:, entry] == np.bincount(states[:, entry].astype(int)).argmax()]
 
 
 def law_of(states: np.ndarray) -> str:
     """The name of the law in most states."""
     power = commonest(states, rays.POWER)[0, rays.POWER]
-    return next(name for name, (own, _) in LAWS.items() if own == power)
+    return next(name for name, (law_power, _) in LAWS.items() if law_power == power)
 
 
-def _matched(items: np.ndarray, width: int) -> np.ndarray:
-    """(draws, count, features), each draw in one order, by the first ``width`` features."""
+def _relabelled(items: np.ndarray, width: int) -> np.ndarray:
+    """Undo label switching in (draws, count, features), by the first ``width`` features."""
     typical = items[-1]
     for _ in range(3):
         orders = (
             linear_sum_assignment(
-                distance.cdist(typical[:, :width], own[:, :width], "sqeuclidean")
+                distance.cdist(typical[:, :width], draw[:, :width], "sqeuclidean")
             )[1]
-            for own in items
+            for draw in items
         )
-        items = np.stack([own[order] for own, order in zip(items, orders)])
+        items = np.stack([draw[order] for draw, order in zip(items, orders)])
         typical = np.median(items, axis=0)
     return items
 
@@ -60,7 +60,7 @@ def sources(scene: Scene, states: np.ndarray, axes: Sequence[str]) -> pd.DataFra
     items = states[:, rays.SOURCES : rays.WALLS].reshape(len(states), -1, rays.SOURCE)[:, :count]
     if len(axes) == 2:  # above and below the plane look alike
         items[..., 2] = abs(items[..., 2])
-    items = _matched(items, 3)
+    items = _relabelled(items, 3)
     offset = [scene.size * items[..., 2]] * (len(axes) == 2)
     strength = np.exp(items[..., rays.STRENGTH]) * scene.size**power * factor
     values = np.dstack([scene.outward(items[..., :3]), *offset, strength])
@@ -81,18 +81,20 @@ def walls(scene: Scene, states: np.ndarray, axes: Sequence[str]) -> pd.DataFrame
         ends.append(
             middle + sign * steps * np.minimum(items[..., reach] ** 2, room.min(axis=2))[..., None]
         )
-    items = _matched(np.dstack([*ends, np.exp(items[..., rays.DEPTH])]), 4)
+    items = _relabelled(np.dstack([*ends, np.exp(items[..., rays.DEPTH])]), 4)
     level = np.flatnonzero(scene.basis[:, 2] == 0).tolist()
     items[..., :4] = items[..., :4] * scene.size + np.tile(scene.origin[level], 2)
     names = [f"{axes[at]}_{end}" for end in ("start", "end") for at in level]
     return _intervals(items, [*names, "depth"], "wall")
 
 
-def coefficients(scene: Scene, states: np.ndarray, prior: Prior) -> pd.DataFrame:
+def coefficients(scene: Scene, states: np.ndarray, prior: SourcePrior) -> pd.DataFrame:
     """The background, ``k`` and what was learned of the shields."""
     states = commonest(states, rays.POWER)
     entries = {"background": (rays.BACKGROUND, 1.0), "k": (rays.DECAY, scene.size)}
-    entries = {n: own for n, own in entries.items() if isinstance(getattr(prior, n), Unknown)}
+    entries = {
+        key: entry for key, entry in entries.items() if isinstance(getattr(prior, key), Unknown)
+    }
     for number, shield in enumerate(prior.shields):
         for at, (name, unit) in enumerate((("attenuation", scene.size), ("buildup", 1.0))):
             if isinstance(getattr(shield, name), Unknown):
@@ -102,16 +104,16 @@ def coefficients(scene: Scene, states: np.ndarray, prior: Prior) -> pd.DataFrame
 
 
 def _cell(value: float, lower: float, upper: float) -> str:
-    """With the digits that the interval leaves meaningful."""
+    """An estimate and its interval as text, with the digits that the interval leaves meaningful."""
     digits = 1 - math.floor(math.log10(upper - lower)) if upper > lower else 6
-    value, lower, upper = (round(own, digits) + 0.0 for own in (value, lower, upper))
+    value, lower, upper = (round(number, digits) + 0.0 for number in (value, lower, upper))
     return f"{value:.12g} ({lower:.12g} to {upper:.12g})"
 
 
 def with_intervals(table: pd.DataFrame) -> pd.DataFrame:
     """A table of sources or walls as text, with each interval in one cell."""
     kept = table.drop(columns=table.filter(regex="_(lower|upper)$").columns)
-    for name in (own for own in kept if f"{own}_lower" in table):
+    for name in (column for column in kept if f"{column}_lower" in table):
         rows = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().tolist()
         kept[name] = [_cell(*row) for row in rows]
     return kept

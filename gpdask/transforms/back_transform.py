@@ -1,6 +1,6 @@
 """Statistics of a transformed field that is averaged over its noise, and perhaps over a block.
 
-With ``h`` the way back from the scores, and ``U`` and ``W`` standard normal, the quantity is the
+With ``h`` the inverse of the transform, and ``U`` and ``W`` standard normal, the quantity is the
 mean over a block's points of ``E_W h(mean + √variance U + √hidden W)``. So its expected value is
 that of a reading, and that of a block is the mean of its points'. All points of a block share
 ``U``, which is the discrete Gaussian model; for a single point nothing is approximated.
@@ -34,7 +34,7 @@ _PROJECTIONS = _projections()
 
 @dataclass(frozen=True)
 class BackTransform:
-    """Has the methods of `Transform`, with the further argument ``hidden``."""
+    """The statistics of `Transform`, averaged over noise of the further variance ``hidden``."""
 
     transform: Transform
 

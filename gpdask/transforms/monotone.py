@@ -1,4 +1,4 @@
-"""Monotone maps between the measured values and a Gaussian field.
+"""Monotone maps (anamorphoses) between the measured values and the scores of a Gaussian field.
 
 All methods work on (m, fields) arrays. ``mean`` and ``variance`` are those of the Gaussian field.
 """
@@ -29,12 +29,12 @@ def normal_crps(errors: Any, std: Any) -> Any:
 
 
 class Transform:
-    """No change, and the formulas that hold for every monotone map."""
+    """The identity, and the base with the formulas that hold for every monotone map."""
 
     name: str | None = None
     #: Whether some values are so common that they stand for an interval of the Gaussian field.
     censored = False
-    #: Whether the automatic fit chose it.
+    #: Whether model selection chose it, and not the user.
     chosen = False
 
     def of_field(self, field: int) -> "Transform":
@@ -134,11 +134,11 @@ class Tabulated(Transform):
     def _scores(self, values: np.ndarray, place: float) -> np.ndarray:
         """``place`` picks among the knots of a tie: 0 is its first, and 1 its last."""
         out = np.empty(values.shape)
-        for column, own, (knots, scores) in zip(out.T, values.T, self.tables):
-            first, past = (np.searchsorted(knots, own, side) for side in ("left", "right"))
+        for result, field, (knots, scores) in zip(out.T, values.T, self.tables):
+            first, past = (np.searchsorted(knots, field, side) for side in ("left", "right"))
             at = (first + place * (past - 1 - first)).astype(int).clip(0, len(knots) - 1)
-            between = np.interp(own, knots, scores, -np.inf, np.inf)
-            column[:] = np.where(past > first, scores[at], between)
+            between = np.interp(field, knots, scores, -np.inf, np.inf)
+            result[:] = np.where(past > first, scores[at], between)
         return np.where(np.isnan(values), np.nan, out)
 
     def forward(self, values: np.ndarray) -> np.ndarray:

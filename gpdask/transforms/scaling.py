@@ -1,4 +1,4 @@
-"""How the variance differs from the kernel's: from field to field, and from place to place.
+"""Non-stationary variance: how it differs from the kernel's, by field and by place.
 
 The posterior covariance is multiplied by ``s(x) s(x′)``. That leaves the mean as it is.
 """
@@ -29,15 +29,19 @@ def taper(tree: cKDTree, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def blend(
     totals: np.ndarray, anchors: np.ndarray, weights: np.ndarray, folds: np.ndarray | None
 ) -> np.ndarray:
-    """The local mean of errors whose overall mean is 1, without each place's fold if it has one."""
-    own = totals[:, anchors, -1 if folds is None else folds[:, None]]
-    count, size = np.einsum("kij,ij->ki", own, weights)
+    """The weighted mean size of the validation errors near each place, shrunk towards 1.
+
+    ``totals`` is as in `LocalScaling`, and ``anchors`` and ``weights`` come from `taper`. With
+    ``folds``, each place leaves out the errors of its fold.
+    """
+    nearby = totals[:, anchors, -1 if folds is None else folds[:, None]]
+    count, size = np.einsum("kij,ij->ki", nearby, weights)
     return np.asarray((size + _PRIOR) / (count + _PRIOR))
 
 
 @dataclass(frozen=True)
 class _Anchored:
-    """Something known at a few anchors, and blended between them."""
+    """A quantity that is known at a few anchor points, and interpolated between them."""
 
     #: Map embedded points to the places in which anchors are near: ``matrix (x - origin)``.
     origin: np.ndarray
@@ -73,7 +77,7 @@ class LocalScaling(_Anchored):
 
 @dataclass(frozen=True)
 class CensoringInflation(_Anchored):
-    """How many times larger the variance is because the scores at ties are not known."""
+    """How many times larger the variance is because the scores of censored data are unknown."""
 
     #: (anchors, fields).
     ratios: np.ndarray
@@ -91,7 +95,9 @@ class VarianceScaling:
 
     #: One for each field, or a single one for all. Their mean is 1.
     fields: np.ndarray
+    #: From place to place, by the size of the cross-validation errors nearby.
     roughness: LocalScaling | None = None
+    #: Near censored observations.
     doubt: CensoringInflation | None = None
 
     @property
@@ -107,7 +113,7 @@ class VarianceScaling:
     def __call__(
         self, points: np.ndarray, sphere: Sphere | None, folds: np.ndarray | None = None
     ) -> np.ndarray:
-        """As (points, 1 or fields). With ``folds``, a point's own fold has no say."""
+        """The (points, 1 or fields) factors. With ``folds``, each ignores its fold's errors."""
         factors = np.tile(self.fields, (len(points), 1))
         embedded = sphere.embed(points) if sphere is not None and self.local else points
         if self.roughness is not None:
@@ -115,23 +121,28 @@ class VarianceScaling:
         return factors if self.doubt is None else factors * self.doubt(embedded)
 
     def of_field(self, field: int) -> "VarianceScaling":
-        """That of one field alone."""
-        doubt = self.doubt and dataclasses.replace(self.doubt, ratios=self.doubt.ratios[:, [field]])
-        return VarianceScaling(self.fields[[field % len(self.fields)]], self.roughness, doubt)
+        """The scaling of one field alone."""
+        inflation = self.doubt and dataclasses.replace(
+            self.doubt, ratios=self.doubt.ratios[:, [field]]
+        )
+        return VarianceScaling(self.fields[[field % len(self.fields)]], self.roughness, inflation)
 
     def to_plain(self) -> dict[str, Any]:
         """As plain values and arrays, for saving."""
         parts = {"roughness": self.roughness, "doubt": self.doubt}
-        return {"fields": self.fields, **{k: own and own.to_plain() for k, own in parts.items()}}
+        return {
+            "fields": self.fields,
+            **{key: part and part.to_plain() for key, part in parts.items()},
+        }
 
     @classmethod
-    def from_plain(cls, found: dict[str, Any]) -> "VarianceScaling":
+    def from_plain(cls, record: dict[str, Any]) -> "VarianceScaling":
         """The inverse of `to_plain`."""
-        roughness, doubt = found["roughness"], found["doubt"]
+        roughness, inflation = record["roughness"], record["doubt"]
         return cls(
-            found["fields"],
+            record["fields"],
             roughness and LocalScaling(**roughness),
-            doubt and CensoringInflation(**doubt),
+            inflation and CensoringInflation(**inflation),
         )
 
 

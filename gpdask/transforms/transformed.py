@@ -17,14 +17,14 @@ from gpdask.transforms.monotone import Transform
 
 
 class TransformedData(NamedTuple):
-    """The observations, posed under a transform."""
+    """The observations with a transform and a trend, and the kriging problem of their scores."""
 
     #: A row for each reading.
     data: Observations
     repeats: Repeats
     trend: Trend
     transform: Transform
-    #: What was taken off each transformed field. NaN for a field with no data.
+    #: The constant subtracted from each transformed field. NaN for a field with no data.
     level: np.ndarray
     #: A row for each site.
     problem: Problem

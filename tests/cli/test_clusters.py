@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 import gpdask as gd
-from gpdask.cli import build_parser, doctor, main, trials
+from gpdask.cli import build_parser, doctor, main, solver_checks
 from gpdask.cli.cluster import connect, cuda_keywords
 from gpdask.runtime import resources, workers
 from gpdask.solvers import dispatch
@@ -124,19 +124,21 @@ def test_doctor_checks_each_worker(cluster, capsys, monkeypatch, folder):
 def test_the_benchmark_checks_every_solver_and_can_fail(capsys, monkeypatch):
     def rows():
         lines = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()]
-        return {own[0].strip(): own[-1].strip() for own in [own for own in lines if own][2:]}
+        return {row[0].strip(): row[-1].strip() for row in [line for line in lines if line][2:]}
 
     solved, solver = set(), dispatch.Dispatcher._solver
     monkeypatch.setattr(
-        dispatch.Dispatcher, "_solver", lambda *a: solved.add((own := solver(*a)).key) or own
+        dispatch.Dispatcher, "_solver", lambda *a: solved.add((made := solver(*a)).key) or made
     )
-    monkeypatch.setattr(trials, "_grown", lambda trial, device: trial(0.2, device))
-    monkeypatch.setattr(trials, "SECONDS", 0)
-    assert main(["doctor", "--benchmark"]) == 0 and rows() == dict.fromkeys(trials.TRIALS, "ok")
+    monkeypatch.setattr(solver_checks, "_grow_and_time", lambda check, device: check(0.2, device))
+    monkeypatch.setattr(solver_checks, "SECONDS", 0)
+    assert main(["doctor", "--benchmark"]) == 0 and rows() == dict.fromkeys(
+        solver_checks.CHECKS, "ok"
+    )
     assert solved == {route.key for route in dispatch.ROUTES}
-    broken = {"dense": trials.TRIALS["dense factor"], "other": lambda *_: 1 / 0}
-    monkeypatch.setattr(trials, "TRIALS", broken)
-    monkeypatch.setattr(trials, "Exponential", lambda *_: gd.kernels.Exponential(1, 2.001))
+    broken = {"dense": solver_checks.CHECKS["dense factor"], "other": lambda *_: 1 / 0}
+    monkeypatch.setattr(solver_checks, "CHECKS", broken)
+    monkeypatch.setattr(solver_checks, "Exponential", lambda *_: gd.kernels.Exponential(1, 2.001))
     assert main(["doctor", "--benchmark"]) == 1
     assert rows() == {
         "dense": "wrong",
@@ -190,7 +192,7 @@ def test_a_mixed_cluster_uses_its_cpus_or_is_refused(client, monkeypatch):
 @pytest.mark.parametrize("scheme", ["tcp", "tls"])
 def test_a_failed_connection_leaves_no_event_loop(scheme):
     def loops():
-        return {own for own in threading.enumerate() if own.name == "IO loop"}
+        return {thread for thread in threading.enumerate() if thread.name == "IO loop"}
 
     before = loops()
     with pytest.raises((OSError, TypeError)):

@@ -10,7 +10,8 @@ from matplotlib.image import imread
 
 import gpdask as gd
 from benchmarks.rooms import SHIELDED
-from gpdask.cli import main
+from gpdask.cli import build_parser, main
+from gpdask.cli.model import model_keywords
 from gpdask.kernels.parse import parse_kernel
 from tests.helpers import assert_close, scattered, simulate
 from tests.surveys import lines
@@ -190,6 +191,21 @@ def test_help_loads_nothing_heavy():
     assert "krige" in loaded and not {"numpy", "dask", "xarray"} & set(loaded)
 
 
+def test_kriging_and_cokriging_start_without_scikit_learn():
+    command = [*KRIGE, "--spacing", "20", "--overwrite", "-o", "out.nc"]
+    script = "import sys; from gpdask.cli import main; "
+    script += f"assert main({command}) == main({[*command, '--with', 'soil']}) == 0; "
+    subprocess.run(
+        [sys.executable, "-c", script + "assert 'sklearn' not in sys.modules"], check=True
+    )
+
+
+def test_the_flags_have_the_defaults_of_the_keywords():
+    # The parser cannot read them, because --help does not import the package.
+    flags = model_keywords(build_parser().parse_args(["validate", "in.csv", "--value", "dose"]))
+    assert len(flags) > 10 and flags.items() <= gd.Kriging().get_params().items()
+
+
 def test_dates_are_an_axis():
     days = pd.Timestamp("2024-01-01") + pd.to_timedelta(X[:, 1].round(), "D")
     table = pd.DataFrame({"x": X[:, 0], "time": days, "dose": Y})
@@ -238,7 +254,9 @@ def test_reconstruct_finds_sources_behind_a_shield(capsys, brief_search, undrawn
     assert "method: sources" in capsys.readouterr().out
     page = Path("r.html").read_text()
     assert 'alt="Map: Misses"' in page and 'class="verdict problem"' not in page
-    assert all(own in page for own in ("<td>lost</td>", "<td>chosen</td>", "<td>2.3", "<td>7.5"))
+    assert all(
+        phrase in page for phrase in ("<td>lost</td>", "<td>chosen</td>", "<td>2.3", "<td>7.5")
+    )
 
 
 def test_no_flags_on_flight_lines_say_what_was_chosen(capsys, undrawn):
@@ -249,6 +267,6 @@ def test_no_flags_on_flight_lines_say_what_was_chosen(capsys, undrawn):
     assert main(["krige", *common, "--spacing", "5", "-o", "out.nc", "--report", "out.html"]) == 0
     xr.testing.assert_allclose(xr.load_dataset("out.nc"), model.predict_grid(spacing=5), 1e-4)
     for text in (capsys.readouterr().err, Path("out.html").read_text()):
-        assert all(own in text for own in ("whole lines", "inverse distance", "anisotropy"))
+        assert all(phrase in text for phrase in ("whole lines", "inverse distance", "anisotropy"))
     assert main(["validate", *common, "--folds", "auto", "-o", "held.csv"]) == 0
     assert_close(pd.read_csv("held.csv")["fold"], model.cross_validate("auto")["fold"])

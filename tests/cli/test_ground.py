@@ -35,7 +35,7 @@ def header(data, fields="x y z", size="4 4 4", kind="F F F", count="1 1 1", plac
 
 
 def text(path, place=(0, 0, 0)):
-    rows = "".join("{:.4f} {:.4f}\t{:.4f}\n".format(*own) for own in POINTS + np.array(place))
+    rows = "".join("{:.4f} {:.4f}\t{:.4f}\n".format(*point) for point in POINTS + np.array(place))
     Path(path).write_bytes((header("ascii", place=place) + rows.encode()).replace(b"\n", b"\r\n"))
 
 
@@ -48,9 +48,9 @@ def binary(path):
 
 
 def las(path, place=(0, 0, 0), version="1.2", form=1):
-    own = laspy.LasHeader(point_format=form, version=version)
-    own.offsets, own.scales = place, [0.001] * 3
-    data = laspy.LasData(own)
+    layout = laspy.LasHeader(point_format=form, version=version)
+    layout.offsets, layout.scales = place, [0.001] * 3
+    data = laspy.LasData(layout)
     data.x, data.y, data.z = (POINTS + np.array(place)).T
     data.gps_time = np.arange(len(X))
     data.write(path)
@@ -148,7 +148,7 @@ def assert_all_but_one(capsys):
     told = capsys.readouterr().err
     assert "a.bin: 1 of the 2,161 points have NaN" in told and "bad.bin is cut short" in told
     assert "1 of 4 scans" in told and "4/4" in told
-    assert sorted(own.name for own in Path("out").iterdir()) == ["a.pcd", "b.las", "c.pcd"]
+    assert sorted(file.name for file in Path("out").iterdir()) == ["a.pcd", "b.las", "c.pcd"]
     assert (read_pcd(Path("out/a.pcd")).records["ground"] == [*GROUND, False]).all()
 
 

@@ -13,6 +13,7 @@ from sklearn.model_selection import cross_val_score
 
 import gpdask as gd
 from gpdask import kernels as k
+from gpdask.estimators.cokriging.structures import joint_system
 from gpdask.solvers.dispatch import only
 from tests.helpers import assert_close, count, linear, no_trend, scattered, tasks_run
 
@@ -58,7 +59,9 @@ def cokrige(X, Y, P, structures=STRUCTURES, noise=(0, 0, 0), designs=(ones,) * 3
             ]
         )
 
-    F, f = (linalg.block_diag(*(d(A) for d, A in zip(designs, own))) for own in (sites, targets))
+    F, f = (
+        linalg.block_diag(*(d(A) for d, A in zip(designs, places))) for places in (sites, targets)
+    )
     K = matrix(sites, sites) + np.diag(
         np.concatenate([n + 0 * A[:, 0] for n, A in zip(noise, sites)])
     )
@@ -116,7 +119,7 @@ def test_each_exact_solver_on_a_cluster_and_from_a_file(key, client, tmp_path):
         gd.CoKriging(STRUCTURES, tolerance=1e-8).fit(X, Y).save(tmp_path / "m", factor=True)
     model = gd.load(tmp_path / "m")
     assert_same(model, P, *cokrige(X, Y, P), 1e-8)
-    assert model._joint.router.latest.key == key and model.variables_ == NAMES
+    assert joint_system(model._state).router.latest.key == key and model.variables_ == NAMES
 
 
 def test_the_multipole_sums_on_the_sphere():

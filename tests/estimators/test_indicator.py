@@ -29,7 +29,7 @@ def test_before_the_correction_they_are_kriged_indicators():
     kernels, thresholds = [KERNEL, k.Exponential(0.1, 9)], [3.5, 2.5]
     for kernel, each in ((KERNEL, [KERNEL] * 2), (kernels, kernels)):
         model = gd.IndicatorKriging(kernel, thresholds=thresholds).fit(X, Y)
-        expected = [krige(own, X, t < Y, P)[0] for own, t in zip(each, thresholds)]
+        expected = [krige(kernel, X, t < Y, P)[0] for kernel, t in zip(each, thresholds)]
         assert_close(raw := model.predict_proba(P, correct=False), np.transpose(expected))
         chances = model.predict_proba(P)
         assert raw.min() < 0 == chances.min() and raw.max() > 1 == chances.max()
@@ -97,7 +97,7 @@ def test_with_no_settings_on_a_cluster_to_a_file(thresholds, values, client, tmp
 def test_validation_its_score_and_its_picture():
     model, folds = gd.IndicatorKriging(KERNEL), np.arange(200) % 4
     table = model.fit(X, SOILS).cross_validate(folds)
-    splits = [(np.flatnonzero(folds != own), np.flatnonzero(folds == own)) for own in range(4)]
+    splits = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in range(4)]
     expected = cross_val_predict(model, X, SOILS, cv=splits, method="predict_proba")
     assert_close(table.loc["peat", "probability"], expected[:, 2])
     observed = pd.get_dummies(SOILS).to_numpy(float)

@@ -27,7 +27,7 @@ def left_after(sites, known=X[:12], places=P):
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_a_batch_is_about_the_best_of_all_there_are(size):
     chosen = gd.Kriging(KERNEL, noise=0.05).fit(X[:12], Y[:12]).suggest(size, P[:20])
-    best = min(left_after(own, places=P[:20]) for own in combinations(P[:20], size))
+    best = min(left_after(sites, places=P[:20]) for sites in combinations(P[:20], size))
     assert left_after(chosen, places=P[:20]) <= best * (1.02 if size > 1 else 1 + 1e-9)
 
 
@@ -82,7 +82,7 @@ def test_an_update_factors_only_its_own_rows():
         updated = model.update(points[1200:], values[1200:])
     with tasks_run() as anew:
         fitted = gd.Kriging(KERNEL, noise=0.1, tile_size=300).fit(points, values)
-    assert [count(own, "potrf") - count(own, "potrf_sum") for own in (names, anew)] == [1, 5]
+    assert [count(tasks, "potrf") - count(tasks, "potrf_sum") for tasks in (names, anew)] == [1, 5]
     assert_close(updated.log_marginal_likelihood(), fitted.log_marginal_likelihood(), 1e-7)
     assert_close(updated.cross_validate(), fitted.cross_validate())
 

@@ -97,7 +97,9 @@ def test_the_choice_is_saved_whole(case, method, tmp_path):
     model = fitted(case, method)
     model.save(tmp_path / "m")
     loaded, wanted = gd.load(tmp_path / "m"), {"spacing": 30, "quantiles": [0.9], "block": 2}
-    xr.testing.assert_identical(*(own.predict_grid(**wanted).compute() for own in (loaded, model)))
+    xr.testing.assert_identical(
+        *(fitted.predict_grid(**wanted).compute() for fitted in (loaded, model))
+    )
     pd.testing.assert_frame_equal(loaded.cross_validate(), model.cross_validate())
     assert loaded.noise_ == model.noise_
     np.testing.assert_equal(loaded._posterior.selection, model._posterior.selection)

@@ -60,7 +60,7 @@ def test_weights_and_multipliers_solve_the_kriging_equations(key):
     with only(key):
         model = gd.Kriging(KERNEL, trend="linear", noise=0.1, tolerance=1e-9).fit(X, Y)
     weights, multipliers = model.weights(pd.DataFrame(P, index=list("abcdefg")))
-    F, f = (np.c_[np.ones(len(own)), own] for own in (X, P))
+    F, f = (np.c_[np.ones(len(places)), places] for places in (X, P))
     system = np.block([[KERNEL(X) + 0.1 * np.eye(len(X)), F], [F.T, np.zeros((3, 3))]])
     expected = np.linalg.solve(system, np.vstack([KERNEL(X, P), f.T])).T
     assert_close(np.hstack([weights, multipliers]), expected, 1e-7)

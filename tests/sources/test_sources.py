@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import gpdask as gd
 from benchmarks.rooms import OUTSIDE, SHIELDED, SMOOTH, Room
-from gpdask.backend import rays
 from gpdask.pinn import Ball, Box, Polygon, Unknown
 from gpdask.pinn.domain import Domain
+from gpdask.sources import rays
 from gpdask.sources.scene import Scene
 from tests.helpers import assert_close
 
@@ -46,7 +46,7 @@ def test_the_dose_through_a_solid_is_that_of_a_ray_walked_in_small_steps(solid, 
     state[rays.SOURCES : rays.SOURCES + 3] = scene.inward(place[None])[:, 0]
     state[rays.SOURCES + rays.STRENGTH] = np.log(30 / 10**power)
     r, steps = np.linalg.norm(points - place, axis=1), np.linspace(0, 1, 20001)[:, None]
-    depth = 0.7 * r * [solid[1](place + steps * (own - place)).mean() for own in points]
+    depth = 0.7 * r * [solid[1](place + steps * (point - place)).mean() for point in points]
     expected = 0.01 + 30 / r**power * np.exp(-0.1 * r - depth) * (1 + 0.5 * depth)
     assert_close(scene.log_doses(state[None], np.array(points))[0], np.log(expected), 3e-3)
 

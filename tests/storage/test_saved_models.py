@@ -123,7 +123,7 @@ def test_what_cannot_or_must_not_be_saved(tmp_path):
         model.save(tmp_path / "m")
     model.fit(X, 2 * Y).save(tmp_path / "m", overwrite=True)
     assert_close(gd.load(tmp_path / "m").predict(X), 2 * Y)
-    assert [own.name for own in tmp_path.iterdir()] == ["m"]
+    assert [file.name for file in tmp_path.iterdir()] == ["m"]
 
 
 def edit(path, old, new):

@@ -1,18 +1,36 @@
-"""The `CoKriging` estimator: the model, as a regressor of scikit-learn."""
+"""The `CoKriging` estimator."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any, Self
 
+import dask.array as da
 import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 
-from gpdask.estimators.cokriging.model import CoKrigingModel
-from gpdask.estimators.scikit_learn import Regressor
+from gpdask.estimators.base import FitState
+from gpdask.estimators.cokriging.fitting import fit_cokriging
+from gpdask.estimators.cokriging.saving import record_cokriging, restore_cokriging
+from gpdask.estimators.cokriging.structures import fitted_structures, structure_attrs
+from gpdask.estimators.cokriging.variables import WHOLE_SITES
+from gpdask.estimators.scikit_learn import ScikitLearnMixin
+from gpdask.estimators.settings import Keywords, KrigingKeywords
 from gpdask.inputs.additions import in_order
+from gpdask.inputs.grid import Grid
 from gpdask.inputs.observations import read_values
-from gpdask.inputs.variables import as_table
+from gpdask.inputs.variables import as_table, name_on_maps, variables_of
+from gpdask.notices import Notes
+from gpdask.posterior import explanation, maps
+from gpdask.posterior.cokriging import CoPrediction
+from gpdask.selection import co_validation
 
 
-class CoKriging(CoKrigingModel, Regressor):
+@dataclasses.dataclass(eq=False, repr=False)
+class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     """Kriging of several variables, each with the help of the others.
 
     Variables ``a`` and ``b`` have the covariance of a linear model of coregionalisation::
@@ -58,6 +76,144 @@ class CoKriging(CoKrigingModel, Regressor):
     array([[2.6, 7. ]])
     """
 
+    _kind = "cokriging"
+
+    structures: Any = None
+    _: dataclasses.KW_ONLY
+    transform: Any = KrigingKeywords.transform
+    precision: str = KrigingKeywords.precision
+
+    def _fit(
+        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+    ) -> FitState:
+        return fit_cokriging(keywords, X, y, covariates, notes, self._degrees_by_name)
+
+    def _set_attributes(self) -> None:
+        self.variables_ = variables_of(self._state.data)
+        self.structures_ = fitted_structures(self._state)
+        noises = (posterior.reading_noise() for posterior in self._posteriors)
+        self.noise_ = dict(zip(self.variables_, noises))
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        """The ``estimate`` and the standard error ``std`` of each term of each variable's trend."""
+        tables = [explanation.coefficients(posterior) for posterior in self._posteriors]
+        return pd.concat(tables, keys=self.variables_, names=["variable"])
+
+    def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> CoPrediction:
+        return CoPrediction(layers.requests(self._posteriors), offsets, bool(layers.covariance))
+
+    def predict(
+        self, P: Any, return_std: bool = False, *, covariates: Any = None, block: Any = None
+    ) -> Any:
+        """Each variable's expected value at points. A Dask array in gives lazy arrays out.
+
+        Parameters
+        ----------
+        P, return_std, covariates, block
+            As in `Kriging.predict`.
+
+        Returns
+        -------
+        mean : (m, variables) array
+        std : the same shape, if asked for
+        """
+        arrays = self._at_points(P, covariates, maps.Layers(return_std), block)
+        if not return_std:
+            return np.stack(arrays, axis=1)
+        return np.stack(arrays[::2], axis=1), np.sqrt(np.stack(arrays[1::2], axis=1))
+
+    def error_covariance(self, P: Any, *, covariates: Any = None, block: Any = None) -> Any:
+        """The covariances between the variables' errors at each point.
+
+        With it, a combination ``wᵀz`` of the variables has the variance ``wᵀC w``.
+
+        Parameters
+        ----------
+        P, covariates, block
+            As in `Kriging.predict`.
+
+        Returns
+        -------
+        (m, variables, variables) array
+        """
+        arrays = self._at_points(P, covariates, maps.Layers(True, covariance=True), block)
+        every = range(len(self.variables_))
+        entries = {(a, a): arrays[2 * a + 1] for a in every}
+        entries |= dict(zip(combinations(every, 2), arrays[2 * len(every) :]))
+        rows = [[entries[min(a, b), max(a, b)] for b in every] for a in every]
+        return np.stack([np.stack(row, axis=1) for row in rows], axis=1)
+
+    def predict_grid(
+        self,
+        grid: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        mask: Any = None,
+        block: Any = None,
+        variance: bool = True,
+        covariance: bool = False,
+        quantiles: Any = None,
+    ) -> xr.Dataset:
+        """A lazy map of every variable. Only what is loaded, plotted or written is computed.
+
+        Parameters
+        ----------
+        grid, spacing, crs, covariates, mask, block, variance, quantiles
+            As in `Kriging.predict_grid`.
+        covariance : bool
+            Include the `error_covariance` of each pair of variables.
+
+        Returns
+        -------
+        xarray.Dataset
+            With names like ``zinc_prediction``, ``zinc_variance`` and ``zinc_lead_covariance``.
+            Columns of ``y`` with no name are ``y0``, ``y1`` and so on.
+        """
+        cells = self._cells(grid, spacing, covariates, mask, crs)
+        return self._map(cells, maps.Layers(variance, quantiles, covariance=covariance), block)
+
+    def _label(self, layers: maps.Layers, arrays: Iterator[da.Array], grid: Grid) -> xr.Dataset:
+        names, field = [name_on_maps(name) for name in self.variables_], dict[str, xr.DataArray]()
+        for name, posterior in zip(names, self._posteriors):
+            of_variable = layers.assemble(arrays, posterior.data.labels, grid)
+            field |= {f"{name}_{key}": layer for key, layer in of_variable.items()}
+        for (a, b), array in zip(combinations(names, 2), arrays):
+            layer = maps.labelled(array, self._posterior.data.labels, grid)
+            long_name = f"covariance of the errors of {a} and {b}"
+            field[f"{a}_{b}_covariance"] = layer.assign_attrs(long_name=long_name)
+        return xr.Dataset(field)
+
+    def cross_validate(
+        self,
+        folds: Any = None,
+        *,
+        blocks: Any = None,
+        seed: int | None = 0,
+        keep_others: bool = True,
+    ) -> pd.DataFrame:
+        """Predict each reading from the rest, with the fitted model.
+
+        Parameters
+        ----------
+        folds, blocks, seed
+            As in `Kriging.cross_validate`. A site is in one fold for all variables.
+        keep_others : bool
+            Drop one variable at a time, which tells how well gaps in a sample are filled. False
+            drops all that was measured at a site, which tells how good the map between sites is.
+            That needs a fit for each fold, so beyond 250 sites its default is ``folds="auto"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `Kriging`, under a first level ``variable``: score ``table.loc["zinc"]``.
+        """
+        data, posteriors = self._state.data, self._posteriors
+        tables = co_validation.cross_validate(data, posteriors, folds, blocks, seed, keep_others)
+        return pd.concat(tables, keys=self.variables_, names=["variable"])
+
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """The mean over the variables of ``R²``, each where it was measured.
 
@@ -67,11 +223,41 @@ class CoKriging(CoKrigingModel, Regressor):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        X, y, sample_weight, covariates = self._paired_rows(X, y, sample_weight, covariates)
         y = as_table(y)[0]
         predicted = self.predict(X, covariates=covariates)
         values = in_order(*read_values(y, X, len(predicted)), self._state.data, y)
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
-        each = zip(values.T, predicted.T, ~np.isnan(values.T))
-        found = [r2_score(a[at], b[at], sample_weight=weights[at]) for a, b, at in each if at.any()]
-        return float(np.mean(found))
+        columns = zip(values.T, predicted.T, ~np.isnan(values.T))
+        scores = [
+            r2_score(a[at], b[at], sample_weight=weights[at]) for a, b, at in columns if at.any()
+        ]
+        return float(np.mean(scores))
+
+    def _trial(self) -> tuple[Any, str]:
+        return self.cross_validate("auto", keep_others=False), WHOLE_SITES
+
+    def _model_attrs(self) -> dict[str, Any]:
+        def by_variable(values: Any) -> str:
+            return ", ".join(f"{name}: {value}" for name, value in zip(self.variables_, values))
+
+        noises = ("per observation" if np.ndim(noise) else noise for noise in self.noise_.values())
+        transforms = (posterior.transform.name or "none" for posterior in self._posteriors)
+        return {
+            **structure_attrs(self.variables_, self.structures_),
+            "trend": by_variable(settings.trend for settings, _ in self._state.submodels),
+            "noise": by_variable(noises),
+            "transform": by_variable(transforms),
+        }
+
+    def _short_description(self) -> str:
+        attrs, kernels = self._model_attrs(), ", ".join(str(k) for k, _ in self.structures_)
+        return f"{kernels}; transform {attrs['transform']}"
+
+    def _record(self, with_factor: bool) -> dict[str, Any]:
+        return record_cokriging(self._state, with_factor)
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> tuple[Self, FitState]:
+        state = restore_cokriging(record)
+        return cls(**state.keywords), state

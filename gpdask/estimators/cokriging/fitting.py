@@ -1,12 +1,14 @@
-"""From the keywords of `CoKriging` to a posterior for each variable."""
+"""The fit of co-kriging: read each variable, select its model, couple them, and solve."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from gpdask.estimators.base import FitState, Part
-from gpdask.estimators.cokriging.variables import about, read_variables
+from gpdask.estimators import fitting
+from gpdask.estimators.base import FitState
+from gpdask.estimators.cokriging.variables import naming_variable, read_variables
+from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
 from gpdask.frame.compass import oriented
 from gpdask.inputs.observations import Observations
@@ -22,70 +24,81 @@ from gpdask.solvers.base import Options
 from gpdask.solvers.dispatch import Dispatcher, routes_for
 from gpdask.solvers.joint import JointSystem, VariableView
 
-#: Of each variable, unless the user says otherwise.
+#: The readings of each variable in a moving neighbourhood, unless the user gives a number.
 NEIGHBORS = 20
 
 
-def joint_options(settings: Settings, data: Observations) -> Options:
-    """What the solvers of the joint problem read."""
-    return settings.options(data)._replace(neighbors=settings.neighbors or NEIGHBORS)
-
-
-def _solve(coupling: Coupling, settings: list[Settings], notes: Notes) -> dict[int, Part]:
-    own = [settings[at] for at in coupling.members]
-    surveys = [transformed for transformed, _ in coupling.variables]
-    problems, choices = zip(*(problem_to_solve(*variable) for variable in coupling.variables))
-    joint, options = (
-        JointSystem(problems, coupling.structures),
-        joint_options(own[0], surveys[0].data),
-    )
-    most = max(len(problem.points) for problem in problems)
-    method = own[0].method_for(most, notes, NEIGHBORS)
-    joint.router = Dispatcher.solve(
-        joint.problem, options, routes_for(method, joint.problem, options), notes
-    )
-    return {
-        member: (own[at], own[at].posterior(surveys[at], choices[at], VariableView(joint, at)))
-        for at, member in enumerate(coupling.members)
-    }
-
-
-def fit(
-    keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, by_name: bool
+def fit_cokriging(
+    keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, degrees_by_name: bool
 ) -> FitState:
-    """The work of `CoKriging.fit`."""
-    given, shared = keywords["structures"], {k: v for k, v in keywords.items() if k != "structures"}
-    shared["kernel"] = None if given is None else Nugget()  # until the variables are known
-    data, parts = read_variables(shared, X, Y, covariates, notes, by_name)
+    """Fit a submodel for each column of ``Y``, under the keywords of `CoKriging`."""
+    # Read. A given kernel changes how coordinates are read, so one stands in for the structures.
+    shared = dict(keywords)
+    given = shared.pop("structures")
+    shared["kernel"] = None if given is None else Nugget()
+    data, columns = read_variables(shared, X, Y, covariates, notes, degrees_by_name)
     names = variables_of(data)
     kernels, matrices = read_structures(given, names)
     kernels = [oriented(kernel, data.labels.frame) for kernel in kernels]
     structures = list(zip(kernels, matrices or [np.eye(len(names))] * len(kernels)))
-    settings, variables, put_off = [], [], [PutOff(f"{name}: ") for name in names]
-    for at, (own, readings) in enumerate(parts):
-        if own.fit_noise and kernels and not matrices:
+
+    # Select a model for each variable alone.
+    all_settings, variables, deferred = [], [], [PutOff(f"{name}: ") for name in names]
+    for at, (settings, readings) in enumerate(columns):
+        if settings.fit_noise and kernels and not matrices:
             raise ValueError('noise="fit" needs the matrices, or no structures; or add a Nugget')
-        with about(names[at]):
-            own = dataclasses.replace(own, kernel=marginal(structures, at) if kernels else None)
-            readings = own.repeats(readings, put_off[at])[0]
-            put_off[at].pass_on(notes)
-            settings.append(own)
-            variables.append(own.settle(readings, put_off[at]))
+        with naming_variable(names[at]):
+            kernel = marginal(structures, at) if kernels else None
+            settings = dataclasses.replace(settings, kernel=kernel)
+            # What is done to repeats is told at once, since it holds whichever model is kept.
+            readings = fitting.group_repeats(settings, readings, deferred[at])[0]
+            deferred[at].pass_on(notes)
+            all_settings.append(settings)
+            variables.append(fitting.select(settings, readings, deferred[at]))
+
+    # Select the model of coregionalisation, and the variables that it couples.
     if matrices:
         coupling = Coupling(list(range(len(names))), variables, structures)
     elif kernels:
         coupling = fit_matrices(data, variables, kernels, notes)
     else:
-        resources = current_resources(settings[0].device)
+        resources = current_resources(all_settings[0].device)
         requests = [
-            own.request(transformed.data, transformed.repeats, resources)
-            for own, (transformed, _) in zip(settings, variables)
+            fitting.selection_request(settings, transformed, resources)
+            for settings, (transformed, _) in zip(all_settings, variables)
         ]
         coupling = select_coregionalisation(data, requests, variables, notes)
-    found = _solve(coupling, settings, notes) if coupling.members else {}
-    for at, own in enumerate(settings):
-        if at not in found:
-            found[at] = own, own.solve(*variables[at], put_off[at])
-        if kernels or at not in coupling.members:  # or else they tell of a model that gave way
-            put_off[at].pass_on(notes)
-    return FitState(keywords, data, [found[at] for at in range(len(names))])
+
+    # Solve the coupled variables together, and each of the rest alone.
+    submodels = _solve_jointly(coupling, all_settings, notes) if coupling.members else {}
+    for at, settings in enumerate(all_settings):
+        if at not in submodels:
+            submodels[at] = fitting.solve(settings, *variables[at], deferred[at])
+        if kernels or at not in coupling.members:  # or else they tell of a model that was replaced
+            deferred[at].pass_on(notes)
+    return FitState(keywords, data, [submodels[at] for at in range(len(names))])
+
+
+def joint_options(settings: Settings, data: Observations) -> Options:
+    """The keywords that the solvers of the co-kriging system read."""
+    options = settings.solver_options(data.labels.frame)
+    return options._replace(neighbors=settings.neighbors or NEIGHBORS)
+
+
+def _solve_jointly(
+    coupling: Coupling, all_settings: list[Settings], notes: Notes
+) -> dict[int, Submodel]:
+    """Solve one system for the coupled variables, and give each a submodel under its column."""
+    transformed = [variable[0] for variable in coupling.variables]
+    problems, selected = zip(*(problem_to_solve(*variable) for variable in coupling.variables))
+    joint, first = JointSystem(problems, coupling.structures), all_settings[coupling.members[0]]
+    options = joint_options(first, transformed[0].data)
+    method = first.method_for(max(len(problem.points) for problem in problems), notes, NEIGHBORS)
+    routes = routes_for(method, joint.problem, options)
+    joint.router = Dispatcher.solve(joint.problem, options, routes, notes)
+    return {
+        column: fitting.solved(
+            all_settings[column], transformed[at], selected[at], VariableView(joint, at)
+        )
+        for at, column in enumerate(coupling.members)
+    }

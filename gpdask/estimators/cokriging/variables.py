@@ -1,4 +1,4 @@
-"""A table of several variables, parted into the observations and the settings of each."""
+"""A table of several variables, split into the observations and the settings of each."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.inputs.observations import Observations, read_noise
 from gpdask.inputs.rows import loaded, row_labels
@@ -15,19 +16,21 @@ from gpdask.inputs.variables import as_table, variables_of
 from gpdask.notices import Notes
 
 #: The keywords that may differ between variables.
-OF_EACH = ("trend", "noise", "transform")
+PER_VARIABLE = ("trend", "noise", "transform")
+#: What is held out to validate a map: between the sites no variable is known, so none may help.
+WHOLE_SITES = "sites with all their variables"
 
 
 @contextmanager
-def about(name: Any) -> Iterator[None]:
-    """Let an error name the variable."""
+def naming_variable(name: Any) -> Iterator[None]:
+    """Put the variable's name before the message of a `ValueError`."""
     try:
         yield
     except ValueError as error:
         raise type(error)(f"{name!r}: {error}") from None
 
 
-def _each(value: Any, names: list[Any], keyword: str, default: Any) -> list[Any]:
+def _per_variable(value: Any, names: list[Any], keyword: str, default: Any) -> list[Any]:
     """A keyword for each variable, from one for all, a list, a mapping or a table."""
     if isinstance(value, pd.Series) and value.index.isin(names).all() and len(value) <= len(names):
         value = value.to_dict()
@@ -43,18 +46,25 @@ def _each(value: Any, names: list[Any], keyword: str, default: Any) -> list[Any]
 
 
 def read_variables(
-    keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, by_name: bool
+    keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, degrees_by_name: bool
 ) -> tuple[Observations, list[tuple[Settings, Observations]]]:
-    """All that was measured, and each variable's part. ``keywords`` are those of `Settings`."""
+    """Read the whole table, and give it with each variable's settings and observations.
+
+    ``keywords`` are those of `Settings`, but any of `PER_VARIABLE` may have a value for each.
+    """
     X, (Y, attrs) = loaded(X, "X"), as_table(Y)
     index, reading = row_labels(X), {key: keywords[key] for key in ("kernel", "crs", "geographic")}
-    data = Settings(**reading).read(X, Y, covariates, notes, by_name)
-    names, parts = variables_of(data), []
+    data = fitting.read(Settings(**reading), X, Y, covariates, notes, degrees_by_name)
+    names, variables = variables_of(data), []
     defaults = Settings().keywords
-    each = {key: _each(keywords[key], names, key, defaults[key]) for key in OF_EACH}
+    per_variable = {
+        key: _per_variable(keywords[key], names, key, defaults[key]) for key in PER_VARIABLE
+    }
     for at, name in enumerate(names):
-        with about(name):
-            settings = Settings(**keywords | {key: values[at] for key, values in each.items()})
+        with naming_variable(name):
+            settings = Settings(
+                **keywords | {key: values[at] for key, values in per_variable.items()}
+            )
             given = 0.0 if settings.fit_noise else settings.noise
             noise = read_noise(given, index, len(data) + data.dropped)
             noise = np.delete(noise, data.skipped)
@@ -66,6 +76,8 @@ def read_variables(
         labels = dataclasses.replace(
             data.labels, name=str(name), attrs=attrs.get(name, {}), fields=None
         )
-        own = dataclasses.replace(data, values=data.values[:, [at]], noise=noise, labels=labels)
-        parts.append((settings, own.take(rows)))
-    return data, parts
+        readings = dataclasses.replace(
+            data, values=data.values[:, [at]], noise=noise, labels=labels
+        )
+        variables.append((settings, readings.take(rows)))
+    return data, variables

@@ -1,22 +1,24 @@
 """The `IndicatorKriging` estimator."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import BaseEstimator
 from sklearn.utils import ClassifierTags
 
-from gpdask.estimators import saving
-from gpdask.estimators.base import FitState, Keywords
+from gpdask.estimators import fitting, saving
+from gpdask.estimators.base import FitState
 from gpdask.estimators.indicator.events import Classes, Thresholds, numbered
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
-from gpdask.estimators.settings import Settings
+from gpdask.estimators.settings import Keywords, KrigingKeywords, Settings
 from gpdask.frame.compass import from_north
 from gpdask.frame.values import as_floats
+from gpdask.inputs.grid import Grid
 from gpdask.inputs.rows import loaded
 from gpdask.kernels.parse import spelled
 from gpdask.notices import Notes, PutOff
@@ -28,24 +30,26 @@ from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
 
 
-def _joined(correct: Callable[[np.ndarray], np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
+def _corrected(
+    correct: Callable[[np.ndarray], np.ndarray], parts: Sequence[np.ndarray]
+) -> np.ndarray:
     return correct(np.hstack(parts))
 
 
-class _Chances(Prediction):
-    """One result, with a column for each event."""
+class _Probabilities(Prediction):
+    """The kriged indicators of all posteriors as one result, with a column for each event."""
 
     def __init__(self, posteriors: Sequence[Posterior], correct: Any) -> None:
-        super().__init__([(own, [own.mean()]) for own in posteriors])
-        self.outputs, self.fields = 1, sum(len(own.level) for own in posteriors)
+        super().__init__(maps.Layers().requests(posteriors))
+        self.outputs, self.fields = 1, sum(len(posterior.level) for posterior in posteriors)
         self._correct = correct
 
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
-        return [Call(_joined, self._correct, super().add(table, box))]
+        return [Call(_corrected, self._correct, super().add(table, box))]
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class IndicatorKriging(Keywords, ScikitLearnMixin):
+class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
     """The probability of passing thresholds, or of classes, with no assumed distribution.
 
     The indicator ``I = 1`` where ``y > threshold``, or where ``y`` is the class, is kriged, and
@@ -89,57 +93,60 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
 
     _kind = "indicator"
 
-    kernel: Any = None
+    kernel: Any = KrigingKeywords.kernel
     _: dataclasses.KW_ONLY
     thresholds: Any = None
-    optimize: str | None = None
+    optimize: str | None = KrigingKeywords.optimize
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
     ) -> FitState:
-        shared = {key: own for key, own in keywords.items() if key not in ("kernel", "thresholds")}
-        listed = isinstance(kernel := keywords["kernel"], list | tuple)
-        if listed and (not kernel or any(own is None for own in kernel)):
+        shared: dict[str, Any] = keywords | {"transform": "none"}
+        given, thresholds = shared.pop("kernel"), shared.pop("thresholds")
+        listed = isinstance(given, list | tuple)
+        if listed and (not given or any(kernel is None for kernel in given)):
             raise ValueError("a list needs a kernel for each threshold or class; or give none")
-        each = [
-            Settings(own, transform="none", **shared) for own in (kernel if listed else [kernel])
-        ]
-        y, thresholds = loaded(y, "y"), keywords["thresholds"]
+        all_settings = [Settings(kernel, **shared) for kernel in (given if listed else [given])]
+
+        y = loaded(y, "y")
         if thresholds is None:
-            y, found = numbered(y)
-        data = each[0].read(X, y, covariates, notes, self._by_name)
+            y, classes = numbered(y)
+        data = fitting.read(all_settings[0], X, y, covariates, notes, self._degrees_by_name)
         if data.values.shape[1] > 1:
             raise ValueError(f"y must be one column, not {data.values.shape[1]}; fit one at a time")
         readings = data.values[:, 0]
         self._events: Classes | Thresholds = (
-            Classes.of(readings, found)
+            Classes.of(readings, classes)
             if thresholds is None
             else Thresholds.of(thresholds, readings)
         )
         indicators = self._events.indicators(readings)
-        if listed and len(each) != indicators.shape[1]:
+        if listed and len(given) != indicators.shape[1]:
             raise ValueError(
-                f"there are {len(each)} kernels for {self._events.values.tolist()}; give one for "
+                f"there are {len(given)} kernels for {self._events.values.tolist()}; give one for "
                 "each, or a single kernel for all"
             )
-        parts = []
-        for at, settings in enumerate(each):
+
+        submodels = []
+        for at, settings in enumerate(all_settings):
             columns = indicators[:, [at]] if listed else indicators
             fields = xr.DataArray(np.arange(columns.shape[1]), dims="field")
             labels = dataclasses.replace(data.labels, fields=fields)
-            own = dataclasses.replace(data, values=columns, labels=labels)
-            parts.append((settings, settings.fit(own, put_off := PutOff())))
-            put_off.pass_on(notes)
-        return FitState(keywords, data, parts)
+            coded = dataclasses.replace(data, values=columns, labels=labels)
+            deferred = PutOff()  # so that a note which each kernel repeats is told once
+            transformed, selected = fitting.select(settings, coded, deferred)
+            submodels.append(fitting.solve(settings, transformed, selected, deferred))
+            deferred.pass_on(notes)
+        return FitState(keywords, data, submodels)
 
-    def _publish(self) -> None:
+    def _set_attributes(self) -> None:
         events, frame = self._events, self._state.data.labels.frame
         setattr(self, "classes_" if isinstance(events, Classes) else "thresholds_", events.values)
-        kernels = [from_north(own.choice.kernel, frame) for own in self._posteriors]
+        kernels = [from_north(posterior.choice.kernel, frame) for posterior in self._posteriors]
         self.kernels_ = kernels * (len(events.values) // len(kernels))
 
-    def _chances(self, correct: bool) -> Prediction:
-        return _Chances(self._posteriors, self._events.corrected if correct else np.asarray)
+    def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> Prediction:
+        return _Probabilities(self._posteriors, self._events.corrected)
 
     def predict_proba(self, P: Any, *, covariates: Any = None, correct: bool = True) -> Any:
         """``P(y > threshold)`` or ``P(y = class)``. A Dask array in gives a lazy array out.
@@ -155,7 +162,10 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
         -------
         (m, thresholds or classes) array
         """
-        return points.at_points(self._chances(correct), self._targets(P, covariates))[0]
+        prediction = _Probabilities(
+            self._posteriors, self._events.corrected if correct else np.asarray
+        )
+        return points.at_points(prediction, self._targets(P, covariates))[0]
 
     def predict(self, P: Any, *, covariates: Any = None) -> np.ndarray:
         """The likeliest class, or with thresholds the expected value ``Σ pₖ mₖ``.
@@ -168,9 +178,9 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
         P, covariates
             As in `Kriging.predict`.
         """
-        chances, events = np.asarray(self.predict_proba(P, covariates=covariates)), self._events
-        found = events.summary(chances.T)
-        return events.named(found) if isinstance(events, Classes) else found
+        probabilities = np.asarray(self.predict_proba(P, covariates=covariates))
+        summary = self._events.summary(probabilities.T)
+        return self._events.named(summary) if isinstance(self._events, Classes) else summary
 
     def predict_grid(
         self,
@@ -194,31 +204,29 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
             ``probability`` along ``threshold`` or ``class``, and the ``prediction`` of `predict`.
             There a class is given by its position along ``class``.
         """
-        cells, prediction = self._cells(grid, spacing, covariates, mask, crs), self._chances(True)
-        events, labels, (chances,) = (
-            self._events,
-            self._state.data.labels,
-            maps.on_cells(prediction, cells),
-        )
-        summary = da.map_blocks(
-            events.summary, chances, drop_axis=0, meta=np.empty((0,) * (chances.ndim - 1))
-        )
+        return self._map(self._cells(grid, spacing, covariates, mask, crs), maps.Layers())
+
+    def _label(self, layers: maps.Layers, arrays: Iterator[da.Array], grid: Grid) -> xr.Dataset:
+        events, labels, probabilities = self._events, self._state.data.labels, next(arrays)
+        meta = np.empty((0,) * (probabilities.ndim - 1))
+        summary = da.map_blocks(events.summary, probabilities, drop_axis=0, meta=meta)
         attrs, name = labels.value_attrs, labels.value_attrs.get("long_name", "the field")
-        told, units = f"probability that {name} exceeds the threshold", attrs.get("units")
+        long_name, units = f"probability that {name} exceeds the threshold", attrs.get("units")
         if isinstance(events, Classes):
-            words = " ".join("_".join(str(own).split()) for own in events.values)
+            words = " ".join("_".join(str(value).split()) for value in events.values)
             attrs = {"long_name": "likeliest class", "flag_meanings": words}
-            attrs["flag_values"], told = np.arange(len(events.values), dtype=float), "probability"
+            attrs["flag_values"] = np.arange(len(events.values), dtype=float)
+            long_name = "probability"
         values = events.values.astype(object) if events.values.dtype.kind == "U" else events.values
         along = xr.DataArray(values, dims=events.dim, attrs={"units": units} if units else {})
-        of_events, alone = (dataclasses.replace(labels, fields=own) for own in (along, None))
-        layers = {
-            "probability": maps.labelled(chances, of_events, cells.grid).assign_attrs(
-                long_name=told, units="1"
-            ),
-            "prediction": maps.labelled(summary[None], alone, cells.grid).assign_attrs(attrs),
-        }
-        return xr.Dataset(layers, attrs=maps.how(prediction) | self._attrs())
+        probability = maps.labelled(probabilities, dataclasses.replace(labels, fields=along), grid)
+        prediction = maps.labelled(summary[None], dataclasses.replace(labels, fields=None), grid)
+        return xr.Dataset(
+            {
+                "probability": probability.assign_attrs(long_name=long_name, units="1"),
+                "prediction": prediction.assign_attrs(attrs),
+            }
+        )
 
     def cross_validate(
         self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
@@ -236,19 +244,21 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
             ``observed`` (1 or 0), ``probability`` and any ``fold``, under a first level
             ``threshold`` or ``class``.
         """
-        first, events = self._posteriors[0], self._events
+        first, events = self._posterior, self._events
         labels = assign_folds(first.data, first.repeats, folds, blocks, seed)
-        tables = [cross_validation.cross_validate(own, labels) for own in self._posteriors]
+        tables = [
+            cross_validation.cross_validate(posterior, labels) for posterior in self._posteriors
+        ]
         observed, kriged = (
-            np.hstack([own[name].to_numpy().reshape(len(first.data), -1) for own in tables])
+            np.hstack([table[name].to_numpy().reshape(len(first.data), -1) for table in tables])
             for name in ("observed", "prediction")
         )
         fold = {} if labels is None else {"fold": labels}
-        each = [
-            pd.DataFrame({"observed": ones, "probability": chances, **fold}, first.data.index)
-            for ones, chances in zip(observed.T, events.corrected(kriged).T)
+        by_event = [
+            pd.DataFrame({"observed": ones, "probability": probabilities, **fold}, first.data.index)
+            for ones, probabilities in zip(observed.T, events.corrected(kriged).T)
         ]
-        return pd.concat(each, keys=events.values.tolist(), names=[events.dim])
+        return pd.concat(by_event, keys=events.values.tolist(), names=[events.dim])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """Minus the Brier score ``mean((p - I)²)``, so that higher is better.
@@ -259,7 +269,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
             As in `fit`.
         sample_weight : (n,) array_like, optional
         """
-        X, y, sample_weight, covariates = self._scored(X, y, sample_weight, covariates)
+        X, y, sample_weight, covariates = self._paired_rows(X, y, sample_weight, covariates)
         events = self._events
         if isinstance(events, Classes):
             observed = np.ravel(np.asarray(y, dtype=object))[:, None] == events.values
@@ -281,27 +291,29 @@ class IndicatorKriging(Keywords, ScikitLearnMixin):
         kernels = "; ".join(map(repr, self.kernels_[: len(self._posteriors)]))
         return {"kernel": kernels, "trend": str(self._state.keywords["trend"])}
 
-    def _gist(self) -> str:
+    def _short_description(self) -> str:
         kernels = ", ".join(map(str, self.kernels_[: len(self._posteriors)]))
         return f"{self._events.values.tolist()} under {kernels}"
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
         state, events = self._state, self._events
         keywords = saving.plain_keywords(state.keywords)
-        texts = [own.kernel and spelled(own.kernel) for own, _ in state.parts]
+        texts = [settings.kernel and spelled(settings.kernel) for settings, _ in state.submodels]
         keywords["kernel"] = texts if isinstance(keywords["kernel"], list | tuple) else texts[0]
         keywords["thresholds"] = events.values.tolist() if isinstance(events, Thresholds) else None
         return {
             "keywords": keywords,
             **saving.record_data(state.data),
-            "parts": [saving.record_part(part, with_factor) for part in state.parts],
+            "parts": [
+                saving.record_submodel(submodel, with_factor) for submodel in state.submodels
+            ],
             "events": {**vars(events), "values": events.values.tolist()},
         }
 
     @classmethod
-    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
-        keywords = saving.usable_keywords(found["keywords"])
+    def _from_record(cls, record: dict[str, Any]) -> tuple[Self, FitState]:
+        keywords = saving.usable_keywords(record["keywords"])
         model, kind = cls(**keywords), Classes if keywords["thresholds"] is None else Thresholds
-        model._events = kind(**found["events"] | {"values": np.array(found["events"]["values"])})
-        parts = [saving.restore_part(part) for part in found["parts"]]
-        return model, FitState(keywords, saving.restore_data(found), parts)
+        model._events = kind(**record["events"] | {"values": np.array(record["events"]["values"])})
+        submodels = [saving.restore_submodel(stored) for stored in record["parts"]]
+        return model, FitState(keywords, saving.restore_data(record), submodels)

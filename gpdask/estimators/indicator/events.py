@@ -25,7 +25,7 @@ class Thresholds:
 
     @classmethod
     def of(cls, given: Any, readings: np.ndarray) -> "Thresholds":
-        """Checked against the readings."""
+        """Check the ``given`` thresholds against the readings, and find the means between them."""
         values = as_floats(given, "thresholds").ravel()
         if not len(values) or np.isnan(values).any() or len(set(values)) < len(values):
             raise ValueError(f"thresholds must be one or more different numbers, not {given!r}")
@@ -55,9 +55,9 @@ class Thresholds:
             best[:, start:] = np.minimum(best[:, start:], onward)
         return np.asarray(best.clip(0, 1)[:, np.argsort(order)])
 
-    def summary(self, chances: np.ndarray) -> np.ndarray:
+    def summary(self, probabilities: np.ndarray) -> np.ndarray:
         """The expected value, from probabilities along the first axis."""
-        rises = np.tensordot(np.diff(self.means), chances[np.argsort(self.values)], 1)
+        rises = np.tensordot(np.diff(self.means), probabilities[np.argsort(self.values)], 1)
         return np.asarray(self.means[0] + rises)
 
 
@@ -69,9 +69,9 @@ class Classes:
     values: np.ndarray
 
     @classmethod
-    def of(cls, readings: np.ndarray, found: np.ndarray) -> "Classes":
-        """Those of the ``found`` classes that the numbered readings have."""
-        values = found[np.unique(readings).astype(int)]
+    def of(cls, readings: np.ndarray, classes: np.ndarray) -> "Classes":
+        """Keep those ``classes`` whose numbers occur among the readings."""
+        values = classes[np.unique(readings).astype(int)]
         if len(values) < 2:
             raise ValueError(
                 f"y has only the class {values[0].item()!r}, so there is nothing to map"
@@ -94,25 +94,25 @@ class Classes:
         shift = (excess / np.arange(1, kriged.shape[1] + 1)).max(axis=1, keepdims=True)
         return np.asarray((kriged - shift).clip(0, 1))
 
-    def summary(self, chances: np.ndarray) -> np.ndarray:
+    def summary(self, probabilities: np.ndarray) -> np.ndarray:
         """The number of the likeliest class, from probabilities along the first axis."""
-        return np.where(np.isnan(chances[0]), np.nan, chances.argmax(axis=0))
+        return np.where(np.isnan(probabilities[0]), np.nan, probabilities.argmax(axis=0))
 
     def named(self, numbers: np.ndarray) -> np.ndarray:
         """The classes behind a `summary`, with None for NaN."""
-        found = self.values[np.nan_to_num(numbers).astype(int)]
+        classes = self.values[np.nan_to_num(numbers).astype(int)]
         if (missing := np.isnan(numbers)).any():
-            found = found.astype(object)
-            found[missing] = None
-        return np.asarray(found)
+            classes = classes.astype(object)
+            classes[missing] = None
+        return np.asarray(classes)
 
 
 def numbered(y: Any) -> tuple[Any, np.ndarray]:
-    """``y`` with the number of each class in its place and NaN for none, and the classes."""
+    """Replace each class in ``y`` by its number, or NaN for none. Return that and the classes."""
     y = decoded(y) if isinstance(y, xr.DataArray) else y
     flat = np.ma.filled(y.astype(object), None) if np.ma.isMA(y) else y
     flat = y if isinstance(y, pd.Series) else pd.Series(np.ravel(np.asarray(flat, dtype=object)))
-    codes, found = pd.factorize(flat.infer_objects(), sort=True)
+    codes, classes = pd.factorize(flat.infer_objects(), sort=True)
     numbers: Any = np.where(codes < 0, np.nan, codes).reshape(np.shape(y))
     if isinstance(y, pd.Series):
         numbers = pd.Series(numbers, y.index, name=y.name)
@@ -120,4 +120,4 @@ def numbered(y: Any) -> tuple[Any, np.ndarray]:
         numbers = pd.DataFrame(numbers, y.index, y.columns)
     elif isinstance(y, xr.DataArray):
         numbers = y.copy(data=numbers).drop_attrs(deep=False)
-    return numbers, np.array(found.tolist())
+    return numbers, np.array(classes.tolist())

@@ -1,10 +1,12 @@
-"""The `Kriging` estimator: the model, as a regressor of scikit-learn."""
+"""The `Kriging` estimator: `KrigingModel` as a regressor of scikit-learn."""
+
+from sklearn.base import BaseEstimator, RegressorMixin
 
 from gpdask.estimators.kriging.model import KrigingModel
-from gpdask.estimators.scikit_learn import Regressor
+from gpdask.estimators.scikit_learn import ScikitLearnMixin
 
 
-class Kriging(KrigingModel, Regressor):
+class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     """Kriging, or Gaussian-process regression, tiled over Dask's threads or a cluster.
 
     With the observations' covariance ``K`` (noise included), their covariance ``k`` with a
@@ -71,7 +73,7 @@ class Kriging(KrigingModel, Regressor):
     fixed : list of str, optional
         Parameters, named likewise, that a refit leaves alone.
     restarts : int
-        Further climbs of the likelihood, from random but reproducible starts.
+        Further optimisations of the likelihood, from random but reproducible starts.
 
     Attributes
     ----------

@@ -1,8 +1,6 @@
-"""The kriging model. Commands use it bare, since scikit-learn takes a second to import."""
+"""The methods of `Kriging`. The work is in `fitting` and in the package `posterior`."""
 
 import copy
-import dataclasses
-from collections.abc import Sequence
 from typing import Any, Self
 
 import dask.array as da
@@ -10,73 +8,56 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.estimators import saving
-from gpdask.estimators.base import Estimator, FitState, Keywords
+from gpdask.estimators import fitting, saving
+from gpdask.estimators.base import Estimator, FitState
 from gpdask.estimators.kriging.prior import sample_prior
-from gpdask.estimators.settings import Settings
+from gpdask.estimators.settings import KrigingKeywords, Settings
 from gpdask.frame.compass import from_north
-from gpdask.inputs.additions import with_more
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import loaded, row_labels, take_rows
-from gpdask.kernels import Kernel
 from gpdask.notices import Notes
 from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
-from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class KrigingModel(Keywords, Estimator):
-    """All that `Kriging` does by itself. That class describes the keywords."""
+def _state_of(submodel: fitting.Submodel) -> FitState:
+    return FitState(submodel.settings.keywords, submodel.posterior.data, [submodel])
+
+
+class KrigingModel(KrigingKeywords, Estimator):
+    """`Kriging` without its bases from scikit-learn.
+
+    The two are apart only because scikit-learn takes a second to import. The commands and the
+    xarray accessor use this class, and so start without it.
+    """
 
     _kind = "kriging"
-
-    kernel: Kernel | str | None = None
-    _: dataclasses.KW_ONLY
-    optimize: str | None = None
-    transform: str | None = None
-    precision: str = "double"
-    bounds: dict[str, tuple[float, float]] | None = None
-    fixed: Sequence[str] | None = None
-    restarts: int = 0
 
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
     ) -> FitState:
         settings = Settings(**keywords)
-        posterior = settings.fit(settings.read(X, y, covariates, notes, self._by_name), notes)
-        return FitState(keywords, posterior.data, [(settings, posterior)])
+        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name)
+        transformed, selected = fitting.select(settings, data, notes)
+        submodel = fitting.solve(settings, transformed, selected, notes)
+        return FitState(keywords, submodel.posterior.data, [submodel])
 
-    def _publish(self) -> None:
+    def _set_attributes(self) -> None:
         posterior = self._posterior
         kernel, frame = posterior.solver.problem.covariance.kernel, posterior.data.labels.frame
         self.kernel_, self.noise_ = from_north(kernel, frame), posterior.reading_noise()
-
-    @property
-    def _posterior(self) -> Posterior:
-        return self._posteriors[0]
 
     @property
     def coefficients_(self) -> pd.DataFrame:
         """The ``estimate`` of each term of the trend, and its standard error ``std``."""
         return explanation.coefficients(self._posterior)
 
-    def _at(
-        self, P: Any, covariates: Any, statistics: list[Statistic], block: Any, wary: bool = True
-    ) -> list[Any]:
-        posterior = self._posterior
-        table = self._targets(P, covariates, wary)
-        results = points.evaluate(posterior, table, statistics, block)
-        return [r[:, 0] for r in results] if posterior.data.labels.fields is None else results
-
-    def _moments(self, P: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation, for callers that reach far out on purpose."""
-        statistics = [self._posterior.mean(), self._posterior.variance()]
-        mean, variance = self._at(P, None, statistics, None, wary=False)
-        return mean, np.sqrt(variance)
+    def _moments(self, P: Any) -> Any:
+        """The mean and the standard deviation, with no warning of targets far from the data."""
+        return self._predict(P, True, None, wary=False)
 
     def predict(
         self,
@@ -100,7 +81,7 @@ class KrigingModel(Keywords, Estimator):
         covariates : (m,) or (m, c) array_like, optional
             Needed if the fit had them.
         block : (b, d) array_like, optional
-            Predict the mean over these offsets from each target. A nugget averages out.
+            Block kriging: the mean over these offsets from each target. A nugget averages out.
 
         Returns
         -------
@@ -108,18 +89,14 @@ class KrigingModel(Keywords, Estimator):
         std : the same shape, if asked for
         cov : (m, m) or (m, m, fields) array, if asked for
         """
-        if return_cov:
-            if return_std or block is not None:
-                raise ValueError("return_cov goes with neither return_std nor block; drop those")
-            posterior, table = self._posterior, np.asarray(self._targets(P, covariates))
-            matrices = covariances.covariance_by_field(posterior, table)
-            both = points.evaluate(posterior, table, [posterior.mean()])[0], matrices
-            return (
-                tuple(own[..., 0] for own in both) if posterior.data.labels.fields is None else both
-            )
-        statistics = [self._posterior.mean(), *[self._posterior.variance()] * bool(return_std)]
-        mean, *variance = self._at(P, covariates, statistics, block)
-        return (mean, np.sqrt(variance[0])) if return_std else mean
+        if not return_cov:
+            return self._predict(P, return_std, covariates, block)
+        if return_std or block is not None:
+            raise ValueError("return_cov goes with neither return_std nor block; drop those")
+        posterior, table = self._posterior, np.asarray(self._targets(P, covariates))
+        cov = covariances.covariance_by_field(posterior, table)
+        mean = points.evaluate(posterior, table, [posterior.mean()])[0]
+        return (mean[..., 0], cov[..., 0]) if posterior.data.labels.fields is None else (mean, cov)
 
     def quantile(self, P: Any, q: Any, *, covariates: Any = None, block: Any = None) -> Any:
         """The value that the field stays below with probability ``q``: ``μ + σ Φ⁻¹(q)``.
@@ -131,8 +108,7 @@ class KrigingModel(Keywords, Estimator):
         q : float or list of float
             Probabilities. A list adds a first axis to the result.
         """
-        results = self._at(P, covariates, self._posterior.quantiles(q), block)
-        return np.stack(results) if np.ndim(q) else results[0]
+        return self._quantile(P, q, covariates, block)
 
     def exceedance(
         self, P: Any, threshold: Any, *, covariates: Any = None, block: Any = None
@@ -146,8 +122,7 @@ class KrigingModel(Keywords, Estimator):
         threshold : float or list of float
             In the units of ``y``. A list adds a first axis to the result.
         """
-        results = self._at(P, covariates, self._posterior.exceedances(threshold), block)
-        return np.stack(results) if np.ndim(threshold) else results[0]
+        return self._exceedance(P, threshold, covariates, block)
 
     def _model_attrs(self) -> dict[str, Any]:
         return {
@@ -201,9 +176,7 @@ class KrigingModel(Keywords, Estimator):
             ``prediction`` and ``variance``. Its attributes record the model and every choice.
         """
         cells = self._cells(grid, spacing, covariates, mask, crs)
-        layers = maps.Layers(variance, quantiles, thresholds)
-        field = maps.make_map(self._posterior, cells, block, layers)
-        return field.assign_attrs(self._attrs())
+        return self._map(cells, maps.Layers(variance, quantiles, thresholds), block)
 
     def covariance(
         self, P: Any, Q: Any = None, *, covariates: Any = None, covariates_q: Any = None
@@ -230,8 +203,8 @@ class KrigingModel(Keywords, Estimator):
         columns = None if same else np.asarray(self._targets(Q, covariates_q))
         return covariances.covariance(posterior, rows, columns)
 
-    def _draw(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._state.parts[0]
+    def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
+        settings, posterior = self._state.submodels[0]
         random = np.random.default_rng(seed)
         return simulation.posterior_draws(
             posterior, table, size, random, settings.tile_size, not settings.tolerance
@@ -240,7 +213,7 @@ class KrigingModel(Keywords, Estimator):
     def sample(
         self, P: Any, size: int = 1, seed: Any = None, *, covariates: Any = None
     ) -> np.ndarray:
-        """Draw fields from the posterior, or from the prior before `fit`.
+        """Conditional simulation: draw fields from the posterior, or from the prior before `fit`.
 
         Up to 10,000 points, or with ``tolerance=0``, draws are ``mean + L z`` with the Cholesky
         factor of `covariance`. Larger sets are drawn from coarse to fine, each point from its 30
@@ -262,7 +235,7 @@ class KrigingModel(Keywords, Estimator):
         check_count(size, "size")
         if "_fitted" not in vars(self):
             return sample_prior(Settings(**self._keywords()), P, size, np.random.default_rng(seed))
-        draws = self._draw(np.asarray(self._targets(P, covariates)), size, seed)
+        draws = self._simulate(np.asarray(self._targets(P, covariates)), size, seed)
         return draws[..., 0] if self._posterior.data.labels.fields is None else draws
 
     def sample_grid(
@@ -288,7 +261,7 @@ class KrigingModel(Keywords, Estimator):
         check_count(size, "size")
         posterior, cells = self._posterior, self._cells(grid, spacing, covariates, mask, crs)
         draws = maps.draw_on_grid(
-            posterior, cells, size, lambda table: self._draw(table, size, seed)
+            posterior, cells, size, lambda table: self._simulate(table, size, seed)
         )
         return draws.assign_attrs(self._attrs())
 
@@ -307,9 +280,9 @@ class KrigingModel(Keywords, Estimator):
             does. Or a number of folds, or each observation's fold. By default leave-one-out.
         blocks : bool or float, optional
             Keep neighbours in one fold: True makes each fold one compact region, and a length
-            deals out squares of that side. Implies five folds unless they are given.
+            assigns squares of that side. Implies five folds unless they are given.
         seed : int
-            Seeds the dealing.
+            Seeds the assignment to folds.
 
         Returns
         -------
@@ -360,12 +333,6 @@ class KrigingModel(Keywords, Estimator):
         P, covariates = compute_together({"the targets": P, "covariates": covariates})
         table = np.asarray(self._targets(P, covariates))
         return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))
-
-    def _new_noise(self, noise: Any) -> Any:
-        known = self._state.parts[0][0].noise
-        if noise is None and np.ndim(known):
-            raise ValueError("each observation has its own noise, so pass noise= for the new ones")
-        return noise if noise is not None else 0.0 if isinstance(known, str) else known
 
     def suggest(
         self,
@@ -429,24 +396,19 @@ class KrigingModel(Keywords, Estimator):
         -------
         Kriging
         """
-        (settings, posterior), notes = self._state.parts[0], Notes()
-        data = with_more(posterior.data, X, y, covariates, self._new_noise(noise), notes)
-        notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
-        updated = settings.update(posterior, data, notes)
-        if not settings.fit_noise and np.ptp(updated.data.noise):
-            settings = dataclasses.replace(settings, noise=updated.data.noise)
-        fitted = FitState(settings.keywords, updated.data, [(settings, updated)])
-        return copy.copy(self)._take(fitted, [*self.notes_, *notes])
+        notes = Notes()
+        submodel = fitting.update(self._state.submodels[0], X, y, covariates, noise, notes)
+        return copy.copy(self)._set_fit(_state_of(submodel), [*self.notes_, *notes])
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
-        return saving.record_part(self._state.parts[0], with_factor)
+        return saving.record_submodel(self._state.submodels[0], with_factor)
 
     @classmethod
-    def _revive(cls, found: dict[str, Any]) -> tuple[Self, FitState]:
-        settings, posterior = part = saving.restore_part(found)
-        return cls(**settings.keywords), FitState(settings.keywords, posterior.data, [part])
+    def _from_record(cls, record: dict[str, Any]) -> tuple[Self, FitState]:
+        state = _state_of(saving.restore_submodel(record))
+        return cls(**state.keywords), state
 
-    def _gist(self) -> str:
+    def _short_description(self) -> str:
         attrs = self._model_attrs()
         noise = attrs["noise"] if np.ndim(self.noise_) else f"{self.noise_:.4g}"
         return (

@@ -36,11 +36,11 @@ _CORE = 1e-6
 
 
 @compiled
-def heading(chance: float) -> float:
+def heading(uniform: float) -> float:
     """The angle of a wall, from a uniform number: four walls in five follow an axis."""
-    if chance < 0.8:
-        return 0.0 if chance < 0.4 else math.pi / 2
-    return (chance - 0.8) * 5 * math.pi
+    if uniform < 0.8:
+        return 0.0 if uniform < 0.4 else math.pi / 2
+    return (uniform - 0.8) * 5 * math.pi
 
 
 @compiled
@@ -88,7 +88,7 @@ def _absorb(work: np.ndarray, attenuation: float, buildup: float) -> None:
 
 
 @compiled
-def shine(
+def source_dose(
     state: np.ndarray,
     which: int,
     pieces: np.ndarray,
@@ -96,7 +96,7 @@ def shine(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """``A exp(-k r - Σ μ L) (1 + Σ a μ L) / r^p`` of one source. ``work`` is (4, n)."""
+    """Write one source's ``A exp(-k r - Σ μ L) (1 + Σ a μ L) / r^p``. ``work`` is (4, n)."""
     source = state[SOURCES + which * SOURCE :]
     for i in range(len(out)):
         work[0, i], work[1, i], work[2, i], work[3, i] = 0.0, 1.0, 0.0, 0.0
@@ -138,7 +138,7 @@ def log_doses(states: np.ndarray, pieces: np.ndarray, points: np.ndarray) -> np.
     for row in range(len(states)):
         out[row] = math.exp(states[row, BACKGROUND])
         for which in range(int(states[row, SOURCE_COUNT])):
-            shine(states[row], which, pieces, points, work, one)
+            source_dose(states[row], which, pieces, points, work, one)
             for i in range(count):
                 out[row, i] += one[i]
         for i in range(count):

@@ -27,12 +27,13 @@ _NOISE, _LENGTH, _GROWTH, _MOST_GROWTH = 0.1, 2.0, 2, 64
 _NEAREST = 1500
 
 
-class Outcome(NamedTuple):
+class TimedJob(NamedTuple):
     """A timed job. Only a dense one has a known count of ``flops``."""
 
     data: int
     cells: int
     seconds: float
+    #: Computes the largest difference from plain NumPy.
     difference: Callable[[], float]
     flops: float = 0.0
 
@@ -50,13 +51,13 @@ def _in_time(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.exp(-cdist(a[:, :2], b[:, :2]) - cdist(a[:, 2:], b[:, 2:]))
 
 
-def _mapped(
+def _time_map(
     key: str,
     model: Kriging,
     formula: Callable[[np.ndarray, np.ndarray], np.ndarray],
     X: np.ndarray,
     axes: dict[str, np.ndarray],
-) -> Outcome:
+) -> TimedJob:
     """Fit and map with the variance. Some cells are compared with simple kriging in NumPy."""
     random = np.random.default_rng(1)
     y, start = random.normal(size=len(X)), time.perf_counter()
@@ -68,7 +69,7 @@ def _mapped(
         errors = []
         for _ in range(4):
             # Local kriging takes more neighbours at the edges.
-            at = {n: len(own) // 4 + random.integers(len(own) // 2) for n, own in axes.items()}
+            at = {n: len(axis) // 4 + random.integers(len(axis) // 2) for n, axis in axes.items()}
             cell, place = field.isel(at), np.array([[axes[n][i] for n, i in at.items()]])
             distances = cdist(place, X)[0]
             rows = np.argsort(distances)[: model.neighbors or _NEAREST]
@@ -82,36 +83,36 @@ def _mapped(
         return float(np.abs(errors).max())
 
     n, m = len(X), field["prediction"].size
-    return Outcome(n, m, seconds, difference, (n**3 / 3 + n * n * m) * (model.tolerance == 0))
+    return TimedJob(n, m, seconds, difference, (n**3 / 3 + n * n * m) * (model.tolerance == 0))
 
 
-def _plane(key: str, n: int, cells: int, growth: float, device: str, **keywords: Any) -> Outcome:
+def _plane(key: str, n: int, cells: int, growth: float, device: str, **keywords: Any) -> TimedJob:
     n, sparse = int(n * growth), key == "sparse"
     X = np.random.default_rng(0).uniform(0, math.sqrt(n), (n, 2))
     axis = np.linspace(0, math.sqrt(n), math.isqrt(int(cells * growth)))
     kernel = (Spherical if sparse else Exponential)(1, _LENGTH)
     model = Kriging(kernel, trend=0, noise=_NOISE, device=device, **keywords)
-    return _mapped(key, model, _spherical if sparse else _exponential, X, {"x": axis, "y": axis})
+    return _time_map(key, model, _spherical if sparse else _exponential, X, {"x": axis, "y": axis})
 
 
-def _dense(growth: float, device: str) -> Outcome:
+def _dense(growth: float, device: str) -> TimedJob:
     return _plane("exact", 2000, 2000, math.sqrt(growth), device, tolerance=0)
 
 
-def _far_field(growth: float, device: str) -> Outcome:
+def _far_field(growth: float, device: str) -> TimedJob:
     return _plane("exact", 1000, 100_000, math.sqrt(growth), device)
 
 
-def _series(growth: float, device: str) -> Outcome:
+def _series(growth: float, device: str) -> TimedJob:
     random, days = np.random.default_rng(0), int(200 * growth)
     places = np.repeat(random.uniform(0, 10, (100, 2)), days, axis=0)
     X = np.c_[places, np.tile(np.arange(float(days)), 100)]
     kernel = Exponential(1, 1, axes=(0, 1)) * Exponential(1, 1, axes=(2,))
     model, axis = Kriging(kernel, trend=0, noise=_NOISE, device=device), np.linspace(0, 10, 30)
-    return _mapped("kronecker", model, _in_time, X, {"x": axis, "y": axis, "z": X[:days:10, 2]})
+    return _time_map("kronecker", model, _in_time, X, {"x": axis, "y": axis, "z": X[:days:10, 2]})
 
 
-def _inversion(growth: float, device: str) -> Outcome:
+def _inversion(growth: float, device: str) -> TimedJob:
     side = int(64 * growth ** (1 / 3))
     data, start = np.random.default_rng(0).normal(size=(side,) * 3), time.perf_counter()
     model = KroneckerInversion([1.0] * 3, [Exponential(1, _LENGTH)] * 3, [1.0] * 3, device=device)
@@ -125,10 +126,10 @@ def _inversion(growth: float, device: str) -> Outcome:
             image = np.tensordot(image, _exponential(axis, axis), (0, 0))
         return float(abs(image - mean).max())
 
-    return Outcome(data.size, data.size, seconds, difference)
+    return TimedJob(data.size, data.size, seconds, difference)
 
 
-TRIALS: dict[str, Callable[[float, str], Outcome]] = {
+CHECKS: dict[str, Callable[[float, str], TimedJob]] = {
     "dense factor": _dense,
     "far field": _far_field,
     "sparse factor": partial(_plane, "sparse", 4000, 10_000),
@@ -165,16 +166,17 @@ def gemm_rate(resources: Resources) -> float:
     return float(flops / (time.perf_counter() - start))
 
 
-def _grown(trial: Callable[[float, str], Outcome], device: str) -> Outcome:
-    trial(growth := 1, device)  # compiles, or loads what was compiled
-    while (outcome := trial(growth, device)).seconds < SECONDS and growth < _MOST_GROWTH:
+def _grow_and_time(check: Callable[[float, str], TimedJob], device: str) -> TimedJob:
+    """Run a check at growing sizes until it lasts `SECONDS`, and return the last run."""
+    check(growth := 1, device)  # compiles, or loads what was compiled
+    while (job := check(growth, device)).seconds < SECONDS and growth < _MOST_GROWTH:
         growth *= _GROWTH
-    return outcome
+    return job
 
 
 def _row(*cells: str) -> str:
     widths = (-19, 10, 10, 7, 19, 23, 7, -7)
-    padded = (own.rjust(w) if w > 0 else own.ljust(-w) for own, w in zip(cells, widths))
+    padded = (cell.rjust(w) if w > 0 else cell.ljust(-w) for cell, w in zip(cells, widths))
     return f"| {' | '.join(padded)} |"
 
 
@@ -187,22 +189,22 @@ def report(device: str) -> Iterator[tuple[str, bool]]:
     heads = "solver", "data", "cells", "seconds", "rate", "against GEMM", "differs", "verdict"
     yield _row(*heads), False
     yield _row(*("---" for _ in heads)), False
-    for name, trial in TRIALS.items():
+    for name, check in CHECKS.items():
         try:
-            found = _grown(trial, resources.device)
+            job = _grow_and_time(check, resources.device)
         except ConnectionError:
             raise
         except Exception as error:  # the other solvers may still work
             yield _row(name, *[""] * 6, f"failed with {error!r}"), True
             continue
-        seconds, difference = found.seconds, found.difference()
-        rate = f"{found.cells / seconds:,.0f} cells/s"
-        share = f"{gemm * seconds / found.cells / 1e6:.3g} MFLOP a cell"
-        if found.flops:
-            rate = f"{found.flops / seconds / 1e9:,.0f} GFLOP/s"
-            share = f"{found.flops / seconds / gemm:.0%} of its rate"
+        seconds, difference = job.seconds, job.difference()
+        rate = f"{job.cells / seconds:,.0f} cells/s"
+        share = f"{gemm * seconds / job.cells / 1e6:.3g} MFLOP a cell"
+        if job.flops:
+            rate = f"{job.flops / seconds / 1e9:,.0f} GFLOP/s"
+            share = f"{job.flops / seconds / gemm:.0%} of its rate"
         wrong = not difference < LIMIT
-        figures = f"{found.data:,}", f"{found.cells:,}", f"{seconds:.2f}", rate, share
+        figures = f"{job.data:,}", f"{job.cells:,}", f"{seconds:.2f}", rate, share
         yield _row(name, *figures, f"{difference:.0e}", "wrong" if wrong else "ok"), wrong
     yield (
         '\nTimes include the fit. "MFLOP a cell" is what GEMM does in the time of one cell, and'

@@ -1,0 +1,29 @@
+"""What decides whether an interrupted map may be resumed."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from gpdask.cli.measurements import Measurements
+from gpdask.inputs.cells import Cells
+
+
+def fingerprint(options: Namespace, measurements: Measurements, targets: Any) -> Any:
+    """All that a map follows from: what was read, and the flags that shape the result."""
+    shaping = (
+        "trend kernel noise optimize transform method neighbors tolerance duplicates precision "
+        "max_distance min_neighbors equation domain exclude boundary validate seed steps "
+        "bfgs_steps lbfgs_steps sampler shield"
+    )
+    if isinstance(targets, Cells):
+        frame, places = targets.grid.frame, [*targets.grid.places, targets.mask, *targets.rasters]
+    else:
+        frame, places = targets.frame, [targets.table, targets.complete]
+    observed = measurements.observations
+    read = observed.points, observed.values, observed.covariates
+    frames = [
+        (axes.names, str(axes.system), axes.geographic) for axes in (measurements.frame, frame)
+    ]
+    arrays = [None if array is None else np.ascontiguousarray(array) for array in (*read, *places)]
+    return arrays, frames, {name: getattr(options, name, None) for name in shaping.split()}

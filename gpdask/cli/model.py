@@ -1,0 +1,26 @@
+"""The kriging model that the flags describe."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+from gpdask.cli.measurements import Measurements
+from gpdask.estimators.kriging.model import KrigingModel
+
+
+def model_keywords(options: Namespace) -> dict[str, Any]:
+    """The flags that are keywords of `Kriging`."""
+    names = (field.name for field in dataclasses.fields(KrigingModel))
+    return {name: getattr(options, name) for name in names if name in options}
+
+
+def fit_model(measurements: Measurements, options: Namespace) -> KrigingModel:
+    """Fit the model. The way goes on in `Estimator.fit`, and then `KrigingModel._fit`."""
+    kind = KrigingModel
+    if measurements.has_secondary:
+        from gpdask.cli.primary_variable import PrimaryVariable  # only --with needs co-kriging
+
+        kind = PrimaryVariable
+    model = kind(**model_keywords(options))
+    model._degrees_by_name = True
+    return model.fit(measurements.points, measurements.values, measurements.covariates)

@@ -1,0 +1,45 @@
+"""``--spacing`` and ``--grid``: the cells of a map, with their mask and covariates."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpdask.cli.measurements import Measurements
+from gpdask.inputs.cells import Cells, read_cells
+from gpdask.inputs.grid import Grid
+from gpdask.io.outputs import check_map
+from gpdask.io.rasters import open_raster, split_variable
+from gpdask.io.vectors import open_area
+from gpdask.posterior.maps import labelled
+
+
+def open_mask(spec: str | None) -> Any:
+    """What ``--mask`` names: the hull, an outline or a raster."""
+    if spec is None or (spec == "hull" and not Path(spec).is_file()):
+        return spec
+    return open_area(*split_variable(spec)) or open_raster(spec, "mask")
+
+
+def read_target_grid(measurements: Measurements, options: Namespace, box: Any = None) -> Cells:
+    """Read and check the cells before any fit. ``--spacing`` covers ``box``, or else the data."""
+    data, frame, rasters = measurements.observations, measurements.frame, measurements.rasters
+    grid, spacing, labels = measurements.grid, options.spacing, data.labels
+    if grid is None and box is not None:
+        over = Grid.over_box(frame, box, None, spacing, options.to_crs, options.max_cells)
+        grid, spacing = over.template, None
+    if lacking := [name for name in options.covariates if name not in rasters]:
+        raise ValueError(
+            f"the covariate {lacking[0]!r} must be known at the targets too; give it with "
+            f"--raster {lacking[0]}=FILE, in the --grid file, or in a table with --at"
+        )
+    mask, limits = open_mask(options.mask), (options.to_crs, options.max_cells)
+    cells = read_cells(labels, data.points, grid, spacing, rasters or None, mask, *limits)
+    if cells.mask is not None and not cells.mask.any():
+        raise ValueError(f"the mask {options.mask} leaves no cell of the grid")
+    blank = np.broadcast_to(0.0, (data.values.shape[1], *cells.grid.shape))
+    layers = dict.fromkeys(("prediction", "variance"), labelled(blank, labels, cells.grid))
+    check_map(xr.Dataset(layers, attrs={"geographic": int(frame.geographic)}), options.output)
+    return cells

@@ -1,0 +1,247 @@
+"""The steps of a fit: `read` the observations, `select` a model for them, and `solve` its system.
+
+`KrigingModel._fit` is those three calls. Co-kriging, indicator kriging and the residual of point
+sources take the same steps, `update` keeps the selected model, and loading skips to `solved`.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdask.estimators.settings import NEIGHBORS, Settings
+from gpdask.frame.compass import oriented
+from gpdask.frame.settling import misnamed
+from gpdask.inputs.additions import with_more
+from gpdask.inputs.observations import Observations, merge_repeats, read_observations
+from gpdask.inputs.repeats import Repeats
+from gpdask.kernels import Exponential, Kernel, Spherical
+from gpdask.notices import Notes
+from gpdask.posterior.posterior import Posterior
+from gpdask.posterior.selected import SelectedModel, problem_to_solve
+from gpdask.runtime.resources import Resources, current_resources
+from gpdask.selection.kriging import Request, select_model
+from gpdask.solvers.cholesky import factor_bytes
+from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, routes_for
+from gpdask.transforms.back_transform import BackTransform
+from gpdask.transforms.monotone import Transform, transform_for
+from gpdask.transforms.transformed import TransformedData, build_problem
+
+
+class Submodel(NamedTuple):
+    """A solved kriging model, with the settings that led to it.
+
+    `Kriging` has one, `CoKriging` one for each variable, and `IndicatorKriging` one per kernel.
+    """
+
+    settings: Settings
+    posterior: Posterior
+
+
+def read(
+    settings: Settings, X: Any, y: Any, covariates: Any, notes: Notes, degrees_by_name: bool
+) -> Observations:
+    """Check the arguments of ``fit``, and turn them into floats with their labels kept apart.
+
+    With ``degrees_by_name``, columns called longitude and latitude are degrees on the sphere even
+    under a given kernel, and values that cannot be degrees are an error.
+    """
+    data = read_observations(
+        X,
+        y,
+        notes,
+        covariates=covariates,
+        noise=0.0 if settings.fit_noise else settings.noise,
+        crs=settings.crs,
+        geographic=settings.geographic,
+        by_name=degrees_by_name or settings.automatic,
+    )
+    if settings.geographic is None and (cause := misnamed(data.labels.frame)):
+        if degrees_by_name:
+            raise ValueError(cause)
+        if settings.automatic:
+            notes.warn(f"the coordinates are taken as flat: {cause}")
+    return data
+
+
+def select(
+    settings: Settings, data: Observations, notes: Notes
+) -> tuple[TransformedData, SelectedModel]:
+    """Choose the kernel, hyperparameters, noise and transform that the settings leave open.
+
+    Returns the observations under the selected transform, and the model.
+    """
+    data, repeats = group_repeats(settings, data, notes)
+    if settings.kernel is not None:
+        _check_kernel(settings.kernel, data, notes)
+    searches = settings.kernel is None or settings.optimize is not None or settings.fit_noise
+    resources = current_resources(settings.device, math.inf if searches else len(data) ** 2)
+    transform = transform_for(settings.transform, data)
+    transformed = transform_data(settings, data, repeats, transform, resources.device, notes)
+    request = selection_request(settings, transformed, resources)
+    selected = select_model(transformed, request, resources, notes)
+    return transformed.under(selected.transform), selected
+
+
+def solve(
+    settings: Settings,
+    transformed: TransformedData,
+    selected: SelectedModel,
+    notes: Notes,
+    previous: Dispatcher | None = None,
+) -> Submodel:
+    """Solve the kriging system, by the cheapest solver that the settings allow.
+
+    ``previous`` has solved it for the first rows, and its factor is extended if it can be.
+    """
+    problem, selected = problem_to_solve(transformed, selected)
+    options = settings.solver_options(transformed.data.labels.frame)
+    routes = routes_for(settings.method_for(len(problem.points), notes), problem, options)
+    if previous is None:
+        solver = Dispatcher.solve(problem, options, routes, notes)
+    else:
+        solver = previous.extended(problem, routes, notes)
+    return solved(settings, transformed, selected, solver)
+
+
+def solved(
+    settings: Settings, transformed: TransformedData, selected: SelectedModel, solver: Dispatcher
+) -> Submodel:
+    """Put together the results of the three steps."""
+    data, repeats, trend, transform, level, _ = transformed
+    # A user who asks for neither the transform nor the noise expects the mean of a reading.
+    unasked = transform.chosen or (bool(repeats) and not settings.fit_noise)
+    back_transform = BackTransform(transform) if unasked and transform.name is not None else None
+    posterior = Posterior(
+        data,
+        trend,
+        transform,
+        level,
+        solver,
+        repeats,
+        selected.scaling,
+        selected.noise,
+        back_transform,
+        selected.selection,
+    )
+    return Submodel(settings, posterior)
+
+
+def update(
+    submodel: Submodel, X: Any, y: Any, covariates: Any, noise: Any, notes: Notes
+) -> Submodel:
+    """Read further observations, and solve for all of them under the model already selected."""
+    settings, posterior = submodel
+    if noise is None:
+        if np.ndim(settings.noise):
+            raise ValueError("each observation has its own noise, so pass noise= for the new ones")
+        noise = 0.0 if settings.fit_noise else settings.noise
+    data = with_more(posterior.data, X, y, covariates, noise, notes)
+    notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
+    data, repeats = group_repeats(settings, data, notes)
+    if not settings.fit_noise and np.ptp(data.noise):
+        settings = dataclasses.replace(settings, noise=data.noise)
+    selected = _carried_over(settings, posterior.choice, data, repeats)
+    device = posterior.solver.problem.covariance.device
+    transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
+    return solve(settings, transformed, selected, notes, posterior.solver)
+
+
+def _carried_over(
+    settings: Settings, selected: SelectedModel, data: Observations, repeats: Repeats
+) -> SelectedModel:
+    """The same model for ``data``, which begins with the observations that it was selected for."""
+    transform, selection = selected.transform, selected.selection
+    if not transform.chosen or (transform.name is None and np.nanmin(data.values) < 0):
+        transform = transform_for(settings.transform, data)
+    if np.isinf(transform.forward(data.values)).any():
+        raise ValueError(
+            f"a new value lies outside the range of the {transform.name} transform that the "
+            "fit chose; correct it, or fit all the observations anew"
+        )
+    if selection is not None:
+        folds = np.full(len(repeats.counts), -1, dtype=np.int8)  # new sites were in no fold
+        folds[: len(selection.folds)] = selection.folds[: len(folds)]
+        selection = selection._replace(folds=folds)
+    return selected._replace(transform=transform, selection=selection)
+
+
+def group_repeats(
+    settings: Settings, data: Observations, notes: Notes
+) -> tuple[Observations, Repeats]:
+    """Average noise-free readings at one site, or keep them so that their scatter tells the noise.
+
+    Returns the observations that are left, and the site of each.
+    """
+    if (
+        settings.automatic
+        and not data.noise.any()
+        and (settings.fit_noise or settings.duplicates == "auto")
+    ):
+        repeats = Repeats.among(data)
+        # Rows at one place whose covariates differ are no repeats, and still need merging.
+        distinct = not repeats and not data.covariates.size
+        if distinct or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
+            return data, repeats
+    if not settings.fit_noise:
+        data = merge_repeats(data, settings.duplicates, notes)
+    return data, Repeats.none(len(data))
+
+
+def transform_data(
+    settings: Settings,
+    data: Observations,
+    repeats: Repeats,
+    transform: Transform,
+    device: str,
+    notes: Notes,
+) -> TransformedData:
+    """Call `build_problem` with the settings' trend. Any kernel stands in until one is selected."""
+    kernel = settings.kernel or Exponential()
+    return build_problem(data, repeats, transform, settings.trend, kernel, device, notes)
+
+
+def selection_request(
+    settings: Settings, transformed: TransformedData, resources: Resources
+) -> Request:
+    """The keywords that model selection reads."""
+    return Request(
+        settings.kernel and oriented(settings.kernel, transformed.data.labels.frame),
+        settings.optimize,
+        settings.fit_noise,
+        settings.bounds,
+        settings.fixed or (),
+        settings.restarts,
+        settings.tile_size,
+        _likelihood_neighbours(settings, len(transformed.repeats.counts), resources),
+        settings.transform is not None,
+    )
+
+
+def _likelihood_neighbours(settings: Settings, n: int, resources: Resources) -> int | None:
+    """Vecchia's neighbours for a refit to ``n`` sites, or None for the exact likelihood."""
+    method, options = settings.method_for(n, Notes(silent=True)), settings.solver_options()
+    if settings.max_distance is not None and settings.neighbors is None:
+        method = settings.method  # a radius says nothing of the likelihood
+    tile_size = resources.tile_size(n, settings.tile_size)
+    fits = resources.holds(factor_bytes(n, tile_size, settings.precision))
+    if method == "exact" and (fits or options.want_tiles):
+        return None
+    quick = fits and resources.seconds(n**3 / 3) <= LONG_PATIENCE
+    return None if method == "auto" and (quick or n <= NEIGHBORS) else options.neighbors
+
+
+def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
+    """Refuse a kernel that does not fit the coordinates, and warn of one that hardly does."""
+    dimensions, frame = data.points.shape[1], data.labels.frame
+    kernel.check(dimensions, frame.geographic)
+    by_position = any(leaf.axes or np.ndim(getattr(leaf, "length", 0)) for leaf in kernel.leaves())
+    if by_position and any(column > 1 for column, _ in frame.given[:2]):
+        notes.warn(
+            f"the kernel's axes and lengths count in the order {list(frame.names)}, since "
+            "longitude and latitude come first on the sphere; give the columns in that order"
+        )
+    for leaf in kernel.leaves():
+        if isinstance(leaf, Spherical) and len(leaf.axes or range(dimensions)) > 3:
+            notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")
