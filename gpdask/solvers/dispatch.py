@@ -28,8 +28,8 @@ from gpdask.solvers.base import (
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
-from gpdask.solvers.local.solver import LocalSolver
-from gpdask.solvers.search.solver import SearchSolver
+from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
+from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.sparse.solver import SparseSolver
 
 ROUTES: tuple[Route, ...] = (
@@ -37,9 +37,11 @@ ROUTES: tuple[Route, ...] = (
     KroneckerSolver,
     SparseSolver,
     IterativeSolver,
-    LocalSolver,
-    SearchSolver,
+    NeighbourhoodSolver,
 )
+#: By the keys of saved models, which name the local solver after its kind of neighbourhood.
+_BY_KEY = {solver_class.key: solver_class for solver_class in ROUTES}
+_BY_KEY[SearchNeighbourhood.key] = NeighbourhoodSolver
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
 PATIENCE = 3.0
@@ -65,12 +67,10 @@ def only(*keys: str) -> Iterator[None]:
 
 
 def routes_for(method: str, problem: Problem, options: Options) -> list[Route]:
-    """The solvers that ``method`` allows, with one at most for the local method."""
+    """The solver classes that ``method`` allows."""
     if keys := _only.get():
-        return [route for route in ROUTES if route.key in keys]
-    searched = options.radius is not None or problem.covariance.labelled
-    other = LocalSolver if searched else SearchSolver
-    return [route for route in ROUTES if method in ("auto", route.name) and route is not other]
+        return [route for route in ROUTES if route in map(_BY_KEY.get, keys)]
+    return [route for route in ROUTES if method in ("auto", route.name)]
 
 
 def likelihood_and_gradient(
@@ -262,8 +262,10 @@ class Dispatcher:
 
     def record(self, with_factor: bool) -> dict[str, Any]:
         """An entry for each solver that has done its work, and the list of those allowed."""
-        routes = {"allowed": [route.key for route in self.routes], "solved": list(self.solved)}
-        found: dict[str, Any] = {"routes": routes}
+        saved_as = {NeighbourhoodSolver.key: neighbourhood_for(self.problem, self.options).key}
+        allowed = [saved_as.get(route.key, route.key) for route in self.routes]
+        solved = [saved_as.get(key, key) for key in self.solved]
+        found: dict[str, Any] = {"routes": {"allowed": allowed, "solved": solved}}
         for solver in self.solved.values():
             found |= solver.record(with_factor)
         return found
@@ -271,11 +273,10 @@ class Dispatcher:
     @classmethod
     def restore(cls, problem: Problem, options: Options, found: dict[str, Any]) -> "Dispatcher":
         """From a record. One that lists no routes keeps to the solver that it holds."""
-        known = {route.key: route for route in ROUTES}
-        held = [key for key in known if key in found]
-        routes = found.get("routes", {"allowed": held, "solved": held})
+        present = [key for key in _BY_KEY if key in found]
+        keys = found.get("routes", {"allowed": present, "solved": present})
         resources = current_resources(problem.covariance.device)
         solved = [
-            known[key].restore(problem, options, resources, found) for key in routes["solved"]
+            _BY_KEY[key].restore(problem, options, resources, found) for key in keys["solved"]
         ]
-        return cls(problem, options, [known[key] for key in routes["allowed"]], solved)
+        return cls(problem, options, [_BY_KEY[key] for key in keys["allowed"]], solved)

@@ -100,9 +100,12 @@ def test_tasks_get_few_observations_and_chunking_changes_nothing(geographic):
         k.Exponential(1, (30, 20), azimuth=40), noise=0.1, geographic=geographic, method="local"
     ).fit(X * scale, y)
     P = (scattered(300, seed=1)[0] / 8 + 24) * scale
-    group, box = model._posterior.solver.latest.groups[0], np.array([P.min(0), P.max(0)])
-    assert len(group.needed(box + 30 * scale)) < len(X) / 3
-    assert len(group.needed(box)) < 0.6 * len(X)  # the nodes in the gap reach further
+    neighbourhood, box = (
+        model._posterior.solver.latest.neighbourhood,
+        np.array([P.min(0), P.max(0)]),
+    )
+    assert len(neighbourhood.halo(box + 30 * scale)) < len(X) / 3
+    assert len(neighbourhood.halo(box)) < 0.6 * len(X)  # the nodes in the gap reach further
     # The whereabouts of lazy targets are unknown, so their tasks get everything.
     assert_close(model.predict(P, True), da.compute(*model.predict(da.from_array(P), True)))
     assert_close(model.predict(P[:3]), model.predict(P)[:3])

@@ -1,1 +1,0 @@
-"""Kriging from the nearest observations."""

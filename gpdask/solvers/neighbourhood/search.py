@@ -1,0 +1,163 @@
+"""A search neighbourhood: within a radius, and from each of several variables."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import SearchSpace
+from gpdask.runtime.resources import split
+from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius, Sites
+from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, rows_by_variable
+from gpdask.spatial.ordering import build_tree, nearest
+from gpdask.spatial.partition import compact_groups
+from gpdask.vecchia.neighbourhoods import batch_size, distinct_rows
+
+#: Wider systems are factored one by one, and once for all targets that have the same.
+_WIDE = 128
+#: A dense variable helps a sparse one only if it is known beside that one's readings too.
+_COMPANIONS = 2
+
+
+class _VariableSearch:
+    """Of one variable, finds all observations within ``radius``, or the ``most`` nearest."""
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        rows: np.ndarray,
+        space: SearchSpace,
+        most: int | None,
+        radius: Radius | None,
+    ) -> None:
+        self.rows, self.space, self.most, self.radius = rows, space, most, radius
+        if radius is not None:
+            self.ball_tree = build_tree(self._positions(points[rows]))
+            self.reach = radius.distance * (1 + 1e-12)  # a point on the circle is inside
+        self.tree = self.ball_tree if most is None else build_tree(space(points[rows]))
+
+    def _positions(self, points: np.ndarray) -> np.ndarray:
+        assert self.radius is not None
+        spatial, sphere = points[:, list(self.radius.axes)], self.space.sphere
+        return np.asarray(spatial if sphere is None else sphere.embed(spatial))
+
+    def _counts(self, positions: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            self.ball_tree.query_ball_point(positions, self.reach, return_length=True)
+        )
+
+    def _within(self, targets: np.ndarray) -> np.ndarray:
+        positions = self._positions(targets)
+        if (count := int(self._counts(positions).max())) > MOST_NEIGHBORS:
+            raise ValueError(
+                f"a target has {count:,} observations within max_distance, past the limit of "
+                f"{MOST_NEIGHBORS:,}; shorten it, or take the nearest with neighbors="
+            )
+        distances, members = self.ball_tree.query(positions, [*range(1, max(count, 1) + 1)])
+        return np.where(distances <= self.reach, members, -1)
+
+    def _nearest(self, targets: np.ndarray, most: int) -> np.ndarray:
+        places, count = self.space(targets), min(most, len(self.rows))
+        if self.radius is None:
+            return nearest(self.tree, places, count)[1]
+        out, pending = np.full((len(targets), count), -1), np.arange(len(targets))
+        positions, looked = self._positions(targets), count
+        while len(pending):  # under anisotropy, the nearest need not be the ones in reach
+            for rows in (pending[part] for part in split(len(pending), (1 << 22) // looked + 1)):
+                members = nearest(self.tree, places[rows], looked)[1]
+                lags = self.ball_tree.data[members] - positions[rows, None]
+                outside = np.linalg.norm(lags, axis=2) > self.reach
+                first = np.argsort(outside, axis=1, kind="stable")[:, :count]
+                out[rows] = np.take_along_axis(np.where(outside, -1, members), first, 1)
+            pending = pending[(out[pending, -1] < 0) & (looked < len(self.rows))]
+            pending = pending[(out[pending] >= 0).sum(axis=1) < self._counts(positions[pending])]
+            looked = min(4 * looked, len(self.rows))
+        return out
+
+    def __call__(self, targets: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
+        """Rows of all observations, padded with -1. Each target omits its row in ``left_out``."""
+        if self.most is None:
+            members = self._within(targets)
+        else:
+            members = self._nearest(targets, self.most + (left_out is not None))
+        members = np.where(members < 0, -1, self.rows[members % len(self.rows)])
+        if left_out is not None:
+            members[members == left_out[:, None]] = -1
+            members[np.cumsum(members >= 0, axis=1) > (self.most or math.inf)] = -1
+        return members
+
+
+class SearchNeighbourhood:
+    """A `MovingNeighbourhood` that is its own `Finder`: workers get all points, and their trees."""
+
+    key, chunk_limits, trend_neighbours = "search", (2048, 1 << 16), 30
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        points, covariance, radius = problem.points, problem.covariance, options.radius
+        self.space = space = covariance.search_space(points)
+        self.labelled, self.device = covariance.labelled, covariance.device
+        self.order, self.fewest = np.arange(len(points)), radius.fewest if radius else 1
+        self.probes: list[NeighbourBatch] = []
+        variables = rows_by_variable(problem)
+        most = options.neighbors if options.classical or radius is None else None
+        self.searches = [_VariableSearch(points, rows, space, most, radius) for rows in variables]
+        #: For a pair of variables, each row of the sparser has the nearest rows of the denser.
+        self.companions: list[tuple[int, np.ndarray]] = []
+        for (a, few), (b, many) in permutations(enumerate(variables), 2):
+            if len(many) > 1.5 * len(few) and not options.classical and radius is None:
+                places = space(np.c_[points[few, :-1], np.full(len(few), b)])
+                rows = np.full((len(points) + 1, _COMPANIONS), -1, dtype=np.int32)
+                rows[few] = many[nearest(self.searches[b].tree, places, _COMPANIONS)[1]]
+                self.companions.append((a, rows))
+        text = "the observations" if most is None else f"the {most} nearest observations"
+        text += " of each variable" * self.labelled
+        text += ", with the denser ones beside the sparser" * bool(self.companions)
+        self.description = f"{text}; this is approximate, and has no tolerance"
+        self.attrs: dict[str, Any] = {"solver": "search neighbourhood", "precision": "double"}
+        if radius is not None:
+            self.description = f"{text} within {radius.distance:g}"
+            self.description += f", and NaN with fewer than {radius.fewest}"
+            self.attrs |= {"max_distance": radius.distance, "min_neighbors": radius.fewest}
+        self.attrs |= {} if most is None else {"neighbors": most}
+
+    def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
+        return None, self
+
+    def _members(self, targets: np.ndarray, left_out: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Each target's neighbours, ascending after the blanks, and which variables are too few."""
+        members = []
+        for label, search in enumerate(self.searches):
+            relabelled = np.c_[targets[:, :-1], np.full(len(targets), label)]
+            members.append(search(relabelled if self.labelled else targets, left_out))
+        counts = np.array([(rows >= 0).sum(axis=1) for rows in members])
+        for variable, rows in self.companions:
+            near = rows[members[variable]].reshape(len(targets), -1)
+            if left_out is not None:
+                near[near == left_out[:, None]] = -1
+            members.append(near)
+        return distinct_rows(np.hstack(members)), counts < self.fewest
+
+    def __call__(
+        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None
+    ) -> Iterator[NeighbourBatch]:
+        targets = several[0].points
+        for rows in compact_groups(self.space(targets), math.ceil(len(targets) / 1024)):
+            omitted = None if left_out is None else left_out[rows]
+            members, short = self._members(targets[rows], omitted)
+            labels = np.array([sites.points[rows, -1] for sites in several]) * self.labelled
+            short = (short & (labels[:, None] == np.arange(len(short))[:, None])).any(axis=1)
+            kept = ~short.all(axis=0) & (members[:, -1] >= 0)
+            rows, members, shares = rows[kept], members[kept], np.where(short.T[kept], np.nan, 1)
+            width = int((members >= 0).sum(axis=1).max(initial=1))
+            if width <= _WIDE:
+                for part in split(len(rows), batch_size(self.device, width)):
+                    used = (members[part] >= 0).any(axis=0)
+                    yield NeighbourBatch(rows[part], members[part, used], shares[part])
+                continue
+            supports, which = np.unique(members, axis=0, return_inverse=True)
+            for number, support in enumerate(supports):
+                same = which.ravel() == number
+                yield NeighbourBatch(rows[same], support[support >= 0], shares[same])

@@ -1,0 +1,172 @@
+"""The task of kriging one chunk of targets, each from its neighbours.
+
+With ``C`` among the neighbours, ``c`` to the target, and ``F`` and ``f`` for the means that each
+neighbourhood estimates, the system is ``C λ + F μ = c`` and ``Fᵀλ = f``. The device reduces it to a
+few sums ``[c, F]ᵀ C⁻¹ columns``, and the Lagrange multipliers ``μ`` follow from those on the host.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend import Array
+from gpdask.kernels.covariance import Covariance
+from gpdask.linalg.jitter import least_jitter
+from gpdask.notices import warn
+from gpdask.solvers.base import Sites
+from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch
+from gpdask.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, renumber
+
+#: The array calls for one shared system. With less work than those cost, the host is quicker.
+_SHARED_CALLS = 60
+
+
+class Halo(NamedTuple):
+    """The observations that a task is sent."""
+
+    points: np.ndarray
+    noise: np.ndarray
+    #: The residuals from the global trend, that trend's other terms, and last ``F``.
+    columns: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Halo":
+        """The given rows."""
+        return Halo(*(array[rows] for array in self))
+
+
+#: ``cᵀC⁻¹c`` as (targets, variables); ``cᵀC⁻¹ columns`` as (targets, variables, columns);
+#: ``FᵀC⁻¹ columns`` as (targets or 1, means, columns); and the jitter that was added.
+_Sums = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+
+
+@dataclass(frozen=True)
+class KrigingSystems:
+    """Kriges residuals from a global trend, with each variable's mean estimated locally."""
+
+    covariance: Covariance
+    sill: float
+    #: The columns of the design that are a variable's mean, and the others.
+    means: list[int]
+    slopes: list[int]
+    coefficients: np.ndarray
+    #: ``R`` such that the slopes' errors have the covariance ``RᵀR``.
+    slope_root: np.ndarray
+    jitter: float = 0.0
+
+    def _separate(
+        self, covariance: Covariance, halo: Halo, targets: list[np.ndarray], members: np.ndarray
+    ) -> _Sums:
+        """Solve a small system for each target, all in one batch."""
+        backend, (count, k), variables = covariance.backend, members.shape, len(targets)
+        xp, (used, members) = backend.xp, renumber(members, len(halo.points))
+        points, noise, columns = halo.take(used)
+        near, columns = Neighbourhoods.of(covariance, points, noise, members), xp.asarray(columns)
+        cross = [covariance.gathered(points, near.members, part) for part in targets]
+        means = [columns[:, at].take(near.members) for at in range(-len(self.means), 0)]
+        sides = xp.stack(cross + means)
+        if members.min() < 0:  # blanks come first
+            sides *= backend.asarray(np.arange(k) >= (members < 0).sum(axis=1, keepdims=True))
+        entries = near.entries(self.covariance, self.jitter, self.sill)
+        solved, jitter = near.solve(backend, entries, sides, self.sill)
+        sums = xp.empty((count, len(sides), columns.shape[1]))
+        for part in backend.pieces(count, k * columns.shape[1] // 4):
+            sums[part] = solved[:, part].swapaxes(0, 1) @ columns.take(near.members[part], axis=0)
+        explained = xp.einsum("vmk,vmk->mv", solved[:variables], sides[:variables])
+        sums = backend.to_host(sums)
+        return backend.to_host(explained), sums[:, :variables], sums[:, variables:], jitter
+
+    def _shared(self, covariance: Covariance, halo: Halo, targets: list[np.ndarray]) -> _Sums:
+        """Factor one wide system, for targets that all use the whole of ``halo``."""
+        among, size, places = self.covariance, len(halo.points), np.vstack(targets)
+        if size * size * (size + len(places)) < _SHARED_CALLS * among.backend.call_flops:
+            among, covariance = among.on_host(), covariance.on_host()
+        backend = covariance.backend
+
+        def factor(share: float) -> Array | None:
+            noise = halo.noise + self.jitter + share * self.sill
+            lower = backend.cholesky_often(among.lower_matrix(halo.points, noise))
+            pivot = 0 if lower is None else float(lower.diagonal().min())
+            return lower if pivot**2 > PIVOT_FLOOR * self.sill else None
+
+        lower, share = least_jitter(factor)
+        columns = backend.solve_often(lower, backend.asarray(halo.columns.copy()))
+        sums = backend.xp.empty((len(places), columns.shape[1] + 1))
+        for part in backend.pieces(len(places), 32):
+            whitened = backend.solve_often(lower, covariance.matrix(halo.points, places[part]))
+            sums[part, 0] = backend.xp.einsum("ij,ij->j", whitened, whitened)
+            sums[part, 1:] = whitened.T @ columns
+        sums = backend.to_host(sums).reshape(len(targets), len(targets[0]), -1).swapaxes(0, 1)
+        of_means = backend.to_host(columns[:, columns.shape[1] - len(self.means) :].T @ columns)
+        return sums[..., 0], sums[..., 1:], of_means[None], share * self.sill
+
+    def solve(
+        self, covariance: Covariance, halo: Halo, several: Sequence[Sites], batch: NeighbourBatch
+    ) -> tuple[np.ndarray, float]:
+        """Return ``[λᵀ columns, μ, λᵀc + μᵀf]`` by target and variable, and any further jitter.
+
+        ``μ`` takes the place of the columns of ``F``. ``covariance`` may average over blocks.
+        """
+        rows, members, count = batch.targets, batch.members, len(self.means)
+        targets = [sites.points[rows] for sites in several]
+        explained, sums, of_means, jitter = (
+            self._shared(covariance, halo.take(members), targets)
+            if members.ndim == 1
+            else self._separate(covariance, halo, targets, members)
+        )
+        wanted = np.stack([sites.design[rows][:, self.means] for sites in several], axis=1)
+        first = sums.shape[2] - count
+        misses, gram = sums[..., first:] - wanted, of_means[..., first:]
+        # A variable with no neighbour drops out of the system, and cannot itself be predicted.
+        absent = gram.diagonal(axis1=1, axis2=2)[:, None] == 0
+        gram = gram + absent * np.eye(count)
+        multipliers = misses / gram if count == 1 else np.linalg.solve(gram, misses.mT).mT
+        multipliers[absent & (wanted != 0)] = np.nan
+        kriged = sums[..., :first] - multipliers @ of_means[..., :first]
+        explained = explained - (misses * multipliers).sum(axis=2)
+        return np.concatenate([kriged, multipliers, explained[..., None]], axis=2), jitter
+
+    def predict(
+        self,
+        finder: Finder,
+        halo: Halo,
+        several: Sequence[Sites],
+        block: np.ndarray | None,
+        left_out: np.ndarray | None = None,
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The mean and variance for each of ``several``, which differ only in the variable."""
+        covariance, count = self.covariance.averaged(block), len(several[0].points)
+        kriged = np.zeros((count, len(several), halo.columns.shape[1] + 1))
+        unreached, most, fields = np.ones(count, dtype=bool), 0.0, self.coefficients.shape[1]
+        for batch in finder(halo.points, several, left_out) if count else ():
+            solution, jitter = self.solve(covariance, halo, several, batch)
+            kriged[batch.targets] += solution * batch.shares[..., None]
+            unreached[batch.targets], most = False, max(most, jitter)
+        if most > self.jitter:
+            warn(f"some neighbourhoods needed a jitter of {most:.3g}; add a Nugget or noise=")
+        kriged[unreached], moments = np.nan, []
+        for sites, sums in zip(several, kriged.swapaxes(0, 1)):
+            unmatched = sites.design[:, self.slopes] - sums[:, fields : fields + len(self.slopes)]
+            variance = covariance.backend.to_host(covariance.variance(sites.points)) - sums[:, -1]
+            variance += np.square(unmatched @ self.slope_root.T).sum(axis=1)
+            mean = sums[:, :fields] + sites.design @ self.coefficients
+            moments.append((mean, np.maximum(variance, 0)[:, None]))
+        return moments
+
+    def on_host(self) -> "KrigingSystems":
+        """The same, for the client, which need not have the device."""
+        return replace(self, covariance=self.covariance.on_host())
+
+    def weights(self, finder: Finder, halo: Halo, site: Sites) -> np.ndarray:
+        """``[λ, μ]`` for one target, found by kriging unit vectors. NaN if nothing is in reach."""
+        batches, size = list(finder(halo.points, [site], None)), len(halo.points)
+        out = np.full(size + len(self.means), 0.0 if batches else np.nan)
+        for targets, members, shares in batches:
+            near = halo.take(members := members[members >= 0])
+            means = near.columns[:, near.columns.shape[1] - len(self.means) :]
+            near = near._replace(columns=np.c_[np.eye(len(members)), means])
+            whole = NeighbourBatch(targets, np.arange(len(members)), shares)
+            solution = self.solve(self.covariance, near, [site], whole)[0]
+            out[np.r_[members, size : len(out)]] += solution[0, 0, :-1] * shares[0, 0]
+        return out

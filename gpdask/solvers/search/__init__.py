@@ -1,1 +1,0 @@
-"""Kriging from a search neighbourhood: within a radius, and from each of several variables."""
