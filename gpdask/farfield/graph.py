@@ -162,7 +162,7 @@ def quadratic_form(
     """
     runs = []
     for i in range(len(matrix)):
-        homes = matrix.homes(i, range(i + 1))
+        homes = [matrix.home(i, j) for j in range(i + 1)]
         for home in dict.fromkeys(homes):
             local = [j for j, own in enumerate(homes) if own == home]
             for run in (local[part] for part in split(len(local), 2 * RUN)):

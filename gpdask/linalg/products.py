@@ -1,6 +1,7 @@
 """The one step that all tiled algorithms here are made of: ``finish(start ± Σ a @ b)``."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 from gpdask.backend import Array, backend_of
@@ -23,11 +24,12 @@ def _step(
     terms: Sequence[Sequence[Array]],
     scale: float,
     finish: Callable[..., Any] | None,
-    extra: Sequence[Any],
+    *extra: Any,
 ) -> Any:
     # None marks the part of a factorisation that lies beyond a failed pivot.
-    if any(value is None for group in ([start], extra, *terms) for value in group):
-        return None
+    for value in chain([start], extra, *terms):
+        if value is None:
+            return None
     assert start is not None
     backend = backend_of(terms[0][0] if terms else start)
     out = backend.asarray(start)
@@ -63,18 +65,21 @@ def accumulate(
     ``homes`` names a worker for each term and then for ``finish``; the sum travels between them.
     ``priority`` gives a task's priority from the number of its run, which is -1 for the last.
     """
+    if not terms:  # the first tile of every sweep, and the only one of a small matrix
+        task = graph.add(name, _step, start, isinstance(start, Call), (), scale, finish, *extra)
+        return graph.hint(task, homes[-1] if homes else None, priority and priority(-1))
     early, homes = max(len(terms) - late, 0), homes or [None] * (len(terms) + 1)
     runs: list[tuple[str | None, list[list[Ref]]]] = []
     for window in split(early, RUN * max(len(set(homes[:early])), 1)):
-        for home in sorted(set(homes[window]), key=lambda own: (own == homes[-1], own)):
-            local = [term for term, own in zip(terms[window], homes[window]) if own == home]
+        for home in sorted(set(homes[window]), key=lambda worker: (worker == homes[-1], worker)):
+            local = [term for term, worker in zip(terms[window], homes[window]) if worker == home]
             runs += [(home, local[part]) for part in split(len(local), RUN)]
     if late or not runs or runs[-1][0] != homes[-1]:
         runs.append((homes[-1], list(terms[early:])))
     for number, (home, run) in enumerate(runs):
         last = number == len(runs) - 1
-        ending = (finish, list(extra)) if last else (None, [])
-        own = name if last else f"{name}_sum"
-        start = graph.add(own, _step, start, isinstance(start, Call), run, scale, *ending)
+        ending = (finish, *extra) if last else (None,)
+        label = name if last else f"{name}_sum"
+        start = graph.add(label, _step, start, isinstance(start, Call), run, scale, *ending)
         graph.hint(start, home, priority and priority(-1 if last else number))
     return start

@@ -1,8 +1,9 @@
 """Graphs for the Cholesky factor of a tiled matrix, and for what follows from that factor."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate as accumulated
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from gpdask.linalg.products import accumulate, transposed
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import RUN, Resources, current_resources, lengths
 
+_lower_triangle = lru_cache(4)(partial(np.tri, dtype=bool))
+
 
 class Pattern(NamedTuple):
     """The tiles of a lower triangle that are needed. Those of a factor include its fill."""
@@ -24,7 +27,7 @@ class Pattern(NamedTuple):
     @classmethod
     def full(cls, parts: list[slice]) -> "Pattern":
         """All of them."""
-        return cls(parts, np.tri(len(parts), dtype=bool))
+        return cls(parts, _lower_triangle(len(parts)))
 
     @classmethod
     def of_sizes(cls, sizes: Sequence[int]) -> "Pattern":
@@ -39,7 +42,7 @@ class Pattern(NamedTuple):
 
     def column(self, j: int) -> list[int]:
         """The rows of a column's tiles, from the diagonal down."""
-        return list(np.flatnonzero(self.held[:, j]).tolist())
+        return list(self.held[:, j].nonzero()[0].tolist())
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Triangle:
 
     def below(self, j: int) -> list[int]:
         """The rows of the tiles below the diagonal, from the last up."""
-        return [k for k in range(len(self) - 1, j, -1) if (k, j) in self.tiles]
+        return [k for k in range(len(self.parts) - 1, j, -1) if (k, j) in self.tiles]
 
     def home(self, i: int, j: int) -> str | None:
         """The worker that holds a tile or its mirror image."""
@@ -79,8 +82,8 @@ class Triangle:
         return self.workers[owner(max(i, j), min(i, j), count)] if count else None
 
     def homes(self, i: int, columns: Iterable[int]) -> list[str | None]:
-        """Those of some tiles in row ``i``."""
-        return [self.home(i, j) for j in columns]
+        """The workers that hold some tiles of row ``i``. Empty if Dask places the tiles."""
+        return [self.home(i, j) for j in columns] if self.workers else []
 
     def kept(self, graph: Graph) -> list[Ref]:
         """The tiles under a second name, which only their home has.
@@ -159,17 +162,20 @@ def factorize(
     that tile and all that depend on it are None. A sparse factor has only the ``held`` tiles.
     Those that are ``known`` are taken as they are.
     """
-    resources = current_resources("cpu")
+    # One tile leaves nothing to place or to overlap, so the workers are not asked.
+    resources = current_resources("cpu", math.inf if len(parts) > 1 else 0)
     pattern = Pattern.full(parts) if held is None else Pattern(parts, held)
     factor = Triangle(parts, dict(known or {}), resources.addresses if len(parts) > 1 else ())
+    # A few new rows are one chain, unless the next sum may start early.
+    late = lateness(resources) or int(bool(known))
     for j in range(len(parts)):
+        row = factor.left(j)
         for i in [i for i in pattern.column(j) if (i, j) not in factor.tiles]:
-            shared = np.flatnonzero(pattern.held[i, :j] & pattern.held[j, :j]).tolist()
+            shared = [k for k in row if (i, k) in factor.tiles]
             step = partial(
                 accumulate,
                 graph,
-                # A few new rows are one chain, unless the next sum may start early.
-                late=lateness(resources) or int(bool(known)),
+                late=late,
                 homes=[factor.home(i, j)] * (len(shared) + 1),
                 priority=partial(_order, i, j) if factor.workers else None,
             )
@@ -195,12 +201,12 @@ def forward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
 def backward(graph: Graph, factor: Triangle, rows: Sequence[Ref]) -> list[Ref]:
     """``L⁻ᵀ B``, where ``rows`` holds ``B`` cut like the factor."""
     done: dict[int, Ref] = {}
-    for i in reversed(range(len(factor))):
+    for i in reversed(range(len(rows))):
         below = factor.below(i)
         terms = [[factor[i, k], done[k]] for k in below]
         finish, homes = (_solve_transposed, factor[i, i]), factor.homes(i, [*below, i])
         done[i] = accumulate(graph, "backward", rows[i], terms, *finish, homes=homes)
-    return [done[i] for i in range(len(factor))]
+    return list(done.values())[::-1]
 
 
 def _product(graph: Graph, terms: list[list[Ref]]) -> Ref:

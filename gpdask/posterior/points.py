@@ -10,19 +10,20 @@ import numpy as np
 
 from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.posterior.prediction import Prediction
-from gpdask.runtime.graph import Call, DirectGraph
+from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 
 
-def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[np.ndarray]:
+def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[Any]:
+    """The rows of ``count`` chunks, which are compact in space if there is a ``scale``."""
     if scale is None:
-        return np.array_split(np.arange(len(table)), count)
+        return [slice(len(table) * i // count, len(table) * (i + 1) // count) for i in range(count)]
     return compact_groups(table[:, : len(scale)], count, scale)
 
 
-def _merge(groups: Sequence[np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
-    out = np.empty((sum(map(len, groups)), parts[0].shape[1]))
+def _merge(groups: Sequence[Any], parts: Sequence[np.ndarray]) -> np.ndarray:
+    out = np.empty((sum(map(len, parts)), parts[0].shape[1]))
     for rows, part in zip(groups, parts):
         out[rows] = part
     return out
@@ -32,7 +33,7 @@ def _pack(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return arrays
 
 
-def _take(table: np.ndarray, groups: Sequence[np.ndarray], which: int) -> np.ndarray:
+def _take(table: np.ndarray, groups: Sequence[Any], which: int) -> np.ndarray:
     return table[groups[which]]
 
 
@@ -52,17 +53,15 @@ def at_points(prediction: Prediction, table: Any) -> list[Any]:
     prediction.plan(len(table), sample=sample, lazy=sample is None)
     graph, chunk = prediction.graph, prediction.chunk
     scale = prediction.scale(prediction.points[0]) if prediction.compact else None
-    if isinstance(graph, DirectGraph):
-        results = graph.add("predict", _pack, *prediction.add(table, None))
-        return [np.array(own, dtype=float, order="C") for own in results]
     if not isinstance(table, da.Array):
         needed = 16 * len(table) * fields * outputs
         require_host_memory(needed, "this prediction", "pass a Dask array, or use predict_grid")
         groups = _groups(table, math.ceil(len(table) / chunk), scale)
-        tasks = [
-            graph.add("predict", _pack, *prediction.add(own, bounding_box(own[:, :dimensions])))
-            for own in (table[rows] for rows in groups)
-        ]
+        tasks = []
+        for rows in groups:
+            targets = table[rows].copy()
+            box = bounding_box(targets[:, :dimensions]) if prediction.compact else None
+            tasks.append(graph.add("predict", _pack, *prediction.add(targets, box)))
         return [_merge(groups, parts) for parts in zip(*graph.compute(tasks, "predict"))]
 
     # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.

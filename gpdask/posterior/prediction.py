@@ -1,5 +1,6 @@
 """The tasks that read statistics from one or more posteriors, a chunk of targets at a time."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from gpdask.inputs.trend import Trend
 from gpdask.notices import logger
 from gpdask.posterior.posterior import Posterior, Statistic, sites_of
-from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import graph_for
 from gpdask.solvers.base import Predictor, Query, Sites
 from gpdask.spatial.partition import bounding_box
 
@@ -58,7 +60,7 @@ class Prediction:
 
     def __init__(self, requests: Sequence[Request], block: np.ndarray | None = None) -> None:
         self.posteriors, self.statistics = zip(*requests)
-        self.block, self.graph = block, Graph()
+        self.block = block
         #: The number of results, and the columns of each.
         self.outputs, self.fields = sum(map(len, self.statistics)), len(self.posteriors[0].level)
         #: Some observed places.
@@ -87,8 +89,8 @@ class Prediction:
                 self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
                 self.compact |= own.compact
         everyone = [*self.predictors, *self._of_members.values()]
-        if not lazy and all(getattr(own, "direct", False) for own in everyone):
-            self.graph = DirectGraph()
+        entries = math.inf if lazy else max(predictor.entries for predictor in everyone)
+        self.graph: Graph = graph_for(self.posteriors[0].solver.problem.covariance.device, entries)
         self._factors = [self.graph.share(own.factors) for own in self.posteriors]
         logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
 

@@ -14,7 +14,7 @@ from gpdask.backend.cpu import CpuBackend
 from gpdask.inputs.observations import location_ids
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg import tiled
-from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.linalg.jitter import least_jitter
 from gpdask.notices import logger
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
@@ -53,20 +53,20 @@ def _correlate(
         f"drawing {len(white):,} points exactly",
         "leave tolerance above 0 to draw them sequentially",
     )
-    for share in _JITTERS:
+
+    def attempt(share: float) -> np.ndarray | None:
         graph = Graph()
         tile = tiles_in(graph)
-
-        def source(j: int, i: int, tile: Any = tile, jitter: float = share * sill) -> Call:
-            return Call(_jittered, device, tile(j, i), jitter * (i == j))
-
-        factor = tiled.factorize(graph, parts, source)
+        factor = tiled.factorize(
+            graph, parts, lambda j, i: Call(_jittered, device, tile(j, i), share * sill * (i == j))
+        )
         rows = tiled.multiply(graph, factor, [graph.share(white[part]) for part in parts])
         drawn = tiled.fetch(graph, rows, "sample")
-        if drawn[-1] is not None:
-            logger.info("drew through a dense factor, with a jitter of %g of the variance", share)
-            return np.vstack(drawn)
-    raise NotPositiveDefinite()
+        return None if drawn[-1] is None else np.vstack(drawn)
+
+    draws, share = least_jitter(attempt, _JITTERS)
+    logger.info("drew through a dense factor, with a jitter of %g of the variance", share)
+    return draws
 
 
 def _regressions(
@@ -151,10 +151,10 @@ def posterior_draws(
     if not len(table):
         return np.empty((size, 0, fields))
     few = len(problem.patterns) == 1 and (exact or len(table) <= DENSE_LIMIT)
-    if few and (direct := solver.for_draws(len(table))):
-        gaussian = posterior.gaussian(direct)
+    if few and (exact_solver := solver.for_draws(len(table))):
+        gaussian = posterior.gaussian(exact_solver)
         mean, variance = evaluate(gaussian, table, [gaussian.mean(), gaussian.variance()])
-        matrix = direct.covariance(gaussian.sites(table), None)
+        matrix = exact_solver.covariance(gaussian.sites(table), None)
 
         def tiles_in(graph: Graph) -> Callable[[int, int], Any]:
             blocks = graph.blocks(matrix)

@@ -28,6 +28,10 @@ class Call:
         self.function, self.arguments = function, arguments
 
 
+#: Arguments that may hold references.
+_NESTED = frozenset([list, Call])
+
+
 def _execute(function: Callable[..., Any], *arguments: Any) -> Any:
     with single_threaded_blas(), scheduler.inside_task():
         return function(*arguments)
@@ -41,6 +45,11 @@ class Graph:
         self._arrays: list[da.Array] = []
         self._shared: dict[int, tuple[Any, Ref]] = {}
         self._hints: dict[str, dict[Any, Any]] = {"workers": {}, "priority": {}}
+
+    @property
+    def client(self) -> Any:
+        """The ``distributed.Client`` that keeps what is persisted, or None for this process."""
+        return scheduler.active_client()
 
     @cached_property
     def _token(self) -> str:
@@ -75,7 +84,7 @@ class Graph:
         return task
 
     def _ship(self) -> None:
-        if (client := scheduler.active_client()) is not None:
+        if (client := self.client) is not None:
             nodes = {key: node for key, node in self.tasks.items() if isinstance(node, DataNode)}
             self.tasks.update(shipping.ship(client, nodes))
 
@@ -129,22 +138,23 @@ class Graph:
         return scheduler.gather(self.persist(refs, label))
 
 
-class DirectGraph(Graph):
-    """Does each task as it is added, here and now, for work that is quicker than any scheduler."""
+class EagerGraph(Graph):
+    """Runs each task as it is added, for small jobs. Only `resources.graph_for` chooses it."""
+
+    client = None
 
     def __init__(self) -> None:
         pass
 
     def _argument(self, value: Ref) -> Any:
-        if isinstance(value, list):
-            return self._resolved(value)
-        return value.function(*self._resolved(value.arguments))
-
-    def _resolved(self, values: Sequence[Ref]) -> list[Any]:
-        return [self._argument(own) if isinstance(own, (list, Call)) else own for own in values]
+        if type(value) is Call:
+            return self.add("", value.function, *value.arguments)
+        return [self._argument(part) if type(part) in _NESTED else part for part in value]
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Ref) -> Ref:
-        return function(*self._resolved(arguments))
+        if _NESTED.isdisjoint(map(type, arguments)):
+            return function(*arguments)
+        return function(*self._argument(arguments))
 
     def hint(self, task: Ref, worker: str | None, priority: int | None = None) -> Ref:
         return task

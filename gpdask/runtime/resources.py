@@ -9,14 +9,18 @@ import dask
 from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
+from gpdask.runtime.graph import EagerGraph, Graph
 from gpdask.runtime.scheduler import active_client, is_nested, watching
 from gpdask.runtime.workers import Worker, host_memory, transformed
 
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
 
-#: The most entries in the matrices of a job that is done on the spot, with no graph.
-DIRECT = 400 * 400
+#: The most entries in the matrices of a job that takes less time than planning it would.
+SMALL_JOB = 400 * 400
+
+#: Smaller tiles would cost more to schedule than to compute.
+_LEAST_TILE = 128
 
 #: Flops a second on a thread or a GPU. Nominal, so that no choice depends on how busy they are.
 _FLOPS = {"cpu": 4e10, "cuda": 2e12}
@@ -74,8 +78,6 @@ class Resources:
     addresses: tuple[str, ...] = ()
     #: The distinct GPUs, if the tiles are on those.
     gpus: int = 0
-    #: Whether the job is so small that this thread does it, and nothing was asked.
-    direct: bool = False
 
     @property
     def task_memory(self) -> float:
@@ -90,6 +92,8 @@ class Resources:
         """The side of a tile for a matrix of order ``n``, unless one is ``given``."""
         if given:
             return min(given, n)
+        if n <= _LEAST_TILE:
+            return max(n, 1)
         if self.device == "cuda":
             wanted = 8192.0
         else:
@@ -99,7 +103,7 @@ class Resources:
         if not 4 * n * n < 0.6 * self.memory and self.spill:
             wanted = max(wanted, 2048)  # what is read back from a spill falls with the tile's side
         fits = math.sqrt(self.task_memory / (8 * (2 * RUN + 3)))
-        size = even_size(n, max(min(wanted, fits), 128))
+        size = even_size(n, max(min(wanted, fits), _LEAST_TILE))
         count, rows = math.ceil(n / size), process_grid(self.workers)[0]
         # The last rows of tiles are the longest, and an odd one would hold up all other workers.
         return math.ceil(n / (count + -count % rows)) if count > rows else size
@@ -133,21 +137,35 @@ def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resour
     return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)
 
 
-_HERE = Resources("cpu", 1, 1, 1 << 30, direct=True)
+_THIS_THREAD = Resources("cpu", 1, 1, 1 << 30)
+
+
+def _is_small(device: str, entries: float) -> bool:
+    """Whether a job is done at once by the calling thread, without a scheduler."""
+    if entries > SMALL_JOB or device == "cuda":
+        return False
+    return device == "cpu" or (active_client() is None and not device_memory())
+
+
+def graph_for(device: str, entries: float) -> Graph:
+    """A graph for a job whose largest matrix has so many ``entries``.
+
+    A small job gets one that runs its tasks as they are added, so it cannot make lazy arrays or
+    read results that a cluster holds. A job that needs either states infinite ``entries``.
+    """
+    return EagerGraph() if _is_small(device, entries) else Graph()
 
 
 def current_resources(device: str = "auto", entries: float = math.inf) -> Resources:
-    """Ask the active cluster, or this machine, what it has, and settle ``device``.
+    """Ask the active cluster, or this machine, what it has, and resolve ``device``.
 
     For a job whose largest matrix has few ``entries``, asking would take longer than the work.
     """
     if device not in ("auto", "cpu", "cuda"):
         raise ValueError(f'device must be "auto", "cpu" or "cuda", not {device!r}')
-    if entries <= DIRECT and device == "cpu":
-        return _HERE
+    if _is_small(device, entries):
+        return _THIS_THREAD
     client = active_client()
-    if entries <= DIRECT and device == "auto" and client is None and not device_memory():
-        return _HERE
     if client is not None:
         with watching(client, brief=True):
             addresses, workers = transformed(client, device != "cpu")

@@ -48,8 +48,8 @@ class Query(NamedTuple):
 
     def entries(self, problem: Problem) -> float:
         """The number of entries in the largest matrix that a dense answer needs."""
-        n = len(problem.points)
-        return max(n, self._replace(share=1.0).pairs(1)) * max(n, problem.columns)
+        n, points = len(problem.points), self.size * (1 if self.block is None else len(self.block))
+        return max(n, points) * max(n, problem.columns)
 
 
 class Job(NamedTuple):
@@ -109,13 +109,17 @@ class Predictor(Protocol):
     description: str
 
     @property
+    def entries(self) -> float:
+        """The size of the job, for `graph_for`."""
+
+    @property
     def slowest(self) -> int | None:
         """An axis along which a chunk should have as few different values as can be."""
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         """Tasks for the (m, fields) mean and the (m, 1 or fields) variance, if it is wanted.
 
-        ``box`` bounds the targets, when they are known before the graph runs.
+        ``box`` bounds the targets, if they are `compact` and known before the graph runs.
         """
 
 

@@ -5,7 +5,6 @@ import dataclasses
 import math
 import weakref
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ import numpy as np
 from gpdask.backend import Array, to_device
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg import tiled
-from gpdask.linalg.jitter import JITTERS, NotPositiveDefinite
+from gpdask.linalg.jitter import NotPositiveDefinite, least_jitter
 from gpdask.notices import logger
-from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
-from gpdask.runtime.resources import DIRECT, Resources, current_resources, lengths, split
-from gpdask.runtime.scheduler import active_client
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import Resources, current_resources, graph_for, lengths, split
 
 _SLIVER = 32
 WAY_OUT = (
@@ -49,6 +47,11 @@ def require_room(resources: Resources, n: int, tile_size: int, precision: str, j
     )
 
 
+def _entries(parts: list[slice]) -> float:
+    """The size of a factor's jobs, for `graph_for`. Several tiles always need a scheduler."""
+    return parts[0].stop ** 2 if len(parts) == 1 else math.inf
+
+
 def factor_graph(
     covariance: Covariance,
     points: np.ndarray,
@@ -60,11 +63,13 @@ def factor_graph(
     known: dict[tuple[int, int], Ref] | None = None,
 ) -> tuple[Graph, tiled.Triangle]:
     """The tasks that build the matrix's tiles and factor it."""
-    graph = Graph()
-    shared, own = graph.share(covariance), [graph.share(points[part]) for part in parts]
+    graph = graph_for(covariance.device, _entries(parts))
+    shared, places = graph.share(covariance), [graph.share(points[part]) for part in parts]
 
     def source(j: int, i: int) -> Call:
-        return Call(_build, shared, own[j], own[i], noise[parts[i]] if i == j else None, dtype)
+        return Call(
+            _build, shared, places[j], places[i], noise[parts[i]] if i == j else None, dtype
+        )
 
     return graph, tiled.factorize(graph, parts, source, floor, held, known)
 
@@ -119,7 +124,7 @@ class CholeskyFactor:
         self._client: weakref.ref[Any] | None = None
         self._inverse_norm: float | None = None
         if math.isnan(logdet):
-            self._compute(self._cluster())
+            self._compute()
 
     @classmethod
     def least_jitter(
@@ -130,36 +135,36 @@ class CholeskyFactor:
         tiles: int | tiled.Pattern,
     ) -> "CholeskyFactor":
         """The factor with the first of `JITTERS` that works."""
-        for share in JITTERS:
-            with suppress(NotPositiveDefinite):
+
+        def attempt(share: float) -> "CholeskyFactor | None":
+            try:
                 return cls(covariance, points, noise, tiles, share)
-        raise NotPositiveDefinite()
+            except NotPositiveDefinite:
+                return None
+
+        return least_jitter(attempt)[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_tiles": None, "_client": None}
 
     @property
-    def direct(self) -> bool:
-        """Whether it is one small tile, which stays in this process and needs no graph."""
-        small = len(self.parts) == 1 and len(self.points) ** 2 <= DIRECT
-        return small and self.covariance.device == "cpu"
+    def entries(self) -> float:
+        """The size of work on the factor, for `graph_for`."""
+        return _entries(self.parts)
 
     def graph(self) -> Graph:
-        """For work of the factor's own size, whose results are wanted at once."""
-        return DirectGraph() if self.direct else Graph()
-
-    def _cluster(self) -> Any:
-        return None if self.direct else active_client()
+        """A graph for work of the factor's size, whose results are wanted at once."""
+        return graph_for(self.covariance.device, self.entries)
 
     @property
     def tiles(self) -> tiled.Triangle:
         """The factor, where the current scheduler can use it."""
-        client = self._cluster()
+        client = self.graph().client
         at_home = (
             self._client is None if client is None else self._client and self._client() is client
         )
         if self._tiles is None or not at_home:
-            self._compute(client)
+            self._compute()
         assert self._tiles is not None
         return self._tiles
 
@@ -174,14 +179,13 @@ class CholeskyFactor:
         If a worker has room for all of them, each takes a copy and works alone. If not, they stay
         at home and the work comes to them.
         """
-        if self.direct:
-            return self.tiles
         roomy = self.nbytes < 0.25 * resources.memory / resources.workers
-        return dataclasses.replace(self.tiles, workers=()) if roomy else self.tiles
+        tiles = self.tiles
+        return tiled.Triangle(self.parts, tiles.tiles) if roomy and tiles.workers else tiles
 
     def adopt(self, rows: Iterable[Iterable[np.ndarray]], resources: Resources) -> None:
         """Take tiles that were computed before. This process holds one row of them at a time."""
-        factor, client = tiled.Triangle(self.parts, {}, resources.addresses), self._cluster()
+        factor, client = tiled.Triangle(self.parts, {}, resources.addresses), self.graph().client
         for i, row in enumerate(rows):
             graph, refs = self.graph(), []
             for j, tile in enumerate(row):
@@ -205,51 +209,45 @@ class CholeskyFactor:
         other.covariance = dataclasses.replace(covariance, compiled=self.covariance.compiled)
         other.points, other.noise, other.pattern = points, noise + self.jitter, pattern
         other.parts, other.logdet, other._inverse_norm = pattern.parts, math.nan, None
-        other._compute(other._cluster(), known)
+        other._compute(known)
         return other
 
-    def _compute(self, client: Any, known: dict[tuple[int, int], Ref] | None = None) -> None:
+    def _compute(self, known: dict[tuple[int, int], Ref] | None = None) -> None:
         if not math.isnan(self.logdet):
             logger.info("the factor is not on the current scheduler; computing it again")
             self._tiles = None
             job = f"the factor of {len(self.points):,} points, which variances rest on,"
             way_out = "connect a Client with more memory, or ask for the mean alone"
-            current_resources(self.covariance.device).require(self.nbytes, job, way_out)
+            resources = current_resources(self.covariance.device, self.entries)
+            resources.require(self.nbytes, job, way_out)
         # A pivot at the level of rounding is luck, and the solves would be noise.
         floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
-        if self.direct:
-            tile = _build(self.covariance, self.points, self.points, self.noise, self.dtype)
-            if (lower := tiled.factor_tile(tile, floor)) is None:
-                raise NotPositiveDefinite()
-            self.logdet = 2 * float(np.log(lower.diagonal(), dtype=float).sum())
-            self._tiles, self._client = tiled.Triangle(self.parts, {(0, 0): lower}), None
-            return
         matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
         graph, tiles = factor_graph(*matrix, floor, self.pattern.held, known)
         new = {at: tile for at, tile in tiles.tiles.items() if at not in (known or ())}
-        tiles = dataclasses.replace(tiles, tiles=new).persist(graph, "factor")
+        tiles = tiled.Triangle(self.parts, new, tiles.workers).persist(graph, "factor")
         tiles.tiles.update(known or {})
-        graph = Graph()
+        graph, client = self.graph(), graph.client
         pivots = graph.compute(tiled.diagonal(graph, tiles))
-        if any(own is None for own in pivots):
+        if any(part is None for part in pivots):
             raise NotPositiveDefinite()
         self.logdet = 2 * float(np.log(np.concatenate(pivots)).sum())
         self._tiles, self._client = tiles, None if client is None else weakref.ref(client)
 
     def through(self, columns: np.ndarray, *sweeps: Callable[..., list[Ref]]) -> np.ndarray:
         """``columns`` after each of the ``sweeps`` from `tiled`, in the precision of the factor."""
-        graph, tiles = self.graph(), self.tiles
-        scale = np.maximum(abs(columns).max(axis=0), 1e-300)  # float32 has little range to spare
-        rows = [graph.share((columns[part] / scale).astype(self.dtype)) for part in self.parts]
+        graph, tiles, scale = self.graph(), self.tiles, None
+        if self.dtype != float:  # float32 has little range to spare
+            scale = np.maximum(abs(columns).max(axis=0), 1e-300)
+            columns = columns / scale
+        rows = [graph.share(np.asarray(columns[part], self.dtype)) for part in self.parts]
         for sweep in sweeps:
             rows = sweep(graph, tiles, rows)
-        return np.asarray(np.vstack(tiled.fetch(graph, rows)) * scale)
+        result = np.concatenate(tiled.fetch(graph, rows))
+        return np.asarray(result if scale is None else result * scale)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """``K⁻¹ rhs``."""
-        if self.direct and self.dtype == float:
-            solve, lower = self.covariance.backend.solve_lower, self.tiles[0, 0]
-            return np.asarray(solve(lower, solve(lower, np.array(rhs, float, order="C")), True))
         return self.through(rhs, tiled.forward, tiled.backward)
 
     def multiply(self, x: np.ndarray) -> np.ndarray:

@@ -154,8 +154,6 @@ class Dispatcher:
             return usable[0], None
         local = next((route for route in usable if route.name == "local"), None)
         local = None if job.kind in ("covariance", "draw") else local
-        if resources.direct:
-            return DenseSolver, None if local is None else "chose the exact method"
         costs = self._costs(job, resources)
         exact = min((r for r in costs if r.name == "exact"), key=costs.__getitem__, default=None)
         if local is None:

@@ -95,6 +95,7 @@ class VariablePredictor:
     def __init__(self, view: "VariableView", inner: Predictor) -> None:
         self.view, self.inner, self.description = view, inner, inner.description
         self.chunk, self.compact, self.slowest = inner.chunk, inner.compact, inner.slowest
+        self.entries = inner.entries
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         view = self.view

@@ -41,7 +41,7 @@ class Readout:
 
     def trend_root(self, sums: np.ndarray, design: np.ndarray, pattern: Pattern) -> np.ndarray:
         """``U`` such that the trend adds ``U Uᵀ`` to the posterior covariance."""
-        gap = sums[:, self.coefficients.shape[1] + pattern.columns]
+        gap = sums.take(self.coefficients.shape[1] + pattern.columns, axis=1)
         gap[:, gap.shape[1] - design.shape[1] :] -= design
         return np.asarray(gap @ pattern.whitener.T)
 
@@ -50,8 +50,9 @@ class Readout:
         shared = len(self.patterns) == 1
         out = np.empty((len(sums), 1 if shared else self.coefficients.shape[1]))
         for pattern in self.patterns:
-            extra = np.square(self.trend_root(sums, design, pattern)).sum(axis=1)
-            out[:, [0] if shared else pattern.fields] = np.maximum(simple + extra, 0)[:, None]
+            root = self.trend_root(sums, design, pattern)
+            extra = np.einsum("ij,ij->i", root, root)
+            out[:, slice(1) if shared else pattern.fields] = np.maximum(simple + extra, 0)[:, None]
         return out
 
 
@@ -89,14 +90,17 @@ class Regression:
         self.problem = problem
         regressors = solved[:, count:]
         # Taken this way round, a solve that leaves a residual is exact for data that close.
-        both = np.concatenate([solved[absent], problem.design.T @ solved])
+        both = problem.design.T @ solved
+        both = np.concatenate([solved[absent], both]) if len(absent) else both
         projections, moments = both[:, :count], both[:, count:]
         coefficients, patterns = np.zeros(projections.shape), []
         for fields, missing in problem.patterns:
-            columns = np.concatenate([absent.searchsorted(missing), len(absent) + np.arange(terms)])
-            root = whitener(moments[columns[:, None], columns])
-            own = columns[:, None], fields
-            coefficients[own] = root.T @ (root @ projections[own])
+            columns = np.arange(len(absent) - len(missing), len(absent) + terms)
+            if len(missing):
+                columns[: len(missing)] = absent.searchsorted(missing)
+            root = whitener(moments.take(columns, 0).take(columns, 1))
+            projected = projections.take(columns, 0).take(fields, 1)
+            coefficients[columns[:, None], fields] = root.T @ (root @ projected)
             patterns.append(Pattern(fields, columns, root))
         #: ``K⁻¹ [residuals, regressors]``.
         self.weights = np.array(solved, order="C")

@@ -59,7 +59,7 @@ class Tiling:
 class CompressedPredictor:
     """Costs 2n³/3 flops once, for ``K⁻¹``, and then little more than a constant per target."""
 
-    compact, slowest = True, None
+    compact, slowest, entries = True, None, math.inf
 
     def __init__(
         self,
@@ -80,8 +80,7 @@ class CompressedPredictor:
             self.variance_tolerance = max(tolerance, SINGLE_TOLERANCE)
             self.description += ", with the variance in float32"
         self.spread = regression.problem.field_std
-        self.dimensions = regression.problem.dimensions
-        sizes = len(factor.points), self.dimensions, regression.weights.shape[1]
+        sizes = len(factor.points), regression.problem.dimensions, regression.weights.shape[1]
         self.tiling = Tiling(*sizes, query, resources, tolerance)
         self.chunk = self.tiling.chunk
         self._tasks: tuple[FastSum, FastForm | None, tiled.Triangle | None] | None = None
@@ -98,12 +97,7 @@ class CompressedPredictor:
 
     def pays(self) -> bool:
         """Whether this is clearly cheaper than the dense path, and rounding allows it."""
-        if (
-            self.dimensions > 3
-            or not self.spread
-            or self.tolerance < 1e-11
-            or not self._saves_time()
-        ):
+        if not self.spread or self.tolerance < 1e-11 or not self._saves_time():
             return False
         if not self.query.variance:
             return True

@@ -10,7 +10,7 @@ from gpdask.backend import Array, array_namespace, to_host
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg import tiled
-from gpdask.runtime.graph import Call, DirectGraph, Graph, Ref
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import RUN, Resources, even_size, lengths, split
 from gpdask.solvers.base import Query, Sites
 from gpdask.solvers.cholesky import CholeskyFactor
@@ -26,7 +26,7 @@ def _cross(
     return tile, backend.multiply(tile.T, backend.asarray(weights))
 
 
-def _own_tile(cross: tuple[Array, Array], dtype: Any) -> Array:
+def _copied_tile(cross: tuple[Array, Array], dtype: Any) -> Array:
     return cross[0].astype(dtype)
 
 
@@ -39,7 +39,7 @@ def _share(cross: tuple[Array, Array]) -> Array:
 
 
 def _total(shares: Sequence[Array]) -> np.ndarray:
-    return np.asarray(to_host(sum(shares)))
+    return np.asarray(to_host(sum(shares[1:], shares[0])))
 
 
 def _squares(tiles: Sequence[Array]) -> np.ndarray:
@@ -84,8 +84,7 @@ class DensePredictor:
             query.pairs(len(factor.points))
         )
         self._tiles = factor.for_many(resources) if query.variance else None
-        #: Whether the work is too little for a graph.
-        self.direct = resources.direct
+        self.entries = max(factor.entries, query.entries(regression.problem))
         self._whole = factor.points, regression.weights
         self._rows = [(factor.points[part], regression.weights[part]) for part in factor.parts]
         n, on_gpu = len(factor.points), resources.device == "cuda"
@@ -106,15 +105,13 @@ class DensePredictor:
         """Tasks for the tiles of ``L⁻¹k``, and for ``kᵀ weights`` from the same tiles of ``k``."""
         covariance, factor = graph.share(self.covariance), self._tiles
         assert factor is not None
-        tiles: list[Ref] = []
+        shares, starts = [], []
         for i, (points, weights) in enumerate(self._rows):
             arguments = covariance, graph.share(points), graph.share(weights), sites
-            tiles.append(graph.hint(graph.add("cross", _cross, *arguments), factor.home(i, 0)))
-        shares = [
-            graph.hint(graph.add("share", _share, tile), factor.home(i, 0))
-            for i, tile in enumerate(tiles)
-        ]
-        starts = [Call(_own_tile, tile, self.factor.dtype) for tile in tiles]
+            home = factor.home(i, 0)
+            cross = graph.hint(graph.add("cross", _cross, *arguments), home)
+            shares.append(graph.hint(graph.add("share", _share, cross), home))
+            starts.append(Call(_copied_tile, cross, self.factor.dtype))
         return tiled.forward(graph, factor, starts), graph.add("sums", _total, shares)
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
@@ -122,14 +119,7 @@ class DensePredictor:
         if not self.query.variance:
             sums = Call(_sums, covariance, *map(graph.share, self._whole), sites)
             return graph.add("mean", mean_of, readout, sums, sites), None
-        if isinstance(graph, DirectGraph):
-            lower = self.factor.tiles[0, 0]
-            cross, sums = _cross(covariance, *self._whole, sites)
-            whitened = [
-                covariance.backend.solve_lower(lower, cross.astype(lower.dtype, copy=False))
-            ]
-        else:
-            whitened, sums = self.whiten(graph, sites)
+        whitened, sums = self.whiten(graph, sites)
         explained = [
             graph.add("squares", _squares, whitened[run]) for run in split(len(whitened), 2 * RUN)
         ]

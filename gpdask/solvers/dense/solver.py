@@ -18,7 +18,13 @@ from gpdask.linalg import tiled
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph
-from gpdask.runtime.resources import Resources, current_resources, lengths, require_host_memory
+from gpdask.runtime.resources import (
+    SMALL_JOB,
+    Resources,
+    current_resources,
+    lengths,
+    require_host_memory,
+)
 from gpdask.solvers.base import Cost, Job, Options, Predictor, Query, Rivals, Sites
 from gpdask.solvers.cholesky import WAY_OUT, CholeskyFactor, factor_bytes, require_room
 from gpdask.solvers.dense.compressed import CompressedPredictor, Tiling
@@ -97,6 +103,8 @@ class DenseSolver:
 
     @classmethod
     def cost(cls, problem: Problem, options: Options, job: Job, resources: Resources) -> Cost:
+        if job.query.entries(problem) <= SMALL_JOB:
+            return Cost(0, 0, 0)  # less than an estimate would take
         n, dimensions, query = len(problem.points), problem.dimensions, job.query
         count = query.size * query.share
         flops = solving = n**3 / 3 + n * n * (problem.flops(n * n / 2) / 2 + 4 * problem.columns)
@@ -186,7 +194,7 @@ class DenseSolver:
     def report(self, notes: Notes) -> None:
         """Warn of a jitter, or of rounding that shows in the map."""
         alpha, problem = self.regression.alpha, self.problem
-        rounding = _EPS * problem.sill * np.linalg.norm(alpha, axis=0).max()
+        rounding = _EPS * problem.sill * math.sqrt(np.einsum("ij,ij->j", alpha, alpha).max())
         advice = "a Nugget or noise= would make the model well-posed"
         if self.jitter:
             notes.warn(
@@ -219,15 +227,16 @@ class DenseSolver:
         return current_resources(self.problem.covariance.device)
 
     def predictor(self, query: Query) -> Predictor:
-        entries = query.entries(self.problem) if self.factor.direct else math.inf
+        entries = max(self.factor.entries, query.entries(self.problem))
         resources = current_resources(self.problem.covariance.device, entries)
         dense = DensePredictor(self.factor, self.regression, query, resources)
-        if resources.direct:
+        # Planning a compression would outlast a small job.
+        if entries <= SMALL_JOB or not self.tolerance or self.problem.dimensions > 3:
             return dense
         room = resources.holds(
             2.2 * factor_bytes(len(self.problem.points), self.tile_size, self.precision)
         )
-        if not self.tolerance or (query.variance and not room):
+        if query.variance and not room:
             return dense
         compressed = CompressedPredictor(
             self.factor, self.regression, query, resources, self.tolerance
@@ -280,13 +289,11 @@ class DenseSolver:
         return self.regression.kriging_weights(self._solve(cross), sites)
 
     def _inverse(self, graph: Graph, job: str) -> tiled.Triangle:
-        if self.factor.direct:
-            return tiled.invert(graph, self.factor.tiles)
+        resources = current_resources(self.problem.covariance.device, self.factor.entries)
         # The factor already has its place, and on this machine it no longer counts as free.
-        self.resources().require(
-            self.factor.nbytes, f"{job} of {len(self.problem.points):,} points", WAY_OUT
-        )
-        return tiled.invert(graph, self.factor.for_many(self.resources()))
+        job = f"{job} of {len(self.problem.points):,} points"
+        resources.require(self.factor.nbytes, job, WAY_OUT)
+        return tiled.invert(graph, self.factor.for_many(resources))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         graph = self.factor.graph()

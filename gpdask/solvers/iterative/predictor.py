@@ -73,6 +73,7 @@ class IterativePredictor:
     transformed: list[Ref]
     compact: bool = True
     slowest: int | None = None
+    entries: float = math.inf
 
     def add_sums(self, graph: Graph, sites: Ref) -> Ref:
         """A task for ``kᵀ weights``."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.kernels.covariance import Covariance
-from gpdask.linalg.jitter import JITTERS, NotPositiveDefinite
+from gpdask.linalg.jitter import least_jitter
 from gpdask.runtime.resources import split
 from gpdask.solvers.iterative import preconditioner
 from gpdask.solvers.iterative.nearby import Nearby
@@ -63,14 +63,15 @@ class Window:
 
     def _factor(self, rows: np.ndarray, below: Array | None) -> Array:
         points, noise = self.observed.points[rows], self.observed.noise[rows]
-        for share in JITTERS:
+
+        def attempt(share: float) -> Array | None:
             jitter = share and share * self.covariance.sill(points)
             matrix = self.covariance.lower_matrix(points, noise + jitter)
             if below is not None:
                 self.backend.syrk(below.T, matrix, -1.0)
-            if (lower := self.backend.cholesky_often(matrix)) is not None:
-                return lower
-        raise NotPositiveDefinite()
+            return self.backend.cholesky_often(matrix)
+
+        return least_jitter(attempt)[0]
 
     def extend(self, rows: np.ndarray) -> None:
         """Add observations."""

@@ -83,6 +83,7 @@ class KroneckerPredictor:
     description: str
     slowest: int
     compact: bool = True
+    entries: float = math.inf
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
         series, weights, readout = map(graph.share, (self.series, self.weights, self.readout))

@@ -96,7 +96,7 @@ def _explained(
 class SparsePredictor:
     """Costs about c² flops for a target that has c observations in range."""
 
-    compact, slowest = True, None
+    compact, slowest, entries = True, None, math.inf
     description = "the observations in range, with no approximation"
 
     def __init__(
