@@ -10,7 +10,7 @@ from gpdask.backend import Array, Backend
 from gpdask.spatial.partition import ranges
 
 
-class Runs(NamedTuple):
+class PointRuns(NamedTuple):
     """The points of some cubes, in rows of one length, so that all cubes are worked on at once."""
 
     #: The cube of each row, ascending.
@@ -21,8 +21,8 @@ class Runs(NamedTuple):
     unit: np.ndarray
 
     @classmethod
-    def of(cls, start: np.ndarray, stop: np.ndarray, scaled: np.ndarray) -> "Runs":
-        """For ranges of points. ``scaled`` holds all coordinates, with the cubes' side as unit."""
+    def of(cls, start: np.ndarray, stop: np.ndarray, scaled: np.ndarray) -> "PointRuns":
+        """Lay out ranges of points. ``scaled`` holds all coordinates, in sides of a cube."""
         length = int(np.clip(np.mean(stop - start) / 8, 1, 16)) * 4
         owner, piece = ranges(np.zeros(len(start), dtype=int), -((start - stop) // length))
         points = (start[owner] + piece * length)[:, None] + np.arange(length)
@@ -36,7 +36,7 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.linalg.inv(chebvander(nodes, order - 1))
 
 
-class Basis:
+class ChebyshevBasis:
     """The products of Chebyshev polynomials whose degrees have a norm below ``order``."""
 
     def __init__(self, order: int, dimensions: int) -> None:
@@ -68,7 +68,9 @@ class Basis:
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """The (points, size) values of the polynomials."""
-        tables = (chebvander(x, self.order - 1)[:, own] for x, own in zip(unit.T, self.degrees))
+        tables = (
+            chebvander(x, self.order - 1)[:, degrees] for x, degrees in zip(unit.T, self.degrees)
+        )
         return np.asarray(np.prod(list(tables), axis=0))
 
     def _tables(self, backend: Backend, unit: np.ndarray) -> tuple[Array, Array]:
@@ -83,27 +85,28 @@ class Basis:
             rest = (rest[:, None] * table[:, axis]).reshape(-1, *x.shape[1:])
         return table[:, 0], rest
 
-    def _pieces(self, backend: Backend, runs: Runs, columns: int) -> list[slice]:
+    def _pieces(self, backend: Backend, runs: PointRuns, columns: int) -> list[slice]:
         width = max(self.order * columns, self.order ** (self.dimensions - 1))
         return list(backend.pieces(len(runs.owner), runs.points.shape[1] * width // 3))
 
-    def moments(self, backend: Backend, runs: Runs, weights: Array) -> Array:
+    def moments(self, backend: Backend, runs: PointRuns, weights: Array) -> Array:
         """Each polynomial summed over each cube's points: (cubes, columns, size)."""
         xp, columns, kept = backend.xp, weights.shape[1], backend.asarray(self.kept)
         out = xp.zeros((int(runs.owner[-1]) + 1, columns, self.size))
         for part in self._pieces(backend, runs, columns):
             first, rest = self._tables(backend, runs.unit[:, part])
             points, owner = backend.asarray(runs.points[part]), runs.owner[part]
-            own = weights.take(points, axis=0) * (points >= 0)[..., None]
-            own = (
-                xp.ascontiguousarray(own.swapaxes(1, 2))[:, :, None] * first.swapaxes(0, 1)[:, None]
+            weighted = weights.take(points, axis=0) * (points >= 0)[..., None]
+            weighted = (
+                xp.ascontiguousarray(weighted.swapaxes(1, 2))[:, :, None]
+                * first.swapaxes(0, 1)[:, None]
             )
-            sums = own.reshape(len(owner), -1, own.shape[-1]) @ xp.moveaxis(rest, 0, -1)
+            sums = weighted.reshape(len(owner), -1, weighted.shape[-1]) @ xp.moveaxis(rest, 0, -1)
             sums = sums.reshape(len(owner), columns, -1).take(kept, axis=2)
             out[owner[0] : owner[-1] + 1] += backend.sum_runs(sums, owner - owner[0])
         return out
 
-    def add_values(self, backend: Backend, runs: Runs, series: Array, out: Array) -> None:
+    def add_values(self, backend: Backend, runs: PointRuns, series: Array, out: Array) -> None:
         """Add the (cubes, columns, size) ``series`` at the points. ``out`` has a spare last row."""
         xp, columns = backend.xp, series.shape[1]
         places = np.full(self.order**self.dimensions, self.size)
@@ -112,22 +115,22 @@ class Basis:
         for part in self._pieces(backend, runs, columns):
             first, rest = self._tables(backend, runs.unit[:, part])
             owner = runs.owner[part]
-            own = xp.zeros((int(owner[-1] - owner[0]) + 1, columns, self.size + 1))
-            own[..., :-1] = series[owner[0] : owner[-1] + 1]
-            own = own.take(places, axis=2).take(backend.asarray(owner - owner[0]), axis=0)
-            values = own.reshape(len(owner), -1, len(rest)) @ rest.swapaxes(0, 1)
+            tensor = xp.zeros((int(owner[-1] - owner[0]) + 1, columns, self.size + 1))
+            tensor[..., :-1] = series[owner[0] : owner[-1] + 1]
+            tensor = tensor.take(places, axis=2).take(backend.asarray(owner - owner[0]), axis=0)
+            values = tensor.reshape(len(owner), -1, len(rest)) @ rest.swapaxes(0, 1)
             values = values.reshape(len(owner), columns, self.order, -1)
             out[backend.asarray(runs.points[part])] += xp.einsum("rcaj,arj->rjc", values, first)
 
 
 @cache
-def basis_for(order: int, dimensions: int) -> Basis:
-    """The one `Basis` of that order in this process."""
-    return Basis(order, dimensions)
+def basis_for(order: int, dimensions: int) -> ChebyshevBasis:
+    """The one `ChebyshevBasis` of that order in this process."""
+    return ChebyshevBasis(order, dimensions)
 
 
 @lru_cache(maxsize=16)
-def shifts(parent: Basis, child: Basis) -> list[np.ndarray]:
+def shifts(parent: ChebyshevBasis, child: ChebyshevBasis) -> list[np.ndarray]:
     """For each corner, the (child, parent) matrix that takes a cube's series to its child there.
 
     A shift raises no degree, so only a lower order loses anything. Moments go the other way.
@@ -137,6 +140,6 @@ def shifts(parent: Basis, child: Basis) -> list[np.ndarray]:
     halves = [np.triu(analysis @ chebvander((nodes + side) / 2, order - 1)) for side in (-1, 1)]
     axes = list(enumerate(zip(child.degrees, parent.degrees)))
     return [
-        np.prod([halves[corner >> a & 1][np.ix_(*own)] for a, own in axes], axis=0)
+        np.prod([halves[corner >> a & 1][np.ix_(*degrees)] for a, degrees in axes], axis=0)
         for corner in range(2**parent.dimensions)
     ]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.farfield.multipole import Multipole, Plan
+from gpdask.farfield.multipole import InteractionPlan, Multipole
 from gpdask.kernels.base import Sum
 from gpdask.kernels.coregional import structures_of
 from gpdask.kernels.covariance import Covariance
@@ -19,23 +19,27 @@ from gpdask.kernels.covariance import Covariance
 def by_structure(covariance: Covariance) -> list[Covariance]:
     """The covariance in space of each structure."""
     kernels = (kernel for kernel, _ in structures_of(covariance.kernel))
-    return [dataclasses.replace(covariance, kernel=own, greatest=None) for own in kernels]
+    return [
+        dataclasses.replace(covariance, kernel=structure, greatest=None) for structure in kernels
+    ]
 
 
-class Coupled:
-    """Has the methods of `Multipole`. The structures share their cubes, and so their order."""
+class CoupledMultipole:
+    """A `Multipole` for co-kriging. The structures share their cubes, and so their order."""
 
     def __init__(self, covariance: Covariance, points: np.ndarray) -> None:
         self.covariance, self._column = covariance, points.shape[1] - 1
         kernels, self._matrices = zip(*structures_of(covariance.kernel))
         whole = Sum(tuple(k * float(B.max() + 1e-12) for k, B in zip(kernels, self._matrices)))
         cubes = dataclasses.replace(covariance, kernel=whole).search_space(points[:, :-1])
-        self._parts = [Multipole(own, points[:, :-1], cubes) for own in by_structure(covariance)]
+        self._parts = [
+            Multipole(structure, points[:, :-1], cubes) for structure in by_structure(covariance)
+        ]
         self.order, self.space = self._parts[0].order, covariance.search_space(points)
         self.points, self.accuracy = covariance.on_host().embed(points[self.order]), np.nan
         self._labels = points[self.order, -1].astype(np.int8)
 
-    def with_accuracy(self, accuracy: float, crowded: bool = False) -> "Coupled":
+    def with_accuracy(self, accuracy: float, crowded: bool = False) -> "CoupledMultipole":
         """See `Multipole`."""
         other, share = copy.copy(self), len(self._parts) ** -0.5
         other.accuracy, other._parts = (
@@ -48,30 +52,32 @@ class Coupled:
         return other
 
     def _apart(self, weights: np.ndarray) -> np.ndarray:
-        own = self._labels[:, None] == np.arange(self._labels.max() + 1)
-        return np.asarray((own[..., None] * weights[:, None]).reshape(len(weights), -1))
+        indicator = self._labels[:, None] == np.arange(self._labels.max() + 1)
+        return np.asarray((indicator[..., None] * weights[:, None]).reshape(len(weights), -1))
 
     def leaves(self, part: slice) -> list[Any]:
         """See `Multipole`."""
-        return [own.leaves(part) for own in self._parts]
+        return [multipole.leaves(part) for multipole in self._parts]
 
     def leaf_moments(self, leaves: Sequence[Any], weights: np.ndarray) -> list[Any]:
         """See `Multipole`."""
         apart = self._apart(weights)
-        return [part.leaf_moments(own, apart) for part, own in zip(self._parts, leaves)]
+        return [part.leaf_moments(cubes, apart) for part, cubes in zip(self._parts, leaves)]
 
     def moments(self, shares: Sequence[Sequence[Any]]) -> list[Any]:
         """See `Multipole`."""
-        return [part.moments(own) for part, own in zip(self._parts, zip(*shares))]
+        return [part.moments(share) for part, share in zip(self._parts, zip(*shares))]
 
-    def plan(self, targets: np.ndarray) -> tuple[np.ndarray, list[Plan]]:
-        """With each target's variable."""
+    def plan(self, targets: np.ndarray) -> tuple[np.ndarray, list[InteractionPlan]]:
+        """Each target's variable, and `Multipole.plan` for each structure."""
         places = np.delete(targets, self._column, axis=1)
-        return targets[:, self._column].astype(int), [own.plan(places) for own in self._parts]
+        return targets[:, self._column].astype(int), [
+            multipole.plan(places) for multipole in self._parts
+        ]
 
     def sums(
         self,
-        plan: tuple[np.ndarray, list[Plan]],
+        plan: tuple[np.ndarray, list[InteractionPlan]],
         weights: np.ndarray,
         moments: Sequence[Any],
         covariance: Covariance | None = None,
@@ -88,5 +94,9 @@ class Coupled:
 
 
 def multipole_for(covariance: Covariance, points: np.ndarray) -> Any:
-    """A `Multipole`, or what stands in for one."""
-    return Coupled(covariance, points) if covariance.labelled else Multipole(covariance, points)
+    """A `Multipole`, or a `CoupledMultipole` one for several variables."""
+    return (
+        CoupledMultipole(covariance, points)
+        if covariance.labelled
+        else Multipole(covariance, points)
+    )

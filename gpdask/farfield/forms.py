@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, Patch, kept_terms, probes
+from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, ChebyshevPatch, kept_terms, probes
 from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
-class Form(NamedTuple):
+class ReducedForm(NamedTuple):
     """``φᵀ matrix φ`` with ``φ = [k(points, x); patch.basis(x)]``."""
 
     points: Array
-    patch: Patch
+    patch: ChebyshevPatch
     matrix: Array
 
 
@@ -41,11 +41,13 @@ class FastForm:
     #: That error as a share of the variance, which sets the degree of the polynomials.
     accuracy: float
 
-    def patch(self, targets: np.ndarray) -> Patch:
+    def patch(self, targets: np.ndarray) -> ChebyshevPatch:
         """The patch around ``targets``."""
-        return Patch.around(targets, self.space, self.accuracy)
+        return ChebyshevPatch.around(targets, self.space, self.accuracy)
 
-    def separate(self, patch: Patch, points: Array, threshold: float) -> tuple[Array, Array]:
+    def separate(
+        self, patch: ChebyshevPatch, points: Array, threshold: float
+    ) -> tuple[Array, Array]:
         """The rows of the near points, and the (n, rank) coefficients of the far ones."""
         covariance, backend = self.covariance, self.covariance.backend
         xp, nodes = backend.xp, patch.nodes()
@@ -63,18 +65,18 @@ class FastForm:
             out[rows] = (coefficients[kept] * used).T
         return xp.flatnonzero(near), out
 
-    def _features(self, form: Form, targets: np.ndarray) -> Array:
+    def _features(self, form: ReducedForm, targets: np.ndarray) -> Array:
         backend = self.covariance.backend
         places = backend.asarray(targets)
         return backend.xp.concatenate(
             [self.covariance.matrix(form.points, places), form.patch.basis(places)]
         )
 
-    def _at(self, form: Form, targets: np.ndarray) -> Array:
+    def _at(self, form: ReducedForm, targets: np.ndarray) -> Array:
         features = self._features(form, targets)
         return (features * (form.matrix @ features)).sum(axis=0)
 
-    def _directly(self, form: Form, targets: np.ndarray) -> Array:
+    def _directly(self, form: ReducedForm, targets: np.ndarray) -> Array:
         backend = self.covariance.backend
         xp, out = backend.xp, backend.xp.empty(len(targets))
         # Half of a symmetric matrix, doubled, gives the same form in half the flops.
@@ -86,7 +88,7 @@ class FastForm:
             out[part] = 2 * xp.einsum("ij,ij->j", features, product)
         return out
 
-    def _reduce(self, form: Form, patch: Patch, threshold: float) -> Form:
+    def _reduce(self, form: ReducedForm, patch: ChebyshevPatch, threshold: float) -> ReducedForm:
         backend = self.covariance.backend
         xp = backend.xp
         near, far = self.separate(patch, form.points, threshold)
@@ -100,9 +102,9 @@ class FastForm:
         matrix[count:, :count] = matrix[:count, count:].T
         corner = backend.multiply(basis.T, product)
         matrix[count:, count:] = (corner + corner.T) / 2
-        return Form(form.points[near], patch, matrix)
+        return ReducedForm(form.points[near], patch, matrix)
 
-    def _worth_splitting(self, form: Form, count: int) -> bool:
+    def _worth_splitting(self, form: ReducedForm, count: int) -> bool:
         dimensions = sum(degree > 0 for degree in form.patch.degrees)
         near, rank, nodes = len(form.points), form.patch.rank, math.prod(form.patch.shape)
         saving = count * (
@@ -113,24 +115,24 @@ class FastForm:
         one += PATCH_CALLS * self.covariance.backend.call_flops
         return dimensions > 0 and saving > 2**dimensions * one
 
-    def evaluate(self, form: Form, targets: np.ndarray, level: int = 1) -> Array:
+    def evaluate(self, form: ReducedForm, targets: np.ndarray, level: int = 1) -> Array:
         """The form at ``targets``. Each child is checked against its parent before it is used."""
         if not self._worth_splitting(form, len(targets)):
             return self._directly(form, targets)
         backend = self.covariance.backend
         out = backend.xp.empty(len(targets))
         for rows in form.patch.split(targets, self.space):
-            own = targets[rows]
-            patch, check = self.patch(own), own[probes(own, 12)]
+            inside = targets[rows]
+            patch, check = self.patch(inside), inside[probes(inside, 12)]
             expected = self._at(form, check)
             for threshold in (self.threshold, self.threshold / 100):
                 child = self._reduce(form, patch, threshold)
                 if float(abs(self._at(child, check) - expected).max()) <= self.allowed / (
                     8 * level
                 ):
-                    values = self.evaluate(child, own, level + 1)
+                    values = self.evaluate(child, inside, level + 1)
                     break
             else:
-                values = self._directly(form, own)
+                values = self._directly(form, inside)
             out[backend.asarray(rows)] = values
         return out

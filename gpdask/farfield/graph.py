@@ -6,31 +6,33 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend import Array, array_namespace, backend_of, to_host
-from gpdask.farfield.forms import FastForm, Form
-from gpdask.farfield.patch import Patch, probes
+from gpdask.farfield.forms import FastForm, ReducedForm
+from gpdask.farfield.patch import ChebyshevPatch, probes
 from gpdask.linalg.tiled import Triangle
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import RUN, split
 
 
-class Outline(NamedTuple):
+class ChunkBasis(NamedTuple):
     """The basis ``B`` of a chunk: unit vectors for ``near``, then the columns of ``dense``."""
 
-    patch: Patch
+    patch: ChebyshevPatch
     near: np.ndarray
     #: The far field's coefficients, then the exact ``k`` of each probe.
     dense: Array
     probes: np.ndarray
 
 
-class Estimate(NamedTuple):
+class FormEstimate(NamedTuple):
     """A chunk's values, or the targets that are left to the dense product."""
 
     values: np.ndarray
     missed: np.ndarray | None
 
 
-def _outline(fast: FastForm, points: np.ndarray, targets: np.ndarray, most: int) -> Outline | None:
+def _outline(
+    fast: FastForm, points: np.ndarray, targets: np.ndarray, most: int
+) -> ChunkBasis | None:
     if not len(targets):
         return None
     backend, patch = fast.covariance.backend, fast.patch(targets)
@@ -42,10 +44,10 @@ def _outline(fast: FastForm, points: np.ndarray, targets: np.ndarray, most: int)
         return None
     check = probes(targets, 20)
     dense = backend.xp.concatenate([far, fast.covariance.matrix(points, targets[check])], axis=1)
-    return Outline(patch, to_host(near), dense, check)
+    return ChunkBasis(patch, to_host(near), dense, check)
 
 
-def _span(outline: Outline, part: slice) -> slice:
+def _span(outline: ChunkBasis, part: slice) -> slice:
     return slice(*np.searchsorted(outline.near, [part.start, part.stop]).tolist())
 
 
@@ -57,7 +59,7 @@ def _block(tile: Array, rows: Array, columns: Array) -> Array:
 
 
 def _project(
-    outline: Outline | None, own: slice, parts: Sequence[slice], tiles: Sequence[Array]
+    outline: ChunkBasis | None, row_part: slice, parts: Sequence[slice], tiles: Sequence[Array]
 ) -> tuple[slice, Array] | None:
     """``Bᵢᵀ Σ Q[i, j] Bⱼ`` over a run of lower tiles, with a diagonal tile halved.
 
@@ -78,14 +80,14 @@ def _project(
             return xp.arange(len(touched)), near
         return rows, xp.searchsorted(rows, near)
 
-    rows, near_rows = restrict(own)
-    left = outline.dense[own][rows]
+    rows, near_rows = restrict(row_part)
+    left = outline.dense[row_part][rows]
     out, product = xp.zeros((len(near_rows) + width, count + width)), xp.zeros(left.shape)
     for part, tile in zip(parts, tiles):
         columns, near_columns = restrict(part)
         if (len(rows), len(columns)) != tile.shape:
             tile = _block(tile, rows, columns)
-        share, span = 0.5 if part == own else 1.0, _span(outline, part)
+        share, span = 0.5 if part == row_part else 1.0, _span(outline, part)
         backend.gemm(tile, outline.dense[part][columns], product, share)
         strip = (
             tile.T[near_columns].T if tile.flags.f_contiguous else tile.take(near_columns, axis=1)
@@ -94,17 +96,17 @@ def _project(
         backend.gemm(left.T, strip, out[len(near_rows) :, span], share)
     out[: len(near_rows), count:] = product[near_rows]
     backend.gemm(left.T, product, out[len(near_rows) :, count:], 1.0)
-    return _span(outline, own), out
+    return _span(outline, row_part), out
 
 
 def _estimate(
     fast: FastForm,
     points: np.ndarray,
     targets: np.ndarray,
-    outline: Outline | None,
+    outline: ChunkBasis | None,
     shares: Sequence[tuple[slice, Array]],
-) -> Estimate:
-    missed = Estimate(np.zeros(len(targets)), targets if len(targets) else None)
+) -> FormEstimate:
+    missed = FormEstimate(np.zeros(len(targets)), targets if len(targets) else None)
     if outline is None:
         return missed
     backend, count = fast.covariance.backend, len(outline.near)
@@ -116,10 +118,10 @@ def _estimate(
     exact = 2 * to_host(half.diagonal()[size:])
     matrix = half[:size, :size] + half[:size, :size].T
     del half
-    form = Form(backend.asarray(points[outline.near]), outline.patch, matrix)
+    form = ReducedForm(backend.asarray(points[outline.near]), outline.patch, matrix)
     values = to_host(fast.evaluate(form, targets))
     return (
-        Estimate(values, None)
+        FormEstimate(values, None)
         if abs(values[outline.probes] - exact).max() <= fast.allowed / 2
         else missed
     )
@@ -128,8 +130,8 @@ def _estimate(
 def _repair(
     fast: FastForm,
     points: np.ndarray,
-    estimate: Estimate,
-    own: slice,
+    estimate: FormEstimate,
+    row_part: slice,
     parts: Sequence[slice],
     tiles: Sequence[Array],
 ) -> np.ndarray | float:
@@ -139,16 +141,20 @@ def _repair(
     covariance, backend = fast.covariance, fast.covariance.backend
     out = backend.xp.empty(len(estimate.missed))
     for piece in backend.pieces(len(out), 32):
-        left = covariance.matrix(points[own], estimate.missed[piece])
+        left = covariance.matrix(points[row_part], estimate.missed[piece])
         product = backend.xp.zeros(left.shape)
         for part, tile in zip(parts, tiles):
-            right = left if part == own else covariance.matrix(points[part], estimate.missed[piece])
-            backend.gemm(tile, right, product, 1.0 if part == own else 2.0)
+            right = (
+                left
+                if part == row_part
+                else covariance.matrix(points[part], estimate.missed[piece])
+            )
+            backend.gemm(tile, right, product, 1.0 if part == row_part else 2.0)
         out[piece] = array_namespace(left).einsum("ij,ij->j", left, product)
     return np.asarray(to_host(out))
 
 
-def _values(estimate: Estimate) -> np.ndarray:
+def _values(estimate: FormEstimate) -> np.ndarray:
     return estimate.values
 
 
@@ -164,7 +170,7 @@ def quadratic_form(
     for i in range(len(matrix)):
         homes = [matrix.home(i, j) for j in range(i + 1)]
         for home in dict.fromkeys(homes):
-            local = [j for j, own in enumerate(homes) if own == home]
+            local = [j for j, worker in enumerate(homes) if worker == home]
             for run in (local[part] for part in split(len(local), 2 * RUN)):
                 parts, tiles = tuple(matrix.parts[j] for j in run), [matrix[i, j] for j in run]
                 runs.append((home, (matrix.parts[i], parts, tiles)))

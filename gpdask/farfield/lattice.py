@@ -29,7 +29,7 @@ class Boxes(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        """The points in each."""
+        """The number of points in each cube."""
         return np.asarray(self.stop - self.start)
 
     def children_of(self, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,17 +39,17 @@ class Boxes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lattice:
+class CubeLattice:
     """Cubes in the coordinates where the kernel is about isotropic, halved at each level."""
 
     space: SearchSpace
     low: np.ndarray
-    #: That of the cube on level 0.
+    #: The side of the cube on level 0.
     side: float
 
     @classmethod
-    def around(cls, embedded: np.ndarray, space: SearchSpace, leaf: float) -> "Lattice":
-        """Sized so that, were the points spread evenly, some level would have ``leaf`` a cube."""
+    def around(cls, embedded: np.ndarray, space: SearchSpace, leaf: float) -> "CubeLattice":
+        """A lattice in which some level would have ``leaf`` evenly spread points in a cube."""
         low, high = bounding_box(mapped(embedded - space.origin, space.matrix))
         extent = float((high - low).max()) * 1.001 or 1.0
         wide = (high - low)[high - low > extent / 8]
@@ -88,9 +88,9 @@ class Lattice:
     def split(self, keys: np.ndarray, boxes: Boxes, which: np.ndarray, level: int) -> Boxes:
         """The children on ``level`` of some ``boxes`` of the level above, given the sorted keys."""
         d = self.dimensions
-        own = (boxes.keys[which, None] << d) + np.arange(2**d + 1)
-        edges = np.searchsorted(keys, own << d * (self.depth - level))
+        children = (boxes.keys[which, None] << d) + np.arange(2**d + 1)
+        edges = np.searchsorted(keys, children << d * (self.depth - level))
         parent, corner = np.nonzero(np.diff(edges))
         cells = 2 * boxes.cells[which[parent]] + (corner[:, None] >> np.arange(d) & 1)
         start, stop = edges[parent, corner], edges[parent, corner + 1]
-        return Boxes(cells, own[parent, corner], start, stop, which[parent])
+        return Boxes(cells, children[parent, corner], start, stop, which[parent])

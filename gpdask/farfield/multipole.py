@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.basis import Runs, basis_for, shifts
-from gpdask.farfield.lattice import TOP, Boxes, Lattice
+from gpdask.farfield.basis import PointRuns, basis_for, shifts
+from gpdask.farfield.lattice import TOP, Boxes, CubeLattice
 from gpdask.farfield.transfer import Relation, Transfer
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.spatial.partition import ranges
@@ -45,7 +45,7 @@ def leaf_sizes(points: np.ndarray, embedded: np.ndarray) -> tuple[int, int]:
     return _LEAVES.get((points.shape[1], embedded.shape[1]), _LEAVES[3, 3])
 
 
-class Level(NamedTuple):
+class TargetLevel(NamedTuple):
     """The work on one level of the targets' cubes."""
 
     #: Each cube's parent, and its corner of that.
@@ -56,22 +56,22 @@ class Level(NamedTuple):
     steps: list[tuple[tuple[int, ...], np.ndarray, np.ndarray]]
     #: The cubes that are not split further, and their targets.
     leaves: np.ndarray
-    runs: Runs | None
+    runs: PointRuns | None
 
 
-class Plan(NamedTuple):
-    """What `Multipole.sums` does for some targets, whatever the weights."""
+class InteractionPlan(NamedTuple):
+    """The interaction lists that `Multipole.sums` follows for some targets, for any weights."""
 
     #: Embedded and sorted, and each one's row as it was given.
     targets: np.ndarray
     order: np.ndarray
-    levels: list[Level]
+    levels: list[TargetLevel]
     #: For `Covariance.block_sums`.
     near: np.ndarray
 
 
 class Multipole:
-    """Keeps the points in an ``order`` of its own, which weights must follow."""
+    """The tree over the points. It keeps them in its ``order``, which weights must follow."""
 
     def __init__(
         self, covariance: Covariance, points: np.ndarray, space: SearchSpace | None = None
@@ -80,7 +80,7 @@ class Multipole:
         embedded = covariance.on_host().embed(points)
         self.far = has_far_field(covariance, points.shape[1])
         leaf, self._most = leaf_sizes(points, embedded)
-        self.lattice = lattice = Lattice.around(embedded, self.space, leaf)
+        self.lattice = lattice = CubeLattice.around(embedded, self.space, leaf)
         keys = lattice.keys(lattice.fractions(embedded))
         self.order = np.argsort(keys, kind="stable")
         self.points, keys = embedded[self.order], keys[self.order]
@@ -97,7 +97,7 @@ class Multipole:
         return tree
 
     def with_accuracy(self, accuracy: float, crowded: bool = False) -> "Multipole":
-        """One that is ready for sums, and errs by about that for random weights of variance 1.
+        """A copy that is ready for sums, which err by about ``accuracy`` for weights of variance 1.
 
         For targets that are far more ``crowded`` than the points, its cubes are smaller.
         """
@@ -110,7 +110,7 @@ class Multipole:
         return other
 
     def _transfers(self) -> Iterator[Transfer]:
-        """Small cubes hold few points and little of the variogram, so they need fewer digits."""
+        """Each level's `Transfer`. Small cubes hold little of the variogram and need few digits."""
         d, host, order = min(self.lattice.dimensions, 3), self.covariance.on_host(), 0
         for level, boxes in enumerate(self.tree if self.far else ()):
             crowd = max(np.square(boxes.counts).sum() / len(self.points), 8)
@@ -128,23 +128,25 @@ class Multipole:
             leaves[self.tree[level + 1].parent] = False
         return leaves
 
-    def leaves(self, part: slice) -> list[tuple[int, np.ndarray, Runs]]:
+    def leaves(self, part: slice) -> list[tuple[int, np.ndarray, PointRuns]]:
         """Each level's undivided cubes that begin among the points of ``part``."""
-        found = []
+        leaves_by_level = []
         for level, boxes in enumerate(self.tree if self.far else ()):
-            own = self._is_leaf(level) & (boxes.start >= part.start) & (boxes.start < part.stop)
-            if own.any():
-                start, stop = boxes.start[own], boxes.stop[own]
+            begins = self._is_leaf(level) & (boxes.start >= part.start) & (boxes.start < part.stop)
+            if begins.any():
+                start, stop = boxes.start[begins], boxes.stop[begins]
                 scaled = self.lattice.fractions(self.points[start[0] : stop[-1]]) * 2**level
-                runs = Runs.of(start - start[0], stop - start[0], scaled)
+                runs = PointRuns.of(start - start[0], stop - start[0], scaled)
                 points = np.where(runs.points < 0, -1, runs.points + np.int32(start[0]))
-                found.append((level, np.flatnonzero(own), runs._replace(points=points)))
-        return found
+                leaves_by_level.append(
+                    (level, np.flatnonzero(begins), runs._replace(points=points))
+                )
+        return leaves_by_level
 
     def leaf_moments(
-        self, leaves: Sequence[tuple[int, np.ndarray, Runs]], weights: np.ndarray
+        self, leaves: Sequence[tuple[int, np.ndarray, PointRuns]], weights: np.ndarray
     ) -> list[tuple[int, np.ndarray, Array]]:
-        """A share of the work of `moments`."""
+        """The moments of some `leaves`, which `moments` then passes upward."""
         backend = self.covariance.backend
         weights = backend.asarray(weights)
         return [
@@ -154,23 +156,23 @@ class Multipole:
 
     def moments(self, shares: Sequence[Sequence[tuple[int, np.ndarray, Array]]]) -> list[Array]:
         """The (cubes, columns, polynomials) moments on each level, from all `leaf_moments`."""
-        backend, bases = self.covariance.backend, [own.basis for own in self.transfers]
+        backend, bases = self.covariance.backend, [transfer.basis for transfer in self.transfers]
         if not (pieces := [piece for share in shares for piece in share]):
             return []
         columns = pieces[0][2].shape[1]
-        found = [
+        by_level = [
             backend.xp.zeros((len(boxes.keys), columns, basis.size))
             for boxes, basis in zip(self.tree, bases)
         ]
         for level, at, values in pieces:
-            found[level][backend.asarray(at)] = values
+            by_level[level][backend.asarray(at)] = values
         for level in range(len(self.tree) - 1, 0, -1):
             boxes, matrices = self.tree[level], shifts(bases[level - 1], bases[level])
             for corner, shift in enumerate(matrices):
                 if len(at := np.flatnonzero(boxes.keys % len(matrices) == corner)):
                     shift = backend.asarray(shift)
-                    self._carry(found[level], at, shift, found[level - 1], boxes.parent[at])
-        return found
+                    self._carry(by_level[level], at, shift, by_level[level - 1], boxes.parent[at])
+        return by_level
 
     def _carry(
         self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
@@ -178,11 +180,11 @@ class Multipole:
         """``out[to] += source[rows] @ matrix``, where no row of ``out`` is named twice."""
         backend = self.covariance.backend
         for part in backend.pieces(len(rows), min(source[0].size, backend.piece // 64)):
-            own = source.take(backend.asarray(rows[part]), axis=0)
-            moved = own.reshape(-1, own.shape[2]) @ matrix
-            backend.add_rows(out, to[part], moved.reshape(*own.shape[:2], -1))
+            gathered = source.take(backend.asarray(rows[part]), axis=0)
+            moved = gathered.reshape(-1, gathered.shape[2]) @ matrix
+            backend.add_rows(out, to[part], moved.reshape(*gathered.shape[:2], -1))
 
-    def _exchange(self, given: Array, level: Level, transfer: Transfer, taken: Array) -> None:
+    def _exchange(self, given: Array, level: TargetLevel, transfer: Transfer, taken: Array) -> None:
         """Add what the far cubes give to each cube of targets. The last one gives zeros."""
         backend, (cubes, columns, rank) = self.covariance.backend, taken.shape
         if cubes * columns * rank**2 > backend.call_flops:
@@ -195,11 +197,11 @@ class Multipole:
             table = np.full((cubes, len(steps)), len(given) - 1)
             for at, (_, to, rows) in enumerate(steps):
                 table[to, at] = rows
-            own = given.take(backend.asarray(table), axis=0).swapaxes(1, 2)
+            gathered = given.take(backend.asarray(table), axis=0).swapaxes(1, 2)
             matrices = backend.xp.concatenate([transfer.matrix(step) for step, _, _ in steps])
-            taken += (own.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
+            taken += (gathered.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
 
-    def plan(self, targets: np.ndarray) -> Plan:
+    def plan(self, targets: np.ndarray) -> InteractionPlan:
         """Pair the cubes of embedded ``targets`` with those of the points, from the top down."""
         lattice, n = self.lattice, len(self.points)
         fractions = lattice.fractions(targets)
@@ -224,19 +226,19 @@ class Multipole:
             used, slot = np.unique(b[far], return_inverse=True)
             groups = _grouped(steps, which[far], a[far], slot)
             a, b = (side[(relation == Relation.NEAR) & ~direct] for side in (a, b))
-            going = np.unique(a)
-            leaves, runs = np.setdiff1d(np.arange(len(boxes.keys)), going), None
+            divided = np.unique(a)
+            leaves, runs = np.setdiff1d(np.arange(len(boxes.keys)), divided), None
             if len(leaves):
-                runs = Runs.of(boxes.start[leaves], boxes.stop[leaves], fractions * 2**level)
+                runs = PointRuns.of(boxes.start[leaves], boxes.stop[leaves], fractions * 2**level)
             corner = boxes.keys % 2**lattice.dimensions
-            levels.append(Level(boxes.parent, corner, used, groups, leaves, runs))
-            if not len(going):
+            levels.append(TargetLevel(boxes.parent, corner, used, groups, leaves, runs))
+            if not len(divided):
                 break
-            boxes = lattice.split(keys, boxes, going, level + 1)
+            boxes = lattice.split(keys, boxes, divided, level + 1)
             a, b = _children(boxes, a, self.tree[level + 1], b)
-        return Plan(targets[order], order, levels, np.vstack(near))
+        return InteractionPlan(targets[order], order, levels, np.vstack(near))
 
-    def _far(self, plan: Plan, moments: Sequence[Array], columns: int) -> Array:
+    def _far(self, plan: InteractionPlan, moments: Sequence[Array], columns: int) -> Array:
         backend, basis = self.covariance.backend, self.transfers[0].basis
         out, series = backend.xp.zeros((len(plan.targets) + 1, columns)), None
         for level, transfer, sources in zip(plan.levels, self.transfers, moments):
@@ -255,13 +257,13 @@ class Multipole:
                 self._exchange(given, level, transfer, taken)
                 self._carry(taken, np.arange(len(taken)), reduce.T, series, np.arange(len(taken)))
             if level.runs is not None:
-                own = series.take(backend.asarray(level.leaves), axis=0)
-                basis.add_values(backend, level.runs, own, out)
+                at_leaves = series.take(backend.asarray(level.leaves), axis=0)
+                basis.add_values(backend, level.runs, at_leaves, out)
         return out[:-1]
 
     def sums(
         self,
-        plan: Plan,
+        plan: InteractionPlan,
         weights: np.ndarray,
         moments: Sequence[Array],
         covariance: Covariance | None = None,
@@ -307,5 +309,5 @@ def _children(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every child of each ``a`` with every child of its ``b``."""
     pair, a = ranges(*boxes.children_of(a))
-    pair, b = ranges(*(own[pair] for own in sources.children_of(b)))
+    pair, b = ranges(*(bounds[pair] for bounds in sources.children_of(b)))
     return a[pair], b

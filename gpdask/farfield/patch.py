@@ -65,7 +65,7 @@ def probes(targets: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Patch:
+class ChebyshevPatch:
     """A box, and the polynomials on it."""
 
     centre: np.ndarray
@@ -73,7 +73,7 @@ class Patch:
     degrees: tuple[int, ...]
 
     @classmethod
-    def around(cls, targets: np.ndarray, space: SearchSpace, accuracy: float) -> "Patch":
+    def around(cls, targets: np.ndarray, space: SearchSpace, accuracy: float) -> "ChebyshevPatch":
         """The bounding box of ``targets``."""
         low, high = bounding_box(targets)
         centre, half = (low + high) / 2, (high - low) / 2
@@ -137,8 +137,8 @@ class Patch:
         xp, tables = array_namespace(targets), self._axes(targets)
         orders = xp.asarray(_kept_orders(self.degrees))
         out = tables[0][orders[0]]
-        for table, own in zip(tables[1:], orders[1:]):
-            out *= table[own]
+        for table, degrees in zip(tables[1:], orders[1:]):
+            out *= table[degrees]
         return out
 
     def evaluate(self, coefficients: Array, targets: Array) -> Array:

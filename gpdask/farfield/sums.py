@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, Patch, probes
+from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, ChebyshevPatch, probes
 from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
@@ -34,7 +34,7 @@ class FastSum:
         overhead = PATCH_CALLS * covariance.backend.call_flops
         if len(points) * len(targets) * KERNEL_FLOPS < 4 * overhead:
             return covariance.apply(points, weights, targets)
-        patch = Patch.around(targets, self.space, self.tolerance / 10)
+        patch = ChebyshevPatch.around(targets, self.space, self.tolerance / 10)
         if len(targets) < 4 * math.prod(patch.shape):
             return covariance.apply(points, weights, targets)
         backend, check = covariance.backend, targets[probes(targets, 8)]
@@ -59,7 +59,7 @@ class FastSum:
         return out
 
     def _far_field(
-        self, patch: Patch, points: Array, weights: Array, spend: float
+        self, patch: ChebyshevPatch, points: Array, weights: Array, spend: float
     ) -> tuple[Array, Array]:
         """The most observations whose errors add up to ``spend``, and the series of their sum."""
         covariance, backend = self.covariance, self.covariance.backend

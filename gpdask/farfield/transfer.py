@@ -8,18 +8,18 @@ import numpy as np
 from scipy import linalg
 
 from gpdask.backend import Array
-from gpdask.farfield.basis import Basis
-from gpdask.farfield.lattice import Lattice
+from gpdask.farfield.basis import ChebyshevBasis
+from gpdask.farfield.lattice import CubeLattice
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Pairs
 
 #: Bytes of matrices that a level keeps between products. Others are evaluated when they are used.
 _KEPT = 48 << 20
-_TRIALS = 24
+_TEST_POINTS = 24
 
 
 class Relation(IntEnum):
-    """What lies between two cubes."""
+    """How two cubes interact: by direct sums, through a `Transfer`, or not at all."""
 
     NEAR, FAR, NOTHING = range(3)
 
@@ -28,7 +28,9 @@ def _corners(dimensions: int) -> np.ndarray:
     return 2.0 * np.array(list(np.ndindex((2,) * dimensions))) - 1
 
 
-def touched(covariance: Covariance, lattice: Lattice, level: int, steps: np.ndarray) -> np.ndarray:
+def touched(
+    covariance: Covariance, lattice: CubeLattice, level: int, steps: np.ndarray
+) -> np.ndarray:
     """Whether the kernel may have a peak or a kink between cubes that are ``steps`` apart."""
     origin, sphere = np.zeros((1, lattice.dimensions)), covariance.sphere
     apart = Pairs(lattice.lags(steps, level), origin, sphere)
@@ -37,14 +39,19 @@ def touched(covariance: Covariance, lattice: Lattice, level: int, steps: np.ndar
 
 
 class Transfer:
-    """``k(x, y) ≈ T(x)ᵀ E k(skeleton + step, skeleton) Eᵀ T(y)``, with `Basis` polynomials ``T``.
+    """``k(x, y) ≈ T(x)ᵀ E k(skeleton + step, skeleton) Eᵀ T(y)``, with Chebyshev polynomials ``T``.
 
     The skeleton is fitted to the kernel, and each step between cubes is tried against exact values
     before it is used. Both wait until they are needed, and depend on nothing but the arguments.
     """
 
     def __init__(
-        self, covariance: Covariance, lattice: Lattice, basis: Basis, level: int, accuracy: float
+        self,
+        covariance: Covariance,
+        lattice: CubeLattice,
+        basis: ChebyshevBasis,
+        level: int,
+        accuracy: float,
     ) -> None:
         self.covariance, self.lattice, self.basis = covariance, lattice, basis
         self.level, self.accuracy = level, accuracy
@@ -61,7 +68,7 @@ class Transfer:
 
     def _values(self, unit: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The kernel between points whose unit is half a cube's side."""
-        rows, columns = (self.lattice.lags(own / 2, self.level) for own in (unit, other))
+        rows, columns = (self.lattice.lags(points / 2, self.level) for points in (unit, other))
         return np.asarray(self.covariance.on_host().between(rows, columns))
 
     def _proxies(self) -> np.ndarray:
@@ -94,43 +101,43 @@ class Transfer:
 
     def relations(self, steps: np.ndarray) -> np.ndarray:
         """The `Relation` of cubes that are each of ``steps`` apart."""
-        found = np.full(len(steps), Relation.NEAR.value)
+        codes = np.full(len(steps), Relation.NEAR.value)
         if not len(steps):
-            return found
+            return codes
         apart = np.flatnonzero(~touched(self.covariance, self.lattice, self.level, steps))
         names = [max(tuple(step), tuple(-step)) for step in steps[apart]]
         if new := sorted(set(names) - set(self._relations)):
             self._relations.update(zip(new, self._try(np.array(new))))
-        found[apart] = [self._relations[name] for name in names]
-        return found
+        codes[apart] = [self._relations[name] for name in names]
+        return codes
 
     def _try(self, steps: np.ndarray) -> list[Relation]:
         d = self.basis.dimensions
-        trials = np.vstack([np.random.default_rng(1).uniform(-1, 1, (_TRIALS, d)), _corners(d)])
-        found, weights = [], None
+        tests = np.vstack([np.random.default_rng(1).uniform(-1, 1, (_TEST_POINTS, d)), _corners(d)])
+        relations, weights = [], None
         for step in steps:
-            exact = self._values(trials + 2 * step, trials)
+            exact = self._values(tests + 2 * step, tests)
             if abs(exact).max() < self.accuracy / 1000:
-                found.append(Relation.NOTHING)
+                relations.append(Relation.NOTHING)
                 continue
             skeleton, series = self.fitted()
-            weights = self.basis.at(trials) @ series if weights is None else weights
+            weights = self.basis.at(tests) @ series if weights is None else weights
             error = abs(weights @ self._values(skeleton + 2 * step, skeleton) @ weights.T - exact)
-            typical = np.sqrt(np.square(error[:_TRIALS, :_TRIALS]).mean())
+            typical = np.sqrt(np.square(error[:_TEST_POINTS, :_TEST_POINTS]).mean())
             good = typical <= 4 * self.accuracy and error.max() <= 150 * self.accuracy
-            found.append(Relation.FAR if good else Relation.NEAR)
-        return found
+            relations.append(Relation.FAR if good else Relation.NEAR)
+        return relations
 
     def matrix(self, step: tuple[int, ...]) -> Array:
         """The kernel from a cube's skeleton, as rows, to that of the cube ``step`` further on."""
-        if step < (back := tuple(-own for own in step)):
+        if step < (back := tuple(-cubes for cubes in step)):
             return self.matrix(back).T
-        if (found := self._matrices.get(step)) is None:
+        if (values := self._matrices.get(step)) is None:
             skeleton = self.fitted()[0]
             ends = (
-                self.lattice.lags(skeleton / 2 + own, self.level) for own in (0, np.array(step))
+                self.lattice.lags(skeleton / 2 + shift, self.level) for shift in (0, np.array(step))
             )
-            found = self.covariance.between(*ends)
-            if found.nbytes * len(self._matrices) < _KEPT:
-                self._matrices[step] = found
-        return found
+            values = self.covariance.between(*ends)
+            if values.nbytes * len(self._matrices) < _KEPT:
+                self._matrices[step] = values
+        return values

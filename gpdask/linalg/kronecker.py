@@ -138,6 +138,6 @@ def map_outer(
     pieces = [np.split(v, np.cumsum(c[:-1])) for v, c in zip(vectors, chunks[-len(vectors) :])]
     blocks = {}
     for at in np.ndindex(*map(len, chunks)):
-        own = tuple(piece[i] for piece, i in zip(pieces, at[-len(vectors) :]))
-        blocks[at] = Call(_with_outer, device, function, own, *([given[at]] if given else []))
+        factors = tuple(piece[i] for piece, i in zip(pieces, at[-len(vectors) :]))
+        blocks[at] = Call(_with_outer, device, function, factors, *([given[at]] if given else []))
     return graph.array("spectrum", blocks, chunks)

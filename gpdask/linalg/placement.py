@@ -16,8 +16,8 @@ def owner(i: int, j: int, workers: int) -> int:
     return row * q + j % q
 
 
-class Cost(NamedTuple):
-    """What the Cholesky graph will take."""
+class FactorCost(NamedTuple):
+    """The memory, tasks, flops and traffic of a tiled Cholesky factorisation."""
 
     #: Bytes of tiles on the fullest worker.
     largest_share: float
@@ -27,7 +27,7 @@ class Cost(NamedTuple):
     traffic: float
 
 
-def factor_cost(n: int, tile_size: int, workers: int, itemsize: int, late: int) -> Cost:
+def factor_cost(n: int, tile_size: int, workers: int, itemsize: int, late: int) -> FactorCost:
     """The cost of `tiled.factorize`, without building its graph."""
     count = math.ceil(n / tile_size)
     sizes = [min(tile_size, n - i * tile_size) for i in range(count)]
@@ -44,4 +44,4 @@ def factor_cost(n: int, tile_size: int, workers: int, itemsize: int, late: int) 
             traffic += size * len(users - {home})
             users.add(home)  # the tiles to its left are needed here too
     tasks += count * (count + 1) // 2 if workers > 1 and count > 1 else 0  # see Triangle.kept
-    return Cost(max(shares), tasks, n**3 / 3, traffic)
+    return FactorCost(max(shares), tasks, n**3 / 3, traffic)

@@ -18,25 +18,25 @@ from gpdask.runtime.resources import RUN, Resources, current_resources, lengths
 _lower_triangle = lru_cache(4)(partial(np.tri, dtype=bool))
 
 
-class Pattern(NamedTuple):
+class TilePattern(NamedTuple):
     """The tiles of a lower triangle that are needed. Those of a factor include its fill."""
 
     parts: list[slice]
     held: np.ndarray
 
     @classmethod
-    def full(cls, parts: list[slice]) -> "Pattern":
-        """All of them."""
+    def full(cls, parts: list[slice]) -> "TilePattern":
+        """The whole lower triangle."""
         return cls(parts, _lower_triangle(len(parts)))
 
     @classmethod
-    def of_sizes(cls, sizes: Sequence[int]) -> "Pattern":
-        """All of them, for tiles of so many rows each."""
+    def of_sizes(cls, sizes: Sequence[int]) -> "TilePattern":
+        """The whole lower triangle, for tiles of so many rows each."""
         return cls.full([slice(end - size, end) for size, end in zip(sizes, accumulated(sizes))])
 
     @property
     def size(self) -> float:
-        """The entries in those tiles."""
+        """The number of entries in the tiles that are held."""
         sizes = np.array(lengths(self.parts), dtype=float)
         return float(sizes @ self.held @ sizes)
 
@@ -120,7 +120,10 @@ def _order(i: int, j: int, run: int) -> int:
 
 
 def lateness(resources: Resources) -> int:
-    """With many threads the critical path matters, and with few the extra copies and traffic do."""
+    """How many terms of a sum share its last task: 1 with many threads, and else 0.
+
+    With many threads the critical path matters, and with few the extra copies and traffic do.
+    """
     return int(resources.threads > 4)
 
 
@@ -164,7 +167,7 @@ def factorize(
     """
     # One tile leaves nothing to place or to overlap, so the workers are not asked.
     resources = current_resources("cpu", math.inf if len(parts) > 1 else 0)
-    pattern = Pattern.full(parts) if held is None else Pattern(parts, held)
+    pattern = TilePattern.full(parts) if held is None else TilePattern(parts, held)
     factor = Triangle(parts, dict(known or {}), resources.addresses if len(parts) > 1 else ())
     # A few new rows are one chain, unless the next sum may start early.
     late = lateness(resources) or int(bool(known))
@@ -264,7 +267,7 @@ def _inverse_diagonal(b: Array, lower: Array) -> Array:
     return (tile + tile.T) / 2
 
 
-def invert(graph: Graph, factor: Triangle, wanted: Pattern | None = None) -> Triangle:
+def invert(graph: Graph, factor: Triangle, wanted: TilePattern | None = None) -> Triangle:
     """The lower tiles of ``Q = (L Lᵀ)⁻¹``, by back substitution in ``Lᵀ Q = L⁻¹``.
 
     Symmetry supplies the tiles that substitution would have to compute first, so this takes

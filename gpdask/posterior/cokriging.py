@@ -46,21 +46,23 @@ def _covariance(first: np.ndarray, second: np.ndarray, correlation: np.ndarray) 
 
 
 class CoPrediction(Prediction):
-    """With ``covariance``, the statistics are followed by a result for each pair of variables."""
+    """A `Prediction` for co-kriging. With ``covariance``, each pair of variables adds a result."""
 
     def __init__(
         self, requests: Sequence[Request], block: np.ndarray | None, covariance: bool
     ) -> None:
         super().__init__(requests, block)
         self._views = {
-            at: own.solver
-            for at, own in enumerate(self.posteriors)
-            if isinstance(own.solver, VariableView)
+            at: posterior.solver
+            for at, posterior in enumerate(self.posteriors)
+            if isinstance(posterior.solver, VariableView)
         }
         self._pairs = list(combinations(range(len(requests)), 2)) * covariance
         self.outputs += len(self._pairs)
         if covariance:
-            self.statistics = tuple([*own, _in_series(posterior)] for posterior, own in requests)
+            self.statistics = tuple(
+                [*asked, _in_series(posterior)] for posterior, asked in requests
+            )
 
     def _plan(self, query: Query) -> list[Predictor]:
         """The coupled variables share one plan, and so whatever work it does once."""
@@ -68,27 +70,27 @@ class CoPrediction(Prediction):
             self._joint = next(iter(self._views.values())).joint
             self._inner = self._joint.router.predictor(JointSystem.query(query))
         return [
-            self._inner if at in self._views else own.solver.predictor(query)
-            for at, own in enumerate(self.posteriors)
+            self._inner if at in self._views else posterior.solver.predictor(query)
+            for at, posterior in enumerate(self.posteriors)
         ]
 
     def _coupled(
         self, table: Ref, box: np.ndarray | None
     ) -> tuple[dict[int, Moments], dict[Any, Call]]:
         """The moments of the coupled variables, and the correlations of their errors."""
-        views, pairs = self._views, [own for own in self._pairs if {*own} <= {*self._views}]
+        views, pairs = self._views, [pair for pair in self._pairs if {*pair} <= {*self._views}]
         sites, groups = (
             {at: self.sites(at, table) for at in views},
             [*combinations(views, 1), *pairs],
         )
         sums = [{views[at].label: sites[at] for at in group} for group in groups]
-        found = (
+        moments = (
             dict(zip(groups, self._joint.add(self._inner, self.graph, sums, box))) if views else {}
         )
         return (
-            {at: Moments(sites[at], *view.scaled(*found[(at,)])) for at, view in views.items()},
+            {at: Moments(sites[at], *view.scaled(*moments[(at,)])) for at, view in views.items()},
             {
-                (a, b): Call(_correlation, *(found[g][1] for g in ((a,), (b,), (a, b))))
+                (a, b): Call(_correlation, *(moments[g][1] for g in ((a,), (b,), (a, b))))
                 for a, b in pairs
             },
         )
@@ -100,9 +102,11 @@ class CoPrediction(Prediction):
             for at in range(len(self.posteriors))
         ]
         series = [
-            self.graph.add("series", operator.pos, own.pop()) for own in results if self._pairs
+            self.graph.add("series", operator.pos, variable.pop())
+            for variable in results
+            if self._pairs
         ]
-        return [result for own in results for result in own] + [
+        return [result for variable in results for result in variable] + [
             Call(_covariance, series[a], series[b], correlations.get((a, b), 0.0))
             for a, b in self._pairs
         ]

@@ -45,7 +45,7 @@ def evaluate(
 
 
 def at_points(prediction: Prediction, table: Any) -> list[Any]:
-    """Likewise each result of a prediction."""
+    """Each result of a prediction at the rows of ``table``, in the form that `evaluate` gives."""
     outputs, fields, dimensions = prediction.outputs, prediction.fields, prediction.points.shape[1]
     if not len(table):
         return [np.empty((0, fields)) for _ in range(outputs)]
@@ -67,12 +67,12 @@ def at_points(prediction: Prediction, table: Any) -> list[Any]:
     # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.
     batched = table if scale is None else table.rechunk({0: 32 * chunk})
     blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in range(outputs)]
-    for index, own in graph.blocks(batched).items():
+    for index, block in graph.blocks(batched).items():
         count = max(math.ceil(batched.chunks[0][index[0]] / chunk), 1)
-        grouping = graph.add("groups", _groups, own, count, scale)
-        results = [prediction.add(Call(_take, own, grouping, g), None) for g in range(count)]
+        grouping = graph.add("groups", _groups, block, count, scale)
+        results = [prediction.add(Call(_take, block, grouping, g), None) for g in range(count)]
         for target, parts in zip(blocks, zip(*results)):
             pieces = [graph.add("statistic", operator.pos, part) for part in parts]
             target[index] = Call(_merge, grouping, pieces)
     chunks = batched.chunks[0], (fields,)
-    return [graph.array("predict", own, chunks).rechunk({0: table.chunks[0]}) for own in blocks]
+    return [graph.array("predict", part, chunks).rechunk({0: table.chunks[0]}) for part in blocks]

@@ -56,7 +56,7 @@ def _read(
 
 
 class Prediction:
-    """Has a result for each statistic of each request. All posteriors have the same axes."""
+    """Builds the tasks for each statistic of each request. All posteriors have the same axes."""
 
     def __init__(self, requests: Sequence[Request], block: np.ndarray | None = None) -> None:
         self.posteriors, self.statistics = zip(*requests)
@@ -67,31 +67,36 @@ class Prediction:
         self.points = self.posteriors[0].data.points
 
     def _plan(self, query: Query) -> list[Predictor]:
-        return [own.solver.predictor(query) for own in self.posteriors]
+        return [posterior.solver.predictor(query) for posterior in self.posteriors]
 
     def plan(
         self, count: int, share: float = 1.0, sample: np.ndarray | None = None, lazy: bool = True
     ) -> None:
-        """Choose the solvers for so many targets. See `Query`."""
+        """Choose the solvers and the graph for ``count`` targets. See `Query`.
+
+        Unless the results are ``lazy``, a small job may run as its tasks are added.
+        """
         block = self.block
-        variance = any(own.needs_variance for group in self.statistics for own in group)
+        variance = any(s.needs_variance for group in self.statistics for s in group)
         query = Query(max(count, 1), variance, block, share, sample)
         self.predictors = self._plan(query)
         #: The most targets in a chunk, and whether they should lie close together.
-        self.chunk = min(own.chunk for own in self.predictors)
-        self.compact = any(own.compact for own in self.predictors)
-        self.description = "; ".join(dict.fromkeys(own.description for own in self.predictors))
+        self.chunk = min(predictor.chunk for predictor in self.predictors)
+        self.compact = any(predictor.compact for predictor in self.predictors)
+        self.description = "; ".join(
+            dict.fromkeys(predictor.description for predictor in self.predictors)
+        )
         self._of_members = {}
         for at, posterior in enumerate(self.posteriors):
             if block is not None and posterior.back_transform is not None:
                 points = query._replace(size=query.size * len(block), block=None)
-                self._of_members[at] = own = posterior.solver.latest_predictor(points)
-                self.chunk = max(min(self.chunk, own.chunk // len(block)), 1)
-                self.compact |= own.compact
+                self._of_members[at] = predictor = posterior.solver.latest_predictor(points)
+                self.chunk = max(min(self.chunk, predictor.chunk // len(block)), 1)
+                self.compact |= predictor.compact
         everyone = [*self.predictors, *self._of_members.values()]
         entries = math.inf if lazy else max(predictor.entries for predictor in everyone)
         self.graph: Graph = graph_for(self.posteriors[0].solver.problem.covariance.device, entries)
-        self._factors = [self.graph.share(own.factors) for own in self.posteriors]
+        self._factors = [self.graph.share(posterior.factors) for posterior in self.posteriors]
         logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
 
     def scale(self, centre: np.ndarray) -> np.ndarray:
@@ -108,12 +113,12 @@ class Prediction:
         return self.graph.add("sites", sites_of, trend, self.block, table, self.points.shape[1])
 
     def moments(self, at: int, table: Ref, box: np.ndarray | None) -> Moments:
-        """Those of one posterior."""
+        """Add the tasks for the mean and variance of posterior ``at``."""
         sites = self.sites(at, table)
         return Moments(sites, *self.predictors[at].add(self.graph, sites, box))
 
     def read(self, at: int, moments: Moments, box: np.ndarray | None) -> list[Call]:
-        """The statistics of one posterior."""
+        """Add the tasks that turn the moments of posterior ``at`` into its statistics."""
         graph, posterior, block = self.graph, self.posteriors[at], self.block
         (sites, mean, variance), scaling, points = moments, self._factors[at], moments.variance
         if at in self._of_members and block is not None:
@@ -143,5 +148,7 @@ class Prediction:
 
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
         """Each (m, fields) result for a table of coordinates followed by covariates."""
-        each = range(len(self.posteriors))
-        return [own for at in each for own in self.read(at, self.moments(at, table, box), box)]
+        indices = range(len(self.posteriors))
+        return [
+            result for at in indices for result in self.read(at, self.moments(at, table, box), box)
+        ]

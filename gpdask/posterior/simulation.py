@@ -1,7 +1,7 @@
-"""Draws from the prior and from the posterior.
+"""Unconditional and conditional simulation: draws from the prior and from the posterior.
 
-The random numbers come from one generator in this process, in an order that depends on the
-points alone. So a seed gives the same draws for any tiling and any number of workers.
+The random numbers come from one generator in this process, in an order that depends on the points
+alone. So a seed gives the same draws for any tiling and any number of workers.
 """
 
 from collections.abc import Callable
@@ -81,7 +81,7 @@ def _regressions(
 def _sequential(
     covariance: Covariance, sill: float, points: np.ndarray, white: np.ndarray
 ) -> np.ndarray:
-    """Vecchia's approximation: coarse to fine, each point given its nearest predecessors."""
+    """Sequential Gaussian simulation: coarse to fine, each point given its nearest predecessors."""
     logger.info("drawing sequentially from %d neighbours, which is approximate", NEIGHBOURS)
     places = covariance.search_space(points)(points)
     order = thinning_levels(places)[0]
@@ -92,14 +92,14 @@ def _sequential(
     groups = compact_groups(places, -(-len(points) // batch_size(covariance.device, NEIGHBOURS)))
     for wave in split(len(groups), 64):  # keeps each graph small
         graph, tasks = Graph(), []
-        for own in groups[wave]:
-            used, rows = renumber(np.column_stack([own, earlier[own]]), len(points))
+        for group in groups[wave]:
+            used, rows = renumber(np.column_stack([group, earlier[group]]), len(points))
             tasks.append(
                 graph.add("regressions", _regressions, covariance, sill, points[used], rows)
             )
-        for own, (found, std) in zip(groups[wave], graph.compute(tasks)):
-            weights[own] = found
-            field[own] *= std[:, None]
+        for group, (regressed, std) in zip(groups[wave], graph.compute(tasks)):
+            weights[group] = regressed
+            field[group] *= std[:, None]
     CpuBackend().autoregress(earlier, weights, field)
     return np.asarray(field[np.argsort(order)])
 
@@ -117,7 +117,7 @@ def prior_draws(
     tile_size: int | None,
     exact: bool,
 ) -> np.ndarray:
-    """(m, columns) draws with mean zero."""
+    """Unconditional simulation: (m, columns) draws with mean zero."""
     distinct, back = np.unique(
         location_ids(points, covariance.sphere is not None), return_inverse=True
     )
@@ -145,7 +145,7 @@ def posterior_draws(
     tile_size: int | None,
     exact: bool,
 ) -> np.ndarray:
-    """(size, m, fields) draws of the measured quantity, with the trend's uncertainty."""
+    """Conditional simulation: (size, m, fields) draws, with the trend's uncertainty."""
     solver, problem, gaussian = posterior.solver, posterior.solver.problem, posterior.gaussian()
     fields, (n, dimensions) = len(posterior.level), problem.points.shape
     if not len(table):
@@ -175,8 +175,8 @@ def posterior_draws(
     else:
         # Conditioning by kriging: a prior draw, plus the kriged difference from the data.
         both = np.vstack([problem.points, table[:, :dimensions]])
-        own = problem.covariance
-        covariance = Covariance.over(own.kernel, both, own.device, own.sphere)
+        fitted = problem.covariance
+        covariance = Covariance.over(fitted.kernel, both, fitted.device, fitted.sphere)
         prior = prior_draws(covariance, both, size * fields, random, tile_size, exact)
         measured = prior[:n] + np.sqrt(problem.noise)[:, None] * _white(random, n, size * fields)
         differences = solver.with_values(np.tile(problem.values, size) - measured)

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from gpdask.backend import device_memory, missing_gpu
 from gpdask.runtime.graph import EagerGraph, Graph
 from gpdask.runtime.scheduler import active_client, is_nested, watching
-from gpdask.runtime.workers import Worker, host_memory, transformed
+from gpdask.runtime.workers import Worker, host_memory, probe_workers
 
 #: The most tile products in one task. A task's inputs must fit on one device together.
 RUN = 8
@@ -124,7 +124,7 @@ class Resources:
 
 
 def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resources:
-    """What workers add up to. Tiles are dealt out evenly, so the smallest one counts for all."""
+    """Add up the workers. Tiles are spread evenly, so the smallest worker counts for all."""
 
     def total(name: str) -> int:
         return int(min(worker[name] for worker in workers) * len(workers))
@@ -132,7 +132,7 @@ def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resour
     threads = sum(worker["threads"] for worker in workers)
     if device == "cpu" or not total("gpu"):
         return Resources("cpu", len(workers), threads, total("memory"), total("spill"))
-    gpus = len({own.get("card", at) for at, own in enumerate(workers)})
+    gpus = len({worker.get("card", at) for at, worker in enumerate(workers)})
     spill = remote * total("memory") // 2
     return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)
 
@@ -168,7 +168,7 @@ def current_resources(device: str = "auto", entries: float = math.inf) -> Resour
     client = active_client()
     if client is not None:
         with watching(client, brief=True):
-            addresses, workers = transformed(client, device != "cpu")
+            addresses, workers = probe_workers(client, device != "cpu")
     else:
         threads = 1 if is_nested() else dask.config.get("num_workers", None) or CPU_COUNT
         gpu, addresses = 0 if device == "cpu" else device_memory(), [""]

@@ -64,13 +64,14 @@ def active_client() -> Any:
 
 
 def _complain(client: Any, over: threading.Event, brief: bool) -> None:
-    """Say, at ever longer gaps, that a wait is going nowhere."""
+    """Warn, at ever longer intervals, while no worker can end a wait."""
     waited = 0.0
     while not over.wait(gap := max(PATIENCE, waited)):
         waited += gap
         try:
             states = [
-                own["status"] for own in client.scheduler_info(n_workers=-1)["workers"].values()
+                worker["status"]
+                for worker in client.scheduler_info(n_workers=-1)["workers"].values()
             ]
         except Exception:  # the wait itself ends when the scheduler is lost
             return
@@ -91,7 +92,7 @@ def watching(
     """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C.
 
     Those that were futures already in the ``given`` tasks belong to someone else, and are spared.
-    A wait that no worker can end is told of, and so is any long one that should be ``brief``.
+    It warns of a wait that no worker can end, and of any long one that should be ``brief``.
     """
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
@@ -141,7 +142,7 @@ def progress_bar(label: str | None, total: int | None, unit: str = "task") -> An
 
 def hinted_layer(tasks: Mapping[Any, Any], hints: Hints) -> MaterializedLayer:
     """Tasks with their hints. A worker is only preferred, so that it may die or be outrun."""
-    notes: dict[str, Any] = {name: dict(own).get for name, own in hints.items() if own}
+    notes: dict[str, Any] = {name: dict(by_key).get for name, by_key in hints.items() if by_key}
     return MaterializedLayer(tasks, notes | {"allow_other_workers": True} if notes else None)
 
 

@@ -34,11 +34,11 @@ def _join(*pieces: bytes) -> Any:
 
 
 def ship(client: Any, nodes: Mapping[Any, DataNode]) -> dict[Any, Any]:
-    """What stands in for ``nodes`` in their graph. Nothing, if they are small."""
+    """Send large ``nodes`` to the cluster, and return what replaces them in their graph."""
     weights = {key: _weight(node.value) for key, node in nodes.items()}
     if sum(weights.values()) <= _CARRIED:
         return {}
-    found: dict[Any, Any] = {}
+    replacements: dict[Any, Any] = {}
     batches: list[dict[Any, DataNode]] = []
     load = _MESSAGE
 
@@ -57,7 +57,7 @@ def ship(client: Any, nodes: Mapping[Any, DataNode]) -> dict[Any, Any]:
         for start in range(0, len(whole), _MESSAGE):
             pieces.append((f"piece-{key[0]}", *key[1:], start))
             send(DataNode(pieces[-1], whole[start : start + _MESSAGE]), _MESSAGE)
-        found[key] = Task(key, _join, *map(TaskRef, pieces))
+        replacements[key] = Task(key, _join, *map(TaskRef, pieces))
     for batch in batches:
-        found.update(zip(batch, client.get(batch, list(batch), sync=False)))
-    return found
+        replacements.update(zip(batch, client.get(batch, list(batch), sync=False)))
+    return replacements

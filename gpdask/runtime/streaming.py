@@ -24,12 +24,12 @@ def _from_processes(
 ) -> None:
     """A task elsewhere cannot write, so each block is written as it arrives, and then let go."""
     arriving = {("block", i): key for i, key in enumerate(keys)}
-    tasks = tasks | {own: Task(own, _same, TaskRef(key)) for own, key in arriving.items()}
+    tasks = tasks | {alias: Task(alias, _same, TaskRef(key)) for alias, key in arriving.items()}
 
-    def arrived(own: Any, block: Any, _: Any, state: dict[str, Any], __: Any) -> None:
-        if own in arriving:
-            write(arriving[own], block)
-            state["cache"][own] = None
+    def arrived(alias: Any, block: Any, _: Any, state: dict[str, Any], __: Any) -> None:
+        if alias in arriving:
+            write(arriving[alias], block)
+            state["cache"][alias] = None
 
     with Callback(posttask=arrived):
         blocks = scheduler.run(tasks, list(arriving), label)
@@ -70,7 +70,7 @@ def stream(
         return
     if client is None:
         writes = {("write", i): key for i, key in enumerate(places)}
-        tasks |= {own: Task(own, write, key, TaskRef(key)) for own, key in writes.items()}
+        tasks |= {name: Task(name, write, key, TaskRef(key)) for name, key in writes.items()}
         scheduler.run(tasks, list(writes), label)
         return
     from distributed import as_completed

@@ -81,21 +81,25 @@ def _ask(client: Any, gpu: bool) -> dict[str, Exception]:
                 "versions there. gpdask doctor compares them"
             )
     before = _probed.get(client, {})
-    found = _probed[client] = {at: own for at, own in answers.items() if isinstance(own, dict)}
-    if len({bool(own["gpu"]) for own in found.values()}) > 1:
+    answered = _probed[client] = {
+        at: worker for at, worker in answers.items() if isinstance(worker, dict)
+    }
+    if len({bool(worker["gpu"]) for worker in answered.values()}) > 1:
         logger.warning('only some workers have a GPU, so device="auto" uses CPUs on all')
-    if lost := [at for at, own in found.items() if own["drive"] is None and at not in before]:
+    if lost := [
+        at for at, worker in answered.items() if worker["drive"] is None and at not in before
+    ]:
         warn(
             f"the scratch folder of {len(lost)} worker(s), such as {lost[0]}, is gone, so they "
             "cannot spill; restart them, with a --local-directory that nothing cleans"
         )
-    return {at: own for at, own in answers.items() if at not in found}
+    return {at: worker for at, worker in answers.items() if at not in answered}
 
 
 def _present(client: Any, gpu: bool) -> dict[str, Worker]:
     def known(at: str) -> bool:
-        own = _probed.get(client, {}).get(at)
-        return own is not None and (not gpu or own["gpu"] is not None)
+        worker = _probed.get(client, {}).get(at)
+        return worker is not None and (not gpu or worker["gpu"] is not None)
 
     faults: dict[str, Exception] = {}
     for _ in range(_ASKS):
@@ -115,7 +119,7 @@ def _present(client: Any, gpu: bool) -> dict[str, Worker]:
 
 
 def _to_come(client: Any, workers: list[Worker]) -> list[Worker]:
-    """Those that an adaptive cluster may add. They are like the first, and on its host if local."""
+    """The workers that an adaptive cluster may add: like the first, and on its host if local."""
     from distributed import LocalCluster
 
     adaptive = getattr(client.cluster, "_adaptive", None)
@@ -129,20 +133,22 @@ def _to_come(client: Any, workers: list[Worker]) -> list[Worker]:
     return [first | {"host": at, "card": at} for at in more]
 
 
-def own_shares(workers: list[Worker]) -> list[Worker]:
-    """With the ``memory``, ``spill`` and ``gpu`` of each, less what others share of them."""
-    hosts, cards = (Counter(own[name] for own in workers) for name in ("host", "card"))
-    drives, shares = Counter((own["host"], own["drive"]) for own in workers), []
-    for own in workers:
-        memory = int(min(own["limit"] or math.inf, own["host memory"] / hosts[own["host"]]))
-        spill = min(own["disk"] // drives[own["host"], own["drive"]], spill_credit(memory))
-        gpu = (own["gpu"] or 0) // cards[own["card"]]
-        shares.append(own | {"memory": memory, "spill": spill, "gpu": gpu})
+def worker_shares(workers: list[Worker]) -> list[Worker]:
+    """Give each worker its ``memory``, ``spill`` and ``gpu``: its part of what it shares."""
+    hosts, cards = (Counter(worker[name] for worker in workers) for name in ("host", "card"))
+    drives, shares = Counter((worker["host"], worker["drive"]) for worker in workers), []
+    for worker in workers:
+        memory = int(
+            min(worker["limit"] or math.inf, worker["host memory"] / hosts[worker["host"]])
+        )
+        spill = min(worker["disk"] // drives[worker["host"], worker["drive"]], spill_credit(memory))
+        gpu = (worker["gpu"] or 0) // cards[worker["card"]]
+        shares.append(worker | {"memory": memory, "spill": spill, "gpu": gpu})
     return shares
 
 
-def transformed(client: Any, gpu: bool) -> tuple[list[str], list[Worker]]:
-    """The addresses of the workers, and then the shares of those and of any still to come."""
+def probe_workers(client: Any, gpu: bool) -> tuple[list[str], list[Worker]]:
+    """The addresses of the workers, and the resources of those and of any still to come."""
     present = _present(client, gpu)
     workers = list(present.values())
-    return list(present), own_shares(workers + _to_come(client, workers))
+    return list(present), worker_shares(workers + _to_come(client, workers))

@@ -15,7 +15,7 @@ from gpdask.runtime.resources import Resources, split
 MOST_NEIGHBORS = 2000
 
 
-class OutOfReach(Exception):
+class ToleranceNotMet(Exception):
     """A solver cannot meet the tolerance on this problem, and leaves it to another."""
 
 
@@ -26,25 +26,28 @@ class Sites(NamedTuple):
     design: np.ndarray
 
     def cut(self, size: int) -> list["Sites"]:
-        """Consecutive chunks of that size."""
+        """Split the targets into consecutive chunks of ``size``."""
         parts = split(len(self.points), size)
         return [Sites(self.points[part].copy(), self.design[part]) for part in parts]
 
 
 class Query(NamedTuple):
-    """What is wanted at how many targets."""
+    """A request for predictions at ``size`` targets, by which a solver plans its work."""
 
     size: int
     variance: bool
+    #: For block kriging, the offsets that discretise a block.
     block: np.ndarray | None = None
-    #: The share of them that a mask leaves.
+    #: The share of the targets that a mask leaves.
     share: float = 1.0
-    #: A few of them, where they are known beforehand.
+    #: A few of the targets, if they are known beforehand.
     sample: np.ndarray | None = None
 
-    def pairs(self, each: int) -> float:
-        """The kernel values, if a target meets so many observations."""
-        return self.size * self.share * each * (1 if self.block is None else len(self.block))
+    def pairs(self, observations: int) -> float:
+        """The number of kernel values, if each target meets so many ``observations``."""
+        return (
+            self.size * self.share * observations * (1 if self.block is None else len(self.block))
+        )
 
     def entries(self, problem: Problem) -> float:
         """The number of entries in the largest matrix that a dense answer needs."""
@@ -60,7 +63,7 @@ class Job(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """What a job takes, from the observations on: nominal seconds, and bytes on all workers."""
+    """The estimated cost of a job, fit included: nominal seconds, and bytes on all workers."""
 
     seconds: float
     memory: float
@@ -94,7 +97,7 @@ class Options(NamedTuple):
 
     @property
     def want_tiles(self) -> bool:
-        """Whether they describe the dense factor, and so ask for it."""
+        """Whether a setting applies only to the dense factor, and so asks for that solver."""
         return not self.tolerance or self.tile_size is not None or self.precision != "double"
 
 
@@ -124,11 +127,11 @@ class Predictor(Protocol):
 
 
 @runtime_checkable
-class Sharing(Protocol):
+class JointPredictor(Protocol):
     """A `Predictor` that does most of its work once for all variables at a place."""
 
     def add_together(self, graph: Graph, several: list[Ref]) -> list[tuple[Ref, Ref]]:
-        """`Predictor.add` for chunks that differ only in the variable."""
+        """`Predictor.add` for ``several`` chunks that differ only in the variable."""
 
 
 class Solver(Protocol):
@@ -141,11 +144,11 @@ class Solver(Protocol):
 
     @property
     def jitter(self) -> float:
-        """What was added to the diagonal."""
+        """The variance that was added to the diagonal so that it could be factored."""
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """What a map should say of it."""
+        """The attributes that describe this solver in a map."""
 
     def predictor(self, query: Query) -> Predictor:
         """Plan a prediction."""
@@ -169,7 +172,7 @@ class Solver(Protocol):
         """``λ`` and ``μ`` with ``Kλ + Fμ = k``, a row for each target. No field may have gaps."""
 
     def record(self, with_factor: bool) -> dict[str, Any]:
-        """Its entries in a saved model."""
+        """The solver's entries in a saved model."""
 
 
 @runtime_checkable
@@ -177,15 +180,15 @@ class Extensible(Protocol):
     """A `Solver` that can keep its work when observations are added."""
 
     def extended(self, problem: Problem, resources: Resources) -> Solver | None:
-        """The solver for a problem whose matrix begins with this one's, unless that fails."""
+        """The solver for a problem whose matrix begins with this one's, or None on failure."""
 
 
-#: Tells whether another solver could do the job.
-Rivals = Callable[[], bool]
+#: Returns whether another solver could take over the job.
+HasFallback = Callable[[], bool]
 
 
 class Route(Protocol):
-    """The class of a `Solver`."""
+    """A solver's class: it estimates the cost of a job, and makes or restores a `Solver`."""
 
     name: str
     key: str
@@ -196,11 +199,16 @@ class Route(Protocol):
         """An estimate, or None if the job is not for this solver."""
 
     def solve(
-        self, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        self,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> Solver:
-        """Do the work of the fit. If there are ``rivals``, it may raise `OutOfReach`."""
+        """Solve the problem. If it ``has_fallback``, it may give up with `ToleranceNotMet`."""
 
     def restore(
-        self, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+        self, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> Solver:
-        """The solver from its `Solver.record`."""
+        """Rebuild the solver from a saved model that holds its `Solver.record`."""

@@ -47,11 +47,6 @@ def require_room(resources: Resources, n: int, tile_size: int, precision: str, j
     )
 
 
-def _entries(parts: list[slice]) -> float:
-    """The size of a factor's jobs, for `graph_for`. Several tiles always need a scheduler."""
-    return parts[0].stop ** 2 if len(parts) == 1 else math.inf
-
-
 def factor_graph(
     covariance: Covariance,
     points: np.ndarray,
@@ -61,9 +56,10 @@ def factor_graph(
     floor: float,
     held: np.ndarray | None = None,
     known: dict[tuple[int, int], Ref] | None = None,
+    graph: Graph | None = None,
 ) -> tuple[Graph, tiled.Triangle]:
-    """The tasks that build the matrix's tiles and factor it."""
-    graph = graph_for(covariance.device, _entries(parts))
+    """Add the tasks that build the matrix's tiles and factor it, to ``graph`` or a new one."""
+    graph = graph or Graph()
     shared, places = graph.share(covariance), [graph.share(points[part]) for part in parts]
 
     def source(j: int, i: int) -> Call:
@@ -101,7 +97,7 @@ class CholeskyFactor:
         covariance: Covariance,
         points: np.ndarray,
         noise: np.ndarray,
-        tiles: int | tiled.Pattern,
+        tiles: int | tiled.TilePattern,
         jitter: float = 0.0,
         dtype: Any = np.float64,
         logdet: float = math.nan,
@@ -116,8 +112,8 @@ class CholeskyFactor:
         self.sill = covariance.sill(points)
         self.jitter = jitter * self.sill
         self.noise = noise + self.jitter
-        if not isinstance(tiles, tiled.Pattern):
-            tiles = tiled.Pattern.full(split(len(points), tiles))
+        if not isinstance(tiles, tiled.TilePattern):
+            tiles = tiled.TilePattern.full(split(len(points), tiles))
         self.pattern, self.parts = tiles, tiles.parts
         self.logdet = logdet
         self._tiles: tiled.Triangle | None = None
@@ -132,7 +128,7 @@ class CholeskyFactor:
         covariance: Covariance,
         points: np.ndarray,
         noise: np.ndarray,
-        tiles: int | tiled.Pattern,
+        tiles: int | tiled.TilePattern,
     ) -> "CholeskyFactor":
         """The factor with the first of `JITTERS` that works."""
 
@@ -149,8 +145,8 @@ class CholeskyFactor:
 
     @property
     def entries(self) -> float:
-        """The size of work on the factor, for `graph_for`."""
-        return _entries(self.parts)
+        """The size of work on the factor, for `graph_for`. Several tiles need a scheduler."""
+        return len(self.points) ** 2 if len(self.parts) == 1 else math.inf
 
     def graph(self) -> Graph:
         """A graph for work of the factor's size, whose results are wanted at once."""
@@ -174,10 +170,10 @@ class CholeskyFactor:
         return self.pattern.size * self.dtype.itemsize
 
     def for_many(self, resources: Resources) -> tiled.Triangle:
-        """The tiles, for work that passes over them many times.
+        """The tiles, placed for work that passes over them many times.
 
         If a worker has room for all of them, each takes a copy and works alone. If not, they stay
-        at home and the work comes to them.
+        where they are and the tasks go to them.
         """
         roomy = self.nbytes < 0.25 * resources.memory / resources.workers
         tiles = self.tiles
@@ -202,7 +198,7 @@ class CholeskyFactor:
         if sizes[-1] <= _SLIVER:  # done again, so that many small updates leave few tiles
             sizes.pop()
         known = {at: tile for at, tile in self.tiles.tiles.items() if at[0] < len(sizes)}
-        pattern = tiled.Pattern.of_sizes(
+        pattern = tiled.TilePattern.of_sizes(
             [*sizes, *lengths(split(len(points) - sum(sizes), tile_size))]
         )
         other = copy.copy(self)
@@ -223,7 +219,7 @@ class CholeskyFactor:
         # A pivot at the level of rounding is luck, and the solves would be noise.
         floor = float(4 * np.finfo(self.dtype).eps * math.sqrt(len(self.points)) * self.sill)
         matrix = self.covariance, self.points, self.noise, self.parts, self.dtype
-        graph, tiles = factor_graph(*matrix, floor, self.pattern.held, known)
+        graph, tiles = factor_graph(*matrix, floor, self.pattern.held, known, self.graph())
         new = {at: tile for at, tile in tiles.tiles.items() if at not in (known or ())}
         tiles = tiled.Triangle(self.parts, new, tiles.workers).persist(graph, "factor")
         tiles.tiles.update(known or {})

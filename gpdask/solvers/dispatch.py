@@ -1,4 +1,4 @@
-"""The one place that knows the solvers, and gives each job to the one that suits it."""
+"""The dispatcher, which lists the solver classes and gives each job to the cheapest that suits."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,12 +18,12 @@ from gpdask.solvers.base import (
     Extensible,
     Job,
     Options,
-    OutOfReach,
     Predictor,
     Query,
     Route,
     Sites,
     Solver,
+    ToleranceNotMet,
 )
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
@@ -50,7 +50,7 @@ PATIENCE = 3.0
 LONG_PATIENCE = 60.0
 #: Beyond that, an exact answer may take this many times as long as the local one.
 PREMIUM = 2.0
-#: A job this short is not worth weighing further.
+#: Seconds below which no other solver's cost is worth estimating.
 _TRIVIAL = 0.25
 
 _only: ContextVar[tuple[str, ...]] = ContextVar("only", default=())
@@ -58,7 +58,7 @@ _only: ContextVar[tuple[str, ...]] = ContextVar("only", default=())
 
 @contextmanager
 def only(*keys: str) -> Iterator[None]:
-    """Leave the models that are fitted in this block no other solvers, so as to check them."""
+    """Restrict the models that are fitted in this block to the solvers with these keys."""
     token = _only.set(keys)
     try:
         yield
@@ -69,8 +69,8 @@ def only(*keys: str) -> Iterator[None]:
 def routes_for(method: str, problem: Problem, options: Options) -> list[Route]:
     """The solver classes that ``method`` allows."""
     if keys := _only.get():
-        return [route for route in ROUTES if route in map(_BY_KEY.get, keys)]
-    return [route for route in ROUTES if method in ("auto", route.name)]
+        return [solver_class for solver_class in ROUTES if solver_class in map(_BY_KEY.get, keys)]
+    return [solver_class for solver_class in ROUTES if method in ("auto", solver_class.name)]
 
 
 def likelihood_and_gradient(
@@ -82,63 +82,71 @@ def likelihood_and_gradient(
 
 
 class Dispatcher:
-    """Stands for all the solvers that the settings allow, and solves by each when first needed.
+    """Answers like a `Solver`, by choosing among the allowed ones and fitting each on first use.
 
-    The fit takes the best one for a map of as many cells as there are observations. A choice
-    counts on no other being solved, so that a result does not depend on the calls before it.
+    The fit takes the best one for a map of as many cells as there are observations. A choice counts
+    on no other being solved, so that a result does not depend on the calls before it.
     """
 
     def __init__(
-        self, problem: Problem, options: Options, routes: Sequence[Route], solved: Sequence[Solver]
+        self,
+        problem: Problem,
+        options: Options,
+        solver_classes: Sequence[Route],
+        solved: Sequence[Solver],
     ) -> None:
-        self.problem, self.options, self.routes = problem, options, list(routes)
-        #: By the key of their route, that of the fit first.
+        self.problem, self.options, self.routes = problem, options, list(solver_classes)
+        #: The fitted solvers by key, with the one that the fit chose first.
         self.solved = {solver.key: solver for solver in solved}
         self._failed: set[str] = set()
         self._latest: Solver | None = None
-        self._verdict: str | None = None
+        self._reason: str | None = None
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, routes: Sequence[Route], notes: Notes
+        cls, problem: Problem, options: Options, solver_classes: Sequence[Route], notes: Notes
     ) -> "Dispatcher":
-        """Do the work of the fit."""
-        router = cls(problem, options, routes, ())
-        router._solver(Job("fit", Query(len(problem.points), True)), notes)
-        return router
+        """Choose a solver for the fit, and run it."""
+        dispatcher = cls(problem, options, solver_classes, ())
+        dispatcher._solver(Job("fit", Query(len(problem.points), True)), notes)
+        return dispatcher
 
     def refit(self, problem: Problem) -> "Dispatcher":
-        """The same ways of solving, for part of the data."""
+        """Solve another problem, such as a fold, with the same options and solver classes."""
         return self.solve(problem, self.options, self.routes, Notes())
 
-    def extended(self, problem: Problem, routes: Sequence[Route], notes: Notes) -> "Dispatcher":
-        """For a problem with further observations. A solver that can keep its work does."""
+    def extended(
+        self, problem: Problem, solver_classes: Sequence[Route], notes: Notes
+    ) -> "Dispatcher":
+        """Solve a problem with further observations, by extending a factor where possible."""
         old, count, resources = self.problem, len(self.problem.points), self._resources()
         same = np.array_equal(old.points, problem.points[:count])
         same = same and np.array_equal(old.noise, problem.noise[:count])
         same = same and old.covariance.agrees(problem.covariance, old.points)
         for solver in self.solved.values():
-            usable = same and any(route.key == solver.key for route in routes)
+            usable = same and any(solver_class.key == solver.key for solver_class in solver_classes)
             if not (usable and isinstance(solver, Extensible)):
                 continue
-            if (found := solver.extended(problem, resources)) is not None:
-                return Dispatcher(problem, self.options, routes, [found])
+            if (updated := solver.extended(problem, resources)) is not None:
+                return Dispatcher(problem, self.options, solver_classes, [updated])
         logger.info("no factor could be extended, so the equations are solved anew")
-        return self.solve(problem, self.options, routes, notes)
+        return self.solve(problem, self.options, solver_classes, notes)
 
     def _costs(self, job: Job, resources: Resources) -> dict[Route, Cost]:
-        """Those of the routes that can do the job."""
+        """The cost of a job for each solver class that can do it."""
         costs: dict[Route, Cost] = {}
-        for route in self.routes:
-            if route.key in self._failed:
+        for solver_class in self.routes:
+            if solver_class.key in self._failed:
                 continue
-            cost = route.cost(self.problem, self.options, job, resources)
-            if cost is None or not (route.key in self.solved or resources.holds(cost.memory)):
+            cost = solver_class.cost(self.problem, self.options, job, resources)
+            if cost is None or not (
+                solver_class.key in self.solved or resources.holds(cost.memory)
+            ):
                 continue
-            if route.key == next(iter(self.solved), None):
+            if solver_class.key == next(iter(self.solved), None):
                 cost = cost._replace(seconds=cost.seconds - cost.solving)
-            costs[route] = cost
-            if route.name == "exact" and cost.seconds < _TRIVIAL:
+            costs[solver_class] = cost
+            if solver_class.name == "exact" and cost.seconds < _TRIVIAL:
                 break
         return costs
 
@@ -148,11 +156,15 @@ class Dispatcher:
         return LONG_PATIENCE if patient else PATIENCE
 
     def choose(self, job: Job, resources: Resources) -> tuple[Route, str | None]:
-        """The route for a job, and the reason if the local method was a rival."""
-        usable = [route for route in self.routes if route.key not in self._failed]
+        """The solver class for a job, and the reason if it was weighed against the local method."""
+        usable = [
+            solver_class for solver_class in self.routes if solver_class.key not in self._failed
+        ]
         if len(usable) == 1:
             return usable[0], None
-        local = next((route for route in usable if route.name == "local"), None)
+        local = next(
+            (solver_class for solver_class in usable if solver_class.name == "local"), None
+        )
         local = None if job.kind in ("covariance", "draw") else local
         costs = self._costs(job, resources)
         exact = min((r for r in costs if r.name == "exact"), key=costs.__getitem__, default=None)
@@ -161,9 +173,9 @@ class Dispatcher:
         seconds = math.inf if exact is None else costs[exact].seconds
         if exact and seconds <= max(self._patience(job, resources), costs[exact].patience):
             return exact, "chose the exact method"
-        rival = costs[local].seconds if local in costs else math.inf
-        times = f"about {seconds:,.0f} s against {rival:,.0f} s"
-        if exact and seconds <= PREMIUM * rival:
+        local_seconds = costs[local].seconds if local in costs else math.inf
+        times = f"about {seconds:,.0f} s against {local_seconds:,.0f} s"
+        if exact and seconds <= PREMIUM * local_seconds:
             return exact, f"chose the exact method, which takes {times} for the local one"
         why = f"would take {times}" if math.isfinite(seconds) else "does not fit in memory"
         return local, (
@@ -171,8 +183,8 @@ class Dispatcher:
             f"approximate: the exact one {why}"
         )
 
-    def _has_rivals(self, route: Route, job: Job, resources: Resources) -> bool:
-        return any(other is not route for other in self._costs(job, resources))
+    def _has_fallback(self, solver_class: Route, job: Job, resources: Resources) -> bool:
+        return any(other is not solver_class for other in self._costs(job, resources))
 
     def _resources(self, job: Job | None = None) -> Resources:
         dense = DenseSolver in self.routes and self.options.tile_size is None
@@ -180,26 +192,26 @@ class Dispatcher:
         return current_resources(self.problem.covariance.device, entries)
 
     def _solver(self, job: Job, notes: Notes | None = None) -> Solver:
-        """The solver for a job. One that finds the problem beyond it gives way to the next."""
-        own = Notes() if notes is None else notes
+        """The fitted solver for a job. One that cannot meet the tolerance gives way to the next."""
+        log = Notes() if notes is None else notes
         while True:
             resources = self._resources(job)
-            route, verdict = self.choose(job, resources)
+            solver_class, reason = self.choose(job, resources)
             try:
-                if route.key not in self.solved:
-                    rivals = partial(self._has_rivals, route, job, resources)
-                    self.solved[route.key] = route.solve(
-                        self.problem, self.options, resources, own, rivals
+                if solver_class.key not in self.solved:
+                    has_fallback = partial(self._has_fallback, solver_class, job, resources)
+                    self.solved[solver_class.key] = solver_class.solve(
+                        self.problem, self.options, resources, log, has_fallback
                     )
-            except OutOfReach as reason:
-                logger.info("%s, so another solver takes over", reason)
-                self._failed.add(route.key)
+            except ToleranceNotMet as failure:
+                logger.info("%s, so another solver takes over", failure)
+                self._failed.add(solver_class.key)
                 continue
-            if verdict:
-                own.tell(verdict)
+            if reason:
+                log.tell(reason)
             if job.kind in ("fit", "predict", "leave_one_out"):
-                self._latest, self._verdict = self.solved[route.key], verdict
-            return self.solved[route.key]
+                self._latest, self._reason = self.solved[solver_class.key], reason
+            return self.solved[solver_class.key]
 
     @property
     def latest(self) -> Solver:
@@ -208,15 +220,15 @@ class Dispatcher:
 
     @property
     def verdict(self) -> str | None:
-        """Why that job went where it did, if it could have gone to the local method."""
-        return self._verdict
+        """Why the latest job went to its solver, if it could have gone to the local method."""
+        return self._reason
 
     def predictor(self, query: Query) -> Predictor:
         """See `Solver`."""
         return self._solver(Job("predict", query)).predictor(query)
 
     def latest_predictor(self, query: Query) -> Predictor:
-        """One that agrees with the latest."""
+        """Plan a prediction with the `latest` solver, so that the two results agree."""
         return self.latest.predictor(query)
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
@@ -225,11 +237,13 @@ class Dispatcher:
         return self._solver(Job("covariance", Query(count, True))).covariance(rows, columns)
 
     def _only(self, solver: Solver) -> "Dispatcher":
-        routes = [route for route in self.routes if route.key == solver.key]
-        return Dispatcher(solver.problem, self.options, routes, [solver])
+        solver_classes = [
+            solver_class for solver_class in self.routes if solver_class.key == solver.key
+        ]
+        return Dispatcher(solver.problem, self.options, solver_classes, [solver])
 
     def for_draws(self, count: int) -> "Dispatcher | None":
-        """A solver whose covariance is exact enough to factor, if one is in reach."""
+        """A dispatcher whose covariance is exact enough to factor, or None if that is too slow."""
         job = Job("draw", Query(count, True))
         costs = self._costs(job, self._resources())
         if any(r.key in self.solved or c.seconds <= 3 * LONG_PATIENCE for r, c in costs.items()):
@@ -250,31 +264,31 @@ class Dispatcher:
         return self._solver(Job("likelihood", Query(0, False))).log_likelihood(restricted)
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:
-        """That of the fit's solver."""
+        """`Solver.trend`, from the solver of the fit."""
         return next(iter(self.solved.values())).trend()
 
     def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the solver that would predict there."""
+        """`Solver.weights`, from the solver that would predict at these sites."""
         query = Query(len(sites.points), True, sample=sites.points[:256])
         return self._solver(Job("predict", query)).weights(sites)
 
     def record(self, with_factor: bool) -> dict[str, Any]:
         """An entry for each solver that has done its work, and the list of those allowed."""
         saved_as = {NeighbourhoodSolver.key: neighbourhood_for(self.problem, self.options).key}
-        allowed = [saved_as.get(route.key, route.key) for route in self.routes]
+        allowed = [saved_as.get(solver_class.key, solver_class.key) for solver_class in self.routes]
         solved = [saved_as.get(key, key) for key in self.solved]
-        found: dict[str, Any] = {"routes": {"allowed": allowed, "solved": solved}}
+        record: dict[str, Any] = {"routes": {"allowed": allowed, "solved": solved}}
         for solver in self.solved.values():
-            found |= solver.record(with_factor)
-        return found
+            record |= solver.record(with_factor)
+        return record
 
     @classmethod
-    def restore(cls, problem: Problem, options: Options, found: dict[str, Any]) -> "Dispatcher":
-        """From a record. One that lists no routes keeps to the solver that it holds."""
-        present = [key for key in _BY_KEY if key in found]
-        keys = found.get("routes", {"allowed": present, "solved": present})
+    def restore(cls, problem: Problem, options: Options, record: dict[str, Any]) -> "Dispatcher":
+        """Rebuild from a `record`. One that lists no solvers keeps to the one that it holds."""
+        present = [key for key in _BY_KEY if key in record]
+        keys = record.get("routes", {"allowed": present, "solved": present})
         resources = current_resources(problem.covariance.device)
         solved = [
-            _BY_KEY[key].restore(problem, options, resources, found) for key in keys["solved"]
+            _BY_KEY[key].restore(problem, options, resources, record) for key in keys["solved"]
         ]
         return cls(problem, options, [_BY_KEY[key] for key in keys["allowed"]], solved)

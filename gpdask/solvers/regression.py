@@ -19,8 +19,8 @@ from gpdask.linalg.whitening import whitener
 from gpdask.solvers.base import Sites
 
 
-class Pattern(NamedTuple):
-    """Fields that lack the same stations."""
+class GapPattern(NamedTuple):
+    """Fields that lack the same stations, and the inverse root of their trend's Gram matrix."""
 
     fields: np.ndarray
     #: Their regressors: the indicators, then the trend.
@@ -33,13 +33,13 @@ class Readout:
     """Turns ``sums = k(targets, points) @ weights`` into the mean and the trend's variance."""
 
     coefficients: np.ndarray
-    patterns: list[Pattern]
+    patterns: list[GapPattern]
 
     def mean(self, sums: np.ndarray, design: np.ndarray) -> np.ndarray:
         """``fᵀβ + kᵀK⁻¹(y - Fβ)``."""
         return np.asarray(sums[:, : self.coefficients.shape[1]] + design @ self.coefficients)
 
-    def trend_root(self, sums: np.ndarray, design: np.ndarray, pattern: Pattern) -> np.ndarray:
+    def trend_root(self, sums: np.ndarray, design: np.ndarray, pattern: GapPattern) -> np.ndarray:
         """``U`` such that the trend adds ``U Uᵀ`` to the posterior covariance."""
         gap = sums.take(self.coefficients.shape[1] + pattern.columns, axis=1)
         gap[:, gap.shape[1] - design.shape[1] :] -= design
@@ -101,11 +101,11 @@ class Regression:
             root = whitener(moments.take(columns, 0).take(columns, 1))
             projected = projections.take(columns, 0).take(fields, 1)
             coefficients[columns[:, None], fields] = root.T @ (root @ projected)
-            patterns.append(Pattern(fields, columns, root))
+            patterns.append(GapPattern(fields, columns, root))
         #: ``K⁻¹ [residuals, regressors]``.
         self.weights = np.array(solved, order="C")
         self.weights[:, :count] -= regressors @ coefficients
-        #: Those of all regressors, for each field.
+        #: The coefficients of the indicators and of the trend, for each field.
         self.coefficients = coefficients
         self.readout = Readout(coefficients[len(absent) :], patterns)
 
@@ -123,8 +123,8 @@ class Regression:
         """See `Solver`."""
         terms, fields = self.readout.coefficients.shape
         covariances = np.empty((fields, terms, terms))
-        for own, _, root in self.readout.patterns:
-            covariances[own] = root[:, len(root) - terms :].T @ root[:, len(root) - terms :]
+        for members, _, root in self.readout.patterns:
+            covariances[members] = root[:, len(root) - terms :].T @ root[:, len(root) - terms :]
         return self.readout.coefficients, covariances
 
     def kriging_weights(self, solved: np.ndarray, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +143,7 @@ class Regression:
             sensitivity[fields + columns] = np.maximum(sensitivity[fields + columns], effect)
         return np.asarray(tolerance * (self.problem.field_std or 1.0) / sensitivity)
 
-    def _integrated(self, pattern: Pattern, restricted: bool) -> np.ndarray:
+    def _integrated(self, pattern: GapPattern, restricted: bool) -> np.ndarray:
         """The whitener's rows for the regressors that the likelihood integrates out."""
         return pattern.whitener[
             : len(pattern.columns) - self.problem.design.shape[1] * (not restricted)

@@ -16,8 +16,8 @@ def number_rows(*columns: np.ndarray) -> np.ndarray:
     labels = np.unique(columns[0], return_inverse=True)[1]
     for column in columns[1:]:
         if labels.max() + 1 < len(labels):
-            own = np.unique(column, return_inverse=True)[1]
-            labels = np.unique(labels * len(labels) + own, return_inverse=True)[1]
+            ranks = np.unique(column, return_inverse=True)[1]
+            labels = np.unique(labels * len(labels) + ranks, return_inverse=True)[1]
     return labels
 
 
@@ -44,7 +44,7 @@ def _connected(pairs: np.ndarray, count: int) -> np.ndarray:
 
 
 def link(points: np.ndarray, reach: float) -> np.ndarray:
-    """Label the sets that steps of about ``reach`` or less connect."""
+    """Label the clusters that steps of about ``reach`` or less connect: single linkage."""
     # Cells stand in for their points, so that a dense spot does not make n² pairs.
     cells = cell_labels(points, reach / 4)
     nodes = centres(points, cells)
@@ -99,10 +99,10 @@ def within_hull(points: np.ndarray, probes: np.ndarray) -> np.ndarray:
     if points.shape[1] == 1:
         return np.asarray((probes[:, 0] >= points.min()) & (probes[:, 0] <= points.max()))
     try:
-        faces = ConvexHull(points[:: len(points) // 5000 + 1]).equations
+        facets = ConvexHull(points[:: len(points) // 5000 + 1]).equations
     except QhullError:
         return np.zeros(len(probes), dtype=bool)
-    return np.asarray((probes @ faces[:, :-1].T + faces[:, -1] <= 0).all(axis=1))
+    return np.asarray((probes @ facets[:, :-1].T + facets[:, -1] <= 0).all(axis=1))
 
 
 def spacing_and_gap(tree: cKDTree) -> tuple[float, float]:
@@ -124,9 +124,9 @@ def spacing_and_gap(tree: cKDTree) -> tuple[float, float]:
     steps = steps[steps > spacing]
     probes = starts + steps[:, None, None] * directions
     inside = within_hull(points, probes.reshape(-1, points.shape[1])).reshape(probes.shape[:2])
-    for step, own, kept in zip(steps, probes, inside):
+    for step, at_step, kept in zip(steps, probes, inside):
         if kept.sum() > _PROBES / 10:
-            gap = float(np.median(tree.query(own[kept])[0]))
+            gap = float(np.median(tree.query(at_step[kept])[0]))
             if gap > 0.25 * step:
                 return spacing, gap
     return spacing, min(spacing, extent)

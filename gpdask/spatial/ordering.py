@@ -56,13 +56,17 @@ def nearest(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, 
     distances, rows = np.empty((len(places), count)), np.empty((len(places), count), dtype=np.intp)
     pending = np.arange(len(places))
     for spare in (1, 8, 64):  # bounded, as one site can be repeated thousands of times
-        far, found = tree.query(places[pending], count + spare)
-        last = far[:, count - 1, None]
-        tied = abs(far - last) <= 1e-10 * last
+        lengths, candidates = tree.query(places[pending], count + spare)
+        last = lengths[:, count - 1, None]
+        tied = abs(lengths - last) <= 1e-10 * last
         split = np.flatnonzero(tied[:, count])
-        ranks = np.where(tied[split], found[split], np.where(far[split] < last[split], -1, tree.n))
-        found[split] = np.take_along_axis(found[split], ranks.argsort(kind="stable"), axis=1)
-        distances[pending], rows[pending] = far[:, :count], found[:, :count]
+        ranks = np.where(
+            tied[split], candidates[split], np.where(lengths[split] < last[split], -1, tree.n)
+        )
+        candidates[split] = np.take_along_axis(
+            candidates[split], ranks.argsort(kind="stable"), axis=1
+        )
+        distances[pending], rows[pending] = lengths[:, :count], candidates[:, :count]
         pending = pending[tied[:, -1]]
     return distances, rows
 
@@ -72,7 +76,7 @@ def predecessors(tree: cKDTree, ranks: np.ndarray, count: int) -> np.ndarray:
 
     Missing ones are -1. The search is quick when the ranks are in the tree's upper half.
     """
-    found = np.full((len(ranks), count), -1, dtype=np.int32)
+    neighbours = np.full((len(ranks), count), -1, dtype=np.int32)
     pending = np.arange(len(ranks))
     reach = int(1.25 * count * tree.n / max(np.median(ranks), 1)) + 2
     while len(pending):
@@ -81,10 +85,10 @@ def predecessors(tree: cKDTree, ranks: np.ndarray, count: int) -> np.ndarray:
         earlier = near < ranks[pending, None]
         slot = np.cumsum(earlier, axis=1)
         row, column = np.nonzero(earlier & (slot <= count))
-        found[pending[row], slot[row, column] - 1] = near[row, column]
+        neighbours[pending[row], slot[row, column] - 1] = near[row, column]
         pending = pending[(slot[:, -1] < count) & (reach < tree.n)]
         reach *= 2
-    return found
+    return neighbours
 
 
 def generations(count: int) -> list[slice]:

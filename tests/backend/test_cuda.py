@@ -237,6 +237,6 @@ def test_a_solve_takes_its_right_side_from_the_other_device(cuda, of_factor, of_
         return da.from_array(array, 64).map_blocks(backend.asarray, meta=backend.asarray(array[:0]))
 
     matrix, backend = KERNEL(X, X), get_backend(of_factor)
-    found = gd.linalg.cho_solve(on(of_factor, np.linalg.cholesky(matrix)), on(of_b, Y))
-    found = found.map_blocks(backend.to_host, meta=Y[:0]).compute()
-    assert_close(found, np.linalg.solve(matrix, Y))
+    solved = gd.linalg.cho_solve(on(of_factor, np.linalg.cholesky(matrix)), on(of_b, Y))
+    solved = solved.map_blocks(backend.to_host, meta=Y[:0]).compute()
+    assert_close(solved, np.linalg.solve(matrix, Y))

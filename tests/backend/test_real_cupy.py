@@ -47,7 +47,7 @@ def signature(function):
     except ValueError:
         text = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
     # Cython writes C types before names, which Python cannot parse.
-    parts = [re.search(r"(\**\w*|/)(:[^=]*)?(=.*)?$", own.strip()) for own in text.split(",")]
+    parts = [re.search(r"(\**\w*|/)(:[^=]*)?(=.*)?$", part.strip()) for part in text.split(",")]
     names = ", ".join(part[1] + "=None" * bool(part[3]) for part in parts)
     return inspect.signature(eval(f"lambda {names}: None"))
 
@@ -57,8 +57,8 @@ def check(name, count, keywords):
     if isinstance(function, real("cupy.ufunc")):
         assert count == function.nin and set(keywords) <= {"out", "dtype"}, name
     else:
-        own = name.startswith("cupy.ndarray.")
-        signature(function).bind(*range(count + own), **dict.fromkeys(keywords))
+        is_method = name.startswith("cupy.ndarray.")
+        signature(function).bind(*range(count + is_method), **dict.fromkeys(keywords))
 
 
 def test_the_stand_in_has_no_name_that_cupy_lacks():
@@ -82,12 +82,12 @@ def test_each_call_of_the_pipelines_fits_the_real_signature():
 
 def test_each_name_in_the_backend_exists_and_no_cuda_source_needs_compiling():
     source = (ROOT / "gpdask/backend/cuda.py").read_text()
-    found = {
+    used = {
         re.sub("^runtime", "cupy.cuda.runtime", ast.unparse(node))
         for node in ast.walk(ast.parse(source))
         if isinstance(node, ast.Attribute)
     }
-    names = [name for name in found if re.fullmatch(r"cupyx?(\.\w+)+", name)]
+    names = [name for name in used if re.fullmatch(r"cupyx?(\.\w+)+", name)]
     assert len(names) > 15 and all(real(name) is not None for name in names)
     everything = "".join(path.read_text() for path in (ROOT / "gpdask").rglob("*.py"))
     assert not re.search(r"Raw(Kernel|Module)|(Elementwise|Reduction)Kernel|cuda\.jit", everything)

@@ -68,7 +68,7 @@ def test_a_factor_that_fits_on_no_worker_stays_spread(monkeypatch):
 
         def held():
             return sorted(
-                sum(k[0].startswith("tile") for k in own) for own in client.has_what().values()
+                sum(k[0].startswith("tile") for k in keys) for keys in client.has_what().values()
             )
 
         assert eventually(lambda: sum(held()) == 45) and held()[0] >= 8

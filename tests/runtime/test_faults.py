@@ -79,12 +79,12 @@ def test_the_other_exact_solvers_outlive_a_worker(client, tmp_path, solver, kern
         client.register_plugin(Assassin(kind, 1, str(tmp_path / kind)), name="assassin")
         try:
             with only(solver):
-                found = gd.Kriging(kernel, noise=0.1).fit(points, y).predict(targets, True)
+                predicted = gd.Kriging(kernel, noise=0.1).fit(points, y).predict(targets, True)
         finally:
             assert eventually(lambda b=before: len(set(client.nthreads()) - b) == 1)
             client.unregister_worker_plugin("assassin")
-        assert_close(found[0][:200], mean, 1e-6)
-        assert_close(found[1][:200] ** 2, covariance.diagonal(), 1e-6)
+        assert_close(predicted[0][:200], mean, 1e-6)
+        assert_close(predicted[1][:200] ** 2, covariance.diagonal(), 1e-6)
 
 
 def test_large_inputs_go_ahead_of_the_graph_and_outlive_a_worker(client):
@@ -98,7 +98,7 @@ def test_large_inputs_go_ahead_of_the_graph_and_outlive_a_worker(client):
         assert local.predict(from_numpy(P, -1)).compute() == pytest.approx(local.predict(P))
         before = client.run(os.getpid)
         os.kill(before[min(before)], signal.SIGKILL)
-        assert all(np.array_equal(own.compute(), values) for own in lazy)
+        assert all(np.array_equal(array.compute(), values) for array in lazy)
     assert eventually(lambda: len(set(client.nthreads()) - {min(before)}) == 2)
 
 
@@ -134,7 +134,7 @@ def test_workers_join_during_a_fit_or_before_the_first_is_there():
         client.wait_for_workers(3)
         assert not fitting.done()
         assert_matches(fitting.result(), P, MEAN, COVARIANCE)
-        assert sum(bool(own.state.executed_count) for own in cluster.workers.values()) > 1
+        assert sum(bool(worker.state.executed_count) for worker in cluster.workers.values()) > 1
 
 
 def test_a_lost_scheduler_is_an_error_and_the_model_lives_on(tmp_path):

@@ -38,12 +38,12 @@ def check_a_fit():
 
 
 def worker(**changes):
-    own = {"limit": 16 * GB, "host": "a", "host memory": 64 * GB, "disk": 0, "drive": 1}
-    return own | {"gpu": 0, "card": None, "threads": 4} | changes
+    defaults = {"limit": 16 * GB, "host": "a", "host memory": 64 * GB, "disk": 0, "drive": 1}
+    return defaults | {"gpu": 0, "card": None, "threads": 4} | changes
 
 
 def summed(*all_of_them):
-    return resources_of(workers.own_shares(list(all_of_them)), "auto", True)
+    return resources_of(workers.worker_shares(list(all_of_them)), "auto", True)
 
 
 def test_workers_on_one_card_have_it_once():
@@ -65,8 +65,8 @@ def test_workers_on_one_host_share_its_memory_and_its_disk():
 
 def test_no_memory_limit_means_what_the_host_has_free():
     with in_this_process(3, memory_limit=0):
-        found = current_resources()
-    assert 0.5 < found.memory / workers.host_memory() < 1.5 and not found.spill
+        resources = current_resources()
+    assert 0.5 < resources.memory / workers.host_memory() < 1.5 and not resources.spill
 
 
 def test_a_deleted_scratch_folder_is_named_and_the_fit_goes_on(tmp_path):
@@ -89,9 +89,9 @@ def test_workers_that_never_answer_are_an_error(monkeypatch):
 
 @pytest.mark.parametrize("cause", ["has no worker", "is paused", "does not answer"])
 def test_a_wait_that_goes_nowhere_is_told_of(cause, monkeypatch):
-    told, released = [], threading.Event()
+    messages, released = [], threading.Event()
     monkeypatch.setattr(scheduler, "PATIENCE", 0.05)
-    monkeypatch.setattr(scheduler, "warn", told.append)
+    monkeypatch.setattr(scheduler, "warn", messages.append)
     with (
         in_this_process(int(cause != "has no worker"), memory_limit=0) as client,
         ThreadPoolExecutor(1) as pool,
@@ -108,7 +108,7 @@ def test_a_wait_that_goes_nowhere_is_told_of(cause, monkeypatch):
             ask = client.run
             monkeypatch.setattr(client, "run", lambda *a, **k: released.wait() and ask(*a, **k))
         fitting = pool.submit(check_a_fit)
-        heard = eventually(lambda: any(cause in message for message in told), 20)
+        heard = eventually(lambda: any(cause in message for message in messages), 20)
         released.set()
         cluster.scale(1)
         if cause == "is paused":

@@ -153,8 +153,8 @@ def test_mixed_precision():
     model = standard(precision="mixed").fit(X, Y)
     assert model._posterior.solver.latest.factor.tiles[1, 0].dtype == np.float32
     mean, covariance = krige(exponential(1, 20), X, Y, P[:200], 0.1)
-    found, std = model.predict(P[:200], True)
-    assert_close(found, mean, 1e-7)
+    predicted, std = model.predict(P[:200], True)
+    assert_close(predicted, mean, 1e-7)
     assert_close(standard(precision="mixed", tolerance=0).fit(X, Y).predict(P[:200]), mean)
     assert_close(std**2, covariance.diagonal(), 1e-5)
     assert "float32" in model.predict_grid(spacing=9).attrs["prediction_method"]

@@ -26,8 +26,8 @@ KEYWORDS = [
 
 def results(model):
     block = None if model.transform else [[0, 0], [1, 2]]
-    found = *model.predict(P, True, block=block), model.predict(P), model.cross_validate()
-    return np.concatenate([*map(np.ravel, found), [model.log_marginal_likelihood(True)]])
+    outputs = *model.predict(P, True, block=block), model.predict(P), model.cross_validate()
+    return np.concatenate([*map(np.ravel, outputs), [model.log_marginal_likelihood(True)]])
 
 
 @settings(max_examples=20)
@@ -39,10 +39,10 @@ def test_no_graph_is_run_and_the_machine_is_not_asked(n, keywords):
         mock.patch("gpdask.runtime.scheduler.run", side_effect=AssertionError),
         mock.patch("gpdask.runtime.resources.host_memory", side_effect=AssertionError),
     ):
-        found = results(gd.Kriging(**keywords).fit(*data))
+        actual = results(gd.Kriging(**keywords).fit(*data))
         with pytest.raises(AssertionError):
             gd.Kriging(**keywords).fit(*scattered(401))
-    assert_close(found, expected, 1e-4 if "precision" in keywords else 1e-8)
+    assert_close(actual, expected, 1e-4 if "precision" in keywords else 1e-8)
 
 
 def test_its_factor_serves_a_cluster_and_grows_past_the_limit(client):
@@ -60,8 +60,8 @@ def test_its_factor_serves_a_cluster_and_grows_past_the_limit(client):
 @pytest.mark.parametrize("kind", ["plain", "skewed", "co-kriging"])
 def test_a_chosen_model_skips_what_a_graph_would_drop(kind, std, block):
     model = chosen(kind)
-    found = model.predict(P, std, block=block)
-    assert_close(found, np.squeeze(dask.compute(model.predict(da.array(P), std, block=block))))
+    actual = model.predict(P, std, block=block)
+    assert_close(actual, np.squeeze(dask.compute(model.predict(da.array(P), std, block=block))))
 
 
 @cache

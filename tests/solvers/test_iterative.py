@@ -14,7 +14,7 @@ from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
 from gpdask.solvers.dispatch import only
 from gpdask.solvers.iterative import cost_model, weights, windows
-from gpdask.solvers.iterative.nearby import Nearby
+from gpdask.solvers.iterative.nearby import LayeredSearch
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.solvers.test_compressed import KERNELS
 
@@ -40,7 +40,7 @@ def survey(name, n, d, seed):
 def compare(kernel, data, targets, tolerance=1e-6, at=None, **keywords):
     model = iterative(kernel, data, tolerance=tolerance, **keywords)
     dense = gd.Kriging(kernel, **{"noise": 0.1, **keywords, "tolerance": 0}).fit(*data)
-    (mean, std), exact = (own.predict(targets, True, **at or {}) for own in (model, dense))
+    (mean, std), exact = (fit.predict(targets, True, **at or {}) for fit in (model, dense))
     spread = dense._posterior.solver.problem.field_std
     assert_close(mean, exact[0], tolerance * spread)
     assert_close(std**2, exact[1] ** 2, tolerance * spread**2)
@@ -66,20 +66,20 @@ def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
 
 def test_the_window_of_a_wide_tile_has_no_hole():
     X, P = scattered(20_000)[0], 40 + scattered(40_000, seed=1)[0] / 5
-    nearby = Nearby(X, np.arange(len(X)))
+    nearby = LayeredSearch(X, np.arange(len(X)))
     for rows, anchors in nearby.tiles(P, 400, 30):  # the walk may then settle on fewer
         assert np.isin(nearby.tree.query(P[rows], 60)[1], nearby.around(anchors, 200)).all()
 
 
 def test_clusters_share_large_windows_through_sketches(monkeypatch):
-    passed, take = [], windows._Walk._take
+    passed, take = [], windows._TileWalk._take
 
     def counting(walk, window, which):
         failed = take(walk, window, which)
         passed.append((len(which) - len(failed)) * isinstance(window, windows.Sketch))
         return failed
 
-    monkeypatch.setattr(windows._Walk, "_take", counting)
+    monkeypatch.setattr(windows._TileWalk, "_take", counting)
     points = survey("clusters", 3500, 2, 0)
     compare(k.Exponential(1, 40), (points, np.sin(points[:, 0] / 7)), scattered(8000, seed=1)[0])
     assert sum(passed) > 1000
@@ -123,7 +123,7 @@ def test_a_constant_field_stays_constant():
 
 def test_a_manufactured_solution_is_found():
     points, w = scattered(12_000)[0], np.random.default_rng(1).normal(size=12_000) / 100
-    y = np.concatenate([DENSE(own, points) @ w for own in np.split(points, 12)]) + 0.1 * w
+    y = np.concatenate([DENSE(part, points) @ w for part in np.split(points, 12)]) + 0.1 * w
     model = gd.Kriging(KERNEL, noise=0.1, trend=0, method="exact").fit(points, y)
     field = model.predict_grid({"x": [0, 50.0], "y": [9, 99.0]}, variance=False)
     assert field.attrs["solver"] == "conjugate gradients" and "1e-06" in field.prediction_method
@@ -179,7 +179,7 @@ def test_windows_that_fall_short_say_how_far(monkeypatch):
     monkeypatch.setattr(cost_model, "WIDEST", 100)
     with pytest.warns(gd.GpdaskWarning, match=r"good only to about 1e-0[1-5]") as caught:
         std = iterative().predict(P, True)[1]
-    stated = max(float(str(own.message).split("about ")[1].split()[0]) for own in caught)
+    stated = max(float(str(warning.message).split("about ")[1].split()[0]) for warning in caught)
     assert 1e-6 < abs(std**2 - krige(DENSE, X, Y, P, 0.1)[1].diagonal()).max() < stated
 
 
@@ -198,7 +198,7 @@ def test_multipole_sums(d, accuracy):
     targets[:1000] = points[:1000] + 0.1
     w = np.random.default_rng(0).normal(size=(len(points), 2))
     multipole = Multipole(Covariance(KERNEL).tabulated(), points).with_accuracy(accuracy)
-    own = w[multipole.order]
-    moments = multipole.moments([multipole.leaf_moments(multipole.leaves(slice(0, 4000)), own)])
-    sums = multipole.sums(multipole.plan(targets), own, moments)
+    ordered = w[multipole.order]
+    moments = multipole.moments([multipole.leaf_moments(multipole.leaves(slice(0, 4000)), ordered)])
+    sums = multipole.sums(multipole.plan(targets), ordered, moments)
     assert_close(sums, DENSE(targets, points) @ w, 20 * accuracy)

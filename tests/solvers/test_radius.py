@@ -18,15 +18,15 @@ KERNEL = k.Exponential(1, (40, 8), azimuth=30) + k.Nugget(0.05)
 
 
 def by_hand(reach, fewest=1, most=None, **keywords):
-    found = np.full((2, len(P)), np.nan)
+    moments = np.full((2, len(P)), np.nan)
     for at, (target, far) in enumerate(zip(P[:, None], cdist(P, X))):
         rows = np.flatnonzero(far <= reach)
         if len(rows) >= fewest:
             rows = rows[np.argsort(-KERNEL(target, X[rows])[0])[:most]]
-            found[:, at] = [
-                own.item() for own in krige(KERNEL, X[rows], Y[rows], target, **keywords)
+            moments[:, at] = [
+                moment.item() for moment in krige(KERNEL, X[rows], Y[rows], target, **keywords)
             ]
-    return found
+    return moments
 
 
 def assert_same(model, expected, targets=P):

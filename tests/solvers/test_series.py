@@ -63,8 +63,10 @@ def test_the_mean_and_the_variance_are_the_dense_ones(name, share, noise, seed):
 def test_windows_that_hold_a_part_of_the_gaps_meet_the_tolerance(name, outages, monkeypatch):
     monkeypatch.setattr(gaps, "_FIRST", 5)
     X, y = series(10, 250, 0.15, outages=outages)
-    P, widths, lower = targets(X), [], gaps.Windows.lower
-    monkeypatch.setattr(gaps.Windows, "lower", lambda s, t: widths.append(len(t)) or lower(s, t))
+    P, widths, lower = targets(X), [], gaps.TimeWindows.lower
+    monkeypatch.setattr(
+        gaps.TimeWindows, "lower", lambda s, t: widths.append(len(t)) or lower(s, t)
+    )
     model = fitted(KERNELS[name], X, y, tolerance=1e-6)
     assert_matches(model, P, *krige(KERNELS[name], X, y, P, 0.1), 6e-7)
     assert max(widths) < 150

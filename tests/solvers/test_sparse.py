@@ -43,7 +43,8 @@ def sparse(kernel=KERNEL, data=(X, Y), **keywords):
 def compare(kernel, data, targets, at=None, **keywords):
     dense = gd.Kriging(kernel, **{"noise": 0.1, **keywords, "tolerance": 0}).fit(*data)
     (mean, std), exact = (
-        own.predict(targets, True, **at or {}) for own in (sparse(kernel, data, **keywords), dense)
+        solved.predict(targets, True, **at or {})
+        for solved in (sparse(kernel, data, **keywords), dense)
     )
     assert_close(mean, exact[0], 1e-7)
     assert_close(std**2, exact[1] ** 2, 1e-7)

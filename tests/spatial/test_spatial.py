@@ -22,6 +22,6 @@ def test_order_and_predecessors(n, d):
     order, levels, _ = thinning_levels(X)
     assert (X[order] == X[::-1][thinning_levels(X[::-1])[0]]).all()
     assert all((levels <= j).sum() <= 2 ** (j * d) for j in range(5))
-    distances, found = cdist(X[order], X[order]), find_predecessors(X[order], np.arange(n), 6)
-    for i, row in enumerate(found):
+    distances, neighbours = cdist(X[order], X[order]), find_predecessors(X[order], np.arange(n), 6)
+    for i, row in enumerate(neighbours):
         assert row[row >= 0].tolist() == np.argsort(distances[i, :i])[:6].tolist()

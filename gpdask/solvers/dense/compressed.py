@@ -21,7 +21,7 @@ SINGLE_TOLERANCE = 1e-3
 
 
 class Tiling:
-    """How the targets are cut up, and what that costs."""
+    """The size of the chunks of targets for compression, and what a prediction then costs."""
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Tiling:
         self.chunk = int(max(min(1.12 * query.size / chunks + 1, most), 1))
 
     def flops(self, kernel: float = KERNEL_FLOPS) -> float:
-        """For a kernel of that cost. Infinite where the chunks are too small to compress."""
+        """The total for a ``kernel`` of so many flops. Infinite if chunks are too small."""
         n, query, nodes, rank = self.n, self.query, len(self.terms), int(self.terms.sum())
         chunks = query.size / self.chunk * math.sqrt(query.share)
         count = max(int(query.size * query.share), 1)
@@ -79,7 +79,7 @@ class CompressedPredictor:
         if query.variance and factor.dtype == np.float32:
             self.variance_tolerance = max(tolerance, SINGLE_TOLERANCE)
             self.description += ", with the variance in float32"
-        self.spread = regression.problem.field_std
+        self.field_std = regression.problem.field_std
         sizes = len(factor.points), regression.problem.dimensions, regression.weights.shape[1]
         self.tiling = Tiling(*sizes, query, resources, tolerance)
         self.chunk = self.tiling.chunk
@@ -97,14 +97,14 @@ class CompressedPredictor:
 
     def pays(self) -> bool:
         """Whether this is clearly cheaper than the dense path, and rounding allows it."""
-        if not self.spread or self.tolerance < 1e-11 or not self._saves_time():
+        if not self.field_std or self.tolerance < 1e-11 or not self._saves_time():
             return False
         if not self.query.variance:
             return True
         # A form in K⁻¹ cancels more digits than |L⁻¹k|² does.
         rounding = np.finfo(self.factor.dtype).eps * self.factor.sill**2 * self._inverse_norm()
         rounding *= math.sqrt(len(self.factor.points))
-        return bool(rounding < self.variance_tolerance * self.spread**2 / 4)
+        return bool(rounding < self.variance_tolerance * self.field_std**2 / 4)
 
     def _prepare(self, graph: Graph) -> tuple[FastSum, FastForm | None, tiled.Triangle | None]:
         space = self.covariance.search_space(self.factor.points)
@@ -112,11 +112,13 @@ class CompressedPredictor:
         sums = FastSum(self.covariance, space, columns, self.tolerance)
         if not self.query.variance:
             return sums, None, None
-        allowed = self.variance_tolerance * self.spread**2 * 0.7
+        allowed = self.variance_tolerance * self.field_std**2 * 0.7
         # An error δ in k moves the variance by 2λᵀδ + δᵀK⁻¹δ, where λ are the kriging weights.
         # Those of far points are small as a rule, and the checks catch the exceptions.
         threshold = min(4 * allowed, math.sqrt(allowed / (100 * self._inverse_norm())))
-        form = FastForm(self.covariance, space, allowed, threshold, 3 * threshold / self.spread**2)
+        form = FastForm(
+            self.covariance, space, allowed, threshold, 3 * threshold / self.field_std**2
+        )
         return sums, form, tiled.invert(graph, self.factor.for_many(self.resources))
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:

@@ -71,7 +71,7 @@ def _posterior_block(
 
 
 class DensePredictor:
-    """Costs n² flops a target with the variance, and n kernel values without."""
+    """Predicts by triangular solves: n² flops a target with the variance, n values without."""
 
     compact, slowest = False, None
     description = "dense"

@@ -25,7 +25,7 @@ from gpdask.runtime.resources import (
     lengths,
     require_host_memory,
 )
-from gpdask.solvers.base import Cost, Job, Options, Predictor, Query, Rivals, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Predictor, Query, Sites
 from gpdask.solvers.cholesky import WAY_OUT, CholeskyFactor, factor_bytes, require_room
 from gpdask.solvers.dense.compressed import CompressedPredictor, Tiling
 from gpdask.solvers.dense.plain import DensePredictor
@@ -126,7 +126,12 @@ class DenseSolver:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        cls,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> "DenseSolver":
         return cls(
             problem, resources, notes, options.tile_size, options.tolerance, options.precision
@@ -134,7 +139,7 @@ class DenseSolver:
 
     def record(self, with_factor: bool) -> dict[str, Any]:
         factor = self.factor
-        own = {
+        entry = {
             "solved": self.solved,
             "logdet": factor.logdet,
             "jitter": factor.jitter / factor.sill,
@@ -143,30 +148,30 @@ class DenseSolver:
             "sizes": np.array(lengths(factor.parts)),
         }
         if not with_factor:
-            return {self.key: own}
+            return {self.key: entry}
         rows = [[(i, j) for j in range(i + 1)] for i in range(len(factor.parts))]
         tiles = [[Deferred(partial(_tile, factor, at)) for at in row] for row in rows]
-        return {self.key: own, "factor": tiles}
+        return {self.key: entry, "factor": tiles}
 
     @classmethod
     def restore(
-        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+        cls, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> "DenseSolver":
-        own, tiles, n = found[cls.key], found.get("factor"), len(problem.points)
-        size = own["tile_size"] if tiles else resources.tile_size(n, options.tile_size)
-        if tiles and "sizes" in own:  # updates leave tiles of unequal sizes
-            size = tiled.Pattern.of_sizes(own["sizes"].tolist())
+        entry, tiles, n = record[cls.key], record.get("factor"), len(problem.points)
+        size = entry["tile_size"] if tiles else resources.tile_size(n, options.tile_size)
+        if tiles and "sizes" in entry:  # updates leave tiles of unequal sizes
+            size = tiled.TilePattern.of_sizes(entry["sizes"].tolist())
         matrix = problem.covariance, problem.points, problem.noise, size
-        factor = CholeskyFactor(*matrix, own["jitter"], own["dtype"], own["logdet"])
+        factor = CholeskyFactor(*matrix, entry["jitter"], entry["dtype"], entry["logdet"])
         if tiles and resources.holds(factor.nbytes):
             factor.adopt([(tile.fetch() for tile in row) for row in tiles], resources)
-        return cls.from_solved(problem, factor, own["solved"], options.tolerance)
+        return cls.from_solved(problem, factor, entry["solved"], options.tolerance)
 
     @classmethod
     def from_solved(
         cls, problem: Problem, factor: CholeskyFactor, solved: np.ndarray, tolerance: float
     ) -> "DenseSolver":
-        """The solver whose `right_hand_sides` were ``solved`` before."""
+        """Build the solver from a factor and ``solved``, ``K⁻¹`` times `right_hand_sides`."""
         solver = cls.__new__(cls)
         solver.problem, solver.tolerance, solver.factor = problem, tolerance, factor
         solver.tile_size = max(lengths(factor.parts))
@@ -223,7 +228,7 @@ class DenseSolver:
         return {"solver": "dense factor", "precision": self.precision}
 
     def resources(self) -> Resources:
-        """The workers as they are now."""
+        """The resources of the current scheduler."""
         return current_resources(self.problem.covariance.device)
 
     def predictor(self, query: Query) -> Predictor:

@@ -1,4 +1,4 @@
-"""What the iterative solver would take, from small trials on the problem itself."""
+"""The cost model of the iterative solver, from small pilot solves on the problem itself."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.farfield.coupled import by_structure
-from gpdask.farfield.lattice import TOP, Lattice
+from gpdask.farfield.lattice import TOP, CubeLattice
 from gpdask.farfield.multipole import has_far_field, leaf_sizes
 from gpdask.farfield.transfer import touched
 from gpdask.inputs.problem import Problem
@@ -20,17 +20,18 @@ from gpdask.spatial.partition import spread_rows
 WIDEST = 12_000
 #: By dimension: what a point adds to a product, in flops for each column, and what the first costs.
 _FAR, _SETUP = (1e4, 5e4, 2e5), (1e10, 3e10, 6e11)
-#: The same for a row of the preconditioner.
+#: By dimension: the flops for a row of the preconditioner.
 _ROOT = (8e5, 1.8e6, 1e7)
-#: The tasks of one step, and the searches for one target.
+#: The overhead in flops of the tasks of one step, and of the searches for one target.
 _STEP, _TARGET = 2e9, 1e6
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
-_DOUBT = 1000
+_PENALTY = 1000
 
 
-class Trial(NamedTuple):
-    """The neighbours that the variance needs at a few places."""
+class WindowSizes(NamedTuple):
+    """The number of neighbours that the variance needs, measured at a few places."""
 
+    #: Between the observations.
     among: np.ndarray
     #: At the targets, or else among the observations again.
     targets: np.ndarray
@@ -39,14 +40,14 @@ class Trial(NamedTuple):
 
     @property
     def start(self) -> float:
-        """What a window should start from: gaps and crowds get more when they ask for it."""
+        """The size that a window starts from. Those in gaps and clusters grow as needed."""
         return float(np.quantile(np.r_[self.among, self.targets], 0.3))
 
 
 def _needed(
     problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], allowed: float
 ) -> float:
-    """Take ever more neighbours, and see how quickly what they explain dies away."""
+    """The neighbours that one site needs, from how fast the variance that they explain decays."""
     (target, place), n = site, len(places)
     covariance = problem.covariance.tabulated(5e3 * n).on_host()
     distance = np.square(places - place).sum(axis=1)
@@ -72,19 +73,19 @@ def _needed(
         size = min(2 * size, most)
 
 
-def trial(problem: Problem, tolerance: float, sample: np.ndarray | None) -> Trial:
-    """Among the observations, and at some of the ``sample``."""
+def pilot_sizes(problem: Problem, tolerance: float, sample: np.ndarray | None) -> WindowSizes:
+    """Measure window sizes between a few observations, and at a few of the ``sample``."""
     points, space = problem.points, problem.covariance.search_space(problem.points)
-    places, own, third = space(points), spread_rows(len(points), 3), min(3, len(points) - 1)
-    apart = (np.square(places - places[row]).sum(axis=1) for row in own)
-    sites = 0.6 * points[own] + 0.4 * points[[np.argpartition(a, third)[third] for a in apart]]
+    places, rows, third = space(points), spread_rows(len(points), 3), min(3, len(points) - 1)
+    apart = (np.square(places - places[row]).sum(axis=1) for row in rows)
+    sites = 0.6 * points[rows] + 0.4 * points[[np.argpartition(a, third)[third] for a in apart]]
     if sample is not None:
         sites = np.vstack([sites, sample[spread_rows(len(sample), 4)]])
     allowed = 0.1 * tolerance * problem.field_std**2 or math.inf
     with single_threaded_blas():
-        found = [_needed(problem, places, site, allowed) for site in zip(sites, space(sites))]
-    among, targets = np.split(np.nan_to_num(found, nan=200), [len(own)])
-    return Trial(among, targets if len(targets) else among, not np.isnan(found).any())
+        sizes = [_needed(problem, places, site, allowed) for site in zip(sites, space(sites))]
+    among, targets = np.split(np.nan_to_num(sizes, nan=200), [len(rows)])
+    return WindowSizes(among, targets if len(targets) else among, not np.isnan(sizes).any())
 
 
 def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
@@ -93,10 +94,10 @@ def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
     if not covariance.labelled:
         return _sum_flops(covariance, points, columns)
     columns *= int(points[:, -1].max()) + 1
-    each, setup = zip(
-        *(_sum_flops(own, points[:, :-1], columns) for own in by_structure(covariance))
+    per_point, setup = zip(
+        *(_sum_flops(structure, points[:, :-1], columns) for structure in by_structure(covariance))
     )
-    return sum(each), sum(setup)
+    return sum(per_point), sum(setup)
 
 
 def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tuple[float, float]:
@@ -107,7 +108,7 @@ def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tupl
     points = points[spread_rows(n, 2000)]
     embedded = covariance.embed(points)
     d, leaf = embedded.shape[1], leaf_sizes(points, embedded)[0]
-    lattice = Lattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
+    lattice = CubeLattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
     level = min(TOP + max(round(math.log2(n / leaf) / dimensions), 0), lattice.depth)
     cells = np.floor(lattice.fractions(embedded) * 2**level)
     steps = (cells[spread_rows(len(cells), 8), None] - cells).reshape(-1, d)
@@ -118,7 +119,7 @@ def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tupl
 
 
 def _window_flops(problem: Problem, count: float, targets: float) -> float:
-    """For each target, with the best size of tile."""
+    """The flops of a window for each target, with the best size of tile."""
     n, d = len(problem.points), problem.dimensions
     kernel, crowd = (
         problem.covariance.tabulated().flops(problem.points.shape[1]),
@@ -128,32 +129,37 @@ def _window_flops(problem: Problem, count: float, targets: float) -> float:
         (min(window_size(count, np.full(d, side)), n), max(crowd * side**d, 1))
         for side in (0.1, 0.5, 1, 1.5)
     ]
-    return min(tile_flops(size, own, kernel) / own for size, own in sizes)
+    return min(tile_flops(size, served, kernel) / served for size, served in sizes)
 
 
-def _variance_flops(problem: Problem, found: Trial, targets: float) -> float:
-    """With the large windows that edges and gaps share, whose number goes by the shore's length."""
-    n, gap = len(problem.points), found.targets > 3 * found.among.max()
-    counts = np.where(gap, found.start, found.targets)
-    own = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
-    sizes = np.minimum(np.where(gap, found.targets, 8 * found.start), min(3000, n))
+def _variance_flops(problem: Problem, pilot: WindowSizes, targets: float) -> float:
+    """The flops of all variances, with the large windows that edges and gaps share.
+
+    The number of those goes by the length of the shore.
+    """
+    n, gap = len(problem.points), pilot.targets > 3 * pilot.among.max()
+    counts = np.where(gap, pilot.start, pilot.targets)
+    ordinary = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
+    sizes = np.minimum(np.where(gap, pilot.targets, 8 * pilot.start), min(3000, n))
     shared = min(targets, 0.3 * n**0.5) * sizes**3.0 * np.where(gap, 5, 1) + gap * targets * 1.5e6
-    return 1.3 * own + float(shared.mean()) + targets * _TARGET
+    return 1.3 * ordinary + float(shared.mean()) + targets * _TARGET
 
 
 def flops(problem: Problem, tolerance: float, job: Job) -> tuple[float, float]:
-    """Those of the solve, and of the rest of the job."""
+    """Estimate the flops of the solve, and those of the rest of the job."""
     n, query = len(problem.points), job.query
-    found = trial(problem, tolerance, query.sample)
-    count, typical = max(query.size * query.share, 1), float(np.median(found.among))
+    pilot = pilot_sizes(problem, tolerance, query.sample)
+    count, typical = max(query.size * query.share, 1), float(np.median(pilot.among))
     steps = (2 + min(typical, 400) ** 0.5) * math.log10(tolerance) / -6
-    each, setup = _product_flops(problem, problem.columns)
-    solving = setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * each)
-    rest = count * each * (1 if query.block is None else len(query.block))
+    per_point, setup = _product_flops(problem, problem.columns)
+    solving = (
+        setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * per_point)
+    )
+    rest = count * per_point * (1 if query.block is None else len(query.block))
     if job.kind == "covariance":
         rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
     elif query.variance:
-        rest += 3 * (n + count) * each + _variance_flops(problem, found, count)
-    if not found.sound or (query.variance and typical > WIDEST):
-        rest += _DOUBT * (solving + rest)
+        rest += 3 * (n + count) * per_point + _variance_flops(problem, pilot, count)
+    if not pilot.sound or (query.variance and typical > WIDEST):
+        rest += _PENALTY * (solving + rest)
     return solving, rest

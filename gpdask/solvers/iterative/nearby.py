@@ -35,7 +35,7 @@ def window_size(count: float, sides: np.ndarray) -> float:
 
 
 def halves(rows: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
-    """Parted at the middle of their box, so that a tile does not bridge empty space."""
+    """Split ``rows`` at the middle of their box, so that a tile does not bridge empty space."""
     along = max(places.T, key=np.ptp)
     low = along <= (along.min() + along.max()) / 2
     if low.all():  # the ends are neighbouring floats
@@ -51,7 +51,7 @@ def _outline(places: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return np.unique((2 * nodes @ places - np.square(places).sum(axis=0)).argmax(axis=1))
 
 
-class Nearby:
+class LayeredSearch:
     """Searches all observations, and ever thinner layers of them that reach further."""
 
     def __init__(self, places: np.ndarray, coarse_first: np.ndarray) -> None:
@@ -64,14 +64,14 @@ class Nearby:
 
     def around(self, anchors: np.ndarray, count: int, coarse: int = _COARSE) -> np.ndarray:
         """The ascending rows of the ``count`` nearest to any anchor, and a few from each layer."""
-        found = [self.tree.query(anchors, min(count, self.size))[1].ravel()]
+        neighbours = [self.tree.query(anchors, min(count, self.size))[1].ravel()]
         centre = anchors.mean(axis=0)
         for rows, tree in self.layers:
-            found.append(rows[np.ravel(tree.query(centre, min(coarse, tree.n))[1])])
-        return np.unique(np.concatenate(found))
+            neighbours.append(rows[np.ravel(tree.query(centre, min(coarse, tree.n))[1])])
+        return np.unique(np.concatenate(neighbours))
 
     def reach(self, places: np.ndarray, count: int) -> np.ndarray:
-        """The distance to the ``count``-th nearest."""
+        """The distance from each place to its ``count``-th nearest observation."""
         return np.asarray(self.tree.query(places, [min(count, self.size)])[0][:, 0])
 
     def tiles(
@@ -84,11 +84,11 @@ class Nearby:
         pending = [np.arange(len(places))]
         while pending:
             rows = pending.pop()
-            own = places[rows].T.copy()
-            sides = own.max(axis=1) - own.min(axis=1)
+            columns = places[rows].T.copy()
+            sides = columns.max(axis=1) - columns.min(axis=1)
             axes = np.argsort(-sides)[:3]
-            along = own[axes].sum(axis=0)
-            ends = own.T[[along.argmin(), along.argmax()]]
+            along = columns[axes].sum(axis=0)
+            ends = columns.T[[along.argmin(), along.argmax()]]
             sides /= max(self.reach(ends, count).min(), 1e-300)
             halved = np.where(np.arange(len(sides)) == axes[0], sides / 2, sides)
             whole, half = (
@@ -96,6 +96,6 @@ class Nearby:
                 for box, parts in ((sides, 1), (halved, 2))
             )
             if count >= self.size or (sides.max() <= _WIDEST and whole <= 2 * half):
-                yield rows, own.T[_outline(own[axes], sides[axes])]
+                yield rows, columns.T[_outline(columns[axes], sides[axes])]
             else:
-                pending += halves(rows, own.T)
+                pending += halves(rows, columns.T)

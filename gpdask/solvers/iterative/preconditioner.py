@@ -20,7 +20,7 @@ from gpdask.vecchia.neighbourhoods import Conditionals, batch_size, renumber
 NEIGHBOURS = (20, 40, 110)
 
 
-class Rows(NamedTuple):
+class RootRows(NamedTuple):
     """Consecutive rows of ``R``. The last entry of each is on the diagonal."""
 
     columns: np.ndarray
@@ -34,8 +34,11 @@ def make_rows(
     order: np.ndarray,
     trees: Sequence[cKDTree],
     part: slice,
-) -> Rows:
-    """``order`` runs from coarse to fine, and the ``trees`` hold ever longer starts of it."""
+) -> RootRows:
+    """Compute the rows of ``R`` for the observations in ``part``.
+
+    ``order`` runs from coarse to fine, and the ``trees`` hold ever longer starts of it.
+    """
     backend, sill = covariance.backend, covariance.sill(points)
     k = min(NEIGHBOURS[min(points.shape[1], 3) - 1], len(order) - 1)
     ranks = np.empty(len(order), dtype=np.int32)
@@ -45,8 +48,8 @@ def make_rows(
     generation = np.searchsorted([tree.n for tree in trees], ranks, "right")
     for number in np.unique(generation):
         every = np.flatnonzero(generation == number)
-        for own in (every[run] for run in split(len(every), 8192)):
-            index[own, :k] = np.sort(predecessors(trees[number], ranks[own], k), axis=1)
+        for members in (every[run] for run in split(len(every), 8192)):
+            index[members, :k] = np.sort(predecessors(trees[number], ranks[members], k), axis=1)
     index[:, k] = ranks
     entries = np.empty(index.shape, dtype=np.float32)
     for batch in split(len(ranks), batch_size(covariance.device, k)):
@@ -55,23 +58,25 @@ def make_rows(
         weights, variance = map(backend.to_host, conditionals.regress(covariance, 0.0, sill)[1:])
         entries[batch] = np.c_[-weights, np.ones(len(weights))] / np.sqrt(variance / sill)[:, None]
         index[batch] = order[np.maximum(index[batch], 0)]  # a missing neighbour has no weight
-    return Rows(index, entries)
+    return RootRows(index, entries)
 
 
-def transposed_times(backend: Backend, rows: Rows, x: np.ndarray, size: int) -> np.ndarray:
+def transposed_times(backend: Backend, rows: RootRows, x: np.ndarray, size: int) -> np.ndarray:
     """These rows' share of ``Rᵀ x``, in units of the prior's standard deviation."""
     columns, entries, x = map(backend.asarray, (*rows, x))
     return backend.to_host(backend.sparse_columns(columns, entries, x, size))
 
 
-def times(backend: Backend, rows: Rows, x: np.ndarray) -> np.ndarray:
-    """These rows of ``R x``, likewise."""
+def times(backend: Backend, rows: RootRows, x: np.ndarray) -> np.ndarray:
+    """These rows of ``R x``, in the units of `transposed_times`."""
     return backend.to_host(backend.sparse_rows(*map(backend.asarray, (*rows, x))))
 
 
-def take(parts: Sequence[Rows], rows: np.ndarray) -> Rows:
+def take(parts: Sequence[RootRows], rows: np.ndarray) -> RootRows:
     """The ascending ``rows`` of the whole matrix."""
     starts = np.cumsum([0, *(len(part.columns) for part in parts)])
     pieces = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-    chosen = [(p.columns[own - s], p.entries[own - s]) for p, own, s in zip(parts, pieces, starts)]
-    return Rows(*map(np.concatenate, zip(*chosen)))
+    chosen = [
+        (p.columns[piece - s], p.entries[piece - s]) for p, piece, s in zip(parts, pieces, starts)
+    ]
+    return RootRows(*map(np.concatenate, zip(*chosen)))

@@ -14,63 +14,65 @@ from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.base import Sites
 from gpdask.solvers.iterative import weights
-from gpdask.solvers.iterative.system import System
-from gpdask.solvers.iterative.variances import Sources, Targets, report, sources
-from gpdask.solvers.iterative.window import Observed
-from gpdask.solvers.iterative.windows import Windows
+from gpdask.solvers.iterative.system import IterativeSystem
+from gpdask.solvers.iterative.variances import MultipoleSources, TargetVectors, report, sources
+from gpdask.solvers.iterative.window import WindowInputs
+from gpdask.solvers.iterative.windows import WindowPlan
 from gpdask.solvers.regression import Readout, mean_of, variance_of
 
 #: Columns of a posterior covariance that are solved for together, and the rows of a block.
 _COLUMNS, _ROWS = 32, 1 << 15
 
 
-def _sums(exact: FastSum, given: Sources, points: np.ndarray, sites: Sites) -> np.ndarray:
-    """By the multipole, unless that misses the sum of every kernel value at a few targets."""
+def _sums(exact: FastSum, given: MultipoleSources, points: np.ndarray, sites: Sites) -> np.ndarray:
+    """``kᵀ weights`` by the multipole, or by `FastSum` if that fails a check at a few targets."""
     covariance, targets = exact.covariance, sites.points
     if len(targets) <= 16:
         return covariance.backend.to_host(covariance.apply(points, given.weights, targets))
     sums, check = given.at(covariance, targets), outermost(targets, 4)
-    direct = covariance.backend.to_host(covariance.apply(points, given.weights, targets[check]))
+    summed = covariance.backend.to_host(covariance.apply(points, given.weights, targets[check]))
     rounding = 1e-14 * covariance.sill(points) * np.linalg.norm(given.weights, axis=0)
-    if (abs(sums[check] - direct) <= np.maximum(0.6 * exact.allowed, rounding)).all():
+    if (abs(sums[check] - summed) <= np.maximum(0.6 * exact.allowed, rounding)).all():
         return sums
     return exact(points, given.weights, targets)
 
 
-def _explained(plan: "Forms", probes: Sources, observed: Observed, sites: Sites) -> np.ndarray:
+def _explained(
+    plan: "VariancePlan", probes: MultipoleSources, observed: WindowInputs, sites: Sites
+) -> np.ndarray:
     if not len(sites.points):
         return np.empty(0)
     covariance, places = plan.covariance, probes.multipole.space(sites.points)
     probed = probes.at(covariance, sites.points)
-    wanted = Targets(covariance, observed.points, sites.points, places, probed, plan.allowed)
+    wanted = TargetVectors(covariance, observed.points, sites.points, places, probed, plan.allowed)
     forms, excess = plan.windows.forms(observed, wanted)
     report(excess, plan.tolerance)
     return forms
 
 
 @dataclass(frozen=True)
-class Forms:
-    """How ``kᵀK⁻¹k`` is found."""
+class VariancePlan:
+    """The settings by which ``kᵀK⁻¹k`` is computed in windows."""
 
     covariance: Covariance
-    windows: Windows
+    windows: WindowPlan
     tolerance: float
     allowed: float
 
 
 @dataclass
 class IterativePredictor:
-    """Costs about a constant for each target."""
+    """Predicts by multipole sums and windows, at about a constant cost for each target."""
 
     chunk: int
     description: str
     sums: FastSum
     readout: Readout
-    #: The weights' `Sources`, and the observations.
+    #: The weights' `MultipoleSources`, and the observations.
     given: list[Ref]
-    #: For the variance, with the results of `transformed`.
-    forms: Forms | None
-    transformed: list[Ref]
+    #: For the variance, with the results of `probe_tasks`.
+    forms: VariancePlan | None
+    probes: list[Ref]
     compact: bool = True
     slowest: int | None = None
     entries: float = math.inf
@@ -84,13 +86,15 @@ class IterativePredictor:
         mean = graph.add("mean", mean_of, readout, sums, sites)
         if self.forms is None:
             return mean, None
-        shared = map(graph.share, (self.forms, *self.transformed))
+        shared = map(graph.share, (self.forms, *self.probes))
         explained = [graph.add("windows", _explained, *shared, sites)]
         covariance = graph.share(self.sums.covariance)
         return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, explained)
 
 
-def solve_for(system: System, sites: Sites, allowed: float) -> tuple[System, np.ndarray]:
+def solve_for(
+    system: IterativeSystem, sites: Sites, allowed: float
+) -> tuple[IterativeSystem, np.ndarray]:
     """``K⁻¹k`` in the system's order, with the system whose products were fine enough."""
     covariance = system.covariance
     rhs = covariance.backend.to_host(covariance.matrix(system.points, sites.points))
@@ -107,16 +111,16 @@ def solve_for(system: System, sites: Sites, allowed: float) -> tuple[System, np.
     return system, x
 
 
-def _kriging_weights(system: System, sites: Sites, allowed: float) -> Sources:
+def _kriging_weights(system: IterativeSystem, sites: Sites, allowed: float) -> MultipoleSources:
     graph = Graph()
-    return Sources(*graph.compute([sources(graph, *solve_for(system, sites, allowed))])[0])
+    return MultipoleSources(*graph.compute([sources(graph, *solve_for(system, sites, allowed))])[0])
 
 
 def _block(
     readout: Readout,
     rows: tuple[Sites, np.ndarray],
     columns: tuple[Sites, np.ndarray],
-    solved: Sources,
+    solved: MultipoleSources,
 ) -> np.ndarray:
     covariance = solved.multipole.covariance
     block = covariance.backend.to_host(covariance.matrix(rows[0].points, columns[0].points))
@@ -128,14 +132,18 @@ def _block(
 
 
 def posterior(
-    system: System, predictor: IterativePredictor, rows: Sites, columns: Sites, allowed: float
+    system: IterativeSystem,
+    predictor: IterativePredictor,
+    rows: Sites,
+    columns: Sites,
+    allowed: float,
 ) -> da.Array:
     """``k(P, Q) - k_Pᵀ (K⁻¹ k_Q) + U_P U_Qᵀ``, with a solve for each of the fewer targets."""
     if len(columns.points) > len(rows.points):
         return posterior(system, predictor, columns, rows, allowed).T
     graph, sides = Graph(), (rows.cut(_ROWS), columns.cut(_COLUMNS))
     left, right = (
-        [[graph.share(own), predictor.add_sums(graph, graph.share(own))] for own in side]
+        [[graph.share(sites), predictor.add_sums(graph, graph.share(sites))] for sites in side]
         for side in sides
     )
     shared, readout = graph.share(system), graph.share(predictor.readout)
@@ -143,4 +151,6 @@ def posterior(
     for j, column in enumerate(right):
         solved = graph.add("solve", _kriging_weights, shared, column[0], allowed)
         blocks |= {(i, j): Call(_block, readout, row, column, solved) for i, row in enumerate(left)}
-    return graph.array("posterior", blocks, [[len(own.points) for own in side] for side in sides])
+    return graph.array(
+        "posterior", blocks, [[len(sites.points) for sites in side] for side in sides]
+    )

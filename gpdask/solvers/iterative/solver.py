@@ -13,15 +13,20 @@ from gpdask.farfield.sums import FastSum
 from gpdask.inputs.problem import Problem
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
-from gpdask.runtime.held import Held
+from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, even_size, split
-from gpdask.solvers.base import Cost, Job, Options, OutOfReach, Query, Rivals, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, ToleranceNotMet
 from gpdask.solvers.iterative import cost_model, variances, weights
-from gpdask.solvers.iterative.predictor import Forms, IterativePredictor, posterior, solve_for
-from gpdask.solvers.iterative.system import System
-from gpdask.solvers.iterative.weights import Weights
-from gpdask.solvers.iterative.window import Observed
-from gpdask.solvers.iterative.windows import Windows
+from gpdask.solvers.iterative.predictor import (
+    IterativePredictor,
+    VariancePlan,
+    posterior,
+    solve_for,
+)
+from gpdask.solvers.iterative.system import IterativeSystem
+from gpdask.solvers.iterative.weights import IterativeSolution
+from gpdask.solvers.iterative.window import WindowInputs
+from gpdask.solvers.iterative.windows import WindowPlan
 from gpdask.solvers.regression import Regression
 
 #: Observations below which the dense factor is always quicker, and the finest tolerance.
@@ -34,15 +39,15 @@ _BYTES = 2000, 100
 
 
 def _diagonal(
-    windows: Windows,
-    probes: variances.Sources,
-    observed: Observed,
+    windows: WindowPlan,
+    probes: variances.MultipoleSources,
+    observed: WindowInputs,
     part: slice,
     limits: tuple[float, float],
 ) -> np.ndarray:
     places = probes.multipole.space(observed.points[part])
-    own = np.arange(part.start, part.stop)
-    wanted = variances.Stations(windows.covariance, own, places, probes.weights[part], *limits)
+    rows = np.arange(part.start, part.stop)
+    wanted = variances.UnitVectors(windows.covariance, rows, places, probes.weights[part], *limits)
     forms, excess = windows.forms(observed, wanted)
     variances.report(excess, limits[0])
     return forms
@@ -53,12 +58,12 @@ class IterativeSolver:
 
     name, key = "exact", "iterative"
 
-    def __init__(self, problem: Problem, tolerance: float, found: Weights) -> None:
-        self.problem, self.tolerance, self.found = problem, tolerance, found
+    def __init__(self, problem: Problem, tolerance: float, solution: IterativeSolution) -> None:
+        self.problem, self.tolerance, self.solution = problem, tolerance, solution
         self._allowed = problem.variance_error(tolerance)
-        self.system, self.regression = found.system, Regression(problem, found.solved)
-        # One of each for few targets, and one for many.
-        self._given, self._survey = (Held(), Held()), (Held(), Held())
+        self.system, self.regression = solution.system, Regression(problem, solution.solved)
+        # The weights' and the probes' moments, each for few targets and for many.
+        self._given, self._probed = (Persisted(), Persisted()), (Persisted(), Persisted())
 
     @classmethod
     def cost(
@@ -76,17 +81,25 @@ class IterativeSolver:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        cls,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> "IterativeSolver":
-        system, advice = System(problem), "a Nugget or noise= would make the model well-posed"
+        system, advice = (
+            IterativeSystem(problem),
+            "a Nugget or noise= would make the model well-posed",
+        )
         if system.floor < _SOUND * problem.sill:
-            if rivals():
-                raise OutOfReach("the covariance matrix is too nearly singular for iterations")
-            system = System(problem, _JITTER * problem.sill)
-        found = weights.solve(system, problem, options.tolerance)
-        if found.excess > 1 and rivals():
-            raise OutOfReach("conjugate gradients do not reach the tolerance")
-        solver = cls(problem, options.tolerance, found)
+            if has_fallback():
+                raise ToleranceNotMet("the covariance matrix is too nearly singular for iterations")
+            system = IterativeSystem(problem, _JITTER * problem.sill)
+        solution = weights.solve(system, problem, options.tolerance)
+        if solution.excess > 1 and has_fallback():
+            raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
+        solver = cls(problem, options.tolerance, solution)
         if system.jitter:
             miss = system.jitter * abs(solver.regression.alpha).max()
             notes.warn(
@@ -97,26 +110,26 @@ class IterativeSolver:
         return solver._reported(notes)
 
     def _reported(self, notes: Notes) -> "IterativeSolver":
-        if self.found.excess > 1:
+        if self.solution.excess > 1:
             notes.warn(
-                f"conjugate gradients reached {self.attrs['tolerance']:.1g} in {self.found.steps} "
-                f"steps, not the tolerance of {self.tolerance:g}; add a Nugget or noise=, or "
-                "allow that tolerance"
+                f"conjugate gradients reached {self.attrs['tolerance']:.1g} in "
+                f"{self.solution.steps} steps, not the tolerance of {self.tolerance:g}; add a "
+                "Nugget or noise=, or allow that tolerance"
             )
         return self
 
     def record(self, with_factor: bool) -> dict[str, Any]:
-        _, solved, steps, excess = self.found
-        own = {"jitter": self.jitter, "accuracy": self.system.accuracy}
-        return {self.key: {"solved": solved, "steps": steps, "excess": excess, **own}}
+        _, solved, steps, excess = self.solution
+        products = {"jitter": self.jitter, "accuracy": self.system.accuracy}
+        return {self.key: {"solved": solved, "steps": steps, "excess": excess, **products}}
 
     @classmethod
     def restore(
-        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+        cls, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> "IterativeSolver":
-        own = found[cls.key]
-        system = System(problem, own["jitter"]).aimed_at(own["accuracy"])
-        solution = Weights(system, own["solved"], own["steps"], own["excess"])
+        entry = record[cls.key]
+        system = IterativeSystem(problem, entry["jitter"]).aimed_at(entry["accuracy"])
+        solution = IterativeSolution(system, entry["solved"], entry["steps"], entry["excess"])
         return cls(problem, options.tolerance, solution)
 
     @property
@@ -127,29 +140,29 @@ class IterativeSolver:
     def attrs(self) -> dict[str, Any]:
         return {
             "solver": "conjugate gradients",
-            "steps": self.found.steps,
-            "tolerance": self.tolerance * max(self.found.excess, 1),
+            "steps": self.solution.steps,
+            "tolerance": self.tolerance * max(self.solution.excess, 1),
             "precision": "double",
         }
 
     def _weights(self, crowded: bool) -> list[Ref]:
         def tasks(graph: Graph) -> list[Ref]:
             system = self.system.aimed_at(self.system.accuracy, True) if crowded else self.system
-            own = self.regression.weights[system.order]
-            return [variances.sources(graph, system, own), system.points]
+            ordered = self.regression.weights[system.order]
+            return [variances.sources(graph, system, ordered), system.points]
 
         return self._given[crowded].get(tasks)
 
     def _probes(self, crowded: bool) -> list[Ref]:
         tasks = partial(
-            variances.transformed, system=self.system, allowed=self._allowed, crowded=crowded
+            variances.probe_tasks, system=self.system, allowed=self._allowed, crowded=crowded
         )
-        return self._survey[crowded].get(tasks)
+        return self._probed[crowded].get(tasks)
 
-    def _windows(self, sample: np.ndarray | None, resources: Resources) -> Windows:
-        count = cost_model.trial(self.problem, self.tolerance, sample).start
+    def _windows(self, sample: np.ndarray | None, resources: Resources) -> WindowPlan:
+        count = cost_model.pilot_sizes(self.problem, self.tolerance, sample).start
         most = min(cost_model.WIDEST, int(math.sqrt(resources.task_memory / 24)))
-        return Windows(self.system.covariance, int(min(count, most / 4)), most)
+        return WindowPlan(self.system.covariance, int(min(count, most / 4)), most)
 
     def predictor(self, query: Query) -> IterativePredictor:
         system, tolerance = self.system, self.tolerance
@@ -171,8 +184,8 @@ class IterativeSolver:
         return dataclasses.replace(
             predictor,
             description=description + ", and checked windows for the variance",
-            forms=Forms(covariance, windows, tolerance, self._allowed),
-            transformed=self._probes(crowded),
+            forms=VariancePlan(covariance, windows, tolerance, self._allowed),
+            probes=self._probes(crowded),
         )
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
@@ -185,8 +198,8 @@ class IterativeSolver:
 
     def with_values(self, values: np.ndarray) -> "IterativeSolver":
         problem = dataclasses.replace(self.problem, values=values)
-        found = weights.solve(self.system, problem, self.tolerance)
-        return IterativeSolver(problem, self.tolerance, found)._reported(Notes())
+        solution = weights.solve(self.system, problem, self.tolerance)
+        return IterativeSolver(problem, self.tolerance, solution)._reported(Notes())
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         graph, system, n = Graph(), self.system, len(self.system.order)
@@ -206,8 +219,10 @@ class IterativeSolver:
 
     def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         graph, system = Graph(), self.system
-        tasks = [Call(solve_for, graph.share(system), own, self._allowed) for own in sites.cut(32)]
-        solved = graph.compute([graph.add("solve", operator.getitem, own, 1) for own in tasks])
+        tasks = [
+            Call(solve_for, graph.share(system), chunk, self._allowed) for chunk in sites.cut(32)
+        ]
+        solved = graph.compute([graph.add("solve", operator.getitem, task, 1) for task in tasks])
         return self.regression.kriging_weights(np.hstack(solved)[np.argsort(system.order)], sites)
 
     def log_likelihood(self, restricted: bool) -> float:

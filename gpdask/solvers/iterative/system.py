@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpdask.farfield.coupled import multipole_for
-from gpdask.farfield.multipole import Multipole, Plan
+from gpdask.farfield.multipole import InteractionPlan, Multipole
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.held import Held
+from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import current_resources, even_size, split
 from gpdask.solvers.iterative import preconditioner
 from gpdask.spatial.ordering import build_tree, generations, thinning_levels
@@ -22,7 +22,7 @@ from gpdask.spatial.partition import spread_rows
 _MOST, _FEWEST = 1 << 17, 1500
 
 
-def _plan(multipole: Multipole, part: slice) -> Plan:
+def _plan(multipole: Multipole, part: slice) -> InteractionPlan:
     return multipole.plan(multipole.points[part])
 
 
@@ -31,7 +31,7 @@ def _tree(places: np.ndarray, order: np.ndarray, count: int) -> Any:
 
 
 def _colored(
-    covariance: Covariance, rows: preconditioner.Rows, x: np.ndarray, size: int
+    covariance: Covariance, rows: preconditioner.RootRows, x: np.ndarray, size: int
 ) -> tuple[Any, ...]:
     total = preconditioner.transposed_times(covariance.backend, rows, x, size)
     used = np.zeros(size, dtype=bool)
@@ -40,50 +40,59 @@ def _colored(
     return used, total.take(used, axis=0), abs(x).max(axis=0)
 
 
-def _squared(covariance: Covariance, rows: preconditioner.Rows, x: np.ndarray) -> tuple[Any, ...]:
+def _squared(
+    covariance: Covariance, rows: preconditioner.RootRows, x: np.ndarray
+) -> tuple[Any, ...]:
     return _colored(covariance, rows, preconditioner.times(covariance.backend, rows, x), len(x))
 
 
-def _largest_pivot(rows: preconditioner.Rows) -> float:
+def _largest_pivot(rows: preconditioner.RootRows) -> float:
     return float(rows.entries[:, -1].max())
 
 
-def _direct(covariance: Covariance, points: Any, x: np.ndarray, part: slice, at: Any) -> Any:
+def _exact_sums(covariance: Covariance, points: Any, x: np.ndarray, part: slice, at: Any) -> Any:
     return covariance.backend.to_host(covariance.apply(points[part], x[part], at))
 
 
-class Products:
+class MultipoleProducts:
     """Products with the kernel's matrix, to the multipole's accuracy."""
 
     def __init__(self, multipole: Multipole, parts: list[slice]) -> None:
         self.multipole, self.parts, self._kind = multipole, parts, type(multipole)
-        self._leaves, self._plans = Held(), Held()
+        self._leaves, self._plans = Persisted(), Persisted()
 
     def _leaf_tasks(self, graph: Graph) -> list[Ref]:
-        own = graph.share(self.multipole)
-        return [own, *(graph.add("leaves", self._kind.leaves, own, part) for part in self.parts)]
+        multipole = graph.share(self.multipole)
+        return [
+            multipole,
+            *(graph.add("leaves", self._kind.leaves, multipole, part) for part in self.parts),
+        ]
 
     def _plan_tasks(self, graph: Graph) -> list[Ref]:
-        own = graph.share(self._leaves.get(self._leaf_tasks)[0])
-        return [graph.add("plan", _plan, own, part) for part in self.parts]
+        multipole = graph.share(self._leaves.get(self._leaf_tasks)[0])
+        return [graph.add("plan", _plan, multipole, part) for part in self.parts]
 
     def moments(self, graph: Graph, x: Ref) -> tuple[Ref, Ref]:
         """The multipole, and a task for the moments of ``x``."""
-        own, *leaves = map(graph.share, self._leaves.get(self._leaf_tasks))
-        shares = [graph.add("moments", self._kind.leaf_moments, own, part, x) for part in leaves]
-        return own, graph.add("upward", self._kind.moments, own, shares)
+        multipole, *leaves = map(graph.share, self._leaves.get(self._leaf_tasks))
+        shares = [
+            graph.add("moments", self._kind.leaf_moments, multipole, part, x) for part in leaves
+        ]
+        return multipole, graph.add("upward", self._kind.moments, multipole, shares)
 
     def add(self, graph: Graph, x: Ref) -> list[Ref]:
         """Tasks for each part of the product."""
-        own, moments = self.moments(graph, x)
+        multipole, moments = self.moments(graph, x)
         plans = map(graph.share, self._plans.get(self._plan_tasks))
-        return [graph.add("product", self._kind.sums, own, plan, x, moments) for plan in plans]
+        return [
+            graph.add("product", self._kind.sums, multipole, plan, x, moments) for plan in plans
+        ]
 
 
-class System:
-    """The observations in the order of the multipole's cubes, which all vectors here follow."""
+class IterativeSystem:
+    """``K`` and its preconditioner. All vectors here follow the order of the multipole's cubes."""
 
-    products: Products
+    products: MultipoleProducts
 
     def __init__(self, problem: Problem, jitter: float = 0.0) -> None:
         self.covariance, self.sill = problem.covariance.tabulated(), problem.sill
@@ -96,21 +105,23 @@ class System:
         n, threads = len(self.order), current_resources(self.covariance.device).threads
         count = threads * math.ceil(n / threads / _MOST)
         self.parts = split(n, even_size(n, max(math.ceil(n / count), _FEWEST)))
-        self._root = Held()
+        self._root = Persisted()
 
-    def aimed_at(self, accuracy: float, crowded: bool = False) -> "System":
-        """The same system, with `Products` of that accuracy."""
+    def aimed_at(self, accuracy: float, crowded: bool = False) -> "IterativeSystem":
+        """A copy whose products with ``K`` have the given accuracy."""
         other = copy.copy(self)
-        other.products = Products(self.multipole.with_accuracy(accuracy, crowded), self.parts)
+        other.products = MultipoleProducts(
+            self.multipole.with_accuracy(accuracy, crowded), self.parts
+        )
         return other
 
     @property
     def accuracy(self) -> float:
-        """That of the `Products`."""
+        """The accuracy of the products with ``K``."""
         return self.products.multipole.accuracy
 
     def root(self) -> list[Ref]:
-        """The `preconditioner.Rows` of each part."""
+        """The `preconditioner.RootRows` of each part."""
 
         def tasks(graph: Graph) -> list[Ref]:
             places, order = graph.share(self.space(self.points)), graph.share(self.coarse_first)
@@ -166,5 +177,5 @@ class System:
         rows = np.r_[spread_rows(len(x), 112), self.coarse_first[:16]]
         graph = Graph()
         given = (*map(graph.share, (self.covariance, self.points, x)),)
-        tasks = [graph.add("check", _direct, *given, p, self.points[rows]) for p in self.parts]
+        tasks = [graph.add("check", _exact_sums, *given, p, self.points[rows]) for p in self.parts]
         return np.asarray(rhs[rows] - sum(graph.compute(tasks)) - self.noise[rows, None] * x[rows])

@@ -1,4 +1,4 @@
-"""What windows need of the whole problem, and the two kinds of vector that they are asked about."""
+"""The inputs of the variance's windows: the random probes, and the vectors ``k``."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from gpdask.farfield.multipole import Multipole
 from gpdask.kernels.covariance import Covariance
 from gpdask.notices import warn
 from gpdask.runtime.graph import Graph, Ref
-from gpdask.solvers.iterative.nearby import Nearby
-from gpdask.solvers.iterative.system import System
-from gpdask.solvers.iterative.window import PROBES, Observed
+from gpdask.solvers.iterative.nearby import LayeredSearch
+from gpdask.solvers.iterative.system import IterativeSystem
+from gpdask.solvers.iterative.window import PROBES, WindowInputs
 
 
-class Sources(NamedTuple):
-    """Weights, ready to be summed at any targets."""
+class MultipoleSources(NamedTuple):
+    """Weights with their multipole moments, ready to be summed at any targets."""
 
     multipole: Multipole
     weights: np.ndarray
@@ -33,11 +33,11 @@ class Sources(NamedTuple):
         return np.asarray(sum(sums) / len(shifts))
 
 
-def sources(graph: Graph, system: System, weights: np.ndarray) -> Ref:
-    """A task for the `Sources`."""
+def sources(graph: Graph, system: IterativeSystem, weights: np.ndarray) -> Ref:
+    """Add a task that computes the `MultipoleSources` for these weights."""
     shared = graph.share(weights)
     multipole, moments = system.products.moments(graph, shared)
-    return graph.add("sources", Sources, multipole, shared, moments)
+    return graph.add("sources", MultipoleSources, multipole, shared, moments)
 
 
 def _data(weights: np.ndarray, noise: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -46,8 +46,8 @@ def _data(weights: np.ndarray, noise: np.ndarray, parts: Sequence[np.ndarray]) -
     return data
 
 
-def transformed(graph: Graph, system: System, allowed: float, crowded: bool) -> list[Ref]:
-    """Tasks for the probes' `Sources`, and for what is `Observed`.
+def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: bool) -> list[Ref]:
+    """Tasks for the probes' `MultipoleSources`, and for what is `WindowInputs`.
 
     Probes see the root of an error in the variance, so coarse products are enough for them.
     """
@@ -57,14 +57,14 @@ def transformed(graph: Graph, system: System, allowed: float, crowded: bool) -> 
     probes = sources(graph, system.aimed_at(accuracy, True) if crowded else coarse, weights)
     shared = graph.share(weights)
     data = graph.add("probes", _data, shared, noise, coarse.products.add(graph, shared))
-    nearby = graph.add("nearby", Nearby, system.space(system.points), system.coarse_first)
+    nearby = graph.add("nearby", LayeredSearch, system.space(system.points), system.coarse_first)
     root = [graph.share(rows) for rows in system.root()]
-    return [probes, graph.add("observed", Observed, system.points, noise, data, nearby, root)]
+    return [probes, graph.add("observed", WindowInputs, system.points, noise, data, nearby, root)]
 
 
 @dataclass(frozen=True)
-class Targets:
-    """The covariances of the observations with some targets. See `Wanted`."""
+class TargetVectors:
+    """The covariances of the observations with some targets. See `FormVectors`."""
 
     covariance: Covariance
     points: np.ndarray
@@ -81,29 +81,29 @@ class Targets:
 
 
 @dataclass(frozen=True)
-class Stations:
-    """Unit vectors, whose forms are the diagonal of ``K⁻¹``. See `Wanted`."""
+class UnitVectors:
+    """Unit vectors, whose forms are the diagonal of ``K⁻¹``. See `FormVectors`."""
 
     covariance: Covariance
-    own: np.ndarray
+    stations: np.ndarray
     places: np.ndarray
     probed: np.ndarray
     tolerance: float
-    spread: float
+    field_std: float
 
     def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
-        return self.covariance.backend.asarray(1.0 * (rows[:, None] == self.own[which]))
+        return self.covariance.backend.asarray(1.0 * (rows[:, None] == self.stations[which]))
 
     def allowed(self, forms: np.ndarray) -> np.ndarray:
         """The variance is one over the form, and a residual is at most a few of its roots."""
-        ratio = self.spread * np.sqrt(np.maximum(forms, 1e-100))
+        ratio = self.field_std * np.sqrt(np.maximum(forms, 1e-100))
         return np.asarray(
             self.tolerance * np.maximum(forms, 1e-100) * ratio * np.minimum(ratio, 0.25)
         )
 
 
 def report(excess: float, tolerance: float) -> None:
-    """Say so if the widest windows fell short."""
+    """Warn if the widest windows missed the tolerance, by a factor of ``excess``."""
     if excess > 1:
         reached = 10.0 ** math.ceil(math.log10(excess * tolerance))
         warn(

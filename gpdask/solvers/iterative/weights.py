@@ -6,7 +6,7 @@ import numpy as np
 
 from gpdask.inputs.problem import Problem
 from gpdask.solvers import cg
-from gpdask.solvers.iterative.system import System
+from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.regression import Regression, right_hand_sides
 
 #: The most steps of one solve.
@@ -15,18 +15,18 @@ STEPS = 300
 _FINEST = 1e-15
 
 
-class Weights(NamedTuple):
+class IterativeSolution(NamedTuple):
     """The solution, in the problem's order."""
 
-    system: System
+    system: IterativeSystem
     solved: np.ndarray
     steps: int
     #: The largest residual that was found, as a multiple of the allowed one.
     excess: float
 
 
-def accuracy_for(system: System, rhs: np.ndarray, allowed: np.ndarray) -> float:
-    """That of products with the solution, whose size the preconditioner foretells."""
+def accuracy_for(system: IterativeSystem, rhs: np.ndarray, allowed: np.ndarray) -> float:
+    """The accuracy that products need, from the preconditioner's estimate of the solution."""
     sizes = np.sqrt(np.square(system.precondition(rhs)[0]).mean(axis=0))
     wanted = (allowed / np.maximum(5 * sizes, 1e-300)).min()
     # Errors must also stay well under the least eigenvalue, or the steps go astray.
@@ -34,7 +34,7 @@ def accuracy_for(system: System, rhs: np.ndarray, allowed: np.ndarray) -> float:
 
 
 def _allowed(problem: Problem, tolerance: float, regression: Regression | None) -> np.ndarray:
-    """Each column's residual. A regressor's is multiplied by its coefficient, once known."""
+    """The residual that each column may have. A regressor's shrinks with its coefficient."""
     fields, level = problem.values.shape[1], tolerance * (problem.field_std or 1.0)
     allowed = np.r_[np.full(fields, level / 2), np.full(problem.columns - fields, tolerance / 8)]
     if regression is not None:
@@ -43,8 +43,11 @@ def _allowed(problem: Problem, tolerance: float, regression: Regression | None) 
     return allowed
 
 
-def solve(system: System, problem: Problem, tolerance: float) -> Weights:
-    """Stops at the tolerance, or when another round would not come closer."""
+def solve(system: IterativeSystem, problem: Problem, tolerance: float) -> IterativeSolution:
+    """Solve for the right-hand sides, refining the products until the true residual passes.
+
+    It also stops when another round would not come closer.
+    """
     rhs, allowed = right_hand_sides(problem)[system.order], _allowed(problem, tolerance, None)
     system = system.aimed_at(accuracy_for(system, rhs, allowed))
     x, steps, solved = None, 0, np.empty(rhs.shape)
@@ -64,4 +67,4 @@ def solve(system: System, problem: Problem, tolerance: float) -> Weights:
                 break
             finer = system.accuracy / max(8 * unseen, 4 if excess.max() <= 1 else 100)
             system = system.aimed_at(max(finer, _FINEST * system.sill))
-    return Weights(system, solved, steps, worst)
+    return IterativeSolution(system, solved, steps, worst)

@@ -19,17 +19,17 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.linalg.jitter import least_jitter
 from gpdask.runtime.resources import split
 from gpdask.solvers.iterative import preconditioner
-from gpdask.solvers.iterative.nearby import Nearby
+from gpdask.solvers.iterative.nearby import LayeredSearch
 
 PROBES = 14
 
 
-class Wanted(Protocol):
-    """Some vectors ``k``, each of which belongs to a place."""
+class FormVectors(Protocol):
+    """The vectors ``k`` whose quadratic forms are wanted, each of which belongs to a place."""
 
     @property
     def places(self) -> np.ndarray:
-        """Where they are, in the search space."""
+        """The place of each vector, in the search space."""
 
     @property
     def probed(self) -> np.ndarray:
@@ -42,21 +42,21 @@ class Wanted(Protocol):
         """The error that forms of these values may have."""
 
 
-class Observed(NamedTuple):
+class WindowInputs(NamedTuple):
     """What windows read of the observations."""
 
     points: np.ndarray
     noise: np.ndarray
     #: ``K w`` for each probe.
     probes: np.ndarray
-    nearby: Nearby
-    root: Sequence[preconditioner.Rows]
+    nearby: LayeredSearch
+    root: Sequence[preconditioner.RootRows]
 
 
-class Window:
+class ObservationWindow:
     """Some observations with their factor, which grows by blocks."""
 
-    def __init__(self, covariance: Covariance, observed: Observed, rows: np.ndarray) -> None:
+    def __init__(self, covariance: Covariance, observed: WindowInputs, rows: np.ndarray) -> None:
         self.covariance, self.observed, self.rows = covariance, observed, rows
         self.backend = covariance.backend
         self.lower = self._factor(rows, None)
@@ -86,45 +86,49 @@ class Window:
         """``L⁻¹ b``, which may overwrite ``b``."""
         return self.backend.solve_often(self.lower, b)
 
-    def forms(self, wanted: Wanted, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The forms, and what the probes say that each lacks."""
-        backend, found = self.backend, np.empty((2, len(which)))
+    def forms(self, wanted: FormVectors, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the forms ``kᵀK⁻¹k`` in this window, and the probes' estimate of their error."""
+        backend, results = self.backend, np.empty((2, len(which)))
         probes = self.solve(backend.asarray(self.observed.probes[self.rows]))
         for part in split(len(which), max(2 * backend.piece // len(self.rows) // 72, 3) * 72):
             whitened = self.solve(wanted.entries(self.rows, which[part]))
-            found[0, part] = backend.to_host(backend.xp.einsum("ij,ij->j", whitened, whitened))
+            results[0, part] = backend.to_host(backend.xp.einsum("ij,ij->j", whitened, whitened))
             kriged = backend.to_host(probes.T @ whitened).T
-            found[1, part] = np.square(wanted.probed[which[part]] - kriged).mean(axis=1)
-        return found[0], found[1]
+            results[1, part] = np.square(wanted.probed[which[part]] - kriged).mean(axis=1)
+        return results[0], results[1]
 
-    def gains(self, wanted: Wanted, which: np.ndarray, candidates: np.ndarray) -> tuple[Array, ...]:
+    def gains(
+        self, wanted: FormVectors, which: np.ndarray, candidates: np.ndarray
+    ) -> tuple[Array, ...]:
         """Each candidate's terms of ``|Rr|²``, and the observation that would best remove them."""
         backend, points = self.backend, self.observed.points
         weights = backend.solve_lower(
             self.lower, self.solve(wanted.entries(self.rows, which)), True
         )
-        own = preconditioner.take(self.observed.root, candidates)
-        used, index = np.unique(own.columns, return_inverse=True)
-        index, outside = index.reshape(own.columns.shape), ~np.isin(used, self.rows)
+        root = preconditioner.take(self.observed.root, candidates)
+        used, index = np.unique(root.columns, return_inverse=True)
+        index, outside = index.reshape(root.columns.shape), ~np.isin(used, self.rows)
         rest, residual = used[outside], np.zeros((len(used), len(which)))
         kriged = self.covariance.apply(points[self.rows], weights, points[rest])
         residual[outside] = backend.to_host(wanted.entries(rest, which) - kriged)
         terms = preconditioner.times(
-            backend, preconditioner.Rows(index.astype(np.int32), own.entries), residual
+            backend, preconditioner.RootRows(index.astype(np.int32), root.entries), residual
         )
-        pull = abs(own.entries) * outside[index]
-        best = own.columns[np.arange(len(index)), pull.argmax(axis=1)]
+        pull = abs(root.entries) * outside[index]
+        best = root.columns[np.arange(len(index)), pull.argmax(axis=1)]
         return np.square(terms) / self.covariance.sill(points), best
 
 
-class Sketch(Window):
+class Sketch(ObservationWindow):
     """A large window as a few close targets see it, which is far cheaper to solve with.
 
     It keeps the ``near`` observations. Of the others it keeps only some weighted sums: those by
     which the window kriges the ``leads``. That is a window too, so the probes check it alike.
     """
 
-    def __init__(self, whole: Window, near: np.ndarray, wanted: Wanted, leads: np.ndarray) -> None:
+    def __init__(
+        self, whole: ObservationWindow, near: np.ndarray, wanted: FormVectors, leads: np.ndarray
+    ) -> None:
         super().__init__(whole.covariance, whole.observed, whole.rows[near])
         backend, self.rows, self.near = self.backend, whole.rows, self.backend.asarray(near)
         cross = wanted.entries(whole.rows, leads)

@@ -1,4 +1,4 @@
-"""Gives each target a `Window` that is wide enough, at the least cost.
+"""Gives each target a `ObservationWindow` that is wide enough, at the least cost.
 
 Most targets need only their neighbours. Those at an edge or in a gap need observations from far
 away, and much the same ones. So they are put off, and share a few large windows.
@@ -11,7 +11,7 @@ import numpy as np
 
 from gpdask.kernels.covariance import Covariance
 from gpdask.solvers.iterative.nearby import SKETCHED, halves
-from gpdask.solvers.iterative.window import Observed, Sketch, Wanted, Window
+from gpdask.solvers.iterative.window import FormVectors, ObservationWindow, Sketch, WindowInputs
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spread_rows
 
 #: The share of the allowed error that the probes may see. They are few, and ``RᵀR`` is not ``K⁻¹``.
@@ -23,42 +23,42 @@ _GROUP, _LEADS, _SAMPLE = 700, 48, 72
 
 
 @dataclass(frozen=True)
-class Windows:
+class WindowPlan:
     """Starts each tile from about ``count`` neighbours, and widens it to at most ``most``."""
 
     covariance: Covariance
     count: int
     most: int
 
-    def forms(self, observed: Observed, wanted: Wanted) -> tuple[np.ndarray, float]:
+    def forms(self, observed: WindowInputs, wanted: FormVectors) -> tuple[np.ndarray, float]:
         """The forms, and the largest error that is left as a multiple of the allowed one."""
         if not len(wanted.places):
             return np.empty(0), 0.0
         walk, kernel = (
-            _Walk(self, observed, wanted),
+            _TileWalk(self, observed, wanted),
             self.covariance.flops(observed.points.shape[1]),
         )
         for tile in observed.nearby.tiles(wanted.places, self.count, kernel):
-            walk.settle(*tile)
+            walk.solve_tile(*tile)
         pending = [np.flatnonzero(walk.excess > 1)]
         while pending:
             if len(which := pending.pop()):
-                pending += walk.share(which)
+                pending += walk.solve_shared(which)
         return walk.out, _MARGIN * float(walk.excess.max())
 
 
-class _Walk:
+class _TileWalk:
     """Goes from tile to tile, and lets each start from what the last turned out to need."""
 
-    def __init__(self, plan: Windows, observed: Observed, wanted: Wanted) -> None:
+    def __init__(self, plan: WindowPlan, observed: WindowInputs, wanted: FormVectors) -> None:
         self.plan, self.observed, self.wanted, self.nearby = plan, observed, wanted, observed.nearby
         #: The forms so far, and what each lacks as a multiple of what it may.
         self.out, self.excess = np.empty((2, len(wanted.places)))
         #: The neighbours, and how far a search looks in sizes of the window.
         self.count, self.reach = float(plan.count), 1.5
 
-    def _take(self, window: Window, which: np.ndarray) -> np.ndarray:
-        """Note the forms that a window gives, and return the targets for which it is too small."""
+    def _take(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
+        """Store the forms that a window gives, and return the targets for which it is too small."""
         if len(which):
             forms, missed = window.forms(self.wanted, which)
             missed *= len(window.lower) < self.nearby.size
@@ -66,25 +66,25 @@ class _Walk:
             self.excess[which] = missed / (_MARGIN * self.wanted.allowed(forms))
         return np.asarray(which[self.excess[which] > 1])
 
-    def _fill(self, window: Window, which: np.ndarray) -> np.ndarray:
+    def _fill(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
         """`_take`, through sketches where those are likely to pay."""
         if len(window.rows) < SKETCHED or len(which) < 5 * _LEADS:
             return self._take(window, which)
         places, left = self.nearby.tree.data[window.rows], []
         for group in compact_groups(self.wanted.places[which], math.ceil(len(which) / _GROUP)):
-            own = self.wanted.places[group := which[group]]
-            apart = box_gaps(np.stack([places, places], axis=1), bounding_box(own))
+            targets = self.wanted.places[group := which[group]]
+            apart = box_gaps(np.stack([places, places], axis=1), bounding_box(targets))
             count = int(1.5 * (apart == 0).sum() + 0.4 * self.count)
             if count < 0.6 * len(places):
-                near, leads = np.argsort(apart)[:count], group[_far_apart(own, _LEADS)]
+                near, leads = np.argsort(apart)[:count], group[_far_apart(targets, _LEADS)]
                 group = self._take(Sketch(window, near, self.wanted, leads), group)
             left.append(group)
         return self._take(window, np.concatenate(left))
 
-    def settle(self, which: np.ndarray, anchors: np.ndarray) -> None:
+    def solve_tile(self, which: np.ndarray, anchors: np.ndarray) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
         rows = self.nearby.around(anchors, round(self.count))
-        window = Window(self.plan.covariance, self.observed, rows)
+        window = ObservationWindow(self.plan.covariance, self.observed, rows)
         failed = self._fill(window, which)
         if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
             self.count *= 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96
@@ -95,7 +95,7 @@ class _Walk:
                     window.extend(ring)
                     self._fill(window, failed)
 
-    def share(self, which: np.ndarray) -> list[np.ndarray]:
+    def solve_shared(self, which: np.ndarray) -> list[np.ndarray]:
         """Grow one window for these targets. Gives them back in parts, if that is the cheaper."""
         places, plan, count = self.wanted.places[which], self.plan, round(self.count)
         sample = _far_apart(places, _SAMPLE)
@@ -106,7 +106,7 @@ class _Walk:
         rows = np.union1d(rows, self.nearby.tree.query(places, min(4, self.nearby.size))[1])
         if width > 0.5 and len(rows) > min(max(2000, 3 * count), plan.most / 2):
             return halves(which, places)
-        window, self.reach = Window(plan.covariance, self.observed, rows), 1.5
+        window, self.reach = ObservationWindow(plan.covariance, self.observed, rows), 1.5
         centre, tried = bounding_box(places).mean(axis=0), which[sample]
         while len(which):
             self._take(window, tried)
@@ -124,7 +124,9 @@ class _Walk:
             tried = which[np.argsort(-self.excess[which])[spread_rows(len(which), _SAMPLE)]]
         return []
 
-    def _search(self, window: Window, centre: np.ndarray, which: np.ndarray) -> np.ndarray:
+    def _search(
+        self, window: ObservationWindow, centre: np.ndarray, which: np.ndarray
+    ) -> np.ndarray:
         """Look ever further out, until the terms found account for what the probes saw."""
         leads = which[np.unique(np.r_[self.excess[which].argmax(), spread_rows(len(which), 23)])]
         while True:
@@ -139,15 +141,15 @@ class _Walk:
 
 
 def _far_apart(places: np.ndarray, count: int) -> np.ndarray:
-    """So many rows, each the furthest from those before it among a thousand."""
+    """Choose ``count`` rows by farthest-point sampling among a thousand."""
     rows = spread_rows(len(places), 1000)
     if len(rows) <= count:
         return rows
-    own, chosen = places[rows].T.copy(), []
-    apart = np.square(own - own.mean(axis=1, keepdims=True)).sum(axis=0)
+    columns, chosen = places[rows].T.copy(), []
+    apart = np.square(columns - columns.mean(axis=1, keepdims=True)).sum(axis=0)
     for turn in range(count):
         chosen.append(row := int(apart.argmax()))
-        new = np.square(own - own[:, [row]]).sum(axis=0)
+        new = np.square(columns - columns[:, [row]]).sum(axis=0)
         apart = np.minimum(apart, new) if turn else new
     return np.asarray(rows[np.unique(chosen)])
 

@@ -14,25 +14,25 @@ import numpy as np
 from scipy import linalg
 
 from gpdask.solvers import cg
-from gpdask.solvers.kronecker.series import Series
+from gpdask.solvers.kronecker.series import StationSeries
 
 _STEPS = 1000
 
 
-class Side(NamedTuple):
-    """The stations or the times."""
+class AxisFactor(NamedTuple):
+    """The factor for the stations or for the times, with its generalised eigendecomposition."""
 
     matrix: np.ndarray
-    #: That of the rest of the kernel and the noise, if it is on this side and there is any.
+    #: The matrix of the rest of the kernel and the noise, if any of that is on this side.
     second: np.ndarray | None
     values: np.ndarray
     vectors: np.ndarray
-    #: Of the second.
+    #: The log determinant of ``second``.
     logdet: float
 
 
-def decompose(series: Series, side: int) -> Side | None:
-    """The task for one side. None if its second matrix is not positive definite."""
+def decompose(series: StationSeries, side: int) -> AxisFactor | None:
+    """Decompose the stations (0) or the times (1). None if ``second`` is not definite."""
     to_host, (main, *rest) = series.covariance.backend.to_host, series.terms
     points, other = (series.stations, series.times)[:: 1 - 2 * side]
     matrix, second = to_host(series.between(main, side, points)), None
@@ -46,41 +46,41 @@ def decompose(series: Series, side: int) -> Side | None:
     except np.linalg.LinAlgError:
         return None
     logdet = 0.0 if second is None else float(np.linalg.slogdet(second)[1])
-    return Side(matrix, second, np.maximum(values, 0), np.ascontiguousarray(vectors), logdet)
+    return AxisFactor(matrix, second, np.maximum(values, 0), np.ascontiguousarray(vectors), logdet)
 
 
 @dataclass(frozen=True)
-class Factors:
-    """Both sides."""
+class KroneckerFactors:
+    """The decompositions of the stations and of the times, which together give ``Q``."""
 
-    series: Series
-    space: Side
-    time: Side
+    series: StationSeries
+    space: AxisFactor
+    time: AxisFactor
 
     @property
     def spectrum(self) -> np.ndarray:
-        """One over the gains."""
+        """The generalised eigenvalues of ``K`` as a table. The gains are their reciprocals."""
         rest = self.space.second is not None or self.time.second is not None
         return np.asarray(self.space.values[:, None] * self.time.values + rest)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """That of ``Q``, as a table."""
+        """The diagonal of ``Q``, as a table."""
         left, right = np.square(self.space.vectors), np.square(self.time.vectors)
         return np.asarray(left @ (1 / self.spectrum) @ right.T)
 
     @property
     def logdet(self) -> float:
-        """Of the whole table's matrix."""
+        """The log determinant of the whole table's matrix."""
         stations, times = self.series.shape
         whole = np.log(self.spectrum).sum() + times * self.space.logdet
         return float(whole + stations * self.time.logdet)
 
 
-class _Missing:
-    """The `System` of ``Qₘₘ``."""
+class _MissingSystem:
+    """The `PreconditionedSystem` of ``Qₘₘ``."""
 
-    def __init__(self, factors: Factors) -> None:
+    def __init__(self, factors: KroneckerFactors) -> None:
         self.series, self.backend = factors.series, factors.series.covariance.backend
         given = factors.space.vectors, factors.time.vectors, 1 / factors.spectrum
         self.U, self.V, self.gains = map(self.backend.asarray, given)
@@ -100,7 +100,7 @@ class _Missing:
         return x / self._diagonal, np.zeros(x.shape[1])
 
 
-def _multiply(factors: Factors, x: np.ndarray) -> np.ndarray:
+def _multiply(factors: KroneckerFactors, x: np.ndarray) -> np.ndarray:
     """``K x`` for the readings, from the kernels' own values."""
     series, space, time = factors.series, factors.space, factors.time
     send, to_host = series.covariance.backend.asarray, series.covariance.backend.to_host
@@ -113,18 +113,20 @@ def _multiply(factors: Factors, x: np.ndarray) -> np.ndarray:
     return np.asarray(to_host(total).reshape(len(tables), -1).T[series.cells])
 
 
-def solve(factors: Factors, sill: float, rhs: np.ndarray, allowed: np.ndarray) -> cg.Solution:
+def solve(
+    factors: KroneckerFactors, sill: float, rhs: np.ndarray, allowed: np.ndarray
+) -> cg.CGSolution:
     """The task for some columns of ``K⁻¹ rhs``. It refines until the true residual is allowed."""
-    system, cells = _Missing(factors), factors.series.cells
+    system, cells = _MissingSystem(factors), factors.series.cells
     x, residual, steps = np.zeros(rhs.shape), rhs, 0
     for finer in (3e3, 3e4, 3e5):
         step = system.inverse(residual, cells)
         if len(system.cells):
-            found = cg.solve(system, -step[system.cells], allowed / (finer * sill), _STEPS)
-            step, steps = step + system.inverse(found.x, system.cells), steps + found.steps
+            filling = cg.solve(system, -step[system.cells], allowed / (finer * sill), _STEPS)
+            step, steps = step + system.inverse(filling.x, system.cells), steps + filling.steps
         x += step[cells]
         residual = rhs - _multiply(factors, x)
         # Steps are cheap, so they go well past what is allowed.
         if ((excess := abs(residual).max(axis=0) / allowed) < 0.02).all() or steps >= _STEPS:
             break
-    return cg.Solution(x, steps, excess)
+    return cg.CGSolution(x, steps, excess)

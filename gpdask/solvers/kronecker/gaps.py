@@ -15,7 +15,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.linalg.jitter import NotPositiveDefinite
-from gpdask.solvers.kronecker.factors import Factors
+from gpdask.solvers.kronecker.factors import KroneckerFactors
 from gpdask.spatial.partition import spread_rows
 
 #: The missing cells of a first window, and the targets on which a window is checked.
@@ -29,7 +29,7 @@ SHARED = 5
 Case = tuple[Sequence[Array], Sequence[Array]]
 
 
-class _Weighed(NamedTuple):
+class _CompleteForms(NamedTuple):
     #: ``kᵀQk``.
     whole: Array
     #: For each term: ``Qk`` by mode of space and by time, and ``Uᵀa`` at a few targets.
@@ -38,10 +38,10 @@ class _Weighed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaps:
-    """What all windows share."""
+class MissingReadings:
+    """The cells of the table that have no reading, and what all windows need to know of them."""
 
-    factors: Factors
+    factors: KroneckerFactors
     #: (times, stations).
     missing: np.ndarray
     #: By mode of space and by time, what the missing cells would take if each were alone.
@@ -50,17 +50,17 @@ class Gaps:
     most: int
 
     @classmethod
-    def of(cls, factors: Factors, most: int) -> "Gaps":
-        """The task that makes them."""
+    def of(cls, factors: KroneckerFactors, most: int) -> "MissingReadings":
+        """Locate the missing cells and compute their losses. It runs as a task."""
         missing = factors.series.gaps()
         losses = np.square(factors.space.vectors).T @ (missing / factors.diagonal)
         return cls(factors, missing.T.copy(), losses, most)
 
 
-class Windows:
+class TimeWindows:
     """One task's walk from time to time, each starting from the window that the last needed."""
 
-    def __init__(self, gaps: Gaps) -> None:
+    def __init__(self, gaps: MissingReadings) -> None:
         factors, self.gaps = gaps.factors, gaps
         self.backend = backend = factors.series.covariance.backend
         self.U, self.V = map(backend.asarray, (factors.space.vectors, factors.time.vectors))
@@ -87,20 +87,22 @@ class Windows:
         """`lower` for all the missing cells."""
         return self.lower(np.flatnonzero(self.counts))
 
-    def _at(self, case: Case) -> _Weighed:
+    def _at(self, case: Case) -> _CompleteForms:
         backend, (spaces, times) = self.backend, case
-        modes = [own @ self.V for own in times]
+        modes = [b @ self.V for b in times]
         whole = sum(
             (self.gains @ (modes[r] * modes[s])) @ (spaces[r] * spaces[s])
             for r, s in product(range(len(modes)), repeat=2)
         )
-        weights = [(self.gains * own) @ self.V.T for own in modes if self.counts.any()]
-        probes = [own[:, backend.asarray(spread_rows(own.shape[1], _PROBES))] for own in spaces]
-        return _Weighed(whole, weights, probes)
+        weights = [(self.gains * mode) @ self.V.T for mode in modes if self.counts.any()]
+        probes = [a[:, backend.asarray(spread_rows(a.shape[1], _PROBES))] for a in spaces]
+        return _CompleteForms(whole, weights, probes)
 
-    def _outside(self, found: _Weighed, order: np.ndarray) -> np.ndarray:
+    def _outside(self, complete: _CompleteForms, order: np.ndarray) -> np.ndarray:
         """What lies beyond each width of window, if no missing cell there had another near it."""
-        terms = ((p * p).T @ (w * w * self.losses) for p, w in zip(found.probes, found.weights))
+        terms = (
+            (p * p).T @ (w * w * self.losses) for p, w in zip(complete.probes, complete.weights)
+        )
         alone = self.backend.to_host(sum(terms))[:, order[::-1]]
         return np.asarray(np.cumsum(alone, axis=1).max(axis=0)[::-1])
 
@@ -114,27 +116,27 @@ class Windows:
         return float(last * decay / (1 - decay))
 
     def forms(self, cases: Sequence[Case], apart: np.ndarray, allowed: float) -> list[np.ndarray]:
-        """For some times that share a window. ``apart`` is each time's distance from them."""
-        backend, found = self.backend, [self._at(case) for case in cases]
+        """``kᵀK⁻¹k`` for times that share a window. ``apart`` is each time's distance to them."""
+        backend, completes = self.backend, [self._at(case) for case in cases]
         if not self.counts.any():
-            return [backend.to_host(own.whole) for own in found]
+            return [backend.to_host(complete.whole) for complete in completes]
         order = np.argsort(apart, kind="stable")
         order = order[self.counts[order] > 0]
         ends = np.cumsum(self.counts[order])
-        outside = np.max([self._outside(own, order) for own in found], axis=0)
+        outside = np.max([self._outside(complete, order) for complete in completes], axis=0)
         least = max(int((outside > allowed / 6).sum()), 2 * len(cases) + 4)
         if not (most := int(np.searchsorted(ends, self.gaps.most, "right"))):
             self.excess = max(self.excess, outside[0] / allowed)
-            return [backend.to_host(own.whole) for own in found]
+            return [backend.to_host(complete.whole) for complete in completes]
         while True:
             width = min(max(int(np.searchsorted(ends, self.size)) + 1, least), most)
             lower, rows, when = self.lower(order[:width]) if width < len(order) else self.everything
             error, results = 0.0, []
-            for own, (spaces, _) in zip(found, cases):
-                sides = backend.xp.concatenate([rows * w.T[when] for w in own.weights], axis=1)
+            for complete, (spaces, _) in zip(completes, cases):
+                sides = backend.xp.concatenate([rows * w.T[when] for w in complete.weights], axis=1)
                 root = backend.solve_lower(lower, sides)
                 if width < len(order):
-                    left = self._beyond(root, own.probes, ends[:width]) + outside[width]
+                    left = self._beyond(root, complete.probes, ends[:width]) + outside[width]
                     error = max(error, left / allowed)
                 if error > _MARGIN and width < most:
                     break
@@ -142,7 +144,7 @@ class Windows:
                 lost = (
                     root.T @ root @ both * both if len(both) < both.shape[1] else (root @ both) ** 2
                 )
-                results.append(backend.to_host(own.whole - lost.sum(axis=0)))
+                results.append(backend.to_host(complete.whole - lost.sum(axis=0)))
             self.size = ends[width - 1] * (1.4 if error > _MARGIN else 0.9 if error < 0.03 else 1)
             if len(results) == len(cases):
                 self.excess = max(self.excess, error)

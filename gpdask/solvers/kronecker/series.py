@@ -19,7 +19,7 @@ from gpdask.spatial.groups import number_rows
 _FILLED = 0.25
 
 
-class Term(NamedTuple):
+class SeparableTerm(NamedTuple):
     """``space × time``. A side with no kernel is constant."""
 
     space: Kernel | None
@@ -31,12 +31,12 @@ def _is_white(kernel: Kernel | None, columns: set[int]) -> bool:
     if kernel is None:
         return False
     return all(leaf.level for leaf in kernel.leaves()) and any(
-        isinstance(own, Nugget) and columns <= set(own.axes or columns)
-        for own in factors_of(kernel)
+        isinstance(factor, Nugget) and columns <= set(factor.axes or columns)
+        for factor in factors_of(kernel)
     )
 
 
-def _term(kernel: Kernel, axis: int, count: int) -> Term | None:
+def _term(kernel: Kernel, axis: int, count: int) -> SeparableTerm | None:
     sides: tuple[list[Kernel], list[Kernel]] = [], []
     for factor in factors_of(kernel):
         read = {at for leaf in factor.leaves() for at in leaf.axes or range(count)}
@@ -47,12 +47,12 @@ def _term(kernel: Kernel, axis: int, count: int) -> Term | None:
             sides[1].append(Nugget(1.0, axes=(axis,)))
         else:
             return None
-    return Term(*(reduce(operator.mul, own) if own else None for own in sides))
+    return SeparableTerm(*(reduce(operator.mul, side) if side else None for side in sides))
 
 
 @dataclass(frozen=True)
-class Series:
-    """One product of kernels, and a rest that is white in time or else white in space.
+class StationSeries:
+    """A table of stations × times, under a separable kernel plus a rest that is white on one side.
 
     Stations and times are whole points, so that kernels read the columns that they know.
     """
@@ -60,7 +60,7 @@ class Series:
     covariance: Covariance
     axis: int
     #: The product first.
-    terms: tuple[Term, ...]
+    terms: tuple[SeparableTerm, ...]
     white_in_time: bool
     stations: np.ndarray
     times: np.ndarray
@@ -69,22 +69,22 @@ class Series:
     noise: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem) -> "Series | None":
-        """With the last axis that can serve as time, if there is one."""
+    def of(cls, problem: Problem) -> "StationSeries | None":
+        """Recognise a series, with the last axis that can serve as time. None if there is none."""
         first = 2 if problem.covariance.sphere else 0
         axes = reversed(range(first, problem.dimensions)) if problem.dimensions > 1 else ()
         return next(filter(None, (cls._along(problem, axis) for axis in axes)), None)
 
     @classmethod
-    def _along(cls, problem: Problem, axis: int) -> "Series | None":
+    def _along(cls, problem: Problem, axis: int) -> "StationSeries | None":
         kernel, points = problem.covariance.kernel, problem.points
         parts, count = terms_of(kernel), points.shape[1]
-        terms = [own for part in parts if (own := _term(part, axis, count))]
+        terms = [term for part in parts if (term := _term(part, axis, count))]
         if len(terms) < len(parts) or kernel.unbounded:
             return None
         others = set(range(count)) - {axis}
-        in_time = [own for own in terms if not _is_white(own.time, {axis})]
-        in_space = [own for own in terms if not _is_white(own.space, others)]
+        in_time = [term for term in terms if not _is_white(term.time, {axis})]
+        in_space = [term for term in terms if not _is_white(term.space, others)]
         if len(main := in_time if len(in_time) == 1 else in_space) != 1:
             return None
         station, time = number_rows(*points.T[sorted(others)]), number_rows(points[:, axis])
@@ -96,7 +96,7 @@ class Series:
             return None
         stations, times = np.empty((shape[0], count)), np.repeat(points[:1], shape[1], axis=0)
         stations[station], times[time, axis] = points, points[:, axis]
-        ordered = *main, *(own for own in terms if own is not main[0])
+        ordered = *main, *(term for term in terms if term is not main[0])
         return cls(
             problem.covariance, axis, ordered, main is in_time, stations, times, cells, noise
         )
@@ -112,15 +112,15 @@ class Series:
         return len(self.stations) * len(self.times) - len(self.cells)
 
     def between(
-        self, term: Term, side: int, targets: np.ndarray, block: np.ndarray | None = None
+        self, term: SeparableTerm, side: int, targets: np.ndarray, block: np.ndarray | None = None
     ) -> Array:
         """One factor of a term, for the stations (side 0) or the times with some targets."""
         points, kernel = (self.stations, self.times)[side], term[side]
         if kernel is None:
             return self.covariance.backend.xp.ones((len(points), len(targets)))
-        own = dataclasses.replace(self.covariance, kernel=kernel, greatest=None)
-        own = own.averaged(block[:1] if side and block is not None else block)
-        return own.tabulated(len(points) * len(targets)).matrix(points, targets)
+        covariance = dataclasses.replace(self.covariance, kernel=kernel, greatest=None)
+        covariance = covariance.averaged(block[:1] if side and block is not None else block)
+        return covariance.tabulated(len(points) * len(targets)).matrix(points, targets)
 
     def on_table(self, columns: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
         """Values at the readings or at other ``cells``, as (columns, stations, times)."""

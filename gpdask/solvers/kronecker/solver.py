@@ -15,11 +15,11 @@ from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, even_size, split
-from gpdask.solvers.base import Cost, Job, Options, OutOfReach, Query, Rivals, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, ToleranceNotMet
 from gpdask.solvers.kronecker import factors, tasks
-from gpdask.solvers.kronecker.factors import Factors
-from gpdask.solvers.kronecker.gaps import Gaps
-from gpdask.solvers.kronecker.series import Series
+from gpdask.solvers.kronecker.factors import KroneckerFactors
+from gpdask.solvers.kronecker.gaps import MissingReadings
+from gpdask.solvers.kronecker.series import StationSeries
 from gpdask.solvers.regression import Readout, Regression, mean_of, right_hand_sides, variance_of
 
 #: The most missing readings in a window.
@@ -30,7 +30,7 @@ _PATIENCE = 20.0, 120.0
 _SOUND = 1e12
 
 
-def _times_wanted(series: Series, job: Job) -> float:
+def _times_wanted(series: StationSeries, job: Job) -> float:
     """How many different times the targets have, as far as a sample tells."""
     size, sample = job.query.size, job.query.sample
     if job.kind == "fit":
@@ -41,24 +41,28 @@ def _times_wanted(series: Series, job: Job) -> float:
     return count if 4 * count <= 3 * len(sample) else count * size / max(len(sample), 1)
 
 
-def _window(series: Series) -> float:
+def _window(series: StationSeries) -> float:
     """The missing readings within a few lengths of a time, at a guess."""
     middle = series.times[[len(series.times) // 2]]
-    own = series.covariance.backend.to_host(series.between(series.terms[0], 1, middle))
-    times = 12 + 14 * math.sqrt(own.sum() / max(own.max(), 1e-300) / 2)
+    in_time = series.covariance.backend.to_host(series.between(series.terms[0], 1, middle))
+    times = 12 + 14 * math.sqrt(in_time.sum() / max(in_time.max(), 1e-300) / 2)
     share = min(times / len(series.times), 1) if series.white_in_time else 1
     return min(series.missing * share, _WIDEST)
 
 
 def _block(
-    own: "KroneckerPredictor", allowed: float, solved_by: Factors, rows: Sites, columns: Sites
+    predictor: "KroneckerPredictor",
+    allowed: float,
+    solved_by: KroneckerFactors,
+    rows: Sites,
+    columns: Sites,
 ) -> np.ndarray:
-    series, sill, host = own.series, own.sill, own.series.covariance.on_host()
-    cross = host.matrix(own.points, columns.points)
+    series, sill, host = predictor.series, predictor.sill, predictor.series.covariance.on_host()
+    cross = host.matrix(predictor.points, columns.points)
     solved = factors.solve(solved_by, sill, cross, np.full(cross.shape[1], allowed)).x
     left, right = (
-        own.readout.trend_root(
-            tasks.sums(series, own.weights, None, s), s.design, own.readout.patterns[0]
+        predictor.readout.trend_root(
+            tasks.sums(series, predictor.weights, None, s), s.design, predictor.readout.patterns[0]
         )
         for s in (rows, columns)
     )
@@ -68,16 +72,16 @@ def _block(
 
 @dataclass
 class KroneckerPredictor:
-    """Costs about the stations squared for a target, and a window for each of their times."""
+    """Predicts in about stations² flops a target, plus a window for each of their times."""
 
-    series: Series
+    series: StationSeries
     points: np.ndarray
     sill: float
     weights: np.ndarray
     readout: Readout
     block: np.ndarray | None
     #: For the variance, and the error that it may have.
-    gaps: Gaps | None
+    gaps: MissingReadings | None
     allowed: float
     chunk: int
     description: str
@@ -104,7 +108,7 @@ class KroneckerSolver:
     regression: Regression
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        series = Series.of(problem)
+        series = StationSeries.of(problem)
         assert series is not None
         self.problem, self.tolerance, self.series = problem, tolerance, series
 
@@ -113,7 +117,7 @@ class KroneckerSolver:
         cls, problem: Problem, options: Options, job: Job, resources: Resources
     ) -> Cost | None:
         unsuited = job.kind == "draw" or options.want_tiles or options.tolerance < 1e-11
-        if unsuited or (series := Series.of(problem)) is None:
+        if unsuited or (series := StationSeries.of(problem)) is None:
             return None
         (S, T), query, window = series.shape, job.query, _window(series)
         if query.block is not None and query.block[:, series.axis].any():
@@ -143,17 +147,22 @@ class KroneckerSolver:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        cls,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> "KroneckerSolver":
         solver = cls(problem, options.tolerance)
         try:
             solver._solve_for_values()
         except NotPositiveDefinite:
-            if rivals():
-                raise OutOfReach("the factors are too nearly singular") from None
+            if has_fallback():
+                raise ToleranceNotMet("the factors are too nearly singular") from None
             raise
-        if solver.excess > 1 and rivals():
-            raise OutOfReach("conjugate gradients do not reach the tolerance")
+        if solver.excess > 1 and has_fallback():
+            raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
         if solver.excess > 1:
             notes.warn(
                 f"conjugate gradients reached {solver.attrs['tolerance']:.1g}, not the tolerance "
@@ -162,25 +171,27 @@ class KroneckerSolver:
         return solver
 
     @cached_property
-    def _factors(self) -> Factors:
+    def _factors(self) -> KroneckerFactors:
         graph = Graph()
         sides = [
             graph.add("factor", factors.decompose, graph.share(self.series), at) for at in (0, 1)
         ]
         space, time = graph.compute(sides, "factor")
         if space and time:
-            found = Factors(self.series, space, time)
-            if found.spectrum.min() * _SOUND > found.spectrum.max():
-                return found
+            both = KroneckerFactors(self.series, space, time)
+            if both.spectrum.min() * _SOUND > both.spectrum.max():
+                return both
         raise NotPositiveDefinite(
             "the covariance of the station series is nearly singular; add a Nugget or noise="
         )
 
     @cached_property
-    def _gaps(self) -> Gaps:
+    def _gaps(self) -> MissingReadings:
         graph, resources = Graph(), current_resources(self.problem.covariance.device)
         most = min(_WIDEST, int(math.sqrt(resources.task_memory / 16)))
-        losses = graph.compute([graph.add("gaps", Gaps.of, graph.share(self._factors), most)])[0]
+        losses = graph.compute(
+            [graph.add("gaps", MissingReadings.of, graph.share(self._factors), most)]
+        )[0]
         return dataclasses.replace(losses, factors=self._factors)
 
     @property
@@ -212,10 +223,10 @@ class KroneckerSolver:
 
     @classmethod
     def restore(
-        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+        cls, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> "KroneckerSolver":
         solver = cls(problem, options.tolerance)
-        solver._take(**found[cls.key])
+        solver._take(**record[cls.key])
         return solver
 
     @property
@@ -251,8 +262,8 @@ class KroneckerSolver:
         if len((columns := columns or rows).points) > len(rows.points):
             return self.covariance(columns, rows).T
         graph, parts = Graph(), columns.cut(4)
-        own = self.predictor(Query(len(rows.points), False))
-        given = graph.share(own), self._allowed, graph.share(self._factors), graph.share(rows)
+        predictor = self.predictor(Query(len(rows.points), False))
+        given = graph.share(predictor), self._allowed, graph.share(self._factors), graph.share(rows)
         blocks = {(0, at): Call(_block, *given, part) for at, part in enumerate(parts)}
         return graph.array(
             "posterior", blocks, [[len(rows.points)], [len(p.points) for p in parts]]
@@ -270,11 +281,11 @@ class KroneckerSolver:
         # An entry is one over a variance, so it is at least this.
         given = graph.share(self._gaps), self.tolerance / (problem.sill + problem.noise.max())
         parts = split(count, even_size(count, count / (4 * threads)))
-        found = graph.compute(
+        diagonals = graph.compute(
             [graph.add("windows", tasks.inverse_diagonal, *given, p) for p in parts], "validate"
         )
         residual, variance = self.regression.leave_one_out(
-            np.hstack(found).ravel()[self.series.cells]
+            np.hstack(diagonals).ravel()[self.series.cells]
         )
         return problem.values - residual, np.maximum(variance - problem.noise[:, None], 0)
 

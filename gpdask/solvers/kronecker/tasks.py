@@ -1,4 +1,4 @@
-"""What is done for a chunk of targets, or of observations."""
+"""The tasks of the Kronecker solver, each for a chunk of targets or of observations."""
 
 from collections.abc import Iterator
 from itertools import groupby, islice
@@ -9,20 +9,20 @@ from gpdask.backend import Array
 from gpdask.notices import warn
 from gpdask.runtime.resources import split
 from gpdask.solvers.base import Sites
-from gpdask.solvers.kronecker.gaps import SHARED, Gaps, Windows
-from gpdask.solvers.kronecker.series import Series
+from gpdask.solvers.kronecker.gaps import SHARED, MissingReadings, TimeWindows
+from gpdask.solvers.kronecker.series import StationSeries
 from gpdask.spatial.groups import number_rows
 
 #: The most covariances between stations and places that a task holds for a term.
 _ENTRIES = 6_000_000
 
 
-class Targets:
+class SeparableTargets:
     """Some ``rows`` of the points. A factor of ``k`` is worked out once for a place or a time."""
 
     def __init__(
         self,
-        series: Series,
+        series: StationSeries,
         points: np.ndarray,
         block: np.ndarray | None,
         rows: np.ndarray,
@@ -30,30 +30,30 @@ class Targets:
     ) -> None:
         self.series, self.points, self.block, self._rows = series, points, block, rows
         _, first, self._place = np.unique(place[rows], return_index=True, return_inverse=True)
-        found = [
+        factors = [
             (term, series.between(term, 0, points[rows[first]], block)) for term in series.terms
         ]
         # A nugget is zero unless a target lies on a station.
-        found = found[:1] + [own for own in found[1:] if own[1].any()]
-        self.terms, self.spaces = zip(*found)
+        factors = factors[:1] + [pair for pair in factors[1:] if pair[1].any()]
+        self.terms, self.spaces = zip(*factors)
 
     @classmethod
     def batches(
-        cls, series: Series, points: np.ndarray, block: np.ndarray | None
-    ) -> Iterator["Targets"]:
-        """With few enough places each for their factors to fit."""
+        cls, series: StationSeries, points: np.ndarray, block: np.ndarray | None
+    ) -> Iterator["SeparableTargets"]:
+        """Split the points into batches with few enough places for their factors to fit."""
         if len(points):
             place = number_rows(*np.delete(points, series.axis, axis=1).T)
             batch = place // max(_ENTRIES // len(series.stations), 1)
-            for own in range(batch.max() + 1):
-                yield cls(series, points, block, np.flatnonzero(batch == own), place)
+            for number in range(batch.max() + 1):
+                yield cls(series, points, block, np.flatnonzero(batch == number), place)
 
     def by_time(self) -> Iterator[tuple[np.ndarray, Array, list[Array]]]:
         """The rows at each time, their columns of the ``spaces``, and each term's time factor."""
         series, time = self.series, number_rows(self.points[self._rows, self.series.axis])
         order = np.lexsort([self._place, time])
-        for own in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):
-            rows, places = self._rows[own], self._place[own]
+        for at_once in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):
+            rows, places = self._rows[at_once], self._place[at_once]
             times = [
                 series.between(term, 1, self.points[rows[:1]], self.block)[:, 0]
                 for term in self.terms
@@ -67,18 +67,20 @@ class Targets:
             yield rows, columns, times
 
 
-def sums(series: Series, weights: np.ndarray, block: np.ndarray | None, sites: Sites) -> np.ndarray:
+def sums(
+    series: StationSeries, weights: np.ndarray, block: np.ndarray | None, sites: Sites
+) -> np.ndarray:
     """``kᵀ weights``, for weights on the table."""
     out, backend = np.empty((len(sites.points), len(weights))), series.covariance.backend
     tables = backend.asarray(weights)
-    for targets in Targets.batches(series, sites.points, block):
+    for targets in SeparableTargets.batches(series, sites.points, block):
         for rows, columns, times in targets.by_time():
             terms = ((tables @ b) @ a[:, columns] for a, b in zip(targets.spaces, times))
             out[rows] = backend.to_host(sum(terms)).T
     return out
 
 
-def _report(windows: Windows) -> None:
+def _report(windows: TimeWindows) -> None:
     if windows.excess > 1:
         warn(
             f"some variances are too low by up to about {windows.excess:.0e} times the tolerance, "
@@ -86,42 +88,45 @@ def _report(windows: Windows) -> None:
         )
 
 
-def explained(gaps: Gaps, allowed: float, block: np.ndarray | None, sites: Sites) -> np.ndarray:
+def explained(
+    gaps: MissingReadings, allowed: float, block: np.ndarray | None, sites: Sites
+) -> np.ndarray:
     """``kᵀK⁻¹k``."""
-    out, series, windows = np.empty(len(sites.points)), gaps.factors.series, Windows(gaps)
+    out, series, windows = np.empty(len(sites.points)), gaps.factors.series, TimeWindows(gaps)
     when, wanted = series.times[:, series.axis], sites.points[:, series.axis]
-    for targets in Targets.batches(series, sites.points, block):
-        targets.spaces = tuple(windows.U.T @ own for own in targets.spaces)
+    for targets in SeparableTargets.batches(series, sites.points, block):
+        targets.spaces = tuple(windows.U.T @ a for a in targets.spaces)
         near = groupby(
-            targets.by_time(), lambda own: np.searchsorted(when, wanted[own[0][0]]) // SHARED
+            targets.by_time(),
+            lambda at_time: np.searchsorted(when, wanted[at_time[0][0]]) // SHARED,
         )
         for _, run in near:
             while group := list(islice(run, SHARED)):
                 cases = [([a[:, at] for a in targets.spaces], times) for _, at, times in group]
                 middle = (wanted[group[0][0][0]] + wanted[group[-1][0][0]]) / 2
-                for (rows, *_), own in zip(
+                for (rows, *_), forms in zip(
                     group, windows.forms(cases, abs(when - middle), allowed)
                 ):
-                    out[rows] = own
+                    out[rows] = forms
     _report(windows)
     return out
 
 
-def inverse_diagonal(gaps: Gaps, allowed: float, part: slice) -> np.ndarray:
+def inverse_diagonal(gaps: MissingReadings, allowed: float, part: slice) -> np.ndarray:
     """The diagonal of ``K⁻¹`` at some of the times, as (stations, times)."""
-    windows, series, found = Windows(gaps), gaps.factors.series, []
+    windows, series, columns = TimeWindows(gaps), gaps.factors.series, []
     when = series.times[:, series.axis]
     for group in split(part.stop - part.start, SHARED):
         times = when[part][group]
-        cases = [([windows.U.T], [windows.backend.asarray(1.0 * (when == own))]) for own in times]
-        found += windows.forms(cases, abs(when - times.mean()), allowed)
+        cases = [([windows.U.T], [windows.backend.asarray(1.0 * (when == time))]) for time in times]
+        columns += windows.forms(cases, abs(when - times.mean()), allowed)
     _report(windows)
-    return np.column_stack(found)
+    return np.column_stack(columns)
 
 
-def logdet(gaps: Gaps) -> float:
+def logdet(gaps: MissingReadings) -> float:
     """``log|K|`` is the whole table's, plus ``log|Qₘₘ|``."""
-    windows = Windows(gaps)
+    windows = TimeWindows(gaps)
     if not windows.counts.any():
         return gaps.factors.logdet
     pivots = windows.backend.to_host(windows.everything[0].diagonal())

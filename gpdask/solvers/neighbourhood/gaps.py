@@ -36,10 +36,11 @@ def _ramp(values: np.ndarray, start: float) -> np.ndarray:
 
 
 def gap_share(distances: np.ndarray, dimensions: int) -> np.ndarray:
-    """From 0 among the data to 1 deep in a gap, given the sorted distances to the ``k`` nearest.
+    """The wide supports' share: 0 among the data and 1 deep in a gap.
 
-    There the nearest is almost as far as the last. The blend starts at a ratio of the two that
-    evenly scattered data exceeds once in a million times.
+    ``distances`` are the sorted ones to the ``k`` nearest. Deep in a gap the nearest is almost as
+    far as the last. The blend starts at a ratio of the two that evenly scattered data exceeds once
+    in a million times.
     """
     k = distances.shape[1]
     if k < 4:
@@ -51,11 +52,11 @@ def gap_share(distances: np.ndarray, dimensions: int) -> np.ndarray:
 def shore_share(
     data: np.ndarray, places: np.ndarray, neighbours: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
-    """Like `gap_share`, but rising from the shore on: by how one-sided the neighbours are.
+    """The wide supports' share from the shore of a gap on, by how one-sided the neighbours are.
 
     The measure is the distance to their centroid, as a share of the distance to the last. Their
-    weights fall to zero at the last, which keeps it continuous. For evenly scattered data it
-    has a standard deviation near ``0.47 / √k`` on each axis.
+    weights fall to zero at the last, which keeps it continuous. For evenly scattered data it has a
+    standard deviation near ``0.47 / √k`` on each axis.
     """
     reach = np.maximum(distances[:, -1], 1e-300)
     weights = 1 - np.square(distances / reach[:, None]) + 1e-12
@@ -89,7 +90,7 @@ class Pyramid:
     def over(
         cls, places: np.ndarray, levels: np.ndarray, extent: float, space: SearchSpace, fine: bool
     ) -> "Pyramid":
-        """For points in the order of their ascending thinning ``levels``."""
+        """Build it for points in ascending order of their thinning ``levels``."""
 
         def holding(count: int) -> int:
             return int(levels[min(count, len(levels)) - 1])
@@ -115,7 +116,7 @@ class Pyramid:
         return np.asarray(np.maximum(2 * reach, self.spacing(self.bottom + _BELOW)))
 
     def clamp(self, places: np.ndarray) -> np.ndarray:
-        """Targets outside the data use the nodes at its edge."""
+        """Clip places to the data's box, so that targets outside use the nodes at its edge."""
         return np.asarray(np.clip(places, self.low, self.high))
 
     def _nodes(
@@ -140,11 +141,11 @@ class Pyramid:
                 1 - abs(depth[rows] - layer)
             )
             used = weights > 0
-            nodes, owner = np.unique((cells + corners)[used], axis=0, return_inverse=True)
+            nodes, node_of = np.unique((cells + corners)[used], axis=0, return_inverse=True)
             nodes = self.low + nodes * spacing
             nodes = nodes if self.surface is None else self.surface.onto_sphere(nodes)
-            order = np.argsort(owner.ravel(), kind="stable")
-            cuts = np.cumsum(np.bincount(owner.ravel()))[:-1]
+            order = np.argsort(node_of.ravel(), kind="stable")
+            cuts = np.cumsum(np.bincount(node_of.ravel()))[:-1]
             targets = np.broadcast_to(rows, used.shape)[used]
             yield layer, nodes, np.split(targets[order], cuts), np.split(weights[used][order], cuts)
 
@@ -166,8 +167,8 @@ class Pyramid:
         for layer, nodes, targets, weights in self._nodes(places, reach):
             layers = range(min(layer, self.bottom), self.top - 1, -1)
             counts = (*SUPPORT, *SUPPORT[-1:] * len(layers))
-            found = [
+            neighbours = [
                 tree(j).query(nodes, [*range(1, min(k, tree(j).n) + 1)])[1]
                 for j, k in zip(layers, counts)
             ]
-            yield from zip(map(np.unique, np.hstack(found)), targets, weights)
+            yield from zip(map(np.unique, np.hstack(neighbours)), targets, weights)

@@ -12,7 +12,7 @@ from gpdask.inputs.problem import Problem
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources, even_size
-from gpdask.solvers.base import Cost, Job, Options, Query, Rivals, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
 from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
@@ -176,7 +176,12 @@ class NeighbourhoodSolver:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        cls,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> "NeighbourhoodSolver":
         solver = cls(problem, options)
         if solver.jitter:

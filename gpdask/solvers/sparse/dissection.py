@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpdask.linalg.tiled import Pattern
+from gpdask.linalg.tiled import TilePattern
 from gpdask.runtime.resources import RUN
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 
@@ -19,43 +19,43 @@ _TASK = 3e7
 def _tiles(places: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
     if not len(rows):
         return []
-    own = places[rows]
-    along = own[:, np.ptp(own, axis=0).argmax()]
+    subset = places[rows]
+    along = subset[:, np.ptp(subset, axis=0).argmax()]
     along = along - np.median(along)
     slab = abs(along) <= 0.5
     if len(rows) <= size or slab.mean() > 0.4:
-        return [rows[group] for group in compact_groups(own, math.ceil(len(rows) / size))]
+        return [rows[group] for group in compact_groups(subset, math.ceil(len(rows) / size))]
     sides = along < -0.5, along > 0.5, slab
     return [tile for side in sides for tile in _tiles(places, rows[side], size)]
 
 
 class Dissection:
-    """For ``places`` whose unit is the range."""
+    """The nested dissection of ``places`` whose unit is the range, and its factor's fill."""
 
     def __init__(self, places: np.ndarray) -> None:
         n = len(places)
         tiles = _tiles(places, np.arange(n), int(max(min(n / 40, 700), n / 500, 250)))
-        self.order, self.sizes = np.concatenate(tiles), np.array([len(own) for own in tiles])
-        self.boxes = np.array([bounding_box(places[own]) for own in tiles])
+        self.order, self.sizes = np.concatenate(tiles), np.array([len(rows) for rows in tiles])
+        self.boxes = np.array([bounding_box(places[rows]) for rows in tiles])
         self.gaps = np.array([box_gaps(self.boxes, box) for box in self.boxes])
         held, ends = np.tril(self.gaps < 1), np.cumsum(self.sizes).tolist()
         for j in range(len(held)):  # the first tile below the diagonal inherits the others
             if len(below := j + 1 + np.flatnonzero(held[j + 1 :, j])):
                 held[below, below[0]] = True
-        parts = [slice(end - len(own), end) for own, end in zip(tiles, ends)]
+        parts = [slice(end - len(rows), end) for rows, end in zip(tiles, ends)]
         #: The tiles of the factor.
-        self.factor = Pattern(parts, held)
+        self.factor = TilePattern(parts, held)
 
-    def inverse(self, span: float = 2.0) -> Pattern:
+    def inverse(self, span: float = 2.0) -> TilePattern:
         """The tiles of ``K⁻¹`` for pairs up to ``span`` apart, and those that they come from."""
         held = (self.gaps < span) | self.factor.held
         for j, column in enumerate(self.factor.held.T):
-            rows, below = (j + 1 + np.flatnonzero(own[j + 1 :]) for own in (held[:, j], column))
+            rows, below = (j + 1 + np.flatnonzero(mask[j + 1 :]) for mask in (held[:, j], column))
             held[np.ix_(rows, below)] = held[np.ix_(below, rows)] = True
-        return Pattern(self.factor.parts, np.tril(held))
+        return TilePattern(self.factor.parts, np.tril(held))
 
-    def flops(self, pattern: Pattern) -> float:
-        """Those of the `factor`, or half of those of the `inverse`."""
-        sizes, own = self.sizes.astype(float), self.factor.held
-        tasks = pattern.held.sum(axis=0) @ (1 + own.sum(axis=0) / RUN / 2)
-        return float(np.sum(sizes * (sizes @ own) * (sizes @ pattern.held)) + _TASK * tasks)
+    def flops(self, pattern: TilePattern) -> float:
+        """The flops to compute the ``pattern`` of the factor, or half those for the `inverse`."""
+        sizes, filled = self.sizes.astype(float), self.factor.held
+        tasks = pattern.held.sum(axis=0) @ (1 + filled.sum(axis=0) / RUN / 2)
+        return float(np.sum(sizes * (sizes @ filled) * (sizes @ pattern.held)) + _TASK * tasks)

@@ -20,7 +20,7 @@ GROUP = 256
 
 
 @dataclass(frozen=True)
-class Reach:
+class RangeSearch:
     """Finds what lies within the range of some targets."""
 
     covariance: Covariance
@@ -35,25 +35,25 @@ class Reach:
         return 2 + 1.01 * float(np.linalg.norm(np.ptp(self.space(point + block), axis=0)))
 
     def box(self, targets: np.ndarray) -> np.ndarray:
-        """Bounds the targets and their blocks."""
+        """The bounding box of the targets and their blocks, in units of the range."""
         block = self.covariance.block
         spread = targets if block is None else np.vstack(targets + block[:, None])
         return bounding_box(self.space(spread))
 
     def near(self, points: np.ndarray, box: np.ndarray) -> np.ndarray:
-        """The rows of the points that a box can see."""
+        """The rows of the points that lie within the range of a box."""
         places = self.space(points)
         return np.flatnonzero(box_gaps(np.stack([places, places], axis=1), box) < 1)
 
     def groups(self, targets: np.ndarray, box: np.ndarray) -> Iterator[np.ndarray]:
-        """Compact groups of the targets that may see a box."""
+        """Compact groups of the targets that may lie within the range of a box."""
         blocks = self.covariance.block is not None
         rows = np.arange(len(targets)) if blocks else self.near(targets, box)
         groups = compact_groups(self.space(targets[rows]), math.ceil(len(rows) / GROUP))
         return (rows[group] for group in groups if len(group))
 
 
-def _sums(reach: Reach, points: np.ndarray, weights: np.ndarray, sites: Sites) -> np.ndarray:
+def _sums(reach: RangeSearch, points: np.ndarray, weights: np.ndarray, sites: Sites) -> np.ndarray:
     covariance, out = reach.covariance, np.zeros((len(sites.points), weights.shape[1]))
     if not len(out):
         return out
@@ -68,7 +68,7 @@ def _sums(reach: Reach, points: np.ndarray, weights: np.ndarray, sites: Sites) -
 
 
 def _explained(
-    reach: Reach, points: Sequence[np.ndarray], inverse: Sequence[Array], sites: Sites
+    reach: RangeSearch, points: Sequence[np.ndarray], inverse: Sequence[Array], sites: Sites
 ) -> np.ndarray:
     """The share of ``kᵀK⁻¹k`` from a column of tiles, the first of which is on the diagonal."""
     covariance, backend = reach.covariance, reach.covariance.backend
@@ -79,10 +79,10 @@ def _explained(
         cuts = np.searchsorted(rows, starts)
         if not cuts[1]:
             continue
-        own, cross = backend.asarray(rows[: cuts[1]]), covariance.matrix(every[rows], targets)
+        columns, cross = backend.asarray(rows[: cuts[1]]), covariance.matrix(every[rows], targets)
         entries = backend.xp.concatenate(
             [
-                tile[backend.asarray(rows[low:high] - start)].take(own, axis=1)
+                tile[backend.asarray(rows[low:high] - start)].take(columns, axis=1)
                 for tile, start, low, high in zip(inverse, starts, cuts, cuts[1:])
                 if high > low
             ]
@@ -94,14 +94,14 @@ def _explained(
 
 
 class SparsePredictor:
-    """Costs about c² flops for a target that has c observations in range."""
+    """Predicts in about c² flops for a target that has c observations in range."""
 
     compact, slowest, entries = True, None, math.inf
     description = "the observations in range, with no approximation"
 
     def __init__(
         self,
-        reach: Reach,
+        reach: RangeSearch,
         dissection: Dissection,
         regression: Regression,
         inverse: Triangle | None,

@@ -10,15 +10,15 @@ from gpdask.kernels.support import support_space
 from gpdask.linalg import tiled
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.held import Held
+from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, even_size
-from gpdask.solvers.base import Cost, Job, Options, Predictor, Query, Rivals, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Predictor, Query, Sites
 from gpdask.solvers.cholesky import CholeskyFactor
 from gpdask.solvers.dense.plain import DensePredictor
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.regression import right_hand_sides
 from gpdask.solvers.sparse.dissection import Dissection
-from gpdask.solvers.sparse.predictor import GROUP, Reach, SparsePredictor
+from gpdask.solvers.sparse.predictor import GROUP, RangeSearch, SparsePredictor
 from gpdask.spatial.partition import spread_rows
 
 #: With fewer observations there are too few tiles to skip any.
@@ -41,8 +41,8 @@ def _ways(problem: Problem, dissection: Dissection, query: Query) -> tuple[float
     n, count = len(problem.points), query.size * query.share
     kernel = problem.flops() * query.pairs(1)
     solves = n * kernel + query.variance * count * (dissection.factor.size * 2.5)
-    own = spread_rows(len(dissection.sizes), 32)
-    near = float(np.mean((dissection.gaps[own] < 0.7) @ dissection.sizes))
+    sample = spread_rows(len(dissection.sizes), 32)
+    near = float(np.mean((dissection.gaps[sample] < 0.7) @ dissection.sizes))
     near = min(near + n * GROUP / max(count, 1), n)
     entries = near * kernel
     if query.variance:
@@ -51,14 +51,14 @@ def _ways(problem: Problem, dissection: Dissection, query: Query) -> tuple[float
 
 
 class SparseSolver:
-    """The dense solver's sums, in an order that leaves most tiles of the factor empty."""
+    """Wraps a `DenseSolver`, in an order that leaves most tiles of the factor empty."""
 
     name, key = "exact", "sparse"
 
     def __init__(self, problem: Problem, dissection: Dissection, ordered: DenseSolver) -> None:
         self.problem, self.dissection, self.ordered = problem, dissection, ordered
         self._back = np.argsort(dissection.order)
-        self._held: dict[float, Held] = {}
+        self._held: dict[float, Persisted] = {}
 
     @classmethod
     def cost(
@@ -86,32 +86,37 @@ class SparseSolver:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, resources: Resources, notes: Notes, rivals: Rivals
+        cls,
+        problem: Problem,
+        options: Options,
+        resources: Resources,
+        notes: Notes,
+        has_fallback: HasFallback,
     ) -> "SparseSolver":
         dissection = _dissect(problem)
-        own = problem.take(dissection.order)
+        permuted = problem.take(dissection.order)
         factor = CholeskyFactor.least_jitter(
-            own.covariance, own.points, own.noise, dissection.factor
+            permuted.covariance, permuted.points, permuted.noise, dissection.factor
         )
-        solved = factor.solve(right_hand_sides(own))
-        ordered = DenseSolver.from_solved(own, factor, solved, options.tolerance)
+        solved = factor.solve(right_hand_sides(permuted))
+        ordered = DenseSolver.from_solved(permuted, factor, solved, options.tolerance)
         ordered.report(notes)
         return cls(problem, dissection, ordered)
 
     def record(self, with_factor: bool) -> dict[str, Any]:
-        own = self.ordered.record(False)[self.ordered.key]
-        kept = {name: own[name] for name in ("logdet", "jitter")}
-        return {self.key: {"solved": own["solved"][self._back], **kept}}
+        entry = self.ordered.record(False)[self.ordered.key]
+        kept = {name: entry[name] for name in ("logdet", "jitter")}
+        return {self.key: {"solved": entry["solved"][self._back], **kept}}
 
     @classmethod
     def restore(
-        cls, problem: Problem, options: Options, resources: Resources, found: dict[str, Any]
+        cls, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> "SparseSolver":
-        dissection, saved = _dissect(problem), found[cls.key]
-        own, solved = problem.take(dissection.order), saved["solved"][dissection.order]
-        matrix = own.covariance, own.points, own.noise, dissection.factor
+        dissection, saved = _dissect(problem), record[cls.key]
+        permuted, solved = problem.take(dissection.order), saved["solved"][dissection.order]
+        matrix = permuted.covariance, permuted.points, permuted.noise, dissection.factor
         factor = CholeskyFactor(*matrix, saved["jitter"], logdet=saved["logdet"])
-        ordered = DenseSolver.from_solved(own, factor, solved, options.tolerance)
+        ordered = DenseSolver.from_solved(permuted, factor, solved, options.tolerance)
         return cls(problem, dissection, ordered)
 
     @property
@@ -123,7 +128,7 @@ class SparseSolver:
         return {"solver": "sparse factor", "precision": "double"}
 
     def _inverse(self, span: float, resources: Resources) -> tiled.Triangle | None:
-        """Those tiles of ``K⁻¹``, if they fit and their rounding stays under the tolerance."""
+        """The tiles of ``K⁻¹`` for pairs up to ``span`` apart, or None if too large or inexact."""
         problem, factor = self.problem, self.ordered.factor
         pattern, allowed = (
             self.dissection.inverse(span),
@@ -138,7 +143,7 @@ class SparseSolver:
             inverse = tiled.invert(graph, factor.tiles, pattern)
             return [inverse[at] for at in read]
 
-        self._held = {span: self._held.get(span, Held())}
+        self._held = {span: self._held.get(span, Persisted())}
         return tiled.Triangle(pattern.parts, dict(zip(read, self._held[span].get(tasks, "invert"))))
 
     def predictor(self, query: Query) -> Predictor:
@@ -146,7 +151,7 @@ class SparseSolver:
         covariance = problem.covariance.tabulated()
         space = support_space(covariance, problem.points)
         assert space is not None
-        reach, inverse = Reach(covariance.averaged(query.block), space), None
+        reach, inverse = RangeSearch(covariance.averaged(query.block), space), None
         solves, entries = _ways(problem, self.dissection, query)
         if query.variance and entries < solves:
             inverse = self._inverse(reach.span(problem.points[0]), resources)

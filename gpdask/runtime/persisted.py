@@ -8,8 +8,8 @@ from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.scheduler import active_client
 
 
-class Held:
-    """They are computed again when the scheduler has changed, or this object was pickled."""
+class Persisted:
+    """A cache of results on the workers, computed again after pickling or a change of scheduler."""
 
     def __init__(self) -> None:
         self._refs: list[Ref] | None = None
