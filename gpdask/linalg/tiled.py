@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import accumulate as accumulated
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -175,19 +175,17 @@ def factorize(
         row = factor.left(j)
         for i in [i for i in pattern.column(j) if (i, j) not in factor.tiles]:
             shared = [k for k in row if (i, k) in factor.tiles]
-            step = partial(
-                accumulate,
-                graph,
-                late=late,
-                homes=[factor.home(i, j)] * (len(shared) + 1),
-                priority=partial(_order, i, j) if factor.workers else None,
-            )
             if i == j:
-                terms = [[factor[j, k]] for k in shared]
-                factor.tiles[j, j] = step("potrf", source(j, j), terms, factor_tile, floor)
+                name, terms = "potrf", [[factor[j, k]] for k in shared]
+                finish: tuple[Any, Any] = factor_tile, floor
             else:
-                terms = [[factor[j, k], transposed(factor[i, k])] for k in shared]
-                factor.tiles[i, j] = step("trsm", source(j, i), terms, _factor_panel, factor[j, j])
+                name, terms = "trsm", [[factor[j, k], transposed(factor[i, k])] for k in shared]
+                finish = _factor_panel, factor[j, j]
+            homes = factor.homes(i, [j]) * (len(shared) + 1)
+            order = partial(_order, i, j) if factor.workers else None
+            factor.tiles[i, j] = accumulate(
+                graph, name, source(j, i), terms, *finish, late=late, homes=homes, priority=order
+            )
     return factor
 
 

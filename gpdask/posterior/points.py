@@ -23,6 +23,8 @@ def _groups(table: np.ndarray, count: int, scale: np.ndarray | None) -> list[Any
 
 
 def _merge(groups: Sequence[Any], parts: Sequence[np.ndarray]) -> np.ndarray:
+    if isinstance(groups[0], slice):
+        return np.concatenate(parts, dtype=float)
     out = np.empty((sum(map(len, parts)), parts[0].shape[1]))
     for rows, part in zip(groups, parts):
         out[rows] = part

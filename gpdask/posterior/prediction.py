@@ -51,6 +51,8 @@ def _read(
 ) -> np.ndarray:
     if len(variances) == 2:
         mean = mean.reshape(*variances[0].shape[:2], len(level))
+    if len(level) == 1 and not math.isnan(level[0]):  # nothing to mask or to broadcast
+        return np.asarray(function(mean + level, *variances))
     empty = np.isnan(level)
     return np.where(empty, np.nan, function(mean + np.where(empty, 0, level), *variances))
 

@@ -175,9 +175,10 @@ class CholeskyFactor:
         If a worker has room for all of them, each takes a copy and works alone. If not, they stay
         where they are and the tasks go to them.
         """
-        roomy = self.nbytes < 0.25 * resources.memory / resources.workers
         tiles = self.tiles
-        return tiled.Triangle(self.parts, tiles.tiles) if roomy and tiles.workers else tiles
+        if tiles.workers and self.nbytes < 0.25 * resources.memory / resources.workers:
+            return dataclasses.replace(tiles, workers=())
+        return tiles
 
     def adopt(self, rows: Iterable[Iterable[np.ndarray]], resources: Resources) -> None:
         """Take tiles that were computed before. This process holds one row of them at a time."""

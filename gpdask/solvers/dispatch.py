@@ -157,21 +157,18 @@ class Dispatcher:
 
     def choose(self, job: Job, resources: Resources) -> tuple[Route, str | None]:
         """The solver class for a job, and the reason if it was weighed against the local method."""
-        usable = [
-            solver_class for solver_class in self.routes if solver_class.key not in self._failed
-        ]
+        usable = [option for option in self.routes if option.key not in self._failed]
         if len(usable) == 1:
             return usable[0], None
-        local = next(
-            (solver_class for solver_class in usable if solver_class.name == "local"), None
-        )
-        local = None if job.kind in ("covariance", "draw") else local
         costs = self._costs(job, resources)
-        exact = min((r for r in costs if r.name == "exact"), key=costs.__getitem__, default=None)
-        if local is None:
+        local = NeighbourhoodSolver
+        exact = min((c for c in costs if c is not local), key=costs.__getitem__, default=None)
+        if local not in usable or job.kind in ("covariance", "draw"):
             return exact or usable[0], None  # which then says what it lacks
         seconds = math.inf if exact is None else costs[exact].seconds
-        if exact and seconds <= max(self._patience(job, resources), costs[exact].patience):
+        if exact and (
+            seconds <= costs[exact].patience or seconds <= self._patience(job, resources)
+        ):
             return exact, "chose the exact method"
         local_seconds = costs[local].seconds if local in costs else math.inf
         times = f"about {seconds:,.0f} s against {local_seconds:,.0f} s"

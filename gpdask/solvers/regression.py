@@ -47,13 +47,19 @@ class Readout:
 
     def variance(self, simple: np.ndarray, sums: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Add ``uᵀ(FᵀK⁻¹F)⁻¹u``, with ``u = f - FᵀK⁻¹k``, to the simple kriging variance."""
-        shared = len(self.patterns) == 1
-        out = np.empty((len(sums), 1 if shared else self.coefficients.shape[1]))
+        if len(self.patterns) == 1:  # all fields share one column
+            return self._variance(simple, sums, design, self.patterns[0])
+        out = np.empty((len(sums), self.coefficients.shape[1]))
         for pattern in self.patterns:
-            root = self.trend_root(sums, design, pattern)
-            extra = np.einsum("ij,ij->i", root, root)
-            out[:, slice(1) if shared else pattern.fields] = np.maximum(simple + extra, 0)[:, None]
+            out[:, pattern.fields] = self._variance(simple, sums, design, pattern)
         return out
+
+    def _variance(
+        self, simple: np.ndarray, sums: np.ndarray, design: np.ndarray, pattern: GapPattern
+    ) -> np.ndarray:
+        if len(pattern.columns):
+            simple = simple + np.square(self.trend_root(sums, design, pattern)).sum(axis=1)
+        return np.asarray(np.maximum(simple, 0)[:, None])
 
 
 def mean_of(readout: Readout, sums: np.ndarray, sites: Sites) -> np.ndarray:
@@ -95,12 +101,13 @@ class Regression:
         projections, moments = both[:, :count], both[:, count:]
         coefficients, patterns = np.zeros(projections.shape), []
         for fields, missing in problem.patterns:
-            columns = np.arange(len(absent) - len(missing), len(absent) + terms)
-            if len(missing):
-                columns[: len(missing)] = absent.searchsorted(missing)
-            root = whitener(moments.take(columns, 0).take(columns, 1))
-            projected = projections.take(columns, 0).take(fields, 1)
-            coefficients[columns[:, None], fields] = root.T @ (root @ projected)
+            at: Any = ...
+            columns, gram = np.arange(len(absent) + terms), moments
+            if len(absent):  # only the indicators of the stations that these fields lack
+                columns = np.r_[absent.searchsorted(missing), columns[len(absent) :]]
+                at, gram = np.ix_(columns, fields), moments[np.ix_(columns, columns)]
+            root = whitener(gram)
+            coefficients[at] = root.T @ (root @ projections[at])
             patterns.append(GapPattern(fields, columns, root))
         #: ``K⁻¹ [residuals, regressors]``.
         self.weights = np.array(solved, order="C")

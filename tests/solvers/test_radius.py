@@ -106,3 +106,15 @@ def test_the_command_takes_a_radius(in_folder):
 def test_settings_that_make_no_sense(keywords, message):
     with pytest.raises(ValueError, match=message):
         gd.Kriging(KERNEL, **keywords).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "key", "entry"),
+    [({"neighbors": 8}, "neighbors", 8), ({"max_distance": 30}, "search", None)],
+)
+def test_a_saved_model_names_the_solver_after_its_neighbourhood(keywords, key, entry):
+    dispatcher = gd.Kriging(KERNEL, **keywords).fit(X, Y)._posterior.solver
+    record = dispatcher.record(False)
+    assert record == {"routes": {"allowed": [key], "solved": [key]}, key: entry}
+    restored = dispatcher.restore(dispatcher.problem, dispatcher.options, record)
+    assert restored.record(False) == record

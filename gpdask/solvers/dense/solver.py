@@ -199,7 +199,7 @@ class DenseSolver:
     def report(self, notes: Notes) -> None:
         """Warn of a jitter, or of rounding that shows in the map."""
         alpha, problem = self.regression.alpha, self.problem
-        rounding = _EPS * problem.sill * math.sqrt(np.einsum("ij,ij->j", alpha, alpha).max())
+        rounding = _EPS * problem.sill * math.sqrt(max(np.vecdot(alpha.T, alpha.T).tolist()))
         advice = "a Nugget or noise= would make the model well-posed"
         if self.jitter:
             notes.warn(
