@@ -118,3 +118,9 @@ def test_a_saved_model_names_the_solver_after_its_neighbourhood(keywords, key, e
     assert record == {"routes": {"allowed": [key], "solved": [key]}, key: entry}
     restored = dispatcher.restore(dispatcher.problem, dispatcher.options, record)
     assert restored.record(False) == record
+
+
+def test_with_everything_in_reach_a_linear_trend_has_the_exact_variance():
+    model = gd.Kriging(KERNEL, trend="linear", max_distance=1000).fit(X[:25], Y[:25])
+    mean, std = gd.Kriging(KERNEL, trend="linear").fit(X[:25], Y[:25]).predict(P, True)
+    assert_same(model, [mean, std**2])

@@ -41,7 +41,7 @@ class NearestFinder:
         count = min(self.k + (left_out is not None), tree.n)
         for rows in compact_groups(places, math.ceil(len(targets) / self.batch)):
             if self.classical:  # a stated number of neighbours keeps its answers, ties included
-                distances, members = tree.query(places[rows], [*range(1, count + 1)])
+                distances, members = tree.query(places.take(rows, 0), [*range(1, count + 1)])
             else:
                 distances, members = nearest(tree, places[rows], count)
             if left_out is not None:
@@ -52,8 +52,10 @@ class NearestFinder:
                 if not self.classical:
                     shore = shore_share(tree.data, places[rows], members, distances)
                     share[rows] = np.maximum(share[rows], shore)
-            if (kept := share[rows] < 1).any():
-                yield NeighbourBatch(rows[kept], members[kept], 1 - share[rows[kept], None])
+            if not (kept := share[rows] < 1).all():
+                rows, members = rows[kept], members[kept]
+            if len(rows):
+                yield NeighbourBatch(rows, members, 1 - share[rows, None])
         if len(gap := np.flatnonzero(share)) and self.pyramid is not None:
             supports = self.pyramid.supports(tree, self.levels, places[gap], reach[gap])
             for members, rows, weights in supports:

@@ -33,7 +33,7 @@ class Halo(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Halo":
         """The given rows."""
-        return Halo(*(array[rows] for array in self))
+        return Halo(*(array.take(rows, axis=0) for array in self))
 
 
 #: ``cᵀC⁻¹c`` as (targets, variables); ``cᵀC⁻¹ columns`` as (targets, variables, columns);
@@ -63,9 +63,11 @@ class KrigingSystems:
         xp, (used, members) = backend.xp, renumber(members, len(halo.points))
         points, noise, columns = halo.take(used)
         near, columns = Neighbourhoods.of(covariance, points, noise, members), xp.asarray(columns)
-        cross = [covariance.gathered(points, near.members, part) for part in targets]
-        means = [columns[:, at].take(near.members) for at in range(-len(self.means), 0)]
-        sides = xp.stack(cross + means)
+        sides = xp.empty((variables + len(self.means), count, k))
+        for at, places in enumerate(targets):
+            sides[at] = covariance.gathered(points, near.members, places)
+        for at in range(-len(self.means), 0):  # with one variable, F is the same in every row
+            sides[at] = columns[:, at].take(near.members) if covariance.labelled else columns[0, at]
         if members.min() < 0:  # blanks come first
             sides *= backend.asarray(np.arange(k) >= (members < 0).sum(axis=1, keepdims=True))
         entries = near.entries(self.covariance, self.jitter, self.sill)
@@ -109,13 +111,13 @@ class KrigingSystems:
         ``μ`` takes the place of the columns of ``F``. ``covariance`` may average over blocks.
         """
         rows, members, count = batch.targets, batch.members, len(self.means)
-        targets = [sites.points[rows] for sites in several]
+        targets = [sites.points.take(rows, axis=0) for sites in several]
         explained, sums, of_means, jitter = (
             self._shared(covariance, halo.take(members), targets)
             if members.ndim == 1
             else self._separate(covariance, halo, targets, members)
         )
-        wanted = np.stack([sites.design[rows][:, self.means] for sites in several], axis=1)
+        wanted = np.stack([s.design.take(rows, 0).take(self.means, 1) for s in several], axis=1)
         first = sums.shape[2] - count
         misses, gram = sums[..., first:] - wanted, of_means[..., first:]
         # A variable with no neighbour drops out of the system, and cannot itself be predicted.
@@ -141,7 +143,8 @@ class KrigingSystems:
         unreached, most, fields = np.ones(count, dtype=bool), 0.0, self.coefficients.shape[1]
         for batch in finder(halo.points, several, left_out) if count else ():
             solution, jitter = self.solve(covariance, halo, several, batch)
-            kriged[batch.targets] += solution * batch.shares[..., None]
+            solution *= batch.shares[..., None]
+            kriged[batch.targets] = kriged.take(batch.targets, axis=0) + solution
             unreached[batch.targets], most = False, max(most, jitter)
         if most > self.jitter:
             warn(f"some neighbourhoods needed a jitter of {most:.3g}; add a Nugget or noise=")
