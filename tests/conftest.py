@@ -59,7 +59,9 @@ def undrawn(monkeypatch):
 
     from gpdask.report.page import Picture
 
-    monkeypatch.setattr(Picture, "of", lambda own, about: pyplot.close(own) or Picture(b"", about))
+    monkeypatch.setattr(
+        Picture, "of", lambda figure, about: pyplot.close(figure) or Picture(b"", about)
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +69,7 @@ def no_client_left_open():
     """The garbage collector would close it during a later test, and can deadlock that one."""
     yield
     clients = sys.modules["distributed"].Client._instances if "distributed" in sys.modules else ()
-    assert not [own for own in clients if own.status not in ("closed", "newly-created")]
+    assert not [client for client in clients if client.status not in ("closed", "newly-created")]
 
 
 @pytest.fixture(scope="session")

@@ -35,16 +35,18 @@ def family(process):
 
 
 def alive(processes):
-    def running(own):
+    def running(member):
         with suppress(psutil.NoSuchProcess):
-            return own.is_running() and own.status() != psutil.STATUS_ZOMBIE
+            return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
 
-    return [own for own in processes if running(own)]
+    return [member for member in processes if running(member)]
 
 
 def listening(processes):
     name = "net_connections" if psutil.version_info >= (6,) else "connections"
-    found = (c for own in alive(processes) for c in getattr(own, name)() if c.status == "LISTEN")
+    found = (
+        c for member in alive(processes) for c in getattr(member, name)() if c.status == "LISTEN"
+    )
     return [connection.laddr.ip for connection in found]
 
 
@@ -62,7 +64,7 @@ def started(command, folder):
     try:
         yield process
     finally:
-        for own in family(process):
+        for member in family(process):
             with suppress(psutil.NoSuchProcess):
-                own.kill()
+                member.kill()
         process.wait()

@@ -66,7 +66,7 @@ def write_tiff(name, values=HEIGHT, crs=DUTCH, transform=None, driver="GTiff"):
 
 
 def cells_of(field, x="x", y="y"):
-    return np.column_stack([own.values.ravel() for own in xr.broadcast(field[y], field[x])[::-1]])
+    return np.column_stack([axis.values.ravel() for axis in xr.broadcast(field[y], field[x])[::-1]])
 
 
 def run(line, kernel=FLAT, output="out.nc"):

@@ -1,7 +1,8 @@
-"""The layering of imports."""
+"""The shape of the source: the layering of imports, and one meaning for each name."""
 
 import ast
 import graphlib
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
@@ -13,7 +14,7 @@ reconstruction accessor compat io plot report cli"""
 
 @cache
 def statements(path):
-    return [own for own in ast.walk(ast.parse(path.read_text())) if isinstance(own, ast.stmt)]
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.stmt)]
 
 
 def imports(path):
@@ -56,4 +57,21 @@ def test_only_the_dispatcher_knows_the_solvers():
     for path in (ROOT / "gpdask").rglob("*.py"):
         if path.name != "dispatch.py" and path.parent.name not in folders:
             for name in imports(path):
-                assert not any(f".solvers.{own}." in name for own in folders), path
+                assert not any(f".solvers.{folder}." in name for folder in folders), path
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for path in (ROOT / "gpdask").rglob("*.py"):
+        for node in statements(path):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(path.parent.name)
+    shared = {name: sorted(packages) for name, packages in homes.items() if len(packages) > 1}
+    assert shared == {"Periodic": ["kernels", "pinn"]}  # both are public
+
+
+def test_no_identifier_is_a_word_that_could_mean_anything():
+    for path in (ROOT / "gpdask").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = {getattr(node, field, None) for field in ("id", "arg", "attr", "name")}
+            assert not names & {"own", "doubt"}, f"{path}:{node.lineno}"

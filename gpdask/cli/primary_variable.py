@@ -17,7 +17,7 @@ from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.inputs.variables import variables_of
 from gpdask.notices import Notes
-from gpdask.selection.co_validation import cross_validate
+from gpdask.selection.cross_validation import cross_validate_variables
 
 
 class PrimaryVariable(KrigingModel):
@@ -44,11 +44,15 @@ class PrimaryVariable(KrigingModel):
         self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
     ) -> pd.DataFrame:
         """Predict each reading from the rest, the secondary variables at its site included."""
-        return cross_validate(self._state.data, self._posteriors, folds, blocks, seed, True)[0]
+        return cross_validate_variables(
+            self._state.data, self._posteriors, folds, blocks, seed, True
+        )[0]
 
-    def _trial(self) -> tuple[Any, str]:
+    def _map_validation(self) -> tuple[Any, str]:
         posteriors = [submodel.posterior for submodel in self._cokriging.submodels]
-        return cross_validate(self._state.data, posteriors, "auto", None, 0, False)[0], WHOLE_SITES
+        return cross_validate_variables(self._state.data, posteriors, "auto", None, 0, False)[
+            0
+        ], WHOLE_SITES
 
     def _model_attrs(self) -> dict[str, Any]:
         names, structures = variables_of(self._state.data), fitted_structures(self._cokriging)

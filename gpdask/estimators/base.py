@@ -222,7 +222,7 @@ class Estimator(ABC):
             "notes": "\n".join(self.notes_ + later),
         }
 
-    def _trial(self) -> tuple[Any, str]:
+    def _map_validation(self) -> tuple[Any, str]:
         """Cross-validate in the folds most like a map's gaps, and say what each fold holds out."""
         first = self._posterior
         layout = Layout.of(first.solver.problem.points, first.data.labels, first.trend.sphere)

@@ -142,7 +142,7 @@ def update(
     data, repeats = group_repeats(settings, data, notes)
     if not settings.fit_noise and np.ptp(data.noise):
         settings = dataclasses.replace(settings, noise=data.noise)
-    selected = _carried_over(settings, posterior.choice, data, repeats)
+    selected = _carried_over(settings, posterior.selected, data, repeats)
     device = posterior.solver.problem.covariance.device
     transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
     return solve(settings, transformed, selected, notes, posterior.solver)

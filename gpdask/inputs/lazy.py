@@ -53,15 +53,15 @@ def _shuffles(graph: Mapping[Any, Any], keys: Any) -> frozenset[str]:
 
 def _shuffles_of_each(columns: Sequence[Any]) -> list[frozenset[str]]:
     """Tables are optimised together, as `_compute` does, so that they share what they can."""
-    found = {}
+    by_id = {}
     if tables := [column for column in columns if is_lazy_table(column)]:
         plan = collections_to_expr(tables).optimize()
         graph = plan.__dask_graph__()
-        found = {id(t): _shuffles(graph, keys) for t, keys in zip(tables, plan.__dask_keys__())}
+        by_id = {id(t): _shuffles(graph, keys) for t, keys in zip(tables, plan.__dask_keys__())}
     for column in columns:
-        if _is_lazy(column) and id(column) not in found:
-            found[id(column)] = _shuffles(column.__dask_graph__(), column.__dask_keys__())
-    return [found.get(id(column), frozenset()) for column in columns]
+        if _is_lazy(column) and id(column) not in by_id:
+            by_id[id(column)] = _shuffles(column.__dask_graph__(), column.__dask_keys__())
+    return [by_id.get(id(column), frozenset()) for column in columns]
 
 
 def _compute(columns: Sequence[Any]) -> dict[int, Any]:
@@ -97,10 +97,10 @@ def _check_pairing(named: Sequence[tuple[str, Any]], results: Mapping[int, Any])
     shuffles = _shuffles_of_each(columns)
     if len(set(shuffles)) == 1:
         return
-    other = next(name for name, found in zip(names, shuffles) if found != shuffles[0])
+    other = next(name for name, keys in zip(names, shuffles) if keys != shuffles[0])
     cause = f"the rows of {names[0]} and {other} do not come from the same run of a Dask shuffle"
     # A sort by a unique key is a shuffle too, but gives the same order every time.
-    again = _compute([column for column, found in zip(columns, shuffles) if found])
+    again = _compute([column for column, keys in zip(columns, shuffles) if keys])
     if not all(_same(results[key], result) for key, result in again.items()):
         raise ValueError(
             f"{cause}, such as a merge, and each run orders them differently, so they cannot be "

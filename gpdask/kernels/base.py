@@ -5,10 +5,10 @@ import math
 import numbers
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,16 @@ def positive(owner: object, name: str, value: Any, zero: bool = False) -> float:
         sign = "zero or positive" if zero else "positive"
         raise ValueError(f"{type(owner).__name__}: {name} must be {sign} and finite, not {value!r}")
     return number
+
+
+class Linearised(NamedTuple):
+    """A kernel's values on some pairs, and its derivatives there, which are computed on demand."""
+
+    #: They may be shared, so they must not be overwritten.
+    values: Array
+    #: Takes a weight for each pair, or one for all, and gives ``weight * ∂k/∂θ`` for each
+    #: parameter in turn: by its logarithm, or by the parameter itself if it has a sign.
+    derivatives: Callable[[Array], Iterable[Array]]
 
 
 class Kernel(ABC):
@@ -101,9 +111,9 @@ class Kernel(ABC):
     def _evaluate(self, pairs: Pairs) -> Array:
         """The covariance of each pair, as a new array."""
 
-    @abstractmethod
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        """``Σ weight · ∂k/∂θ`` for each parameter: by its logarithm, or by degrees for angles."""
+    def _linearise(self, pairs: Pairs) -> Linearised:
+        """The values with their derivatives. `derivatives.linearise` serves sums and products."""
+        raise NotImplementedError
 
     @abstractmethod
     def leaves(self) -> Iterator["Leaf"]:
@@ -142,6 +152,8 @@ class Leaf(Kernel):
     stationary: ClassVar[bool] = True
     #: The fields that a fit may change.
     fitted: ClassVar[tuple[str, ...]] = ("variance",)
+    #: Those among them that may be negative, and so are not fitted by their logarithm.
+    _signed: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if not _is_ours(cls):
@@ -211,7 +223,7 @@ class Leaf(Kernel):
             )
 
     def _fitted(self) -> tuple[str, ...]:
-        """The fields that `_gradient` covers, in its order."""
+        """The fields that a fit may change, in the order of the derivatives."""
         return (*self.fitted, *self.added)
 
     @property
@@ -221,18 +233,28 @@ class Leaf(Kernel):
             return ()
         ours = next(filter(_is_ours, type(self).__mro__))
         known = {item.name for item in dataclasses.fields(ours)}
-        own = (item for item in dataclasses.fields(self) if item.name not in known)
-        names = (item.name for item in own if item.type in (float, "float"))
+        declared = (item for item in dataclasses.fields(self) if item.name not in known)
+        names = (item.name for item in declared if item.type in (float, "float"))
         return tuple(name for name in names if getattr(self, name) > 0)
 
-    def _differences(self, pairs: Pairs, weight: Array) -> list[Array]:
-        """The gradient by the `added` parameters."""
+    def _linearise(self, pairs: Pairs) -> Linearised:
+        """For the variance and the `added` fields. A family with more `fitted` overrides it."""
+        values = self._evaluate(pairs)
+
+        def derivatives(weight: Array) -> Iterator[Array]:
+            yield weight * values
+            yield from self._differences(lambda leaf: leaf._evaluate(pairs), weight)
+
+        return Linearised(values, derivatives)
+
+    def _differences(self, evaluate: Callable[[Any], Array], weight: Array) -> Iterator[Array]:
+        """Differentiate ``evaluate(leaf)`` by each `added` parameter, by central differences."""
 
         def at(name: str, step: float) -> Array:
             changes: dict[str, Any] = {name: getattr(self, name) * math.exp(step)}
-            return dataclasses.replace(self, **changes)._evaluate(pairs)
+            return evaluate(dataclasses.replace(self, **changes))
 
-        return [(weight * (at(n, STEP) - at(n, -STEP))).sum() / (2 * STEP) for n in self.added]
+        return (weight * (at(name, STEP) - at(name, -STEP)) / (2 * STEP) for name in self.added)
 
     def _check_parameters(self) -> None:
         """Kernels are copied, compared and cached by their fields, so those must be all."""
@@ -294,9 +316,6 @@ class Sum(_Combination):
     def _evaluate(self, pairs: Pairs) -> Array:
         return reduce(operator.iadd, (part._evaluate(pairs) for part in self.parts))
 
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [value for part in self.parts for value in part._gradient(pairs, weight)]
-
     def _scaled(self, factor: float) -> Kernel:
         return Sum(tuple(part._scaled(factor) for part in self.parts))
 
@@ -317,14 +336,6 @@ class Product(_Combination):
 
     def _evaluate(self, pairs: Pairs) -> Array:
         return reduce(operator.imul, (part._evaluate(pairs) for part in self.parts))
-
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        values = [part._evaluate(pairs) for part in self.parts]
-        gradient = []
-        for i, part in enumerate(self.parts):
-            others = reduce(operator.mul, values[:i] + values[i + 1 :], weight)
-            gradient += part._gradient(pairs, others)
-        return gradient
 
     def _scaled(self, factor: float) -> Kernel:
         return Product((self.parts[0]._scaled(factor), *self.parts[1:]))

@@ -14,6 +14,7 @@ from gpdask.backend import Array, Backend, get_backend
 from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum
 from gpdask.kernels.coregional import Coregional
+from gpdask.kernels.derivatives import linearise
 from gpdask.kernels.families import Unbounded
 from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
 from gpdask.kernels.special import Nugget
@@ -149,8 +150,8 @@ class Covariance:
     def agrees(self, other: "Covariance", points: np.ndarray) -> bool:
         """Whether it gives the same values. An offset or a sphere's centre depends on the data."""
         some = points[spread_rows(len(points), 32)]
-        ours, theirs = (own.on_host().matrix(some, some) for own in (self, other))
-        return bool(abs(ours - theirs).max() <= 1e-11 * abs(ours).max())
+        first, second = (either.on_host().matrix(some, some) for either in (self, other))
+        return bool(abs(first - second).max() <= 1e-11 * abs(first).max())
 
     def on_host(self) -> "Covariance":
         """The same covariance, evaluated with NumPy."""
@@ -215,7 +216,10 @@ class Covariance:
         targets = backend.asarray(targets)
         if len(points) and self._loop("block_sums", self.embed(targets[:1])):
             rows, whole = self.embed(points), np.array([[0, len(targets), 0, len(points)]])
-            sums = (self.block_sums(own, rows, weights, whole) for own in self._supports(targets))
+            sums = (
+                self.block_sums(support, rows, weights, whole)
+                for support in self._supports(targets)
+            )
             return _mean(sums)
         out = backend.xp.zeros((len(targets), weights.shape[1]))
         for span in backend.pieces(len(targets), backend.width(48, len(points))):
@@ -249,8 +253,8 @@ class Covariance:
         large = (sizes.prod(axis=1) > backend.piece // 4) & (sizes.min(axis=1) > 32)
         for a, b, c, d in blocks[large]:
             for part in backend.pieces(b - a, (d - c) // 8):
-                own = slice(a + part.start, a + part.stop)
-                out[:, own] += (self.between(targets[own], points[c:d]) @ weights[c:d]).T
+                run = slice(a + part.start, a + part.stop)
+                out[:, run] += (self.between(targets[run], points[c:d]) @ weights[c:d]).T
         side, small = np.arange(16), square_blocks(blocks[~large], 16)
         for part in backend.pieces(len(small), 16 * 16):  # many small squares at a time
             a, b, c, d = small[part].T[..., None]
@@ -307,8 +311,8 @@ class Covariance:
     def gradient(self, rows: Array, columns: Array, weight: Array) -> np.ndarray:
         """``Σ weight[i, j] ∂k(rows[i], columns[j])/∂θ`` for each parameter."""
         rows, columns = self.embed(rows), self.embed(columns)
-        return self._total(
-            self.kernel._gradient(Pairs.outer(rows[part], columns, self.sphere), weight[part])
+        return self._gradient(
+            (Pairs.outer(rows[part], columns, self.sphere), weight[part])
             for part in self.backend.pieces(len(rows), len(columns))
         )
 
@@ -325,7 +329,8 @@ class Covariance:
             )
         return tuple(pieces)
 
-    def _listed(self, listed: PairList) -> Iterator[tuple[slice, Pairs]]:
+    def pieces(self, listed: PairList) -> Iterator[tuple[slice, Pairs]]:
+        """Each cache-sized run of a list of pairs, with its place in the list."""
         if isinstance(listed, Numbered):
             listed = ((listed.points[listed.first], listed.points[listed.second]),)
         start = 0
@@ -337,16 +342,18 @@ class Covariance:
         """The covariance of each pair."""
         if isinstance(pairs, Numbered) and (loop := self._loop("listed", pairs.points)):
             return loop(*pairs)
-        return self.backend.xp.concatenate([self._values(own) for _, own in self._listed(pairs)])
+        return self.backend.xp.concatenate([self._values(run) for _, run in self.pieces(pairs)])
 
     def listed_gradient(self, pairs: PairList, weight: Array) -> np.ndarray:
         """``Σ weight[i] ∂k(pair i)/∂θ`` for each parameter."""
-        return self._total(
-            self.kernel._gradient(own, weight[part]) for part, own in self._listed(pairs)
-        )
+        return self._gradient((piece, weight[part]) for part, piece in self.pieces(pairs))
 
-    def _total(self, gradients: Any) -> np.ndarray:
-        return np.sum([[float(value) for value in gradient] for gradient in gradients], axis=0)
+    def _gradient(self, weighted: Iterator[tuple[Pairs, Array]]) -> np.ndarray:
+        shares = [
+            [float(term.sum()) for term in linearise(self.kernel, pairs).derivatives(weight)]
+            for pairs, weight in weighted
+        ]
+        return np.sum(shares, axis=0)
 
     def metric(self, points: np.ndarray) -> np.ndarray:
         """``M`` on embedded coordinates such that ``hᵀ M h`` ranks pairs by their covariance."""

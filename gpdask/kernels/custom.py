@@ -41,8 +41,5 @@ class Pairwise(Leaf):
             )
         return self.variance * values
 
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [(weight * self._evaluate(pairs)).sum(), *self._differences(pairs, weight)]
-
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
         return points.backend.xp.ones(points.shape, dtype=bool)

@@ -1,6 +1,6 @@
 """Distances: between pairs of points, along rotated axes and on the sphere."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,7 +95,7 @@ class Pairs:
         self.left, self.right, self.sphere = left, right, sphere
         self.backend = backend_of(left)
         self.shape = np.broadcast_shapes(left.shape[:-1], right.shape[:-1])
-        self._distances: dict[tuple[int, ...], Array] = {}
+        self._cache: dict[Hashable, Array] = {}
 
     @classmethod
     def outer(cls, rows: Array, columns: Array, sphere: Sphere | None = None) -> "Pairs":
@@ -118,11 +118,27 @@ class Pairs:
             return self.left, self.right
         return self.left[..., list(columns)], self.right[..., list(columns)]
 
+    def cached(self, key: Hashable, compute: Callable[[], Array]) -> Array:
+        """An array that all kernels on these pairs share, so it must not be overwritten."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
     def distance(self, columns: tuple[int, ...]) -> Array:
-        """The plain distance. It is shared between kernels, so it must not be overwritten."""
-        if columns not in self._distances:
-            self._distances[columns] = self.backend.distance(*self.select(columns))
-        return self._distances[columns]
+        """The plain distance, which is `cached`."""
+        return self.cached(columns, lambda: self.backend.distance(*self.select(columns)))
+
+    def separations(self, columns: tuple[int, ...], matrix: np.ndarray) -> list[Array]:
+        """The components of ``matrix @ (left - right)``."""
+        if len(self.shape) > 1:
+            left, right = self.transformed(columns, matrix)
+            return [left[..., axis] - right[..., axis] for axis in range(len(matrix))]
+
+        def lags() -> Array:
+            return self.backend.xp.stack([self.left[..., a] - self.right[..., a] for a in columns])
+
+        mapped_lags = self.backend.asarray(matrix) @ self.cached(("lags", columns), lags)
+        return [mapped_lags[axis] for axis in range(len(matrix))]
 
     def transformed(self, columns: tuple[int, ...], matrix: np.ndarray) -> tuple[Array, Array]:
         """Both sides in the axes of ``matrix``."""
@@ -139,7 +155,7 @@ class Lags(Pairs):
 
     def __init__(self, lags: Array, lengths: Array, sphere: Sphere | None) -> None:
         super().__init__(lags, backend_of(lags).xp.zeros(lags.shape[-1]), sphere)
-        self._distances[tuple(range(lags.shape[-1]))] = lengths
+        self._cache[tuple(range(lags.shape[-1]))] = lengths
 
     def transformed(self, columns: tuple[int, ...], matrix: np.ndarray) -> tuple[Array, Array]:
         lags, origin = self.select(columns)

@@ -3,13 +3,10 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpdask.kernels.base import Kernel, Leaf
-
-ANGLES = ("azimuth", "dip", "roll")
 
 
 class Parameter(NamedTuple):
@@ -20,6 +17,7 @@ class Parameter(NamedTuple):
     #: Its place when the field holds one number per axis.
     position: int | None
     value: float
+    #: None for the noise, which a fit treats as one more parameter.
     leaf: Leaf | None
 
     @property
@@ -27,6 +25,11 @@ class Parameter(NamedTuple):
         """For example ``"exponential2.length[1]"``."""
         index = "" if self.position is None else f"[{self.position}]"
         return f"{self.owner}.{self.field}{index}" if self.leaf else self.owner
+
+    @property
+    def signed(self) -> bool:
+        """Whether it may be negative, like an angle. The others are fitted by their logarithms."""
+        return self.leaf is not None and self.field in self.leaf._signed
 
     def answers_to(self, name: str) -> bool:
         """Whether ``name`` is the full name, or the part of it for the term or the field."""
@@ -37,8 +40,8 @@ class Parameter(NamedTuple):
 
 
 def parameters(kernel: Kernel) -> list[Parameter]:
-    """The parameters, in the order of the kernel's gradient."""
-    found = []
+    """The parameters, in the order of the kernel's derivatives."""
+    listed = []
     seen: Counter[str] = Counter()
     for leaf in kernel.leaves():
         family = type(leaf).__name__.lower()
@@ -47,8 +50,8 @@ def parameters(kernel: Kernel) -> list[Parameter]:
         for field in leaf._fitted():
             value = getattr(leaf, field)
             items = enumerate(value) if isinstance(value, tuple) else [(None, value)]
-            found += [Parameter(owner, field, at, item, leaf) for at, item in items]
-    return found
+            listed += [Parameter(owner, field, at, item, leaf) for at, item in items]
+    return listed
 
 
 def with_values(kernel: Kernel, values: Iterable[float]) -> Kernel:
@@ -58,8 +61,9 @@ def with_values(kernel: Kernel, values: Iterable[float]) -> Kernel:
     def rebuild(leaf: Leaf) -> Leaf:
         changes: dict[str, Any] = {}
         for field in leaf._fitted():
-            new = tuple(float(next(remaining)) for _ in range(np.size(getattr(leaf, field))))
-            changes[field] = new if len(new) > 1 else new[0]
+            old = getattr(leaf, field)
+            new = tuple(map(float, islice(remaining, len(old) if isinstance(old, tuple) else 1)))
+            changes[field] = new if isinstance(old, tuple) else new[0]
         return dataclasses.replace(leaf, **changes)
 
     return kernel.map(rebuild)

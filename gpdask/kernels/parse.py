@@ -97,15 +97,15 @@ def describe_written(kernel: Kernel, points: np.ndarray) -> list[dict[str, Any]]
 
 def check_written(described: list[dict[str, Any]]) -> None:
     """Refuse to go on unless this process has the classes that `describe_written` saw."""
-    for own in described:
-        name = own["term"].partition("(")[0]
+    for entry in described:
+        name = entry["term"].partition("(")[0]
         if name not in WRITTEN:
             raise ValueError(
                 f"the model uses the kernel class {name}, and a saved model holds no code; define "
                 "or import that class before loading"
             )
-        found = _signature(next(parse_kernel(own["term"]).leaves()), own["points"])
-        if not abs(found - own["values"]).max() <= 1e-9 * abs(own["values"]).max():
+        values = _signature(next(parse_kernel(entry["term"]).leaves()), entry["points"])
+        if not abs(values - entry["values"]).max() <= 1e-9 * abs(entry["values"]).max():
             raise ValueError(
                 f"the kernel class {name} gives other values than when the model was saved; define "
                 "it as it was, or fit the model anew"

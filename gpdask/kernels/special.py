@@ -1,14 +1,14 @@
 """Kernels that are not a function of one scaled distance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.kernels.base import Leaf, positive
+from gpdask.kernels.base import Leaf, Linearised, positive
 from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs
 from gpdask.kernels.stationary import MARGIN
 
@@ -46,9 +46,6 @@ class Nugget(Leaf):
         out[at] = self.variance * (abs(left - right) <= self._slack(pairs, left)).all(axis=-1)
         return out
 
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [(weight * self._evaluate(pairs)).sum(), *self._differences(pairs, weight)]
-
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
         columns = points.columns(self.axes)
         (left, centre), (nodes, _) = points.select(columns), patch.select(columns)
@@ -80,18 +77,24 @@ class Periodic(Leaf):
             (pairs.left[..., a] - pairs.right[..., a]) * scale for a in pairs.columns(self.axes)
         ]
 
-    def _spread(self, pairs: Pairs) -> Array:
+    def _exponent(self, pairs: Pairs) -> Array:
         sin = pairs.backend.xp.sin
         return sum(sin(phase) ** 2 for phase in self._phases(pairs)) * (2 / self.length**2)
 
     def _evaluate(self, pairs: Pairs) -> Array:
-        return self.variance * pairs.backend.xp.exp(-self._spread(pairs))
+        return self.variance * pairs.backend.xp.exp(-self._exponent(pairs))
 
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        pull, sin = weight * self._evaluate(pairs), pairs.backend.xp.sin
-        drift = sum(phase * sin(2 * phase) for phase in self._phases(pairs)) * (2 / self.length**2)
-        own = [pull.sum(), 2 * (pull * self._spread(pairs)).sum(), (pull * drift).sum()]
-        return own + self._differences(pairs, weight)
+    def _linearise(self, pairs: Pairs) -> Linearised:
+        values, sin = self._evaluate(pairs), pairs.backend.xp.sin
+
+        def derivatives(weight: Array) -> Iterator[Array]:
+            yield (weighted := weight * values)
+            yield 2 * weighted * self._exponent(pairs)
+            by_period = sum(phase * sin(2 * phase) for phase in self._phases(pairs))
+            yield weighted * by_period * (2 / self.length**2)
+            yield from self._differences(lambda leaf: leaf._evaluate(pairs), weight)
+
+        return Linearised(values, derivatives)
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), list(pairs.columns(self.axes))
@@ -99,7 +102,7 @@ class Periodic(Leaf):
         return metric
 
     def _reaches(self, points: Pairs, patch: Pairs) -> Array:
-        return self._spread(points) <= MARGIN**2 * self._spread(patch).max()
+        return self._exponent(points) <= MARGIN**2 * self._exponent(patch).max()
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,13 +149,10 @@ class Gibbs(Leaf):
 
     def _evaluate(self, pairs: Pairs) -> Array:
         left, right = self._lengths(pairs, pairs.left), self._lengths(pairs, pairs.right)
-        columns, spread = pairs.columns(self.axes), left**2 + right**2
-        overlap = (2 * left * right / spread) ** (len(columns) / 2)
-        decay = pairs.backend.xp.exp(-(pairs.distance(columns) ** 2) / spread)
+        columns, squares = pairs.columns(self.axes), left**2 + right**2
+        overlap = (2 * left * right / squares) ** (len(columns) / 2)
+        decay = pairs.backend.xp.exp(-(pairs.distance(columns) ** 2) / squares)
         return self.variance * overlap * decay
-
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        return [(weight * self._evaluate(pairs)).sum(), *self._differences(pairs, weight)]
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), list(pairs.columns(self.axes))

@@ -1,19 +1,33 @@
 """Kernels that depend on a scaled, and perhaps rotated, distance."""
 
 import math
+import operator
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any, ClassVar
+from functools import lru_cache, reduce
+from itertools import combinations_with_replacement
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.kernels.base import STEP, Leaf, is_written, positive
+from gpdask.kernels.base import STEP, Leaf, Linearised, is_written, positive
 from gpdask.kernels.geometry import Pairs, rotation
 
 #: A peak counts as touching a patch up to this multiple of the patch's radius.
 MARGIN = 1.1
+ANGLES = ("azimuth", "dip", "roll")
+
+
+class LinearMap(NamedTuple):
+    """The matrix ``A`` of a scaled distance ``r = |A h|``, and how its parameters move it."""
+
+    matrix: np.ndarray
+    #: ``A′A⁻¹`` for each parameter. With ``u = A h``, ``log r`` changes by ``uᵀ A′A⁻¹ u / r²``.
+    tangents: list[np.ndarray]
+    #: The same for parameters from outside the kernel, whose derivatives come after all its own.
+    outer_tangents: list[np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +58,7 @@ class Stationary(Leaf):
 
     #: A further field that a fit may change; `_shape_slope` is then its derivative.
     shape: ClassVar[str | None] = None
+    _signed: ClassVar[tuple[str, ...]] = ANGLES
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -65,7 +80,7 @@ class Stationary(Leaf):
                 f"{name}: azimuth needs two or three lengths, and dip and roll need three; "
                 f"got length={self.length}"
             )
-        for angle in ("azimuth", "dip", "roll"):
+        for angle in ANGLES:
             self._set(angle, float(getattr(self, angle)))
             if not math.isfinite(getattr(self, angle)):
                 raise ValueError(f"{name}: {angle} must be finite")
@@ -150,38 +165,49 @@ class Stationary(Leaf):
         return rho
 
     def _fitted(self) -> tuple[str, ...]:
-        angles = ("azimuth", "dip", "roll")[: len(self._geometry()) - np.size(self.length)]
+        angles = ANGLES[: len(self._geometry()) - np.size(self.length)]
         return ("variance", "length", *angles, *([self.shape] if self.shape else []), *self.added)
 
-    def _gradient(self, pairs: Pairs, weight: Array) -> list[Array]:
-        r = self._r(pairs)
-        rho = self.correlation(r)
-        pull = weight * self.slope(r, rho)
-        gradient = [(weight * rho).sum(), *self._geometry_gradient(pairs, r, pull)]
-        if self.shape:
-            gradient.append((weight * self._shape_slope(r, rho)).sum())
-        return [self.variance * value for value in gradient] + self._differences(pairs, weight)
-
-    def _geometry_gradient(self, pairs: Pairs, r: Array, pull: Array) -> list[Array]:
-        """``Σ pull · ∂(log r)/∂θ``. With ``u = A h`` that derivative is ``uᵀ A′A⁻¹ u / r²``."""
-        if not isinstance(self.length, tuple):
-            return [-pull.sum()]
+    def _linearise(self, pairs: Pairs, linear_map: LinearMap | None = None) -> Linearised:
+        """A ``linear_map`` takes the place of the one that the lengths and angles describe."""
         xp, columns = pairs.backend.xp, pairs.columns(self.axes)
-        size, matrix = len(columns), _transform_of(self, len(columns))
-        left, right = pairs.transformed(columns, matrix)
-        u = [left[..., a] - right[..., a] for a in range(size)]
-        pull = pull / xp.maximum(r * r, 1e-200)
-        moments = {(a, b): (pull * u[a] * u[b]).sum() for a in range(size) for b in range(a + 1)}
-        gradient = []
-        geometry = np.array(self._geometry(), dtype=complex)
-        for i in range(len(geometry)):
-            # A complex step gives the derivative of A exactly, with no differences to cancel.
-            stepped = geometry.copy()
-            stepped[i] += 1e-30j * (geometry[i] if i < len(self.length) else 1)
-            change = self._transform(size, stepped).imag * 1e30 @ np.linalg.inv(matrix)
-            change = change + change.T - np.diag(change.diagonal())
-            gradient.append(sum(float(change[ab]) * value for ab, value in moments.items()))
-        return gradient
+        if linear_map is None and isinstance(self.length, tuple):
+            linear_map = linear_map_of(self, len(columns))
+        if linear_map is None:
+            r = self._r(pairs)
+        else:
+            u = pairs.separations(columns, linear_map.matrix)
+            products = {(a, a): part * part for a, part in enumerate(u)}
+            squared = reduce(operator.add, products.values())
+            r = xp.sqrt(squared)
+        rho = self.correlation(r)
+
+        def along(tangent: np.ndarray, by_squared: Array) -> Array:
+            """``by_squared * uᵀ tangent u``, from the entries that are not zero."""
+            terms = []
+            for a, b in combinations_with_replacement(range(len(u)), 2):
+                if entry := float(tangent[a, b] + tangent[b, a] * (a != b)):
+                    if (a, b) not in products:
+                        products[a, b] = u[a] * u[b]
+                    terms.append(entry * products[a, b])
+            return by_squared * reduce(operator.iadd, terms or [0.0])
+
+        def derivatives(weight: Array) -> Iterator[Array]:
+            weight = weight * self.variance
+            yield weight * rho
+            slope = self.slope(r, rho)
+            if linear_map is None:
+                yield slope * -weight
+            else:
+                slope = slope * weight / xp.maximum(squared, 1e-200)
+                yield from (along(tangent, slope) for tangent in linear_map.tangents)
+            if self.shape:
+                yield weight * self._shape_slope(r, rho)
+            yield from self._differences(lambda leaf: leaf.correlation(r), weight)
+            if linear_map is not None:
+                yield from (along(tangent, slope) for tangent in linear_map.outer_tangents)
+
+        return Linearised(self.variance * rho, derivatives)
 
     def _metric(self, pairs: Pairs) -> np.ndarray:
         metric, columns = super()._metric(pairs), pairs.columns(self.axes)
@@ -204,3 +230,16 @@ def _is_compact(kernel: Stationary) -> bool:
 @lru_cache(maxsize=64)
 def _transform_of(kernel: Stationary, size: int) -> np.ndarray:
     return kernel._transform(size)
+
+
+@lru_cache(maxsize=64)
+def linear_map_of(kernel: Stationary, size: int) -> LinearMap:
+    """The map that a kernel's lengths and angles describe, for separations in ``size`` columns."""
+    matrix, geometry = _transform_of(kernel, size), np.array(kernel._geometry(), dtype=complex)
+    inverse, tangents = np.linalg.inv(matrix), []
+    for i in range(len(geometry)):
+        # A complex step gives the derivative of A exactly, with no differences to cancel.
+        stepped = geometry.copy()
+        stepped[i] += 1e-30j * (geometry[i] if i < np.size(kernel.length) else 1)
+        tangents.append(kernel._transform(size, stepped).imag * 1e30 @ inverse)
+    return LinearMap(matrix, tangents, [])

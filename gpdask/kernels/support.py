@@ -13,11 +13,15 @@ from gpdask.kernels.stationary import Stationary
 def _ellipsoids(kernel: Kernel, pairs: Pairs, size: int) -> list[np.ndarray] | None:
     """Metrics whose unit balls cover all separations but zero at which the kernel has a value."""
     if isinstance(kernel, Sum | Product):
-        found = [_ellipsoids(part, pairs, size) for part in kernel.parts]
-        bounded = [own for own in found if own is not None]
+        by_part = [_ellipsoids(part, pairs, size) for part in kernel.parts]
+        bounded = [metrics for metrics in by_part if metrics is not None]
         if isinstance(kernel, Product):
             return bounded[0] if bounded else None
-        return [metric for own in bounded for metric in own] if len(bounded) == len(found) else None
+        return (
+            [metric for metrics in bounded for metric in metrics]
+            if len(bounded) == len(by_part)
+            else None
+        )
     if not isinstance(kernel, Leaf) or len(pairs.columns(kernel.axes)) < size:
         return None
     if isinstance(kernel, Stationary) and kernel.compact:

@@ -23,7 +23,7 @@ from gpdask.kernels.stationary import Stationary
 _MOST_FACTORS = 24
 
 
-class _Factor(NamedTuple):
+class _TabulatedFactor(NamedTuple):
     """A sum of leaves of one geometry. Each one's ``r`` is ``ratio * |matrix @ h|``."""
 
     matrix: np.ndarray
@@ -47,12 +47,14 @@ def _matrix(leaf: Leaf, pairs: Pairs) -> np.ndarray:
     """The map from embedded coordinates to those in which the leaf is isotropic."""
     columns, size = list(pairs.columns(leaf.axes)), pairs.left.shape[-1]
     matrix = np.zeros((len(columns), size))
-    own = leaf._transform(len(columns)) if isinstance(leaf, Stationary) else np.eye(len(columns))
-    matrix[:, columns] = own
+    linear_map = (
+        leaf._transform(len(columns)) if isinstance(leaf, Stationary) else np.eye(len(columns))
+    )
+    matrix[:, columns] = linear_map
     return matrix
 
 
-def _join(factor: _Factor, leaf: Leaf, matrix: np.ndarray) -> bool:
+def _join(factor: _TabulatedFactor, leaf: Leaf, matrix: np.ndarray) -> bool:
     """Add a leaf to a table of the same geometry. A kink has to lie at a cell's edge, r = 1."""
     if not isinstance(leaf, Stationary) or not isinstance(factor.leaves[0][0], Stationary):
         return False
@@ -97,24 +99,24 @@ def _fits_a_table(leaf: Leaf) -> bool:
     """A user's correlation may have a kink inside a cell, or swing within one, so it is tried."""
     if not isinstance(leaf, Stationary) or not is_written(leaf):
         return isinstance(leaf, Stationary) or type(leaf) in (Nugget, Coregional)
-    trials, own = np.array([-0.4999, 0.0, 0.4999]), [(leaf, 1.0)]
-    powers = np.vander(trials, TABLE_DEGREE + 1, increasing=True)
+    probes, alone = np.array([-0.4999, 0.0, 0.4999]), [(leaf, 1.0)]
+    powers = np.vander(probes, TABLE_DEGREE + 1, increasing=True)
     with np.errstate(all="ignore"):
-        error = abs(_table(own) @ powers.T - _values(own, trials)).max()
+        error = abs(_table(alone) @ powers.T - _values(alone, probes)).max()
     return bool(error <= 1e-13 * leaf.variance)
 
 
-def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_Factor]]:
+def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_TabulatedFactor]]:
     """A sum of products."""
-    terms: list[list[_Factor]] = []
+    terms: list[list[_TabulatedFactor]] = []
     plain = sorted(_terms(kernel), key=lambda term: not getattr(term[0], "compact", False))
     for term in plain:
         if not math.prod(leaf.variance for leaf in term):
             continue
-        own = [_Factor(_matrix(leaf, pairs), [(leaf, 1.0)]) for leaf in term]
+        factors = [_TabulatedFactor(_matrix(leaf, pairs), [(leaf, 1.0)]) for leaf in term]
         lone = (other[0] for other in terms if len(other) == len(term) == 1)
-        if not any(_join(factor, term[0], own[0].matrix) for factor in lone):
-            terms.append(own)
+        if not any(_join(factor, term[0], factors[0].matrix) for factor in lone):
+            terms.append(factors)
     return terms
 
 
@@ -141,11 +143,11 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
     for term in _factors(kernel, pairs):
         for place, (matrix, leaves) in enumerate(term):
             leaf = leaves[0][0]
-            own = np.zeros((len(matrix), 2))
+            tolerances = np.zeros((len(matrix), 2))
             if isinstance(leaf, Nugget):
-                table, own[:, 0] = -1, ROUNDING
+                table, tolerances[:, 0] = -1, ROUNDING
                 if leaf._curved(pairs):
-                    own[[0, 1, -1]] = 0, ROUNDING * EARTH_RADIUS
+                    tolerances[[0, 1, -1]] = 0, ROUNDING * EARTH_RADIUS
             elif isinstance(leaf, Coregional):
                 table = -2 - len(matrices)
                 matrices.append(leaf.variance * np.array(leaf.matrix))
@@ -154,7 +156,7 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
                 tables.append(_table(leaves))
             steps.append((row, row := row + len(matrix), table, place == 0, place == len(term) - 1))
             maps.append(matrix)
-            slack.append(own)
+            slack.append(tolerances)
             scales.append(leaf.variance)
     return Program(
         np.array(steps, dtype=np.int64),

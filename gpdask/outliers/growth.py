@@ -40,7 +40,7 @@ class Lines(NamedTuple):
         return Lines(starts, self.places[kept], self.values[kept])
 
 
-class Growth:
+class SequentialKriging:
     """Simple kriging with mean zero on each line, conditioned on its ``inliers``.
 
     The Cholesky factor is extended by one row for each new inlier, in n² flops.
@@ -56,14 +56,14 @@ class Growth:
         self._order, self._steps = np.full(len(points), -1), np.empty((len(points), 2))
         self.inliers = np.zeros(len(points), dtype=bool)
 
-    def join(self, points: np.ndarray) -> "Growth":
+    def join(self, points: np.ndarray) -> "SequentialKriging":
         """Add the points of a mask to the inliers. None may be an inlier already."""
         state = self._residual, self._variance, self._order, self._steps
         growth.join(self.lines.starts, self._gram, points, self.noise, *state)
         self.inliers |= points
         return self
 
-    def grow(self, seeds: np.ndarray, admit: Admission) -> "Growth":
+    def grow(self, seeds: np.ndarray, admit: Admission) -> "SequentialKriging":
         """Run the rounds of `insac` from ``seeds``, on all lines at once."""
         while seeds.any():
             self.join(seeds)

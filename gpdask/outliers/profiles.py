@@ -3,22 +3,27 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from gpdask.kernels import Gaussian, Gibbs, Kernel
 from gpdask.kernels.covariance import Covariance
-from gpdask.kernels.search import Search
+from gpdask.kernels.vector import ParameterVector, free_hyperparameters
 from gpdask.outliers.admission import Admission
-from gpdask.outliers.growth import Growth, Lines
+from gpdask.outliers.growth import Lines, SequentialKriging
 from gpdask.runtime.resources import split
+from gpdask.selection.optimiser import (
+    OptimiserOptions,
+    SearchBox,
+    maximise,
+    with_numerical_gradient,
+)
 
 #: Covariances among candidates that are held at a time.
 _BATCH = 1 << 21
 #: The most sectors that a kernel is learned from. Neighbours see much the same ground.
-_LESSONS = 60
+_TRAINING_SECTORS = 60
 
 
 def _length_at(along: np.ndarray, lengths: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -26,7 +31,7 @@ def _length_at(along: np.ndarray, lengths: np.ndarray, points: np.ndarray) -> np
 
 
 class Profiles(NamedTuple):
-    """Arrays of (sectors, along), which are NaN in a sector with no seed."""
+    """The ground's profiles as (sectors, along) arrays, which are NaN in a sector with no seed."""
 
     #: Evenly spaced ranges from 0.
     along: np.ndarray
@@ -62,80 +67,76 @@ class Profiler:
         lengths = np.ravel(self.kernel.length) / (1 + abs(slope) / self.slope_scale)
         return Covariance(Gibbs(self.kernel.variance, partial(_length_at, along, lengths)))
 
-    def _grow(self, covariance: Covariance, lines: Lines, own: np.ndarray, found: Profiles) -> None:
-        rows = lines.rows(own)
-        grown = Growth(covariance, self.noise, lines.take(own))
-        found.inliers[rows] = grown.grow(found.inliers[rows], self.admit).inliers
-        found.height[own], found.variance[own] = grown.at(found.along)
+    def _grow(
+        self, covariance: Covariance, lines: Lines, sectors: np.ndarray, profiles: Profiles
+    ) -> None:
+        rows = lines.rows(sectors)
+        grown = SequentialKriging(covariance, self.noise, lines.take(sectors))
+        profiles.inliers[rows] = grown.grow(profiles.inliers[rows], self.admit).inliers
+        profiles.height[sectors], profiles.variance[sectors] = grown.at(profiles.along)
 
     def __call__(self, lines: Lines, seeds: np.ndarray, along: np.ndarray) -> Profiles:
-        """Behind a vehicle a sector loses sight of the ground.
+        """Grow each sector's profile from its ``seeds``, and evaluate it at the ranges ``along``.
 
-        So in later rounds, candidates that it knows nothing about become seeds if they lie on the
-        ground of the sector beside it.
+        Behind a vehicle a sector loses sight of the ground. So in later rounds, candidates that
+        it knows nothing about become seeds if they lie on the ground of the sector beside it.
         """
         count, sector = len(lines.starts) - 1, lines.line
         height, variance, slope = np.full((3, count, len(along)), np.nan)
-        found = Profiles(along, height, variance, slope, seeds.copy())
+        profiles = Profiles(along, height, variance, slope, seeds.copy())
         covariance = Covariance(self.kernel).tabulated()
         batch = max(_BATCH // max(np.diff(lines.starts).max(), 1) ** 2, 1)
         while len(pending := np.unique(sector[seeds])):
             for part in split(len(pending), batch):
-                self._grow(covariance, lines, pending[part], found)
+                self._grow(covariance, lines, pending[part], profiles)
             if self.slope_scale:
                 slope[pending] = np.gradient(height[pending], along, axis=1)
                 for s in pending:
-                    self._grow(self._adapted(along, slope[s]), lines, s[None], found)
+                    self._grow(self._adapted(along, slope[s]), lines, s[None], profiles)
             height[variance >= self.admit.max_variance] = np.nan
-            rest = np.flatnonzero(~found.inliers)
-            own, *beside = (
-                found.at((sector[rest] + step) % count, lines.places[rest]) for step in (0, -1, 1)
+            rest = np.flatnonzero(~profiles.inliers)
+            here, *beside = (
+                profiles.at((sector[rest] + step) % count, lines.places[rest])
+                for step in (0, -1, 1)
             )
             agrees = (abs(lines.values[rest] - np.array(beside)) < 3 * self.noise**0.5).any(axis=0)
             seeds = np.zeros(len(sector), dtype=bool)
-            seeds[rest] = agrees & np.isnan(own)
-            found.inliers[seeds] = True
-        return found
+            seeds[rest] = agrees & np.isnan(here)
+            profiles.inliers[seeds] = True
+        return profiles
 
     def _log_likelihood(self, lines: Lines, along: np.ndarray, slopes: np.ndarray) -> float:
-        def of(covariance: Covariance, own: Lines) -> float:
-            everyone = np.ones(len(own.places), dtype=bool)
-            return Growth(covariance, self.noise, own).join(everyone).log_likelihood()
+        def of(covariance: Covariance, some: Lines) -> float:
+            everyone = np.ones(len(some.places), dtype=bool)
+            return SequentialKriging(covariance, self.noise, some).join(everyone).log_likelihood()
 
         if not self.slope_scale:
             return of(Covariance(self.kernel), lines)
         each = enumerate(slopes)
-        return sum(of(self._adapted(along, own), lines.take(np.array([s]))) for s, own in each)
+        return sum(of(self._adapted(along, slope), lines.take(np.array([s]))) for s, slope in each)
 
-    def learned(self, lines: Lines, found: Profiles) -> "Profiler":
-        """With the kernel and the ``slope_scale`` under which the inliers are likeliest."""
-        lines = lines.where(found.inliers)
+    def learned(self, lines: Lines, profiles: Profiles) -> "Profiler":
+        """Fit the kernel and the ``slope_scale`` to the inliers, by maximum likelihood."""
+        lines = lines.where(profiles.inliers)
         sectors = np.flatnonzero(np.diff(lines.starts))
-        sectors = sectors[:: -(-len(sectors) // _LESSONS)]
-        lines, slopes = lines.take(sectors), found.slope[sectors]
-        search = Search(self.kernel, float(np.mean(lines.values**2)) + self.noise, found.along[-1:])
-        start, bounds = list(search.start), list(zip(search.lower, search.upper))
+        sectors = sectors[:: -(-len(sectors) // _TRAINING_SECTORS)]
+        lines, slopes = lines.take(sectors), profiles.slope[sectors]
+        variance = float(np.mean(lines.values**2)) + self.noise
+        free = free_hyperparameters(self.kernel, variance, profiles.along[-1:])
+        space = ParameterVector(self.kernel, None, free)
+        start, box = space.start, SearchBox(space.lower, space.upper)
         if self.slope_scale:
-            start, bounds = [*start, np.log(self.slope_scale)], [*bounds, (-7.0, 7.0)]
+            start = np.append(start, np.clip(np.log(self.slope_scale), -7, 7))
+            box = SearchBox(np.append(box.lower, -7.0), np.append(box.upper, 7.0))
 
         def decoded(vector: np.ndarray) -> "Profiler":
-            kernel = search.decode(vector[: len(search.start)])[0]
             scale = self.slope_scale and float(np.exp(vector[-1]))
+            kernel = space.decode(vector[: len(space)])[0]
             return dataclasses.replace(self, kernel=kernel, slope_scale=scale)
 
-        def loss(vector: np.ndarray) -> float:
-            return -decoded(vector)._log_likelihood(lines, found.along, slopes) / len(lines.places)
-
-        return decoded(_descend(loss, np.array(start), *np.array(bounds).T))
-
-
-def _descend(loss: Any, vector: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A minimum, by steps of at most 1. A long one may land where all is noise, and stay."""
-    options, before = {"eps": 1e-5, "ftol": 1e-6}, np.inf
-    for _ in range(16):
-        box = np.c_[np.maximum(vector - 1, lower), np.minimum(vector + 1, upper)]
-        found = optimize.minimize(loss, vector, method="L-BFGS-B", bounds=box, options=options)
-        vector, gain, before = found.x, before - found.fun, found.fun
-        if gain < 1e-4:  # L-BFGS-B can stall on a slope, so only a fresh start confirms the end
-            break
-    return vector
+        objective = with_numerical_gradient(
+            lambda vector: decoded(vector)._log_likelihood(lines, profiles.along, slopes)
+        )
+        # A long step may land where all is noise, and stay there.
+        options = OptimiserOptions(1e-6 * len(lines.places), rounds=16, longest_step=1.0)
+        return decoded(maximise(objective, [start], box, options)[0].vector)

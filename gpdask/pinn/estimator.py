@@ -23,7 +23,7 @@ from gpdask.pinn.readings import read_readings
 from gpdask.pinn.run import TrainingRun, need_torch
 from gpdask.pinn.settings import Schedule
 from gpdask.pinn.trained import TrainedPINN
-from gpdask.posterior.maps import labelled
+from gpdask.posterior.maps import Layers
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources
@@ -338,15 +338,11 @@ class PINN(RegressorMixin, BaseEstimator):
             for name, committee in trained.committees.items()
         }
         both = da.stack([parts.pop(name) for name in trained.fields], axis=1)
-        layers = {"prediction": labelled(both[0], labels, cells).assign_attrs(labels.value_attrs)}
-        if variance:
-            layers["variance"] = labelled(both[1], labels, cells).assign_attrs(
-                labels.variance_attrs
-            )
+        field = Layers(variance).assemble(iter(both), labels, cells)
         for name, moments in parts.items():
             for label, layer in zip([name, f"{name}_variance"][: 1 + variance], moments):
-                layers[label] = xr.DataArray(layer, cells.coords, cells.dims)
-        return xr.Dataset(layers, attrs=trained.attrs)
+                field[label] = xr.DataArray(layer, cells.coords, cells.dims)
+        return field.assign_attrs(trained.attrs)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Store the trained network and its history for `gpdask.load`.

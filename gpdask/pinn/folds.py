@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.pinn.domain import Domain
-from gpdask.selection.folds import deal
+from gpdask.selection.folds import k_fold
 
 FOLDS = 4
 #: So many uniform points stand for the domain.
@@ -23,16 +23,16 @@ def blocked_folds(points: np.ndarray, domain: Domain, count: int = FOLDS) -> np.
             f"holding readings out needs {3 * count} or more, not {len(points)}; use "
             'method="pinn", which gives no variance'
         )
-    return deal(points / domain.units, count, True, 0)
+    return k_fold(points / domain.units, count, True, 0)
 
 
 def lifelike_folds(points: np.ndarray, domain: Domain, seed: int, count: int = FOLDS) -> np.ndarray:
     """Blocked or random folds, whichever leave readings as isolated as the map's cells are."""
-    options = blocked_folds(points, domain, count), deal(points, count, None, seed)
+    options = blocked_folds(points, domain, count), k_fold(points, count, None, seed)
     typical = gaps(points, domain.sample(SAMPLE, np.random.default_rng(0)), domain).mean()
 
     def mismatch(folds: np.ndarray) -> float:
-        found = [gaps(points[folds != f], points[folds == f], domain) for f in range(count)]
-        return float(abs(np.concatenate(found).mean() - typical))
+        distances = [gaps(points[folds != f], points[folds == f], domain) for f in range(count)]
+        return float(abs(np.concatenate(distances).mean() - typical))
 
     return min(options, key=mismatch)

@@ -56,7 +56,7 @@ class Posterior:
         return partial(self.scaling, sphere=self.trend.sphere)
 
     @property
-    def choice(self) -> SelectedModel:
+    def selected(self) -> SelectedModel:
         """The model that the fit selected or was given."""
         kernel = self.solver.problem.covariance.kernel
         return SelectedModel(self.transform, kernel, self.noise, self.scaling, self.selection)

@@ -22,7 +22,8 @@ from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import current_resources, require_host_memory, split
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
-from gpdask.vecchia.neighbourhoods import Conditionals, batch_size, renumber
+from gpdask.vecchia.conditionals import Conditionals
+from gpdask.vecchia.neighbourhoods import batch_size, renumber
 from gpdask.vecchia.predecessors import find_predecessors
 
 #: The most points that are drawn through a dense factor, unless the tolerance is 0.

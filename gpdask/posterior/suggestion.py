@@ -23,7 +23,8 @@ from gpdask.posterior.posterior import Posterior
 from gpdask.spatial.groups import within_hull
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import bounding_box
-from gpdask.vecchia.neighbourhoods import Conditionals, renumber
+from gpdask.vecchia.conditionals import Conditionals
+from gpdask.vecchia.neighbourhoods import renumber
 from gpdask.vecchia.predecessors import find_predecessors
 
 #: The most candidates that are weighed, and the most places at which the gain is summed.

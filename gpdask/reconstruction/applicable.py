@@ -10,8 +10,8 @@ from gpdask.inputs.observations import read_observations
 from gpdask.notices import Notes
 from gpdask.pinn.equations import Attenuation, Equation, Unknown, is_list
 from gpdask.pinn.folds import FOLDS, blocked_folds, lifelike_folds
-from gpdask.reconstruction.contest import Contest
-from gpdask.reconstruction.entrants import Estimated, Network
+from gpdask.reconstruction.comparison import MethodComparison
+from gpdask.reconstruction.methods import EstimatorMethod, HybridMethod
 from gpdask.reconstruction.survey import Survey, is_peaked
 from gpdask.sources.fitting import LEAST, misplaced
 from gpdask.sources.review import explains
@@ -62,16 +62,16 @@ class ApplicableMethods:
     """The candidate methods for one survey. One that does not apply is None."""
 
     survey: Survey
-    kriging: Estimated
-    sources: Estimated | None
-    network: Network | None
+    kriging: EstimatorMethod
+    sources: EstimatorMethod | None
+    network: HybridMethod | None
     #: Whether the user asked for point sources, or gave shields.
     sources_requested: bool
     #: Whether the user gave boundary or initial conditions.
     has_conditions: bool
 
     @property
-    def plausible_sources(self) -> Estimated | None:
+    def plausible_sources(self) -> EstimatorMethod | None:
         """The point-source candidate, if physics was given and sources may explain a peak."""
         if self.network is None and not self.sources_requested:
             return None
@@ -88,12 +88,14 @@ class ApplicableMethods:
             return "not tried: too few places are left when some are held out"
         if self.network is None and not self.sources_requested:
             # Most peaks have no point source under them, so a short search comes first.
-            quick_fit = self.sources.variant(starts=2).fitted._found
-            if not (explains(quick_fit, u, slack=2) and explains(self.sources.fitted._found, u)):
+            quick_fit = self.sources.variant(starts=2).fitted._source_fit
+            if not (
+                explains(quick_fit, u, slack=2) and explains(self.sources.fitted._source_fit, u)
+            ):
                 return "not validated: they do not explain the readings"
         return None
 
-    def compare(self, seed: int, validate: bool, even: bool) -> Contest:
+    def compare(self, seed: int, validate: bool, even: bool) -> MethodComparison:
         """Cross-validate the candidates that could win, from the cheapest to the dearest.
 
         A network adds nothing to ``even`` readings, so it is then skipped. With ``validate`` every
@@ -103,22 +105,22 @@ class ApplicableMethods:
         regions = blocked_folds(survey.points, survey.region)
         folds = regions if validate else lifelike_folds(survey.points, survey.region, seed)
         held_out = "regions" if np.array_equal(folds, regions) else "readings"
-        comparison, sources_suffice = Contest(survey, folds, held_out, self.kriging), False
+        comparison, sources_suffice = MethodComparison(survey, folds, held_out, self.kriging), False
         if sources is not None:
             wanted = validate or (not even and len(survey.u) <= MOST_READINGS)
             if remark := self._reason_to_skip_sources(folds, wanted):
                 comparison.remarks["sources"] = remark
             else:
-                explained = explains(sources.fitted._found, survey.u)
-                comparison.enter_sources(
+                explained = explains(sources.fitted._source_fit, survey.u)
+                comparison.add_sources(
                     sources, explained and (network is not None or self.sources_requested)
                 )
-                sources_suffice = explained and comparison.leader is sources
+                sources_suffice = explained and comparison.best is sources
         if network is None:
             return comparison
         if validate or not (even or (sources_suffice and not self.has_conditions)):
             # Conditions tell of the boundary, where no reading can be held out.
-            comparison.enter_network(
+            comparison.add_network(
                 network, "plain" if validate or self.has_conditions else "clear", validate
             )
         else:
@@ -130,5 +132,5 @@ class ApplicableMethods:
             comparison.remarks["pinn"] = comparison.remarks["hybrid"] = f"not trained: {why}"
         # A smooth partner would flatten the peak of a source that has been found.
         if not sources_suffice and self.kriging.transform == ("log" if survey.log else None):
-            comparison.enter_blend()
+            comparison.add_blend()
         return comparison

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.reconstruction.applicable import ApplicableMethods
-from gpdask.reconstruction.contest import Contest
+from gpdask.reconstruction.comparison import MethodComparison
 from gpdask.reconstruction.survey import Survey
 
 
@@ -28,7 +28,7 @@ class Details:
     model: Any
     survey: Survey | None = None
     #: The held-out errors of each method that was compared.
-    contest: pd.DataFrame | None = None
+    comparison: pd.DataFrame | None = None
     #: Each reading's median from the other folds, and its fold.
     predictions: np.ndarray | None = None
     folds: np.ndarray | None = None
@@ -40,7 +40,7 @@ class Details:
         method: str,
         reason: str,
         notes: list[str],
-        comparison: Contest | None = None,
+        comparison: MethodComparison | None = None,
     ) -> "Details":
         """Collect the details from the fitted ``methods``, once the map has been made."""
         by_name: dict[str, Any] = {
@@ -64,7 +64,7 @@ class Details:
                 [fold.held for fold in methods.network.folds],
             )
         elif method == "blend" and comparison is not None:
-            u, masks = survey.u + comparison.leading(), comparison.folds
+            u, masks = survey.u + comparison.best_errors(), comparison.folds
         else:
             return cls(*common)
         return cls(*common, np.exp(u) if survey.log else u, np.argmax(masks, axis=0))

@@ -17,7 +17,7 @@ from gpdask.pinn.trained import learned_attrs
 from gpdask.reconstruction import applicable, choice, peak
 from gpdask.reconstruction.applicable import ApplicableMethods
 from gpdask.reconstruction.details import Details
-from gpdask.reconstruction.entrants import Entrant, Estimated, Network
+from gpdask.reconstruction.methods import CandidateMethod, EstimatorMethod, HybridMethod
 from gpdask.reconstruction.survey import Survey
 from gpdask.sources.estimator import PointSources
 from gpdask.sources.fitting import misplaced
@@ -136,7 +136,7 @@ def reconstruct(
         X, y, as_box(domain), log, kriging.get("crs"), input_notes, bare=bare, **where
     )
     defaults: Any = {} if bare else {"transform": "log" if log else None, "geographic": False}
-    kriging_method = Estimated(
+    kriging_method = EstimatorMethod(
         "kriging", Kriging(**defaults | kriging), survey, (X, y) if bare else None
     )
     sources_method, network = None, None
@@ -148,12 +148,12 @@ def reconstruct(
             }
             source_keywords |= {"seed": seed, "crs": kriging.get("crs") if bare else None, **given}
             model = PointSources(**source_keywords)
-            sources_method = Estimated("sources", model, survey, (X, y) if bare else None)
+            sources_method = EstimatorMethod("sources", model, survey, (X, y) if bare else None)
         elif sources_requested:
             raise ValueError(cause)
     if equation is not None:
         training = {"conditions": conditions, "seed": seed, "synchronous": True, **(pinn or {})}
-        network = Network(PINN(equation, survey.region.named, **training), survey)
+        network = HybridMethod(PINN(equation, survey.region.named, **training), survey)
     methods = ApplicableMethods(
         survey, kriging_method, sources_method, network, sources_requested, bool(conditions)
     )
@@ -176,7 +176,7 @@ def reconstruct(
         return _result(field, Details.of(methods, method, reason, notes), return_details)
 
     comparison = methods.compare(seed, validate, even)
-    chosen = comparison.leader
+    chosen = comparison.best
     reason = comparison.reason() or ("there is no equation" if network is None else layout)
     notes.tell(f"chose the {chosen.name} method, because {reason}")
     field = _map_with(methods, chosen, notes)
@@ -226,7 +226,7 @@ def _map_by_name(methods: ApplicableMethods, method: str, seed: int, notes: Note
     return field.assign_attrs(notes="\n".join(notes))
 
 
-def _map_with(methods: ApplicableMethods, chosen: Entrant, notes: Notes) -> xr.Dataset:
+def _map_with(methods: ApplicableMethods, chosen: CandidateMethod, notes: Notes) -> xr.Dataset:
     """Map with the ``chosen`` method, report its deferred notes, and warn of an uncertain peak."""
     field = chosen.map()
     chosen.notes.pass_on(notes)

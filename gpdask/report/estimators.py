@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.report import of_kriging, of_physics
-from gpdask.report.subject import Check, Subject
+from gpdask.report.subject import Subject, ValidationTable
 
 
 def reconstruction(details: Any, table: None) -> list[Subject]:
@@ -17,13 +17,13 @@ def reconstruction(details: Any, table: None) -> list[Subject]:
         survey = details.survey
         pairs = pd.DataFrame({"observed": survey.values, "prediction": details.predictions})
         how = f"The {details.method} method predicted readings that were hidden from it."
-        check = Check(pairs.assign(fold=details.folds), np.arange(len(pairs)), how)
+        check = ValidationTable(pairs.assign(fold=details.folds), np.arange(len(pairs)), how)
         subject = Subject(survey.labels, survey.points, survey.values[:, None], check)
         subject.space = survey.region.normalise
         subject.sections = of_physics.training(details.model) if details.model is not None else {}
     chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
-    if details.contest is not None:
-        errors = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
+    if details.comparison is not None:
+        errors = details.comparison.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
         for name in ("RMSE", "MAE"):
             errors[name] = ["" if np.isnan(score) else f"{score:.4g}" for score in errors[name]]
         of = ", in the logarithm" * details.survey.log

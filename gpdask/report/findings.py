@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gpdask.report.subject import Check, Finding, Severity, Subject
+from gpdask.report.subject import Finding, Severity, Subject, ValidationTable
 from gpdask.selection.scores import LEVEL, ranks, scores
 from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import spread_rows
@@ -118,7 +118,7 @@ def _probabilities(table: pd.DataFrame) -> Iterator[Finding]:
             yield Finding(Severity.PASSED, "Its firm statements hold.", detail)
 
 
-def _gaps(places: np.ndarray, check: Check) -> np.ndarray:
+def _gaps(places: np.ndarray, check: ValidationTable) -> np.ndarray:
     """For a sample of held-out readings, the distance to the nearest training reading."""
     used, first = np.unique(check.places, return_index=True)
     if "fold" not in check.table:
@@ -134,7 +134,7 @@ def _gaps(places: np.ndarray, check: Check) -> np.ndarray:
     )
 
 
-def _extrapolation(subject: Subject, check: Check, cells: np.ndarray) -> Finding:
+def _extrapolation(subject: Subject, check: ValidationTable, cells: np.ndarray) -> Finding:
     """Check how much of the map is farther from the readings than validation has tested."""
     assert subject.space is not None
     places = subject.space(subject.points)

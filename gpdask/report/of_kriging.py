@@ -15,8 +15,8 @@ from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectionResults
 from gpdask.report.page import Picture
 from gpdask.report.pictures import PANEL
-from gpdask.report.subject import Check, Sections, Subject, figures
-from gpdask.selection.co_validation import rows_in
+from gpdask.report.subject import Sections, Subject, ValidationTable, significant_digits
+from gpdask.selection.folds import rows_in
 from gpdask.sources.tables import with_intervals
 from gpdask.variogram import empirical_variogram
 
@@ -28,7 +28,7 @@ def validated(model: Any, table: pd.DataFrame | None) -> Validation:
     """The given table, or else a cross-validation in the folds most like a map's gaps."""
     if table is None:
         try:
-            table, hidden = model._trial()
+            table, hidden = model._map_validation()
         except (MemoryError, ValueError) as error:  # the rest of the page is still worth having
             return f"The validation failed: {error}."
     else:
@@ -37,7 +37,7 @@ def validated(model: Any, table: pd.DataFrame | None) -> Validation:
     return table, f"The model predicted {hidden} that were hidden from it{turns}."
 
 
-def _check(validation: Validation, values: np.ndarray, key: Any = None) -> Check | str:
+def _check(validation: Validation, values: np.ndarray, key: Any = None) -> ValidationTable | str:
     """Pair a validation table with the places of its rows, or say why there is none.
 
     ``values`` has a column for each field or event, and ``key`` names a variable.
@@ -55,10 +55,12 @@ def _check(validation: Validation, values: np.ndarray, key: Any = None) -> Check
         )
     if not (whole := table["probability" if events else "prediction"].notna().to_numpy()).any():
         return "No hidden reading had enough others in reach to be predicted."
-    return Check(table[whole], places[whole], how)
+    return ValidationTable(table[whole], places[whole], how)
 
 
-def _subject(data: Observations, posterior: Posterior, check: Check | str, **more: Any) -> Subject:
+def _subject(
+    data: Observations, posterior: Posterior, check: ValidationTable | str, **more: Any
+) -> Subject:
     problem = posterior.solver.problem
     space = problem.covariance.search_space(problem.points)
     return Subject(
@@ -72,7 +74,7 @@ def _trend(posterior: Posterior) -> list[Any]:
             "The model has no trend of its own. Among the readings the map follows any slope "
             "all the same, and far from them it levels off."
         ]
-    table = explanation.coefficients(posterior).map(figures).reset_index().head(40)
+    table = explanation.coefficients(posterior).map(significant_digits).reset_index().head(40)
     of = " of the transformed values" * (posterior.transform.name is not None)
     return [
         f"The model has this trend{of}, which it continues beyond the readings. A term matters if "
@@ -86,7 +88,7 @@ def _candidates(posterior: Posterior, selection: SelectionResults) -> list[Any]:
         (name, *("" if np.isnan(score) else f"{score:.4g}" for score in scores), outcome)
         for name, *scores, outcome in selection.candidates
     ]
-    kernel = from_north(posterior.choice.kernel, posterior.data.labels.frame)
+    kernel = from_north(posterior.selected.kernel, posterior.data.labels.frame)
     return [
         "Each candidate challenged the best model so far, by predicting a sample of hidden "
         "readings. Lower scores are better. One that fitted the readings no better was not scored.",

@@ -12,7 +12,14 @@ from gpdask.inputs.labels import Labels
 from gpdask.inverse.validation import explained, leave_one_out
 from gpdask.plot import diagnostics
 from gpdask.report.page import Picture
-from gpdask.report.subject import Check, Finding, Sections, Severity, Subject, figures
+from gpdask.report.subject import (
+    Finding,
+    Sections,
+    Severity,
+    Subject,
+    ValidationTable,
+    significant_digits,
+)
 
 _IN_SAMPLE = (
     "These misses are at the readings that the network was trained on, so they flatter it. The "
@@ -28,7 +35,7 @@ def training(model: Any) -> Sections:
         "The curves show how far the network is from the readings and from its equation. All "
         "should fall and then level off."
     )
-    learned = {name: figures(value, 4) for name, value in model.coefficients_.items()}
+    learned = {name: significant_digits(value, 4) for name, value in model.coefficients_.items()}
     return {
         "Training": [
             caption,
@@ -46,10 +53,12 @@ def network(model: Any, table: None) -> list[Subject]:
         rows = trained.readings[~np.isnan(trained.readings[:, count + at])]
         points, values = rows[:, :count], rows[:, [count + at]]
         values = np.exp(values) if trained.network.log else values
-        check: Check | str = "The network has no readings of this field to compare with."
+        check: ValidationTable | str = "The network has no readings of this field to compare with."
         if len(rows):
             pairs = {"observed": values[:, 0], "prediction": trained.committees[name](points)[0]}
-            check = Check(pd.DataFrame(pairs), np.arange(len(rows)), _IN_SAMPLE, blind=False)
+            check = ValidationTable(
+                pd.DataFrame(pairs), np.arange(len(rows)), _IN_SAMPLE, blind=False
+            )
         subject = Subject(trained.labels, points, values, check, space=domain.normalise)
         if len(trained.fields) > 1:
             subject.labels = dataclasses.replace(trained.labels, name=name, fields=None)
@@ -72,7 +81,7 @@ def inversion(model: Any, table: None) -> list[Subject]:
     some = f" These are {len(validation):,} of them, evenly spread." * (
         len(validation) < model._data.size
     )
-    check = Check(
+    check = ValidationTable(
         validation,
         np.arange(len(validation)),
         f"Each datum was predicted from all the others.{some}",

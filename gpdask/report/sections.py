@@ -13,7 +13,7 @@ from gpdask.report import pictures
 from gpdask.report.findings import outlier_rows
 from gpdask.report.page import Picture
 from gpdask.report.pictures import panel
-from gpdask.report.subject import Check, Sections, Subject, figures
+from gpdask.report.subject import Sections, Subject, ValidationTable, significant_digits
 from gpdask.selection.scores import by_event, scores
 
 _SCORES = {
@@ -79,7 +79,7 @@ def _readings(subject: Subject) -> Sections:
     values = subject.values[~np.isnan(subject.values)]
     caption = f"There are {len(values):,} readings."
     if subject.classes is None:
-        low, first, third, high = map(figures, np.quantile(values, [0, 0.25, 0.75, 1]))
+        low, first, third, high = map(significant_digits, np.quantile(values, [0, 0.25, 0.75, 1]))
         caption += (
             f" They run from {low} to {high}, and half lie between {first} and {third}. Look for "
             "values that cannot be right, such as a code for a missing reading."
@@ -105,14 +105,14 @@ def _readings(subject: Subject) -> Sections:
     }
 
 
-def _outliers(subject: Subject, check: Check) -> Iterator[Any]:
+def _outliers(subject: Subject, check: ValidationTable) -> Iterator[Any]:
     """Yield a caption and a table of the readings that validation marks as outliers."""
     if not len(rows := outlier_rows(check.table)):
         return
     shown, at = check.table.iloc[rows[:10]], check.places[rows[:10]]
     table: dict[str, Any] = {
-        "reading": map(figures, shown["observed"]),
-        "expected": map(figures, shown["prediction"]),
+        "reading": map(significant_digits, shown["observed"]),
+        "expected": map(significant_digits, shown["prediction"]),
     }
     if subject.index is not None:
         table["index"] = subject.index.to_flat_index()[at]
@@ -135,7 +135,7 @@ def _error_map(subject: Subject, places: np.ndarray, errors: Any, title: str) ->
     return Picture.of(drawn, f"Map: {title}")
 
 
-def _validation(subject: Subject, check: Check) -> Iterator[Any]:
+def _validation(subject: Subject, check: ValidationTable) -> Iterator[Any]:
     table = check.table
     all_scores = scores(
         table if "probability" in table else table.assign(variance=table.get("variance", 1))
@@ -143,7 +143,7 @@ def _validation(subject: Subject, check: Check) -> Iterator[Any]:
     shown = all_scores if {"variance", "probability"} & set(table) else all_scores[["mae", "rmse"]]
     yield check.how
     rows = [
-        (name, figures(shown[key], 4), meaning)
+        (name, significant_digits(shown[key], 4), meaning)
         for key, (name, meaning) in _SCORES.items()
         if key in shown
     ]

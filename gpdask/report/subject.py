@@ -34,7 +34,7 @@ class Finding(NamedTuple):
     detail: str = ""
 
 
-class Check(NamedTuple):
+class ValidationTable(NamedTuple):
     """Predictions of the readings, in the table that ``cross_validate`` gives."""
 
     table: pd.DataFrame
@@ -55,7 +55,7 @@ class Subject:
     #: (n, fields), with NaN where one was not measured. Classes are given by their numbers.
     values: np.ndarray
     #: The validation, or the reason why there is none.
-    check: Check | str
+    check: ValidationTable | str
     #: The label of each point in the input.
     index: pd.Index | None = None
     covariates: np.ndarray | None = None
@@ -91,10 +91,10 @@ class Subject:
 
     def amount(self, value: float) -> str:
         """Format a value of the quantity with its unit, for a sentence."""
-        return f"{figures(value)} {self.labels.attrs.get('units', '')}".strip()
+        return f"{significant_digits(value)} {self.labels.attrs.get('units', '')}".strip()
 
 
-def figures(value: float, digits: int = 3) -> str:
+def significant_digits(value: float, digits: int = 3) -> str:
     """``value`` to so many significant digits, with no exponent unless it is far from 1."""
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e9 else f"{rounded:.{digits}g}"

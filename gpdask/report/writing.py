@@ -93,7 +93,7 @@ def compose(
     for warning in dict.fromkeys(late.warnings):
         warn(warning)
     attrs = {} if field is None else field.attrs
-    attrs = attrs or (model._attrs() if hasattr(model, "_trial") else {})
+    attrs = attrs or (model._attrs() if hasattr(model, "_map_validation") else {})
     notes = [*input_notes, *getattr(model, "notes_", ()), *late.warnings]
     warnings = dict.fromkeys(note for note in notes if isinstance(note, Doubt))
     notes += str(attrs.get("notes", "")).splitlines()

@@ -1,21 +1,23 @@
-"""The fit with no kernel given: from the observations to a calibrated model, and its account."""
+"""The fit with no kernel given: compare the candidates, calibrate the winner, and report."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from gpdask.kernels.forms import Form, Part
+from gpdask.inputs.repeats import Repeats
 from gpdask.notices import Notes
 from gpdask.posterior.selected import SelectedModel, SelectionResults
-from gpdask.selection.calibration import gain_and_doubt
-from gpdask.selection.candidates import ROUGH, first_form
-from gpdask.selection.comparison import Entrant, Search
-from gpdask.selection.fields import field_variances, fields_to_study, varying
+from gpdask.selection.batch import LEAST_WHITE
+from gpdask.selection.calibration import optimism
+from gpdask.selection.candidates import ROUGH, first_model, is_of
+from gpdask.selection.comparison import ModelComparison, ValidatedModel
+from gpdask.selection.fields import field_variances, training_fields, varying
 from gpdask.selection.layout import Layout
-from gpdask.selection.terms import LEAST_WHITE, free_names
-from gpdask.selection.training import Study
-from gpdask.transforms.anamorphosis import WARPS, Histogram, tabulate
+from gpdask.selection.nested import MAIN, NUGGET, NestedModel
+from gpdask.selection.scores import mean_and_standard_error
+from gpdask.selection.training import TrainingSet
+from gpdask.transforms.anamorphosis import ANAMORPHOSES, Histogram, tabulate
 from gpdask.transforms.monotone import Floored, Transform
 from gpdask.transforms.scaling import VarianceScaling
 from gpdask.transforms.transformed import TransformedData
@@ -29,7 +31,11 @@ NO_STRUCTURE = (
 def transforms_to_try(
     transformed: TransformedData, fields: np.ndarray, keep: bool
 ) -> list[Transform]:
-    """A noise, a mean, a trend or a covariate that the user gave describes the plain values."""
+    """List the present transform, and unless it is to be kept, the anamorphoses that apply.
+
+    None applies if the user gave a noise, a mean, a trend or a covariate, which describe the
+    plain values.
+    """
     values = transformed.data.values
     plain = transformed.trend.terms == ((),) and not transformed.data.noise.any()
     if keep or not plain or not varying(values[:, fields]).all():
@@ -39,113 +45,121 @@ def transforms_to_try(
     histogram = Histogram.of(values[:, fields])._replace(lowest=lowest)
     return [
         transformed.transform,
-        *(tabulate(own, values) for own in WARPS if own.applies(histogram)),
+        *(tabulate(entry, values) for entry in ANAMORPHOSES if entry.applies(histogram)),
     ]
 
 
-def _finish(search: Search, best: Entrant) -> tuple[Search, Entrant]:
-    """Fit the winner on more terms, with neighbours of its own."""
-    form, study = best.fit.form, search.study
-    main = form.parts[0].factors[0]
-    if len(study) <= 1.5 * search.budget:
-        return search, best
-    mapping = form.mapping(main, study.layout.axes) if main.skew or main.dip else search.mapping
-    wider = Search(study, 3 * search.budget, mapping)
-    found = wider.validate(best.trial, wider.fit(best.trial, [form], steps=3))
-    return (search, best) if found is None else (wider, found)
+def _final_fit(
+    comparison: ModelComparison, best: ValidatedModel
+) -> tuple[ModelComparison, ValidatedModel]:
+    """Fit the winner on more terms, with the neighbours that its own anisotropy implies."""
+    model, training = best.fit.model, comparison.training
+    if len(training) <= 1.5 * comparison.budget:
+        return comparison, best
+    sheared = model.shear.skew or model.shear.rise
+    matrix = model.search_matrix() if sheared else comparison.search_matrix
+    wider = ModelComparison(training, 3 * comparison.budget, matrix)
+    validated = wider.validate(best.data, wider.fit(best.data, [model], steps=3))
+    return (comparison, best) if validated is None else (wider, validated)
 
 
-def _pruned(search: Search, best: Entrant) -> Form:
-    """Without the parts that the data do not ask for. A smooth kernel needs its nugget."""
-    form, layout = best.fit.form, search.layout
-    rough = form.parts[0].factors[0].family == ROUGH and not layout.site_radius
-    for part in form.parts[1:]:
-        slight = math.exp(form.values[part.variance]) < 1e-3 * form.sill
-        if slight and (rough or part.variance != "nugget"):
-            rest = Form(tuple(own for own in form.parts if own is not part), form.values)
-            if search.fit(best.trial, [rest], steps=0).value > best.fit.value - 0.5:
-                form = rest
-    white = "nugget" if "nugget" in form.names else "noise"
-    if white not in form.values:
-        return form
-    return form.at({white: math.log(math.exp(form.values[white]) + LEAST_WHITE * form.sill)})
+def _pruned(comparison: ModelComparison, best: ValidatedModel) -> NestedModel:
+    """Drop the terms that the data do not ask for. A smooth kernel needs its nugget."""
+    model = best.fit.model
+    rough = is_of(model.main, ROUGH) and not comparison.layout.site_radius
+    for name in best.fit.model.terms:
+        slight = name != MAIN and model.variance(name) < 1e-3 * model.sill
+        if slight and (rough or name != NUGGET):
+            rest = model.without(name)
+            if comparison.fit(best.data, [rest], steps=0).value > best.fit.value - 0.5:
+                model = rest
+    white = LEAST_WHITE * model.sill  # it was in every fit, so it stays in the result
+    if NUGGET in model.terms:
+        return model.with_term(NUGGET, model.axes.nugget(model.variance(NUGGET) + white))
+    return dataclasses.replace(model, noise=model.noise and model.noise + white)
 
 
-def _is_structured(search: Search, best: Entrant) -> bool:
+def _is_structured(comparison: ModelComparison, best: ValidatedModel) -> bool:
     """Whether the winner beats white noise by the Bayesian information criterion."""
-    values = {"nugget": 0.0, **{n: v for n, v in best.fit.form.values.items() if n == "noise"}}
-    white = search.fit(best.trial, [Form((Part("nugget"),), values)])
-    extra = min(len(free_names(best.fit.form)) - 1, 3)
-    return best.fit.value > white.value + extra * math.log(len(search.terms)) / 2
+    model = best.fit.model
+    white = dataclasses.replace(model, terms={NUGGET: model.axes.nugget(1.0)})
+    penalty = min(best.fit.size - 1, 3) * math.log(len(comparison.batch)) / 2
+    return best.fit.value > comparison.fit(best.data, [white]).value + penalty
 
 
-def _calibrate(search: Search, best: Entrant) -> tuple[float, VarianceScaling, np.ndarray]:
-    """The factor on the form, how the variance differs from that, and both at the held rows."""
-    study, judge, (trial, fit, held) = search.study, search.judge, best
-    variances, scales = field_variances(study, trial, fit.form), trial.scale[judge.rows] ** 2
-    factors = np.broadcast_to(variances, study.values.shape[1:])[study.field[judge.rows]] / scales
-    factors, overall, roughness = np.maximum(factors, 1e-30), 1.0, None
-    known = np.mean(study.problem.noise[study.sites[judge.rows]] / scales / held.variance)
-    # Errors at ties are not observed, and those of a known noise say nothing of the field.
-    if trial.intervals is None and known < 0.5:
-        folds = study.fifths[study.sites], judge.calibrate.width
-        nested = judge.folded.terms.without_each(fit.form, trial.signal, *folds)
-        own, roughness = judge.calibrate(
+def _calibrate(
+    comparison: ModelComparison, best: ValidatedModel
+) -> tuple[float, VarianceScaling, np.ndarray]:
+    """Match the winner's variance to its held-out errors.
+
+    Returns the factor on the whole kernel, the scaling by field and by place, and the product of
+    both at each held-out row.
+    """
+    training, scorer, (data, fit, held) = comparison.training, comparison.scorer, best
+    variances, model = field_variances(training, data, fit.model), fit.model
+    fields = np.array([block.field for block in training.blocks])[scorer.owners]
+    factors = variances[fields % len(variances)] / data.scale[scorer.rows] ** 2
+    factors, overall, local = np.maximum(factors, 1e-30), 1.0, None
+    # Errors at censored readings are not observed, and a known noise says nothing of the field.
+    if data.intervals is None and np.mean(data.reading_noise[scorer.rows] / held.variance) < 0.5:
+        folds = training.five_folds[training.locations], scorer.calibrate.width
+        nested = scorer.batch.without_each_fold(model.kernel, model.noise, data.signal, *folds)
+        by_place, local = scorer.calibrate(
             held.variance * factors, held.errors, nested / factors**0.5
         )
-        squares = held.errors**2 / (held.variance * factors * own)
-        overall = float(own.mean())
+        squares, overall = held.squares / (factors * by_place), float(by_place.mean())
         # Too narrow an interval is the worse fault, so narrowing needs firm evidence.
-        doubt = gain_and_doubt(np.minimum(squares, 9), judge.groups)[1]
-        caution = min(math.exp(doubt), max(1 / overall, 1))
-        # The parameters were fitted to these same readings: Akaike's final prediction error.
-        fitted = min(len(free_names(fit.form)) / len(judge.rows), 1 / 3)
-        caution *= (1 + fitted) / (1 - fitted)
-        if roughness is not None:
-            roughness = dataclasses.replace(roughness, gain=roughness.gain / overall)
-        factors, overall = factors * own * caution, overall * caution
+        standard_error = mean_and_standard_error(np.minimum(squares, 9), scorer.groups)[1]
+        caution = min(math.exp(standard_error), max(1 / overall, 1))
+        caution *= optimism(fit.size, len(scorer.rows))
+        if local is not None:
+            local = dataclasses.replace(local, gain=local.gain / overall)
+        factors, overall = factors * by_place * caution, overall * caution
     shares = variances / variances.mean() if np.ptp(variances) else np.ones(1)
-    return overall * variances.mean(), VarianceScaling(shares, roughness), factors
+    return overall * variances.mean(), VarianceScaling(shares, local), factors
 
 
-def _tell(choice: SelectedModel, transformed: TransformedData, doubt: float, notes: Notes) -> None:
-    """``doubt`` is the standard error of the difference from inverse distance."""
-    selection, scaling, repeats = choice.selection, choice.scaling, transformed.repeats
+def _report(model: SelectedModel, repeats: Repeats, standard_error: float, notes: Notes) -> None:
+    """Note what was chosen. ``standard_error`` is that of the lead over inverse distance."""
+    selection, scaling = model.selection, model.scaling
     assert selection is not None
     if repeats:
         notes.tell(
             f"kept {len(repeats.sites) - len(repeats.counts)} repeated reading(s) apart, and took "
             'their scatter for noise; duplicates="mean" averages them instead'
         )
-    if choice.transform.chosen and choice.transform.name:
+    if model.transform.chosen and model.transform.name:
         notes.tell(
-            f"chose the {choice.transform.name} transform, scaled to the values' variance; results "
+            f"chose the {model.transform.name} transform, scaled to the values' variance; results "
             'are in the values\' units, and transform="none" turns it off'
         )
     lost = [
-        name for name, *_, verdict in selection.candidates if verdict not in ("kept", "the start")
+        name for name, *_, outcome in selection.candidates if outcome not in ("kept", "the start")
     ]
     notes.tell(
-        f"chose {choice.kernel} by holding out {selection.held_out}; "
+        f"chose {model.kernel} by holding out {selection.held_out}; "
         f"it beat {'; '.join(lost) or 'none'}"
     )
     if np.ptp(scaling.fields):
         low, high = np.sqrt([scaling.fields.min(), scaling.fields.max()])
         notes.tell(f"each field has its own spread, {low:.2g} to {high:.2g} times the kernel's")
-    if scaling.roughness is not None:
+    if scaling.by_place is not None:
         notes.tell("the spread differs from place to place, as the held-out errors do")
     scores = f"RMSE is {selection.rmse:.4g}, against {selection.inverse_distance:.4g}"
     if selection.rmse < selection.inverse_distance:
         notes.tell(f"the held-out {scores} for inverse distance")
     else:
-        clearly = selection.rmse > 1.05 * selection.inverse_distance + 2 * doubt
+        clearly = selection.rmse > 1.05 * selection.inverse_distance + 2 * standard_error
         (notes.warn if clearly else notes.tell)(
             f"nothing beat inverse distance: the held-out {scores} for that"
         )
 
 
 def never_negative(transformed: TransformedData, lowest: float, notes: Notes) -> Transform:
-    """The plain transform for values that come close to zero and never pass it."""
+    """Floor the map at zero if the values come close to it and never pass it.
+
+    ``lowest`` is the least held-out prediction. Under a trend there is only a note.
+    """
     values = transformed.data.values
     if not 0 <= np.nanmin(values) < np.nanstd(values):
         return transformed.transform
@@ -159,46 +173,38 @@ def never_negative(transformed: TransformedData, lowest: float, notes: Notes) ->
     return transformed.transform
 
 
-def choose(
+def select_automatically(
     transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes
 ) -> SelectedModel:
-    """The kernel, and the transform unless the survey's is to be kept."""
+    """Select the kernel by cross-validation, and the transform too unless it is to be kept."""
     data, repeats, problem = transformed.data, transformed.repeats, transformed.problem
     layout = Layout.of(problem.points, data.labels, problem.covariance.sphere)
-    fields = fields_to_study(problem.values)
-    study = Study(problem, data.values, repeats, layout, fields, transformed.trend.mean)
-    search = Search(study, int(min(700 + len(study) / 8, 2500)))
-    best = search.run(
+    fields = training_fields(problem.values)
+    training = TrainingSet.of_fields(transformed, layout, fields)
+    comparison = ModelComparison(training, int(min(700 + len(training) / 8, 2500)))
+    best = comparison.run(
         transforms_to_try(transformed, fields, keep),
-        {own.name: own.margin for own in WARPS},
-        first_form(layout, not fit_noise, fit_noise or bool(repeats)),
+        {entry.name: entry.margin for entry in ANAMORPHOSES},
+        first_model(layout, not fit_noise, fit_noise or bool(repeats)),
     )
-    results, structured = list(search.results.values()), _is_structured(search, best)
-    search, best = _finish(search, best)
-    size, scaling, factors = _calibrate(search, best)
-    judge, (trial, _, held), form = search.judge, best, _pruned(search, best)
+    results, structured = list(comparison.results.values()), _is_structured(comparison, best)
+    comparison, best = _final_fit(comparison, best)
+    scale, scaling, factors = _calibrate(comparison, best)
+    scorer, pruned = comparison.scorer, _pruned(comparison, best)
 
-    losses = judge.in_values(trial, held, factors)
-    rival = np.square(judge.folded.observed - judge.folded.inverse_distance)
-    rmse = losses.means[0]
-    doubt = gain_and_doubt(losses.squares - rival, judge.groups)[1] / max(2 * rmse, 1e-300)
-    held_out = f"{layout.held_out} in {study.folds.max() + 1} folds"
+    losses = scorer.losses(best.data, best.held, factors)
+    baseline, rmse = np.square(scorer.observed - scorer.inverse_distance()), losses.means[0]
+    error = mean_and_standard_error(losses.squares - baseline, scorer.groups)[1]
+    held_out = f"{layout.held_out} in {training.folds.max() + 1} folds"
     selection = SelectionResults(
-        held_out,
-        layout.grouped,
-        study.fifths,
-        [*map(tuple, results)],
-        rmse,
-        math.sqrt(rival.mean()),
+        held_out, layout.grouped, training.five_folds, results, rmse, math.sqrt(baseline.mean())
     )
-    noise = size * math.exp(form.values.get("noise", -math.inf))
-    choice = SelectedModel(
-        trial.transform, form.kernel(layout.axes, size), noise, scaling, selection
-    )
-    _tell(choice, transformed, doubt, notes)
+    noise = scale * (pruned.noise or 0.0)
+    model = SelectedModel(best.transform, pruned.published(scale), noise, scaling, selection)
+    _report(model, repeats, error / max(2 * rmse, 1e-300), notes)
     if not structured:
         notes.warn(NO_STRUCTURE)
-    if keep or trial.transform.name is not None:
-        return choice
-    lowest = (trial.trend[judge.rows] + trial.scale[judge.rows] * held.mean).min()
-    return choice._replace(transform=never_negative(transformed, lowest, notes))
+    if keep or best.transform.name is not None:
+        return model
+    lowest = (best.data.trend[scorer.rows] + best.data.scale[scorer.rows] * best.held.mean).min()
+    return model._replace(transform=never_negative(transformed, lowest, notes))

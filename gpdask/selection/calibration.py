@@ -1,4 +1,4 @@
-"""Variances made to match the errors on the folds, overall and from place to place."""
+"""Variance calibration: factors that match the errors on the folds, overall and by place."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from gpdask.selection.layout import Layout
+from gpdask.selection.scores import mean_and_standard_error
 from gpdask.spatial.groups import centres, number_rows
 from gpdask.spatial.ordering import build_tree
 from gpdask.transforms.monotone import normal_crps
@@ -14,14 +15,6 @@ from gpdask.transforms.scaling import LocalScaling, blend, taper
 _SQUARED_REACH = float(special.ndtri(0.975) ** 2)
 #: At 2 the standard deviation is in proportion to the local errors; less trusts them less.
 _POWERS = (1.0, 1.5, 2.0)
-
-
-def gain_and_doubt(gains: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
-    """The mean of ``gains``, and its standard error when only whole groups are independent."""
-    mean, count = float(gains.mean()), np.count_nonzero(np.bincount(groups))
-    # A few groups understate it, all the more as the parameters were fitted to them.
-    few = count / max(count - 4, count / 3)
-    return mean, few * float(np.linalg.norm(np.bincount(groups, gains - mean))) / len(gains)
 
 
 def overall_factor(squares: np.ndarray) -> float:
@@ -36,7 +29,15 @@ def overall_factor(squares: np.ndarray) -> float:
     return float(max(covering, 1e-12) ** share * max(squares.mean(), 1e-12) ** (1 - share))
 
 
-class _Scale(NamedTuple):
+def optimism(hyperparameters: float, readings: float) -> float:
+    """Akaike's factor on errors at the same ``readings`` that the model was fitted to."""
+    share = min(hyperparameters / readings, 1 / 3)
+    return (1 + share) / (1 - share)
+
+
+class _Resolution(NamedTuple):
+    """One spacing of the anchors at which a non-stationary variance is estimated."""
+
     stretch: np.ndarray
     anchors: np.ndarray
     #: Each error's anchor, and the anchors around it with their weights.
@@ -45,14 +46,14 @@ class _Scale(NamedTuple):
 
 
 class Calibrator:
-    """For errors at some ``sites``, which come in coarse-to-fine order."""
+    """Calibrates variances to the errors at some ``sites``, which come in coarse-to-fine order."""
 
     def __init__(self, layout: Layout, sites: np.ndarray, folds: np.ndarray) -> None:
         self.layout, self.folds, self.groups = layout, folds[sites], layout.groups[sites]
         self.width = int(folds.max()) + 1
-        self.scales: list[_Scale] = []
+        self.resolutions: list[_Resolution] = []
         stretches = [layout.stretch]
-        if len(layout.axes.kinds) == 2:  # the spread may change along one kind of axis alone
+        if len(layout.axes.kinds) == 2:  # the variance may change along one kind of axis alone
             flat = np.isin(np.arange(len(layout.stretch)), layout.axes.kinds[0])
             stretches += [flat * 1.0, ~flat * 1.0]
         for stretch in stretches if len(layout.axes.kinds) < 4 else ():
@@ -63,8 +64,8 @@ class Calibrator:
                     owners = build_tree(distinct[:count]).query(places)[1]
                     anchors = centres(places, owners)
                     near = taper(build_tree(anchors), places)
-                    self.scales.append(
-                        _Scale(layout.stretch * (stretch > 0), anchors, owners, near)
+                    self.resolutions.append(
+                        _Resolution(layout.stretch * (stretch > 0), anchors, owners, near)
                     )
 
     def __call__(
@@ -83,20 +84,20 @@ class Calibrator:
         sizes *= counted / max(sizes[-1].mean(), 1e-150)
         factors = np.full(len(errors), overall_factor(squares))
         plain = normal_crps(errors, np.sqrt(factors * variances))
-        best, found = 0.002 * plain.mean(), None
-        for stretch, anchors, owners, near in self.scales:
+        best, local_scaling = 0.002 * plain.mean(), None
+        for stretch, anchors, owners, near in self.resolutions:
             cells = (owners * (width + 1) + np.arange(width + 1)[:, None]).ravel()
-            totals = np.array([np.bincount(cells, own.ravel()) for own in (counted, sizes)])
+            totals = np.array([np.bincount(cells, table.ravel()) for table in (counted, sizes)])
             totals = totals.reshape(2, len(anchors), width + 1)
             local = blend(totals, *near, self.folds)
             for power in _POWERS:
                 shaped = local**power
                 gain = overall_factor(squares / shaped)
-                own = normal_crps(errors, np.sqrt(gain * shaped * variances))
-                saved, doubt = gain_and_doubt(plain - own, self.groups)
-                if saved > max(best, 1.5 * doubt):
+                crps = normal_crps(errors, np.sqrt(gain * shaped * variances))
+                saved, standard_error = mean_and_standard_error(plain - crps, self.groups)
+                if saved > max(best, 1.5 * standard_error):
                     axes, best, factors = self.layout.axes, saved, gain * shaped
-                    found = LocalScaling(
+                    local_scaling = LocalScaling(
                         axes.origin, np.diag(stretch / axes.units), anchors, totals, power, gain
                     )
-        return factors, found
+        return factors, local_scaling

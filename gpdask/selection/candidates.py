@@ -1,240 +1,233 @@
-"""The kernels that the automatic fit tries: when each applies, and where its climbs start.
+"""The kernels that the automatic fit tries: when each applies, and where its optimiser starts.
 
-Entries are tried in order, and each builds on the best form so far.
+Entries are tried in order, and each builds on the best model so far. Co-kriging takes its
+structures from the winners for each variable, so an entry here serves that too.
 """
 
+import dataclasses
 import math
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
-from gpdask.kernels import Exponential, Gaussian, Matern, Spherical
-from gpdask.kernels.forms import Factor, Form, Part
+from gpdask.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Spherical
+from gpdask.kernels.base import Leaf, factors_of
+from gpdask.kernels.shear import Shear, Sheared
 from gpdask.kernels.stationary import Stationary
 from gpdask.selection.layout import Layout
+from gpdask.selection.nested import LINES, MAIN, NUGGET, SECOND, SITES, NestedModel, structures_in
 
 ROUGH, SMOOTH, SMOOTHER, SMOOTHEST = Exponential(), Matern(nu=1.5), Matern(nu=2.5), Gaussian()
-
 
 #: The skew of lengths that are three to one.
 _STRIPES = (3 - 1 / 3) / 2
 
+Starts = Callable[[Layout, NestedModel], list[NestedModel]]
+
 
 class Candidate(NamedTuple):
-    """An entry of `CANDIDATES`."""
+    """An entry of `CANDIDATES`. Its functions take the layout and the best model so far."""
 
     name: str
-    applies: Callable[[Layout, Form], bool]
-    #: The likeliest of these is climbed.
-    starts: Callable[[Layout, Form], list[Form]]
-    #: By how many standard errors it must win, where the layout is `lopsided`.
+    applies: Callable[[Layout, NestedModel], bool]
+    #: The likeliest of these models is optimised.
+    starts: Starts
+    #: By how many standard errors it must win, where the layout is `Layout.directional`.
     margin: float = 0.0
-    #: Why a fitted form may not be used whatever its score, or "".
-    objection: Callable[[Layout, Form], str] = lambda layout, form: ""
+    #: Why a fitted model may not be used whatever its score, or "".
+    objection: Callable[[Layout, NestedModel], str] = lambda layout, model: ""
 
 
-def first_form(layout: Layout, nugget: bool, noise: bool) -> Form:
+def first_model(layout: Layout, nugget: bool, noise: bool) -> NestedModel:
     """An exponential kernel with a length for each kind of axis.
 
     Sites that were measured again and again have a variance of their own.
     """
-    kinds = layout.axes.kinds
-    factor = Factor(ROUGH, {kind: f"length {kind}" for kind in range(len(kinds))})
-    parts = (Part("variance", (factor,)), *[Part("nugget")] * nugget)
-    white = {name: math.log(0.1) for name in ["nugget"] * nugget + ["noise"] * noise}
-    lengths = {f"length {i}": 0.25 / layout.stretch[kind[0]] for i, kind in enumerate(kinds)}
-    values = {name: math.log(min(length, 1)) for name, length in lengths.items()}
-    form = Form(parts, {"variance": 0.0, **white, **values})
-    radius, name = layout.site_radius, "variance of sites"
-    if radius is None:
-        return form
-    part = Part(name, (Factor(SMOOTHEST, {0: radius}),)) if radius else Part(name, shared_by="site")
-    return _with(form, part, {name: math.log(0.1)})
+    axes, radius = layout.axes, layout.site_radius
+    lengths = {kind: min(0.25 / layout.stretch[at[0]], 1) for kind, at in enumerate(axes.kinds)}
+    terms: dict[str, Kernel] = {MAIN: axes.structure(ROUGH, lengths)}
+    if radius:
+        terms[SITES] = axes.structure(SMOOTHEST, {0: radius}, 0.1)
+    elif radius is not None:
+        terms[SITES] = Nugget(0.1, axes=axes.columns(0))
+    if nugget:
+        terms[NUGGET] = axes.nugget(0.1)
+    return NestedModel(axes, terms, 0.1 if noise else None)
 
 
-def _main(form: Form) -> Factor:
-    return form.parts[0].factors[0]
+def is_of(structure: Stationary, family: Stationary) -> bool:
+    """Whether two kernels differ only in their variances, lengths and axes."""
+    return dataclasses.replace(structure, variance=1.0, length=1.0, axes=None) == family
 
 
-def _changed(form: Form, change: Callable[[Factor], Factor], values: dict[str, float]) -> Form:
-    """``form`` with each factor whose lengths are fitted changed."""
+def _rescaled(
+    model: NestedModel,
+    term: Kernel,
+    ratio: float,
+    family: Stationary | None = None,
+    longest: float = math.inf,
+) -> Kernel:
+    """A term with its lengths times ``ratio``, and perhaps in another family."""
 
-    def part(own: Part) -> Part:
-        free = all(isinstance(n, str) for factor in own.factors for n in factor.lengths.values())
-        return own._replace(factors=tuple(map(change, own.factors))) if free else own
+    def change(leaf: Leaf) -> Leaf:
+        if not isinstance(leaf, Stationary):
+            return leaf
+        lengths = {kind: min(ratio * n, longest) for kind, n in model.axes.lengths(leaf).items()}
+        return model.axes.structure(family or leaf, lengths, leaf.variance)
 
-    return Form(tuple(map(part, form.parts)), {**form.values, **values})
-
-
-def _with(form: Form, part: Part, values: dict[str, float]) -> Form:
-    """``form`` with a further part, which goes before the nugget."""
-    last = len(form.parts) - (form.parts[-1].variance == "nugget")
-    return Form((*form.parts[:last], part, *form.parts[last:]), {**form.values, **values})
-
-
-def _lengths(form: Form, factor: Factor, ratio: float, tag: str = "") -> dict[str, float]:
-    names = [name for name in factor.lengths.values() if isinstance(name, str)]
-    return {name + tag: form.values[name] + math.log(ratio) for name in names}
+    return term.map(change)
 
 
-def _family(family: Stationary, *ratios: float) -> Callable[[Layout, Form], list[Form]]:
-    """The main structure in another family, with its lengths times each of the ``ratios``."""
-
-    def starts(layout: Layout, form: Form) -> list[Form]:
-        return _swapped(form, form.parts[0], family, ratios)
-
-    return starts
-
-
-def _swapped(form: Form, part: Part, family: Stationary, ratios: tuple[float, ...]) -> list[Form]:
-    factor = part.factors[0]._replace(family=family)
-    parts = tuple(own._replace(factors=(factor,)) if own is part else own for own in form.parts)
-    return [Form(parts, form.values).at(_lengths(form, factor, ratio)) for ratio in ratios]
-
-
-def _second(family: Stationary, ratios: tuple[float, ...]) -> Callable[[Layout, Form], list[Form]]:
-    def starts(layout: Layout, form: Form) -> list[Form]:
-        main, found = _main(form), []
-        names = {kind: f"{name} second" for kind, name in main.lengths.items()}
-        part = Part("variance second", (main._replace(family=family, lengths=names),))
-        longest = max(_lengths(form, main, 1).values())
-        for ratio in ratios:
-            ratio = min(ratio, math.exp(-longest)) if ratio < 1 else ratio
-            lengths = {n: min(v, 1.0) for n, v in _lengths(form, main, ratio, " second").items()}
-            share = math.log(min(ratio, 1) * 0.7)
-            values = {"variance second": form.values["variance"] + share, **lengths}
-            found.append(_with(form, part, values))
-        return found
-
-    return starts
-
-
-def _rough_one(form: Form, longest: bool) -> Part | None:
-    """Of two nested structures the long or the short one, if it is rough."""
-    if "variance second" not in form.values:
-        return None
-    both = [own for own in form.parts if own.variance in ("variance", "variance second")]
-    part = sorted(both, key=lambda own: sum(_lengths(form, own.factors[0], 1).values()))[longest]
-    return part if part.factors[0].family == ROUGH else None
-
-
-def _smoothed(longest: bool) -> Callable[[Layout, Form], list[Form]]:
-    def starts(layout: Layout, form: Form) -> list[Form]:
-        part = _rough_one(form, longest)
-        assert part is not None
-        return _swapped(form, part, SMOOTH, (0.6, 0.2))
-
-    return starts
-
-
-def _product(layout: Layout, form: Form) -> list[Form]:
-    main = _main(form)
-    factors = tuple(main._replace(lengths={k: name}) for k, name in main.lengths.items())
-    return [Form((form.parts[0]._replace(factors=factors), *form.parts[1:]), form.values)]
-
-
-def _alone(kind: int) -> Callable[[Layout, Form], list[Form]]:
-    def starts(layout: Layout, form: Form) -> list[Form]:
-        name, length = f"variance only {kind}", f"length only {kind}"
-        part, own = Part(name, (Factor(ROUGH, {kind: length}),)), form.values[f"length {kind}"]
-        half = min(form.values["variance"], 0) - 1
-        return [_with(form, part, {name: half, length: min(own + by, 0)}) for by in (0, -1.5)]
-
-    return starts
-
-
-def _lines(layout: Layout, form: Form) -> list[Form]:
-    part = Part("variance of lines", shared_by="group")
-    # Without it, a short length has had to explain the steps from line to line.
-    starts = ((0.02, 1), (0.2, 1), (0.2, 3), (0.2, 10))
-    return [
-        _with(form, part, {part.variance: math.log(share), **_lengths(form, _main(form), ratio)})
-        for share, ratio in starts
+def in_family(family: Stationary, *ratios: float) -> Starts:
+    """Start with the main term in another family, and its lengths times each of the ``ratios``."""
+    return lambda layout, model: [
+        model.with_term(MAIN, _rescaled(model, model.terms[MAIN], ratio, family))
+        for ratio in ratios
     ]
 
 
-def _skewed(layout: Layout, form: Form) -> list[Form]:
-    def skew(factor: Factor) -> Factor:
-        return factor._replace(skew=("skew a", "skew b")) if 0 in factor.lengths else factor
+def _second_structure(family: Stationary, *ratios: float) -> Starts:
+    def starts(layout: Layout, model: NestedModel) -> list[NestedModel]:
+        longest = max(model.axes.lengths(model.main).values())
+        shortened = (min(ratio, 1 / longest) if ratio < 1 else ratio for ratio in ratios)
+        terms = (
+            _rescaled(model, model.terms[MAIN], ratio, family, math.e) * (0.7 * min(ratio, 1))
+            for ratio in shortened
+        )
+        return [model.with_term(SECOND, term) for term in terms]
 
-    return [_changed(form, skew, {"skew a": 0.0, "skew b": 0.0})]
+    return starts
 
 
-def _stripes(layout: Layout, form: Form) -> str:
+def _rough_term(model: NestedModel, longest: bool) -> str | None:
+    """The name of the long or the short one of two nested structures, if it is rough."""
+    if SECOND not in model.terms:
+        return None
+    first = {name: structures_in(model.terms[name])[0] for name in (MAIN, SECOND)}
+    name = sorted(first, key=lambda n: math.prod(model.axes.lengths(first[n]).values()))[longest]
+    return name if is_of(first[name], ROUGH) else None
+
+
+def _smoothed(longest: bool) -> Starts:
+    def starts(layout: Layout, model: NestedModel) -> list[NestedModel]:
+        name = _rough_term(model, longest)
+        assert name is not None
+        terms = (_rescaled(model, model.terms[name], ratio, SMOOTH) for ratio in (0.6, 0.2))
+        return [model.with_term(name, term) for term in terms]
+
+    return starts
+
+
+def _sheared(model: NestedModel, **changes: tuple[float, ...]) -> NestedModel:
+    """Set the ``skew`` of each structure over the plane, or the ``rise`` of each over two kinds."""
+
+    def change(factor: Kernel) -> Kernel:
+        base, shear = factor.parts if isinstance(factor, Sheared) else (factor, Shear())
+        kinds = model.axes.lengths(base) if isinstance(base, Stationary) else {}
+        takes = {"skew": 0 in kinds, "rise": len(kinds) == 2}
+        taken: dict[str, Any] = {name: new for name, new in changes.items() if new and takes[name]}
+        return Sheared((base, dataclasses.replace(shear, **taken))) if taken else factor
+
+    for name, term in model.terms.items():
+        if name != SITES:
+            model = model.with_term(name, reduce(operator.mul, map(change, factors_of(term))))
+    return model
+
+
+def _separable(layout: Layout, model: NestedModel) -> list[NestedModel]:
+    axes, main = model.axes, model.main
+    first, second = (axes.structure(main, dict([pair])) for pair in axes.lengths(main).items())
+    return [_sheared(model.with_term(MAIN, first * second * main.variance), skew=model.shear.skew)]
+
+
+def _zonal(kind: int) -> Starts:
+    """Start with a further term that varies along one kind of axis alone: zonal anisotropy."""
+
+    def starts(layout: Layout, model: NestedModel) -> list[NestedModel]:
+        axes, variance = model.axes, min(model.main.variance, 1) / math.e
+        length = next(
+            n[kind] for n in map(axes.lengths, structures_in(model.terms[MAIN])) if kind in n
+        )
+        lengths = (min(length * ratio, 1) for ratio in (1, math.exp(-1.5)))
+        terms = (axes.structure(ROUGH, {kind: shorter}, variance) for shorter in lengths)
+        return [model.with_term(f"only kind {kind}", term) for term in terms]
+
+    return starts
+
+
+def _line_errors(layout: Layout, model: NestedModel) -> list[NestedModel]:
+    # Without this term, a short length has had to explain the steps from line to line.
+    return [
+        model.with_term(MAIN, _rescaled(model, model.terms[MAIN], ratio)).with_term(
+            LINES, Nugget(share, axes=(model.axes.dimensions,))
+        )
+        for share, ratio in ((0.02, 1), (0.2, 1), (0.2, 3), (0.2, 10))
+    ]
+
+
+def _stripes(layout: Layout, model: NestedModel) -> str:
     # An error that a whole line shares, such as its height or its day, looks just the same.
-    along = -(
-        complex(form.values["skew a"], form.values["skew b"]) * layout.heading.conjugate()
-    ).real
+    along = -(complex(*model.shear.skew) * layout.heading.conjugate()).real
     return "it follows the lines, and would stripe the map" if along > _STRIPES else ""
 
 
-def _dipping(layout: Layout, form: Form) -> list[Form]:
-    def dip(factor: Factor) -> Factor:
-        return factor._replace(dip=("dip x", "dip y")) if len(factor.lengths) == 2 else factor
-
+def _dipping(layout: Layout, model: NestedModel) -> list[NestedModel]:
     # Thin layers only line up within a narrow range of slopes, so several are looked at.
-    step = 2 * math.exp(form.values["length 1"] - form.values["length 0"])
-    slopes = [(step * x, step * y) for x in (0, -1, 1) for y in (0, -1, 1)]
-    return [_changed(form, dip, {"dip x": x, "dip y": y}) for x, y in slopes]
+    lengths = model.axes.lengths(model.main)
+    step = 2 * lengths[1] / lengths[0] * model.axes.rise_unit
+    return [_sheared(model, rise=(step * x, step * y)) for x in (0, -1, 1) for y in (0, -1, 1)]
 
 
-def _kinds(layout: Layout) -> int:
-    return len(layout.axes.kinds)
+def _has_two_kinds(layout: Layout, model: NestedModel) -> bool:
+    return len(layout.axes.kinds) == 2
 
 
-def _can_turn(layout: Layout, form: Form) -> bool:
-    return len(layout.axes.columns(0)) == 2 and _kinds(layout) <= 2
+def _can_separate(layout: Layout, model: NestedModel) -> bool:
+    joint = len(model.axes.lengths(model.main)) == 2
+    return _has_two_kinds(layout, model) and joint and not model.shear.rise
 
 
-def _can_dip(layout: Layout, form: Form) -> bool:
+def _can_turn(layout: Layout, model: NestedModel) -> bool:
+    return len(layout.axes.columns(0)) == 2 and len(layout.axes.kinds) <= 2
+
+
+def _can_dip(layout: Layout, model: NestedModel) -> bool:
     flat = layout.axes.sphere is None and not layout.timed
-    return flat and _can_turn(layout, form) and len(_main(form).lengths) == 2
+    return flat and _can_turn(layout, model) and len(model.axes.lengths(model.main)) == 2
 
 
-def _single(form: Form) -> bool:
-    return len(form.parts[0].factors) == 1 and "variance second" not in form.values
+def _is_single(layout: Layout, model: NestedModel) -> bool:
+    return len(factors_of(model.terms[MAIN])) == 1 and SECOND not in model.terms
 
 
-def _can_be_analytic(layout: Layout, form: Form) -> bool:
+def _can_be_analytic(layout: Layout, model: NestedModel) -> bool:
     # With no noise its weights reach far, so among many points neighbours cannot vouch for it.
-    white = sum(math.exp(form.values.get(name, -math.inf)) for name in ("nugget", "noise"))
-    return _main(form).family == SMOOTHER and (len(layout.places) <= 500 or white > 1e-3)
+    white = model.variance(NUGGET) + (model.noise or 0.0)
+    return is_of(model.main, SMOOTHER) and (len(layout.places) <= 500 or white > 1e-3)
 
 
-def _can_end(layout: Layout, form: Form) -> bool:
+def _can_be_spherical(layout: Layout, model: NestedModel) -> bool:
     # The spherical family is valid in three dimensions at most.
-    return _single(form) and _main(form).family == ROUGH and len(layout.stretch) <= 3
+    return _is_single(layout, model) and is_of(model.main, ROUGH) and len(layout.stretch) <= 3
 
 
 CANDIDATES = (
-    Candidate("Matérn 3/2", lambda *_: True, _family(SMOOTH, 0.4, 0.12, 0.04)),
-    Candidate(
-        "Matérn 5/2", lambda _, form: _main(form).family == SMOOTH, _family(SMOOTHER, 0.6, 0.3)
-    ),
-    Candidate("Gaussian", _can_be_analytic, _family(SMOOTHEST, 0.6, 0.3)),
+    Candidate("Matérn 3/2", lambda *_: True, in_family(SMOOTH, 0.4, 0.12, 0.04)),
+    Candidate("Matérn 5/2", lambda _, m: is_of(m.main, SMOOTH), in_family(SMOOTHER, 0.6, 0.3)),
+    Candidate("Gaussian", _can_be_analytic, in_family(SMOOTHEST, 0.6, 0.3)),
     # Its gain lies next to the lines, where no fold can see it.
-    Candidate("an error of each line's own", lambda at, _: bool(at.heading), _lines, -1.0),
+    Candidate("an error of each line's own", lambda at, _: bool(at.heading), _line_errors, -1.0),
     Candidate("dipping layers", _can_dip, _dipping, 1.5),
+    Candidate("a product of the kinds of axes", _can_separate, _separable),
+    Candidate("a term along the last axis alone", _has_two_kinds, _zonal(1)),
+    Candidate("a term in the plane alone", _has_two_kinds, _zonal(0)),
+    Candidate("a second, rough structure", _is_single, _second_structure(ROUGH, 0.05, 0.2, 10.0)),
+    Candidate("a second, smooth structure", _is_single, _second_structure(SMOOTH, 0.02, 0.1, 5.0)),
     Candidate(
-        "a product of the kinds of axes",
-        lambda at, form: _kinds(at) == 2 and not _main(form).dip,
-        _product,
+        "a smooth short structure", lambda _, m: bool(_rough_term(m, False)), _smoothed(False)
     ),
-    Candidate("a term along the last axis alone", lambda at, _: _kinds(at) == 2, _alone(1)),
-    Candidate("a term in the plane alone", lambda at, _: _kinds(at) == 2, _alone(0)),
-    Candidate(
-        "a second, rough structure",
-        lambda _, form: _single(form),
-        _second(ROUGH, (0.05, 0.2, 10.0)),
-    ),
-    Candidate(
-        "a second, smooth structure",
-        lambda _, form: _single(form),
-        _second(SMOOTH, (0.02, 0.1, 5.0)),
-    ),
-    Candidate(
-        "a smooth short structure", lambda _, f: bool(_rough_one(f, False)), _smoothed(False)
-    ),
-    Candidate("a smooth long structure", lambda _, f: bool(_rough_one(f, True)), _smoothed(True)),
-    Candidate("spherical", _can_end, _family(Spherical(), 1.3, 2.2)),
-    Candidate("anisotropy", _can_turn, _skewed, 1.5, _stripes),
+    Candidate("a smooth long structure", lambda _, m: bool(_rough_term(m, True)), _smoothed(True)),
+    Candidate("spherical", _can_be_spherical, in_family(Spherical(), 1.3, 2.2)),
+    Candidate("anisotropy", _can_turn, lambda _, m: [_sheared(m, skew=(0.0, 0.0))], 1.5, _stripes),
 )

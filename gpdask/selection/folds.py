@@ -1,25 +1,31 @@
-"""Splitting observations into folds."""
+"""The one place that splits observations into folds."""
 
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpdask.inputs.lazy import compute_together
-from gpdask.inputs.observations import Observations
+from gpdask.inputs.observations import Observations, location_ids
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.rows import aligned
 from gpdask.kernels.geometry import Sphere
 from gpdask.notices import logger
-from gpdask.selection.layout import Layout
+from gpdask.selection.layout import Layout, snapped
+from gpdask.spatial.groups import centres
+from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
 
 
 def assign_folds(
     data: Observations, repeats: Repeats, folds: Any, blocks: Any, seed: int | None
 ) -> np.ndarray | None:
-    """The fold of each reading, or None to leave one out. Only given labels can part a site."""
+    """The fold of each reading by the keywords of ``cross_validate``, or None to leave one out.
+
+    The repeats at a site stay in one fold, unless the user's own labels part them.
+    """
     if folds is None and not blocks:
         return None
     folds, points, sites = 5 if folds is None else folds, data.points[repeats.first], repeats.sites
@@ -29,10 +35,10 @@ def assign_folds(
             raise ValueError(f'folds may be "auto", without blocks=, but not {folds!r}')
         layout = Layout.of(points, data.labels, sphere)
         logger.info("holding out %s", layout.held_out)
-        return layout.folds(seed)[sites]
+        return grouped_folds(layout, seed)[sites]
     if isinstance(folds, numbers.Integral):
         places = points if sphere is None else sphere.embed(points)
-        return deal(places, int(folds), blocks, seed)[sites]
+        return k_fold(places, int(folds), blocks, seed)[sites]
     folds = compute_together({"folds": folds, "the fit": data.index.to_series()})[0]
     if isinstance(folds, pd.Series) and folds.index.is_unique:
         index = data.index
@@ -47,8 +53,11 @@ def assign_folds(
     return labels
 
 
-def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.ndarray:
-    """The fold of each place: at random, by compact regions, or by squares of a side."""
+def k_fold(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.ndarray:
+    """The fold of each place: at random, or by spatial blocks.
+
+    With ``blocks=True`` each fold is one compact region. A length shares out squares of that side.
+    """
     count, random = len(places), np.random.default_rng(seed)
     if not 2 <= folds <= count:
         raise ValueError(f"folds must be between 2 and the {count} observations, not {folds}")
@@ -61,11 +70,32 @@ def deal(places: np.ndarray, folds: int, blocks: Any, seed: int | None) -> np.nd
     if blocks:
         if not blocks > 0:
             raise ValueError(f"blocks must be True or a positive length, not {blocks}")
-        cells = np.unique((places - places.min(axis=0)) // blocks, axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        squares = (places - places.min(axis=0)) // blocks
+        cells = np.unique(squares, axis=0, return_inverse=True)[1].ravel()
         if cells.max() + 1 < folds:
             raise ValueError(
                 f"blocks of side {blocks} give fewer than {folds} groups; make them smaller"
             )
     return np.asarray((random.permutation(cells.max() + 1) % folds)[cells])
+
+
+def rows_in(data: Observations, points: np.ndarray) -> np.ndarray:
+    """For each of the ``points``, the first row of ``data`` at that place."""
+    return location_ids(np.vstack([data.points, points]), data.labels.frame.geographic)[len(data) :]
+
+
+def grouped_folds(layout: Layout, seed: int | None = 0) -> np.ndarray:
+    """The fold of each place, with its whole group. Every fold has groups from all over."""
+    middles = snapped(centres(snapped(layout.places), layout.groups))
+    count = min(10 if len(layout.places) <= 10_000 else 5, len(middles))
+    # Shuffled in the coarse-to-fine order, the folds do not depend on the order of the rows.
+    folds = np.empty(len(middles), dtype=np.intp)
+    shuffled = np.random.default_rng(seed).permutation(len(middles))
+    folds[thinning_levels(middles)[0]] = shuffled % count
+    return folds[layout.groups]
+
+
+def held_out_masks(*labels: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """For each fold in turn, which rows it holds out of each table, given their folds' labels."""
+    for fold in np.unique(np.concatenate(labels)):
+        yield [table == fold for table in labels]

@@ -1,4 +1,4 @@
-"""From the estimator's keywords to the kernel and noise that it will use."""
+"""Model selection for one variable: from what the user asked for to a kernel and a noise."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,20 +10,20 @@ from scipy.special import chdtri
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.parameters import parameters
-from gpdask.kernels.search import Bounds
 from gpdask.kernels.stationary import Stationary
+from gpdask.kernels.vector import Bounds
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import Notes
 from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.resources import Resources
-from gpdask.selection.automatic import NO_STRUCTURE, choose
+from gpdask.selection.automatic import NO_STRUCTURE, select_automatically
 from gpdask.selection.likelihood import (
     ExactLikelihood,
-    Fit,
-    Objective,
-    Scales,
+    Likelihood,
+    LikelihoodFit,
     VecchiaLikelihood,
-    maximise,
+    maximum_likelihood,
+    residual_variance,
 )
 from gpdask.transforms.transformed import TransformedData
 from gpdask.variogram.empirical import binned, detrended
@@ -83,33 +83,40 @@ def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
     fitted = fit_variogram(variogram, kernel or "auto", bounds=request.bounds, fixed=request.fixed)
     # For white noise each bin scatters about one level, with a relative variance of
     # 2 / pairs, and somewhat more because pairs share points.
-    pairs, found = (variogram[name].values.ravel() for name in ("pairs", "semivariance"))
-    pairs, found = pairs[pairs > 0], found[pairs > 0] + problem.noise.mean()
+    pairs, semivariances = (variogram[name].values.ravel() for name in ("pairs", "semivariance"))
+    pairs, semivariances = pairs[pairs > 0], semivariances[pairs > 0] + problem.noise.mean()
     weights = 1 / (2 / pairs + 0.5 / len(points))
-    scatter = np.sum(weights * (found / np.average(found, weights=weights) - 1) ** 2)
+    scatter = np.sum(
+        weights * (semivariances / np.average(semivariances, weights=weights) - 1) ** 2
+    )
     if scatter < chdtri(max(len(pairs) - 1, 1), 0.01):
         notes.warn(NO_STRUCTURE)
     return fitted
 
 
-def _by_likelihood(problem: Problem, request: Request, resources: Resources, notes: Notes) -> Fit:
+def _by_likelihood(
+    problem: Problem, request: Request, resources: Resources, notes: Notes
+) -> LikelihoodFit:
     assert request.kernel is not None
     # The plain likelihood of a variogram with no sill depends on an arbitrary constant.
     restricted = request.optimize != "likelihood" or request.kernel.unbounded
-    objective: Objective
+    likelihood: Likelihood
     if request.neighbors is None:
-        objective, how = ExactLikelihood(problem, restricted, resources, request.tile_size), "exact"
+        likelihood, how = (
+            ExactLikelihood(problem, restricted, resources, request.tile_size),
+            "exact",
+        )
     else:
-        objective = VecchiaLikelihood(problem, restricted, request.neighbors, MOST_POINTS)
-        how = f"Vecchia, {objective.size:,} terms"
-    scales = Scales.of(problem)
-    start = Fit(request.kernel, scales.variance / 10 if request.fit_noise else None)
+        likelihood = VecchiaLikelihood(problem, restricted, request.neighbors, MOST_POINTS)
+        how = f"Vecchia, {likelihood.size:,} terms"
     fixed = request.fixed if request.optimize else [p.name for p in parameters(request.kernel)]
-    fit = maximise(objective, start, scales, request.bounds, fixed, request.restarts)
+    fit = maximum_likelihood(
+        likelihood, request.kernel, request.fit_noise, request.bounds, fixed, request.restarts
+    )
     if not np.isfinite(fit.value):
         raise NotPositiveDefinite(
             f"the covariance matrix of {request.kernel} is not positive definite, so its "
-            'likelihood cannot be climbed; add a Nugget, pass noise="fit", or start shorter'
+            'likelihood cannot be maximised; add a Nugget, pass noise="fit", or start shorter'
         )
     notes.tell(f"fitted {fit.kernel} by {'REML' if restricted else 'likelihood'} ({how})")
     if not fit.converged:
@@ -122,7 +129,7 @@ def _by_likelihood(problem: Problem, request: Request, resources: Resources, not
 def select_model(
     transformed: TransformedData, request: Request, resources: Resources, notes: Notes
 ) -> SelectedModel:
-    """The kernel, and whatever else was left open."""
+    """Select the kernel, and whatever else the request leaves open."""
     if request.kernel is not None and request.optimize is None and not request.fit_noise:
         return SelectedModel(transformed.transform, request.kernel)
     problem = transformed.problem
@@ -131,7 +138,7 @@ def select_model(
     size = float(np.nanmax(abs(problem.values)))
     if (
         count > max(problem.design.shape[1], 1)
-        and Scales.of(problem).variance <= (1e-14 * size) ** 2
+        and residual_variance(problem) <= (1e-14 * size) ** 2
     ):
         notes.warn("the values are constant, or exactly on the trend, so no kernel was fitted")
         return SelectedModel(
@@ -148,19 +155,21 @@ def select_model(
         return SelectedModel(transformed.transform, kernel)
     if request.kernel is None:
         if request.optimize is None:
-            choice = choose(
+            model = select_automatically(
                 transformed, request.keep_transform or request.fit_noise, request.fit_noise, notes
             )
             if request.fit_noise:
-                notes.tell(f"fitted a noise variance of {choice.noise:.4g}")
-            return choice
+                notes.tell(f"fitted a noise variance of {model.noise:.4g}")
+            return model
         # A likelihood was asked for by name, so the search only supplies its start.
-        choice = choose(transformed, True, request.fit_noise, quiet := Notes(silent=True))
+        model = select_automatically(
+            transformed, True, request.fit_noise, quiet := Notes(silent=True)
+        )
         notes.tell("chose the kernel's form on held-out observations")
         if NO_STRUCTURE in quiet:
             notes.warn(NO_STRUCTURE)
         few = None if count <= _EXACT_LIMIT else 20
-        request = request._replace(kernel=choice.kernel, neighbors=few)
+        request = request._replace(kernel=model.kernel, neighbors=few)
     fit = _by_likelihood(problem, request, resources, notes)
     if fit.noise is not None:
         notes.tell(f"fitted a noise variance of {fit.noise:.4g}")

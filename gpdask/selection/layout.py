@@ -1,6 +1,6 @@
-"""How a survey was laid out, read from its coordinates, and the folds that follow from that.
+"""How a survey was laid out, as its coordinates tell: in lines, holes, stations or clusters.
 
-A map is used between the lines, holes or stations, so these are held out whole.
+A map is used between those groups, so cross-validation holds them out whole.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.inputs.labels import Labels
-from gpdask.kernels.forms import Axes
 from gpdask.kernels.geometry import Sphere
+from gpdask.selection.axes import AxisKinds
 from gpdask.spatial.groups import (
     cell_labels,
     centres,
@@ -23,7 +23,7 @@ from gpdask.spatial.groups import (
     trace_lines,
     within_hull,
 )
-from gpdask.spatial.ordering import build_tree, thinning_levels
+from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import bounding_box
 
 #: With fewer groups than this, holding one out says little about the map.
@@ -37,7 +37,7 @@ def _plane(points: np.ndarray, labels: Labels, geographic: bool) -> tuple[int, .
     """The one or two columns that span the map. Every other axis is of its own kind."""
     count = points.shape[1]
     frame = labels.frame
-    roles = [own.role if frame.named or own.dated else None for own in frame.axes]
+    roles = [axis.role if frame.named or axis.dated else None for axis in frame.axes]
     free = [at for at, role in enumerate(roles) if role not in ("z", "time")]
     if geographic:
         return 0, 1
@@ -49,18 +49,18 @@ def _plane(points: np.ndarray, labels: Labels, geographic: bool) -> tuple[int, .
         pair = tuple(free[:2])
         if count == 3:  # stations and holes repeat their two horizontal coordinates
             sites: dict[tuple[int, ...], int] = {
-                own: number_rows(*points.T[list(own)]).max() for own in combinations(free, 2)
+                two: number_rows(*points.T[list(two)]).max() for two in combinations(free, 2)
             }
             if 2 * min(sites.values()) < sites[pair]:
-                pair = min(sites, key=lambda own: sites[own])
+                pair = min(sites, key=sites.__getitem__)
     short, long = np.sort(np.ptp(points[:, pair], axis=0))
     if named or not short or long <= _UNLIKE * short:
         return pair
     return (min(pair, key=lambda at: len(np.unique(points[:, at]))),)
 
 
-def _snapped(places: np.ndarray) -> np.ndarray:
-    """Without the last digits, which depend on units and would decide among equal distances."""
+def snapped(places: np.ndarray) -> np.ndarray:
+    """Round off the last digits, which depend on units and would break ties in distance."""
     return np.asarray(np.round(places * 2.0**30) / 2.0**30)
 
 
@@ -82,24 +82,24 @@ def _raster_gap(points: np.ndarray, places: np.ndarray) -> float:
     return min(6 * float(depths.mean()), 0.1)  # a square's mean depth is a sixth of its side
 
 
-class _Groups(NamedTuple):
+class _Grouping(NamedTuple):
     labels: np.ndarray
     name: str
     heading: complex = 0j
 
 
-def _lines(plan: np.ndarray, gap: float) -> _Groups | None:
+def _lines(plan: np.ndarray, gap: float) -> _Grouping | None:
     if plan.shape[1] != 2 or (traced := trace_lines(plan, gap)) is None:
         return None
     lines, heading = traced
     if lines.max() < _LEAST_GROUPS - 1:  # so few that they have to be cut
         lines = number_rows(lines, cell_labels(plan, 0.4))
-    return _Groups(lines, "lines", heading) if lines.max() >= _LEAST_GROUPS - 1 else None
+    return _Grouping(lines, "lines", heading) if lines.max() >= _LEAST_GROUPS - 1 else None
 
 
-def _lines_or_clusters(plan: np.ndarray, gap: float) -> _Groups | None:
+def _lines_or_clusters(plan: np.ndarray, gap: float) -> _Grouping | None:
     """The smallest groups that are a ``gap`` apart."""
-    found = None
+    grouping = None
     for reach in gap * np.array([1.5, 0.75, 0.375]):
         linked = link(plan, reach)
         if np.mean(radii(plan, linked)[linked] > 1.5 * gap) > 0.5:
@@ -108,17 +108,17 @@ def _lines_or_clusters(plan: np.ndarray, gap: float) -> _Groups | None:
         elif linked.max() >= _LEAST_GROUPS - 1:
             middles = centres(plan, linked)
             apart = np.median(build_tree(middles).query(middles, [2])[0][linked])
-            if found is not None and apart < gap:
+            if grouping is not None and apart < gap:
                 break
-            found = _Groups(linked, "clusters")
-    return found
+            grouping = _Grouping(linked, "clusters")
+    return grouping
 
 
 @dataclass(frozen=True)
 class Layout:
     """The kinds of axes, and the groups that the observations come in."""
 
-    axes: Axes
+    axes: AxisKinds
     #: The observations in the coordinates of ``axes``, which have no unit.
     places: np.ndarray
     #: Stretches those so that a step along any axis reaches the next observation about as soon.
@@ -137,15 +137,15 @@ class Layout:
 
     @classmethod
     def of(cls, points: np.ndarray, labels: Labels, sphere: Sphere | None) -> "Layout":
-        """The layout of distinct or repeated ``points``."""
-        axes = Axes.over(points, _plane(points, labels, sphere is not None), sphere)
+        """Recognise the layout of ``points``, which may repeat."""
+        axes = AxisKinds.over(points, _plane(points, labels, sphere is not None), sphere)
         places = axes.places(points)
         stretch = np.ones(places.shape[1])
-        flat = _snapped(axes.plan(places))
+        flat = snapped(axes.plan(places))
         sites = number_rows(*flat.T)
         plan = centres(flat, sites)
-        alone = number_rows(*_snapped(places).T)
-        timed = any(own.role == "time" for own in labels.frame.axes)
+        alone = number_rows(*snapped(places).T)
+        timed = any(axis.role == "time" for axis in labels.frame.axes)
         scattered = cls(axes, places, stretch, alone, "single observations", timed)
         radius: float | None = 0.0 if len(plan) < 0.7 * alone.max() else None
         if len(plan) < (_LEAST_GROUPS if radius is None else 3):
@@ -158,41 +158,33 @@ class Layout:
                 radius, sites, plan = gap / 30, close[sites], centres(plan, close)
                 spacing, gap = spacing_and_gap(tree := build_tree(plan))
         others = [kind[0] for kind in axes.kinds[1:]]
-        found = _lines_or_clusters(plan, gap) if spacing < 0.6 * gap else None
-        if found is None and radius is None:
+        grouping = _lines_or_clusters(plan, gap) if spacing < 0.6 * gap else None
+        if grouping is None and radius is None:
             if not others and (side := _raster_gap(points, flat)):
-                found = _Groups(cell_labels(plan, side), _BLOCKS)
+                grouping = _Grouping(cell_labels(plan, side), _BLOCKS)
             elif spacing < 1.8 * gap and in_rows(tree):  # lines that are only a few steps apart
-                found = _lines(plan, gap)
-            if found is None:
+                grouping = _lines(plan, gap)
+            if grouping is None:
                 return scattered
-        groups, name, heading = found or _Groups(np.arange(len(plan)), "sites with their repeats")
+        groups, name, heading = grouping or _Grouping(
+            np.arange(len(plan)), "sites with their repeats"
+        )
         if others and (radius is not None or not heading):
             name = name if heading else "stations" if timed else "holes or stations"
             if len(others) == 1:
-                own = groups[sites] if radius is None else sites
-                step = np.median(radii(places[:, others], own) / np.bincount(own)) * 12**0.5
+                columns = groups[sites] if radius is None else sites
+                step = np.median(radii(places[:, others], columns) / np.bincount(columns)) * 12**0.5
                 stretch[others] = 2 * gap / max(step, 1 / len(points))
         return cls(
             axes, places, stretch, groups[sites], f"whole {name}", timed, True, radius, heading
         )
 
     @property
-    def lopsided(self) -> bool:
-        """Whether the closest pairs may mislead about direction. A raster's run every way."""
+    def directional(self) -> bool:
+        """Whether the closest pairs may mislead about anisotropy. In a raster they do not."""
         return self.grouped and not self.held_out.endswith(_BLOCKS)
 
     @property
     def even(self) -> np.ndarray:
         """The places in which to look for neighbours while nothing is known of the field."""
-        return _snapped(self.places) * _snapped(self.stretch / 1024) * 1024
-
-    def folds(self, seed: int | None = 0) -> np.ndarray:
-        """Each observation's fold. Every fold has groups from all over the region."""
-        middles = _snapped(centres(_snapped(self.places), self.groups))
-        count = min(10 if len(self.places) <= 10_000 else 5, len(middles))
-        # Each run of groups in the coarse-to-fine order is a random sample, so dealing is fair.
-        order = thinning_levels(middles)[0]
-        dealt = np.empty(len(middles), dtype=np.intp)
-        dealt[order] = np.random.default_rng(seed).permutation(len(middles)) % count
-        return dealt[self.groups]
+        return snapped(self.places) * snapped(self.stretch / 1024) * 1024

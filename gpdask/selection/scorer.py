@@ -1,21 +1,41 @@
-"""How well a candidate predicts the held-out readings."""
+"""How well a model predicts the held-out readings of a training set."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gpdask.selection.calibration import Calibrator, gain_and_doubt, overall_factor
-from gpdask.selection.training import Folded, Held, Study, Trial
-from gpdask.transforms.monotone import normal_crps, normal_nodes
+from gpdask.kernels import Kernel
+from gpdask.selection.calibration import Calibrator, overall_factor
+from gpdask.selection.scores import mean_and_standard_error
+from gpdask.selection.standardised import Standardised
+from gpdask.selection.training import TrainingSet
+from gpdask.transforms.censoring import truncated
+from gpdask.transforms.monotone import Transform, normal_crps, normal_nodes
 
 _NODES, _WEIGHTS = normal_nodes(4.5, 25)
+_INVERSE_DISTANCE_NEIGHBOURS = 12
+
+
+class HeldOut(NamedTuple):
+    """Out-of-fold predictions of single readings, in the unit of the signal."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    #: For a censored reading, the root of the expected squared error.
+    errors: np.ndarray
+
+    @property
+    def squares(self) -> np.ndarray:
+        """The squared standardised errors."""
+        return np.asarray(self.errors**2 / self.variance)
 
 
 class Losses(NamedTuple):
-    """For each held-out reading."""
+    """The squared error and the CRPS of each held-out reading."""
 
     squares: np.ndarray
     crps: np.ndarray
@@ -25,53 +45,123 @@ class Losses(NamedTuple):
         """The RMSE and the CRPS."""
         return math.sqrt(self.squares.mean()), float(self.crps.mean())
 
-    def shares_over(self, other: "Losses") -> np.ndarray:
+    def gains_over(self, rival: "Losses") -> np.ndarray:
         """Each reading's part in the mean of the shares by which RMSE and CRPS are lower."""
-        squares, crps = ((b - a) / max((a + b).mean() / 2, 1e-300) for a, b in zip(self, other))
+        squares, crps = ((b - a) / max((a + b).mean() / 2, 1e-300) for a, b in zip(self, rival))
         return np.asarray((squares / 2 + crps) / 2)
 
-    def gain_over(self, other: "Losses", groups: np.ndarray) -> tuple[float, float]:
-        """That mean, and its standard error."""
-        return gain_and_doubt(self.shares_over(other), groups)
 
+class Scorer:
+    """Predicts about ``count`` rows from the other folds, and scores the predictions."""
 
-class Judge:
-    """Scores predictions of the ``folded`` rows, each with its variance made to fit its errors."""
-
-    def __init__(self, study: Study, folded: Folded) -> None:
-        self.study, self.folded, self.rows = study, folded, folded.terms.targets
-        self.groups = study.layout.groups[study.sites[self.rows]]
+    def __init__(self, training: TrainingSet, places: np.ndarray, count: int) -> None:
+        self.training, self._places = training, places
+        self.batch, self._neighbours = training.validation_batch(places, count)
+        #: The held-out rows, with the block and the group of each, and one of its readings.
+        self.rows = rows = self.batch.targets
+        self.owners, self.groups = training.owners[rows], training.groups[rows]
+        self.observed = np.empty(len(rows))
+        for at, (block, span) in enumerate(zip(training.blocks, training.spans)):
+            sites = block.sites[rows[self.owners == at] - span.start]
+            pick = block.transformed.repeats.one_of
+            self.observed[self.owners == at] = pick(block.readings, sites, np.zeros_like(sites))
 
     @cached_property
     def calibrate(self) -> Calibrator:
-        """For errors at these rows."""
-        return Calibrator(self.study.layout, self.study.sites[self.rows], self.study.fifths)
+        """Finds the factors on the variance from errors at these rows."""
+        training = self.training
+        return Calibrator(training.layout, training.locations[self.rows], training.five_folds)
 
-    def in_scores(self, trial: Trial, held: Held) -> Losses:
-        """The losses of the Gaussian field, which tell kernels apart with the least noise."""
-        if trial.intervals is not None:
-            return self.in_values(trial, held)
-        std = np.sqrt(held.variance * overall_factor(held.errors**2 / held.variance))
-        return Losses(held.errors**2, normal_crps(held.errors, std))
+    def inverse_distance(self) -> np.ndarray:
+        """Predict the rows of independent fields by inverse distance, as a baseline."""
+        blocks, near = self.training.blocks, self._neighbours[:, :_INVERSE_DISTANCE_NEIGHBOURS]
+        means = np.vstack([b.transformed.repeats.means(b.readings)[b.sites] for b in blocks])
+        squares = np.square(self._places[near] - self._places[self.rows, None]).sum(axis=2)
+        weights = (near >= 0) / np.maximum(squares, 1e-30)
+        return np.asarray(np.average(means[near, 0], axis=1, weights=weights))
 
-    def in_values(self, trial: Trial, held: Held, factors: np.ndarray | None = None) -> Losses:
-        """The losses in the user's units, with the variances times ``factors``."""
-        variance, observed, scale = held.variance, self.folded.observed, trial.scale[self.rows]
+    def _by_block(
+        self, data: Standardised, way: Callable[[Transform], Callable], values: np.ndarray
+    ) -> np.ndarray:
+        """Send ``values``, with a first axis over the rows, one ``way`` through the transforms."""
+        out = np.empty(values.shape)
+        for at, (block, transform) in enumerate(zip(self.training.blocks, data.transforms)):
+            rows = self.owners == at
+            mapped = way(transform.of_field(block.field))(values[rows].reshape(-1, 1))
+            out[rows] = mapped.reshape(out[rows].shape)
+        return out
+
+    def predict(self, data: Standardised, kernel: Kernel, noise: float | None) -> HeldOut | None:
+        """The out-of-fold predictions under a kernel, or None if its matrices fail."""
+        signal, rows = data.signal, self.rows
+        if (innovations := self.batch.krige(kernel, noise, signal)) is None:
+            return None
+        mean = signal.values[rows] - innovations.errors[:, 0]
+        # The variance of one real reading, not of a site's mean or of an imputed value.
+        variance = innovations.variances - signal.noise[rows] + data.reading_noise[rows]
+        variance = np.maximum(variance + (noise or 0.0) * (1 - signal.shares[rows]), 1e-12)
+        scores = self._by_block(data, lambda transform: transform.forward, self.observed)
+        errors = (scores - data.trend[rows]) / data.scale[rows] - mean
+        if data.intervals is not None:
+            low, high = data.intervals[:, rows]
+            cut = low < high
+            expected, left = truncated(mean[cut], variance[cut], low[cut], high[cut])
+            errors[cut] = np.sqrt(np.square(expected - mean[cut]) + left)
+        return HeldOut(mean, variance, errors)
+
+    def losses(
+        self, data: Standardised, held: HeldOut, factors: np.ndarray | None = None
+    ) -> Losses:
+        """The losses in the user's units, with the variances times ``factors``.
+
+        By default one factor makes the variances fit the errors, unless some are censored.
+        """
+        variance, scale = held.variance, data.scale[self.rows]
         if factors is not None:
             variance = variance * factors
-        elif trial.intervals is None:
-            variance = variance * overall_factor(held.errors**2 / variance)
-        mean, std = trial.trend[self.rows] + scale * held.mean, scale * np.sqrt(variance)
-        if trial.transform.name is None:
-            return Losses((observed - mean) ** 2, normal_crps(observed - mean, std))
+        elif data.intervals is None:
+            variance = variance * overall_factor(held.squares)
+        mean, std = data.trend[self.rows] + scale * held.mean, scale * np.sqrt(variance)
+        if all(transform.name is None for transform in data.transforms):
+            return Losses((self.observed - mean) ** 2, normal_crps(self.observed - mean, std))
         scores = mean[:, None] + std[:, None] * _NODES
-        misses = observed[:, None] - self.study.by_field(
-            trial.transform, self.rows, "inverse", scores
-        )
+        values = self._by_block(data, lambda transform: transform.inverse, scores)
+        misses = self.observed[:, None] - values
         pinball = misses * (special.ndtr(_NODES) - (misses < 0))
         return Losses((misses @ _WEIGHTS) ** 2, 2 * pinball @ _WEIGHTS)
 
-    def calibrated(self, trial: Trial, held: Held) -> Losses:
-        """`in_values`, with a variance that follows the place: the rival of every transform."""
-        tied = trial.intervals is not None
-        return self.in_values(trial, held, None if tied else self.calibrate(*held[1:])[0])
+    def gaussian_losses(self, data: Standardised, held: HeldOut) -> Losses:
+        """The losses of the transformed values, which tell kernels apart with the least noise."""
+        if data.intervals is not None:
+            return self.losses(data, held)
+        std = np.sqrt(held.variance * overall_factor(held.squares))
+        return Losses(held.errors**2, normal_crps(held.errors, std))
+
+    def non_stationary_losses(self, data: Standardised, held: HeldOut) -> Losses:
+        """`losses` with a variance that follows the place, which is every transform's rival."""
+        censored = data.intervals is not None
+        factors = None if censored else self.calibrate(held.variance, held.errors)[0]
+        return self.losses(data, held, factors)
+
+    def gain(self, losses: Losses, rival: Losses) -> tuple[float, float]:
+        """The share by which ``losses`` are below the rival's, and its standard error.
+
+        Each block counts by its number of rows. Coupled variables have units of their own, so
+        there each counts alike. Their rows come twice, and the version that keeps the other
+        variables counts as much as the variable is missing where others were measured.
+        """
+        if not self.training.coupled:
+            return mean_and_standard_error(losses.gains_over(rival), self.groups)
+        gains, groups, count = [], [], len(self.training.blocks)
+        for at in np.unique(self.owners):
+            shares = self.of_variable(losses, at).gains_over(self.of_variable(rival, at))
+            gains.append(shares * len(self.rows) / (2 * count * len(shares)))
+            groups.append(self.groups[self.owners == at][: len(shares)])
+        return mean_and_standard_error(np.concatenate(gains), np.concatenate(groups))
+
+    def of_variable(self, losses: Losses, at: int) -> Losses:
+        """The losses of one coupled variable, with the two versions of each row blended."""
+        measured = len(self.training.blocks[at].sites) / len(np.unique(self.training.locations))
+        kept = np.clip(1 - measured, 0.2, 0.9)
+        versions = (loss[self.owners == at].reshape(2, -1) for loss in losses)
+        return Losses(*(np.array([kept, 1 - kept]) @ loss for loss in versions))

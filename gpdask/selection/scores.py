@@ -8,17 +8,17 @@ from scipy import special
 
 from gpdask.transforms.monotone import normal_crps
 
-#: That of the intervals.
+#: The probability that a stated interval holds the reading.
 LEVEL = 0.95
 
 
 def column_or(table: pd.DataFrame, name: str, default: Any) -> Any:
-    """An optional column. Of several variables, some may have it and others not."""
+    """A column of the table, with ``default`` where it is absent, as it may be for one variable."""
     return table[name].where(table[name].notna(), default) if name in table else default
 
 
 def ranks(table: pd.DataFrame) -> Any:
-    """The probability that the model gave to a lower reading than the observed one."""
+    """The probability integral transform: the chance that the model gave to a lower reading."""
     std = np.sqrt(table["variance"] + column_or(table, "noise", 0)).clip(lower=1e-150)
     return column_or(table, "pit", special.ndtr((table["observed"] - table["prediction"]) / std))
 
@@ -87,3 +87,19 @@ def scores(table: Any) -> pd.Series:
             "coverage": (outside == 0).mean(),
         }
     )
+
+
+def mean_and_standard_error(
+    gains: np.ndarray, groups: np.ndarray | None = None
+) -> tuple[float, float]:
+    """The mean of one model's ``gains`` over another at held-out readings, and its standard error.
+
+    With each reading's group, only whole groups are taken as independent.
+    """
+    mean = float(gains.mean())
+    if groups is None:
+        return mean, float(gains.std() / np.sqrt(len(gains)))
+    # A few groups understate it, all the more as the hyperparameters were fitted to them.
+    count = np.count_nonzero(np.bincount(groups))
+    inflation = count / max(count - 4, count / 3)
+    return mean, inflation * float(np.linalg.norm(np.bincount(groups, gains - mean))) / len(gains)

@@ -1,58 +1,47 @@
-"""The observations, arranged once so that any transform and kernel is quick to fit and to judge."""
+"""The training set: the observations, arranged once so that any model is quick to fit and score.
 
-import math
+It serves kriging and co-kriging alike. Fields are independent, so each has neighbours of its own
+alone. Variables are coupled, so each also has neighbours among the others.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.problem import Problem
-from gpdask.inputs.repeats import Repeats
-from gpdask.kernels.covariance import Covariance
-from gpdask.kernels.forms import Form
-from gpdask.selection.fisher import Objective
+from gpdask.inputs.observations import Observations
+from gpdask.kernels.covariance import SearchSpace
+from gpdask.selection.batch import TrainingBatch
+from gpdask.selection.folds import grouped_folds, rows_in
 from gpdask.selection.layout import Layout
-from gpdask.selection.terms import Signal, Terms, earlier_neighbours, neighbours_among
-from gpdask.spatial.ordering import thinning_levels
-from gpdask.transforms.censoring import Imputation, censoring_intervals, impute, truncated
-from gpdask.transforms.monotone import Transform
+from gpdask.spatial.ordering import build_tree, nearest, thinning_levels
+from gpdask.transforms.transformed import TransformedData
+from gpdask.vecchia.neighbourhoods import distinct_rows
+from gpdask.vecchia.predecessors import find_predecessors
 
-#: Neighbours of a term of the likelihood, of a held-out observation, and of inverse distance.
-FIT_NEIGHBOURS, HELD_NEIGHBOURS, IDW_NEIGHBOURS = 20, 28, 12
-#: The weight of a term that is predicted from its own line, hole or cluster.
+#: The neighbours of a term of the likelihood, and of a held-out reading, for independent fields.
+FIT_NEIGHBOURS, HELD_NEIGHBOURS = 20, 28
+#: The importance of a term that is predicted from its own line, hole or cluster.
 _CLOSE = 0.3
 
 
-class Trial(NamedTuple):
-    """The observations under one transform. Arrays have an entry for each row of the study."""
+class TrainingBlock(NamedTuple):
+    """One field or variable."""
 
-    transform: Transform
-    signal: Signal
-    #: ``score = trend + scale * signal``.
-    trend: np.ndarray
-    scale: np.ndarray
-    #: The degrees of freedom of the repeats, and their pooled variance in the signal's unit.
-    repeats: tuple[float, float]
-    #: For tied values, the (2, rows) least and greatest signal, and each field's stand-ins.
-    intervals: np.ndarray | None = None
-    untied: tuple[Imputation, ...] = ()
+    transformed: TransformedData
+    field: int
+    #: Its sites, as rows of the problem, from coarse to fine.
+    sites: np.ndarray
 
+    @property
+    def readings(self) -> np.ndarray:
+        """The measured values, as one column with a row for each reading."""
+        return self.transformed.data.values[:, [self.field]]
 
-class Folded(NamedTuple):
-    """Rows to predict from the other folds."""
-
-    terms: Terms
-    #: One reading at each, and its prediction by inverse distance.
-    observed: np.ndarray
-    inverse_distance: np.ndarray
-
-
-class Held(NamedTuple):
-    """Predictions of held-out readings, in the unit of the signal."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    #: For a tied reading, the root of the expected squared error.
-    errors: np.ndarray
+    @property
+    def design(self) -> np.ndarray:
+        """The terms of the trend at its sites."""
+        return np.asarray(self.transformed.problem.design[self.sites])
 
 
 def sample_rows(weights: np.ndarray, count: int) -> np.ndarray:
@@ -65,187 +54,168 @@ def sample_rows(weights: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
 
 
-class Study:
-    """A table with a row for each site and field: field after field, each from coarse to fine."""
+def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
+    """Find ``k`` rows of ``known`` for each target: half the nearest, then ever sparser ones.
+
+    ``known`` runs from coarse to fine. The nearest alone may all lie on one line or in one hole,
+    and would then stand in poorly for kriging from everything.
+    """
+    if len(known) <= 3 * k:
+        return np.asarray(build_tree(known).query(targets, [*range(1, min(k, len(known)) + 1)])[1])
+    chosen = build_tree(known).query(targets, k // 2)[1]
+    for layer in (1, 2, 3):
+        size = int(len(known) * (k / 2 / len(known)) ** (layer / 3.5))
+        wanted = (k - chosen.shape[1]) // (4 - layer)
+        near = build_tree(known[:size]).query(targets, [*range(1, min(3 * wanted, size) + 1)])[1]
+        taken = (near[:, :, None] == chosen[:, None]).any(axis=2)
+        fresh = np.argsort(taken, axis=1, kind="stable")[:, :wanted]
+        chosen = np.hstack([chosen, np.take_along_axis(np.where(taken, -1, near), fresh, 1)])
+    return np.asarray(chosen)
+
+
+def _among(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return np.where(chosen < 0, -1, rows[chosen])
+
+
+def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack tables of neighbours, filling the narrower ones with -1."""
+    width = max(table.shape[1] for table in tables)
+    return np.vstack([np.pad(t + 1, ((0, 0), (0, width - t.shape[1]))) - 1 for t in tables])
+
+
+class TrainingSet:
+    """A table with a row for each site of each block: block after block, each coarse to fine.
+
+    ``locations`` gives each row's place in the ``layout``. Methods that search for neighbours take
+    the rows as ``places``, in whose coordinates the nearest are the most correlated.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        values: np.ndarray,
-        repeats: Repeats,
-        layout: Layout,
-        fields: np.ndarray,
-        known_mean: float | None,
+        self, layout: Layout, blocks: Sequence[TrainingBlock], locations: np.ndarray, coupled: bool
     ) -> None:
-        """``problem`` has a row for each site, and ``values`` one for each reading."""
-        self.problem, self.values, self.repeats = problem, values, repeats
-        self.layout, self.fields, self.known_mean = layout, fields, known_mean
-        self.folds, self.order = layout.folds(), thinning_levels(layout.even)[0]
-        present = [self.order[~np.isnan(problem.values[self.order, own])] for own in fields]
-        self.sites, sizes = np.concatenate(present), [len(own) for own in present]
-        self.field = np.repeat(fields, sizes)
+        self.layout, self.blocks, self.locations, self.coupled = layout, blocks, locations, coupled
+        sizes = [len(block.sites) for block in blocks]
         self.spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes))]
-        self.places = layout.places[self.sites]
+        #: The block of each row, and the blocks by their number of sites, the most first.
+        self.owners = np.repeat(np.arange(len(blocks)), sizes)
+        self.by_size = np.argsort(np.negative(sizes), kind="stable")
+        self.points = np.vstack([block.transformed.problem.points[block.sites] for block in blocks])
+        #: The fold of each place in the layout.
+        self.folds = grouped_folds(layout)
+        self._k = max(32 // len(blocks), 7) if coupled else FIT_NEIGHBOURS
+
+    @classmethod
+    def of_fields(
+        cls, transformed: TransformedData, layout: Layout, fields: np.ndarray
+    ) -> "TrainingSet":
+        """For some ``fields`` that share a kernel, on the sites that ``layout`` describes."""
+        order = thinning_levels(layout.even)[0]
+        present = ~np.isnan(transformed.problem.values[order[:, None], fields])
+        blocks = [TrainingBlock(transformed, f, order[has]) for f, has in zip(fields, present.T)]
+        return cls(layout, blocks, np.concatenate([block.sites for block in blocks]), False)
+
+    @classmethod
+    def of_variables(
+        cls, data: Observations, variables: Sequence[TransformedData], space: SearchSpace
+    ) -> "TrainingSet":
+        """For coupled ``variables``, each of which has some of the rows of ``data``."""
+        blocks = [
+            TrainingBlock(variable, 0, thinning_levels(space(variable.problem.points))[0])
+            for variable in variables
+        ]
+        points = np.vstack([block.transformed.problem.points[block.sites] for block in blocks])
+        layout = Layout.of(data.points, data.labels, space.sphere)
+        return cls(layout, blocks, rows_in(data, points), True)
+
+    def __len__(self) -> int:
+        return len(self.points)
 
     @property
-    def fifths(self) -> np.ndarray:
+    def groups(self) -> np.ndarray:
+        """Each row's line, hole, station or cluster."""
+        return np.asarray(self.layout.groups[self.locations])
+
+    @property
+    def five_folds(self) -> np.ndarray:
         """The folds merged into five, for what has to be done once more without each."""
         return (self.folds % 5).astype(np.int8)
 
-    def __len__(self) -> int:
-        return len(self.sites)
+    def batch(
+        self, points: np.ndarray, labels: np.ndarray, targets: np.ndarray, near: np.ndarray
+    ) -> TrainingBatch:
+        """Conditionals among ``points``, whose ``labels`` number their variables or their lines."""
+        if self.coupled or self.layout.heading:
+            points = np.column_stack([points, labels])
+        return TrainingBatch(points, self.layout.axes.sphere, targets, near, self.coupled)
 
-    def _space(self, mapping: np.ndarray | None) -> np.ndarray:
-        even = self.layout.even[self.sites]
-        return even if mapping is None else even @ (mapping / self.layout.stretch).T.astype("f4")
+    def _with_secondary(
+        self,
+        places: np.ndarray,
+        targets: np.ndarray,
+        near: np.ndarray,
+        others: Sequence[np.ndarray],
+    ) -> np.ndarray:
+        """Add, of each other variable, the rows nearest to the target and to each neighbour.
 
-    def fitting(self, count: int, mapping: np.ndarray | None) -> tuple[Terms, np.ndarray]:
-        """About ``count`` terms of Vecchia's likelihood, and their weights.
+        What another variable says of the target counts against what it says of the neighbours.
+        """
+        tables = [near]
+        for rows in (rows for rows in others if len(rows)):
+            tree = build_tree(places[rows])
+            tables.append(rows[nearest(tree, places[targets], min(self._k // 2, tree.n))[1]])
+            tables.append(np.where(near < 0, -1, rows[tree.query(places[near])[1]]))
+        return distinct_rows(np.hstack(tables))
+
+    def likelihood_batch(self, places: np.ndarray, count: int) -> tuple[TrainingBatch, np.ndarray]:
+        """About ``count`` terms of Vecchia's likelihood, and the importance of each.
 
         Most of a dense survey's terms lie among its closest pairs. They are thinned, so that the
-        distances which the map must bridge keep their say.
+        distances which the map must bridge keep their say. A coupled variable is also conditioned
+        on those that have more sites.
         """
-        space, targets, neighbours = self._space(mapping), [], []
-        for span in self.spans:
-            size = span.stop - span.start
-            weights = np.arange(1, size) ** -(1.0 if self.layout.grouped else 0.5)
-            ranks = 1 + sample_rows(weights, count // len(self.spans))
-            found = earlier_neighbours(space[span], ranks, min(FIT_NEIGHBOURS, len(self.order) - 1))
-            targets.append(ranks + span.start)
-            neighbours.append(np.where(found < 0, -1, found + span.start))
-        rows, near = np.concatenate(targets), np.vstack(neighbours)
-        groups = self.layout.groups[self.sites]
-        close = (groups[near[:, 0]] == groups[rows]) & self.layout.grouped
-        return Terms(
-            self.layout.axes, self.places, rows, near, groups if self.layout.heading else None
-        ), np.where(close, _CLOSE, 1.0)
+        rows, targets, tables = [np.arange(s.start, s.stop) for s in self.spans], [], []
+        order = self.by_size if self.coupled else np.arange(len(rows))
+        for turn, block in enumerate(rows[at] for at in order):
+            weights = np.arange(1, len(block)) ** -(1.0 if self.layout.grouped else 0.5)
+            ranks = 1 + sample_rows(weights, count // len(rows))
+            near = find_predecessors(places[block], ranks, min(self._k, len(block) - 1))
+            targets.append(block[ranks])
+            tables.append(_among(block, near))
+            if self.coupled:
+                denser = [rows[at] for at in order[:turn]]
+                tables[-1] = self._with_secondary(places, targets[-1], tables[-1], denser)
+        chosen, near, groups = np.concatenate(targets), _padded(tables), self.groups
+        close = (groups[near[:, 0]] == groups[chosen]) & (self.layout.grouped and not self.coupled)
+        labels = self.owners if self.coupled else groups
+        return self.batch(self.points, labels, chosen, near), np.where(close, _CLOSE, 1.0)
 
-    def folded(self, count: int, mapping: np.ndarray | None) -> Folded:
-        """About ``count`` rows, each with neighbours from the other folds."""
-        space, folds, k = self._space(mapping), self.folds[self.sites], HELD_NEIGHBOURS
-        targets, neighbours = [], []
-        for span in self.spans:
-            own = span.start + sample_rows(
-                np.ones(span.stop - span.start), count // len(self.spans)
-            )
-            found = np.full((len(own), min(k, len(self.order) - 1)), -1)
-            for fold in np.unique(folds[own]):
-                known, held = span.start + np.flatnonzero(folds[span] != fold), folds[own] == fold
-                if len(known):
-                    near = neighbours_among(space[known], space[own[held]], found.shape[1])
-                    found[held] = np.where(near < 0, -1, known[near])
-            targets.append(own[found[:, 0] >= 0])
-            neighbours.append(found[found[:, 0] >= 0])
-        rows, near = np.concatenate(targets), np.vstack(neighbours)
-        nearest = near[:, :IDW_NEIGHBOURS]
-        squares = np.square(space[nearest] - space[rows, None]).sum(axis=2)
-        weights = (nearest >= 0) / np.maximum(squares, 1e-30)
-        means = self.repeats.means(self.values)[self.sites[nearest], self.field[nearest]]
-        return Folded(
-            Terms(self.layout.axes, self.places, rows, near),
-            self.repeats.one_of(self.values, self.sites[rows], self.field[rows]),
-            np.average(means, axis=1, weights=weights),
-        )
+    def validation_batch(self, places: np.ndarray, count: int) -> tuple[TrainingBatch, np.ndarray]:
+        """About ``count`` rows to predict from the other folds, and their neighbours.
 
-    def _regressed(self, scores: np.ndarray) -> np.ndarray:
-        """The trend of each field by least squares."""
-        design, trend = self.problem.design[self.sites], np.full(len(self), self.known_mean or 0.0)
-        for span in self.spans if design.shape[1] else ():
-            trend[span] += design[span] @ np.linalg.lstsq(design[span], (scores - trend)[span])[0]
-        return trend
-
-    def trial(self, transform: Transform) -> Trial:
-        """The observations under ``transform``, each field at a variance of 1."""
-        readings = transform.forward(self.values)
-        scores = self.repeats.means(readings)[self.sites, self.field]
-        trend, scales = self._regressed(scores), np.ones(self.values.shape[1])
-        for field, span in zip(self.fields, self.spans):
-            scales[field] = np.sqrt(np.mean(np.square(scores - trend)[span]))
-        if self.problem.noise.any():  # which all fields share
-            scales[:] = np.sqrt(np.mean(np.square(scores - trend)))
-        scale = np.maximum(scales[self.field], 1e-150)
-        freedom, pooled = self.repeats.scatter(readings[:, self.fields] / scales[self.fields])
-        signal = Signal(
-            (scores - trend) / scale,
-            self.problem.noise[self.sites] / scale**2,
-            1 / self.repeats.counts[self.sites],
-            # Taking a sample mean for the true one shortens the lengths. In one field that is
-            # lost in the noise and steadies the fit; over many it adds up.
-            100.0 * (self.problem.constant and len(self.fields) > 2),
-        )
-        found = Trial(transform, signal, trend, scale, (freedom, max(pooled, 1e-8)))
-        if (ends := censoring_intervals(self.repeats, transform, self.values)) is None:
-            return found
-        return found._replace(intervals=(ends[:, self.sites, self.field] - trend) / scale)
-
-    def depends_on_kernel(self, trial: Trial) -> bool:
-        """Whether `refined` has anything to do."""
-        return trial.intervals is not None or self.problem.design.shape[1] > self.problem.constant
-
-    def refined(self, trial: Trial, form: Form, terms: Terms) -> Trial:
-        """``trial`` with what depends on the kernel: the trend's slopes, and the ties' scores."""
-        signal, design = trial.signal, self.problem.design[self.sites]
-        if trial.intervals is not None:
-            return self._untied(trial, form)
-        if not self.depends_on_kernel(trial) or (found := terms.krige(form, signal)) is None:
-            return trial
-        root, shift = found.variances**-0.5, np.zeros(len(self))
-        columns = (found.weights[:, None] @ design[terms.rows])[:, 0] * root[:, None]
-        for span in self.spans:
-            own = (terms.targets >= span.start) & (terms.targets < span.stop)
-            change = np.linalg.lstsq(columns[own], (found.errors * root)[own])[0]
-            shift[span] = design[span] @ change
-        signal = signal._replace(values=signal.values - shift)
-        return trial._replace(signal=signal, trend=trial.trend + shift * trial.scale)
-
-    def _untied(self, trial: Trial, form: Form) -> Trial:
-        assert trial.intervals is not None
-        problem, signal, found = self.problem, trial.signal, []
-        covariance = Covariance(form.kernel(self.layout.axes), "cpu", self.layout.axes.sphere)
-        known = problem.noise[self.sites] / trial.scale**2
-        noise = known + math.exp(form.values.get("noise", -math.inf)) * signal.shares
-        for span, start in zip(self.spans, trial.untied or [None] * len(self.spans)):
-            points, values = problem.points[self.sites[span]], signal.values[span, None]
-            own = Problem(covariance, points, values, noise[span], values[:, :0], False)
-            found.append(impute(own, trial.intervals[:, span], start))
-        readings, extra = np.hstack([(own.readings, own.noise) for own in found])
-        signal = signal._replace(values=readings, noise=known + extra, doubt=0.0)
-        return trial._replace(signal=signal, untied=tuple(found))
-
-    def objective(self, trial: Trial, terms: Terms, weights: np.ndarray, form: Form) -> Objective:
-        """What a climb on ``terms`` maximises. The repeats are thinned as the terms are."""
-        freedom, pooled = trial.repeats
-        freedom = min(freedom, len(terms)) * ("noise" in form.values)
-        return Objective(terms, weights, trial.signal, (freedom, pooled))
-
-    def predict(self, trial: Trial, form: Form, folded: Folded) -> Held | None:
-        """The held-out readings under ``form``."""
-        signal, rows = trial.signal, folded.terms.targets
-        if (found := folded.terms.krige(form, signal)) is None:
-            return None
-        mean, scale = signal.values[rows] - found.errors, trial.scale[rows]
-        # The variance of one real reading, not of a site's mean or of a tie's stand-in.
-        variance = (
-            found.variances - signal.noise[rows] + self.problem.noise[self.sites[rows]] / scale**2
-        )
-        variance += math.exp(form.values.get("noise", -math.inf)) * (1 - signal.shares[rows])
-        variance = np.maximum(variance, 1e-12)
-        scores = self.by_field(trial.transform, rows, "forward", folded.observed)
-        errors = (scores - trial.trend[rows]) / scale - mean
-        if trial.intervals is not None:
-            low, high = trial.intervals[:, rows]
-            at = low < high
-            expected, left = truncated(mean[at], variance[at], low[at], high[at])
-            errors[at] = np.sqrt(np.square(expected - mean[at]) + left)
-        return Held(mean, variance, errors)
-
-    def by_field(
-        self, transform: Transform, rows: np.ndarray, way: str, values: np.ndarray
-    ) -> np.ndarray:
-        """``values``, whose first axis runs over ``rows``, through each one's own field's map."""
-        out = np.empty(values.shape)
-        for field in self.fields:
-            own = self.field[rows] == field
-            found = getattr(transform.of_field(field), way)(values[own].reshape(-1, 1))
-            out[own] = found.reshape(out[own].shape)
-        return out
+        The targets of a block ascend, with the nearest neighbours first. Those of a coupled
+        variable come twice: with the other variables kept at the held-out sites, and without.
+        """
+        rows, folds = [np.arange(s.start, s.stop) for s in self.spans], self.folds[self.locations]
+        k, targets, tables = self._k + 4 if self.coupled else HELD_NEIGHBOURS, [], []
+        for block in rows:
+            some = block[sample_rows(np.ones(len(block)), count // len(rows))]
+            others = [other for other in rows if other is not block]
+            held, kept, dropped = [], [], []
+            for fold in np.unique(folds[some]):
+                hidden, known = some[folds[some] == fold], block[folds[block] != fold]
+                if not len(known):
+                    continue
+                near = _among(known, layered_neighbours(places[known], places[hidden], k))
+                held.append(hidden)
+                kept.append(near)
+                if self.coupled:
+                    outside = [other[folds[other] != fold] for other in others]
+                    kept[-1] = self._with_secondary(places, hidden, near, others)
+                    dropped.append(self._with_secondary(places, hidden, near, outside))
+            for version in filter(None, (kept, dropped)):
+                order = np.argsort(np.concatenate(held))
+                targets.append(np.concatenate(held)[order])
+                tables.append(_padded(version)[order])
+        # The map will know no lines, so here each site is a line of its own.
+        near, labels = _padded(tables), self.owners if self.coupled else self.locations
+        return self.batch(self.points, labels, np.concatenate(targets), near), near

@@ -20,7 +20,7 @@ from gpdask.pinn.trained import learned_attrs
 from gpdask.posterior import maps
 from gpdask.posterior.posterior import Posterior
 from gpdask.selection import cross_validation
-from gpdask.selection.folds import assign_folds
+from gpdask.selection.folds import assign_folds, held_out_masks
 from gpdask.sources import fitting, review, shields, tables
 from gpdask.sources.fitting import SourceFit
 from gpdask.sources.residual import DosePrediction
@@ -106,24 +106,24 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         prior, data = fitting.read_prior(keywords), fitting.read(keywords, X, y, notes)
         domain = fitting.domain_of(keywords, data)
         scene = fitting.scene_of(prior, domain, data)
-        self._found = fitting.fit_sources(keywords, prior, scene, data)
-        review.review(self._found, prior, domain, notes)
-        return FitState(keywords, data, [self._found.residual])
+        self._source_fit = fitting.fit_sources(keywords, prior, scene, data)
+        review.review(self._source_fit, prior, domain, notes)
+        return FitState(keywords, data, [self._source_fit.residual])
 
     def _set_attributes(self) -> None:
-        scene, states = self._found.draws.scene, self._found.draws.states
+        scene, states = self._source_fit.draws.scene, self._source_fit.draws.states
         prior, axes = fitting.read_prior(self._state.keywords), self._state.data.labels.frame.names
         self.sources_ = tables.sources(scene, states, axes)
         self.walls_ = tables.walls(scene, states, axes)
         self.coefficients_ = tables.coefficients(scene, states, prior)
         self.law_, self.noise_ = (
             tables.law_of(states),
-            self._found.residual.posterior.reading_noise(),
+            self._source_fit.residual.posterior.reading_noise(),
         )
 
     def _model_attrs(self) -> dict[str, Any]:
-        draws, prior = self._found.draws, fitting.read_prior(self._state.keywords)
-        kernel = self._found.residual.settings.kernel
+        draws, prior = self._source_fit.draws, fitting.read_prior(self._state.keywords)
+        kernel = self._source_fit.residual.settings.kernel
         return {
             "law": self.law_,
             "sources": self.sources_.to_csv(index=False, float_format="%.10g"),
@@ -145,7 +145,7 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         return dataclasses.replace(self._posteriors[0], transform=Log())
 
     def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> DosePrediction:
-        return DosePrediction(self._found.draws, layers.requests([self._posterior]))
+        return DosePrediction(self._source_fit.draws, layers.requests([self._posterior]))
 
     def predict(self, P: Any, return_std: bool = False, *, covariates: Any = None) -> Any:
         """The expected dose at points, ``exp(μ + σ²/2)``. A Dask array in gives lazy arrays out.
@@ -228,15 +228,15 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         labels = assign_folds(data, Repeats.among(data), folds, blocks, seed)
         labels = Repeats.among(data).sites if labels is None else labels
         mean, variance = np.empty((2, len(data), 1))
-        for held in (labels == fold for fold in np.unique(labels)):
+        for (held,) in held_out_masks(labels):
             rest = data.take(np.flatnonzero(~held))
-            fit = fitting.fit_sources(keywords, prior, self._found.draws.scene, rest)
+            fit = fitting.fit_sources(keywords, prior, self._source_fit.draws.scene, rest)
             mean[held], variance[held] = fit.log_moments(data.points[held])
         measured = dataclasses.replace(data, noise=self._posterior.data.noise)
         posterior = dataclasses.replace(self._posterior, data=measured)
         return cross_validation.tabulated(posterior, labels, mean, variance)
 
-    def _trial(self) -> tuple[Any, str]:
+    def _map_validation(self) -> tuple[Any, str]:
         return self.cross_validate(), "groups of readings"
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
@@ -249,8 +249,8 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
             "keywords": keywords,
             "values": self._state.data.values,
             "noise": self._state.data.noise,
-            "states": self._found.draws.states,
-            "residual": saving.record_submodel(self._found.residual, with_factor),
+            "states": self._source_fit.draws.states,
+            "residual": saving.record_submodel(self._source_fit.residual, with_factor),
         }
 
     @classmethod
@@ -266,5 +266,5 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         scene = fitting.scene_of(
             fitting.read_prior(keywords), fitting.domain_of(keywords, data), data
         )
-        model._found = SourceFit.of(scene, record["states"], residual, bool(data.noise.any()))
+        model._source_fit = SourceFit.of(scene, record["states"], residual, bool(data.noise.any()))
         return model, FitState(keywords, data, [residual])

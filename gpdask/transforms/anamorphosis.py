@@ -1,4 +1,4 @@
-"""The transforms that the automatic fit may try: when each applies, and its curve.
+"""Gaussian anamorphoses that the automatic fit may try: when each applies, and its curve.
 
 Each is tabulated, with scores of the same mean and variance as the values. So a kernel on the
 scores is in the user's units, and serves the plain values too. Past the data a curve goes on
@@ -21,18 +21,18 @@ class Histogram(NamedTuple):
     skewness: float
     kurtosis: float
     #: Whether the least or the greatest value is common.
-    tied: bool
+    censored: bool
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Histogram":
-        """Of (n, fields) values, none of the fields constant."""
+        """Summarise (n, fields) values, none of the fields constant."""
         z = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
         ends = (values == np.nanmin(values, axis=0), values == np.nanmax(values, axis=0))
         most = np.maximum(*(end.sum(axis=0) for end in ends))
-        tied = np.mean(is_common(most, np.isfinite(values).sum(axis=0))) >= 0.2
+        censored = np.mean(is_common(most, np.isfinite(values).sum(axis=0))) >= 0.2
         squares = z * z
         skewness, kurtosis = np.nanmean(squares * z), np.nanmean(squares * squares) - 3
-        return cls(float(np.nanmin(values)), float(skewness), float(kurtosis), bool(tied))
+        return cls(float(np.nanmin(values)), float(skewness), float(kurtosis), bool(censored))
 
 
 def _log(y: np.ndarray, count: int) -> np.ndarray:
@@ -68,32 +68,36 @@ def _ranks(y: np.ndarray, count: int) -> np.ndarray:
     return table[:, keep]
 
 
-class Warp(NamedTuple):
-    """An entry of `WARPS`."""
+class Anamorphosis(NamedTuple):
+    """An entry of `ANAMORPHOSES`."""
 
     name: str
     applies: Callable[[Histogram], bool]
     #: (values, scores) at about so many knots, for one field's readings.
     curve: Callable[[np.ndarray, int], np.ndarray]
     #: The share by which it must lower the errors. Under a stronger transform the mean depends
-    #: more on the variance, which is only estimated, so a close contest goes to the milder.
+    #: more on the variance, which is only estimated, so a close comparison goes to the milder.
     margin: float = 0.01
 
 
-WARPS = (
-    Warp("log", lambda h: h.lowest > 0 and h.skewness > 0.5 and not h.tied, _log),
-    Warp("square root", lambda h: h.lowest >= 0 and h.skewness > 0.5 and not h.tied, _root, 0.004),
-    Warp("asinh", lambda h: h.kurtosis > 2 and not h.tied, _asinh),
-    Warp("normal_score", lambda h: h.tied or abs(h.skewness) > 1 or h.kurtosis < -1.1, _ranks),
+ANAMORPHOSES = (
+    Anamorphosis("log", lambda h: h.lowest > 0 and h.skewness > 0.5 and not h.censored, _log),
+    Anamorphosis(
+        "square root", lambda h: h.lowest >= 0 and h.skewness > 0.5 and not h.censored, _root, 0.004
+    ),
+    Anamorphosis("asinh", lambda h: h.kurtosis > 2 and not h.censored, _asinh),
+    Anamorphosis(
+        "normal_score", lambda h: h.censored or abs(h.skewness) > 1 or h.kurtosis < -1.1, _ranks
+    ),
 )
 
 
-def _table(warp: Warp, y: np.ndarray, count: int, floored: bool) -> np.ndarray:
+def _table(anamorphosis: Anamorphosis, y: np.ndarray, count: int, floored: bool) -> np.ndarray:
     if not len(y) or not np.ptp(y):
         return np.array([y[:1] if len(y) else [0.0]] * 2)
-    knots, scores = warp.curve(y, count)
-    own = Tabulated("", [np.array([knots, scores])]).forward(y.clip(knots[0], knots[-1])[:, None])
-    scores = (scores - own.mean()) * (y.std() / own.std()) + y.mean()
+    knots, scores = anamorphosis.curve(y, count)
+    raw = Tabulated("", [np.array([knots, scores])]).forward(y.clip(knots[0], knots[-1])[:, None])
+    scores = (scores - raw.mean()) * (y.std() / raw.std()) + y.mean()
     ends = []
     for outer, inner, side in ((0, 1, -1), (-1, -2, 1)):
         slope = (knots[outer] - knots[inner]) / (scores[outer] - scores[inner])
@@ -107,8 +111,8 @@ def _table(warp: Warp, y: np.ndarray, count: int, floored: bool) -> np.ndarray:
     return np.hstack([ends[0], [knots, scores], ends[1]])
 
 
-def tabulate(warp: Warp, values: np.ndarray) -> Tabulated:
-    """``warp`` for each field of (n, fields) values. Data that are never negative stay so."""
+def tabulate(anamorphosis: Anamorphosis, values: np.ndarray) -> Tabulated:
+    """Fit the curve to each field of (n, fields) values. Data that are never negative stay so."""
     count, floored = 1025 if values.shape[1] <= 16 else 129, bool(np.nanmin(values) >= 0)
-    tables = [_table(warp, own[~np.isnan(own)], count, floored) for own in values.T]
-    return Tabulated(warp.name, tables, chosen=True)
+    tables = [_table(anamorphosis, y[~np.isnan(y)], count, floored) for y in values.T]
+    return Tabulated(anamorphosis.name, tables, chosen=True)

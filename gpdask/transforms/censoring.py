@@ -1,8 +1,8 @@
-"""Scores for tied values, such as the zeros of dry gauges.
+"""Imputed scores for censored data, such as the zeros of dry gauges.
 
-A tie says only that the Gaussian field lies in an interval. Expectation propagation finds, for
-each such observation, a reading with noise that has the same effect. That tells a gauge deep in
-a dry region from one at the edge of the rain.
+A censored reading says only that the Gaussian field lies in an interval. Expectation propagation
+finds, for each, a pseudo-reading with noise that has the same effect. That tells a gauge deep in a
+dry region from one at the edge of the rain.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ from gpdask.transforms.scaling import CensoringInflation, VarianceScaling
 from gpdask.vecchia.neighbourhoods import Neighbourhoods, batch_size, renumber
 
 _NEIGHBOURS, _SWEEPS, _ANCHORS = 16, 8, 5000
-#: A tie always counts for at least this share of what its neighbours tell.
+#: A censored reading always counts for at least this share of what its neighbours tell.
 _WEAKEST = 0.02
 
 
@@ -65,22 +65,22 @@ def censoring_intervals(
 
 
 class Imputation(NamedTuple):
-    """One value for each observation."""
+    """The result of expectation propagation, with one value for each observation."""
 
     #: The expected scores, given all the observations.
     scores: np.ndarray
-    #: Readings, and the variances of their errors, that stand in for the ties.
+    #: Pseudo-readings, and the variances of their errors, that stand in for the censored ones.
     readings: np.ndarray
     noise: np.ndarray
     #: For each reading that was visited, from all the others: its mean, its variance, and what
-    #: that would be if the scores at the ties were known.
+    #: that would be if the censored scores were known.
     others: np.ndarray
 
 
-class _Batch(NamedTuple):
+class _CavityBatch(NamedTuple):
     """Some rows, each to be kriged from its neighbours."""
 
-    own: np.ndarray
+    rows: np.ndarray
     neighbours: np.ndarray
     systems: Neighbourhoods
     #: The row behind each entry on the systems' diagonals.
@@ -97,59 +97,62 @@ class _Batch(NamedTuple):
         return weights, np.maximum(self.prior - (weights * self.cross).sum(axis=1), 1e-10 * sill)
 
 
-def _batches(covariance: Covariance, points: np.ndarray, visited: np.ndarray) -> Iterator[_Batch]:
+def _batches(
+    covariance: Covariance, points: np.ndarray, visited: np.ndarray
+) -> Iterator[_CavityBatch]:
     places, k = covariance.search_space(points)(points), min(_NEIGHBOURS, len(points) - 1)
     tree, sill = build_tree(places), covariance.sill(points)
     for group in compact_groups(places[visited], math.ceil(len(visited) / batch_size("cpu", k))):
-        own = visited[group]
-        found = tree.query(places[own], k + 1)[1]
-        rest = np.argsort(found == own[:, None], axis=1, kind="stable")[:, :k]
-        used, members = renumber(np.take_along_axis(found, rest, axis=1), len(points))
-        # Row numbers in place of the noise come back in the order of the diagonal.
-        near = Neighbourhoods.of(covariance, points[used], used.astype(float), members)
-        yield _Batch(
-            own,
+        rows = visited[group]
+        nearest = tree.query(places[rows], k + 1)[1]
+        rest = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :k]
+        used, members = renumber(np.take_along_axis(nearest, rest, axis=1), len(points))
+        near = Neighbourhoods.of(covariance, points[used], np.zeros(len(used)), members)
+        yield _CavityBatch(
+            rows,
             used[near.members],
             near._replace(pairs=()),
-            near.noise.astype(int),
-            near._replace(noise=0.0).entries(covariance, 0.0, sill),
-            covariance.gathered(points[used], near.members, points[own]),
-            covariance.variance(points[own]),
+            used[near.diagonal_rows],
+            near.entries(covariance, 0.0, sill),
+            covariance.gathered(points[used], near.members, points[rows]),
+            covariance.variance(points[rows]),
         )
 
 
 def impute(
     problem: Problem, intervals: np.ndarray, start: Imputation | None = None, visit: Any = False
 ) -> Imputation:
-    """Resolve the ties of one complete field, and also visit the rows marked in ``visit``.
+    """Impute one complete field's censored scores, and also krige the rows marked in ``visit``.
 
-    ``intervals`` is (2, n), and equals the values where there is no tie.
+    ``intervals`` is (2, n), and equals the values where they are not censored.
     """
     scores, design, noise, sill = problem.values[:, 0], problem.design, problem.noise, problem.sill
-    tied = intervals[0] < intervals[1]
-    visited, others = np.flatnonzero(tied | visit), np.full((3, len(scores)), np.nan)
+    censored = intervals[0] < intervals[1]
+    visited, others = np.flatnonzero(censored | visit), np.full((3, len(scores)), np.nan)
     if not len(visited) or len(scores) < 2:
         return Imputation(scores, scores, np.zeros(len(scores)), others)
     batches = list(_batches(problem.covariance.on_host(), problem.points, visited))
-    first = (scores, scores, tied * sill / 2) if start is None else start[:3]
+    first = (scores, scores, censored * sill / 2) if start is None else start[:3]
     expected, readings, extra = (array.copy() for array in first)
     for _ in range(_SWEEPS if start is None else _SWEEPS // 2):
         trend = design @ np.linalg.lstsq(design, expected)[0] if design.size else 0 * scores
         whole, residuals = noise + extra, readings - trend
         for batch in batches:
-            own, (weights, variance) = batch.own, batch.krige(whole, sill)
-            mean = trend[own] + (weights * residuals[batch.neighbours]).sum(axis=1)
-            others[:2, own] = mean, variance
-            own, mean, variance = (array[tied[own]] for array in (own, mean, variance + noise[own]))
-            expected[own], left = truncated(mean, variance, *intervals[:, own])
+            rows, (weights, variance) = batch.rows, batch.krige(whole, sill)
+            mean = trend[rows] + (weights * residuals[batch.neighbours]).sum(axis=1)
+            others[:2, rows] = mean, variance
+            rows, mean, variance = (
+                array[censored[rows]] for array in (rows, mean, variance + noise[rows])
+            )
+            expected[rows], left = truncated(mean, variance, *intervals[:, rows])
             precision = np.maximum(1 / left - 1 / variance, _WEAKEST / variance)
-            pull = expected[own] * (precision + 1 / variance) - mean / variance
-            # All ties move at once, which only converges when damped.
-            precision += 0.4 * (1 / extra[own] - precision)
-            pull += 0.4 * (readings[own] / extra[own] - pull)
-            readings[own], extra[own] = pull / precision, 1 / precision
+            pull = expected[rows] * (precision + 1 / variance) - mean / variance
+            # All pseudo-readings move at once, which only converges when damped.
+            precision += 0.4 * (1 / extra[rows] - precision)
+            pull += 0.4 * (readings[rows] / extra[rows] - pull)
+            readings[rows], extra[rows] = pull / precision, 1 / precision
     for batch in batches if np.any(visit) else ():
-        others[2, batch.own] = batch.krige(noise, sill)[1]
+        others[2, batch.rows] = batch.krige(noise, sill)[1]
     return Imputation(expected, readings, extra, others)
 
 
@@ -166,18 +169,18 @@ def impute_fields(
     for field, root in enumerate(np.sqrt(np.broadcast_to(factors, scores.shape[1:]))):
         rows = np.flatnonzero(~np.isnan(intervals[0, :, field]))
         if root and len(rows):
-            own = dataclasses.replace(problem, values=scores[:, [field]] / root).take(rows)
+            single = dataclasses.replace(problem, values=scores[:, [field]] / root).take(rows)
             ends = intervals[:, rows, field] / root
-            found, tied = impute(own, ends, visit=visit[rows]), ends[0] < ends[1]
-            scores[rows[tied], field] = found.scores[tied] * root
-            others[:, rows, field] = found.others * [[root], [1], [1]]
+            imputed, censored = impute(single, ends, visit=visit[rows]), ends[0] < ends[1]
+            scores[rows[censored], field] = imputed.scores[censored] * root
+            others[:, rows, field] = imputed.others * [[root], [1], [1]]
     return scores, others
 
 
 def with_imputed(
     problem: Problem, intervals: np.ndarray | None, scaling: VarianceScaling
 ) -> tuple[Problem, VarianceScaling]:
-    """``problem`` with the expected scores at any ties, and ``spread`` with the doubt about them.
+    """Put the expected scores of censored data in ``problem``, and their inflation in ``scaling``.
 
     Kriging those scores gives the right mean, and passes through every reading.
     """
@@ -186,9 +189,11 @@ def with_imputed(
     space = problem.covariance.search_space(problem.points)
     places, visit = space(problem.points), np.zeros(len(problem.points), dtype=bool)
     visit[thinning_levels(places)[0][:_ANCHORS]] = True
-    scores, (_, doubtful, certain) = impute_fields(problem, intervals, scaling.fields, visit)
-    ratios = np.divide(doubtful, certain, out=np.ones(certain.shape), where=certain > 0)
-    doubt = CensoringInflation(
+    scores, (_, uncertain, certain) = impute_fields(problem, intervals, scaling.fields, visit)
+    ratios = np.divide(uncertain, certain, out=np.ones(certain.shape), where=certain > 0)
+    inflation = CensoringInflation(
         space.origin, space.matrix, places[visit], ratios[visit].clip(1, 100)
     )
-    return dataclasses.replace(problem, values=scores), dataclasses.replace(scaling, doubt=doubt)
+    return dataclasses.replace(problem, values=scores), dataclasses.replace(
+        scaling, censoring=inflation
+    )

@@ -96,14 +96,14 @@ class VarianceScaling:
     #: One for each field, or a single one for all. Their mean is 1.
     fields: np.ndarray
     #: From place to place, by the size of the cross-validation errors nearby.
-    roughness: LocalScaling | None = None
+    by_place: LocalScaling | None = None
     #: Near censored observations.
-    doubt: CensoringInflation | None = None
+    censoring: CensoringInflation | None = None
 
     @property
     def local(self) -> bool:
         """Whether it differs from place to place."""
-        return self.roughness is not None or self.doubt is not None
+        return self.by_place is not None or self.censoring is not None
 
     @property
     def uniform(self) -> bool:
@@ -116,20 +116,20 @@ class VarianceScaling:
         """The (points, 1 or fields) factors. With ``folds``, each ignores its fold's errors."""
         factors = np.tile(self.fields, (len(points), 1))
         embedded = sphere.embed(points) if sphere is not None and self.local else points
-        if self.roughness is not None:
-            factors = factors * self.roughness(embedded, folds)
-        return factors if self.doubt is None else factors * self.doubt(embedded)
+        if self.by_place is not None:
+            factors = factors * self.by_place(embedded, folds)
+        return factors if self.censoring is None else factors * self.censoring(embedded)
 
     def of_field(self, field: int) -> "VarianceScaling":
         """The scaling of one field alone."""
-        inflation = self.doubt and dataclasses.replace(
-            self.doubt, ratios=self.doubt.ratios[:, [field]]
+        inflation = self.censoring and dataclasses.replace(
+            self.censoring, ratios=self.censoring.ratios[:, [field]]
         )
-        return VarianceScaling(self.fields[[field % len(self.fields)]], self.roughness, inflation)
+        return VarianceScaling(self.fields[[field % len(self.fields)]], self.by_place, inflation)
 
     def to_plain(self) -> dict[str, Any]:
         """As plain values and arrays, for saving."""
-        parts = {"roughness": self.roughness, "doubt": self.doubt}
+        parts = {"roughness": self.by_place, "doubt": self.censoring}
         return {
             "fields": self.fields,
             **{key: part and part.to_plain() for key, part in parts.items()},
@@ -138,10 +138,10 @@ class VarianceScaling:
     @classmethod
     def from_plain(cls, record: dict[str, Any]) -> "VarianceScaling":
         """The inverse of `to_plain`."""
-        roughness, inflation = record["roughness"], record["doubt"]
+        by_place, inflation = record["roughness"], record["doubt"]
         return cls(
             record["fields"],
-            roughness and LocalScaling(**roughness),
+            by_place and LocalScaling(**by_place),
             inflation and CensoringInflation(**inflation),
         )
 

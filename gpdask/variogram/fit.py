@@ -12,13 +12,13 @@ import xarray as xr
 from gpdask.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Spherical
 from gpdask.kernels.families import Unbounded
 from gpdask.kernels.parse import family_named
-from gpdask.kernels.search import Bounds, Search
 from gpdask.kernels.stationary import Stationary
+from gpdask.kernels.vector import Bounds, ParameterVector, free_hyperparameters, in_usual_form
 from gpdask.variogram.empirical import direction
 
 
 @dataclass(frozen=True)
-class _Bins:
+class _OccupiedBins:
     """The occupied bins of a variogram."""
 
     lags: np.ndarray
@@ -29,7 +29,7 @@ class _Bins:
     directions: int
 
     @classmethod
-    def of(cls, variogram: xr.Dataset) -> "_Bins":
+    def of(cls, variogram: xr.Dataset) -> "_OccupiedBins":
         names = ["pairs", "distance", "semivariance"]
         if not all(name in variogram for name in names):
             raise ValueError(f"the variogram must have {names}, as empirical_variogram gives them")
@@ -58,7 +58,7 @@ class _Bins:
         return np.asarray(self.weight * (kernel.semivariance(self.lags) - self.semivariance))
 
 
-def _starting_kernel(bins: _Bins, families: Sequence[Any], nugget: bool) -> Kernel:
+def _starting_kernel(bins: _OccupiedBins, families: Sequence[Any], nugget: bool) -> Kernel:
     """Scan the lengths. For each choice the variances are a non-negative linear fit."""
     distance = bins.distance
     scan = np.geomspace(distance.min() / 2, 3 * distance.max(), 24 if len(families) < 3 else 10)
@@ -76,32 +76,33 @@ def _starting_kernel(bins: _Bins, families: Sequence[Any], nugget: bool) -> Kern
     return sum(scaled[1:], scaled[0])
 
 
-def _polish(bins: _Bins, kernel: Kernel, bounds: Bounds | None, fixed: Any) -> tuple[float, Kernel]:
-    search = Search(
-        kernel, bins.semivariance.max(), bins.distance.max(keepdims=True), None, bounds, fixed
-    )
-    if len(bins.lags) < len(search.start):
+def _least_squares(
+    bins: _OccupiedBins, kernel: Kernel, bounds: Bounds | None, fixed: Any
+) -> tuple[float, Kernel]:
+    size = bins.semivariance.max(), bins.distance.max(keepdims=True)
+    space = ParameterVector(kernel, None, free_hyperparameters(kernel, *size, None, bounds, fixed))
+    if len(bins.lags) < len(space.start):
         raise ValueError(
-            f"too few points: {len(bins.lags)} occupied bins cannot fix the {len(search.start)} "
+            f"too few points: {len(bins.lags)} occupied bins cannot fix the {len(space.start)} "
             f"parameters of {kernel}; use more data or bins, or a simpler model"
         )
-    if not len(search.start):
+    if not len(space.start):
         return float(np.sum(bins.misfit(kernel) ** 2)), kernel
     random = np.random.default_rng(0)
     fits = [
         scipy.optimize.least_squares(
-            lambda vector: bins.misfit(search.decode(vector)[0]),
+            lambda vector: bins.misfit(space.decode(vector)[0]),
             start,
-            bounds=(search.lower, np.maximum(search.upper, search.lower + 1e-12)),
+            bounds=(space.lower, np.maximum(space.upper, space.lower + 1e-12)),
             xtol=1e-12,
             ftol=1e-12,
             gtol=1e-12,
             max_nfev=100,
         )
-        for start in (search.start, search.scatter(random), search.scatter(random))
+        for start in (space.start, space.random_start(random), space.random_start(random))
     ]
     best = min(fits, key=lambda fit: round(fit.cost / max(fits[0].cost, 1e-20), 6))
-    return 2 * best.cost, search.result(best.x)[0]
+    return 2 * best.cost, in_usual_form(space.decode(best.x)[0], bounds, fixed)
 
 
 def fit_variogram(
@@ -133,7 +134,7 @@ def fit_variogram(
     -------
     Kernel
     """
-    bins = _Bins.of(variogram)
+    bins = _OccupiedBins.of(variogram)
     if isinstance(model, Kernel):
         for leaf in model.leaves():
             directed = leaf.axes is not None or np.size(getattr(leaf, "length", 1)) > 1
@@ -143,7 +144,7 @@ def fit_variogram(
                     f"{leaf} cannot be fitted to this variogram. An anisotropic kernel needs one "
                     'with azimuth=[0, 45, 90, 135]; any kernel takes optimize="likelihood"'
                 )
-        return _polish(bins, model, bounds, fixed)[1]
+        return _least_squares(bins, model, bounds, fixed)[1]
     if isinstance(model, str) and model == "auto":
         choices: list[list[Any]] = [[Exponential], [Spherical], [Matern], [Gaussian]]
     else:
@@ -153,4 +154,6 @@ def fit_variogram(
         if not choices[0] or not all(issubclass(family, Stationary) for family in choices[0]):
             raise ValueError(f"{model!r} needs starting values; pass it as a kernel")
     starts = [_starting_kernel(bins, families, nugget) for families in choices]
-    return min((_polish(bins, start, bounds, fixed) for start in starts), key=lambda f: f[0])[1]
+    return min(
+        (_least_squares(bins, start, bounds, fixed) for start in starts), key=lambda f: f[0]
+    )[1]

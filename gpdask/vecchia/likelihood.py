@@ -1,7 +1,7 @@
-"""Vecchia's likelihood: each observation given its nearest predecessors, coarse to fine.
+"""Vecchia's likelihood of whole fields, from batches of conditionals on the workers.
 
-``log p(y) ≈ Σ log N(eᵢ; 0, vᵢ)``, where ``eᵢ = yᵢ - bᵢᵀ y[neighbours]`` is the error of simple
-kriging from those neighbours and ``vᵢ`` its variance.
+Each observation is conditioned on its nearest predecessors in a coarse-to-fine order, and the trend
+is estimated by generalised least squares on the innovations.
 """
 
 import math
@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import Array
+from gpdask.backend import Array, to_host
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg.whitening import whitener
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
-from gpdask.vecchia.neighbourhoods import Conditionals, batch_size, renumber
+from gpdask.vecchia.conditionals import Conditionals, Innovations
+from gpdask.vecchia.neighbourhoods import batch_size, renumber
 from gpdask.vecchia.predecessors import find_predecessors
 
 #: Terms of the likelihood that estimate a trend.
@@ -37,21 +38,12 @@ def _choose_terms(places: np.ndarray, budget: int) -> np.ndarray:
     return np.r_[:coarse, coarse + np.sort(np.concatenate([clumps[i] for i in chosen]))]
 
 
-class Batch(NamedTuple):
+class LikelihoodBatch(NamedTuple):
     """Some terms of the likelihood, with the data that they read."""
 
     conditionals: Conditionals
     #: ``[values, design]`` for each row of the batch's table.
     columns: Array
-
-
-class Terms(NamedTuple):
-    """A batch under one covariance."""
-
-    entries: Array
-    weights: Array
-    variance: Array
-    errors: Array
 
 
 def _batch(
@@ -60,44 +52,41 @@ def _batch(
     noise: np.ndarray,
     columns: np.ndarray,
     rows: np.ndarray,
-) -> Batch:
-    return Batch(
-        Conditionals.of(covariance, points, noise, rows), covariance.backend.asarray(columns)
-    )
+) -> LikelihoodBatch:
+    conditionals = Conditionals.of(covariance, points, noise, rows)
+    return LikelihoodBatch(conditionals, covariance.backend.asarray(columns))
 
 
-def _terms(covariance: Covariance, noise: float, sill: float, batch: Batch) -> Terms:
-    (near, own, _), columns = batch
-    entries, weights, variance = batch.conditionals.regress(covariance, noise, sill)
-    errors = columns[own] - (weights[:, None] @ columns.take(near.members, axis=0))[:, 0]
-    return Terms(entries, weights, variance, errors)
+def _innovations(
+    covariance: Covariance, noise: float, sill: float, batch: LikelihoodBatch
+) -> Innovations:
+    entries = batch.conditionals.neighbourhoods.entries(covariance, noise, sill)
+    return batch.conditionals.innovations(covariance.backend, entries, sill, batch.columns)
 
 
-def _moments(covariance: Covariance, terms: Terms) -> tuple[float, np.ndarray]:
-    backend = covariance.backend
-    gram = backend.to_host((terms.errors.T / terms.variance) @ terms.errors)
-    return float(backend.xp.log(terms.variance).sum()), gram
+def _moments(innovations: Innovations) -> tuple[float, np.ndarray]:
+    log_determinant, gram = innovations.moments()
+    return float(log_determinant), to_host(gram)
 
 
 def _gradient(
-    covariance: Covariance, sill: float, batch: Batch, terms: Terms, mixing: np.ndarray, fields: int
+    covariance: Covariance,
+    sill: float,
+    batch: LikelihoodBatch,
+    innovations: Innovations,
+    mixing: np.ndarray,
+    fields: int,
 ) -> np.ndarray:
-    """The derivative of ``-Σ (fields · log v + |errors @ mixing|² / v) / 2``, noise last."""
-    backend, ((near, _, cross), columns), (entries, b, v, errors) = covariance.backend, batch, terms
-    xp, mix = backend.xp, backend.asarray(mixing)
-    scaled = errors @ mix / v[:, None]
-    by_variance = ((scaled * scaled).sum(axis=1) - fields / v) / 2
-    pulled = ((columns @ mix).take(near.members, axis=0) @ scaled[..., None])[..., 0]
-    a = near.solve(backend, entries, pulled[None], sill)[0][0]
-    weight = backend.spread_outer(near.places, b, by_variance[:, None] * b - a, len(entries))
-    by_cross = xp.concatenate([a - 2 * by_variance[:, None] * b, by_variance[:, None]], axis=1)
-    weight += xp.bincount(cross.ravel(), weights=by_cross.ravel(), minlength=len(weight))
-    weight[near.blank] = 0
-    gradient = covariance.listed_gradient(near.pairs, weight)
-    return np.append(gradient, float(weight[near.diagonal].sum()))
+    """A batch's share of the gradient for the data ``columns @ mixing``, with the noise last."""
+    backend, near = covariance.backend, batch.conditionals.neighbourhoods
+    mix = backend.asarray(mixing)
+    mixed = innovations._replace(errors=innovations.errors @ mix)
+    by_pair = batch.conditionals.gradient(backend, mixed, sill, batch.columns @ mix, fields)
+    gradient = covariance.listed_gradient(near.pairs, by_pair)
+    return np.append(gradient, float(by_pair[near.diagonal].sum()))
 
 
-class Estimate(NamedTuple):
+class VecchiaEstimate(NamedTuple):
     """The likelihood at one covariance, with the trend that maximises it."""
 
     value: float
@@ -147,16 +136,16 @@ class Vecchia:
         noise: float = 0.0,
         restricted: bool = False,
         gradient: bool = False,
-    ) -> Estimate:
+    ) -> VecchiaEstimate:
         """The likelihood with ``noise`` added to the problem's own."""
         problem, graph = self.problem, Graph()
         fields, p = problem.values.shape[1], problem.design.shape[1]
         sill = covariance.sill(problem.points)
         batches = self._held or self._batches(graph)
-        terms = [graph.add("terms", _terms, covariance, noise, sill, batch) for batch in batches]
+        terms = [graph.add("terms", _innovations, covariance, noise, sill, b) for b in batches]
         if gradient:
             terms, graph = graph.persist(terms), Graph()
-        moments = graph.compute([graph.add("moments", _moments, covariance, t) for t in terms])
+        moments = graph.compute([graph.add("moments", _moments, term) for term in terms])
         logdet, gram = (np.sum(values, axis=0) for values in zip(*moments))
         root = whitener(gram[fields:, fields:])
         coefficients = root.T @ root @ gram[fields:, :fields]
@@ -172,17 +161,17 @@ class Vecchia:
             mixing = np.hstack(
                 [mixing, np.vstack([np.zeros((fields, p)), math.sqrt(fields) * root.T])]
             )
-        slope = None
+        derivatives = None
         if gradient:
             graph = Graph()
             shares = [
-                graph.add("gradient", _gradient, covariance, sill, batch, own, mixing, fields)
-                for batch, own in zip(batches, terms)
+                graph.add("gradient", _gradient, covariance, sill, batch, term, mixing, fields)
+                for batch, term in zip(batches, terms)
             ]
-            slope = np.sum(graph.compute(shares), axis=0)
-        return Estimate(float(value) / 2, coefficients, root, slope)
+            derivatives = np.sum(graph.compute(shares), axis=0)
+        return VecchiaEstimate(float(value) / 2, coefficients, root, derivatives)
 
 
-def estimate_trend(problem: Problem, k: int = 30) -> Estimate:
+def estimate_trend(problem: Problem, k: int = 30) -> VecchiaEstimate:
     """The trend from all observations, with ``k`` neighbours or at least 30."""
     return Vecchia(problem, max(k, 30), _TREND_TERMS).evaluate(problem.covariance)

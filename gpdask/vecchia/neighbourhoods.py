@@ -6,7 +6,7 @@ import numpy as np
 
 from gpdask.backend import Array, Backend
 from gpdask.kernels.covariance import Covariance, PairList
-from gpdask.linalg.jitter import JITTERS, NotPositiveDefinite
+from gpdask.linalg.jitter import JITTERS, least_jitter
 
 #: Squared pivots below this share of the variance are rounding.
 PIVOT_FLOOR = 1e-13
@@ -49,8 +49,9 @@ class Neighbourhoods(NamedTuple):
     pairs: PairList
     #: Where each system's packed lower triangle is in the list of pairs.
     places: Array
-    #: Where the pairs of a point with itself are, and those points' noise.
+    #: Where the pairs of a point with itself are, and those points' rows and noise.
     diagonal: Array
+    diagonal_rows: Array
     noise: Array
     #: Where the pairs with a blank row are.
     blank: Array
@@ -59,21 +60,33 @@ class Neighbourhoods(NamedTuple):
     def of(
         cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, members: np.ndarray
     ) -> "Neighbourhoods":
-        """From (targets, k) rows of ``points``, with -1 for none."""
-        backend, k = covariance.backend, members.shape[1]
+        """List the pairs within (targets, k) rows of ``points``, where -1 stands for none."""
+        return cls.in_order(covariance, covariance.backend, points, noise, np.sort(members, axis=1))
+
+    @classmethod
+    def in_order(
+        cls,
+        covariance: Covariance,
+        backend: Backend,
+        points: np.ndarray,
+        noise: np.ndarray,
+        members: np.ndarray,
+    ) -> "Neighbourhoods":
+        """Like `of`, for ``members`` that ascend already, but perhaps for the last of each."""
+        xp, k = backend.xp, members.shape[1]
         members = np.where(members < 0, np.arange(k, dtype=members.dtype), members + k)
         blank_noise = 0.0 if covariance.level else covariance.sill(points)  # row 0 may have none
         points, noise = np.vstack([points[[0] * k], points]), np.r_[np.full(k, blank_noise), noise]
-        members = backend.asarray(np.sort(members, axis=1))
+        members = backend.asarray(members)
         first, second, places = backend.distinct_pairs(members, len(points))
-        # Members ascend, so a blank is always the second of its pair.
-        diagonal, blank = (backend.xp.flatnonzero(at) for at in (first == second, second < k))
-        pairs = covariance.pair_list(points, first, second)
+        # Blanks come first among the members, so a blank is always the second of its pair.
+        diagonal, blank = (xp.flatnonzero(at) for at in (first == second, second < k))
         return cls(
-            backend.xp.maximum(members - k, 0),
-            pairs,
+            xp.maximum(members - k, 0),
+            covariance.pair_list(points, first, second),
             places,
             diagonal,
+            xp.maximum(first[diagonal] - k, 0),
             backend.asarray(noise)[first[diagonal]],
             blank,
         )
@@ -81,9 +94,18 @@ class Neighbourhoods(NamedTuple):
     def entries(self, covariance: Covariance, extra_noise: float, sill: float) -> Array:
         """The covariance of each listed pair, with the noise on the diagonal."""
         values = covariance.listed(self.pairs)
-        own = sill if covariance.level else values[self.diagonal]
+        if covariance.level:
+            values[self.diagonal] = sill
+        return self.with_noise(values, extra_noise)
+
+    def with_noise(self, values: Array, extra_noise: float | Array) -> Array:
+        """Turn a kernel's ``values`` on the pairs into `entries`, in place.
+
+        ``extra_noise`` is one number, or one for each of the ``diagonal_rows``.
+        """
+        variances = values[self.diagonal]
         values[self.blank] = 0
-        values[self.diagonal] = own + self.noise + extra_noise
+        values[self.diagonal] = variances + self.noise + extra_noise
         return values
 
     def solve(
@@ -92,46 +114,17 @@ class Neighbourhoods(NamedTuple):
         """Solve every system, giving those that fail the least jitter. Also returns the largest."""
         solution, pivots = backend.solve_batch(entries, self.places, rhs)
         failed = backend.xp.flatnonzero(~(pivots > PIVOT_FLOOR * sill))
-        for used, share in zip(JITTERS, (*JITTERS[1:], None)):
-            if not len(failed):
-                return solution, used * sill
-            if share is not None:
-                raised = entries.copy()
-                raised[self.diagonal] += share * sill
-                solution[:, failed], pivots = backend.solve_batch(
-                    raised, self.places[failed], rhs[:, failed]
-                )
-                failed = failed[~(pivots > PIVOT_FLOOR * sill)]
-        raise NotPositiveDefinite()
+        if not len(failed):
+            return solution, 0.0
 
+        def retry(share: float) -> Array | None:
+            nonlocal failed
+            raised = entries.copy()
+            raised[self.diagonal] += share * sill
+            solution[:, failed], pivots = backend.solve_batch(
+                raised, self.places[failed], rhs[:, failed]
+            )
+            failed = failed[~(pivots > PIVOT_FLOOR * sill)]
+            return None if len(failed) else solution
 
-class Conditionals(NamedTuple):
-    """Points of a table, each to be regressed on its neighbours among the earlier ones."""
-
-    neighbourhoods: Neighbourhoods
-    own: Array
-    #: Where each point's pairs with its neighbours, and last with itself, are in the list.
-    cross: Array
-
-    @classmethod
-    def of(
-        cls, covariance: Covariance, points: np.ndarray, noise: np.ndarray, rows: np.ndarray
-    ) -> "Conditionals":
-        """From rows that hold a point and then its neighbours."""
-        k = rows.shape[1] - 1  # each point sorts last in its own system
-        whole = Neighbourhoods.of(covariance, points, noise, rows)
-        near = whole._replace(
-            members=whole.members[:, :k].copy(), places=whole.places[:, : -k - 1].copy()
-        )
-        return cls(near, whole.members[:, k].copy(), whole.places[:, -k - 1 :].copy())
-
-    def regress(
-        self, covariance: Covariance, extra_noise: float, sill: float
-    ) -> tuple[Array, Array, Array]:
-        """The listed covariances, the (points, k) weights, and the variance that they leave."""
-        backend, near = covariance.backend, self.neighbourhoods
-        entries = near.entries(covariance, extra_noise, sill)
-        cross = entries.take(self.cross)
-        weights = near.solve(backend, entries, cross[None, :, :-1], sill)[0][0]
-        variance = cross[:, -1] - (weights * cross[:, :-1]).sum(axis=1)
-        return entries, weights, backend.xp.maximum(variance, PIVOT_FLOOR * sill)
+        return solution, least_jitter(retry, JITTERS[1:])[1] * sill

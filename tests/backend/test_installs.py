@@ -11,7 +11,8 @@ import gpdask
 SCRIPT = """
 import logging, numpy as np
 logging.basicConfig()
-from gpdask.backend import compiled, jets, rays, strips, tabulated
+from gpdask.backend import compiled, jets, strips, tabulated
+from gpdask.sources import rays
 out = np.zeros((2, 1))
 compiled.add_rows(out, np.array([1], np.int32), np.array([[3.0]]))
 print(compiled.__file__, out.ravel().tolist())

@@ -89,9 +89,9 @@ def consensus(t):
 
 
 def variograms(t):
-    own = gd.empirical_variogram(t[XY], t["zinc"], covariates=t["depth"])
+    direct = gd.empirical_variogram(t[XY], t["zinc"], covariates=t["depth"])
     cross = gd.cross_variograms(t[XY], t[["zinc", "lead"]])
-    return np.r_[own["semivariance"], cross["semivariance"].values.ravel()]
+    return np.r_[direct["semivariance"], cross["semivariance"].values.ravel()]
 
 
 def network_readings(t):

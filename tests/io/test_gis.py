@@ -19,7 +19,6 @@ import xarray as xr
 
 import gpdask as gd
 from gpdask.cli import main
-from gpdask.estimators.settings import Settings
 from gpdask.io import limits
 from tests.helpers import assert_close
 from tests.survey import (
@@ -258,7 +257,9 @@ def test_a_map_is_written_as_points_from_python():
 )
 def test_an_output_is_checked_before_the_fit(flags, output, message, monkeypatch, capsys):
     save("xy.csv", t=np.arange(len(XY)))
-    monkeypatch.setattr(Settings, "fit", lambda *_: pytest.fail("it was fitted"))
+    monkeypatch.setattr(
+        "gpdask.estimators.base.Estimator.fit", lambda *_: pytest.fail("it was fitted")
+    )
     assert message in refusal(capsys, f"xy.csv {flags}", output=output)
 
 

@@ -10,8 +10,9 @@ from sklearn.gaussian_process import kernels as sk
 from gpdask import kernels as k
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
-from gpdask.kernels.parameters import ANGLES, parameters, with_values
+from gpdask.kernels.parameters import parameters, with_values
 from gpdask.kernels.parse import parse_kernel
+from gpdask.kernels.stationary import ANGLES
 from tests.helpers import assert_close, scattered
 
 LAGS = np.linspace(0.5, 90, 40)

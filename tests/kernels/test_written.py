@@ -94,7 +94,7 @@ def test_a_refit_moves_the_parameters_that_were_added(keywords):
         return other.log_marginal_likelihood(True)
 
     assert isinstance(best, Cauchy) and 2 < best.tail < 5
-    assert likelihood(best.tail) > max(likelihood(best.tail * own) for own in (0.95, 1.05))
+    assert likelihood(best.tail) > max(likelihood(best.tail * factor) for factor in (0.95, 1.05))
 
 
 def test_a_variogram_fit():

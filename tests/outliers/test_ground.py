@@ -12,7 +12,7 @@ from examples.street import SENSOR_HEIGHT, precision_and_recall, scan, terrain
 from gpdask import kernels as k
 from gpdask.kernels.covariance import Covariance
 from gpdask.outliers.admission import Admission
-from gpdask.outliers.growth import Growth, Lines
+from gpdask.outliers.growth import Lines, SequentialKriging
 from gpdask.outliers.profiles import Profiler, Profiles
 from tests.helpers import assert_close
 
@@ -36,7 +36,9 @@ def test_lines_grow_as_insac_does_on_each(sizes, kernel, test, seed):
     x, along = random.uniform(0, 30, starts[-1]), np.linspace(0, 30, 11)
     y = np.sin(x / 6) + random.normal(0, 0.05, len(x)) + (random.random(len(x)) < 0.2)
     seeds = np.isin(np.arange(len(x)), starts)
-    grown = Growth(Covariance(kernel), 0.01, Lines(starts, x, y)).grow(seeds, Admission(**test))
+    grown = SequentialKriging(Covariance(kernel), 0.01, Lines(starts, x, y)).grow(
+        seeds, Admission(**test)
+    )
     mean, variance, density = *grown.at(along), 0
     for s, rows in enumerate(map(slice, starts, starts[1:])):
         model = gd.Kriging(kernel, noise=0.01, trend=0)

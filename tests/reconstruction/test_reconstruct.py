@@ -13,9 +13,9 @@ from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.reconstruction.applicable import ApplicableMethods
 from gpdask.reconstruction.choice import by_layout
-from gpdask.reconstruction.contest import Contest
+from gpdask.reconstruction.comparison import MethodComparison
 from gpdask.reconstruction.details import Details
-from gpdask.reconstruction.entrants import Estimated
+from gpdask.reconstruction.methods import EstimatorMethod
 from gpdask.reconstruction.survey import Survey
 from gpdask.report import estimators
 from tests.helpers import assert_close, example
@@ -140,12 +140,12 @@ def test_a_far_worse_method_is_not_blended_in_though_its_errors_cancel(times, wi
         SimpleNamespace(name=name, held_out=held_out.__getitem__)
         for name, held_out in {"kriging": errors, "sources": times * errors}.items()
     )
-    comparison = Contest(
+    comparison = MethodComparison(
         SimpleNamespace(u=np.zeros(20), log=False), np.arange(20) % 4, "rows", first
     )
-    comparison.enter_sources(second, False)
-    comparison.enter_blend()
-    assert comparison.leader.name == winner and comparison.table()["rmse"]["blend"] < 1e-9
+    comparison.add_sources(second, False)
+    comparison.add_blend()
+    assert comparison.best.name == winner and comparison.table()["rmse"]["blend"] < 1e-9
 
 
 def test_two_methods_that_err_apart_are_blended():
@@ -153,13 +153,13 @@ def test_two_methods_that_err_apart_are_blended():
     where = {"grid": SMOOTH.grid, "spacing": None, "crs": None, "mask": None, "bare": False}
     survey, kernel = Survey.of(X, y, None, True, None, Notes(), **where), gd.kernels.Gaussian(1, 4)
     low, high = (
-        Estimated(name, gd.Kriging(kernel, trend=level, noise=9, transform="log"), survey)
+        EstimatorMethod(name, gd.Kriging(kernel, trend=level, noise=9, transform="log"), survey)
         for name, level in (("kriging", 0), ("sources", 4))
     )
-    comparison = Contest(survey, np.arange(60) % 4, "readings", low)
-    comparison.enter_sources(high, favoured=False)
-    comparison.enter_blend()
-    rmse, blend, P = comparison.table()["rmse"], comparison.leader, SMOOTH.cells()[0]
+    comparison = MethodComparison(survey, np.arange(60) % 4, "readings", low)
+    comparison.add_sources(high, favoured=False)
+    comparison.add_blend()
+    rmse, blend, P = comparison.table()["rmse"], comparison.best, SMOOTH.cells()[0]
     assert rmse["blend"] < 0.8 * min(rmse["kriging"], rmse["sources"])
     details = Details.of(
         ApplicableMethods(survey, low, high, None, False, False), "blend", "", [], comparison

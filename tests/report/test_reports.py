@@ -189,7 +189,7 @@ def test_other_shapes_of_data(shape, undrawn):
     model = gd.Kriging(KERNEL).fit(points, values, **given)
     text = written(model, None if given else model.predict_grid(spacing=20))
     assert f"There are {np.isfinite(values).sum()} readings" in text
-    assert f"<td>{gd.scores(model._trial()[0])['mae']:.4g}</td>" in text
+    assert f"<td>{gd.scores(model._map_validation()[0])['mae']:.4g}</td>" in text
     assert ('alt="Trend along height"' in text) == ("<td>height</td>" in text) == bool(given)
     assert text.count('alt="Map: Prediction') == {"volume": 3, "fields": 2, "drift": 0}.get(
         shape, 1

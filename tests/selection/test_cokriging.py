@@ -10,8 +10,9 @@ from scipy.spatial.distance import pdist
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.cli import main
-from gpdask.kernels.covariance import Covariance
-from gpdask.selection.co_likelihood import CoSystems, Likelihood, Scores
+from gpdask.kernels.coregional import structures_of
+from gpdask.selection.batch import Signal, TrainingBatch
+from gpdask.selection.coregionalisation import CoregionalisationLikelihood
 from tests.helpers import assert_close, exponential, scattered, simulate
 
 X = scattered(360)[0]
@@ -47,7 +48,7 @@ def test_a_second_variable_helps_and_the_intervals_hold(shape, tmp_path):
     assert error_ratio(model, X, values["a"], truth["a"]) < 0.7
     mean, std = model.predict(X[70:], True)
     assert 0.88 < np.mean(abs(mean[:, 0] - truth["a"][70:]) <= 1.96 * std[:, 0]) < 0.995
-    kept, dropped = (model.cross_validate(4, keep_others=own).loc["a"] for own in (True, False))
+    kept, dropped = (model.cross_validate(4, keep_others=keep).loc["a"] for keep in (True, False))
     assert gd.scores(kept)["rmse"] < 0.8 * gd.scores(dropped)["rmse"]
 
 
@@ -56,7 +57,7 @@ def test_a_second_variable_helps_and_the_intervals_hold(shape, tmp_path):
 def test_a_useless_variable_changes_nothing(useless):
     model = gd.CoKriging().fit(X, Y.assign(b=useless).rename(columns={"b": "junk"}))
     expected = gd.Kriging().fit(X[:70], Y["a"][:70]).predict(X[70:], True)
-    assert_close([own[:, 0] for own in model.predict(X[70:], True)], expected)
+    assert_close([moment[:, 0] for moment in model.predict(X[70:], True)], expected)
     assert not model.error_covariance(X[70:75])[:, 0, 1].any()
 
 
@@ -76,7 +77,7 @@ def test_a_variable_that_follows_from_the_others_fills_their_gaps(third):
 
 
 @pytest.mark.parametrize("seed", [3, 7])
-def test_the_climb_does_not_stall_on_parts_of_a_whole(seed):
+def test_the_optimiser_does_not_stall_on_parts_of_a_whole(seed):
     parts = TRUTH + 0.02 * np.random.default_rng(seed).normal(size=TRUTH.shape)
     values = parts.assign(a=parts["a"][:70], c=100 - parts["a"] - parts["b"])
     model = gd.CoKriging(transform="none").fit(X, values)
@@ -105,29 +106,32 @@ def test_matrices_are_found_from_variables_that_share_no_site():
 def test_the_likelihood_is_the_dense_one_and_its_gradient_is_right():
     labels, values, targets = np.arange(14) % 3, FIELDS[:14, 0], np.arange(14)
     near = np.where(np.tri(14, 13, -1), np.arange(13), -1)
-    systems = CoSystems(Covariance(k.Nugget()), X[:14], labels, targets, near)
-    kernels = [k.Matern(1, 40, nu=1.5), k.Nugget(2)]
-    likelihood = Likelihood(systems, Scores(values, np.full(14, 0.1)), kernels, True)
-    start = np.tril(np.random.default_rng(0).normal(size=(2, 3, 3))) / 2
-    start[0, 0, -1] = 0.3
-    fit, slopes = likelihood._at(start)
-    for at in zip(*np.nonzero(start)):
-        moved = start.copy()
-        moved[at] += 1e-6
-        assert (likelihood._at(moved)[0].value - fit.value) / 1e-6 == pytest.approx(
-            slopes[at], abs=1e-3
-        )
-    K = sum(own(X[:14]) * B[labels][:, labels] for own, B in fit.structures) + 0.1 * np.eye(14)
+    batch = TrainingBatch(np.c_[X[:14], labels], None, targets, near, coupled=True)
+    kernels = [k.RationalQuadratic(1, (40, 25), azimuth=20), k.Nugget(2)]
+
+    def likelihood_of(values):
+        signal = Signal(values, np.full(14, 0.1), np.ones(14), 10.0)
+        return CoregionalisationLikelihood(batch, signal, kernels, 2, True)
+
+    likelihood = likelihood_of(values)
+    space = likelihood._space(likelihood.independent(np.ones((2, 3))), ())
+    assert len(space) == 2 + 2 * 6  # one factor on the lengths, the shape, and the matrices
+    vector = np.random.default_rng(0).normal(size=len(space)) / 2
+    here = likelihood.evaluate(space, vector)
+    moved = [likelihood.evaluate(space, vector + step).value for step in 1e-6 * np.eye(len(space))]
+    assert_close((np.array(moved) - here.value) / 1e-6, here.gradient, 1e-3)
+    structures = structures_of(space.decode(vector)[0])
+    K = sum(kernel(X[:14]) * B[labels][:, labels] for kernel, B in structures) + 0.1 * np.eye(14)
     K += 10 * (labels[:, None] == labels)
-    silent = Likelihood(systems, Scores(0 * values, np.full(14, 0.1)), kernels, True)._at(start)[0]
-    assert_close(fit.value - silent.value, -values @ np.linalg.solve(K, values) / 2, 1e-6)
+    silent = likelihood_of(0 * values).evaluate(space, vector)
+    assert_close(here.value - silent.value, -values @ np.linalg.solve(K, values) / 2, 1e-6)
 
 
 def test_cross_variograms_are_the_products_of_differences_at_common_sites():
     found, common = gd.cross_variograms(X, Y, [0, 10, 30]), Y[:70].to_numpy()
     i, j = np.triu_indices(70, 1)
-    own = (pdist(X[:70]) > 10) & (pdist(X[:70]) <= 30)
-    expected = (common[i] - common[j]).prod(axis=1)[own].mean() / 2
+    in_bin = (pdist(X[:70]) > 10) & (pdist(X[:70]) <= 30)
+    expected = (common[i] - common[j]).prod(axis=1)[in_bin].mean() / 2
     assert_close(found["semivariance"].sel(first="b", second="a")[1], expected)
     alone = gd.empirical_variogram(X, Y["b"], [0, 10, 30])
     assert_close(found["semivariance"].sel(first="b", second="b"), alone["semivariance"])

@@ -124,7 +124,7 @@ def test_the_unit_of_an_axis_and_the_order_of_the_rows_do_not_matter(layout):
     names = ["x", "depth"] if layout == "section" else ["x", "y", "z"]
 
     def predicted(unit, rows):
-        A, B = (pd.DataFrame(own[:, -len(names) :] * 1, columns=names) for own in (X, P))
+        A, B = (pd.DataFrame(table[:, -len(names) :] * 1, columns=names) for table in (X, P))
         for table in (A, B):
             table[names[-1]] *= unit
         return gd.Kriging(transform="none").fit(A.iloc[rows], y[rows]).predict(B, True)

@@ -26,7 +26,7 @@ from gpdask.inputs.variables import as_table, name_on_maps, variables_of
 from gpdask.notices import Notes
 from gpdask.posterior import explanation, maps
 from gpdask.posterior.cokriging import CoPrediction
-from gpdask.selection import co_validation
+from gpdask.selection.cross_validation import cross_validate_variables
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -211,7 +211,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
             As for `Kriging`, under a first level ``variable``: score ``table.loc["zinc"]``.
         """
         data, posteriors = self._state.data, self._posteriors
-        tables = co_validation.cross_validate(data, posteriors, folds, blocks, seed, keep_others)
+        tables = cross_validate_variables(data, posteriors, folds, blocks, seed, keep_others)
         return pd.concat(tables, keys=self.variables_, names=["variable"])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
@@ -234,7 +234,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         ]
         return float(np.mean(scores))
 
-    def _trial(self) -> tuple[Any, str]:
+    def _map_validation(self) -> tuple[Any, str]:
         return self.cross_validate("auto", keep_others=False), WHOLE_SITES
 
     def _model_attrs(self) -> dict[str, Any]:

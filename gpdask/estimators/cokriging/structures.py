@@ -28,7 +28,7 @@ def fitted_structures(state: FitState) -> list[tuple[Kernel, pd.DataFrame]]:
     placing = eye[coupled]
     structures = [(k, placing.T @ B @ placing) for k, B in (joint.structures if joint else ())]
     for at in np.flatnonzero(~coupled):
-        structures.append((state.submodels[at].posterior.choice.kernel, np.diag(eye[at])))
+        structures.append((state.submodels[at].posterior.selected.kernel, np.diag(eye[at])))
     return [
         (from_north(kernel, state.data.labels.frame), pd.DataFrame(matrix, names, names))
         for kernel, matrix in structures

@@ -142,7 +142,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
     def _set_attributes(self) -> None:
         events, frame = self._events, self._state.data.labels.frame
         setattr(self, "classes_" if isinstance(events, Classes) else "thresholds_", events.values)
-        kernels = [from_north(posterior.choice.kernel, frame) for posterior in self._posteriors]
+        kernels = [from_north(posterior.selected.kernel, frame) for posterior in self._posteriors]
         self.kernels_ = kernels * (len(events.values) // len(kernels))
 
     def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> Prediction:

@@ -14,7 +14,8 @@ from gpdask.backend import Backend
 from gpdask.kernels.covariance import Covariance
 from gpdask.runtime.resources import split
 from gpdask.spatial.ordering import predecessors
-from gpdask.vecchia.neighbourhoods import Conditionals, batch_size, renumber
+from gpdask.vecchia.conditionals import Conditionals
+from gpdask.vecchia.neighbourhoods import batch_size, renumber
 
 #: By dimension. In a volume products are dear, and so more neighbours repay the steps they save.
 NEIGHBOURS = (20, 40, 110)

@@ -13,7 +13,7 @@ from gpdask.reconstruction import hybrid
 from gpdask.reconstruction.survey import Survey
 
 
-class Entrant(Protocol):
+class CandidateMethod(Protocol):
     """A candidate method. Its ``notes`` are deferred, and reported only if it is chosen."""
 
     name: str
@@ -26,7 +26,7 @@ class Entrant(Protocol):
         """Fit all the readings, and return the lazy map on the survey's cells."""
 
 
-class Estimated:
+class EstimatorMethod:
     """A candidate that is one estimator: `Kriging` or `PointSources`."""
 
     def __init__(self, name: str, model: Any, survey: Survey, readings: Any = None) -> None:
@@ -45,10 +45,10 @@ class Estimated:
         with held_back(self.notes):
             return clone(self._model).fit(*self._readings)
 
-    def variant(self, **keywords: Any) -> "Estimated":
+    def variant(self, **keywords: Any) -> "EstimatorMethod":
         """Return an unfitted copy with some of the estimator's keywords changed."""
         model = clone(self._model).set_params(**keywords)
-        return Estimated(self.name, model, self._survey, self._readings)
+        return EstimatorMethod(self.name, model, self._survey, self._readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
         """Predict ``u`` at the readings of the mask ``held``, from a fit to the others."""
@@ -72,7 +72,7 @@ class Estimated:
         return self.fitted.predict_grid(cells.grid.template, mask=cells.mask)
 
 
-class Network:
+class HybridMethod:
     """The hybrid candidate: a network as the trend, with its residual kriged.
 
     `held_out` predicts with the network alone. `calibrated` adds the kriged residual.
@@ -117,7 +117,7 @@ class Network:
         return self._hybrid.map(self._survey.cells)
 
 
-class Blend:
+class BlendedMethod:
     """A weighted average of two candidates: of their means and standard deviations of ``u``.
 
     That assumes fully correlated errors, which gives the widest intervals.
@@ -125,7 +125,9 @@ class Blend:
 
     name = "blend"
 
-    def __init__(self, parts: tuple[Entrant, Entrant], share: float, log: bool) -> None:
+    def __init__(
+        self, parts: tuple[CandidateMethod, CandidateMethod], share: float, log: bool
+    ) -> None:
         self.parts, self.shares, self._log, self.notes = parts, (share, 1 - share), log, PutOff()
 
     def _average(self, values: list[Any]) -> Any:

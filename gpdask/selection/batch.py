@@ -1,0 +1,162 @@
+"""One batch of Vecchia's conditionals that many kernels are tried on.
+
+The neighbours, their pairs and their lags are found once. A fit then costs only the kernel's values
+on those pairs, and the small solves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.small import SmallBackend
+from gpdask.kernels import Kernel, Nugget
+from gpdask.kernels.base import Linearised
+from gpdask.kernels.coregional import Coregional
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.derivatives import constant, linearise
+from gpdask.kernels.geometry import Sphere
+from gpdask.kernels.vector import ParameterVector
+from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.vecchia.conditionals import Conditionals, Innovations
+from gpdask.vecchia.neighbourhoods import renumber
+
+#: Up to this many rows, loading compiled code would take longer than the whole selection.
+_FEW = 200
+#: White variance that every model has, in sills. It keeps a smooth kernel positive definite.
+LEAST_WHITE = 1e-9
+
+
+class Signal(NamedTuple):
+    """The values that are kriged, one for each row, about their trend and at a variance near 1."""
+
+    values: np.ndarray
+    #: The variance of each row's error, as far as it is not being fitted.
+    noise: np.ndarray
+    #: Each row's share of a fitted noise: one over the number of readings that it is the mean of.
+    shares: np.ndarray
+    #: The variance, in sills, of a diffuse prior on what the trend has left of each mean.
+    mean_variance: float = 0.0
+
+
+class TrainingBatch:
+    """Rows of ``points`` as ``targets``, each with its ``neighbours``, where -1 stands for none.
+
+    If ``coupled``, the last coordinate is the number of a variable, and the sill is taken as 1.
+    Where a kernel's matrices cannot be factored, the methods return None.
+    """
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        sphere: Sphere | None,
+        targets: np.ndarray,
+        neighbours: np.ndarray,
+        coupled: bool = False,
+    ) -> None:
+        self.targets, self.backend = (
+            targets,
+            SmallBackend() if len(points) <= _FEW else CpuBackend(),
+        )
+        #: The rows that the conditionals read, which is how they number them.
+        self.rows, members = renumber(np.c_[np.sort(neighbours, axis=1), targets], len(points))
+        kernel: Kernel = Nugget()  # only tells whether lags are enough
+        if coupled:
+            identity = np.eye(int(points[:, -1].max()) + 1)
+            kernel = Coregional(1.0, tuple(map(tuple, identity)), axes=(points.shape[1] - 1,))
+        covariance, table = Covariance(kernel, sphere=sphere), points[self.rows]
+        self.conditionals = Conditionals.in_order(
+            covariance, self.backend, table, np.zeros(len(table)), members
+        )
+        self._near = near = self.conditionals.neighbourhoods
+        self._pieces = list(covariance.pieces(near.pairs))
+        self._constants: list[dict[Kernel, Linearised]] = [{} for _ in self._pieces]
+        self._diagonal_rows = self.rows[near.diagonal_rows]
+        self._same_variable = self.values(kernel) if coupled else None
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def values(self, kernel: Kernel) -> np.ndarray:
+        """The kernel's value for each pair."""
+        return np.concatenate([linearise(kernel, pairs).values for _, pairs in self._pieces])
+
+    def mean_variance(self, kernel: Kernel) -> float:
+        """The kernel's variance, as a mean over the rows."""
+        diagonal = np.setdiff1d(self._near.diagonal, self._near.blank)
+        return float(self.values(kernel)[diagonal].mean())
+
+    def _sill(self, values: np.ndarray) -> float:
+        return 1.0 if self._same_variable is not None else float(values[self._near.diagonal[0]])
+
+    def _innovations(
+        self, values: np.ndarray, noise: float | None, signal: Signal, duals: bool = False
+    ) -> Innovations | None:
+        """From the kernel's ``values``, which are overwritten."""
+        rows, sill = self._diagonal_rows, self._sill(values)
+        if signal.mean_variance:
+            shared = sill if self._same_variable is None else self._same_variable
+            values += signal.mean_variance * shared
+        white = signal.noise[rows] + (noise or 0.0) * signal.shares[rows] + LEAST_WHITE * sill
+        entries, columns = self._near.with_noise(values, white), signal.values[self.rows, None]
+        try:
+            return self.conditionals.innovations(self.backend, entries, sill, columns, duals)
+        except NotPositiveDefinite:
+            return None
+
+    def krige(self, kernel: Kernel, noise: float | None, signal: Signal) -> Innovations | None:
+        """Krige each target from its neighbours."""
+        return self._innovations(self.values(kernel), noise, signal)
+
+    def errors(self, innovations: Innovations, columns: np.ndarray) -> np.ndarray:
+        """What the same weights leave of other (rows, columns) values at the targets."""
+        return np.asarray(self.conditionals.errors(innovations.weights, columns[self.rows]))
+
+    def with_jacobian(
+        self, space: ParameterVector, vector: np.ndarray, signal: Signal
+    ) -> tuple[Innovations | None, np.ndarray]:
+        """`krige`, and the (hyperparameters, pairs) derivatives of the entries."""
+        (kernel, noise), size = space.decode(vector), self._pieces[-1][0].stop
+        values, jacobian = np.empty(size), np.zeros((len(space), size))
+        for part, pairs in self._pieces:
+            values[part], derivatives = linearise(kernel, pairs)
+            for row, derivative in zip(space.rows, derivatives(1.0)):
+                if row >= 0:
+                    jacobian[row, part] += derivative
+        if noise is not None:
+            shares = signal.shares[self._diagonal_rows]
+            jacobian[space.rows[-1], self._near.diagonal] = noise * shares
+        jacobian[space.signed] *= space.units[space.signed, None]
+        jacobian[:, self._near.blank] = 0
+        return self._innovations(values, noise, signal, True), jacobian
+
+    def with_gradient(
+        self, space: ParameterVector, kernel: Kernel, signal: Signal
+    ) -> tuple[Innovations | None, np.ndarray]:
+        """`krige` under a kernel from ``space``, and the gradient of the log likelihood."""
+        linearised, fixed = [], space.constant_leaves(kernel)
+        for (_, pairs), known in zip(self._pieces, self._constants):
+            known.update({leaf: constant(leaf, pairs) for leaf in fixed - known.keys()})
+            linearised.append(linearise(kernel, pairs, {leaf: known[leaf] for leaf in fixed}))
+        values = np.concatenate([piece.values for piece in linearised])
+        sill = self._sill(values)
+        if (innovations := self._innovations(values, None, signal, True)) is None:
+            return None, np.zeros(len(space))
+        columns = signal.values[self.rows, None]
+        by_pair = self.conditionals.gradient(self.backend, innovations, sill, columns)
+        shares = [
+            [term.sum() for term in piece.derivatives(by_pair[part])]
+            for (part, _), piece in zip(self._pieces, linearised)
+        ]
+        return innovations, space.project(np.sum(shares, axis=0))
+
+    def without_each_fold(
+        self, kernel: Kernel, noise: float | None, signal: Signal, folds: np.ndarray, count: int
+    ) -> np.ndarray:
+        """The (folds, targets) standardised errors, each time without the rows of one fold."""
+        values, errors = self.values(kernel), np.zeros((count, len(self)))
+        for fold in range(count):
+            muted = signal._replace(noise=signal.noise + 1e8 * self._sill(values) * (folds == fold))
+            if (innovations := self._innovations(values.copy(), noise, muted)) is not None:
+                errors[fold] = innovations.errors[:, 0] / np.sqrt(innovations.variances)
+        return errors
