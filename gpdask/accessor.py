@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from gpdask.estimators.kriging.model import KrigingModel
-from gpdask.frame.matching import lent_degrees
+from gpdask.frame.coordinates import read_places
+from gpdask.frame.matching import infer_geographic_system
 from gpdask.frame.missing import decoded
-from gpdask.frame.settling import read_places
-from gpdask.inputs.arrays import Flat
+from gpdask.inputs.arrays import FlatArray
 from gpdask.inputs.cells import read_cells
 from gpdask.inputs.rasters import coordinates_of
 
@@ -27,7 +27,7 @@ class GpdaskAccessor:
         self._array = array
 
     @staticmethod
-    def _fit(flat: Flat, keywords: dict[str, Any], grid: Any = None) -> KrigingModel:
+    def _fit(flat: FlatArray, keywords: dict[str, Any], grid: Any = None) -> KrigingModel:
         noise, (X, y) = keywords.get("noise", 0), flat.observed
         if np.size(noise) == len(flat.values) > 1:
             keywords["noise"] = flat.column(noise)[flat.seen]
@@ -35,7 +35,7 @@ class GpdaskAccessor:
         model._degrees_by_name = True
         if model.crs is None and isinstance(grid, xr.DataArray | xr.Dataset):
             frame = read_places(X, "the array")[0]
-            model.crs = lent_degrees(frame, [coordinates_of(grid)])
+            model.crs = infer_geographic_system(frame, [coordinates_of(grid)])
         return model.fit(X, y)
 
     def fill_gaps(
@@ -64,7 +64,7 @@ class GpdaskAccessor:
         """
         if not decoded(self._array).isnull().any():
             return self._array.copy()
-        flat = Flat.of(self._array, coords)
+        flat = FlatArray.of(self._array, coords)
         model = self._fit(flat, {"kernel": kernel, **keywords})
         holes, filled = np.isnan(flat.values).any(axis=1) & flat.placed, flat.values.copy()
         if mask is not None:
@@ -106,6 +106,6 @@ class GpdaskAccessor:
         xarray.Dataset
             Lazy ``prediction`` and ``variance``, on the array's other dimensions and the grid.
         """
-        flat = Flat.of(self._array, coords)
+        flat = FlatArray.of(self._array, coords)
         model = self._fit(flat, {"kernel": kernel, **keywords}, grid)
         return flat.unfolded(model.predict_grid(grid, spacing=spacing, crs=to_crs, mask=mask))

@@ -12,7 +12,7 @@ from typing import Any
 logger = logging.getLogger("gpdask")
 logger.addHandler(logging.NullHandler())
 
-_deferred: ContextVar["PutOff | None"] = ContextVar("deferred", default=None)
+_deferred: ContextVar["DeferredNotes | None"] = ContextVar("deferred", default=None)
 
 
 class GpdaskWarning(UserWarning):
@@ -42,7 +42,7 @@ def warn(message: str) -> None:
     warnings.warn(message, GpdaskWarning, stacklevel=level)
 
 
-class Doubt(str):
+class WarningNote(str):
     """A note that was a warning, so that a report can put it first."""
 
     __slots__ = ()
@@ -50,14 +50,14 @@ class Doubt(str):
 
 def record_notes(notes: list[str]) -> dict[str, Any]:
     """The entries of a saved model: the notes, and the positions of the warnings among them."""
-    warned = [at for at, note in enumerate(notes) if isinstance(note, Doubt)]
+    warned = [at for at, note in enumerate(notes) if isinstance(note, WarningNote)]
     return {"notes": [*map(str, notes)], "doubts": warned}
 
 
 def restore_notes(record: dict[str, Any]) -> list[str]:
     """The inverse of `record_notes`. Earlier models did not tell which notes were warnings."""
     warned = record.get("doubts", ())
-    return [Doubt(note) if at in warned else note for at, note in enumerate(record["notes"])]
+    return [WarningNote(note) if at in warned else note for at, note in enumerate(record["notes"])]
 
 
 class Notes(list[str]):
@@ -79,12 +79,12 @@ class Notes(list[str]):
 
     def warn(self, message: str) -> None:
         """Record something that the user should not miss, and raise it as a warning."""
-        self.append(Doubt(message))
+        self.append(WarningNote(message))
         if not self._silent:
             warn(message)
 
 
-class PutOff(Notes):
+class DeferredNotes(Notes):
     """The notes of a part of a fit, kept silent until it is known whether that part is used."""
 
     def __init__(self, prefix: str = "") -> None:
@@ -94,18 +94,18 @@ class PutOff(Notes):
     @property
     def warnings(self) -> list[str]:
         """The notes that are warnings."""
-        return [message for message in self if isinstance(message, Doubt)]
+        return [message for message in self if isinstance(message, WarningNote)]
 
-    def pass_on(self, notes: Notes, prefix: str | None = None) -> None:
+    def replay(self, notes: Notes, prefix: str | None = None) -> None:
         """Log or raise through ``notes``, after ``prefix``, each message that it lacks so far."""
         prefix = self._prefix if prefix is None else prefix
         for message in self:
             if prefix + message not in notes:
-                (notes.warn if isinstance(message, Doubt) else notes.tell)(prefix + message)
+                (notes.warn if isinstance(message, WarningNote) else notes.tell)(prefix + message)
 
 
 @contextmanager
-def held_back(notes: PutOff) -> Iterator[None]:
+def deferring_to(notes: DeferredNotes) -> Iterator[None]:
     """Divert the block's notes and warnings into ``notes``, as for a fit that may be discarded."""
     token = _deferred.set(notes)
     try:

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
@@ -53,7 +54,7 @@ def test_no_modules_import_each_other_even_inside_functions():
 
 def test_only_the_dispatcher_knows_the_solvers():
     folders = {path.parent.name for path in ROOT.glob("gpdask/solvers/*/solver.py")}
-    assert {"dense", "iterative", "local"} <= folders
+    assert {"dense", "iterative", "neighbourhood"} <= folders
     for path in (ROOT / "gpdask").rglob("*.py"):
         if path.name != "dispatch.py" and path.parent.name not in folders:
             for name in imports(path):
@@ -75,3 +76,17 @@ def test_no_identifier_is_a_word_that_could_mean_anything():
         for node in ast.walk(ast.parse(path.read_text())):
             names = {getattr(node, field, None) for field in ("id", "arg", "attr", "name")}
             assert not names & {"own", "doubt"}, f"{path}:{node.lineno}"
+
+
+def test_every_place_that_the_architecture_page_names_exists():
+    places = re.findall(
+        r"`([\w./]+\.py)(?:: ([\w.]+))?`", (ROOT / "docs/architecture.md").read_text()
+    )
+    assert len(places) > 30
+    for file, name in places:
+        nodes = ast.parse((ROOT / "gpdask" / file).read_text()).body
+        for part in filter(None, name.split(".")):
+            targets = ((getattr(n, "targets", None) or [getattr(n, "target", n)])[0] for n in nodes)
+            named = {getattr(n, "name", None) or getattr(n, "id", None): n for n in targets}
+            assert part in named, f"{file}: {name}"
+            nodes = getattr(named[part], "body", [])

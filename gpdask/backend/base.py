@@ -120,11 +120,11 @@ class Backend(ABC):
     def cosine_transform(self, fields: Array, inverse: bool) -> Array:
         """The orthonormal DCT-II over all axes but the first. May overwrite ``fields``."""
 
-    def cholesky_often(self, a: Array) -> Array | None:
+    def cholesky_small(self, a: Array) -> Array | None:
         """`cholesky` for one of many small matrices. What lies above the diagonal may stay."""
         return self.cholesky(a)
 
-    def solve_often(self, lower: Array, b: Array) -> Array:
+    def solve_lower_small(self, lower: Array, b: Array) -> Array:
         """`solve_lower` for one of many small triangles."""
         return self.solve_lower(lower, b)
 
@@ -161,7 +161,7 @@ class Backend(ABC):
             x[..., c] /= a[:, c, c]
         return x, least
 
-    def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
+    def bilinear_gradient(self, index: Array, u: Array, w: Array, size: int) -> Array:
         """The gradient of ``Σ u[s]ᵀ A[s] w[s]`` by the ``size`` values that make up the ``A[s]``.
 
         As in `solve_batch`, the packed lower triangle of ``A[s]`` is ``values[index[s]]``.

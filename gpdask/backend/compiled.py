@@ -121,8 +121,8 @@ def solve_batch(
 
 
 @_compile
-def spread_outer(index: np.ndarray, u: np.ndarray, w: np.ndarray, size: int) -> np.ndarray:
-    """See `Backend.spread_outer`."""
+def bilinear_gradient(index: np.ndarray, u: np.ndarray, w: np.ndarray, size: int) -> np.ndarray:
+    """See `Backend.bilinear_gradient`."""
     total = np.zeros(size)
     for s in range(len(index)):
         e = 0

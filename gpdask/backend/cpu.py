@@ -120,13 +120,13 @@ class CpuBackend(Backend):
         transform, axes = fft.idctn if inverse else fft.dctn, range(1, fields.ndim)
         return transform(fields, axes=axes, norm="ortho", overwrite_x=True, workers=CPU_COUNT)
 
-    def cholesky_often(self, a: Array) -> Array | None:
+    def cholesky_small(self, a: Array) -> Array | None:
         if len(a) > _STRIPS:
             return self.cholesky(a)
         a = _plain(a)
         return a if _compiled("strips").cholesky(a) else None
 
-    def solve_often(self, lower: Array, b: Array) -> Array:
+    def solve_lower_small(self, lower: Array, b: Array) -> Array:
         if len(b) > _STRIPS:
             return self.solve_lower(lower, b)
         b = _plain(b)
@@ -140,8 +140,8 @@ class CpuBackend(Backend):
     def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
         return _compiled().solve_batch(*map(_plain, (values, index, rhs)))
 
-    def spread_outer(self, index: Array, u: Array, w: Array, size: int) -> Array:
-        return _compiled().spread_outer(*map(_plain, (index, u, w)), size)
+    def bilinear_gradient(self, index: Array, u: Array, w: Array, size: int) -> Array:
+        return _compiled().bilinear_gradient(*map(_plain, (index, u, w)), size)
 
     def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
         flat = out.reshape(len(out), -1), _plain(values).reshape(len(rows), -1)

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from _gpdask_cli.parser import build_parser
-from gpdask.notices import Doubt, GpdaskWarning, brief, logger
+from gpdask.notices import GpdaskWarning, WarningNote, brief, logger
 
 
 class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
@@ -32,7 +32,7 @@ class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
         serious = record.levelno >= logging.WARNING
         if (seen := (serious, record.getMessage())) not in self._seen:
             self._seen.add(seen)
-            self.notes.append(Doubt(seen[1]) if serious else seen[1])
+            self.notes.append(WarningNote(seen[1]) if serious else seen[1])
             if serious or not self.quiet:
                 super().emit(record)
 

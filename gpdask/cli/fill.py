@@ -12,8 +12,8 @@ from gpdask.cli.model import model_keywords
 from gpdask.cli.target_grid import open_mask
 from gpdask.frame.missing import decoded
 from gpdask.io.conventions import horizontal_axes
-from gpdask.io.doubts import doubt_placeholders
 from gpdask.io.outputs import MAP_FORMATS, check_map
+from gpdask.io.plausibility import warn_of_placeholders
 from gpdask.io.rasters import open_map, open_raster, split_variable, with_places
 from gpdask.notices import logger, warn
 from gpdask.runtime.resources import require_host_memory
@@ -41,7 +41,7 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
         data[name] = variable = (
             variable.where(~variable.isin(options.na)) if options.na else variable
         )
-        doubt_placeholders(pd.Series(variable.values.ravel(), name=name, dtype=float))
+        warn_of_placeholders(pd.Series(variable.values.ravel(), name=name, dtype=float))
     keeps_all = options.output.suffix.lower() in (".nc", ".nc4", ".zarr")
     return data if keeps_all else data[names], names
 

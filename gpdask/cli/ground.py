@@ -12,7 +12,7 @@ from gpdask.cli import results
 from gpdask.cli.cluster import use_cluster
 from gpdask.io.scans import LABEL_FORMATS, SCAN_FORMATS, read_scan, write_labels
 from gpdask.kernels.parse import parse_kernel
-from gpdask.notices import PutOff, brief, held_back, logger, warn
+from gpdask.notices import DeferredNotes, brief, deferring_to, logger, warn
 from gpdask.outliers import segment_ground
 from gpdask.runtime.graph import Graph
 from gpdask.storage.files import check_destination
@@ -48,7 +48,7 @@ def _try_to_label(
     job: _ScanJob, origin: Any, keywords: dict[str, Any]
 ) -> tuple[list[str], str | None]:
     """Label a scan, and return its warnings and any error, so that one fault stops no other."""
-    with held_back(notes := PutOff()):
+    with deferring_to(notes := DeferredNotes()):
         try:
             _label(job, origin, keywords)
         except Exception as error:

@@ -11,10 +11,10 @@ import xarray as xr
 
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
+from gpdask.frame.coordinates import read_places
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import UNITS, as_dataset
-from gpdask.frame.matching import lent_degrees
-from gpdask.frame.settling import read_places
+from gpdask.frame.matching import infer_geographic_system
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.rasters import coordinates_of
 from gpdask.inputs.variables import variables_of
@@ -136,7 +136,9 @@ def read_measurements(options: Namespace) -> Measurements:
     if (
         raster_coords and options.crs is None
     ):  # coordinates that lie on a raster in degrees are degrees
-        options.crs = lent_degrees(read_places(table[coords], "the observations")[0], raster_coords)
+        options.crs = infer_geographic_system(
+            read_places(table[coords], "the observations")[0], raster_coords
+        )
     points, observations = check_observations(table[coords], values, covariates or None, options)
     return Measurements(points, values, covariates or None, observations, grid, rasters)
 

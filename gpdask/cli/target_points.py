@@ -14,14 +14,14 @@ from gpdask.cli.measurements import (
     read_with_covariates,
 )
 from gpdask.estimators.kriging.model import KrigingModel
-from gpdask.frame.conversion import convert
+from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
-from gpdask.frame.matching import Match, lent_degrees, pick
+from gpdask.frame.matching import Match, infer_geographic_system, match_axes
 from gpdask.frame.names import axis_role
-from gpdask.frame.systems import System, grid_mapping
+from gpdask.frame.systems import ReferenceSystem, grid_mapping
 from gpdask.inputs.covariates import at_points
-from gpdask.inputs.targets import place, read_targets
+from gpdask.inputs.targets import locate_targets, read_targets
 from gpdask.io.outputs import TIFF_FORMATS, check_map
 from gpdask.io.tables import Table
 from gpdask.notices import warn
@@ -49,7 +49,7 @@ def _columns(source: Table, frame: Frame, asked: list[str]) -> list[str]:
     elif all(map(source.has, asked)):
         return asked
     header = {name: xr.Variable("row", [], source.source.attrs.get(name)) for name in names if name}
-    matched = pick(frame, Labelled(header, source.source.system), _WHAT)
+    matched = match_axes(frame, Labelled(header, source.source.system), _WHAT)
     return [axis.name for axis in matched.values()] if len(matched) == len(asked) else asked
 
 
@@ -63,9 +63,13 @@ def _coordinates(table: pd.DataFrame, match: Match, frame: Frame, options: Names
         units = {"units": axis.unit.name} if axis.unit and not axis.dated else {}
         coords[name] = xr.Variable("point", table[axis.name].to_numpy(), units)
     system = target_frame.system
-    if options.to_crs and system and not system.agrees(wanted := System.of(options.to_crs)):
+    if (
+        options.to_crs
+        and system
+        and not system.agrees(wanted := ReferenceSystem.of(options.to_crs))
+    ):
         other, given = target_frame.moved_to(wanted), list(coords)
-        moved = convert(target_frame, other, (_WHAT, "the map"), False)(
+        moved = find_conversion(target_frame, other, (_WHAT, "the map"), False)(
             [coords[n].values for n in given]
         )
         plane = {
@@ -83,7 +87,7 @@ def read_target_points(
     if options.mask or options.output.suffix.lower() in TIFF_FORMATS:
         raise ValueError("--mask and GeoTIFF need a grid; use --spacing or --grid in place of --at")
     asked, labels = list(measurements.points), measurements.observations.labels
-    source = open_table(options.at, asked, options, as_found=True)
+    source = open_table(options.at, asked, options, keep_axis_names=True)
     classes = [
         name for name, levels in zip(options.covariates, labels.levels) if levels is not None
     ]
@@ -94,7 +98,7 @@ def read_target_points(
         raise ValueError(f"no row of {options.at} has all of {list(table)}")
     labelled = Labelled.of(table, _WHAT)
     assert labelled is not None
-    if lent := lent_degrees(measurements.frame, [labelled]):
+    if lent := infer_geographic_system(measurements.frame, [labelled]):
         options.crs = lent
         ordered, observations = check_observations(
             measurements.points, measurements.values, measurements.covariates, options
@@ -103,8 +107,8 @@ def read_target_points(
     if options.to_crs and labelled.read(labelled.axes(), _WHAT)[0].system is None:
         if measurements.frame.system is None:
             raise ValueError("--to-crs needs the system that the observations are in; pass --crs")
-        table.attrs["crs"] = System.of(options.to_crs)
-    match = place(measurements.frame, table[complete])
+        table.attrs["crs"] = ReferenceSystem.of(options.to_crs)
+    match = locate_targets(measurements.frame, table[complete])
     drift = pd.DataFrame(index=table.index[complete])
     for name, covariate in given.items():
         covariate = covariate[complete] if isinstance(covariate, pd.Series) else covariate

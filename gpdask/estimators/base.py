@@ -140,9 +140,9 @@ class Estimator(ABC):
         """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
         return max(posterior.solver.latest.name for posterior in self._posteriors)
 
-    def _targets(self, P: Any, covariates: Any, wary: bool = True) -> Any:
-        """The targets' coordinates, then their covariates. ``wary`` warns if they lie far out."""
-        return read_targets(self._state.data.labels, P, covariates, wary)
+    def _targets(self, P: Any, covariates: Any, warn_far: bool = True) -> Any:
+        """The targets' coordinates, then their covariates, with a warning if they lie far out."""
+        return read_targets(self._state.data.labels, P, covariates, warn_far)
 
     def _cells(self, grid: Any, spacing: Any, covariates: Any, mask: Any, crs: Any) -> Cells:
         data = self._state.data
@@ -153,21 +153,21 @@ class Estimator(ABC):
         return Prediction(layers.requests([self._posterior]), offsets)
 
     def _at_points(
-        self, P: Any, covariates: Any, layers: Layers, block: Any = None, wary: bool = True
+        self, P: Any, covariates: Any, layers: Layers, block: Any = None, warn_far: bool = True
     ) -> list[Any]:
         """An array for each of the ``layers``, with an axis for the fields if there are several."""
         # Each posterior may refuse a block.
         offsets, *_ = (posterior.read_block(block) for posterior in self._posteriors)
         prediction = self._prediction(layers, offsets)
-        arrays = points.at_points(prediction, self._targets(P, covariates, wary))
+        arrays = points.at_points(prediction, self._targets(P, covariates, warn_far))
         if self._posterior.data.labels.fields is None:
             return [array[:, 0] for array in arrays]
         return arrays
 
     def _predict(
-        self, P: Any, return_std: bool, covariates: Any, block: Any = None, wary: bool = True
+        self, P: Any, return_std: bool, covariates: Any, block: Any = None, warn_far: bool = True
     ) -> Any:
-        mean, *variance = self._at_points(P, covariates, Layers(return_std), block, wary)
+        mean, *variance = self._at_points(P, covariates, Layers(return_std), block, warn_far)
         return (mean, np.sqrt(variance[0])) if return_std else mean
 
     def _quantile(self, P: Any, q: Any, covariates: Any = None, block: Any = None) -> Any:
@@ -200,8 +200,8 @@ class Estimator(ABC):
             (posterior.solver for posterior in self._posteriors),
             key=lambda posterior: posterior.latest.name,
         )
-        later = [f"for this result, {dispatcher.verdict}"] * (
-            dispatcher.verdict not in (None, *self.notes_)
+        later = [f"for this result, {dispatcher.reason}"] * (
+            dispatcher.reason not in (None, *self.notes_)
         )
         frame = data.labels.frame
         return {

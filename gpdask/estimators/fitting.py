@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.estimators.settings import NEIGHBORS, Settings
-from gpdask.frame.compass import oriented
-from gpdask.frame.settling import misnamed
-from gpdask.inputs.additions import with_more
+from gpdask.frame.compass import with_xy_first
+from gpdask.frame.coordinates import invalid_degrees_message
+from gpdask.inputs.additions import append_observations
 from gpdask.inputs.observations import Observations, merge_repeats, read_observations
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
@@ -23,7 +23,7 @@ from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_model
 from gpdask.solvers.cholesky import factor_bytes
-from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, routes_for
+from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
 from gpdask.transforms.monotone import Transform, transform_for
 from gpdask.transforms.transformed import TransformedData, build_problem
@@ -57,7 +57,7 @@ def read(
         geographic=settings.geographic,
         by_name=degrees_by_name or settings.automatic,
     )
-    if settings.geographic is None and (cause := misnamed(data.labels.frame)):
+    if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
         if settings.automatic:
@@ -97,11 +97,11 @@ def solve(
     """
     problem, selected = problem_to_solve(transformed, selected)
     options = settings.solver_options(transformed.data.labels.frame)
-    routes = routes_for(settings.method_for(len(problem.points), notes), problem, options)
+    solver_classes = solver_classes_for(settings.method_for(len(problem.points), notes))
     if previous is None:
-        solver = Dispatcher.solve(problem, options, routes, notes)
+        solver = Dispatcher.solve(problem, options, solver_classes, notes)
     else:
-        solver = previous.extended(problem, routes, notes)
+        solver = previous.extended(problem, solver_classes, notes)
     return solved(settings, transformed, selected, solver)
 
 
@@ -137,7 +137,7 @@ def update(
         if np.ndim(settings.noise):
             raise ValueError("each observation has its own noise, so pass noise= for the new ones")
         noise = 0.0 if settings.fit_noise else settings.noise
-    data = with_more(posterior.data, X, y, covariates, noise, notes)
+    data = append_observations(posterior.data, X, y, covariates, noise, notes)
     notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
     data, repeats = group_repeats(settings, data, notes)
     if not settings.fit_noise and np.ptp(data.noise):
@@ -182,7 +182,7 @@ def group_repeats(
         repeats = Repeats.among(data)
         # Rows at one place whose covariates differ are no repeats, and still need merging.
         distinct = not repeats and not data.covariates.size
-        if distinct or (repeats.scatter(data.values)[1] and len(repeats.counts) > 4):
+        if distinct or (repeats.pooled_variance(data.values)[1] and len(repeats.counts) > 4):
             return data, repeats
     if not settings.fit_noise:
         data = merge_repeats(data, settings.duplicates, notes)
@@ -207,7 +207,7 @@ def selection_request(
 ) -> Request:
     """The keywords that model selection reads."""
     return Request(
-        settings.kernel and oriented(settings.kernel, transformed.data.labels.frame),
+        settings.kernel and with_xy_first(settings.kernel, transformed.data.labels.frame),
         settings.optimize,
         settings.fit_noise,
         settings.bounds,

@@ -15,9 +15,9 @@ from gpdask.linalg.tiled import lateness
 from gpdask.notices import Notes
 from gpdask.runtime.resources import RUN, Resources, gigabytes, process_grid, resources_of
 from gpdask.runtime.workers import spill_credit
-from gpdask.solvers.base import Cost, Job, Query, Route
+from gpdask.solvers.base import Cost, Job, Query, SolverClass
 from gpdask.solvers.cholesky import require_room
-from gpdask.solvers.dispatch import Dispatcher, routes_for
+from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 
 #: Larger surveys are scaled from one of this size.
 _MOST_TRIED = 2_000_000
@@ -48,34 +48,42 @@ def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
     return replace(resources_of([worker] * workers, device, True), addresses=addresses)
 
 
-def _route(
+def _chosen_solver(
     settings: Settings, n: int, targets: int, resources: Resources
-) -> tuple[Route, Cost | None]:
+) -> tuple[SolverClass, Cost | None]:
     """The solver for ``n`` points that cover a square evenly, and its cost if it has one."""
     points = np.random.default_rng(0).random((n, 2))
     covariance = Covariance(Exponential(1, 0.1))
     problem = Problem(covariance, points, points[:, :1] * 4, np.full(n, 0.1), np.ones((n, 1)), True)
     options = settings.solver_options()
-    routes = routes_for(settings.method_for(n, Notes()), problem, options)
+    solver_classes = solver_classes_for(settings.method_for(n, Notes()))
     job = Job("predict", Query(targets or n, True))
-    route = Dispatcher(problem, options, routes, ()).choose(job, resources)[0]
-    return route, route.cost(problem, options, job, resources)
+    solver_class = Dispatcher(problem, options, solver_classes, ()).choose(job, resources)[0]
+    return solver_class, solver_class.cost(problem, options, job, resources)
 
 
 def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> FitPlan:
     """The plan for ``n`` observations. Raises the `MemoryError` that the fit would."""
     scale = max(n / _MOST_TRIED, 1)
-    route, route_cost = _route(settings, round(n / scale), round(targets / scale), resources)
-    if route.name == "local":
+    solver_class, route_cost = _chosen_solver(
+        settings, round(n / scale), round(targets / scale), resources
+    )
+    if solver_class.name == "local":
         k = settings.solver_options().neighbors
         return FitPlan(n, k, targets * (k**3 / 3 + 4 * k * k))
-    if route.key != route.name and route_cost and resources.holds(scale * route_cost.memory):
+    if (
+        solver_class.key != solver_class.name
+        and route_cost
+        and resources.holds(scale * route_cost.memory)
+    ):
         fit, rest = (
             scale * seconds / resources.seconds(1)
             for seconds in (route_cost.solving, route_cost.seconds)
         )
         share = scale * route_cost.memory / resources.workers
-        return FitPlan(n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=route.key)
+        return FitPlan(
+            n, None, (rest - fit) * bool(targets), 0, share, flops=fit, solver=solver_class.key
+        )
     size = resources.tile_size(n, settings.tile_size)
     require_room(resources, n, size, settings.precision, "exact kriging")
     itemsize, count = 4 if settings.precision == "mixed" else 8, math.ceil(n / size)

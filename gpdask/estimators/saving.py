@@ -10,7 +10,7 @@ import pandas as pd
 from gpdask.estimators import fitting
 from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
-from gpdask.frame.systems import System
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.problem import Problem
@@ -67,7 +67,7 @@ def plain_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
     """The keywords with the reference system as text, and any table of noise as an array."""
     noise, crs = keywords["noise"], keywords["crs"]
     noise = np.asarray(noise) if hasattr(noise, "shape") and np.ndim(noise) else noise
-    return keywords | {"noise": noise, "crs": None if crs is None else System.of(crs).code}
+    return keywords | {"noise": noise, "crs": None if crs is None else ReferenceSystem.of(crs).code}
 
 
 def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 
 from gpdask.estimators.base import Estimator
-from gpdask.frame.labelled import by_name
+from gpdask.frame.labelled import named_columns
 from gpdask.inputs.lazy import compute_together
-from gpdask.inputs.rows import aligned, loaded, row_labels
+from gpdask.inputs.rows import aligned, load_table, row_labels
 
 
 class ScikitLearnMixin(Estimator):
@@ -29,14 +29,16 @@ class ScikitLearnMixin(Estimator):
         X, y, weights, covariates = compute_together(
             {"X": X, "y": y, "sample_weight": weights, "covariates": covariates}
         )
-        X, labels = loaded(X, "X"), self._state.data.labels
-        in_X = bool(labels.covariates) and set(labels.covariates or ()) <= set(by_name(X) or ())
+        X, labels = load_table(X, "X"), self._state.data.labels
+        in_X = bool(labels.covariates) and set(labels.covariates or ()) <= set(
+            named_columns(X) or ()
+        )
         if labels.levels and covariates is None and not in_X:
             raise ValueError(
                 "the model has covariates, so its score needs covariates= too; scikit-learn "
                 "passes them on after sklearn.set_config(enable_metadata_routing=True)"
             )
-        return X, aligned(loaded(y, "y"), row_labels(X), "y"), weights, covariates
+        return X, aligned(load_table(y, "y"), row_labels(X), "y"), weights, covariates
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.

@@ -24,7 +24,7 @@ def _mapped(kernel: Kernel, frame: Frame, change: Callable[[Leaf], Leaf]) -> Ker
     )
 
 
-def oriented(kernel: Kernel, frame: Frame) -> Kernel:
+def with_xy_first(kernel: Kernel, frame: Frame) -> Kernel:
     """``kernel`` with each rotated term reading x first and y second, as its azimuth assumes."""
 
     def turn(leaf: Leaf) -> Leaf:
@@ -35,7 +35,7 @@ def oriented(kernel: Kernel, frame: Frame) -> Kernel:
     return _mapped(kernel, frame, turn)
 
 
-def from_north(kernel: Kernel, frame: Frame) -> Kernel:
+def with_azimuth_from_north(kernel: Kernel, frame: Frame) -> Kernel:
     """The same covariance, with the angles that were fitted on (y, x) converted to (x, y)."""
 
     def mirror(leaf: Leaf) -> Leaf:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.frame.frame import FAR, Frame, wrapped
-from gpdask.frame.systems import System
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.frame.units import Unit
 from gpdask.notices import logger, warn
 
@@ -19,8 +19,8 @@ class Projection:
     """
 
     plane: tuple[int, int]
-    source: System
-    target: System
+    source: ReferenceSystem
+    target: ReferenceSystem
     sizes: tuple[float, ...]
 
 
@@ -112,7 +112,7 @@ def _axis_conversion(
     return _unit_conversion(one, other, clash)
 
 
-def _could_be_in(bare: Frame, placed: Frame, system: System, modelled: bool) -> bool:
+def _could_be_in(bare: Frame, placed: Frame, system: ReferenceSystem, modelled: bool) -> bool:
     """Whether the ``bare`` frame, which has no system, could be in that of the ``placed`` one.
 
     ``modelled`` says that ``placed`` is the frame of a model's observations.
@@ -171,7 +171,9 @@ def _check_missing_system(
     )
 
 
-def convert(source: Frame, target: Frame, sides: tuple[str, str], modelled: bool) -> Conversion:
+def find_conversion(
+    source: Frame, target: Frame, sides: tuple[str, str], modelled: bool
+) -> Conversion:
     """The conversion from ``source`` to ``target``, whose axes correspond one to one.
 
     ``sides`` name the two in messages, and ``modelled`` says that the target is a model's frame.

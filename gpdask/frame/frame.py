@@ -10,7 +10,7 @@ import numpy as np
 
 from gpdask.frame.axes import Axis, horizontal_pair
 from gpdask.frame.names import default_axes
-from gpdask.frame.systems import DEGREES, System
+from gpdask.frame.systems import DEGREES, ReferenceSystem
 from gpdask.frame.units import DEGREE, Unit
 from gpdask.notices import warn
 
@@ -45,7 +45,7 @@ class Frame:
     axes: tuple[Axis, ...]
     #: Whether the user named the axes.
     named: bool = False
-    system: System | None = None
+    system: ReferenceSystem | None = None
     #: Whether distances are taken on the sphere. Longitude and latitude then come first.
     geographic: bool = False
     low: tuple[float, ...] = ()
@@ -76,7 +76,7 @@ class Frame:
         return self.system is not None and self.system.angular
 
     @property
-    def stated(self) -> System | None:
+    def stated(self) -> ReferenceSystem | None:
         """The system, unless it is only assumed."""
         return None if self.system is None or self.system.assumed else self.system
 
@@ -135,7 +135,7 @@ class Frame:
         reach = [max(abs(self.low[at]), abs(self.high[at])) for at in self.plane]
         return bool((np.multiply(reach, sizes) <= (720, 90.001)).all())
 
-    def in_system(self, stated: System | None) -> "Frame":
+    def in_system(self, stated: ReferenceSystem | None) -> "Frame":
         """A copy in the ``stated`` system, or in degrees if the axes are longitude and latitude.
 
         A file may state a projection and also hold longitudes, which are not in that projection.
@@ -147,7 +147,7 @@ class Frame:
             stated = DEGREES
         return self.replace(system=stated)
 
-    def moved_to(self, system: System) -> "Frame":
+    def moved_to(self, system: ReferenceSystem) -> "Frame":
         """The frame that these places have once they are projected, with no extent yet."""
         names = dict(zip(self.plane or (), ("lon", "lat") if system.angular else "xy"))
         axes = [Axis.named(names[at]) if at in names else axis for at, axis in enumerate(self.axes)]
@@ -225,5 +225,5 @@ class Frame:
     def from_plain(cls, record: dict[str, Any]) -> "Frame":
         """The inverse of `to_plain`."""
         saved, axes = record["system"], tuple(map(Axis.from_plain, record["axes"]))
-        system = saved and System(saved["text"], Unit(*saved["unit"]), saved["assumed"])
+        system = saved and ReferenceSystem(saved["text"], Unit(*saved["unit"]), saved["assumed"])
         return cls(**{**record, "axes": axes, "system": system})

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.frame import Frame
-from gpdask.frame.systems import System, stated_system
+from gpdask.frame.systems import ReferenceSystem, stated_system
 from gpdask.frame.values import as_dates, as_floats, as_values
 
 #: The key of ``DataFrame.attrs`` under which a file's reader leaves the units of the columns.
@@ -53,7 +53,7 @@ def column_labels(array: Any) -> list[str] | None:
     return labels if all(isinstance(label, str) for label in labels) else None
 
 
-def by_name(data: Any) -> dict[str, Any] | None:
+def named_columns(data: Any) -> dict[str, Any] | None:
     """The columns of labelled data, or None for a bare array."""
     if isinstance(data, pd.MultiIndex):
         data = data.to_frame()
@@ -89,7 +89,7 @@ class Labelled:
     """Columns by name, with the reference system and the units that their source states."""
 
     columns: Mapping[str, Any]
-    system: System | None = None
+    system: ReferenceSystem | None = None
     units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -101,7 +101,7 @@ class Labelled:
         """
         shapes = getattr(data, "geometry", None) if hasattr(type(data), "crs") else None
         if shapes is not None:
-            geometry, rest = _points(shapes, what), by_name(data) or {}
+            geometry, rest = _points(shapes, what), named_columns(data) or {}
             if not extras:
                 return cls({name: geometry[name] for name in "xy"}, stated_system(data))
             # Columns of coordinates go stale when the geometry is reprojected.
@@ -109,7 +109,7 @@ class Labelled:
             return cls(
                 {**geometry, **kept, "x": geometry["x"], "y": geometry["y"]}, stated_system(data)
             )
-        if (columns := by_name(data)) is None:
+        if (columns := named_columns(data)) is None:
             return None
         if extras and isinstance(data, xr.Dataset):
             columns = {**{str(n): v for n, v in data.coords.items() if v.ndim}, **columns}

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.frame.axes import Axis, horizontal_pair
-from gpdask.frame.conversion import Conversion, convert, extents_agree
+from gpdask.frame.conversion import Conversion, extents_agree, find_conversion
+from gpdask.frame.coordinates import with_declared_system
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.names import stem
-from gpdask.frame.settling import with_declared_system
 from gpdask.notices import logger, warn
 
 _CLOCKS = ("t", "time", "date", "datetime", "timestamp")
@@ -79,7 +79,7 @@ def _by_extent(frame: Frame, source: Labelled, offered: list[Axis], what: str) -
     return {at: offered[column] for at, column in zip(orders[0], pair)}
 
 
-def pick(frame: Frame, source: Labelled, what: str) -> dict[int, Axis]:
+def match_axes(frame: Frame, source: Labelled, what: str) -> dict[int, Axis]:
     """The matching axis of ``source`` for each axis of ``frame`` that has one, by position."""
     offered = _one_plane(frame, source, what)
     matches = {
@@ -94,7 +94,7 @@ def pick(frame: Frame, source: Labelled, what: str) -> dict[int, Axis]:
     return dict(sorted(matches.items()))
 
 
-def alike(one: Frame, other: Frame) -> tuple[Frame, Frame]:
+def with_common_plane(one: Frame, other: Frame) -> tuple[Frame, Frame]:
     """Two frames whose axes correspond, both with the x and y that either of them identifies."""
     plane = one.plane or other.plane
     return (one, other) if plane is None else (one.with_plane(plane), other.with_plane(plane))
@@ -115,9 +115,9 @@ def match_frames(
 
     ``crs`` is the reference system that the user gives for the targets.
     """
-    frame, targets = alike(frame, targets)
+    frame, targets = with_common_plane(frame, targets)
     targets = with_declared_system(targets, crs, what, _GRID_ADVICE).around(places)
-    conversion = convert(targets, frame, (what, "the observations"), modelled=True)
+    conversion = find_conversion(targets, frame, (what, "the observations"), modelled=True)
     if frame.system is None and targets.stated is not None and targets.angular:
         warn(
             f"the observations are taken to be in {targets.system}, as {what} are, but they were "
@@ -136,7 +136,7 @@ def match_frames(
 
 def match_targets(frame: Frame, source: Labelled, what: str, crs: Any = None) -> Match | None:
     """Read the targets in ``source`` against the model's ``frame``, or None if it lacks an axis."""
-    matches = pick(frame, source, what)
+    matches = match_axes(frame, source, what)
     if len(matches) < len(frame.axes):
         return None
     targets, places = source.read(list(matches.values()), what)
@@ -145,13 +145,13 @@ def match_targets(frame: Frame, source: Labelled, what: str, crs: Any = None) ->
     return match_frames(frame, targets, places, what, crs)
 
 
-def lent_degrees(frame: Frame, sources: Sequence[Labelled]) -> Any:
+def infer_geographic_system(frame: Frame, sources: Sequence[Labelled]) -> Any:
     """A geographic system for observations that state none, or None.
 
     It is the first that one of ``sources`` states, and whose extent agrees with that of ``frame``.
     """
     for source in sources if frame.system is None else ():
-        matches = pick(frame, source, "the targets")
+        matches = match_axes(frame, source, "the targets")
         targets = source.read(list(matches.values()), "the targets")[0] if matches else None
         if targets is not None and targets.angular and targets.plane is not None:
             observed = frame.take(list(matches)).with_plane(targets.plane)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.conversion import convert
+from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
-from gpdask.frame.matching import pick
-from gpdask.frame.systems import System
+from gpdask.frame.matching import match_axes
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.frame.units import DAY, Unit, parse_unit
 from gpdask.frame.values import as_dates
 from gpdask.notices import warn
@@ -99,7 +99,9 @@ def _spacing_per_axis(frame: Frame, spacing: Any) -> list[Any]:
     """The spacing that is given for each axis."""
     count = len(frame.axes)
     if isinstance(spacing, Mapping):
-        matches = pick(frame, Labelled(dict.fromkeys(map(str, spacing), np.zeros(1))), "spacing")
+        matches = match_axes(
+            frame, Labelled(dict.fromkeys(map(str, spacing), np.zeros(1))), "spacing"
+        )
         steps = [spacing[axis.name] for axis in matches.values()] if len(matches) == count else []
     else:
         # NumPy would give every step the unit of a duration among them.
@@ -116,7 +118,7 @@ def _spacing_per_axis(frame: Frame, spacing: Any) -> list[Any]:
 
 def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
     """The frame of the same points in another system."""
-    system = System.of(crs)
+    system = ReferenceSystem.of(crs)
     if frame.system is None or frame.plane is None:
         raise ValueError(
             f"the map is wanted in {system}, but the observations have no reference system; pass "
@@ -125,7 +127,7 @@ def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
     if frame.system.agrees(system):
         return frame.replace(system=system)
     other = frame.moved_to(system)
-    places = convert(frame, other, ("the observations", "the map"), False)(list(points.T))
+    places = find_conversion(frame, other, ("the observations", "the map"), False)(list(points.T))
     if not all(np.isfinite(column).all() for column in places):
         raise ValueError(f"some observations lie where {system} has no coordinates; choose another")
     return other.around(places)

@@ -35,7 +35,7 @@ def _transformer(source: str, target: str) -> Any:
 
 
 @dataclass(frozen=True)
-class System:
+class ReferenceSystem:
     """A horizontal reference system, with x or longitude first whatever its authority says."""
 
     text: str
@@ -44,9 +44,9 @@ class System:
     assumed: bool = False
 
     @classmethod
-    def of(cls, crs: Any) -> "System":
+    def of(cls, crs: Any) -> "ReferenceSystem":
         """Parse a code such as ``"EPSG:28992"``, WKT, or an object of pyproj or rasterio."""
-        if isinstance(crs, System):
+        if isinstance(crs, ReferenceSystem):
             return crs
         import pyproj
 
@@ -85,7 +85,7 @@ class System:
         name = operation.method_name if operation and name in ("undefined", "unknown") else name
         return f"{name} ({code})" if code else str(name)
 
-    def agrees(self, other: "System") -> bool:
+    def agrees(self, other: "ReferenceSystem") -> bool:
         """Whether coordinates are the same in both. Degrees of no stated datum agree with any."""
         if self.assumed or other.assumed:
             return self.angular and other.angular and not (self.rotated or other.rotated)
@@ -113,7 +113,7 @@ class System:
         radius = crs.ellipsoid.semi_major_metre
         return bool(abs(radius - 6_378_137) < 1 or radius == crs.ellipsoid.semi_minor_metre)
 
-    def check_convertible(self, target: "System") -> None:
+    def check_convertible(self, target: "ReferenceSystem") -> None:
         """Refuse a pair that PROJ cannot convert between, such as a site grid and the Earth."""
         import pyproj
 
@@ -129,7 +129,7 @@ class System:
                 "off by some hundred metres; name both systems by their EPSG codes if you can"
             )
 
-    def project(self, target: "System", x: Any, y: Any) -> list[np.ndarray]:
+    def project(self, target: "ReferenceSystem", x: Any, y: Any) -> list[np.ndarray]:
         """Convert ``x`` and ``y`` to ``target``, with NaN where it has no coordinates."""
         if DEGREES not in (self, target) and (self._lacks_datum or target._lacks_datum):
             # Left to itself, PROJ would skip the shift of the other's datum.
@@ -153,13 +153,13 @@ class System:
         )
 
 
-DEGREES = System("EPSG:4326", DEGREE, assumed=True)
+DEGREES = ReferenceSystem("EPSG:4326", DEGREE, assumed=True)
 
 
-def known(crs: Any) -> System | None:
+def parse_system(crs: Any) -> ReferenceSystem | None:
     """The reference system that ``crs`` names, or None if it is empty, unreadable or undefined."""
     try:
-        system = None if crs is None else System.of(crs)
+        system = None if crs is None else ReferenceSystem.of(crs)
     except ValueError:
         return None
     if system is None or system.assumed:
@@ -171,16 +171,16 @@ def known(crs: Any) -> System | None:
     return None if blank else system
 
 
-def _from_cf(attrs: Mapping[str, Any]) -> System | None:
+def _from_cf(attrs: Mapping[str, Any]) -> ReferenceSystem | None:
     import pyproj
 
     try:
-        return known(pyproj.CRS.from_cf(dict(attrs)))
+        return parse_system(pyproj.CRS.from_cf(dict(attrs)))
     except (pyproj.exceptions.CRSError, KeyError):
-        return known(attrs.get("epsg_code"))
+        return parse_system(attrs.get("epsg_code"))
 
 
-def stated_system(data: Any) -> System | None:
+def stated_system(data: Any) -> ReferenceSystem | None:
     """The system that an object of xarray, pandas or GeoPandas says that it is in."""
     if isinstance(data, xr.Dataset | xr.DataArray | xr.Coordinates):
         variables = data.coords.variables if isinstance(data, xr.DataArray) else data.variables
@@ -189,14 +189,14 @@ def stated_system(data: Any) -> System | None:
                 return _from_cf(variable.attrs)
         rasters = data.values() if isinstance(data, xr.Dataset) else ()
         labels = [getattr(holder, "attrs", {}).get("crs") for holder in (data, *rasters)]
-        return next(filter(None, map(known, labels)), None)
+        return next(filter(None, map(parse_system, labels)), None)
     if hasattr(type(data), "crs"):
-        return known(getattr(data, "crs", None))
+        return parse_system(getattr(data, "crs", None))
     attrs = getattr(data, "attrs", None)
-    return known(attrs.get("crs")) if isinstance(attrs, Mapping) else None
+    return parse_system(attrs.get("crs")) if isinstance(attrs, Mapping) else None
 
 
-def grid_mapping(system: System) -> xr.Variable:
+def grid_mapping(system: ReferenceSystem) -> xr.Variable:
     """The coordinate that tells rioxarray, GDAL and CF readers of ``system``."""
     return xr.Variable((), 0, system.crs.to_cf())
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.settling import refuse_rows
+from gpdask.frame.coordinates import refuse_rows
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations, read_noise, read_values
-from gpdask.inputs.rows import loaded, row_labels
+from gpdask.inputs.rows import load_table, row_labels
 from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes
 
 
-def in_order(values: np.ndarray, given: Any, data: Observations, y: Any) -> np.ndarray:
+def order_fields(values: np.ndarray, given: Any, data: Observations, y: Any) -> np.ndarray:
     """The columns of ``values`` in the order of the fields of ``data``.
 
     ``given`` is the coordinate of the fields of ``y``. They are matched by name if they have names.
@@ -32,16 +32,16 @@ def in_order(values: np.ndarray, given: Any, data: Observations, y: Any) -> np.n
     return values[:, new_fields.get_indexer(model_fields)]
 
 
-def with_more(
+def append_observations(
     data: Observations, X: Any, y: Any, covariates: Any, noise: Any, notes: Notes
 ) -> Observations:
     """``data`` followed by the new rows."""
     X, y, covariates, noise = compute_together(
         {"X": X, "y": y, "covariates": covariates, "noise": noise}
     )
-    X, y, dimensions = loaded(X, "X"), loaded(y, "y"), data.points.shape[1]
+    X, y, dimensions = load_table(X, "X"), load_table(y, "y"), data.points.shape[1]
     table = np.asarray(read_targets(data.labels, X, covariates))
-    values = in_order(*read_values(y, X, len(table)), data, y)
+    values = order_fields(*read_values(y, X, len(table)), data, y)
     refuse_rows(np.isinf(values), "y", "an infinite value", "correct it, or make it NaN")
     variances = read_noise(noise, index := row_labels(X), len(table))
     if (missing := np.isnan(values).all(axis=1) | np.isnan(variances)).any():

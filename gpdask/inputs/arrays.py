@@ -84,7 +84,7 @@ def _lists_sites(array: xr.DataArray, dim: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Flat:
+class FlatArray:
     """A DataArray as a table."""
 
     #: Decoded, on the dimensions of space and then the others.
@@ -97,7 +97,7 @@ class Flat:
     others: tuple[Any, ...]
 
     @classmethod
-    def of(cls, array: xr.DataArray, coords: Sequence[str] | None) -> "Flat":
+    def of(cls, array: xr.DataArray, coords: Sequence[str] | None) -> "FlatArray":
         """Flatten ``array``. ``coords`` names the axes of space, if the usual names do not."""
         names, system = spatial_axes(array, coords), stated_system(array)
         spatial = [d for d in array.dims if any(d in array[name].dims for name in names)]

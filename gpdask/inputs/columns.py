@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.frame.labelled import by_name, read_bare, stack_columns
+from gpdask.frame.labelled import named_columns, read_bare, stack_columns
 from gpdask.frame.names import match_names
 from gpdask.frame.values import as_floats
 
 
 def read_matrix(data: Any, what: str, wanted: Sequence[str] = ()) -> np.ndarray:
     """``data`` as (n, k) floats: its ``wanted`` columns if it has them by name, and else all."""
-    if (columns := by_name(data)) is None:
+    if (columns := named_columns(data)) is None:
         return read_bare(data, what)[1]
     names = match_names(wanted, list(columns)) or list(columns)
     return stack_columns(

@@ -11,11 +11,11 @@ import xarray as xr
 
 from gpdask.frame.dates import DATE
 from gpdask.frame.frame import Frame
-from gpdask.frame.labelled import by_name, read_bare
+from gpdask.frame.labelled import named_columns, read_bare
 from gpdask.frame.missing import decoded
 from gpdask.frame.values import as_floats
 from gpdask.inputs.rasters import is_raster, sample_raster
-from gpdask.inputs.rows import aligned, loaded
+from gpdask.inputs.rows import aligned, load_table
 from gpdask.notices import warn
 
 #: The classes of a covariate, of which the first has no column of its own; None for a number.
@@ -65,7 +65,7 @@ def _class_codes(
 
 def split_covariates(covariates: Any, frame: Frame, index: pd.Index | None) -> dict[Any, Any]:
     """Each covariate by its name, or by its position if it has none. Rows follow ``index``."""
-    covariates = loaded(covariates, "covariates")
+    covariates = load_table(covariates, "covariates")
     if is_raster(covariates, frame):
         return {covariates.name if isinstance(covariates.name, str) else 0: covariates}
     if isinstance(covariates, list | tuple) and any(
@@ -73,7 +73,7 @@ def split_covariates(covariates: Any, frame: Frame, index: pd.Index | None) -> d
     ):
         return dict(enumerate(covariates))
     covariates = aligned(covariates, index, "covariates")
-    if (columns := by_name(covariates)) is not None:
+    if (columns := named_columns(covariates)) is not None:
         if not isinstance(covariates, Mapping):
             return columns
         return {

@@ -12,21 +12,21 @@ import xarray as xr
 
 from gpdask.frame.axes import Axis
 from gpdask.frame.conversion import Conversion
+from gpdask.frame.coordinates import check_degrees
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
-from gpdask.frame.matching import match_frames, pick
+from gpdask.frame.matching import match_axes, match_frames
 from gpdask.frame.missing import decoded
 from gpdask.frame.names import axis_role, match_names
-from gpdask.frame.settling import check_degrees
 from gpdask.frame.spacing import MOST_CELLS, covering_axes, refuse_size, reprojected
-from gpdask.frame.systems import System, grid_mapping, grid_mapping_names, stated_system
+from gpdask.frame.systems import ReferenceSystem, grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.values import as_values
 from gpdask.inputs.rasters import coordinates_of, sample_raster
 
 _WHAT = "the grid's cells"
 
 
-class Window(NamedTuple):
+class GridWindow(NamedTuple):
     """A block of cells, small enough to send with a task."""
 
     #: For each axis, an array that broadcasts to ``shape``.
@@ -80,7 +80,7 @@ def _refuse_mesh(source: Labelled, axes: Sequence[Axis]) -> None:
 
 def _axes_of(frame: Frame, source: Labelled, template: bool) -> list[Axis]:
     """The grid's axis for each of the model's. Only a ``template`` may have others besides."""
-    axes, offered = list(pick(frame, source, _WHAT).values()), source.axes()
+    axes, offered = list(match_axes(frame, source, _WHAT).values()), source.axes()
     anonymous = not frame.named and all(axis_role(axis.name) is None for axis in offered)
     if len(axes) < len(frame.axes) and anonymous and not template:
         axes = offered
@@ -206,7 +206,7 @@ class Grid:
         )
         return resolved.within(box.low, box.high) if grid is None and crs is None else resolved
 
-    def placed(self, system: System | None) -> "Grid":
+    def placed(self, system: ReferenceSystem | None) -> "Grid":
         """A copy with a coordinate that states ``system``, unless it states one already."""
         if system is None or grid_mapping_names(xr.Dataset(coords=self.extras)):
             return self
@@ -242,7 +242,7 @@ class Grid:
         """An array that stands for this grid in ``predict_grid``, and takes no memory."""
         return xr.DataArray(np.broadcast_to(0, self.shape), self.coords, self.dims)
 
-    def window(self, slices: Sequence[slice] | None = None) -> Window:
+    def window(self, slices: Sequence[slice] | None = None) -> GridWindow:
         """A block of the grid, or all of it."""
         slices = slices or [slice(None)] * len(self.dims)
         places = [
@@ -250,7 +250,7 @@ class Grid:
             for axis in self.places
         ]
         shape = tuple(len(range(size)[part]) for part, size in zip(slices, self.shape))
-        return Window([axis.copy() for axis in places], shape, self.conversion)
+        return GridWindow([axis.copy() for axis in places], shape, self.conversion)
 
     def at(self, index: Sequence[Any]) -> np.ndarray:
         """The (m, d) model coordinates of the cells at ``index``, an array for each of ``dims``."""

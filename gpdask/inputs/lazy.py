@@ -19,6 +19,7 @@ from dask.optimization import cull
 from gpdask.frame.labelled import is_lazy_table
 from gpdask.notices import warn
 
+_IN_MEMORY = (np.ndarray, float, type(None), pd.DataFrame, pd.Series)
 _WAY_OUT = (
     'pass columns of one Dask table, as in table[["x", "y"]] and table["value"], or call '
     "table = table.persist() before taking arrays from it"
@@ -125,6 +126,8 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
     list
         The arguments, in the order given.
     """
+    if all(isinstance(data, _IN_MEMORY) for data in inputs.values()):  # a small fit notices
+        return list(inputs.values())
     named: list[tuple[str, Any]] = []
     for name, data in inputs.items():
 

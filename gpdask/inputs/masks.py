@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.frame.axes import Axis
-from gpdask.frame.conversion import convert
+from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame, wrapped
-from gpdask.frame.systems import DEGREES, System, known, stated_system
-from gpdask.inputs.grid import Grid, Window
+from gpdask.frame.systems import DEGREES, ReferenceSystem, parse_system, stated_system
+from gpdask.inputs.grid import Grid, GridWindow
 from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 from gpdask.notices import logger
 
@@ -18,16 +18,16 @@ class Area(NamedTuple):
     """A shapely polygon, and the system that its source states."""
 
     shape: Any
-    system: System | None = None
+    system: ReferenceSystem | None = None
 
 
-def geojson_system(document: Mapping[str, Any]) -> System | None:
+def geojson_system(document: Mapping[str, Any]) -> ReferenceSystem | None:
     """The system in the ``crs`` member that GeoJSON once had, and that GDAL still writes."""
     member = document.get("crs")
     if isinstance(member, Mapping):
         properties = member.get("properties") or {}
         member = properties.get("name") or (properties.get("code") and f"EPSG:{properties['code']}")
-    return System.of(member) if member else None
+    return ReferenceSystem.of(member) if member else None
 
 
 def as_area(shape: Any) -> Area:
@@ -45,7 +45,7 @@ def as_area(shape: Any) -> Area:
         raise ValueError(f"the mask is not a valid GeoJSON polygon ({error!r})") from None
     if not area.area:
         raise ValueError(f"the mask is a {area.geom_type} with no area; give a polygon")
-    return Area(area, known(getattr(shape, "crs", None)) or geojson_system(geojson))
+    return Area(area, parse_system(getattr(shape, "crs", None)) or geojson_system(geojson))
 
 
 def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
@@ -94,7 +94,9 @@ def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> 
     for candidate in candidates:
         places, shape = [grid.places[at] for at in plane], area.shape
         if candidate is not grid_frame:
-            places = convert(grid_frame, candidate, ("the grid's cells", "the mask"), False)(places)
+            places = find_conversion(
+                grid_frame, candidate, ("the grid's cells", "the mask"), False
+            )(places)
         if candidate.angular and frame.angular and frame.plane and points is not None:
             shape = _over_the_date_line(shape, [points[:, at] for at in frame.plane])
         if (inside := _contains(shape, places[0], places[1], candidate.angular)).any():
@@ -148,7 +150,7 @@ def is_area(mask: Any) -> bool:
     )
 
 
-def mask_system(mask: Any) -> System | None:
+def mask_system(mask: Any) -> ReferenceSystem | None:
     """The system that a mask states."""
     return as_area(mask).system if is_area(mask) else stated_system(mask)
 
@@ -173,7 +175,7 @@ def read_mask(grid: Grid, mask: Any, frame: Frame, points: np.ndarray | None) ->
 
 
 def cell_table(
-    window: Window, rasters: Sequence[np.ndarray], mask: np.ndarray | None
+    window: GridWindow, rasters: Sequence[np.ndarray], mask: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The coordinates and covariates of the wanted cells, and which cells those are."""
     table = np.column_stack([window.points(), *(raster.ravel() for raster in rasters)])
@@ -185,7 +187,7 @@ def cell_table(
     return table[keep], keep
 
 
-def paint(values: np.ndarray, keep: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+def fill_window(values: np.ndarray, keep: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     """(cells, fields) values as (fields, *window), with NaN in the cells that were not kept."""
     if keep is None:
         return np.ascontiguousarray(values.T).reshape(shape)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpdask.frame.coordinates import read_places, refuse_rows
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import stack_columns
-from gpdask.frame.settling import read_places, refuse_rows
 from gpdask.frame.values import as_floats
 from gpdask.inputs.covariates import (
     Levels,
@@ -21,7 +21,7 @@ from gpdask.inputs.covariates import (
 )
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together
-from gpdask.inputs.rows import aligned, loaded, row_labels
+from gpdask.inputs.rows import aligned, load_table, row_labels
 from gpdask.notices import Notes
 
 
@@ -84,7 +84,7 @@ def read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
     """The variance of each row's error."""
     if type(noise) is float and 0 <= noise < np.inf:
         return np.full(count, noise)
-    variances = as_floats(aligned(loaded(noise, "noise"), index, "noise", subset=True), "noise")
+    variances = as_floats(aligned(load_table(noise, "noise"), index, "noise", subset=True), "noise")
     if variances.shape not in ((), (count,)):
         raise ValueError(
             f"noise must be one number or one per observation ({count}), not {variances.shape}; "
@@ -196,7 +196,7 @@ def read_observations(
     X, y, covariates, noise = compute_together(
         {"X": X, "y": y, "covariates": covariates, "noise": noise}
     )
-    X, y = loaded(X, "X"), loaded(y, "y")
+    X, y = load_table(X, "X"), load_table(y, "y")
     frame, points = read_places(X, "X", crs, geographic, by_name)
     count, index = len(points), row_labels(X)
     values, fields = read_values(y, X, count)

@@ -41,7 +41,7 @@ class Problem:
         return float(min(math.sqrt(self.sill), spreads[spreads > 0].min(initial=np.inf)))
 
     @property
-    def scatter(self) -> float:
+    def values_std(self) -> float:
         """The standard deviation of all the values."""
         known = self.values[~np.isnan(self.values)]
         known -= known.sum() / len(known)

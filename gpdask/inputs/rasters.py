@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.frame.conversion import convert
+from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.frame.labelled import Labelled, column_labels
-from gpdask.frame.matching import alike, pick
+from gpdask.frame.matching import match_axes, with_common_plane
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import stated_system
 from gpdask.kernels.geometry import Sphere
@@ -36,7 +36,7 @@ def is_raster(array: Any, frame: Frame) -> bool:
     """Whether ``array`` spreads over the frame's axes, where a column would list points."""
     if not isinstance(array, xr.DataArray) or array.ndim < 2 or column_labels(array):
         return False
-    axes = pick(frame, _spanning(array), "a raster").values()
+    axes = match_axes(frame, _spanning(array), "a raster").values()
     return len({dim for axis in axes for dim in array[axis.name].dims}) > 1
 
 
@@ -74,7 +74,7 @@ def _cells(
 ) -> dict[Any, np.ndarray]:
     """For each dimension of the raster that matters, the index of each place along it."""
     source, what = _spanning(raster), sides[1]
-    matches = pick(frame, source, what)
+    matches = match_axes(frame, source, what)
     dims = [raster[axis.name].dims for axis in matches.values()]
     spanned = {dim for axis_dims in dims for dim in axis_dims}
     curved = [at for at, axis_dims in enumerate(dims) if len(axis_dims) > 1]
@@ -85,8 +85,10 @@ def _cells(
             f"{list(frame.names)}"
         )
     raster_frame, have = source.read(list(matches.values()), what)
-    place_frame, raster_frame = alike(frame.take(list(matches)), raster_frame)
-    wanted = convert(place_frame, raster_frame, sides, False)([places[at] for at in matches])
+    place_frame, raster_frame = with_common_plane(frame.take(list(matches)), raster_frame)
+    wanted = find_conversion(place_frame, raster_frame, sides, False)(
+        [places[at] for at in matches]
+    )
     if (longitude := raster_frame.longitude) is not None:
         have[longitude] = wrapped(
             have[longitude], (raster_frame.low[longitude] + raster_frame.high[longitude]) / 2

@@ -53,7 +53,7 @@ class Repeats:
         np.add.at(counts, self.sites, ~np.isnan(values))
         return np.asarray(anchors + sums / np.maximum(counts, 1))
 
-    def scatter(self, values: np.ndarray) -> tuple[float, float]:
+    def pooled_variance(self, values: np.ndarray) -> tuple[float, float]:
         """The degrees of freedom within the sites, and the pooled variance."""
         if not self:
             return 0.0, 0.0
@@ -61,7 +61,9 @@ class Repeats:
         freedom = float(np.isfinite(values).sum() - np.isfinite(means).sum())
         return freedom, float(np.nansum(np.square(values - means[self.sites])) / max(freedom, 1))
 
-    def one_of(self, values: np.ndarray, sites: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def draw_readings(
+        self, values: np.ndarray, sites: np.ndarray, fields: np.ndarray
+    ) -> np.ndarray:
         """One reading, drawn at random, for each pair of a site and a field.
 
         The draw is seeded, and does not depend on the order of the rows.

@@ -12,14 +12,14 @@ from gpdask.inputs.lazy import compute_together
 from gpdask.notices import logger, warn
 
 
-def loaded(data: Any, what: str) -> Any:
+def load_table(data: Any, what: str) -> Any:
     """Compute a Dask table, and align the columns of a mapping by their row labels.
 
     A Dask array stays lazy.
     """
     (data,) = compute_together({what: data}, keep_arrays=True)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset | xr.Coordinates):
-        columns = {name: loaded(column, what) for name, column in data.items()}
+        columns = {name: load_table(column, what) for name, column in data.items()}
         index = row_labels(columns)
         return {
             n: aligned(column, index, f"column {n!r} of {what}") for n, column in columns.items()

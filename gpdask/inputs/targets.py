@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpdask.frame.coordinates import check_degrees, refuse_rows
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled, column_labels, read_bare, stack_columns
-from gpdask.frame.matching import Match, match_frames, match_targets, pick
+from gpdask.frame.matching import Match, match_axes, match_frames, match_targets
 from gpdask.frame.names import match_names
-from gpdask.frame.settling import check_degrees, refuse_rows
 from gpdask.inputs.covariates import at_points, encode_covariate, split_covariates
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together
-from gpdask.inputs.rows import loaded, row_labels
+from gpdask.inputs.rows import load_table, row_labels
 
 _WHAT = "the targets"
 
@@ -34,7 +34,7 @@ def _lazy_matrix(data: Any) -> da.Array | None:
     return data[:, None] if data.ndim == 1 else data
 
 
-def place(frame: Frame, P: Any, crs: Any = None, what: str = _WHAT) -> Match:
+def locate_targets(frame: Frame, P: Any, crs: Any = None, what: str = _WHAT) -> Match:
     """Read targets that are in memory, with their conversion to the model's ``frame``."""
     source = Labelled.of(P, what, extras=True)
     if source is not None and (matched := match_targets(frame, source, what, crs)) is not None:
@@ -70,7 +70,7 @@ def model_coordinates(matched: Match, what: str = _WHAT) -> np.ndarray:
 
 def _lazy_points(frame: Frame, P: Any, matrix: da.Array) -> da.Array:
     if labels := column_labels(P):
-        matches = pick(frame, Labelled(dict.fromkeys(labels, np.zeros(1))), _WHAT)
+        matches = match_axes(frame, Labelled(dict.fromkeys(labels, np.zeros(1))), _WHAT)
         if len(matches) == len(frame.axes):
             targets = Frame(tuple(matches.values()), True).in_system(Labelled.of(P, _WHAT).system)  # type: ignore[union-attr]
             conversion = match_frames(
@@ -132,13 +132,13 @@ def drift_at(labels: Labels, covariates: Any, index: Any, matched: Match | None)
     return columns
 
 
-def _checked(table: np.ndarray, frame: Frame, wary: bool) -> np.ndarray:
+def _checked(table: np.ndarray, frame: Frame, warn_far: bool) -> np.ndarray:
     bad, dimensions = ~np.isfinite(table), len(frame.axes)
     refuse_rows(bad[:, :dimensions], _WHAT, "a NaN or infinite coordinate", "drop such rows")
     refuse_rows(bad[:, dimensions:], "covariates", "a NaN or infinite value", "drop such rows")
     if frame.geographic:
         check_degrees(table, _WHAT)
-    if wary:
+    if warn_far:
         frame.warn_if_far(table[:, :dimensions])
     return table
 
@@ -164,23 +164,23 @@ def _is_plain(labels: Labels, P: Any) -> bool:
     return bare and not (labels.levels or frame.system or any(axis.unit for axis in frame.axes))
 
 
-def read_targets(labels: Labels, P: Any, covariates: Any = None, wary: bool = True) -> Any:
+def read_targets(labels: Labels, P: Any, covariates: Any = None, warn_far: bool = True) -> Any:
     """The targets' model coordinates followed by their drift, lazy if a Dask array is given.
 
-    With ``wary``, targets far from the observations raise a warning.
+    With ``warn_far``, targets far from the observations raise a warning.
     """
     P, covariates = compute_together({_WHAT: P, "covariates": covariates}, keep_arrays=True)
-    frame, P, matched = labels.frame, loaded(P, _WHAT), None
+    frame, P, matched = labels.frame, load_table(P, _WHAT), None
     if _is_plain(labels, P):
         points = P.copy()
     elif (matrix := _lazy_matrix(P)) is not None:
         points = _lazy_points(frame, P, matrix)
     else:
-        points = model_coordinates(matched := place(frame, P))
+        points = model_coordinates(matched := locate_targets(frame, P))
     covariates = resolve_covariates(labels, covariates, P)
     drift = [] if covariates is None else drift_at(labels, covariates, row_labels(P), matched)
     table = _joined(points, drift)
     if isinstance(table, da.Array):
         table = table.rechunk({1: -1})
-        return table.map_blocks(_checked, frame, wary, meta=table._meta)
-    return _checked(table, frame, wary)
+        return table.map_blocks(_checked, frame, warn_far, meta=table._meta)
+    return _checked(table, frame, warn_far)

@@ -10,12 +10,12 @@ import xarray as xr
 from gpdask.frame.labelled import UNITS
 from gpdask.frame.missing import decoded
 from gpdask.inputs.observations import Observations
-from gpdask.inputs.rows import loaded, row_labels
+from gpdask.inputs.rows import load_table, row_labels
 
 
 def as_table(Y: Any) -> tuple[Any, dict[Any, dict[str, Any]]]:
     """``Y`` as `read_values` takes it, and the attributes of each variable that has any."""
-    Y = loaded(Y, "y")
+    Y = load_table(Y, "y")
     if not isinstance(Y, Mapping):
         units = getattr(Y, "attrs", {}).get(UNITS, {})
         return Y, {name: {"units": unit} for name, unit in units.items()}

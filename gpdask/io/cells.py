@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpdask.frame.axes import Axis
 from gpdask.frame.dates import DATE, read_dates
-from gpdask.frame.systems import System
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.notices import brief
 
 _WORDS = r"na n/a n.a. #n/a #na <na> nan -nan nat null none nil missing nodata \n 无 缺测 缺失 空"
@@ -37,7 +37,7 @@ class Source(NamedTuple):
     #: The columns that the format itself marks as coordinates.
     coordinates: tuple[str, ...] = ()
     #: The system that the file states for those.
-    system: System | None = None
+    system: ReferenceSystem | None = None
     #: What the file says of some columns, such as their units.
     attrs: Mapping[str, Mapping[str, Any]] = {}
     #: The decimal mark, if a number in the first rows shows it unambiguously.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.systems import known
+from gpdask.frame.systems import parse_system
 from gpdask.io import limits
 from gpdask.io.archives import damaged
 from gpdask.io.cells import Source
@@ -83,7 +83,7 @@ def las_source(path: Path) -> Source:
             warn(f"{noise} points of the cloud are classed as noise, and are used all the same")
 
     try:
-        system = known(header.parse_crs())
+        system = parse_system(header.parse_crs())
     except RuntimeError:  # pyproj's error for a record that it cannot read
         system = None
     return Source(names, chunks, "point", coordinates=("x", "y"), system=system)

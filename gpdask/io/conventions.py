@@ -9,11 +9,17 @@ import xarray as xr
 
 import gpdask
 from gpdask.frame.axes import Axis, with_paired_roles
+from gpdask.frame.coordinates import with_declared_system
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.names import axis_role
-from gpdask.frame.settling import with_declared_system
-from gpdask.frame.systems import DEGREES, System, grid_mapping, grid_mapping_names, stated_system
+from gpdask.frame.systems import (
+    DEGREES,
+    ReferenceSystem,
+    grid_mapping,
+    grid_mapping_names,
+    stated_system,
+)
 from gpdask.inputs.arrays import plane_names
 
 _DEGREES = (
@@ -59,7 +65,9 @@ def with_grid_mapping(field: xr.Dataset, crs: Any) -> xr.Dataset:
     if spherical and frame.system is None and frame.plane and frame.could_be_degrees():
         frame = frame.replace(system=DEGREES)
     if crs is not None and len(frame.axes) < 2:
-        raise ValueError(f"the coordinates {list(frame.names)} cannot be in {System.of(crs)}")
+        raise ValueError(
+            f"the coordinates {list(frame.names)} cannot be in {ReferenceSystem.of(crs)}"
+        )
     system = with_declared_system(frame, crs, "the map", _LABELS).system
     field = field.drop_vars(
         grid_mapping_names(field.set_coords([n for n in field if not field[n].ndim]))
@@ -67,7 +75,7 @@ def with_grid_mapping(field: xr.Dataset, crs: Any) -> xr.Dataset:
     return field.assign_coords(spatial_ref=grid_mapping(system)) if system else field
 
 
-def axes_and_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
+def axes_and_system(field: xr.Dataset) -> tuple[list[Any], ReferenceSystem | None]:
     """The horizontal axes as DataArrays in the unit of the map's system, and that system."""
     frame, places = plane_of(field)
     system, axes = stated_system(field), []
@@ -79,7 +87,7 @@ def axes_and_system(field: xr.Dataset) -> tuple[list[Any], System | None]:
     return axes, system
 
 
-def _describe_plane(field: xr.Dataset, system: System) -> xr.Dataset:
+def _describe_plane(field: xr.Dataset, system: ReferenceSystem) -> xr.Dataset:
     for role, axis in enumerate(axes_and_system(field)[0]):
         var, letter = field[axis.name].variable, "XY"[role]
         unit, attrs = Axis.named(axis.name, var.attrs).unit, dict(var.attrs)

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from gpdask.frame.frame import wrapped
-from gpdask.frame.systems import DEGREES, System
+from gpdask.frame.systems import DEGREES, ReferenceSystem
 from gpdask.io.extras import import_extra
 from gpdask.notices import warn
 
 FORMATS = (".gpkg", ".geojson")
 
 
-def check(axes: Sequence[Any], system: System | None, path: Path) -> None:
+def check(axes: Sequence[Any], system: ReferenceSystem | None, path: Path) -> None:
     """Refuse points that the format cannot place."""
     if len(axes) < 2:
         raise ValueError(f"{path} needs two horizontal coordinates; write CSV or NetCDF")
@@ -32,7 +32,7 @@ def check(axes: Sequence[Any], system: System | None, path: Path) -> None:
         system.check_convertible(DEGREES)
 
 
-def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: System, path: Path) -> None:
+def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: ReferenceSystem, path: Path) -> None:
     if not system.assumed:
         x, y = system.project(DEGREES, x, y)
     x = wrapped(x, 0)
@@ -56,7 +56,9 @@ def _free(name: str, taken: Sequence[str]) -> str:
     return _free(f"{name}_", taken) if name in map(str.casefold, taken) else name
 
 
-def _to_geopackage(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
+def _to_geopackage(
+    table: pd.DataFrame, x: Any, y: Any, system: ReferenceSystem | None, path: Path
+) -> None:
     import shapely
 
     pyogrio, names = import_extra("pyogrio", "gis", path), [str(name) for name in table]
@@ -89,7 +91,7 @@ def _in_seconds(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def write(table: pd.DataFrame, x: Any, y: Any, system: System | None, path: Path) -> None:
+def write(table: pd.DataFrame, x: Any, y: Any, system: ReferenceSystem | None, path: Path) -> None:
     """Write a point at each ``x`` and ``y``, with its row as attributes. GeoJSON is in WGS 84."""
     table = _in_seconds(table)
     if path.suffix.lower() == ".gpkg":

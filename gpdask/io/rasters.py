@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from gpdask.frame.names import match_names
-from gpdask.frame.systems import grid_mapping, grid_mapping_names, known, stated_system
+from gpdask.frame.systems import grid_mapping, grid_mapping_names, parse_system, stated_system
 from gpdask.inputs.rasters import coordinates_of
 from gpdask.io import limits
 from gpdask.io.archives import RASTERS, Unpacked
@@ -71,7 +71,7 @@ def _open_bands(path: Path, head: bytes) -> xr.Dataset:
             scales, units, system = (
                 list(zip(file.scales, file.offsets)),
                 file.units,
-                known(file.crs),
+                parse_system(file.crs),
             )
             # The format's own default.
             default = {"_FillValue": -9999.0} if text and file.nodata is None else {}

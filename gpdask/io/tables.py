@@ -14,7 +14,7 @@ import pandas as pd
 from gpdask.frame.axes import Axis, find_plane
 from gpdask.frame.labelled import UNITS
 from gpdask.frame.names import split_unit, stem
-from gpdask.io import clouds, doubts, formats, limits, rasters, stations, vectors
+from gpdask.io import clouds, formats, limits, plausibility, rasters, stations, vectors
 from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked, damaged
 from gpdask.io.cells import ClassColumn, NumberColumn, Source
 from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
@@ -32,7 +32,7 @@ class Table:
     """A file whose header has been read.
 
     The ``wanted`` column names help to choose its encoding and sheet. If they are x and y, a
-    geometry in degrees takes those names too, unless ``as_found`` is set.
+    geometry in degrees takes those names too, unless ``keep_axis_names`` is set.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Table:
         dates: str | None = None,
         sheet: str | None = None,
         layer: str | None = None,
-        as_found: bool = False,
+        keep_axis_names: bool = False,
     ) -> None:
         if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy", "ymd"):
             raise ValueError('decimal must be "." or ",", and dates "dmy", "mdy" or "ymd"')
@@ -55,7 +55,7 @@ class Table:
         self.path, self._wanted, self._decimal = self._file.shown, wanted, decimal
         self._na, self._dates, self._legacy = na, dates, False
         with self._reading() as file:
-            self.source = self._open(file, encoding, sheet, () if as_found else wanted)
+            self.source = self._open(file, encoding, sheet, () if keep_axis_names else wanted)
         self.names, width = self.source.names, len(self.source.names)
         self._numbered = not any(self.names)
         if self._numbered:
@@ -213,14 +213,14 @@ class Table:
             {name: column.finish() for name, column in columns.items()}, copy=False
         )
         for name in names:
-            doubts.doubt_placeholders(table[name])
-        if typed and doubts.is_total(table):
+            plausibility.warn_of_placeholders(table[name])
+        if typed and plausibility.is_total(table):
             warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
         if (
             self._numbered
             and len(self.names) > 2
             and "x" in at
-            and doubts.is_row_number(table["x"])
+            and plausibility.is_row_number(table["x"])
         ):
             warn(
                 f"the first column of {self.path} is taken for x, but looks like a row number; "

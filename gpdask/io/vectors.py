@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.frame.labelled import point_coordinates
-from gpdask.frame.systems import System, known
+from gpdask.frame.systems import ReferenceSystem, parse_system
 from gpdask.inputs.masks import Area, as_area, geojson_system
 from gpdask.io import limits
 from gpdask.io.archives import RASTERS, VECTORS, Unpacked, choose_layer
@@ -28,7 +28,7 @@ class Layer(NamedTuple):
 
     shapes: np.ndarray
     fields: Mapping[str, Any]
-    system: System | None
+    system: ReferenceSystem | None
 
 
 def main_file(path: Path) -> Path:
@@ -65,7 +65,7 @@ def _ogr_layer(path: Path, layer: str | None, encoding: str | None, fields: bool
     shapes = np.full(count, None) if shapes is None else shapely.from_wkb(shapes)
     if path.suffix.lower() == ".shp":
         _check_shapefile(path)
-    return Layer(shapes, dict(zip(meta["fields"], columns)), known(meta["crs"]))
+    return Layer(shapes, dict(zip(meta["fields"], columns)), parse_system(meta["crs"]))
 
 
 def _check_shapefile(path: Path) -> None:
@@ -90,7 +90,7 @@ def _parquet_layer(path: Path) -> Layer | None:
     table = parquet.read_table(path).to_pandas(ignore_metadata=True, date_as_object=False)
     shapes = shapely.from_wkb(table.pop(name).to_numpy())
     crs = geo["columns"][name].get("crs", "OGC:CRS84")
-    return Layer(shapes, {str(column): table[column].array for column in table}, known(crs))
+    return Layer(shapes, {str(column): table[column].array for column in table}, parse_system(crs))
 
 
 def read_layer(
@@ -103,7 +103,10 @@ def read_layer(
 
 
 def _source(
-    places: np.ndarray, fields: Mapping[str, Any], axes: Sequence[str], system: System | None
+    places: np.ndarray,
+    fields: Mapping[str, Any],
+    axes: Sequence[str],
+    system: ReferenceSystem | None,
 ) -> Source:
     """A table of points. The geometry replaces attributes of the same names, which may be stale."""
     field_names = {name.casefold() for name in fields}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import growth
+from gpdask.backend import incremental
 from gpdask.kernels.covariance import Covariance
 from gpdask.outliers.admission import Admission
 from gpdask.spatial.partition import ranges
@@ -59,7 +59,7 @@ class SequentialKriging:
     def join(self, points: np.ndarray) -> "SequentialKriging":
         """Add the points of a mask to the inliers. None may be an inlier already."""
         state = self._residual, self._variance, self._order, self._steps
-        growth.join(self.lines.starts, self._gram, points, self.noise, *state)
+        incremental.join(self.lines.starts, self._gram, points, self.noise, *state)
         self.inliers |= points
         return self
 
@@ -88,7 +88,7 @@ class SequentialKriging:
                 cross = self.covariance.matrix(self.lines.places[rows, None], targets)
                 offset = start
             line_factor = members[start:stop], starts[s], self._gram, self._steps
-            growth.predict(
+            incremental.predict(
                 *line_factor, cross[start - offset : stop - offset], mean[s], variance[s]
             )
         return mean, np.maximum(variance, 0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.notices import Notes, PutOff
+from gpdask.notices import DeferredNotes, Notes
 from gpdask.pinn import checkpoint, folds
 from gpdask.pinn.checkpoint import TrainingState
 from gpdask.pinn.problem import PDEProblem
@@ -37,7 +37,7 @@ class MemberProgress(NamedTuple):
 
     state: TrainingState
     report: TrainingResult
-    notes: PutOff
+    notes: DeferredNotes
     correction: np.ndarray | None
 
 
@@ -54,7 +54,7 @@ def _train_member(
     from gpdask.pinn.training import one_thread, training_modes
 
     with training_modes(), one_thread():
-        run = TrainingRun(problem, schedule, seed, notes := PutOff())
+        run = TrainingRun(problem, schedule, seed, notes := DeferredNotes())
         run.add(added)
         run.training.restore(state)
         run.training.run(lambda: None, lambda: None, rounds)
@@ -157,7 +157,7 @@ class Ensemble:
     def diagnose(self) -> None:
         """Report the members' notes and warnings, and how the variance was calibrated."""
         for at, member in enumerate(self._members):
-            member.notes.pass_on(self.notes, f"member {at + 1}: ")
+            member.notes.replay(self.notes, f"member {at + 1}: ")
         if held := int((self._folds >= 0).sum()):
             self.notes.tell(f"the variance is calibrated on {held} held-out readings")
         else:

@@ -283,7 +283,7 @@ class PINN(RegressorMixin, BaseEstimator):
         trained, device = self._trained, self._device()
         if field is not None and field not in trained.committees:
             raise ValueError(f"field must be one of {list(trained.committees)}, not {field!r}")
-        table = read_targets(trained.labels, P, wary=False)
+        table = read_targets(trained.labels, P, warn_far=False)
         lazy = isinstance(table, da.Array)
         points = table.rechunk({1: -1}) if lazy else from_numpy(table, (tiles.CHUNK, -1))
         names = trained.fields if field is None else [field]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import dask.array as da
 import numpy as np
 
-from gpdask.inputs.grid import Grid, Window
-from gpdask.inputs.masks import cell_table, paint
+from gpdask.inputs.grid import Grid, GridWindow
+from gpdask.inputs.masks import cell_table, fill_window
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import lengths
 from gpdask.spatial.partition import compact_chunks
@@ -23,10 +23,12 @@ def _values(function: Function, points: np.ndarray, device: str) -> np.ndarray:
     return np.atleast_2d(function(points, device))
 
 
-def _tile(function: Function, window: Window, mask: np.ndarray | None, device: str) -> np.ndarray:
+def _tile(
+    function: Function, window: GridWindow, mask: np.ndarray | None, device: str
+) -> np.ndarray:
     points, keep = cell_table(window, (), mask)
     values = _values(function, points, device)
-    return paint(values.T, keep, (len(values), *window.shape))
+    return fill_window(values.T, keep, (len(values), *window.shape))
 
 
 def at_points(function: Function, layers: int, points: da.Array, device: str) -> da.Array:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.frame.conversion import convert
-from gpdask.frame.labelled import Labelled, as_dataset, by_name
-from gpdask.frame.matching import alike, pick
-from gpdask.frame.settling import read_places
-from gpdask.frame.systems import known, stated_system
+from gpdask.frame.conversion import find_conversion
+from gpdask.frame.coordinates import read_places
+from gpdask.frame.labelled import Labelled, as_dataset, named_columns
+from gpdask.frame.matching import match_axes, with_common_plane
+from gpdask.frame.systems import parse_system, stated_system
 from gpdask.frame.values import as_dates
 
 
@@ -20,14 +20,14 @@ def on_map(X: Any, data: xr.Dataset, axes: list[str]) -> list[np.ndarray] | None
         return None
     station_frame, points = read_places(X, "X", geographic=False)
     if station_frame.system is None:
-        station_frame = station_frame.in_system(known(data.attrs.get("observations_crs")))
+        station_frame = station_frame.in_system(parse_system(data.attrs.get("observations_crs")))
     source = Labelled(
         {n: data[n] for n in axes if data[n].dtype.kind in "fiumM"}, stated_system(data)
     )
     map_frame = source.read(source.axes(), "the map")[0]
-    matched = pick(
+    matched = match_axes(
         map_frame,
-        Labelled(by_name(as_dataset(station_frame, points)) or {}, station_frame.system),
+        Labelled(named_columns(as_dataset(station_frame, points)) or {}, station_frame.system),
         "X",
     )
     columns = [station_frame.names.index(axis.name) for axis in matched.values()]
@@ -40,8 +40,8 @@ def on_map(X: Any, data: xr.Dataset, axes: list[str]) -> list[np.ndarray] | None
     )
     with suppress(ValueError):  # stations that do not fit the map fall outside the picture
         if len(columns) == len(map_frame.axes):
-            places = convert(
-                *alike(station_frame.take(columns), map_frame), ("X", "the map"), False
+            places = find_conversion(
+                *with_common_plane(station_frame.take(columns), map_frame), ("X", "the map"), False
             )(places)
     return [
         as_dates(column) if station_frame.axes[at].dated else column

@@ -68,7 +68,7 @@ class CoPrediction(Prediction):
         """The coupled variables share one plan, and so whatever work it does once."""
         if self._views:
             self._joint = next(iter(self._views.values())).joint
-            self._inner = self._joint.router.predictor(JointSystem.query(query))
+            self._inner = self._joint.dispatcher.predictor(JointSystem.query(query))
         return [
             self._inner if at in self._views else posterior.solver.predictor(query)
             for at, posterior in enumerate(self.posteriors)

@@ -13,7 +13,7 @@ from gpdask.frame.values import as_floats
 from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.masks import cell_table, paint
+from gpdask.inputs.masks import cell_table, fill_window
 from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.posterior.prediction import Prediction
 from gpdask.runtime.graph import Call
@@ -51,7 +51,7 @@ def on_cells(prediction: Prediction, cells: Cells) -> list[da.Array]:
             ]
             table = graph.add("cells", cell_table, subgrid, pieces, wanted)
             painted = [
-                Call(paint, values, Call(_item, table, 1), shape)
+                Call(fill_window, values, Call(_item, table, 1), shape)
                 for values in prediction.add(Call(_item, table, 0), box)
             ]
         for collected, task in zip(blocks, painted):
@@ -149,7 +149,7 @@ def draw_on_grid(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
     )
     table, keep = cell_table(grid.window(), [np.asarray(r) for r in cells.rasters], cells.mask)
-    painted = np.stack([paint(one, keep, (fields, *grid.shape)) for one in draw(table)])
+    painted = np.stack([fill_window(one, keep, (fields, *grid.shape)) for one in draw(table)])
     return (
         labelled(painted, labels, grid, ("draw",))
         .rename(labels.name)

@@ -74,7 +74,7 @@ def _vecchia_covariance(posterior: Posterior, points: np.ndarray) -> np.ndarray:
 def _covariance(posterior: Posterior, table: np.ndarray) -> np.ndarray:
     """The posterior covariance of the scores at the candidates: exact if that is affordable."""
     solver = posterior.solver
-    exact = any(route.name == "exact" for route in solver.routes)
+    exact = any(route.name == "exact" for route in solver.solver_classes)
     if exact and len(solver.problem.points) <= _MOST_EXACT and len(solver.problem.patterns) == 1:
         return np.asarray(gaussian_covariance(posterior, table, None).compute())
     logger.info("each candidate is conditioned on %d neighbours, which is approximate", _NEIGHBOURS)

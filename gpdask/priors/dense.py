@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.frame.settling import refuse_rows
+from gpdask.frame.coordinates import refuse_rows
 from gpdask.inputs.columns import check_count, read_matrix
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance

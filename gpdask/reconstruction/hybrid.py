@@ -16,7 +16,7 @@ from sklearn.base import clone
 from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.inputs.cells import Cells
 from gpdask.kernels import Matern
-from gpdask.notices import PutOff, held_back, logger
+from gpdask.notices import DeferredNotes, deferring_to, logger
 from gpdask.pinn import PINN, tiles
 from gpdask.pinn.surrogate import Surrogate
 from gpdask.runtime.scheduler import progress
@@ -55,7 +55,7 @@ def train_fold(
     """Train a copy of ``model`` without the ``held`` readings, and keep its warnings back."""
     logger.info("training without fold %d", number)
     other = clone(model).set_params(checkpoint=None, callback=None, seed=model.seed + number)
-    with held_back(PutOff()):
+    with deferring_to(DeferredNotes()):
         return Fold(held, other.set_params(members=1).fit(points[~held], y[~held])._trained.network)
 
 
@@ -77,7 +77,7 @@ def calibrate(folds: Sequence[Fold], points: np.ndarray, u: np.ndarray) -> Calib
         """The mean and the variance of a new reading's residual."""
         kernel, noise = model(logs)
         kriging = Kriging(kernel, trend=0, noise=noise, tolerance=0, device="cpu")
-        with held_back(PutOff()), progress(False):
+        with deferring_to(DeferredNotes()), progress(False):
             mean, std = kriging.fit(known, residuals)._moments(targets)
         return np.array([mean, std**2 + noise])
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from sklearn.base import clone
 
-from gpdask.notices import PutOff, held_back
+from gpdask.notices import DeferredNotes, deferring_to
 from gpdask.pinn import PINN
 from gpdask.reconstruction import hybrid
 from gpdask.reconstruction.survey import Survey
@@ -17,7 +17,7 @@ class CandidateMethod(Protocol):
     """A candidate method. Its ``notes`` are deferred, and reported only if it is chosen."""
 
     name: str
-    notes: PutOff
+    notes: DeferredNotes
 
     def interval(self, points: np.ndarray) -> np.ndarray:
         """The (2, m) median of the field, and the upper end of its 95% interval."""
@@ -31,7 +31,7 @@ class EstimatorMethod:
 
     def __init__(self, name: str, model: Any, survey: Survey, readings: Any = None) -> None:
         """``readings`` is the user's ``(X, y)``, to be fitted in place of the survey's copy."""
-        self.name, self.notes, self._model, self._survey = name, PutOff(), model, survey
+        self.name, self.notes, self._model, self._survey = name, DeferredNotes(), model, survey
         self._readings = readings or survey.readings
 
     @property
@@ -42,7 +42,7 @@ class EstimatorMethod:
     @cached_property
     def fitted(self) -> Any:
         """The estimator, fitted to all the readings on first use."""
-        with held_back(self.notes):
+        with deferring_to(self.notes):
             return clone(self._model).fit(*self._readings)
 
     def variant(self, **keywords: Any) -> "EstimatorMethod":
@@ -57,14 +57,14 @@ class EstimatorMethod:
             model.set_params(noise=np.asarray(model.noise)[~held])
         X, y = survey.readings
         (rows,) = X.sizes
-        with held_back(PutOff()):
+        with deferring_to(DeferredNotes()):
             model.fit(X.isel({rows: ~held}), y[~held])
             median = model.quantile(X.isel({rows: held}), 0.5)
         # Kriging without a transform may go below zero, which should not count as infinitely wrong.
         return np.log(np.maximum(median, survey.values.min() / 10)) if survey.log else median
 
     def interval(self, points: np.ndarray) -> np.ndarray:
-        with held_back(PutOff()):
+        with deferring_to(DeferredNotes()):
             return np.asarray(self.fitted.quantile(points, [0.5, 0.975]))
 
     def map(self) -> xr.Dataset:
@@ -81,13 +81,13 @@ class HybridMethod:
     name = "hybrid"
 
     def __init__(self, model: PINN, survey: Survey) -> None:
-        self.notes, self._model, self._survey = PutOff(), model, survey
+        self.notes, self._model, self._survey = DeferredNotes(), model, survey
         self.folds: list[hybrid.Fold] = []
 
     @cached_property
     def fitted(self) -> PINN:
         """The network, trained on all the readings on first use."""
-        with held_back(self.notes):
+        with deferring_to(self.notes):
             return self._model.fit(*self._survey.readings)
 
     def held_out(self, held: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class HybridMethod:
     def _hybrid(self) -> hybrid.Hybrid:
         survey = self._survey
         self.notes.tell(f"the variance is calibrated on {self.calibrated.tested} held-out readings")
-        with held_back(self.notes):
+        with deferring_to(self.notes):
             return hybrid.Hybrid(self.fitted, self.folds, self.calibrated, survey.points, survey.u)
 
     def interval(self, points: np.ndarray) -> np.ndarray:
@@ -128,7 +128,12 @@ class BlendedMethod:
     def __init__(
         self, parts: tuple[CandidateMethod, CandidateMethod], share: float, log: bool
     ) -> None:
-        self.parts, self.shares, self._log, self.notes = parts, (share, 1 - share), log, PutOff()
+        self.parts, self.shares, self._log, self.notes = (
+            parts,
+            (share, 1 - share),
+            log,
+            DeferredNotes(),
+        )
 
     def _average(self, values: list[Any]) -> Any:
         return self.shares[0] * values[0] + self.shares[1] * values[1]
@@ -142,7 +147,7 @@ class BlendedMethod:
     def map(self) -> xr.Dataset:
         maps, means, stds = [part.map() for part in self.parts], [], []
         for part, field in zip(self.parts, maps):
-            part.notes.pass_on(self.notes, f"{part.name}: ")
+            part.notes.replay(self.notes, f"{part.name}: ")
             mean: Any = field["prediction"].variable.transpose(*maps[0]["prediction"].dims)
             variance: Any = field["variance"].variable.transpose(*mean.dims)
             if self._log:

@@ -220,7 +220,7 @@ def _map_by_name(methods: ApplicableMethods, method: str, seed: int, notes: Note
             network.held_out(folds == label)
         return _map_with(methods, network, notes)
     field = network.fitted.predict_grid(survey.cells.grid.template, mask=survey.cells.mask)
-    network.notes.pass_on(notes)
+    network.notes.replay(notes)
     if methods.plausible_sources:
         peak.missed_source(methods.plausible_sources, survey, method, notes)
     return field.assign_attrs(notes="\n".join(notes))
@@ -229,7 +229,7 @@ def _map_by_name(methods: ApplicableMethods, method: str, seed: int, notes: Note
 def _map_with(methods: ApplicableMethods, chosen: CandidateMethod, notes: Notes) -> xr.Dataset:
     """Map with the ``chosen`` method, report its deferred notes, and warn of an uncertain peak."""
     field = chosen.map()
-    chosen.notes.pass_on(notes)
+    chosen.notes.replay(notes)
     warned = any("peak is poorly constrained" in note for note in notes)
     sources = None if chosen is methods.sources or warned else methods.plausible_sources
     if sources and not peak.missed_source(sources, methods.survey, chosen.name, notes):

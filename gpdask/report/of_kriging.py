@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.compass import from_north
+from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.frame.labelled import as_dataset
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.variables import name_on_maps
@@ -88,7 +88,7 @@ def _candidates(posterior: Posterior, selection: SelectionResults) -> list[Any]:
         (name, *("" if np.isnan(score) else f"{score:.4g}" for score in scores), outcome)
         for name, *scores, outcome in selection.candidates
     ]
-    kernel = from_north(posterior.selected.kernel, posterior.data.labels.frame)
+    kernel = with_azimuth_from_north(posterior.selected.kernel, posterior.data.labels.frame)
     return [
         "Each candidate challenged the best model so far, by predicting a sample of hidden "
         "readings. Lower scores are better. One that fitted the readings no better was not scored.",
@@ -116,7 +116,7 @@ def _variogram(posterior: Posterior, trend: Any) -> list[Any]:
         subsample=20_000,
         device=covariance.device,
     )
-    kernel = from_north(covariance.kernel, data.labels.frame)
+    kernel = with_azimuth_from_north(covariance.kernel, data.labels.frame)
     figure = diagnostics.variogram(variogram, kernel, float(np.mean(data.noise) + posterior.noise))
     figure.set_size_inches(PANEL[0], 4.2)
     figure.axes[0].set_title("")
@@ -150,7 +150,9 @@ def kriging(model: Any, table: pd.DataFrame | None) -> list[Subject]:
         )
         subject.variable = None if name is None else name_on_maps(name)
         subject.trend = _trend(posterior)
-        subject.sections = _model_sections(posterior, settings.trend, not posterior.solver.routes)
+        subject.sections = _model_sections(
+            posterior, settings.trend, not posterior.solver.solver_classes
+        )
         subjects.append(subject)
     return subjects
 

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
 from gpdask.io.outputs import REPORT_FORMATS
-from gpdask.notices import Doubt, PutOff, held_back, warn
+from gpdask.notices import DeferredNotes, WarningNote, deferring_to, warn
 from gpdask.plot.fields import one_variable
 from gpdask.report import sections
 from gpdask.report.estimators import SUBJECTS
@@ -51,7 +51,7 @@ def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
     if subject.space is None:
         return None
     try:
-        with held_back(PutOff()):  # these warnings were given when the map was made
+        with deferring_to(DeferredNotes()):  # these warnings were given when the map was made
             grid = Grid.resolve(subject.labels.frame, field)
     except ValueError:  # targets in a table
         return None
@@ -77,7 +77,7 @@ def compose(
         raise TypeError("field must be the Dataset that predict_grid or reconstruct returns")
     findings: list[Finding] = []
     body: Sections = {}
-    with pyplot.ioff(), held_back(late := PutOff()):
+    with pyplot.ioff(), deferring_to(late := DeferredNotes()):
         subjects = SUBJECTS[kind](model, validation)
         shown = None if field is None else _thinned(field)
         for subject in subjects:
@@ -95,7 +95,7 @@ def compose(
     attrs = {} if field is None else field.attrs
     attrs = attrs or (model._attrs() if hasattr(model, "_map_validation") else {})
     notes = [*input_notes, *getattr(model, "notes_", ()), *late.warnings]
-    warnings = dict.fromkeys(note for note in notes if isinstance(note, Doubt))
+    warnings = dict.fromkeys(note for note in notes if isinstance(note, WarningNote))
     notes += str(attrs.get("notes", "")).splitlines()
     folded: Sections = {
         "Every choice that was made": [

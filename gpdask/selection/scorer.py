@@ -63,7 +63,7 @@ class Scorer:
         self.observed = np.empty(len(rows))
         for at, (block, span) in enumerate(zip(training.blocks, training.spans)):
             sites = block.sites[rows[self.owners == at] - span.start]
-            pick = block.transformed.repeats.one_of
+            pick = block.transformed.repeats.draw_readings
             self.observed[self.owners == at] = pick(block.readings, sites, np.zeros_like(sites))
 
     @cached_property

@@ -53,7 +53,7 @@ def standardise(
         low, high = (means, means) if ends is None else ends[:, block.sites]
         noise, counts = source.problem.noise[block.sites], source.repeats.counts[block.sites]
         columns.append(np.c_[residuals, means - residuals, noise, counts, low, high].T)
-        repeats.append(source.repeats.scatter(readings))
+        repeats.append(source.repeats.pooled_variance(readings))
     residuals, trend, noise, counts, *bounds = np.hstack(columns)
     scales = np.sqrt([np.mean(residuals[span] ** 2) for span in training.spans])
     if noise.any() and not training.coupled:  # fields share the noise, and so must a scale

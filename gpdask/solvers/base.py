@@ -67,7 +67,7 @@ class Cost(NamedTuple):
 
     seconds: float
     memory: float
-    #: The part of those seconds that `Route.solve` takes.
+    #: The part of those seconds that `SolverClass.solve` takes.
     solving: float
     #: Seconds that are worth waiting for this answer, however quick the local one is.
     patience: float = 0.0
@@ -187,7 +187,7 @@ class Extensible(Protocol):
 HasFallback = Callable[[], bool]
 
 
-class Route(Protocol):
+class SolverClass(Protocol):
     """A solver's class: it estimates the cost of a job, and makes or restores a `Solver`."""
 
     name: str

@@ -20,9 +20,9 @@ from gpdask.solvers.base import (
     Options,
     Predictor,
     Query,
-    Route,
     Sites,
     Solver,
+    SolverClass,
     ToleranceNotMet,
 )
 from gpdask.solvers.dense.solver import DenseSolver
@@ -32,7 +32,7 @@ from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.sparse.solver import SparseSolver
 
-ROUTES: tuple[Route, ...] = (
+SOLVER_CLASSES: tuple[SolverClass, ...] = (
     DenseSolver,
     KroneckerSolver,
     SparseSolver,
@@ -40,7 +40,7 @@ ROUTES: tuple[Route, ...] = (
     NeighbourhoodSolver,
 )
 #: By the keys of saved models, which name the local solver after its kind of neighbourhood.
-_BY_KEY = {solver_class.key: solver_class for solver_class in ROUTES}
+_BY_KEY = {solver_class.key: solver_class for solver_class in SOLVER_CLASSES}
 _BY_KEY[SearchNeighbourhood.key] = NeighbourhoodSolver
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
@@ -66,11 +66,17 @@ def only(*keys: str) -> Iterator[None]:
         _only.reset(token)
 
 
-def routes_for(method: str, problem: Problem, options: Options) -> list[Route]:
+def solver_classes_for(method: str) -> list[SolverClass]:
     """The solver classes that ``method`` allows."""
     if keys := _only.get():
-        return [solver_class for solver_class in ROUTES if solver_class in map(_BY_KEY.get, keys)]
-    return [solver_class for solver_class in ROUTES if method in ("auto", solver_class.name)]
+        return [
+            solver_class
+            for solver_class in SOLVER_CLASSES
+            if solver_class in map(_BY_KEY.get, keys)
+        ]
+    return [
+        solver_class for solver_class in SOLVER_CLASSES if method in ("auto", solver_class.name)
+    ]
 
 
 def likelihood_and_gradient(
@@ -92,10 +98,10 @@ class Dispatcher:
         self,
         problem: Problem,
         options: Options,
-        solver_classes: Sequence[Route],
+        solver_classes: Sequence[SolverClass],
         solved: Sequence[Solver],
     ) -> None:
-        self.problem, self.options, self.routes = problem, options, list(solver_classes)
+        self.problem, self.options, self.solver_classes = problem, options, list(solver_classes)
         #: The fitted solvers by key, with the one that the fit chose first.
         self.solved = {solver.key: solver for solver in solved}
         self._failed: set[str] = set()
@@ -104,7 +110,7 @@ class Dispatcher:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, solver_classes: Sequence[Route], notes: Notes
+        cls, problem: Problem, options: Options, solver_classes: Sequence[SolverClass], notes: Notes
     ) -> "Dispatcher":
         """Choose a solver for the fit, and run it."""
         dispatcher = cls(problem, options, solver_classes, ())
@@ -113,10 +119,10 @@ class Dispatcher:
 
     def refit(self, problem: Problem) -> "Dispatcher":
         """Solve another problem, such as a fold, with the same options and solver classes."""
-        return self.solve(problem, self.options, self.routes, Notes())
+        return self.solve(problem, self.options, self.solver_classes, Notes())
 
     def extended(
-        self, problem: Problem, solver_classes: Sequence[Route], notes: Notes
+        self, problem: Problem, solver_classes: Sequence[SolverClass], notes: Notes
     ) -> "Dispatcher":
         """Solve a problem with further observations, by extending a factor where possible."""
         old, count, resources = self.problem, len(self.problem.points), self._resources()
@@ -132,10 +138,10 @@ class Dispatcher:
         logger.info("no factor could be extended, so the equations are solved anew")
         return self.solve(problem, self.options, solver_classes, notes)
 
-    def _costs(self, job: Job, resources: Resources) -> dict[Route, Cost]:
+    def _costs(self, job: Job, resources: Resources) -> dict[SolverClass, Cost]:
         """The cost of a job for each solver class that can do it."""
-        costs: dict[Route, Cost] = {}
-        for solver_class in self.routes:
+        costs: dict[SolverClass, Cost] = {}
+        for solver_class in self.solver_classes:
             if solver_class.key in self._failed:
                 continue
             cost = solver_class.cost(self.problem, self.options, job, resources)
@@ -155,9 +161,9 @@ class Dispatcher:
         patient = job.kind == "likelihood" or (self.options.given_kernel and small)
         return LONG_PATIENCE if patient else PATIENCE
 
-    def choose(self, job: Job, resources: Resources) -> tuple[Route, str | None]:
+    def choose(self, job: Job, resources: Resources) -> tuple[SolverClass, str | None]:
         """The solver class for a job, and the reason if it was weighed against the local method."""
-        usable = [option for option in self.routes if option.key not in self._failed]
+        usable = [option for option in self.solver_classes if option.key not in self._failed]
         if len(usable) == 1:
             return usable[0], None
         costs = self._costs(job, resources)
@@ -180,11 +186,11 @@ class Dispatcher:
             f"approximate: the exact one {why}"
         )
 
-    def _has_fallback(self, solver_class: Route, job: Job, resources: Resources) -> bool:
+    def _has_fallback(self, solver_class: SolverClass, job: Job, resources: Resources) -> bool:
         return any(other is not solver_class for other in self._costs(job, resources))
 
     def _resources(self, job: Job | None = None) -> Resources:
-        dense = DenseSolver in self.routes and self.options.tile_size is None
+        dense = DenseSolver in self.solver_classes and self.options.tile_size is None
         entries = job.query.entries(self.problem) if job and dense else math.inf
         return current_resources(self.problem.covariance.device, entries)
 
@@ -216,7 +222,7 @@ class Dispatcher:
         return self._latest or next(iter(self.solved.values()))
 
     @property
-    def verdict(self) -> str | None:
+    def reason(self) -> str | None:
         """Why the latest job went to its solver, if it could have gone to the local method."""
         return self._reason
 
@@ -235,7 +241,7 @@ class Dispatcher:
 
     def _only(self, solver: Solver) -> "Dispatcher":
         solver_classes = [
-            solver_class for solver_class in self.routes if solver_class.key == solver.key
+            solver_class for solver_class in self.solver_classes if solver_class.key == solver.key
         ]
         return Dispatcher(solver.problem, self.options, solver_classes, [solver])
 
@@ -272,7 +278,9 @@ class Dispatcher:
     def record(self, with_factor: bool) -> dict[str, Any]:
         """An entry for each solver that has done its work, and the list of those allowed."""
         saved_as = {NeighbourhoodSolver.key: neighbourhood_for(self.problem, self.options).key}
-        allowed = [saved_as.get(solver_class.key, solver_class.key) for solver_class in self.routes]
+        allowed = [
+            saved_as.get(solver_class.key, solver_class.key) for solver_class in self.solver_classes
+        ]
         solved = [saved_as.get(key, key) for key in self.solved]
         record: dict[str, Any] = {"routes": {"allowed": allowed, "solved": solved}}
         for solver in self.solved.values():

@@ -36,7 +36,7 @@ def _stacked(label: int, width: int, starts: Sequence[int], parts: Sequence[Site
 class JointSystem:
     """The problems of all variables, stacked as one. Its maker must assign the dispatcher."""
 
-    router: Dispatcher
+    dispatcher: Dispatcher
 
     def __init__(self, problems: Sequence[Problem], structures: Sequence[Structure]) -> None:
         self.problems, self.structures, count = list(problems), list(structures), len(problems)
@@ -64,7 +64,7 @@ class JointSystem:
     def refit(self, problems: Sequence[Problem]) -> "JointSystem":
         """The same model and solver classes, solved for part of the data."""
         other = JointSystem(problems, self.structures)
-        other.router = self.router.refit(other.problem)
+        other.dispatcher = self.dispatcher.refit(other.problem)
         return other
 
     @staticmethod
@@ -92,7 +92,7 @@ class JointSystem:
     @cached_property
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The joint leave-one-out mean and variance, which all variables share."""
-        return self.router.leave_one_out()
+        return self.dispatcher.leave_one_out()
 
 
 class VariablePredictor:
@@ -112,7 +112,7 @@ class VariableView(Dispatcher):
     """A `Dispatcher` for one variable, which passes every job to the joint solution."""
 
     def __init__(self, joint: JointSystem, label: int) -> None:
-        super().__init__(joint.problems[label], joint.router.options, (), ())
+        super().__init__(joint.problems[label], joint.dispatcher.options, (), ())
         self.joint, self.label, self.scale = joint, label, float(joint.scales[label])
 
     def scaled(self, mean: Ref, variance: Ref) -> tuple[Ref, Ref]:
@@ -122,14 +122,14 @@ class VariableView(Dispatcher):
 
     @property
     def latest(self) -> Solver:
-        return self.joint.router.latest
+        return self.joint.dispatcher.latest
 
     @property
-    def verdict(self) -> str | None:
-        return self.joint.router.verdict
+    def reason(self) -> str | None:
+        return self.joint.dispatcher.reason
 
     def predictor(self, query: Query) -> Predictor:
-        return VariablePredictor(self, self.joint.router.predictor(JointSystem.query(query)))
+        return VariablePredictor(self, self.joint.dispatcher.predictor(JointSystem.query(query)))
 
     def latest_predictor(self, query: Query) -> Predictor:
         return VariablePredictor(self, self.latest.predictor(JointSystem.query(query)))
@@ -141,7 +141,7 @@ class VariableView(Dispatcher):
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:
         terms = slice(*self.joint.columns[self.label :][:2])
-        coefficients, covariances = self.joint.router.trend()
+        coefficients, covariances = self.joint.dispatcher.trend()
         return coefficients[terms] * self.scale, covariances[:, terms, terms] * self.scale**2
 
     def record(self, with_factor: bool) -> dict[str, Any]:

@@ -126,7 +126,9 @@ class Conditionals(NamedTuple):
             a = near.solve(backend, batch.entries, sides[None], sill)[0][0]
         else:
             a = batch.duals * scaled
-        gradient = backend.spread_outer(near.places, b, by_variance * b - a, len(batch.entries))
+        gradient = backend.bilinear_gradient(
+            near.places, b, by_variance * b - a, len(batch.entries)
+        )
         by_cross = xp.concatenate([a - 2 * by_variance * b, by_variance], axis=1).ravel()
         gradient += xp.bincount(self.cross.ravel(), weights=by_cross, minlength=len(gradient))
         gradient[near.blank] = 0

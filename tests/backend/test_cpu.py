@@ -73,15 +73,15 @@ def test_batched_systems_match_numpy(systems, k, kind):
     solution, pivots = kind.solve_batch(cpu, full[first, second], index, rhs)
     assert_close(solution, np.linalg.solve(blocks, rhs[..., None])[..., 0])
     assert_close(pivots, np.linalg.cholesky(blocks).diagonal(0, 1, 2).min(axis=1) ** 2)
-    spread = kind.spread_outer(cpu, index, *rhs, len(first))
+    spread = kind.bilinear_gradient(cpu, index, *rhs, len(first))
     assert_close(spread @ full[first, second], np.einsum("si,sij,sj", rhs[0], blocks, rhs[1]))
 
 
 @given(st.integers(1, 170), st.integers(1, 100))
 def test_the_loops_for_small_factors_match_numpy(n, columns):
     a, b = matrix(n, n) @ matrix(n, n).T / n + np.eye(n), matrix(n, columns)
-    lower = cpu.cholesky_often(np.tril(a))
+    lower = cpu.cholesky_small(np.tril(a))
     assert_close(np.tril(lower), np.linalg.cholesky(a))
-    assert_close(cpu.solve_often(lower, b.copy()), np.linalg.solve(np.tril(lower), b))
+    assert_close(cpu.solve_lower_small(lower, b.copy()), np.linalg.solve(np.tril(lower), b))
     a[-1, -1] = 0
-    assert cpu.cholesky_often(a) is None
+    assert cpu.cholesky_small(a) is None

@@ -135,7 +135,7 @@ def test_the_benchmark_checks_every_solver_and_can_fail(capsys, monkeypatch):
     assert main(["doctor", "--benchmark"]) == 0 and rows() == dict.fromkeys(
         solver_checks.CHECKS, "ok"
     )
-    assert solved == {route.key for route in dispatch.ROUTES}
+    assert solved == {route.key for route in dispatch.SOLVER_CLASSES}
     broken = {"dense": solver_checks.CHECKS["dense factor"], "other": lambda *_: 1 / 0}
     monkeypatch.setattr(solver_checks, "CHECKS", broken)
     monkeypatch.setattr(solver_checks, "Exponential", lambda *_: gd.kernels.Exponential(1, 2.001))

@@ -119,7 +119,7 @@ def test_each_exact_solver_on_a_cluster_and_from_a_file(key, client, tmp_path):
         gd.CoKriging(STRUCTURES, tolerance=1e-8).fit(X, Y).save(tmp_path / "m", factor=True)
     model = gd.load(tmp_path / "m")
     assert_same(model, P, *cokrige(X, Y, P), 1e-8)
-    assert joint_system(model._state).router.latest.key == key and model.variables_ == NAMES
+    assert joint_system(model._state).dispatcher.latest.key == key and model.variables_ == NAMES
 
 
 def test_the_multipole_sums_on_the_sphere():

@@ -253,7 +253,7 @@ def test_a_checkpoint_from_before_walls_and_fluxes_goes_on_with_them(tmp_path):
     model.set_params(checkpoint=shutil.copy(STORED / "walls.npz", tmp_path))
     run, points = model._start(None, None), np.array([[-0.5, -0.5], [0.5, -0.2]])
     with pytest.warns(gd.GpdaskWarning, match="starts again from its weights"):
-        run.keep_in(Path(model.checkpoint))
+        run.use_checkpoint(Path(model.checkpoint))
     weights = np.load(STORED / "walls.npz")["parameters"]
     before = (
         np.tanh(points @ weights[:8].reshape(2, 4) + weights[8:12]) @ weights[12:16] + weights[16]

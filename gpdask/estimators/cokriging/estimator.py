@@ -19,7 +19,7 @@ from gpdask.estimators.cokriging.structures import fitted_structures, structure_
 from gpdask.estimators.cokriging.variables import WHOLE_SITES
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
 from gpdask.estimators.settings import Keywords, KrigingKeywords
-from gpdask.inputs.additions import in_order
+from gpdask.inputs.additions import order_fields
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.observations import read_values
 from gpdask.inputs.variables import as_table, name_on_maps, variables_of
@@ -226,7 +226,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         X, y, sample_weight, covariates = self._paired_rows(X, y, sample_weight, covariates)
         y = as_table(y)[0]
         predicted = self.predict(X, covariates=covariates)
-        values = in_order(*read_values(y, X, len(predicted)), self._state.data, y)
+        values = order_fields(*read_values(y, X, len(predicted)), self._state.data, y)
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
         columns = zip(values.T, predicted.T, ~np.isnan(values.T))
         scores = [

@@ -10,18 +10,18 @@ from gpdask.estimators.base import FitState
 from gpdask.estimators.cokriging.variables import naming_variable, read_variables
 from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
-from gpdask.frame.compass import oriented
+from gpdask.frame.compass import with_xy_first
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.structures import read_structures
 from gpdask.inputs.variables import variables_of
 from gpdask.kernels import Nugget
 from gpdask.kernels.coregional import marginal
-from gpdask.notices import Notes, PutOff
+from gpdask.notices import DeferredNotes, Notes
 from gpdask.posterior.selected import problem_to_solve
 from gpdask.runtime.resources import current_resources
 from gpdask.selection.cokriging import Coupling, fit_matrices, select_coregionalisation
 from gpdask.solvers.base import Options
-from gpdask.solvers.dispatch import Dispatcher, routes_for
+from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 from gpdask.solvers.joint import JointSystem, VariableView
 
 #: The readings of each variable in a moving neighbourhood, unless the user gives a number.
@@ -39,11 +39,11 @@ def fit_cokriging(
     data, columns = read_variables(shared, X, Y, covariates, notes, degrees_by_name)
     names = variables_of(data)
     kernels, matrices = read_structures(given, names)
-    kernels = [oriented(kernel, data.labels.frame) for kernel in kernels]
+    kernels = [with_xy_first(kernel, data.labels.frame) for kernel in kernels]
     structures = list(zip(kernels, matrices or [np.eye(len(names))] * len(kernels)))
 
     # Select a model for each variable alone.
-    all_settings, variables, deferred = [], [], [PutOff(f"{name}: ") for name in names]
+    all_settings, variables, deferred = [], [], [DeferredNotes(f"{name}: ") for name in names]
     for at, (settings, readings) in enumerate(columns):
         if settings.fit_noise and kernels and not matrices:
             raise ValueError('noise="fit" needs the matrices, or no structures; or add a Nugget')
@@ -52,7 +52,7 @@ def fit_cokriging(
             settings = dataclasses.replace(settings, kernel=kernel)
             # What is done to repeats is told at once, since it holds whichever model is kept.
             readings = fitting.group_repeats(settings, readings, deferred[at])[0]
-            deferred[at].pass_on(notes)
+            deferred[at].replay(notes)
             all_settings.append(settings)
             variables.append(fitting.select(settings, readings, deferred[at]))
 
@@ -75,7 +75,7 @@ def fit_cokriging(
         if at not in submodels:
             submodels[at] = fitting.solve(settings, *variables[at], deferred[at])
         if kernels or at not in coupling.members:  # or else they tell of a model that was replaced
-            deferred[at].pass_on(notes)
+            deferred[at].replay(notes)
     return FitState(keywords, data, [submodels[at] for at in range(len(names))])
 
 
@@ -94,8 +94,8 @@ def _solve_jointly(
     joint, first = JointSystem(problems, coupling.structures), all_settings[coupling.members[0]]
     options = joint_options(first, transformed[0].data)
     method = first.method_for(max(len(problem.points) for problem in problems), notes, NEIGHBORS)
-    routes = routes_for(method, joint.problem, options)
-    joint.router = Dispatcher.solve(joint.problem, options, routes, notes)
+    solver_classes = solver_classes_for(method)
+    joint.dispatcher = Dispatcher.solve(joint.problem, options, solver_classes, notes)
     return {
         column: fitting.solved(
             all_settings[column], transformed[at], selected[at], VariableView(joint, at)

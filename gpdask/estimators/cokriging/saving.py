@@ -31,7 +31,7 @@ def record_cokriging(state: FitState, with_factor: bool) -> dict[str, Any]:
         "parts": [saving.record_submodel(submodel, with_factor) for submodel in state.submodels],
         "coupled": coupled_variables(state),
         "structures": [[spelled(k), B] for k, B in (joint.structures if joint else ())],
-        "joint": joint and joint.router.record(with_factor),
+        "joint": joint and joint.dispatcher.record(with_factor),
     }
 
 
@@ -51,7 +51,7 @@ def restore_cokriging(record: dict[str, Any]) -> FitState:
         joint = JointSystem([submodels[at].posterior.solver.problem for at in members], structures)
         first = submodels[members[0]]
         options = joint_options(first.settings, first.posterior.data)
-        joint.router = Dispatcher.restore(joint.problem, options, record["joint"])
+        joint.dispatcher = Dispatcher.restore(joint.problem, options, record["joint"])
         for label, at in enumerate(members):
             view = VariableView(joint, label)
             posterior = dataclasses.replace(submodels[at].posterior, solver=view)

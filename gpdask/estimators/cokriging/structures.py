@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.estimators.base import FitState
-from gpdask.frame.compass import from_north
+from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.inputs.variables import variables_of
 from gpdask.kernels import Kernel
 from gpdask.solvers.joint import JointSystem, VariableView
@@ -30,7 +30,10 @@ def fitted_structures(state: FitState) -> list[tuple[Kernel, pd.DataFrame]]:
     for at in np.flatnonzero(~coupled):
         structures.append((state.submodels[at].posterior.selected.kernel, np.diag(eye[at])))
     return [
-        (from_north(kernel, state.data.labels.frame), pd.DataFrame(matrix, names, names))
+        (
+            with_azimuth_from_north(kernel, state.data.labels.frame),
+            pd.DataFrame(matrix, names, names),
+        )
         for kernel, matrix in structures
     ]
 

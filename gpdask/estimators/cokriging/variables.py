@@ -11,7 +11,7 @@ import pandas as pd
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.inputs.observations import Observations, read_noise
-from gpdask.inputs.rows import loaded, row_labels
+from gpdask.inputs.rows import load_table, row_labels
 from gpdask.inputs.variables import as_table, variables_of
 from gpdask.notices import Notes
 
@@ -52,7 +52,7 @@ def read_variables(
 
     ``keywords`` are those of `Settings`, but any of `PER_VARIABLE` may have a value for each.
     """
-    X, (Y, attrs) = loaded(X, "X"), as_table(Y)
+    X, (Y, attrs) = load_table(X, "X"), as_table(Y)
     index, reading = row_labels(X), {key: keywords[key] for key in ("kernel", "crs", "geographic")}
     data = fitting.read(Settings(**reading), X, Y, covariates, notes, degrees_by_name)
     names, variables = variables_of(data), []

@@ -16,12 +16,12 @@ from gpdask.estimators.base import FitState
 from gpdask.estimators.indicator.events import Classes, Thresholds, numbered
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
 from gpdask.estimators.settings import Keywords, KrigingKeywords, Settings
-from gpdask.frame.compass import from_north
+from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.frame.values import as_floats
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.rows import loaded
+from gpdask.inputs.rows import load_table
 from gpdask.kernels.parse import spelled
-from gpdask.notices import Notes, PutOff
+from gpdask.notices import DeferredNotes, Notes
 from gpdask.posterior import maps, points
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.prediction import Prediction
@@ -108,7 +108,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             raise ValueError("a list needs a kernel for each threshold or class; or give none")
         all_settings = [Settings(kernel, **shared) for kernel in (given if listed else [given])]
 
-        y = loaded(y, "y")
+        y = load_table(y, "y")
         if thresholds is None:
             y, classes = numbered(y)
         data = fitting.read(all_settings[0], X, y, covariates, notes, self._degrees_by_name)
@@ -133,16 +133,19 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             fields = xr.DataArray(np.arange(columns.shape[1]), dims="field")
             labels = dataclasses.replace(data.labels, fields=fields)
             coded = dataclasses.replace(data, values=columns, labels=labels)
-            deferred = PutOff()  # so that a note which each kernel repeats is told once
+            deferred = DeferredNotes()  # so that a note which each kernel repeats is told once
             transformed, selected = fitting.select(settings, coded, deferred)
             submodels.append(fitting.solve(settings, transformed, selected, deferred))
-            deferred.pass_on(notes)
+            deferred.replay(notes)
         return FitState(keywords, data, submodels)
 
     def _set_attributes(self) -> None:
         events, frame = self._events, self._state.data.labels.frame
         setattr(self, "classes_" if isinstance(events, Classes) else "thresholds_", events.values)
-        kernels = [from_north(posterior.selected.kernel, frame) for posterior in self._posteriors]
+        kernels = [
+            with_azimuth_from_north(posterior.selected.kernel, frame)
+            for posterior in self._posteriors
+        ]
         self.kernels_ = kernels * (len(events.values) // len(kernels))
 
     def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> Prediction:

@@ -12,11 +12,11 @@ from gpdask.estimators import fitting, saving
 from gpdask.estimators.base import Estimator, FitState
 from gpdask.estimators.kriging.prior import sample_prior
 from gpdask.estimators.settings import KrigingKeywords, Settings
-from gpdask.frame.compass import from_north
+from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_noise
-from gpdask.inputs.rows import loaded, row_labels, take_rows
+from gpdask.inputs.rows import load_table, row_labels, take_rows
 from gpdask.notices import Notes
 from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
 from gpdask.selection import cross_validation
@@ -48,7 +48,10 @@ class KrigingModel(KrigingKeywords, Estimator):
     def _set_attributes(self) -> None:
         posterior = self._posterior
         kernel, frame = posterior.solver.problem.covariance.kernel, posterior.data.labels.frame
-        self.kernel_, self.noise_ = from_north(kernel, frame), posterior.reading_noise()
+        self.kernel_, self.noise_ = (
+            with_azimuth_from_north(kernel, frame),
+            posterior.reading_noise(),
+        )
 
     @property
     def coefficients_(self) -> pd.DataFrame:
@@ -57,7 +60,7 @@ class KrigingModel(KrigingKeywords, Estimator):
 
     def _moments(self, P: Any) -> Any:
         """The mean and the standard deviation, with no warning of targets far from the data."""
-        return self._predict(P, True, None, wary=False)
+        return self._predict(P, True, None, warn_far=False)
 
     def predict(
         self,
@@ -332,7 +335,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         """
         P, covariates = compute_together({"the targets": P, "covariates": covariates})
         table = np.asarray(self._targets(P, covariates))
-        return explanation.weights(self._posterior, table, row_labels(loaded(P, "the targets")))
+        return explanation.weights(self._posterior, table, row_labels(load_table(P, "the targets")))
 
     def suggest(
         self,
@@ -372,7 +375,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             {"candidates": candidates, "covariates": covariates}, keep_arrays=True
         )
         candidates = (
-            suggestion.hull(data) if candidates is None else loaded(candidates, "candidates")
+            suggestion.hull(data) if candidates is None else load_table(candidates, "candidates")
         )
         noise = data.noise.mean() if noise is None else read_noise(noise, None, 1)[0]
         table = np.asarray(self._targets(candidates, covariates))

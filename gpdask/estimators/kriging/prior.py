@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpdask.estimators.settings import Settings
-from gpdask.frame.compass import oriented
-from gpdask.frame.settling import read_places, refuse_rows
-from gpdask.inputs.rows import loaded
+from gpdask.frame.compass import with_xy_first
+from gpdask.frame.coordinates import read_places, refuse_rows
+from gpdask.inputs.rows import load_table
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
 from gpdask.posterior.simulation import prior_draws
@@ -24,7 +24,7 @@ def sample_prior(
             'prior draws need a kernel with a sill, and no transform other than "log"; '
             "for conditional draws call fit first"
         )
-    targets = loaded(targets, "the targets")
+    targets = load_table(targets, "the targets")
     frame, points = read_places(targets, "the targets", settings.crs, settings.geographic)
     refuse_rows(
         ~np.isfinite(points), "the targets", "a NaN or infinite coordinate", "drop such rows"
@@ -34,7 +34,7 @@ def sample_prior(
         return np.empty((size, 0))
     sphere = Sphere.around(points) if frame.geographic else None
     covariance = Covariance(
-        oriented(kernel, frame), current_resources(settings.device).device, sphere
+        with_xy_first(kernel, frame), current_resources(settings.device).device, sphere
     )
     draws = prior_draws(
         covariance, points, size, random, settings.tile_size, not settings.tolerance

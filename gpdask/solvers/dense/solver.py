@@ -208,7 +208,7 @@ class DenseSolver:
                 f"to its diagonal, and the map misses the data by up to "
                 f"{self.jitter * abs(alpha).max():.2g}; {advice}"
             )
-        elif rounding > 1e-6 * problem.scatter and rounding > 1e-6 * problem.field_std:
+        elif rounding > 1e-6 * problem.values_std and rounding > 1e-6 * problem.field_std:
             notes.warn(
                 f"the covariance matrix is nearly singular, so rounding may move the map by "
                 f"{rounding:.1g} or more; {advice}"

@@ -69,7 +69,7 @@ class ObservationWindow:
             matrix = self.covariance.lower_matrix(points, noise + jitter)
             if below is not None:
                 self.backend.syrk(below.T, matrix, -1.0)
-            return self.backend.cholesky_often(matrix)
+            return self.backend.cholesky_small(matrix)
 
         return least_jitter(attempt)[0]
 
@@ -84,7 +84,7 @@ class ObservationWindow:
 
     def solve(self, b: Array) -> Array:
         """``L⁻¹ b``, which may overwrite ``b``."""
-        return self.backend.solve_often(self.lower, b)
+        return self.backend.solve_lower_small(self.lower, b)
 
     def forms(self, wanted: FormVectors, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the forms ``kᵀK⁻¹k`` in this window, and the probes' estimate of their error."""

@@ -1,4 +1,4 @@
-"""Gives each target a `ObservationWindow` that is wide enough, at the least cost.
+"""Gives each target an `ObservationWindow` that is wide enough, at the least cost.
 
 Most targets need only their neighbours. Those at an edge or in a gap need observations from far
 away, and much the same ones. So they are put off, and share a few large windows.

@@ -88,15 +88,17 @@ class KrigingSystems:
 
         def factor(share: float) -> Array | None:
             noise = halo.noise + self.jitter + share * self.sill
-            lower = backend.cholesky_often(among.lower_matrix(halo.points, noise))
+            lower = backend.cholesky_small(among.lower_matrix(halo.points, noise))
             pivot = 0 if lower is None else float(lower.diagonal().min())
             return lower if pivot**2 > PIVOT_FLOOR * self.sill else None
 
         lower, share = least_jitter(factor)
-        columns = backend.solve_often(lower, backend.asarray(halo.columns.copy()))
+        columns = backend.solve_lower_small(lower, backend.asarray(halo.columns.copy()))
         sums = backend.xp.empty((len(places), columns.shape[1] + 1))
         for part in backend.pieces(len(places), 32):
-            whitened = backend.solve_often(lower, covariance.matrix(halo.points, places[part]))
+            whitened = backend.solve_lower_small(
+                lower, covariance.matrix(halo.points, places[part])
+            )
             sums[part, 0] = backend.xp.einsum("ij,ij->j", whitened, whitened)
             sums[part, 1:] = whitened.T @ columns
         sums = backend.to_host(sums).reshape(len(targets), len(targets[0]), -1).swapaxes(0, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from gpdask.frame.axes import Axis
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled, column_labels, read_bare, stack_columns
-from gpdask.frame.systems import DEGREES, System
+from gpdask.frame.systems import DEGREES, ReferenceSystem
 
 _CONVERTING = (
     "--crs (crs=) says which system they are in, such as EPSG:4326 for degrees; for a map in "
@@ -32,7 +32,7 @@ def check_degrees(points: np.ndarray, what: str) -> None:
     refuse_rows(abs(points[:, 0]) > 720, what, "a longitude beyond ±720", way_out)
 
 
-def misnamed(frame: Frame) -> str | None:
+def invalid_degrees_message(frame: Frame) -> str | None:
     """A message if the columns called longitude and latitude are out of range, and else None."""
     plane = frame.plane if frame.system is None else None
     if plane is None or not all(frame.axes[at].angular for at in plane):
@@ -58,7 +58,7 @@ def with_default_plane(frame: Frame, needs: str) -> Frame:
     return frame.with_plane(sorted(free[:2], key=lambda at: frame.axes[at].role == "y"))
 
 
-def _are_degrees(frame: Frame, system: System) -> bool:
+def _are_degrees(frame: Frame, system: ReferenceSystem) -> bool:
     """Whether coordinates that are said to be in a projected ``system`` are plainly degrees."""
     if system.angular or frame.plane is None or not frame.low or not frame.could_be_degrees():
         return False
@@ -74,7 +74,10 @@ def with_declared_system(frame: Frame, crs: Any, what: str, way_out: str = _CONV
     """``frame`` in the system ``crs`` that the user gives, which its labels must not contradict."""
     if crs is None:
         return frame
-    system, frame = System.of(crs), with_default_plane(frame, f"a reference system for {what}")
+    system, frame = (
+        ReferenceSystem.of(crs),
+        with_default_plane(frame, f"a reference system for {what}"),
+    )
     names = [frame.names[at] for at in frame.plane or ()]
     if frame.stated is not None and not frame.stated.agrees(system):
         raise ValueError(

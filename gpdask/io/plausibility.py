@@ -20,7 +20,7 @@ def _stands_apart(column: pd.Series, low: float) -> bool:
     return bool(rest[0] - low > 1.5 * np.median(np.diff(rest)))
 
 
-def doubt_placeholders(column: pd.Series) -> None:
+def warn_of_placeholders(column: pd.Series) -> None:
     """Warn of a lowest or a highest value that programs write for a missing one."""
     if column.dtype.kind != "f":
         return
