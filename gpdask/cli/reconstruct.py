@@ -95,7 +95,7 @@ def run(options: Namespace) -> None:
             return_details=True,
         )
         print(f"method: {field.attrs['method']}, because {field.attrs['reason']}")
-        if details.comparison is not None:
+        if details.contest is not None:
             print(f"contest:\n{details.contest.to_string(na_rep='', float_format='{:.4g}'.format)}")
         for name in (key for key in ("sources", "walls") if key in field.attrs):
             if len(table := pd.read_csv(io.StringIO(field.attrs[name]))):

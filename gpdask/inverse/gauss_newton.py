@@ -35,7 +35,7 @@ def _whitening(noise: Any, count: int) -> LinearOperator:
         raise ValueError("noise is not positive definite; add some to its diagonal") from None
 
 
-class _Linearised:
+class _GaussNewtonSystem:
     """Solves ``min |A z - b|² + |z|²`` with ``A = W J S``, where ``S Sᵀ`` is the prior covariance.
 
     In these variables the problem is well-conditioned even if the prior is nearly singular.
@@ -89,7 +89,7 @@ class GaussNewtonResult:
     history: list[float]
     converged: bool
     _prior: Prior = field(repr=False)
-    _problem: _Linearised = field(repr=False)
+    _problem: _GaussNewtonSystem = field(repr=False)
 
     def sample(self, size: int = 1, seed: Any = None) -> np.ndarray:
         """(size, *shape) draws from ``N(model, (Jᵀ Cd⁻¹ J + C⁻¹)⁻¹)``, with ``J`` at ``model``.
@@ -167,7 +167,7 @@ def gauss_newton(
     while True:
         constant = isinstance(jacobian, LinearOperator) or not callable(jacobian)
         if len(history) == 1 or not constant:
-            problem = _Linearised(jacobian if constant else jacobian(model), whitening, prior)
+            problem = _GaussNewtonSystem(jacobian if constant else jacobian(model), whitening, prior)
         step = problem.solve(residual + problem.matrix @ white) - white
         predicted_decrease = float(np.sum((problem.matrix @ step) ** 2) + np.sum(step**2)) / 2
         if converged := predicted_decrease <= tolerance * max(cost, 1e-12):

@@ -27,8 +27,8 @@ class Details:
     #: The fitted estimator, or the hybrid's network.
     model: Any
     survey: Survey | None = None
-    #: The held-out errors of each method that was compared.
-    comparison: pd.DataFrame | None = None
+    #: The held-out errors of each method that was compared, as in the map's attribute.
+    contest: pd.DataFrame | None = None
     #: Each reading's median from the other folds, and its fold.
     predictions: np.ndarray | None = None
     folds: np.ndarray | None = None

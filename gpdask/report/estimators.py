@@ -22,8 +22,8 @@ def reconstruction(details: Any, table: None) -> list[Subject]:
         subject.space = survey.region.normalise
         subject.sections = of_physics.training(details.model) if details.model is not None else {}
     chosen: list[Any] = [f"The {details.method} method was used, because {details.reason}."]
-    if details.comparison is not None:
-        errors = details.comparison.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
+    if details.contest is not None:
+        errors = details.contest.reset_index().rename(columns={"rmse": "RMSE", "mae": "MAE"})
         for name in ("RMSE", "MAE"):
             errors[name] = ["" if np.isnan(score) else f"{score:.4g}" for score in errors[name]]
         of = ", in the logarithm" * details.survey.log
