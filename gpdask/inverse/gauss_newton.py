@@ -167,7 +167,9 @@ def gauss_newton(
     while True:
         constant = isinstance(jacobian, LinearOperator) or not callable(jacobian)
         if len(history) == 1 or not constant:
-            problem = _GaussNewtonSystem(jacobian if constant else jacobian(model), whitening, prior)
+            problem = _GaussNewtonSystem(
+                jacobian if constant else jacobian(model), whitening, prior
+            )
         step = problem.solve(residual + problem.matrix @ white) - white
         predicted_decrease = float(np.sum((problem.matrix @ step) ** 2) + np.sum(step**2)) / 2
         if converged := predicted_decrease <= tolerance * max(cost, 1e-12):

@@ -22,7 +22,7 @@ from gpdask.kernels.tables import count_tables, program_for
 from gpdask.spatial.partition import spread_rows, square_blocks
 
 
-class Numbered(NamedTuple):
+class IndexedPairs(NamedTuple):
     """Pairs as rows of a table of embedded points, which is how compiled loops take them."""
 
     points: Array
@@ -30,8 +30,9 @@ class Numbered(NamedTuple):
     second: Array
 
 
-#: Or cache-sized pieces: separations and their lengths, or for other kernels both ends.
-PairList = Numbered | tuple[tuple[Array, Array], ...]
+#: A list of pairs: indexed, or in cache-sized pieces. A piece holds the separations and their
+#: lengths, or both ends of each pair if the kernel is non-stationary.
+PairList = IndexedPairs | tuple[tuple[Array, Array], ...]
 
 
 #: Values of a plain kernel that NumPy works out while Numba loads.
@@ -98,7 +99,7 @@ class Covariance:
 
     @property
     def labelled(self) -> bool:
-        """Whether the last coordinate is no place, but the number of a variable."""
+        """Whether the last coordinate numbers the variables of co-kriging, and is not a place."""
         return any(isinstance(leaf, Coregional) for leaf in self.kernel.leaves())
 
     def reaches(self, points: Pairs, patch: Pairs) -> Array:
@@ -118,7 +119,7 @@ class Covariance:
         return 350.0 * sum(1 for _ in self.kernel.leaves())
 
     def tabulated(self, values: float = math.inf) -> "Covariance":
-        """The same from tables, if so many ``values`` repay loading compiled code."""
+        """Switch to tables if a job of so many ``values`` repays loading compiled code."""
         repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS
         return dataclasses.replace(self, compiled=True) if repays else self
 
@@ -148,7 +149,7 @@ class Covariance:
         return float(vars(self)["_variance"])
 
     def agrees(self, other: "Covariance", points: np.ndarray) -> bool:
-        """Whether it gives the same values. An offset or a sphere's centre depends on the data."""
+        """Whether ``other`` gives the same values, as an offset or a sphere depends on the data."""
         some = points[spread_rows(len(points), 32)]
         first, second = (either.on_host().matrix(some, some) for either in (self, other))
         return bool(abs(first - second).max() <= 1e-11 * abs(first).max())
@@ -158,7 +159,7 @@ class Covariance:
         return self if self.device == "cpu" else dataclasses.replace(self, device="cpu")
 
     def averaged(self, block: np.ndarray | None) -> "Covariance":
-        """The covariance for targets that are block means, over which a nugget averages out."""
+        """The covariance for block kriging: targets are means, in which a nugget averages out."""
         if block is None:
             return self
         return dataclasses.replace(self, kernel=self.kernel.map(_continuous), block=block)
@@ -317,9 +318,9 @@ class Covariance:
         )
 
     def pair_list(self, points: Array, first: Array, second: Array) -> PairList:
-        """The pairs ``(points[first[i]], points[second[i]])``, ready for kernels like this."""
+        """Prepare the pairs ``(points[first[i]], points[second[i]])`` for `listed`."""
         if self._tables(points.shape[1] + (self.sphere is not None)) is not None:
-            return Numbered(self.embed(points), first, second)
+            return IndexedPairs(self.embed(points), first, second)
         coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
         stationary, pieces = all(leaf.stationary for leaf in self.kernel.leaves()), []
         for part in self.backend.pieces(len(first), 1):
@@ -331,7 +332,7 @@ class Covariance:
 
     def pieces(self, listed: PairList) -> Iterator[tuple[slice, Pairs]]:
         """Each cache-sized run of a list of pairs, with its place in the list."""
-        if isinstance(listed, Numbered):
+        if isinstance(listed, IndexedPairs):
             listed = ((listed.points[listed.first], listed.points[listed.second]),)
         start = 0
         for left, other in listed:
@@ -339,8 +340,8 @@ class Covariance:
             yield slice(start, start := start + len(left)), kind(left, other, self.sphere)
 
     def listed(self, pairs: PairList) -> Array:
-        """The covariance of each pair."""
-        if isinstance(pairs, Numbered) and (loop := self._loop("listed", pairs.points)):
+        """The covariance of each pair in a `pair_list`."""
+        if isinstance(pairs, IndexedPairs) and (loop := self._loop("listed", pairs.points)):
             return loop(*pairs)
         return self.backend.xp.concatenate([self._values(run) for _, run in self.pieces(pairs)])
 
@@ -374,9 +375,9 @@ class Covariance:
         if not metric.any():
             return np.eye(len(metric))
         # An axis that no kernel reads gets a weight too small to matter.
-        spread = np.ptp(embedded, axis=0)
-        spread[points.shape[1] - 1] += self.labelled  # the sample may hold one variable alone
-        faint = 1e-12 * (metric.diagonal() * spread**2).max() / np.maximum(spread**2, 1e-100)
+        extent = np.ptp(embedded, axis=0)
+        extent[points.shape[1] - 1] += self.labelled  # the sample may hold one variable alone
+        faint = 1e-12 * (metric.diagonal() * extent**2).max() / np.maximum(extent**2, 1e-100)
         return np.asarray(metric + np.diag(np.where(metric.diagonal() > 0, 0, faint + 1e-300)))
 
     def search_space(self, points: np.ndarray) -> "SearchSpace":

@@ -46,7 +46,7 @@ def _build(node: ast.expr) -> Any:
 
 
 def parse_call(text: str, build: Callable[[ast.expr], _T], what: str, example: str) -> _T:
-    """What ``build`` makes of an expression, or a short error that shows the ``example``."""
+    """Parse an expression with ``build``, or raise a short error that shows the ``example``."""
     try:
         return build(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
@@ -81,13 +81,13 @@ def spelled(kernel: Kernel) -> str:
 
 
 def _signature(leaf: Leaf, points: np.ndarray) -> np.ndarray:
-    """Its values from the first point towards the others, at all scales."""
+    """Sample a kernel from the first point towards the others, at all scales, to identify it."""
     steps = np.geomspace(1, 1e-4, 13)[:, None, None] * (points - points[0])
     return leaf(points[:2], points[0] + steps.reshape(-1, points.shape[1]))
 
 
 def describe_written(kernel: Kernel, points: np.ndarray) -> list[dict[str, Any]]:
-    """For each term of a user's class, enough to tell whether a class of that name is the same."""
+    """Record enough of each user-written term to tell later if a class of its name is the same."""
     return [
         {"term": spelled(leaf), "points": points, "values": _signature(leaf, points)}
         for leaf in kernel.leaves()

@@ -31,7 +31,7 @@ class _TabulatedFactor(NamedTuple):
 
 
 def _terms(kernel: Kernel) -> list[list[Leaf]]:
-    """The kernel multiplied out."""
+    """Expand a kernel into a list of terms, each a list of the leaves that it multiplies."""
     if isinstance(kernel, Sum):
         return [term for part in kernel.parts for term in _terms(part)]
     if isinstance(kernel, Product):
@@ -70,7 +70,7 @@ def _join(factor: _TabulatedFactor, leaf: Leaf, matrix: np.ndarray) -> bool:
 
 
 def _values(leaves: Sequence[tuple[Leaf, float]], nodes: np.ndarray) -> np.ndarray:
-    """The sum at these places in each cell."""
+    """Evaluate a table's leaves, summed, at the given places within each of its cells."""
     cells = 1 << TABLE_BITS
     within = 1 + (np.arange(cells)[:, None] + 0.5 + nodes) / cells
     squares = np.ldexp(within, np.arange(-TABLE_OCTAVES, TABLE_OCTAVES)[:, None, None])
@@ -96,7 +96,7 @@ def _table(leaves: Sequence[tuple[Leaf, float]]) -> np.ndarray:
 
 
 def _fits_a_table(leaf: Leaf) -> bool:
-    """A user's correlation may have a kink inside a cell, or swing within one, so it is tried."""
+    """Whether a table matches the leaf. A user's may have a kink or a swing inside a cell."""
     if not isinstance(leaf, Stationary) or not is_written(leaf):
         return isinstance(leaf, Stationary) or type(leaf) in (Nugget, Coregional)
     probes, alone = np.array([-0.4999, 0.0, 0.4999]), [(leaf, 1.0)]
@@ -107,7 +107,7 @@ def _fits_a_table(leaf: Leaf) -> bool:
 
 
 def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_TabulatedFactor]]:
-    """A sum of products."""
+    """The kernel as a sum of products of tables, with leaves of one geometry sharing a table."""
     terms: list[list[_TabulatedFactor]] = []
     plain = sorted(_terms(kernel), key=lambda term: not getattr(term[0], "compact", False))
     for term in plain:
@@ -122,7 +122,7 @@ def _factors(kernel: Kernel, pairs: Pairs) -> list[list[_TabulatedFactor]]:
 
 @lru_cache(maxsize=64)
 def count_tables(kernel: Kernel, size: int, sphere: Sphere | None) -> int | None:
-    """The look-ups behind one value, or None if the kernel cannot be tabulated."""
+    """Count the table look-ups behind one value; None if the kernel cannot be tabulated."""
     if not all(map(_fits_a_table, kernel.leaves())):
         return None
     origin = np.zeros((1, size))
@@ -134,7 +134,7 @@ def count_tables(kernel: Kernel, size: int, sphere: Sphere | None) -> int | None
 
 @lru_cache(maxsize=8)
 def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float) -> Program:
-    """The kernel for points of ``size`` embedded coordinates, once `count_tables` allows it."""
+    """Compile a kernel that `count_tables` allows, for points of ``size`` embedded columns."""
     origin = np.zeros((1, size))
     pairs = Pairs(origin, origin, sphere)
     steps, maps, slack, scales, row = [], [], [], [], 0

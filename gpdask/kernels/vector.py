@@ -184,8 +184,8 @@ class ParameterVector:
     ----------
     current, start : ndarray
         The vector of the kernel as it was given, and the same within the bounds.
-    rows, fields : ndarray
-        For each place in `parameters`, the coordinate that moves it or -1, and its field's name.
+    parameters, rows : list of Parameter, ndarray
+        All the kernel's parameters and any noise, and the coordinate that moves each, or -1.
     kinds, signed, white, lower, upper, units : ndarray
         Those of each `Hyperparameter`.
     """
@@ -194,7 +194,7 @@ class ParameterVector:
         self, kernel: Kernel, noise: float | None, hyperparameters: Sequence[Hyperparameter]
     ) -> None:
         self.kernel, self.noise, self.hyperparameters = kernel, noise, list(hyperparameters)
-        listed = _with_noise(kernel, noise)
+        self.parameters = listed = _with_noise(kernel, noise)
         self._values = np.array([parameter.value for parameter in listed])
         self.rows, self._ratios = np.full(len(listed), -1), np.ones(len(listed))
         for row, free in enumerate(hyperparameters):
@@ -205,7 +205,6 @@ class ParameterVector:
         self.kinds = np.array([free.kind for free in hyperparameters], dtype=str)
         self.signed = np.array([free.parameter.signed for free in hyperparameters], dtype=bool)
         self.white = np.array([free.white for free in hyperparameters], dtype=bool)
-        self.fields = np.array([parameter.field for parameter in listed])
         table = [(free.lower, free.upper, free.unit, *free.prior) for free in hyperparameters]
         self.lower, self.upper, self.units, *self._prior = np.reshape(table, (-1, 6)).T
         self.current = self._encode(self._values[[free.slots[0] for free in hyperparameters]])

@@ -129,7 +129,8 @@ class CoregionalisationLikelihood:
             *(_matrix_of(t).half_log_determinant() for t in terms_of(kernel))
         )
         by_parameter = np.zeros(len(space.rows))
-        by_parameter[space.fields == "direction"] = np.concatenate(by_direction)
+        directions = [p.signed and isinstance(p.leaf, FactoredCoregional) for p in space.parameters]
+        by_parameter[directions] = np.concatenate(by_direction)
         value += sum(penalties) - (log_determinant + squares) / 2
         gradient += by_prior + space.project(by_parameter)
         return Evaluation(vector, value, gradient, dispersion=dispersion(innovations))

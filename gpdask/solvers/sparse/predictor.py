@@ -37,8 +37,8 @@ class RangeSearch:
     def box(self, targets: np.ndarray) -> np.ndarray:
         """The bounding box of the targets and their blocks, in units of the range."""
         block = self.covariance.block
-        spread = targets if block is None else np.vstack(targets + block[:, None])
-        return bounding_box(self.space(spread))
+        points = targets if block is None else np.vstack(targets + block[:, None])
+        return bounding_box(self.space(points))
 
     def near(self, points: np.ndarray, box: np.ndarray) -> np.ndarray:
         """The rows of the points that lie within the range of a box."""
