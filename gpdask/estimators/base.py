@@ -17,10 +17,10 @@ from gpdask.estimators.fitting import Submodel
 from gpdask.frame.values import as_floats
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.lazy import compute_together, has_row_names, is_shuffled
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
-from gpdask.notices import Notes, record_notes, restore_notes
+from gpdask.notices import Notes, record_notes, restore_notes, warn
 from gpdask.posterior import maps, points
 from gpdask.posterior.maps import Layers
 from gpdask.posterior.posterior import Posterior
@@ -55,6 +55,8 @@ class Estimator(ABC):
     _not_fitted_error: type[Exception] = ValueError
     #: Whether columns called longitude and latitude mean the sphere even under a given kernel.
     _degrees_by_name = False
+    #: Whether the rows of the fit came from a Dask shuffle, in an order that nobody else knows.
+    _rows_shuffled = False
     #: The estimator's name in a saved model, by which `gpdask.load` and the report know it.
     _kind: ClassVar[str]
 
@@ -98,6 +100,7 @@ class Estimator(ABC):
         for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
             delattr(self, name)
         keywords, notes = self._keywords() | ({} if noise is None else {"noise": noise}), Notes()
+        self._rows_shuffled = is_shuffled(X)
         X, y, covariates, keywords["noise"] = compute_together(
             {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
         )
@@ -145,6 +148,7 @@ class Estimator(ABC):
         return read_targets(self._state.data.labels, P, covariates, warn_far)
 
     def _cells(self, grid: Any, spacing: Any, covariates: Any, mask: Any, crs: Any) -> Cells:
+        """The cells of a map, from the keywords of ``predict_grid``."""
         data = self._state.data
         return read_cells(data.labels, data.points, grid, spacing, covariates, mask, crs)
 
@@ -167,15 +171,18 @@ class Estimator(ABC):
     def _predict(
         self, P: Any, return_std: bool, covariates: Any, block: Any = None, warn_far: bool = True
     ) -> Any:
+        """The mean at points, or the mean and the standard deviation."""
         mean, *variance = self._at_points(P, covariates, Layers(return_std), block, warn_far)
         return (mean, np.sqrt(variance[0])) if return_std else mean
 
     def _quantile(self, P: Any, q: Any, covariates: Any = None, block: Any = None) -> Any:
+        """The quantiles at points, with a first axis if ``q`` is a list."""
         layers = Layers(quantiles=as_floats(q, "the quantiles"), mean=False)
         arrays = self._at_points(P, covariates, layers, block)
         return np.stack(arrays) if np.ndim(q) else arrays[0]
 
     def _exceedance(self, P: Any, threshold: Any, covariates: Any = None, block: Any = None) -> Any:
+        """The probabilities of exceedance at points, with a first axis for a list."""
         layers = Layers(thresholds=as_floats(threshold, "the thresholds"), mean=False)
         arrays = self._at_points(P, covariates, layers, block)
         return np.stack(arrays) if np.ndim(threshold) else arrays[0]
@@ -198,7 +205,7 @@ class Estimator(ABC):
         # The least exact submodel speaks for all.
         dispatcher = max(
             (posterior.solver for posterior in self._posteriors),
-            key=lambda posterior: posterior.latest.name,
+            key=lambda candidate: candidate.latest.name,
         )
         later = [f"for this result, {dispatcher.reason}"] * (
             dispatcher.reason not in (None, *self.notes_)
@@ -229,6 +236,14 @@ class Estimator(ABC):
         if layout.grouped:
             return self.cross_validate("auto"), layout.held_out
         return self.cross_validate(), "single readings"
+
+    def _check_folds(self, folds: Any) -> None:
+        """Warn if a label for each row is given by position, when the rows were shuffled."""
+        if self._rows_shuffled and np.ndim(folds) and not has_row_names(folds):
+            warn(
+                "the model was fitted to one run of a Dask shuffle, such as a merge, so folds by "
+                "position may belong to other rows; persist() the table before the fit"
+            )
 
     @abstractmethod
     def cross_validate(self, folds: Any = None) -> Any:

@@ -38,7 +38,9 @@ class ScikitLearnMixin(Estimator):
                 "the model has covariates, so its score needs covariates= too; scikit-learn "
                 "passes them on after sklearn.set_config(enable_metadata_routing=True)"
             )
-        return X, aligned(load_table(y, "y"), row_labels(X), "y"), weights, covariates
+        rows = row_labels(X)
+        y = aligned(load_table(y, "y"), rows, "y")
+        return X, y, aligned(weights, rows, "sample_weight"), covariates
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """``R² = 1 - Σ(y - ŷ)² / Σ(y - ȳ)²`` of the predictions at ``X``.

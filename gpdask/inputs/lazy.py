@@ -1,9 +1,14 @@
-"""Dask inputs of one call, computed in one run so that their rows stay paired.
+"""Dask inputs of one call, computed together so that their rows stay paired.
 
-A merge, a group-by or any other shuffle orders its rows differently in each run. Columns that
+A merge, a group-by or any other shuffle may order its rows differently in each run. Columns that
 were computed apart would put the values at the wrong places.
+
+Dask shares one run among tables, and one among arrays. But an array that was taken from a table
+holds a copy of that table's tasks, and so has a run of its own, as has whatever is in memory
+already. Inputs from different runs can only be checked.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,12 +19,19 @@ import pandas as pd
 import xarray as xr
 from dask.base import collections_to_expr
 from dask.core import flatten
+from dask.delayed import Delayed
 from dask.optimization import cull
 
 from gpdask.frame.labelled import is_lazy_table
 from gpdask.notices import warn
 
 _IN_MEMORY = (np.ndarray, float, type(None), pd.DataFrame, pd.Series)
+#: Names of Dask's tasks: those that shuffle a table, that sort one, and that make an array of one.
+_SHUFFLE = re.compile("(disk|task|simple|p2p)shuffle|shuffle-partition|hash-?join")
+_SORT = re.compile("set_partitions_pre")
+_TO_ARRAY = re.compile("values|to_records")
+#: Stands for the one run that all tables share.
+_TABLES = "tables"
 _WAY_OUT = (
     'pass columns of one Dask table, as in table[["x", "y"]] and table["value"], or call '
     "table = table.persist() before taking arrays from it"
@@ -28,6 +40,10 @@ _WAY_OUT = (
 
 def _is_lazy(data: Any) -> bool:
     return not isinstance(data, np.ndarray) and dask.is_dask_collection(data)
+
+
+def _is_table(data: Any) -> bool:
+    return not isinstance(data, Delayed) and is_lazy_table(data)
 
 
 def _map_columns(function: Callable[[Any], Any], data: Any) -> Any:
@@ -39,75 +55,111 @@ def _map_columns(function: Callable[[Any], Any], data: Any) -> Any:
     return function(data)
 
 
-def _is_raster(data: Any) -> bool:
-    """Whether it is a gridded covariate, which is read by place and may be too large to load."""
-    arrays = data.values() if isinstance(data, xr.Dataset) else [data]
-    return any(isinstance(array, xr.DataArray) and array.ndim > 1 for array in arrays)
+def _columns(name: str, data: Any) -> list[Any]:
+    """The parts of an input that have rows. A raster is read by place, and may be too large."""
+    parts: list[Any] = []
+    _map_columns(parts.append, data)
+
+    def has_rows(part: Any) -> bool:
+        arrays = part.values() if isinstance(part, xr.Dataset) else [part]
+        if name == "covariates" and any(isinstance(a, xr.DataArray) and a.ndim > 1 for a in arrays):
+            return False
+        return isinstance(part, list | xr.Dataset | Delayed) or getattr(part, "ndim", 0) > 0
+
+    return [part for part in parts if has_rows(part)]
 
 
-def _shuffles(graph: Mapping[Any, Any], keys: Any) -> frozenset[str]:
-    """The names of the shuffles that ``keys`` depend on."""
-    needed = cull(dict(graph), list(flatten(keys)))[0]
-    names = {str(key[0] if isinstance(key, tuple) else key) for key in needed}
-    return frozenset(n for n in names if any(w in n for w in ("shuffle", "hashjoin", "hash-join")))
+def _origins(columns: Sequence[Any]) -> list[frozenset[str]]:
+    """For each column, the tasks that decide the order of its rows: equal for those of one run."""
 
+    def deciding(graph: Mapping[Any, Any], keys: Any, *kinds: re.Pattern[str]) -> frozenset[str]:
+        needed = cull(dict(graph), list(flatten(keys)))[0]
+        names = {str(key[0] if isinstance(key, tuple) else key) for key in needed}
+        return frozenset(name for name in names if any(kind.search(name) for kind in kinds))
 
-def _shuffles_of_each(columns: Sequence[Any]) -> list[frozenset[str]]:
-    """Tables are optimised together, as `_compute` does, so that they share what they can."""
-    by_id = {}
-    if tables := [column for column in columns if is_lazy_table(column)]:
-        plan = collections_to_expr(tables).optimize()
+    origins = {}
+    if tables := [column for column in columns if _is_table(column)]:
+        plan = collections_to_expr(tables).optimize()  # together, as they will be computed
         graph = plan.__dask_graph__()
-        by_id = {id(t): _shuffles(graph, keys) for t, keys in zip(tables, plan.__dask_keys__())}
+        for table, keys in zip(tables, plan.__dask_keys__()):
+            origins[id(table)] = deciding(graph, keys, _SHUFFLE, _SORT) | {_TABLES}
     for column in columns:
-        if _is_lazy(column) and id(column) not in by_id:
-            by_id[id(column)] = _shuffles(column.__dask_graph__(), column.__dask_keys__())
-    return [by_id.get(id(column), frozenset()) for column in columns]
+        if _is_lazy(column) and id(column) not in origins:
+            graph, keys = column.__dask_graph__(), column.__dask_keys__()
+            origins[id(column)] = deciding(graph, keys, _SHUFFLE, _SORT, _TO_ARRAY)
+    return [origins.get(id(column), frozenset()) for column in columns]
 
 
-def _compute(columns: Sequence[Any]) -> dict[int, Any]:
-    """The results by the ``id`` of each. Dask cannot optimise tables and arrays in one run."""
-    results: dict[int, Any] = {}
-    for tables in (True, False):
-        if group := [column for column in columns if is_lazy_table(column) == tables]:
-            results.update(zip(map(id, group), dask.compute(*group)))
-    return results
+def _is_unsorted_shuffle(origin: frozenset[str], kind: re.Pattern[str] = _SHUFFLE) -> bool:
+    return any(map(kind.search, origin)) and not any(map(_SORT.search, origin))
 
 
-def _has_row_names(data: Any) -> bool:
+def is_shuffled(data: Any) -> bool:
+    """Whether an input is lazy, and a shuffle leaves the order of its rows open."""
+    if isinstance(data, _IN_MEMORY):
+        return False
+    return any(map(_is_unsorted_shuffle, _origins(_columns("", data))))
+
+
+def warn_if_shuffled(data: Any, what: str) -> None:
+    """Warn that results by position cannot be set beside another run of a shuffled table."""
+    if is_shuffled(data):
+        warn(
+            f"a Dask shuffle, such as a merge, may order {what} differently in each run, so the "
+            "results may not line up with that table; persist() it first"
+        )
+
+
+def has_row_names(data: Any) -> bool:
     """Whether its index identifies the rows, as opposed to counting them after a shuffle."""
     if not isinstance(data, pd.DataFrame | pd.Series):
         return False
     return data.index.is_unique and any(name is not None for name in data.index.names)
 
 
-def _same(first: Any, second: Any) -> bool:
-    if not hasattr(first, "equals"):
-        first, second = (pd.Series(np.ravel(array)) for array in (first, second))
-    return bool(first.equals(second))
+def _compute(columns: Sequence[Any]) -> dict[int, Any]:
+    """The results by the ``id`` of each. Dask cannot optimise tables and arrays in one run."""
+    results: dict[int, Any] = {}
+    for tables in (True, False):
+        if group := [column for column in columns if _is_table(column) == tables]:
+            results.update(zip(map(id, group), dask.compute(*group)))
+    return results
+
+
+def _hashes(result: Any) -> np.ndarray:
+    """A number for each value, by which two runs can be compared whatever their type."""
+    arrays = result.variables.values() if isinstance(result, xr.Dataset) else [result]
+    return np.concatenate([pd.util.hash_array(np.ravel(np.asarray(a))) for a in arrays])
 
 
 def _check_pairing(named: Sequence[tuple[str, Any]], results: Mapping[int, Any]) -> None:
-    """Refuse, or at least warn of, inputs whose rows were ordered by different shuffles."""
+    """Refuse inputs from runs that order their rows differently, and warn if they might."""
     # A list of another length, such as a noise for each variable, is not paired with the rows.
     sizes = {size for result in results.values() for size in getattr(result, "shape", ())[:1]}
     paired = [(n, c) for n, c in named if not isinstance(c, list) or len(c) in sizes]
-    if len(paired) < 2 or all(_has_row_names(results.get(id(c), c)) for _, c in paired):
+    if len(paired) < 2 or all(has_row_names(results.get(id(c), c)) for _, c in paired):
         return
     names, columns = zip(*paired)
-    shuffles = _shuffles_of_each(columns)
-    if len(set(shuffles)) == 1:
+    if len(set(origins := _origins(columns))) == 1:
         return
-    other = next(name for name, keys in zip(names, shuffles) if keys != shuffles[0])
-    cause = f"the rows of {names[0]} and {other} do not come from the same run of a Dask shuffle"
-    # A sort by a unique key is a shuffle too, but gives the same order every time.
-    again = _compute([column for column, keys in zip(columns, shuffles) if keys])
-    if not all(_same(results[key], result) for key, result in again.items()):
+    other = next(name for name, origin in zip(names, origins) if origin != origins[0])
+    cause = f"the rows of {names[0]} and {other} do not come from the same run of a Dask table"
+    # A shuffle on disk takes the pieces as they come, so two runs agree only by luck.
+    reordered = any(_is_unsorted_shuffle(origin, re.compile("diskshuffle")) for origin in origins)
+    uncertain = any(_SHUFFLE.search(name) for origin in origins for name in origin)
+    again = {} if reordered else _compute([c for c, origin in zip(columns, origins) if origin])
+    for key, result in again.items():
+        first, second = _hashes(results[key]), _hashes(result)
+        if not np.array_equal(first, second):
+            reordered |= np.array_equal(np.sort(first), np.sort(second))
+            uncertain = True  # or else the values themselves are random
+    if reordered:
         raise ValueError(
-            f"{cause}, such as a merge, and each run orders them differently, so they cannot be "
+            f"{cause}, and each run orders them differently, as after a merge, so they cannot be "
             f"paired; {_WAY_OUT}"
         )
-    warn(f"{cause}, so pairing them by position may be wrong; {_WAY_OUT}")
+    if uncertain:
+        warn(f"{cause}, so pairing them by position may be wrong; {_WAY_OUT}")
 
 
 def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> list[Any]:
@@ -119,7 +171,7 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
         Each argument under the name that an error should give it. Arguments that are not lazy,
         and rasters under the name ``"covariates"``, come back as they are.
     keep_arrays : bool
-        Compute only tables, and leave Dask arrays lazy, as a prediction does with its targets.
+        Leave Dask arrays lazy, as a prediction does with its targets.
 
     Returns
     -------
@@ -128,19 +180,14 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
     """
     if all(isinstance(data, _IN_MEMORY) for data in inputs.values()):  # a small fit notices
         return list(inputs.values())
-    named: list[tuple[str, Any]] = []
-    for name, data in inputs.items():
-
-        def collect(column: Any, name: str = name) -> None:
-            has_rows = isinstance(column, list | xr.Dataset) or getattr(column, "ndim", 0) > 0
-            if has_rows and not (name == "covariates" and _is_raster(column)):
-                named.append((name, column))
-
-        _map_columns(collect, data)
+    named = [(name, column) for name, data in inputs.items() for column in _columns(name, data)]
     lazy = [column for _, column in named if _is_lazy(column)]
     if keep_arrays and lazy:
-        shuffled = len(named) > 1 and len(set(_shuffles_of_each([c for _, c in named]))) > 1
-        lazy = lazy if shuffled else [column for column in lazy if is_lazy_table(column)]
+        # Only a shuffle is reason enough to compute arrays that were meant to stay lazy.
+        origins = _origins([column for _, column in named]) if len(named) > 1 else []
+        if len(set(origins)) < 2 or not any(map(_SHUFFLE.search, frozenset().union(*origins))):
+            lazy = [column for column in lazy if _is_table(column) or isinstance(column, Delayed)]
+            named = [(n, c) for n, c in named if not _is_lazy(c) or any(c is one for one in lazy)]
     if not lazy:
         return list(inputs.values())
     results = _compute(lazy)

@@ -15,7 +15,7 @@ from gpdask.frame.matching import Match, match_axes, match_frames, match_targets
 from gpdask.frame.names import match_names
 from gpdask.inputs.covariates import at_points, encode_covariate, split_covariates
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.lazy import compute_together, warn_if_shuffled
 from gpdask.inputs.rows import load_table, row_labels
 
 _WHAT = "the targets"
@@ -169,6 +169,8 @@ def read_targets(labels: Labels, P: Any, covariates: Any = None, warn_far: bool 
 
     With ``warn_far``, targets far from the observations raise a warning.
     """
+    if not isinstance(P, da.Array):  # whose results are lazy, and can be computed with it
+        warn_if_shuffled(P, _WHAT)
     P, covariates = compute_together({_WHAT: P, "covariates": covariates}, keep_arrays=True)
     frame, P, matched = labels.frame, load_table(P, _WHAT), None
     if _is_plain(labels, P):

@@ -84,6 +84,7 @@ class PoweredExponential(Stationary):
 
     exponent: float = 1.5
     shape: ClassVar[str | None] = "exponent"
+    _shape_bounds: ClassVar[tuple[float, float] | None] = (0.05, 2.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -153,6 +154,7 @@ class Power(Unbounded):
 
     exponent: float = 1.5
     shape: ClassVar[str | None] = "exponent"
+    _shape_bounds: ClassVar[tuple[float, float] | None] = (0.05, 1.98)
 
     def __post_init__(self) -> None:
         super().__post_init__()

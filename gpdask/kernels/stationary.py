@@ -58,6 +58,8 @@ class Stationary(Leaf):
 
     #: A further field that a fit may change; `_shape_slope` is then its derivative.
     shape: ClassVar[str | None] = None
+    #: The bounds within which a fit keeps that field, if not all positive values are valid.
+    _shape_bounds: ClassVar[tuple[float, float] | None] = None
     _signed: ClassVar[tuple[str, ...]] = ANGLES
 
     def __init_subclass__(cls) -> None:

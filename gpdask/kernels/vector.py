@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.kernels.base import Kernel, Leaf
-from gpdask.kernels.families import Power, Unbounded
+from gpdask.kernels.families import Unbounded
 from gpdask.kernels.parameters import Parameter, parameters, with_values
 from gpdask.kernels.special import Nugget, Periodic
 from gpdask.kernels.stationary import ANGLES, Stationary
@@ -93,8 +93,8 @@ def _default_limits(parameter: Parameter, size: float) -> tuple[float, float]:
         return -np.inf, np.inf
     if leaf is not None and parameter.field in leaf.added:
         return value / 1000, value * 1000
-    if parameter.field == "exponent":
-        return 0.05, 1.98 if isinstance(leaf, Power) else 2.0
+    if isinstance(leaf, Stationary) and parameter.field == leaf.shape and leaf._shape_bounds:
+        return leaf._shape_bounds
     if parameter.field == "variance":
         low, high = FLOOR * size, (1e2 if leaf is None or isinstance(leaf, Nugget) else 1e4) * size
     elif parameter.field in _SCALED_BY_DATA:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import read_matrix
-from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.lazy import compute_together, warn_if_shuffled
 from gpdask.inputs.rows import aligned, row_labels
 from gpdask.outliers.admission import Admission
 
@@ -95,9 +95,12 @@ def insac(
     rounds : int
     """
     admit = Admission(test, max_variance, max_residual, within, level)
+    warn_if_shuffled(X, "X")
     X, y, seeds, noise = compute_together({"X": X, "y": y, "seeds": seeds, "noise": model.noise})
     model = model if noise is model.noise else copy.copy(model).set_params(noise=noise)
     points = X if isinstance(X, pd.DataFrame) else read_matrix(X, "X")
+    if getattr(seeds, "dtype", None) == np.dtype(bool):
+        seeds = aligned(seeds, row_labels(X), "seeds") == 1  # a row that the mask lacks is no seed
     values, seeds = as_floats(aligned(y, row_labels(X), "y"), "y"), np.asarray(seeds)
     if values.shape != (len(points),) or np.shape(model.noise) not in ((), values.shape):
         raise ValueError(f"y, and noise if it is an array, must have shape ({len(points)},)")

@@ -36,6 +36,7 @@ class Posterior:
     transform: Transform
     #: The constant subtracted from each transformed field. NaN for a field with no data.
     level: np.ndarray
+    #: It stands for all the solvers that the settings allow, and gives each job to one.
     solver: Dispatcher
     repeats: Repeats
     scaling: VarianceScaling = UNSCALED

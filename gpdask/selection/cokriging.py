@@ -74,12 +74,15 @@ def _training_set(
 
 
 def _standardised(training: TrainingSet, variables: Sequence[Variable]) -> Standardised:
-    """With what each variable's own fit found: its noise, and its imputed scores."""
+    """Standardise with what each variable's own fit found: its noise and its imputed scores.
+
+    Both are then known, so a site's mean score can stand for the reading that is held out.
+    """
     scores = [problem_to_solve(*variable)[0].values + variable[0].level for variable in variables]
     data = standardise(training, [transformed.transform for transformed, _ in variables], scores)
     noise = np.array([model.noise for _, model in variables])[training.owners] / data.scale**2
     signal = data.signal._replace(noise=data.signal.noise + noise * data.signal.shares)
-    return data._replace(signal=signal, reading_noise=data.reading_noise + noise)
+    return data._replace(signal=signal, reading_noise=signal.noise, intervals=None)
 
 
 def _scales(training: TrainingSet, data: Standardised) -> np.ndarray:

@@ -91,6 +91,13 @@ class Scorer:
             out[rows] = mapped.reshape(out[rows].shape)
         return out
 
+    def _observed(self, data: Standardised) -> np.ndarray:
+        """What is scored: one reading, or for coupled variables the value of the site's score."""
+        if not self.training.coupled:
+            return self.observed
+        scores = (data.trend + data.scale * data.signal.values)[self.rows]
+        return self._by_block(data, lambda transform: transform.inverse, scores)
+
     def predict(self, data: Standardised, kernel: Kernel, noise: float | None) -> HeldOut | None:
         """The out-of-fold predictions under a kernel, or None if its matrices fail."""
         signal, rows = data.signal, self.rows
@@ -100,6 +107,8 @@ class Scorer:
         # The variance of one real reading, not of a site's mean or of an imputed value.
         variance = innovations.variances - signal.noise[rows] + data.reading_noise[rows]
         variance = np.maximum(variance + (noise or 0.0) * (1 - signal.shares[rows]), 1e-12)
+        if self.training.coupled:
+            return HeldOut(mean, variance, innovations.errors[:, 0])
         scores = self._by_block(data, lambda transform: transform.forward, self.observed)
         errors = (scores - data.trend[rows]) / data.scale[rows] - mean
         if data.intervals is not None:
@@ -116,17 +125,17 @@ class Scorer:
 
         By default one factor makes the variances fit the errors, unless some are censored.
         """
-        variance, scale = held.variance, data.scale[self.rows]
+        variance, scale, observed = held.variance, data.scale[self.rows], self._observed(data)
         if factors is not None:
             variance = variance * factors
         elif data.intervals is None:
             variance = variance * overall_factor(held.squares)
         mean, std = data.trend[self.rows] + scale * held.mean, scale * np.sqrt(variance)
         if all(transform.name is None for transform in data.transforms):
-            return Losses((self.observed - mean) ** 2, normal_crps(self.observed - mean, std))
+            return Losses((observed - mean) ** 2, normal_crps(observed - mean, std))
         scores = mean[:, None] + std[:, None] * _NODES
         values = self._by_block(data, lambda transform: transform.inverse, scores)
-        misses = self.observed[:, None] - values
+        misses = observed[:, None] - values
         pinball = misses * (special.ndtr(_NODES) - (misses < 0))
         return Losses((misses @ _WEIGHTS) ** 2, 2 * pinball @ _WEIGHTS)
 

@@ -225,6 +225,7 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         """
         keywords, data = self._state.keywords, self._state.data
         prior = fitting.read_prior(keywords)
+        self._check_folds(folds)
         labels = assign_folds(data, Repeats.among(data), folds, blocks, seed)
         labels = Repeats.among(data).sites if labels is None else labels
         mean, variance = np.empty((2, len(data), 1))

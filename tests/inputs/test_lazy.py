@@ -171,6 +171,61 @@ def test_a_named_index_pairs_the_rows_of_separate_shuffles(table):
     np.testing.assert_allclose(model.predict(table[XY]), table["zinc"], atol=1e-8)
 
 
+@pytest.mark.parametrize("both", [False, True])
+def test_an_array_from_a_table_that_reorders_itself_is_refused(restless, both):
+    with pytest.raises(ValueError, match="each run orders them differently"):
+        gd.Kriging(KERNEL).fit(
+            restless[XY].values if both else restless[XY], restless["zinc"].values
+        )
+
+
+def test_arrays_from_a_shuffle_on_disk_are_refused_even_if_two_runs_agree(merged):
+    with dask.config.set(scheduler="sync"), pytest.raises(ValueError, match="cannot be paired"):
+        gd.Kriging(KERNEL).fit(merged[XY].values, merged["zinc"].values)
+
+
+def test_inputs_whose_order_is_fixed_pass_in_silence(table):
+    lazy, rows = dd.from_pandas(table, 3), np.random.default_rng(0).permutation(120)
+    X, y = table[XY].to_numpy(), table["zinc"].to_numpy()
+    right = gd.Kriging(KERNEL).fit(X, y).predict(X[:9] + 1)
+    for pair in (
+        (lazy[XY].values, lazy["zinc"].to_dask_array(lengths=True)),
+        (lazy[XY], y),
+        (da.from_array(X, 30)[rows], da.from_array(y, 30)[rows]),
+        (dask.delayed(table[XY]), dask.delayed(table["zinc"])),
+    ):
+        np.testing.assert_allclose(gd.Kriging(KERNEL).fit(*pair).predict(X[:9] + 1), right)
+
+
+def test_results_and_folds_by_position_warn_after_a_shuffle(merged):
+    model = gd.Kriging(KERNEL).fit(merged[XY], merged["zinc"])
+    with pytest.warns(gd.GpdaskWarning, match="may not line up"):
+        model.predict(merged[XY])
+    with pytest.warns(gd.GpdaskWarning, match="may belong to other rows"):
+        model.cross_validate(merged["x"].compute() < 50)
+    held = merged.persist()
+    model.fit(held[XY], held["zinc"])
+    np.testing.assert_allclose(model.predict(held[XY]), held["zinc"].compute())
+    folds = model.cross_validate(held["x"].compute() < 50)["fold"]
+    np.testing.assert_array_equal(folds, held["x"].compute() < 50)
+
+
+def test_weights_and_seeds_are_paired_by_their_labels_as_values_are(table):
+    named = table.set_axis([f"well {row}" for row in table.index])
+    other = named.sort_values("x")
+    model = gd.Kriging(KERNEL).fit(TARGETS[XY], TARGETS["depth"] + 5)
+    scores = (model.score(named[XY], t["zinc"], t["error"]) for t in (named, other))
+    assert next(scores) == pytest.approx(next(scores))
+    first, second = (
+        gd.insac(
+            gd.Kriging(KERNEL, noise=0.01), named[XY], t["zinc"], t["x"] < 20, max_variance=1e-9
+        )
+        for t in (named, other)
+    )
+    np.testing.assert_array_equal(first.inliers, named["x"] < 20)
+    np.testing.assert_array_equal(second.inliers, first.inliers)
+
+
 def test_a_lazy_raster_among_the_covariates_is_not_loaded(restless):
     raster = xr.DataArray(da.ones((4, 4)), dims=("y", "x"))
     _, found = compute_together({"X": restless[XY], "covariates": {"height": raster}})

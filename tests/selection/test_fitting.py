@@ -169,3 +169,9 @@ def test_scikit_learn_tools():
     assert search.best_params_["kriging__kernel"] == good and search.score(X, Y) > 0.95
     model = gd.Kriging(good + k.Nugget(1), trend="linear", fixed=["length"], optimize="reml")
     assert clone(model).get_params() == model.get_params()
+
+
+def test_a_fit_keeps_a_shape_within_the_bounds_that_its_family_states():
+    t = np.linspace(0, 10, 60)
+    model = gd.Kriging(k.PoweredExponential(1, 2, exponent=1), noise=1e-6, optimize="reml")
+    assert model.fit(t, np.sin(t)).kernel_.exponent == pytest.approx(2)

@@ -211,6 +211,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
             As for `Kriging`, under a first level ``variable``: score ``table.loc["zinc"]``.
         """
         data, posteriors = self._state.data, self._posteriors
+        self._check_folds(folds)
         tables = cross_validate_variables(data, posteriors, folds, blocks, seed, keep_others)
         return pd.concat(tables, keys=self.variables_, names=["variable"])
 

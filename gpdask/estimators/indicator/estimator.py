@@ -248,6 +248,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             ``threshold`` or ``class``.
         """
         first, events = self._posterior, self._events
+        self._check_folds(folds)
         labels = assign_folds(first.data, first.repeats, folds, blocks, seed)
         tables = [
             cross_validation.cross_validate(posterior, labels) for posterior in self._posteriors

@@ -295,6 +295,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
         posterior = self._posterior
+        self._check_folds(folds)
         labels = assign_folds(posterior.data, posterior.repeats, folds, blocks, seed)
         return cross_validation.cross_validate(posterior, labels)
 
