@@ -12,7 +12,7 @@ import numpy as np
 
 from gpdask.backend import Array, Backend, get_backend
 from gpdask.backend.cpu import CpuBackend
-from gpdask.kernels.base import Kernel, Leaf, Product, Sum
+from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.derivatives import linearise
 from gpdask.kernels.families import Unbounded
@@ -41,6 +41,16 @@ _REPAYS = 3e7
 
 def _continuous(leaf: Leaf) -> Leaf:
     return dataclasses.replace(leaf, variance=0.0) if isinstance(leaf, Nugget) else leaf
+
+
+def _sill_of(kernel: Kernel) -> float:
+    """``k(x, x)`` from the variances of the built-in families, without evaluating any."""
+    if isinstance(kernel, Leaf):
+        return 0.0 if kernel.unbounded else kernel.variance
+    assert isinstance(kernel, Sum | Product)
+    return reduce(
+        operator.add if isinstance(kernel, Sum) else operator.mul, map(_sill_of, kernel.parts)
+    )
 
 
 def _mean(arrays: Iterator[Array]) -> Array:
@@ -145,7 +155,10 @@ class Covariance:
 
     def _variance_at(self, points: np.ndarray) -> float:
         if "_variance" not in vars(self):  # the same everywhere, and asked for at every step
-            vars(self)["_variance"] = float(self.on_host().paired(points[:1], points[:1])[0])
+            if self.block is None and not any(map(is_written, self.kernel.leaves())):
+                vars(self)["_variance"] = _sill_of(self.kernel) + self.offset
+            else:
+                vars(self)["_variance"] = float(self.on_host().paired(points[:1], points[:1])[0])
         return float(vars(self)["_variance"])
 
     def agrees(self, other: "Covariance", points: np.ndarray) -> bool:

@@ -125,8 +125,10 @@ class Pairs:
         return self._cache[key]
 
     def distance(self, columns: tuple[int, ...]) -> Array:
-        """The plain distance, which is `cached`."""
-        return self.cached(columns, lambda: self.backend.distance(*self.select(columns)))
+        """The plain distance. It is shared between kernels, so it must not be overwritten."""
+        if columns not in self._cache:
+            self._cache[columns] = self.backend.distance(*self.select(columns))
+        return self._cache[columns]
 
     def separations(self, columns: tuple[int, ...], matrix: np.ndarray) -> list[Array]:
         """The components of ``matrix @ (left - right)``."""

@@ -189,3 +189,10 @@ def test_a_kernel_reads_back_as_it_prints(kernel):
 def test_bad_kernels(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_the_sill_is_the_kernels_value_at_a_point(kernel):
+    X = scattered(5, 3)[0]
+    covariance = Covariance.over(kernel, X)
+    assert covariance.sill(X) == pytest.approx(covariance.matrix(X, X).diagonal().max(), 1e-14)
