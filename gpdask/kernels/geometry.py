@@ -75,6 +75,13 @@ class Sphere:
         return float(np.cos(angle)), float(np.sin(angle))
 
 
+def embedded_columns(
+    axes: tuple[int, ...], dimensions: int, sphere: Sphere | None
+) -> tuple[int, ...]:
+    """The columns behind some of the user's axes: on the sphere, "up" joins east and north."""
+    return (*axes, dimensions) if sphere is not None and 0 in axes else axes
+
+
 def mapped(points: Array, matrix: np.ndarray) -> Array:
     """``points @ matrix.T``, with the same rounding for a point wherever it stands."""
     flat = points.reshape(-1, points.shape[-1])
@@ -108,9 +115,9 @@ class Pairs:
         return int(self.left.shape[-1]) - (self.sphere is not None)
 
     def columns(self, axes: Sequence[int] | None) -> tuple[int, ...]:
-        """The columns behind the user's ``axes``: on the sphere, "up" joins east and north."""
+        """The `embedded_columns` behind the user's ``axes``, or behind all of them."""
         chosen = tuple(range(self.dimensions) if axes is None else axes)
-        return (*chosen, self.dimensions) if self.sphere is not None and 0 in chosen else chosen
+        return embedded_columns(chosen, self.dimensions, self.sphere)
 
     def select(self, columns: tuple[int, ...]) -> tuple[Array, Array]:
         """Both sides with only the given columns."""
@@ -126,9 +133,7 @@ class Pairs:
 
     def distance(self, columns: tuple[int, ...]) -> Array:
         """The plain distance. It is shared between kernels, so it must not be overwritten."""
-        if columns not in self._cache:
-            self._cache[columns] = self.backend.distance(*self.select(columns))
-        return self._cache[columns]
+        return self.cached(columns, lambda: self.backend.distance(*self.select(columns)))
 
     def separations(self, columns: tuple[int, ...], matrix: np.ndarray) -> list[Array]:
         """The components of ``matrix @ (left - right)``."""

@@ -65,10 +65,6 @@ class AxisKinds:
         """The kind that a column belongs to."""
         return next(kind for kind, columns in enumerate(self.kinds) if column in columns)
 
-    def embedded(self, columns: tuple[int, ...]) -> list[int]:
-        """The embedded columns behind the user's: on the sphere, "up" follows the plane's."""
-        return [*columns, *[self.dimensions] * (self.sphere is not None and 0 in columns)]
-
     def structure(
         self, family: Stationary, lengths: Mapping[int, float], variance: float = 1.0
     ) -> Stationary:

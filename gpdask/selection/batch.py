@@ -81,7 +81,7 @@ class TrainingBatch:
         """The kernel's value for each pair."""
         return np.concatenate([linearise(kernel, pairs).values for _, pairs in self._pieces])
 
-    def mean_variance(self, kernel: Kernel) -> float:
+    def average_sill(self, kernel: Kernel) -> float:
         """The kernel's variance, as a mean over the rows."""
         diagonal = np.setdiff1d(self._near.diagonal, self._near.blank)
         return float(self.values(kernel)[diagonal].mean())

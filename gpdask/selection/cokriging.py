@@ -205,7 +205,7 @@ def _compare(
     nugget = not all(request.fit_noise for request in requests)
     (simplest, kernels, variances), *richer = _candidates(training, batch, variables, data, nugget)
 
-    def fit(
+    def try_candidate(
         name: str,
         variables: Sequence[Variable],
         data: Standardised,
@@ -220,16 +220,16 @@ def _compare(
         bar.update()
 
     with progress_bar("couple", None, "candidate") as bar:
-        fit("each variable's own transform", variables, data, kernels, variances)
+        try_candidate("each variable's own transform", variables, data, kernels, variances)
         for name, others in _common_transforms(requests, variables).items():
             start = tried[0].fit.kernel if tried else variances
-            fit(name, others, _standardised(training, others), kernels, start)
+            try_candidate(name, others, _standardised(training, others), kernels, start)
         if not tried:
             return None, []
         best = max(tried, key=lambda rival: scorer.gain(rival.losses, tried[0].losses)[0])
         simple = len(tried)
         for name, kernels, variances in richer:
-            fit(name, best.variables, best.data, kernels, variances)
+            try_candidate(name, best.variables, best.data, kernels, variances)
     beaten = [rival.name for rival in tried[:simple] if rival is not best]
     best = best._replace(name=simplest)
     for rival in tried[simple:]:

@@ -63,7 +63,7 @@ class CoregionalisationLikelihood:
         self.batch, self.signal, self.kernels = batch, signal, list(kernels)
         self.dimensions, self.refit = dimensions, refit
         self._spatial = [in_space(kernel, dimensions) for kernel in kernels]
-        self._units = [batch.mean_variance(kernel) ** -0.5 for kernel in self._spatial]
+        self._units = [batch.average_sill(kernel) ** -0.5 for kernel in self._spatial]
 
     def independent(self, variances: np.ndarray) -> Kernel:
         """A start in which the variables have (structures, variables) variances, and no more."""

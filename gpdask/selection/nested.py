@@ -15,6 +15,7 @@ import numpy as np
 
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Leaf, Sum, factors_of
+from gpdask.kernels.geometry import embedded_columns
 from gpdask.kernels.parameters import parameters
 from gpdask.kernels.shear import Shear, Sheared
 from gpdask.kernels.stationary import Stationary, linear_map_of
@@ -129,7 +130,7 @@ class NestedModel:
         matrix = np.zeros((len(self.axes.units),) * 2)
         for factor in factors_of(self.terms[MAIN]):
             (structure,) = structures_in(factor)
-            columns = self.axes.embedded(structure.axes or ())
+            columns = embedded_columns(structure.axes or (), self.axes.dimensions, self.axes.sphere)
             linear_map = (
                 factor.linear_map(len(columns))
                 if isinstance(factor, Sheared)

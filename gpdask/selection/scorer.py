@@ -57,14 +57,19 @@ class Scorer:
     def __init__(self, training: TrainingSet, places: np.ndarray, count: int) -> None:
         self.training, self._places = training, places
         self.batch, self._neighbours = training.validation_batch(places, count)
-        #: The held-out rows, with the block and the group of each, and one of its readings.
+        #: The held-out rows, with the block and the group of each.
         self.rows = rows = self.batch.targets
         self.owners, self.groups = training.owners[rows], training.groups[rows]
-        self.observed = np.empty(len(rows))
-        for at, (block, span) in enumerate(zip(training.blocks, training.spans)):
-            sites = block.sites[rows[self.owners == at] - span.start]
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """One of the readings at each held-out row's site. Coupled variables do not need it."""
+        observed = np.empty(len(self.rows))
+        for at, (block, span) in enumerate(zip(self.training.blocks, self.training.spans)):
+            sites = block.sites[self.rows[self.owners == at] - span.start]
             pick = block.transformed.repeats.draw_readings
-            self.observed[self.owners == at] = pick(block.readings, sites, np.zeros_like(sites))
+            observed[self.owners == at] = pick(block.readings, sites, np.zeros_like(sites))
+        return observed
 
     @cached_property
     def calibrate(self) -> Calibrator:
@@ -91,7 +96,7 @@ class Scorer:
             out[rows] = mapped.reshape(out[rows].shape)
         return out
 
-    def _observed(self, data: Standardised) -> np.ndarray:
+    def _true_values(self, data: Standardised) -> np.ndarray:
         """What is scored: one reading, or for coupled variables the value of the site's score."""
         if not self.training.coupled:
             return self.observed
@@ -125,7 +130,7 @@ class Scorer:
 
         By default one factor makes the variances fit the errors, unless some are censored.
         """
-        variance, scale, observed = held.variance, data.scale[self.rows], self._observed(data)
+        variance, scale, observed = held.variance, data.scale[self.rows], self._true_values(data)
         if factors is not None:
             variance = variance * factors
         elif data.intervals is None:
