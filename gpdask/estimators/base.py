@@ -5,7 +5,6 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import dask.array as da
@@ -276,17 +275,32 @@ class Estimator(ABC):
         model, state = cls._from_record(record)
         return model._set_fit(state, restore_notes(record))
 
-    def save(self, path: str | Path, *, factor: bool = False, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: Any,
+        *,
+        factor: bool = False,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
         """Store the fitted model, with its observations, for `gpdask.load`.
 
         Parameters
         ----------
-        path : str or Path
-            A Zarr store, such as ``"model.zarr"``.
+        path : str, Path or Zarr store
+            A folder or a URL, such as ``"model.zarr"``.
         factor : bool
             Also store the dense factor if there is one, 4n² bytes. Without it a loaded model gives
             means at once, and computes the factor again when a variance is first wanted.
         overwrite : bool
             Replace ``path`` if it exists.
+        storage_options : dict, optional
+            For a URL, as in pandas.
         """
-        archive.write(path, self._kind, self._record(factor) | record_notes(self.notes_), overwrite)
+        archive.write(
+            path,
+            self._kind,
+            self._record(factor) | record_notes(self.notes_),
+            overwrite,
+            storage_options,
+        )

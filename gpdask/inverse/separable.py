@@ -6,7 +6,6 @@ import operator
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
-from pathlib import Path
 from typing import Any, Self
 
 import dask.array as da
@@ -396,17 +395,21 @@ class KroneckerInversion:
         logdet = sum(count / len(spectrum.rotation) * spectrum.logdet for spectrum in spectra)
         return -(terms.sum() + logdet + count * math.log(2 * math.pi)) / 2
 
-    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+    def save(
+        self, path: Any, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
+    ) -> None:
         """Store the posterior for `gpdask.load`: the decompositions, the data and the prior mean.
 
         Parameters
         ----------
-        path : str or Path
-            A Zarr store, such as ``"posterior.zarr"``.
+        path : str, Path or Zarr store
+            A folder or a URL, such as ``"posterior.zarr"``.
         overwrite : bool
             Replace ``path`` if it exists.
+        storage_options : dict, optional
+            For a URL, as in pandas.
         """
-        archive.write(path, self._kind, self._record(), overwrite)
+        archive.write(path, self._kind, self._record(), overwrite, storage_options)
 
     def _record(self) -> dict[str, Any]:
         spectra = self._fitted

@@ -1,11 +1,11 @@
 """`load`: the model that a ``save`` method stored."""
 
 from operator import attrgetter
-from pathlib import Path
 from typing import Any
 
 import gpdask
 from gpdask.storage import archive
+from gpdask.storage.location import locate
 
 #: The estimator for each kind of saved model. Only the one that is wanted gets imported.
 _ESTIMATORS = {
@@ -18,21 +18,24 @@ _ESTIMATORS = {
 }
 
 
-def load(path: str | Path) -> Any:
+def load(path: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
     """Open what the ``save`` of any estimator stored, on the machines at hand.
 
     Nothing is fitted again, and no code from the file is run.
 
     Parameters
     ----------
-    path : str or Path
+    path : str, Path or Zarr store
+        A folder or a URL.
+    storage_options : dict, optional
+        For a URL, as in pandas.
 
     Raises
     ------
     ValueError
         If the file is damaged, or comes from a newer gpdask.
     """
-    kind, record = archive.read(path)
+    kind, record = archive.read(path := locate(path, storage_options))
     if kind not in _ESTIMATORS:
         raise ValueError(f"{path} holds a model of the kind {kind!r}; it needs a newer gpdask")
     return attrgetter(_ESTIMATORS[kind])(gpdask)._restore(record)

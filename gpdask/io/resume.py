@@ -19,7 +19,7 @@ from dask.array.core import slices_from_chunks
 from dask.tokenize import tokenize
 
 from gpdask.notices import logger
-from gpdask.runtime.streaming import stream
+from gpdask.runtime.streaming import each_block
 from gpdask.storage.files import atomically, replace
 
 _NUMBER = re.compile(r"\d+\.?\d*(?:e[-+]?\d+)?")
@@ -109,7 +109,12 @@ def _fill(field: xr.Dataset, store: Path, journal: Path) -> None:
             total = sum(array.npartitions for array in arrays)
             logger.info("resuming: %d of %d chunks are already written", len(done), total)
         if arrays:
-            stream(arrays, targets, "map", done)
+            each_block(
+                arrays,
+                lambda i, j, v: targets[i].__setitem__(targets[i].windows[j], v),
+                "map",
+                done=done,
+            )
     (store / "root.json").rename(store / "zarr.json")
 
 

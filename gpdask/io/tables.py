@@ -20,7 +20,7 @@ from gpdask.io.cells import ClassColumn, NumberColumn, Source
 from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
 from gpdask.io.text import encodings, open_bytes, text_source
 from gpdask.notices import brief, logger, warn
-from gpdask.storage.files import is_store
+from gpdask.storage.location import locate
 
 _TOTAL = re.compile(
     r"\s*(((grand|sub) ?)?totals?|sum|mean|average|median|min|max|count|summe|合计|总计|平均):?\s*",
@@ -79,7 +79,7 @@ class Table:
     ) -> Source:
         layer = self._file.layer
         if path.is_dir():
-            if not is_store(path):
+            if not locate(path).is_store():
                 raise ValueError(f"{path} is a folder, not a table")
             return stations.array_source(path)
         with open_bytes(path) as file:

@@ -344,7 +344,9 @@ class PINN(RegressorMixin, BaseEstimator):
                 field[label] = xr.DataArray(layer, cells.coords, cells.dims)
         return field.assign_attrs(trained.attrs)
 
-    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+    def save(
+        self, path: Any, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
+    ) -> None:
         """Store the trained network and its history for `gpdask.load`.
 
         A loaded network predicts without PyTorch. Python functions are never stored: if the
@@ -352,12 +354,14 @@ class PINN(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        path : str or Path
-            A Zarr store, such as ``"network.zarr"``.
+        path : str, Path or Zarr store
+            A folder or a URL, such as ``"network.zarr"``.
         overwrite : bool
             Replace ``path`` if it exists.
+        storage_options : dict, optional
+            For a URL, as in pandas.
         """
-        archive.write(path, self._kind, self._record(), overwrite)
+        archive.write(path, self._kind, self._record(), overwrite, storage_options)
 
     def _record(self) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
-"""Bring lazy arrays to this process a block at a time."""
+"""Bring lazy arrays, or what workers make of their blocks, to this process one at a time."""
 
 import threading
+import uuid
 from collections.abc import Callable, Container, Sequence
 from typing import Any
 
@@ -38,40 +39,75 @@ def _from_processes(
             write(key, block)
 
 
-def stream(
-    arrays: Sequence[da.Array],
-    targets: Sequence[Any],
-    label: str,
-    done: Container[tuple[int, int]] = (),
-) -> None:
+def stream(arrays: Sequence[da.Array], targets: Sequence[Any], label: str) -> None:
     """Assign each array's blocks to its target, as they are finished.
 
-    This process does the writing, so workers need no access to its files. Blocks whose (array,
-    block) numbers are ``done`` are not computed.
+    This process does the writing, so workers need no access to its files.
     """
-    tasks: dict[Any, Any] = {}
-    places: dict[Any, list[Any]] = {}  # two variables may be one array
-    for number, (array, target) in enumerate(zip(dask.optimize(*arrays), targets)):
-        tasks.update(array.dask)
-        windows = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks))
-        for block, (key, window) in enumerate(windows):
-            if (number, block) not in done:
-                places.setdefault(key, []).append((target, window))
-    lock = threading.Lock()
+    windows = [slices_from_chunks(array.chunks) for array in arrays]
 
-    def write(key: Any, block: Any) -> None:
+    def assign(number: int, block: int, values: Any) -> None:
+        targets[number][windows[number][block]] = values
+
+    each_block(arrays, assign, label)
+
+
+def _on_threads(
+    tasks: dict[Any, Any], keys: list[Any], write: Callable[[Any, Any], None], label: str
+) -> None:
+    """Dask's threads run on after a failure, but none may write once the caller has cleaned up."""
+    lock, over = threading.Lock(), threading.Event()
+
+    def locked(key: Any, block: Any) -> None:
         with lock:
-            for target, window in places[key]:
-                target[window] = block
+            if not over.is_set():
+                write(key, block)
 
-    client = scheduler.active_client()
-    if client is None and not scheduler.shares_memory():
-        _from_processes(tasks, list(places), write, label)
-        return
-    if client is None:
-        writes = {("write", i): key for i, key in enumerate(places)}
-        tasks |= {name: Task(name, write, key, TaskRef(key)) for name, key in writes.items()}
+    writes = {("write", i): key for i, key in enumerate(keys)}
+    tasks = tasks | {name: Task(name, locked, key, TaskRef(key)) for name, key in writes.items()}
+    try:
         scheduler.run(tasks, list(writes), label)
+    finally:
+        with lock:
+            over.set()
+
+
+def each_block(
+    arrays: Sequence[da.Array],
+    receive: Callable[[int, int, Any], None],
+    label: str,
+    senders: Sequence[Callable[[tuple[int, ...], Any], Any]] = (),
+    done: Container[tuple[int, int]] = (),
+) -> None:
+    """Call ``receive`` here with the numbers of an array and of a block, and that block.
+
+    With ``senders``, an array's sender is first called where a block was made, with its index
+    and its values, and only its result travels. Blocks whose numbers are ``done`` are left out.
+    """
+    client = scheduler.active_client()
+    threaded = client is None and scheduler.shares_memory()
+    tasks: dict[Any, Any] = {}
+    places: dict[Any, list[tuple[int, int]]] = {}  # two variables may be one array
+    name = f"store-{uuid.uuid4().hex}"
+    for number, array in enumerate(dask.optimize(*arrays)):
+        tasks.update(array.dask)
+        for block, key in enumerate(flatten(array.__dask_keys__())):
+            if (number, block) in done:
+                continue
+            if senders and not threaded:
+                made, key = key, (name, number, block)
+                tasks[key] = Task(key, senders[number], made[1:], TaskRef(made))
+            places.setdefault(key, []).append((number, block))
+    if not places:
+        return
+
+    def write(key: Any, result: Any) -> None:
+        for number, block in places[key]:
+            sent = senders[number](key[1:], result) if senders and threaded else result
+            receive(number, block, sent)
+
+    if client is None:
+        (_on_threads if threaded else _from_processes)(tasks, list(places), write, label)
         return
     from distributed import as_completed
 

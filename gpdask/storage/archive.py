@@ -18,9 +18,20 @@ import numpy as np
 import gpdask
 from gpdask.runtime.resources import require_host_memory
 from gpdask.runtime.streaming import stream
-from gpdask.storage.files import atomically, check_destination
+from gpdask.storage.drafts import Draft, drafted
+from gpdask.storage.files import RECORDS, check_destination
+from gpdask.storage.location import Location, OpenFileLocation, StorageError, locate
+from gpdask.storage.shards import Shards, damaged_model, read_shards, write_shards
 
-FORMAT, VERSION = "gpdask-model", 4
+FORMAT, VERSION = "gpdask-model", 5
+#: A model without `Shards` is written in this version, which earlier releases read.
+_UNSHARDED = 4
+
+
+def _store(folder: Location, read_only: bool = False) -> Any:
+    from gpdask.storage.zarr_store import LocationStore  # it imports Zarr, which is slow
+
+    return folder.local or LocationStore(folder, read_only)
 
 
 def _checksum(array: Any) -> int:
@@ -44,10 +55,22 @@ class Deferred:
 
 
 class _Writer:
-    def __init__(self, group: Any) -> None:
-        self.group, self.count = group, 0
+    def __init__(self, draft: Draft) -> None:
+        self.draft, self.version = draft, _UNSHARDED
+        self.arrays: list[str] = []
+        self.shard_sizes: dict[str, int] = {}
+        # In a store that cannot be renamed, the arrays of an older model stay until the end.
+        self._tag = f"-{draft.token[:8]}" * bool(set(draft.store.names()) - {RECORDS})
+
+    def _shards(self, shards: Shards) -> dict[str, Any]:
+        files = [(receipt.key, receipt.size) for receipt in write_shards(shards, self.draft)]
+        self.shard_sizes.update(files)
+        self.version = VERSION
+        return {"$shards": files}
 
     def _array(self, array: Any) -> dict[str, Any]:
+        import zarr
+
         if array.dtype.kind in "mM":
             return {"$time": self.encode(np.asarray(array).view("i8")), "dtype": array.dtype.str}
         if array.dtype.kind not in "fiub" or not array.size or not array.ndim:
@@ -57,11 +80,16 @@ class _Writer:
                 "dtype": kind,
                 "shape": array.shape,
             }
-        name, self.count = f"a{self.count}", self.count + 1
+        self.arrays.append(name := f"a{len(self.arrays)}{self._tag}")
         rows = max(2**22 * len(array) // array.size, 1)
         chunks = getattr(array, "chunksize", (min(rows, len(array)), *array.shape[1:]))
-        stored = self.group.create_array(
-            name, shape=array.shape, dtype=array.dtype, chunks=chunks, compressors=None
+        stored = zarr.create_array(
+            _store(self.draft.store / name),
+            shape=array.shape,
+            dtype=array.dtype,
+            chunks=chunks,
+            compressors=None,
+            zarr_format=3,
         )
         if isinstance(array, da.Array):
             stream([array.rechunk(chunks)], [stored], "save")
@@ -71,6 +99,8 @@ class _Writer:
 
     def encode(self, value: Any) -> Any:
         """``value`` as JSON, with tagged objects for what JSON lacks."""
+        if isinstance(value, Shards):
+            return self._shards(value)
         if isinstance(value, Deferred):
             return {"$deferred": self.encode(value.fetch())}
         if isinstance(value, np.ndarray | da.Array):
@@ -86,34 +116,44 @@ class _Writer:
         return value if isinstance(value, bool | int | float | str | None) else str(value)
 
 
-def write(path: str | Path, kind: str, model: Mapping[str, Any], overwrite: bool) -> None:
-    """Store a tree of plain values and arrays."""
-    import zarr
+def _locate(path: Any, storage_options: Mapping[str, Any] | None) -> Location:
+    if isinstance(path := locate(path, storage_options), OpenFileLocation):
+        raise ValueError(
+            "a saved model is a folder, not one file; give a path, a URL or a Zarr store"
+        )
+    return path
 
-    path = Path(path)
+
+def write(
+    path: Any,
+    kind: str,
+    model: Mapping[str, Any],
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Store a tree of plain values, arrays and `Shards`."""
+    path = _locate(path, storage_options)
     check_destination(path, (), overwrite)
-    with atomically(path) as draft:
-        group = zarr.open_group(draft, mode="w-", zarr_format=3)
-        record = json.loads(json.dumps(_Writer(group).encode(model)))
-        header = {"format": FORMAT, "version": VERSION, "written_by": gpdask.__version__}
-        group.attrs.update({**header, "kind": kind, "model": record, "sha256": _digest(record)})
-
-
-def _damaged(path: Path, cause: str) -> ValueError:
-    return ValueError(f"{path} is damaged ({cause}); copy it again, or fit the model anew")
+    with drafted(path) as draft:
+        writer = _Writer(draft)
+        record = json.loads(json.dumps(writer.encode(model)))
+        header = {"format": FORMAT, "version": writer.version, "written_by": gpdask.__version__}
+        attrs = {**header, "kind": kind, "model": record, "sha256": _digest(record)}
+        root = json.dumps({"attributes": attrs, "zarr_format": 3, "node_type": "group"}, indent=2)
+        draft.finish(writer.shard_sizes, {"zarr.json": root.encode()}, writer.arrays)
 
 
 @contextmanager
-def _reading(path: Path, what: str) -> Iterator[None]:
+def _reading(path: Location, what: str) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, StorageError):
         raise
     except Exception as error:  # JSON, Zarr and its codecs each fail in their own way
-        raise _damaged(path, f"{what}: {error}") from None
+        raise damaged_model(path, f"{what}: {error}") from None
 
 
-def _decode(path: Path, value: Any) -> Any:
+def _decode(path: Location, value: Any) -> Any:
     import zarr
 
     if isinstance(value, list):
@@ -121,12 +161,16 @@ def _decode(path: Path, value: Any) -> Any:
     match value:
         case {"$array": name, "crc32": checksum}:
             with _reading(path, f"array {name}"):
-                stored = zarr.open_array(path / Path(name).name, mode="r")
+                stored = zarr.open_array(
+                    _store(path / Path(name).name, True), mode="r", zarr_format=3
+                )
                 require_host_memory(stored.nbytes, f"loading {path}", "use a larger machine")
                 array = np.asarray(stored[...])
             if _checksum(array) != checksum:  # Zarr reads a lost chunk as zeros
-                raise _damaged(path, f"array {name} fails its checksum")
+                raise damaged_model(path, f"array {name} fails its checksum")
             return array
+        case {"$shards": files}:
+            return read_shards(path, files)
         case {"$deferred": inner}:
             return Deferred(lambda: _decode(path, inner))
         case {"$time": ticks, "dtype": dtype} if dtype[1] in "mM":
@@ -142,17 +186,18 @@ def _decode(path: Path, value: Any) -> Any:
     return value
 
 
-def read(path: str | Path) -> tuple[str, dict[str, Any]]:
+def read(path: Any, storage_options: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
     """The kind of model in ``path``, and its tree."""
-    path = Path(path)
-    if not path.exists():
-        raise FileNotFoundError(f"there is no saved model at {path}")
-    attrs = {}
-    if (path / "zarr.json").is_file():
+    path, attrs = _locate(path, storage_options), {}
+    if (root := (path / "zarr.json").read()) is not None:
         with _reading(path, "zarr.json"):
-            attrs = dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+            attrs = dict(json.loads(root)["attributes"])
+    elif not path.exists():
+        raise FileNotFoundError(f"there is no saved model at {path}")
+    elif (path / RECORDS).exists():
+        raise ValueError(f"{path} is unfinished, as its writing was cut off; save it again")
     elif (path / "a0").is_dir():
-        raise _damaged(path, "zarr.json is missing")
+        raise damaged_model(path, "zarr.json is missing")
     if attrs.get("format") != FORMAT:
         raise ValueError(f"{path} is no model that gpdask saved; a map opens with xarray")
     if isinstance(version := attrs.get("version"), int) and version > VERSION:
@@ -161,5 +206,5 @@ def read(path: str | Path) -> tuple[str, dict[str, Any]]:
             f"({attrs.get('written_by')}); this one reads up to {VERSION}, so upgrade it"
         )
     if version not in range(1, VERSION + 1) or _digest(attrs.get("model")) != attrs.get("sha256"):
-        raise _damaged(path, "its record fails its checksum")
+        raise damaged_model(path, "its record fails its checksum")
     return str(attrs.get("kind")), _decode(path, attrs["model"])

@@ -7,42 +7,71 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from gpdask.storage.location import Location, OpenFileLocation, locate
 
-def is_store(folder: Path) -> bool:
-    """Whether a folder is a Zarr store."""
-    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
+#: The folder in which a store that cannot be renamed keeps the records of its draft.
+RECORDS = ".partial"
 
 
 @contextmanager
-def _draft(path: Path) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
+def _draft(path: Location) -> Iterator[Path]:
+    beside = path.local and path.local.parent
+    # After a failure, a worker may still be writing there.
+    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", beside, True) as folder:
         yield Path(folder, path.name)
 
 
-def check_destination(
-    path: Path, formats: Sequence[str], overwrite: bool, inputs: Sequence[Path | None] = ()
-) -> None:
-    """Refuse an output that could not or must not be written. No ``formats`` means any name."""
-    if formats and path.suffix.lower() not in formats:
-        raise ValueError(f"cannot tell how to write {path}; end its name with {', '.join(formats)}")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+def _check_writable(path: Location) -> None:
+    if path.read_only:
+        raise ValueError(f"cannot write {path}, which can only be read; choose another place")
+    if isinstance(path, OpenFileLocation):
+        return
+    if path.local is None:
+        # Credentials may be good for a store's prefix alone.
+        single = path.suffix not in ("", ".zarr") and path.protocol != "object"
+        trial = path.renamed(f"{path.name}{RECORDS}") if single else path / f"{RECORDS}/trial"
+        try:
+            trial.write(b"0")
+        except FileNotFoundError:
+            raise ValueError(f"cannot write {path}: there is no such bucket or folder") from None
+        trial.delete([""])
+        return
+    if not path.local.parent.is_dir() or not os.access(path.local.parent, os.W_OK):
         raise ValueError(
-            f"cannot write {path}: {path.parent} is not a folder that can be written to"
+            f"cannot write {path}: {Path(str(path)).parent} is not a folder that can be written to"
         )
     try:  # permissions say little on a network drive, or to root
         with _draft(path) as draft:
             draft.write_bytes(b"0")
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}; choose another place") from None
+
+
+def check_destination(
+    path: Path | Location,
+    formats: Sequence[str],
+    overwrite: bool,
+    inputs: Sequence[Path | Location] = (),
+) -> None:
+    """Refuse an output that could not or must not be written. No ``formats`` means any name."""
+    path = locate(path)
+    if formats and path.suffix not in formats:
+        raise ValueError(f"cannot tell how to write {path}; end its name with {', '.join(formats)}")
+    _check_writable(path)
     if not path.exists():
         return
-    if any(given is not None and given.exists() and path.samefile(given) for given in inputs):
+    if any(path.same_as(locate(given)) for given in inputs):
         raise ValueError(f"{path} is also an input; choose another name for the output")
+    foreign = path.is_dir() and not path.is_store()
+    if foreign and path.local is None:
+        keys = path.files()
+        if not keys or f"{RECORDS}/writer" in keys:  # nothing yet, or a draft
+            return
     if not overwrite:
         raise FileExistsError(
             f"{path} exists; pass --overwrite (in Python, overwrite=True) to replace it"
         )
-    if path.is_dir() and not is_store(path):
+    if foreign:
         raise FileExistsError(
             f"{path} is a folder but no Zarr store, so it is left alone; choose another name"
         )
@@ -69,11 +98,18 @@ def replace(draft: Path, path: Path) -> None:
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces ``path`` if the block raises nothing."""
+def atomically(path: Path | Location) -> Iterator[Path]:
+    """Yield a temporary path to write to, which replaces ``path`` if the block raises nothing.
+
+    Only a single file can go to a URL in this way. A store there needs a `Draft`.
+    """
+    path = locate(path)
     with _draft(path) as draft:
         yield draft
+        if path.local is None:
+            path.upload(draft)
+            return
         if draft.is_file():  # or a power cut could leave the name on an empty file
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
-        replace(draft, path)
+        replace(draft, path.local)
