@@ -128,15 +128,24 @@ def _damping(values: Any) -> Any:
 def calcfactors(
     G1: Any, G2: Any, G3: Any, Cm1: Any, Cm2: Any, Cm3: Any, Cd1: Any, Cd2: Any, Cd3: Any
 ) -> Factors:
-    """Decompose ``G = G1 ⊗ G2 ⊗ G3`` with ``Cm`` and ``Cd``, for the other functions to take."""
+    """Decompose ``G = G1 ⊗ G2 ⊗ G3`` with ``Cm`` and ``Cd``, for the other functions to take.
+
+    The fields of the result are arrays in this process. To leave large factors on the workers,
+    give those functions a fitted `KroneckerInversion` instead.
+    """
     forward = [np.atleast_2d(factor) for factor in (G1, G2, G3)]
+    require_host_memory(
+        sum(8 * cells * (3 * cells + data) for data, cells in map(np.shape, forward)),
+        "KronLinInv's tuple of factors",
+        "pass a fitted KroneckerInversion as factkli, whose factors stay on the workers",
+    )
     no_data = da.zeros([len(factor) for factor in forward])
     inversion = KroneckerInversion(forward, [Cm1, Cm2, Cm3], [Cd1, Cd2, Cd3]).fit(no_data)
     values = [eigenvalues[::-1] for eigenvalues in inversion._values]
     fits_in_memory = 64 * math.prod(inversion.shape_) < host_memory()
     damping = _damping(outer(values)) if fits_in_memory else map_outer(_damping, values, "cpu")
-    bases = [spectrum.basis[:, ::-1].copy() for spectrum in inversion._fitted]
-    gains = [spectrum.gain[::-1].copy() for spectrum in inversion._fitted]
+    bases = [np.array(spectrum.basis[:, ::-1], order="C") for spectrum in inversion._fitted]
+    gains = [np.array(spectrum.gain[::-1], order="C") for spectrum in inversion._fitted]
     factors = Factors._make([*bases, damping.ravel(), *(basis.T.copy() for basis in bases), *gains])
     vars(factors).update(vars(inversion), _checksum=_checksum(factors))
     return factors
@@ -184,9 +193,10 @@ def posteriormean(factkli: Any, G1: Any, G2: Any, G3: Any, mprior: Any, dobs: An
         mean = prior + _product(arrays.bases, arrays.damping * _product(gains, residual))
     else:
         assert posterior is not None
-        pairs = list(zip(posterior._fitted, forward))
-        same = all(np.array_equal(spectrum.forward, given) for spectrum, given in pairs)
-        posterior._spectra = tuple(spectrum._replace(forward=given) for spectrum, given in pairs)
+        same = all((s.forward == given).all() for s, given in zip(posterior._fitted, forward))
+        if not same:
+            pairs = zip(posterior._held, forward)
+            posterior._spectra = tuple(s._replace(forward=given) for s, given in pairs)
         posterior._observe(np.ravel(dobs), np.ravel(mprior))
         mean = np.asarray(posterior.mean())
     if not same:

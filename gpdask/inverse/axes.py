@@ -1,6 +1,7 @@
 """One axis of a separable problem: its three factors, checked, labelled and decomposed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,6 +14,10 @@ from scipy import linalg
 from gpdask.backend import Array
 from gpdask.frame.values import as_floats
 from gpdask.kernels import Kernel
+from gpdask.linalg.decompositions import Decomposition
+from gpdask.linalg.held import HeldFactor, as_array
+from gpdask.linalg.kronecker import exchange
+from gpdask.linalg.row_tiles import row_parts
 from gpdask.runtime.graph import Call, Graph, Ref
 
 ROLES = ("forward", "prior_cov", "data_cov")
@@ -21,20 +26,25 @@ ROLES = ("forward", "prior_cov", "data_cov")
 class Spectrum(NamedTuple):
     """One axis decomposed: ``Cm = S Sᵀ``, ``Cd = R Rᵀ`` and the SVD ``R⁻¹ G S = W Σ Vᵀ``.
 
-    The singular values keep the digits that the eigenvalues of ``SᵀGᵀCd⁻¹GS`` would lose.
+    The singular values keep the digits that the eigenvalues of ``SᵀGᵀCd⁻¹GS`` would lose. The
+    matrices of a large axis are held by the workers, and `lazy` makes Dask arrays of them.
     """
 
-    forward: np.ndarray
+    forward: Any
     #: ``U = S V``.
-    basis: np.ndarray
+    basis: Any
     #: ``Λ = Σ²``, padded with zeros to the larger side of ``G``.
     values: np.ndarray
     #: ``Wᵀ R⁻¹``, which makes the data's errors white.
-    rotation: np.ndarray
+    rotation: Any
     #: ``Σᵀ Wᵀ R⁻¹ = Uᵀ Gᵀ Cd⁻¹``.
-    gain: np.ndarray
+    gain: Any
     #: ``log |Cd|``.
     logdet: float
+
+    def lazy(self) -> "Spectrum":
+        """The same with matrices that can be computed with, on the present scheduler."""
+        return Spectrum(*map(as_array, self))
 
 
 def damp(values: Array, block: Any = 1.0, power: float = 1.0) -> Array:
@@ -51,6 +61,26 @@ def _symmetric(matrix: np.ndarray, name: str, tolerance: float) -> np.ndarray:
             f"{matrix[j, i]:g}; a covariance must be"
         )
     return np.asarray((matrix + matrix.T) / 2)
+
+
+def _noise_root(noise: np.ndarray, name: str, tolerance: float) -> np.ndarray:
+    """The Cholesky factor of the errors' covariance. A vector stands for a diagonal, in both."""
+    if noise.ndim == 1 and (noise > 0).all():
+        return np.asarray(np.sqrt(noise))
+    if noise.ndim == 2:
+        noise = _symmetric(noise, name, tolerance)
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(noise)
+            if (root.diagonal() ** 2 > 1e-15 * len(root) * noise.diagonal()).all():
+                return root
+    raise ValueError(f"{name} is not positive definite; add some white noise to its diagonal")
+
+
+def _whiten(root: np.ndarray, matrix: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """``R⁻¹ matrix``, or ``R⁻ᵀ matrix``. It may overwrite the matrix."""
+    if root.ndim == 1:
+        return np.asarray(np.multiply(matrix, 1 / root[:, None], out=matrix))
+    return np.asarray(linalg.solve_triangular(root, matrix, lower=True, trans=int(transpose)))
 
 
 def _decompose(names: Sequence[str], *factors: np.ndarray) -> Spectrum | ValueError:
@@ -71,31 +101,19 @@ def _decompose(names: Sequence[str], *factors: np.ndarray) -> Spectrum | ValueEr
                 f"{names[1]} is indefinite: it has the eigenvalue {variances[0]:.3g}; a covariance "
                 "must be positive semi-definite"
             )
-        noise = _symmetric(noise, names[2], tolerance[2])
+        root = _noise_root(noise, names[2], tolerance[2])
     except ValueError as error:
         return error
-    try:
-        root = np.linalg.cholesky(noise)
-        regular = (root.diagonal() ** 2 > 1e-15 * len(root) * noise.diagonal()).all()
-    except np.linalg.LinAlgError:
-        regular = False
-    if not regular:
-        return ValueError(
-            f"{names[2]} is not positive definite; add some white noise to its diagonal"
-        )
-    scaled = modes * np.sqrt(np.maximum(variances, 0))
-    left, singular, right = np.linalg.svd(
-        linalg.solve_triangular(root, forward @ scaled, lower=True)
-    )
-    rotation = linalg.solve_triangular(root, left, lower=True, trans=1).T
+    scaled = np.multiply(modes, np.sqrt(np.maximum(variances, 0)), out=modes)
+    left, singular, right = np.linalg.svd(_whiten(root, forward @ scaled))
+    rotation = _whiten(root, left, transpose=True).T
     gain, values = np.zeros(forward.shape[::-1]), np.zeros(max(forward.shape))
     gain[: len(singular)], values[: len(singular)] = (
         singular[:, None] * rotation[: len(singular)],
         singular**2,
     )
-    return Spectrum(
-        forward, scaled @ right.T, values, rotation, gain, 2 * np.log(root.diagonal()).sum()
-    )
+    logdet = 2 * np.log(root if root.ndim == 1 else root.diagonal()).sum()
+    return Spectrum(forward, scaled @ right.T, values, rotation, gain, logdet)
 
 
 def _index(array: Any, position: int) -> xr.DataArray | None:
@@ -130,8 +148,46 @@ def _is_kernel_pair(factor: Any) -> bool:
     return isinstance(factor, tuple) and len(factor) == 2 and isinstance(factor[0], Kernel)
 
 
-def _diagonal(values: Any, size: int) -> np.ndarray:
-    return np.diag(np.broadcast_to(np.asarray(values, dtype=float), (size,)))
+def _vector(values: Any, size: int) -> np.ndarray:
+    return np.broadcast_to(np.asarray(values, dtype=float), (size,))
+
+
+def _kernel_matrix(kernel: Kernel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Evaluate a kernel by tiles, as its temporaries are several times the size of its result."""
+    out = np.empty((len(rows), len(columns)))
+    for part in row_parts(out.shape):
+        out[part] = kernel(rows[part], columns)
+    return out
+
+
+def _dense(sparse: Any, name: str) -> np.ndarray:
+    return _floats(sparse.toarray(), name)
+
+
+def _floats(array: Any, name: str) -> np.ndarray:
+    """Single precision is kept, because it tells how much of an asymmetry is rounding."""
+    return array if getattr(array, "dtype", None) == np.float32 else as_floats(array, name)
+
+
+@dataclass(frozen=True)
+class RestoredFactor:
+    """A factor of a loaded model, which is worked out from the tiles only if it is needed."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    source: HeldFactor
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the source."""
+        return self.source.shape
+
+    def lazy(self) -> da.Array:
+        """The matrix as a Dask array of one chunk."""
+        return exchange(as_array(self.source), -1).map_blocks(self.function, meta=np.empty((0, 0)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.lazy(), dtype)
 
 
 @dataclass(frozen=True)
@@ -218,21 +274,20 @@ class KroneckerAxis:
                     f"{self.name(role)} has no sill, so it is no covariance; choose another kernel"
                 )
             places = [self._places(factor, role, side) for side in sides]
-            shape, result = tuple(map(len, places)), Call(kernel, *places)
+            shape, result = tuple(map(len, places)), Call(_kernel_matrix, kernel, *places)
         else:
             array = factor.data if isinstance(factor, xr.DataArray) else factor
-            array = array.toarray() if hasattr(array, "toarray") else array
+            array = array.lazy() if isinstance(array, RestoredFactor) else array
             if isinstance(array, da.Array):
-                (result,) = graph.blocks(array.rechunk(-1)).values()
+                (result,) = graph.blocks(exchange(array, -1)).values()
+            elif hasattr(array, "toarray"):
+                result = Call(_dense, graph.share(array), self.name(role))
             else:
-                result = (
-                    array
-                    if getattr(array, "dtype", None) == np.float32
-                    else as_floats(array, self.name(role))
-                )
+                result = _floats(array, self.name(role))
             shape = np.shape(array)
             if len(shape) < 2:
-                shape, result = (shape or wanted[:1]) * 2, Call(_diagonal, result, wanted[0])
+                shape, result = (shape or wanted[:1]) * 2, Call(_vector, result, wanted[0])
+                result = result if role == "data_cov" else Call(np.diag, result)
         if shape != wanted:
             raise ValueError(
                 f"{self.name(role)} has shape {shape}, but must be {wanted}: that axis has "
@@ -240,7 +295,23 @@ class KroneckerAxis:
             )
         return result
 
-    def decompose(self, graph: Graph) -> Ref:
+    def _add(self, graph: Graph) -> Ref:
         """The task that gives this axis's `Spectrum`, or the error that prevents it."""
         matrices = [self._matrix(graph, role, factor) for role, factor in zip(ROLES, self.factors)]
         return graph.add("decompose", _decompose, tuple(map(self.name, ROLES)), *matrices)
+
+    @property
+    def decomposition(self) -> Decomposition:
+        """The job that gives this axis's `Spectrum`."""
+        m, d, noise = self.columns, self.rows, self.factors[2]
+        full = isinstance(noise, Kernel) or _is_kernel_pair(noise) or np.ndim(noise) == 2
+        # What LAPACK and the inputs hold together during the eigendecomposition, and the SVD.
+        entries = max(6 * m * m + m * d, 4 * m * m + 2 * d * d + 3 * min(m, d) ** 2 + 3 * m * d)
+        entries += 2 * d * d * full
+        return Decomposition(
+            self._add,
+            max(m, d) ** 2,
+            8 * entries,
+            f"axis {self.dim or self.number} ({m:,} cells and {d:,} data)",
+            "give one worker more memory, or use fewer cells on that axis",
+        )

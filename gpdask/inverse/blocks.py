@@ -12,6 +12,7 @@ import numpy as np
 
 from gpdask.backend import Array, Backend, get_backend
 from gpdask.linalg.kronecker import CHUNK, outer
+from gpdask.linalg.row_tiles import RowTiles
 from gpdask.runtime.resources import split
 
 Reducer = Callable[[Array], Array]
@@ -34,7 +35,7 @@ def _contract(
     ``rows`` and ``columns`` are (axes, count) positions. ``reduce(w)`` is ``w @ D`` along the first
     axis.
     """
-    xp, (u, v), sizes = backend.xp, bases[0], [len(basis) for basis, _ in bases[1:]]
+    xp, (u, v), sizes = backend.xp, bases[0], [basis.shape[1] for basis, _ in bases[1:]]
     if len(bases) == 1:
         return reduce(None) * u[backend.asarray(rows[0])] @ v[backend.asarray(columns[0])].T
     out = xp.empty((rows.shape[1], columns.shape[1]))
@@ -69,7 +70,7 @@ def _entries(
 ) -> Array:
     """Sum out the last two axes for a few entries at once, with no loop over their pairs."""
     first, second = (
-        (u[backend.asarray(r)][:, None] * v[backend.asarray(c)]).reshape(-1, len(u))
+        (u[backend.asarray(r)][:, None] * v[backend.asarray(c)]).reshape(-1, u.shape[1])
         for (u, v), r, c in zip(bases, rows, columns)
     )
     return (
@@ -101,7 +102,7 @@ def damped_block(
 def covariance_block(
     rows: np.ndarray,
     columns: np.ndarray,
-    bases: Sequence[np.ndarray],
+    bases: Sequence[RowTiles],
     values: Sequence[np.ndarray],
     device: str,
 ) -> np.ndarray:
@@ -110,7 +111,7 @@ def covariance_block(
     ``bases`` and ``values`` are each axis's ``U`` and ``Λ``.
     """
     backend = get_backend(device)
-    order, left, right = _positions(rows, columns, [len(basis) for basis in bases])
+    order, left, right = _positions(rows, columns, [len(spectrum) for spectrum in values])
     first = backend.asarray(values[order[0]])
     rest = backend.asarray(outer([np.ones(1), *(values[a] for a in order[1:])]).ravel())
 
@@ -122,5 +123,10 @@ def covariance_block(
             out[:, part] = weights @ (1 / (1 + first[:, None] * rest[part]))
         return out
 
-    on_device = [(backend.asarray(bases[a]),) * 2 for a in order]
+    def rows_at(axis: int, positions: np.ndarray) -> Array:
+        """Take the rows of ``U`` that are needed, and number the ``positions`` among those."""
+        wanted, positions[:] = np.unique(positions, return_inverse=True)
+        return backend.asarray(bases[axis][wanted])
+
+    on_device = [(rows_at(a, i), rows_at(a, j)) for a, i, j in zip(order, left, right)]
     return backend.to_host(_contract(backend, on_device, reduce, left, right))

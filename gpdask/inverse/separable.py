@@ -20,6 +20,9 @@ from gpdask.inverse.axes import ROLES, KroneckerAxis, Spectrum, damp
 from gpdask.inverse.blocks import covariance_block
 from gpdask.inverse.saving import record_axes, restore_axes
 from gpdask.linalg import kronecker
+from gpdask.linalg.decompositions import decompose
+from gpdask.linalg.held import as_blocks
+from gpdask.linalg.row_tiles import RowTiles
 from gpdask.runtime.graph import Call, Graph, from_numpy
 from gpdask.runtime.resources import current_resources, even_size
 from gpdask.storage import archive
@@ -77,10 +80,22 @@ def _normals(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> np.ndarray
     return np.random.default_rng(seed).standard_normal(shape)
 
 
-def _tile(rows: np.ndarray, columns: np.ndarray, factors: list[Any], device: str) -> np.ndarray:
+def _tile(
+    rows: np.ndarray, columns: np.ndarray, values: list[Any], *bases: list[Any], device: str
+) -> np.ndarray:
     with single_threaded_blas():
-        bases, values = factors[0]
-        return covariance_block(rows, columns, bases, values, device)
+        tiled = [RowTiles([tile for (tile,) in basis]) for basis in bases]
+        return covariance_block(rows, columns, tiled, values[0], device)
+
+
+def _row_products(basis: Any, offset: int) -> Any:
+    """Each row times the one ``offset`` further down, or NaN where there is none."""
+    if not offset:
+        return basis * basis
+    if (step := abs(offset)) >= len(basis):
+        return basis * np.nan
+    parts = [basis[:-step] * basis[step:], basis[:step] * np.nan]
+    return np.concatenate(parts if offset > 0 else parts[::-1])
 
 
 class KroneckerInversion:
@@ -95,6 +110,9 @@ class KroneckerInversion:
 
     No Kronecker product is formed and every result is lazy. The data must fill their grid; with
     missing values or a forward map that does not separate, use `gauss_newton`.
+
+    Each axis is decomposed on one worker, which must have about ``100 n²`` bytes for ``n`` cells
+    and as many data. Beyond 512 of either, its factors then stay on a cluster's workers as tiles.
 
     Parameters
     ----------
@@ -174,12 +192,8 @@ class KroneckerInversion:
         ]
         self._axes, self.shape_ = axes, tuple(axis.columns for axis in axes)
         self._observe(data, prior_mean)
-        self._device, graph = current_resources(self.device).device, Graph()
-        spectra = graph.compute([axis.decompose(graph) for axis in axes], "decompose")
-        for spectrum in spectra:
-            if isinstance(spectrum, ValueError):
-                raise spectrum
-        self._spectra = tuple(spectra)
+        self._device = current_resources(self.device).device
+        self._spectra = tuple(decompose([axis.decomposition for axis in axes]))
         self._attrs = {
             k: v for k, v in getattr(prior_mean, "attrs", {}).items() if k in ("units", "long_name")
         }
@@ -198,7 +212,7 @@ class KroneckerInversion:
             )
 
     @property
-    def _fitted(self) -> tuple[Spectrum, ...]:
+    def _held(self) -> tuple[Spectrum, ...]:
         if not self._spectra:
             from sklearn.exceptions import NotFittedError  # workers need not load scikit-learn
 
@@ -206,8 +220,12 @@ class KroneckerInversion:
         return self._spectra
 
     @property
+    def _fitted(self) -> list[Spectrum]:
+        return [spectrum.lazy() for spectrum in self._held]
+
+    @property
     def _values(self) -> list[np.ndarray]:
-        return [spectrum.values[: len(spectrum.basis)] for spectrum in self._fitted]
+        return [spectrum.values[:size] for spectrum, size in zip(self._held, self.shape_)]
 
     def _label(self, array: da.Array, name: str, squared: bool = False) -> Any:
         if all(axis.dim is None for axis in self._axes):
@@ -234,7 +252,7 @@ class KroneckerInversion:
             return self._aligned(self._data, expected.chunks) - expected
         if not self._prior:
             return self._data
-        sums = [matrix.sum(axis=1) for matrix in forward]  # a constant is separable too
+        sums = [np.asarray(matrix.sum(axis=1)) for matrix in forward]  # a constant separates too
         return kronecker.map_outer(
             _subtract, [sums[0] * self._prior, *sums[1:]], self._device, self._data
         )
@@ -262,20 +280,14 @@ class KroneckerInversion:
         return self._label(self._model(self._coefficients()), "prediction")
 
     def _band(self, offsets: Sequence[int]) -> da.Array:
-        products = []
-        for spectrum, offset in zip(self._fitted, offsets):
-            partner = np.arange(len(spectrum.basis)) + offset
-            inside = (partner >= 0) & (partner < len(partner))
-            products.append(
-                np.where(inside[:, None], spectrum.basis * spectrum.basis[partner * inside], np.nan)
-            )
+        products = [_row_products(s.basis, offset) for s, offset in zip(self._fitted, offsets)]
         damping = kronecker.map_outer(damp, self._values, self._device)
         band = kronecker.apply(products, damping, self._device, first_axis_first=True)
         return kronecker.home(band, self._device)
 
     def variance(self) -> Any:
         """The diagonal of the posterior covariance, ``⊗(U ∘ U) · diag (I + ⊗Λ)⁻¹``, lazily."""
-        return self._label(self._band([0] * len(self._fitted)), "variance", squared=True)
+        return self._label(self._band([0] * len(self._held)), "variance", squared=True)
 
     def band(self, offset: Any) -> Any:
         """Each cell's posterior covariance with the cell at ``offset``, or NaN where there is none.
@@ -286,7 +298,7 @@ class KroneckerInversion:
             Cells along each axis, in order or by dimension name. One number counts cells in C
             order, and so gives a diagonal of the covariance matrix.
         """
-        count = len(self._fitted)
+        count = len(self._held)
         if isinstance(offset, dict):
             names = [axis.dim for axis in self._axes]
             if not set(offset) <= set(names):
@@ -335,19 +347,15 @@ class KroneckerInversion:
         left, right = self._cells(rows, "rows"), self._cells(rows if cols is None else cols, "cols")
         if not (left.size and right.size):
             return da.empty((left.size, right.size))
-        # As a one-chunk array, the factors are stored once however many tiles there are.
-        factors = graph.array(
-            "factors", {(0,): ([spectrum.basis for spectrum in spectra], self._values)}, [(1,)]
-        )
+        # As a one-chunk array, the eigenvalues are stored once however many tiles there are.
+        values = graph.array("values", {(0,): self._values}, [(1,)])
+        arguments = [left, "i", right, "j", values, "k"]
+        for axis, spectrum in enumerate(spectra):
+            arguments += [as_blocks(spectrum.basis), (f"cell {axis}", f"mode {axis}")]
         return da.blockwise(
             _tile,
             "ij",
-            left,
-            "i",
-            right,
-            "j",
-            factors,
-            "k",
+            *arguments,
             device=self._device,
             align_arrays=False,
             meta=np.empty((0, 0)),
@@ -412,7 +420,7 @@ class KroneckerInversion:
         archive.write(path, self._kind, self._record(), overwrite, storage_options)
 
     def _record(self) -> dict[str, Any]:
-        spectra = self._fitted
+        spectra = self._held
         record = {"data": self._data, "prior_mean": self._prior, "attrs": self._attrs}
         return record | {"axes": record_axes(self._axes, spectra), "device": self.device}
 

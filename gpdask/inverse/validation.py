@@ -60,7 +60,7 @@ def leave_one_out(
 
 def explained(spectra: Sequence[Spectrum]) -> float:
     """The share of the prior's variance that the data remove: ``Σ |u|² λ / (1 + λ) / Σ |u|²``."""
-    weights = [np.square(spectrum.basis).sum(axis=0) for spectrum in spectra]
+    weights = [np.asarray((spectrum.basis**2).sum(axis=0)) for spectrum in spectra]
     values = [spectrum.values[: len(spectrum.basis)] for spectrum in spectra]
     remaining = kronecker.apply(
         [weight[None] for weight in weights], kronecker.map_outer(damp, values, "cpu"), "cpu"

@@ -1,14 +1,15 @@
 """Kronecker products applied to chunked arrays, one axis at a time. They are never formed."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from gpdask.backend import Array, get_backend, to_device, to_host
-from gpdask.runtime.graph import Call, Graph
+from gpdask.linalg.row_tiles import row_parts
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import even_size, lengths, split
 
 #: The fewest elements in a chunk.
@@ -66,6 +67,27 @@ def _multiply(
     return block
 
 
+def _joined(device: str, pieces: Sequence[Array], axis: int) -> Array:
+    return get_backend(device).xp.concatenate(pieces, axis=axis)
+
+
+def _tiles(graph: Graph, matrix: np.ndarray | da.Array) -> list[Ref]:
+    """A matrix's tiles of whole rows. One in memory is a single tile."""
+    if isinstance(matrix, np.ndarray):
+        return [graph.share(matrix)]
+    return list(graph.blocks(exchange(matrix, (lengths(row_parts(matrix.shape)), -1))).values())
+
+
+def _product(graph: Graph, device: str, block: Ref, tiles: Mapping[int, list[Ref]]) -> Call:
+    """A block times the matrices of some axes. Each tile of a large one has its own task."""
+    single = {axis: parts[0] for axis, parts in tiles.items() if len(parts) == 1}
+    for axis, parts in tiles.items():
+        if axis not in single:
+            pieces = [graph.add("product", _multiply, device, block, (axis,), [p]) for p in parts]
+            block = graph.add("join", _joined, device, pieces, axis)
+    return Call(_multiply, device, block, tuple(single), list(single.values()))
+
+
 def onto(array: da.Array, device: str) -> da.Array:
     """``array`` with its blocks on the device. Its ``meta`` stays NumPy: the client has no GPU."""
     return (
@@ -79,7 +101,10 @@ def home(array: da.Array, device: str) -> da.Array:
 
 
 def apply(
-    matrices: Sequence[np.ndarray], array: da.Array, device: str, first_axis_first: bool = False
+    matrices: Sequence[np.ndarray | da.Array],
+    array: da.Array,
+    device: str,
+    first_axis_first: bool = False,
 ) -> da.Array:
     """``(⊗ matrices) @ array``, with one matrix for each of the array's last axes.
 
@@ -91,10 +116,9 @@ def apply(
     groups = _groups(sizes, range(lead, array.ndim))
     for axes in groups[::-1] if first_axis_first else groups:
         array, graph = exchange(array, layout(array.shape, axes, sizes)), Graph()
-        shared = [graph.share(matrices[axis - lead]) for axis in axes]
+        tiles = {axis: _tiles(graph, matrices[axis - lead]) for axis in axes}
         blocks = {
-            at: Call(_multiply, device, ref, tuple(axes), shared)
-            for at, ref in graph.blocks(array).items()
+            at: _product(graph, device, ref, tiles) for at, ref in graph.blocks(array).items()
         }
         chunks = [
             (len(matrices[a - lead]),) if a in axes else c for a, c in enumerate(array.chunks)

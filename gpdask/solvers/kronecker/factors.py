@@ -7,12 +7,16 @@ gradients on ``Qₘₘ``. That is far better conditioned than the matrix of the 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from gpdask.backend import get_backend, to_host
+from gpdask.linalg.decompositions import Decomposition
+from gpdask.linalg.held import as_argument
+from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.kronecker.series import StationSeries
 
@@ -20,33 +24,87 @@ _STEPS = 1000
 
 
 class AxisFactor(NamedTuple):
-    """The factor for the stations or for the times, with its generalised eigendecomposition."""
+    """The factor for the stations or for the times, with its generalised eigendecomposition.
 
-    matrix: np.ndarray
-    #: The matrix of the rest of the kernel and the noise, if any of that is on this side.
-    second: np.ndarray | None
+    In a task that reads it the matrices are `RowTiles`, and in the client they are `Factor`.
+    """
+
+    matrix: Any
+    #: The rest of the kernel and the noise, if any of that is on this side. A vector if diagonal.
+    second: Any
     values: np.ndarray
-    vectors: np.ndarray
+    vectors: Any
     #: The log determinant of ``second``.
     logdet: float
 
 
-def decompose(series: StationSeries, side: int) -> AxisFactor | None:
-    """Decompose the stations (0) or the times (1). None if ``second`` is not definite."""
-    to_host, (main, *rest) = series.covariance.backend.to_host, series.terms
-    points, other = (series.stations, series.times)[:: 1 - 2 * side]
-    matrix, second = to_host(series.between(main, side, points)), None
-    if side != series.white_in_time and (rest or series.noise.any()):
-        second = np.diag(np.resize(series.noise, len(points)))
-        for term in rest:
-            white = float(series.between(term, 1 - side, other[:1])[0, 0])
-            second += white * to_host(series.between(term, side, points))
-    try:
-        values, vectors = linalg.eigh(matrix, second, driver="evd" if second is None else "gvd")
-    except np.linalg.LinAlgError:
+def nearly_singular() -> NotPositiveDefinite:
+    """The error for factors whose inverse rounding would spoil."""
+    return NotPositiveDefinite(
+        "the covariance of the station series is nearly singular; add a Nugget or noise="
+    )
+
+
+def _second(series: StationSeries, side: int) -> np.ndarray | None:
+    (points, other), rest = (series.stations, series.times)[:: 1 - 2 * side], series.terms[1:]
+    if side == series.white_in_time or not (rest or series.noise.any()):
         return None
-    logdet = 0.0 if second is None else float(np.linalg.slogdet(second)[1])
+    noise = np.resize(series.noise, len(points))
+    if not rest:
+        return noise
+    second = np.diag(noise)
+    for term in rest:
+        white = float(series.between(term, 1 - side, other[:1])[0, 0])
+        second += white * to_host(series.between(term, side, points))
+    diagonal = second.diagonal().copy()
+    return diagonal if np.count_nonzero(second) == np.count_nonzero(diagonal) else second
+
+
+def _decompose(series: StationSeries, side: int) -> AxisFactor | NotPositiveDefinite:
+    """Decompose the stations (0) or the times (1).
+
+    SciPy's generalised ``eigh`` would hold the GIL for minutes, and its worker be taken for dead.
+    """
+    matrix = to_host(series.between(series.terms[0], side, (series.stations, series.times)[side]))
+    second, cpu = _second(series, side), get_backend("cpu")
+    if second is None:
+        (values, vectors), pivots = np.linalg.eigh(matrix), np.ones(1)
+    elif second.ndim == 1:
+        if not (pivots := np.sqrt(second)).all():
+            return nearly_singular()
+        values, vectors = np.linalg.eigh(matrix / pivots / pivots[:, None])
+        vectors /= pivots[:, None]
+    else:
+        if (lower := cpu.cholesky(second.copy())) is None:
+            return nearly_singular()
+        values, vectors = np.linalg.eigh(
+            cpu.solve_lower(lower, cpu.solve_lower(lower, matrix.copy()).T)
+        )
+        vectors, pivots = cpu.solve_lower(lower, vectors, True), lower.diagonal()
+    logdet = 2 * float(np.log(pivots).sum())
     return AxisFactor(matrix, second, np.maximum(values, 0), np.ascontiguousarray(vectors), logdet)
+
+
+def _add(series: StationSeries, side: int, graph: Graph) -> Ref:
+    return graph.add("factor", _decompose, graph.share(series), side)
+
+
+def decompositions(series: StationSeries) -> list[Decomposition]:
+    """The jobs that give the `AxisFactor` of the stations and that of the times."""
+    jobs = []
+    for side, (size, name) in enumerate(zip(series.shape, ("stations", "times"))):
+        # The factor, its whitened copy and LAPACK's four, and perhaps the rest with its root.
+        matrices = 6 + 2 * (side != series.white_in_time and len(series.terms) > 1)
+        jobs.append(
+            Decomposition(
+                partial(_add, series, side),
+                size**2,
+                8 * matrices * size**2,
+                f"the covariance of {size:,} {name}",
+                'give one worker more memory, or pass method="local"',
+            )
+        )
+    return jobs
 
 
 @dataclass(frozen=True)
@@ -57,17 +115,32 @@ class KroneckerFactors:
     space: AxisFactor
     time: AxisFactor
 
+    def argument(self, graph: Graph, vectors_only: bool = False) -> Ref:
+        """The argument through which a task reads these factors from their tiles.
+
+        One that never multiplies by ``K`` takes the ``vectors_only``, and so fewer tiles travel.
+        """
+        sides = []
+        for side in (self.space, self.time):
+            side = side._replace(matrix=None, second=None) if vectors_only else side
+            fields: list[Any] = list(side)
+            given = (as_argument(graph, f) if np.ndim(f) == 2 else f for f in fields)
+            sides.append(Call(AxisFactor, *given))
+        return Call(KroneckerFactors, graph.share(self.series), *sides)
+
     @property
     def spectrum(self) -> np.ndarray:
         """The generalised eigenvalues of ``K`` as a table. The gains are their reciprocals."""
-        rest = self.space.second is not None or self.time.second is not None
+        rest = len(self.series.terms) > 1 or self.series.noise.any()
         return np.asarray(self.space.values[:, None] * self.time.values + rest)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of ``Q``, as a table."""
-        left, right = np.square(self.space.vectors), np.square(self.time.vectors)
-        return np.asarray(left @ (1 / self.spectrum) @ right.T)
+        table = 1 / self.spectrum
+        for side in (self.space, self.time):
+            table = np.concatenate([np.square(tile) @ table for tile in side.vectors.tiles]).T
+        return table
 
     @property
     def logdet(self) -> float:
@@ -82,8 +155,8 @@ class _MissingSystem:
 
     def __init__(self, factors: KroneckerFactors) -> None:
         self.series, self.backend = factors.series, factors.series.covariance.backend
-        given = factors.space.vectors, factors.time.vectors, 1 / factors.spectrum
-        self.U, self.V, self.gains = map(self.backend.asarray, given)
+        self.U, self.V = (side.vectors.on(self.backend) for side in (factors.space, factors.time))
+        self.gains = self.backend.asarray(1 / factors.spectrum)
         self.cells = np.flatnonzero(self.series.gaps())
         self._diagonal = factors.diagonal.ravel()[self.cells, None] if len(self.cells) else 1.0
 
@@ -103,13 +176,17 @@ class _MissingSystem:
 def _multiply(factors: KroneckerFactors, x: np.ndarray) -> np.ndarray:
     """``K x`` for the readings, from the kernels' own values."""
     series, space, time = factors.series, factors.space, factors.time
-    send, to_host = series.covariance.backend.asarray, series.covariance.backend.to_host
-    tables = send(series.on_table(x))
-    total = send(space.matrix) @ tables @ send(time.matrix)
-    if space.second is not None:
-        total += send(space.second) @ tables
-    if time.second is not None:
-        total += tables @ send(time.second)
+    backend = series.covariance.backend
+    tables = backend.asarray(series.on_table(x))
+    total = space.matrix.on(backend) @ tables @ time.matrix.on(backend)
+    if isinstance(space.second, np.ndarray):
+        total += backend.asarray(space.second)[:, None] * tables
+    elif space.second is not None:
+        total += space.second.on(backend) @ tables
+    if isinstance(time.second, np.ndarray):
+        total += tables * backend.asarray(time.second)
+    elif time.second is not None:
+        total += tables @ time.second.on(backend)
     return np.asarray(to_host(total).reshape(len(tables), -1).T[series.cells])
 
 

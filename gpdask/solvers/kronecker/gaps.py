@@ -15,6 +15,7 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.kronecker.factors import KroneckerFactors
 from gpdask.spatial.partition import spread_rows
 
@@ -49,12 +50,16 @@ class MissingReadings:
     #: The most missing cells in a window.
     most: int
 
-    @classmethod
-    def of(cls, factors: KroneckerFactors, most: int) -> "MissingReadings":
-        """Locate the missing cells and compute their losses. It runs as a task."""
-        missing = factors.series.gaps()
-        losses = np.square(factors.space.vectors).T @ (missing / factors.diagonal)
-        return cls(factors, missing.T.copy(), losses, most)
+    @staticmethod
+    def losses_of(factors: KroneckerFactors) -> np.ndarray:
+        """The task for the `losses`."""
+        alone = factors.series.gaps() / factors.diagonal
+        return np.asarray(factors.space.vectors.map(np.square).T @ alone)
+
+    def argument(self, graph: Graph) -> Ref:
+        """The argument through which a task reads this, with the factors from their tiles."""
+        factors = self.factors.argument(graph, vectors_only=True)
+        return Call(MissingReadings, factors, self.missing, self.losses, self.most)
 
 
 class TimeWindows:
@@ -63,7 +68,7 @@ class TimeWindows:
     def __init__(self, gaps: MissingReadings) -> None:
         factors, self.gaps = gaps.factors, gaps
         self.backend = backend = factors.series.covariance.backend
-        self.U, self.V = map(backend.asarray, (factors.space.vectors, factors.time.vectors))
+        self.U, self.V = (side.vectors.on(backend) for side in (factors.space, factors.time))
         self.gains, self.losses = map(backend.asarray, (1 / factors.spectrum, gaps.losses))
         self.counts, self.size = gaps.missing.sum(axis=1), float(_FIRST)
         #: The largest error that was left, as a multiple of the allowed one.

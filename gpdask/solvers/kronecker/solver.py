@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.inputs.problem import Problem
+from gpdask.linalg.decompositions import decompose, usable
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
@@ -95,7 +96,7 @@ class KroneckerPredictor:
         mean = graph.add("mean", mean_of, readout, sums, sites)
         if self.gaps is None:
             return mean, None
-        given = graph.share(self.gaps), self.allowed, self.block, sites
+        given = self.gaps.argument(graph), self.allowed, self.block, sites
         explained = [graph.add("windows", tasks.explained, *given)]
         covariance = self.series.covariance.averaged(self.block)
         return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, explained)
@@ -141,6 +142,10 @@ class KroneckerSolver:
             job.kind == "likelihood" or (windowed and not series.white_in_time)
         ):
             return None
+        # Spilling is no help to a decomposition, which one worker must hold.
+        largest = max(job.memory for job in factors.decompositions(series))
+        if resources.device == "cpu" and largest > usable(resources.memory / resources.workers):
+            return None
         memory = 8 * (6 * (S * S + T * T) + 12 * S * T * problem.columns) * resources.workers
         seconds = resources.seconds(solving + rest), resources.seconds(solving)
         return Cost(seconds[0], memory, seconds[1], _PATIENCE[options.given_kernel])
@@ -161,6 +166,10 @@ class KroneckerSolver:
             if has_fallback():
                 raise ToleranceNotMet("the factors are too nearly singular") from None
             raise
+        except MemoryError as error:
+            if has_fallback():
+                raise ToleranceNotMet(str(error).partition(";")[0]) from None
+            raise
         if solver.excess > 1 and has_fallback():
             raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
         if solver.excess > 1:
@@ -172,27 +181,18 @@ class KroneckerSolver:
 
     @cached_property
     def _factors(self) -> KroneckerFactors:
-        graph = Graph()
-        sides = [
-            graph.add("factor", factors.decompose, graph.share(self.series), at) for at in (0, 1)
-        ]
-        space, time = graph.compute(sides, "factor")
-        if space and time:
-            both = KroneckerFactors(self.series, space, time)
-            if both.spectrum.min() * _SOUND > both.spectrum.max():
-                return both
-        raise NotPositiveDefinite(
-            "the covariance of the station series is nearly singular; add a Nugget or noise="
-        )
+        both = KroneckerFactors(self.series, *decompose(factors.decompositions(self.series)))
+        if not both.spectrum.min() * _SOUND > both.spectrum.max():
+            raise factors.nearly_singular()
+        return both
 
     @cached_property
     def _gaps(self) -> MissingReadings:
         graph, resources = Graph(), current_resources(self.problem.covariance.device)
         most = min(_WIDEST, int(math.sqrt(resources.task_memory / 16)))
-        losses = graph.compute(
-            [graph.add("gaps", MissingReadings.of, graph.share(self._factors), most)]
-        )[0]
-        return dataclasses.replace(losses, factors=self._factors)
+        given = self._factors.argument(graph, vectors_only=True)
+        (losses,) = graph.compute([graph.add("gaps", MissingReadings.losses_of, given)])
+        return MissingReadings(self._factors, self.series.gaps().T.copy(), losses, most)
 
     @property
     def _allowed(self) -> float:
@@ -200,7 +200,7 @@ class KroneckerSolver:
 
     def _solve(self, rhs: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, int, float]:
         graph = Graph()
-        given = graph.share(self._factors), self.problem.sill
+        given = self._factors.argument(graph), self.problem.sill
         columns = [
             graph.add("solve", factors.solve, *given, rhs[:, [at]], allowed[[at]])
             for at in range(len(allowed))
@@ -263,7 +263,8 @@ class KroneckerSolver:
             return self.covariance(columns, rows).T
         graph, parts = Graph(), columns.cut(4)
         predictor = self.predictor(Query(len(rows.points), False))
-        given = graph.share(predictor), self._allowed, graph.share(self._factors), graph.share(rows)
+        solved_by = self._factors.argument(graph)
+        given = graph.share(predictor), self._allowed, solved_by, graph.share(rows)
         blocks = {(0, at): Call(_block, *given, part) for at, part in enumerate(parts)}
         return graph.array(
             "posterior", blocks, [[len(rows.points)], [len(p.points) for p in parts]]
@@ -279,7 +280,7 @@ class KroneckerSolver:
         graph, problem, count = Graph(), self.problem, len(self.series.times)
         threads = current_resources(problem.covariance.device).threads
         # An entry is one over a variance, so it is at least this.
-        given = graph.share(self._gaps), self.tolerance / (problem.sill + problem.noise.max())
+        given = self._gaps.argument(graph), self.tolerance / (problem.sill + problem.noise.max())
         parts = split(count, even_size(count, count / (4 * threads)))
         diagonals = graph.compute(
             [graph.add("windows", tasks.inverse_diagonal, *given, p) for p in parts], "validate"
@@ -291,7 +292,7 @@ class KroneckerSolver:
 
     def log_likelihood(self, restricted: bool) -> float:
         graph = Graph()
-        (logdet,) = graph.compute([graph.add("logdet", tasks.logdet, graph.share(self._gaps))])
+        (logdet,) = graph.compute([graph.add("logdet", tasks.logdet, self._gaps.argument(graph))])
         return self.regression.log_likelihood(logdet, restricted)
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:

@@ -115,10 +115,10 @@ def explained(
 def inverse_diagonal(gaps: MissingReadings, allowed: float, part: slice) -> np.ndarray:
     """The diagonal of ``K⁻¹`` at some of the times, as (stations, times)."""
     windows, series, columns = TimeWindows(gaps), gaps.factors.series, []
-    when = series.times[:, series.axis]
+    when, modes = series.times[:, series.axis], gaps.factors.space.vectors.T.joined(windows.backend)
     for group in split(part.stop - part.start, SHARED):
         times = when[part][group]
-        cases = [([windows.U.T], [windows.backend.asarray(1.0 * (when == time))]) for time in times]
+        cases = [([modes], [windows.backend.asarray(1.0 * (when == time))]) for time in times]
         columns += windows.forms(cases, abs(when - times.mean()), allowed)
     _report(windows)
     return np.column_stack(columns)
