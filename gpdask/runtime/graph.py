@@ -1,8 +1,11 @@
 """A small builder for Dask task graphs."""
 
+import operator
+import sys
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cached_property
+from itertools import islice, takewhile
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -19,6 +22,9 @@ Ref: TypeAlias = Any
 
 #: Larger arguments become nodes of their own, which can be sent ahead of the graph.
 _INLINE = 1 << 14
+
+#: The most results of a fused task, which holds them all at once.
+_MOST_FUSED = 8
 
 
 class Call:
@@ -37,6 +43,10 @@ def _execute(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+def _together(*results: Any) -> tuple[Any, ...]:
+    return results
+
+
 class Graph:
     """Collects tasks, then runs them or wraps them as a lazy array."""
 
@@ -45,6 +55,9 @@ class Graph:
         self._arrays: list[da.Array] = []
         self._shared: dict[int, tuple[Any, Ref]] = {}
         self._hints: dict[str, dict[Any, Any]] = {"workers": {}, "priority": {}}
+        self._count = 0
+        #: The layers that the lazy arrays share, and how many of the tasks are in them.
+        self._layers, self._layered = HighLevelGraph({}, {}), 0
 
     @property
     def client(self) -> Any:
@@ -55,15 +68,21 @@ class Graph:
     def _token(self) -> str:
         return uuid.uuid4().hex
 
+    def _prefix(self, name: str) -> str:
+        return sys.intern(f"{name}-{self._token}")  # held and pickled once for all such tasks
+
     def _key(self, name: str) -> tuple[str, int]:
-        return f"{name}-{self._token}", len(self.tasks)
+        self._count += 1
+        return self._prefix(name), self._count
 
     def _argument(self, value: Ref) -> Any:
+        if type(value) is TaskRef:
+            return value
         if isinstance(value, list):
             return List(*map(self._argument, value)) if value else ()
         if isinstance(value, Call):
             return Task(None, _execute, value.function, *map(self._argument, value.arguments))
-        if isinstance(value, TaskRef) and type(value) is not TaskRef:
+        if isinstance(value, TaskRef):
             # Listing a future in the graph keeps its data alive as long as a lazy result is.
             self.tasks.setdefault(value.key, value)
             return TaskRef(value.key)
@@ -83,9 +102,31 @@ class Graph:
                 self._hints[name][task.key] = value
         return task
 
-    def _ship(self) -> None:
+    def fuse(self, root: Ref, results: list[Call], minor: Container[str]) -> list[Call]:
+        """Make one task of ``root``, all that follows from it, and the ``results``.
+
+        That is done only if all but one of those tasks have ``minor`` names, so that no work is
+        kept from running side by side, or from being skipped. Use only what this returns.
+        """
+        members = {root.key}
+        for key in reversed([*takewhile(root.key.__ne__, reversed(self.tasks))]):
+            task = self.tasks[key]
+            if isinstance(task, Task) and not members.isdisjoint(task.dependencies):
+                members.add(key)
+        names = (key[0].rpartition("-")[0] for key in members)
+        major = [name for name in names if name not in minor]
+        hinted = any(key in keys for keys in self._hints.values() for key in members)
+        if len(major) != 1 or hinted or len(results) > _MOST_FUSED:
+            return results
+        members.add(self.add("results", _together, *results).key)
+        key = self._key(major[0])
+        self.tasks[key] = Task.fuse(*map(self.tasks.pop, members), key=key)
+        return [Call(operator.getitem, TaskRef(key), at) for at in range(len(results))]
+
+    def _ship(self, start: int = 0) -> None:
         if (client := self.client) is not None:
-            nodes = {key: node for key, node in self.tasks.items() if isinstance(node, DataNode)}
+            tasks = islice(self.tasks.items(), start, None)
+            nodes = {key: node for key, node in tasks if isinstance(node, DataNode)}
             self.tasks.update(shipping.ship(client, nodes))
 
     def share(self, value: Any) -> Ref:
@@ -102,6 +143,20 @@ class Graph:
         """References to the blocks of a Dask array, by block index."""
         self._arrays.append(array)
         return {index: TaskRef((array.name, *index)) for index in np.ndindex(*array.numblocks)}
+
+    def _as_layers(self) -> HighLevelGraph:
+        """All tasks so far, with the arrays that they read. Those that are new make a layer."""
+        graph = HighLevelGraph.merge(self._layers, *(array.dask for array in self._arrays))
+        if self._layered < len(self.tasks):
+            self._ship(self._layered)
+            tasks = dict(islice(self.tasks.items(), self._layered, None))
+            name = f"tasks-{self._token}-{self._layered}"
+            graph = HighLevelGraph(
+                {**graph.layers, name: scheduler.hinted_layer(tasks, self._hints)},
+                {**graph.dependencies, name: set(graph.layers)},
+            )
+        self._layers, self._layered = graph, len(self.tasks)
+        return graph
 
     def array(
         self,
@@ -120,9 +175,10 @@ class Graph:
                 layer[key] = Task(key, resolved.func, *resolved.args)
             else:
                 layer[key] = Alias(key, resolved.key)
-        self._ship()
-        hinted = scheduler.hinted_layer({**self.tasks, **layer}, self._hints)
-        graph = HighLevelGraph.from_collections(name, hinted, self._arrays)
+        shared = self._as_layers()
+        graph = HighLevelGraph(
+            {**shared.layers, name: layer}, {**shared.dependencies, name: set(shared.layers)}
+        )
         meta = np.empty((0,) * len(chunks)) if meta is None else meta
         return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
 
