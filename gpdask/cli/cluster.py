@@ -12,7 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
-from gpdask.runtime.scheduler import progress
+from gpdask.runtime.scheduler import explain_deaths, progress, watching
 
 # A scheduler runs any code that it is sent, so ours listen on loopback only.
 _LOCAL = {
@@ -121,6 +121,17 @@ def _join(options: Namespace) -> Any:
 
 
 @contextmanager
+def _explaining_deaths() -> Iterator[None]:
+    """For the waits inside other libraries, such as xarray's when a picture is drawn."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise explain_deaths(error) from error
+
+
+@contextmanager
 def use_cluster(options: Namespace) -> Iterator[None]:
     """Work inside the block runs where the flags say, and shows its progress."""
     remote, local = options.scheduler or options.scheduler_file, options.workers or options.gpu
@@ -141,6 +152,9 @@ def use_cluster(options: Namespace) -> Iterator[None]:
         elif local:
             client = stack.enter_context(stack.enter_context(_start(options)).get_client())
             # Ctrl-C reaches the workers too. They are closed from here, without their tracebacks.
-            client.run(_ignore_interrupts)
+            with watching(client, brief=True):
+                client.run(_ignore_interrupts)
+        if remote or local:
+            stack.enter_context(_explaining_deaths())
         stack.enter_context(progress(not options.quiet))
         yield

@@ -27,6 +27,7 @@ from gpdask.posterior.maps import Layers
 from gpdask.runtime import scheduler
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources
+from gpdask.runtime.scheduler import watching
 from gpdask.storage import archive
 
 #: These are saved in another form, or not at all.
@@ -290,7 +291,8 @@ class PINN(RegressorMixin, BaseEstimator):
         parts = [tiles.at_points(trained.committees[name], 2, points, device) for name in names]
         moments = da.stack(parts, axis=-1) if len(parts) > 1 else parts[0]
         if not lazy:
-            moments = moments.compute()
+            with watching():
+                moments = moments.compute()
             if outside := int(np.isnan(moments[0]).sum()) // len(parts):
                 warn(
                     f"{outside} target(s) lie outside the domain {trained.network.domain.box}, so "

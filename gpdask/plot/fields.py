@@ -15,6 +15,7 @@ from gpdask.inputs.lazy import compute_together
 from gpdask.io.conventions import horizontal_axes, plane_of
 from gpdask.plot.labels import label, legible, literal
 from gpdask.plot.stations import on_map
+from gpdask.runtime.scheduler import watching
 
 _MOST_PIXELS, _MOST_DOTS = 1500, 20_000
 
@@ -64,7 +65,8 @@ def band(data: xr.Dataset, X: Any = None, y: Any = None, draws: Any = None) -> F
         )
     x = horizontal_axes(layers)[0]
     limits = data["quantiles"].squeeze() if data.sizes.get("quantile", 0) > 1 else None
-    layers, order = layers.compute(), np.argsort(layers[x].values)
+    with watching():
+        layers, order = layers.compute(), np.argsort(layers[x].values)
     figure, axis = pyplot.subplots(figsize=(9, 4.5), layout="constrained")
     places, mean = layers[x].values[order], layers["prediction"].values[order]
     if limits is not None:
@@ -121,11 +123,13 @@ def shape_of(data: xr.Dataset, x: str, y: str) -> tuple[Any, float]:
     return (stretch, ratio) if 1 / 6 < ratio < 6 and not dated else ("auto", 0.7)
 
 
+@watching()
 def _thinned(data: xr.Dataset, x: str, y: str) -> xr.Dataset:
     steps = {name: -(-data.sizes[name] // _MOST_PIXELS) for name in (x, y)}
     return data.thin(steps).transpose(..., y, x).sortby([x, y]).compute()
 
 
+@watching()
 def _scattered(data: xr.Dataset, x: str) -> xr.Dataset:
     """Load a map on points or a curvilinear grid, cut in the middle of any further axes.
 

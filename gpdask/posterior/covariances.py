@@ -8,6 +8,7 @@ from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import require_host_memory
+from gpdask.runtime.scheduler import watching
 from gpdask.transforms.back_transform import ORDERS, BackTransform
 
 
@@ -107,6 +108,7 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
     return left * da.expm1(gaussian) * right.T
 
 
+@watching()
 def covariance_by_field(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
     """The covariance among some targets, as (m, m, fields) in memory."""
     count, problem = len(posterior.level), posterior.solver.problem

@@ -20,6 +20,7 @@ from gpdask.notices import logger
 from gpdask.posterior.covariances import gaussian_covariance
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
+from gpdask.runtime.scheduler import watching
 from gpdask.spatial.groups import within_hull
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import bounding_box
@@ -76,7 +77,8 @@ def _covariance(posterior: Posterior, table: np.ndarray) -> np.ndarray:
     solver = posterior.solver
     exact = any(route.name == "exact" for route in solver.solver_classes)
     if exact and len(solver.problem.points) <= _MOST_EXACT and len(solver.problem.patterns) == 1:
-        return np.asarray(gaussian_covariance(posterior, table, None).compute())
+        with watching():
+            return np.asarray(gaussian_covariance(posterior, table, None).compute())
     logger.info("each candidate is conditioned on %d neighbours, which is approximate", _NEIGHBOURS)
     return _vecchia_covariance(posterior, table[:, : solver.problem.points.shape[1]])
 

@@ -21,6 +21,7 @@ from gpdask.report.findings import examine
 from gpdask.report.page import page
 from gpdask.report.plain import explained
 from gpdask.report.subject import Finding, Sections, Subject
+from gpdask.runtime.scheduler import watching
 from gpdask.storage.files import atomically, check_destination
 
 _MOST_CELLS = 2e6
@@ -28,6 +29,7 @@ _MOST_CELLS = 2e6
 _SHOWN = ("notes", "contest", "sources", "walls")
 
 
+@watching()
 def _thinned(field: xr.Dataset) -> xr.Dataset:
     """Thin the map to as many cells as the pictures need, and compute it once."""
     steps, sizes = dict.fromkeys(field.sizes, 1), dict(field.sizes)

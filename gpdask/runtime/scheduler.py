@@ -14,14 +14,12 @@ import dask.local
 import dask.threaded
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
+from dask.utils import format_bytes, key_split
 
-from gpdask.notices import warn
+from gpdask.runtime.stalls import monitor
 
 #: For ``"workers"`` and ``"priority"``, the value that each key should have.
 Hints: TypeAlias = Mapping[str, Mapping[Any, Any]]
-
-#: Seconds after which a wait for the workers is looked into.
-PATIENCE = 30.0
 
 _state = threading.local()
 _show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
@@ -51,6 +49,13 @@ def _lost() -> ConnectionError:
     )
 
 
+def _cancelled(error: CancelledError) -> RuntimeError:
+    return RuntimeError(
+        f"the cluster cancelled the job ({' '.join(str(error).split())[:200]}). It does so when it "
+        "is restarted, or when a worker dies with the only copy of scattered data; fit again"
+    )
+
+
 def active_client() -> Any:
     """The ``distributed.Client`` that Dask would use now, or None."""
     if is_nested() or "distributed" not in sys.modules:
@@ -63,56 +68,59 @@ def active_client() -> Any:
     return owner
 
 
-def _complain(client: Any, over: threading.Event, brief: bool) -> None:
-    """Warn, at ever longer intervals, while no worker can end a wait."""
-    waited = 0.0
-    while not over.wait(gap := max(PATIENCE, waited)):
-        waited += gap
-        try:
-            states = [
-                worker["status"]
-                for worker in client.scheduler_info(n_workers=-1)["workers"].values()
-            ]
-        except Exception:  # the wait itself ends when the scheduler is lost
-            return
-        if not states:
-            cause = "the cluster has no worker; start one, or look at its queue"
-        elif "running" not in states:
-            cause = "every worker is paused, as for want of memory; give them more"
-        else:
-            cause = "a worker does not answer; look at its log" * brief
-        if cause and not over.is_set():
-            warn(f"still waiting after {waited:g} s, as {cause}. Ctrl-C ends the wait")
+def explain_deaths(error: Any) -> MemoryError:
+    """An error that gives the cause of Dask's ``KilledWorker``, and the ways out."""
+    worker = error.last_worker
+    limit = f" beyond its {format_bytes(worker.memory_limit)}" if worker.memory_limit else ""
+    return MemoryError(
+        f"{error.allowed_failures + 1} workers died in turn on the task {key_split(error.task)!r}, "
+        f"the last at {worker.address}, most likely for want of memory{limit}. Give each worker "
+        "more memory (--memory-limit) or fewer threads, cut lazy inputs into smaller partitions, "
+        "or pass a smaller tile_size. If memory is not the cause, the workers' logs name it"
+    )
 
 
 @contextmanager
 def watching(
-    client: Any, futures: Iterable[Any] = (), given: Any = None, brief: bool = False
+    client: Any = None, futures: Iterable[Any] = (), given: Any = None, brief: bool = False
 ) -> Iterator[None]:
     """Name a cluster's faults, and cancel ``futures`` if the block ends badly, as on Ctrl-C.
 
-    Those that were futures already in the ``given`` tasks belong to someone else, and are spared.
-    It warns of a wait that no worker can end, and of any long one that should be ``brief``.
+    Every wait on a cluster belongs in such a block. The ``client`` is by default the active one,
+    if there is any. Futures that were so already in the ``given`` tasks belong to someone else,
+    and are spared. It warns of a wait that no worker can end, and of any long one that should be
+    ``brief``.
     """
+    if (client := client or active_client()) is None:
+        yield
+        return
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
     held, over = given or {}, threading.Event()
-    threading.Thread(target=_complain, args=(client, over, brief), daemon=True).start()
+    reasons: list[Exception] = []
+
+    def cancel() -> None:
+        if client.status == "running":
+            with suppress(Exception):
+                client.cancel([f for f in [*futures] if not isinstance(held.get(f.key), type(f))])
+
+    def give_up(reason: Exception) -> None:
+        reasons.append(reason)
+        cancel()
+
+    threading.Thread(target=monitor, args=(client, over, brief, give_up), daemon=True).start()
     try:
         yield
     except BaseException as error:
-        if client.status == "running":
-            with suppress(Exception):
-                client.cancel([f for f in futures if not isinstance(held.get(f.key), type(f))])
+        cancel()
         gone = isinstance(error, CancelledError | OSError) and client.status != "running"
         if gone or isinstance(error, CommClosedError):
             raise _lost() from error
         if isinstance(error, KilledWorker):
-            raise MemoryError(
-                f"{error.allowed_failures + 1} workers died on one task, most likely for want of "
-                "memory; give them more, or pass a smaller tile_size"
-            ) from error
+            raise explain_deaths(error) from error
+        if isinstance(error, CancelledError):
+            raise reasons[0] if reasons else _cancelled(error) from error
         raise
     finally:
         over.set()

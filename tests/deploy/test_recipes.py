@@ -1,5 +1,6 @@
 """The recipes' own commands, run on loopback."""
 
+import re
 import runpy
 import shlex
 import shutil
@@ -8,12 +9,14 @@ import ssl
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import xarray as xr
 import yaml
 from distributed import Security
 
+from gpdask import cli
 from gpdask.cli.cluster import connect
 from tests.processes import ENVIRONMENT, eventually, free_port, started
 
@@ -80,18 +83,52 @@ def test_compose_runs_the_demo_over_tls_and_refuses_strangers(tls, tmp_path):
         assert logs.read_text().count("Receive client connection") == 1
 
 
-def test_the_slurm_script_starts_a_worker(tls, tmp_path, monkeypatch, capsys):
-    commands = {
-        "sbatch": f'cd {tmp_path}; cp "$1" job.sh; setsid bash job.sh >job.log 2>&1 & echo $!',
-        "scancel": 'kill -- "-$1"',
-    }
-    for name, body in commands.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
-        (tmp_path / name).chmod(0o700)
+@pytest.fixture
+def slurm(tls, tmp_path, monkeypatch):
+    """Runs the script, with the given shell lines standing in for SLURM's commands."""
     monkeypatch.setenv("PATH", f"{tmp_path}:{ENVIRONMENT['PATH']}")
     main = runpy.run_path(DEPLOY / "slurm.py")["main"]
     flags = ["--tls", str(tls), "--interface", "lo", "--jobs", "1", "--cores", "1", "--queue", "q"]
-    assert main([*flags, "--memory", "2GB", "--", "doctor"]) == 0
-    assert "worker tls://127.0.0.1" in capsys.readouterr().out
+
+    def run(commands, *more, **replaced):
+        for name, body in ({"scancel": "true"} | commands).items():
+            (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+            (tmp_path / name).chmod(0o700)
+        main.__globals__.update(POLL=0.1, **replaced)
+        return main([*flags, "--memory", "2GB", *more, "--", "doctor"])
+
+    return run
+
+
+def test_the_slurm_script_starts_a_worker_and_stops_when_its_job_ends(slurm, tmp_path, capsys):
+    commands = {
+        "sbatch": f'cd {tmp_path}; cp "$1" job.sh; setsid bash job.sh >log 2>&1 & echo $! | tee id',
+        "squeue": f'cd {tmp_path}; [ -e ended ] || echo "$(cat id) RUNNING (None)"',
+        "scancel": 'kill -- "-$1"',
+    }
+
+    def outlasts_its_job(arguments):
+        assert cli.main(arguments) == 0
+        (tmp_path / "ended").touch()
+        with mock.patch("gpdask.cli.doctor.run", lambda _: eventually(lambda: False, 20)):
+            return cli.main(arguments)
+
+    assert slurm(commands, gpdask=outlasts_its_job) == 1
+    printed = capsys.readouterr()
+    assert "worker tls://127.0.0.1" in printed.out and "raise --walltime" in printed.err
     script = (tmp_path / "job.sh").read_text()
     assert all(f"#SBATCH {own}" in script for own in ("-p q", "--mem=2G", "--cpus-per-task=1"))
+
+
+@pytest.mark.parametrize(
+    ("sbatch", "squeue", "hours", "told"),
+    [
+        ("echo 'invalid partition' >&2; exit 1", "", "1", "not take the job: invalid partition"),
+        ("echo 7", "echo 'Invalid job id' >&2; exit 1", "1", "see slurm-7.out"),
+        ("echo 7", "echo '7 PENDING (PartitionDown)'", "3e-4", "(?s)PartitionDown.*raise --wait"),
+        ("echo 7", "echo 'timed out' >&2; exit 1", "1e-4", "raise --wait"),
+    ],
+)
+def test_workers_that_slurm_will_not_start_are_an_error(slurm, capsys, sbatch, squeue, hours, told):
+    assert slurm({"sbatch": sbatch, "squeue": squeue}, "--wait", hours) == 1
+    assert re.search(told, capsys.readouterr().err)

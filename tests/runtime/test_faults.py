@@ -1,5 +1,6 @@
 """Workers that die or join, and a scheduler that goes."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -10,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.runtime import scheduler
-from gpdask.runtime.graph import from_numpy
+from gpdask.runtime import scheduler, stalls
+from gpdask.runtime.graph import Graph, from_numpy
 from gpdask.solvers.dispatch import only
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.processes import eventually, free_port, started
@@ -158,6 +160,70 @@ def test_a_lost_scheduler_is_an_error_and_the_model_lives_on(tmp_path):
             fitted.predict(P)
         client._timeout = 1  # or closing waits for the attempts to reconnect
     assert_matches(fitted, P, MEAN, COVARIANCE)
+
+
+@pytest.mark.parametrize("frozen", ["worker", "scheduler"])
+def test_a_process_that_freezes_during_a_map_is_named(client, tmp_path, monkeypatch, frozen):
+    messages, thawed = [], threading.Event()
+    monkeypatch.setattr(stalls, "PATIENCE", 0.7)
+    monkeypatch.setattr(stalls, "warn", messages.append)
+    client.wait_for_workers(2)
+    field = (
+        gd.Kriging(k.Exponential(2, 30), noise=0.1, neighbors=4).fit(X, Y).predict_grid(spacing=0.5)
+    )
+    at, pid = min(client.run(os.getpid).items())
+    if frozen == "scheduler":
+
+        async def identity(**_):
+            await asyncio.get_running_loop().run_in_executor(None, thawed.wait)
+
+        monkeypatch.setitem(client.cluster.scheduler.handlers, "identity", identity)
+    cause = f"the worker at {at} does not" if frozen == "worker" else "the scheduler does not"
+    with ThreadPoolExecutor(1) as pool:
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            writing = pool.submit(gd.write_map, field, tmp_path / "map.nc")
+            heard = eventually(lambda: any(cause in message for message in messages), 20)
+        finally:
+            os.kill(pid, signal.SIGCONT)
+            thawed.set()
+        writing.result(60)
+    assert heard
+
+
+def _die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+@pytest.mark.parametrize("wait", ["persist", "write", "compute"])
+def test_workers_that_die_on_a_task_give_the_cause_and_the_way_out(
+    client, cluster, tmp_path, monkeypatch, wait
+):
+    client.wait_for_workers(2)
+    monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
+    graph, before = Graph(), set(client.nthreads())
+    task = graph.add("greedy", _die)
+    layer = xr.DataArray(
+        graph.array("map", {(0, 0): task}, [(2,), (2,)]), {"y": [0, 1], "x": [0, 1]}
+    )
+    with pytest.raises(
+        MemoryError, match=r"died.*'greedy.*memory beyond its 1.86 GiB.*fewer threads"
+    ):
+        if wait == "persist":
+            graph.persist([task])
+        elif wait == "write":
+            gd.write_map(xr.Dataset({"prediction": layer}), tmp_path / "map.nc")
+        else:
+            with scheduler.watching():
+                layer.compute()
+    assert eventually(lambda: len(set(client.nthreads()) - before) == 1)
+
+
+def test_a_job_that_the_cluster_cancels_says_so(client):
+    future = client.submit(int, pure=False)
+    future.cancel()
+    with pytest.raises(RuntimeError, match="the cluster cancelled the job"):
+        scheduler.gather([future])
 
 
 def test_an_interrupt_cancels_the_tasks(client, cluster, monkeypatch):

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from distributed.core import Status
 
 import gpdask as gd
-from gpdask.runtime import scheduler, workers
+from gpdask.runtime import scheduler, stalls, workers
 from gpdask.runtime.resources import current_resources, resources_of
 from tests.helpers import assert_matches, exponential, krige, scattered
 from tests.processes import eventually
@@ -90,8 +90,8 @@ def test_workers_that_never_answer_are_an_error(monkeypatch):
 @pytest.mark.parametrize("cause", ["has no worker", "is paused", "does not answer"])
 def test_a_wait_that_goes_nowhere_is_told_of(cause, monkeypatch):
     messages, released = [], threading.Event()
-    monkeypatch.setattr(scheduler, "PATIENCE", 0.05)
-    monkeypatch.setattr(scheduler, "warn", messages.append)
+    monkeypatch.setattr(stalls, "PATIENCE", 0.2)
+    monkeypatch.setattr(stalls, "warn", messages.append)
     with (
         in_this_process(int(cause != "has no worker"), memory_limit=0) as client,
         ThreadPoolExecutor(1) as pool,
@@ -115,6 +115,25 @@ def test_a_wait_that_goes_nowhere_is_told_of(cause, monkeypatch):
             set_status(Status.running)
         fitting.result(60)
     assert heard
+
+
+def test_a_cluster_that_stays_paused_ends_the_wait(monkeypatch):
+    monkeypatch.setattr(stalls, "PATIENCE", 0.3)
+    monkeypatch.setattr(stalls, "GIVE_UP", 0.2)
+    with in_this_process(1, memory_limit=0) as client:
+        cluster = client.cluster
+        cluster.loop.add_callback(setattr, cluster.workers[0], "status", Status.paused)
+        assert eventually(lambda: not cluster.scheduler.running)
+        with pytest.raises(MemoryError, match=r"paused for want of memory.*more memory"):
+            scheduler.run({"x": (int,)}, ["x"])
+        assert eventually(lambda: not cluster.scheduler.tasks)
+
+
+def test_a_paused_worker_that_gives_up_its_results_is_no_deadlock():
+    def seen(held):
+        return {"a": {"status": "paused", "metrics": {"task_counts": {"memory": held}}}}
+
+    assert stalls._cause(seen(5), seen(5)) == stalls._DEADLOCK != stalls._cause(seen(4), seen(5))
 
 
 def test_an_adaptive_cluster_counts_at_its_maximum():
