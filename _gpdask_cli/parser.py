@@ -20,6 +20,7 @@ def _variogram(parser: ArgumentParser) -> None:
     )
     add("--azimuth", type=numbers, metavar="A,B", help="directions: degrees clockwise from north")
     add("--subsample", type=count, metavar="N", help="use at most N points")
+    add("--all-pairs", action="store_true", help="count all pairs, even beyond 100,000 points")
     add("--model", default="auto", help='a family, several joined by "+", "auto" or "none"')
     add("-o", "--output", type=Path, metavar="OUT", help=f"also write the table, as {_TABLE}")
 

@@ -24,6 +24,7 @@ def run(options: Namespace) -> None:
             covariates=measurements.covariates,
             geographic=measurements.frame.geographic,
             crs=options.crs,
+            all_pairs=options.all_pairs,
             **{
                 name: getattr(options, name)
                 for name in ("max_distance", "estimator", "azimuth", "trend", "subsample", "device")
@@ -35,6 +36,7 @@ def run(options: Namespace) -> None:
         "pairs",
         "distance",
         "semivariance",
+        *["sampled_pairs"] * ("sampled_pairs" in variogram),
     ]
     table = variogram.to_dataframe()[columns]
     print(table.to_string(index=False))

@@ -1,5 +1,6 @@
 """The variograms of several variables, and those between them."""
 
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -10,7 +11,7 @@ from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_observations
 from gpdask.inputs.variables import as_table, variables_of
 from gpdask.notices import Notes
-from gpdask.variogram.empirical import bin_edges, binned, residuals_of
+from gpdask.variogram.empirical import bin_edges, binned, residuals_of, samples_pairs
 
 
 def cross_variograms(
@@ -23,6 +24,8 @@ def cross_variograms(
     covariates: Any = None,
     geographic: bool | None = None,
     crs: Any = None,
+    all_pairs: bool = False,
+    seed: int = 0,
     device: str = "auto",
 ) -> xr.Dataset:
     """For each pair of variables ``a`` and ``b``: ``γ = Σ (aᵢ - aⱼ)(bᵢ - bⱼ) / 2N``, by distance.
@@ -33,7 +36,7 @@ def cross_variograms(
     ----------
     X, Y
         As for `CoKriging`.
-    bins, max_distance, trend, covariates, geographic, crs, device
+    bins, max_distance, trend, covariates, geographic, crs, all_pairs, seed, device
         As for `empirical_variogram`.
 
     Returns
@@ -48,10 +51,13 @@ def cross_variograms(
     edges, scales = bin_edges(bins, max_distance, places), np.nanstd(values, axis=0)
     # ab = ((a + b)² - (a - b)²) / 4, which keeps its digits if both have one scale.
     values, variograms = values / np.where(scales, scales, 1), {}
+    sampled = samples_pairs(len(data), all_pairs, notes)
+    # The same seed gives a sum and a difference the same pairs.
+    variogram_of = partial(binned, places, bins=edges, device=device, sampled=sampled, seed=seed)
     for a, b in combinations_with_replacement(range(len(names)), 2):
-        variogram = binned(places, values[:, [a]] + values[:, [b]], edges, device=device)
+        variogram = variogram_of(values[:, [a]] + values[:, [b]])
         if a != b:
-            apart = binned(places, values[:, [a]] - values[:, [b]], edges, device=device)
+            apart = variogram_of(values[:, [a]] - values[:, [b]])
             variogram["semivariance"] -= apart["semivariance"]
         variogram["semivariance"] *= scales[a] * scales[b] / 4
         variograms[a, b] = variograms[b, a] = variogram

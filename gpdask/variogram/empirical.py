@@ -17,9 +17,14 @@ from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import current_resources, split
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
+from gpdask.variogram.sampled import sampled_sums
 
 # Beyond this many points, compiled code repays the half second that it takes to load.
 _MANY = 4000
+#: Beyond this many points the pairs are sampled, unless the user asks for all.
+ALL_PAIRS = 100_000
+#: The rows in each piece of a table whose pairs are sampled.
+_PIECE = 1 << 18
 
 
 def direction(azimuth: float, dip: float, dimensions: int) -> np.ndarray:
@@ -96,10 +101,16 @@ def binned(
     dip: Any = 0.0,
     angle_tolerance: float = 22.5,
     device: str = "auto",
+    sampled: bool = False,
+    seed: Any = 0,
 ) -> xr.Dataset:
-    """The empirical variogram of checked points, pooled over the (n, fields) values."""
+    """The empirical variogram of checked points, pooled over the (n, fields) values.
+
+    It counts all pairs, unless they are to be ``sampled`` with ``seed``.
+    """
     edges = bin_edges(bins, max_distance, points)
-    cones, coords = [], {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])}
+    cones: list[Any] = []
+    coords = {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])}
     if azimuth is not None:
         if points.shape[1] < 2 or not 0 < angle_tolerance <= 90:
             raise ValueError("directions need 2-D or 3-D points and 0 < angle_tolerance <= 90")
@@ -107,19 +118,31 @@ def binned(
         cosine = math.cos(math.radians(angle_tolerance))
         cones = [(direction(a, d, points.shape[1]), cosine) for a, d in zip(azimuths, dips)]
         coords |= {"azimuth": ("direction", azimuths), "dip": ("direction", dips.astype(float))}
-    graph, device, sums = Graph(), current_resources(device).device, []
-    for column in values.T:
-        table = np.column_stack([points, column])[~np.isnan(column)]
-        if len(table):
-            sums += _add_field(graph, device, table, edges, robust, cones)
-    nothing = np.zeros((len(cones) or 1, 3, len(edges) - 1))
-    pairs, distance, total = sum(graph.compute(sums, "variogram"), nothing).swapaxes(0, 1)
+    device = current_resources(device).device
+    if sampled:
+        table = np.c_[points, values][~np.isnan(values).all(axis=1)]
+        pieces = [table[rows] for rows in split(len(table), _PIECE)]
+        shape = points.shape[1], values.shape[1]
+        sums = sampled_sums(
+            pieces, [*map(len, pieces)], shape, edges, cones or [None], robust, seed
+        )
+    else:
+        graph, tasks = Graph(), []
+        for column in values.T:
+            table = np.column_stack([points, column])[~np.isnan(column)]
+            if len(table):
+                tasks += _add_field(graph, device, table, edges, robust, cones)
+        nothing = np.zeros((len(cones) or 1, 3, len(edges) - 1))
+        sums = sum(graph.compute(tasks, "variogram"), nothing).swapaxes(0, 1)
+    pairs, distance, total = sums[:3]
     count = np.where(pairs > 0, pairs, np.nan)
     if robust:
         semivariance = (total / count) ** 4 / (2 * (0.457 + 0.494 / count))
     else:
         semivariance = total / (2 * count)
-    columns = {"pairs": pairs.astype(np.int64), "distance": distance / count}
+    columns = {"pairs": pairs.round().astype(np.int64), "distance": distance / count}
+    if sampled:
+        columns["sampled_pairs"] = sums[3].astype(np.int64)
     variogram = xr.Dataset(
         {
             n: (("direction", "bin"), v)
@@ -128,7 +151,19 @@ def binned(
         coords,
         {"estimator": "cressie" if robust else "matheron", "dimensions": points.shape[1]},
     )
+    if sampled:
+        variogram.attrs["sampled"] = 1
     return variogram if np.ndim(azimuth) or np.ndim(dip) else variogram.isel(direction=0)
+
+
+def samples_pairs(count: int, all_pairs: bool, notes: Notes) -> bool:
+    """Whether the pairs of ``count`` points are sampled, which is then told."""
+    if sampled := count > ALL_PAIRS and not all_pairs:
+        notes.tell(
+            f"{count:,} points are more than {ALL_PAIRS:,}, so each bin is estimated from a random "
+            "sample of its pairs; all_pairs=True or --all-pairs counts them all"
+        )
+    return sampled
 
 
 def detrended(values: np.ndarray, design: np.ndarray) -> np.ndarray:
@@ -167,13 +202,14 @@ def empirical_variogram(
     geographic: bool | None = None,
     crs: Any = None,
     subsample: int | None = None,
+    all_pairs: bool = False,
     seed: int = 0,
     device: str = "auto",
 ) -> xr.Dataset:
     """Half the mean squared difference of pairs, by distance: ``γ = Σ (yᵢ - yⱼ)² / 2N``.
 
     Memory is linear in the number of points, and pairs beyond the last bin are mostly never
-    formed.
+    formed. Beyond 100,000 points, each bin is estimated from a random sample of its pairs.
 
     Parameters
     ----------
@@ -200,17 +236,20 @@ def empirical_variogram(
     geographic, crs : optional
         As for `Kriging` with a kernel. On the sphere, distances are chords in km.
     subsample : int, optional
-        Use at most this many points, drawn at random with ``seed``.
+        Use at most this many points, drawn at random with ``seed``, and count all their pairs.
+    all_pairs : bool
+        Count all pairs however many points there are, in a time that grows with their square.
     seed : int
-        Seeds the subsample.
+        Seeds the subsample, or the sample of pairs.
     device : {"auto", "cpu", "cuda"}
-        Where the pairs are counted.
+        Where all pairs are counted. A sample of them is drawn on the CPU.
 
     Returns
     -------
     xarray.Dataset
         ``pairs``, their mean ``distance`` and the ``semivariance`` along ``bin``. An empty bin
-        has no pairs and NaN for the rest.
+        has no pairs and NaN for the rest. If the pairs were sampled, ``attrs["sampled"]`` is 1,
+        ``pairs`` estimates how many each bin has, and ``sampled_pairs`` tells how many were used.
     """
     if estimator not in ("matheron", "cressie"):
         raise ValueError(f'estimator must be "matheron" or "cressie", not {estimator!r}')
@@ -232,5 +271,7 @@ def empirical_variogram(
         dip=dip,
         angle_tolerance=angle_tolerance,
         device=device,
+        sampled=subsample is None and samples_pairs(len(data), all_pairs, notes),
+        seed=seed,
     )
     return variogram.assign_attrs(dimensions=data.points.shape[1], notes="; ".join(notes))
