@@ -70,7 +70,7 @@ class GpdaskAccessor:
         if mask is not None:
             data = model._posterior.data
             cells = read_cells(data.labels, data.points, flat.array, mask=mask)
-            holes &= flat.column(cells.grid.template.copy(data=cells.mask))
+            holes &= flat.column(cells.grid.template.copy(data=cells.wanted()))
         mean = model.predict(flat.places.isel(_place=holes)) if holes.any() else filled[holes]
         filled[holes] = np.where(np.isnan(filled[holes]), mean, filled[holes])
         result = flat.array.copy(data=filled.reshape(flat.array.shape).astype(flat.array.dtype))

@@ -16,8 +16,10 @@ def fingerprint(options: Namespace, measurements: Measurements, targets: Any) ->
         "max_distance min_neighbors equation domain exclude boundary validate seed steps "
         "bfgs_steps lbfgs_steps sampler shield"
     )
+    layers = []
     if isinstance(targets, Cells):
-        frame, places = targets.grid.frame, [*targets.grid.places, targets.mask, *targets.rasters]
+        frame, places = targets.grid.frame, targets.grid.places
+        layers = [layer and layer.identity for layer in (targets.mask, *targets.rasters)]
     else:
         frame, places = targets.frame, [targets.table, targets.complete]
     observed = measurements.observations
@@ -26,4 +28,4 @@ def fingerprint(options: Namespace, measurements: Measurements, targets: Any) ->
         (axes.names, str(axes.system), axes.geographic) for axes in (measurements.frame, frame)
     ]
     arrays = [None if array is None else np.ascontiguousarray(array) for array in (*read, *places)]
-    return arrays, frames, {name: getattr(options, name, None) for name in shaping.split()}
+    return arrays, layers, frames, {name: getattr(options, name, None) for name in shaping.split()}

@@ -87,7 +87,7 @@ def run(options: Namespace) -> None:
             if options.boundary is None
             else [pinn.Dirichlet(options.boundary, "faces")],
             shields=[Shield(*shield) for shield in options.shield or ()],
-            mask=cells.mask,
+            mask=cells.mask_array(),
             validate=options.validate,
             seed=options.seed,
             kriging=kriging,

@@ -10,6 +10,7 @@ import xarray as xr
 from gpdask.cli.measurements import Measurements
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import sample_mask
 from gpdask.io.outputs import check_map
 from gpdask.io.rasters import open_raster, split_variable
 from gpdask.io.vectors import open_area
@@ -37,7 +38,7 @@ def read_target_grid(measurements: Measurements, options: Namespace, box: Any = 
         )
     mask, limits = open_mask(options.mask), (options.to_crs, options.max_cells)
     cells = read_cells(labels, data.points, grid, spacing, rasters or None, mask, *limits)
-    if cells.mask is not None and not cells.mask.any():
+    if not sample_mask(cells.grid, cells.mask).share:
         raise ValueError(f"the mask {options.mask} leaves no cell of the grid")
     blank = np.broadcast_to(0.0, (data.values.shape[1], *cells.grid.shape))
     layers = dict.fromkeys(("prediction", "variance"), labelled(blank, labels, cells.grid))

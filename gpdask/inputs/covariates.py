@@ -14,7 +14,7 @@ from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import named_columns, read_bare
 from gpdask.frame.missing import decoded
 from gpdask.frame.values import as_floats
-from gpdask.inputs.rasters import is_raster, sample_raster
+from gpdask.inputs.rasters import RasterLookup, is_raster
 from gpdask.inputs.rows import aligned, load_table
 from gpdask.notices import warn
 
@@ -93,7 +93,8 @@ def at_points(column: Any, name: Any, frame: Frame, points: np.ndarray, whose: s
     """A raster's value at each point, or ``column`` itself if it is no raster."""
     if not is_raster(column, frame):
         return column
-    values = sample_raster(column, frame, list(points.T), (whose, f"the raster {name!r}"))[0]
+    what = f"the raster {name!r}"
+    values = RasterLookup.of(column, frame, (whose, what)).sample(column, list(points.T), what)
     return pd.Categorical(values) if is_categorical(column) else values
 
 
@@ -152,14 +153,17 @@ def _checked_codes(
     return numbers
 
 
-def encode_covariate(column: Any, levels: Levels, name: Any, strict: bool) -> list[Any]:
-    """The trend's columns at the targets. Unless ``strict``, a new class gives NaN."""
+def covariate_numbers(column: Any, levels: Levels, name: Any, strict: bool) -> Any:
+    """A covariate at the targets as floats. Unless ``strict``, a new class gives NaN."""
     lazy = isinstance(column, da.Array)
     if levels is None:
-        return [column.astype(float) if lazy else as_floats(column, f"covariate {name!r}")]
+        return column.astype(float) if lazy else as_floats(column, f"covariate {name!r}")
     if lazy:
         meta = np.empty((0,) * column.ndim)
-        return indicators(
-            column.map_blocks(_checked_codes, levels, name, strict, meta=meta), levels
-        )
-    return indicators(_checked_codes(column, levels, name, strict), levels)
+        return column.map_blocks(_checked_codes, levels, name, strict, meta=meta)
+    return _checked_codes(column, levels, name, strict)
+
+
+def encode_covariate(column: Any, levels: Levels, name: Any, strict: bool) -> list[Any]:
+    """The trend's columns at the targets, from `covariate_numbers`."""
+    return indicators(covariate_numbers(column, levels, name, strict), levels)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,37 +17,27 @@ from gpdask.frame.coordinates import check_degrees
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.matching import match_axes, match_frames
-from gpdask.frame.missing import decoded
 from gpdask.frame.names import axis_role, match_names
 from gpdask.frame.spacing import MOST_CELLS, covering_axes, refuse_size, reprojected
 from gpdask.frame.systems import ReferenceSystem, grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.values import as_values
-from gpdask.inputs.rasters import coordinates_of, sample_raster
+from gpdask.inputs.grid_rasters import GridRaster
+from gpdask.inputs.rasters import RasterLookup, coordinates_of, raster_values, within
+from gpdask.inputs.windows import GridWindow, take_cells
+from gpdask.runtime.resources import lengths
+from gpdask.spatial.partition import compact_chunks
 
 _WHAT = "the grid's cells"
 
+#: The most cells of a block that this process looks at, and of a `Grid.lattice`.
+_TILE, _LATTICE = 1 << 18, 1 << 16
 
-class GridWindow(NamedTuple):
-    """A block of cells, small enough to send with a task."""
 
-    #: For each axis, an array that broadcasts to ``shape``.
-    places: list[np.ndarray]
-    shape: tuple[int, ...]
-    conversion: Conversion
-
-    def points(self) -> np.ndarray:
-        """The (cells, d) points in the model's coordinates, in C order."""
-        points = np.empty((*self.shape, len(self.places)))
-        for column, values in enumerate(self.conversion(self.places)):
-            points[..., column] = values
-        return points.reshape(-1, len(self.places))
-
-    def box(self) -> np.ndarray | None:
-        """The low and the high corner of those points, if they have any."""
-        moved = self.conversion(self.places)
-        if any(np.isnan(values).all() for values in moved):
-            return None
-        return np.array([[np.nanmin(values), np.nanmax(values)] for values in moved]).T
+def _unbroadcast(values: Any) -> Any:
+    """An array without the repeats that broadcasting made."""
+    if not isinstance(values, np.ndarray):
+        return values
+    return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
 
 
 def _variable(name: str, given: Any, curved: bool) -> xr.Variable:
@@ -242,15 +233,33 @@ class Grid:
         """An array that stands for this grid in ``predict_grid``, and takes no memory."""
         return xr.DataArray(np.broadcast_to(0, self.shape), self.coords, self.dims)
 
+    def windows(self, parts: Sequence[Sequence[slice]]) -> Iterator[GridWindow]:
+        """The blocks that these slices of each dimension make, in C order."""
+        ranges = [[range(size)[part] for part in axis] for axis, size in zip(parts, self.shape)]
+        # Blocks in one row or column share its coordinates, so a graph holds those once.
+        cut: list[dict[Any, np.ndarray]] = [{} for _ in self.places]
+        for slices, block in zip(itertools.product(*parts), itertools.product(*ranges)):
+            places = []
+            for axis, known in zip(self.places, cut):
+                key = tuple(part for part, size in zip(block, axis.shape) if size > 1)
+                if key not in known:
+                    known[key] = take_cells(axis, slices).copy()
+                places.append(known[key])
+            yield GridWindow(tuple(places), tuple(map(len, block)), self.conversion, block)
+
     def window(self, slices: Sequence[slice] | None = None) -> GridWindow:
         """A block of the grid, or all of it."""
-        slices = slices or [slice(None)] * len(self.dims)
-        places = [
-            axis[tuple(part if size > 1 else slice(None) for part, size in zip(slices, axis.shape))]
-            for axis in self.places
-        ]
-        shape = tuple(len(range(size)[part]) for part, size in zip(slices, self.shape))
-        return GridWindow([axis.copy() for axis in places], shape, self.conversion)
+        return next(self.windows([[part] for part in slices or [slice(None)] * len(self.dims)]))
+
+    def tiles(self) -> list[list[slice]]:
+        """Slices of each dimension, for blocks that are light work to look at."""
+        return compact_chunks(self.shape, self.shape, _TILE)
+
+    def lattice(self) -> GridWindow:
+        """Evenly spread cells that stand for the whole grid. Of a small one, they are all."""
+        runs = compact_chunks(self.shape, self.shape, _LATTICE)
+        steps = [len(axis) for axis in runs]
+        return self.window([slice(step // 2, None, step) for step in steps])
 
     def at(self, index: Sequence[Any]) -> np.ndarray:
         """The (m, d) model coordinates of the cells at ``index``, an array for each of ``dims``."""
@@ -325,24 +334,44 @@ class Grid:
                 return None if renamed[name] in self.axes else names
         return names
 
-    def align(self, raster: Any, what: str) -> tuple[Any, float]:
-        """A raster's NumPy or Dask data in the map's layout, and the share beyond its edge."""
+    def align(self, raster: Any, what: str) -> tuple[GridRaster, float]:
+        """A raster with its values as they were given, and the share of cells beyond its edge."""
         if not isinstance(raster, xr.DataArray):
             if np.shape(raster) != self.shape:
                 raise ValueError(
                     f"{what} must have the grid's shape {self.shape} on {self.dims}, "
                     f"not {np.shape(raster)}"
                 )
-            return raster, 0.0
+            return GridRaster(_unbroadcast(raster)), 0.0
         raster = raster.squeeze(
             [d for d in raster.dims if raster.sizes[d] == 1 and d not in self.dims]
         )
         if (grid_dims := self._names_on_grid(raster)) is not None:
-            values, beyond = self._expand_dims(xr.Variable(grid_dims, decoded(raster).data)), 0.0
-        else:
-            names = match_names(list(map(str, raster.dims)), list(self.axes)) or ()
-            for dim, name in zip(raster.dims, names):
-                if dim not in raster.coords and self.axes[name].shape == (raster.sizes[dim],):
-                    raster = raster.assign_coords({dim: self.axes[name].values})
-            values, beyond = sample_raster(raster, self.frame, self.places, (_WHAT, what))
-        return np.broadcast_to(values, self.shape), beyond
+            values = self._expand_dims(xr.Variable(grid_dims, raster_values(raster, what)))
+            return GridRaster(_unbroadcast(values)), 0.0
+        names = match_names(list(map(str, raster.dims)), list(self.axes)) or ()
+        for dim, name in zip(raster.dims, names):
+            if dim not in raster.coords and self.axes[name].shape == (raster.sizes[dim],):
+                raster = raster.assign_coords({dim: self.axes[name].values})
+        return self._looked_up(raster, what)
+
+    def _looked_up(self, raster: xr.DataArray, what: str) -> tuple[GridRaster, float]:
+        """`align`, for a raster with other cells than the grid's."""
+        lookup = RasterLookup.of(raster, self.frame, (_WHAT, what))
+        cells = lookup(self.lattice().places)
+        corners = self.window([slice(0, None, max(size - 1, 1)) for size in self.shape])
+        # The lattice misses a thin rim, but the corners lie in it.
+        rim = not within(lookup(corners.places)).all()
+        beyond = max(1 - float(within(cells).mean()), rim / math.prod(self.shape))
+        window = lookup.reach(self.places)
+        sizes = lengths(list(window))
+        count = math.prod(np.broadcast_shapes(*(self.places[at].shape for at in lookup.columns)))
+        # Sampling it now takes little memory, or less than to keep it.
+        if not raster.chunks and count <= max(_TILE, math.prod(sizes) // 4):
+            return GridRaster(lookup.sample(raster, self.places, what)), beyond
+        missed = [not size for size in sizes]
+        if lookup.nodes is not None:
+            missed[-1] = bool((cells[-1] < 0).all())
+        lookup.refuse_miss(missed, self.places, what)
+        values = lookup.read(raster, window, what).copy()
+        return GridRaster(values, lookup.cropped(window)), beyond

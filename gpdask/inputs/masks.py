@@ -1,17 +1,95 @@
-"""Which cells of a grid are wanted, and values at those cells put back on the grid."""
+"""Which cells of a grid are wanted: by a raster, a polygon, or the hull of the observations."""
 
+import math
+import threading
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 
 from gpdask.frame.axes import Axis
-from gpdask.frame.conversion import find_conversion
+from gpdask.frame.conversion import Conversion, find_conversion
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.frame.systems import DEGREES, ReferenceSystem, parse_system, stated_system
-from gpdask.inputs.grid import Grid, GridWindow
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.grid_rasters import GridRaster
+from gpdask.inputs.windows import GridWindow, converted_box
 from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 from gpdask.notices import logger
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.spatial.partition import spread_rows
+
+#: A lazy mask on up to so many cells is read at once, so that the work can be planned for it.
+_READ_AT_ONCE = 1 << 22
+
+#: GEOS indexes a prepared shape at its first use, which two threads must not do together.
+_GEOS = threading.Lock()
+
+
+class Mask:
+    """Tells which cells are wanted, a window at a time."""
+
+    #: Whether it takes a computation to look at any cell.
+    lazy = False
+
+    @property
+    def identity(self) -> list[Any]:
+        """What decides the cells, in a form that hashes alike in every process."""
+        raise NotImplementedError
+
+    def __call__(self, window: GridWindow) -> np.ndarray:
+        """True for the wanted cells. It broadcasts to the window's shape."""
+        raise NotImplementedError
+
+    def excludes(self, window: GridWindow, box: np.ndarray) -> bool:
+        """Whether a quick look shows that no cell is wanted. ``box`` is the window's."""
+        raise NotImplementedError
+
+    def add(self, graph: Graph, window: GridWindow) -> Ref:
+        """The wanted cells, for a task."""
+        return Call(type(self).__call__, graph.share(self), window)
+
+
+@dataclass(frozen=True)
+class RasterMask(Mask):
+    """The cells where a raster of booleans is True."""
+
+    raster: GridRaster
+
+    @property
+    def lazy(self) -> bool:  # type: ignore[override]
+        return self.raster.lazy
+
+    @property
+    def identity(self) -> list[Any]:
+        return self.raster.identity
+
+    def __call__(self, window: GridWindow) -> np.ndarray:
+        return self.raster(window)
+
+    def excludes(self, window: GridWindow, box: np.ndarray) -> bool:
+        return not self.lazy and not self.raster.near(window).any()
+
+    def add(self, graph: Graph, window: GridWindow) -> Ref:
+        return self.raster.add(graph, window)
+
+
+def _is_set(values: Any) -> np.ndarray:
+    values = np.ma.filled(np.asanyarray(values), 0)
+    return np.asarray(values if values.dtype == bool else np.nan_to_num(values) != 0)
+
+
+def _raster_mask(grid: Grid, given: Any) -> RasterMask:
+    raster = grid.align(given, "the mask")[0]
+    if not raster.lazy:
+        return RasterMask(replace(raster, values=_is_set(raster.values)))
+    meta = np.empty((0,) * raster.values.ndim, bool)
+    raster = replace(raster, values=da.map_blocks(_is_set, raster.values, meta=meta))
+    if math.prod(grid.shape) > _READ_AT_ONCE:
+        return RasterMask(raster)
+    return RasterMask(GridRaster(np.array(raster(grid.window()), ndmin=len(grid.shape))))
 
 
 class Area(NamedTuple):
@@ -68,15 +146,56 @@ def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
 def _contains(shape: Any, x: np.ndarray, y: np.ndarray, angular: bool) -> np.ndarray:
     import shapely
 
-    shapely.prepare(shape)
-    if not angular:
-        return np.asarray(shapely.intersects_xy(shape, x, y))
-    x, (west, _, east, _) = wrapped(x, 0), shape.bounds
-    turns = [turn for turn in (-360, 0, 360) if west <= turn + 180 and east >= turn - 180]
-    return np.logical_or.reduce([shapely.intersects_xy(shape, x + turn, y) for turn in turns])
+    with _GEOS:
+        shapely.prepare(shape)
+        if not angular:
+            return np.asarray(shapely.intersects_xy(shape, x, y))
+        x, (west, _, east, _) = wrapped(x, 0), shape.bounds
+        turns = [turn for turn in (-360, 0, 360) if west <= turn + 180 and east >= turn - 180]
+        return np.logical_or.reduce([shapely.intersects_xy(shape, x + turn, y) for turn in turns])
 
 
-def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> np.ndarray:
+@dataclass(frozen=True)
+class PolygonMask(Mask):
+    """The cells in a shapely polygon, or on its edge."""
+
+    shape: Any
+    #: The grid's two axes that it spans, and their conversion to its own.
+    plane: tuple[int, int]
+    conversion: Conversion
+    angular: bool
+
+    @property
+    def identity(self) -> list[Any]:
+        return [self.shape.wkb, repr(self.conversion)]
+
+    def _any_turn(self, predicate: str, window: GridWindow) -> bool:
+        """Whether the shape relates so to the window's box, at any of its longitudes."""
+        import shapely
+
+        box = converted_box(self.conversion, [window.places[at] for at in self.plane])
+        if np.isnan(box).any():
+            return False
+        slack = 1e-9 * (1 + abs(box).max())  # which also gives a row of cells an area
+        (west, south), (east, north) = box[0] - slack, box[1] + slack
+        turns = 360 * (np.arange(-2, 3) - round(west / 360)) if self.angular else 0
+        boxes = shapely.box(west + turns, south, east + turns, north)
+        with _GEOS:
+            shapely.prepare(self.shape)
+            return bool(getattr(shapely, predicate)(self.shape, boxes).any())
+
+    def __call__(self, window: GridWindow) -> np.ndarray:
+        # Cells that a projection cannot place are in no box, so they need a look each.
+        if self.conversion.projection is None and self._any_turn("covers", window):
+            return np.array(True)
+        x, y = self.conversion([window.places[at] for at in self.plane])
+        return _contains(self.shape, x, y, self.angular)
+
+    def excludes(self, window: GridWindow, box: np.ndarray) -> bool:
+        return not self._any_turn("intersects", window)
+
+
+def _polygon_mask(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> Mask:
     if len(grid.axes) < 2:
         raise ValueError(f"a polygon masks two axes, but the grid has only {list(grid.axes)}")
     plane, bounds = grid.frame.plane or (0, 1), area.shape.bounds
@@ -92,53 +211,126 @@ def _inside(grid: Grid, area: Area, frame: Frame, points: np.ndarray | None) -> 
             if system and not system.agrees(grid_frame.system)
         ]
     for candidate in candidates:
-        places, shape = [grid.places[at] for at in plane], area.shape
+        conversion, shape = Conversion(), area.shape
         if candidate is not grid_frame:
-            places = find_conversion(
-                grid_frame, candidate, ("the grid's cells", "the mask"), False
-            )(places)
+            sides = "the grid's cells", "the mask"
+            conversion = find_conversion(grid_frame, candidate, sides, False)
         if candidate.angular and frame.angular and frame.plane and points is not None:
             shape = _over_the_date_line(shape, [points[:, at] for at in frame.plane])
-        if (inside := _contains(shape, places[0], places[1], candidate.angular)).any():
-            return inside
+        mask = PolygonMask(shape, plane, conversion, candidate.angular)
+        if sample_mask(grid, mask).share:
+            return mask
     raise ValueError(
         f"no cell lies in the mask's polygon, whose bounds are {bounds}; are it and the grid in "
         "one reference system?"
     )
 
 
-def _hull_coordinates(
-    frame: Frame, points: np.ndarray, places: Sequence[np.ndarray]
-) -> list[np.ndarray]:
-    """The ``points`` and the ``places`` as (…, k) coordinates in which hull edges are straight."""
-    space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
-    columns = list(frame.plane if frame.angular and frame.plane else space)
-    both = [points[:, columns], np.stack(np.broadcast_arrays(*(places[a] for a in columns)), -1)]
-    if not frame.angular:
-        return both
-    # Seen from the Earth's centre, great circles are straight.
-    data, cells = map(Sphere.around(both[0]).embed, both)
-    if data[:, 2].min() < 0.05 * EARTH_RADIUS:
-        raise ValueError('the observations span over a hemisphere, so they have no "hull"')
-    return [embedded[..., :2] / np.maximum(embedded[..., 2:], 1e-3) for embedded in (data, cells)]
+@dataclass(frozen=True)
+class HullMask(Mask):
+    """The cells in the convex hull of some points: ``normals · (p - origin) + offsets ≤ 0``."""
+
+    #: The model's axes that it spans. On a sphere, ``p`` is their embedding in three dimensions.
+    columns: list[int]
+    sphere: Sphere | None
+    origin: np.ndarray
+    normals: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def around(cls, frame: Frame, points: np.ndarray) -> "HullMask":
+        """The hull in the axes of space. On the sphere its edges are great circles."""
+        space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
+        columns = list(frame.plane if frame.angular and frame.plane else space)
+        data = points[:, columns]
+        if not frame.angular:
+            return cls(columns, None, *_facets(data))
+        sphere = Sphere.around(data)
+        data = sphere.embed(data)
+        if data[:, 2].min() < 0.05 * EARTH_RADIUS:
+            raise ValueError('the observations span over a hemisphere, so they have no "hull"')
+        # Seen from the Earth's centre, great circles are straight, and each is a plane through it.
+        origin, normals, offsets = _facets(data[:, :2] / data[:, 2:])
+        planes = np.column_stack([normals, offsets - normals @ origin])
+        return cls(columns, sphere, np.zeros(3), planes, np.zeros(len(planes)))
+
+    @property
+    def identity(self) -> list[Any]:
+        return [repr(self.sphere), self.origin, self.normals, self.offsets]
+
+    def _extremes(self, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet, bounds on how far outside it the points of a box can be."""
+        low, high = box[:, self.columns]
+        centre, half = (low + high) / 2, (high - low) / 2
+        if self.sphere is not None:
+            centre = self.sphere.embed(centre)
+            half = np.full(3, EARTH_RADIUS * math.radians(math.hypot(*half)))
+        middle = self.normals @ (centre - self.origin) + self.offsets
+        spread = abs(self.normals) @ (half + 1e-14 * abs(centre))
+        return middle - spread, middle + spread
+
+    def __call__(self, window: GridWindow) -> np.ndarray:
+        places = window.conversion(window.places)
+        box = converted_box(Conversion(), places)
+        places = [places[at] for at in self.columns]
+        if self.sphere is not None:
+            embedded = self.sphere.embed(np.stack(np.broadcast_arrays(*places), axis=-1))
+            places = list(np.moveaxis(embedded, -1, 0))
+        places = [values - origin for values, origin in zip(places, self.origin)]
+        inside, crossing = np.isfinite(sum(places)), self._extremes(box)[1] > 0
+        for normal, offset in zip(self.normals[crossing], self.offsets[crossing]):
+            inside &= sum(map(np.multiply, normal, places), offset) <= 0
+        return np.asarray(inside)
+
+    def excludes(self, window: GridWindow, box: np.ndarray) -> bool:
+        return bool((self._extremes(box)[0] > 0).any())
 
 
-def _in_hull(grid: Grid, frame: Frame, points: np.ndarray) -> np.ndarray:
-    from scipy.spatial import ConvexHull, Delaunay, QhullError
+def _facets(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The origin, the normals and the offsets of a hull that is wider by the rounding."""
+    from scipy.spatial import ConvexHull, QhullError
 
-    data, cells = _hull_coordinates(frame, points, grid.conversion(grid.places))
-    low, span = data.min(axis=0), np.ptp(data, axis=0)
+    low, span = points.min(axis=0), np.ptp(points, axis=0)
     varies = span > 0  # a level survey has the hull of its plan
-    data, cells = ((coords - low)[..., varies] / span[varies] for coords in (data, cells))
-    if varies.sum() < 2:
-        return np.asarray((abs(cells - 0.5) <= 0.5 + 1e-9).all(axis=-1))
-    try:
-        corners = Delaunay(data[ConvexHull(data).vertices])
-    except QhullError:
-        raise ValueError(
-            'the observations lie on one line or plane, so their "hull" is empty; give a polygon'
-        ) from None
-    return np.asarray(corners.find_simplex(np.nan_to_num(cells, nan=-9), tol=1e-9) >= 0)
+    if (count := int(varies.sum())) < 2:
+        equations = np.array([[-1.0, 0], [1, -1]])[: 2 * count, 1 - count :]
+    else:
+        try:
+            equations = ConvexHull((points - low)[:, varies] / span[varies]).equations
+        except QhullError:
+            raise ValueError(
+                'the observations lie on one line or plane, so their "hull" is empty; give a '
+                "polygon"
+            ) from None
+    normals = np.zeros((len(equations), len(low)))
+    normals[:, varies] = equations[:, :-1] / span[varies]
+    return low, normals, equations[:, -1] - 1e-9
+
+
+class MaskSample(NamedTuple):
+    """Some wanted cells, as an index for each dimension, and an estimate of the share of all."""
+
+    positions: tuple[np.ndarray, ...]
+    #: Zero only if no cell is wanted.
+    share: float
+
+
+def sample_mask(grid: Grid, mask: Mask | None) -> MaskSample:
+    """Wanted cells from all over the grid. Under a lazy mask, any cell may be wanted."""
+    size = math.prod(grid.shape)
+    if mask is None or mask.lazy:
+        return MaskSample(np.unravel_index(spread_rows(size), grid.shape), 1.0)
+    window = grid.lattice()
+    rows = np.flatnonzero(np.broadcast_to(mask(window), window.shape))
+    share = len(rows) / math.prod(window.shape)
+    # A small area may lie between the cells of the lattice.
+    for tile in grid.windows(grid.tiles()) if not share and window.shape != grid.shape else ():
+        if (box := tile.box()) is not None and not mask.excludes(tile, box):
+            window, rows = tile, np.flatnonzero(np.broadcast_to(mask(tile), tile.shape))
+            if share := len(rows) / size:
+                break
+    index = np.unravel_index(rows[spread_rows(len(rows))], window.shape)
+    return MaskSample(tuple(r.start + r.step * at for r, at in zip(window.ranges, index)), share)
 
 
 def is_area(mask: Any) -> bool:
@@ -155,8 +347,8 @@ def mask_system(mask: Any) -> ReferenceSystem | None:
     return as_area(mask).system if is_area(mask) else stated_system(mask)
 
 
-def read_mask(grid: Grid, mask: Any, frame: Frame, points: np.ndarray | None) -> np.ndarray | None:
-    """True where a cell is wanted: where a raster is not 0 or missing, or inside an outline.
+def read_mask(grid: Grid, mask: Any, frame: Frame, points: np.ndarray | None) -> Mask | None:
+    """The cells where a raster is not 0 or missing, or inside an outline.
 
     ``frame`` and ``points`` are those of the observations.
     """
@@ -167,30 +359,7 @@ def read_mask(grid: Grid, mask: Any, frame: Frame, points: np.ndarray | None) ->
             raise ValueError(f'mask must be a raster, a polygon or "hull", not {mask[:80]!r}')
         if points is None or not len(points):
             raise ValueError('mask="hull" needs observations, and this model has none')
-        return np.broadcast_to(_in_hull(grid, frame, points), grid.shape)
+        return HullMask.around(frame, points)
     if is_area(mask):
-        return np.broadcast_to(_inside(grid, as_area(mask), frame, points), grid.shape)
-    values = np.ma.filled(np.asanyarray(grid.align(mask, "the mask")[0]), 0)
-    return np.nan_to_num(values) != 0 if values.dtype != bool else values
-
-
-def cell_table(
-    window: GridWindow, rasters: Sequence[np.ndarray], mask: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The coordinates and covariates of the wanted cells, and which cells those are."""
-    table = np.column_stack([window.points(), *(raster.ravel() for raster in rasters)])
-    if np.isinf(table).any():
-        raise ValueError("a covariate has infinite values; make them NaN to leave those cells out")
-    if mask is None and not np.isnan(table).any():
-        return table, None
-    keep = ~np.isnan(table).any(axis=1) & (True if mask is None else mask.ravel())
-    return table[keep], keep
-
-
-def fill_window(values: np.ndarray, keep: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
-    """(cells, fields) values as (fields, *window), with NaN in the cells that were not kept."""
-    if keep is None:
-        return np.ascontiguousarray(values.T).reshape(shape)
-    out = np.full((shape[0], len(keep)), np.nan)
-    out[:, keep] = values.T
-    return out.reshape(shape)
+        return _polygon_mask(grid, as_area(mask), frame, points)
+    return _raster_mask(grid, mask)

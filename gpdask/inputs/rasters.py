@@ -1,20 +1,24 @@
 """The cell of a raster that each place lies in, whatever system and order the raster has."""
 
-import math
+import functools
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from gpdask.frame.conversion import find_conversion
+from gpdask.frame.conversion import Conversion, find_conversion
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.frame.labelled import Labelled, column_labels
 from gpdask.frame.matching import match_axes, with_common_plane
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import stated_system
+from gpdask.inputs.windows import converted_box
 from gpdask.kernels.geometry import Sphere
 from gpdask.runtime.resources import require_host_memory
+from gpdask.runtime.scheduler import watching
 
 
 def coordinates_of(template: Any) -> Labelled:
@@ -40,102 +44,174 @@ def is_raster(array: Any, frame: Frame) -> bool:
     return len({dim for axis in axes for dim in array[axis.name].dims}) > 1
 
 
-def _nearest(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The cell that each wanted value lies in, or -1."""
-    order = np.argsort(have)
-    centres = have[order]
-    if len(centres) == 1:
-        return np.where(np.isclose(wanted, centres[0]), 0, -1)
-    steps = np.diff(centres)
-    low, high = centres[0] - steps[0] * 0.5001, centres[-1] + steps[-1] * 0.5001
-    cells = order[np.searchsorted(centres[:-1] + steps / 2, wanted)]
-    return np.where((wanted >= low) & (wanted <= high), cells, -1)
+class _Intervals(NamedTuple):
+    """The cells along one axis of a raster."""
+
+    #: Their positions from the lowest to the highest, and the edges around them.
+    order: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def around(cls, coordinates: np.ndarray) -> "_Intervals":
+        order = np.argsort(coordinates)
+        centres = coordinates[order]
+        if len(centres) == 1:
+            return cls(order, centres + np.array([-1, 1]) * (1e-8 + 1e-5 * abs(centres)))
+        steps = np.diff(centres)
+        low, high = centres[0] - steps[0] * 0.5001, centres[-1] + steps[-1] * 0.5001
+        return cls(order, np.r_[low, centres[:-1] + steps / 2, high])
+
+    def find(self, wanted: np.ndarray) -> np.ndarray:
+        """The cell that each wanted value lies in, or -1."""
+        cells = self.order[np.searchsorted(self.edges[1:-1], wanted)]
+        return np.where((wanted >= self.edges[0]) & (wanted <= self.edges[-1]), cells, -1)
+
+    def reach(self, low: float, high: float) -> slice:
+        """A run of cells that holds all those between two values."""
+        if not (low <= self.edges[-1] and high >= self.edges[0]):
+            return slice(0, 0)
+        first, last = self.edges[1:-1].searchsorted([low, high])
+        cells = self.order[first : last + 1]
+        return slice(int(cells.min()), int(cells.max()) + 1)
 
 
-def _nearest_node(
-    have: Sequence[np.ndarray], wanted: Sequence[np.ndarray], angular: bool
-) -> list[np.ndarray]:
-    """The row and the column of the nearest node of a curvilinear grid, or -1 beyond its edge."""
-    from scipy.spatial import cKDTree
+class _Nodes:
+    """The nodes of a curvilinear raster."""
 
-    def embedded(places: Sequence[np.ndarray]) -> np.ndarray:
+    def __init__(self, coordinates: Sequence[np.ndarray], angular: bool) -> None:
+        from scipy.spatial import cKDTree
+
+        self.angular = angular
+        nodes = self._embedded(coordinates)
+        self.shape, self.tree = nodes.shape[:2], cKDTree(nodes.reshape(-1, nodes.shape[-1]))
+        sides = [np.linalg.norm(np.gradient(nodes, axis=axis), axis=-1) for axis in (0, 1)]
+        self.radii = np.minimum(0.51 * np.hypot(*np.minimum(sides, 1e20)).ravel(), 1e15)
+
+    def _embedded(self, places: Sequence[np.ndarray]) -> np.ndarray:
         points = np.stack(np.broadcast_arrays(*places), axis=-1)
-        return np.nan_to_num(Sphere(0, 0).embed(points) if angular else points, nan=1e30)
+        return np.nan_to_num(Sphere(0, 0).embed(points) if self.angular else points, nan=1e30)
 
-    nodes = embedded(have)
-    distance, at = cKDTree(nodes.reshape(-1, nodes.shape[-1])).query(embedded(wanted))
-    sides = np.minimum([np.linalg.norm(np.gradient(nodes, axis=a), axis=-1) for a in (0, 1)], 1e20)
-    inside = distance <= np.minimum(0.51 * np.hypot(*sides).ravel()[at], 1e15)
-    return [np.where(inside, index, -1) for index in np.unravel_index(at, nodes.shape[:2])]
+    def find(self, wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The row and the column of the nearest node, or -1 beyond the edge."""
+        distance, at = self.tree.query(self._embedded(wanted))
+        inside = distance <= self.radii[at]
+        return [np.where(inside, index, -1) for index in np.unravel_index(at, self.shape)]
 
 
-def _cells(
-    raster: xr.DataArray, frame: Frame, places: Sequence[np.ndarray], sides: tuple[str, str]
-) -> dict[Any, np.ndarray]:
-    """For each dimension of the raster that matters, the index of each place along it."""
-    source, what = _spanning(raster), sides[1]
-    matches = match_axes(frame, source, what)
-    dims = [raster[axis.name].dims for axis in matches.values()]
-    spanned = {dim for axis_dims in dims for dim in axis_dims}
-    curved = [at for at, axis_dims in enumerate(dims) if len(axis_dims) > 1]
-    regular = len(curved) in (0, 2) and len(spanned) == len(dims) > 0
-    if not regular or any(raster.sizes[dim] > 1 for dim in set(raster.dims) - spanned):
-        raise ValueError(
-            f"{what} lies on {list(raster.dims)}, but needs coordinates named like "
-            f"{list(frame.names)}"
-        )
-    raster_frame, have = source.read(list(matches.values()), what)
-    place_frame, raster_frame = with_common_plane(frame.take(list(matches)), raster_frame)
-    wanted = find_conversion(place_frame, raster_frame, sides, False)(
-        [places[at] for at in matches]
-    )
-    if (longitude := raster_frame.longitude) is not None:
-        have[longitude] = wrapped(
-            have[longitude], (raster_frame.low[longitude] + raster_frame.high[longitude]) / 2
-        )
-    cells = {
-        dims[at][0]: _nearest(have[at], wanted[at]) for at in range(len(dims)) if at not in curved
-    }
-    if curved:
-        pair = raster_frame.plane or curved
-        nodes = _nearest_node(
-            [have[a] for a in pair], [wanted[a] for a in pair], raster_frame.angular
-        )
-        cells |= dict(zip(dims[curved[0]], nodes))
-    for at, axis_dims in enumerate(dims):
-        if (cells[axis_dims[0]] < 0).all():
-            needed = raster_frame.format_range(at, np.nanmin(wanted[at]), np.nanmax(wanted[at]))
+@dataclass(frozen=True)
+class RasterLookup:
+    """Finds the cell of a raster that each place lies in."""
+
+    #: The raster's dimensions that matter: those with ``intervals``, then the two of the ``nodes``.
+    dims: tuple[Any, ...]
+    #: The axes of the places that the raster has, their conversion, and the raster's frame.
+    columns: tuple[int, ...]
+    conversion: Conversion
+    frame: Frame
+    #: By their axis in that frame. The nodes have the ``pair`` of axes.
+    intervals: dict[int, _Intervals]
+    nodes: _Nodes | None
+    pair: tuple[int, ...]
+
+    @classmethod
+    def of(cls, raster: xr.DataArray, frame: Frame, sides: tuple[str, str]) -> "RasterLookup":
+        """The lookup for places in ``frame``. ``sides`` name the places and the raster."""
+        source, what = _spanning(raster), sides[1]
+        matches = match_axes(frame, source, what)
+        dims = [raster[axis.name].dims for axis in matches.values()]
+        spanned = {dim for axis_dims in dims for dim in axis_dims}
+        curved = [at for at, axis_dims in enumerate(dims) if len(axis_dims) > 1]
+        regular = len(curved) in (0, 2) and len(spanned) == len(dims) > 0
+        if not regular or any(raster.sizes[dim] > 1 for dim in set(raster.dims) - spanned):
             raise ValueError(
-                f"{what} spans {raster_frame.names[at]} from "
-                f"{raster_frame.format_range(at, raster_frame.low[at], raster_frame.high[at])}, "
-                f"but it is needed from {needed}; are both in one reference system?"
+                f"{what} lies on {list(raster.dims)}, but needs coordinates named like "
+                f"{list(frame.names)}"
             )
-    return cells
+        raster_frame, have = source.read(list(matches.values()), what)
+        place_frame, raster_frame = with_common_plane(frame.take(list(matches)), raster_frame)
+        conversion = find_conversion(place_frame, raster_frame, sides, False)
+        if (longitude := raster_frame.longitude) is not None:
+            have[longitude] = wrapped(
+                have[longitude], (raster_frame.low[longitude] + raster_frame.high[longitude]) / 2
+            )
+        intervals = {at: _Intervals.around(have[at]) for at in range(len(dims)) if at not in curved}
+        pair = tuple(curved and (raster_frame.plane or curved))
+        nodes = _Nodes([have[at] for at in pair], raster_frame.angular) if curved else None
+        order = (*(dims[at][0] for at in intervals), *(dims[curved[0]] if curved else ()))
+        return cls(order, tuple(matches), conversion, raster_frame, intervals, nodes, pair)
+
+    @property
+    def identity(self) -> list[Any]:
+        """What decides the cells, in a form that hashes alike in every process."""
+        arrays = [array for intervals in self.intervals.values() for array in intervals]
+        return [repr(self.conversion), arrays, self.nodes and self.nodes.tree.data]
+
+    def __call__(self, places: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each of ``dims``, the index of each place along it, or -1 beyond the edge."""
+        wanted = self.conversion([places[at] for at in self.columns])
+        cells = [intervals.find(wanted[at]) for at, intervals in self.intervals.items()]
+        return cells + (self.nodes.find([wanted[at] for at in self.pair]) if self.nodes else [])
+
+    def _box(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        return converted_box(self.conversion, [places[at] for at in self.columns])
+
+    def reach(self, places: Sequence[np.ndarray]) -> tuple[slice, ...]:
+        """A window of the raster that holds the cells of all places, found without a search."""
+        box = self._box(places)
+        runs = [intervals.reach(*box[:, at]) for at, intervals in self.intervals.items()]
+        return (*runs, *(slice(0, size) for size in (self.nodes.shape if self.nodes else ())))
+
+    def cropped(self, window: Sequence[slice]) -> "RasterLookup":
+        """The lookup in a window that `reach` gave."""
+        shifted = {
+            at: _Intervals(intervals.order - part.start, intervals.edges)
+            for (at, intervals), part in zip(self.intervals.items(), window)
+        }
+        return replace(self, intervals=shifted)
+
+    def refuse_miss(self, missed: Sequence[bool], places: Sequence[np.ndarray], what: str) -> None:
+        """Stop if along one of ``dims`` all the places have ``missed`` the raster."""
+        frame = self.frame
+        if axes := [at for at, miss in zip((*self.intervals, *self.pair), missed) if miss]:
+            at = min(axes)
+            raise ValueError(
+                f"{what} spans {frame.names[at]} from "
+                f"{frame.format_range(at, frame.low[at], frame.high[at])}, but it is needed from "
+                f"{frame.format_range(at, *self._box(places)[:, at])}; are both in one reference "
+                "system?"
+            )
+
+    def read(self, raster: xr.DataArray, window: Sequence[slice], what: str) -> Any:
+        """The `raster_values` in a window, on ``dims``."""
+        others = {dim: 0 for dim in raster.dims if dim not in self.dims}
+        part = raster.isel(others | dict(zip(self.dims, window))).transpose(*self.dims)
+        return raster_values(part, what)
+
+    def sample(self, raster: xr.DataArray, places: Sequence[np.ndarray], what: str) -> np.ndarray:
+        """The raster's value at each place, or NaN beyond its edge. The places broadcast."""
+        cells = self(places)
+        self.refuse_miss([bool((at < 0).all()) for at in cells], places, what)
+        window = [slice(at[at >= 0].min(), at.max() + 1) for at in cells]
+        index = tuple(np.maximum(at - part.start, 0) for at, part in zip(cells, window))
+        if isinstance(values := self.read(raster, window, what), da.Array):
+            with watching():
+                values = values.vindex[index].compute()
+        else:
+            values = values[index]
+        if (inside := within(cells)).all():
+            return np.asarray(values)
+        values = values.astype(object) if values.dtype.kind in "US" else values
+        return np.where(inside, values, np.nan)
 
 
-def sample_raster(
-    raster: xr.DataArray, frame: Frame, places: Sequence[np.ndarray], sides: tuple[str, str]
-) -> tuple[Any, float]:
-    """The raster's value at each place, or NaN beyond its edge; and the share that is beyond.
+def within(cells: Sequence[np.ndarray]) -> np.ndarray:
+    """Whether each place lies on the raster, from what a `RasterLookup` gave."""
+    return functools.reduce(np.logical_and, (at >= 0 for at in cells))
 
-    ``places`` broadcast against each other, and the values against them. ``sides`` name the places
-    and the raster. A lazy raster stays lazy on a grid that runs along its own axes.
-    """
-    cells = _cells(raster, frame, places, sides)
-    raster = raster.isel({dim: 0 for dim in raster.dims if dim not in cells}).transpose(*cells)
-    inside = np.logical_and.reduce(np.broadcast_arrays(*(at >= 0 for at in cells.values())))
-    # Only the window that is needed is read, and here, so that workers need not see the file.
-    window = {dim: slice(at[at >= 0].min(), at.max() + 1) for dim, at in cells.items()}
-    index = [np.maximum(at - window[dim].start, 0) for dim, at in cells.items()]
-    runs = [int(np.argmax(at.shape)) if at.size == max(at.shape) else -1 for at in index]
-    if raster.chunks and -1 not in runs and len(set(runs)) == len(runs):
-        taken = decoded(raster.isel(window)).isel(dict(zip(cells, map(np.ravel, index))))
-        values = taken.data.transpose(np.argsort(runs)).reshape(inside.shape)
-    else:
-        size = math.prod(part.stop - part.start for part in window.values())
-        require_host_memory(16 * size, f"reading {sides[1]}", "crop or coarsen it")
-        values = decoded(raster.isel(window)).values[tuple(index)]
-    if inside.all():
-        return values, 0.0
-    values = values.astype(object) if values.dtype.kind in "US" else values
-    return np.where(inside, values, np.nan), 1 - float(inside.mean())
+
+def raster_values(raster: xr.DataArray, what: str) -> Any:
+    """A raster's decoded data. An open file is read here, so that workers need not see it."""
+    if not raster.chunks:
+        way_out = "crop or coarsen it, or open it with chunks= where the workers can read it"
+        require_host_memory(2 * raster.nbytes, f"reading {what}", way_out)
+    return decoded(raster).data

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import dask.array as da
 import numpy as np
 
-from gpdask.inputs.grid import Grid, GridWindow
-from gpdask.inputs.masks import cell_table, fill_window
+from gpdask.inputs.cells import Cells, CellTable, fill_window
+from gpdask.inputs.grid import Grid
+from gpdask.inputs.masks import Mask
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import lengths
 from gpdask.spatial.partition import compact_chunks
@@ -23,12 +24,8 @@ def _values(function: Function, points: np.ndarray, device: str) -> np.ndarray:
     return np.atleast_2d(function(points, device))
 
 
-def _tile(
-    function: Function, window: GridWindow, mask: np.ndarray | None, device: str
-) -> np.ndarray:
-    points, keep = cell_table(window, (), mask)
-    values = _values(function, points, device)
-    return fill_window(values.T, keep, (len(values), *window.shape))
+def _tile(function: Function, table: CellTable, shape: tuple[int, ...], device: str) -> np.ndarray:
+    return fill_window(_values(function, table[0], device).T, table[1], shape)
 
 
 def at_points(function: Function, layers: int, points: da.Array, device: str) -> da.Array:
@@ -42,13 +39,16 @@ def at_points(function: Function, layers: int, points: da.Array, device: str) ->
 
 
 def on_grid(
-    function: Function, layers: int, grid: Grid, mask: np.ndarray | None, device: str
+    function: Function, layers: int, grid: Grid, mask: Mask | None, device: str
 ) -> da.Array:
     """The lazy (layers, *shape) values on a grid."""
     graph, blocks = Graph(), {}
     parts = compact_chunks(grid.shape, grid.shape, max(CHUNK, math.prod(grid.shape) // 4000))
-    for index in np.ndindex(*map(len, parts)):
-        window = tuple(axis[i] for axis, i in zip(parts, index))
-        wanted = None if mask is None else mask[window].copy()
-        blocks[0, *index] = Call(_tile, graph.share(function), grid.window(window), wanted, device)
+    for chunk in Cells(grid, mask).chunks(graph, parts):
+        shape = (layers, *chunk.shape)
+        blocks[0, *chunk.position] = (
+            Call(np.full, shape, np.nan)
+            if chunk.table is None
+            else Call(_tile, graph.share(function), chunk.table, shape, device)
+        )
     return graph.array("network", blocks, [(layers,), *(lengths(axis) for axis in parts)])

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,53 +11,45 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.values import as_floats
-from gpdask.inputs.cells import Cells
+from gpdask.inputs.cells import Cells, CellTable, fill_window
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.masks import cell_table, fill_window
 from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.posterior.prediction import Prediction
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import lengths, require_host_memory
 from gpdask.spatial.partition import compact_chunks
 
+#: Tasks so light that they join the one in which a chunk is solved.
+_MINOR = frozenset(["cells", "sites", "spread", "members", "series"])
 
-def _item(cells: tuple[Any, Any], which: int) -> Any:
-    return cells[which]
+
+def _painted(values: np.ndarray, table: CellTable, shape: tuple[int, ...]) -> np.ndarray:
+    return fill_window(values, table[1], shape)
 
 
 def on_cells(prediction: Prediction, cells: Cells) -> list[da.Array]:
     """A lazy array on (fields, *dims) for each result of ``prediction``."""
-    (grid, mask, rasters), sample = cells, cells.sample()
-    prediction.plan(math.prod(grid.shape), 1.0 if mask is None else float(mask.mean()), sample)
-    graph, sizes, outputs = prediction.graph, np.array(grid.shape), range(prediction.outputs)
+    grid, (sample, share) = cells.grid, cells.sample()
+    prediction.plan(math.prod(grid.shape), share, sample)
+    graph, sizes, fields = prediction.graph, np.array(grid.shape), prediction.fields
     scale = prediction.scale((sample if len(sample) else prediction.points).mean(axis=0))
     extent = np.linalg.norm(grid.strides(sizes // 2) * scale, axis=1) * (sizes - 1)
     parts = compact_chunks(grid.shape, extent, prediction.chunk)
-    chunks, fields = [lengths(axis) for axis in parts], prediction.fields
-    lazy = [
-        graph.blocks(r.rechunk(tuple(chunks))) if isinstance(r, da.Array) else None for r in rasters
-    ]
-    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in outputs]
-    for index in np.ndindex(*map(len, parts)):
-        window = tuple(axis[i] for axis, i in zip(parts, index))
-        shape = (fields, *lengths(list(window)))
-        wanted = None if mask is None else mask[window].copy()
-        subgrid = None if wanted is not None and not wanted.any() else grid.window(window)
-        if subgrid is None or (box := subgrid.box()) is None:
-            painted = [Call(np.full, shape, np.nan) for _ in outputs]
+    blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in range(prediction.outputs)]
+    for chunk in cells.chunks(graph, parts):
+        shape = (fields, *chunk.shape)
+        if chunk.table is None:
+            painted = [Call(np.full, shape, np.nan)] * len(blocks)
         else:
-            pieces = [
-                r[window].copy() if refs is None else refs[index] for r, refs in zip(rasters, lazy)
-            ]
-            table = graph.add("cells", cell_table, subgrid, pieces, wanted)
-            painted = [
-                Call(fill_window, values, Call(_item, table, 1), shape)
-                for values in prediction.add(Call(_item, table, 0), box)
-            ]
+            table = graph.add("cells", chunk.table.function, *chunk.table.arguments)
+            results = prediction.add(Call(operator.getitem, table, 0), chunk.box)
+            painted = [Call(_painted, values, table, shape) for values in results]
+            painted = graph.fuse(table, painted, _MINOR)
         for collected, task in zip(blocks, painted):
-            collected[0, *index] = task
-    return [graph.array("map", output_blocks, [(fields,), *chunks]) for output_blocks in blocks]
+            collected[0, *chunk.position] = task
+    chunks = [(fields,), *map(lengths, parts)]
+    return [graph.array("map", output_blocks, chunks) for output_blocks in blocks]
 
 
 def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = ()) -> xr.DataArray:
@@ -148,7 +141,7 @@ def draw_on_grid(
     require_host_memory(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
     )
-    table, keep = cell_table(grid.window(), [np.asarray(r) for r in cells.rasters], cells.mask)
+    table, keep = cells.table()
     painted = np.stack([fill_window(one, keep, (fields, *grid.shape)) for one in draw(table)])
     return (
         labelled(painted, labels, grid, ("draw",))

@@ -69,7 +69,7 @@ class EstimatorMethod:
 
     def map(self) -> xr.Dataset:
         cells = self._survey.cells
-        return self.fitted.predict_grid(cells.grid.template, mask=cells.mask)
+        return self.fitted.predict_grid(cells.grid.template, mask=cells.mask_array())
 
 
 class HybridMethod:

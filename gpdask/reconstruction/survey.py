@@ -68,7 +68,7 @@ class Survey:
             region = Domain(bounding_domain(spanned, frame.names))
         if not where["bare"]:
             resolved = domain_grid(region, grid, spacing, labels, crs)
-        cells = Cells(resolved, read_mask(resolved, mask, frame, points), [])
+        cells = Cells(resolved, read_mask(resolved, mask, frame, points))
         return cls(points, table[:, -1], log, labels, region, cells)
 
     @property

@@ -219,7 +219,7 @@ def _map_by_name(methods: ApplicableMethods, method: str, seed: int, notes: Note
         for label in np.unique(folds):
             network.held_out(folds == label)
         return _map_with(methods, network, notes)
-    field = network.fitted.predict_grid(survey.cells.grid.template, mask=survey.cells.mask)
+    field = network.fitted.predict_grid(survey.cells.grid.template, mask=survey.cells.mask_array())
     network.notes.replay(notes)
     if methods.plausible_sources:
         peak.missed_source(methods.plausible_sources, survey, method, notes)

@@ -12,6 +12,8 @@ from matplotlib import pyplot
 
 from gpdask.inputs.cells import Cells
 from gpdask.inputs.grid import Grid
+from gpdask.inputs.grid_rasters import GridRaster
+from gpdask.inputs.masks import RasterMask
 from gpdask.io.outputs import REPORT_FORMATS
 from gpdask.notices import DeferredNotes, WarningNote, deferring_to, warn
 from gpdask.plot.fields import one_variable
@@ -59,7 +61,8 @@ def _cells(field: xr.Dataset, subject: Subject) -> np.ndarray | None:
         return None
     filled = field["prediction"].notnull()
     filled = filled.any([dim for dim in filled.dims if dim not in grid.dims])
-    return Cells(grid, filled.transpose(*grid.dims).values, []).sample() if filled.any() else None
+    mask = RasterMask(GridRaster(filled.transpose(*grid.dims).values))
+    return Cells(grid, mask).sample()[0] if filled.any() else None
 
 
 def compose(

@@ -52,7 +52,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.tasks: dict[Any, Any] = {}
-        self._arrays: list[da.Array] = []
+        self._arrays: dict[str, da.Array] = {}
         self._shared: dict[int, tuple[Any, Ref]] = {}
         self._hints: dict[str, dict[Any, Any]] = {"workers": {}, "priority": {}}
         self._count = 0
@@ -141,12 +141,16 @@ class Graph:
 
     def blocks(self, array: da.Array) -> dict[tuple[int, ...], Ref]:
         """References to the blocks of a Dask array, by block index."""
-        self._arrays.append(array)
-        return {index: TaskRef((array.name, *index)) for index in np.ndindex(*array.numblocks)}
+        return {index: self.block(array, index) for index in np.ndindex(*array.numblocks)}
+
+    def block(self, array: da.Array, index: Sequence[int]) -> Ref:
+        """A reference to one block of a Dask array."""
+        self._arrays[array.name] = array
+        return TaskRef((array.name, *index))
 
     def _as_layers(self) -> HighLevelGraph:
         """All tasks so far, with the arrays that they read. Those that are new make a layer."""
-        graph = HighLevelGraph.merge(self._layers, *(array.dask for array in self._arrays))
+        graph = HighLevelGraph.merge(self._layers, *(a.dask for a in self._arrays.values()))
         if self._layered < len(self.tasks):
             self._ship(self._layered)
             tasks = dict(islice(self.tasks.items(), self._layered, None))
@@ -185,7 +189,7 @@ class Graph:
     def persist(self, refs: Sequence[Ref], label: str | None = None) -> list[Ref]:
         """Run the graph and keep ``refs`` where they were made, for use in later graphs."""
         keys = [self._argument(self.share(ref)).key for ref in refs]
-        tasks = {key: task for array in self._arrays for key, task in dict(array.dask).items()}
+        tasks = {key: task for a in self._arrays.values() for key, task in dict(a.dask).items()}
         self._ship()
         return scheduler.run({**tasks, **self.tasks}, keys, label, self._hints)
 
