@@ -27,24 +27,23 @@ def _box_of_edge(
 ) -> np.ndarray | None:
     """The box of a projected rectangle of cells, if its edge is sure to give it.
 
-    A smooth one-to-one map has its extremes on the edge. A seam or a pole makes the edge jump, and
-    a point where the projection fails makes a lattice of inner cells reach beyond it.
+    A projection that is nearly linear there has its extremes on the edge. Around a seam, a pole or
+    an antipode it is far from linear.
     """
     xs, ys = (np.sort(places[at], None) for at in plane)
     inner = [axis[:: -(-len(axis) // 8)] for axis in (xs, ys)]
-    sides = [(xs, ys[0]), (xs[-1], ys), (xs[::-1], ys[-1]), (xs[0], ys[::-1])]
-    pairs = [np.broadcast_arrays(*pair) for pair in (*sides, (inner[0][:, None], inner[1]))]
+    sides = [(xs, ys[0]), (xs, ys[-1]), (xs[0], ys), (xs[-1], ys), (inner[0][:, None], inner[1])]
     few = list(places)
-    for at, parts in zip(plane, zip(*pairs)):
+    for at, parts in zip(plane, zip(*(np.broadcast_arrays(*side) for side in sides))):
         few[at] = np.concatenate(parts, None)
-    moved, edge = conversion(few), 2 * (len(xs) + len(ys))
-    box = _exact_box(moved)
-    for at in plane:
-        ring, (low, high) = moved[at][:edge], box[:, at]
-        smooth = np.isfinite(moved[at]).all() and abs(np.diff(ring)).max() <= (high - low) / 4
-        if not smooth or (ring.min(), ring.max()) != (low, high):
-            return None
-    return box
+    moved = conversion(few)
+    before, after = (np.array([both[at] for at in plane], float) for both in (few, moved))
+    if not np.isfinite(after).all():
+        return None
+    before, after = (rows - rows.mean(axis=1, keepdims=True) for rows in (before, after))
+    slopes = np.linalg.lstsq(before.T, after.T, rcond=None)[0]
+    bent = abs(after - slopes.T @ before).max(axis=1) > 0.05 * np.ptp(after, axis=1)
+    return None if bent.any() else _exact_box(moved)
 
 
 def converted_box(conversion: Conversion, places: Sequence[np.ndarray]) -> np.ndarray:

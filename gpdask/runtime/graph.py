@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.runtime import scheduler, shipping
@@ -30,17 +30,39 @@ _MOST_FUSED = 8
 class Call:
     """A function call made inside the task that takes it as an argument."""
 
+    __slots__ = ("arguments", "function")
+
     def __init__(self, function: Callable[..., Any], *arguments: Ref) -> None:
         self.function, self.arguments = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Call, (self.function, *self.arguments)
 
 
 #: Arguments that may hold references.
 _NESTED = frozenset([list, Call])
 
 
-def _execute(function: Callable[..., Any], *arguments: Any) -> Any:
+def _evaluate(value: Ref, known: Mapping[Any, Any]) -> Any:
+    if type(value) is Call:
+        return value.function(*[_evaluate(argument, known) for argument in value.arguments])
+    if type(value) is list:
+        return [_evaluate(item, known) for item in value]
+    return known[value.key] if type(value) is TaskRef else value
+
+
+def _execute(calls: Sequence[Call], keys: Sequence[Any], *inputs: Any) -> Any:
+    """Make the calls in turn, for the last result. ``keys`` name the inputs and the others."""
+    known = dict(zip(keys, inputs))
     with single_threaded_blas(), scheduler.inside_task():
-        return function(*arguments)
+        for key, call in zip(keys[len(inputs) :], calls):
+            known[key] = _evaluate(call, known)
+        return _evaluate(calls[-1], known)
+
+
+def _task(key: Any, calls: Sequence[Call], inputs: Mapping[Any, Ref], inner: Sequence[Any]) -> Task:
+    """A flat task. Dask's nested ones take twice the time and memory to build."""
+    return Task(key, _execute, tuple(calls), (*inputs, *inner), *inputs.values())
 
 
 def _together(*results: Any) -> tuple[Any, ...]:
@@ -75,24 +97,34 @@ class Graph:
         self._count += 1
         return self._prefix(name), self._count
 
-    def _argument(self, value: Ref) -> Any:
-        if type(value) is TaskRef:
-            return value
-        if isinstance(value, list):
-            return List(*map(self._argument, value)) if value else ()
-        if isinstance(value, Call):
-            return Task(None, _execute, value.function, *map(self._argument, value.arguments))
-        if isinstance(value, TaskRef):
-            # Listing a future in the graph keeps its data alive as long as a lazy result is.
-            self.tasks.setdefault(value.key, value)
-            return TaskRef(value.key)
-        return self.share(value) if shipping.array_bytes(value) > _INLINE else value
+    def _resolve(self, value: Ref, inputs: dict[Any, Ref]) -> Any:
+        """``value`` as a task holds it. What it refers to is added to ``inputs``."""
+        if type(value) is Call:
+            return Call(value.function, *[self._resolve(part, inputs) for part in value.arguments])
+        if type(value) is not TaskRef:
+            if isinstance(value, list):
+                return [self._resolve(item, inputs) for item in value] or ()
+            if isinstance(value, TaskRef):
+                # Listing a future in the graph keeps its data alive as long as a lazy result is.
+                self.tasks.setdefault(value.key, value)
+                value = TaskRef(value.key)
+            elif shipping.array_bytes(value) > _INLINE:
+                value = self.share(value)
+            else:
+                return value
+        return inputs.setdefault(value.key, value)
+
+    def _calling(self, key: Any, call: Call) -> Task:
+        inputs: dict[Any, Ref] = {}
+        return _task(key, [self._resolve(call, inputs)], inputs, ())
+
+    def _key_of(self, value: Ref) -> Any:
+        return self._resolve(self.share(value), {}).key
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Ref) -> Ref:
         """Add a task. References are resolved in ``arguments`` and in lists among them."""
-        resolved = [self._argument(argument) for argument in arguments]
         key = self._key(name)
-        self.tasks[key] = Task(key, _execute, function, *resolved)
+        self.tasks[key] = self._calling(key, Call(function, *arguments))
         return TaskRef(key)
 
     def hint(self, task: Ref, worker: str | None, priority: int | None = None) -> Ref:
@@ -108,20 +140,25 @@ class Graph:
         That is done only if all but one of those tasks have ``minor`` names, so that no work is
         kept from running side by side, or from being skipped. Use only what this returns.
         """
-        members = {root.key}
+        members = {root.key: self.tasks[root.key]}
         for key in reversed([*takewhile(root.key.__ne__, reversed(self.tasks))]):
             task = self.tasks[key]
-            if isinstance(task, Task) and not members.isdisjoint(task.dependencies):
-                members.add(key)
+            if isinstance(task, Task) and not task.dependencies.isdisjoint(members):
+                members[key] = task
         names = (key[0].rpartition("-")[0] for key in members)
         major = [name for name in names if name not in minor]
-        hinted = any(key in keys for keys in self._hints.values() for key in members)
+        hinted = any(not members.keys().isdisjoint(keys.keys()) for keys in self._hints.values())
         if len(major) != 1 or hinted or len(results) > _MOST_FUSED:
             return results
-        members.add(self.add("results", _together, *results).key)
-        key = self._key(major[0])
-        self.tasks[key] = Task.fuse(*map(self.tasks.pop, members), key=key)
-        return [Call(operator.getitem, TaskRef(key), at) for at in range(len(results))]
+        inputs = {ref.key: ref for task in members.values() for ref in task.args[2:]}
+        calls = [task.args[0][0] for task in members.values()]
+        calls.append(self._resolve(Call(_together, *results), inputs))
+        for key in members:
+            inputs.pop(key, None)
+            del self.tasks[key]
+        fused = TaskRef(self._key(major[0]))
+        self.tasks[fused.key] = _task(fused.key, calls, inputs, [*members])
+        return [Call(operator.getitem, fused, at) for at in range(len(results))]
 
     def _ship(self, start: int = 0) -> None:
         if (client := self.client) is not None:
@@ -171,14 +208,11 @@ class Graph:
     ) -> da.Array:
         """A lazy array whose blocks are the given references or calls."""
         name = f"{name}-{uuid.uuid4().hex}"
-        layer = {}
+        layer: dict[Any, Any] = {}
         for index, block in blocks.items():
             key = (name, *index)
-            resolved = self._argument(block if isinstance(block, Call) else self.share(block))
-            if isinstance(block, Call):
-                layer[key] = Task(key, resolved.func, *resolved.args)
-            else:
-                layer[key] = Alias(key, resolved.key)
+            called = isinstance(block, Call)
+            layer[key] = self._calling(key, block) if called else Alias(key, self._key_of(block))
         shared = self._as_layers()
         graph = HighLevelGraph(
             {**shared.layers, name: layer}, {**shared.dependencies, name: set(shared.layers)}
@@ -188,7 +222,7 @@ class Graph:
 
     def persist(self, refs: Sequence[Ref], label: str | None = None) -> list[Ref]:
         """Run the graph and keep ``refs`` where they were made, for use in later graphs."""
-        keys = [self._argument(self.share(ref)).key for ref in refs]
+        keys = list(map(self._key_of, refs))
         tasks = {key: task for a in self._arrays.values() for key, task in dict(a.dask).items()}
         self._ship()
         return scheduler.run({**tasks, **self.tasks}, keys, label, self._hints)
