@@ -14,8 +14,9 @@ import numpy as np
 
 from gpdask.backend import get_backend, to_host
 from gpdask.linalg.decompositions import Decomposition
-from gpdask.linalg.held import as_argument
+from gpdask.linalg.held import HeldFactor, as_argument
 from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.linalg.row_tiles import RowTiles
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.kronecker.series import StationSeries
@@ -120,6 +121,8 @@ class KroneckerFactors:
 
         One that never multiplies by ``K`` takes the ``vectors_only``, and so fewer tiles travel.
         """
+        if self._as_one_object is not None:
+            return graph.share(self._as_one_object)
         sides = []
         for side in (self.space, self.time):
             side = side._replace(matrix=None, second=None) if vectors_only else side
@@ -127,6 +130,17 @@ class KroneckerFactors:
             given = (as_argument(graph, f) if np.ndim(f) == 2 else f for f in fields)
             sides.append(Call(AxisFactor, *given))
         return Call(KroneckerFactors, graph.share(self.series), *sides)
+
+    @cached_property
+    def _as_one_object(self) -> "KroneckerFactors | None":
+        """What a task reads, if no factor is on the workers. A small job then has a small graph."""
+        sides: list[Any] = [self.space, self.time]
+        if any(isinstance(side.vectors, HeldFactor) for side in sides):
+            return None
+        tiled = (
+            side._make(RowTiles([f]) if np.ndim(f) == 2 else f for f in side) for side in sides
+        )
+        return KroneckerFactors(self.series, *tiled)
 
     @property
     def spectrum(self) -> np.ndarray:
