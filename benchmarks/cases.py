@@ -254,6 +254,7 @@ CASES = [
     variables.suggest,
     inversion.separable,
     inversion.out_of_core,
+    inversion.long_axis,
     inversion.spde,
     inversion.dense_prior,
     clusters.capped,

@@ -93,7 +93,6 @@ def separable():
 def zarr_to_zarr(side):
     import dask.array as da
     import xarray as xr
-    from distributed import Client
 
     from gpdask.cli import main
 
@@ -113,13 +112,7 @@ def zarr_to_zarr(side):
             source[f"forward_{dim}"] = (dim, f"{dim}_model"), source["G"].values
         source.to_zarr(Path(folder, "in.zarr"), consolidated=False)
         flags = ["--prior-cov", *["Cm"] * 3, "--data-cov", *["Cd"] * 3, "-q"]
-        with Client(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="1GB",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        ) as client:
+        with two_workers("1GB") as client:
             workers = set(client.nthreads())
             yield
             assert main(["invert", f"{folder}/in.zarr", "-o", f"{folder}/out.zarr", *flags]) == 0
@@ -143,6 +136,74 @@ def out_of_core():
     (run,) = race((zarr_to_zarr, 512))
     yield f"{run}; client {run.peak:.2f} GB; {run.answer[0]} workers restarted"
     yield f"the mean solves its equation to {difference(run.answer[1], 0, 1e-8)}"
+
+
+def two_workers(memory):
+    from distributed import Client
+
+    return Client(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=memory,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    )
+
+
+def _dense_posterior(forward, prior, noise, data):
+    """The mean and the variance of a small problem with a prior mean of 0, in dense NumPy."""
+    cross = forward @ prior
+    gain = np.linalg.solve(cross @ forward.T + noise * np.eye(len(forward)), cross)
+    return np.array([gain.T @ data, prior.diagonal() - (gain * cross).sum(axis=0)])
+
+
+def one_long_axis(size, is_series):
+    """A table of ``size`` × 6 under short-ranged kernels, so that a window of it has its answer."""
+    import dask
+
+    import gpdask as gd
+    from gpdask import kernels as k
+    from gpdask.solvers.dispatch import only
+
+    data = np.random.default_rng(0).normal(size=(size, 6))
+    blur, along, across = k.Gaussian(0.25, 2), k.Exponential(1, 5), k.Exponential(1, 3)
+    places = np.indices(data.shape, float).reshape(2, -1).T
+    window, middle = slice(size // 2 - 200, size // 2 + 200), slice(size // 2 - 5, size // 2 + 5)
+    with two_workers("8GB") as client:
+        workers = set(client.nthreads())
+        gd.KroneckerInversion([1], [1], [1]).fit([1.0]).mean().compute()
+        gd.Kriging(along, noise=0.2).fit(places[:9], data.ravel()[:9])
+        yield
+        if is_series:
+            kernel = k.Exponential(1, 5, axes=0) * k.Exponential(1, 3, axes=1)
+            with only("kronecker"):
+                model = gd.Kriging(kernel, noise=0.2, trend=0.0, tolerance=1e-9)
+                model.fit(places, data.ravel())
+            mean, std = model.predict(places.reshape(size, 6, 2)[middle].reshape(-1, 2), True)
+            found = np.array([mean, std**2])
+        else:
+            model = gd.KroneckerInversion([blur, 1], [along, across], [0.2, 1]).fit(data)
+            found = np.array(dask.compute(model.mean(), model.variance()))[:, middle].reshape(2, -1)
+
+        def check():
+            cells = np.arange(400.0)
+            forward = np.kron(np.eye(400) if is_series else blur(cells), np.eye(6))
+            prior = np.kron(along(cells), across(cells[:6]))
+            expected = _dense_posterior(forward, prior, 0.2, data[window].ravel())
+            return len(workers - set(client.nthreads())), found - expected[:, 6 * 195 : 6 * 205]
+
+        yield check
+
+
+def long_axis(size=8000):
+    """an axis of 8,000 cells on two workers of 8 GB, for an inversion and for station series"""
+    runs = race((one_long_axis, size, False), (one_long_axis, size, True))
+    for name, run in zip(("inversion", "station series"), runs):
+        yield (
+            f"{name}: {run}; the client and the scheduler took {run.peak:.2f} GB and grew by "
+            f"{run.growth:.3f} GB, where one factor has {8e-9 * size**2:.2f} GB; {run.answer[0]} "
+            f"workers restarted; differs from dense NumPy by {difference(run.answer[1], 0, 1e-8)}"
+        )
 
 
 def spde_draws(repeats):
