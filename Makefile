@@ -6,7 +6,7 @@ TORCH ?= torch==2.13.0
 # The tests compare with one class of cofi, whose other parts need gigabytes of packages.
 COFI := --no-deps cofi==0.2.12
 
-.PHONY: demo test lint docs pictures benchmark check-install check-gpu check-lowest check-lowest-quick
+.PHONY: demo s3-server test lint docs pictures benchmark check-install check-gpu check-lowest check-lowest-quick
 
 demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
@@ -14,6 +14,13 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q gpdask _gpdask_cli
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# The tests of buckets start this server on loopback, and are skipped without it.
+s3-server: $(BIN)/minio
+
+$(BIN)/minio: | $(BIN)/python
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/s3 --channel conda-forge minio-server
+	ln -s ../s3/bin/minio $@
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -2,9 +2,11 @@
 
 import argparse
 import codecs
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 _MASKS = 'a raster, polygons, or "hull" for the outline of the data'
 _FORMATS = ".nc, .zarr, .tif, .csv, .parquet, .gpkg or .geojson"
@@ -59,6 +61,17 @@ def encoding(text: str) -> str:
         raise ValueError(text) from None
 
 
+def storage_options(text: str) -> dict[str, Any]:
+    """A JSON object, or the name of a file that holds one. An error never shows the text."""
+    try:
+        options = json.loads(text if text.lstrip().startswith("{") else Path(text).read_text())
+    except (OSError, ValueError):
+        options = None
+    if not isinstance(options, dict):
+        raise argparse.ArgumentTypeError('give JSON such as {"anon": true}, or a file that has it')
+    return options
+
+
 def _named_file(text: str) -> tuple[str, str]:
     name, equals, spec = text.partition("=")
     if not (name and equals and spec):
@@ -93,19 +106,19 @@ def _system(add: Callable[..., object]) -> None:
 def raster(parser: argparse.ArgumentParser) -> None:
     """The flags for a raster to fill, and for where it goes."""
     add = parser.add_argument_group("input and output").add_argument
-    add("file", type=Path, metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr or ESRI ASCII")
+    add("file", metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr or ESRI ASCII")
     add("--coords", type=names, metavar="X,Y", help="the axes of space (default: by their names)")
     _system(add)
     add("--na", type=float, action="append", default=[], metavar="N", help="marks a gap too")
     add("--mask", metavar="FILE[:VAR]", help=f"the gaps to fill: {_MASKS}")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=_FORMATS)
+    add("-o", "--output", required=True, metavar="OUT", help=_FORMATS)
 
 
 def table(parser: argparse.ArgumentParser) -> None:
     """The flags that say how to read the measurements."""
     parser.set_defaults(covariates=[], categorical=[], raster=[], secondary=[])
     add = parser.add_argument_group("input").add_argument
-    add("file", type=Path, metavar="FILE", help="a table, points from a GIS, LAS or NetCDF")
+    add("file", metavar="FILE", help="a table, a folder of them, or a URL")
     add("--coords", type=names, metavar="X,Y", help="coordinate columns (default: by their names)")
     add("--value", required=True, metavar="NAME", help="the measured column")
     _system(add)
@@ -197,23 +210,23 @@ def targets(parser: argparse.ArgumentParser, points: bool) -> None:
     where("--spacing", type=spacings, metavar="S", help="such as 40 or 1km; or one per axis")
     where("--grid", metavar="FILE[:VAR]", help="the grid of a raster file")
     if points:
-        where("--at", type=Path, metavar="TARGETS", help="predict at the rows of this table")
+        where("--at", metavar="TARGETS", help="predict at the rows of this table")
     add("--mask", metavar="FILE[:VAR]", help=f"what to map: {_MASKS}")
     add("--max-cells", type=count, default=250_000_000, metavar="N", help="default: 2.5e8")
     add("--to-crs", metavar="CRS", help="the map's reference system (default: as FILE or --grid)")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=_FORMATS)
+    add("-o", "--output", required=True, metavar="OUT", help=_FORMATS)
 
 
 def picture(parser: argparse.ArgumentParser) -> None:
     """``--plot``."""
     note = "draw the result (default name: OUT as .png)"
-    parser.add_argument("--plot", nargs="?", const=True, type=Path, metavar="PICTURE", help=note)
+    parser.add_argument("--plot", nargs="?", const=True, metavar="PICTURE", help=note)
 
 
 def report(parser: argparse.ArgumentParser) -> None:
     """``--report``."""
     note = "one HTML page that tells whether the result can be trusted"
-    parser.add_argument("--report", type=Path, metavar="PAGE", help=note)
+    parser.add_argument("--report", metavar="PAGE", help=note)
 
 
 def running(parser: argparse.ArgumentParser) -> None:
@@ -237,6 +250,12 @@ def running(parser: argparse.ArgumentParser) -> None:
     add("--gpu", action="store_true", help="start a Dask-CUDA worker on each GPU, or on N of them")
     add("--rmm-pool", type=size, metavar="SIZE", help="give each GPU an RMM pool of this size")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto", help="where tiles live")
+    add(
+        "--storage-options",
+        type=storage_options,
+        metavar="JSON|FILE",
+        help="for URLs, as in pandas; keep keys in a file, where other users cannot see them",
+    )
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add("-q", "--quiet", action="store_true", help="print only results, warnings and errors")
     add("--traceback", action="store_true", help="show where an error came from")

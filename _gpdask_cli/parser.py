@@ -22,7 +22,7 @@ def _variogram(parser: ArgumentParser) -> None:
     add("--subsample", type=count, metavar="N", help="use at most N points")
     add("--all-pairs", action="store_true", help="count all pairs, even beyond 100,000 points")
     add("--model", default="auto", help='a family, several joined by "+", "auto" or "none"')
-    add("-o", "--output", type=Path, metavar="OUT", help=f"also write the table, as {_TABLE}")
+    add("-o", "--output", metavar="OUT", help=f"also write the table, as {_TABLE}")
 
 
 def _validate(parser: ArgumentParser) -> None:
@@ -31,14 +31,14 @@ def _validate(parser: ArgumentParser) -> None:
     add("--folds", type=flags.folds, metavar="K", help=whole)
     add("--blocks", nargs="?", const=True, type=float, metavar="SIDE", help=note)
     add("--seed", type=int, default=0, help="seeds the folds")
-    add("-o", "--output", type=Path, metavar="OUT", help="each row's prediction, as for --at")
+    add("-o", "--output", metavar="OUT", help="each row's prediction, as for --at")
 
 
 def _ground(parser: ArgumentParser) -> None:
     add, kinds = parser.add_argument, ["las", "laz", "pcd", "csv", "parquet", "npy"]
-    add("scan", type=Path, metavar="SCAN", help="KITTI .bin, PCD, LAS or LAZ; or a folder of them")
+    add("scan", metavar="SCAN", help="KITTI .bin, PCD, LAS or LAZ; or a folder of them")
     note = f"ends in .{', .'.join(kinds)}; or a folder, for a folder"
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=note)
+    add("-o", "--output", required=True, metavar="OUT", help=note)
     add("--format", choices=kinds, help="of a folder's outputs (default: as read; pcd for .bin)")
     add("--origin", type=numbers, metavar="X,Y,Z", help="the sensor's place in the scan")
     add("--sensor-height", type=float, metavar="H", help="default: found from each scan")
@@ -85,7 +85,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
 def _invert(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="NetCDF or Zarr with the data and the factors")
+    add("file", metavar="FILE", help="NetCDF or Zarr with the data and the factors")
     add("--data", default="data", metavar="NAME", help="the data's variable (default: data)")
     for role in ("forward", "prior_cov", "data_cov"):
         note = f"for each dimension a variable, a number or a kernel (default: {role}_DIM)"
@@ -93,7 +93,7 @@ def _invert(parser: ArgumentParser) -> None:
     add("--prior-mean", default="0", metavar="MEAN", help="a variable or a number (default: 0)")
     add("--evidence", action="store_true", help="also compute the log evidence")
     add("--crs", help="the reference system of the model's coordinates")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="as for krige")
+    add("-o", "--output", required=True, metavar="OUT", help="as for krige")
 
 
 def _plan(parser: ArgumentParser) -> None:

@@ -39,7 +39,7 @@ def run(page):
             exec(code, names)
         for line in re.findall(r"(?m)^gpdask .*", code.replace("\\\n", "")):
             options = build_parser().parse_args(arguments := shlex.split(line, comments=True)[1:])
-            if options.command == "plan" or getattr(options, "file", Path("-")).exists():
+            if options.command == "plan" or Path(getattr(options, "file", "-")).exists():
                 assert main(arguments) == 0, line
     pyplot.close("all")
     return names

@@ -12,6 +12,9 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "agg"
+# The tests' S3 client gets its endpoint and keys from the test, and must look nowhere else.
+os.environ.update(AWS_EC2_METADATA_DISABLED="true", AWS_CONFIG_FILE=os.devnull)
+os.environ.update(AWS_SHARED_CREDENTIALS_FILE=os.devnull)
 # Tests run side by side, and the threads of BLAS and OpenMP would spin waiting for each other.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 threadpool_limits(1)

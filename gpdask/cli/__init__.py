@@ -13,9 +13,16 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 from _gpdask_cli.parser import build_parser
 from gpdask.notices import GpdaskWarning, WarningNote, brief, logger
+from gpdask.storage.location import locate
+
+#: The flags that name a file or a URL.
+_PLACES = ("file", "scan", "at", "grid", "mask", "output", "plot", "report")
 
 
 class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
@@ -37,6 +44,24 @@ class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
                 super().emit(record)
 
 
+def _log_warning(show: Callable[..., None], message: Any, category: type, *where: Any) -> None:
+    if issubclass(category, GpdaskWarning):
+        logger.warning(str(message))
+    else:
+        show(message, category, *where)
+
+
+def _locate_files(options: Namespace) -> None:
+    """Replace each name of a file or a URL among the flags by its `Location`."""
+    given = vars(options)
+    for name in _PLACES:
+        hull = name == "mask" and given.get(name) == "hull" and not Path("hull").is_file()
+        if isinstance(given.get(name), str) and not hull:
+            given[name] = locate(given[name], options.storage_options)
+    if "raster" in given:
+        options.raster = [(n, locate(spec, options.storage_options)) for n, spec in options.raster]
+
+
 @contextmanager
 def _reporting(handler: logging.Handler) -> Iterator[None]:
     level = logger.level
@@ -44,7 +69,9 @@ def _reporting(handler: logging.Handler) -> Iterator[None]:
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpdaskWarning)
+            # Those of this process were logged already, but a worker's come only as warnings.
+            warnings.simplefilter("always", GpdaskWarning)
+            warnings.showwarning = partial(_log_warning, warnings.showwarning)
             yield
     finally:
         logger.removeHandler(handler)
@@ -71,6 +98,7 @@ def run(options: Namespace, loaded: Callable[[], None] = lambda: None) -> int:
         with _reporting(options.printer), _tidy_on_termination():
             command = importlib.import_module(f"gpdask.cli.{options.command}")
             loaded()
+            _locate_files(options)
             command.run(options)
     except KeyboardInterrupt:
         print("gpdask: interrupted", file=sys.stderr)

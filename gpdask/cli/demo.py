@@ -14,6 +14,7 @@ from gpdask.io.outputs import write_map
 from gpdask.notices import logger
 from gpdask.selection.scores import scores
 from gpdask.storage.files import check_destination
+from gpdask.storage.location import locate
 
 
 def load_terrain() -> xr.DataArray:
@@ -53,7 +54,7 @@ def run(options: Namespace) -> None:
     logger.info("wrote %s", netcdf)
     with xr.open_dataset(netcdf) as field:
         rest = {name: field[name].values.ravel()[~sampled] for name in ("prediction", "variance")}
-        save_picture(lambda plot: plot.field(field, stations, sample), picture)
+        save_picture(lambda plot: plot.field(field, stations, sample), locate(picture))
     score = scores({"observed": cells.values[~sampled], **rest})
     print(f"Kernel (m², km): {model.kernel_}")
     print(

@@ -14,15 +14,15 @@ from gpdask.frame.missing import decoded
 from gpdask.io.conventions import horizontal_axes
 from gpdask.io.outputs import MAP_FORMATS, check_map
 from gpdask.io.plausibility import warn_of_placeholders
-from gpdask.io.rasters import open_map, open_raster, split_variable, with_places
+from gpdask.io.rasters import open_map, open_raster, with_places
 from gpdask.notices import logger, warn
 from gpdask.runtime.resources import require_host_memory
 
 
 def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
     """Read the named variable or the whole file, and list those that lie on its plane."""
-    path, name = split_variable(str(options.file))
-    data = open_raster(str(options.file)).to_dataset() if name else with_places(open_map(path))
+    path, name = options.file.split_part()
+    data = open_raster(options.file).to_dataset() if name else with_places(open_map(path))
     if not len(data):
         raise ValueError(f"{path} has coordinates, but no variable to fill")
     require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
@@ -42,7 +42,7 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
             variable.where(~variable.isin(options.na)) if options.na else variable
         )
         warn_of_placeholders(pd.Series(variable.values.ravel(), name=name, dtype=float))
-    keeps_all = options.output.suffix.lower() in (".nc", ".nc4", ".zarr")
+    keeps_all = options.output.suffix in (".nc", ".nc4", ".zarr")
     return data if keeps_all else data[names], names
 
 

@@ -7,6 +7,15 @@ import numpy as np
 
 from gpdask.cli.measurements import Measurements
 from gpdask.inputs.cells import Cells
+from gpdask.io.folders import members
+from gpdask.storage.location import Location
+
+
+def stamps(path: Location) -> list[Any]:
+    """The size and version of each file of an input that may be too large to read for a digest."""
+    if path.is_dir():
+        return [(key, *stamp) for key, stamp in path.files().items()] or stamps(path / "zarr.json")
+    return [(member.place.name, *member.place.stamp()) for member in members(path)]
 
 
 def fingerprint(options: Namespace, measurements: Measurements, targets: Any) -> Any:

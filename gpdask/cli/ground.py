@@ -3,7 +3,7 @@
 import threading
 from argparse import Namespace
 from collections import Counter
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpdask.notices import DeferredNotes, brief, deferring_to, logger, warn
 from gpdask.outliers import segment_ground
 from gpdask.runtime.graph import Graph
 from gpdask.storage.files import check_destination
+from gpdask.storage.location import Location
 
 _KEYWORDS = """sensor_height threshold sectors bin_size seed_range adaptive kernel slope_scale
 optimize""".split()  # noqa: SIM905
@@ -23,9 +24,9 @@ _drawing = threading.Lock()  # pyplot has one state for all threads
 
 
 class _ScanJob(NamedTuple):
-    scan: Path
-    output: Path
-    picture: Path | None
+    scan: Location
+    output: Location
+    picture: Location | None
 
 
 def _label(job: _ScanJob, origin: Any, keywords: dict[str, Any]) -> str:
@@ -58,23 +59,24 @@ def _try_to_label(
 
 def _jobs(options: Namespace) -> list[_ScanJob]:
     """A job for each scan in the folder, after checking that all outputs can be written."""
-    folder, output = options.scan.absolute(), options.output.absolute()
-    files = sorted(file for file in folder.iterdir() if file.suffix.lower() in SCAN_FORMATS)
+    folder, output = options.scan, options.output
+    files = [folder / name for name in folder.names() if (folder / name).suffix in SCAN_FORMATS]
     if not (scans := [file for file in files if not file.name.startswith(".")]):
         raise ValueError(f"{options.scan} has no file that ends in {', '.join(SCAN_FORMATS)}")
-    stem, count = Counter(file.stem.lower() for file in scans).most_common(1)[0]
+    stem, count = Counter(PurePath(file.name).stem.lower() for file in scans).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{count} scans are called {stem}, and would share an output; rename one")
     if options.plot not in (None, True):
         raise ValueError("each scan of a folder gets a picture of its own; give --plot no name")
-    if output.is_file() or (not output.is_dir() and output.suffix.lower() in LABEL_FORMATS):
+    if not output.is_dir() and (output.exists() or output.suffix in LABEL_FORMATS):
         raise ValueError("the output for a folder is a folder; choose its files' kind by --format")
-    output.mkdir(exist_ok=True)
+    if output.local:
+        output.local.mkdir(exist_ok=True)
     jobs = []
     for scan in scans:
-        suffix = f".{options.format}" if options.format else scan.suffix.lower()
-        path = output / (scan.stem + suffix.replace(".bin", ".pcd"))
-        jobs.append(_ScanJob(scan, path, path.with_suffix(".png") if options.plot else None))
+        suffix = f".{options.format}" if options.format else scan.suffix
+        path = output / (PurePath(scan.name).stem + suffix.replace(".bin", ".pcd"))
+        jobs.append(_ScanJob(scan, path, results.picture_beside(path) if options.plot else None))
         for file in filter(None, jobs[-1][1:]):
             check_destination(file, (), options.overwrite, [scan])
     return jobs

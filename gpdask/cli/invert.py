@@ -1,7 +1,6 @@
 """``gpdask invert``."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -9,6 +8,7 @@ import xarray as xr
 import gpdask
 from gpdask.cli import results
 from gpdask.cli.cluster import use_cluster
+from gpdask.cli.fingerprint import stamps
 from gpdask.inverse.axes import ROLES
 from gpdask.inverse.separable import KroneckerInversion
 from gpdask.io.outputs import MAP_FORMATS
@@ -29,17 +29,11 @@ def _lookup(source: xr.Dataset, word: str) -> Any:
     raise ValueError(f"the file has no variable {word!r}; it has {', '.join(map(str, source))}")
 
 
-def _stamps(path: Path) -> list[tuple[str, int, int]]:
-    """The size and time of each file of the input, which may be too large to read for a digest."""
-    files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
-    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-
-
 def run(options: Namespace) -> None:
     """Read the factors and the data, and write the posterior's mean and variance."""
     results.check_outputs(options, MAP_FORMATS)
     flags = [getattr(options, name) for name in (*ROLES, "data", "prior_mean")]
-    inputs = _stamps(options.file), flags
+    inputs = stamps(options.file), flags
     check_resumable(options.output, inputs, options.overwrite)
     with open_map(options.file, chunks={}) as source, use_cluster(options):
         data, prior_mean = _lookup(source, options.data), _lookup(source, options.prior_mean)

@@ -3,7 +3,6 @@
 import dataclasses
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -18,9 +17,10 @@ from gpdask.frame.matching import infer_geographic_system
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.rasters import coordinates_of
 from gpdask.inputs.variables import variables_of
-from gpdask.io.rasters import choose_raster, open_map, open_raster, split_variable
+from gpdask.io.rasters import choose_raster, open_map, open_raster
 from gpdask.io.tables import Table
 from gpdask.notices import Notes, logger
+from gpdask.storage.location import Location
 
 
 class Measurements(NamedTuple):
@@ -52,7 +52,7 @@ class Measurements(NamedTuple):
         return as_dataset(self.frame, self.observations.points), values.squeeze()
 
 
-def open_table(path: Path, wanted: Sequence[str], options: Namespace, **keywords: Any) -> Table:
+def open_table(path: Location, wanted: Sequence[str], options: Namespace, **keywords: Any) -> Table:
     """A table, to be read as the flags say."""
     flags = {name: getattr(options, name) for name in ("encoding", "na", "decimal", "dates")}
     return Table(path, wanted, **flags, **keywords)
@@ -62,7 +62,7 @@ def _open_rasters(options: Namespace) -> tuple[Any, dict[str, xr.DataArray]]:
     """The template of ``--grid``, and the covariates that ``--raster`` gives or that file has."""
     grid, stored, rasters, given = None, xr.Dataset(), {}, dict(options.raster)
     if spec := getattr(options, "grid", None):
-        path, variable = split_variable(spec)
+        path, variable = spec.split_part()
         stored = open_map(path)
         grid = choose_raster(stored, path, variable) if variable else stored
     for name in options.covariates:

@@ -3,30 +3,41 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from gpdask.io.outputs import REPORT_FORMATS, write_map, write_table
-from gpdask.io.rasters import open_map, split_variable
+from gpdask.io.rasters import open_map
 from gpdask.notices import logger
 from gpdask.storage.files import atomically, check_destination
+from gpdask.storage.location import Location, locate
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
-    """Refuse any output that cannot be written, before any work, and name a bare ``--plot``."""
+def input_files(options: Namespace) -> list[Location]:
+    """The files, folders and patterns that the command reads."""
     given = vars(options)
-    files = [
+    specs = [
         *map(given.get, ("file", "at", "grid", "mask")),
         *dict(given.get("raster", ())).values(),
     ]
-    inputs = [split_variable(str(spec))[0] for spec in files if spec]
+    return [spec.split_part()[0] for spec in specs if isinstance(spec, Location)]
+
+
+def picture_beside(path: Location) -> Location:
+    """The name of a picture of ``path``."""
+    return path.renamed(PurePath(path.name).with_suffix(".png").name)
+
+
+def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
+    """Refuse any output that cannot be written, before any work, and name a bare ``--plot``."""
+    given, inputs = vars(options), input_files(options)
     if given.get("plot") is True:
-        options.plot = (options.output or Path(picture)).with_suffix(".png")
+        options.plot = picture_beside(options.output or locate(picture))
     for name, suffixes in (("output", formats), ("plot", _PICTURES), ("report", REPORT_FORMATS)):
         if given.get(name):
             check_destination(given[name], suffixes, options.overwrite, inputs)
@@ -42,7 +53,7 @@ def plotting() -> Any:
     return plot
 
 
-def save_picture(draw: Callable[[Any], Any], path: Path | None, quiet: bool = False) -> None:
+def save_picture(draw: Callable[[Any], Any], path: Location | None, quiet: bool = False) -> None:
     """Write the figure that ``draw`` makes with ``gpdask.plot``, if one was asked for."""
     if path is not None:
         figure = draw(plotting())
@@ -67,7 +78,7 @@ def save_report(options: Namespace, model: Any, field: Any, validation: Any = No
         logger.info("wrote %s", options.report)
 
 
-def save_table(table: pd.DataFrame, path: Path | None) -> None:
+def save_table(table: pd.DataFrame, path: Location | None) -> None:
     """Write CSV or Parquet, if it was asked for."""
     if path is not None:
         write_table(table, path)
@@ -86,7 +97,7 @@ def saved_map(
 ) -> Iterator[xr.Dataset]:
     """Write ``field``, and give it back in a form that pictures need not compute again."""
     path, shown = options.output, getattr(options, "plot", None) or options.report
-    reread = shown and path.suffix.lower() in (".nc", ".nc4", ".zarr")
+    reread = shown and path.suffix in (".nc", ".nc4", ".zarr")
     if shown and not reread:
         field = field.persist()
     save_map(field, options, inputs, crs)

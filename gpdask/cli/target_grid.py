@@ -1,7 +1,6 @@
 """``--spacing`` and ``--grid``: the cells of a map, with their mask and covariates."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,17 @@ from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.masks import sample_mask
 from gpdask.io.outputs import check_map
-from gpdask.io.rasters import open_raster, split_variable
+from gpdask.io.rasters import open_raster
 from gpdask.io.vectors import open_area
 from gpdask.posterior.maps import labelled
+from gpdask.storage.location import Location
 
 
-def open_mask(spec: str | None) -> Any:
+def open_mask(spec: Location | str | None) -> Any:
     """What ``--mask`` names: the hull, an outline or a raster."""
-    if spec is None or (spec == "hull" and not Path(spec).is_file()):
+    if not isinstance(spec, Location):
         return spec
-    return open_area(*split_variable(spec)) or open_raster(spec, "mask")
+    return open_area(*spec.split_part()) or open_raster(spec, "mask")
 
 
 def read_target_grid(measurements: Measurements, options: Namespace, box: Any = None) -> Cells:

@@ -1,4 +1,4 @@
-"""One file out of a zip archive, with the files that belong to it."""
+"""One file from a URL or out of a zip archive, on this machine with the files that belong to it."""
 
 import re
 import shutil
@@ -7,12 +7,15 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from gpdask.io import limits
 from gpdask.notices import brief
 from gpdask.runtime.resources import gigabytes
 from gpdask.storage.files import free_space
+from gpdask.storage.location import Location, OpenFileLocation
 
 VECTORS = (".shp", ".gpkg", ".fgb", ".geojson", ".json")
 RASTERS = (".tif", ".tiff", ".asc", ".nc", ".nc4")
@@ -29,16 +32,16 @@ TABLES = (
     ".las",
     ".laz",
 )
-_SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
-_PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
+SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
+PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
 
 
-def damaged(path: Path, error: Exception) -> ValueError:
+def damaged(path: Any, error: Exception) -> ValueError:
     """The error for a file that cannot be unpacked or read to its end."""
     return ValueError(f"{path} is cut short or damaged ({error}); copy it again")
 
 
-def choose_layer(path: Path, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
+def choose_layer(path: Any, names: Sequence[str], wanted: str | None, kind: str = "layers") -> str:
     """The layer that is ``wanted``, or the only one."""
     matches = list(names) if wanted is None else [name for name in names if name == wanted]
     for form in (str, lambda name: PurePosixPath(name).name, lambda name: PurePosixPath(name).stem):
@@ -73,23 +76,59 @@ def _candidates(archive: zipfile.ZipFile, suffixes: Sequence[str], asked: bool) 
         for member in archive.infolist()
         if not member.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", member.filename)
     ]
-    files = [file for file in files if file.suffix.lower() not in _SIDECARS]
-    data = [file for file in files if not _PROSE.match(file.name)]
+    files = [file for file in files if file.suffix.lower() not in SIDECARS]
+    data = [file for file in files if not PROSE.match(file.name)]
     known = [file for file in data if file.suffix.lower() in (*suffixes, ".txt")]
     return [str(file) for file in (files if asked else known or data)]
 
 
 class Unpacked:
-    """A file, or the member of a zip archive, in a folder that is deleted with this object."""
+    """A file on this machine. A download or a member of an archive is deleted with this object."""
 
-    def __init__(self, path: Path, layer: str | None, suffixes: Sequence[str]) -> None:
+    def __init__(self, place: Location, layer: str | None, suffixes: Sequence[str]) -> None:
         #: What to open, what to call it, and the layer that is still to be chosen in it.
-        self.file, self.shown, self.layer = path, path, layer
-        if not is_archive(path):
+        self.file, self.shown, self.layer = Path(str(place)), str(place), layer
+        if place.local is None:
+            self._download(place)
+        with self.naming() as file:
+            if not is_archive(file):
+                return
+        self._unpack(file, self.shown, suffixes)
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether the file lasts no longer than this object."""
+        return "_folder" in vars(self)
+
+    @cached_property
+    def _folder(self) -> Path:
+        self._temporary = tempfile.TemporaryDirectory(prefix="gpdask-")
+        return Path(self._temporary.name)
+
+    def _require_space(self, size: int, verb: str) -> None:
+        if size > free_space(self._folder):
+            raise OSError(
+                f"{self.shown} {verb} {gigabytes(size)}, more than is free in "
+                f"{self._folder.parent}; set TMPDIR to a larger disk"
+            )
+
+    def _download(self, place: Location) -> None:
+        ending = "".join(PurePosixPath(place.name).suffixes[-2:])
+        self.file = self._folder / f"download{ending}"
+        if isinstance(place, OpenFileLocation):
+            place.download(self.file)
             return
-        self._folder = tempfile.TemporaryDirectory(prefix="gpdask-")
+        self._require_space(place.stamp().size, "holds")
+        place.download(self.file)
+        family = {".shp": SIDECARS[:-1], ".asc": [".prj"], ".tif": [".tfw"]}.get(place.suffix, ())
+        for suffix in family:
+            suffix = suffix.upper() if self.file.suffix.isupper() else suffix
+            if (other := place.renamed(place.name[:-4] + suffix)).exists():
+                other.download(self.file.with_suffix(suffix))
+
+    def _unpack(self, file: Path, path: str, suffixes: Sequence[str]) -> None:
         try:
-            with zipfile.ZipFile(path) as archive:
+            with zipfile.ZipFile(file) as archive:
                 self._extract(archive, path, suffixes)
         except (zipfile.BadZipFile, EOFError, zlib.error) as error:
             raise damaged(path, error) from None
@@ -100,15 +139,15 @@ class Unpacked:
         if is_archive(self.file):
             raise ValueError(f"{path} holds another archive; unpack it first")
 
-    def _extract(self, archive: zipfile.ZipFile, path: Path, suffixes: Sequence[str]) -> None:
+    def _extract(self, archive: zipfile.ZipFile, path: str, suffixes: Sequence[str]) -> None:
         names = _candidates(archive, suffixes, False)
         if len(names) == 1 and names[0].lower().endswith(".gpkg"):
             name = PurePosixPath(names[0])
         else:
             names = _candidates(archive, suffixes, self.layer is not None)
             name, self.layer = PurePosixPath(choose_layer(path, names, self.layer, "files")), None
-        self.shown = Path(f"{path}:{name}")
-        family = [name.suffix.lower(), *_SIDECARS]
+        self.shown = f"{path}:{name}"
+        family = [name.suffix.lower(), *SIDECARS]
         members = {
             inner.suffix.lower(): member
             for member in archive.infolist()
@@ -116,14 +155,10 @@ class Unpacked:
             == name.parent / name.stem
             and inner.suffix.lower() in family
         }
-        size, folder = sum(member.file_size for member in members.values()), Path(self._folder.name)
+        size, folder = sum(member.file_size for member in members.values()), self._folder
         parsed = name.suffix.lower() in (".json", ".geojson", ".asc")
         limits.refuse_size(self.shown, size, limits.MOST_PARSED if parsed else limits.MOST_BYTES)
-        if size > free_space(folder):
-            raise OSError(
-                f"{self.shown} unpacks to {gigabytes(size)}, more than is free in {folder.parent}; "
-                "set TMPDIR to a larger disk"
-            )
+        self._require_space(size, "unpacks to")
         # The names are ours, so no member can reach out of the folder.
         self.file = folder / f"member{name.suffix.lower()}"
         for suffix, member in members.items():
@@ -136,7 +171,7 @@ class Unpacked:
         try:
             yield self.file
         except (ValueError, ImportError) as error:
-            if self.file == self.shown:
+            if not self.is_copy:
                 raise
             kind = ImportError if isinstance(error, ImportError) else ValueError
-            raise kind(str(error).replace(str(self.file), str(self.shown))) from None
+            raise kind(str(error).replace(str(self.file), self.shown)) from None

@@ -24,6 +24,16 @@ _ANGLE = (
 )
 
 
+class Part(NamedTuple):
+    """Rows of a file that a worker can read alone."""
+
+    #: The numbers of its first and its last row or line.
+    first: int
+    last: int
+    #: As `Source.chunks`, but given the file first.
+    chunks: Callable[[Any, Sequence[int]], Iterator[pd.DataFrame]]
+
+
 class Source(NamedTuple):
     """A table whose header has been read."""
 
@@ -46,6 +56,15 @@ class Source(NamedTuple):
     decimal_commas: bool = False
     #: The variables behind the columns, if they are arrays.
     arrays: Any = None
+    #: The number of rows, if the header tells it.
+    length: int | None = None
+    #: Cuts the file, which it is given, into parts. None if the format can only be read whole.
+    split: Callable[[Any], list[Part]] | None = None
+
+    def header(self) -> "Source":
+        """What parsing the cells needs of it, which is small enough to send with each task."""
+        marks = {name: getattr(self, name) for name in ("commas", "decimal", "decimal_commas")}
+        return Source([], iter, self.unit, **marks)  # type: ignore[arg-type]
 
     @classmethod
     def whole(cls, cells: pd.DataFrame, names: list[str], unit: str, **more: Any) -> "Source":
@@ -130,7 +149,9 @@ class ClassColumn:
     def finish(self) -> pd.Series:
         """The whole column."""
         words = pd.concat(self._parts)
-        return words.astype(object).where(words.notna(), np.nan).astype("category")
+        # The type of the classes must not depend on there being any, or partitions would differ.
+        kind = pd.CategoricalDtype(pd.Index(sorted(words.dropna().unique()), str))
+        return words.astype(object).where(words.notna(), np.nan).astype(kind)
 
 
 class NumberColumn:
@@ -170,8 +191,8 @@ class NumberColumn:
             self._parts.append(cells.dt.tz_convert(None) if cells.dt.tz else cells)
         elif cells.dtype.kind in "fiu" and not self._dated:
             values = cells.astype(float)
-            if len(fractions := values[values % 1 > 0]):
-                self._marks.setdefault(".", (fractions.index[0], str(fractions.iloc[0]), False))
+            if "." not in self._marks and len(fractions := values[values > np.floor(values)]):
+                self._marks["."] = fractions.index[0], str(fractions.iloc[0]), False
             self._parts.append(values)
         else:
             # In a spreadsheet or JSON, numbers may stand among the text, and need no reading.

@@ -1,11 +1,10 @@
 """Packages that are installed only on request."""
 
 import importlib
-from pathlib import Path
 from typing import Any
 
 
-def import_extra(module: str, extra: str, path: Path) -> Any:
+def import_extra(module: str, extra: str, path: Any) -> Any:
     """The module that ``path`` needs, or an error that names the extra which brings it."""
     try:
         return importlib.import_module(module)

@@ -17,7 +17,7 @@ from gpdask.notices import warn
 FORMATS = (".gpkg", ".geojson")
 
 
-def check(axes: Sequence[Any], system: ReferenceSystem | None, path: Path) -> None:
+def check(axes: Sequence[Any], system: ReferenceSystem | None, path: Any) -> None:
     """Refuse points that the format cannot place."""
     if len(axes) < 2:
         raise ValueError(f"{path} needs two horizontal coordinates; write CSV or NetCDF")

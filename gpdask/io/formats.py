@@ -1,8 +1,7 @@
-"""Tables that are not plain text: spreadsheets, Parquet and JSON."""
+"""Tables that are not plain text: spreadsheets and JSON."""
 
 import json
 import zipfile
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,26 +45,6 @@ def sheets(path: Path) -> dict[str, Source]:
             ]
             sources[name] = Source.whole(cells.mask(cells == ""), names, "row").with_marks(texts)
     return sources
-
-
-def parquet_source(path: Path) -> Source:
-    """A Parquet table, of which only the columns that are asked for are read."""
-    import pyarrow
-    from pyarrow import parquet
-
-    try:
-        metadata = parquet.read_metadata(path)
-    except pyarrow.ArrowException as error:
-        raise ValueError(f"{path} is a damaged Parquet file ({error})") from None
-    limits.refuse_length(path, metadata.num_rows)
-    names = metadata.schema.to_arrow_schema().names
-
-    def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
-        table = parquet.read_table(path, columns=[names[at] for at in positions])
-        cells = table.to_pandas(ignore_metadata=True, date_as_object=False)
-        yield cells.set_axis(list(positions), axis=1).set_axis(range(1, len(cells) + 1))
-
-    return Source([name.strip() for name in names], chunks, "row")
 
 
 def read_json(path: Path, encoding: str | None = None) -> Any:

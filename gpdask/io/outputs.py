@@ -15,7 +15,8 @@ from gpdask.io.conventions import axes_and_system, with_cf_metadata, with_grid_m
 from gpdask.io.resume import to_zarr
 from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.streaming import stream
-from gpdask.storage.files import atomically, check_destination, free_space
+from gpdask.storage.files import atomically, check_destination, drafts_folder, free_space
+from gpdask.storage.location import Location, locate
 
 TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
 POINT_FORMATS = (*TABLE_FORMATS, *features.FORMATS)
@@ -29,10 +30,10 @@ def _escape_formula(text: Any) -> Any:
     return f"'{text}" if risky else text
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Location) -> None:
     """Write CSV, or Parquet with the table's attributes."""
     with atomically(path) as draft:
-        if path.suffix.lower() == ".parquet":
+        if path.suffix == ".parquet":
             table.to_parquet(draft, index=False)
             return
         words = {
@@ -133,15 +134,15 @@ def _split_layers(field: xr.Dataset) -> xr.Dataset:
     return field
 
 
-def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
+def _as_map(field: xr.Dataset | xr.DataArray, kind: str) -> xr.Dataset:
     """``field`` as a Dataset of decoded variables. For a GeoTIFF, each band becomes a variable."""
     if isinstance(field, xr.DataArray):
         system = {"crs": field.attrs["crs"]} if "crs" in field.attrs else {}
         field = field.to_dataset(name=field.name or "value").assign_attrs(system)
     field = field.assign({name: decoded(var).variable for name, var in field.items()})
-    if path.suffix.lower() in TIFF_FORMATS:
+    if kind in TIFF_FORMATS:
         field = _split_layers(field)
-    if path.suffix.lower() in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
+    if kind in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
         (array,) = field.values()
         bands = {
             f"{array.name}_{at + 1}": array.isel(band=at, drop=True)
@@ -153,9 +154,9 @@ def _as_map(field: xr.Dataset | xr.DataArray, path: Path) -> xr.Dataset:
     return field
 
 
-def check_map(field: xr.Dataset, path: Path, crs: Any = None) -> xr.Dataset:
+def check_map(field: xr.Dataset, path: Location, crs: Any = None) -> xr.Dataset:
     """Refuse a map that its format cannot hold, without computing it. Return it with its system."""
-    kind, field = path.suffix.lower(), with_grid_mapping(field, crs)
+    kind, field = path.format, with_grid_mapping(field, crs)
     if kind != ".zarr" and (unfit := [n for n, var in field.items() if var.dtype.kind == "c"]):
         raise ValueError(f"{unfit[0]} is complex; write Zarr, or its real and imaginary parts")
     if kind in TIFF_FORMATS:
@@ -163,25 +164,30 @@ def check_map(field: xr.Dataset, path: Path, crs: Any = None) -> xr.Dataset:
     elif kind in features.FORMATS:
         features.check(*axes_and_system(field), path)
     # A Zarr store is compressed as it is written, and may be partly there.
-    if kind != ".zarr" and field.nbytes > (free := free_space(path.parent)):
+    if kind != ".zarr" and field.nbytes > (free := free_space(drafts_folder(path))):
         raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
     return field
 
 
 def write_map(
     field: xr.Dataset | xr.DataArray,
-    path: str | Path,
+    path: Any,
     *,
     crs: Any = None,
     overwrite: bool = False,
     inputs: Any = None,
+    storage_options: dict[str, Any] | None = None,
 ) -> None:
-    """Compute a lazy map into a file. This process writes, so workers need no access to it.
+    """Compute a lazy map into a file, a URL or a Zarr store.
+
+    On a cluster, use this in place of xarray's ``to_zarr`` and ``to_netcdf``, which let each
+    worker write to its own disk. Here a worker writes a Zarr chunk only if it is seen to share
+    the store. All else passes through this process, a chunk at a time.
 
     Parameters
     ----------
     field : xarray.Dataset or xarray.DataArray
-    path : str or Path
+    path : str, Path or Zarr store
         Its ending gives the format: ``.nc`` and ``.zarr`` follow the CF conventions, ``.tif`` has
         a band for each variable and each of its thresholds, classes or quantiles, ``.csv`` and
         ``.parquet`` have a row for each cell, and ``.gpkg`` and ``.geojson`` a point.
@@ -192,11 +198,13 @@ def write_map(
         Replace the file if it exists.
     inputs : optional
         All that the map follows from, such as ``(X, y, mask)``. With it, an interrupted Zarr
-        store is kept as ``NAME.zarr.partial``, and the same call finishes it.
+        store is kept, in a state that does not open, and the same call finishes it.
+    storage_options : dict, optional
+        For a URL, as in pandas.
     """
-    path = Path(path)
+    path = locate(path, storage_options)
     check_destination(path, MAP_FORMATS, overwrite)
-    kind, field = path.suffix.lower(), _streamable(check_map(_as_map(field, path), path, crs))
+    kind, field = path.format, _streamable(check_map(_as_map(field, path.format), path, crs))
     if kind in POINT_FORMATS:
         system = stated_system(field)
         table = _as_table(field.assign_attrs(crs=system.code) if system else field)

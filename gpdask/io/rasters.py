@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import xarray as xr
@@ -13,6 +13,9 @@ from gpdask.inputs.rasters import coordinates_of
 from gpdask.io import limits
 from gpdask.io.archives import RASTERS, Unpacked
 from gpdask.notices import brief
+from gpdask.storage.files import RECORDS
+from gpdask.storage.location import Location, StorageError, locate
+from gpdask.storage.relay import SharedInput
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -24,14 +27,6 @@ _ASCII = re.compile(
 def is_raster_file(head: bytes) -> bool:
     """Whether a file that begins with ``head`` is in a format that `open_map` reads."""
     return head.startswith((*_TIFF, *_NETCDF)) or bool(_ASCII.match(head))
-
-
-def split_variable(spec: str) -> tuple[Path, str | None]:
-    """``FILE:VARIABLE`` as its parts. A file whose own name has a colon is taken whole."""
-    path, colon, variable = spec.rpartition(":")
-    if colon and not Path(spec).exists() and Path(path).exists():
-        return Path(path), variable
-    return Path(spec), None
 
 
 def _check_ascii(path: Path, header: bytes, cells: int) -> None:
@@ -88,11 +83,27 @@ def _open_bands(path: Path, head: bytes) -> xr.Dataset:
     return xr.decode_cf(xr.Dataset(rasters, placed))
 
 
-def _open(path: Path, chunks: Any) -> xr.Dataset:
-    if path.is_dir():
-        if path.suffix == ".partial" or path.parent.suffix == ".partial":
-            raise ValueError(f"{path} is an unfinished output; run its command again to finish it")
-        keywords = {"engine": "zarr", "consolidated": False}
+def shared_store(place: Location) -> SharedInput | None:
+    """The Zarr store at ``place``, as any worker can read it, or None if that is no folder."""
+    if not place.is_dir():
+        return None
+    unfinished = RECORDS in (place.suffix, PurePosixPath(str(place)).parent.suffix)
+    root = next((name for name in ("zarr.json", ".zgroup") if (place / name).exists()), None)
+    if unfinished or (root is None and (place / RECORDS).exists()):
+        raise ValueError(f"{place} is an unfinished output; run its command again to finish it")
+    if root is None:
+        raise ValueError(f"cannot read {place}, which is a folder but no Zarr store")
+    return SharedInput(place, root)
+
+
+def _open(path: Path | SharedInput, chunks: Any) -> xr.Dataset:
+    source: Any = path
+    if isinstance(path, SharedInput):
+        from gpdask.storage.zarr_store import LocationStore  # it imports Zarr, which is slow
+
+        # A web server lists no arrays, so there the root's copy of their metadata has to do.
+        source = LocationStore(path, True)
+        keywords = {"engine": "zarr", "consolidated": str(path).startswith(("http:", "https:"))}
     else:
         with path.open("rb") as file:
             head = file.read(1024)
@@ -100,19 +111,23 @@ def _open(path: Path, chunks: Any) -> xr.Dataset:
             return _open_bands(path, head)
         keywords = {"engine": "netcdf4"}
     try:
-        return xr.open_dataset(path, chunks=chunks, decode_coords="all", **keywords)  # type: ignore[arg-type]
+        return xr.open_dataset(source, chunks=chunks, decode_coords="all", **keywords)  # type: ignore[arg-type]
+    except StorageError:
+        raise
     except (OSError, ValueError) as error:
         raise ValueError(
             f"cannot read {path} as NetCDF, Zarr, GeoTIFF or ESRI ASCII ({error})"
         ) from None
 
 
-def open_map(path: Path, chunks: Any = None) -> xr.Dataset:
-    """A raster in any of the formats, read on demand unless it is zipped."""
-    unpacked = Unpacked(path, None, RASTERS)
+def open_map(path: Path | Location | SharedInput, chunks: Any = None) -> xr.Dataset:
+    """A raster in any of the formats, read on demand unless it had to be downloaded or unzipped."""
+    if store := path if isinstance(path, SharedInput) else shared_store(locate(path)):
+        return _open(store, chunks)
+    unpacked = Unpacked(locate(path), None, RASTERS)
     with unpacked.naming() as file:
         data = _open(file, chunks)
-        return data if file == path else data.load()
+        return data.load() if unpacked.is_copy else data
 
 
 def with_places(data: xr.Dataset) -> xr.Dataset:
@@ -124,14 +139,14 @@ def with_places(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def open_raster(spec: str, likely: str | None = None) -> xr.DataArray:
+def open_raster(spec: Location, likely: str | None = None) -> xr.DataArray:
     """The variable in ``FILE[:VARIABLE]``. It may be left out if it is ``likely`` or alone."""
-    path, name = split_variable(spec)
+    path, name = spec.split_part()
     return choose_raster(open_map(path), path, name, likely)
 
 
 def choose_raster(
-    stored: xr.Dataset, path: Path, name: str | None, likely: str | None = None
+    stored: xr.Dataset, path: Location, name: str | None, likely: str | None = None
 ) -> xr.DataArray:
     """`open_raster`, in the file at ``path`` that is open already."""
     source = with_places(stored)

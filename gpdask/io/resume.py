@@ -1,53 +1,56 @@
-"""A Zarr store that survives ``kill -9``.
+"""A map as a Zarr store that survives ``kill -9``.
 
-Until it is whole it lies in ``NAME.zarr.partial/``, beside ``job.json``, which says what it is a
-map of, and ``journal``, which has a line with a checksum for each finished chunk.
+Beside its `Draft` lie ``job.json``, which says what it is a map of, and a `Journal` of the
+finished chunks. On a disk all three are in ``NAME.zarr.partial/``.
 """
 
 import json
 import re
 import shutil
 import warnings
-import zlib
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
+import dask.array as da
 import locket
 import numpy as np
 import xarray as xr
-from dask.array.core import slices_from_chunks
 from dask.tokenize import tokenize
 
 from gpdask.notices import logger
 from gpdask.runtime.streaming import each_block
-from gpdask.storage.files import atomically, replace
+from gpdask.storage.drafts import Draft, Receipt, drafted
+from gpdask.storage.files import RECORDS, replace
+from gpdask.storage.journal import Journal
+from gpdask.storage.location import Location
 
 _NUMBER = re.compile(r"\d+\.?\d*(?:e[-+]?\d+)?")
 #: The attributes that must agree. A kernel fitted anew may differ in its last digits.
 _MODEL = ("source", "kernel", "noise", "method", "trend", "transform", "tolerance", "loss")
 
 
-def _folder(path: Path) -> Path:
-    return path.with_name(f"{path.name}.partial")
+def _records(path: Location) -> Location:
+    return path.renamed(f"{path.name}{RECORDS}") if path.local else path / RECORDS
 
 
-def _changed(path: Path, what: str) -> FileExistsError:
+def _changed(path: Location, what: str) -> FileExistsError:
     return FileExistsError(
-        f"{_folder(path)} is an unfinished map whose {what} changed since, so it is not resumed; "
-        "restore them, or pass --overwrite to start again"
+        f"{_records(path) if path.local else path} is an unfinished map whose {what} changed "
+        "since, so it is not resumed; restore them, or pass --overwrite to start again"
     )
 
 
-def _job(path: Path) -> dict[str, Any] | None:
+def _job(records: Location) -> dict[str, Any] | None:
     try:
-        return dict(json.loads((_folder(path) / "job.json").read_text()))
-    except (OSError, ValueError):
+        return dict(json.loads((records / "job.json").read() or b""))
+    except ValueError:
         return None
 
 
-def check_resumable(path: Path, inputs: Any, overwrite: bool) -> None:
+def check_resumable(path: Location, inputs: Any, overwrite: bool) -> None:
     """Refuse an unfinished store of other inputs. This needs no model, so it can come first."""
-    job = _job(path)
+    job = _job(_records(path))
     if job is not None and job.get("inputs") != tokenize(inputs) and not overwrite:
         raise _changed(path, "inputs")
 
@@ -57,106 +60,111 @@ def _same_model(one: str, other: str) -> bool:
     return _NUMBER.sub("0", one) == _NUMBER.sub("0", other) and np.allclose(a, b, 1e-6, 0)
 
 
-def _checksum(block: np.ndarray) -> int:
-    return zlib.crc32(np.where(np.isnan(block), np.nan, block + 0.0).astype("<f8").tobytes())
+def _layout_to_resume(path: Location, job: dict[str, Any], overwrite: bool) -> Any:
+    """The layout of the unfinished store, if there is one of this job."""
+    if (before := _job(_records(path))) is None:
+        return None
+    same = before.get("inputs") == job["inputs"] and before.get("grid") == job["grid"]
+    if same and "layout" in before and _same_model(str(before.get("model")), job["model"]):
+        return before["layout"]
+    if not overwrite:
+        raise _changed(path, "model or software" if same else "inputs")
+    return None
 
 
-class _Journalled:
-    """A Zarr array that notes each chunk once it is written."""
-
-    def __init__(self, array: Any, number: int, chunks: Any, journal: IO[str]) -> None:
-        self.array, self.number, self.journal = array, number, journal
-        self.windows = slices_from_chunks(chunks)
-        self._blocks = {str(window): block for block, window in enumerate(self.windows)}
-
-    def __setitem__(self, window: Any, values: np.ndarray) -> None:
-        self.array[window] = values
-        print(self.number, self._blocks[str(window)], _checksum(values), file=self.journal)
-
-    def holds(self, block: int, checksum: int) -> bool:
-        """Whether a chunk is on disk as it was written, which a power cut may prevent."""
-        try:
-            return _checksum(self.array[self.windows[block]]) == checksum
-        except Exception:  # each codec fails in its own way
-            return False
-
-
-def _create(field: xr.Dataset, store: Path) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        field.to_zarr(store, compute=False, zarr_format=3)
-    # Without its root the store does not open, so nobody takes it for a finished one.
-    (store / "zarr.json").rename(store / "root.json")
-
-
-def _fill(field: xr.Dataset, store: Path, journal: Path) -> None:
-    import zarr
-
-    names = [str(name) for name in field if field[name].chunks]
-    stored = [zarr.open_array(store / name, mode="r+", zarr_format=3) for name in names]
-    # Another cluster may cut the map differently, so the store's chunks decide.
-    arrays = [field[name].data.rechunk(array.chunks) for name, array in zip(names, stored)]
-    lines = re.findall(r"(?m)^(\d+) (\d+) (\d+)$", journal.read_text() if journal.exists() else "")
-    with journal.open("a", buffering=1) as file:
-        print(file=file)  # ends a line that was cut short
-        targets = [_Journalled(array, i, arrays[i].chunks, file) for i, array in enumerate(stored)]
-        done = {
-            (number, block)
-            for number, block, checksum in (map(int, line) for line in lines)
-            if number < len(targets) and targets[number].holds(block, checksum)
-        }
-        if done:
-            total = sum(array.npartitions for array in arrays)
-            logger.info("resuming: %d of %d chunks are already written", len(done), total)
-        if arrays:
-            each_block(
-                arrays,
-                lambda i, j, v: targets[i].__setitem__(targets[i].windows[j], v),
-                "map",
-                done=done,
-            )
-    (store / "root.json").rename(store / "zarr.json")
-
-
-def to_zarr(field: xr.Dataset, path: Path, inputs: Any, overwrite: bool) -> None:
-    """Write ``field``. With ``inputs``, go on from where an earlier call stopped."""
-    lazy = {name: var.data for name, var in field.items() if var.chunks}
-    field = field.assign({n: field[n].copy(data=a.rechunk(a.chunksize)) for n, a in lazy.items()})
-    if inputs is None:
-        with atomically(path) as draft:
-            _create(field, draft)
-            _fill(field, draft, draft.with_name("journal"))
+@contextmanager
+def _lasting_draft(path: Location) -> Iterator[tuple[Location, Location]]:
+    """The places of a draft and of its records, which outlive a failure of the block."""
+    records = _records(path)
+    if path.local is None or (folder := records.local) is None:
+        yield path, records
         return
-    folder, coordinates = _folder(path), {str(n): coord.values for n, coord in field.coords.items()}
-    job = {
-        "inputs": tokenize(inputs),
-        "grid": tokenize(coordinates, {str(name): var.shape for name, var in field.items()}),
-        "model": repr([str(field.attrs.get(name)) for name in _MODEL]),
-    }
     folder.mkdir(exist_ok=True)
-    if {entry.name for entry in folder.iterdir()} - {"lock", "job.json", "journal", "store"}:
-        raise FileExistsError(f"{folder} holds other files, so it is left alone; move it away")
+    ours = re.compile(r"(lock|job\.json|journal|store|writer)(\.\w+\.partial)?")
+    if not all(ours.fullmatch(entry.name) for entry in folder.iterdir()):
+        raise FileExistsError(f"{records} holds other files, so it is left alone; move it away")
     try:
         with locket.lock_file(str(folder / "lock"), timeout=0):
-            _prepare_store(field, path, job, overwrite)
-            _fill(field, folder / "store", folder / "journal")
-            replace(folder / "store", path)
+            yield records / "store", records
+            replace(folder / "store", path.local)
     except locket.LockError:
         raise FileExistsError(f"another process is writing {path}; wait for it") from None
     shutil.rmtree(folder)
 
 
-def _prepare_store(field: xr.Dataset, path: Path, job: dict[str, Any], overwrite: bool) -> None:
-    """Keep the unfinished store if it is of this job, and otherwise start one."""
-    folder, before = _folder(path), _job(path)
-    if before is not None and (folder / "store" / "root.json").exists():
-        same = before.get("inputs") == job["inputs"] and before.get("grid") == job["grid"]
-        if same and _same_model(str(before.get("model")), job["model"]):
-            return
-        if not overwrite:
-            raise _changed(path, "model or software" if same else "inputs")
-    for name in ("job.json", "journal"):
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(folder / "store", ignore_errors=True)
-    _create(field, folder / "store")
-    (folder / "job.json").write_text(json.dumps(job))
+def _new_layout(field: xr.Dataset, store: Location) -> dict[str, Any]:
+    from gpdask.storage.zarr_chunks import unused_separator  # it imports Zarr, which is slow
+
+    chunks = {str(name): var.data.chunksize for name, var in field.items() if var.chunks}
+    return {"chunks": chunks, "separator": unused_separator(store)}
+
+
+def _write(field: xr.Dataset, draft: Draft, layout: dict[str, Any], journal: Journal) -> None:
+    """Store what the ``journal`` lacks, and finish the draft."""
+    from gpdask.storage.zarr_chunks import ChunkWriter, MetadataStore
+
+    # Another cluster may cut the map differently, so the layout of the first run decides.
+    arrays = {name: field[name].data.rechunk(tuple(c)) for name, c in layout["chunks"].items()}
+    blanks = {
+        name: field[name].copy(data=da.empty(array.shape, dtype=array.dtype, chunks=array.chunks))
+        for name, array in arrays.items()
+    }
+    for name, blank in blanks.items():
+        blank.encoding = blank.encoding | {"chunks": arrays[name].chunksize}
+        blank.encoding.pop("shards", None)
+    outline = MetadataStore(draft, layout["separator"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        field.assign(blanks).to_zarr(outline, compute=False, zarr_format=3)
+    metadata, sizes = outline.metadata(), outline.sizes
+    writers = [ChunkWriter(draft, name, metadata[f"{name}/zarr.json"]) for name in arrays]
+    grids = [array.numblocks for array in arrays.values()]
+    done = journal.intact(
+        lambda number, at: writers[number].key(np.unravel_index(at, grids[number]))
+    )
+    sizes |= {receipt.key: receipt.size for receipt in done.values() if receipt.size}
+    if done:
+        total = sum(array.npartitions for array in arrays.values())
+        logger.info("resuming: %d of %d chunks are already written", len(done), total)
+    relayed = False
+
+    def receive(number: int, block: int, receipt: Receipt) -> None:
+        nonlocal relayed
+        if receipt.data is not None and not relayed:
+            relayed = True
+            logger.info("a worker cannot reach the output, so its chunks pass through the client")
+        if draft.receive(receipt).size:
+            sizes[receipt.key] = receipt.size
+        journal.add(number, block, receipt)
+
+    with journal:
+        each_block(list(arrays.values()), receive, "map", writers, done)
+    draft.finish(sizes, metadata)
+
+
+def to_zarr(field: xr.Dataset, path: Location, inputs: Any, overwrite: bool) -> None:
+    """Write ``field``. With ``inputs``, go on from where an earlier call stopped."""
+    if inputs is None:
+        if path.local is None:  # there a draft has no place of its own
+            check_resumable(path, inputs, overwrite)
+        with drafted(path) as draft:
+            Journal(draft).clear()
+            _write(field, draft, _new_layout(field, draft.store), Journal(draft, kept=False))
+        return
+    coordinates = {str(name): coord.values for name, coord in field.coords.items()}
+    shapes = {str(name): (var.shape, str(var.dtype), not var.chunks) for name, var in field.items()}
+    job = {
+        "inputs": tokenize(inputs),
+        "grid": tokenize(coordinates, shapes),
+        "model": repr([str(field.attrs.get(name)) for name in _MODEL]),
+    }
+    with _lasting_draft(path) as (store, records):
+        layout = _layout_to_resume(path, job, overwrite)
+        journal = Journal(draft := Draft.begin(store, records))
+        if layout is None:
+            journal.clear()
+            if store.local is not None:
+                shutil.rmtree(store.local, ignore_errors=True)
+            layout = _new_layout(field, store)
+            (records / "job.json").write(json.dumps(job | {"layout": layout}).encode())
+        _write(field, draft, layout, journal)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpdask.io.archives import damaged
+from gpdask.io.archives import Unpacked, damaged
 from gpdask.io.clouds import read_las, unusable
 from gpdask.io.extras import import_extra
 from gpdask.io.outputs import write_table
 from gpdask.io.pcd import Cloud, read_pcd, write_pcd
 from gpdask.notices import warn
 from gpdask.storage.files import atomically
+from gpdask.storage.location import Location
 
 SCAN_FORMATS = (".bin", ".pcd", ".las", ".laz")
 LABEL_FORMATS = (".las", ".laz", ".pcd", ".csv", ".parquet", ".npy")
@@ -50,8 +51,7 @@ def _kitti(path: Path) -> Cloud:
     return Cloud(records)
 
 
-def read_scan(path: Path) -> Scan:
-    """Read a scan in the format that its suffix names."""
+def _read(path: Path) -> Scan:
     suffix, las = path.suffix.lower(), None
     if suffix not in SCAN_FORMATS:
         raise ValueError(f"cannot tell how to read {path}; scans end in {', '.join(SCAN_FORMATS)}")
@@ -68,6 +68,14 @@ def read_scan(path: Path) -> Scan:
     if not len(cloud.records):
         raise ValueError(f"{path} has no points")
     return Scan(cloud, np.ones(len(cloud.records), bool) if las is None else ~unusable(las), las)
+
+
+def read_scan(place: Location) -> Scan:
+    """Read a scan in the format that its suffix names."""
+    if place.local is not None:
+        return _read(place.local if place.local.exists() else Path(str(place)))
+    with Unpacked(place, None, SCAN_FORMATS).naming() as file:
+        return _read(file)
 
 
 def _new_las(scan: Scan, kept: np.ndarray, path: Path) -> Any:
@@ -105,7 +113,7 @@ def _with_ground(records: np.ndarray, ground: np.ndarray) -> np.ndarray:
     return out
 
 
-def write_labels(scan: Scan, ground: np.ndarray, height: np.ndarray, path: Path) -> None:
+def write_labels(scan: Scan, ground: np.ndarray, height: np.ndarray, path: Location) -> None:
     """Write the points in their order, with their labels. A NumPy file has the labels alone."""
     if (suffix := path.suffix.lower()) in (".csv", ".parquet"):
         columns = {name: scan.cloud.records[name] for name in "xyz"}

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,10 @@ from gpdask.frame.systems import stated_system
 from gpdask.frame.values import as_values
 from gpdask.inputs.arrays import plane_names
 from gpdask.io import limits
-from gpdask.io.cells import Source
+from gpdask.io.cells import Part, Source
 from gpdask.io.rasters import open_map
 from gpdask.runtime.resources import require_host_memory
+from gpdask.storage.relay import SharedInput
 
 
 def _by_observation(data: xr.Dataset) -> xr.Dataset:
@@ -67,23 +70,52 @@ def fields_of(data: xr.Dataset, value: str, others: Sequence[str]) -> xr.DataArr
     )
 
 
-def array_source(path: Path) -> Source:
+def _cells(data: xr.Dataset, columns: dict[int, str], first: int, path: Any) -> pd.DataFrame:
+    sizes = _sizes(data, list(columns.values()))
+    limits.refuse_length(path, count := math.prod(sizes.values()))
+    require_host_memory(24 * count * len(columns), f"reading {path}", "select a part of it")
+    cells = {at: _flat(data[name], sizes) for at, name in columns.items()}
+    return pd.DataFrame(cells, range(first, first + count))
+
+
+def _part(
+    names: list[str], window: dict[Any, slice], first: int, store: Any, positions: Sequence[int]
+) -> Iterator[pd.DataFrame]:
+    data = _by_observation(open_map(store)).isel(window)
+    yield _cells(data, {at: names[at] for at in positions}, first, store)
+
+
+def _parts(sizes: dict[Any, int], names: list[str]) -> list[Part]:
+    """Runs of the flattened elements: a slice of one dimension, and one step of those before."""
+    dims, shape = list(sizes), list(sizes.values())
+    cut = next(i for i in range(len(dims)) if math.prod(shape[i + 1 :]) <= limits.PARTITION_ROWS)
+    inner, parts = math.prod(shape[cut + 1 :]), list[Part]()
+    step = limits.PARTITION_ROWS // inner
+    for *outer, at in product(*map(range, shape[:cut]), range(0, shape[cut], step)):
+        window = {dim: slice(i, i + 1) for dim, i in zip(dims, outer)}
+        window[dims[cut]] = slice(at, end := min(at + step, shape[cut]))
+        done = parts[-1].last if parts else 0
+        read = partial(_part, names, window, done + 1)
+        parts.append(Part(done + 1, done + (end - at) * inner, read))
+    return parts
+
+
+def for_columns(source: Source, positions: Sequence[int]) -> Source:
+    """A store's source with the length and the parts that these columns give it."""
+    sizes = _sizes(source.arrays, [source.names[at] for at in positions])
+    parts = _parts(sizes, source.names)
+    return source._replace(length=math.prod(sizes.values()), split=lambda _: parts)
+
+
+def array_source(path: Path | SharedInput) -> Source:
     """A table with a row for each combination of the dimensions of the columns that are read."""
     data = _by_observation(open_map(path))
     names = [str(name) for name, var in data.variables.items() if var.ndim and var.size]
     axes = with_paired_roles([Axis.named(name, data[name].attrs) for name in names])
     plane = plane_names(data, axes)
-
-    def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
-        sizes = _sizes(data, [names[at] for at in positions])
-        limits.refuse_length(path, count := math.prod(sizes.values()))
-        require_host_memory(24 * count * len(positions), f"reading {path}", "select a part of it")
-        columns = {at: _flat(data[names[at]], sizes) for at in positions}
-        yield pd.DataFrame(columns, range(1, count + 1))
-
     return Source(
         names,
-        chunks,
+        lambda positions: iter([_cells(data, {at: names[at] for at in positions}, 1, path)]),
         "element",
         coordinates=tuple(plane) if len(plane) == 2 else (),
         system=stated_system(data),

@@ -1,35 +1,40 @@
-"""Named columns from a table in any of the formats, which is recognised by its content."""
+"""Named columns from a table in any of the formats, in one file or in many."""
 
-import lzma
-import re
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpdask.frame.axes import Axis, find_plane
-from gpdask.frame.labelled import UNITS
-from gpdask.frame.names import split_unit, stem
-from gpdask.io import clouds, formats, limits, plausibility, rasters, stations, vectors
-from gpdask.io.archives import RASTERS, TABLES, VECTORS, Unpacked, damaged
-from gpdask.io.cells import ClassColumn, NumberColumn, Source
+from gpdask.frame.names import stem
+from gpdask.io import limits, partitioned, plausibility, stations
+from gpdask.io.columns import ColumnLabels, ColumnReader, as_kinds
+from gpdask.io.folders import Member, members
 from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
-from gpdask.io.text import encodings, open_bytes, text_source
-from gpdask.notices import brief, logger, warn
+from gpdask.io.sources import Choices, TableFile
+from gpdask.notices import DeferredNotes, brief, deferring_to, logger, warn
 from gpdask.storage.location import locate
 
-_TOTAL = re.compile(
-    r"\s*(((grand|sub) ?)?totals?|sum|mean|average|median|min|max|count|summe|合计|总计|平均):?\s*",
-    re.IGNORECASE,
-)
+#: The first rows of a lazy table, which are checked at once and decide the columns' types.
+_SAMPLE = 20_000
+
+
+def _open_member(member: Member, choices: Choices) -> TableFile | None:
+    """One of several files, or None for a header with no rows, as an empty partition leaves."""
+    try:
+        return TableFile(member.place, choices)
+    except ValueError:
+        head = member.place.read(0, 4096) or b""
+        if len(head) < 4096 and head.isascii() and len(head.strip().splitlines()) < 2:
+            return None
+        raise
 
 
 class Table:
-    """A file whose header has been read.
+    """A file, or a folder or a pattern of files, whose headers have been read.
 
     The ``wanted`` column names help to choose its encoding and sheet. If they are x and y, a
     geometry in degrees takes those names too, unless ``keep_axis_names`` is set.
@@ -37,7 +42,7 @@ class Table:
 
     def __init__(
         self,
-        path: Path,
+        path: Any,
         wanted: Sequence[str] = (),
         *,
         encoding: str | None = None,
@@ -50,73 +55,30 @@ class Table:
     ) -> None:
         if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy", "ymd"):
             raise ValueError('decimal must be "." or ",", and dates "dmy", "mdy" or "ymd"')
-        path, part = rasters.split_variable(str(path))
-        self._file = Unpacked(vectors.main_file(path), layer or part, (*TABLES, *VECTORS, *RASTERS))
-        self.path, self._wanted, self._decimal = self._file.shown, wanted, decimal
-        self._na, self._dates, self._legacy = na, dates, False
-        with self._reading() as file:
-            self.source = self._open(file, encoding, sheet, () if keep_axis_names else wanted)
-        self.names, width = self.source.names, len(self.source.names)
+        place, part = locate(path).split_part()
+        axes = () if keep_axis_names else wanted
+        choices = Choices(wanted, axes, encoding, decimal, sheet, layer or part)
+        self._parsing = na, decimal, dates
+        if len(found := members(place)) == 1:
+            files: list[TableFile | None] = [TableFile(found[0].place, choices)]
+        else:
+            with ThreadPoolExecutor(1 if place.local else 16) as pool:  # a request is mostly a wait
+                files = list(pool.map(_open_member, found, [choices] * len(found)))
+        self._members = [(file, m.constants) for file, m in zip(files, found) if file is not None]
+        if not self._members:
+            raise ValueError(f"no file of {place} has any rows")
+        # A file with no rows may not know the types or the system of its columns.
+        self._members = [m for m in self._members if m[0].source.length != 0] or self._members[:1]
+        first, constants = self._members[0]
+        self.path = first.shown if found[0].place is place else place
+        self.source, self._legacy = first.source, first.legacy
+        self.names, width = list(self.source.names), len(self.source.names)
         self._numbered = not any(self.names)
         if self._numbered:
             numbers = [str(number + 1) for number in range(width)]
             self.names = ["x", "y", "z", "value"][:width] if 2 <= width <= 4 else numbers
-            logger.info("%s has no header, so its columns are %s", path, ", ".join(self.names))
-
-    @contextmanager
-    def _reading(self) -> Iterator[Path]:
-        with self._file.naming() as file:
-            try:
-                yield file
-            except (EOFError, zlib.error, lzma.LZMAError) as error:
-                raise damaged(file, error) from None
-
-    def _has_wanted(self, source: Source) -> bool:
-        return all(positions(source.names, name) for name in rejoined(source.names, self._wanted))
-
-    def _open(
-        self, path: Path, encoding: str | None, sheet: str | None, axes: Sequence[str]
-    ) -> Source:
-        layer = self._file.layer
-        if path.is_dir():
-            if not locate(path).is_store():
-                raise ValueError(f"{path} is a folder, not a table")
-            return stations.array_source(path)
-        with open_bytes(path) as file:
-            head = file.read(1 << 16)
-        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return self._sheet(formats.sheets(path), sheet or layer)
-        plain = formats.parquet_source(path) if head.startswith(b"PAR1") else None
-        if (features := vectors.read_layer(path, head, layer, encoding)) is not None:
-            return vectors.layer_source(path, features, axes)
-        if plain is not None:
-            return plain
-        if head.startswith(b"LASF"):
-            return clouds.las_source(path)
-        if rasters.is_raster_file(head):
-            return stations.array_source(path)
-        options = [encoding] if encoding else encodings(head)
-        if head.decode(options[0], "ignore").lstrip("\ufeff \t\r\n").startswith("{"):
-            return vectors.geojson_source(path, encoding, axes)
-        limits.refuse_size(path, path.stat().st_size, limits.MOST_BYTES)
-        # The code page only matters for the names, so the one that spells them is the right one.
-        self._legacy = len(options) > 1
-        sources = (text_source(path, option, self._decimal) for option in options)
-        first = next(sources)
-        return first if self._has_wanted(first) else next(filter(self._has_wanted, sources), first)
-
-    def _sheet(self, sources: dict[str, Source], sheet: str | None) -> Source:
-        if sheet is None:
-            matches = [name for name in sources if self._has_wanted(sources[name])] or list(sources)
-        else:
-            matches = [name for name in sources if name_key(name) == name_key(sheet)]
-        if len(matches) != 1:
-            raise ValueError(
-                f"{self.path} has tables on the sheets {list(sources)}; pick one with --sheet"
-                if sources
-                else f"no sheet of {self.path} has rows of numbers"
-            )
-        return sources[matches[0]]
+            logger.info("%s has no header, so its columns are %s", place, ", ".join(self.names))
+        self.names += [name for name in constants if name not in self.names]
 
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
@@ -182,96 +144,141 @@ class Table:
         first, *rest = (self.names[self._position(name)] for name in (value, *others))
         return stations.fields_of(self.source.arrays, first, rest)
 
-    def read(
-        self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
-    ) -> pd.DataFrame:
-        """The columns as floats or dates, indexed by their line or row in the file.
-
-        Those in ``classes`` are categorical, and so are those in ``either`` that hold only words.
-        """
-        source, at = self.source, {name: self._position(name) for name in names}
+    def _reader(
+        self, member: int, names: Sequence[str], classes: Sequence[str], either: Sequence[str]
+    ) -> ColumnReader:
+        """The reader of one file, in which the columns may come in another order."""
+        file, constants = self._members[member]
+        at = {name: self._position(name) for name in names}
         if len(set(at.values())) < len(names):
             raise ValueError(f"{list(names)} name one column twice; give each column one role")
-        where, typed = f"{source.unit} {{}} of {self.path}", source.unit in ("line", "row")
-        columns: dict[str, NumberColumn | ClassColumn] = {}
-        count = 0
-        with self._reading():
-            for cells in source.chunks(list(at.values())):
-                limits.refuse_length(self.path, count := count + len(cells))
-                if typed:
-                    cells = self._without_totals(_without_blanks(cells, at[names[0]]))
-                columns = columns or {
-                    name: ClassColumn(name, self._na)
-                    if name in classes
-                    or (name in either and self._has_classes(name, cells[position]))
-                    else NumberColumn(name, where, self._na, self._decimal, source, self._dates)
-                    for name, position in at.items()
-                }
-                for name, column in columns.items():
-                    column.add(cells[at[name]])
-        table = pd.DataFrame(
-            {name: column.finish() for name, column in columns.items()}, copy=False
+        first, source = self._members[0][0], file.source
+        columns: dict[str, int | str | None] = {}
+        for name, position in at.items():
+            heading = self.names[position]
+            alike = [i for i, n in enumerate(source.names) if name_key(n) == name_key(heading)]
+            if source.names == self.source.names and position < len(source.names):
+                columns[name] = position
+            elif len(alike) == 1 or heading in constants:
+                columns[name] = alike[0] if alike else constants[heading]
+            else:
+                raise ValueError(
+                    f"{file.shown} lacks the column {heading!r} of {first.shown}; it has "
+                    f"{listed(source.names) or 'no header'}. Give all the files the same columns"
+                )
+        ours, its = self.source.system, source.system
+        placed = set(self.source.coordinates) & {self.names[position] for position in at.values()}
+        if placed and not (ours.agrees(its) if ours and its else ours is its):
+            raise ValueError(
+                f"{file.shown} is in {its or 'no stated system'}, but {first.shown} in "
+                f"{ours or 'none'}; bring the files into one reference system"
+            )
+        flagged = [name for name in either if "flag_values" in self.attrs(name)]
+        return ColumnReader(
+            str(file.shown), source.header(), columns, [*classes, *flagged], either, *self._parsing
         )
-        for name in names:
-            plausibility.warn_of_placeholders(table[name])
-        if typed and plausibility.is_total(table):
-            warn(f"{where.replace('{}', str(table.index[-1]), 1)} looks like a total; delete it")
-        if (
-            self._numbered
-            and len(self.names) > 2
-            and "x" in at
-            and plausibility.is_row_number(table["x"])
-        ):
+
+    def _sized(self, names: Sequence[str]) -> list[TableFile]:
+        """The files, each with the length and the parts that it has for these columns."""
+        for number, (file, _) in enumerate(self._members):
+            if file.is_store:
+                wanted = self._reader(number, names, (), ()).positions
+                file.source = stations.for_columns(file.source, wanted)
+        return [file for file, _ in self._members]
+
+    def is_large(self, names: Sequence[str]) -> bool:
+        """Whether the columns can be read by parts, and are long enough to gain by it."""
+        files = self._sized(names)
+        return all(file.source.split for file in files) and sum(f.bulk() for f in files) > 1
+
+    def _labels(self, table: pd.DataFrame) -> ColumnLabels:
+        headings = {str(name): self.names[self._position(str(name))] for name in table}
+        numbered = self._numbered and len(self.names) > 2
+        if numbered and "x" in table and plausibility.is_row_number(table["x"]):
             warn(
                 f"the first column of {self.path} is taken for x, but looks like a row number; "
                 "give the columns by number, such as --coords 2,3 --value 4"
             )
-        return self._labelled(table, {name: self.names[at[name]] for name in names})
+        return ColumnLabels.of(table, headings, self.source)
 
-    def _has_classes(self, name: str, cells: pd.Series) -> bool:
-        return "flag_values" in self.attrs(name) or ClassColumn.suit(cells)
+    def read(
+        self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """The columns as floats or dates, indexed by their line or row, counted across the files.
 
-    def _labelled(self, table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
-        """``table`` with the reference system in its attrs, and the units that its names lack."""
-        units = {}
-        for name, heading in columns.items():
-            axis = Axis.named(heading, self.source.attrs.get(heading))
-            if table[name].dtype.kind != "f" or axis.unit in (None, split_unit(name)[1]):
-                continue
-            units[name] = axis.unit.name  # type: ignore[union-attr]
-            if axis.unit and axis.unit.size < 0:  # "Longitude" counts east, unlike its "(°W)"
-                table[name] *= axis.refined_by(table[name].to_numpy()).unit.size  # type: ignore[union-attr]
-                units[name] = "degrees_east" if axis.role == "x" else "degrees_north"
-        if units:
-            table.attrs[UNITS] = units
-        if self.source.system and set(self.source.coordinates) <= set(columns.values()):
-            table.attrs["crs"] = self.source.system.code
+        Those in ``classes`` are categorical, and so are those in ``either`` that hold only words.
+        """
+        limits.refuse_length(self.path, sum(file.source.length or 0 for file, _ in self._members))
+        tables, last, count = [], 0, 0
+
+        def counted(chunks: Iterator[pd.DataFrame], offset: int) -> Iterator[pd.DataFrame]:
+            nonlocal last, count
+            for cells in chunks:
+                last = offset + cells.index[-1] if len(cells) else last
+                limits.refuse_length(self.path, count := count + len(cells))
+                yield cells
+
+        for number, (file, _) in enumerate(self._members):
+            reader, offset = self._reader(number, names, classes, either), last
+            with file.reading():
+                file.refuse_size()
+                table = reader.read(counted(file.source.chunks(reader.positions), offset))
+            tables.append(table.set_axis(table.index + offset) if offset else table)
+            classes, either = list(table.select_dtypes("category")), ()
+        table = tables[0] if len(tables) == 1 else self._joined(tables, classes)
+        return self._labels(table).on(table)
+
+    def _joined(self, tables: Sequence[pd.DataFrame], classes: Sequence[str]) -> pd.DataFrame:
+        dates = {n: "M8[us]" for t in tables for n, kind in t.dtypes.items() if kind.kind == "M"}
+        parts = [as_kinds(t, dates, str(file.shown)) for t, (file, _) in zip(tables, self._members)]
+        return pd.concat(parts).astype(dict.fromkeys(classes, "category"))
+
+    def _first_rows(
+        self, names: Sequence[str], classes: Sequence[str], either: Sequence[str]
+    ) -> pd.DataFrame:
+        """Rows from the first that each column has a value in, so that its type shows."""
+        table = pd.DataFrame()
+        for number, file in enumerate(self._sized(names)):
+            reader = self._reader(number, names, classes, either)
+            with file.reading(), closing(file.chunks(reader.positions)) as chunks:
+                for cells in chunks:
+                    given = cells[reader.positions].notna().all(axis=1).to_numpy()
+                    start = int(given.argmax()) if len(cells) else 0
+                    # Warnings are left to the partitions, and so are doubts that later rows end.
+                    with deferring_to(DeferredNotes()):
+                        try:
+                            table = reader.read([cells.iloc[start : start + _SAMPLE]])
+                        except ValueError:
+                            table = reader.read([cells])
+                    if len(table.dropna()):
+                        return table
+            if number > 16:  # a column may well be empty throughout
+                break
         return table
 
-    def _without_totals(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """Drop summary rows at the foot, which would be stations far from all the others."""
-        if 0 not in cells:
-            return cells
-        labels = cells.iloc[-8:, :2].astype("string").fillna("")
-        rows = [row for row, *texts in labels.itertuples() if any(map(_TOTAL.fullmatch, texts))]
-        # A column of such words, as in a table of statistics, is data.
-        if not rows or len(rows) == len(labels) or rows != list(labels.index[-len(rows) :]):
-            return cells
-        warn(f"{self.source.unit} {rows[0]} of {self.path} begins a summary, which is left out")
-        return cells.drop(rows)
+    def sample(
+        self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """Some of the first rows of what `read` would give."""
+        table = self._first_rows(names, classes, either)
+        return self._labels(table).on(table)
 
-
-def _without_blanks(cells: pd.DataFrame, probe: int) -> pd.DataFrame:
-    unsure = cells[cells[probe].isna()].astype("string").fillna("")
-    return (
-        cells.drop(unsure.index[(unsure.map(str.strip) == "").all(axis=1)])
-        if len(unsure)
-        else cells
-    )
+    def read_lazily(
+        self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
+    ) -> Any:
+        """What `read` would give, as a Dask DataFrame."""
+        files = self._sized(names)
+        if not all(file.source.split for file in files):
+            logger.info("the format of %s is read whole, and then cut into partitions", self.path)
+            return partitioned.from_memory(self.read(names, classes, either))
+        sample = self._first_rows(names, classes, either)
+        classes = list(sample.select_dtypes("category"))
+        readers = [self._reader(number, names, classes, ()) for number in range(len(files))]
+        return partitioned.from_files(files, readers, sample, self._labels(sample))
 
 
 def read_table(
-    path: str | Path,
+    path: Any,
     columns: Sequence[str],
     *,
     na: Sequence[str | float] = (),
@@ -281,16 +288,20 @@ def read_table(
     sheet: str | None = None,
     layer: str | None = None,
     categorical: Sequence[str] = (),
-) -> pd.DataFrame:
+    lazy: bool = False,
+    storage_options: dict[str, Any] | None = None,
+) -> Any:
     """Columns of numbers or dates from a table as people save them.
 
-    The file may be delimited text, GSLIB, a spreadsheet, Parquet, NetCDF, LAS, LAZ, or points in
-    GeoJSON, GeoPackage or Shapefile, and may be zipped. Whatever it leaves open is an error that
-    names the keyword, spelled as a flag.
+    The file may be delimited text, GSLIB, a spreadsheet, Parquet, NetCDF, Zarr, LAS, LAZ, or
+    points in GeoParquet, GeoJSON, GeoPackage or Shapefile, and may be zipped. Whatever it leaves
+    open is an error that names the keyword, spelled as a flag.
 
     Parameters
     ----------
-    path : str or Path
+    path : str, Path, Zarr store or open file
+        A file, a folder of files or a pattern with ``*``, on a disk or at a URL. Folders such as
+        ``year=2024/`` give a column.
     columns : list of str
         Matched in any case, and with or without a unit. A geometry is ``x`` and ``y``, or
         ``lon`` and ``lat`` in degrees.
@@ -304,17 +315,25 @@ def read_table(
         One of several in a GeoPackage, or one of several files in an archive.
     categorical : list of str, optional
         The columns that hold classes.
+    lazy : bool
+        Return a Dask DataFrame, in partitions of about a million rows. Workers read and check
+        those of Parquet, text and Zarr. Other formats are read here, whole.
+    storage_options : dict, optional
+        For a URL, as in pandas.
 
     Returns
     -------
-    pandas.DataFrame
+    pandas.DataFrame or dask.dataframe.DataFrame
         Indexed by the line or row in the file, with NaN where a value is missing. Its ``attrs``
-        hold the ``crs`` of a geometry, where the estimators find it.
+        hold the ``crs`` of a geometry, where the estimators find it. Each partition of a lazy
+        table has them too.
     """
     names = [columns] if isinstance(columns, str) else list(columns)
     markers = [str(marker) for marker in np.ravel(np.array(na, dtype=object))]
     classes = [categorical] if isinstance(categorical, str) else list(categorical)
     names += [name for name in classes if name not in names]
     keywords: dict[str, Any] = {"decimal": decimal, "dates": dates, "encoding": encoding}
-    table = Table(Path(path), names, na=markers, sheet=sheet, layer=layer, **keywords)
-    return table.read(names, classes)
+    table = Table(
+        locate(path, storage_options), names, na=markers, sheet=sheet, layer=layer, **keywords
+    )
+    return (table.read_lazily if lazy else table.read)(names, classes)

@@ -9,14 +9,16 @@ import lzma
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
 from gpdask.io import limits
-from gpdask.io.cells import Source, looks_like_data
+from gpdask.io.cells import Part, Source, looks_like_data
 from gpdask.io.header import find_header, is_marked_row
+from gpdask.notices import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,17 +46,29 @@ class Dialect(NamedTuple):
     labelled: bool = False
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    """The file, unpacked if it is gzip, bzip2 or xz."""
-    with path.open("rb") as file:
-        head = file.read(10)
-    opener = next((unpack for mark, unpack in _PACKED.items() if re.match(mark, head)), open)
-    return opener(path, "rb")  # type: ignore[no-any-return]
+def _unpacker(file: IO[bytes]) -> Any:
+    head = file.read(10)
+    file.seek(0)
+    return next((unpack for mark, unpack in _PACKED.items() if re.match(mark, head)), None)
 
 
-def open_text(path: Path, encoding: str) -> IO[str]:
-    """Open as text. Bytes that do not decode are replaced: that can spoil a name, not a number."""
-    return io.TextIOWrapper(open_bytes(path), encoding=encoding, errors="replace")
+@contextmanager
+def open_bytes(path: Any) -> Iterator[IO[bytes]]:
+    """A `Path`, `Location` or `SharedInput`, unpacked if it is gzip, bzip2 or xz."""
+    with path.open("rb") as file, (_unpacker(file) or nullcontext)(file) as unpacked:
+        yield unpacked
+
+
+def _decoded(file: IO[bytes], encoding: str) -> IO[str]:
+    """Bytes that do not decode are replaced: that can spoil a name, not a number."""
+    return io.TextIOWrapper(file, encoding=encoding, errors="replace")
+
+
+@contextmanager
+def open_text(path: Any, encoding: str) -> Iterator[IO[str]]:
+    """As `open_bytes`, but decoded."""
+    with open_bytes(path) as file, _decoded(file, encoding) as text:
+        yield text
 
 
 def encodings(head: bytes) -> list[str]:
@@ -122,13 +136,13 @@ def _sniff(lines: list[str]) -> Dialect | None:
     return headless
 
 
-def _line(file: IO[str], path: Path) -> str:
+def _line(file: IO[str], path: Any) -> str:
     if len(line := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
         raise ValueError(f"{path} has a line of over {len(line):,} letters; is it a table?")
     return line
 
 
-def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
+def text_source(path: Any, encoding: str, decimal: str | None) -> Source:
     """The file's columns, with rows numbered by their line."""
     with open_text(path, encoding) as file:
         lines: list[str] = []
@@ -144,44 +158,100 @@ def text_source(path: Path, encoding: str, decimal: str | None) -> Source:
     dialect = sniffed._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
     cells = [cell for row in rows for cell in row]
     head = Source(dialect.names, lambda _: iter(()), "line").with_marks(cells, decimal)
-    return head._replace(chunks=lambda _: _chunks(path, encoding, dialect, head.commas))
+    form = _TextFormat(encoding, dialect, head.commas)
+    # In UTF-16 and UTF-32 the byte that ends a line can be part of another letter.
+    plain = not codecs.lookup(encoding).name.startswith(("utf-16", "utf-32", "iso2022"))
+    split = partial(_split, form) if plain else None
+    return head._replace(chunks=lambda _: _whole(form, path), split=split)
 
 
-def _chunks(path: Path, encoding: str, dialect: Dialect, commas: bool) -> Iterator[pd.DataFrame]:
+class _TextFormat(NamedTuple):
+    encoding: str
+    dialect: Dialect
+    commas: bool
+
+
+def _whole(form: _TextFormat, path: Any) -> Iterator[pd.DataFrame]:
+    with open_text(path, form.encoding) as file:
+        yield from _chunks(file, path, form, 0)
+
+
+def _part(
+    form: _TextFormat, start: int, size: int, before: int, path: Any, _: Sequence[int]
+) -> Iterator[pd.DataFrame]:
+    with open_bytes(path) as file:
+        file.seek(start)
+        data = io.BytesIO(file.read(size))
+    yield from _chunks(_decoded(data, form.encoding), path, form, before)
+
+
+def _split(form: _TextFormat, path: Any) -> list[Part]:
+    """Cut the file at the ends of lines, and not within quotes."""
+    parts, start, size, before, lines, quotes = list[Part](), 0, 0, 0, 0, 0
+    step = min(limits.PARTITION_ROWS, limits.PARTITION_BYTES) // 4
+    with open_bytes(path) as file:
+        packed = not isinstance(file, io.BufferedReader)
+        while block := file.read(step) + file.readline(_LONGEST_LINE):
+            quotes += block.count(b'"')
+            lines += block.count(b"\n") or block.count(b"\r")
+            size += len(block)
+            full = lines >= limits.PARTITION_ROWS or size >= limits.PARTITION_BYTES
+            # A quote may also stand alone, for seconds or inches, so its end is not sought far.
+            for _ in range(min(1000, limits.PARTITION_ROWS // 2) if full else 0):
+                if not quotes % 2 or not (more := file.readline(_LONGEST_LINE)):
+                    break
+                block, quotes, size = more, quotes + more.count(b'"'), size + len(more)
+                lines += more.endswith(b"\n")
+            if full and block.endswith(b"\n") and before + lines > form.dialect.skip:
+                read = partial(_part, form, start, size, before)
+                parts.append(Part(before + 1, before + lines, read))
+                start, size, before, lines, quotes = start + size, 0, before + lines, 0, 0
+            unended = not block.endswith((b"\n", b"\r"))
+    if size:
+        read = partial(_part, form, start, size, before)
+        parts.append(Part(before + 1, before + lines + unended, read))
+    if packed and len(parts) > 8:
+        warn(f"each partition unpacks {path} from its start, which is slow; unpack it first")
+    return parts
+
+
+def _chunks(file: IO[str], path: Any, form: _TextFormat, before: int) -> Iterator[pd.DataFrame]:
+    """The cells of a text that begins after ``before`` lines of the file."""
+    _, dialect, commas = form
     width, spaced = len(dialect.names), dialect.separator == _WHITESPACE
-    with open_text(path, encoding) as file, warnings.catch_warnings():
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        for _ in range(dialect.skip):
-            file.readline()
-        try:
-            for cells in pd.read_csv(
-                _WithoutComments(file, path, dialect),
-                sep=dialect.separator,
-                header=None,
-                names=range(width + 1),  # a cell in the spare column betrays a split number
-                index_col=False,
-                dtype=str if commas else None,  # 1.234 may then be a thousand and more
-                keep_default_na=False,
-                na_values=[""],
-                skip_blank_lines=False,
-                skipinitialspace=dialect.separator != "\t",
-                low_memory=False,
-                chunksize=max(2_000_000 // width, 1),
-                **_EXACT,
-            ):
-                cells.index += dialect.skip + 1
-                _check_widths(cells, path, spaced)
-                yield cells
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-            if "Calling read(nbytes) on source failed" in str(error):  # pandas' word for Ctrl-C
-                raise KeyboardInterrupt from None
-            raise ValueError(f"{path} has rows that do not match its header: {error}") from None
+    # Unlike catch_warnings, a lasting filter for this module alone is safe among threads.
+    warnings.filterwarnings("error", category=pd.errors.ParserWarning, module=__name__)
+    for _ in range(dialect.skip - before):
+        file.readline()
+    try:
+        for cells in pd.read_csv(
+            _WithoutComments(file, path, dialect),
+            sep=dialect.separator,
+            header=None,
+            names=range(width + 1),  # a cell in the spare column betrays a split number
+            index_col=False,
+            dtype=str if commas else None,  # 1.234 may then be a thousand and more
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=dialect.separator != "\t",
+            low_memory=False,
+            chunksize=max(2_000_000 // width, 1),
+            **_EXACT,
+        ):
+            cells.index += max(dialect.skip, before) + 1
+            _check_widths(cells, path, spaced)
+            yield cells
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        if "Calling read(nbytes) on source failed" in str(error):  # pandas' word for Ctrl-C
+            raise KeyboardInterrupt from None
+        raise ValueError(f"{path} has rows that do not match its header: {error}") from None
 
 
 class _WithoutComments(io.TextIOBase):
     """Blanks the lines that begin with ``#``, and the separators that trail a line."""
 
-    def __init__(self, file: IO[str], path: Path, dialect: Dialect) -> None:
+    def __init__(self, file: IO[str], path: Any, dialect: Dialect) -> None:
         self._file, self._path, self._dialect, self._size = file, path, dialect, 0
 
     def _kept(self, line: re.Match[str]) -> str:
@@ -200,7 +270,7 @@ class _WithoutComments(io.TextIOBase):
         return text.rstrip("\x1a")  # DOS marked the end of a file so
 
 
-def _check_widths(cells: pd.DataFrame, path: Path, spaced: bool) -> None:
+def _check_widths(cells: pd.DataFrame, path: Any, spaced: bool) -> None:
     spare = cells.iloc[:, -1].dropna().astype(str).str.strip()
     if len(long := spare.index[spare != ""]):
         raise ValueError(

@@ -1,15 +1,13 @@
 """Points and polygons from GeoJSON, GeoPackage, Shapefile, FlatGeobuf, GeoParquet and WKT."""
 
-import json
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.labelled import point_coordinates
 from gpdask.frame.systems import ReferenceSystem, parse_system
 from gpdask.inputs.masks import Area, as_area, geojson_system
 from gpdask.io import limits
@@ -17,29 +15,28 @@ from gpdask.io.archives import RASTERS, VECTORS, Unpacked, choose_layer
 from gpdask.io.cells import Source
 from gpdask.io.extras import import_extra
 from gpdask.io.formats import read_json
+from gpdask.io.geometry import Layer, asks_for_plane, axis_names, single_points, with_axes
+from gpdask.io.parquet import read_shapes
 from gpdask.io.text import open_bytes
 from gpdask.notices import brief, warn
+from gpdask.storage.location import Location
 
-_MARKS = (b"SQLite format 3\0", b"\0\0\x27\x0a", b"fgb\x03")
-
-
-class Layer(NamedTuple):
-    """Shapely geometries, with their attributes."""
-
-    shapes: np.ndarray
-    fields: Mapping[str, Any]
-    system: ReferenceSystem | None
+MARKS = (b"SQLite format 3\0", b"\0\0\x27\x0a", b"fgb\x03")
+SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 
 
-def main_file(path: Path) -> Path:
+def main_file(path: Location) -> Location:
     """The ``.shp`` for any part of a Shapefile."""
-    if path.suffix.lower() in (".dbf", ".shx", ".prj", ".cpg"):
-        others = (path.with_suffix(suffix) for suffix in (".shp", ".SHP"))
-        return next(filter(Path.exists, others), path)
+    if path.suffix in SHAPEFILE_PARTS:
+        others = (path.renamed(path.name[:-4] + suffix) for suffix in (".shp", ".SHP"))
+        return next((other for other in others if other.exists()), path)
     return path
 
 
-def _ogr_layer(path: Path, layer: str | None, encoding: str | None, fields: bool) -> Layer:
+def read_layer(
+    path: Path, layer: str | None, encoding: str | None = None, fields: bool = True
+) -> Layer:
+    """The features of a file that begins with one of the `MARKS`."""
     import shapely
 
     pyogrio, name = import_extra("pyogrio", "gis", path), str(path.absolute())
@@ -76,52 +73,15 @@ def _check_shapefile(path: Path) -> None:
         raise ValueError(f"{path} is cut short or damaged; copy it again")
 
 
-def _parquet_layer(path: Path) -> Layer | None:
-    import shapely
-    from pyarrow import parquet
-
-    metadata = parquet.read_metadata(path)
-    if not (described := (metadata.metadata or {}).get(b"geo")):
-        return None
-    name = (geo := json.loads(described))["primary_column"]
-    if geo["columns"][name].get("encoding") != "WKB":
-        return None
-    limits.refuse_length(path, metadata.num_rows)
-    table = parquet.read_table(path).to_pandas(ignore_metadata=True, date_as_object=False)
-    shapes = shapely.from_wkb(table.pop(name).to_numpy())
-    crs = geo["columns"][name].get("crs", "OGC:CRS84")
-    return Layer(shapes, {str(column): table[column].array for column in table}, parse_system(crs))
-
-
-def read_layer(
-    path: Path, head: bytes, layer: str | None, encoding: str | None = None, fields: bool = True
-) -> Layer | None:
-    """The features of a binary file that begins with ``head``, or None if it has none."""
-    if head.startswith(_MARKS):
-        return _ogr_layer(path, layer, encoding, fields)
-    return _parquet_layer(path) if head.startswith(b"PAR1") else None
-
-
 def _source(
     places: np.ndarray,
     fields: Mapping[str, Any],
     axes: Sequence[str],
     system: ReferenceSystem | None,
 ) -> Source:
-    """A table of points. The geometry replaces attributes of the same names, which may be stale."""
-    field_names = {name.casefold() for name in fields}
-    columns: dict[str, Any] = dict(zip(axes, places.T))
-    if "z" not in field_names and not np.isnan(places[:, 2]).all():
-        columns["z"] = places[:, 2]
-    columns |= {name: values for name, values in fields.items() if name.casefold() not in axes}
+    columns = with_axes(axes, list(places.T[: 2 if np.isnan(places[:, 2]).all() else 3]), fields)
     cells = pd.DataFrame(dict(enumerate(columns.values())), range(1, len(places) + 1))
     return Source.whole(cells, list(columns), "feature", coordinates=tuple(axes), system=system)
-
-
-def _asks_for_plane(wanted: Sequence[str], fields: Any) -> bool:
-    return {"x", "y"} <= {name.casefold() for name in wanted} - {
-        field.casefold() for field in fields
-    }
 
 
 def layer_source(path: Path, layer: Layer, wanted: Sequence[str]) -> Source:
@@ -134,15 +94,8 @@ def layer_source(path: Path, layer: Layer, wanted: Sequence[str]) -> Source:
     if shapely.is_missing(shapes).all():
         cells = pd.DataFrame(dict(enumerate(layer.fields.values())), range(1, len(shapes) + 1))
         return Source.whole(cells, list(layer.fields), "row")
-    if len(bad := np.flatnonzero(shapely.get_num_coordinates(shapes) > 1)):
-        raise ValueError(
-            f"feature {bad[0] + 1} of {path} is no point (it is a {shapes[bad[0]].geom_type}); "
-            "export centroids or single points, or give polygons to --mask"
-        )
-    places = point_coordinates(shapes)
-    places[places < -1e38] = np.nan  # a Shapefile's word for no data
-    degrees = system is not None and system.angular and not _asks_for_plane(wanted, layer.fields)
-    return _source(places, layer.fields, ("lon", "lat") if degrees else ("x", "y"), system)
+    axes = axis_names(system, wanted, layer.fields)
+    return _source(single_points(shapes, path), layer.fields, axes, system)
 
 
 def geojson_source(path: Path, encoding: str | None, wanted: Sequence[str]) -> Source:
@@ -170,7 +123,7 @@ def geojson_source(path: Path, encoding: str | None, wanted: Sequence[str]) -> S
         if system is not None:
             warn(f"{path} says that it is in {system}, but holds no degrees; that label is ignored")
         degrees, system = False, None
-    axes = ("lon", "lat") if degrees and not _asks_for_plane(wanted, table) else ("x", "y")
+    axes = ("lon", "lat") if degrees and not asks_for_plane(wanted, table) else ("x", "y")
     return _source(places, {name: table[name].to_numpy() for name in table}, axes, system)
 
 
@@ -179,7 +132,8 @@ def _area(path: Path, name: str | None) -> Area | None:
 
     with open_bytes(path) as file:
         head = file.read(256)
-    if (layer := read_layer(path, head, name, fields=False)) is not None:
+    layer = read_layer(path, name, fields=False) if head.startswith(MARKS) else None
+    if layer := read_shapes(path) if head.startswith(b"PAR1") else layer:
         shapes = shapely.make_valid(layer.shapes[~shapely.is_missing(layer.shapes)])
         return as_area(shapely.union_all(shapes))._replace(system=layer.system)
     head = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").upper()
@@ -193,7 +147,7 @@ def _area(path: Path, name: str | None) -> Area | None:
     return None
 
 
-def open_area(path: Path, layer: str | None = None) -> Area | None:
+def open_area(path: Location, layer: str | None = None) -> Area | None:
     """All the polygons in a file as one, or None if it is of no vector format."""
     if path.is_dir():
         return None

@@ -88,16 +88,17 @@ class Draft(NamedTuple):
         self.check_claim()
         if lost := [k for k, size in sizes.items() if k not in present or present[k].size != size]:
             raise OSError(f"{self.store / lost[0]} was written, but is not there; write it again")
-        # Old and new metadata must never be read together. A lone root is replaced in one step.
+        stale = {k for k in present if k not in sizes and k.split("/")[0] not in folders}
+        stale -= set(metadata)
+        # A lone root is replaced in one step. Otherwise nothing may open the store meanwhile.
         roots = {".zmetadata", ".zgroup", *["zarr.json"] * (len(metadata) > 1)}
         self.store.delete(sorted(roots & set(present)))
+        if len(metadata) > 1:  # an old chunk would show where the new store has none
+            self.store.delete(old := {key for key in stale if not key.startswith(RECORDS)})
+            stale -= old
         for key in sorted(metadata, key=lambda key: (key == "zarr.json", "zarr.json" in key)):
             (self.store / key).write(metadata[key])
-        self.store.delete(
-            key
-            for key in present
-            if key not in sizes and key not in metadata and key.split("/")[0] not in folders
-        )
+        self.store.delete(sorted(stale))
 
 
 @contextmanager

@@ -13,9 +13,14 @@ from gpdask.storage.location import Location, OpenFileLocation, locate
 RECORDS = ".partial"
 
 
+def drafts_folder(path: Location) -> Path:
+    """Where a file is made before it takes its name, or is uploaded."""
+    return path.local.parent if path.local else Path(tempfile.gettempdir())
+
+
 @contextmanager
 def _draft(path: Location) -> Iterator[Path]:
-    beside = path.local and path.local.parent
+    beside = drafts_folder(path)
     # After a failure, a worker may still be writing there.
     with tempfile.TemporaryDirectory(".partial", f".{path.name}.", beside, True) as folder:
         yield Path(folder, path.name)
@@ -28,7 +33,7 @@ def _check_writable(path: Location) -> None:
         return
     if path.local is None:
         # Credentials may be good for a store's prefix alone.
-        single = path.suffix not in ("", ".zarr") and path.protocol != "object"
+        single = path.format not in ("", ".zarr")
         trial = path.renamed(f"{path.name}{RECORDS}") if single else path / f"{RECORDS}/trial"
         try:
             trial.write(b"0")
@@ -55,7 +60,7 @@ def check_destination(
 ) -> None:
     """Refuse an output that could not or must not be written. No ``formats`` means any name."""
     path = locate(path)
-    if formats and path.suffix not in formats:
+    if formats and path.format not in formats:
         raise ValueError(f"cannot tell how to write {path}; end its name with {', '.join(formats)}")
     _check_writable(path)
     if not path.exists():

@@ -9,9 +9,10 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self
 
 from gpdask.notices import brief
+from gpdask.storage.ranges import open_ranges
 
 _URL = re.compile(r"([a-z][\w+.-]*::)*[a-z][\w+.-]+://", re.IGNORECASE)
 #: The user and password of a URL, and the query that signs one.
@@ -19,7 +20,7 @@ _CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*(?=@)|(?<=\?)[^\s'\"]*=[^\s'\
 _HARMLESS = re.compile("endpoint|region|profile|protocol", re.IGNORECASE)
 #: In these an upload appears whole or not at all.
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "oss", "memory"}
-_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "s3", "https": "s3"}
+_EXTRAS = {"s3": "s3", "s3a": "s3"}
 
 
 class StorageError(OSError):
@@ -53,6 +54,9 @@ class Location:
     It can be sent to workers, which connect by themselves.
     """
 
+    #: Whether it was given as a store object of Zarr's, whose name need not tell so.
+    is_zarr = False
+
     def __init__(self, address: str, options: Mapping[str, Any] | None = None) -> None:
         is_url = bool(_URL.match(address))
         self._shown = _CREDENTIALS.sub("…", address) if is_url else address
@@ -63,7 +67,7 @@ class Location:
 
     def __str__(self) -> str:
         stem = self._shown.removesuffix("?…")
-        return f"{stem.rstrip('/')}/{self._key}" if self._key else stem
+        return f"{stem.rstrip('/')}/{self._key}" if self._key and stem else stem or self._key
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -92,6 +96,11 @@ class Location:
     def suffix(self) -> str:
         """The ending of the name, in lower case."""
         return PurePosixPath(self.name).suffix.lower()
+
+    @property
+    def format(self) -> str:
+        """The ending that says how to write it."""
+        return ".zarr" if self.is_zarr else self.suffix
 
     def renamed(self, name: str) -> "Location":
         """The file called ``name`` in the same folder."""
@@ -172,7 +181,7 @@ class Location:
     def is_dir(self) -> bool:
         """Whether it is a folder. A web server has none but Zarr stores."""
         if self._on_web:
-            return self.is_store()
+            return self.suffix in ("", ".zarr") and self.is_store()
         return (self._info() or {}).get("type") == "directory"
 
     def is_pattern(self) -> bool:
@@ -204,15 +213,28 @@ class Location:
             }
         return {}
 
-    def matches(self) -> tuple["Location", list[str]]:
-        """For a pattern: the folder above its first ``*``, and the keys that match."""
+    def matches(self) -> tuple["Location", dict[str, bool]]:
+        """For a pattern: the folder above its first ``*``, and whether each match is a folder."""
         address = self._address if self._is_url else self._shown
         folder = Location(address[: address.rfind("/", 0, address.index("*")) + 1], self._options)
         with self.connected() as (fs, path):
             fs.invalidate_cache()
-            found = sorted(fs.glob(path))
+            found = fs.glob(path, detail=True)
         prefix = folder.path.strip("/")
-        return folder, [name.lstrip("/").removeprefix(prefix).strip("/") for name in found]
+        return folder, {
+            name.lstrip("/").removeprefix(prefix).strip("/"): info["type"] == "directory"
+            for name, info in found.items()
+        }
+
+    def split_part(self) -> tuple["Location", str | None]:
+        """``FILE:NAME`` as its parts. A file whose own name has a colon is taken whole."""
+        address = self._address if self._is_url else self._shown
+        file, colon, part = address.rpartition(":")
+        # In a URL the colon may be that of its scheme or of its port.
+        if not colon or self._key or (self._is_url and "/" not in file.partition("://")[2]):
+            return self, None
+        whole = Location(file, self._options)
+        return (whole, part) if not self.exists() and whole.exists() else (self, None)
 
     def names(self) -> list[str]:
         """What lies directly in the folder."""
@@ -233,6 +255,19 @@ class Location:
         with absent, self.connected() as (fs, path):
             return bytes(fs.cat_file(path, start=start, end=end))
         return None
+
+    def has_ranges(self) -> bool:
+        """Whether a slice of the file can be read alone, which a web server need not allow."""
+        if not self._on_web:
+            return True
+        with self.connected() as (fs, path):
+            headers = {**fs.kwargs.get("headers", {}), "Range": "bytes=0-3"}
+            with fs.open(path, block_size=0, headers=headers) as file:
+                return len(file.read(5) + file.read(1)) == 4 < self.stamp().size
+
+    def open(self, mode: str = "rb") -> IO[bytes]:
+        """The file, to read."""
+        return open_ranges(self.read, self.stamp().size, str(self))
 
     def write(self, data: bytes) -> None:
         """Store the file, with the folders that it needs."""
@@ -327,6 +362,9 @@ class ZarrStoreLocation(_InProcess):
         keys = sorted(key.removeprefix(prefix) for key in self._call("list_prefix", prefix))
         return dict(zip(keys, map(FileStamp, self.sizes(keys))))
 
+    def stamp(self) -> FileStamp:
+        return FileStamp(self.sizes([""])[0])
+
     def names(self) -> list[str]:
         return sorted(self._call("list_dir", self._key))
 
@@ -356,6 +394,9 @@ class OpenFileLocation(_InProcess):
 
     def _info(self) -> dict[str, Any] | None:
         return None
+
+    def has_ranges(self) -> bool:
+        return False
 
     def download(self, file: Path) -> None:
         with self.connected() as (held, _), file.open("wb") as copied:
@@ -407,8 +448,10 @@ def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
         return place
     if is_zarr_object(place):
         if hasattr(place, "dirfs"):  # a mapping of fsspec's
-            return _behind(place.fs, place.root)
-        (location := _of_store(place)).read_only |= place.read_only
+            location = _behind(place.fs, place.root)
+        else:
+            (location := _of_store(place)).read_only |= place.read_only
+        location.is_zarr = True
         return location
     if hasattr(place, "read") or hasattr(place, "write"):
         name = getattr(place, "name", None) or getattr(place, "path", None)

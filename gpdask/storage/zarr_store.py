@@ -1,12 +1,10 @@
-"""A `Location` as a store of Zarr's, so that its faults are told like any other of that place."""
+"""A `Location` or a `SharedInput` as a store of Zarr's, which tells faults as they do."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 from zarr.abc.store import Store
-
-from gpdask.storage.location import Location
 
 
 class LocationStore(Store):
@@ -15,12 +13,12 @@ class LocationStore(Store):
     supports_writes = supports_deletes = supports_listing = True
     supports_partial_writes = False
 
-    def __init__(self, folder: Location, read_only: bool = False) -> None:
+    def __init__(self, folder: Any, read_only: bool = False) -> None:
         super().__init__(read_only=read_only)
         self.folder = folder
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, LocationStore) and self.folder.same_as(other.folder)
+        return isinstance(other, LocationStore) and str(self.folder) == str(other.folder)
 
     def __repr__(self) -> str:
         return str(self.folder)

@@ -57,9 +57,9 @@ def test_a_killed_job_resumes_unless_its_inputs_changed(folder, capsys):
     command, store = [*KRIGE, "--spacing", "0.25"], folder / "out.zarr.partial" / "store"
     # It kills itself, so that the moment does not depend on the machine's speed.
     script = (
-        "import os, sys; from gpdask.io import resume; from gpdask.cli import main\n"
-        "count, checksum = iter(range(12, -1, -1)), resume._checksum\n"
-        "resume._checksum = lambda b: checksum(b) if next(count) else os.kill(os.getpid(), 9)\n"
+        "import os, sys; from gpdask.storage.journal import Journal; from gpdask.cli import main\n"
+        "count, add = iter(range(12, -1, -1)), Journal.add\n"
+        "Journal.add = lambda *a: add(*a) if next(count) else os.kill(os.getpid(), 9)\n"
         "main(sys.argv[1:])"
     )
     with started([sys.executable, "-c", script, *command], folder) as process:

@@ -176,7 +176,7 @@ def test_a_file_past_the_limits_is_refused_with_its_size(tmp_path, monkeypatch):
     with path.open("r+b") as file:
         file.truncate(11 * 10**9)  # sparse
     with pytest.raises(ValueError, match=r"11\.0 GB, past the limit of 10\.0 GB"):
-        Table(path)
+        gd.read_table(path, ["x"])
     path.unlink()
     monkeypatch.setattr(limits, "MOST_ROWS", 2)
     for content in (CLEAN, FRAME.to_parquet()):
