@@ -2,11 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdask.inputs.partitions import Partitions
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
 
@@ -23,6 +26,14 @@ class Problem:
     design: np.ndarray
     #: Whether the first column of the design is the constant.
     constant: bool
+    #: For readings that stay on the workers, those of each variable. The arrays above are then
+    #: only a sample of them.
+    partitioned: tuple["PartitionedProblem", ...] = ()
+
+    @property
+    def count(self) -> int:
+        """The number of observations, wherever they are."""
+        return sum(part.count for part in self.partitioned) or len(self.points)
 
     @property
     def dimensions(self) -> int:
@@ -82,10 +93,75 @@ class Problem:
     def take(self, rows: np.ndarray) -> "Problem":
         """The problem for some of the observations."""
         names = ("points", "values", "noise", "design")
-        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
+        arrays = {name: getattr(self, name)[rows] for name in names}
+        return dataclasses.replace(self, **arrays, partitioned=())
 
     def complete(self, fields: np.ndarray) -> "Problem":
         """The problem for ``fields`` that lack the same stations, without those stations."""
-        part = dataclasses.replace(self, values=self.values[:, fields])
+        part = dataclasses.replace(self, values=self.values[:, fields], partitioned=())
         present = ~np.isnan(part.values[:, 0])
         return part if present.all() else part.take(np.flatnonzero(present))
+
+
+class FieldGroup(NamedTuple):
+    """Fields that have the same stations."""
+
+    fields: np.ndarray
+    #: The readings that they have.
+    readings: int
+    #: A column of the table that is NaN in the other rows, or None if there are no others.
+    column: int | None
+
+
+@dataclass(frozen=True)
+class PartitionedProblem:
+    """All readings of one variable, and how a task makes a `Problem` of some of them."""
+
+    pieces: Partitions
+    #: From a piece and its number, ``width`` floats for each reading: first its coordinates, and
+    #: last its row among all readings.
+    table_of: Callable[[Any, int], np.ndarray]
+    width: int
+    #: From the rows of such a table, in ascending order and with all repeats of their sites: the
+    #: problem for those sites, and the site of each reading.
+    problem_of: Callable[[np.ndarray], tuple[Problem, np.ndarray]]
+    groups: tuple[FieldGroup, ...]
+    count: int
+
+    @classmethod
+    def of(cls, problem: Problem, rows: np.ndarray) -> "PartitionedProblem":
+        """Some ``rows`` of a problem in memory, to be sent to the workers."""
+        part, dimensions = problem.take(rows), problem.points.shape[1]
+        table = np.c_[part.points, part.values, part.noise, part.design, rows]
+        groups = tuple(
+            FieldGroup(
+                fields, len(rows) - len(lacks), dimensions + fields[0] if len(lacks) else None
+            )
+            for fields, lacks in part.patterns
+        )
+        problem_of = partial(_from_table, problem.take(rows[:0]))
+        return cls(Partitions.of(table), _as_it_is, table.shape[1], problem_of, groups, len(rows))
+
+    def rows_of(self, group: FieldGroup) -> Callable[[Any, int], np.ndarray]:
+        """`table_of`, for the readings that a group of fields has."""
+        if group.column is None:
+            return self.table_of
+        return partial(_present, self.table_of, group.column)
+
+
+def _as_it_is(table: np.ndarray, _: int) -> np.ndarray:
+    return table
+
+
+def _present(
+    table_of: Callable[[Any, int], np.ndarray], column: int, piece: Any, number: int
+) -> np.ndarray:
+    table = table_of(piece, number)
+    return table[~np.isnan(table[:, column])]
+
+
+def _from_table(like: Problem, table: np.ndarray) -> tuple[Problem, np.ndarray]:
+    cuts = np.cumsum([like.points.shape[1], like.values.shape[1], 1])
+    points, values, noise, design = np.split(table[:, :-1], cuts, axis=1)
+    arrays = {"points": points, "values": values, "noise": noise[:, 0], "design": design}
+    return dataclasses.replace(like, **arrays), np.arange(len(table))

@@ -130,7 +130,9 @@ class Predictor(Protocol):
 class JointPredictor(Protocol):
     """A `Predictor` that does most of its work once for all variables at a place."""
 
-    def add_together(self, graph: Graph, several: list[Ref]) -> list[tuple[Ref, Ref]]:
+    def add_together(
+        self, graph: Graph, several: list[Ref], box: np.ndarray | None
+    ) -> list[tuple[Ref, Ref]]:
         """`Predictor.add` for ``several`` chunks that differ only in the variable."""
 
 

@@ -84,7 +84,7 @@ class JointSystem:
             for label, terms in zip(labels, sums)
         ]
         if isinstance(inner, JointPredictor):
-            return inner.add_together(graph, several)
+            return inner.add_together(graph, several, _labelled(box, 0))
         return [
             inner.add(graph, sites, _labelled(box, label)) for label, sites in zip(labels, several)
         ]

@@ -1,11 +1,17 @@
 """Coarse-to-fine order of points, and each point's nearest predecessors in it."""
 
+import math
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.spatial.partition import bounding_box
+
+#: The longest permutation that is drawn whole. Any part of a longer one has a closed form.
+_PERMUTED = 1 << 23
 
 
 def morton_keys(cells: np.ndarray, depth: int) -> np.ndarray:
@@ -19,6 +25,57 @@ def morton_keys(cells: np.ndarray, depth: int) -> np.ndarray:
     return keys
 
 
+@dataclass(frozen=True)
+class MortonCurve:
+    """A Z-shaped path through a cube, on which the points of each sub-cube follow each other."""
+
+    low: np.ndarray
+    extent: float
+
+    @classmethod
+    def through(cls, box: np.ndarray) -> "MortonCurve":
+        """The curve through a box, given by its lowest and highest corner."""
+        # The odd margin keeps the nodes of regular grids off the faces, where rounding decides.
+        return cls(box[0], float((box[1] - box[0]).max()) * 1.0012345 or 1.0)
+
+    @property
+    def depth(self) -> int:
+        """How often the cube is halved."""
+        return min(62 // len(self.low), 24)
+
+    def keys(self, points: np.ndarray) -> np.ndarray:
+        """Each point's position along the curve."""
+        cells = (((points - self.low) / self.extent + 0.0006) * 2**self.depth).astype(np.int64)
+        return morton_keys(cells, self.depth)
+
+    def levels(self, keys: np.ndarray) -> np.ndarray:
+        """For ascending keys, the coarsest level on which each is the first of its cube.
+
+        That is the level where it parts from the key before. The first key gets 0.
+        """
+        parting = np.frexp(keys[1:] ^ keys[:-1])[1]
+        levels = np.maximum(self.depth - (parting - 1) // len(self.low), 1)
+        return np.r_[0, levels][: len(keys)].astype(np.int8)
+
+
+@lru_cache(1)
+def _permuted_ranks(count: int) -> np.ndarray:
+    order, ranks = np.arange(count, dtype=np.int32), np.empty(count, dtype=np.int32)
+    np.random.default_rng(0).shuffle(order)
+    ranks[order] = np.arange(count, dtype=np.int32)
+    return ranks
+
+
+def shuffled_ranks(positions: np.ndarray, count: int) -> np.ndarray:
+    """Where a fixed, random-looking permutation of ``range(count)`` takes these ``positions``."""
+    if count <= _PERMUTED:
+        return np.asarray(_permuted_ranks(count)[positions])
+    # Steps of the golden ratio, in two halves so that no product leaves 64 bits.
+    step = next(s for s in range(int(0.6180339887 * count), count) if math.gcd(s, count) == 1)
+    high, low = np.divmod(positions, 1 << 20)
+    return np.asarray((high * ((step << 20) % count) % count + low * step) % count)
+
+
 def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Rank points from coarse to fine.
 
@@ -26,21 +83,14 @@ def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     less are one in each occupied cube. Returns the order, the level of each point in that order,
     and the extent. The result does not depend on the order of the rows.
     """
-    count, dimensions = points.shape
-    low, high = bounding_box(points)
-    # The odd margin keeps the nodes of regular grids off the cubes' faces, where rounding decides.
-    extent = float((high - low).max()) * 1.0012345 or 1.0
-    depth = min(62 // dimensions, 24)
-    cells = (((points - low) / extent + 0.0006) * 2**depth).astype(np.int64)
-    keys = morton_keys(cells, depth)
-    # In Morton order a cube's points follow each other, so a point is the first of its cube on
-    # every level from the one where its key parts from the key before.
+    curve = MortonCurve.through(bounding_box(points))
+    keys = curve.keys(points)
     along = np.argsort(keys)
-    parting = np.frexp(keys[along[1:]] ^ keys[along[:-1]])[1]
-    levels = np.r_[0, np.maximum(depth - (parting - 1) // dimensions, 1)].astype(np.int8)
-    shuffle = np.random.default_rng(0).permutation(count)
+    levels = curve.levels(keys[along])
+    shuffle, positions = np.empty_like(along), np.arange(len(points))
+    shuffle[shuffled_ranks(positions, len(points))] = positions
     order = shuffle[np.argsort(levels[shuffle], kind="stable")]
-    return along[order], levels[order], extent
+    return along[order], levels[order], curve.extent
 
 
 def build_tree(points: np.ndarray) -> cKDTree:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.geometry import EARTH_RADIUS
 from gpdask.solvers.base import Sites
 
 
@@ -49,3 +51,23 @@ def rows_by_variable(problem: Problem) -> list[np.ndarray]:
     """The rows of each variable in co-kriging, or else all rows as one variable."""
     labels = problem.points[:, -1] * problem.covariance.labelled
     return [np.flatnonzero(labels == label) for label in range(int(labels.max()) + 1)]
+
+
+def covering_balls(box: np.ndarray, space: SearchSpace) -> tuple[np.ndarray, float]:
+    """The centres and the radius of at most 150 balls in ``space`` that cover a box of targets."""
+    cuts = max(1, int(150 ** (1 / box.shape[1])))
+    step = (box[1] - box[0]) / cuts
+    cells = np.indices((cuts,) * len(step)).reshape(len(step), -1).T
+    centres = space(box[0] + step * (cells + 0.5))
+    if space.sphere is None:
+        return centres, float(np.linalg.norm(abs(space.matrix) @ step)) / 2
+    step[:2] = np.radians(step[:2]) * EARTH_RADIUS
+    return centres, float(np.linalg.norm(space.matrix, 2) * np.linalg.norm(step)) / 2
+
+
+def within(columns: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Whether each place, given as a column, lies in the (2, d) ``bounds``."""
+    inside = np.ones(columns.shape[1], dtype=bool)
+    for column, low, high in zip(columns, *bounds):
+        inside &= (column >= low) & (column <= high)
+    return inside

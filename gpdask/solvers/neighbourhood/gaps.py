@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.kernels.covariance import SearchSpace
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.ordering import MortonCurve, build_tree, nearest
 
 #: Neighbours that a node takes from its finest layer, from the next ones, and from all the rest.
 SUPPORT = (112, 72, 48, 32, 20)
@@ -88,22 +88,21 @@ class Pyramid:
 
     @classmethod
     def over(
-        cls, places: np.ndarray, levels: np.ndarray, extent: float, space: SearchSpace, fine: bool
+        cls, box: np.ndarray, counts: np.ndarray, space: SearchSpace, regional: bool, fine: bool
     ) -> "Pyramid":
-        """Build it for points in ascending order of their thinning ``levels``."""
+        """Build it for observations in ``box``, with so many ``counts`` on each thinning level."""
+        totals = np.cumsum(counts)
 
         def holding(count: int) -> int:
-            return int(levels[min(count, len(levels)) - 1])
+            return int(np.searchsorted(totals, min(count, totals[-1])))
 
-        bottom = max(holding(int(0.7 * len(levels)) + 1), holding(SUPPORT[0]))
-        box = places.min(axis=0), places.max(axis=0)
         return cls(
             *box,
-            extent,
+            MortonCurve.through(box).extent,
             holding(SUPPORT[-1] // 2),
             holding(SUPPORT[0]),
-            bottom,
-            space if space.is_regional(places) else None,
+            max(holding(int(0.7 * totals[-1]) + 1), holding(SUPPORT[0])),
+            space if regional else None,
             _FINER[fine],
         )
 
@@ -150,25 +149,36 @@ class Pyramid:
             yield layer, nodes, np.split(targets[order], cuts), np.split(weights[used][order], cuts)
 
     def supports(
-        self, whole: cKDTree, levels: np.ndarray, places: np.ndarray, reach: np.ndarray
+        self,
+        observed: np.ndarray | cKDTree,
+        levels: np.ndarray,
+        places: np.ndarray,
+        reach: np.ndarray,
+        ranked: bool,
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each node: its observations, its targets and their weights, which add up to 1.
 
-        ``whole`` holds observations in the order of their ``levels``, and ``reach`` is each
-        target's distance to its last neighbour.
+        The ``observed`` places, or their tree, are in the order of their ``levels``. ``reach`` is
+        each target's distance to its last neighbour. With ``ranked``, the lowest row wins a tie.
         """
+        whole = observed if isinstance(observed, cKDTree) else None
+        data = observed if whole is None else whole.data
 
         @cache
         def tree(layer: int) -> cKDTree:
             if layer >= self.bottom:
-                return whole
-            return build_tree(whole.data[: np.searchsorted(levels, layer, "right")])
+                return build_tree(data) if whole is None else whole
+            return build_tree(data[: np.searchsorted(levels, layer, "right")])
+
+        def members(layer: int, nodes: np.ndarray, count: int) -> np.ndarray:
+            if (count := min(count, tree(layer).n)) == 0:
+                return np.empty((len(nodes), 0), dtype=np.intp)
+            if ranked:
+                return nearest(tree(layer), nodes, count)[1]
+            return np.asarray(tree(layer).query(nodes, [*range(1, count + 1)])[1])
 
         for layer, nodes, targets, weights in self._nodes(places, reach):
             layers = range(min(layer, self.bottom), self.top - 1, -1)
             counts = (*SUPPORT, *SUPPORT[-1:] * len(layers))
-            neighbours = [
-                tree(j).query(nodes, [*range(1, min(k, tree(j).n) + 1)])[1]
-                for j, k in zip(layers, counts)
-            ]
+            neighbours = [members(j, nodes, k) for j, k in zip(layers, counts)]
             yield from zip(map(np.unique, np.hstack(neighbours)), targets, weights)

@@ -2,45 +2,67 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
+from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import SearchSpace
-from gpdask.kernels.geometry import EARTH_RADIUS
 from gpdask.solvers.base import Options, Sites
-from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch
+from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, covering_balls, within
 from gpdask.solvers.neighbourhood.gaps import SUPPORT, Pyramid, gap_share, shore_share
 from gpdask.spatial.ordering import build_tree, nearest, thinning_levels
-from gpdask.spatial.partition import compact_groups
+from gpdask.spatial.partition import bounding_box, compact_groups
 from gpdask.vecchia.neighbourhoods import batch_size
 
 
+class Gaps(NamedTuple):
+    """The targets of a chunk that take a share from the wide supports."""
+
+    targets: np.ndarray
+    places: np.ndarray
+    #: The distance to the last of the nearest neighbours.
+    reach: np.ndarray
+    shares: np.ndarray
+
+
 @dataclass(frozen=True)
-class NearestFinder:
-    """A `Finder` that builds its tree in the task, from the halo alone."""
+class NearestRule:
+    """Selects the ``k`` nearest observations, and wider supports in gaps."""
 
     space: SearchSpace
     k: int
     batch: int
-    #: The thinning level of each observation in the halo.
-    levels: np.ndarray
     #: None where gaps get no special treatment.
     pyramid: Pyramid | None
     #: Whether the user stated ``k``. Wider supports then take over only deep inside a gap.
     classical: bool
+    #: Whether all ties go to the lowest row, so that no result depends on what else a tree holds.
+    ranked: bool
 
-    def __call__(
-        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None
+    @classmethod
+    def of(
+        cls, problem: Problem, options: Options, space: SearchSpace, pyramid: Pyramid, count: int
+    ) -> "NearestRule":
+        """The rule for ``count`` observations."""
+        k = min(options.neighbors, count)
+        # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
+        in_gaps = pyramid if problem.points.shape[1] <= 3 else None
+        batch, ranked = batch_size(problem.covariance.device, k), count > partitions.ONE_PARTITION
+        return cls(space, k, batch, in_gaps, options.classical, ranked)
+
+    def near(
+        self, tree: cKDTree, targets: np.ndarray, left_out: np.ndarray | None, gaps: list[Gaps]
     ) -> Iterator[NeighbourBatch]:
-        targets = several[0].points
-        tree, places = build_tree(self.space(points)), self.space(targets)
-        share, reach = np.zeros((2, len(targets)))
+        """The nearest neighbours' batches. The targets that need more are appended to ``gaps``."""
+        places, (share, reach) = self.space(targets), np.zeros((2, len(targets)))
         count = min(self.k + (left_out is not None), tree.n)
         for rows in compact_groups(places, math.ceil(len(targets) / self.batch)):
-            if self.classical:  # a stated number of neighbours keeps its answers, ties included
+            if self.classical and not self.ranked:  # a stated number keeps its answers, ties too
                 distances, members = tree.query(places.take(rows, 0), [*range(1, count + 1)])
             else:
                 distances, members = nearest(tree, places[rows], count)
@@ -56,46 +78,80 @@ class NearestFinder:
                 rows, members = rows[kept], members[kept]
             if len(rows):
                 yield NeighbourBatch(rows, members, 1 - share[rows, None])
-        if len(gap := np.flatnonzero(share)) and self.pyramid is not None:
-            supports = self.pyramid.supports(tree, self.levels, places[gap], reach[gap])
-            for members, rows, weights in supports:
-                yield NeighbourBatch(gap[rows], members, (weights * share[gap[rows]])[:, None])
+        if len(gap := np.flatnonzero(share)):
+            gaps.append(Gaps(gap, places[gap], reach[gap], share[gap]))
+
+    def wide(
+        self, observed: np.ndarray | cKDTree, levels: np.ndarray, gaps: Gaps
+    ) -> Iterator[NeighbourBatch]:
+        """The wide supports' batches, from places or their tree in the order of ``levels``."""
+        assert self.pyramid is not None
+        supports = self.pyramid.supports(observed, levels, gaps.places, gaps.reach, self.ranked)
+        for members, rows, weights in supports:
+            shares = (weights * gaps.shares[rows])[:, None]
+            yield NeighbourBatch(gaps.targets[rows], members, shares)
+
+    def find(
+        self,
+        levels: np.ndarray,
+        points: np.ndarray,
+        several: Sequence[Sites],
+        left_out: np.ndarray | None,
+    ) -> Iterator[NeighbourBatch]:
+        """Given the thinning ``levels`` of a halo, a `Finder` that builds its tree in the task."""
+        tree = build_tree(self.space(points))
+        gaps: list[Gaps] = []
+        yield from self.near(tree, several[0].points, left_out, gaps)
+        for targets in gaps:
+            yield from self.wide(tree, levels, targets)
+
+    def node_slack(self, layer: int, reach: np.ndarray) -> np.ndarray:
+        """The furthest that a target of this ``reach`` lies from a node that reads ``layer``."""
+        assert self.pyramid is not None
+        spacing = np.minimum(self.pyramid.spacing(layer), self.pyramid.widest(reach))
+        return np.asarray(math.sqrt(len(self.pyramid.low)) * spacing)
+
+
+def describe_nearest(options: Options) -> tuple[str, dict[str, Any]]:
+    """The rule in words, and for the attributes of a map."""
+    text = f"the {options.neighbors} nearest observations, and wider supports in gaps"
+    attrs = {"solver": "nearest neighbours", "neighbors": options.neighbors, "precision": "double"}
+    return f"{text}; this is approximate, and has no tolerance", attrs
+
+
+def probe_batch(tree: cKDTree, k: int, count: int = 1024) -> NeighbourBatch:
+    """The neighbourhoods of ``count`` of a tree's own points, by which a jitter is found."""
+    sample = np.linspace(0, tree.n - 1, min(tree.n, count)).astype(int)
+    members = tree.query(tree.data[sample], [*range(1, min(k, tree.n) + 1)])[1]
+    return NeighbourBatch(sample, members, np.ones((len(sample), 1)))
 
 
 class NearestNeighbourhood:
-    """A `MovingNeighbourhood` that sends each chunk of targets only the observations around it."""
+    """A `MovingNeighbourhood` that gives each chunk of targets only the observations around it."""
 
     key, chunk_limits = "neighbors", (8192, 1 << 17)
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.trend_neighbours = k = options.neighbors
-        self.description = f"the {k} nearest observations, and wider supports in gaps"
-        self.description += "; this is approximate, and has no tolerance"
-        self.attrs = {"solver": "nearest neighbours", "neighbors": k, "precision": "double"}
-        space, n = problem.covariance.search_space(problem.points), len(problem.points)
+        self.trend_neighbours = options.neighbors
+        self.description, self.attrs = describe_nearest(options)
+        space = problem.covariance.search_space(problem.points)
         places = space(problem.points)
-        self.order, levels, extent = thinning_levels(places)
-        places, k = places[self.order], min(k, n)
-        pyramid = Pyramid.over(places, levels, extent, space, not options.classical)
-        # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
-        in_gaps = pyramid if problem.points.shape[1] <= 3 else None
-        batch = batch_size(problem.covariance.device, k)
-        self.finder = NearestFinder(space, k, batch, levels, in_gaps, options.classical)
+        self.order, self._levels, _ = thinning_levels(places)
+        places, counts = places[self.order], np.bincount(self._levels)
+        regional, fine = space.is_regional(places), not options.classical
+        pyramid = Pyramid.over(bounding_box(places), counts, space, regional, fine)
+        self.rule = NearestRule.of(problem, options, space, pyramid, len(places))
         self._columns, self._tree = np.ascontiguousarray(places.T), build_tree(places)
         self._layers = {
-            layer: build_tree(places[: np.searchsorted(levels, layer, "right")])
+            layer: build_tree(places[: np.searchsorted(self._levels, layer, "right")])
             for layer in range(pyramid.top, pyramid.bottom)
-            if in_gaps
+            if self.rule.pyramid
         } | {pyramid.bottom: self._tree}
-        sample = np.linspace(0, n - 1, min(n, 1024)).astype(int)
-        members = self._tree.query(places[sample], [*range(1, k + 1)])[1]
-        self.probes = [NeighbourBatch(sample, members, np.ones((len(sample), 1)))]
+        self.probes = [probe_batch(self._tree, self.rule.k)]
 
     def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
-        if box is None:
-            return None, self.finder
-        rows = self.halo(box)
-        return rows, replace(self.finder, levels=self.finder.levels[rows])
+        rows = None if box is None else self.halo(box)
+        return rows, partial(self.rule.find, self._levels if rows is None else self._levels[rows])
 
     def halo(self, box: np.ndarray) -> np.ndarray:
         """Rows that include every observation that a target in ``box`` can use.
@@ -103,28 +159,17 @@ class NearestNeighbourhood:
         The box is covered by small balls. No point in a ball of radius ``r`` has a neighbour
         further from its centre than the centre's last neighbour plus ``2r``.
         """
-        space, k, pyramid = self.finder.space, self.finder.k, self.finder.pyramid
-        cuts = max(1, int(150 ** (1 / box.shape[1])))
-        step = (box[1] - box[0]) / cuts
-        centres = space(box[0] + step * (np.array(list(np.ndindex((cuts,) * len(step)))) + 0.5))
-        if space.sphere is None:
-            radius = float(np.linalg.norm(abs(space.matrix) @ step)) / 2
-        else:
-            step[:2] = np.radians(step[:2]) * EARTH_RADIUS
-            radius = float(np.linalg.norm(space.matrix, 2) * np.linalg.norm(step)) / 2
-        searches: list[tuple[Any, ...]] = [(self._tree, centres, k + 1, radius)]
-        if pyramid is not None:
-            clamped, diagonal = pyramid.clamp(centres), math.sqrt(centres.shape[1])
-            widest = pyramid.widest(self._tree.query(centres, [k])[0] + radius)
+        rule, (centres, radius) = self.rule, covering_balls(box, self.rule.space)
+        searches: list[tuple[Any, ...]] = [(self._tree, centres, rule.k + 1, radius)]
+        if rule.pyramid is not None:
+            clamped = rule.pyramid.clamp(centres)
+            furthest = self._tree.query(centres, [rule.k])[0] + radius
             for layer, tree in self._layers.items():
-                spacing = np.minimum(pyramid.spacing(layer), widest)
-                searches.append((tree, clamped, SUPPORT[0], radius + diagonal * spacing))
+                slack = radius + rule.node_slack(layer, furthest)
+                searches.append((tree, clamped, SUPPORT[0], slack))
         keep = np.zeros(self._tree.n, dtype=bool)
         for tree, at, count, slack in searches:
             reach = tree.query(at, [min(count, tree.n)])[0] * (1 + 1e-9) + 2 * slack
-            lows, highs = (at - reach).min(axis=0), (at + reach).max(axis=0)
-            inside = np.ones(tree.n, dtype=bool)
-            for column, low, high in zip(self._columns[:, : tree.n], lows, highs):
-                inside &= (column >= low) & (column <= high)
-            keep[: tree.n] |= inside
+            bounds = np.array([(at - reach).min(axis=0), (at + reach).max(axis=0)])
+            keep[: tree.n] |= within(self._columns[:, : tree.n], bounds)
         return np.flatnonzero(keep)

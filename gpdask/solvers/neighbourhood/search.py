@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
 
@@ -19,10 +20,10 @@ from gpdask.vecchia.neighbourhoods import batch_size, distinct_rows
 #: Wider systems are factored one by one, and once for all targets that have the same.
 _WIDE = 128
 #: A dense variable helps a sparse one only if it is known beside that one's readings too.
-_COMPANIONS = 2
+COMPANIONS = 2
 
 
-class _VariableSearch:
+class VariableSearch:
     """Of one variable, finds all observations within ``radius``, or the ``most`` nearest."""
 
     def __init__(
@@ -90,70 +91,99 @@ class _VariableSearch:
         return members
 
 
-class SearchNeighbourhood:
-    """A `MovingNeighbourhood` that is its own `Finder`: workers get all points, and their trees."""
+@dataclass(frozen=True)
+class SearchRule:
+    """Selects, of each variable, the ``most`` nearest observations or all within ``radius``."""
 
-    key, chunk_limits, trend_neighbours = "search", (2048, 1 << 16), 30
+    space: SearchSpace
+    most: int | None
+    radius: Radius | None
+    labelled: bool
+    device: str
+    variables: int
+    #: Pairs of a sparse variable and a dense one, whose readings beside its own are taken too.
+    pairs: tuple[tuple[int, int], ...]
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        points, covariance, radius = problem.points, problem.covariance, options.radius
-        self.space = space = covariance.search_space(points)
-        self.labelled, self.device = covariance.labelled, covariance.device
-        self.order, self.fewest = np.arange(len(points)), radius.fewest if radius else 1
-        self.probes: list[NeighbourBatch] = []
-        variables = rows_by_variable(problem)
+    @classmethod
+    def of(cls, problem: Problem, options: Options, counts: Sequence[int]) -> "SearchRule":
+        """The rule for variables with these ``counts`` of observations."""
+        covariance, radius = problem.covariance, options.radius
         most = options.neighbors if options.classical or radius is None else None
-        self.searches = [_VariableSearch(points, rows, space, most, radius) for rows in variables]
-        #: For a pair of variables, each row of the sparser has the nearest rows of the denser.
-        self.companions: list[tuple[int, np.ndarray]] = []
-        for (a, few), (b, many) in permutations(enumerate(variables), 2):
-            if len(many) > 1.5 * len(few) and not options.classical and radius is None:
-                places = space(np.c_[points[few, :-1], np.full(len(few), b)])
-                rows = np.full((len(points) + 1, _COMPANIONS), -1, dtype=np.int32)
-                rows[few] = many[nearest(self.searches[b].tree, places, _COMPANIONS)[1]]
-                self.companions.append((a, rows))
+        pairs = tuple(
+            (a, b)
+            for (a, few), (b, many) in permutations(enumerate(counts), 2)
+            if many > 1.5 * few and not options.classical and radius is None
+        )
+        space = covariance.search_space(problem.points)
+        return cls(space, most, radius, covariance.labelled, covariance.device, len(counts), pairs)
+
+    def describe(self) -> tuple[str, dict[str, Any]]:
+        """The rule in words, and for the attributes of a map."""
+        most, radius = self.most, self.radius
         text = "the observations" if most is None else f"the {most} nearest observations"
         text += " of each variable" * self.labelled
-        text += ", with the denser ones beside the sparser" * bool(self.companions)
-        self.description = f"{text}; this is approximate, and has no tolerance"
-        self.attrs: dict[str, Any] = {"solver": "search neighbourhood", "precision": "double"}
-        if radius is not None:
-            self.description = f"{text} within {radius.distance:g}"
-            self.description += f", and NaN with fewer than {radius.fewest}"
-            self.attrs |= {"max_distance": radius.distance, "min_neighbors": radius.fewest}
-        self.attrs |= {} if most is None else {"neighbors": most}
+        text += ", with the denser ones beside the sparser" * bool(self.pairs)
+        attrs: dict[str, Any] = {"solver": "search neighbourhood", "precision": "double"}
+        if radius is None:
+            text += "; this is approximate, and has no tolerance"
+        else:
+            text += f" within {radius.distance:g}, and NaN with fewer than {radius.fewest}"
+            attrs |= {"max_distance": radius.distance, "min_neighbors": radius.fewest}
+        return text, attrs | ({} if most is None else {"neighbors": most})
 
-    def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
-        return None, self
+    def relabelled(self, points: np.ndarray, label: int) -> np.ndarray:
+        """The same places, as points of the variable ``label``."""
+        return np.c_[points[:, :-1], np.full(len(points), label)] if self.labelled else points
+
+    def search(self, points: np.ndarray, rows: np.ndarray) -> VariableSearch:
+        """The search among the ``rows`` of one variable."""
+        return VariableSearch(points, rows, self.space, self.most, self.radius)
+
+
+class SearchFinder:
+    """The `Finder` of a `SearchRule`, with the trees of the ``points`` that it is for."""
+
+    def __init__(self, rule: SearchRule, points: np.ndarray) -> None:
+        self.rule, labels = rule, points[:, -1] * rule.labelled
+        variables = [np.flatnonzero(labels == label) for label in range(rule.variables)]
+        self.searches = [rule.search(points, rows) for rows in variables]
+        #: For a pair of variables, each row of the sparser has the nearest rows of the denser.
+        self.companions: list[tuple[int, np.ndarray]] = []
+        for a, b in rule.pairs:
+            few, many = variables[a], variables[b]
+            places = rule.space(rule.relabelled(points[few], b))
+            rows = np.full((len(points) + 1, COMPANIONS), -1, dtype=np.int32)
+            rows[few] = many[nearest(self.searches[b].tree, places, COMPANIONS)[1]]
+            self.companions.append((a, rows))
 
     def _members(self, targets: np.ndarray, left_out: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """Each target's neighbours, ascending after the blanks, and which variables are too few."""
         members = []
         for label, search in enumerate(self.searches):
-            relabelled = np.c_[targets[:, :-1], np.full(len(targets), label)]
-            members.append(search(relabelled if self.labelled else targets, left_out))
+            members.append(search(self.rule.relabelled(targets, label), left_out))
         counts = np.array([(rows >= 0).sum(axis=1) for rows in members])
         for variable, rows in self.companions:
             near = rows[members[variable]].reshape(len(targets), -1)
             if left_out is not None:
                 near[near == left_out[:, None]] = -1
             members.append(near)
-        return distinct_rows(np.hstack(members)), counts < self.fewest
+        radius = self.rule.radius
+        return distinct_rows(np.hstack(members)), counts < (radius.fewest if radius else 1)
 
     def __call__(
         self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None
     ) -> Iterator[NeighbourBatch]:
         targets = several[0].points
-        for rows in compact_groups(self.space(targets), math.ceil(len(targets) / 1024)):
+        for rows in compact_groups(self.rule.space(targets), math.ceil(len(targets) / 1024)):
             omitted = None if left_out is None else left_out[rows]
             members, short = self._members(targets[rows], omitted)
-            labels = np.array([sites.points[rows, -1] for sites in several]) * self.labelled
+            labels = np.array([sites.points[rows, -1] for sites in several]) * self.rule.labelled
             short = (short & (labels[:, None] == np.arange(len(short))[:, None])).any(axis=1)
             kept = ~short.all(axis=0) & (members[:, -1] >= 0)
             rows, members, shares = rows[kept], members[kept], np.where(short.T[kept], np.nan, 1)
             width = int((members >= 0).sum(axis=1).max(initial=1))
             if width <= _WIDE:
-                for part in split(len(rows), batch_size(self.device, width)):
+                for part in split(len(rows), batch_size(self.rule.device, width)):
                     used = (members[part] >= 0).any(axis=0)
                     yield NeighbourBatch(rows[part], members[part, used], shares[part])
                 continue
@@ -161,3 +191,21 @@ class SearchNeighbourhood:
             for number, support in enumerate(supports):
                 same = which.ravel() == number
                 yield NeighbourBatch(rows[same], support[support >= 0], shares[same])
+
+
+class SearchNeighbourhood:
+    """A `MovingNeighbourhood` in which every task has all the points, and their trees."""
+
+    key, chunk_limits, trend_neighbours = "search", (2048, 1 << 16), 30
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        rule = SearchRule.of(problem, options, [*map(len, rows_by_variable(problem))])
+        self.description, self.attrs = rule.describe()
+        self.order, self._finder = (
+            np.arange(len(problem.points)),
+            SearchFinder(rule, problem.points),
+        )
+        self.probes: list[NeighbourBatch] = []
+
+    def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
+        return None, self._finder

@@ -8,13 +8,17 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.inputs.problem import Problem
+from gpdask.inputs import partitions
+from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, even_size
+from gpdask.runtime.scheduler import active_client
 from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
 from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood
+from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.systems import Halo, KrigingSystems
 from gpdask.spatial.partition import bounding_box, compact_groups
@@ -41,25 +45,49 @@ def _mean_columns(problem: Problem) -> list[int]:
     ]
 
 
-class _FieldGroup:
-    """The global trend, the residuals and the neighbourhood of fields with the same stations."""
+def _systems(problem: Problem, neighbours: int, count: int) -> KrigingSystems:
+    """The systems for ``count`` observations, with the slopes of the trend from ``problem``."""
+    terms, means = problem.design.shape[1], _mean_columns(problem)
+    slopes = [at for at in range(terms) if at not in means]
+    coefficients, root = np.zeros((terms, problem.values.shape[1])), np.zeros((0, 0))
+    if slopes:
+        estimate = estimate_trend(problem, neighbours)
+        coefficients, root = estimate.coefficients, estimate.whitener[:, slopes]
+    # The systems are solved by compiled code anyway, so tables soon repay.
+    covariance = problem.covariance.tabulated(1e5 * count)
+    return KrigingSystems(covariance, problem.sill, means, slopes, coefficients, root)
+
+
+def _krige(
+    systems: KrigingSystems,
+    held: tuple[MovingNeighbourhood, Halo],
+    several: Sequence[Sites],
+    box: np.ndarray | None,
+    block: np.ndarray | None,
+    left_out: np.ndarray | None,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`KrigingSystems.predict`, from the halo of the targets' ``box``."""
+    neighbourhood, halo = held
+    rows, finder = neighbourhood.around(box if len(several[0].points) else None)
+    if rows is not None:
+        halo = halo.take(rows)
+        left_out = None if left_out is None else np.searchsorted(rows, left_out)
+    return systems.predict(finder, halo, several, block, left_out)
+
+
+class _OnePartition:
+    """Kriges the fields with the same stations from observations that one process holds."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, design, means = problem, problem.design, _mean_columns(problem)
-        kind = neighbourhood_for(problem, options)
-        self.neighbourhood: MovingNeighbourhood = kind(problem, options)
-        slopes = [at for at in range(design.shape[1]) if at not in means]
-        coefficients, root = np.zeros((design.shape[1], problem.values.shape[1])), np.zeros((0, 0))
-        if slopes:
-            estimate = estimate_trend(problem, self.neighbourhood.trend_neighbours)
-            coefficients, root = estimate.coefficients, estimate.whitener[:, slopes]
-        columns = np.hstack([problem.values - design @ coefficients, design[:, slopes + means]])
-        self.whole = Halo(problem.points, problem.noise, columns).take(self.neighbourhood.order)
-        # The systems are solved by compiled code anyway, so tables soon repay.
-        covariance = problem.covariance.tabulated(1e5 * len(problem.points))
-        systems = KrigingSystems(covariance, problem.sill, means, slopes, coefficients, root)
+        self.problem = problem
+        neighbourhood: MovingNeighbourhood = neighbourhood_for(problem, options)(problem, options)
+        self.neighbourhood, self.chunk_limits = neighbourhood, neighbourhood.chunk_limits
+        self.description, self.attrs = neighbourhood.description, neighbourhood.attrs
+        systems = _systems(problem, neighbourhood.trend_neighbours, len(problem.points))
+        self.whole = systems.halo_of(problem).take(neighbourhood.order)
+        self._held, self._sent = (neighbourhood, self.whole), Persisted()
         host, stations = systems.on_host(), [self.stations(slice(None))]
-        probes = self.neighbourhood.probes
+        probes = neighbourhood.probes
         jitters = [host.solve(host.covariance, self.whole, stations, batch)[1] for batch in probes]
         self.systems = replace(systems, jitter=max(jitters, default=0.0))
 
@@ -75,19 +103,18 @@ class _FieldGroup:
         block: np.ndarray | None = None,
         left_out: np.ndarray | None = None,
     ) -> Ref:
-        """Add the task `KrigingSystems.predict`, with the halo of the targets' ``box``."""
-        (rows, finder), halo = self.neighbourhood.around(box), self.whole
-        if rows is not None:
-            halo = halo.take(rows)
-            left_out = None if left_out is None else np.searchsorted(rows, left_out)
-        shared = map(graph.share, (self.systems, finder, halo))
-        return graph.add("local", KrigingSystems.predict, *shared, several, block, left_out)
+        """Add the task for the moments of a chunk, whose targets lie in ``box`` if it is known."""
+        held: Ref = self._held
+        if graph.client is not None:
+            (held,) = self._sent.get(lambda sending: [sending.share(self._held)])
+        shared = map(graph.share, (self.systems, held))
+        return graph.add("local", _krige, *shared, several, box, block, left_out)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance at each station, in the problem's order."""
         graph, points = Graph(), self.whole.points
         places = self.problem.covariance.search_space(self.problem.points)(points)
-        count = math.ceil(8 * len(points) / self.neighbourhood.chunk_limits[1])
+        count = math.ceil(8 * len(points) / self.chunk_limits[1])
         parts = compact_groups(places, count)
         tasks = [
             self.add(graph, [self.stations(rows)], bounding_box(points[rows]), left_out=rows)
@@ -105,6 +132,14 @@ class _FieldGroup:
             order, halo = order[rows], halo.take(rows)
         both = self.systems.on_host().weights(finder, halo, site)
         return np.bincount(order, both[: len(order)], len(self.whole.points)), both[len(order) :]
+
+
+def _partitioned_for_cluster(problem: Problem) -> list[PartitionedProblem]:
+    """Each variable of a problem in memory, if it is too large to give whole to every worker."""
+    small = len(problem.points) <= partitions.ONE_PARTITION
+    if small or active_client() is None:
+        return []
+    return [PartitionedProblem.of(problem, rows) for rows in rows_by_variable(problem)]
 
 
 def _by_field(
@@ -127,9 +162,9 @@ class NeighbourhoodPredictor:
 
     def __init__(self, solver: "NeighbourhoodSolver", query: Query) -> None:
         self.solver, self.block, problem = solver, query.block, solver.problem
-        self.description = solver.neighbourhood.description
+        self.description = solver.groups[0].description
         resources = current_resources(problem.covariance.device)
-        fewest, most = solver.neighbourhood.chunk_limits
+        fewest, most = solver.groups[0].chunk_limits
         fits = resources.task_memory / (64 * problem.values.shape[1])
         wanted = max(query.size / (8 * resources.threads), fewest)
         self.chunk = even_size(query.size, min(wanted, most, fits))
@@ -141,7 +176,7 @@ class NeighbourhoodPredictor:
         self, graph: Graph, several: list[Ref], box: np.ndarray | None = None
     ) -> list[tuple[Ref, Ref]]:
         tasks = [group.add(graph, several, box, self.block) for group in self.solver.groups]
-        fields = tuple(fields for fields, _ in self.solver.problem.patterns)
+        fields = self.solver.fields
         return [
             (Call(_by_field, tasks, fields, at, 0), Call(_by_field, tasks, fields, at, 1))
             for at in range(len(several))
@@ -154,11 +189,24 @@ class NeighbourhoodSolver:
     name, key = "local", NearestNeighbourhood.key
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options, patterns = problem, options, problem.patterns
-        self.groups = [_FieldGroup(problem.complete(fields), options) for fields, _ in patterns]
+        self.problem, self.options = problem, options
+        self.groups: Sequence[_OnePartition | PartitionedGroup]
+        if variables := problem.partitioned or _partitioned_for_cluster(problem):
+            self.fields = tuple(group.fields for group in variables[0].groups)
+            self.groups = [self._partitioned(variables, at) for at in range(len(self.fields))]
+        else:
+            self.fields = tuple(fields for fields, _ in problem.patterns)
+            self.groups = [_OnePartition(problem.complete(f), options) for f in self.fields]
         self.jitter = max(group.systems.jitter for group in self.groups)
-        self.neighbourhood = self.groups[0].neighbourhood
-        self.attrs = self.neighbourhood.attrs
+        self.attrs = self.groups[0].attrs
+
+    def _partitioned(self, variables: Sequence[PartitionedProblem], at: int) -> PartitionedGroup:
+        problem, options = self.problem.complete(self.fields[at]), self.options
+        groups = [(whole, whole.groups[at]) for whole in variables]
+        searched = neighbourhood_for(problem, options) is SearchNeighbourhood
+        neighbours = SearchNeighbourhood.trend_neighbours if searched else options.neighbors
+        systems = _systems(problem, neighbours, sum(group.readings for _, group in groups))
+        return PartitionedGroup(problem, groups, options, systems, searched)
 
     @classmethod
     def cost(
@@ -166,7 +214,7 @@ class NeighbourhoodSolver:
     ) -> Cost | None:
         if job.kind in ("covariance", "draw"):
             return None
-        n, k, groups = len(problem.points), options.neighbors, len(problem.patterns)
+        n, k, groups = problem.count, options.neighbors, len(problem.patterns)
         if problem.covariance.labelled:
             k *= 2 * int(problem.points[:, -1].max()) + 1
         count = n if job.kind == "likelihood" else job.query.size * job.query.share
@@ -192,7 +240,7 @@ class NeighbourhoodSolver:
         return solver
 
     def record(self, with_factor: bool) -> dict[str, Any]:
-        key = self.neighbourhood.key
+        key = neighbourhood_for(self.problem, self.options).key
         return {key: self.options.neighbors if key == self.key else None}
 
     @classmethod
@@ -211,25 +259,35 @@ class NeighbourhoodSolver:
         return NeighbourhoodSolver(replace(self.problem, values=values), self.options)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = np.full((2, *self.problem.values.shape), np.nan)
-        for group, (fields, missing) in zip(self.groups, self.problem.patterns):
-            at = np.ix_(np.delete(np.arange(len(mean)), missing), fields)
-            mean[at], variance[at] = group.leave_one_out()
+        shape = self.problem.count, self.problem.values.shape[1]
+        mean, variance = np.full((2, *shape), np.nan)
+        for group, fields in zip(self.groups, self.fields):
+            if isinstance(group, PartitionedGroup):
+                graph, labels = Graph(), range(len(group.variables))
+                tasks = [task for label in labels for task in group.left_out(graph, label)]
+                parts = graph.compute(tasks, "validate")
+            else:
+                rows = np.flatnonzero(~np.isnan(self.problem.values[:, fields[0]]))
+                parts = [(rows, *group.leave_one_out())]
+            for rows, *moments in parts:
+                mean[np.ix_(rows, fields)], variance[np.ix_(rows, fields)] = moments
         return mean, variance
 
     def log_likelihood(self, restricted: bool) -> float:
-        covariance, k = self.problem.covariance, self.options.neighbors
+        problem, k = self.problem, self.options.neighbors
         return sum(
-            Vecchia(group.problem, k).evaluate(covariance, self.jitter, restricted).value
-            for group in self.groups
+            Vecchia(problem.complete(fields), k)
+            .evaluate(problem.covariance, self.jitter, restricted)
+            .value
+            for fields in self.fields
         )
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:
         problem, terms = self.problem, self.problem.design.shape[1]
         coefficients = np.empty((terms, problem.values.shape[1]))
         covariances = np.empty((problem.values.shape[1], terms, terms))
-        for group, (fields, _) in zip(self.groups, problem.patterns):
-            estimate = estimate_trend(group.problem, self.options.neighbors)
+        for fields in self.fields:
+            estimate = estimate_trend(problem.complete(fields), self.options.neighbors)
             coefficients[:, fields] = estimate.coefficients
             covariances[fields] = estimate.whitener.T @ estimate.whitener
         return coefficients, covariances
@@ -240,5 +298,7 @@ class NeighbourhoodSolver:
                 "the local method takes the trend's slopes from all observations, so a "
                 'neighbourhood does not hold all the weights; use method="exact"'
             )
-        weights, multipliers = zip(*map(self.groups[0].weights, sites.cut(1)))
+        if not isinstance(group := self.groups[0], _OnePartition):
+            group = _OnePartition(self.problem, self.options)  # the weights fill the client anyway
+        weights, multipliers = zip(*map(group.weights, sites.cut(1)))
         return np.array(weights), np.array(multipliers)

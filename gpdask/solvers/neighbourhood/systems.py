@@ -5,13 +5,14 @@ neighbourhood estimates, the system is ``C λ + F μ = c`` and ``Fᵀλ = f``. T
 few sums ``[c, F]ᵀ C⁻¹ columns``, and the Lagrange multipliers ``μ`` follow from those on the host.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array
+from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg.jitter import least_jitter
 from gpdask.notices import warn
@@ -36,6 +37,16 @@ class Halo(NamedTuple):
         return Halo(*(array.take(rows, axis=0) for array in self))
 
 
+class WeightedSums(NamedTuple):
+    """The results of `KrigingSystems.solve`, added up by their shares."""
+
+    sums: np.ndarray
+    #: Whether a target was in any batch.
+    reached: np.ndarray
+    #: The most that any system needed.
+    jitter: float
+
+
 #: ``cᵀC⁻¹c`` as (targets, variables); ``cᵀC⁻¹ columns`` as (targets, variables, columns);
 #: ``FᵀC⁻¹ columns`` as (targets or 1, means, columns); and the jitter that was added.
 _Sums = tuple[np.ndarray, np.ndarray, np.ndarray, float]
@@ -54,6 +65,17 @@ class KrigingSystems:
     #: ``R`` such that the slopes' errors have the covariance ``RᵀR``.
     slope_root: np.ndarray
     jitter: float = 0.0
+
+    def halo_of(self, problem: Problem, fields: np.ndarray | slice = slice(None)) -> Halo:
+        """The observations of some ``fields``, in the form that tasks krige from."""
+        residuals = problem.values[:, fields] - problem.design @ self.coefficients
+        columns = np.hstack([residuals, problem.design[:, self.slopes + self.means]])
+        return Halo(problem.points, problem.noise, columns)
+
+    def as_sites(self, halo: Halo) -> Sites:
+        """Observations as targets."""
+        terms = halo.columns[:, self.coefficients.shape[1] :]
+        return Sites(halo.points, terms[:, np.argsort(self.slopes + self.means)])
 
     def _separate(
         self, covariance: Covariance, halo: Halo, targets: list[np.ndarray], members: np.ndarray
@@ -131,6 +153,50 @@ class KrigingSystems:
         explained = explained - (misses * multipliers).sum(axis=2)
         return np.concatenate([kriged, multipliers, explained[..., None]], axis=2), jitter
 
+    def accumulate(
+        self,
+        batches: Iterable[NeighbourBatch],
+        halo: Halo,
+        several: Sequence[Sites],
+        block: np.ndarray | None,
+        earlier: WeightedSums | None = None,
+    ) -> WeightedSums:
+        """Solve the ``batches``, and add up their shares for each target."""
+        covariance, count = self.covariance.averaged(block), len(several[0].points)
+        if earlier is None:
+            kriged = np.zeros((count, len(several), halo.columns.shape[1] + 1))
+            reached, most = np.zeros(count, dtype=bool), 0.0
+        else:
+            kriged, reached, most = earlier.sums.copy(), earlier.reached.copy(), earlier.jitter
+        for batch in batches if count else ():
+            solution, jitter = self.solve(covariance, halo, several, batch)
+            solution *= batch.shares[..., None]
+            kriged[batch.targets] = kriged.take(batch.targets, axis=0) + solution
+            reached[batch.targets], most = True, max(most, jitter)
+        return WeightedSums(kriged, reached, most)
+
+    def moments(
+        self, total: WeightedSums, several: Sequence[Sites], block: np.ndarray | None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The mean and variance for each of ``several``, which differ only in the variable."""
+        covariance, fields, moments = (
+            self.covariance.averaged(block),
+            self.coefficients.shape[1],
+            [],
+        )
+        if total.jitter > self.jitter:
+            warn(
+                f"some neighbourhoods needed a jitter of {total.jitter:.3g}; add a Nugget or noise="
+            )
+        kriged = np.where(total.reached[:, None, None], total.sums, np.nan)
+        for sites, sums in zip(several, kriged.swapaxes(0, 1)):
+            unmatched = sites.design[:, self.slopes] - sums[:, fields : fields + len(self.slopes)]
+            variance = covariance.backend.to_host(covariance.variance(sites.points)) - sums[:, -1]
+            variance += np.square(unmatched @ self.slope_root.T).sum(axis=1)
+            mean = sums[:, :fields] + sites.design @ self.coefficients
+            moments.append((mean, np.maximum(variance, 0)[:, None]))
+        return moments
+
     def predict(
         self,
         finder: Finder,
@@ -139,25 +205,9 @@ class KrigingSystems:
         block: np.ndarray | None,
         left_out: np.ndarray | None = None,
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The mean and variance for each of ``several``, which differ only in the variable."""
-        covariance, count = self.covariance.averaged(block), len(several[0].points)
-        kriged = np.zeros((count, len(several), halo.columns.shape[1] + 1))
-        unreached, most, fields = np.ones(count, dtype=bool), 0.0, self.coefficients.shape[1]
-        for batch in finder(halo.points, several, left_out) if count else ():
-            solution, jitter = self.solve(covariance, halo, several, batch)
-            solution *= batch.shares[..., None]
-            kriged[batch.targets] = kriged.take(batch.targets, axis=0) + solution
-            unreached[batch.targets], most = False, max(most, jitter)
-        if most > self.jitter:
-            warn(f"some neighbourhoods needed a jitter of {most:.3g}; add a Nugget or noise=")
-        kriged[unreached], moments = np.nan, []
-        for sites, sums in zip(several, kriged.swapaxes(0, 1)):
-            unmatched = sites.design[:, self.slopes] - sums[:, fields : fields + len(self.slopes)]
-            variance = covariance.backend.to_host(covariance.variance(sites.points)) - sums[:, -1]
-            variance += np.square(unmatched @ self.slope_root.T).sum(axis=1)
-            mean = sums[:, :fields] + sites.design @ self.coefficients
-            moments.append((mean, np.maximum(variance, 0)[:, None]))
-        return moments
+        """The `moments`, from a ``halo`` that holds all that the targets can use."""
+        batches = finder(halo.points, several, left_out)
+        return self.moments(self.accumulate(batches, halo, several, block), several, block)
 
     def on_host(self) -> "KrigingSystems":
         """The same, for the client, which need not have the device."""

@@ -1,0 +1,158 @@
+"""The rows of a large table, in pieces that stay on the workers."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.persisted import Persisted
+from gpdask.runtime.resources import current_resources
+from gpdask.runtime.scheduler import active_client
+
+#: Up to this many rows are one partition, which the client may hold.
+ONE_PARTITION = 1 << 18
+#: The most bytes of numbers in a partition. A task needs several times that.
+PARTITION_BYTES = 16 << 20
+#: Keys drawn for each partition to place the cuts, whose counts then differ by about 6%.
+_DRAWS = 256
+
+
+def partition_rows(count: int, width: int) -> int:
+    """The rows in each partition of a table with ``count`` rows of ``width`` numbers."""
+    busy = math.ceil(count / (2 * current_resources("cpu").threads))
+    return max(min(max(busy, ONE_PARTITION // 4), PARTITION_BYTES // (8 * width)), 1)
+
+
+def _split(table: np.ndarray, rows: int, graph: Graph) -> list[Ref]:
+    return [graph.share(table[at : at + rows]) for at in range(0, len(table), rows)]
+
+
+def _drawn(keys_of: Callable[[np.ndarray], np.ndarray], step: int, table: np.ndarray) -> np.ndarray:
+    # At random, since a stride could keep step with the rows of a raster.
+    random = np.random.default_rng(len(table))
+    return keys_of(table[random.integers(len(table), size=math.ceil(len(table) / step))])
+
+
+def _addressed(
+    keys_of: Callable[[np.ndarray], np.ndarray], cuts: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    return np.c_[table, np.searchsorted(cuts, keys_of(table), "right")]
+
+
+class Partitions:
+    """Pieces of one table, made by ``tasks`` once and kept where they were made.
+
+    They are made again when the scheduler changes, so a model outlives its cluster.
+    """
+
+    def __init__(self, tasks: Callable[[Graph], Sequence[Ref]], label: str | None = None) -> None:
+        self._tasks, self._label, self._kept = tasks, label, Persisted()
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> "Partitions":
+        """The rows of an array in memory, in their order."""
+        return cls(partial(_split, table, partition_rows(*table.shape)))
+
+    @property
+    def refs(self) -> list[Ref]:
+        """A reference to each piece, for the tasks of any graph."""
+        return self._kept.get(self._tasks, self._label)
+
+    def __len__(self) -> int:
+        return len(self.refs)
+
+    def each(
+        self, graph: Graph, function: Callable[..., Any], *columns: Sequence[Any]
+    ) -> list[Ref]:
+        """Add ``function(piece, *items)`` for each piece, with its item of each of ``columns``."""
+        name = getattr(getattr(function, "func", function), "__name__", "piece").strip("_")
+        shared = graph.share(function)
+        return [
+            graph.add(name, _call, shared, graph.share(piece), *items)
+            for piece, *items in zip(self.refs, *columns, strict=True)
+        ]
+
+    def collect(
+        self, function: Callable[..., Any], *columns: Sequence[Any], label: str | None = None
+    ) -> list[Any]:
+        """The results of `each`, which must be small."""
+        graph = Graph()
+        return graph.compute(self.each(graph, function, *columns), label)
+
+    def map(
+        self, function: Callable[..., Any], *columns: Sequence[Any], label: str | None = None
+    ) -> "Partitions":
+        """The results of `each`, kept on the workers."""
+        return Partitions(partial(_mapped, self, function, columns), label)
+
+    def release(self) -> None:
+        """Let the workers forget the pieces. They are made again if they are asked for."""
+        self._kept = Persisted()
+
+    def sorted_by(
+        self,
+        table_of: Callable[[Any, int], np.ndarray],
+        keys_of: Callable[[np.ndarray], np.ndarray],
+        shape: tuple[int, int],
+        finish: Callable[[np.ndarray], Any],
+    ) -> "Partitions":
+        """Cut the rows anew by Dask's shuffle, into ranges of a key with about equal counts.
+
+        Parameters
+        ----------
+        table_of : callable
+            Gives the rows of a piece as floats, from the piece and its number.
+        keys_of : callable
+            Gives an integer for each row of such a table. Equal keys stay together.
+        shape : tuple
+            The shape of all those tables, one below the other.
+        finish : callable
+            Makes a new piece from its rows, which come in any order.
+        """
+        count, width = shape
+        rows = partition_rows(count, width)
+        draw = partial(_then, table_of, partial(_drawn, keys_of, math.ceil(rows / _DRAWS)))
+        drawn = np.sort(np.concatenate(self.collect(draw, range(len(self)))))
+        parts = math.ceil(count / rows)
+        cuts = np.unique(drawn[len(drawn) * np.arange(1, parts) // parts])
+        cuts = cuts[cuts > drawn[0]]  # so that no range is empty
+        address = partial(_then, table_of, partial(_addressed, keys_of, cuts))
+        return Partitions(partial(_shuffled, self, address, width, len(cuts) + 1, finish), "sort")
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _then(first: Callable[..., Any], second: Callable[[Any], Any], *arguments: Any) -> Any:
+    return second(first(*arguments))
+
+
+def _mapped(
+    source: Partitions, function: Callable[..., Any], columns: Sequence[Any], graph: Graph
+) -> list[Ref]:
+    return source.each(graph, function, *columns)
+
+
+def _shuffled(
+    source: Partitions,
+    address: Callable[[Any, int], np.ndarray],
+    width: int,
+    parts: int,
+    finish: Callable[[np.ndarray], Any],
+    graph: Graph,
+) -> list[Ref]:
+    import dask.dataframe as dd
+
+    before = Graph()
+    tasks = source.each(before, address, range(len(source)))
+    blocks = {(at, 0): task for at, task in enumerate(tasks)}
+    array = before.array("addressed", blocks, [(np.nan,) * len(tasks), (width + 1,)])
+    table = dd.from_dask_array(array, columns=[*map(str, range(width)), "to"])
+    method = "tasks" if active_client() is None else "p2p"
+    table = table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method)
+    shared = graph.share(finish)
+    return [graph.add("sort", _call, shared, rows) for rows in graph.blocks(table.values).values()]
