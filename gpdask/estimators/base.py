@@ -14,9 +14,10 @@ import xarray as xr
 import gpdask
 from gpdask.estimators.fitting import Submodel
 from gpdask.frame.values import as_floats
+from gpdask.inputs.blocks import RowBlocks, evaluate_together
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.lazy import compute_together, has_row_names, is_shuffled
+from gpdask.inputs.lazy import has_row_names, is_shuffled
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes, record_notes, restore_notes, warn
@@ -63,7 +64,7 @@ class Estimator(ABC):
     def _fit(
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
     ) -> FitState:
-        """Read, select and solve, from inputs that are no longer lazy."""
+        """Read, select and solve, from inputs in memory, or from `RowBlocks` in place of ``X``."""
 
     @abstractmethod
     def _set_attributes(self) -> None:
@@ -100,9 +101,13 @@ class Estimator(ABC):
             delattr(self, name)
         keywords, notes = self._keywords() | ({} if noise is None else {"noise": noise}), Notes()
         self._rows_shuffled = is_shuffled(X)
-        X, y, covariates, keywords["noise"] = compute_together(
-            {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
-        )
+        inputs = {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
+        if isinstance(rows := evaluate_together(inputs), RowBlocks):
+            X, y, covariates = rows, None, None
+            if rows.holds(3):  # the settings need only know that there is a noise for each row
+                keywords["noise"] = np.empty(0)
+        else:
+            X, y, covariates, keywords["noise"] = rows
         return self._set_fit(self._fit(keywords, X, y, covariates, notes), notes)
 
     def _keywords(self) -> dict[str, Any]:
@@ -222,9 +227,12 @@ class Estimator(ABC):
             or str(len(data.labels.levels) or "none"),
             "device": dispatcher.problem.covariance.device,
             "jitter": dispatcher.latest.jitter,
-            "observations": len(data),
+            "observations": data.count,
             "dropped_rows": data.dropped,
-            "averaged_duplicates": max(posterior.data.merged for posterior in self._posteriors),
+            "averaged_duplicates": max(
+                posterior.data.merged or getattr(posterior.solver.latest, "merged", 0)
+                for posterior in self._posteriors
+            ),
             "notes": "\n".join(self.notes_ + later),
         }
 

@@ -14,14 +14,16 @@ from gpdask.estimators.settings import NEIGHBORS, Settings
 from gpdask.frame.compass import with_xy_first
 from gpdask.frame.coordinates import invalid_degrees_message
 from gpdask.inputs.additions import append_observations
+from gpdask.inputs.blocks import RowBlocks
 from gpdask.inputs.observations import Observations, merge_repeats, read_observations
+from gpdask.inputs.readings import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
 from gpdask.notices import Notes
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
-from gpdask.selection.kriging import Request, select_model
+from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.solvers.cholesky import factor_bytes
 from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
@@ -47,16 +49,13 @@ def read(
     With ``degrees_by_name``, columns called longitude and latitude are degrees on the sphere even
     under a given kernel, and values that cannot be degrees are an error.
     """
-    data = read_observations(
-        X,
-        y,
-        notes,
-        covariates=covariates,
-        noise=0.0 if settings.fit_noise else settings.noise,
-        crs=settings.crs,
-        geographic=settings.geographic,
-        by_name=degrees_by_name or settings.automatic,
-    )
+    placing: dict[str, Any] = {"crs": settings.crs, "geographic": settings.geographic}
+    placing["by_name"] = degrees_by_name or settings.automatic
+    noise = 0.0 if settings.fit_noise else settings.noise
+    if isinstance(X, RowBlocks):
+        data = read_partitioned(X, noise, notes, **placing)
+    else:
+        data = read_observations(X, y, notes, covariates=covariates, noise=noise, **placing)
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
@@ -80,7 +79,10 @@ def select(
     transform = transform_for(settings.transform, data)
     transformed = transform_data(settings, data, repeats, transform, resources.device, notes)
     request = selection_request(settings, transformed, resources)
-    selected = select_model(transformed, request, resources, notes)
+    if data.whole is not None and searches:
+        selected = select_from_sample(transformed, request, resources, notes)
+    else:
+        selected = select_model(transformed, request, resources, notes)
     return transformed.under(selected.transform), selected
 
 
@@ -97,7 +99,7 @@ def solve(
     """
     problem, selected = problem_to_solve(transformed, selected)
     options = settings.solver_options(transformed.data.labels.frame)
-    solver_classes = solver_classes_for(settings.method_for(len(problem.points), notes))
+    solver_classes = solver_classes_for(settings.method_for(problem.count, notes))
     if previous is None:
         solver = Dispatcher.solve(problem, options, solver_classes, notes)
     else:
@@ -172,8 +174,17 @@ def group_repeats(
 ) -> tuple[Observations, Repeats]:
     """Average noise-free readings at one site, or keep them so that their scatter tells the noise.
 
-    Returns the observations that are left, and the site of each.
+    Returns the observations that are left, and the site of each. For a sample, the same is then
+    done in each partition of all the readings.
     """
+    if (whole := data.whole) is not None:
+        apart = dataclasses.replace(data, whole=None)
+        sample, repeats = group_repeats(settings, apart, Notes(silent=True))
+        averaged = "error" if settings.duplicates == "error" else "mean"
+        kept = repeats or (settings.fit_noise and settings.automatic)
+        rule = "keep" if kept else "none" if settings.fit_noise else averaged
+        whole = dataclasses.replace(whole, repeats=rule)
+        return dataclasses.replace(sample, whole=whole, merged=0), repeats
     if (
         settings.automatic
         and not data.noise.any()
@@ -206,6 +217,7 @@ def selection_request(
     settings: Settings, transformed: TransformedData, resources: Resources
 ) -> Request:
     """The keywords that model selection reads."""
+    sites = transformed.data.count if transformed.data.whole else len(transformed.repeats.counts)
     return Request(
         settings.kernel and with_xy_first(settings.kernel, transformed.data.labels.frame),
         settings.optimize,
@@ -214,7 +226,7 @@ def selection_request(
         settings.fixed or (),
         settings.restarts,
         settings.tile_size,
-        _likelihood_neighbours(settings, len(transformed.repeats.counts), resources),
+        _likelihood_neighbours(settings, sites, resources),
         settings.transform is not None,
     )
 

@@ -1,7 +1,7 @@
 """Covariates as numbers: from columns or rasters, and classes as indicator columns."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -98,11 +98,25 @@ def at_points(column: Any, name: Any, frame: Frame, points: np.ndarray, whose: s
     return pd.Categorical(values) if is_categorical(column) else values
 
 
+def sorted_levels(classes: Iterable[float | str]) -> tuple[float | str, ...]:
+    """Each class once, the numbers before the words."""
+    return tuple(sorted(set(classes), key=lambda level: (isinstance(level, str), level)))
+
+
+def check_class_count(classes: Levels, rows: int) -> None:
+    """Refuse a covariate that has a class for almost every row."""
+    if classes is not None and len(classes) > max(rows // 2, 2):
+        raise ValueError(
+            f"a covariate has {len(classes)} classes in {rows} rows, such as "
+            f"{classes[0]!r}, so it is a name and no class; leave it out"
+        )
+
+
 def read_covariate(column: Any, name: Any) -> tuple[np.ndarray, Levels]:
     """A covariate at the observations as floats, and its levels. A class becomes its position."""
     if not is_categorical(column):
         return as_floats(column, f"column {name!r} of covariates"), None
-    levels = sorted(set(_factorise(column)[1]), key=lambda level: (isinstance(level, str), level))
+    levels = sorted_levels(_factorise(column)[1])
     spellings: dict[str, Any] = {}
     for level in levels:
         plain = unicodedata.normalize("NFKC", str(level)).casefold().rstrip(".")
@@ -130,11 +144,7 @@ def expand_classes(
         if classes is not None:
             present, numbers = np.unique(numbers, return_inverse=True)
             classes = tuple(classes[int(at)] for at in present)
-            if len(classes) > max(len(table) // 2, 2):
-                raise ValueError(
-                    f"a covariate has {len(classes)} classes in {len(table)} rows, such as "
-                    f"{classes[0]!r}, so it is a name and no class; leave it out"
-                )
+            check_class_count(classes, len(table))
         columns += indicators(numbers.astype(float), classes)
         kept.append(classes)
     return np.column_stack(columns), tuple(kept)

@@ -38,27 +38,34 @@ _WAY_OUT = (
 )
 
 
-def _is_lazy(data: Any) -> bool:
+def is_lazy(data: Any) -> bool:
+    """Whether it is a Dask collection."""
     return not isinstance(data, np.ndarray) and dask.is_dask_collection(data)
 
 
-def _is_table(data: Any) -> bool:
+def all_in_memory(inputs: Mapping[str, Any]) -> bool:
+    """Whether all are of the common kinds that cannot be lazy. This is quick, for small fits."""
+    return all(isinstance(data, _IN_MEMORY) for data in inputs.values())
+
+
+def is_table(data: Any) -> bool:
+    """Whether it is a Dask DataFrame or Series."""
     return not isinstance(data, Delayed) and is_lazy_table(data)
 
 
-def _map_columns(function: Callable[[Any], Any], data: Any) -> Any:
+def map_columns(function: Callable[[Any], Any], data: Any) -> Any:
     """Apply ``function`` to an input, or to each column if it is a mapping or list of some."""
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset | xr.Coordinates):
         return {name: function(column) for name, column in data.items()}
-    if isinstance(data, list | tuple) and len(data) < 100 and any(map(_is_lazy, data)):
+    if isinstance(data, list | tuple) and len(data) < 100 and any(map(is_lazy, data)):
         return [function(column) for column in data]
     return function(data)
 
 
-def _columns(name: str, data: Any) -> list[Any]:
+def columns_of(name: str, data: Any) -> list[Any]:
     """The parts of an input that have rows. A raster is read by place, and may be too large."""
     parts: list[Any] = []
-    _map_columns(parts.append, data)
+    map_columns(parts.append, data)
 
     def has_rows(part: Any) -> bool:
         arrays = part.values() if isinstance(part, xr.Dataset) else [part]
@@ -69,7 +76,7 @@ def _columns(name: str, data: Any) -> list[Any]:
     return [part for part in parts if has_rows(part)]
 
 
-def _origins(columns: Sequence[Any]) -> list[frozenset[str]]:
+def origins_of(columns: Sequence[Any]) -> list[frozenset[str]]:
     """For each column, the tasks that decide the order of its rows: equal for those of one run."""
 
     def deciding(graph: Mapping[Any, Any], keys: Any, *kinds: re.Pattern[str]) -> frozenset[str]:
@@ -78,16 +85,21 @@ def _origins(columns: Sequence[Any]) -> list[frozenset[str]]:
         return frozenset(name for name in names if any(kind.search(name) for kind in kinds))
 
     origins = {}
-    if tables := [column for column in columns if _is_table(column)]:
+    if tables := [column for column in columns if is_table(column)]:
         plan = collections_to_expr(tables).optimize()  # together, as they will be computed
         graph = plan.__dask_graph__()
         for table, keys in zip(tables, plan.__dask_keys__()):
             origins[id(table)] = deciding(graph, keys, _SHUFFLE, _SORT) | {_TABLES}
     for column in columns:
-        if _is_lazy(column) and id(column) not in origins:
+        if is_lazy(column) and id(column) not in origins:
             graph, keys = column.__dask_graph__(), column.__dask_keys__()
             origins[id(column)] = deciding(graph, keys, _SHUFFLE, _SORT, _TO_ARRAY)
     return [origins.get(id(column), frozenset()) for column in columns]
+
+
+def may_be_shuffled(origins: Sequence[frozenset[str]]) -> bool:
+    """Whether a shuffle is among the tasks that decide the order of these columns."""
+    return any(map(_SHUFFLE.search, frozenset().union(*origins)))
 
 
 def _is_unsorted_shuffle(origin: frozenset[str], kind: re.Pattern[str] = _SHUFFLE) -> bool:
@@ -98,7 +110,7 @@ def is_shuffled(data: Any) -> bool:
     """Whether an input is lazy, and a shuffle leaves the order of its rows open."""
     if isinstance(data, _IN_MEMORY):
         return False
-    return any(map(_is_unsorted_shuffle, _origins(_columns("", data))))
+    return any(map(_is_unsorted_shuffle, origins_of(columns_of("", data))))
 
 
 def warn_if_shuffled(data: Any, what: str) -> None:
@@ -121,12 +133,12 @@ def _compute(columns: Sequence[Any]) -> dict[int, Any]:
     """The results by the ``id`` of each. Dask cannot optimise tables and arrays in one run."""
     results: dict[int, Any] = {}
     for tables in (True, False):
-        if group := [column for column in columns if _is_table(column) == tables]:
+        if group := [column for column in columns if is_table(column) == tables]:
             results.update(zip(map(id, group), dask.compute(*group)))
     return results
 
 
-def _hashes(result: Any) -> np.ndarray:
+def value_hashes(result: Any) -> np.ndarray:
     """A number for each value, by which two runs can be compared whatever their type."""
     arrays = result.variables.values() if isinstance(result, xr.Dataset) else [result]
     return np.concatenate([pd.util.hash_array(np.ravel(np.asarray(a))) for a in arrays])
@@ -140,16 +152,16 @@ def _check_pairing(named: Sequence[tuple[str, Any]], results: Mapping[int, Any])
     if len(paired) < 2 or all(has_row_names(results.get(id(c), c)) for _, c in paired):
         return
     names, columns = zip(*paired)
-    if len(set(origins := _origins(columns))) == 1:
+    if len(set(origins := origins_of(columns))) == 1:
         return
     other = next(name for name, origin in zip(names, origins) if origin != origins[0])
     cause = f"the rows of {names[0]} and {other} do not come from the same run of a Dask table"
     # A shuffle on disk takes the pieces as they come, so two runs agree only by luck.
     reordered = any(_is_unsorted_shuffle(origin, re.compile("diskshuffle")) for origin in origins)
-    uncertain = any(_SHUFFLE.search(name) for origin in origins for name in origin)
+    uncertain = may_be_shuffled(origins)
     again = {} if reordered else _compute([c for c, origin in zip(columns, origins) if origin])
     for key, result in again.items():
-        first, second = _hashes(results[key]), _hashes(result)
+        first, second = value_hashes(results[key]), value_hashes(result)
         if not np.array_equal(first, second):
             reordered |= np.array_equal(np.sort(first), np.sort(second))
             uncertain = True  # or else the values themselves are random
@@ -178,16 +190,16 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
     list
         The arguments, in the order given.
     """
-    if all(isinstance(data, _IN_MEMORY) for data in inputs.values()):  # a small fit notices
+    if all_in_memory(inputs):
         return list(inputs.values())
-    named = [(name, column) for name, data in inputs.items() for column in _columns(name, data)]
-    lazy = [column for _, column in named if _is_lazy(column)]
+    named = [(name, column) for name, data in inputs.items() for column in columns_of(name, data)]
+    lazy = [column for _, column in named if is_lazy(column)]
     if keep_arrays and lazy:
         # Only a shuffle is reason enough to compute arrays that were meant to stay lazy.
-        origins = _origins([column for _, column in named]) if len(named) > 1 else []
-        if len(set(origins)) < 2 or not any(map(_SHUFFLE.search, frozenset().union(*origins))):
-            lazy = [column for column in lazy if _is_table(column) or isinstance(column, Delayed)]
-            named = [(n, c) for n, c in named if not _is_lazy(c) or any(c is one for one in lazy)]
+        origins = origins_of([column for _, column in named]) if len(named) > 1 else []
+        if len(set(origins)) < 2 or not may_be_shuffled(origins):
+            lazy = [column for column in lazy if is_table(column) or isinstance(column, Delayed)]
+            named = [(n, c) for n, c in named if not is_lazy(c) or any(c is one for one in lazy)]
     if not lazy:
         return list(inputs.values())
     results = _compute(lazy)
@@ -198,4 +210,4 @@ def compute_together(inputs: Mapping[str, Any], keep_arrays: bool = False) -> li
         was_array = isinstance(column, da.Array) and result is not column
         return da.from_array(result) if keep_arrays and was_array else result
 
-    return [_map_columns(computed, data) for data in inputs.values()]
+    return [map_columns(computed, data) for data in inputs.values()]

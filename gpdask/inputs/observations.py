@@ -1,8 +1,9 @@
 """Measurements, checked and cleaned."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,11 @@ from gpdask.inputs.covariates import (
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.rows import aligned, load_table, row_labels
+from gpdask.inputs.sampling import Roles
 from gpdask.notices import Notes
+
+if TYPE_CHECKING:
+    from gpdask.inputs.readings import Readings
 
 
 @dataclass(frozen=True)
@@ -41,14 +46,32 @@ class Observations:
     merged: int = 0
     #: The positions in the input of the rows that were dropped when it was read.
     skipped: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    #: If the readings stay on the workers, all of them. The rows here are then a sample.
+    whole: "Readings | None" = None
+    roles: Roles | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
+    def __sizeof__(self) -> int:
+        """So that a worker knows when to spill it."""
+        arrays = self.points, self.values, self.noise, self.covariates, self.index
+        return int(sum(array.nbytes for array in arrays))
+
+    @property
+    def count(self) -> int:
+        """The number of readings, wherever they are."""
+        return len(self) if self.whole is None else self.whole.count
+
+    def then(self, step: Callable[["Observations"], "Observations"]) -> "Observations":
+        """Apply a function of some rows to these, and to all that they are a sample of."""
+        return dataclasses.replace(step(self), whole=self.whole and self.whole.then(step))
+
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""
         names = ("points", "values", "noise", "covariates", "index")
-        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
+        arrays = {name: getattr(self, name)[rows] for name in names}
+        return dataclasses.replace(self, **arrays, roles=self.roles and self.roles.take(rows))
 
 
 def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | None]:
@@ -80,8 +103,8 @@ def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | 
     return values[:, None] if values.ndim == 1 else values, fields
 
 
-def read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
-    """The variance of each row's error."""
+def read_noise(noise: Any, index: pd.Index | None, count: int, some: bool = True) -> np.ndarray:
+    """The variance of each row's error. If ``some``, they must not all be missing."""
     if type(noise) is float and 0 <= noise < np.inf:
         return np.full(count, noise)
     variances = as_floats(aligned(load_table(noise, "noise"), index, "noise", subset=True), "noise")
@@ -90,7 +113,7 @@ def read_noise(noise: Any, index: pd.Index | None, count: int) -> np.ndarray:
             f"noise must be one number or one per observation ({count}), not {variances.shape}; "
             "where scikit-learn splits the rows, give it to fit, as noise="
         )
-    if (variances < 0).any() or np.isinf(variances).any() or np.isnan(variances).all():
+    if (variances < 0).any() or np.isinf(variances).any() or (some and np.isnan(variances).all()):
         raise ValueError("noise is a variance, so it must be finite and not negative")
     return np.broadcast_to(variances, (count,))
 
@@ -111,12 +134,17 @@ def location_ids(points: np.ndarray, geographic: bool) -> np.ndarray:
     return first
 
 
+def first_noise_free(data: Observations) -> np.ndarray:
+    """For each noise-free row the first such row at its place, and for any other row itself."""
+    first = np.arange(len(data))
+    if len(exact := np.flatnonzero(data.noise == 0)) > 1:
+        first[exact] = exact[location_ids(data.points[exact], data.labels.frame.geographic)]
+    return first
+
+
 def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observations:
     """Average noise-free rows at one place, which would make the matrix singular."""
-    if len(exact := np.flatnonzero(data.noise == 0)) < 2:
-        return data
-    first = np.arange(len(data))
-    first[exact] = exact[location_ids(data.points[exact], data.labels.frame.geographic)]
+    first = first_noise_free(data)
     repeats = np.flatnonzero(first != np.arange(len(data)))
     if not len(repeats):
         return data
@@ -162,23 +190,57 @@ def _read_covariates(
 
 
 def _incomplete(
-    points: np.ndarray, values: np.ndarray, drift: np.ndarray, noise: np.ndarray, notes: Notes
+    points: np.ndarray, values: np.ndarray, drift: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """True for each row that lacks a coordinate, a covariate, its noise or all its values."""
-    count = len(points)
-    if count and all(
-        np.isfinite(array).all() for array in (points, values, drift, noise) if array.size
-    ):
-        return np.zeros(count, dtype=bool)
+    if all(np.isfinite(array).all() for array in (points, values, drift, noise) if array.size):
+        return np.zeros(len(points), dtype=bool)
     for what, array in (("X", points), ("y", values), ("covariates", drift)):
         refuse_rows(np.isinf(array), what, "an infinite value", "correct it, or make it NaN")
     missing = np.isnan(points).any(axis=1) | np.isnan(drift).any(axis=1) | np.isnan(noise)
-    missing |= np.isnan(values).all(axis=1)
-    if missing.all():
-        raise ValueError(f"too few points: none of the {count} rows has both a place and a value")
-    if missing.any():
-        notes.warn(f"dropped {missing.sum()} of {count} rows with missing values")
-    return np.asarray(missing)
+    return np.asarray(missing | np.isnan(values).all(axis=1))
+
+
+def report_rows(
+    frame: Frame, kept: int, dropped: int, geographic: bool | None, notes: Notes
+) -> None:
+    """Refuse an input with no complete row, and note what was dropped and how degrees are taken."""
+    if not kept:
+        raise ValueError(f"too few points: none of the {dropped} rows has both a place and a value")
+    if dropped:
+        notes.warn(f"dropped {dropped} of {kept + dropped} rows with missing values")
+    if frame.geographic and geographic is None:
+        notes.tell("the coordinates are degrees, so distances are on the sphere and lengths in km")
+    elif frame.angular and geographic is None:
+        notes.tell("the degrees are taken as flat, and lengths as degrees; see geographic=")
+
+
+def read_rows(
+    X: Any, y: Any, *, covariates: Any, noise: Any, crs: Any, geographic: bool | None, by_name: bool
+) -> Observations:
+    """Check inputs in memory, or a block of them, and drop incomplete rows. Classes stay codes."""
+    X, y = load_table(X, "X"), load_table(y, "y")
+    frame, points = read_places(X, "X", crs, geographic, by_name)
+    count, index = len(points), row_labels(X)
+    values, fields = read_values(y, X, count)
+    drift, drift_names, levels = _read_covariates(covariates, frame, points, index)
+    variances = read_noise(noise, index, count, some=False)
+    missing = _incomplete(points, values, drift, variances)
+    # Taking rows copies them, so later changes to the user's arrays do not reach the model.
+    (rows,), (skipped,), name = (~missing).nonzero(), missing.nonzero(), getattr(y, "name", None)
+    points = points[rows]
+    labels = Labels(
+        frame.around(points.T) if len(skipped) else frame,
+        None if name is None else str(name),
+        dict(getattr(y, "attrs", {})),
+        fields,
+        drift_names,
+        tuple(levels),
+    )
+    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
+    index = index[rows] if len(skipped) else index
+    kept = points, values[rows], variances[rows], drift[rows], index
+    return Observations(*kept, labels, len(skipped), skipped=skipped)
 
 
 def read_observations(
@@ -196,29 +258,14 @@ def read_observations(
     X, y, covariates, noise = compute_together(
         {"X": X, "y": y, "covariates": covariates, "noise": noise}
     )
-    X, y = load_table(X, "X"), load_table(y, "y")
-    frame, points = read_places(X, "X", crs, geographic, by_name)
-    count, index = len(points), row_labels(X)
-    values, fields = read_values(y, X, count)
-    drift, drift_names, levels = _read_covariates(covariates, frame, points, index)
-    variances = read_noise(noise, index, count)
-    missing = _incomplete(points, values, drift, variances, notes)
-    if frame.geographic and geographic is None:
-        notes.tell("the coordinates are degrees, so distances are on the sphere and lengths in km")
-    elif frame.angular and geographic is None:
-        notes.tell("the degrees are taken as flat, and lengths as degrees; see geographic=")
-
-    # Taking rows copies them, so later changes to the user's arrays do not reach the model.
-    (rows,), (skipped,), name = (~missing).nonzero(), missing.nonzero(), getattr(y, "name", None)
-    points, (drift, classes) = points[rows], expand_classes(drift[rows], levels)
-    labels = Labels(
-        frame.around(points.T) if len(skipped) else frame,
-        None if name is None else str(name),
-        dict(getattr(y, "attrs", {})),
-        fields,
-        drift_names,
-        classes,
+    data = read_rows(
+        X, y, covariates=covariates, noise=noise, crs=crs, geographic=geographic, by_name=by_name
     )
-    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
-    kept = points, values[rows], variances[rows], drift, index[rows] if len(skipped) else index
-    return Observations(*kept, labels, len(skipped), skipped=skipped)
+    if not len(data) and data.dropped:
+        read_noise(noise, row_labels(X), data.dropped)  # which says if that is the cause
+    report_rows(data.labels.frame, len(data), data.dropped, geographic, notes)
+    if not data.labels.levels:
+        return data
+    drift, levels = expand_classes(data.covariates, data.labels.levels)
+    labels = dataclasses.replace(data.labels, levels=levels)
+    return dataclasses.replace(data, covariates=drift, labels=labels)

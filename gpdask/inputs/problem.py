@@ -127,6 +127,8 @@ class PartitionedProblem:
     problem_of: Callable[[np.ndarray], tuple[Problem, np.ndarray]]
     groups: tuple[FieldGroup, ...]
     count: int
+    #: Whether `problem_of` averages repeats, as opposed to taking their scatter for noise.
+    averages: bool = False
 
     @classmethod
     def of(cls, problem: Problem, rows: np.ndarray) -> "PartitionedProblem":

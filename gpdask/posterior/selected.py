@@ -1,16 +1,21 @@
 """The outcome of model selection, and the kriging problem that follows from it."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.problem import Problem
+from gpdask.inputs.observations import first_noise_free, merge_repeats
+from gpdask.inputs.problem import PartitionedProblem, Problem
+from gpdask.inputs.readings import from_table
+from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Kernel
+from gpdask.notices import Notes
 from gpdask.transforms.censoring import censoring_intervals, with_imputed
 from gpdask.transforms.monotone import Transform
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
-from gpdask.transforms.transformed import TransformedData
+from gpdask.transforms.transformed import TransformedData, problem_like
 
 
 class SelectionResults(NamedTuple):
@@ -47,15 +52,56 @@ def problem_to_solve(
 
     The model comes back too, its variance scaling inflated for the uncertainty of those scores.
     """
-    problem = dataclasses.replace(
-        transformed.problem,
-        covariance=transformed.problem.covariance_of(selected.kernel),
-        noise=transformed.problem.noise + selected.noise / transformed.repeats.counts,
-    )
+    covariance = transformed.problem.covariance_of(selected.kernel)
+    bound = dataclasses.replace(transformed.problem, covariance=covariance)
+    problem, scaling = _with_noise(transformed._replace(problem=bound), selected)
+    if not problem.sill + problem.noise.min() > 0:
+        raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
+    return with_partitions(problem, transformed, selected), selected._replace(scaling=scaling)
+
+
+def _with_noise(
+    transformed: TransformedData, selected: SelectedModel
+) -> tuple[Problem, VarianceScaling]:
+    noise = transformed.problem.noise + selected.noise / transformed.repeats.counts
     intervals = censoring_intervals(
         transformed.repeats, transformed.transform, transformed.data.values, transformed.level
     )
-    problem, scaling = with_imputed(problem, intervals, selected.scaling)
-    if not problem.sill + problem.noise.min() > 0:
-        raise ValueError(f"{problem.covariance.kernel} has no variance; give it some")
-    return problem, selected._replace(scaling=scaling)
+    problem = dataclasses.replace(transformed.problem, noise=noise)
+    return with_imputed(problem, intervals, selected.scaling)
+
+
+def _partition_problem(
+    like: TransformedData, selected: SelectedModel, repeated: str, table: np.ndarray
+) -> tuple[Problem, np.ndarray]:
+    data = from_table(like.data, table)
+    repeats = Repeats.among(data) if repeated == "keep" else Repeats.none(len(data))
+    sites = repeats.sites
+    if repeated in ("mean", "error") and ((first := first_noise_free(data)) != sites).any():
+        sites = np.unique(first, return_inverse=True)[1]
+        data = merge_repeats(data, repeated, Notes(silent=True))
+        repeats = Repeats.none(len(data))
+    return _with_noise(problem_like(like, data, repeats), selected)[0], sites
+
+
+def with_partitions(
+    problem: Problem, transformed: TransformedData, selected: SelectedModel
+) -> Problem:
+    """The problem of a sample, with the way to pose the same for any partition of all readings."""
+    if (whole := transformed.data.whole) is None:
+        return problem
+    # What goes to the workers has no rows.
+    like = transformed._replace(
+        data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
+    )
+    problem_of = partial(_partition_problem, like, selected._replace(selection=None), whole.repeats)
+    partitioned = PartitionedProblem(
+        whole.pieces,
+        whole.table_of,
+        whole.width,
+        problem_of,
+        whole.groups,
+        whole.count,
+        whole.repeats == "mean",
+    )
+    return dataclasses.replace(problem, partitioned=(partitioned,))

@@ -178,7 +178,8 @@ def select_automatically(
 ) -> SelectedModel:
     """Select the kernel by cross-validation, and the transform too unless it is to be kept."""
     data, repeats, problem = transformed.data, transformed.repeats, transformed.problem
-    layout = Layout.of(problem.points, data.labels, problem.covariance.sphere)
+    roles = data.roles and data.roles.take(repeats.first)
+    layout = Layout.of_sample(problem.points, roles, data.labels, problem.covariance.sphere)
     fields = training_fields(problem.values)
     training = TrainingSet.of_fields(transformed, layout, fields)
     comparison = ModelComparison(training, int(min(700 + len(training) / 8, 2500)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,8 +13,9 @@ from gpdask.kernels.parameters import parameters
 from gpdask.kernels.stationary import Stationary
 from gpdask.kernels.vector import Bounds
 from gpdask.linalg.jitter import NotPositiveDefinite
-from gpdask.notices import Notes
+from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.selected import SelectedModel
+from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources
 from gpdask.selection.automatic import NO_STRUCTURE, select_automatically
 from gpdask.selection.likelihood import (
@@ -174,3 +175,26 @@ def select_model(
     if fit.noise is not None:
         notes.tell(f"fitted a noise variance of {fit.noise:.4g}")
     return SelectedModel(transformed.transform, fit.kernel, fit.noise or 0.0)
+
+
+def _select_in_task(
+    transformed: TransformedData, request: Request, resources: Resources
+) -> tuple[SelectedModel, DeferredNotes]:
+    with deferring_to(notes := DeferredNotes()):
+        return select_model(transformed, request, resources, notes), notes
+
+
+def select_from_sample(
+    transformed: TransformedData, request: Request, resources: Resources, notes: Notes
+) -> SelectedModel:
+    """`select_model` on a worker, for observations that are a sample of all the readings."""
+    data, graph = transformed.data, Graph()
+    notes.tell(
+        f"the model is selected on a sample of {len(data):,} of the {data.count:,} readings, "
+        "which keeps close pairs, whole groups and the large scales"
+    )
+    sample = graph.share(transformed._replace(data=dataclasses.replace(data, whole=None)))
+    task = graph.add("select", _select_in_task, sample, request, resources)
+    ((selected, found),) = graph.compute([task], "select")
+    found.replay(notes)
+    return cast(SelectedModel, selected)

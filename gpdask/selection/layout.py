@@ -3,13 +3,14 @@
 A map is used between those groups, so cross-validation holds them out whole.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.inputs.labels import Labels
+from gpdask.inputs.sampling import Roles
 from gpdask.kernels.geometry import Sphere
 from gpdask.selection.axes import AxisKinds
 from gpdask.spatial.groups import (
@@ -134,6 +135,42 @@ class Layout:
     site_radius: float | None = None
     #: For lines at the angle θ from x, the mean of ``exp(2iθ)``.
     heading: complex = 0j
+    #: In a sample, the observations whose surroundings are like those of all. None for any.
+    typical: np.ndarray | None = None
+
+    @classmethod
+    def of_sample(
+        cls, points: np.ndarray, roles: Roles | None, labels: Labels, sphere: Sphere | None
+    ) -> "Layout":
+        """Recognise the layout of all readings from a sample, whose patches are no clusters.
+
+        The readings that were drawn evenly show any groups that are far apart. Finer ones show in
+        the large patches.
+        """
+        if roles is None:
+            return cls.of(points, labels, sphere)
+        even = cls.of(points[roles.even], labels, sphere)
+        axes = AxisKinds.over(
+            points, _plane(points[roles.even], labels, sphere is not None), sphere
+        )
+        places = axes.places(points)
+        layout, alone = replace(even, axes=axes, places=places), number_rows(*snapped(places).T)
+        if even.grouped:
+            plan = axes.plan(places)
+            nearest = build_tree(plan[roles.even]).query(plan)[1]
+            return replace(layout, groups=even.groups[nearest], typical=roles.even | roles.close)
+        patches = [np.flatnonzero(roles.patch == at) for at in np.unique(roles.patch) if at >= 0]
+        found = [(rows, cls.of(points[rows], labels, sphere)) for rows in patches]
+        names = [patch.held_out for _, patch in found]
+        name = max(sorted(set(names)), key=names.count)
+        found = [(rows, patch) for rows, patch in found if patch.held_out == name]
+        if not found[0][1].grouped:
+            return replace(layout, groups=alone, typical=roles.close)
+        groups, typical = alone.copy(), np.zeros(len(points), dtype=bool)
+        for rows, patch in found:
+            groups[rows], typical[rows] = groups.max() + 1 + patch.groups, True
+        groups = number_rows(groups)
+        return replace(layout, groups=groups, held_out=name, grouped=True, typical=typical)
 
     @classmethod
     def of(cls, points: np.ndarray, labels: Labels, sphere: Sphere | None) -> "Layout":

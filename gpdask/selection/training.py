@@ -124,7 +124,7 @@ class TrainingSet:
             for variable in variables
         ]
         points = np.vstack([block.transformed.problem.points[block.sites] for block in blocks])
-        layout = Layout.of(data.points, data.labels, space.sphere)
+        layout = Layout.of_sample(data.points, data.roles, data.labels, space.sphere)
         return cls(layout, blocks, rows_in(data, points), True)
 
     def __len__(self) -> int:
@@ -198,7 +198,11 @@ class TrainingSet:
         rows, folds = [np.arange(s.start, s.stop) for s in self.spans], self.folds[self.locations]
         k, targets, tables = self._k + 4 if self.coupled else HELD_NEIGHBOURS, [], []
         for block in rows:
-            some = block[sample_rows(np.ones(len(block)), count // len(rows))]
+            some = block
+            if self.layout.typical is not None:
+                typical = self.layout.typical[self.locations[block]]
+                some = block[typical] if typical.any() else block
+            some = some[sample_rows(np.ones(len(some)), count // len(rows))]
             others = [other for other in rows if other is not block]
             held, kept, dropped = [], [], []
             for fold in np.unique(folds[some]):

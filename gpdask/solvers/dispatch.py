@@ -113,8 +113,18 @@ class Dispatcher:
         cls, problem: Problem, options: Options, solver_classes: Sequence[SolverClass], notes: Notes
     ) -> "Dispatcher":
         """Choose a solver for the fit, and run it."""
+        if (
+            problem.partitioned
+            and len(solver_classes) > 1
+            and NeighbourhoodSolver in solver_classes
+        ):
+            solver_classes = [NeighbourhoodSolver]
+            notes.tell(
+                f"chose the local method with {options.neighbors} neighbours, which is "
+                "approximate: the readings stay on the workers"
+            )
         dispatcher = cls(problem, options, solver_classes, ())
-        dispatcher._solver(Job("fit", Query(len(problem.points), True)), notes)
+        dispatcher._solver(Job("fit", Query(problem.count, True)), notes)
         return dispatcher
 
     def refit(self, problem: Problem) -> "Dispatcher":

@@ -39,6 +39,22 @@ class TransformedData(NamedTuple):
         return self._replace(transform=transform, level=level, problem=problem)
 
 
+def problem_like(like: TransformedData, data: Observations, repeats: Repeats) -> TransformedData:
+    """Other readings under the same trend, transform, level and covariance."""
+    sites, scores = (
+        data.take(repeats.first) if repeats else data,
+        like.transform.forward(data.values),
+    )
+    problem = dataclasses.replace(
+        like.problem,
+        points=sites.points,
+        values=np.where(np.isnan(like.level), 0.0, repeats.means(scores) - like.level),
+        noise=sites.noise,
+        design=like.trend.design(sites.points, sites.covariates),
+    )
+    return like._replace(data=data, repeats=repeats, problem=problem)
+
+
 def build_problem(
     data: Observations,
     repeats: Repeats,

@@ -190,6 +190,8 @@ class NeighbourhoodSolver:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
+        #: The repeated readings that were averaged as the partitions were sorted.
+        self.merged = 0
         self.groups: Sequence[_OnePartition | PartitionedGroup]
         if variables := problem.partitioned or _partitioned_for_cluster(problem):
             self.fields = tuple(group.fields for group in variables[0].groups)
@@ -206,7 +208,10 @@ class NeighbourhoodSolver:
         searched = neighbourhood_for(problem, options) is SearchNeighbourhood
         neighbours = SearchNeighbourhood.trend_neighbours if searched else options.neighbors
         systems = _systems(problem, neighbours, sum(group.readings for _, group in groups))
-        return PartitionedGroup(problem, groups, options, systems, searched)
+        made = PartitionedGroup(problem, groups, options, systems, searched)
+        for (whole, group), stations in zip(groups, made.variables):
+            self.merged = max(self.merged, whole.averages * (group.readings - stations.total))
+        return made
 
     @classmethod
     def cost(
@@ -232,6 +237,11 @@ class NeighbourhoodSolver:
         has_fallback: HasFallback,
     ) -> "NeighbourhoodSolver":
         solver = cls(problem, options)
+        if solver.merged:
+            notes.warn(
+                f"averaged {solver.merged} duplicate row(s) at repeated locations; pass noise= to "
+                "keep them apart"
+            )
         if solver.jitter:
             notes.warn(
                 f"some neighbourhoods are not positive definite in float64, so a jitter of "
