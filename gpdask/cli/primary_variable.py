@@ -40,6 +40,9 @@ class PrimaryVariable(KrigingModel):
             posterior = dataclasses.replace(posterior, selection=None)
         return FitState(settings.keywords, self._cokriging.data, [Submodel(settings, posterior)])
 
+    def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
+        return False
+
     def cross_validate(
         self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
     ) -> pd.DataFrame:

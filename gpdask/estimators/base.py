@@ -1,5 +1,6 @@
 """The base of the estimators: fitting, predictions at points and on grids, and saving."""
 
+import copy
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
@@ -12,12 +13,13 @@ import numpy as np
 import xarray as xr
 
 import gpdask
+from gpdask.estimators import fitting
 from gpdask.estimators.fitting import Submodel
 from gpdask.frame.values import as_floats
 from gpdask.inputs.blocks import RowBlocks, evaluate_together
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
-from gpdask.inputs.lazy import has_row_names, is_shuffled
+from gpdask.inputs.lazy import compute_together, has_row_names, is_shuffled
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes, record_notes, restore_notes, warn
@@ -38,6 +40,10 @@ class FitState:
     #: All that was measured. Targets and grids are matched to this.
     data: Observations
     submodels: list[Submodel]
+
+
+#: The private attributes that belong to one fit.
+_FIT = ("_fitted", "_gathered")
 
 
 @cache
@@ -97,18 +103,45 @@ class Estimator(ABC):
         self
         """
         # A failed fit must not leave the last one to answer, and its factor makes room.
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_fitted"]:
+        for name in [name for name in vars(self) if name.endswith("_") or name in _FIT]:
             delattr(self, name)
         keywords, notes = self._keywords() | ({} if noise is None else {"noise": noise}), Notes()
         self._rows_shuffled = is_shuffled(X)
         inputs = {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
-        if isinstance(rows := evaluate_together(inputs), RowBlocks):
+        evaluate = evaluate_together if self._keeps_lazy(keywords) else compute_together
+        if isinstance(rows := evaluate(inputs), RowBlocks):
             X, y, covariates = rows, None, None
             if rows.holds(3):  # the settings need only know that there is a noise for each row
                 keywords["noise"] = np.empty(0)
         else:
             X, y, covariates, keywords["noise"] = rows
         return self._set_fit(self._fit(keywords, X, y, covariates, notes), notes)
+
+    def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
+        """Whether `_fit` can work on readings that stay on the workers."""
+        return False
+
+    def _in_memory(self, purpose: str) -> Self:
+        """The same model with all its readings in this process, as some ``purpose`` needs."""
+        if (whole := self._state.data.whole) is None:
+            return self
+        if "_gathered" not in vars(self):
+            state, submodels = self._state, self._submodels_in_memory(purpose)
+            same = state.data is self._posterior.data
+            data = submodels[0].posterior.data if same else whole.gathered(purpose)
+            state = FitState(state.keywords, data, submodels)
+            self._gathered: Self = copy.copy(self)._set_fit(state, self.notes_)
+        return self._gathered
+
+    def _submodels_in_memory(self, purpose: str) -> list[Submodel]:
+        """The submodels, solved anew for all their readings."""
+        notes, submodels = Notes(silent=True), []
+        for settings, posterior in self._state.submodels:
+            readings = fitting.gathered(
+                settings, posterior.data, posterior.selected, purpose, notes
+            )
+            submodels.append(fitting.solve(settings, *readings, notes))
+        return submodels
 
     def _keywords(self) -> dict[str, Any]:
         """The keywords of the class that defines ``_kind``; a user's subclass may take others."""
@@ -239,7 +272,9 @@ class Estimator(ABC):
     def _map_validation(self) -> tuple[Any, str]:
         """Cross-validate in the folds most like a map's gaps, and say what each fold holds out."""
         first = self._posterior
-        layout = Layout.of(first.solver.problem.points, first.data.labels, first.trend.sphere)
+        roles = first.data.roles and first.data.roles.take(first.repeats.first)
+        points = first.solver.problem.points
+        layout = Layout.of_sample(points, roles, first.data.labels, first.trend.sphere)
         if layout.grouped:
             return self.cross_validate("auto"), layout.held_out
         return self.cross_validate(), "single readings"

@@ -25,7 +25,7 @@ from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.solvers.cholesky import factor_bytes
-from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, solver_classes_for
+from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, on_partitions, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
 from gpdask.transforms.monotone import Transform, transform_for
 from gpdask.transforms.transformed import TransformedData, build_problem
@@ -97,9 +97,13 @@ def solve(
 
     ``previous`` has solved it for the first rows, and its factor is extended if it can be.
     """
-    problem, selected = problem_to_solve(transformed, selected)
+    solver_classes = solver_classes_for(settings.method_for(transformed.sites, notes))
     options = settings.solver_options(transformed.data.labels.frame)
-    solver_classes = solver_classes_for(settings.method_for(problem.count, notes))
+    if transformed.data.whole and not on_partitions(solver_classes, options):
+        transformed, selected = gathered(
+            settings, transformed.data, selected, "the exact method", notes
+        )
+    problem, selected = problem_to_solve(transformed, selected)
     if previous is None:
         solver = Dispatcher.solve(problem, options, solver_classes, notes)
     else:
@@ -148,6 +152,21 @@ def update(
     device = posterior.solver.problem.covariance.device
     transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
     return solve(settings, transformed, selected, notes, posterior.solver)
+
+
+def gathered(
+    settings: Settings, sample: Observations, selected: SelectedModel, purpose: str, notes: Notes
+) -> tuple[TransformedData, SelectedModel]:
+    """Bring all readings to this process, under the model that was selected on their ``sample``."""
+    assert sample.whole is not None
+    data, rule = sample.whole.gathered(purpose), sample.whole.repeats
+    data = data if rule in ("keep", "none") else merge_repeats(data, rule, notes)
+    repeats = Repeats.among(data) if rule == "keep" else Repeats.none(len(data))
+    if (selection := selected.selection) is not None:
+        selection = selection._replace(folds=np.full(len(repeats.counts), -1, dtype=np.int8))
+    device = current_resources(settings.device).device
+    transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
+    return transformed, selected._replace(selection=selection)
 
 
 def _carried_over(
@@ -217,7 +236,6 @@ def selection_request(
     settings: Settings, transformed: TransformedData, resources: Resources
 ) -> Request:
     """The keywords that model selection reads."""
-    sites = transformed.data.count if transformed.data.whole else len(transformed.repeats.counts)
     return Request(
         settings.kernel and with_xy_first(settings.kernel, transformed.data.labels.frame),
         settings.optimize,
@@ -226,7 +244,7 @@ def selection_request(
         settings.fixed or (),
         settings.restarts,
         settings.tile_size,
-        _likelihood_neighbours(settings, sites, resources),
+        _likelihood_neighbours(settings, transformed.sites, resources),
         settings.transform is not None,
     )
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,25 @@ from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
 from gpdask.frame.systems import ReferenceSystem
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.observations import Observations
+from gpdask.inputs.observations import ARRAYS, Observations
+from gpdask.inputs.partitions import Partitions
 from gpdask.inputs.problem import Problem
+from gpdask.inputs.readings import Readings
 from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.sampling import Roles
 from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled
 from gpdask.notices import Notes, logger
 from gpdask.posterior.posterior import Posterior
-from gpdask.posterior.selected import SelectedModel, SelectionResults
+from gpdask.posterior.selected import SelectedModel, SelectionResults, with_partitions
+from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import current_resources
 from gpdask.solvers.base import Options
 from gpdask.solvers.dispatch import Dispatcher
+from gpdask.storage.shards import Shards
 from gpdask.transforms.monotone import Floored, Tabulated, Transform, transform_for
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
-_ARRAYS = ("points", "values", "noise", "covariates", "dropped", "merged")
+_ARRAYS = (*ARRAYS, "dropped", "merged")
 
 
 def _record_selected(posterior: Posterior) -> dict[str, Any]:
@@ -78,12 +84,63 @@ def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
+def _as_shard(piece: Observations) -> dict[str, np.ndarray]:
+    index = piece.index.to_numpy()
+    if index.dtype.kind not in "fiubmM":  # a shard holds numbers only, so words become bytes
+        words = np.char.encode(index.astype(str), "utf-8")
+        index = words.view(np.uint8).reshape(len(words), words.itemsize)
+    return {name: getattr(piece, name) for name in ARRAYS} | {
+        "index": index,
+        "skipped": piece.skipped,
+    }
+
+
+def _from_shard(labels: Labels, name: Any, shard: dict[str, Any]) -> Observations:
+    arrays = dict(shard)
+    if (index := arrays.pop("index")).ndim == 2:
+        index = np.char.decode(index.view(f"S{index.shape[1]}")[:, 0], "utf-8")
+    index, dropped = pd.Index(index, name=name), len(arrays["skipped"])
+    return Observations(**arrays, index=index, labels=labels, dropped=dropped)
+
+
+def _add_shard(whole: Readings, graph: Graph, number: int) -> Ref:
+    return graph.add("shard", _as_shard, whole.piece(graph, number))
+
+
+def _read_shards(shards: Shards, labels: Labels, name: Any, graph: Graph) -> list[Ref]:
+    read = partial(graph.add, "load", _from_shard, graph.share(labels), name)
+    return [read(shards.add(graph, number)) for number in range(shards.count)]
+
+
+def _record_partitions(data: Observations) -> dict[str, Any]:
+    """The entry for all the readings that ``data`` is a sample of, if it is one."""
+    if (whole := data.whole) is None or data.roles is None:
+        return {}
+    entry = {
+        "shards": Shards(len(whole.sizes), partial(_add_shard, whole)),
+        "sizes": whole.counts,
+        "index_name": whole.like.index.name,
+        "repeats": whole.repeats,
+        "roles": data.roles._asdict(),
+    }
+    return {"partitions": entry}
+
+
+def _with_partitions(sample: Observations, entry: dict[str, Any]) -> Observations:
+    tasks = partial(_read_shards, entry["shards"], sample.labels, entry["index_name"])
+    like = sample.take(np.arange(0))
+    like = dataclasses.replace(like, index=like.index.rename(entry["index_name"]))
+    whole = Readings(Partitions(tasks, "load"), entry["sizes"], like, repeats=entry["repeats"])
+    return dataclasses.replace(sample, whole=whole, roles=Roles(**entry["roles"]))
+
+
 def record_data(data: Observations) -> dict[str, Any]:
     """The entries of a saved model that hold the observations."""
     return {
         "data": {name: getattr(data, name) for name in _ARRAYS},
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
         "labels": data.labels.to_plain(),
+        **_record_partitions(data),
     }
 
 
@@ -96,7 +153,8 @@ def restore_data(record: dict[str, Any]) -> Observations:
     labels = Labels.from_plain(
         record["labels"], points, bool(record["keywords"]["geographic"]), drift
     )
-    return Observations(**record["data"], index=index, labels=labels)
+    data = Observations(**record["data"], index=index, labels=labels)
+    return _with_partitions(data, record["partitions"]) if "partitions" in record else data
 
 
 def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
@@ -151,5 +209,6 @@ def restore_submodel(
         values=record.get("scores", transformed.problem.values),
         noise=record["noise"],
     )
+    problem = with_partitions(problem, transformed, selected)
     solver = restore_solver(problem, settings.solver_options(data.labels.frame), record)
     return fitting.solved(settings, transformed, selected, solver)

@@ -60,7 +60,7 @@ def _taken_apart(column: Any, dim: Any) -> tuple[list[Any], Callable[..., Any]] 
     if not isinstance(column, xr.DataArray | xr.Dataset):
         return None
     is_array = isinstance(column, xr.DataArray)
-    whole = column.to_dataset(name="values of the array") if is_array else column
+    whole: Any = column.to_dataset(name="values of the array") if is_array else column
     dim = dim if dim in column.dims else next(iter(column.dims))
     if isinstance(whole.indexes.get(dim), pd.MultiIndex):
         whole = whole.reset_index(dim)
@@ -145,6 +145,10 @@ def rebuilt(template: Sequence[Any], block: Sequence[Any], rows: slice = slice(N
     return [map_columns(column, data) for data in template]
 
 
+def _of_values(function: Callable[[Any], Any], template: Any, block: Sequence[Any]) -> Any:
+    return function(*rebuilt([template], block))
+
+
 def _concatenated(blocks: Sequence[Any]) -> Any:
     if not isinstance(blocks[0], pd.DataFrame | pd.Series):
         return np.concatenate(blocks)
@@ -161,6 +165,12 @@ class RowBlocks:
     template: list[Any]
     blocks: Partitions
     sizes: np.ndarray
+    #: Applied to each block of ``y`` before it is read.
+    prepare: Callable[[Any], Any] | None = None
+
+    def of_values(self, function: Callable[[Any], Any]) -> list[Any]:
+        """The results of a function of each block of ``y``."""
+        return self.blocks.collect(partial(_of_values, function, self.template[1]))
 
     def holds(self, at: int) -> bool:
         """Whether the input at this position has rows."""
@@ -180,9 +190,10 @@ def evaluate_together(inputs: Mapping[str, Any]) -> RowBlocks | list[Any]:
     if all_in_memory(inputs):
         return list(inputs.values())
     columns = [column for name, data in inputs.items() for column in columns_of(name, data)]
+    # A short list is a setting, such as a noise for each variable.
     columns = [
-        c for c in columns if not isinstance(c, list) or len(c) >= 100
-    ]  # a short one has no rows
+        c for c in columns if not isinstance(c, list | np.ndarray | pd.Series) or len(c) > 99
+    ]
     if not any(map(is_lazy, columns)):
         return list(inputs.values())
     dim = next((next(iter(c.dims)) for c in columns[:1] if hasattr(c, "dims")), None)

@@ -29,6 +29,9 @@ from gpdask.notices import Notes
 if TYPE_CHECKING:
     from gpdask.inputs.readings import Readings
 
+#: The numbers that `Observations` hold for each row.
+ARRAYS = ("points", "values", "noise", "covariates")
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -63,14 +66,17 @@ class Observations:
         """The number of readings, wherever they are."""
         return len(self) if self.whole is None else self.whole.count
 
+    def each(self, function: Callable[["Observations"], Any]) -> list[Any]:
+        """The results of a function of each partition, to be reduced. In memory there is one."""
+        return [function(self)] if self.whole is None else self.whole.each(function)
+
     def then(self, step: Callable[["Observations"], "Observations"]) -> "Observations":
         """Apply a function of some rows to these, and to all that they are a sample of."""
         return dataclasses.replace(step(self), whole=self.whole and self.whole.then(step))
 
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""
-        names = ("points", "values", "noise", "covariates", "index")
-        arrays = {name: getattr(self, name)[rows] for name in names}
+        arrays = {name: getattr(self, name)[rows] for name in (*ARRAYS, "index")}
         return dataclasses.replace(self, **arrays, roles=self.roles and self.roles.take(rows))
 
 

@@ -150,7 +150,8 @@ def _shuffled(
     before = Graph()
     tasks = source.each(before, address, range(len(source)))
     blocks = {(at, 0): task for at, task in enumerate(tasks)}
-    array = before.array("addressed", blocks, [(np.nan,) * len(tasks), (width + 1,)])
+    chunks: Any = [(np.nan,) * len(tasks), (width + 1,)]
+    array = before.array("addressed", blocks, chunks)
     table = dd.from_dask_array(array, columns=[*map(str, range(width)), "to"])
     method = "tasks" if active_client() is None else "p2p"
     table = table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method)

@@ -165,5 +165,5 @@ def _present(
 def _from_table(like: Problem, table: np.ndarray) -> tuple[Problem, np.ndarray]:
     cuts = np.cumsum([like.points.shape[1], like.values.shape[1], 1])
     points, values, noise, design = np.split(table[:, :-1], cuts, axis=1)
-    arrays = {"points": points, "values": values, "noise": noise[:, 0], "design": design}
-    return dataclasses.replace(like, **arrays), np.arange(len(table))
+    problem = Problem(like.covariance, points, values, noise[:, 0], design, like.constant)
+    return problem, np.arange(len(table))

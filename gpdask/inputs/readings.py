@@ -7,6 +7,7 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 
@@ -14,18 +15,20 @@ from gpdask.inputs import partitions
 from gpdask.inputs.blocks import RowBlocks, rebuilt, slices_of
 from gpdask.inputs.covariates import Levels, check_class_count, indicators, sorted_levels
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.observations import Observations, read_rows, report_rows
+from gpdask.inputs.observations import ARRAYS, Observations, read_rows, report_rows
 from gpdask.inputs.partitions import Partitions
 from gpdask.inputs.problem import FieldGroup
 from gpdask.inputs.sampling import Roles, Sampler, drawn_places, row_hashes, sample_size
-from gpdask.notices import DeferredNotes, Notes, deferring_to
-from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.resources import split
+from gpdask.notices import DeferredNotes, Notes, deferring_to, logger
+from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import require_host_memory, split
 from gpdask.spatial.partition import bounding_box
 
 Step = Callable[[Observations], Observations]
 #: The samples that one task merges.
 _FAN_IN = 6
+#: The copies of its readings that a fit in one process needs.
+_GATHERED_COPIES = 8
 
 
 def as_table(data: Observations) -> np.ndarray:
@@ -131,18 +134,23 @@ class Readings:
         if "presence" not in self._known:
             first = self.like.points.shape[1]
             found = self.collect(_presence, slice(first, first + self.like.values.shape[1]))
-            self._known["presence"] = np.sum(found, axis=0, dtype=np.uint64)
+            self._known["presence"] = np.array(found)
         return np.asarray(self._known["presence"])
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The readings in each piece."""
+        return self._presence[:, 0, 0].astype(int)
 
     @property
     def count(self) -> int:
         """The number of readings."""
-        return int(self._presence[0, 0])
+        return int(self.counts.sum())
 
     @property
     def groups(self) -> tuple[FieldGroup, ...]:
         """The fields, grouped by the readings that they lack. One with none counts as complete."""
-        (_, counts, marks), first = self._presence, self.like.points.shape[1]
+        (_, counts, marks), first = self._presence.sum(axis=0), self.like.points.shape[1]
         marks, groups = np.where(counts == 0, 0, marks), []
         for mark in pd.unique(marks):
             fields = np.flatnonzero(marks == mark)
@@ -167,15 +175,42 @@ class Readings:
         ((table, roles),) = graph.compute([merge(tasks, True)], "sample")
         return dataclasses.replace(from_table(self.like, table), whole=self, roles=roles)
 
-    def gathered(self) -> Observations:
-        """All of them in this process, with the input's row labels."""
-        parts = self.pieces.collect(partial(_stepped, self.steps))
-        arrays = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("points", "values", "noise", "covariates")
+    def piece(self, graph: Graph, number: int) -> Ref:
+        """A piece after the steps, with the input's row labels."""
+        return Call(_stepped, graph.share(self.steps), graph.share(self.pieces.refs[number]))
+
+    def each(self, function: Callable[[Observations], Any]) -> list[Any]:
+        """The results of a function of each `piece`."""
+        return self.pieces.collect(partial(_stepped, (*self.steps, function)))
+
+    def gathered(self, purpose: str) -> Observations:
+        """All of them in this process, for a ``purpose`` that cannot do without that."""
+        require_host_memory(
+            _GATHERED_COPIES * 8 * self.count * self.width,
+            f"{purpose}, for which all {self.count:,} readings must come to this process,",
+            "fit a model to a part of them for that",
+        )
+        logger.info("bringing all %s readings to this process for %s", f"{self.count:,}", purpose)
+        parts: list[Observations] = self.each(lambda piece: piece)
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS
         }
         index = parts[0].index.append([part.index for part in parts[1:]])
-        return dataclasses.replace(self.like, **arrays, index=index)
+        starts = np.cumsum([0, *(size + part.dropped for size, part in zip(self.sizes, parts))])
+        skipped = np.concatenate([start + part.skipped for start, part in zip(starts, parts)])
+        return dataclasses.replace(
+            self.like, **arrays, index=index, dropped=len(skipped), skipped=skipped
+        )
+
+    def column(self, name: str) -> da.Array:
+        """One of the readings' arrays, lazily."""
+        graph, like = Graph(), getattr(self.like, name)
+        rest = (0,) * (like.ndim - 1)
+        blocks = {
+            (at, *rest): Call(getattr, self.piece(graph, at), name) for at in range(len(self.sizes))
+        }
+        chunks = [self.counts.tolist(), *([size] for size in like.shape[1:])]
+        return graph.array(name, blocks, chunks, like)
 
 
 class _Summary(NamedTuple):
@@ -192,15 +227,24 @@ class _Summary(NamedTuple):
 
 
 def _read_piece(
-    reader: Callable[..., Observations], template: Any, where: tuple[int, slice], block: Any
+    reader: Callable[..., Observations],
+    template: Any,
+    prepare: Any,
+    where: tuple[int, slice],
+    start: int,
+    block: Any,
 ) -> tuple[Observations, _Summary]:
     with deferring_to(notes := DeferredNotes()):
         try:
             X, y, covariates, noise = rebuilt(template, block, where[1])
-            piece = reader(X, y, covariates=covariates, noise=noise)
+            piece = reader(
+                X, y if prepare is None else prepare(y), covariates=covariates, noise=noise
+            )
         except ValueError as error:
             place = f"in partition {where[0]} of the input, counting from its row {where[1].start}"
             raise type(error)(f"{error} ({place})") from None
+    if not isinstance(X, pd.DataFrame | pd.Series):
+        piece = dataclasses.replace(piece, index=piece.index + start + where[1].start)
     present = [
         levels and tuple(levels[int(code)] for code in pd.unique(codes))
         for levels, codes in zip(piece.labels.levels, piece.covariates.T)
@@ -222,15 +266,12 @@ def _unchanged(pair: tuple[Observations, _Summary], checksum: int) -> Observatio
 
 
 def _read_tasks(rows: RowBlocks, reader: Callable[..., Observations], graph: Graph) -> list[Ref]:
-    blocks = rows.blocks.refs
+    blocks, starts = rows.blocks.refs, (np.cumsum(rows.sizes) - rows.sizes).tolist()
+    read = partial(
+        graph.add, "check", _read_piece, *map(graph.share, (reader, rows.template, rows.prepare))
+    )
     return [
-        graph.add(
-            "check",
-            _read_piece,
-            *map(graph.share, (reader, rows.template)),
-            where,
-            graph.share(blocks[where[0]]),
-        )
+        read(where, starts[where[0]], graph.share(blocks[where[0]]))
         for where in slices_of(rows.sizes.tolist(), 2 * partitions.ONE_PARTITION)
     ]
 

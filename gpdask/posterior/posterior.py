@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -95,6 +95,8 @@ class Posterior:
         """The variance of a reading's error. Only a given transform changes its unit."""
         if self.back_transform is None or not self.transform.chosen:
             noise = self.data.noise + self.noise
+            if self.data.whole is not None and np.ptp(noise):
+                return cast(np.ndarray, self.data.whole.column("noise") + self.noise)
             return noise if np.ptp(noise) else float(noise[0])
         problem = self.solver.problem
         some = slice(None, None, len(problem.points) // 2000 + 1)

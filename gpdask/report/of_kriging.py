@@ -142,6 +142,7 @@ def _model_sections(posterior: Posterior, trend: Any, coupled: bool = False) -> 
 
 def kriging(model: Any, table: pd.DataFrame | None) -> list[Subject]:
     """The subject of a `Kriging`, or one for each variable of a `CoKriging`."""
+    model = model._in_memory("a report")
     validation, subjects = validated(model, table), []
     names = getattr(model, "variables_", [None])
     for name, (settings, posterior) in zip(names, model._state.submodels):
@@ -159,6 +160,7 @@ def kriging(model: Any, table: pd.DataFrame | None) -> list[Subject]:
 
 def indicator(model: Any, table: pd.DataFrame | None) -> list[Subject]:
     """The subject of an `IndicatorKriging`."""
+    model = model._in_memory("a report")
     data, first = model._state.data, model._posteriors[0]
     ones = np.hstack([posterior.data.values for posterior in model._posteriors])
     if len(first.data) < len(data):  # readings at one place were merged

@@ -79,6 +79,14 @@ def solver_classes_for(method: str) -> list[SolverClass]:
     ]
 
 
+def on_partitions(solver_classes: Sequence[SolverClass], options: Options) -> list[SolverClass]:
+    """Those to use for readings that stay on the workers. If none, they must be gathered."""
+    if NeighbourhoodSolver in solver_classes:
+        return [NeighbourhoodSolver]
+    able = [option for option in solver_classes if getattr(option, "partitioned", False)]
+    return [] if options.want_tiles else able
+
+
 def likelihood_and_gradient(
     problem: Problem, restricted: bool, resources: Resources, tile_size: int | None
 ) -> tuple[float, np.ndarray]:
@@ -113,16 +121,13 @@ class Dispatcher:
         cls, problem: Problem, options: Options, solver_classes: Sequence[SolverClass], notes: Notes
     ) -> "Dispatcher":
         """Choose a solver for the fit, and run it."""
-        if (
-            problem.partitioned
-            and len(solver_classes) > 1
-            and NeighbourhoodSolver in solver_classes
-        ):
-            solver_classes = [NeighbourhoodSolver]
-            notes.tell(
-                f"chose the local method with {options.neighbors} neighbours, which is "
-                "approximate: the readings stay on the workers"
-            )
+        if problem.partitioned:
+            if len(solver_classes) > 1 and NeighbourhoodSolver in solver_classes:
+                notes.tell(
+                    f"chose the local method with {options.neighbors} neighbours, which is "
+                    "approximate: the readings stay on the workers"
+                )
+            solver_classes = on_partitions(solver_classes, options)
         dispatcher = cls(problem, options, solver_classes, ())
         dispatcher._solver(Job("fit", Query(problem.count, True)), notes)
         return dispatcher

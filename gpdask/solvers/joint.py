@@ -5,15 +5,16 @@ field serves. Further numbers stand for the sum of two variables, whose variance
 covariance of their errors.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from gpdask.inputs.problem import Problem
+from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.kernels.coregional import Structure, coupled
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
@@ -31,6 +32,27 @@ def _stacked(label: int, width: int, starts: Sequence[int], parts: Sequence[Site
     for start, sites in zip(starts, parts):
         design[:, start : start + sites.design.shape[1]] = sites.design
     return Sites(_labelled(parts[0].points, label), design)
+
+
+def _labelled_table(
+    table_of: Callable[..., np.ndarray], dimensions: int, label: int, *piece: Any
+) -> np.ndarray:
+    return np.insert(table_of(*piece), dimensions, label, axis=1)
+
+
+def _joint_rows(
+    problem_of: Callable[[np.ndarray], tuple[Problem, np.ndarray]],
+    like: Problem,
+    scale: float,
+    columns: slice,
+    table: np.ndarray,
+) -> tuple[Problem, np.ndarray]:
+    """The rows that some readings of one variable have in the joint problem."""
+    part, sites = problem_of(np.delete(table, like.dimensions, axis=1))
+    design = np.zeros((len(part.points), like.design.shape[1]))
+    design[:, columns], points = part.design, _labelled(part.points, table[0, like.dimensions])
+    values, noise = part.values / scale, part.noise / scale**2
+    return Problem(like.covariance, points, values, noise, design, False), sites
 
 
 class JointSystem:
@@ -60,6 +82,20 @@ class JointSystem:
         self.rows, self.columns = np.cumsum(
             [(0, 0), *(part.design.shape for part in problems)], 0
         ).T
+        if first.partitioned:
+            parts = tuple(map(self._partitioned, range(count)))
+            self.problem = dataclasses.replace(self.problem, partitioned=parts)
+
+    def _partitioned(self, label: int) -> PartitionedProblem:
+        """All readings of one variable, as a part of the joint problem."""
+        (whole,), dimensions = self.problems[label].partitioned, self.problem.dimensions
+        like, columns = self.problem.take(np.arange(0)), slice(*self.columns[label:][:2])
+        return dataclasses.replace(
+            whole,
+            table_of=partial(_labelled_table, whole.table_of, dimensions, label),
+            width=whole.width + 1,
+            problem_of=partial(_joint_rows, whole.problem_of, like, self.scales[label], columns),
+        )
 
     def refit(self, problems: Sequence[Problem]) -> "JointSystem":
         """The same model and solver classes, solved for part of the data."""

@@ -29,6 +29,11 @@ class TransformedData(NamedTuple):
     #: A row for each site.
     problem: Problem
 
+    @property
+    def sites(self) -> int:
+        """The number of sites, or for a sample that of all the readings."""
+        return len(self.problem.points) if self.data.whole is None else self.data.count
+
     def under(self, transform: Transform) -> "TransformedData":
         """The same observations under another transform."""
         if transform is self.transform:

@@ -1,8 +1,9 @@
 """The `CoKriging` estimator."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import combinations
+from numbers import Real
 from typing import Any, Self
 
 import dask.array as da
@@ -13,10 +14,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 
 from gpdask.estimators.base import FitState
-from gpdask.estimators.cokriging.fitting import fit_cokriging
+from gpdask.estimators.cokriging.fitting import fit_cokriging, solve_in_memory
 from gpdask.estimators.cokriging.saving import record_cokriging, restore_cokriging
 from gpdask.estimators.cokriging.structures import fitted_structures, structure_attrs
 from gpdask.estimators.cokriging.variables import WHOLE_SITES
+from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
 from gpdask.estimators.settings import Keywords, KrigingKeywords
 from gpdask.inputs.additions import order_fields
@@ -87,6 +89,15 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
     ) -> FitState:
         return fit_cokriging(keywords, X, y, covariates, notes, self._degrees_by_name)
+
+    def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
+        noise = keywords["noise"]  # which must not be given row by row
+        listed = noise.values() if isinstance(noise, Mapping) else noise
+        few = isinstance(noise, Mapping | list | tuple) and len(noise) < 100
+        return all(isinstance(one, str | Real) for one in (listed if few else [noise]))
+
+    def _submodels_in_memory(self, purpose: str) -> list[Submodel]:
+        return solve_in_memory(self._state, purpose)
 
     def _set_attributes(self) -> None:
         self.variables_ = variables_of(self._state.data)
@@ -210,7 +221,8 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         pandas.DataFrame
             As for `Kriging`, under a first level ``variable``: score ``table.loc["zinc"]``.
         """
-        data, posteriors = self._state.data, self._posteriors
+        model = self._in_memory("cross-validation")
+        data, posteriors = model._state.data, model._posteriors
         self._check_folds(folds)
         tables = cross_validate_variables(data, posteriors, folds, blocks, seed, keep_others)
         return pd.concat(tables, keys=self.variables_, names=["variable"])

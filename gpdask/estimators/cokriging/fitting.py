@@ -7,6 +7,7 @@ import numpy as np
 
 from gpdask.estimators import fitting
 from gpdask.estimators.base import FitState
+from gpdask.estimators.cokriging.structures import coupled_variables, joint_system
 from gpdask.estimators.cokriging.variables import naming_variable, read_variables
 from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
@@ -23,6 +24,7 @@ from gpdask.selection.cokriging import Coupling, fit_matrices, select_coregional
 from gpdask.solvers.base import Options
 from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 from gpdask.solvers.joint import JointSystem, VariableView
+from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver
 
 #: The readings of each variable in a moving neighbourhood, unless the user gives a number.
 NEIGHBORS = 20
@@ -79,6 +81,25 @@ def fit_cokriging(
     return FitState(keywords, data, [submodels[at] for at in range(len(names))])
 
 
+def solve_in_memory(state: FitState, purpose: str) -> list[Submodel]:
+    """The submodels of a fit to partitions, solved anew for all their readings in this process."""
+    notes, joint = Notes(silent=True), joint_system(state)
+    all_settings = [settings for settings, _ in state.submodels]
+    variables = [
+        fitting.gathered(settings, posterior.data, posterior.selected, purpose, notes)
+        for settings, posterior in state.submodels
+    ]
+    submodels = {}
+    if joint is not None:
+        members = [at for at, coupled in enumerate(coupled_variables(state)) if coupled]
+        coupling = Coupling(members, [variables[at] for at in members], joint.structures)
+        submodels = _solve_jointly(coupling, all_settings, notes)
+    return [
+        submodels.get(at) or fitting.solve(settings, *variables[at], notes)
+        for at, settings in enumerate(all_settings)
+    ]
+
+
 def joint_options(settings: Settings, data: Observations) -> Options:
     """The keywords that the solvers of the co-kriging system read."""
     options = settings.solver_options(data.labels.frame)
@@ -89,12 +110,18 @@ def _solve_jointly(
     coupling: Coupling, all_settings: list[Settings], notes: Notes
 ) -> dict[int, Submodel]:
     """Solve one system for the coupled variables, and give each a submodel under its column."""
-    transformed = [variable[0] for variable in coupling.variables]
-    problems, selected = zip(*(problem_to_solve(*variable) for variable in coupling.variables))
-    joint, first = JointSystem(problems, coupling.structures), all_settings[coupling.members[0]]
-    options = joint_options(first, transformed[0].data)
-    method = first.method_for(max(len(problem.points) for problem in problems), notes, NEIGHBORS)
-    solver_classes = solver_classes_for(method)
+    variables, first = coupling.variables, all_settings[coupling.members[0]]
+    options = joint_options(first, variables[0][0].data)
+    most = max(transformed.sites for transformed, _ in variables)
+    solver_classes = solver_classes_for(first.method_for(most, notes, NEIGHBORS))
+    if variables[0][0].data.whole and NeighbourhoodSolver not in solver_classes:
+        variables = [
+            fitting.gathered(all_settings[at], sample.data, model, "the exact method", notes)
+            for at, (sample, model) in zip(coupling.members, variables)
+        ]
+    transformed = [variable[0] for variable in variables]
+    problems, selected = zip(*(problem_to_solve(*variable) for variable in variables))
+    joint = JointSystem(problems, coupling.structures)
     joint.dispatcher = Dispatcher.solve(joint.problem, options, solver_classes, notes)
     return {
         column: fitting.solved(

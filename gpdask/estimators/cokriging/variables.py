@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
+from gpdask.inputs.blocks import RowBlocks
+from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations, read_noise
 from gpdask.inputs.rows import load_table, row_labels
 from gpdask.inputs.variables import as_table, variables_of
@@ -45,6 +48,23 @@ def _per_variable(value: Any, names: list[Any], keyword: str, default: Any) -> l
     return [value] * len(names)
 
 
+def _table_of(Y: Any) -> Any:
+    return as_table(Y)[0]
+
+
+def _attrs_of(Y: Any) -> Any:
+    return as_table(Y)[1]
+
+
+def _variable(
+    at: int, labels: Labels, noise: float | np.ndarray, data: Observations
+) -> Observations:
+    """The readings of the variable in column ``at``."""
+    noise = np.broadcast_to(noise, len(data))
+    readings = dataclasses.replace(data, values=data.values[:, [at]], noise=noise, labels=labels)
+    return readings.take(np.flatnonzero(~np.isnan(data.values[:, at])))
+
+
 def read_variables(
     keywords: dict[str, Any], X: Any, Y: Any, covariates: Any, notes: Notes, degrees_by_name: bool
 ) -> tuple[Observations, list[tuple[Settings, Observations]]]:
@@ -52,7 +72,10 @@ def read_variables(
 
     ``keywords`` are those of `Settings`, but any of `PER_VARIABLE` may have a value for each.
     """
-    X, (Y, attrs) = load_table(X, "X"), as_table(Y)
+    if isinstance(X, RowBlocks):
+        attrs, X = X.of_values(_attrs_of)[0], dataclasses.replace(X, prepare=_table_of)
+    else:
+        X, (Y, attrs) = load_table(X, "X"), as_table(Y)
     index, reading = row_labels(X), {key: keywords[key] for key in ("kernel", "crs", "geographic")}
     data = fitting.read(Settings(**reading), X, Y, covariates, notes, degrees_by_name)
     names, variables = variables_of(data), []
@@ -66,7 +89,7 @@ def read_variables(
                 **keywords | {key: values[at] for key, values in per_variable.items()}
             )
             given = 0.0 if settings.fit_noise else settings.noise
-            noise = read_noise(given, index, len(data) + data.dropped)
+            noise = read_noise(given, index, len(data) + len(data.skipped))
             noise = np.delete(noise, data.skipped)
             rows = np.flatnonzero(~np.isnan(data.values[:, at]))
             if lacking := int(np.isnan(noise[rows]).sum()):
@@ -76,8 +99,6 @@ def read_variables(
         labels = dataclasses.replace(
             data.labels, name=str(name), attrs=attrs.get(name, {}), fields=None
         )
-        readings = dataclasses.replace(
-            data, values=data.values[:, [at]], noise=noise, labels=labels
-        )
-        variables.append((settings, readings.take(rows)))
+        variable = partial(_variable, at, labels, noise if data.whole is None else noise[0])
+        variables.append((settings, data.then(variable)))
     return data, variables

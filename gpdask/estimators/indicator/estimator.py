@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import dask.array as da
@@ -13,12 +14,21 @@ from sklearn.utils import ClassifierTags
 
 from gpdask.estimators import fitting, saving
 from gpdask.estimators.base import FitState
-from gpdask.estimators.indicator.events import Classes, Thresholds, numbered
+from gpdask.estimators.indicator.events import (
+    Classes,
+    Thresholds,
+    class_indicators,
+    numbered,
+    numbered_blocks,
+    numbers_in,
+)
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
 from gpdask.estimators.settings import Keywords, KrigingKeywords, Settings
 from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.frame.values import as_floats
+from gpdask.inputs.blocks import RowBlocks
 from gpdask.inputs.grid import Grid
+from gpdask.inputs.observations import Observations
 from gpdask.inputs.rows import load_table
 from gpdask.kernels.parse import spelled
 from gpdask.notices import DeferredNotes, Notes
@@ -34,6 +44,16 @@ def _corrected(
     correct: Callable[[np.ndarray], np.ndarray], parts: Sequence[np.ndarray]
 ) -> np.ndarray:
     return correct(np.hstack(parts))
+
+
+def _coded(
+    indicators: Callable[[np.ndarray], np.ndarray], events: Any, data: Observations
+) -> Observations:
+    """The readings, with the indicators of some ``events`` for their values."""
+    columns = indicators(data.values[:, 0])[:, events]
+    fields = xr.DataArray(np.arange(columns.shape[1]), dims="field")
+    labels = dataclasses.replace(data.labels, fields=fields)
+    return dataclasses.replace(data, values=columns, labels=labels)
 
 
 class _Probabilities(Prediction):
@@ -108,20 +128,22 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             raise ValueError("a list needs a kernel for each threshold or class; or give none")
         all_settings = [Settings(kernel, **shared) for kernel in (given if listed else [given])]
 
-        y = load_table(y, "y")
-        if thresholds is None:
-            y, classes = numbered(y)
+        if thresholds is None and isinstance(X, RowBlocks):
+            X, classes = numbered_blocks(X)
+        elif thresholds is None:
+            y, classes = numbered(load_table(y, "y"))
         data = fitting.read(all_settings[0], X, y, covariates, notes, self._degrees_by_name)
         if data.values.shape[1] > 1:
             raise ValueError(f"y must be one column, not {data.values.shape[1]}; fit one at a time")
-        readings = data.values[:, 0]
-        self._events: Classes | Thresholds = (
-            Classes.of(readings, classes)
-            if thresholds is None
-            else Thresholds.of(thresholds, readings)
-        )
-        indicators = self._events.indicators(readings)
-        if listed and len(given) != indicators.shape[1]:
+        self._events: Classes | Thresholds
+        if thresholds is None:
+            numbers = np.unique(np.concatenate(data.each(numbers_in)))
+            self._events = Classes.of(classes[numbers], data.count)
+            indicators: Callable[[np.ndarray], np.ndarray] = partial(class_indicators, numbers)
+        else:
+            self._events = events = Thresholds.of(thresholds, data)
+            indicators = events.indicators
+        if listed and len(given) != len(self._events.values):
             raise ValueError(
                 f"there are {len(given)} kernels for {self._events.values.tolist()}; give one for "
                 "each, or a single kernel for all"
@@ -129,15 +151,15 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
 
         submodels = []
         for at, settings in enumerate(all_settings):
-            columns = indicators[:, [at]] if listed else indicators
-            fields = xr.DataArray(np.arange(columns.shape[1]), dims="field")
-            labels = dataclasses.replace(data.labels, fields=fields)
-            coded = dataclasses.replace(data, values=columns, labels=labels)
+            coded = data.then(partial(_coded, indicators, [at] if listed else slice(None)))
             deferred = DeferredNotes()  # so that a note which each kernel repeats is told once
             transformed, selected = fitting.select(settings, coded, deferred)
             submodels.append(fitting.solve(settings, transformed, selected, deferred))
             deferred.replay(notes)
         return FitState(keywords, data, submodels)
+
+    def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
+        return True
 
     def _set_attributes(self) -> None:
         events, frame = self._events, self._state.data.labels.frame
@@ -247,11 +269,12 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             ``observed`` (1 or 0), ``probability`` and any ``fold``, under a first level
             ``threshold`` or ``class``.
         """
-        first, events = self._posterior, self._events
+        model = self._in_memory("cross-validation")
+        first, events = model._posterior, self._events
         self._check_folds(folds)
         labels = assign_folds(first.data, first.repeats, folds, blocks, seed)
         tables = [
-            cross_validation.cross_validate(posterior, labels) for posterior in self._posteriors
+            cross_validation.cross_validate(posterior, labels) for posterior in model._posteriors
         ]
         observed, kriged = (
             np.hstack([table[name].to_numpy().reshape(len(first.data), -1) for table in tables])

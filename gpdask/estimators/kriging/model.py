@@ -45,6 +45,9 @@ class KrigingModel(KrigingKeywords, Estimator):
         submodel = fitting.solve(settings, transformed, selected, notes)
         return FitState(keywords, submodel.posterior.data, [submodel])
 
+    def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
+        return True
+
     def _set_attributes(self) -> None:
         posterior = self._posterior
         kernel, frame = posterior.solver.problem.covariance.kernel, posterior.data.labels.frame
@@ -96,7 +99,8 @@ class KrigingModel(KrigingKeywords, Estimator):
             return self._predict(P, return_std, covariates, block)
         if return_std or block is not None:
             raise ValueError("return_cov goes with neither return_std nor block; drop those")
-        posterior, table = self._posterior, np.asarray(self._targets(P, covariates))
+        posterior = self._in_memory("the posterior covariance")._posterior
+        table = np.asarray(self._targets(P, covariates))
         cov = covariances.covariance_by_field(posterior, table)
         mean = points.evaluate(posterior, table, [posterior.mean()])[0]
         return (mean[..., 0], cov[..., 0]) if posterior.data.labels.fields is None else (mean, cov)
@@ -200,14 +204,14 @@ class KrigingModel(KrigingKeywords, Estimator):
         -------
         (len(P), len(Q)) dask.array.Array
         """
-        posterior = self._posterior
+        posterior = self._in_memory("the posterior covariance")._posterior
         rows = np.asarray(self._targets(P, covariates))
         same = Q is None or (Q is P and covariates_q is None)
         columns = None if same else np.asarray(self._targets(Q, covariates_q))
         return covariances.covariance(posterior, rows, columns)
 
     def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._state.submodels[0]
+        settings, posterior = self._in_memory("drawing")._state.submodels[0]
         random = np.random.default_rng(seed)
         return simulation.posterior_draws(
             posterior, table, size, random, settings.tile_size, not settings.tolerance
@@ -294,7 +298,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
-        posterior = self._posterior
+        posterior = self._in_memory("cross-validation")._posterior
         self._check_folds(folds)
         labels = assign_folds(posterior.data, posterior.repeats, folds, blocks, seed)
         return cross_validation.cross_validate(posterior, labels)
@@ -311,7 +315,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             Give REML, which adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``. A variogram
             with no sill has only this one.
         """
-        posterior = self._posterior
+        posterior = self._in_memory("the likelihood")._posterior
         if np.isnan(posterior.level).any():
             raise ValueError("some fields have no values; drop them to get a likelihood")
         return posterior.solver.log_likelihood(restricted or self.kernel_.unbounded)
@@ -336,7 +340,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         """
         P, covariates = compute_together({"the targets": P, "covariates": covariates})
         table = np.asarray(self._targets(P, covariates))
-        return explanation.weights(self._posterior, table, row_labels(load_table(P, "the targets")))
+        posterior = self._in_memory("the weights")._posterior
+        return explanation.weights(posterior, table, row_labels(load_table(P, "the targets")))
 
     def suggest(
         self,
@@ -371,7 +376,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         The chosen rows of ``candidates``, in the form that it has.
         """
         check_count(count, "count")
-        posterior, data = self._posterior, self._state.data
+        model = self._in_memory("suggesting sites")
+        posterior, data = model._posterior, model._state.data
         candidates, covariates = compute_together(
             {"candidates": candidates, "covariates": covariates}, keep_arrays=True
         )
@@ -401,8 +407,9 @@ class KrigingModel(KrigingKeywords, Estimator):
         Kriging
         """
         notes = Notes()
-        submodel = fitting.update(self._state.submodels[0], X, y, covariates, noise, notes)
-        return copy.copy(self)._set_fit(_state_of(submodel), [*self.notes_, *notes])
+        model = self._in_memory("an update")
+        submodel = fitting.update(model._state.submodels[0], X, y, covariates, noise, notes)
+        return copy.copy(model)._set_fit(_state_of(submodel), [*self.notes_, *notes])
 
     def _record(self, with_factor: bool) -> dict[str, Any]:
         return saving.record_submodel(self._state.submodels[0], with_factor)

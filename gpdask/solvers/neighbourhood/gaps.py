@@ -97,7 +97,8 @@ class Pyramid:
             return int(np.searchsorted(totals, min(count, totals[-1])))
 
         return cls(
-            *box,
+            box[0],
+            box[1],
             MortonCurve.through(box).extent,
             holding(SUPPORT[-1] // 2),
             holding(SUPPORT[0]),

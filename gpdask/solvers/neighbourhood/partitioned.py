@@ -79,7 +79,7 @@ def _candidates(
     budget: int,
 ) -> Stations | None:
     """All within ``reach`` if they are few, and else only each target's nearest."""
-    if reach is not None and reach.count <= min(budget, 64 * len(targets)):
+    if reach is not None and reach.rows <= min(budget, 64 * len(targets)):
         return position.inside(piece, lookup.sorted_in, reach.bounds)
     if not len(targets := lookup.in_reach(lookup.labelled(targets), boxes)):
         return None

@@ -186,7 +186,7 @@ class NeighbourhoodPredictor:
 class NeighbourhoodSolver:
     """The `Solver` of the local method. Fields that lack different stations are solved apart."""
 
-    name, key = "local", NearestNeighbourhood.key
+    name, key, partitioned = "local", NearestNeighbourhood.key, True
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -265,12 +265,17 @@ class NeighbourhoodSolver:
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
         raise ValueError('the posterior covariance needs method="exact"; with "local", use sample')
 
+    @property
+    def _in_memory(self) -> Problem:
+        """The problem, for the jobs that read all of it in this process."""
+        assert not self.problem.partitioned, "this is only a sample of the readings"
+        return self.problem
+
     def with_values(self, values: np.ndarray) -> "NeighbourhoodSolver":
-        return NeighbourhoodSolver(replace(self.problem, values=values), self.options)
+        return NeighbourhoodSolver(replace(self._in_memory, values=values), self.options)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        shape = self.problem.count, self.problem.values.shape[1]
-        mean, variance = np.full((2, *shape), np.nan)
+        mean, variance = np.full((2, *self._in_memory.values.shape), np.nan)
         for group, fields in zip(self.groups, self.fields):
             if isinstance(group, PartitionedGroup):
                 graph, labels = Graph(), range(len(group.variables))
@@ -284,7 +289,7 @@ class NeighbourhoodSolver:
         return mean, variance
 
     def log_likelihood(self, restricted: bool) -> float:
-        problem, k = self.problem, self.options.neighbors
+        problem, k = self._in_memory, self.options.neighbors
         return sum(
             Vecchia(problem.complete(fields), k)
             .evaluate(problem.covariance, self.jitter, restricted)
@@ -309,6 +314,8 @@ class NeighbourhoodSolver:
                 'neighbourhood does not hold all the weights; use method="exact"'
             )
         if not isinstance(group := self.groups[0], _OnePartition):
-            group = _OnePartition(self.problem, self.options)  # the weights fill the client anyway
+            group = _OnePartition(
+                self._in_memory, self.options
+            )  # the weights fill the client anyway
         weights, multipliers = zip(*map(group.weights, sites.cut(1)))
         return np.array(weights), np.array(multipliers)

@@ -108,7 +108,7 @@ class Reach(NamedTuple):
     #: The box around the balls.
     bounds: np.ndarray
     #: About how many observations of those partitions lie there.
-    count: int
+    rows: int
 
 
 def _extent(
