@@ -16,7 +16,7 @@ from gpdask.frame.coordinates import invalid_degrees_message
 from gpdask.inputs.additions import append_observations
 from gpdask.inputs.blocks import RowBlocks
 from gpdask.inputs.observations import Observations, merge_repeats, read_observations
-from gpdask.inputs.readings import read_partitioned
+from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
 from gpdask.notices import Notes

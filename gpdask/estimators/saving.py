@@ -13,10 +13,10 @@ from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.settings import Settings
 from gpdask.frame.systems import ReferenceSystem
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.observations import ARRAYS, Observations
+from gpdask.inputs.observations import Observations
 from gpdask.inputs.partitions import Partitions
 from gpdask.inputs.problem import Problem
-from gpdask.inputs.readings import Readings
+from gpdask.inputs.readings import ARRAYS, Readings
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.sampling import Roles
 from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,10 @@ from gpdask.inputs.covariates import (
 )
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.readings import ARRAYS, Readings
 from gpdask.inputs.rows import aligned, load_table, row_labels
 from gpdask.inputs.sampling import Roles
 from gpdask.notices import Notes
-
-if TYPE_CHECKING:
-    from gpdask.inputs.readings import Readings
-
-#: The numbers that `Observations` hold for each row.
-ARRAYS = ("points", "values", "noise", "covariates")
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,7 @@ class Observations:
     #: The positions in the input of the rows that were dropped when it was read.
     skipped: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.intp))
     #: If the readings stay on the workers, all of them. The rows here are then a sample.
-    whole: "Readings | None" = None
+    whole: Readings | None = None
     roles: Roles | None = None
 
     def __len__(self) -> int:
@@ -73,6 +68,17 @@ class Observations:
     def then(self, step: Callable[["Observations"], "Observations"]) -> "Observations":
         """Apply a function of some rows to these, and to all that they are a sample of."""
         return dataclasses.replace(step(self), whole=self.whole and self.whole.then(step))
+
+    def as_table(self) -> np.ndarray:
+        """The numbers side by side, and last the index, which must count rows."""
+        return np.column_stack([*(getattr(self, name) for name in ARRAYS), self.index])
+
+    def from_table(self, table: np.ndarray) -> "Observations":
+        """The inverse of `as_table`, with the labels and the widths of these."""
+        cuts = np.cumsum([self.points.shape[1], self.values.shape[1], 1])
+        points, values, noise, drift = map(np.ascontiguousarray, np.split(table[:, :-1], cuts, 1))
+        index = pd.Index(table[:, -1].astype(np.int64))
+        return Observations(points, values, noise[:, 0], drift, index, self.labels)
 
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""

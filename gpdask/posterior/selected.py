@@ -8,7 +8,6 @@ import numpy as np
 
 from gpdask.inputs.observations import first_noise_free, merge_repeats
 from gpdask.inputs.problem import PartitionedProblem, Problem
-from gpdask.inputs.readings import from_table
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Kernel
 from gpdask.notices import Notes
@@ -74,7 +73,7 @@ def _with_noise(
 def _partition_problem(
     like: TransformedData, selected: SelectedModel, repeated: str, table: np.ndarray
 ) -> tuple[Problem, np.ndarray]:
-    data = from_table(like.data, table)
+    data = like.data.from_table(table)
     repeats = Repeats.among(data) if repeated == "keep" else Repeats.none(len(data))
     sites = repeats.sites
     if repeated in ("mean", "error") and ((first := first_noise_free(data)) != sites).any():
