@@ -196,7 +196,9 @@ def evaluate_together(inputs: Mapping[str, Any]) -> RowBlocks | list[Any]:
     ]
     if not any(map(is_lazy, columns)):
         return list(inputs.values())
-    dim = next((next(iter(c.dims)) for c in columns[:1] if hasattr(c, "dims")), None)
+    dim = next(
+        (next(iter(c.dims)) for c in columns[:1] if isinstance(c, xr.DataArray | xr.Dataset)), None
+    )
     parts: list[Any] = []
     slots = {}
     for column in columns:

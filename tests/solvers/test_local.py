@@ -101,7 +101,7 @@ def test_tasks_get_few_observations_and_chunking_changes_nothing(geographic):
     ).fit(X * scale, y)
     P = (scattered(300, seed=1)[0] / 8 + 24) * scale
     neighbourhood, box = (
-        model._posterior.solver.latest.neighbourhood,
+        model._posterior.solver.latest.groups[0].neighbourhood,
         np.array([P.min(0), P.max(0)]),
     )
     assert len(neighbourhood.halo(box + 30 * scale)) < len(X) / 3

@@ -24,7 +24,6 @@ from gpdask.selection.cokriging import Coupling, fit_matrices, select_coregional
 from gpdask.solvers.base import Options
 from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 from gpdask.solvers.joint import JointSystem, VariableView
-from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver
 
 #: The readings of each variable in a moving neighbourhood, unless the user gives a number.
 NEIGHBORS = 20
@@ -114,7 +113,7 @@ def _solve_jointly(
     options = joint_options(first, variables[0][0].data)
     most = max(transformed.sites for transformed, _ in variables)
     solver_classes = solver_classes_for(first.method_for(most, notes, NEIGHBORS))
-    if variables[0][0].data.whole and NeighbourhoodSolver not in solver_classes:
+    if variables[0][0].data.whole and not any(kind.name == "local" for kind in solver_classes):
         variables = [
             fitting.gathered(all_settings[at], sample.data, model, "the exact method", notes)
             for at, (sample, model) in zip(coupling.members, variables)
