@@ -17,6 +17,7 @@ from gpdask.inverse.separable import KroneckerInversion
 from gpdask.linalg.kronecker import map_outer, outer
 from gpdask.notices import warn
 from gpdask.runtime.resources import require_host_memory, split
+from gpdask.runtime.scheduler import watching
 from gpdask.runtime.workers import host_memory
 
 __all__ = ["Factors", "bandpostcov", "blockpostcov", "calcfactors", "posteriormean"]
@@ -231,7 +232,8 @@ def blockpostcov(factkli: Any, astart: int, aend: int, bstart: int, bend: int) -
         )
     needed = 16 * (aend - astart + 1) * (bend - bstart + 1)
     require_host_memory(needed, "this block", "ask for a smaller one")
-    return block(slice(astart, aend + 1), slice(bstart, bend + 1))
+    with watching():
+        return block(slice(astart, aend + 1), slice(bstart, bend + 1))
 
 
 def _within_band(block: np.ndarray, shift: int, lowdiag: int, updiag: int) -> sparse.coo_matrix:
@@ -251,12 +253,15 @@ def bandpostcov(factkli: Any, lowdiag: int, updiag: int) -> sparse.csr_matrix:
     narrow = lowdiag + updiag < 16 or size > 100 * (lowdiag + updiag) ** 2
     if narrow and inversion is not None:  # a pass per diagonal is cheaper
         offsets = range(-lowdiag, updiag + 1)
-        bands = da.compute(*(inversion.band(offset).ravel() for offset in offsets))
+        with watching():
+            bands = da.compute(*(inversion.band(offset).ravel() for offset in offsets))
         return sparse.diags([band[~np.isnan(band)] for band in bands], offsets, format="csr")
     strips = []
     for rows in split(size, 1024):
         columns = slice(max(rows.start - lowdiag, 0), min(rows.stop + updiag, size))
-        strip = _within_band(block(rows, columns), rows.start - columns.start, lowdiag, updiag)
+        with watching():
+            dense = block(rows, columns)
+        strip = _within_band(dense, rows.start - columns.start, lowdiag, updiag)
         strips.append(
             sparse.coo_matrix(
                 (strip.data, (strip.row, strip.col + columns.start)), (strip.shape[0], size)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpdask.inverse.axes import Spectrum, damp
 from gpdask.linalg import kronecker
+from gpdask.runtime.scheduler import watching
 
 #: The most data that are validated.
 _MOST_DATA = 50_000
@@ -24,6 +25,7 @@ def _even_positions(sizes: Sequence[int]) -> list[np.ndarray]:
     ]
 
 
+@watching()
 def leave_one_out(
     spectra: Sequence[Spectrum], data: da.Array, residual: da.Array, device: str
 ) -> tuple[list[np.ndarray], pd.DataFrame]:
@@ -58,6 +60,7 @@ def leave_one_out(
     return [index.ravel() for index in np.meshgrid(*kept, indexing="ij")], pd.DataFrame(table)
 
 
+@watching()
 def explained(spectra: Sequence[Spectrum]) -> float:
     """The share of the prior's variance that the data remove: ``Σ |u|² λ / (1 + λ) / Σ |u|²``."""
     weights = [np.asarray((spectrum.basis**2).sum(axis=0)) for spectrum in spectra]

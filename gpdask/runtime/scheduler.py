@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 from dask.utils import format_bytes, key_split
 
-from gpdask.runtime.stalls import monitor
+from gpdask.runtime.stalls import listed_workers, monitor
 
 #: For ``"workers"`` and ``"priority"``, the value that each key should have.
 Hints: TypeAlias = Mapping[str, Mapping[Any, Any]]
@@ -115,8 +115,14 @@ def watching(
     except BaseException as error:
         cancel()
         gone = isinstance(error, CancelledError | OSError) and client.status != "running"
-        if gone or isinstance(error, CommClosedError):
+        broken = isinstance(error, CommClosedError)
+        if gone or (broken and listed_workers(client, 5) is None):
             raise _lost() from error
+        if broken:
+            raise MemoryError(
+                "a worker died before it could answer, most likely for want of memory; give each "
+                "more (--memory-limit). If memory is not the cause, the workers' logs name it"
+            ) from error
         if isinstance(error, KilledWorker):
             raise explain_deaths(error) from error
         if isinstance(error, CancelledError):

@@ -15,6 +15,15 @@ GIVE_UP = 300.0
 _DEADLOCK = "a worker is paused for want of memory, and no task runs that could free any"
 
 
+def listed_workers(client: Any, seconds: float) -> dict[str, Any] | None:
+    """The scheduler's record of each worker, or None if it gives none in so many seconds."""
+    try:
+        answer = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=seconds)
+    except Exception:
+        return None
+    return dict(answer["workers"])
+
+
 def _task_counts(workers: Mapping[str, Any]) -> list[dict[str, int]]:
     return [worker["metrics"].get("task_counts", {}) for worker in workers.values()]
 
@@ -47,13 +56,12 @@ def monitor(
     lasting, due = None, PATIENCE
     looked = since = time.monotonic()
     while not over.wait(PATIENCE / 6):
-        try:
-            asked = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=PATIENCE)
-            cause, workers = _cause(asked["workers"], workers), asked["workers"]
-        except Exception:
-            if client.status != "running":  # the wait itself ends when the scheduler is lost
-                return
+        if (listed := listed_workers(client, PATIENCE)) is not None:
+            cause, workers = _cause(listed, workers), listed
+        elif client.status == "running":
             cause = "the scheduler does not answer; look at its log and its host"
+        else:  # the wait itself ends when the scheduler is lost
+            return
         if brief and not cause:
             cause = "a worker does not answer; look at its log"
         if cause != lasting:

@@ -219,6 +219,14 @@ def test_workers_that_die_on_a_task_give_the_cause_and_the_way_out(
     assert eventually(lambda: len(set(client.nthreads()) - before) == 1)
 
 
+def test_a_worker_that_dies_when_asked_is_not_taken_for_the_scheduler(client):
+    client.wait_for_workers(2)
+    before = set(client.nthreads())
+    with pytest.raises(MemoryError, match=r"a worker died.*--memory-limit"), scheduler.watching():
+        client.run(_die, workers=[min(before)])
+    assert eventually(lambda: len(set(client.nthreads()) - before) == 1)
+
+
 def test_a_job_that_the_cluster_cancels_says_so(client):
     future = client.submit(int, pure=False)
     future.cancel()
