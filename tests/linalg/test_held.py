@@ -24,6 +24,7 @@ from gpdask.linalg.decompositions import Decomposition, decompose
 from gpdask.linalg.held import as_array
 from gpdask.linalg.row_tiles import RowTiles
 from gpdask.solvers.kronecker.factors import AxisFactor
+from tests.backend import strict_cupy
 from tests.helpers import assert_close, assert_matches, count, krige, tasks_run
 from tests.inverse.test_separable import assert_posterior, dense, fitted, problem
 from tests.processes import eventually
@@ -148,6 +149,19 @@ def test_station_series_with_no_factor_in_the_client(client, name):
         reference = gd.Kriging(kernel, noise=0.1, tolerance=0).fit(X, y)
         assert_close(model.cross_validate(), reference.cross_validate(), 1e-7)
         assert_close(model.log_marginal_likelihood(), reference.log_marginal_likelihood(), 1e-7)
+
+
+def test_tiles_serve_a_device(monkeypatch):
+    # The stand-in for CuPy is in this process alone, which therefore plays the worker.
+    monkeypatch.setattr(decompositions, "active_client", lambda: True)
+    monkeypatch.setattr(decompositions, "_memories", lambda: {None: 1e9})
+    (X, y), kernel = series.series(16, 21), series.KERNELS["weather"]
+    with strict_cupy.installed():
+        posterior = gd.KroneckerInversion(*ARGUMENTS[:3], device="cuda").fit(*ARGUMENTS[3:])
+        assert len(posterior._held[0].basis.tiles()) > 1
+        assert_posterior(posterior, *EXPECTED)
+        model, P = series.fitted(kernel, X, y, device="cuda"), series.targets(X)
+        assert_matches(model, P, *krige(kernel, X, y, P, 0.1), 1e-8)
 
 
 def test_a_lost_worker_does_not_lose_the_fit(client, tmp_path):
