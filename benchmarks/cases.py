@@ -21,6 +21,7 @@ from benchmarks import (
     solving,
     surveys,
     variables,
+    variograms,
     workloads,
 )
 from benchmarks.harness import difference, race, versus
@@ -253,6 +254,7 @@ CASES = [
     variables.series,
     variables.update,
     variables.suggest,
+    variograms.sampled_pairs,
     inversion.separable,
     inversion.out_of_core,
     inversion.long_axis,

@@ -32,6 +32,11 @@ def as_table(Y: Any) -> tuple[Any, dict[Any, dict[str, Any]]]:
     return table, {name: dict(getattr(column, "attrs", {})) for name, column in columns.items()}
 
 
+def table_of(Y: Any) -> Any:
+    """The table of `as_table`, without the attributes."""
+    return as_table(Y)[0]
+
+
 def name_on_maps(variable: Any) -> str:
     """The name of a variable in a map. Columns with no name become ``y0``, ``y1`` and so on."""
     return f"y{variable}" if isinstance(variable, int) else str(variable)

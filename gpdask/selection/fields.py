@@ -8,7 +8,7 @@ from gpdask.selection.nested import NestedModel
 from gpdask.selection.standardised import Standardised
 from gpdask.selection.training import FIT_NEIGHBOURS, TrainingSet
 from gpdask.spatial.ordering import thinning_levels
-from gpdask.variogram.empirical import detrended
+from gpdask.variogram.residuals import detrended
 from gpdask.vecchia.predecessors import find_predecessors
 
 #: With fewer stations a field cannot tell its variance, and takes the others'.

@@ -27,8 +27,9 @@ from gpdask.selection.likelihood import (
     residual_variance,
 )
 from gpdask.transforms.transformed import TransformedData
-from gpdask.variogram.empirical import binned, detrended
+from gpdask.variogram.empirical import binned
 from gpdask.variogram.fit import fit_variogram
+from gpdask.variogram.residuals import detrended
 
 #: The most points in the variogram of a fit, and the most terms of Vecchia's likelihood.
 MOST_POINTS = 50_000

@@ -14,7 +14,7 @@ from gpdask.runtime.resources import Resources
 from gpdask.runtime.scheduler import progress
 from gpdask.selection.optimiser import Evaluation, OptimiserOptions, SearchBox, maximise
 from gpdask.solvers.dispatch import likelihood_and_gradient
-from gpdask.variogram.empirical import detrended
+from gpdask.variogram.residuals import detrended
 from gpdask.vecchia.likelihood import Vecchia
 
 #: The most patterns of missing stations that Vecchia's likelihood is summed over.

@@ -12,7 +12,7 @@ from gpdask.selection.nested import NestedModel
 from gpdask.selection.training import TrainingSet
 from gpdask.transforms.censoring import Imputation, censoring_intervals, impute
 from gpdask.transforms.monotone import Transform
-from gpdask.variogram.empirical import detrended
+from gpdask.variogram.residuals import detrended
 
 
 class Standardised(NamedTuple):

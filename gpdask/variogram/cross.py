@@ -1,5 +1,6 @@
 """The variograms of several variables, and those between them."""
 
+import dataclasses
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.inputs.lazy import compute_together
-from gpdask.inputs.observations import read_observations
-from gpdask.inputs.variables import as_table, variables_of
+from gpdask.inputs.blocks import RowBlocks, evaluate_together
+from gpdask.inputs.variables import table_of, variables_of
 from gpdask.notices import Notes
-from gpdask.variogram.empirical import bin_edges, binned, residuals_of, samples_pairs
+from gpdask.variogram.empirical import bin_edges, samples_pairs, variogram_of
+from gpdask.variogram.residuals import Residuals, read
 
 
 def cross_variograms(
@@ -44,20 +45,23 @@ def cross_variograms(
     xarray.Dataset
         ``pairs``, ``distance`` and ``semivariance`` on ``(first, second, bin)``.
     """
-    X, Y, covariates = compute_together({"X": X, "y": Y, "covariates": covariates})
-    notes, Y = Notes(), as_table(Y)[0]
-    data = read_observations(X, Y, notes, covariates=covariates, geographic=geographic, crs=crs)
-    names, (places, values) = variables_of(data), residuals_of(data, trend)
-    edges, scales = bin_edges(bins, max_distance, places), np.nanstd(values, axis=0)
-    # ab = ((a + b)² - (a - b)²) / 4, which keeps its digits if both have one scale.
-    values, variograms = values / np.where(scales, scales, 1), {}
-    sampled = samples_pairs(len(data), all_pairs, notes)
+    given, notes = {"X": X, "y": Y, "covariates": covariates, "noise": 0.0}, Notes()
+    if isinstance(inputs := evaluate_together(given), RowBlocks):
+        inputs = dataclasses.replace(inputs, prepare=table_of)
+    else:
+        inputs[1] = table_of(inputs[1])
+    data = read(inputs, notes, geographic=geographic, crs=crs)
+    names, table = variables_of(data), Residuals.of(data, trend)
+    edges, scales = bin_edges(bins, max_distance, table), table.scales()
+    sampled, variograms = samples_pairs(data.count, all_pairs, notes), {}
     # The same seed gives a sum and a difference the same pairs.
-    variogram_of = partial(binned, places, bins=edges, device=device, sampled=sampled, seed=seed)
+    binned = partial(variogram_of, bins=edges, device=device, sampled=sampled, seed=seed)
+    # ab = ((a + b)² - (a - b)²) / 4, which keeps its digits if both have one scale.
+    unit = 1 / np.where(scales, scales, 1)
     for a, b in combinations_with_replacement(range(len(names)), 2):
-        variogram = variogram_of(values[:, [a]] + values[:, [b]])
+        variogram = binned(table.combined([(a, unit[a]), (b, unit[b])]))
         if a != b:
-            apart = variogram_of(values[:, [a]] - values[:, [b]])
+            apart = binned(table.combined([(a, unit[a]), (b, -unit[b])]))
             variogram["semivariance"] -= apart["semivariance"]
         variogram["semivariance"] *= scales[a] * scales[b] / 4
         variograms[a, b] = variograms[b, a] = variogram

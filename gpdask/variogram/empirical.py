@@ -1,30 +1,23 @@
-"""The empirical variogram, summed over pairs of compact blocks of points."""
+"""The empirical variogram: its bins, its estimators, and the choice of the pairs."""
 
 import math
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpdask.backend import get_backend
 from gpdask.frame.values import as_floats
-from gpdask.inputs.observations import Observations, read_observations
-from gpdask.inputs.trend import Trend
-from gpdask.kernels.geometry import Sphere, rotation
+from gpdask.inputs.blocks import evaluate_together
+from gpdask.kernels.geometry import rotation
 from gpdask.notices import Notes
-from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.resources import current_resources, split
-from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
+from gpdask.runtime.resources import current_resources
+from gpdask.variogram.exhaustive import exhaustive_sums
+from gpdask.variogram.residuals import Residuals, read, thinned
 from gpdask.variogram.sampled import sampled_sums
 
-# Beyond this many points, compiled code repays the half second that it takes to load.
-_MANY = 4000
 #: Beyond this many points the pairs are sampled, unless the user asks for all.
 ALL_PAIRS = 100_000
-#: The rows in each piece of a table whose pairs are sampled.
-_PIECE = 1 << 18
 
 
 def direction(azimuth: float, dip: float, dimensions: int) -> np.ndarray:
@@ -34,11 +27,11 @@ def direction(azimuth: float, dip: float, dimensions: int) -> np.ndarray:
     return vector[:dimensions]
 
 
-def bin_edges(bins: Any, max_distance: float | None, points: np.ndarray) -> np.ndarray:
+def bin_edges(bins: Any, max_distance: float | None, table: Residuals) -> np.ndarray:
     """The edges of the lag bins, from the keywords of `empirical_variogram`."""
     if isinstance(bins, numbers.Integral):
         if max_distance is None:
-            max_distance = float(np.linalg.norm(np.ptp(points, axis=0))) / 3
+            max_distance = float(np.linalg.norm(table.extent())) / 3
             if not max_distance:
                 raise ValueError("all points are at one place, so there is no variogram")
         edges = np.linspace(0, max_distance, max(int(bins), 0) + 1)
@@ -52,47 +45,8 @@ def bin_edges(bins: Any, max_distance: float | None, points: np.ndarray) -> np.n
     return edges
 
 
-def _sum_blocks(
-    device: str,
-    block: np.ndarray,
-    others: Sequence[np.ndarray],
-    first_is_same: bool,
-    edges: np.ndarray,
-    robust: bool,
-    cones: Sequence[tuple[np.ndarray, float]],
-    many: bool,
-) -> np.ndarray:
-    backend = get_backend(device)
-    totals, left = np.zeros((len(cones) or 1, 3, len(edges) - 1)), backend.asarray(block)
-    for i, other in enumerate(others):
-        arguments = left, backend.asarray(other), edges, first_is_same and i == 0, robust
-        if not cones:
-            totals[0] += (backend.bin_many_pairs if many else backend.bin_pairs)(*arguments)
-        for c, cone in enumerate(cones):
-            totals[c] += backend.bin_pairs(*arguments, cone)
-    return totals
-
-
-def _add_field(
-    graph: Graph, device: str, table: np.ndarray, edges: np.ndarray, *options: Any
-) -> list[Ref]:
-    """Add the tasks that bin one field's pairs. Blocks beyond the last edge are never paired."""
-    size = max(math.isqrt(len(table)) * 4, 512 if device == "cpu" else 8192)
-    blocks = [table[rows] for rows in compact_groups(table[:, :-1], math.ceil(len(table) / size))]
-    boxes = np.array([bounding_box(block[:, :-1]) for block in blocks])
-    sums = []
-    for i, block in enumerate(blocks):
-        near = i + np.flatnonzero(box_gaps(boxes[i:], boxes[i]) <= edges[-1] * (1 + 1e-12))
-        for run in split(len(near), 64):
-            others = [graph.share(blocks[j]) for j in near[run]]
-            arguments = graph.share(block), others, run.start == 0, edges, *options
-            sums.append(graph.add("variogram", _sum_blocks, device, *arguments, len(table) > _MANY))
-    return sums
-
-
-def binned(
-    points: np.ndarray,
-    values: np.ndarray,
+def variogram_of(
+    table: Residuals,
     bins: Any = 15,
     *,
     max_distance: float | None = None,
@@ -104,36 +58,25 @@ def binned(
     sampled: bool = False,
     seed: Any = 0,
 ) -> xr.Dataset:
-    """The empirical variogram of checked points, pooled over the (n, fields) values.
+    """The empirical variogram of a table, pooled over its fields.
 
     It counts all pairs, unless they are to be ``sampled`` with ``seed``.
     """
-    edges = bin_edges(bins, max_distance, points)
+    edges = bin_edges(bins, max_distance, table)
     cones: list[Any] = []
     coords = {"lower": ("bin", edges[:-1]), "upper": ("bin", edges[1:])}
     if azimuth is not None:
-        if points.shape[1] < 2 or not 0 < angle_tolerance <= 90:
+        if table.dimensions < 2 or not 0 < angle_tolerance <= 90:
             raise ValueError("directions need 2-D or 3-D points and 0 < angle_tolerance <= 90")
         azimuths, dips = np.broadcast_arrays(np.atleast_1d(as_floats(azimuth, "azimuth")), dip)
         cosine = math.cos(math.radians(angle_tolerance))
-        cones = [(direction(a, d, points.shape[1]), cosine) for a, d in zip(azimuths, dips)]
+        cones = [(direction(a, d, table.dimensions), cosine) for a, d in zip(azimuths, dips)]
         coords |= {"azimuth": ("direction", azimuths), "dip": ("direction", dips.astype(float))}
     device = current_resources(device).device
     if sampled:
-        table = np.c_[points, values][~np.isnan(values).all(axis=1)]
-        pieces = [table[rows] for rows in split(len(table), _PIECE)]
-        shape = points.shape[1], values.shape[1]
-        sums = sampled_sums(
-            pieces, [*map(len, pieces)], shape, edges, cones or [None], robust, seed
-        )
+        sums = sampled_sums(table, edges, cones or [None], robust, seed)
     else:
-        graph, tasks = Graph(), []
-        for column in values.T:
-            table = np.column_stack([points, column])[~np.isnan(column)]
-            if len(table):
-                tasks += _add_field(graph, device, table, edges, robust, cones)
-        nothing = np.zeros((len(cones) or 1, 3, len(edges) - 1))
-        sums = sum(graph.compute(tasks, "variogram"), nothing).swapaxes(0, 1)
+        sums = exhaustive_sums(table, edges, cones, robust, device)
     pairs, distance, total = sums[:3]
     count = np.where(pairs > 0, pairs, np.nan)
     if robust:
@@ -149,7 +92,7 @@ def binned(
             for n, v in {**columns, "semivariance": semivariance}.items()
         },
         coords,
-        {"estimator": "cressie" if robust else "matheron", "dimensions": points.shape[1]},
+        {"estimator": "cressie" if robust else "matheron", "dimensions": table.dimensions},
     )
     if sampled:
         variogram.attrs["sampled"] = 1
@@ -166,25 +109,10 @@ def samples_pairs(count: int, all_pairs: bool, notes: Notes) -> bool:
     return sampled
 
 
-def detrended(values: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Each field's least-squares residual from the trend. Missing values stay missing."""
-    residuals = values.copy()
-    for column in residuals.T:
-        seen = ~np.isnan(column)
-        if design.shape[1] and seen.any():
-            column -= design @ np.linalg.lstsq(design[seen], column[seen])[0]
-    return residuals
-
-
-def residuals_of(data: Observations, trend: str) -> tuple[np.ndarray, np.ndarray]:
-    """The places to take distances between, and the values less their trend."""
-    frame = data.labels.frame
-    sphere = Sphere.around(data.points) if frame.geographic else None
-    # Azimuths count from north, whatever the order of the columns.
-    order = list(dict.fromkeys([*(frame.plane or ()), *range(len(frame.axes))]))
-    design = Trend.over(trend, data, sphere).design(data.points, data.covariates)
-    places = data.points[:, order] if sphere is None else sphere.embed(data.points)
-    return places, detrended(data.values, design)
+def binned(points: np.ndarray, values: np.ndarray, **keywords: Any) -> xr.Dataset:
+    """`variogram_of` checked points, with their (n, fields) values."""
+    table = Residuals([np.hstack([points, values])], points.shape[1], values.shape[1])
+    return variogram_of(table, **keywords)
 
 
 def empirical_variogram(
@@ -214,7 +142,7 @@ def empirical_variogram(
     Parameters
     ----------
     X : (n, d) array_like or DataFrame
-        Locations.
+        Locations. Large Dask inputs stay on the workers.
     y : (n,) or (n, fields) array_like
         Values. The pairs of several fields are pooled.
     bins : int or array_like
@@ -256,14 +184,15 @@ def empirical_variogram(
     if azimuth is None and np.any(dip):
         raise ValueError("dip needs an azimuth as well")
     notes = Notes()
-    data = read_observations(X, y, notes, covariates=covariates, geographic=geographic, crs=crs)
-    if subsample is not None and subsample < len(data):
-        notes.tell(f"used a random {subsample} of {len(data)} points")
-        data = data.take(np.random.default_rng(seed).choice(len(data), subsample, replace=False))
-    if len(data) < 2:
-        raise ValueError(f"too few points: a variogram needs two or more, not {len(data)}")
-    variogram = binned(
-        *residuals_of(data, trend),
+    inputs = evaluate_together({"X": X, "y": y, "covariates": covariates, "noise": 0.0})
+    data = read(inputs, notes, geographic=geographic, crs=crs)
+    if subsample is not None and subsample < data.count:
+        notes.tell(f"used a random {subsample} of {data.count} points")
+        data = thinned(data, subsample, seed)
+    if data.count < 2:
+        raise ValueError(f"too few points: a variogram needs two or more, not {data.count}")
+    variogram = variogram_of(
+        Residuals.of(data, trend),
         bins,
         max_distance=max_distance,
         robust=estimator == "cressie",
@@ -271,7 +200,7 @@ def empirical_variogram(
         dip=dip,
         angle_tolerance=angle_tolerance,
         device=device,
-        sampled=subsample is None and samples_pairs(len(data), all_pairs, notes),
+        sampled=subsample is None and samples_pairs(data.count, all_pairs, notes),
         seed=seed,
     )
     return variogram.assign_attrs(dimensions=data.points.shape[1], notes="; ".join(notes))

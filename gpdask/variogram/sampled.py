@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.runtime.resources import split
 from gpdask.variogram.pairs import Band, Cone, PairTree, sum_pairs
+from gpdask.variogram.residuals import Residuals, random_rows
 
 #: The most anchors.
 ANCHORS = 1 << 20
@@ -19,14 +21,8 @@ ANCHORS = 1 << 20
 EFFORT = 1 << 17
 #: Beyond this many bins and directions, each gets less effort, down to an eighth.
 _BANDS = 64
-
-
-def random_rows(counts: Sequence[int], size: int, seed: Any) -> list[np.ndarray]:
-    """Choose ``size`` rows of a table whose pieces have these ``counts``. Give those of each."""
-    starts = np.cumsum([0, *counts])
-    rows = np.sort(np.random.default_rng(seed).choice(starts[-1], size, replace=False))
-    parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-    return [part - start for part, start in zip(parts, starts)]
+#: The rows in each piece of a table in memory.
+_PIECE = 1 << 18
 
 
 def _with_others(
@@ -56,19 +52,13 @@ def _runs(chosen: np.ndarray, edges: np.ndarray, cones: Sequence[Cone | None]) -
 
 
 def sampled_sums(
-    pieces: Sequence[Ref],
-    counts: Sequence[int],
-    shape: tuple[int, int],
-    edges: np.ndarray,
-    cones: Sequence[Cone | None],
-    robust: bool,
-    seed: Any,
+    table: Residuals, edges: np.ndarray, cones: Sequence[Cone | None], robust: bool, seed: Any
 ) -> np.ndarray:
-    """Estimate the sums of `sum_pairs` over all pairs of a table, as (4, directions, bins).
-
-    The table comes in ``pieces`` with these ``counts`` of rows. Its ``shape`` is the number of
-    columns that are coordinates, and the number that follow with values.
-    """
+    """Estimate the sums of `sum_pairs` over all pairs of a table, as (4, directions, bins)."""
+    pieces, counts = table.pieces, table.counts
+    if table.in_memory:
+        pieces = [pieces[0][rows] for rows in split(counts[0], _PIECE)]
+        counts = [*map(len, pieces)]
     if (n := sum(counts)) < 2:
         return np.zeros((4, len(cones), len(edges) - 1))
     random = np.random.default_rng(seed)
@@ -78,7 +68,9 @@ def sampled_sums(
         piece[at] if isinstance(piece, np.ndarray) else graph.add("anchors", np.take, piece, at, 0)
         for piece, at in zip(pieces, rows)
     ]
-    (tree,) = graph.persist([graph.add("tree", PairTree.of, Call(np.vstack, taken), shape[0])])
+    (tree,) = graph.persist(
+        [graph.add("tree", PairTree.of, Call(np.vstack, taken), table.dimensions)]
+    )
 
     def among_anchors(graph: Graph, bands: Sequence[Band], effort: tuple[int, int]) -> list[Ref]:
         given = graph.share(tree), None
@@ -89,7 +81,7 @@ def sampled_sums(
 
     bands = [Band(edges[at : at + 2], cone) for cone in cones for at in range(len(edges) - 1)]
     most, graph = int(EFFORT * np.clip(_BANDS / len(bands), 1 / 8, 1)), Graph()
-    tasks = among_anchors(graph, bands, (most, max(8 * most // shape[1], 1)))
+    tasks = among_anchors(graph, bands, (most, max(8 * most // table.fields, 1)))
     sums = np.hstack(graph.compute(tasks, "variogram")).reshape(4, len(cones), -1)
     sums[:3] /= m * (m - 1) / (n * (n - 1))
     if not (sparse := sums[3] < most / 4).any():

@@ -21,7 +21,7 @@ from tests.variogram.test_variogram import EDGES, by_hand
 def small_limits(monkeypatch):
     """A few thousand points are then treated as millions are."""
     monkeypatch.setattr(empirical, "ALL_PAIRS", 1000)
-    monkeypatch.setattr(empirical, "_PIECE", 1500)
+    monkeypatch.setattr(sampled, "_PIECE", 1500)
     monkeypatch.setattr(sampled, "ANCHORS", 2000)
     monkeypatch.setattr(sampled, "EFFORT", 2048)
 

@@ -15,7 +15,7 @@ from gpdask.inputs.blocks import RowBlocks
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations, read_noise
 from gpdask.inputs.rows import load_table, row_labels
-from gpdask.inputs.variables import as_table, variables_of
+from gpdask.inputs.variables import as_table, table_of, variables_of
 from gpdask.notices import Notes
 
 #: The keywords that may differ between variables.
@@ -48,10 +48,6 @@ def _per_variable(value: Any, names: list[Any], keyword: str, default: Any) -> l
     return [value] * len(names)
 
 
-def _table_of(Y: Any) -> Any:
-    return as_table(Y)[0]
-
-
 def _attrs_of(Y: Any) -> Any:
     return as_table(Y)[1]
 
@@ -73,7 +69,7 @@ def read_variables(
     ``keywords`` are those of `Settings`, but any of `PER_VARIABLE` may have a value for each.
     """
     if isinstance(X, RowBlocks):
-        attrs, X = X.of_values(_attrs_of)[0], dataclasses.replace(X, prepare=_table_of)
+        attrs, X = X.of_values(_attrs_of)[0], dataclasses.replace(X, prepare=table_of)
     else:
         X, (Y, attrs) = load_table(X, "X"), as_table(Y)
     index, reading = row_labels(X), {key: keywords[key] for key in ("kernel", "crs", "geographic")}
