@@ -19,9 +19,9 @@ def listed_workers(client: Any, seconds: float) -> dict[str, Any] | None:
     """The scheduler's record of each worker, or None if it gives none in so many seconds."""
     try:
         answer = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=seconds)
-    except Exception:
+        return dict(answer["workers"])
+    except Exception:  # a client that is closing fails in many ways
         return None
-    return dict(answer["workers"])
 
 
 def _task_counts(workers: Mapping[str, Any]) -> list[dict[str, int]]:
