@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpdask.cli.measurements import Measurements
+from gpdask.cli.results import input_specs
 from gpdask.inputs.cells import Cells
 from gpdask.io.folders import members
 from gpdask.storage.location import Location
+
+_SHAPING = """trend kernel noise optimize transform method neighbors tolerance duplicates precision
+max_distance min_neighbors equation domain exclude boundary validate seed steps bfgs_steps
+lbfgs_steps sampler shield"""
+_READING = """value coords secondary covariates categorical crs geographic na decimal dates encoding
+layer spacing to_crs"""
 
 
 def stamps(path: Location) -> list[Any]:
@@ -20,11 +27,12 @@ def stamps(path: Location) -> list[Any]:
 
 def fingerprint(options: Namespace, measurements: Measurements, targets: Any) -> Any:
     """All that a map follows from: what was read, and the flags that shape the result."""
-    shaping = (
-        "trend kernel noise optimize transform method neighbors tolerance duplicates precision "
-        "max_distance min_neighbors equation domain exclude boundary validate seed steps "
-        "bfgs_steps lbfgs_steps sampler shield"
-    )
+    flags = {name: getattr(options, name, None) for name in _SHAPING.split()}
+    if measurements.read_lazily:  # nothing has been read yet, so the files stand for their content
+        specs = {role: spec.split_part() for role, spec in input_specs(options).items()}
+        files = {role: (stamps(file), part) for role, (file, part) in specs.items()}
+        flags |= {name: str(getattr(options, name)) for name in _READING.split()}
+        return files, options.mask == "hull", flags
     layers = []
     if isinstance(targets, Cells):
         frame, places = targets.grid.frame, targets.grid.places
@@ -37,4 +45,4 @@ def fingerprint(options: Namespace, measurements: Measurements, targets: Any) ->
         (axes.names, str(axes.system), axes.geographic) for axes in (measurements.frame, frame)
     ]
     arrays = [None if array is None else np.ascontiguousarray(array) for array in (*read, *places)]
-    return arrays, layers, frames, {name: getattr(options, name, None) for name in shaping.split()}
+    return arrays, layers, frames, flags

@@ -2,7 +2,8 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -34,6 +35,19 @@ class Measurements(NamedTuple):
     #: The template of ``--grid``, and the covariates that have a raster. Each is opened once.
     grid: Any
     rasters: dict[str, xr.DataArray]
+    #: Reads a large table lazily. The arguments above are then its first rows, with no covariates.
+    read_lazily: Callable[[], tuple[Any, Any]] | None = None
+
+    def arguments(self) -> tuple[Any, Any, Any]:
+        """``X``, ``y`` and the covariates. Call it on the cluster, whose workers may be needed."""
+        if self.read_lazily is None:
+            return self.points, self.values, self.covariates
+        (table, covariates), values = self.read_lazily(), self.values
+        y = table[list(values.columns) if self.has_secondary else values.name]
+        y = y.map_partitions(
+            _with_attrs, values.attrs, meta=values.iloc[:0], enforce_metadata=False
+        )
+        return table[list(self.points)], y, covariates or None
 
     @property
     def frame(self) -> Frame:
@@ -50,6 +64,17 @@ class Measurements(NamedTuple):
         """The stations and their values, for a picture."""
         values = self.observations.values[:, :1] if self.has_secondary else self.observations.values
         return as_dataset(self.frame, self.observations.points), values.squeeze()
+
+
+def _with_attrs(values: Any, attrs: dict[str, Any]) -> Any:
+    (values := values.copy(deep=False)).attrs = attrs
+    return values
+
+
+def of_primary(observations: Observations) -> Observations:
+    """Observations of several variables, labelled for a result that is of the first alone."""
+    labels = dataclasses.replace(observations.labels, fields=None)
+    return dataclasses.replace(observations, labels=labels)
 
 
 def open_table(path: Location, wanted: Sequence[str], options: Namespace, **keywords: Any) -> Table:
@@ -84,20 +109,21 @@ def read_with_covariates(
     classes: Sequence[str],
     rasters: Mapping[str, xr.DataArray],
     options: Namespace,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+    lazy: bool = False,
+) -> tuple[Any, dict[str, Any]]:
     """Read ``columns``, and each covariate as its column or else as its raster."""
     from_rasters = {name: raster for name, raster in rasters.items() if not source.has(name)}
     for name in from_rasters:
         logger.info("%s has no column %r, so it is taken from the raster", source.path, name)
     listed = [name for name in options.covariates if name not in from_rasters]
-    table = source.read([*columns, *listed], classes, listed)
+    table = (source.read_lazily if lazy else source.read)([*columns, *listed], classes, listed)
     return table[columns], {
         n: from_rasters[n] if n in from_rasters else table[n] for n in options.covariates
     }
 
 
-def read_measurements(options: Namespace) -> Measurements:
-    """Read ``FILE``, and check it as ``fit`` will."""
+def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
+    """Read ``FILE``, and check it as ``fit`` will. With ``lazy``, only the start of a large one."""
     wanted = [options.value, *(options.coords or ())]
     source = open_table(options.file, wanted, options, sheet=options.sheet, layer=options.layer)
     options.categorical = source.resolve(options.categorical)
@@ -119,7 +145,14 @@ def read_measurements(options: Namespace) -> Measurements:
     if secondary and values is not None:
         raise ValueError(f"{value!r} has many values at each place, and --with needs one")
     columns = coords + [value] * (values is None) + secondary
-    table, covariates = read_with_covariates(source, columns, classes, rasters, options)
+    read, later = partial(read_with_covariates, source, columns, classes, rasters, options), None
+    if lazy and values is None and source.is_large(columns):
+        logger.info("%s is large, so it is read in partitions", source.path)
+        listed = [name for name in options.covariates if source.has(name) or name not in rasters]
+        table, covariates = source.sample([*columns, *listed], classes, listed)[columns], {}  # type: ignore[var-annotated]
+        later = partial(read, lazy=True)
+    else:
+        table, covariates = read()
     if values is None:
         values = table[value].copy()
         values.attrs = source.attrs(value)
@@ -140,7 +173,7 @@ def read_measurements(options: Namespace) -> Measurements:
             read_places(table[coords], "the observations")[0], raster_coords
         )
     points, observations = check_observations(table[coords], values, covariates or None, options)
-    return Measurements(points, values, covariates or None, observations, grid, rasters)
+    return Measurements(points, values, covariates or None, observations, grid, rasters, later)
 
 
 def check_observations(
@@ -155,11 +188,9 @@ def check_observations(
     observations = fitting.read(
         settings, points, values, covariates, Notes(silent=True), degrees_by_name=True
     )
-    if isinstance(values, pd.DataFrame):  # the result is of the first column alone
+    if isinstance(values, pd.DataFrame):
         variables_of(observations)
-        observations = dataclasses.replace(
-            observations, labels=dataclasses.replace(observations.labels, fields=None)
-        )
+        observations = of_primary(observations)
     if [at for at, _ in observations.labels.frame.given[:2]] == [1, 0]:
         # The flags that go by position count longitude first, as the kernel does.
         return check_observations(

@@ -23,4 +23,4 @@ def fit_model(measurements: Measurements, options: Namespace) -> KrigingModel:
         kind = PrimaryVariable
     model = kind(**model_keywords(options))
     model._degrees_by_name = True
-    return model.fit(measurements.points, measurements.values, measurements.covariates)
+    return model.fit(*measurements.arguments())

@@ -18,14 +18,11 @@ from gpdask.storage.location import Location, locate
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def input_files(options: Namespace) -> list[Location]:
-    """The files, folders and patterns that the command reads."""
-    given = vars(options)
-    specs = [
-        *map(given.get, ("file", "at", "grid", "mask")),
-        *dict(given.get("raster", ())).values(),
-    ]
-    return [spec.split_part()[0] for spec in specs if isinstance(spec, Location)]
+def input_specs(options: Namespace) -> dict[str, Location]:
+    """Each ``FILE[:NAME]`` that the command reads, by its role."""
+    specs = {name: getattr(options, name, None) for name in ("file", "at", "grid", "mask")}
+    specs |= {f"raster {name}": spec for name, spec in getattr(options, "raster", ())}
+    return {role: spec for role, spec in specs.items() if isinstance(spec, Location)}
 
 
 def picture_beside(path: Location) -> Location:
@@ -35,7 +32,7 @@ def picture_beside(path: Location) -> Location:
 
 def check_outputs(options: Namespace, formats: Sequence[str], picture: str = "") -> None:
     """Refuse any output that cannot be written, before any work, and name a bare ``--plot``."""
-    given, inputs = vars(options), input_files(options)
+    given, inputs = vars(options), [spec.split_part()[0] for spec in input_specs(options).values()]
     if given.get("plot") is True:
         options.plot = picture_beside(options.output or locate(picture))
     for name, suffixes in (("output", formats), ("plot", _PICTURES), ("report", REPORT_FORMATS)):

@@ -13,15 +13,16 @@ from gpdask.variogram import empirical_variogram, fit_variogram
 def run(options: Namespace) -> None:
     """Print the bins, and the fitted kernel in the form that ``--kernel`` takes."""
     results.check_outputs(options, TABLE_FORMATS, "variogram")
-    measurements, bins = read_measurements(options), options.bins
+    measurements, bins = read_measurements(options, lazy=True), options.bins
     if measurements.frame.geographic:
         logger.info("the coordinates are degrees, so lengths are in km")
     with use_cluster(options):
+        points, values, covariates = measurements.arguments()
         variogram = empirical_variogram(
-            measurements.points,
-            measurements.values,
+            points,
+            values,
             int(bins[0]) if len(bins) == 1 else bins,
-            covariates=measurements.covariates,
+            covariates=covariates,
             geographic=measurements.frame.geographic,
             crs=options.crs,
             all_pairs=options.all_pairs,
