@@ -16,6 +16,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.runtime import scheduler, shipping
+from gpdask.runtime.unshared import ResultLayer
 
 #: An argument of a task: another task's result, a future, a `Call` or a plain value.
 Ref: TypeAlias = Any
@@ -215,7 +216,8 @@ class Graph:
             layer[key] = self._calling(key, block) if called else Alias(key, self._key_of(block))
         shared = self._as_layers()
         graph = HighLevelGraph(
-            {**shared.layers, name: layer}, {**shared.dependencies, name: set(shared.layers)}
+            {**shared.layers, name: ResultLayer(layer)},
+            {**shared.dependencies, name: set(shared.layers)},
         )
         meta = np.empty((0,) * len(chunks)) if meta is None else meta
         return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)

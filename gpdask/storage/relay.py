@@ -76,15 +76,21 @@ class SharedInput:
 
     The size and version of the file, or of the store's file ``marker``, tell it from another of
     its name. ``owner`` is kept alive with it in this process, as a temporary folder must be, and
-    ``shown`` is the name that errors give it.
+    ``shown`` is the name that errors give it. Files that are named by their checksums need not be
+    ``versioned``.
     """
 
     def __init__(
-        self, place: Location, marker: str = "", owner: Any = None, shown: str = ""
+        self,
+        place: Location,
+        marker: str = "",
+        owner: Any = None,
+        shown: str = "",
+        versioned: bool = True,
     ) -> None:
         self._shown = shown or str(place)
         self._place, self._marker, self._owner = place, marker, owner
-        self._stamp, self._key = (place / marker).stamp(), ""
+        self._stamp, self._versioned, self._key = (place / marker).stamp(), versioned, ""
         self._token, self._home, self._told = uuid.uuid4().hex, _PROCESS, False
 
     def __str__(self) -> str:
@@ -114,7 +120,7 @@ class SharedInput:
 
     def _is_unchanged(self) -> bool:
         try:
-            return (self._place / self._marker).stamp() == self._stamp
+            return (self._place / self._marker).stamp() == self._stamp or not self._versioned
         except (OSError, ImportError):
             if self._home == _PROCESS:
                 raise

@@ -5,7 +5,6 @@ import io
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.streaming import each_block
 from gpdask.storage.drafts import Draft, Receipt
 from gpdask.storage.location import Location
+from gpdask.storage.relay import SharedInput
 
 
 class Shards:
@@ -26,7 +26,7 @@ class Shards:
         self.count, self.add = count, add
 
 
-def damaged_model(path: Location, cause: str) -> ValueError:
+def damaged_model(path: Any, cause: str) -> ValueError:
     """The error for a saved model that is not as it was written."""
     return ValueError(f"{path} is damaged ({cause}); copy it again, or fit the model anew")
 
@@ -65,11 +65,10 @@ def write_shards(shards: Shards, draft: Draft) -> list[Receipt]:
     return [receipts[i] for i in range(shards.count)]
 
 
-def _read(path: Location, key: str) -> dict[str, np.ndarray]:
+def _read(path: Location | SharedInput, key: str) -> dict[str, np.ndarray]:
     if (data := (path / key).read()) is None:
         raise FileNotFoundError(
-            f"{path / key} is gone, or this worker cannot see it; a loaded model reads its "
-            "store as it needs, so load it again"
+            f"{path / key} is gone; a loaded model reads its store as it needs, so load it again"
         )
     if _key(hashlib.sha256(data).hexdigest()) != key:
         raise damaged_model(path, f"{key} fails its checksum")
@@ -77,43 +76,13 @@ def _read(path: Location, key: str) -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
-def _sees(file: Location) -> bool:
-    try:
-        return file.read(0, 1) is not None
-    except (OSError, ImportError):
-        return False
-
-
-def workers_see(file: Location) -> bool:
-    """Whether all that may run a task can read a file that this process can."""
-    if (client := scheduler.active_client()) is None:
-        return scheduler.shares_memory() or file.protocol not in ("memory", "object")
-    with scheduler.watching(client, brief=True):
-        answers = client.run(_sees, file, on_error="return")
-    # A worker that has just died gives an OSError, and will run no task.
-    return all(answer is True or isinstance(answer, OSError) for answer in answers.values())
-
-
-class _StoredShards:
-    """Adds the tasks that read a store's shards. Each graph asks the workers anew."""
-
-    def __init__(self, path: Location, keys: Sequence[str]) -> None:
-        self.path, self.keys = path, keys
-        self._shared: WeakKeyDictionary[Graph, bool] = WeakKeyDictionary()
-
-    def __reduce__(self) -> Any:
-        return _StoredShards, (self.path, self.keys)
-
-    def __call__(self, graph: Graph, i: int) -> Ref:
-        if graph not in self._shared:
-            self._shared[graph] = workers_see(self.path / self.keys[0])
-        if self._shared[graph]:
-            return graph.add("shard", _read, self.path, self.keys[i])
-        arrays = _read(self.path, self.keys[i])
-        if graph.client is None:
-            return graph.share(arrays)
-        # As a task's argument it would stay in the client and the scheduler.
-        return graph.client.scatter([arrays], hash=False)[0]
+def _add_shard(
+    path: Location, shared: SharedInput, keys: Sequence[str], graph: Graph, i: int
+) -> Ref:
+    # Dask's process pool can neither see this process's memory nor ask for it.
+    if path.protocol in ("memory", "object") and not (graph.client or scheduler.shares_memory()):
+        return graph.share(_read(path, keys[i]))
+    return graph.add("shard", _read, shared, keys[i])
 
 
 def read_shards(path: Location, files: Sequence[Sequence[Any]]) -> Shards:
@@ -125,4 +94,5 @@ def read_shards(path: Location, files: Sequence[Sequence[Any]]) -> Shards:
         raise damaged_model(path, "a file in shards/ is missing") from None
     if short := [key for key, size, (_, stated) in zip(keys, sizes, files) if size != stated]:
         raise damaged_model(path, f"{short[0]} is cut short")
-    return Shards(len(keys), _StoredShards(path, keys))
+    shared = SharedInput(path, "zarr.json", versioned=False)
+    return Shards(len(keys), partial(_add_shard, path, shared, keys))

@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 from gpdask.cli import main
-from gpdask.inputs import partitions
 from gpdask.io import limits
 from gpdask.io.tables import Table
 from gpdask.storage.journal import Journal
@@ -33,7 +32,6 @@ def files(in_folder, tmp_path):
 
 def make_large(monkeypatch):
     monkeypatch.setattr(limits, "LARGE_ROWS", 300)
-    monkeypatch.setattr(partitions, "ONE_PARTITION", 300)
     monkeypatch.setattr("gpdask.io.tables._SAMPLE", 40)
     read = Table.read
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import sys
 import uuid
@@ -227,3 +228,23 @@ def test_open_files_file_urls_and_store_objects(tmp_path):
     assert gd.read_table(LocalStore("unnamed"), ["prediction"]).prediction.sum() == VALUES.sum()
     with pytest.raises(ValueError, match="can only be read"):
         gd.write_map(field(), LocalStore("unnamed", read_only=True), overwrite=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc")
+def test_xarrays_own_writer_is_warned_of_if_workers_lack_the_folder(client, tmp_path):
+    lazy = gd.Kriging(KERNEL).fit(X, Y).predict_grid(spacing=10)
+    lazy.to_zarr(tmp_path / "shared.zarr", consolidated=False)
+    # To each process this path leads to a working folder of its own.
+    private = "/proc/self/cwd/m.zarr"
+    (tmp_path / "elsewhere").mkdir()
+    before = client.run(os.getcwd)
+    client.run(os.chdir, tmp_path / "elsewhere")
+    try:
+        with pytest.warns(gd.GpdaskWarning, match=r"2 of 2 workers cannot see .* gd\.write_map"):
+            (2 * lazy).to_zarr(private, consolidated=False)
+        assert opened("m.zarr", None, consolidated=False)["prediction"].isnull().all()
+        gd.write_map(lazy, private, overwrite=True)
+    finally:
+        for worker, folder in before.items():
+            client.run(os.chdir, folder, workers=[worker])
+    assert_close(opened("m.zarr", None)["prediction"], lazy["prediction"])

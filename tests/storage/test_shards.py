@@ -10,8 +10,9 @@ import pytest
 from zarr.storage import MemoryStore
 
 from gpdask.runtime.graph import Graph
-from gpdask.storage import archive, drafts, shards
+from gpdask.storage import archive, drafts
 from gpdask.storage.location import locate
+from gpdask.storage.relay import SharedInput
 
 
 def part(i, scale=1):
@@ -61,10 +62,10 @@ def test_shards_pass_through_the_client_only_if_workers_lack_the_store(place, cl
     archive.write(place, "test", tree(), False)
     shared = isinstance(place, Path)
     assert carried == [not shared] * 3
-    opened, load = [], np.load
-    monkeypatch.setattr(shards.np, "load", lambda *a, **k: opened.append(1) or load(*a, **k))
+    asked, answer = [], SharedInput.answer
+    monkeypatch.setattr(SharedInput, "answer", lambda *a: asked.append(a[1]) or answer(*a))
     assert_holds(archive.read(place)[1])
-    assert len(opened) == (0 if shared else 3)
+    assert len(asked) == (0 if shared else 3)
 
 
 def test_saving_over_its_own_store_keeps_both_the_store_and_the_loaded_model(place):
