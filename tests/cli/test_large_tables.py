@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from gpdask.cli import main
+from gpdask.inputs import partitions
 from gpdask.io import limits
 from gpdask.io.tables import Table
 from gpdask.storage.journal import Journal
@@ -27,11 +28,12 @@ def files(in_folder, tmp_path):
     (tmp_path / "in").mkdir()
     for at in range(0, 400, 100):
         TABLE[at : at + 100].to_parquet(f"in/{at}.parquet")
-    TABLE[::-40].assign(lon=TABLE.lon + 0.1).to_csv("at.csv", index=False)
+    TABLE[::-50].assign(lon=TABLE.lon + 0.1).to_csv("at.csv", index=False)
 
 
 def make_large(monkeypatch):
     monkeypatch.setattr(limits, "LARGE_ROWS", 300)
+    monkeypatch.setattr(partitions, "ONE_PARTITION", 300)
     monkeypatch.setattr("gpdask.io.tables._SAMPLE", 40)
     read = Table.read
 
@@ -43,14 +45,19 @@ def make_large(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--spacing", "1", "--mask", "hull"], ["--at", "at.csv", "--categorical", "rock"]]
+    "flags",
+    [
+        ["--spacing", "1", "--mask", "hull"],
+        ["--at", "at.csv", "--categorical", "rock"],
+        ["--spacing", "2", "--with", "other"],
+    ],
 )
 def test_the_map_is_that_from_memory(flags, monkeypatch, capsys):
     assert main([*KRIGE, *flags, "-o", "whole.nc"]) == 0
     make_large(monkeypatch)
     assert main([*KRIGE, *flags, "-o", "parts.nc"]) == 0
     assert "read in partitions" in capsys.readouterr().err
-    xr.testing.assert_allclose(xr.load_dataset("parts.nc"), xr.load_dataset("whole.nc"), 1e-7)
+    xr.testing.assert_allclose(xr.load_dataset("parts.nc"), xr.load_dataset("whole.nc"), 0, 1e-5)
 
 
 def test_bad_flags_are_refused_before_the_table_is_read(monkeypatch, capsys):

@@ -119,7 +119,7 @@ def test_kronlininv_takes_factors_from_the_workers(client):
         assert_close(kronlininv.blockpostcov(factkli, 3, 40, 0, 9), covariance[3:41, :10])
 
 
-def test_saved_tiles_go_to_the_workers(cluster, tmp_path, monkeypatch):
+def test_saved_tiles_go_to_the_workers(cluster, tmp_path):
     fitted(*ARGUMENTS).save(tmp_path / "here")
     with Client(cluster):
         opened = gd.load(tmp_path / "here")
@@ -128,9 +128,8 @@ def test_saved_tiles_go_to_the_workers(cluster, tmp_path, monkeypatch):
         opened.save(tmp_path / "there")
         copy = pickle.dumps(opened)
         assert_close(opened.fit(*ARGUMENTS[3:]).mean().compute(), EXPECTED[0])
-        # Workers that cannot read the file.
-        monkeypatch.setattr("gpdask.storage.shards.workers_see", lambda file: False)
-        assert_close(gd.load(tmp_path / "there").mean().compute(), EXPECTED[0])
+        opened.save(private := f"memory://{tmp_path.name}")  # which workers cannot read
+        assert_close(gd.load(private).mean().compute(), EXPECTED[0])
     assert_close(pickle.loads(copy).mean().compute(), EXPECTED[0])
     opened = gd.load(tmp_path / "there")
     shutil.rmtree(tmp_path / "there")
