@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpdask.cli.measurements import Measurements
+from gpdask.estimators.base import Estimator
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.masks import sample_mask
@@ -39,6 +40,13 @@ def _check_format(measurements: Measurements, grid: Grid, options: Namespace) ->
     check_map(xr.Dataset(layers, attrs={"geographic": geographic}), options.output)
 
 
+def _checked(cells: Cells, measurements: Measurements, options: Namespace) -> Cells:
+    if not sample_mask(cells.grid, cells.mask).share:
+        raise ValueError(f"the mask {options.mask} leaves no cell of the grid")
+    _check_format(measurements, cells.grid, options)
+    return cells
+
+
 def check_target_grid(measurements: Measurements, options: Namespace) -> None:
     """Find those faults of `read_target_grid` that the first rows of a table are enough for."""
     _require_rasters(measurements, options)
@@ -60,7 +68,12 @@ def read_target_grid(measurements: Measurements, options: Namespace, box: Any = 
     _require_rasters(measurements, options)
     mask, limits = open_mask(options.mask), (options.to_crs, options.max_cells)
     cells = read_cells(labels, data.points, grid, spacing, rasters or None, mask, *limits)
-    if not sample_mask(cells.grid, cells.mask).share:
-        raise ValueError(f"the mask {options.mask} leaves no cell of the grid")
-    _check_format(measurements, cells.grid, options)
-    return cells
+    return _checked(cells, measurements, options)
+
+
+def fitted_target_grid(model: Estimator, measurements: Measurements, options: Namespace) -> Cells:
+    """The cells for a large table, whose extent, hull and classes only the ``model`` knows."""
+    check_target_grid(measurements, options)
+    given = measurements.grid, options.spacing, measurements.rasters or None
+    cells = model._cells(*given, open_mask(options.mask), options.to_crs)
+    return _checked(cells, measurements, options)
