@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import gpdask as gd
 from gpdask.cli import main
 from gpdask.inputs import partitions
 from gpdask.io import limits
@@ -44,20 +45,28 @@ def make_large(monkeypatch):
     monkeypatch.setattr(Table, "read", only_targets)
 
 
-@pytest.mark.parametrize(
-    "flags",
-    [
-        ["--spacing", "1", "--mask", "hull"],
-        ["--at", "at.csv", "--categorical", "rock"],
-        ["--spacing", "2", "--with", "other"],
-    ],
-)
+@pytest.mark.parametrize("flags", [["--at", "at.csv"], ["--spacing", "2", "--with", "other"]])
 def test_the_map_is_that_from_memory(flags, monkeypatch, capsys):
     assert main([*KRIGE, *flags, "-o", "whole.nc"]) == 0
     make_large(monkeypatch)
     assert main([*KRIGE, *flags, "-o", "parts.nc"]) == 0
     assert "read in partitions" in capsys.readouterr().err
-    xr.testing.assert_allclose(xr.load_dataset("parts.nc"), xr.load_dataset("whole.nc"), 0, 1e-5)
+    xr.testing.assert_allclose(xr.load_dataset("parts.nc"), xr.load_dataset("whole.nc"), 0, 1e-7)
+
+
+def test_the_extent_the_hull_and_the_classes_are_those_of_all_rows(monkeypatch):
+    make_large(monkeypatch)
+    table = gd.read_table("in", ["lon", "lat", "dose"], categorical="rock", lazy=True)
+    model = gd.Kriging(KRIGE[5], neighbors=8, geographic=True)
+    readings = table[["lon", "lat"]], table["dose"]
+    assert main([*KRIGE, "--spacing", "1", "--mask", "hull", "-o", "hull.nc"]) == 0
+    expected = model.fit(*readings).predict_grid(spacing=1, mask="hull")["prediction"]
+    np.testing.assert_allclose(xr.load_dataset("hull.nc")["prediction"], expected)
+    assert expected.shape == (13, 13) and 0 < expected.isnull().sum() < 80
+    assert main([*KRIGE, "--at", "at.csv", "--categorical", "rock", "-o", "at.nc"]) == 0
+    model, at = model.fit(*readings, {"rock": table["rock"]}), pd.read_csv("at.csv")
+    expected = model.predict(at[["lon", "lat"]], covariates={"rock": at["rock"]})
+    np.testing.assert_allclose(xr.load_dataset("at.nc")["prediction"], expected)
 
 
 def test_bad_flags_are_refused_before_the_table_is_read(monkeypatch, capsys):
