@@ -98,6 +98,7 @@ class Partitions:
         keys_of: Callable[[np.ndarray], np.ndarray],
         shape: tuple[int, int],
         finish: Callable[[np.ndarray], Any],
+        rows: int | None = None,
     ) -> "Partitions":
         """Cut the rows anew by Dask's shuffle, into ranges of a key with about equal counts.
 
@@ -111,9 +112,11 @@ class Partitions:
             The shape of all those tables, one below the other.
         finish : callable
             Makes a new piece from its rows, which come in any order.
+        rows : int, optional
+            About how many each new piece should have.
         """
         count, width = shape
-        rows = partition_rows(count, width)
+        rows = rows or partition_rows(count, width)
         draw = partial(_then, table_of, partial(_drawn, keys_of, math.ceil(rows / _DRAWS)))
         drawn = np.sort(np.concatenate(self.collect(draw, range(len(self)))))
         parts = math.ceil(count / rows)

@@ -89,15 +89,22 @@ def right_hand_sides(problem: Problem) -> np.ndarray:
 
 
 class Regression:
-    """The trend's estimate, and the weights that give predictions."""
+    """The trend's estimate, and the weights that give predictions.
 
-    def __init__(self, problem: Problem, solved: np.ndarray) -> None:
+    ``solved`` is ``K⁻¹`` times the `right_hand_sides`. It may be only some rows of that, or
+    combinations of them, if ``both`` gives the products of the regressors with all of it.
+    """
+
+    def __init__(
+        self, problem: Problem, solved: np.ndarray, both: np.ndarray | None = None
+    ) -> None:
         absent, count, terms = problem.absent, problem.values.shape[1], problem.design.shape[1]
         self.problem = problem
         regressors = solved[:, count:]
-        # Taken this way round, a solve that leaves a residual is exact for data that close.
-        both = problem.design.T @ solved
-        both = np.concatenate([solved[absent], both]) if len(absent) else both
+        if both is None:
+            # Taken this way round, a solve that leaves a residual is exact for data that close.
+            both = problem.design.T @ solved
+            both = np.concatenate([solved[absent], both]) if len(absent) else both
         projections, moments = both[:, :count], both[:, count:]
         coefficients, patterns = np.zeros(projections.shape), []
         for fields, missing in problem.patterns:
