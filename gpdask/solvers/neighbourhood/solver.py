@@ -15,7 +15,7 @@ from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.runtime.scheduler import active_client
-from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, report_averaged
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
 from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood
 from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup
@@ -186,7 +186,7 @@ class NeighbourhoodPredictor:
 class NeighbourhoodSolver:
     """The `Solver` of the local method. Fields that lack different stations are solved apart."""
 
-    name, key, partitioned = "local", NearestNeighbourhood.key, True
+    name, key = "local", NearestNeighbourhood.key
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -237,11 +237,7 @@ class NeighbourhoodSolver:
         has_fallback: HasFallback,
     ) -> "NeighbourhoodSolver":
         solver = cls(problem, options)
-        if solver.merged:
-            notes.warn(
-                f"averaged {solver.merged} duplicate row(s) at repeated locations; pass noise= to "
-                "keep them apart"
-            )
+        report_averaged(notes, solver.merged)
         if solver.jitter:
             notes.warn(
                 f"some neighbourhoods are not positive definite in float64, so a jitter of "
