@@ -99,16 +99,17 @@ def solve(
     """
     solver_classes = solver_classes_for(settings.method_for(transformed.sites, notes))
     options = settings.solver_options(transformed.data.labels.frame)
-    if transformed.data.whole and not on_partitions(solver_classes, options):
+    problem, imputed = problem_to_solve(transformed, selected)
+    if problem.partitioned and not on_partitions(problem, solver_classes, options):
         transformed, selected = gathered(
             settings, transformed.data, selected, "the exact method", notes
         )
-    problem, selected = problem_to_solve(transformed, selected)
+        problem, imputed = problem_to_solve(transformed, selected)
     if previous is None:
         solver = Dispatcher.solve(problem, options, solver_classes, notes)
     else:
         solver = previous.extended(problem, solver_classes, notes)
-    return solved(settings, transformed, selected, solver)
+    return solved(settings, transformed, imputed, solver)
 
 
 def solved(

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.farfield.multipole import InteractionPlan, Multipole
+from gpdask.farfield.lattice import Boxes, CubeLattice
+from gpdask.farfield.multipole import InteractionPlan, Leaves, Multipole
 from gpdask.kernels.base import Sum
 from gpdask.kernels.coregional import structures_of
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
 def by_structure(covariance: Covariance) -> list[Covariance]:
@@ -24,79 +25,80 @@ def by_structure(covariance: Covariance) -> list[Covariance]:
     ]
 
 
+def cube_space(covariance: Covariance, points: np.ndarray) -> SearchSpace:
+    """The coordinates of the cubes, in which a variable's number has no part."""
+    if not covariance.labelled:
+        return covariance.search_space(points)
+    structures = structures_of(covariance.kernel)
+    whole = Sum(tuple(kernel * float(B.max() + 1e-12) for kernel, B in structures))
+    return dataclasses.replace(covariance, kernel=whole).search_space(points[:, :-1])
+
+
 class CoupledMultipole:
     """A `Multipole` for co-kriging. The structures share their cubes, and so their order."""
 
-    def __init__(self, covariance: Covariance, points: np.ndarray) -> None:
-        self.covariance, self._column = covariance, points.shape[1] - 1
-        kernels, self._matrices = zip(*structures_of(covariance.kernel))
-        whole = Sum(tuple(k * float(B.max() + 1e-12) for k, B in zip(kernels, self._matrices)))
-        cubes = dataclasses.replace(covariance, kernel=whole).search_space(points[:, :-1])
+    def __init__(
+        self, covariance: Covariance, lattice: CubeLattice, tree: list[Boxes], accuracy: float
+    ) -> None:
+        self.covariance = covariance
+        self._matrices = [matrix for _, matrix in structures_of(covariance.kernel)]
+        accuracy /= len(self._matrices) ** 0.5
         self._parts = [
-            Multipole(structure, points[:, :-1], cubes) for structure in by_structure(covariance)
+            Multipole(structure, lattice, tree, accuracy / max(matrix.max(), 1e-6))
+            for structure, matrix in zip(by_structure(covariance), self._matrices)
         ]
-        self.order, self.space = self._parts[0].order, covariance.search_space(points)
-        self.points, self.accuracy = covariance.on_host().embed(points[self.order]), np.nan
-        self._labels = points[self.order, -1].astype(np.int8)
 
-    def with_accuracy(self, accuracy: float, crowded: bool = False) -> "CoupledMultipole":
+    def cut(self, rows: slice) -> "CoupledMultipole":
         """See `Multipole`."""
-        other, share = copy.copy(self), len(self._parts) ** -0.5
-        other.accuracy, other._parts = (
-            accuracy,
-            [
-                part.with_accuracy(accuracy * share / max(matrix.max(), 1e-6), crowded)
-                for part, matrix in zip(self._parts, self._matrices)
-            ],
-        )
+        other = copy.copy(self)
+        other._parts = [part.cut(rows) for part in self._parts]
         return other
 
-    def _apart(self, weights: np.ndarray) -> np.ndarray:
-        indicator = self._labels[:, None] == np.arange(self._labels.max() + 1)
-        return np.asarray((indicator[..., None] * weights[:, None]).reshape(len(weights), -1))
+    def held(self, starts: np.ndarray) -> list[np.ndarray]:
+        """See `Multipole`. The tables of the structures follow each other."""
+        return [rows for part in self._parts for rows in part.held(starts)]
 
-    def leaves(self, part: slice) -> list[Any]:
+    def wanted(self, plan: tuple[np.ndarray, list[InteractionPlan]]) -> list[np.ndarray]:
         """See `Multipole`."""
-        return [multipole.leaves(part) for multipole in self._parts]
+        return [runs for part, each in zip(self._parts, plan[1]) for runs in part.wanted(each)]
 
-    def leaf_moments(self, leaves: Sequence[Any], weights: np.ndarray) -> list[Any]:
-        """See `Multipole`."""
-        apart = self._apart(weights)
-        return [part.leaf_moments(cubes, apart) for part, cubes in zip(self._parts, leaves)]
+    def leaves(self, points: np.ndarray) -> tuple[np.ndarray, list[Leaves]]:
+        """Whether each point is of each variable, and `Multipole.leaves` for each structure."""
+        indicator = points[:, -1:] == np.arange(len(self._matrices[0]))
+        return indicator, [part.leaves(points[:, :-1]) for part in self._parts]
 
-    def moments(self, shares: Sequence[Sequence[Any]]) -> list[Any]:
+    def sources(
+        self, leaves: tuple[np.ndarray, list[Leaves]], weights: np.ndarray
+    ) -> list[np.ndarray | None]:
         """See `Multipole`."""
-        return [part.moments(share) for part, share in zip(self._parts, zip(*shares))]
+        apart = (leaves[0][..., None] * weights[:, None]).reshape(len(weights), -1)
+        each = (part.sources(laid_out, apart) for part, laid_out in zip(self._parts, leaves[1]))
+        return [table for tables in each for table in tables]
 
     def plan(self, targets: np.ndarray) -> tuple[np.ndarray, list[InteractionPlan]]:
         """Each target's variable, and `Multipole.plan` for each structure."""
-        places = np.delete(targets, self._column, axis=1)
-        return targets[:, self._column].astype(int), [
-            multipole.plan(places) for multipole in self._parts
-        ]
+        return targets[:, -1].astype(int), [part.plan(targets[:, :-1]) for part in self._parts]
 
     def sums(
         self,
         plan: tuple[np.ndarray, list[InteractionPlan]],
-        weights: np.ndarray,
-        moments: Sequence[Any],
+        read: Sequence[Any],
+        columns: int,
         covariance: Covariance | None = None,
     ) -> np.ndarray:
         """See `Multipole`."""
-        (labels, plans), apart = plan, self._apart(weights)
-        covariances = by_structure(covariance or self.covariance)
-        total, count = np.zeros((len(labels), weights.shape[1])), self._labels.max() + 1
+        (labels, plans), covariances = plan, by_structure(covariance or self.covariance)
+        total, count = np.zeros((len(labels), columns)), len(self._matrices[0])
         for at, part in enumerate(self._parts):
-            sums = part.sums(plans[at], apart, moments[at], covariances[at])
-            sums = sums.reshape(len(labels), count, weights.shape[1])
-            total += np.einsum("tb,tbc->tc", self._matrices[at][labels, :count], sums)
+            sums = part.sums(plans[at], read[: part.tables], count * columns, covariances[at])
+            sums, read = sums.reshape(len(labels), count, columns), read[part.tables :]
+            total += np.einsum("tb,tbc->tc", self._matrices[at][labels], sums)
         return total
 
 
-def multipole_for(covariance: Covariance, points: np.ndarray) -> Any:
+def multipole_for(
+    covariance: Covariance, lattice: CubeLattice, tree: list[Boxes], accuracy: float
+) -> Any:
     """A `Multipole`, or a `CoupledMultipole` one for several variables."""
-    return (
-        CoupledMultipole(covariance, points)
-        if covariance.labelled
-        else Multipole(covariance, points)
-    )
+    kind = CoupledMultipole if covariance.labelled else Multipole
+    return kind(covariance, lattice, tree, accuracy)

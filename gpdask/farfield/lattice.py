@@ -1,15 +1,15 @@
 """Nested cubes, and the points that each holds once they are sorted in Morton order."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.kernels.covariance import SearchSpace
 from gpdask.kernels.geometry import mapped
 from gpdask.spatial.ordering import morton_keys
-from gpdask.spatial.partition import bounding_box
 
 #: The level of the one cube that holds the observations. The larger ones are for far targets.
 TOP = 5
@@ -37,6 +37,40 @@ class Boxes(NamedTuple):
         first = np.searchsorted(self.parent, parents)
         return first, np.searchsorted(self.parent, parents, "right") - first
 
+    def holding(self, start: Any, stop: Any) -> tuple[Any, Any]:
+        """The range of the cubes that hold some of a range of points, for one range or many."""
+        return np.searchsorted(self.stop, start, "right"), np.searchsorted(self.start, stop)
+
+
+def subtree(tree: Sequence[Boxes], rows: slice) -> list[Boxes]:
+    """The cubes that hold some of these ``rows``, as a tree over those alone."""
+    levels, above = [], 0
+    for boxes in tree:
+        first, last = boxes.holding(rows.start, rows.stop)
+        if first >= last:
+            break
+        cells, keys, start, stop, parent = (array[first:last].copy() for array in boxes)
+        start, stop = (np.clip(end, rows.start, rows.stop) - rows.start for end in (start, stop))
+        levels.append(Boxes(cells, keys, start, stop, parent - above))
+        above = first
+    return levels
+
+
+def joined(trees: Sequence[Sequence[Boxes]]) -> list[Boxes]:
+    """The tree of which these are the `subtree` for consecutive rows."""
+    offsets = np.cumsum([0, *(tree[0].stop[0] for tree in trees)])
+    levels: list[Boxes] = []
+    for level in range(max(map(len, trees))):
+        parts = [(tree[level], at) for tree, at in zip(trees, offsets) if level < len(tree)]
+        cells, keys, start, stop = map(
+            np.concatenate, zip(*((b.cells, b.keys, b.start + at, b.stop + at) for b, at in parts))
+        )
+        opens = np.diff(keys, prepend=-1) > 0
+        cells, keys = cells[opens], keys[opens]
+        parent = np.searchsorted(levels[-1].keys if levels else keys, keys >> cells.shape[1])
+        levels.append(Boxes(cells, keys, start[opens], stop[np.roll(opens, -1)], parent))
+    return levels
+
 
 @dataclass(frozen=True)
 class CubeLattice:
@@ -48,12 +82,12 @@ class CubeLattice:
     side: float
 
     @classmethod
-    def around(cls, embedded: np.ndarray, space: SearchSpace, leaf: float) -> "CubeLattice":
-        """A lattice in which some level would have ``leaf`` evenly spread points in a cube."""
-        low, high = bounding_box(mapped(embedded - space.origin, space.matrix))
+    def around(cls, box: np.ndarray, space: SearchSpace, leaves: float) -> "CubeLattice":
+        """A lattice in which some level cuts a ``box`` in ``space`` into so many ``leaves``."""
+        low, high = box
         extent = float((high - low).max()) * 1.001 or 1.0
         wide = (high - low)[high - low > extent / 8]
-        side = float(wide.prod() * leaf / len(embedded)) ** (1 / len(wide)) if len(wide) else extent
+        side = float(wide.prod() / leaves) ** (1 / len(wide)) if len(wide) else extent
         side *= 2.0 ** math.ceil(math.log2(extent / side))
         return cls(space, low - side * (2**TOP // 2 + 1e-4), side * 2**TOP)
 
@@ -72,6 +106,10 @@ class CubeLattice:
         places = mapped(embedded - self.space.origin, self.space.matrix)
         return np.asarray((places - self.low) / self.side)
 
+    def place(self, points: np.ndarray) -> np.ndarray:
+        """`fractions`, from the user's coordinates."""
+        return np.asarray((self.space(points) - self.low) / self.side)
+
     def lags(self, steps: np.ndarray, level: int) -> np.ndarray:
         """Separations in embedded coordinates, from those in cubes of a level."""
         return np.asarray(steps @ np.linalg.inv(self.space.matrix).T * (self.side / 2**level))
@@ -84,6 +122,15 @@ class CubeLattice:
         """Level 0, for so many points."""
         zero = np.zeros(1, dtype=np.int64)
         return Boxes(np.zeros((1, self.dimensions), np.int64), zero, zero, zero + count, zero)
+
+    def tree(self, keys: np.ndarray, most: int) -> list[Boxes]:
+        """The levels for sorted keys, where each cube with more than ``most`` points is split."""
+        tree = [self.root(len(keys))]
+        while len(tree) <= self.depth:
+            if not len(crowded := np.flatnonzero(tree[-1].counts > most * (len(tree) > TOP))):
+                break
+            tree.append(self.split(keys, tree[-1], crowded, len(tree)))
+        return tree
 
     def split(self, keys: np.ndarray, boxes: Boxes, which: np.ndarray, level: int) -> Boxes:
         """The children on ``level`` of some ``boxes`` of the level above, given the sorted keys."""

@@ -8,20 +8,24 @@ This is a fast multipole method that knows the kernel only by its values:
 
 Pairs of cubes that a `Transfer` does not resolve are split, and in the end summed directly. So a
 kink away from the origin, or a product of kernels on different axes, costs time but no accuracy.
+
+The tree holds no points. Any run of them gives its own *sources*: a table of its points, one of
+its weights, and one of moments for each level. A plan names the rows of those tables that some
+targets read, so the points may lie on many machines. A cube that spans runs is the sum of theirs.
 """
 
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array
 from gpdask.farfield.basis import PointRuns, basis_for, shifts
-from gpdask.farfield.lattice import TOP, Boxes, CubeLattice
+from gpdask.farfield.lattice import Boxes, CubeLattice, subtree
 from gpdask.farfield.transfer import Relation, Transfer
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
 from gpdask.spatial.partition import ranges
 
 #: By the dimensions of the points and of their embedding: the points in a cube at which near and
@@ -40,9 +44,28 @@ def has_far_field(covariance: Covariance, dimensions: int) -> bool:
     return stationary and dimensions + (covariance.sphere is not None) <= 3
 
 
-def leaf_sizes(points: np.ndarray, embedded: np.ndarray) -> tuple[int, int]:
+def leaf_sizes(covariance: Covariance, dimensions: int) -> tuple[int, int]:
     """The best number of points in a cube, and the most."""
-    return _LEAVES.get((points.shape[1], embedded.shape[1]), _LEAVES[3, 3])
+    return _LEAVES.get((dimensions, dimensions + (covariance.sphere is not None)), _LEAVES[3, 3])
+
+
+def runs_of(rows: np.ndarray) -> np.ndarray:
+    """Ascending rows, as the (runs, 2) starts and stops of those that follow each other."""
+    opens = np.diff(rows, prepend=-2) > 1
+    return np.column_stack([rows[opens], rows[np.roll(opens, -1)] + 1])
+
+
+def rows_in(runs: np.ndarray) -> np.ndarray:
+    """The inverse of `runs_of`."""
+    return ranges(runs[:, 0], runs[:, 1] - runs[:, 0])[1]
+
+
+class Leaves(NamedTuple):
+    """A run of points, laid out for their moments."""
+
+    embedded: np.ndarray
+    #: A level, its undivided cubes, and their points.
+    levels: list[tuple[int, np.ndarray, PointRuns]]
 
 
 class TargetLevel(NamedTuple):
@@ -66,54 +89,53 @@ class InteractionPlan(NamedTuple):
     targets: np.ndarray
     order: np.ndarray
     levels: list[TargetLevel]
-    #: For `Covariance.block_sums`.
+    #: For `Covariance.block_sums`, with the points counted among those that are read.
     near: np.ndarray
+    #: Those points, as `runs_of` gives them.
+    read: np.ndarray
 
 
 class Multipole:
-    """The tree over the points. It keeps them in its ``order``, which weights must follow."""
+    """The tree over points in the order of their cubes.
+
+    Its sums err by about ``accuracy`` for weights of variance 1.
+    """
 
     def __init__(
-        self, covariance: Covariance, points: np.ndarray, space: SearchSpace | None = None
+        self, covariance: Covariance, lattice: CubeLattice, tree: list[Boxes], accuracy: float
     ) -> None:
-        self.covariance, self.space = covariance, space or covariance.search_space(points)
-        embedded = covariance.on_host().embed(points)
-        self.far = has_far_field(covariance, points.shape[1])
-        leaf, self._most = leaf_sizes(points, embedded)
-        self.lattice = lattice = CubeLattice.around(embedded, self.space, leaf)
-        keys = lattice.keys(lattice.fractions(embedded))
-        self.order = np.argsort(keys, kind="stable")
-        self.points, keys = embedded[self.order], keys[self.order]
-        self.tree = self._tree(keys, self._most)
-        self.accuracy = math.nan
-        self.transfers: list[Transfer] = []
+        self.covariance, self.lattice, self.accuracy = covariance, lattice, accuracy
+        self.far = has_far_field(covariance, lattice.dimensions - (covariance.sphere is not None))
+        self.tree = tree if self.far else tree[:1]
+        self.transfers = list(self._transfers())
 
-    def _tree(self, keys: np.ndarray, most: int) -> list[Boxes]:
-        tree = [self.lattice.root(len(keys))]
-        while self.far and len(tree) <= self.lattice.depth:
-            if not len(crowded := np.flatnonzero(tree[-1].counts > most * (len(tree) > TOP))):
-                break
-            tree.append(self.lattice.split(keys, tree[-1], crowded, len(tree)))
-        return tree
-
-    def with_accuracy(self, accuracy: float, crowded: bool = False) -> "Multipole":
-        """A copy that is ready for sums, which err by about ``accuracy`` for weights of variance 1.
-
-        For targets that are far more ``crowded`` than the points, its cubes are smaller.
-        """
-        other, lattice = copy.copy(self), self.lattice
-        if crowded and self.far:
-            most = self._most >> min(lattice.dimensions, 2)
-            other.tree = self._tree(lattice.keys(lattice.fractions(self.points)), most)
-        other.accuracy = accuracy
-        other.transfers = list(other._transfers())
+    def cut(self, rows: slice) -> "Multipole":
+        """A copy for a run of the points: it makes their `sources`, and follows any plan."""
+        other = copy.copy(self)
+        other.tree = subtree(self.tree, rows)
         return other
+
+    @property
+    def tables(self) -> int:
+        """The number of tables in the `sources`."""
+        return 2 + len(self.transfers)
+
+    def held(self, starts: np.ndarray) -> list[np.ndarray]:
+        """For each table, the (runs, 2) rows that the runs of points between ``starts`` give."""
+        ends = starts[:-1], starts[1:]
+        cubes = (boxes.holding(*ends) for boxes in self.tree[: len(self.transfers)])
+        return [np.column_stack(pair) for pair in (ends, ends, *cubes)]
+
+    def wanted(self, plan: InteractionPlan) -> list[np.ndarray]:
+        """For each table, the runs of rows that a plan reads."""
+        cubes = [runs_of(level.sources) for level in plan.levels]
+        return [plan.read, plan.read, *cubes, *[plan.read[:0]] * (len(self.transfers) - len(cubes))]
 
     def _transfers(self) -> Iterator[Transfer]:
         """Each level's `Transfer`. Small cubes hold little of the variogram and need few digits."""
         d, host, order = min(self.lattice.dimensions, 3), self.covariance.on_host(), 0
         for level, boxes in enumerate(self.tree if self.far else ()):
-            crowd = max(np.square(boxes.counts).sum() / len(self.points), 8)
+            crowd = max(np.square(boxes.counts).sum() / self.tree[0].stop[0], 8)
             accuracy = self.accuracy / math.sqrt(_SHARES[d - 1] * crowd)
             lags = self.lattice.lags(np.vstack([1e-3 * np.ones(d), 3 * np.eye(d)]), level)
             values = host.between(lags, np.zeros((1, d)))
@@ -128,44 +150,31 @@ class Multipole:
             leaves[self.tree[level + 1].parent] = False
         return leaves
 
-    def leaves(self, part: slice) -> list[tuple[int, np.ndarray, PointRuns]]:
-        """Each level's undivided cubes that begin among the points of ``part``."""
-        leaves_by_level = []
+    def leaves(self, points: np.ndarray) -> Leaves:
+        """Lay out all points of this tree."""
+        embedded, levels = self.covariance.on_host().embed(points), []
+        fractions = self.lattice.fractions(embedded)
         for level, boxes in enumerate(self.tree if self.far else ()):
-            begins = self._is_leaf(level) & (boxes.start >= part.start) & (boxes.start < part.stop)
-            if begins.any():
-                start, stop = boxes.start[begins], boxes.stop[begins]
-                scaled = self.lattice.fractions(self.points[start[0] : stop[-1]]) * 2**level
-                runs = PointRuns.of(start - start[0], stop - start[0], scaled)
-                points = np.where(runs.points < 0, -1, runs.points + np.int32(start[0]))
-                leaves_by_level.append(
-                    (level, np.flatnonzero(begins), runs._replace(points=points))
-                )
-        return leaves_by_level
+            if len(at := np.flatnonzero(self._is_leaf(level))):
+                runs = PointRuns.of(boxes.start[at], boxes.stop[at], fractions * 2**level)
+                levels.append((level, at, runs))
+        return Leaves(embedded, levels)
 
-    def leaf_moments(
-        self, leaves: Sequence[tuple[int, np.ndarray, PointRuns]], weights: np.ndarray
-    ) -> list[tuple[int, np.ndarray, Array]]:
-        """The moments of some `leaves`, which `moments` then passes upward."""
-        backend = self.covariance.backend
-        weights = backend.asarray(weights)
-        return [
-            (level, at, self.transfers[level].basis.moments(backend, runs, weights))
-            for level, at, runs in leaves
-        ]
+    def sources(self, leaves: Leaves, weights: np.ndarray) -> list[np.ndarray | None]:
+        """The points, the weights, and each level's (cubes, columns, polynomials) moments."""
+        moments = self._moments(leaves, weights) if self.far else []
+        tables = [leaves.embedded, weights, *map(self.covariance.backend.to_host, moments)]
+        return [*tables, *[None] * (self.tables - len(tables))]
 
-    def moments(self, shares: Sequence[Sequence[tuple[int, np.ndarray, Array]]]) -> list[Array]:
-        """The (cubes, columns, polynomials) moments on each level, from all `leaf_moments`."""
+    def _moments(self, leaves: Leaves, weights: np.ndarray) -> list[Array]:
         backend, bases = self.covariance.backend, [transfer.basis for transfer in self.transfers]
-        if not (pieces := [piece for share in shares for piece in share]):
-            return []
-        columns = pieces[0][2].shape[1]
+        weights = backend.asarray(weights)
         by_level = [
-            backend.xp.zeros((len(boxes.keys), columns, basis.size))
+            backend.xp.zeros((len(boxes.keys), weights.shape[1], basis.size))
             for boxes, basis in zip(self.tree, bases)
         ]
-        for level, at, values in pieces:
-            by_level[level][backend.asarray(at)] = values
+        for level, at, runs in leaves.levels:
+            by_level[level][backend.asarray(at)] = bases[level].moments(backend, runs, weights)
         for level in range(len(self.tree) - 1, 0, -1):
             boxes, matrices = self.tree[level], shifts(bases[level - 1], bases[level])
             for corner, shift in enumerate(matrices):
@@ -202,8 +211,9 @@ class Multipole:
             taken += (gathered.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
 
     def plan(self, targets: np.ndarray) -> InteractionPlan:
-        """Pair the cubes of embedded ``targets`` with those of the points, from the top down."""
-        lattice, n = self.lattice, len(self.points)
+        """Pair the cubes of the ``targets`` with those of the points, from the top down."""
+        lattice, n = self.lattice, int(self.tree[0].stop[0])
+        targets = self.covariance.on_host().embed(targets)
         fractions = lattice.fractions(targets)
         inside = np.asarray(((fractions >= 0) & (fractions < 1)).all(axis=1) & self.far)
         keys = np.where(inside, lattice.keys(fractions * inside[:, None]), np.iinfo(np.int64).max)
@@ -236,9 +246,9 @@ class Multipole:
                 break
             boxes = lattice.split(keys, boxes, divided, level + 1)
             a, b = _children(boxes, a, self.tree[level + 1], b)
-        return InteractionPlan(targets[order], order, levels, np.vstack(near))
+        return InteractionPlan(targets[order], order, levels, *_renumbered(np.vstack(near)))
 
-    def _far(self, plan: InteractionPlan, moments: Sequence[Array], columns: int) -> Array:
+    def _far(self, plan: InteractionPlan, moments: Sequence[Any], columns: int) -> Array:
         backend, basis = self.covariance.backend, self.transfers[0].basis
         out, series = backend.xp.zeros((len(plan.targets) + 1, columns)), None
         for level, transfer, sources in zip(plan.levels, self.transfers, moments):
@@ -252,7 +262,8 @@ class Multipole:
             if level.steps and transfer.fitted()[1].size:
                 reduce = backend.asarray(transfer.fitted()[1])
                 given = backend.xp.zeros((len(level.sources) + 1, columns, reduce.shape[1]))
-                self._carry(sources, level.sources, reduce, given, np.arange(len(given) - 1))
+                every = np.arange(len(level.sources))
+                self._carry(backend.asarray(sources), every, reduce, given, every)
                 taken = backend.xp.zeros((len(series), columns, reduce.shape[1]))
                 self._exchange(given, level, transfer, taken)
                 self._carry(taken, np.arange(len(taken)), reduce.T, series, np.arange(len(taken)))
@@ -264,16 +275,22 @@ class Multipole:
     def sums(
         self,
         plan: InteractionPlan,
-        weights: np.ndarray,
-        moments: Sequence[Array],
+        read: Sequence[Any],
+        columns: int,
         covariance: Covariance | None = None,
     ) -> np.ndarray:
-        """``k(targets, points) @ weights``. Another ``covariance`` may differ by a nugget."""
+        """``k(targets, points) @ weights``, from the `wanted` rows of the `sources`.
+
+        A table of which no row is read may be None. Another ``covariance`` may differ by a nugget.
+        """
         covariance, backend = covariance or self.covariance, self.covariance.backend
-        targets, points, weights = map(backend.asarray, (plan.targets, self.points, weights))
-        total = covariance.block_sums(targets, points, weights, plan.near)
+        if len(plan.near):
+            targets, points, weights = map(backend.asarray, (plan.targets, *read[:2]))
+            total = covariance.block_sums(targets, points, weights, plan.near)
+        else:
+            total = backend.xp.zeros((len(plan.targets), columns))
         if plan.levels:
-            total += self._far(plan, moments, weights.shape[1])
+            total += self._far(plan, read[2:], columns)
         out = np.empty(total.shape)
         out[plan.order] = backend.to_host(total)
         return out
@@ -302,6 +319,17 @@ def _joined(blocks: np.ndarray) -> np.ndarray:
     opens = np.ones(len(blocks), dtype=bool)
     opens[1:] = (blocks[1:, 0] != blocks[:-1, 0]) | (blocks[1:, 2] != blocks[:-1, 3])
     return np.column_stack([blocks[opens, :3], blocks[np.roll(opens, -1), 3]])
+
+
+def _renumbered(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count the points of blocks among only those that some block has, and give their runs."""
+    start, stop = blocks[np.argsort(blocks[:, 2]), 2:].T
+    stop = np.maximum.accumulate(stop)
+    opens = start > np.r_[-1, stop[:-1]]
+    start, stop = start[opens], stop[np.roll(opens, -1)]
+    skipped = stop - np.cumsum(stop - start)
+    blocks[:, 2:] -= skipped[np.searchsorted(start, blocks[:, 2], "right") - 1, None]
+    return blocks, np.column_stack([start, stop])
 
 
 def _children(

@@ -79,12 +79,15 @@ def solver_classes_for(method: str) -> list[SolverClass]:
     ]
 
 
-def on_partitions(solver_classes: Sequence[SolverClass], options: Options) -> list[SolverClass]:
+def on_partitions(
+    problem: Problem, solver_classes: Sequence[SolverClass], options: Options
+) -> list[SolverClass]:
     """Those to use for readings that stay on the workers. If none, they must be gathered."""
     if NeighbourhoodSolver in solver_classes:
         return [NeighbourhoodSolver]
-    able = [option for option in solver_classes if getattr(option, "partitioned", False)]
-    return [] if options.want_tiles else able
+    if IterativeSolver in solver_classes and IterativeSolver.takes_partitions(problem, options):
+        return [IterativeSolver]
+    return []
 
 
 def likelihood_and_gradient(
@@ -127,7 +130,7 @@ class Dispatcher:
                     f"chose the local method with {options.neighbors} neighbours, which is "
                     "approximate: the readings stay on the workers"
                 )
-            solver_classes = on_partitions(solver_classes, options)
+            solver_classes = on_partitions(problem, solver_classes, options)
         dispatcher = cls(problem, options, solver_classes, ())
         dispatcher._solver(Job("fit", Query(problem.count, True)), notes)
         return dispatcher

@@ -10,11 +10,14 @@ from hypothesis import strategies as st
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.farfield.multipole import Multipole
+from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
+from gpdask.runtime.graph import Graph
 from gpdask.solvers.dispatch import only
 from gpdask.solvers.iterative import cost_model, weights, windows
 from gpdask.solvers.iterative.nearby import LayeredSearch
+from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
+from gpdask.solvers.iterative.system import IterativeSystem
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.solvers.test_compressed import KERNELS
 
@@ -197,8 +200,9 @@ def test_multipole_sums(d, accuracy):
     points, targets = survey("clusters", 4000, d, 0), 3 * scattered(1500, d, 1)[0] - 100
     targets[:1000] = points[:1000] + 0.1
     w = np.random.default_rng(0).normal(size=(len(points), 2))
-    multipole = Multipole(Covariance(KERNEL).tabulated(), points).with_accuracy(accuracy)
-    ordered = w[multipole.order]
-    moments = multipole.moments([multipole.leaf_moments(multipole.leaves(slice(0, 4000)), ordered)])
-    sums = multipole.sums(multipole.plan(targets), ordered, moments)
+    problem = Problem(Covariance(KERNEL), points, w, np.zeros(len(w)), w[:, :0], False)
+    system, graph = IterativeSystem(problem).aimed_at(accuracy), Graph()
+    ordered = system.pieces.spread(w[system.pieces.order])
+    multipole, *sources = graph.compute(source_tasks(graph, system.products, ordered))
+    sums = MultipoleSources(multipole, sources).at(system.covariance, targets)
     assert_close(sums, DENSE(targets, points) @ w, 20 * accuracy)

@@ -22,7 +22,7 @@ from gpdask.posterior.selected import problem_to_solve
 from gpdask.runtime.resources import current_resources
 from gpdask.selection.cokriging import Coupling, fit_matrices, select_coregionalisation
 from gpdask.solvers.base import Options
-from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
+from gpdask.solvers.dispatch import Dispatcher, on_partitions, solver_classes_for
 from gpdask.solvers.joint import JointSystem, VariableView
 
 #: The readings of each variable in a moving neighbourhood, unless the user gives a number.
@@ -113,14 +113,16 @@ def _solve_jointly(
     options = joint_options(first, variables[0][0].data)
     most = max(transformed.sites for transformed, _ in variables)
     solver_classes = solver_classes_for(first.method_for(most, notes, NEIGHBORS))
-    if variables[0][0].data.whole and not any(kind.name == "local" for kind in solver_classes):
+    problems, selected = zip(*(problem_to_solve(*variable) for variable in variables))
+    joint = JointSystem(problems, coupling.structures)
+    if joint.problem.partitioned and not on_partitions(joint.problem, solver_classes, options):
         variables = [
             fitting.gathered(all_settings[at], sample.data, model, "the exact method", notes)
             for at, (sample, model) in zip(coupling.members, variables)
         ]
+        problems, selected = zip(*(problem_to_solve(*variable) for variable in variables))
+        joint = JointSystem(problems, coupling.structures)
     transformed = [variable[0] for variable in variables]
-    problems, selected = zip(*(problem_to_solve(*variable) for variable in variables))
-    joint = JointSystem(problems, coupling.structures)
     joint.dispatcher = Dispatcher.solve(joint.problem, options, solver_classes, notes)
     return {
         column: fitting.solved(

@@ -14,7 +14,7 @@ from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.solvers.base import Job
 from gpdask.solvers.iterative.nearby import tile_flops, window_size
-from gpdask.spatial.partition import spread_rows
+from gpdask.spatial.partition import bounding_box, spread_rows
 
 #: The most observations in a window.
 WIDEST = 12_000
@@ -107,8 +107,9 @@ def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tupl
         return n * each, 0.0
     points = points[spread_rows(n, 2000)]
     embedded = covariance.embed(points)
-    d, leaf = embedded.shape[1], leaf_sizes(points, embedded)[0]
-    lattice = CubeLattice.around(embedded, covariance.search_space(points), leaf * len(points) / n)
+    d, leaf = embedded.shape[1], leaf_sizes(covariance, dimensions)[0]
+    space = covariance.search_space(points)
+    lattice = CubeLattice.around(bounding_box(space(points)), space, n / leaf)
     level = min(TOP + max(round(math.log2(n / leaf) / dimensions), 0), lattice.depth)
     cells = np.floor(lattice.fractions(embedded) * 2**level)
     steps = (cells[spread_rows(len(cells), 8), None] - cells).reshape(-1, d)

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from gpdask.backend import Backend
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.runtime.resources import split
-from gpdask.spatial.ordering import predecessors
+from gpdask.spatial.ordering import build_tree, generations, predecessors
 from gpdask.vecchia.conditionals import Conditionals
 from gpdask.vecchia.neighbourhoods import batch_size, renumber
 
@@ -28,29 +27,49 @@ class RootRows(NamedTuple):
     entries: np.ndarray
 
 
-def make_rows(
-    covariance: Covariance,
-    points: np.ndarray,
-    noise: np.ndarray,
-    order: np.ndarray,
-    trees: Sequence[cKDTree],
-    part: slice,
-) -> RootRows:
-    """Compute the rows of ``R`` for the observations in ``part``.
+class PieceRoot(NamedTuple):
+    """A piece's rows of ``R``, with the columns counted among only those that it reads."""
 
-    ``order`` runs from coarse to fine, and the ``trees`` hold ever longer starts of it.
-    """
-    backend, sill = covariance.backend, covariance.sill(points)
-    k = min(NEIGHBOURS[min(points.shape[1], 3) - 1], len(order) - 1)
-    ranks = np.empty(len(order), dtype=np.int32)
+    rows: RootRows
+    #: Those columns, ascending.
+    read: np.ndarray
+    #: Its first few observations from coarse to fine.
+    coarsest: np.ndarray
+
+
+class Ranked(NamedTuple):
+    """Observations with their rows among all, and ranks that rise from coarse to fine."""
+
+    rows: np.ndarray
+    points: np.ndarray
+    noise: np.ndarray
+    ranks: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Ranked":
+        """Some of them."""
+        return Ranked(*(array[which] for array in self))
+
+
+def neighbours_for(points: np.ndarray) -> int:
+    """The predecessors in a row of ``R``."""
+    return NEIGHBOURS[min(points.shape[1], 3) - 1]
+
+
+def make_root(
+    covariance: Covariance, space: SearchSpace, jitter: float, near: Ranked, part: slice
+) -> PieceRoot:
+    """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them."""
+    points, noise, order = near.points, near.noise + jitter, np.argsort(near.ranks, kind="stable")
+    backend, sill, places = covariance.backend, covariance.sill(points), space(points)[order]
+    k, ranks = min(neighbours_for(points), len(order) - 1), np.empty(len(order), dtype=np.int32)
     ranks[order] = np.arange(len(order))
-    ranks = ranks[part]
+    ranks = ranks[slice(*np.searchsorted(near.rows, [part.start, part.stop]))]
     index = np.empty((len(ranks), k + 1), dtype=np.int32)
-    generation = np.searchsorted([tree.n for tree in trees], ranks, "right")
-    for number in np.unique(generation):
-        every = np.flatnonzero(generation == number)
+    for generation in generations(len(order)):
+        every = np.flatnonzero((ranks >= generation.start) & (ranks < generation.stop))
+        tree = build_tree(places[: generation.stop])
         for members in (every[run] for run in split(len(every), 8192)):
-            index[members, :k] = np.sort(predecessors(trees[number], ranks[members], k), axis=1)
+            index[members, :k] = np.sort(predecessors(tree, ranks[members], k), axis=1)
     index[:, k] = ranks
     entries = np.empty(index.shape, dtype=np.float32)
     for batch in split(len(ranks), batch_size(covariance.device, k)):
@@ -59,7 +78,8 @@ def make_rows(
         weights, variance = map(backend.to_host, conditionals.regress(covariance, 0.0, sill)[1:])
         entries[batch] = np.c_[-weights, np.ones(len(weights))] / np.sqrt(variance / sill)[:, None]
         index[batch] = order[np.maximum(index[batch], 0)]  # a missing neighbour has no weight
-    return RootRows(index, entries)
+    read, index = renumber(index, len(order))
+    return PieceRoot(RootRows(index, entries), near.rows[read], np.argsort(ranks)[:16].copy())
 
 
 def transposed_times(backend: Backend, rows: RootRows, x: np.ndarray, size: int) -> np.ndarray:
@@ -73,11 +93,12 @@ def times(backend: Backend, rows: RootRows, x: np.ndarray) -> np.ndarray:
     return backend.to_host(backend.sparse_rows(*map(backend.asarray, (*rows, x))))
 
 
-def take(parts: Sequence[RootRows], rows: np.ndarray) -> RootRows:
+def take(parts: Sequence[PieceRoot], rows: np.ndarray) -> RootRows:
     """The ascending ``rows`` of the whole matrix."""
-    starts = np.cumsum([0, *(len(part.columns) for part in parts)])
+    starts = np.cumsum([0, *(len(part.rows.columns) for part in parts)])
     pieces = np.split(rows, np.searchsorted(rows, starts[1:-1]))
     chosen = [
-        (p.columns[piece - s], p.entries[piece - s]) for p, piece, s in zip(parts, pieces, starts)
+        (read[columns[piece - start]], entries[piece - start])
+        for ((columns, entries), read, _), piece, start in zip(parts, pieces, starts)
     ]
     return RootRows(*map(np.concatenate, zip(*chosen)))

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 
-from gpdask.farfield.patch import probes as outermost
-from gpdask.farfield.sums import FastSum
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.base import Sites
 from gpdask.solvers.iterative import weights
+from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
+from gpdask.solvers.iterative.sums import ChunkSums, MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
-from gpdask.solvers.iterative.variances import MultipoleSources, TargetVectors, report, sources
+from gpdask.solvers.iterative.variances import TargetVectors, report
 from gpdask.solvers.iterative.window import WindowInputs
 from gpdask.solvers.iterative.windows import WindowPlan
 from gpdask.solvers.regression import Readout, mean_of, variance_of
@@ -24,25 +24,12 @@ from gpdask.solvers.regression import Readout, mean_of, variance_of
 _COLUMNS, _ROWS = 32, 1 << 15
 
 
-def _sums(exact: FastSum, given: MultipoleSources, points: np.ndarray, sites: Sites) -> np.ndarray:
-    """``kᵀ weights`` by the multipole, or by `FastSum` if that fails a check at a few targets."""
-    covariance, targets = exact.covariance, sites.points
-    if len(targets) <= 16:
-        return covariance.backend.to_host(covariance.apply(points, given.weights, targets))
-    sums, check = given.at(covariance, targets), outermost(targets, 4)
-    summed = covariance.backend.to_host(covariance.apply(points, given.weights, targets[check]))
-    rounding = 1e-14 * covariance.sill(points) * np.linalg.norm(given.weights, axis=0)
-    if (abs(sums[check] - summed) <= np.maximum(0.6 * exact.allowed, rounding)).all():
-        return sums
-    return exact(points, given.weights, targets)
-
-
 def _explained(
     plan: "VariancePlan", probes: MultipoleSources, observed: WindowInputs, sites: Sites
 ) -> np.ndarray:
     if not len(sites.points):
         return np.empty(0)
-    covariance, places = plan.covariance, probes.multipole.space(sites.points)
+    covariance, places = plan.covariance, plan.space(sites.points)
     probed = probes.at(covariance, sites.points)
     wanted = TargetVectors(covariance, observed.points, sites.points, places, probed, plan.allowed)
     forms, excess = plan.windows.forms(observed, wanted)
@@ -55,6 +42,7 @@ class VariancePlan:
     """The settings by which ``kᵀK⁻¹k`` is computed in windows."""
 
     covariance: Covariance
+    space: SearchSpace
     windows: WindowPlan
     tolerance: float
     allowed: float
@@ -66,10 +54,8 @@ class IterativePredictor:
 
     chunk: int
     description: str
-    sums: FastSum
+    sums: ChunkSums
     readout: Readout
-    #: The weights' `MultipoleSources`, and the observations.
-    given: list[Ref]
     #: For the variance, with the results of `probe_tasks`.
     forms: VariancePlan | None
     probes: list[Ref]
@@ -77,31 +63,30 @@ class IterativePredictor:
     slowest: int | None = None
     entries: float = math.inf
 
-    def add_sums(self, graph: Graph, sites: Ref) -> Ref:
-        """A task for ``kᵀ weights``."""
-        return graph.add("sums", _sums, *map(graph.share, (self.sums, *self.given)), sites)
-
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
-        sums, readout = self.add_sums(graph, sites), graph.share(self.readout)
+        sums, readout = self.sums.add(graph, sites, box), graph.share(self.readout)
         mean = graph.add("mean", mean_of, readout, sums, sites)
         if self.forms is None:
             return mean, None
         shared = map(graph.share, (self.forms, *self.probes))
         explained = [graph.add("windows", _explained, *shared, sites)]
-        covariance = graph.share(self.sums.covariance)
+        covariance = graph.share(self.sums.exact.covariance)
         return mean, graph.add("variance", variance_of, covariance, readout, sums, sites, explained)
+
+
+def _covariances(covariance: Covariance, targets: np.ndarray, piece: CubePiece) -> np.ndarray:
+    return covariance.backend.to_host(covariance.matrix(piece.points, targets))
 
 
 def solve_for(
     system: IterativeSystem, sites: Sites, allowed: float
-) -> tuple[IterativeSystem, np.ndarray]:
-    """``K⁻¹k`` in the system's order, with the system whose products were fine enough."""
-    covariance = system.covariance
-    rhs = covariance.backend.to_host(covariance.matrix(system.points, sites.points))
-    limits = np.full(rhs.shape[1], allowed / 4)
+) -> tuple[IterativeSystem, PiecedVectors]:
+    """``K⁻¹k``, with the system whose products were fine enough."""
+    rhs = system.pieces.map(_covariances, system.covariance, sites.points, system.pieces.refs)
+    limits = np.full(len(sites.points), allowed / 4)
     if (accuracy := weights.accuracy_for(system, rhs, limits)) < system.accuracy:
         system = system.aimed_at(accuracy)
-    x, _, excess = cg.solve(system, rhs, limits, weights.STEPS)
+    x, _, excess = cg.solve(system, rhs, limits, weights.STEPS, rows=system.pieces)
     worst = max(excess.max() / 4, abs(system.true_residuals(x, rhs)).max() / allowed)
     if worst > 1:
         warn(
@@ -112,8 +97,9 @@ def solve_for(
 
 
 def _kriging_weights(system: IterativeSystem, sites: Sites, allowed: float) -> MultipoleSources:
-    graph = Graph()
-    return MultipoleSources(*graph.compute([sources(graph, *solve_for(system, sites, allowed))])[0])
+    graph, (system, x) = Graph(), solve_for(system, sites, allowed)
+    multipole, *sources = graph.compute(source_tasks(graph, system.products, x))
+    return MultipoleSources(multipole, sources)
 
 
 def _block(
@@ -143,7 +129,7 @@ def posterior(
         return posterior(system, predictor, columns, rows, allowed).T
     graph, sides = Graph(), (rows.cut(_ROWS), columns.cut(_COLUMNS))
     left, right = (
-        [[graph.share(sites), predictor.add_sums(graph, graph.share(sites))] for sites in side]
+        [[graph.share(sites), predictor.sums.add(graph, graph.share(sites))] for sites in side]
         for side in sides
     )
     shared, readout = graph.share(system), graph.share(predictor.readout)

@@ -2,68 +2,142 @@
 
 import dataclasses
 import math
-import operator
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from gpdask.farfield.coupled import by_structure
+from gpdask.farfield.multipole import has_far_field
 from gpdask.farfield.sums import FastSum
 from gpdask.inputs.problem import Problem
-from gpdask.notices import Notes
-from gpdask.runtime.graph import Call, Graph, Ref
+from gpdask.kernels.covariance import SearchSpace
+from gpdask.notices import Notes, logger
+from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, even_size, split
-from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, ToleranceNotMet
+from gpdask.solvers.base import (
+    Cost,
+    HasFallback,
+    Job,
+    Options,
+    Query,
+    Sites,
+    ToleranceNotMet,
+    report_averaged,
+)
 from gpdask.solvers.iterative import cost_model, variances, weights
+from gpdask.solvers.iterative.pieces import PiecedVectors
 from gpdask.solvers.iterative.predictor import (
     IterativePredictor,
     VariancePlan,
     posterior,
     solve_for,
 )
+from gpdask.solvers.iterative.sums import ChunkSums, MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.weights import IterativeSolution
 from gpdask.solvers.iterative.window import WindowInputs
 from gpdask.solvers.iterative.windows import WindowPlan
-from gpdask.solvers.regression import Regression
+from gpdask.solvers.regression import Regression, right_hand_sides
 
 #: Observations below which the dense factor is always quicker, and the finest tolerance.
 FEWEST, FINEST = 1000, 1e-10
 #: The least variance of an observation given its neighbours, as a share of the prior's. Below
 #: that the products' rounding would swamp it.
 _SOUND, _JITTER = 1e-10, 1e-8
-#: Bytes that a worker holds for each observation, and for each of its columns.
-_BYTES = 2000, 100
+#: Bytes for each observation, in the solve and again for the windows, and for each of its columns.
+_BYTES, _COLUMN_BYTES = 1000, 100
+#: The most points in the plan of one chunk.
+_MOST_PLANNED = 1 << 17
 
 
 def _diagonal(
     windows: WindowPlan,
-    probes: variances.MultipoleSources,
+    space: SearchSpace,
+    probes: MultipoleSources,
     observed: WindowInputs,
+    at: int,
     part: slice,
     limits: tuple[float, float],
 ) -> np.ndarray:
-    places = probes.multipole.space(observed.points[part])
-    rows = np.arange(part.start, part.stop)
-    wanted = variances.UnitVectors(windows.covariance, rows, places, probes.weights[part], *limits)
+    """The diagonal of ``K⁻¹``, for a ``part`` of the piece with that number."""
+    piece = probes.pieces[at]
+    places, rows = space(piece.points[part]), piece.held[0, 0] + np.arange(part.start, part.stop)
+    wanted = variances.UnitVectors(windows.covariance, rows, places, piece.weights[part], *limits)
     forms, excess = windows.forms(observed, wanted)
     variances.report(excess, limits[0])
     return forms
 
 
+def _bytes(problem: Problem, copies: int) -> float:
+    """The memory on all workers, if so many hold the observations for the windows."""
+    each = _BYTES * (1 + copies) + _COLUMN_BYTES * problem.columns * max(copies, 1)
+    return problem.count * each
+
+
+def _solved_for(system: IterativeSystem, sites: Sites, allowed: float) -> np.ndarray:
+    return system.pieces.whole(solve_for(system, sites, allowed)[1])
+
+
+def _largest(mixing: np.ndarray, solved: np.ndarray) -> float:
+    return float(abs(solved @ mixing).max())
+
+
 class IterativeSolver:
-    """Finds the weights by conjugate gradients, and each variance from a window of observations."""
+    """Finds the weights by conjugate gradients, and each variance from a window of observations.
+
+    ``solved`` is ``K⁻¹`` times the right-hand sides. For a problem in memory it may be an array,
+    in the problem's order. For a partitioned one it stays with the pieces.
+    """
 
     name, key = "exact", "iterative"
 
-    def __init__(self, problem: Problem, tolerance: float, solution: IterativeSolution) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: float,
+        solved: PiecedVectors | np.ndarray,
+        solution: IterativeSolution,
+    ) -> None:
         self.problem, self.tolerance, self.solution = problem, tolerance, solution
         self._allowed = problem.variance_error(tolerance)
-        self.system, self.regression = solution.system, Regression(problem, solution.solved)
+        self.system, self.regression = solution.system, solution.regression
+        self.pieces, self._kept = self.system.pieces, Persisted()
+        self.solved = solved if isinstance(solved, np.ndarray) else None
+        if isinstance(solved, PiecedVectors) and problem.partitioned:
+            self._kept.get(solved.refs)
+        elif isinstance(solved, PiecedVectors):
+            self.solved = self.pieces.unsorted(self.pieces.whole(solved))
         # The weights' and the probes' moments, each for few targets and for many.
         self._given, self._probed = (Persisted(), Persisted()), (Persisted(), Persisted())
+
+    def _solve_again(self, graph: Graph) -> list[Ref]:
+        logger.info("the weights were on other workers, so the equations are solved again")
+        return weights.solve(self.system, self.problem, self.tolerance)[0].refs(graph)
+
+    def _solved(self) -> PiecedVectors:
+        if self.solved is None:
+            return PiecedVectors(None, self._kept.get(self._solve_again))
+        return self.pieces.spread(self.solved[self.pieces.order])
+
+    @classmethod
+    def takes_partitions(cls, problem: Problem, options: Options) -> bool:
+        """Whether a partitioned problem is solved where it lies, in about linear time.
+
+        A kernel on some of the axes is not smooth along them, and may suit the Kronecker solver.
+        """
+        covariance, every = problem.covariance, range(problem.dimensions)
+        structures = by_structure(covariance) if covariance.labelled else [covariance]
+        smooth = all(
+            has_far_field(structure, problem.dimensions)
+            and not any(len(leaf.axes or every) < len(every) for leaf in structure.kernel.leaves())
+            for structure in structures
+        )
+        groups = [group for whole in problem.partitioned for group in whole.groups]
+        gaps = any(group.column is not None for group in groups)
+        return smooth and not (gaps or options.want_tiles or options.tolerance < FINEST)
 
     @classmethod
     def cost(
@@ -76,8 +150,8 @@ class IterativeSolver:
         # Its tasks are too small to keep a GPU busy.
         seconds = dataclasses.replace(resources, device="cpu").seconds
         solving, rest = map(seconds, cost_model.flops(problem, options.tolerance, job))
-        memory = n * (_BYTES[0] + _BYTES[1] * problem.columns) * resources.workers
-        return Cost(solving + rest, memory, solving)
+        everywhere = job.query.variance and job.kind != "fit"
+        return Cost(solving + rest, _bytes(problem, resources.workers * everywhere), solving)
 
     @classmethod
     def solve(
@@ -88,24 +162,27 @@ class IterativeSolver:
         notes: Notes,
         has_fallback: HasFallback,
     ) -> "IterativeSolver":
-        system, advice = (
-            IterativeSystem(problem),
-            "a Nugget or noise= would make the model well-posed",
-        )
+        if problem.partitioned:
+            job = f"the exact method on {problem.count:,} readings"
+            resources.require(_bytes(problem, 0), job, 'add workers, or use method="local"')
+        system = IterativeSystem(problem)
+        if any(whole.averages for whole in problem.partitioned):
+            report_averaged(notes, problem.count - int(system.pieces.starts[-1]))
         if system.floor < _SOUND * problem.sill:
             if has_fallback():
                 raise ToleranceNotMet("the covariance matrix is too nearly singular for iterations")
             system = IterativeSystem(problem, _JITTER * problem.sill)
-        solution = weights.solve(system, problem, options.tolerance)
+        solved, solution = weights.solve(system, problem, options.tolerance)
         if solution.excess > 1 and has_fallback():
             raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
-        solver = cls(problem, options.tolerance, solution)
+        solver = cls(problem, options.tolerance, solved, solution)
         if system.jitter:
-            miss = system.jitter * abs(solver.regression.alpha).max()
+            largest = system.pieces.collect(_largest, solution.regression.alpha, solved)
+            miss = system.jitter * max(largest)
             notes.warn(
                 f"the covariance matrix is nearly singular, so a jitter of {system.jitter:.3g} "
                 f"({_JITTER:.0e} of the variance) was added to its diagonal, and the map misses "
-                f"the data by up to {miss:.2g}; {advice}"
+                f"the data by up to {miss:.2g}; a Nugget or noise= would make the model well-posed"
             )
         return solver._reported(notes)
 
@@ -119,18 +196,26 @@ class IterativeSolver:
         return self
 
     def record(self, with_factor: bool) -> dict[str, Any]:
-        _, solved, steps, excess = self.solution
+        *_, steps, excess = self.solution
         products = {"jitter": self.jitter, "accuracy": self.system.accuracy}
-        return {self.key: {"solved": solved, "steps": steps, "excess": excess, **products}}
+        solved = {} if self.solved is None else {"solved": self.solved}
+        return {self.key: {**solved, "steps": steps, "excess": excess, **products}}
 
     @classmethod
     def restore(
         cls, problem: Problem, options: Options, resources: Resources, record: dict[str, Any]
     ) -> "IterativeSolver":
         entry = record[cls.key]
-        system = IterativeSystem(problem, entry["jitter"]).aimed_at(entry["accuracy"])
-        solution = IterativeSolution(system, entry["solved"], entry["steps"], entry["excess"])
-        return cls(problem, options.tolerance, solution)
+        system = IterativeSystem(problem, entry["jitter"])
+        if "solved" not in entry:  # the weights stayed on the workers
+            solved, solution = weights.solve(system, problem, options.tolerance)
+            return cls(problem, options.tolerance, solved, solution)
+        solved, fields = entry["solved"], problem.values.shape[1]
+        both = right_hand_sides(problem)[:, fields:].T @ solved
+        regression = Regression(problem, np.eye(problem.columns), both)
+        system = system.aimed_at(entry["accuracy"])
+        solution = IterativeSolution(system, regression, entry["steps"], entry["excess"])
+        return cls(problem, options.tolerance, solved, solution)
 
     @property
     def jitter(self) -> float:
@@ -148,8 +233,8 @@ class IterativeSolver:
     def _weights(self, crowded: bool) -> list[Ref]:
         def tasks(graph: Graph) -> list[Ref]:
             system = self.system.aimed_at(self.system.accuracy, True) if crowded else self.system
-            ordered = self.regression.weights[system.order]
-            return [variances.sources(graph, system, ordered), system.points]
+            mixed = self.pieces.map(np.matmul, self._solved(), self.regression.weights)
+            return source_tasks(graph, system.products, mixed)
 
         return self._given[crowded].get(tasks)
 
@@ -171,46 +256,63 @@ class IterativeSolver:
         allowed = self.regression.allowed(tolerance, query.variance)
         most = min(1 << 16, resources.task_memory / (200 * len(allowed) + 1000))
         chunk = even_size(query.size, min(max(query.size / (4 * resources.threads), 2048), most))
+        if query.block is not None:  # all points of all blocks are planned together
+            chunk = even_size(query.size, min(chunk, _MOST_PLANNED / len(query.block)))
         description = f"multipole sums to a tolerance of {self.attrs['tolerance']:g}"
-        sums = FastSum(covariance, system.space, allowed, tolerance)
-        crowded = query.size > 12 * len(system.order)
-        given = self._weights(crowded)
-        predictor = IterativePredictor(
-            chunk, description, sums, self.regression.readout, given, None, []
+        crowded = query.size > 12 * self.problem.count
+        sums = ChunkSums(
+            FastSum(covariance, system.space, allowed, tolerance),
+            self.pieces,
+            self._weights(crowded),
+            resources.task_memory / (_COLUMN_BYTES * (1 + len(allowed))),
         )
+        predictor = IterativePredictor(chunk, description, sums, self.regression.readout, None, [])
         if not query.variance:
             return predictor
+        if self.problem.partitioned:
+            job = f"the exact variance, with all {self.problem.count:,} readings on each worker,"
+            way_out = 'pass variance=False, or use method="local"'
+            resources.require(_bytes(self.problem, resources.workers), job, way_out)
+            logger.info("every worker gets all the readings, for the exact variance")
         windows = self._windows(query.sample, resources)
         return dataclasses.replace(
             predictor,
             description=description + ", and checked windows for the variance",
-            forms=VariancePlan(covariance, windows, tolerance, self._allowed),
+            forms=VariancePlan(covariance, system.space, windows, tolerance, self._allowed),
             probes=self._probes(crowded),
         )
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
         predictor = self.predictor(Query(len(rows.points), False))
-        sums = dataclasses.replace(
-            predictor.sums, allowed=self.regression.allowed(self.tolerance, True)
-        )
-        predictor = dataclasses.replace(predictor, sums=sums)
+        allowed = self.regression.allowed(self.tolerance, True)
+        exact = dataclasses.replace(predictor.sums.exact, allowed=allowed)
+        predictor.sums = dataclasses.replace(predictor.sums, exact=exact)
         return posterior(self.system, predictor, rows, columns or rows, self._allowed)
 
     def with_values(self, values: np.ndarray) -> "IterativeSolver":
+        assert not self.problem.partitioned, "this is only a sample of the readings"
         problem = dataclasses.replace(self.problem, values=values)
-        solution = weights.solve(self.system, problem, self.tolerance)
-        return IterativeSolver(problem, self.tolerance, solution)._reported(Notes())
+        solved, solution = weights.solve(self.system, problem, self.tolerance)
+        return IterativeSolver(problem, self.tolerance, solved, solution)._reported(Notes())
+
+    def _in_memory(self) -> Regression:
+        """The regression with the weights of all observations."""
+        assert self.solved is not None, "this is only a sample of the readings"
+        return Regression(self.problem, self.solved)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        graph, system, n = Graph(), self.system, len(self.system.order)
-        resources = current_resources(system.covariance.device)
-        shared = list(map(graph.share, (self._windows(None, resources), *self._probes(False))))
+        graph, system, n = Graph(), self.system, self.problem.count
+        resources, regression = current_resources(system.covariance.device), self._in_memory()
+        given = self._windows(None, resources), system.space, *self._probes(False)
         limits = self.tolerance, self.problem.field_std or math.sqrt(self.problem.sill)
-        parts = split(n, even_size(n, min(max(n / (4 * resources.threads), 2048), 1 << 16)))
-        tasks = [graph.add("windows", _diagonal, *shared, part, limits) for part in parts]
-        diagonal = np.empty(n)
-        diagonal[system.order] = np.concatenate(graph.compute(tasks, "validate"))
-        residual, variance = self.regression.leave_one_out(diagonal)
+        most = min(max(n / (4 * resources.threads), 2048), 1 << 16)
+        tasks = [
+            graph.add("windows", _diagonal, *map(graph.share, given), at, part, limits)
+            for at, size in enumerate(np.diff(self.pieces.starts).tolist())
+            for part in split(size, even_size(size, most))
+        ]
+        diagonal = self.pieces.unsorted(np.concatenate(graph.compute(tasks, "validate")))
+        residual, variance = regression.leave_one_out(diagonal)
         noise = self.problem.noise[:, None] + self.jitter
         return self.problem.values - residual, np.maximum(variance - noise, 0)
 
@@ -218,12 +320,11 @@ class IterativeSolver:
         return self.regression.trend()
 
     def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        graph, system = Graph(), self.system
-        tasks = [
-            Call(solve_for, graph.share(system), chunk, self._allowed) for chunk in sites.cut(32)
-        ]
-        solved = graph.compute([graph.add("solve", operator.getitem, task, 1) for task in tasks])
-        return self.regression.kriging_weights(np.hstack(solved)[np.argsort(system.order)], sites)
+        graph, regression = Graph(), self._in_memory()
+        system, chunks = graph.share(self.system), sites.cut(32)
+        tasks = [graph.add("solve", _solved_for, system, chunk, self._allowed) for chunk in chunks]
+        solved = self.pieces.unsorted(np.hstack(graph.compute(tasks)))
+        return regression.kriging_weights(solved, sites)
 
     def log_likelihood(self, restricted: bool) -> float:
         raise ValueError('the exact likelihood needs the dense factor; use method="local"')

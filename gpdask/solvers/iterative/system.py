@@ -1,181 +1,167 @@
-"""The matrix ``K`` and its preconditioner, as Dask tasks over runs of observations."""
+"""The matrix ``K`` and its preconditioner, as Dask tasks on the pieces of the observations."""
 
 import copy
 import math
-from functools import cached_property
+from functools import cached_property, partial
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
-from gpdask.farfield.coupled import multipole_for
-from gpdask.farfield.multipole import InteractionPlan, Multipole
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
-from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.persisted import Persisted
-from gpdask.runtime.resources import current_resources, even_size, split
-from gpdask.solvers.iterative import preconditioner
-from gpdask.spatial.ordering import build_tree, generations, thinning_levels
+from gpdask.solvers.iterative import borders, preconditioner
+from gpdask.solvers.iterative.exchange import Exchange, Post, post_for
+from gpdask.solvers.iterative.pieces import CubePiece, CubePieces, PiecedVectors
+from gpdask.solvers.iterative.preconditioner import PieceRoot
+from gpdask.solvers.iterative.products import MultipoleProducts
 from gpdask.spatial.partition import spread_rows
 
-#: The most observations in one task, and the fewest that are worth a task.
-_MOST, _FEWEST = 1 << 17, 1500
+#: The rows at which a residual is checked: spread evenly, and coarse ones, which may be remote.
+_EVEN, _COARSE = 112, 16
 
 
-def _plan(multipole: Multipole, part: slice) -> InteractionPlan:
-    return multipole.plan(multipole.points[part])
+def _post(held: np.ndarray, root: PieceRoot, part: slice) -> Post:
+    return post_for(int(np.searchsorted(held[:, 0], part.start)), [held], [root.read])
 
 
-def _tree(places: np.ndarray, order: np.ndarray, count: int) -> Any:
-    return build_tree(places[order[:count]])
+def _colored(covariance: Covariance, root: PieceRoot, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    total = preconditioner.transposed_times(covariance.backend, root.rows, x, len(root.read))
+    return total, abs(x).max(axis=0)
 
 
-def _colored(
-    covariance: Covariance, rows: preconditioner.RootRows, x: np.ndarray, size: int
-) -> tuple[Any, ...]:
-    total = preconditioner.transposed_times(covariance.backend, rows, x, size)
-    used = np.zeros(size, dtype=bool)
-    used[rows.columns] = True
-    used = np.flatnonzero(used)
-    return used, total.take(used, axis=0), abs(x).max(axis=0)
+def _squared(covariance: Covariance, root: PieceRoot, read: Any) -> tuple[np.ndarray, ...]:
+    return _colored(covariance, root, preconditioner.times(covariance.backend, root.rows, read[0]))
 
 
-def _squared(
-    covariance: Covariance, rows: preconditioner.RootRows, x: np.ndarray
-) -> tuple[Any, ...]:
-    return _colored(covariance, rows, preconditioner.times(covariance.backend, rows, x), len(x))
+def _random(covariance: Covariance, columns: int, root: PieceRoot, part: slice) -> Any:
+    white = np.random.default_rng(part.start).standard_normal((part.stop - part.start, columns))
+    return _colored(covariance, root, white)
 
 
-def _largest_pivot(rows: preconditioner.RootRows) -> float:
-    return float(rows.entries[:, -1].max())
+def _scaled(scale: float, tables: list[np.ndarray]) -> np.ndarray:
+    return scale * tables[0]
 
 
-def _exact_sums(covariance: Covariance, points: Any, x: np.ndarray, part: slice, at: Any) -> Any:
-    return covariance.backend.to_host(covariance.apply(points[part], x[part], at))
+def _alone(x: np.ndarray) -> tuple[np.ndarray]:
+    return (x,)
 
 
-class MultipoleProducts:
-    """Products with the kernel's matrix, to the multipole's accuracy."""
+def _largest_pivot(root: PieceRoot) -> float:
+    return float(root.rows.entries[:, -1].max())
 
-    def __init__(self, multipole: Multipole, parts: list[slice]) -> None:
-        self.multipole, self.parts, self._kind = multipole, parts, type(multipole)
-        self._leaves, self._plans = Persisted(), Persisted()
 
-    def _leaf_tasks(self, graph: Graph) -> list[Ref]:
-        multipole = graph.share(self.multipole)
-        return [
-            multipole,
-            *(graph.add("leaves", self._kind.leaves, multipole, part) for part in self.parts),
-        ]
+def _exact_sums(covariance: Covariance, at: np.ndarray, piece: CubePiece, x: np.ndarray) -> Any:
+    return covariance.backend.to_host(covariance.apply(piece.points, x, at))
 
-    def _plan_tasks(self, graph: Graph) -> list[Ref]:
-        multipole = graph.share(self._leaves.get(self._leaf_tasks)[0])
-        return [graph.add("plan", _plan, multipole, part) for part in self.parts]
 
-    def moments(self, graph: Graph, x: Ref) -> tuple[Ref, Ref]:
-        """The multipole, and a task for the moments of ``x``."""
-        multipole, *leaves = map(graph.share, self._leaves.get(self._leaf_tasks))
-        shares = [
-            graph.add("moments", self._kind.leaf_moments, multipole, part, x) for part in leaves
-        ]
-        return multipole, graph.add("upward", self._kind.moments, multipole, shares)
+def _picked(
+    jitter: float, piece: CubePiece, rows: np.ndarray, x: np.ndarray, rhs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return piece.points[rows], rhs[rows] - (piece.noise[rows, None] + jitter) * x[rows]
 
-    def add(self, graph: Graph, x: Ref) -> list[Ref]:
-        """Tasks for each part of the product."""
-        multipole, moments = self.moments(graph, x)
-        plans = map(graph.share, self._plans.get(self._plan_tasks))
-        return [
-            graph.add("product", self._kind.sums, multipole, plan, x, moments) for plan in plans
-        ]
+
+def _rows_to_check(even: np.ndarray, part: slice, coarse: np.ndarray, root: PieceRoot) -> Any:
+    first, last = np.searchsorted(even, [part.start, part.stop])
+    return np.r_[even[first:last] - part.start, root.coarsest[: (coarse == part.start).sum()]]
 
 
 class IterativeSystem:
-    """``K`` and its preconditioner. All vectors here follow the order of the multipole's cubes."""
+    """``K`` and its preconditioner, for `PiecedVectors`."""
 
     products: MultipoleProducts
 
     def __init__(self, problem: Problem, jitter: float = 0.0) -> None:
         self.covariance, self.sill = problem.covariance.tabulated(), problem.sill
-        self.multipole = multipole_for(self.covariance, problem.points)
-        self.order, self.jitter = self.multipole.order, jitter
-        self.points, self.noise = problem.points[self.order], problem.noise[self.order] + jitter
-        self.space = self.multipole.space
-        #: The rows from coarse to fine.
-        self.coarse_first = thinning_levels(self.space(self.points))[0].astype(np.int32)
-        n, threads = len(self.order), current_resources(self.covariance.device).threads
-        count = threads * math.ceil(n / threads / _MOST)
-        self.parts = split(n, even_size(n, max(math.ceil(n / count), _FEWEST)))
-        self._root = Persisted()
+        self.pieces, self.jitter = CubePieces(problem), jitter
+        self.space = self.covariance.search_space(problem.points)
+        self._root, self._halos = Persisted(), Exchange(self.pieces)
 
     def aimed_at(self, accuracy: float, crowded: bool = False) -> "IterativeSystem":
-        """A copy whose products with ``K`` have the given accuracy."""
+        """A copy whose products with ``K`` have the given accuracy. See `MultipoleProducts`."""
         other = copy.copy(self)
-        other.products = MultipoleProducts(
-            self.multipole.with_accuracy(accuracy, crowded), self.parts
-        )
+        given = self.covariance, self.pieces, self.jitter
+        other.products = MultipoleProducts(*given, accuracy, crowded)
         return other
 
     @property
     def accuracy(self) -> float:
         """The accuracy of the products with ``K``."""
-        return self.products.multipole.accuracy
+        return self.products.accuracy
+
+    def _root_tasks(self, graph: Graph) -> list[Ref]:
+        near = borders.candidates(graph, self.pieces, self.space)
+        given = graph.share(self.covariance), self.space, self.jitter
+        return self.pieces.each(
+            graph, "root", preconditioner.make_root, *given, near, self.pieces.parts
+        )
 
     def root(self) -> list[Ref]:
-        """The `preconditioner.RootRows` of each part."""
+        """Each piece's `PieceRoot`."""
+        return self._root.get(self._root_tasks, "precondition")
+
+    def _post_tasks(self, graph: Graph) -> tuple[list[Ref], Ref]:
+        pieces = self.pieces
+        held = np.column_stack([pieces.starts[:-1], pieces.starts[1:]])
+        return pieces.each(graph, "route", _post, held, self.root(), pieces.parts), (held,)
+
+    def multiply(self, x: PiecedVectors) -> PiecedVectors:
+        """``K x``."""
+        return self.pieces.vectors(partial(self.products.add, x))
+
+    def _summed(self, shares: PiecedVectors, scale: float) -> PiecedVectors:
+        """Add up the pieces' shares of a product with ``Rᵀ``."""
 
         def tasks(graph: Graph) -> list[Ref]:
-            places, order = graph.share(self.space(self.points)), graph.share(self.coarse_first)
-            ends = (generation.stop for generation in generations(len(self.order)))
-            trees = [graph.add("tree", _tree, places, order, end) for end in ends]
-            given = *map(graph.share, (self.covariance, self.points, self.noise)), order, trees
-            return [
-                graph.add("root", preconditioner.make_rows, *given, part) for part in self.parts
-            ]
+            sums = self._halos.add(graph, self._post_tasks, shares.refs(graph), back=True)
+            return self.pieces.each(graph, "rows", _scaled, scale, sums)
 
-        return self._root.get(tasks, "precondition")
+        return self.pieces.vectors(tasks, light=True)
 
-    def multiply(self, x: np.ndarray) -> np.ndarray:
-        """``K x``."""
-        graph = Graph()
-        parts = graph.compute(self.products.add(graph, graph.share(x)))
-        return np.asarray(np.vstack(parts) + self.noise[:, None] * x)
+    def precondition(self, x: PiecedVectors) -> tuple[PiecedVectors, PiecedVectors]:
+        """``RᵀR x``, and each column's largest entry of ``σ R x`` in each piece."""
 
-    def _gathered(self, graph: Graph, tasks: list[Ref], columns: int) -> tuple[Any, Any]:
-        total, results = np.zeros((len(self.order), columns)), graph.compute(tasks)
-        for used, values, _ in results:
-            total[used] += values
-        return total, np.max([largest for *_, largest in results], axis=0)
+        def tasks(graph: Graph) -> list[Ref]:
+            tables = [Call(_alone, rows) for rows in x.refs(graph)]
+            read = self._halos.add(graph, self._post_tasks, tables)
+            given = graph.share(self.covariance), self.root(), read
+            return self.pieces.each(graph, "precondition", _squared, *given)
 
-    def precondition(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``RᵀR x``, and each column's largest entry of ``σ R x``."""
-        graph = Graph()
-        tasks = [
-            graph.add("precondition", _squared, self.covariance, graph.share(rows), graph.share(x))
-            for rows in self.root()
-        ]
-        total, largest = self._gathered(graph, tasks, x.shape[1])
-        return total / self.sill, largest
+        shares = self.pieces.vectors(tasks)
+        return self._summed(shares, 1 / self.sill), self.pieces.map(getitem, shares, 1)
 
-    def color(self, white: np.ndarray) -> np.ndarray:
-        """``Rᵀ white``, whose covariance is about ``K⁻¹``."""
-        graph, size = Graph(), len(white)
-        tasks = [
-            graph.add("color", _colored, self.covariance, graph.share(rows), white[part], size)
-            for rows, part in zip(self.root(), self.parts)
-        ]
-        return np.asarray(self._gathered(graph, tasks, white.shape[1])[0] / math.sqrt(self.sill))
+    def random(self, columns: int) -> PiecedVectors:
+        """``Rᵀ`` times fixed white noise: vectors whose covariance is about ``K⁻¹``."""
+
+        def tasks(graph: Graph) -> list[Ref]:
+            given = graph.share(self.covariance), columns, self.root(), self.pieces.parts
+            return self.pieces.each(graph, "color", _random, *given)
+
+        return self._summed(self.pieces.vectors(tasks), 1 / math.sqrt(self.sill))
 
     @cached_property
     def floor(self) -> float:
         """The least variance of an observation given its predecessors."""
-        graph = Graph()
-        tasks = [graph.add("pivot", _largest_pivot, graph.share(rows)) for rows in self.root()]
-        return float(self.sill / max(graph.compute(tasks)) ** 2)
+        return float(self.sill / max(self.pieces.collect(_largest_pivot, self.root())) ** 2)
 
-    def true_residuals(self, x: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def mean_squares(self, x: PiecedVectors) -> np.ndarray:
+        """Each column's mean square."""
+        sums = self.pieces.collect(partial(np.einsum, "ij,ij->j"), x, x)
+        return np.asarray(np.sum(sums, axis=0) / self.pieces.starts[-1])
+
+    def true_residuals(self, x: PiecedVectors, rhs: PiecedVectors) -> np.ndarray:
         """``rhs - K x`` at a sample of rows, summed from every kernel value."""
-        rows = np.r_[spread_rows(len(x), 112), self.coarse_first[:16]]
-        graph = Graph()
-        given = (*map(graph.share, (self.covariance, self.points, x)),)
-        tasks = [graph.add("check", _exact_sums, *given, p, self.points[rows]) for p in self.parts]
-        return np.asarray(rhs[rows] - sum(graph.compute(tasks)) - self.noise[rows, None] * x[rows])
+        pieces = self.pieces
+        even = spread_rows(int(pieces.starts[-1]), _EVEN)
+        coarse = pieces.starts[np.arange(_COARSE) * len(pieces) // _COARSE]
+        rows = pieces.map(_rows_to_check, even, pieces.parts, coarse, self.root())
+        picked = pieces.collect(_picked, self.jitter, pieces.refs, rows, x, rhs)
+        points, rest = map(np.vstack, zip(*picked))
+
+        def tasks(graph: Graph) -> list[Ref]:
+            given = graph.share(self.covariance), points, pieces.refs, x
+            return pieces.each(graph, "check", _exact_sums, *given)
+
+        return np.asarray(rest - sum(pieces.collect(np.asarray, pieces.vectors(tasks))))

@@ -3,47 +3,36 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.multipole import Multipole
-from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.iterative.nearby import LayeredSearch
+from gpdask.solvers.iterative.pieces import CubePiece
+from gpdask.solvers.iterative.preconditioner import PieceRoot
+from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.window import PROBES, WindowInputs
+from gpdask.spatial.ordering import thinning_levels
 
 
-class MultipoleSources(NamedTuple):
-    """Weights with their multipole moments, ready to be summed at any targets."""
-
-    multipole: Multipole
-    weights: np.ndarray
-    moments: Sequence[Array]
-
-    def at(self, covariance: Covariance, targets: np.ndarray) -> np.ndarray:
-        """``k(targets, points) @ weights``, for a covariance that may average over blocks."""
-        host, multipole = covariance.on_host(), self.multipole
-        shifts = np.zeros((1, targets.shape[1])) if host.block is None else host.block
-        plans = (multipole.plan(host.embed(targets + shift)) for shift in shifts)
-        sums = (multipole.sums(plan, self.weights, self.moments, covariance) for plan in plans)
-        return np.asarray(sum(sums) / len(shifts))
+def _nearby(space: SearchSpace, pieces: Sequence[CubePiece]) -> LayeredSearch:
+    places = space(np.vstack([piece.points for piece in pieces]))
+    return LayeredSearch(places, thinning_levels(places)[0].astype(np.int32))
 
 
-def sources(graph: Graph, system: IterativeSystem, weights: np.ndarray) -> Ref:
-    """Add a task that computes the `MultipoleSources` for these weights."""
-    shared = graph.share(weights)
-    multipole, moments = system.products.moments(graph, shared)
-    return graph.add("sources", MultipoleSources, multipole, shared, moments)
-
-
-def _data(weights: np.ndarray, noise: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
-    data = np.vstack(parts)
-    data += noise[:, None] * weights
-    return data
+def _observed(
+    jitter: float,
+    pieces: Sequence[CubePiece],
+    data: Sequence[np.ndarray],
+    nearby: LayeredSearch,
+    root: Sequence[PieceRoot],
+) -> WindowInputs:
+    points, noise = (np.concatenate(arrays) for arrays in zip(*(piece[:2] for piece in pieces)))
+    return WindowInputs(points, noise + jitter, np.vstack(data), nearby, root)
 
 
 def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: bool) -> list[Ref]:
@@ -51,15 +40,17 @@ def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: 
 
     Probes see the root of an error in the variance, so coarse products are enough for them.
     """
-    weights = system.color(np.random.default_rng(0).standard_normal((len(system.order), PROBES)))
-    accuracy = math.sqrt(allowed / np.square(weights).mean()) / 60
-    coarse, noise = system.aimed_at(accuracy), graph.share(system.noise)
-    probes = sources(graph, system.aimed_at(accuracy, True) if crowded else coarse, weights)
-    shared = graph.share(weights)
-    data = graph.add("probes", _data, shared, noise, coarse.products.add(graph, shared))
-    nearby = graph.add("nearby", LayeredSearch, system.space(system.points), system.coarse_first)
-    root = [graph.share(rows) for rows in system.root()]
-    return [probes, graph.add("observed", WindowInputs, system.points, noise, data, nearby, root)]
+    weights = system.random(PROBES)
+    accuracy = math.sqrt(allowed / system.mean_squares(weights).mean()) / 60
+    coarse = system.aimed_at(accuracy).products
+    products = system.aimed_at(accuracy, True).products if crowded else coarse
+    multipole, *sources = source_tasks(graph, products, weights)
+    pieces, root = (list(map(graph.share, refs)) for refs in (system.pieces.refs, system.root()))
+    nearby, data = graph.add("nearby", _nearby, system.space, pieces), coarse.add(weights, graph)
+    return [
+        graph.add("probes", MultipoleSources, multipole, sources),
+        graph.add("observed", _observed, system.jitter, pieces, data, nearby, root),
+    ]
 
 
 @dataclass(frozen=True)

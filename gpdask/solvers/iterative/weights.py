@@ -1,13 +1,14 @@
 """``K⁻¹`` times the right-hand sides, with products as coarse as a check of the result allows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdask.inputs.problem import Problem
 from gpdask.solvers import cg
+from gpdask.solvers.iterative.pieces import PiecedVectors
 from gpdask.solvers.iterative.system import IterativeSystem
-from gpdask.solvers.regression import Regression, right_hand_sides
+from gpdask.solvers.regression import Regression
 
 #: The most steps of one solve.
 STEPS = 300
@@ -16,18 +17,19 @@ _FINEST = 1e-15
 
 
 class IterativeSolution(NamedTuple):
-    """The solution, in the problem's order."""
+    """How a solve went."""
 
     system: IterativeSystem
-    solved: np.ndarray
+    #: Its ``weights`` are a small matrix, which turns the solution into the true ones.
+    regression: Regression
     steps: int
     #: The largest residual that was found, as a multiple of the allowed one.
     excess: float
 
 
-def accuracy_for(system: IterativeSystem, rhs: np.ndarray, allowed: np.ndarray) -> float:
+def accuracy_for(system: IterativeSystem, rhs: PiecedVectors, allowed: np.ndarray) -> float:
     """The accuracy that products need, from the preconditioner's estimate of the solution."""
-    sizes = np.sqrt(np.square(system.precondition(rhs)[0]).mean(axis=0))
+    sizes = np.sqrt(system.mean_squares(system.precondition(rhs)[0]))
     wanted = (allowed / np.maximum(5 * sizes, 1e-300)).min()
     # Errors must also stay well under the least eigenvalue, or the steps go astray.
     return float(max(min(wanted, 1e-4 * system.floor), _FINEST * system.sill))
@@ -43,20 +45,29 @@ def _allowed(problem: Problem, tolerance: float, regression: Regression | None) 
     return allowed
 
 
-def solve(system: IterativeSystem, problem: Problem, tolerance: float) -> IterativeSolution:
+def _projected(fields: int, rhs: np.ndarray, x: np.ndarray) -> Any:
+    return rhs[:, fields:].T @ x
+
+
+def solve(
+    system: IterativeSystem, problem: Problem, tolerance: float
+) -> tuple[PiecedVectors, IterativeSolution]:
     """Solve for the right-hand sides, refining the products until the true residual passes.
 
     It also stops when another round would not come closer.
     """
-    rhs, allowed = right_hand_sides(problem)[system.order], _allowed(problem, tolerance, None)
+    pieces, allowed = system.pieces, _allowed(problem, tolerance, None)
+    rhs = pieces.right_hand_sides(problem)
     system = system.aimed_at(accuracy_for(system, rhs, allowed))
-    x, steps, solved = None, 0, np.empty(rhs.shape)
+    x: Any = None
+    steps, fields = 0, problem.values.shape[1]
     for last in (False, False, False, True):
-        x, taken, excess = cg.solve(system, rhs, 0.7 * allowed, STEPS, x)
-        steps, solved[system.order] = steps + taken, x
-        carried = 0.7 * excess * allowed
+        x, taken, excess = cg.solve(system, rhs, 0.7 * allowed, STEPS, x, pieces)
+        steps, carried = steps + taken, 0.7 * excess * allowed
         true = abs(system.true_residuals(x, rhs)).max(axis=0)
-        allowed = _allowed(problem, tolerance, Regression(problem, solved))
+        projected = np.sum(pieces.collect(_projected, fields, rhs, x), axis=0)
+        regression = Regression(problem, np.eye(problem.columns), projected)
+        allowed = _allowed(problem, tolerance, regression)
         worst = float((np.maximum(true, carried) / allowed).max())
         if worst <= 1 or taken >= STEPS or last:
             break
@@ -67,4 +78,4 @@ def solve(system: IterativeSystem, problem: Problem, tolerance: float) -> Iterat
                 break
             finer = system.accuracy / max(8 * unseen, 4 if excess.max() <= 1 else 100)
             system = system.aimed_at(max(finer, _FINEST * system.sill))
-    return IterativeSolution(system, solved, steps, worst)
+    return x, IterativeSolution(system, regression, steps, worst)

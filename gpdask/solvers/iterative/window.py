@@ -50,7 +50,7 @@ class WindowInputs(NamedTuple):
     #: ``K w`` for each probe.
     probes: np.ndarray
     nearby: LayeredSearch
-    root: Sequence[preconditioner.RootRows]
+    root: Sequence[preconditioner.PieceRoot]
 
 
 class ObservationWindow:
