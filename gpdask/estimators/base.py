@@ -20,8 +20,9 @@ from gpdask.inputs.blocks import RowBlocks, evaluate_together
 from gpdask.inputs.cells import Cells, read_cells
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.lazy import compute_together, has_row_names, is_shuffled
+from gpdask.inputs.masks import hull_vertices
 from gpdask.inputs.observations import Observations
-from gpdask.inputs.targets import read_targets
+from gpdask.inputs.targets import read_lazy_targets, read_targets
 from gpdask.notices import Notes, record_notes, restore_notes, warn
 from gpdask.posterior import maps, points
 from gpdask.posterior.maps import Layers
@@ -40,6 +41,13 @@ class FitState:
     #: All that was measured. Targets and grids are matched to this.
     data: Observations
     submodels: list[Submodel]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Read:
+    """Targets that have been read."""
+
+    table: da.Array
 
 
 #: The private attributes that belong to one fit.
@@ -182,12 +190,24 @@ class Estimator(ABC):
 
     def _targets(self, P: Any, covariates: Any, warn_far: bool = True) -> Any:
         """The targets' coordinates, then their covariates, with a warning if they lie far out."""
+        if isinstance(P, _Read):
+            return P.table
         return read_targets(self._state.data.labels, P, covariates, warn_far)
+
+    def _lazily(self, P: Any, covariates: Any, lazy: bool) -> tuple[Any, Any]:
+        """The targets and covariates to pass on, so that the results are lazy if that is asked."""
+        if not lazy:
+            return P, covariates
+        return _Read(read_lazy_targets(self._state.data.labels, P, covariates)), None
 
     def _cells(self, grid: Any, spacing: Any, covariates: Any, mask: Any, crs: Any) -> Cells:
         """The cells of a map, from the keywords of ``predict_grid``."""
         data = self._state.data
-        return read_cells(data.labels, data.points, grid, spacing, covariates, mask, crs)
+        points = data.points
+        if data.whole is not None and isinstance(mask, str):
+            frame = data.labels.frame
+            points = np.vstack([points, *data.each(lambda part: hull_vertices(frame, part.points))])
+        return read_cells(data.labels, points, grid, spacing, covariates, mask, crs)
 
     def _prediction(self, layers: Layers, offsets: np.ndarray | None) -> Prediction:
         """The tasks that compute the ``layers``, at points or for blocks of these ``offsets``."""

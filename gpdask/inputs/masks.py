@@ -240,9 +240,7 @@ class HullMask(Mask):
     @classmethod
     def around(cls, frame: Frame, points: np.ndarray) -> "HullMask":
         """The hull in the axes of space. On the sphere its edges are great circles."""
-        space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
-        columns = list(frame.plane if frame.angular and frame.plane else space)
-        data = points[:, columns]
+        data = points[:, columns := _hull_columns(frame)]
         if not frame.angular:
             return cls(columns, None, *_facets(data))
         sphere = Sphere.around(data)
@@ -284,6 +282,29 @@ class HullMask(Mask):
 
     def excludes(self, window: GridWindow, box: np.ndarray) -> bool:
         return bool((self._extremes(box)[0] > 0).any())
+
+
+def _hull_columns(frame: Frame) -> list[int]:
+    space = [at for at, axis in enumerate(frame.axes) if axis.role != "time"][:3] or [0]
+    return list(frame.plane if frame.angular and frame.plane else space)
+
+
+def hull_vertices(frame: Frame, points: np.ndarray) -> np.ndarray:
+    """The few of some points that can be vertices of a `HullMask` around more."""
+    from scipy.spatial import ConvexHull
+
+    if len(places := points[:, _hull_columns(frame)]) < 100:
+        return points
+    if frame.angular:
+        places = Sphere.around(places).embed(places)
+        if places[:, 2].min() <= 0:  # they have no hull, which any sample of them will show
+            return points[:0]
+        places = places[:, :2] / places[:, 2:]
+    span = np.ptp(places, axis=0)
+    places = (places - places.min(axis=0))[:, span > 0] / span[span > 0]
+    if places.shape[1] < 2:
+        return points[np.r_[0, places.argmin(axis=0), places.argmax(axis=0)]]
+    return np.asarray(points[ConvexHull(places, qhull_options="QJ").vertices])  # flat ones too
 
 
 def _facets(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

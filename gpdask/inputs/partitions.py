@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from gpdask.runtime.graph import Graph, Ref
@@ -140,6 +141,17 @@ def _mapped(
     return source.each(graph, function, *columns)
 
 
+def _shuffle(graph: Graph, tasks: Sequence[Ref], width: int, parts: int) -> da.Array:
+    """Send each row of ``width`` numbers to the block that a further column names."""
+    import dask.dataframe as dd
+
+    chunks: Any = [(np.nan,) * len(tasks), (width + 1,)]
+    array = graph.array("addressed", {(at, 0): task for at, task in enumerate(tasks)}, chunks)
+    table = dd.from_dask_array(array, columns=[*map(str, range(width)), "to"])
+    method = "tasks" if active_client() is None else "p2p"
+    return table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method).values
+
+
 def _shuffled(
     source: Partitions,
     address: Callable[[Any, int], np.ndarray],
@@ -148,15 +160,30 @@ def _shuffled(
     finish: Callable[[np.ndarray], Any],
     graph: Graph,
 ) -> list[Ref]:
-    import dask.dataframe as dd
+    before, shared = Graph(), graph.share(finish)
+    blocks = _shuffle(before, source.each(before, address, range(len(source))), width, parts)
+    return [graph.add("sort", _call, shared, rows) for rows in graph.blocks(blocks).values()]
 
-    before = Graph()
-    tasks = source.each(before, address, range(len(source)))
-    blocks = {(at, 0): task for at, task in enumerate(tasks)}
-    chunks: Any = [(np.nan,) * len(tasks), (width + 1,)]
-    array = before.array("addressed", blocks, chunks)
-    table = dd.from_dask_array(array, columns=[*map(str, range(width)), "to"])
-    method = "tasks" if active_client() is None else "p2p"
-    table = table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method)
-    shared = graph.share(finish)
-    return [graph.add("sort", _call, shared, rows) for rows in graph.blocks(table.values).values()]
+
+def _row_numbers(table: np.ndarray) -> np.ndarray:
+    return table[:, -1]
+
+
+def _by_row(table: np.ndarray) -> np.ndarray:
+    return table[np.argsort(table[:, -1]), :-1]
+
+
+def in_row_order(
+    graph: Graph, tasks: Sequence[Ref], width: int, spans: np.ndarray, counts: np.ndarray
+) -> da.Array:
+    """Undo `Partitions.sorted_by`, for tables of ``width`` columns and then a row number.
+
+    Each block of the lazy result has the next so many ``spans`` of numbers, of which ``counts``
+    occur.
+    """
+    ends = np.cumsum(spans)[:-1]
+    addressed = [graph.add("address", _addressed, _row_numbers, ends, task) for task in tasks]
+    blocks = _shuffle(graph, addressed, width + 1, len(spans))
+    return blocks.map_blocks(
+        _by_row, chunks=(tuple(counts.tolist()), (width,)), meta=np.empty((0, 0))
+    )

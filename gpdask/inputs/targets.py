@@ -1,6 +1,7 @@
 """Targets at points, as one table of the model's coordinates followed by its covariates."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -13,10 +14,13 @@ from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled, column_labels, read_bare, stack_columns
 from gpdask.frame.matching import Match, match_axes, match_frames, match_targets
 from gpdask.frame.names import match_names
+from gpdask.inputs import partitions
+from gpdask.inputs.blocks import RowBlocks, evaluate_together, rebuilt
 from gpdask.inputs.covariates import at_points, encode_covariate, split_covariates
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.lazy import compute_together, warn_if_shuffled
 from gpdask.inputs.rows import load_table, row_labels
+from gpdask.runtime.graph import Call, Graph, from_numpy
 
 _WHAT = "the targets"
 
@@ -186,3 +190,28 @@ def read_targets(labels: Labels, P: Any, covariates: Any = None, warn_far: bool 
         table = table.rechunk({1: -1})
         return table.map_blocks(_checked, frame, warn_far, meta=table._meta)
     return _checked(table, frame, warn_far)
+
+
+def _read_block(labels: Labels, template: Any, block: Any) -> np.ndarray:
+    P, covariates = rebuilt(template, block)
+    if not len(block[0]):
+        return np.empty((0, len(labels.frame.axes) + len(labels.terms)))
+    return np.asarray(read_targets(labels, P, covariates))
+
+
+def read_lazy_targets(labels: Labels, P: Any, covariates: Any) -> da.Array:
+    """`read_targets` as a Dask array. A large Dask table is evaluated once, on the workers."""
+    if _lazy_matrix(P) is None:
+        warn_if_shuffled(P, _WHAT)
+        if isinstance(rows := evaluate_together({_WHAT: P, "covariates": covariates}), RowBlocks):
+            graph, width = Graph(), len(labels.frame.axes) + len(labels.terms)
+            read = partial(
+                Call, _read_block, graph.share(labels), graph.share(tuple(rows.template))
+            )
+            blocks = {(at, 0): read(graph.share(b)) for at, b in enumerate(rows.blocks.refs)}
+            return graph.array("targets", blocks, [rows.sizes.tolist(), [width]])
+        P, covariates = rows
+    table = read_targets(labels, P, covariates)
+    return (
+        table if isinstance(table, da.Array) else from_numpy(table, (partitions.ONE_PARTITION, -1))
+    )

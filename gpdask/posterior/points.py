@@ -8,8 +8,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from gpdask.inputs import partitions
 from gpdask.posterior.posterior import Posterior, Statistic
 from gpdask.posterior.prediction import Prediction
+from gpdask.posterior.scattered import at_scattered
 from gpdask.runtime.graph import Call
 from gpdask.runtime.resources import require_host_memory
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
@@ -67,6 +69,8 @@ def at_points(prediction: Prediction, table: Any) -> list[Any]:
         return [_merge(groups, parts) for parts in zip(*graph.compute(tasks, "predict"))]
 
     # Lazy targets can be sorted into compact groups only within a block, so blocks are made large.
+    if len(table) > partitions.ONE_PARTITION and prediction.partitioned:
+        return at_scattered(prediction, table)
     batched = table if scale is None else table.rechunk({0: 32 * chunk})
     blocks: list[dict[tuple[int, ...], Any]] = [{} for _ in range(outputs)]
     for index, block in graph.blocks(batched).items():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdask.inputs import partitions
 from gpdask.inputs.trend import Trend
 from gpdask.notices import logger
 from gpdask.posterior.posterior import Posterior, Statistic, sites_of
@@ -100,6 +101,13 @@ class Prediction:
         self.graph: Graph = graph_for(self.posteriors[0].solver.problem.covariance.device, entries)
         self._factors = [self.graph.share(posterior.factors) for posterior in self.posteriors]
         logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
+
+    @property
+    def partitioned(self) -> bool:
+        """Whether a chunk should say where it lies, so that it needs only some partitions."""
+        return self.compact and any(
+            p.data.count > partitions.ONE_PARTITION for p in self.posteriors
+        )
 
     def scale(self, centre: np.ndarray) -> np.ndarray:
         """How much each axis counts when the targets near ``centre`` are cut into chunks."""

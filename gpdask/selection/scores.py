@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gpdask.inputs.lazy import is_table
 from gpdask.transforms.monotone import normal_crps
 
 #: The probability that a stated interval holds the reading.
@@ -49,7 +50,7 @@ def scores(table: Any) -> pd.Series:
 
     Parameters
     ----------
-    table : DataFrame or mapping
+    table : pandas or Dask DataFrame, or mapping
         With ``observed``, ``prediction`` and ``variance``, as `Kriging.cross_validate` gives. A
         ``noise`` column is added to the variance. ``lower``, ``upper`` and ``crps`` columns, which
         a transformed model provides, are used in place of the normal distribution. Or with
@@ -63,12 +64,24 @@ def scores(table: Any) -> pd.Series:
         ``(p - observed)²``; and ``skill``, the share by which that is below the score of giving
         each event its overall frequency.
     """
-    table, needed = pd.DataFrame(table), ["observed", "prediction", "variance"]
+    lazy, needed = is_table(table), ["observed", "prediction", "variance"]
+    table = table if lazy else pd.DataFrame(table)
     if {"observed", "probability"} <= set(table) and not set(needed) <= set(table):
-        return _brier(table)
+        return _brier(table.compute() if lazy else table)
     if not set(needed) <= set(table):
         raise ValueError(f"the table needs the columns {needed}, but it has {list(table)}")
     table = table.dropna(subset=needed)
+    if lazy:
+        names = _losses(table._meta).columns
+        means = table.map_partitions(_losses, meta=dict.fromkeys(names, float)).mean().compute()
+    else:
+        means = _losses(table).mean()
+    means["rmse"] = np.sqrt(means["rmse"])
+    return means
+
+
+def _losses(table: pd.DataFrame) -> pd.DataFrame:
+    """For each row what `scores` averages, with the squared error under "rmse"."""
     observed, prediction = table["observed"], table["prediction"]
     error, std = observed - prediction, np.sqrt(table["variance"] + column_or(table, "noise", 0))
     crps = column_or(table, "crps", normal_crps(error, std))
@@ -78,15 +91,14 @@ def scores(table: Any) -> pd.Series:
         column_or(table, "upper", prediction + reach),
     )
     outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)
-    return pd.Series(
-        {
-            "rmse": np.sqrt((error**2).mean()),
-            "mae": error.abs().mean(),
-            "crps": crps.mean(),
-            "interval_score": (upper - lower + 2 / (1 - LEVEL) * outside).mean(),
-            "coverage": (outside == 0).mean(),
-        }
-    )
+    losses = {
+        "rmse": error**2,
+        "mae": error.abs(),
+        "crps": crps,
+        "interval_score": upper - lower + 2 / (1 - LEVEL) * outside,
+        "coverage": outside == 0,
+    }
+    return pd.DataFrame({name: np.asarray(loss, dtype=float) for name, loss in losses.items()})
 
 
 def mean_and_standard_error(

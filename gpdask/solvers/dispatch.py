@@ -12,6 +12,7 @@ import numpy as np
 
 from gpdask.inputs.problem import Problem
 from gpdask.notices import Notes, logger
+from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.solvers.base import (
     Cost,
@@ -279,6 +280,11 @@ class Dispatcher:
         """See `Solver`."""
         job = Job("leave_one_out", Query(len(self.problem.points), True))
         return self._solver(job).leave_one_out()
+
+    def left_out(self, graph: Graph) -> list[Ref]:
+        """`leave_one_out` on partitions: tasks for some readings' rows, means and variances."""
+        assert isinstance(self.latest, NeighbourhoodSolver)
+        return self.latest.left_out(graph)
 
     def log_likelihood(self, restricted: bool) -> float:
         """See `Solver`."""

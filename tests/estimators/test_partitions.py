@@ -278,3 +278,63 @@ def test_on_a_cluster_and_after_it(client):
         expected = moments(gd.Kriging(**LOCAL).fit(table[XY], table["value"]))
         for found in (*on_cluster, moments(sent), moments(lazy)):
             assert_close(found, expected)
+
+
+def test_lazy_targets_are_sorted_and_come_back_in_their_order(never_gathered):
+    make = lambda: gd.Kriging(**LOCAL, neighbors=8)  # noqa: E731
+    expected, model = both(table := survey(), make)
+    targets = table[XY].sample(frac=1, random_state=0) + 0.3
+    mean, std = model.predict(lazily(targets[["y", "x"]], 3), return_std=True, lazy=True)
+    assert mean.chunks == ((767, 767, 766),)
+    assert_close(dask.compute(mean, std), expected.predict(targets, return_std=True))
+    assert_close(expected.predict(targets[:9], lazy=True).compute(), expected.predict(targets[:9]))
+
+
+def test_leaving_one_out_gives_the_table_of_the_same_readings_in_memory(never_gathered):
+    table = survey().rename(index=lambda row: 3 * row)
+    table.loc[::7, "value"] = np.nan
+    with pytest.warns(GpdaskWarning, match="dropped"):
+        expected, model = both(table, lambda: gd.Kriging(**LOCAL))
+    pd.testing.assert_frame_equal(model.cross_validate(), found := expected.cross_validate())
+    pd.testing.assert_series_equal(gd.scores(model.cross_validate(lazy=True)), gd.scores(found))
+
+
+@pytest.mark.parametrize(
+    "how", [{"folds": 2}, {"folds": 2, "blocks": 150.0}, {"blocks": True, "folds": 2}]
+)
+def test_lazy_folds_are_predicted_from_the_others(how, never_gathered):
+    expected, model = both(survey(), lambda: gd.Kriging(**LOCAL, neighbors=8))
+    table = model.cross_validate(**how, lazy=True).compute()
+    assert 0.1 < table["fold"].mean() < 0.9
+    pd.testing.assert_frame_equal(
+        table, expected.cross_validate(table["fold"].to_numpy()), atol=1e-3
+    )
+
+
+def test_the_hull_is_that_of_all_readings(never_gathered):
+    angles = RANDOM.uniform(0, 7, 2000)
+    table = pd.DataFrame({"x": np.cos(angles), "y": np.sin(angles), "value": np.sin(2 * angles)})
+    window = {"x": np.linspace(0.7, 0.71, 30), "y": np.linspace(0.7, 0.71, 30)}
+    expected, model = both(table, lambda: gd.Kriging(**LOCAL, neighbors=4))
+    inside, found = (
+        m.predict_grid(window, mask="hull").prediction.notnull() for m in (expected, model)
+    )
+    assert 0.5 < inside.mean() < 0.9
+    assert (inside == found).all()
+
+
+def test_the_automatic_fit_to_a_sample_is_as_good_as_that_to_all(monkeypatch, brief_search):
+    monkeypatch.setattr(partitions, "ONE_PARTITION", 8192)
+    monkeypatch.setattr(partitions, "PARTITION_BYTES", 1 << 18)
+    table = pd.DataFrame(np.random.default_rng(2).uniform(0, 1000, (20_000, 2)), columns=XY)
+    truth = np.sin(table.x / 40) * np.cos(table.y / 60)
+    table["value"] = truth + np.random.default_rng(3).normal(0, 0.1, len(table))
+    first, second = (
+        gd.Kriging().fit(rows[XY], rows["value"])
+        for rows in (lazily(table, 3), lazily(table[::-1].reset_index(drop=True), 7))
+    )
+    assert first.kernel_ == second.kernel_
+    assert "by holding out single observations" in "".join(first.notes_)
+    mean, std = first.predict(table[XY][:500] + 1e-3, return_std=True)
+    assert np.std(mean - truth[:500]) < 0.04
+    assert np.mean(std) == pytest.approx(0.1, rel=0.2)  # the noise is taken for a nugget

@@ -115,13 +115,19 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         return CoPrediction(layers.requests(self._posteriors), offsets, bool(layers.covariance))
 
     def predict(
-        self, P: Any, return_std: bool = False, *, covariates: Any = None, block: Any = None
+        self,
+        P: Any,
+        return_std: bool = False,
+        *,
+        covariates: Any = None,
+        block: Any = None,
+        lazy: bool = False,
     ) -> Any:
         """Each variable's expected value at points. A Dask array in gives lazy arrays out.
 
         Parameters
         ----------
-        P, return_std, covariates, block
+        P, return_std, covariates, block, lazy
             As in `Kriging.predict`.
 
         Returns
@@ -129,6 +135,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         mean : (m, variables) array
         std : the same shape, if asked for
         """
+        P, covariates = self._lazily(P, covariates, lazy)
         arrays = self._at_points(P, covariates, maps.Layers(return_std), block)
         if not return_std:
             return np.stack(arrays, axis=1)

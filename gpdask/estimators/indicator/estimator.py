@@ -173,12 +173,14 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
     def _prediction(self, layers: maps.Layers, offsets: np.ndarray | None) -> Prediction:
         return _Probabilities(self._posteriors, self._events.corrected)
 
-    def predict_proba(self, P: Any, *, covariates: Any = None, correct: bool = True) -> Any:
+    def predict_proba(
+        self, P: Any, *, covariates: Any = None, correct: bool = True, lazy: bool = False
+    ) -> Any:
         """``P(y > threshold)`` or ``P(y = class)``. A Dask array in gives a lazy array out.
 
         Parameters
         ----------
-        P, covariates
+        P, covariates, lazy
             As in `Kriging.predict`.
         correct : bool
             False gives the kriged indicators as they are, as gstat does.
@@ -190,7 +192,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
         prediction = _Probabilities(
             self._posteriors, self._events.corrected if correct else np.asarray
         )
-        return points.at_points(prediction, self._targets(P, covariates))[0]
+        return points.at_points(prediction, self._targets(*self._lazily(P, covariates, lazy)))[0]
 
     def predict(self, P: Any, *, covariates: Any = None) -> np.ndarray:
         """The likeliest class, or with thresholds the expected value ``Σ pₖ mₖ``.

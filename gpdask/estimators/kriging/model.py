@@ -3,6 +3,7 @@
 import copy
 from typing import Any, Self
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -19,8 +20,14 @@ from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import load_table, row_labels, take_rows
 from gpdask.notices import Notes
 from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
+from gpdask.runtime.resources import require_host_memory
 from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
+from gpdask.selection.partitioned_validation import (
+    can_validate_apart,
+    fold_rule,
+    validate_partitions,
+)
 
 
 def _state_of(submodel: fitting.Submodel) -> FitState:
@@ -73,6 +80,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         *,
         covariates: Any = None,
         block: Any = None,
+        lazy: bool = False,
     ) -> Any:
         """The field's expected value at points. A Dask array in gives lazy arrays out.
 
@@ -88,6 +96,8 @@ class KrigingModel(KrigingKeywords, Estimator):
             Needed if the fit had them.
         block : (b, d) array_like, optional
             Block kriging: the mean over these offsets from each target. A nugget averages out.
+        lazy : bool
+            Return Dask arrays. A Dask table of targets then stays on the workers.
 
         Returns
         -------
@@ -96,9 +106,10 @@ class KrigingModel(KrigingKeywords, Estimator):
         cov : (m, m) or (m, m, fields) array, if asked for
         """
         if not return_cov:
+            P, covariates = self._lazily(P, covariates, lazy)
             return self._predict(P, return_std, covariates, block)
-        if return_std or block is not None:
-            raise ValueError("return_cov goes with neither return_std nor block; drop those")
+        if return_std or lazy or block is not None:
+            raise ValueError("return_cov goes with neither return_std, block nor lazy; drop those")
         posterior = self._in_memory("the posterior covariance")._posterior
         table = np.asarray(self._targets(P, covariates))
         cov = covariances.covariance_by_field(posterior, table)
@@ -273,8 +284,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         return draws.assign_attrs(self._attrs())
 
     def cross_validate(
-        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
-    ) -> pd.DataFrame:
+        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0, lazy: bool = False
+    ) -> Any:
         """Predict each observation from the others, with the fitted kernel and transform.
 
         Leave-one-out needs no refit: its residuals are ``(K⁻¹r)ᵢ / (K⁻¹)ᵢᵢ``, with ``K⁻¹``
@@ -290,6 +301,9 @@ class KrigingModel(KrigingKeywords, Estimator):
             assigns squares of that side. Implies five folds unless they are given.
         seed : int
             Seeds the assignment to folds.
+        lazy : bool
+            Return a Dask DataFrame. For readings that stay on the workers it stays there too, and
+            each reading's fold then follows from its place, so folds are of about equal size.
 
         Returns
         -------
@@ -298,10 +312,23 @@ class KrigingModel(KrigingKeywords, Estimator):
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
         """
+        posterior, alone = self._posterior, folds is None and not blocks
+        if (lazy or alone) and can_validate_apart(posterior, folds):
+            rule = None if alone else fold_rule(posterior, folds, blocks, seed)
+            table = validate_partitions(posterior, rule)
+            if not lazy:
+                needed = 16 * posterior.data.count * len(posterior.level) * (len(table.columns) + 1)
+                require_host_memory(needed, "this table", "pass lazy=True")
+            return table if lazy else table.compute()
         posterior = self._in_memory("cross-validation")._posterior
         self._check_folds(folds)
         labels = assign_folds(posterior.data, posterior.repeats, folds, blocks, seed)
-        return cross_validation.cross_validate(posterior, labels)
+        table = cross_validation.cross_validate(posterior, labels)
+        if lazy:
+            import dask.dataframe as dd
+
+            return dd.from_delayed([dask.delayed(table)], table[:0], verify_meta=False)
+        return table
 
     def log_marginal_likelihood(self, restricted: bool = False) -> float:
         """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.

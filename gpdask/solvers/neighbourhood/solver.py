@@ -284,6 +284,12 @@ class NeighbourhoodSolver:
                 mean[np.ix_(rows, fields)], variance[np.ix_(rows, fields)] = moments
         return mean, variance
 
+    def left_out(self, graph: Graph) -> list[Ref]:
+        """`PartitionedGroup.left_out`, for fields that all have the same stations."""
+        (group,) = self.groups
+        assert isinstance(group, PartitionedGroup)
+        return group.left_out(graph)
+
     def log_likelihood(self, restricted: bool) -> float:
         problem, k = self._in_memory, self.options.neighbors
         return sum(
