@@ -44,9 +44,10 @@ class PrimaryVariable(KrigingModel):
         return False
 
     def cross_validate(
-        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0
+        self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0, lazy: bool = False
     ) -> pd.DataFrame:
         """Predict each reading from the rest, the secondary variables at its site included."""
+        assert not lazy, "no command asks for that"
         return cross_validate_variables(
             self._state.data, self._posteriors, folds, blocks, seed, True
         )[0]

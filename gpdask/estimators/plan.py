@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.estimators.settings import Settings
+from gpdask.inputs.partitions import ONE_PARTITION, Footprint, partition_rows, require_partitions
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Exponential
 from gpdask.kernels.covariance import Covariance
@@ -21,6 +22,10 @@ from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 
 #: Larger surveys are scaled from one of this size.
 _MOST_TRIED = 2_000_000
+
+
+#: The numbers that are kept of a reading: x, y, its value, its noise and its row.
+_WIDTH = 5
 
 
 class FitPlan(NamedTuple):
@@ -38,12 +43,15 @@ class FitPlan(NamedTuple):
     traffic: float = 0.0
     #: The key of an exact solver other than the dense factor.
     solver: str | None = None
+    #: For the local method on so many readings that they are cut into partitions.
+    partitions: Footprint | None = None
 
 
 def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
     """The resources of a cluster that is not running. A GPU's host has as much memory as it."""
     gpu = memory if device == "cuda" else 0
     worker = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
+    worker["disk"] = 1 << 50  # unknown, so the plan says how much is needed
     addresses = tuple(map(str, range(workers))) * (workers > 1)
     return replace(resources_of([worker] * workers, device, True), addresses=addresses)
 
@@ -70,7 +78,8 @@ def plan_for(settings: Settings, n: int, targets: int, resources: Resources) -> 
     )
     if solver_class.name == "local":
         k = settings.solver_options().neighbors
-        return FitPlan(n, k, targets * (k**3 / 3 + 4 * k * k))
+        needed = require_partitions(n, _WIDTH, resources) if n > ONE_PARTITION else None
+        return FitPlan(n, k, targets * (k**3 / 3 + 4 * k * k), partitions=needed)
     if (
         solver_class.key != solver_class.name
         and route_cost
@@ -101,7 +110,13 @@ def describe(plan: FitPlan, resources: Resources) -> str:
         f"{resources.threads} threads in all"
     }
     if plan.neighbors is not None:
-        rows["method"] = f"local, {plan.neighbors} neighbours; the fit runs in the client"
+        rows["method"] = f"local, {plan.neighbors} neighbours"
+        if plan.partitions is not None:
+            stored, working = plan.partitions
+            count = math.ceil(plan.points / partition_rows(plan.points, _WIDTH, resources))
+            rows["partitions"] = f"{count:,}, which stay on the workers"
+            rows["memory per worker"] = f"at least {gigabytes(working)}"
+            rows["memory or disk"] = f"{gigabytes(stored / resources.workers)} more per worker"
         prediction = f"about {plan.prediction_flops:.2g} flops"
     elif plan.solver:
         rows |= {

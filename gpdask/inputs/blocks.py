@@ -1,5 +1,6 @@
 """The lazy inputs of a fit, evaluated once into blocks of rows that stay on the workers."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -124,6 +125,10 @@ def _paired_rows(block: Sequence[Any]) -> tuple[int, bool]:
     return max(map(len, block)), paired
 
 
+def _width(part: Any) -> int:
+    return math.prod((part._meta if is_table(part) else part).shape[1:])
+
+
 def _order_hashes(block: Sequence[Any]) -> list[int]:
     hashes = map(value_hashes, block)
     return [int(row @ np.arange(1, len(row) + 1, dtype=np.uint64)) for row in hashes]
@@ -165,6 +170,8 @@ class RowBlocks:
     template: list[Any]
     blocks: Partitions
     sizes: np.ndarray
+    #: The numbers in a row.
+    columns: int
     #: Applied to each block of ``y`` before it is read.
     prepare: Callable[[Any], Any] | None = None
 
@@ -217,7 +224,7 @@ def evaluate_together(inputs: Mapping[str, Any]) -> RowBlocks | list[Any]:
         # Parts from separate runs are paired only if a run is seen to repeat itself.
         again = blocks if one_run else Partitions(partial(_evaluate, alike))
         if one_run or again.collect(_order_hashes) == blocks.collect(_order_hashes):
-            return RowBlocks(template, blocks, np.array(sizes))
+            return RowBlocks(template, blocks, np.array(sizes), sum(map(_width, alike)))
     if not one_run:
         return _gathered(inputs, compute_together(inputs))
     whole = [_concatenated(part) for part in zip(*blocks.collect(_same))]

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.persisted import Persisted
-from gpdask.runtime.resources import current_resources
+from gpdask.runtime.resources import Resources, current_resources, gigabytes
 from gpdask.runtime.scheduler import active_client
 
 #: Up to this many rows are one partition, which the client may hold.
@@ -19,12 +19,54 @@ ONE_PARTITION = 1 << 18
 PARTITION_BYTES = 16 << 20
 #: Keys drawn for each partition to place the cuts, whose counts then differ by about 6%.
 _DRAWS = 256
+#: The readings as they were read, on their way through the shuffle, and sorted.
+_STORED_COPIES = 3
+#: Bytes of a worker that has loaded the libraries, and of a task on the largest partition. Both
+#: are measured, and leave room below the share of its limit at which a worker pauses.
+_IDLE_WORKER, _TASK = 400e6, 250e6
 
 
-def partition_rows(count: int, width: int) -> int:
+def partition_rows(count: int, width: int, resources: Resources | None = None) -> int:
     """The rows in each partition of a table with ``count`` rows of ``width`` numbers."""
-    busy = math.ceil(count / (2 * current_resources("cpu").threads))
+    busy = math.ceil(count / (2 * (resources or current_resources("cpu")).threads))
     return max(min(max(busy, ONE_PARTITION // 4), PARTITION_BYTES // (8 * width)), 1)
+
+
+class Footprint(NamedTuple):
+    """The bytes that a fit to partitions needs."""
+
+    #: In memory or spilled, on all workers together, while the readings are sorted.
+    stored: float
+    #: In the memory of each worker, whatever the number of readings.
+    working: float
+
+    @classmethod
+    def of(cls, count: int, width: int, resources: Resources) -> "Footprint":
+        """For ``count`` readings of ``width`` numbers each."""
+        stored, tasks = _STORED_COPIES * 8 * count * width, resources.threads / resources.workers
+        return cls(stored, _IDLE_WORKER + min(_TASK * tasks, 2 * stored))
+
+
+def require_partitions(count: int, width: int, resources: Resources) -> Footprint:
+    """Refuse readings that the workers could not sort and krige from, before they try."""
+    needed, job = Footprint.of(count, width, resources), f"kriging from {count:,} readings"
+    if resources.disk is None:
+        resources.require(needed.stored, job, "start a distributed.Client, whose workers can spill")
+        return needed
+    if needed.working > (memory := resources.memory / resources.workers):
+        raise MemoryError(
+            f"{job} needs {gigabytes(needed.working)} in each worker of "
+            f"{resources.threads / resources.workers:.0f} thread(s), but the workers have "
+            f"{gigabytes(memory)} each; give them a higher memory_limit, or fewer threads"
+        )
+    if needed.stored > (
+        room := resources.memory - resources.workers * needed.working + resources.disk
+    ):
+        raise MemoryError(
+            f"{job} needs {gigabytes(needed.stored)} of memory or disk, but the workers have "
+            f"{gigabytes(room)} to spare; add workers, or give them a larger local_directory"
+        )
+    return needed
 
 
 def _split(table: np.ndarray, rows: int, graph: Graph) -> list[Ref]:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.inputs.partitions import Partitions
+from gpdask.inputs.partitions import Partitions, require_partitions
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
+from gpdask.runtime.resources import current_resources
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ class PartitionedProblem:
         """Some ``rows`` of a problem in memory, to be sent to the workers."""
         part, dimensions = problem.take(rows), problem.points.shape[1]
         table = np.c_[part.points, part.values, part.noise, part.design, rows]
+        require_partitions(len(table), table.shape[1], current_resources("cpu"))
         groups = tuple(
             FieldGroup(
                 fields, len(rows) - len(lacks), dimensions + fields[0] if len(lacks) else None

@@ -14,11 +14,12 @@ from gpdask.inputs.blocks import RowBlocks, rebuilt, slices_of
 from gpdask.inputs.covariates import Levels, check_class_count, indicators, sorted_levels
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations, read_rows, report_rows
-from gpdask.inputs.partitions import Partitions
+from gpdask.inputs.partitions import Partitions, require_partitions
 from gpdask.inputs.readings import Readings
 from gpdask.inputs.sampling import row_hashes
 from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.runtime.graph import Graph, Ref
+from gpdask.runtime.resources import current_resources
 from gpdask.spatial.partition import bounding_box
 
 
@@ -121,6 +122,7 @@ def read_partitioned(
     """
     if not np.ndim(noise):
         rows = dataclasses.replace(rows, template=[*rows.template[:3], noise])
+    require_partitions(int(rows.sizes.sum()), rows.columns + 2, current_resources("cpu"))
     reader = partial(read_rows, crs=crs, geographic=geographic, by_name=by_name)
     read = Partitions(partial(_read_tasks, rows, reader), "check")
     summaries: list[_Summary] = read.collect(itemgetter(1))

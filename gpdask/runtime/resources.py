@@ -78,6 +78,8 @@ class Resources:
     addresses: tuple[str, ...] = ()
     #: The distinct GPUs, if the tiles are on those.
     gpus: int = 0
+    #: Bytes of disk for what is read only now and then. None for this process, which has no spill.
+    disk: int | None = None
 
     @property
     def task_memory(self) -> float:
@@ -131,7 +133,8 @@ def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resour
 
     threads = sum(worker["threads"] for worker in workers)
     if device == "cpu" or not total("gpu"):
-        return Resources("cpu", len(workers), threads, total("memory"), total("spill"))
+        disk = total("disk") if remote and "disk" in workers[0] else None
+        return Resources("cpu", len(workers), threads, total("memory"), total("spill"), disk=disk)
     gpus = len({worker.get("card", at) for at, worker in enumerate(workers)})
     spill = remote * total("memory") // 2
     return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)

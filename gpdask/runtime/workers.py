@@ -141,9 +141,12 @@ def worker_shares(workers: list[Worker]) -> list[Worker]:
         memory = int(
             min(worker["limit"] or math.inf, worker["host memory"] / hosts[worker["host"]])
         )
-        spill = min(worker["disk"] // drives[worker["host"], worker["drive"]], spill_credit(memory))
+        disk = worker["disk"] // drives[worker["host"], worker["drive"]]
         gpu = (worker["gpu"] or 0) // cards[worker["card"]]
-        shares.append(worker | {"memory": memory, "spill": spill, "gpu": gpu})
+        shares.append(
+            worker
+            | {"memory": memory, "spill": min(disk, spill_credit(memory)), "disk": disk, "gpu": gpu}
+        )
     return shares
 
 

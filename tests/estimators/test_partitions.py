@@ -338,3 +338,12 @@ def test_the_automatic_fit_to_a_sample_is_as_good_as_that_to_all(monkeypatch, br
     mean, std = first.predict(table[XY][:500] + 1e-3, return_std=True)
     assert np.std(mean - truth[:500]) < 0.04
     assert np.mean(std) == pytest.approx(0.1, rel=0.2)  # the noise is taken for a nugget
+
+
+def test_workers_that_are_too_small_are_refused_with_the_sizes(client, monkeypatch, never_gathered):
+    rows = lazily(survey())
+    monkeypatch.setattr(partitions, "_IDLE_WORKER", 3e9)
+    with pytest.raises(
+        MemoryError, match=r"2,300 readings needs 3.0 GB in each worker.*2.0 GB each"
+    ):
+        gd.Kriging(**LOCAL).fit(rows[XY], rows["value"])

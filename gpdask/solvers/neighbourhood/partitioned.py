@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import getitem
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,11 +34,15 @@ from gpdask.solvers.neighbourhood.stations import (
 )
 from gpdask.solvers.neighbourhood.systems import KrigingSystems, WeightedSums
 from gpdask.spatial.ordering import build_tree
-from gpdask.spatial.partition import bounding_box
+from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 
 Moments = list[tuple[np.ndarray, np.ndarray]]
 #: Copies of a halo that a task may hold at once, its tree included.
 _COPIES = 6
+#: The boxes by which a chunk tells where its gaps are.
+_REGIONS = 8
+#: So few candidates are sent as they are, since picking the used ones would take longer.
+_UNSIFTED = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,10 @@ def _candidates(
 ) -> Stations | None:
     """All within ``reach`` if they are few, and else only each target's nearest."""
     if reach is not None and reach.rows <= min(budget, 64 * len(targets)):
-        return position.inside(piece, lookup.sorted_in, reach.bounds)
+        return position.inside(piece, lookup.sorted_in, [reach.bounds])
     if not len(targets := lookup.in_reach(lookup.labelled(targets), boxes)):
         return None
-    stations = merged([position.inside(piece, lookup.sorted_in, reach and reach.bounds)])
+    stations = merged([position.inside(piece, lookup.sorted_in, reach and [reach.bounds])])
     if not (count := len(stations.ranks)):
         return None
     search = VariableSearch(
@@ -108,6 +113,30 @@ def _rows_of(stations: Stations, ranks: np.ndarray | None) -> np.ndarray | None:
     return None if ranks is None else np.searchsorted(stations.ranks, ranks)
 
 
+class _Near(NamedTuple):
+    """The result of the first round."""
+
+    total: WeightedSums
+    gaps: Gaps | None
+    #: Boxes that hold all that the supports in those gaps can take from the partitions.
+    boxes: np.ndarray
+
+
+def _support_boxes(rule: NearestRule, shared: Stations, level: int, gaps: Gaps) -> np.ndarray:
+    assert rule.pyramid is not None
+    tree = build_tree(rule.space(shared.halo.points[shared.levels <= level]))
+    places, boxes = rule.pyramid.clamp(gaps.places), []
+    for region in compact_groups(places, min(len(places), _REGIONS)):
+        groups = [region[rows] for rows in compact_groups(places[region], min(len(region), 16))]
+        low, high = np.array([bounding_box(places[rows]) for rows in groups]).swapaxes(0, 1)
+        slack = rule.node_slack(level + 1, np.array([gaps.reach[rows].max() for rows in groups]))
+        slack += np.linalg.norm(high - low, axis=1) / 2
+        centres = (low + high) / 2
+        reach = tree.query(centres, [SUPPORT[0]])[0] * (1 + 1e-9) + 2 * slack[:, None]
+        boxes.append([(centres - reach).min(axis=0), (centres + reach).max(axis=0)])
+    return np.clip(boxes, rule.pyramid.low, rule.pyramid.high)
+
+
 def _krige_near(
     systems: KrigingSystems,
     rule: NearestRule,
@@ -115,30 +144,30 @@ def _krige_near(
     several: Sequence[Sites],
     block: np.ndarray | None,
     left_out: np.ndarray | None,
-) -> tuple[WeightedSums, list[Gaps]]:
-    stations = merged(answers)
+    level: int,
+) -> _Near:
+    stations, shared = merged(answers), answers[0]
     gaps: list[Gaps] = []
     tree = build_tree(rule.space(stations.halo.points))
     batches = rule.near(tree, several[0].points, _rows_of(stations, left_out), gaps)
-    return systems.accumulate(batches, stations.halo, several, block), gaps
+    total = systems.accumulate(batches, stations.halo, several, block)
+    if not gaps or shared is None:
+        return _Near(total, None, np.empty(0))
+    return _Near(total, gaps[0], _support_boxes(rule, shared, level, gaps[0]))
 
 
 def _supports(
-    piece: Piece,
-    position: Position,
-    _: np.ndarray,
-    rule: NearestRule,
-    near: tuple[WeightedSums, list[Gaps]],
-    bounds: np.ndarray | None,
+    piece: Piece, position: Position, boxes: np.ndarray, rule: NearestRule, near: _Near
 ) -> Stations | None:
     """The partition's candidates for the wide supports of the targets in gaps."""
-    if not near[1]:
+    wanted = [box for box in near.boxes if (box_gaps(boxes, box) == 0).any()]
+    if near.gaps is None or not wanted:
         return None
-    stations = merged([position.inside(piece, rule.space, bounds)])
-    if not len(stations.ranks):
-        return None
-    used = np.zeros(len(stations.ranks), dtype=bool)
-    for batch in rule.wide(rule.space(stations.halo.points), stations.levels, near[1][0]):
+    stations = position.inside(piece, rule.space, wanted)
+    if len(stations.ranks) <= _UNSIFTED:
+        return stations
+    stations, used = merged([stations]), np.zeros(len(stations.ranks), dtype=bool)
+    for batch in rule.wide(rule.space(stations.halo.points), stations.levels, near.gaps):
         used[batch.members] = True
     return stations.take(np.flatnonzero(used))
 
@@ -149,12 +178,12 @@ def _krige_gaps(
     answers: Sequence[Stations | None],
     several: Sequence[Sites],
     block: np.ndarray | None,
-    near: tuple[WeightedSums, list[Gaps]],
+    near: _Near,
 ) -> Moments:
-    total, gaps = near
-    for targets in gaps:
+    total = near.total
+    if near.gaps is not None:
         stations = merged(answers)
-        batches = rule.wide(rule.space(stations.halo.points), stations.levels, targets)
+        batches = rule.wide(rule.space(stations.halo.points), stations.levels, near.gaps)
         total = systems.accumulate(batches, stations.halo, several, block, total)
     return systems.moments(total, several, block)
 
@@ -323,11 +352,12 @@ class PartitionedGroup:
             return graph.add(
                 "local", _krige_searched, systems, rule, answers, several, block, left_out
             )
-        near = graph.add("local", _krige_near, systems, rule, answers, several, block, left_out)
-        answers, stations = answers[:1], self.variables[0]
+        stations, targets = self.variables[0], (several, block, left_out)
+        near = graph.add("local", _krige_near, systems, rule, answers, *targets, stations.level)
+        answers = answers[:1]
         if self.rule.pyramid is not None and left_out is None:
-            numbers, bounds = (stations.occupied, None) if reach is None else reach[:2]
-            answers += stations.ask(graph, "wide", numbers, _supports, rule, near, bounds)
+            numbers = stations.occupied if reach is None else reach.numbers
+            answers += stations.ask(graph, "wide", numbers, _supports, rule, near)
         return graph.add("gaps", _krige_gaps, systems, rule, answers, several, block, near)
 
     def left_out(self, graph: Graph, label: int = 0) -> list[Ref]:

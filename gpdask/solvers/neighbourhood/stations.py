@@ -81,11 +81,14 @@ class Position(NamedTuple):
         ranks = levels << _LEVEL | self.variable << _VARIABLE | shuffled
         return Stations(piece.halo.take(rows), ranks)
 
-    def inside(self, piece: Piece, space: SearchSpace, bounds: np.ndarray | None) -> Stations:
-        """Its observations that the shared copy lacks, within ``bounds`` if there are any."""
+    def inside(
+        self, piece: Piece, space: SearchSpace, boxes: Sequence[np.ndarray] | None
+    ) -> Stations:
+        """Its observations that the shared copy lacks, within some ``boxes`` if there are any."""
         keep = piece.levels > self.shared
-        if bounds is not None:
-            keep &= within(space(piece.halo.points).T, bounds)
+        if boxes is not None:
+            columns = space(piece.halo.points).T
+            keep &= np.logical_or.reduce([within(columns, box) for box in boxes])
         return self.stations(piece, np.flatnonzero(keep))
 
 
