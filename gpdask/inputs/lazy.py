@@ -24,6 +24,7 @@ from dask.optimization import cull
 
 from gpdask.frame.labelled import is_lazy_table
 from gpdask.notices import warn
+from gpdask.runtime.scheduler import watching
 
 _IN_MEMORY = (np.ndarray, float, type(None), pd.DataFrame, pd.Series)
 #: Names of Dask's tasks: those that shuffle a table, that sort one, and that make an array of one.
@@ -129,6 +130,7 @@ def has_row_names(data: Any) -> bool:
     return data.index.is_unique and any(name is not None for name in data.index.names)
 
 
+@watching()
 def _compute(columns: Sequence[Any]) -> dict[int, Any]:
     """The results by the ``id`` of each. Dask cannot optimise tables and arrays in one run."""
     results: dict[int, Any] = {}

@@ -14,6 +14,7 @@ from gpdask.io import features, geotiff
 from gpdask.io.conventions import axes_and_system, with_cf_metadata, with_grid_mapping
 from gpdask.io.resume import to_zarr
 from gpdask.runtime.resources import gigabytes, require_host_memory
+from gpdask.runtime.scheduler import watching
 from gpdask.runtime.streaming import stream
 from gpdask.storage.files import atomically, check_destination, drafts_folder, free_space
 from gpdask.storage.location import Location, locate
@@ -61,7 +62,8 @@ def _streamable(field: xr.Dataset) -> xr.Dataset:
         return field
     size = sum(var.nbytes for var in rest.values())
     require_host_memory(2 * size, f"writing {', '.join(map(str, rest))}", "write it in parts")
-    computed = dict(zip(rest, dask.compute(*rest.values())))
+    with watching():
+        computed = dict(zip(rest, dask.compute(*rest.values())))
     coordinates = {name: computed.pop(name) for name in rest if name in field.coords}
     return field.assign_coords(coordinates).assign(computed)
 
