@@ -229,7 +229,7 @@ class Table:
         return self._labels(table).on(table)
 
     def _joined(self, tables: Sequence[pd.DataFrame], classes: Sequence[str]) -> pd.DataFrame:
-        dates = {n: "M8[us]" for t in tables for n, kind in t.dtypes.items() if kind.kind == "M"}
+        dates = {n: kind for t in tables[::-1] for n, kind in t.dtypes.items() if kind.kind == "M"}
         parts = [as_kinds(t, dates, str(file.shown)) for t, (file, _) in zip(tables, self._members)]
         return pd.concat(parts).astype(dict.fromkeys(classes, "category"))
 

@@ -25,6 +25,7 @@ from gpdask.report.plain import explained
 from gpdask.report.subject import Finding, Sections, Subject
 from gpdask.runtime.scheduler import watching
 from gpdask.storage.files import atomically, check_destination
+from gpdask.storage.location import Location, locate
 
 _MOST_CELLS = 2e6
 #: Attributes that have a section of their own.
@@ -145,11 +146,11 @@ def write_report(
     overwrite : bool
         Replace the file if it exists.
     """
-    check_destination(path := Path(path), REPORT_FORMATS, overwrite)
-    store(compose(model, field, validation, title), path)
+    check_destination(place := locate(path), REPORT_FORMATS, overwrite)
+    store(compose(model, field, validation, title), place)
 
 
-def store(text: str, path: Path) -> None:
+def store(text: str, path: Location) -> None:
     """Write the HTML ``text`` to ``path`` atomically."""
     with atomically(path) as draft:
         draft.write_text(text, "utf-8")

@@ -39,7 +39,7 @@ class ResultLayer(MaterializedLayer):
             if blind := sum(answer is False for answer in answers.values()):
                 warn(
                     f"{blind} of {len(answers)} workers cannot see {os.path.dirname(folder)}, so "
-                    "the chunks that they write there are lost and read as NaN; write the map "
+                    "the chunks that they write there are lost; write the map "
                     "with gd.write_map, which brings them here"
                 )
         return MaterializedLayer, (self.mapping, self.annotations, self.collection_annotations)

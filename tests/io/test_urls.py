@@ -242,7 +242,7 @@ def test_xarrays_own_writer_is_warned_of_if_workers_lack_the_folder(client, tmp_
     try:
         with pytest.warns(gd.GpdaskWarning, match=r"2 of 2 workers cannot see .* gd\.write_map"):
             (2 * lazy).to_zarr(private, consolidated=False)
-        assert opened("m.zarr", None, consolidated=False)["prediction"].isnull().all()
+        assert list(locate("m.zarr/prediction").files()) == ["zarr.json"]
         gd.write_map(lazy, private, overwrite=True)
     finally:
         for worker, folder in before.items():
