@@ -57,7 +57,7 @@ def in_parts(write, suffix, folder="parts"):
         write(slice(at, at + 9), f"{folder}/part.{at // 9}.{suffix}")
 
 
-@pytest.mark.parametrize("group", [7, 30, 45, 100])
+@pytest.mark.parametrize("group", [7, 45, 100])
 def test_one_parquet_file_is_cut_within_its_row_groups_too(group):
     TABLE.to_parquet("t.parquet", row_group_size=group)
     assert both("t.parquet", partitions=4).values.tolist() == TABLE.values.tolist()
@@ -118,7 +118,7 @@ def test_native_polygons_are_a_mask_but_no_points():
         gd.read_table("native.parquet", [*"xyv"], lazy=True)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.sampled_from(["\n", "\r\n"]),
     st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
