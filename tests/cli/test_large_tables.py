@@ -45,7 +45,9 @@ def make_large(monkeypatch):
     monkeypatch.setattr(Table, "read", only_targets)
 
 
-@pytest.mark.parametrize("flags", [["--at", "at.csv"], ["--spacing", "2", "--with", "other"]])
+@pytest.mark.parametrize(
+    "flags", [["--at", "at.csv"], ["--spacing", "1", "--mask", "hull", "--with", "other"]]
+)
 def test_the_map_is_that_from_memory(flags, monkeypatch, capsys):
     assert main([*KRIGE, *flags, "-o", "whole.nc"]) == 0
     make_large(monkeypatch)
