@@ -35,7 +35,7 @@ napoleon_use_param = napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 EXAMPLES = """terrain flight_lines drillholes station_series cokriging shielded_room tomography
-lidar_ground deblur_3d"""
+lidar_ground deblur_3d parquet_to_zarr"""
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",

@@ -270,3 +270,9 @@ def from_numpy(array: np.ndarray, chunks: Any) -> da.Array:
     blocks = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks))
     meta = np.empty((0,) * array.ndim, array.dtype)
     return Graph().array("array", {at: array[window] for at, window in blocks}, chunks, meta)
+
+
+def as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function as a `Graph` would: on one BLAS thread, with its own graphs run in place."""
+    with single_threaded_blas(), scheduler.inside_task():
+        return function(*arguments)

@@ -6,10 +6,12 @@ comparison knows none of them by name: they are the entries of `ANAMORPHOSES` an
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from gpdask.runtime.subtasks import side_by_side, steps_at_once
 from gpdask.selection.candidates import CANDIDATES, Candidate
 from gpdask.selection.nested import NestedModel
 from gpdask.selection.penalised import NestedFit, PenalisedLikelihood
@@ -33,6 +35,13 @@ class ValidatedModel(NamedTuple):
     def transform(self) -> Transform:
         """That of all the fields."""
         return self.data.transforms[0]
+
+
+class _Trial(NamedTuple):
+    outcome: str
+    losses: Losses | None
+    #: The candidate, if it is kept.
+    winner: tuple[NestedFit, HeldOut] | None
 
 
 def _outcome(kept: bool, gain: float) -> str:
@@ -103,8 +112,8 @@ class ModelComparison:
             self._record(f"transform: {name}", loss, _outcome(lead == max(leads), gain - ahead))
         return leads
 
-    def _try_candidate(self, candidate: Candidate, best: ValidatedModel) -> ValidatedModel:
-        """Return the fitted candidate if it earns its place, and otherwise ``best``."""
+    def _try_candidate(self, best: ValidatedModel, candidate: Candidate) -> _Trial:
+        """Fit a candidate, and decide whether it takes the place of ``best``."""
         layout, scorer, data = self.layout, self.scorer, best.data
         starts = candidate.starts(layout, best.fit.model)
         extra = len(starts[0].space) - best.fit.size
@@ -115,8 +124,7 @@ class ModelComparison:
         # Among groups the likelihood may be wrong about the map, so it alone drops no one.
         rival = self.validate(data, fit) if likelier or layout.grouped else None
         if rival is None:
-            self._record(candidate.name, None, "dropped: not likelier")
-            return best
+            return _Trial("dropped: not likelier", None, None)
         losses = (scorer.gaussian_losses(data, model.held) for model in (rival, best))
         gain, standard_error = scorer.gain(*losses)
         if not likelier:
@@ -128,17 +136,29 @@ class ModelComparison:
         outcome = _outcome(gain > needed, gain)
         if outcome == "kept" and (objection := candidate.objection(layout, fit.model)):
             outcome = f"refused: {objection}"
-        self._record(candidate.name, scorer.losses(data, rival.held), outcome)
-        return rival if outcome == "kept" else best
+        winner = (rival.fit, rival.held) if outcome == "kept" else None
+        return _Trial(outcome, scorer.losses(data, rival.held), winner)
 
     def _best_kernel(self, best: ValidatedModel) -> ValidatedModel:
-        for candidate in CANDIDATES:
-            if not candidate.applies(self.layout, best.fit.model):
-                continue
-            if (winner := self._try_candidate(candidate, best)) is not best:
-                # Slopes and imputed scores were worked out under the kernel that has just lost.
-                stale = depends_on_kernel(self.training, winner.data)
-                best = (self._refit(winner.data, winner.fit.model) if stale else None) or winner
+        """Try the candidates in order, each against the best so far.
+
+        On a cluster several are tried at once. Those after a winner are tried again against it, so
+        the choice does not depend on the workers.
+        """
+        pending = list(CANDIDATES)
+        while some := [c for c in pending if c.applies(self.layout, best.fit.model)]:
+            some = some[: steps_at_once()]
+            for candidate, trial in zip(
+                some, side_by_side(partial(self._try_candidate, best), some)
+            ):
+                self._record(candidate.name, trial.losses, trial.outcome)
+                pending = pending[pending.index(candidate) + 1 :]
+                if trial.winner is not None:
+                    winner = ValidatedModel(best.data, *trial.winner)
+                    # Slopes and imputed scores were worked out under the kernel that has just lost.
+                    stale = depends_on_kernel(self.training, winner.data)
+                    best = (self._refit(winner.data, winner.fit.model) if stale else None) or winner
+                    break
         return best
 
     def run(

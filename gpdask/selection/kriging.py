@@ -17,6 +17,7 @@ from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources
+from gpdask.runtime.subtasks import spreading_over
 from gpdask.selection.automatic import NO_STRUCTURE, select_automatically
 from gpdask.selection.likelihood import (
     ExactLikelihood,
@@ -179,9 +180,9 @@ def select_model(
 
 
 def _select_in_task(
-    transformed: TransformedData, request: Request, resources: Resources
+    transformed: TransformedData, request: Request, resources: Resources, threads: int
 ) -> tuple[SelectedModel, DeferredNotes]:
-    with deferring_to(notes := DeferredNotes()):
+    with deferring_to(notes := DeferredNotes()), spreading_over(threads):
         return select_model(transformed, request, resources, notes), notes
 
 
@@ -195,7 +196,8 @@ def select_from_sample(
         "which keeps close pairs, whole groups and the large scales"
     )
     sample = graph.share(transformed._replace(data=dataclasses.replace(data, whole=None)))
-    task = graph.add("select", _select_in_task, sample, request, resources)
+    threads = 1 if graph.client is None else resources.threads
+    task = graph.add("select", _select_in_task, sample, request, resources, threads)
     ((selected, found),) = graph.compute([task], "select")
     found.replay(notes)
     return cast(SelectedModel, selected)

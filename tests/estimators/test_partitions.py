@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import get_task_stream
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -323,17 +324,19 @@ def test_the_hull_is_that_of_all_readings(never_gathered):
     assert (inside == found).all()
 
 
-def test_the_automatic_fit_to_a_sample_is_as_good_as_that_to_all(monkeypatch, brief_search):
+def test_the_automatic_fit_is_the_same_for_any_partitions_and_workers(monkeypatch, client):
     monkeypatch.setattr(partitions, "ONE_PARTITION", 8192)
     monkeypatch.setattr(partitions, "PARTITION_BYTES", 1 << 18)
     table = pd.DataFrame(np.random.default_rng(2).uniform(0, 1000, (20_000, 2)), columns=XY)
     truth = np.sin(table.x / 40) * np.cos(table.y / 60)
     table["value"] = truth + np.random.default_rng(3).normal(0, 0.1, len(table))
-    first, second = (
-        gd.Kriging().fit(rows[XY], rows["value"])
-        for rows in (lazily(table, 3), lazily(table[::-1].reset_index(drop=True), 7))
-    )
-    assert first.kernel_ == second.kernel_
+    rows, backwards = lazily(table, 3), lazily(table[::-1].reset_index(drop=True), 7)
+    with get_task_stream() as stream:
+        first = gd.Kriging().fit(rows[XY], rows["value"])
+    assert sum(str(task["key"]).startswith("as_task") for task in stream.data) > 1
+    with dask.config.set(scheduler="sync"):
+        second = gd.Kriging().fit(backwards[XY], backwards["value"])
+    assert str(first.kernel_) == str(second.kernel_)
     assert "by holding out single observations" in "".join(first.notes_)
     mean, std = first.predict(table[XY][:500] + 1e-3, return_std=True)
     assert np.std(mean - truth[:500]) < 0.04

@@ -18,7 +18,7 @@ from gpdask.inputs.problem import FieldGroup, PartitionedProblem, Problem
 from gpdask.kernels.covariance import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import current_resources, split
-from gpdask.solvers.base import Options, Radius, Sites
+from gpdask.solvers.base import Options, Query, Radius, Sites
 from gpdask.solvers.neighbourhood.base import covering_balls
 from gpdask.solvers.neighbourhood.gaps import SUPPORT, Pyramid
 from gpdask.solvers.neighbourhood.nearest import Gaps, NearestRule, describe_nearest, probe_batch
@@ -39,6 +39,8 @@ from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 Moments = list[tuple[np.ndarray, np.ndarray]]
 #: Copies of a halo that a task may hold at once, its tree included.
 _COPIES = 6
+#: Planning more chunks than this takes the client seconds.
+_MANY_CHUNKS = 1500
 #: The boxes by which a chunk tells where its gaps are.
 _REGIONS = 8
 #: So few candidates are sent as they are, since picking the used ones would take longer.
@@ -292,6 +294,24 @@ class PartitionedGroup:
                 for a, b in self.pairs
             ]
             self.shared = merged([self.shared, *graph.compute([t for ts in tasks for t in ts])])
+
+    def limits(self, query: Query) -> tuple[int, int]:
+        """The fewest and the most targets for a chunk of this query.
+
+        A chunk may need ``k`` observations for each target, which is what limits it. But a huge map
+        is finer than the observations, and gets larger chunks if none of those can hold too many.
+        """
+        fewest, most = self.chunk_limits
+        if query.sample is None or query.size <= _MANY_CHUNKS * most:
+            return fewest, most
+        extent = np.ptp(self.variables[0].space(query.sample), axis=0)
+        larger = min(query.size // _MANY_CHUNKS, 1 << 20, self.budget)
+        while larger > most:
+            side = extent.max() * (larger / query.size) ** (1 / len(extent))
+            if max(stations.most_within(side) for stations in self.variables) <= self.budget:
+                return larger, larger
+            larger //= 2
+        return fewest, most
 
     def _companions(self, graph: Graph, dense: int, places: Ref, reach: Reach | None) -> list[Ref]:
         """Tasks for a dense variable's observations beside these places of a sparse one."""

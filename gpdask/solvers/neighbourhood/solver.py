@@ -91,6 +91,10 @@ class _OnePartition:
         jitters = [host.solve(host.covariance, self.whole, stations, batch)[1] for batch in probes]
         self.systems = replace(systems, jitter=max(jitters, default=0.0))
 
+    def limits(self, query: Query) -> tuple[int, int]:
+        """The fewest and the most targets for a chunk."""
+        return self.chunk_limits
+
     def stations(self, rows: np.ndarray | slice) -> Sites:
         """Some of the observations as targets."""
         return Sites(self.whole.points[rows], self.problem.design[self.neighbourhood.order[rows]])
@@ -164,7 +168,7 @@ class NeighbourhoodPredictor:
         self.solver, self.block, problem = solver, query.block, solver.problem
         self.description = solver.groups[0].description
         resources = current_resources(problem.covariance.device)
-        fewest, most = solver.groups[0].chunk_limits
+        fewest, most = min(group.limits(query) for group in solver.groups)
         fits = resources.task_memory / (64 * problem.values.shape[1])
         wanted = max(query.size / (8 * resources.threads), fewest)
         self.chunk = even_size(query.size, min(wanted, most, fits))

@@ -248,6 +248,13 @@ class SortedStations:
         coarse = self.coarse_reach(places, self._neighbours)
         return np.asarray(np.minimum(coarse, self.anchors.reach(places)))
 
+    def most_within(self, side: float) -> float:
+        """About the most observations, beyond the shared copy, that a cube of this side holds."""
+        boxes, counts = np.concatenate(self.boxes), np.concatenate(self._held)
+        shares = side / np.maximum(boxes[:, 1] - boxes[:, 0], side)
+        cubes = np.unique(boxes.mean(axis=1) // side, axis=0, return_inverse=True)[1].ravel()
+        return float(2 * np.bincount(cubes, counts * shares.prod(axis=1)).max(initial=0))
+
     def touched(self, centres: np.ndarray, radii: np.ndarray) -> Reach:
         """The partitions with observations in these balls that the shared copy lacks."""
         radii = np.minimum(radii, np.finfo(float).max / 4)[:, None]
