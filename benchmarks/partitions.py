@@ -131,7 +131,7 @@ def parquet_to_zarr(n, layout, side, memory="2GB"):
     errors = field["prediction"] - truth(field.x, field.y)
     land = errors if layout == "uniform" else errors.sel(x=slice(0, 700))
     yield (
-        f"{n:.0e} {layout} readings to {side}², workers of {memory}: {seconds:.0f} s, "
+        f"{n:,} {layout} readings to {side}², workers of {memory}: {seconds:.0f} s, "
         f"{serial + worked:.0f} CPU s, of which {serial / (serial + worked):.1%} in the client and "
         f"the scheduler; these take {after[2] / 1e9:.2f} GB together, and the fullest worker "
         f"{max(use[2] for use in workers.values()) / 1e9:.2f} GB; {restarts} restarts"
@@ -144,7 +144,7 @@ def parquet_to_zarr(n, layout, side, memory="2GB"):
         parts = project(record.graphs, serial, worked, count)
         total, most = sum(parts.values()), max(parts, key=parts.get)
         yield (
-            f"projection for {count} workers: {(serial + worked) / total:.1f} times as fast as one; "
+            f"projection for {count} workers: {(serial + worked) / total:.1f} times one's speed; "
             f"{parts[most] / total:.0%} of the time is {most}"
         )
 

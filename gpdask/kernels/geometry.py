@@ -41,7 +41,12 @@ class Sphere:
     @classmethod
     def around(cls, points: np.ndarray) -> "Sphere":
         """Centre the axes on the mean direction of ``points``."""
-        east, north, up = cls(0.0, 0.0).embed(points[:, :2]).mean(axis=0)
+        return cls.towards(cls(0.0, 0.0).embed(points[:, :2]).mean(axis=0))
+
+    @classmethod
+    def towards(cls, direction: np.ndarray) -> "Sphere":
+        """Centre the axes on a ``direction``, as ``Sphere(0, 0)`` embeds it."""
+        east, north, up = direction
         latitude = np.arctan2(north, np.hypot(east, up))
         return cls(float(np.degrees(np.arctan2(east, up))), float(np.degrees(latitude)))
 

@@ -74,13 +74,24 @@ def build_problem(
     ``trend_form`` is the estimator's keyword ``trend``.
     """
     sites = data.take(repeats.first) if repeats else data
-    sphere = Sphere.around(sites.points) if data.labels.frame.geographic else None
+    sphere = _sphere(sites) if data.labels.frame.geographic else None
     trend = Trend.over(trend_form, sites, sphere)
     values, level = _centre(repeats.means(transform.forward(data.values)), trend, notes)
     covariance = Covariance.over(kernel, sites.points, device, sphere)
     design = trend.design(sites.points, sites.covariates)
     problem = Problem(covariance, sites.points, values, sites.noise, design, trend.mean is None)
     return TransformedData(data, repeats, trend, transform, level, problem)
+
+
+def _direction(data: Observations) -> np.ndarray:
+    return np.asarray(Sphere(0.0, 0.0).embed(data.points[:, :2]).sum(axis=0))
+
+
+def _sphere(sites: Observations) -> Sphere:
+    """Axes centred on all the readings, of which the ``sites`` may be a sample."""
+    if sites.whole is None:
+        return Sphere.around(sites.points)
+    return Sphere.towards(np.sum(sites.each(_direction), axis=0))
 
 
 def _median(values: np.ndarray) -> np.ndarray:

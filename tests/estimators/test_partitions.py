@@ -190,12 +190,17 @@ def test_fields_with_gaps_and_a_noise_for_each_reading(never_gathered):
     assert_close(model.noise_.compute(), table["error"])
 
 
-def test_classes_that_some_partitions_lack(never_gathered):
+def test_classes_that_some_partitions_lack(monkeypatch, never_gathered):
     table = survey()
     table["rock"] = np.where(table.x < 450, "sand", np.where(table.y > 400, "clay", "lime"))
     table["value"] += 5 * (table["rock"] == "lime") * (table.index % 2)
     table.loc[(table["rock"] == "lime") & (table.index % 2 == 0), "rock"] = "clay"
+    expected, model = both(table, lambda: gd.Kriging(**LOCAL), covariates=["rock"])
+    clay = pd.DataFrame({"rock": ["clay"] * len(TARGETS)})
+    assert_close(moments(model, covariates=clay), moments(expected, covariates=clay), 1e-7)
+    monkeypatch.setattr(partitions, "ONE_PARTITION", 512)
     _, model = both(table, lambda: gd.Kriging(**LOCAL), covariates=["rock"])
+    assert "slopes of the trend are estimated from a sample" in model.notes_[-1]
     assert model._state.data.labels.levels == (("clay", "lime", "sand"),)
     lime, clay = (
         model.predict([[700.0, 50.0]], covariates=pd.DataFrame({"rock": [name]}))
@@ -213,8 +218,8 @@ def test_a_search_radius(never_gathered):
 def test_degrees_across_the_date_line(never_gathered):
     table = survey()
     table["x"], table["y"] = (table.x / 50 + 350) % 360 - 180, table.y / 50 + 40
-    targets = table[XY].to_numpy()[::60] + 0.001
-    expected, model = both(table, lambda: gd.Kriging(**LOCAL, neighbors=16, geographic=True))
+    targets = np.r_[table[XY].to_numpy()[::60] + 0.001, [[-179, 55], [179, 45]]]
+    expected, model = both(table, lambda: gd.Kriging(**LOCAL, geographic=True))
     assert model._state.data.labels.frame == expected._state.data.labels.frame
     assert_close(model.predict(targets), expected.predict(targets), 1e-7)
 

@@ -1,9 +1,10 @@
 """Kriging in a moving neighbourhood, in time and memory linear in the observations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -22,7 +23,7 @@ from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.systems import Halo, KrigingSystems
 from gpdask.spatial.partition import bounding_box, compact_groups
-from gpdask.vecchia.likelihood import Vecchia, estimate_trend
+from gpdask.vecchia.likelihood import Vecchia, VecchiaEstimate, estimate_trend
 
 
 def neighbourhood_for(
@@ -45,13 +46,38 @@ def _mean_columns(problem: Problem) -> list[int]:
     ]
 
 
-def _systems(problem: Problem, neighbours: int, count: int) -> KrigingSystems:
-    """The systems for ``count`` observations, with the slopes of the trend from ``problem``."""
+def _trend_in_task(
+    problems_of: Sequence[Any], tables: Sequence[Any], fields: np.ndarray, neighbours: int
+) -> VecchiaEstimate:
+    parts = [problem_of(np.vstack(rows))[0] for problem_of, rows in zip(problems_of, tables)]
+    names = ("points", "values", "noise", "design")
+    arrays: Any = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return estimate_trend(replace(parts[0], **arrays).complete(fields), neighbours)
+
+
+def _trend_of(problem: Problem, fields: np.ndarray, neighbours: int) -> VecchiaEstimate:
+    """The trend of some fields. It takes as many terms from a sample as from all the readings."""
+    if not problem.partitioned or _slopes_from_sample(problem):
+        return estimate_trend(problem.complete(fields), neighbours)
+    graph, variables = Graph(), problem.partitioned
+    tables = [part.pieces.each(graph, part.table_of, range(len(part.pieces))) for part in variables]
+    problems_of = graph.share(tuple(part.problem_of for part in variables))
+    task = graph.add("trend", _trend_in_task, problems_of, tables, fields, neighbours)
+    return cast(VecchiaEstimate, graph.compute([task], "trend")[0])
+
+
+def _slopes_from_sample(problem: Problem) -> bool:
+    """Whether there are too many readings for one task to choose its terms among them all."""
+    return bool(problem.partitioned) and problem.count > 4 * partitions.ONE_PARTITION
+
+
+def _systems(problem: Problem, trend: Callable[[], VecchiaEstimate], count: int) -> KrigingSystems:
+    """The systems for ``count`` observations. The ``trend`` is estimated only if it has slopes."""
     terms, means = problem.design.shape[1], _mean_columns(problem)
     slopes = [at for at in range(terms) if at not in means]
     coefficients, root = np.zeros((terms, problem.values.shape[1])), np.zeros((0, 0))
     if slopes:
-        estimate = estimate_trend(problem, neighbours)
+        estimate = trend()
         coefficients, root = estimate.coefficients, estimate.whitener[:, slopes]
     # The systems are solved by compiled code anyway, so tables soon repay.
     covariance = problem.covariance.tabulated(1e5 * count)
@@ -83,7 +109,8 @@ class _OnePartition:
         neighbourhood: MovingNeighbourhood = neighbourhood_for(problem, options)(problem, options)
         self.neighbourhood, self.chunk_limits = neighbourhood, neighbourhood.chunk_limits
         self.description, self.attrs = neighbourhood.description, neighbourhood.attrs
-        systems = _systems(problem, neighbourhood.trend_neighbours, len(problem.points))
+        trend = partial(estimate_trend, problem, neighbourhood.trend_neighbours)
+        systems = _systems(problem, trend, len(problem.points))
         self.whole = systems.halo_of(problem).take(neighbourhood.order)
         self._held, self._sent = (neighbourhood, self.whole), Persisted()
         host, stations = systems.on_host(), [self.stations(slice(None))]
@@ -211,7 +238,8 @@ class NeighbourhoodSolver:
         groups = [(whole, whole.groups[at]) for whole in variables]
         searched = neighbourhood_for(problem, options) is SearchNeighbourhood
         neighbours = SearchNeighbourhood.trend_neighbours if searched else options.neighbors
-        systems = _systems(problem, neighbours, sum(group.readings for _, group in groups))
+        trend = partial(_trend_of, self.problem, self.fields[at], neighbours)
+        systems = _systems(problem, trend, sum(group.readings for _, group in groups))
         made = PartitionedGroup(problem, groups, options, systems, searched)
         for (whole, group), stations in zip(groups, made.variables):
             self.merged = max(self.merged, whole.averages * (group.readings - stations.total))
@@ -242,6 +270,11 @@ class NeighbourhoodSolver:
     ) -> "NeighbourhoodSolver":
         solver = cls(problem, options)
         report_averaged(notes, solver.merged)
+        if _slopes_from_sample(problem) and solver.groups[0].systems.slopes:
+            notes.tell(
+                "the slopes of the trend are estimated from a sample of the readings, and their "
+                "uncertainty is in the variance"
+            )
         if solver.jitter:
             notes.warn(
                 f"some neighbourhoods are not positive definite in float64, so a jitter of "
@@ -308,7 +341,7 @@ class NeighbourhoodSolver:
         coefficients = np.empty((terms, problem.values.shape[1]))
         covariances = np.empty((problem.values.shape[1], terms, terms))
         for fields in self.fields:
-            estimate = estimate_trend(problem.complete(fields), self.options.neighbors)
+            estimate = _trend_of(problem, fields, self.options.neighbors)
             coefficients[:, fields] = estimate.coefficients
             covariances[fields] = estimate.whitener.T @ estimate.whitener
         return coefficients, covariances
