@@ -237,6 +237,17 @@ def test_files_of_version_4_still_open(tmp_path):
     assert_close(model.predict([0.5]), 1 / 8, 2e-3)
 
 
+def test_files_of_version_5_still_open():
+    """It is never made again."""
+    model = gd.load(STORED.with_name("version_5") / "partitioned.zarr")
+    X = np.random.default_rng(0).uniform(0, 10, (2, 300)).round(3).T
+    fresh = gd.Kriging("exponential(1, 3)", noise=0.01, neighbors=8).fit(
+        X, np.sin(X[:, 0]) + X[:, 1]
+    )
+    assert_close(model.predict(X + 0.01, return_std=True), fresh.predict(X + 0.01, return_std=True))
+    assert list(model.cross_validate().index[[0, -1]]) == ["row 0", "row 299"]
+
+
 def resumable(**keywords):
     short = {"layers": (5,), "collocation": 40, "steps": 10, "bfgs_steps": 90, "interval": 10}
     physics = pinn.Poisson(1.0), [(0, 1)]
