@@ -52,7 +52,8 @@ def test_the_code_and_links_in_the_docs(page, in_folder, brief_search, capsys):
             heading.lower().replace(" ", "-").strip("`") for heading in headings
         ]
     if page.name == "clusters.md":
-        assert pages.blocks(page, "text")[0] in capsys.readouterr().out
+        printed = capsys.readouterr().out
+        assert all(block in printed for block in pages.blocks(page, "text"))
     if page == COMPARISON:
         assert_stated("gpdask", names["mean"], names["std"] ** 2)
         assert_stated("PyKrige", names["pykrige_mean"], names["pykrige_variance"])
