@@ -137,14 +137,16 @@ def draw_on_grid(
     draw: Callable[[np.ndarray], np.ndarray],
 ) -> xr.DataArray:
     """Conditional simulation on a grid. ``draw`` gives (size, m, fields) for a table of cells."""
-    labels, fields, grid = posterior.data.labels, len(posterior.level), cells.grid
+    fields, grid = len(posterior.level), cells.grid
     require_host_memory(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
     )
     table, keep = cells.table()
     painted = np.stack([fill_window(one, keep, (fields, *grid.shape)) for one in draw(table)])
-    return (
-        labelled(painted, labels, grid, ("draw",))
-        .rename(labels.name)
-        .assign_attrs(labels.value_attrs)
-    )
+    return labelled_draws(painted, posterior.data.labels, grid)
+
+
+def labelled_draws(draws: Any, labels: Labels, grid: Grid) -> xr.DataArray:
+    """(size, fields, *dims) draws, with the name and the units of the readings."""
+    named = labelled(draws, labels, grid, ("draw",)).rename(labels.name)
+    return named.assign_attrs(labels.value_attrs)

@@ -5,7 +5,7 @@ alone. So a seed gives the same draws for any tiling and any number of workers.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,15 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.linalg import tiled
 from gpdask.linalg.jitter import least_jitter
 from gpdask.notices import logger
+from gpdask.posterior.errors import errors_at
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import current_resources, require_host_memory, split
 from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
+from gpdask.transforms.back_transform import BackTransform
+from gpdask.transforms.monotone import Transform
 from gpdask.vecchia.conditionals import Conditionals
 from gpdask.vecchia.neighbourhoods import batch_size, renumber
 from gpdask.vecchia.predecessors import find_predecessors
@@ -138,6 +141,36 @@ def prior_draws(
     return _correlate(lambda _: tile, parts, covariance.device, sill, white)[back]
 
 
+class Scores(NamedTuple):
+    """How the centred scores of a posterior become values. It is small enough for a task."""
+
+    level: np.ndarray
+    #: The variance scaling as a function of points, and whether it is 1 everywhere.
+    factors: Callable[..., np.ndarray]
+    uniform: bool
+    transform: Transform
+    back_transform: BackTransform | None
+    noise: float
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Scores":
+        """Those of a posterior."""
+        scaling = posterior.factors, posterior.scaling.uniform
+        transforms = posterior.transform, posterior.back_transform
+        return cls(posterior.level, *scaling, *transforms, posterior.noise)
+
+    def to_values(self, draws: np.ndarray, mean: Any, points: np.ndarray) -> np.ndarray:
+        """Scale (size, m, fields) draws about their ``mean``, and transform them back."""
+        factors = self.factors(points)
+        if not self.uniform:
+            draws = mean + (draws - mean) * np.sqrt(factors)
+        flat = (draws + self.level).reshape(-1, len(self.level))
+        if self.back_transform is None:
+            return self.transform.inverse(flat).reshape(draws.shape)
+        hidden = np.tile(self.noise * factors, (len(draws), 1))
+        return self.back_transform.value(flat[None], hidden[None]).reshape(draws.shape)
+
+
 def posterior_draws(
     posterior: Posterior,
     table: np.ndarray,
@@ -152,7 +185,13 @@ def posterior_draws(
     if not len(table):
         return np.empty((size, 0, fields))
     few = len(problem.patterns) == 1 and (exact or len(table) <= DENSE_LIMIT)
-    if few and (exact_solver := solver.for_draws(len(table))):
+    if problem.partitioned:
+        (mean,) = evaluate(gaussian, table, [gaussian.mean()])
+        require_host_memory(
+            len(table) * (1000 + 40 * size * fields), "this many draws", "draw fewer at a time"
+        )
+        draws = mean[:, None] + errors_at(posterior, table, size, random)
+    elif few and (exact_solver := solver.for_draws(len(table))):
         gaussian = posterior.gaussian(exact_solver)
         mean, variance = evaluate(gaussian, table, [gaussian.mean(), gaussian.variance()])
         matrix = exact_solver.covariance(gaussian.sites(table), None)
@@ -187,11 +226,4 @@ def posterior_draws(
             None if posterior.scaling.uniform else evaluate(gaussian, table, [gaussian.mean()])[0]
         )
     draws = draws.reshape(len(table), size, fields).swapaxes(0, 1)
-    factors = posterior.factors(table[:, :dimensions])
-    if not posterior.scaling.uniform:
-        draws = mean + (draws - mean) * np.sqrt(factors)
-    flat = (draws + posterior.level).reshape(-1, fields)
-    if posterior.back_transform is None:
-        return posterior.transform.inverse(flat).reshape(draws.shape)
-    hidden = np.tile(posterior.noise * factors, (size, 1))
-    return posterior.back_transform.value(flat[None], hidden[None]).reshape(draws.shape)
+    return Scores.of(posterior).to_values(draws, mean, table[:, :dimensions])

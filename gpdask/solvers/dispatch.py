@@ -1,7 +1,7 @@
 """The dispatcher, which lists the solver classes and gives each job to the cheapest that suits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -31,6 +31,7 @@ from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
+from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
 
 SOLVER_CLASSES: tuple[SolverClass, ...] = (
@@ -271,6 +272,12 @@ class Dispatcher:
         if any(r.key in self.solved or c.seconds <= 3 * LONG_PATIENCE for r, c in costs.items()):
             return self._only(self._solver(job))
         return None
+
+    def surroundings(self) -> Sequence[tuple[np.ndarray, Callable[[Graph, Ref, np.ndarray], Ref]]]:
+        """The fields that have the same stations, each group with a function of a graph, targets
+        and their box, which gives a task the observations around those targets.
+        """
+        return surroundings(self.problem, self.options, self.solved.get(NeighbourhoodSolver.key))
 
     def with_values(self, values: np.ndarray) -> "Dispatcher":
         """The solver of the fit, for other values at the same stations."""

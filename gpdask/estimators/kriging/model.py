@@ -20,6 +20,8 @@ from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import load_table, row_labels, take_rows
 from gpdask.notices import Notes
 from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
+from gpdask.posterior.errors import DESCRIPTION
+from gpdask.posterior.lazy_draws import lazy_draws
 from gpdask.runtime.resources import require_host_memory
 from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
@@ -222,7 +224,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         return covariances.covariance(posterior, rows, columns)
 
     def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._in_memory("drawing")._state.submodels[0]
+        settings, posterior = self._state.submodels[0]
         random = np.random.default_rng(seed)
         return simulation.posterior_draws(
             posterior, table, size, random, settings.tile_size, not settings.tolerance
@@ -235,7 +237,8 @@ class KrigingModel(KrigingKeywords, Estimator):
 
         Up to 10,000 points, or with ``tolerance=0``, draws are ``mean + L z`` with the Cholesky
         factor of `covariance`. Larger sets are drawn from coarse to fine, each point from its 30
-        nearest predecessors, and then conditioned by kriging.
+        nearest predecessors, and then conditioned by kriging. If the readings stay on the workers,
+        each point is drawn from its predecessors and the readings around it, which is approximate.
 
         Parameters
         ----------
@@ -266,6 +269,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         crs: Any = None,
         covariates: Any = None,
         mask: Any = None,
+        lazy: bool = False,
     ) -> xr.DataArray:
         """`sample` on a grid, as a DataArray with a first dimension ``draw``.
 
@@ -275,12 +279,22 @@ class KrigingModel(KrigingKeywords, Estimator):
             As in `predict_grid`.
         size, seed
             As in `sample`.
+        lazy : bool
+            Return a Dask-backed array, for grids and readings of any number. Each cell is drawn
+            from its predecessors and the readings around it, which is approximate. A seed gives
+            the same draws however they are computed, but not those of ``lazy=False``.
         """
         check_count(size, "size")
         posterior, cells = self._posterior, self._cells(grid, spacing, covariates, mask, crs)
-        draws = maps.draw_on_grid(
-            posterior, cells, size, lambda table: self._simulate(table, size, seed)
-        )
+        if lazy:
+            array = lazy_draws(posterior, cells, size, np.random.default_rng(seed))
+            draws = maps.labelled_draws(array, posterior.data.labels, cells.grid)
+        else:
+            draws = maps.draw_on_grid(
+                posterior, cells, size, lambda table: self._simulate(table, size, seed)
+            )
+        if lazy or posterior.solver.problem.partitioned:
+            draws.attrs["simulation_method"] = DESCRIPTION
         return draws.assign_attrs(self._attrs())
 
     def cross_validate(

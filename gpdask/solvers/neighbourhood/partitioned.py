@@ -357,6 +357,10 @@ class PartitionedGroup:
         radii = stations.coarse_reach(clamped, SUPPORT[0]) + 2 * (radius + slack)
         return tasks, stations.touched(clamped, radii)
 
+    def around(self, graph: Graph, sites: Ref, box: np.ndarray) -> list[Ref]:
+        """Tasks for the shared copy, and for `Stations` that include each target's nearest."""
+        return self._answers(graph, [sites], box)[0]
+
     def add(
         self,
         graph: Graph,

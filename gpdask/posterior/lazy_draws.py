@@ -1,0 +1,78 @@
+"""Conditional simulation on a grid, as a lazy array."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from gpdask.inputs.cells import Cells, CellTable, fill_window
+from gpdask.inputs.trend import Trend
+from gpdask.posterior.errors import ErrorModel, as_columns
+from gpdask.posterior.lattices import Drawn, Lattices, TileTasks
+from gpdask.posterior.maps import on_cells
+from gpdask.posterior.posterior import Posterior, sites_of
+from gpdask.posterior.prediction import Prediction
+from gpdask.posterior.simulation import Scores
+from gpdask.runtime.graph import Call, Graph
+from gpdask.runtime.resources import lengths, split
+
+#: The most cells in a chunk, and the most values. Both are fixed, since the draws depend on them.
+CHUNK_CELLS, CHUNK_VALUES = 1 << 16, 1 << 22
+
+
+def _chunk(
+    scores: Scores,
+    trend: Trend,
+    cells: CellTable,
+    mean: np.ndarray,
+    groups: Sequence[np.ndarray],
+    tiles: Sequence[Drawn],
+    shifts: np.ndarray,
+) -> np.ndarray:
+    """(draws, fields, *window) from the (fields, *window) mean and each group's errors."""
+    (table, keep), size = cells, shifts.shape[1]
+    if not len(table):
+        return np.full((size, *mean.shape), np.nan)
+    rows = slice(None) if keep is None else keep
+    sites = sites_of(trend, None, table, tiles[0].points.shape[-1])
+    draws = np.tensordot(sites.design, shifts, 1)
+    for fields, tile in zip(groups, tiles):
+        draws[..., fields] += tile.errors.reshape(-1, size, len(fields))[rows]
+    kriged = mean.reshape(len(mean), -1).T[rows]
+    values = scores.to_values(draws.swapaxes(0, 1) + kriged, kriged, sites.points)
+    return np.stack([fill_window(draw, keep, mean.shape) for draw in values])
+
+
+def lazy_draws(
+    posterior: Posterior, cells: Cells, size: int, random: np.random.Generator
+) -> da.Array:
+    """Draws on (size, fields, *dims). A chunk reads only the readings around it."""
+    grid, fields, gaussian = cells.grid, len(posterior.level), posterior.gaussian()
+    spanning = grid.lattice().points()
+    spanning = spanning[np.isfinite(spanning).all(axis=1)]
+    (mean,) = on_cells(Prediction([(gaussian, [gaussian.mean()])]), cells)
+    seed = int(random.integers(1 << 63))
+    prior, groups, shifts = ErrorModel.of(posterior, spanning, math.prod(grid.shape), size, random)
+    most = min(CHUNK_CELLS, max(CHUNK_VALUES // fields, 1 << 12))
+    lattices, graph = Lattices(grid, prior.space, most), Graph()
+    sides = tuple(map(lengths, lattices.parts))
+    means = graph.blocks(mean.rechunk(((fields,), *sides)))
+    batches = split(size, max(CHUNK_VALUES // (fields * math.prod(s[0] for s in sides)), 1))
+    shared = graph.share(Scores.of(posterior)), graph.share(posterior.trend)
+    chunks, columns = list(cells.chunks(graph, lattices.parts)), tuple(f for f, _ in groups)
+    blocks: dict[tuple[int, ...], Any] = {}
+    for at, batch in enumerate(batches):
+        shifted = shifts[:, batch]
+        tasks = [
+            TileTasks(graph, lattices, prior, around, as_columns(shifted[..., f]), (seed, at, g))
+            for g, (f, around) in enumerate(groups)
+        ]
+        for position, shape, table, _ in chunks:
+            block = Call(np.full, (shifted.shape[1], fields, *shape), np.nan)
+            if table is not None:
+                tiles = [group.tile(0, position) for group in tasks]
+                block = Call(_chunk, *shared, table, means[0, *position], columns, tiles, shifted)
+            blocks[at, 0, *position] = block
+    return graph.array("draws", blocks, [lengths(batches), (fields,), *sides])
