@@ -14,7 +14,11 @@ import numpy as np
 from gpdask.backend import to_host
 from gpdask.backend.cpu import CpuBackend
 from gpdask.inputs.observations import location_ids
+from gpdask.inputs.problem import Problem
+from gpdask.kernels import Gaussian, Matern, Periodic, PoweredExponential, RationalQuadratic
+from gpdask.kernels.base import Leaf
 from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.notices import warn
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.spatial.ordering import thinning_levels
@@ -105,6 +109,24 @@ class PriorField(NamedTuple):
         return out
 
 
+def _is_very_smooth(leaf: Leaf) -> bool:
+    if isinstance(leaf, Matern | PoweredExponential):
+        return leaf.nu > 2.5 if isinstance(leaf, Matern) else leaf.exponent == 2
+    return isinstance(leaf, Gaussian | RationalQuadratic | Periodic)
+
+
+def _warn_if_smooth(problem: Problem) -> None:
+    """A few neighbours tell far less of a very smooth field than all the readings do."""
+    leaves = list(problem.covariance.kernel.leaves())
+    rough = sum(leaf.variance for leaf in leaves if not _is_very_smooth(leaf))
+    if any(map(_is_very_smooth, leaves)) and rough < 0.01 * problem.sill:
+        warn(
+            "under so smooth a kernel, draws from a few neighbours can vary several times too "
+            "much; use a Matern kernel with nu of 2.5 or less, or draw from readings in memory "
+            "without lazy=True"
+        )
+
+
 class ErrorModel(NamedTuple):
     """All that the errors of one call are drawn from."""
 
@@ -125,6 +147,7 @@ class ErrorModel(NamedTuple):
     ) -> "ErrorModel":
         """For ``size`` draws of ``count`` points, which span no more than these ``targets``."""
         problem, signs = posterior.solver.problem, np.sign(posterior.trend.mixing.diagonal())
+        _warn_if_smooth(problem)
         fitted, both = problem.covariance, np.vstack([problem.points, targets])
         covariance = Covariance.over(fitted.kernel, both, fitted.device, fitted.sphere)
         shifts = random.standard_normal((size, problem.values.shape[1], len(signs), 1))

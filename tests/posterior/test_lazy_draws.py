@@ -9,6 +9,7 @@ import xarray as xr
 import gpdask as gd
 from gpdask.inputs import partitions
 from gpdask.inputs.readings import Readings
+from gpdask.notices import GpdaskWarning
 from gpdask.posterior import errors, lazy_draws
 from tests.estimators.test_partitions import LOCAL, XY, lazily, survey
 from tests.helpers import assert_close, exponential
@@ -197,3 +198,9 @@ def test_an_axis_out_of_order_is_refused():
     model = gd.Kriging("exponential(1, 40)").fit(TRACKS, VALUES)
     with pytest.raises(ValueError, match="axis 'x' in ascending or descending order"):
         model.sample_grid({"x": np.roll(AXIS, 5), "y": AXIS}, lazy=True)
+
+
+def test_a_kernel_too_smooth_for_few_neighbours_is_warned_of():
+    model = gd.Kriging("gaussian(1, 3)", noise=1e-4).fit(np.arange(9.0), np.sin(np.arange(9)))
+    with pytest.warns(GpdaskWarning, match="several times too much"):
+        model.sample_grid(spacing=0.5, lazy=True)
