@@ -188,7 +188,8 @@ def test_on_a_cluster_that_loses_a_worker_and_after_it(client, dense, never_gath
     finally:
         assert eventually(lambda: len(set(client.nthreads()) - before) == 1)
         client.unregister_worker_plugin("assassin")
-    assert len(model._posterior.solver.latest.pieces.by_home()) == 2
     assert_close(model.predict(TARGETS), dense[0], 1e-6)
+    homes = model._posterior.solver.latest.pieces.by_home()
+    assert set(homes) == set(client.nthreads()) and list(homes.values()) == [[0, 1], [2, 3]]
     with dask.config.set(scheduler="sync"):
         assert_close(model.predict(TARGETS), dense[0], 1e-6)

@@ -161,18 +161,29 @@ class CubePieces:
     @property
     def homes(self) -> list[str | None]:
         """Each piece's worker. It is only preferred, so that the work outlives it."""
-        if (refs := self.refs) is not self._homes[0]:
-            workers: list[Any] = [None]
-            if (client := active_client()) is not None:
-                holders = client.who_has(refs)
-                held = [holders[ref.key] for ref in refs]
-
-                def middle(worker: str) -> float:  # so that the shuffle's pieces stay put
-                    return float(np.mean([at for at, h in enumerate(held) if worker in h] or 0))
-
-                workers = sorted(current_resources("cpu").addresses, key=middle) or workers
-            self._homes = refs, [workers[at * len(workers) // len(refs)] for at in range(len(refs))]
+        if self.refs is not self._homes[0]:
+            self.rehome()
         return self._homes[1]
+
+    def rehome(self) -> None:
+        """Share the pieces among the workers that there are now, and move few of them."""
+        refs, (known, homes), client = self.refs, self._homes, active_client()
+        workers = () if client is None else current_resources("cpu").addresses
+        if not workers:
+            self._homes = refs, [None] * len(refs)
+            return
+        if known is not refs:  # they are where the shuffle left them
+            holders = client.who_has(refs)
+            homes = [min(holders[ref.key], default=None) for ref in refs]
+        orphans = [at for at, home in enumerate(homes) if home not in workers] or [len(refs)]
+
+        def middle(worker: str) -> float:
+            return float(
+                np.mean([at for at, home in enumerate(homes) if home == worker] or orphans)
+            )
+
+        ordered = sorted(workers, key=middle)[: len(refs)]
+        self._homes = refs, [ordered[at * len(ordered) // len(refs)] for at in range(len(refs))]
 
     def by_home(self) -> dict[str | None, list[int]]:
         """The numbers of the pieces at each home."""
@@ -180,12 +191,6 @@ class CubePieces:
         for at, home in enumerate(self.homes):
             numbers.setdefault(home, []).append(at)
         return numbers
-
-    def home_of(self, point: np.ndarray) -> str | None:
-        """The home of the piece in whose part of space a point lies."""
-        place = self.lattice.place(point[None, : self.dimensions]).clip(0, 1 - 1e-9)
-        firsts = [head[0] for head in self.heads[1:]]
-        return self.homes[int(np.searchsorted(firsts, self.lattice.keys(place)[0], "right"))]
 
     def each(
         self, graph: Graph, name: str, function: Callable[..., Any], *columns: Any
@@ -226,6 +231,7 @@ class CubePieces:
         """See `RowWise`."""
         if active_client() is None:
             return self.each(EagerGraph(), "", function, *arguments)
+        self.rehome()
         graph, count = Graph(), len(self)
         vectors = [argument for argument in arguments if isinstance(argument, PiecedVectors)]
         results = self.each(graph, "reduce", function, *arguments)

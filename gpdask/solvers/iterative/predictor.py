@@ -64,7 +64,7 @@ class IterativePredictor:
     entries: float = math.inf
 
     def add(self, graph: Graph, sites: Ref, box: np.ndarray | None) -> tuple[Ref, Ref]:
-        sums, readout = self.sums.add(graph, sites, box), graph.share(self.readout)
+        sums, readout = self.sums.add(graph, sites), graph.share(self.readout)
         mean = graph.add("mean", mean_of, readout, sums, sites)
         if self.forms is None:
             return mean, None

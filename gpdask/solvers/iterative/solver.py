@@ -259,6 +259,7 @@ class IterativeSolver:
         if query.block is not None:  # all points of all blocks are planned together
             chunk = even_size(query.size, min(chunk, _MOST_PLANNED / len(query.block)))
         description = f"multipole sums to a tolerance of {self.attrs['tolerance']:g}"
+        self.pieces.rehome()
         crowded = query.size > 12 * self.problem.count
         sums = ChunkSums(
             FastSum(covariance, system.space, allowed, tolerance),

@@ -167,22 +167,23 @@ class ChunkSums:
     #: The most observations that a chunk may read from other workers.
     most: float
 
-    def add(self, graph: Graph, sites: Ref, box: np.ndarray | None = None) -> Ref:
-        """A task for the sums at ``sites``, which lie in ``box`` if that is known."""
+    def add(self, graph: Graph, sites: Ref) -> Ref:
+        """A task for the sums at ``sites``."""
         exact, multipole, *sources = map(graph.share, (self.exact, *self.sources))
         held = {home: [sources[at] for at in some] for home, some in self.pieces.by_home().items()}
         if len(held) == 1:
             return graph.add("sums", _in_one_place, exact, multipole, sources, sites)
-        here = None if box is None else self.pieces.home_of(box.mean(axis=0))
 
-        def add(home: str | None, name: str, *call: Any) -> Ref:
-            return graph.hint(graph.add(name, *call), home)
+        def at_homes(name: str, function: Any, given: Ref, asked: Ref) -> list[Ref]:
+            return [
+                graph.hint(graph.add(name, function, given, some, asked), home)
+                for home, some in held.items()
+            ]
 
-        asked = add(here, "plan", _ask, exact, multipole, sites, self.most)
-        asking = add(here, "asking", getitem, asked, 1)
-        answers = [add(home, "excerpt", _answer, exact, held[home], asking) for home in held]
-        checked = add(here, "sums", _checked, exact, multipole, sites, asked, answers)
-        missed = add(here, "missed", getitem, checked, 1)
+        # The chunk's own tasks go wherever there is room, so no worker waits for a busy home.
+        asked = graph.add("pairs", _ask, exact, multipole, sites, self.most)
+        answers = at_homes("excerpt", _answer, exact, graph.add("asking", getitem, asked, 1))
+        checked = graph.add("sums", _checked, exact, multipole, sites, asked, answers)
         share = dataclasses.replace(self.exact, allowed=self.exact.allowed / len(held))
-        repairs = [add(home, "repair", _repair, share, held[home], missed) for home in held]
-        return add(here, "total", _total, checked, repairs)
+        repairs = at_homes("repair", _repair, share, graph.add("missed", getitem, checked, 1))
+        return graph.add("total", _total, checked, repairs)
