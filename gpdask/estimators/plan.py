@@ -107,7 +107,7 @@ def describe(plan: FitPlan, resources: Resources) -> str:
     worker_memory, unit = resources.memory / resources.workers, {"cpu": "CPU", "cuda": "GPU"}
     rows = {
         "cluster": f"{resources.workers} × {gigabytes(worker_memory)} ({unit[resources.device]}), "
-        f"{resources.threads} threads in all"
+        f"{resources.threads} thread{'s' * (resources.threads > 1)} in all"
     }
     if plan.neighbors is not None:
         rows["method"] = f"local, {plan.neighbors} neighbours"
@@ -116,7 +116,9 @@ def describe(plan: FitPlan, resources: Resources) -> str:
             count = math.ceil(plan.points / partition_rows(plan.points, _WIDTH, resources))
             rows["partitions"] = f"{count:,}, which stay on the workers"
             rows["memory per worker"] = f"at least {gigabytes(working)}"
-            rows["memory or disk"] = f"{gigabytes(stored / resources.workers)} more per worker"
+            rows["memory or disk"] = (
+                f"{gigabytes(stored / resources.workers)} more per worker, or the job is refused"
+            )
         prediction = f"about {plan.prediction_flops:.2g} flops"
     elif plan.solver:
         rows |= {

@@ -109,7 +109,7 @@ def _evaluate(parts: Sequence[Any], graph: Graph) -> list[Ref]:
             transform_divisions=False,
             align_dataframes=False,
         )
-        joined = joined.optimize() if not arrays else joined.lower_once()
+        joined = joined.simplify()  # a full optimisation would merge the partitions of files
         graph.tasks.update(joined.__dask_graph__())
         rows = [TaskRef(key) for key in joined.__dask_keys__()]
     order = tuple(np.argsort(tables + arrays).tolist())

@@ -21,9 +21,9 @@ PARTITION_BYTES = 16 << 20
 _DRAWS = 256
 #: The readings as they were read, on their way through the shuffle, and sorted.
 _STORED_COPIES = 3
-#: Bytes of a worker that has loaded the libraries, and of a task on the largest partition. Both
-#: are measured, and leave room below the share of its limit at which a worker pauses.
-_IDLE_WORKER, _TASK = 400e6, 250e6
+#: Bytes of a worker that has loaded the libraries, of what its allocators keep after a large
+#: shuffle, and of a task. They are measured, and allow for a worker's pause at 80% of its limit.
+_IDLE_WORKER, _RETAINED, _TASK = 400e6, 220e6, 310e6
 
 
 def partition_rows(count: int, width: int, resources: Resources | None = None) -> int:
@@ -44,7 +44,7 @@ class Footprint(NamedTuple):
     def of(cls, count: int, width: int, resources: Resources) -> "Footprint":
         """For ``count`` readings of ``width`` numbers each."""
         stored, tasks = _STORED_COPIES * 8 * count * width, resources.threads / resources.workers
-        return cls(stored, _IDLE_WORKER + min(_TASK * tasks, 2 * stored))
+        return cls(stored, _IDLE_WORKER + min(_RETAINED + _TASK * tasks, 2 * stored))
 
 
 def require_partitions(count: int, width: int, resources: Resources) -> Footprint:
@@ -194,6 +194,13 @@ def _shuffle(graph: Graph, tasks: Sequence[Ref], width: int, parts: int) -> da.A
     return table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method).values
 
 
+def _finished(finish: Callable[[np.ndarray], Any], table: np.ndarray) -> Any:
+    import pyarrow
+
+    pyarrow.default_memory_pool().release_unused()  # the shuffle's buffers, which Dask cannot spill
+    return finish(table)
+
+
 def _shuffled(
     source: Partitions,
     address: Callable[[Any, int], np.ndarray],
@@ -204,7 +211,7 @@ def _shuffled(
 ) -> list[Ref]:
     before, shared = Graph(), graph.share(finish)
     blocks = _shuffle(before, source.each(before, address, range(len(source))), width, parts)
-    return [graph.add("sort", _call, shared, rows) for rows in graph.blocks(blocks).values()]
+    return [graph.add("sort", _finished, shared, rows) for rows in graph.blocks(blocks).values()]
 
 
 def _row_numbers(table: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from gpdask.inputs import partitions
 from gpdask.inputs.blocks import RowBlocks, rebuilt, slices_of
 from gpdask.inputs.covariates import Levels, check_class_count, indicators, sorted_levels
 from gpdask.inputs.labels import Labels
-from gpdask.inputs.observations import Observations, read_rows, report_rows
+from gpdask.inputs.observations import Observations, read_noise, read_rows, report_rows
 from gpdask.inputs.partitions import Partitions, require_partitions
 from gpdask.inputs.readings import Readings
 from gpdask.inputs.sampling import row_hashes
@@ -121,6 +121,7 @@ def read_partitioned(
     ``noise`` is one number, or else stands for the column that the ``rows`` hold.
     """
     if not np.ndim(noise):
+        read_noise(noise, None, 1)
         rows = dataclasses.replace(rows, template=[*rows.template[:3], noise])
     require_partitions(int(rows.sizes.sum()), rows.columns + 2, current_resources("cpu"))
     reader = partial(read_rows, crs=crs, geographic=geographic, by_name=by_name)

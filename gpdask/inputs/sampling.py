@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.inputs import partitions
-from gpdask.spatial.ordering import MortonCurve
+from gpdask.spatial.ordering import MortonCurve, curve_order
 
 #: The most readings kept of one site.
 _REPEATS = 16
@@ -111,9 +111,7 @@ class Sampler:
         Only the ``last`` one, of all samples together, is independent of the partitions.
         """
         keys = self._keys(table[:, : self.box.shape[1]])
-        order = np.argsort(keys)
-        if (keys[order[1:]] == keys[order[:-1]]).any():
-            order = np.lexsort([row_hashes(table[:, :-1]), keys])
+        order = curve_order(keys, [row_hashes(table[:, :-1])])
         table, keys = table.take(order, axis=0), keys[order]
         keep = np.zeros(len(table), dtype=bool)
         roles = Roles(keep.copy(), keep.copy(), np.full(len(table), -1, dtype=np.int8))

@@ -44,6 +44,8 @@ def assign_folds(
         index = data.index
         folds = aligned(folds, index, "folds", True) if index.isin(folds.index).all() else folds
     labels = np.asarray(folds)
+    if len(data.skipped) and labels.shape == (len(data) + len(data.skipped),) and not data.merged:
+        labels = np.delete(labels, data.skipped)
     labels = labels[sites] if labels.shape == (len(points),) else labels
     if labels.shape != sites.shape or len(np.unique(labels)) < 2 or blocks:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Coarse-to-fine order of points, and each point's nearest predecessors in it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -58,6 +59,14 @@ class MortonCurve:
         return np.r_[0, levels][: len(keys)].astype(np.int8)
 
 
+def curve_order(keys: np.ndarray, ties: Sequence[np.ndarray]) -> np.ndarray:
+    """Sort by the ``keys``, and among equal ones by the ``ties``, the last of those first."""
+    along = np.argsort(keys)
+    if len(ties) and (keys[along[1:]] == keys[along[:-1]]).any():
+        return np.asarray(np.lexsort([*ties, keys]))
+    return along
+
+
 @lru_cache(1)
 def _permuted_ranks(count: int) -> np.ndarray:
     order, ranks = np.arange(count, dtype=np.int32), np.empty(count, dtype=np.int32)
@@ -76,16 +85,19 @@ def shuffled_ranks(positions: np.ndarray, count: int) -> np.ndarray:
     return np.asarray((high * ((step << 20) % count) % count + low * step) % count)
 
 
-def thinning_levels(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def thinning_levels(
+    points: np.ndarray, ties: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Rank points from coarse to fine.
 
     Level ``j`` cuts space into cubes of side ``extent / 2^j``, and the points of level ``j`` or
     less are one in each occupied cube. Returns the order, the level of each point in that order,
-    and the extent. The result does not depend on the order of the rows.
+    and the extent. The result does not depend on the order of the rows, but for points that share
+    the finest cube and all their ``ties``.
     """
     curve = MortonCurve.through(bounding_box(points))
     keys = curve.keys(points)
-    along = np.argsort(keys)
+    along = curve_order(keys, ties)
     levels = curve.levels(keys[along])
     shuffle, positions = np.empty_like(along), np.arange(len(points))
     shuffle[shuffled_ranks(positions, len(points))] = positions

@@ -200,17 +200,24 @@ def rank_table(values: np.ndarray) -> np.ndarray:
     return np.array([knots, special.ndtri(ranks / total)])[:, np.lexsort([ranks, knots])]
 
 
+def _not_positive(data: Observations) -> tuple[int, str]:
+    """How many rows have a value of zero or less, and the first in words."""
+    if not len(bad := np.flatnonzero((data.values <= 0).any(axis=1))):
+        return 0, ""
+    return len(bad), f"row {data.index[bad[0]]} ({np.nanmin(data.values[bad[0]]):g})"
+
+
 def transform_for(name: Any, data: Observations) -> Transform:
     """The transform behind the ``transform`` keyword, set up for the data."""
     if name in (None, "none"):
         return Transform()
     if name == "log":
-        bad = np.flatnonzero((data.values <= 0).any(axis=1))
-        if len(bad):
+        if (data.values <= 0).any():
+            counts, examples = zip(*data.each(_not_positive))
             raise ValueError(
-                f'transform="log" needs positive values, but {len(bad)} row(s) are not, such as '
-                f"row {data.index[bad[0]]} ({np.nanmin(data.values[bad[0]]):g}); shift or drop "
-                'them, or use transform="normal_score"'
+                f'transform="log" needs positive values, but {sum(counts)} row(s) are not, such as '
+                f"{next(filter(None, examples))}; shift or drop them, or use "
+                'transform="normal_score"'
             )
         return Log()
     if name in ("normal_score", "normal-score"):

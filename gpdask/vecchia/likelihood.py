@@ -22,6 +22,8 @@ from gpdask.vecchia.predecessors import find_predecessors
 
 #: Terms of the likelihood that estimate a trend.
 _TREND_TERMS = 20_000
+#: A reading with this share in the trend is always among the terms.
+_LEVERAGE = 0.01
 
 
 def _choose_terms(places: np.ndarray, budget: int) -> np.ndarray:
@@ -106,6 +108,10 @@ class Vecchia:
         order = thinning_levels(plain)[0]
         self.problem, k = problem.take(order), max(min(k, len(order) - 1), 1)
         ranks = _choose_terms(plain[order], budget or len(order))
+        if len(ranks) < len(order) and problem.design.shape[1] > 1:
+            # The few readings of a rare class are all that tells of its coefficient.
+            leverage = np.square(np.linalg.qr(self.problem.design)[0]).sum(axis=1)
+            ranks = np.union1d(ranks, np.flatnonzero(leverage > _LEVERAGE))
         self.size = len(ranks)
         self._design_logdet = np.linalg.slogdet(problem.design.T @ problem.design)[1]
         self._rows = np.column_stack(

@@ -355,3 +355,47 @@ def test_workers_that_are_too_small_are_refused_with_the_sizes(client, monkeypat
         MemoryError, match=r"2,300 readings needs 3.0 GB in each worker.*2.0 GB each"
     ):
         gd.Kriging(**LOCAL).fit(rows[XY], rows["value"])
+
+
+def test_readings_that_share_the_finest_cube_are_thinned_alike():
+    table = survey()
+    table.loc[0, XY] = 3e8
+    expected, model = both(table[::-1], lambda: gd.Kriging(**LOCAL))
+    assert_close(moments(model), moments(expected), 1e-6)
+
+
+def test_a_site_that_fills_a_neighbourhood_is_warned_of():
+    table = survey()
+    table.loc[:300, XY] = 5.0
+    with pytest.warns(GpdaskWarning, match="one site can fill all 32 places") as caught:
+        both(table, lambda: gd.Kriging(**LOCAL))
+    assert len(caught) == 2
+
+
+def test_errors_speak_of_all_readings_and_not_of_the_sample():
+    rows = lazily(table := survey())
+    bad = table.index[table["value"] <= 0]
+    with pytest.raises(ValueError, match=rf"{len(bad)} row.s. are not, such as row {bad[0]} "):
+        gd.Kriging(**LOCAL, transform="log").fit(rows[XY], rows["value"])
+    with pytest.raises(ValueError, match="noise is a variance"):
+        gd.Kriging(KERNEL, noise=None).fit(rows[XY], rows["value"])
+
+
+def test_results_line_up_with_the_files_of_a_table(tmp_path):
+    table = survey().assign(fold=lambda rows: rows.index % 2)
+    table.loc[5, "value"] = np.nan
+    lazily(table, 6).to_parquet(tmp_path, write_index=False)
+    rows = dd.read_parquet(tmp_path)
+    with pytest.warns(GpdaskWarning, match="dropped 1 of"):
+        model = gd.Kriging(**LOCAL, neighbors=8).fit(rows[XY], rows["value"])
+    found = rows.assign(mean=model.predict(rows[XY], lazy=True)).compute()
+    assert_close(found["mean"], model.predict(table[XY]))
+    assert list(model.cross_validate(rows["fold"])["fold"]) == list(table["fold"].drop(5))
+
+
+def test_a_rare_class_keeps_its_coefficient_among_many_readings(monkeypatch):
+    monkeypatch.setattr("gpdask.vecchia.likelihood._TREND_TERMS", 200)
+    table, rare = survey(), np.arange(2300) == 1000
+    model = gd.Kriging(**LOCAL).fit(table[XY], table["value"] + 5 * rare, rare * 1.0)
+    assert model.coefficients_["estimate"].iloc[1] == pytest.approx(5, abs=0.4)
+    assert model.coefficients_["std"].iloc[1] < 0.15

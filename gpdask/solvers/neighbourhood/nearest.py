@@ -126,6 +126,13 @@ def probe_batch(tree: cKDTree, k: int, count: int = 1024) -> NeighbourBatch:
     return NeighbourBatch(sample, members, np.ones((len(sample), 1)))
 
 
+def is_crowded(points: np.ndarray, probes: NeighbourBatch) -> bool:
+    """Whether the readings of one site fill a whole neighbourhood among the ``probes``."""
+    if probes.members.shape[1] < 4:
+        return False
+    return bool((points[probes.members[:, -1]] == points[probes.targets]).all(axis=1).any())
+
+
 class NearestNeighbourhood:
     """A `MovingNeighbourhood` that gives each chunk of targets only the observations around it."""
 
@@ -136,7 +143,10 @@ class NearestNeighbourhood:
         self.description, self.attrs = describe_nearest(options)
         space = problem.covariance.search_space(problem.points)
         places = space(problem.points)
-        self.order, self._levels, _ = thinning_levels(places)
+        # So many are ordered as in partitions. Fewer keep the order that fixes their answers.
+        ties = [problem.noise, problem.values[:, 0], *problem.points.T]
+        many = len(places) > partitions.ONE_PARTITION
+        self.order, self._levels, _ = thinning_levels(places, ties * many)
         places, counts = places[self.order], np.bincount(self._levels)
         regional, fine = space.is_regional(places), not options.classical
         pyramid = Pyramid.over(bounding_box(places), counts, space, regional, fine)

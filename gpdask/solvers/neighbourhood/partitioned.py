@@ -21,7 +21,13 @@ from gpdask.runtime.resources import current_resources, split
 from gpdask.solvers.base import Options, Query, Radius, Sites
 from gpdask.solvers.neighbourhood.base import covering_balls
 from gpdask.solvers.neighbourhood.gaps import SUPPORT, Pyramid
-from gpdask.solvers.neighbourhood.nearest import Gaps, NearestRule, describe_nearest, probe_batch
+from gpdask.solvers.neighbourhood.nearest import (
+    Gaps,
+    NearestRule,
+    describe_nearest,
+    is_crowded,
+    probe_batch,
+)
 from gpdask.solvers.neighbourhood.search import COMPANIONS, SearchFinder, SearchRule, VariableSearch
 from gpdask.solvers.neighbourhood.stations import (
     Anchors,
@@ -203,11 +209,14 @@ def _krige_searched(
     return systems.predict(finder, stations.halo, several, block, _rows_of(stations, left_out))
 
 
-def _jitter(systems: KrigingSystems, rule: NearestRule, count: int, piece: Piece) -> float:
-    """The jitter that ``count`` neighbourhoods within a partition need."""
+def _jitter(
+    systems: KrigingSystems, rule: NearestRule, count: int, piece: Piece
+) -> tuple[float, bool]:
+    """The jitter that ``count`` neighbourhoods in a partition need, and if one `is_crowded`."""
     halo = piece.halo
     batch = probe_batch(build_tree(rule.space(halo.points)), rule.k, count)
-    return systems.solve(systems.covariance, halo, [systems.as_sites(halo)], batch)[1]
+    jitter = systems.solve(systems.covariance, halo, [systems.as_sites(halo)], batch)[1]
+    return jitter, is_crowded(halo.points, batch)
 
 
 def _slice_boxes(size: int, piece: Piece) -> list[np.ndarray]:
@@ -265,6 +274,7 @@ class PartitionedGroup:
         )
         most_targets = min(max(self.budget // options.neighbors, 1024), 1 << 16)
         self.chunk_limits = min(8192, most_targets), most_targets
+        self.crowded = False
         self.rule: NearestRule | SearchRule
         if searched:
             self.rule = SearchRule.of(problem, options, [v.total for v in self.variables])
@@ -280,7 +290,8 @@ class PartitionedGroup:
             probe = partial(
                 _jitter, systems.on_host(), self.rule, math.ceil(1024 / len(first.pieces))
             )
-            self.systems = replace(systems, jitter=max(first.pieces.collect(probe)))
+            jitter, self.crowded = map(max, zip(*first.pieces.collect(probe)))
+            self.systems = replace(systems, jitter=jitter)
         self.lookups = [
             _Lookup(sorted_in, space, most, radius, stations.anchors, label if labelled else None)
             for label, stations in enumerate(self.variables)

@@ -18,7 +18,7 @@ from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.runtime.scheduler import active_client
 from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, report_averaged
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
-from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood
+from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood, is_crowded
 from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.systems import Halo, KrigingSystems
@@ -117,6 +117,7 @@ class _OnePartition:
         probes = neighbourhood.probes
         jitters = [host.solve(host.covariance, self.whole, stations, batch)[1] for batch in probes]
         self.systems = replace(systems, jitter=max(jitters, default=0.0))
+        self.crowded = any(is_crowded(self.whole.points, batch) for batch in probes)
 
     def limits(self, query: Query) -> tuple[int, int]:
         """The fewest and the most targets for a chunk."""
@@ -274,6 +275,12 @@ class NeighbourhoodSolver:
             notes.tell(
                 "the slopes of the trend are estimated from a sample of the readings, and their "
                 "uncertainty is in the variance"
+            )
+        if any(group.crowded for group in solver.groups):
+            notes.warn(
+                f"the readings of one site can fill all {options.neighbors} places of a "
+                "neighbourhood, so a few of them decide the map there; average each site's "
+                "readings, and divide its noise by their number"
             )
         if solver.jitter:
             notes.warn(

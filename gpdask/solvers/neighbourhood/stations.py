@@ -17,7 +17,7 @@ from gpdask.kernels.covariance import SearchSpace
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.neighbourhood.base import within
 from gpdask.solvers.neighbourhood.systems import Halo
-from gpdask.spatial.ordering import MortonCurve, build_tree, shuffled_ranks
+from gpdask.spatial.ordering import MortonCurve, build_tree, curve_order, shuffled_ranks
 from gpdask.spatial.partition import bounding_box, box_gaps
 
 #: For each partition, the boxes that outline it and the anchors that bound a search in it.
@@ -139,9 +139,7 @@ def _sorted_piece(
     problem, sites = problem_of(table)
     halo = halo_of(problem)
     keys = curve.keys(space(halo.points))
-    along = np.argsort(keys)
-    if (keys[along[1:]] == keys[along[:-1]]).any():  # the order of the rows must not decide
-        along = np.lexsort([halo.noise, halo.columns[:, 0], *halo.points.T, keys])
+    along = curve_order(keys, [halo.noise, halo.columns[:, 0], *halo.points.T])
     place = np.empty(len(along), dtype=np.int32)
     place[along] = np.arange(len(along))
     return Piece(
