@@ -124,9 +124,11 @@ class Profiler:
         variance = float(np.mean(lines.values**2)) + self.noise
         free = free_hyperparameters(self.kernel, variance, profiles.along[-1:])
         space = ParameterVector(self.kernel, None, free)
-        start, box = space.start, SearchBox(space.lower, space.upper)
+        starts, box = [space.start], SearchBox(space.lower, space.upper)
         if self.slope_scale:
-            start = np.append(start, np.clip(np.log(self.slope_scale), -7, 7))
+            # A short length that ignores the slope is a local maximum, which the second avoids.
+            scales = np.clip(np.log([self.slope_scale, self.slope_scale / 10]), -7, 7)
+            starts = [np.append(space.start, scale) for scale in scales]
             box = SearchBox(np.append(box.lower, -7.0), np.append(box.upper, 7.0))
 
         def decoded(vector: np.ndarray) -> "Profiler":
@@ -139,4 +141,4 @@ class Profiler:
         )
         # A long step may land where all is noise, and stay there.
         options = OptimiserOptions(1e-6 * len(lines.places), rounds=16, longest_step=1.0)
-        return decoded(maximise(objective, [start], box, options)[0].vector)
+        return decoded(maximise(objective, starts, box, options)[0].vector)

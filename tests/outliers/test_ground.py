@@ -95,7 +95,7 @@ def test_a_kernel_is_obeyed_and_a_learned_one_can_be_passed_on():
 
 
 def test_the_parameters_of_a_gibbs_kernel_are_recovered():
-    random, along = np.random.default_rng(0), np.linspace(0, 60, 61)
+    random, along = np.random.default_rng(1), np.linspace(0, 60, 61)
     slopes = 0.3 * np.sin(along / 9 + random.uniform(0, 6, (20, 1))) ** 2
     values = []
     for slope in slopes:
@@ -103,7 +103,7 @@ def test_the_parameters_of_a_gibbs_kernel_are_recovered():
         spread = length[:, None] ** 2 + length**2
         matrix = np.sqrt(2 * np.outer(length, length) / spread)
         matrix *= 0.5 * np.exp(-((along[:, None] - along) ** 2) / spread)
-        values.append(random.multivariate_normal(np.zeros(61), matrix + 0.0025 * np.eye(61)))
+        values.append(np.linalg.cholesky(matrix + 0.0025 * np.eye(61)) @ random.normal(size=61))
     lines = Lines(np.arange(21) * 61, np.tile(along, 20), np.concatenate(values))
     profiles = Profiles(along, None, None, slopes, np.ones(20 * 61, bool))
     learned = Profiler(k.Gaussian(2, 15), 0.0025, Admission(), 0.5).learned(lines, profiles)
