@@ -274,5 +274,4 @@ def from_numpy(array: np.ndarray, chunks: Any) -> da.Array:
 
 def as_task(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function as a `Graph` would: on one BLAS thread, with its own graphs run in place."""
-    with single_threaded_blas(), scheduler.inside_task():
-        return function(*arguments)
+    return _execute([Call(function, *arguments)], ())

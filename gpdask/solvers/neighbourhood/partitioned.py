@@ -28,7 +28,13 @@ from gpdask.solvers.neighbourhood.nearest import (
     is_crowded,
     probe_batch,
 )
-from gpdask.solvers.neighbourhood.search import COMPANIONS, SearchFinder, SearchRule, VariableSearch
+from gpdask.solvers.neighbourhood.search import (
+    COMPANIONS,
+    SearchFinder,
+    SearchRule,
+    VariableSearch,
+    as_variable,
+)
 from gpdask.solvers.neighbourhood.stations import (
     Anchors,
     Piece,
@@ -66,12 +72,6 @@ class _Lookup:
     #: The variable's number in co-kriging.
     label: int | None
 
-    def labelled(self, points: np.ndarray) -> np.ndarray:
-        """The same places, as points of this variable."""
-        if self.label is None:
-            return points
-        return np.c_[points[:, :-1], np.full(len(points), self.label)]
-
     def in_reach(self, targets: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         """The targets that may use an observation in one of the ``boxes``."""
         places = self.sorted_in(targets)
@@ -94,7 +94,7 @@ def _candidates(
     """All within ``reach`` if they are few, and else only each target's nearest."""
     if reach is not None and reach.rows <= min(budget, 64 * len(targets)):
         return position.inside(piece, lookup.sorted_in, [reach.bounds])
-    if not len(targets := lookup.in_reach(lookup.labelled(targets), boxes)):
+    if not len(targets := lookup.in_reach(as_variable(targets, lookup.label), boxes)):
         return None
     stations = merged([position.inside(piece, lookup.sorted_in, reach and [reach.bounds])])
     if not (count := len(stations.ranks)):
@@ -209,7 +209,7 @@ def _krige_searched(
     return systems.predict(finder, stations.halo, several, block, _rows_of(stations, left_out))
 
 
-def _jitter(
+def _probe(
     systems: KrigingSystems, rule: NearestRule, count: int, piece: Piece
 ) -> tuple[float, bool]:
     """The jitter that ``count`` neighbourhoods in a partition need, and if one `is_crowded`."""
@@ -288,7 +288,7 @@ class PartitionedGroup:
             )
             (self.description, self.attrs), most = describe_nearest(options), spare
             probe = partial(
-                _jitter, systems.on_host(), self.rule, math.ceil(1024 / len(first.pieces))
+                _probe, systems.on_host(), self.rule, math.ceil(1024 / len(first.pieces))
             )
             jitter, self.crowded = map(max, zip(*first.pieces.collect(probe)))
             self.systems = replace(systems, jitter=jitter)
@@ -333,7 +333,7 @@ class PartitionedGroup:
     def _balls(self, label: int, box: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """Centres and radius of balls that cover a box, and the most that each centre reaches."""
         lookup = self.lookups[label]
-        centres, radius = covering_balls(lookup.labelled(box), lookup.sorted_in)
+        centres, radius = covering_balls(as_variable(box, lookup.label), lookup.sorted_in)
         if lookup.radius is None:
             return centres, radius, self.variables[label].reach(centres) + radius
         return centres, radius, np.full(len(centres), lookup.radius.distance * (1 + 1e-9))

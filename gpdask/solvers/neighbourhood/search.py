@@ -23,6 +23,11 @@ _WIDE = 128
 COMPANIONS = 2
 
 
+def as_variable(points: np.ndarray, label: int | None) -> np.ndarray:
+    """The same places as points of the variable ``label``, which is None without co-kriging."""
+    return points if label is None else np.c_[points[:, :-1], np.full(len(points), label)]
+
+
 class VariableSearch:
     """Of one variable, finds all observations within ``radius``, or the ``most`` nearest."""
 
@@ -133,7 +138,7 @@ class SearchRule:
 
     def relabelled(self, points: np.ndarray, label: int) -> np.ndarray:
         """The same places, as points of the variable ``label``."""
-        return np.c_[points[:, :-1], np.full(len(points), label)] if self.labelled else points
+        return as_variable(points, label if self.labelled else None)
 
     def search(self, points: np.ndarray, rows: np.ndarray) -> VariableSearch:
         """The search among the ``rows`` of one variable."""
