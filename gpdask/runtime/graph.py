@@ -135,6 +135,17 @@ class Graph:
                 self._hints[name][task.key] = value
         return task
 
+    def add_at(
+        self, home: str | None, name: str, function: Callable[..., Any], *arguments: Ref
+    ) -> Ref:
+        """`add` a task that runs on the worker ``home`` as long as that lives, however busy it is.
+
+        It is for tasks whose large inputs are read again and again, and so must not be copied.
+        """
+        if home is not None and (client := self.client) is not None:
+            scheduler.forbid_stealing(client, name := f"{name}-at-home")
+        return self.hint(self.add(name, function, *arguments), home)
+
     def fuse(self, root: Ref, results: list[Call], minor: Container[str]) -> list[Call]:
         """Make one task of ``root``, all that follows from it, and the ``results``.
 

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -22,6 +23,8 @@ from gpdask.runtime.stalls import listed_workers, monitor
 Hints: TypeAlias = Mapping[str, Mapping[Any, Any]]
 
 _state = threading.local()
+#: For each client, the names of the tasks that its scheduler was told to leave where they are.
+_unstolen: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
 _show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
 
 
@@ -158,6 +161,24 @@ def hinted_layer(tasks: Mapping[Any, Any], hints: Hints) -> MaterializedLayer:
     """Tasks with their hints. A worker is only preferred, so that it may die or be outrun."""
     notes: dict[str, Any] = {name: dict(by_key).get for name, by_key in hints.items() if by_key}
     return MaterializedLayer(tasks, notes | {"allow_other_workers": True} if notes else None)
+
+
+def _exempt_from_stealing(name: str) -> None:
+    from distributed import stealing
+
+    # Dask has no annotation for it. This is the list by which it spares its own shuffles.
+    getattr(stealing, "fast_tasks", set()).add(name)
+
+
+def forbid_stealing(client: Any, name: str) -> None:
+    """Keep idle workers from taking tasks of this ``name`` away from the one that was hinted.
+
+    Unlike a strict restriction, it lets the tasks run elsewhere if that worker dies.
+    """
+    if name not in (told := _unstolen.setdefault(client, set())):
+        with watching(client, brief=True):
+            client.run_on_scheduler(_exempt_from_stealing, name)
+        told.add(name)
 
 
 def submit(client: Any, tasks: Mapping[Any, Any], keys: Sequence[Any], hints: Hints) -> list[Any]:

@@ -177,7 +177,7 @@ class Exchange:
         if readers := [at for at, (_, relayed) in enumerate(found) if relayed]:
             relayed = pieces.each(graph, "relayed", _relayed, posts)
             asked = [relayed[at] for at in readers]
-            posts.append(graph.add("hub", _hub_post, held, tuple(readers), asked))
+            posts.append(graph.add_at(pieces.homes[_HUB], "hub", _hub_post, held, tuple(readers), asked))
             links += [*((at, _HUB) for at in range(len(pieces))), *((_HUB, at) for at in readers)]
         # The other end of each link must learn of it.
         news: dict[tuple[int, int], list[Link]] = {}
@@ -186,12 +186,12 @@ class Exchange:
                 news.setdefault(link[::-1] if link[0] == _HUB else link, []).append(link)
         told: list[list[Ref]] = [[] for _ in range(len(pieces))]
         for (learner, planner), about in news.items():
-            task = graph.add("links", _told, tuple(about), posts[planner])
-            told[learner].append(graph.hint(task, pieces.homes[planner]))
+            home = pieces.homes[planner]
+            told[learner].append(graph.add_at(home, "links", _told, tuple(about), posts[planner]))
         self._links = links
-        complete = [graph.add("post", _completed, *given) for given in zip(posts, told)]
-        homes = [*pieces.homes, pieces.homes[_HUB]]
-        return list(map(graph.hint, [*complete, *posts[len(pieces) :]], homes))
+        given = zip(pieces.homes, posts, told)
+        complete = [graph.add_at(home, "post", _completed, *parts) for home, *parts in given]
+        return [*complete, *posts[len(pieces) :]]
 
     def add(
         self, graph: Graph, plan: Planner, tables: Sequence[Ref], back: bool = False
@@ -212,7 +212,7 @@ class Exchange:
         packs: dict[Link, Call] = {}
         for (home, _), links in bundles.items():
             given = ([refs[link[back]] for link in links] for refs in (posts, tables))
-            bundle = graph.hint(graph.add("halo", _bundled, back, tuple(links), *given), home)
+            bundle = graph.add_at(home, "halo", _bundled, back, tuple(links), *given)
             packs |= {link: Call(getitem, bundle, at) for at, link in enumerate(links)}
 
         def arguments(at: int) -> tuple[Any, ...]:
@@ -222,5 +222,5 @@ class Exchange:
             return back, links, posts[at], sent
 
         if arriving[_HUB]:
-            tables.append(graph.hint(graph.add("hub", _received, *arguments(_HUB)), homes[_HUB]))
+            tables.append(graph.add_at(homes[_HUB], "hub", _received, *arguments(_HUB)))
         return [Call(_received, *arguments(at)) for at in range(len(homes))]

@@ -208,7 +208,7 @@ class CubePieces:
             for column in columns
         ]
         return [
-            graph.hint(graph.add(name, function, *items), home)
+            graph.add_at(home, name, function, *items)
             for home, *items in zip(self.homes, *lists, strict=True)
         ]
 
