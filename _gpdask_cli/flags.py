@@ -198,6 +198,12 @@ def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:
         add("--min-neighbors", type=count, metavar="K", help="no value where fewer are within D")
     add("--tolerance", type=float, default=1e-6, help="against the dense result (default: 1e-6)")
     add(
+        "--variance-tolerance",
+        type=float,
+        metavar="SHARE",
+        help="of each variance (default: 0.02, unless --method or --tolerance is given)",
+    )
+    add(
         "--precision", choices=["double", "mixed"], default="double", help="mixed: a float32 factor"
     )
     add("--tile-size", type=count, metavar="N", help="a tile's side (default: from the memory)")

@@ -13,7 +13,7 @@ from gpdask.storage.location import Location
 
 _SHAPING = """trend kernel noise optimize transform method neighbors tolerance duplicates precision
 max_distance min_neighbors equation domain exclude boundary validate seed steps bfgs_steps
-lbfgs_steps sampler shield"""
+lbfgs_steps sampler shield variance_tolerance"""
 _READING = """value coords secondary covariates categorical crs geographic na decimal dates encoding
 layer spacing to_crs"""
 

@@ -77,7 +77,9 @@ def plain_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def usable_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords with a device that the machines at hand have."""
+    """The keywords with a device that the machines at hand have, and what an older file lacks."""
+    if "tolerance" in keywords:  # a model from before this keyword keeps its variances
+        keywords = {"variance_tolerance": 0.0} | keywords
     if keywords["device"] == "cuda" and current_resources("auto").device != "cuda":
         logger.info("the model was fitted on GPUs, and there are none here, so it uses the CPU")
         return keywords | {"device": "auto"}

@@ -17,6 +17,8 @@ from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius
 
 #: The size of a moving neighbourhood, unless the user gives one.
 NEIGHBORS = 32
+#: The error of each variance, as a share of it, when neither a method nor a tolerance is given.
+VARIANCE_TOLERANCE = 0.02
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "optimize": (None, "variogram", "likelihood", "reml"),
@@ -25,6 +27,11 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "precision": ("double", "mixed"),
     "geographic": (None, False, True),
 }
+
+
+def _check_share(share: Any, name: str) -> None:
+    if not (isinstance(share, numbers.Real) and 0 <= float(share) < 1):
+        raise ValueError(f"{name} must be at least 0 and below 1, not {share!r}")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,6 +51,7 @@ class Keywords:
     max_distance: float | None = None
     min_neighbors: int | None = None
     tolerance: float = 1e-6
+    variance_tolerance: float | None = None
     device: str = "auto"
     tile_size: int | None = None
     duplicates: str = "auto"
@@ -84,8 +92,9 @@ class Settings(KrigingKeywords):
         for name in ("neighbors", "min_neighbors", "tile_size"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
-        if not (isinstance(self.tolerance, numbers.Real) and 0 <= self.tolerance < 1):
-            raise ValueError(f"tolerance must be at least 0 and below 1, not {self.tolerance!r}")
+        _check_share(self.tolerance, "tolerance")
+        if self.variance_tolerance is not None:
+            _check_share(self.variance_tolerance, "variance_tolerance")
         if isinstance(self.noise, str) and (self.noise != "fit" or self.optimize == "variogram"):
             raise ValueError('noise must be a variance, or "fit" with a likelihood to fit it by')
         if self.neighbors is not None and self.method == "exact":
@@ -131,6 +140,13 @@ class Settings(KrigingKeywords):
         """Whether the kernel and its hyperparameters are left to model selection."""
         return self.kernel is None and self.optimize is None
 
+    def _variance_share(self) -> float:
+        """`variance_tolerance`, or 0 if the variance follows `tolerance`."""
+        if self.variance_tolerance is not None:
+            return float(self.variance_tolerance)
+        unset = self.method == "auto" and self.tolerance == Keywords.tolerance
+        return VARIANCE_TOLERANCE if unset and self.neighbors is None else 0.0
+
     def solver_options(self, frame: Frame | None = None) -> Options:
         """The keywords that the solvers read. A radius is measured along the axes of space."""
         radius = None
@@ -148,6 +164,7 @@ class Settings(KrigingKeywords):
             self.neighbors is not None,
             self.kernel is not None,
             radius,
+            self._variance_share(),
         )
 
     def method_for(self, n: int, notes: Notes, default_neighbors: int = NEIGHBORS) -> str:

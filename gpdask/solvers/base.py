@@ -103,6 +103,8 @@ class Options(NamedTuple):
     classical: bool
     given_kernel: bool
     radius: Radius | None = None
+    #: The error of a variance as a share of it, where that is more than `tolerance` allows.
+    variance_tolerance: float = 0.0
 
     @property
     def want_tiles(self) -> bool:

@@ -28,7 +28,7 @@ P = 1.2 * scattered(300, seed=1)[0] - 10
 
 def iterative(kernel=KERNEL, data=(X, Y), **keywords):
     with only("iterative"):
-        return gd.Kriging(kernel, **{"noise": 0.1, **keywords}).fit(*data)
+        return gd.Kriging(kernel, **{"noise": 0.1, "method": "exact", **keywords}).fit(*data)
 
 
 def survey(name, n, d, seed):
@@ -206,3 +206,88 @@ def test_multipole_sums(d, accuracy):
     multipole, *sources = graph.compute(source_tasks(graph, system.products, ordered))
     sums = MultipoleSources(multipole, sources).at(system.covariance, targets)
     assert_close(sums, DENSE(targets, points) @ w, 20 * accuracy)
+
+
+def shares(kernel, points, targets, noise, **keywords):
+    """Each variance's error against plain NumPy, as a share of what it may have."""
+    y = np.sin(points[:, 0] / 7)
+    model = iterative(kernel, (points, y), noise=noise, **{"method": "auto", **keywords})
+    matrix = kernel(points, points) + noise * np.eye(len(points))
+    cross, ones = kernel(points, targets), np.ones(len(points))
+    solved = np.linalg.solve(matrix, np.c_[cross, ones])
+    exact = kernel(targets[:1], targets[:1])[0] - (cross * solved[:, :-1]).sum(axis=0)
+    exact += (1 - ones @ solved[:, :-1]) ** 2 / solved[:, -1].sum()
+    allowed = np.maximum(keywords.get("variance_tolerance", 0.02) * exact, 1e-6 * y.var())
+    return abs(model.predict(targets, True)[1] ** 2 - exact) / allowed
+
+
+@settings(max_examples=8)
+@given(
+    st.sampled_from([k.Exponential(1, 20), k.Matern(1, 15), k.Spherical(1, 30) + k.Nugget(0.2)]),
+    st.sampled_from([2, 2, 2, 1, 3]),
+    st.sampled_from(["uniform", "clusters", "lines", "gap"]),
+    st.sampled_from([0.02, 0.02, 0.2, 1e-3]),
+    st.sampled_from([1.0, 0.01, "uneven"]),
+    st.integers(0, 99),
+)
+def test_each_variance_is_within_its_share(kernel, d, layout, share, noise, seed):
+    points = survey(layout, 1200, d, seed)
+    if noise == "uneven":
+        noise = 0.5 / np.random.default_rng(seed).integers(1, 30, len(points))
+    targets = np.vstack([1.4 * scattered(400, d, seed + 1)[0] - 20, points[:50]])
+    assert shares(kernel, points, targets, noise, variance_tolerance=share).max() < 1
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, k.Matern(1, 10)], ids=str)
+def test_with_no_noise_the_share_holds_ever_closer_to_the_readings(kernel):
+    near = X[:200] + np.geomspace(1e-6, 1, 200)[:, None]
+    errors = shares(kernel, X, np.vstack([P, X[:50], near]), 0.0)
+    assert 1e-3 < errors.max() < 1
+
+
+LATTICE = 4.0 * np.indices((25, 25)).reshape(2, -1).T
+CROWDED = {
+    "smooth": (k.Matern(1, 30), X[:600], 0.5, 0.3),
+    "a nugget at readings on the grid": (k.Matern(1, 30) + k.Nugget(0.3), LATTICE, 0.0, 0.5),
+    "a cusp at each reading": (KERNEL, X[:600], 0.02, 1.3),
+    "readings at the nodes": (KERNEL, LATTICE[(LATTICE % 8 == 0).all(axis=1)], 0.0, 1.3),
+    "gaps": (KERNEL, survey("clusters", 600, 2, 0), 0.1, 0.5),
+}
+
+
+@pytest.mark.parametrize("name", CROWDED)
+def test_crowded_targets_are_interpolated_where_that_keeps_the_share(name, monkeypatch):
+    (kernel, points, noise, computed), counts, forms = CROWDED[name], [], windows.WindowPlan.forms
+
+    def counting(plan, observed, wanted):
+        counts.append(len(wanted.places))
+        return forms(plan, observed, wanted)
+
+    monkeypatch.setattr(windows.WindowPlan, "forms", counting)
+    targets = 24 + np.indices((129, 129)).reshape(2, -1).T / 4
+    assert shares(kernel, points, targets, noise).max() < 1
+    assert sum(counts) < computed * len(targets)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "share"),
+    [
+        ({"method": "auto"}, 0.02),
+        ({"method": "exact"}, None),
+        ({"method": "auto", "tolerance": 1e-5}, None),
+        ({"method": "auto", "variance_tolerance": 0}, None),
+        ({"method": "exact", "variance_tolerance": 0.1}, 0.1),
+    ],
+)
+def test_the_share_is_stated_and_saved(keywords, share, tmp_path):
+    iterative(**keywords).save(tmp_path / "model.zarr")
+    field = gd.load(tmp_path / "model.zarr").predict_grid({"x": [3.0, 50], "y": [9.0, 10]})
+    exact = krige(DENSE, X, Y, np.array([[3.0, 9], [50, 9]]), 0.1)[1].diagonal()
+    assert field.attrs.get("variance_tolerance") == share
+    assert (abs(field["variance"].values[0] - exact).max() > 1e-5) == bool(share)
+
+
+@pytest.mark.parametrize("share", [-0.1, 1, np.nan, "2%"])
+def test_a_share_outside_the_range_is_refused(share):
+    with pytest.raises(ValueError, match="variance_tolerance must be at least 0 and below 1"):
+        gd.Kriging(KERNEL, variance_tolerance=share).fit(X, Y)

@@ -56,7 +56,9 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         How many of each variable the local method uses; 20 by default. Giving it selects that.
     max_distance, min_neighbors : optional
         As for `Kriging`. The fewest are counted among the variable that is predicted.
-    geographic, crs, method, tolerance, device, tile_size, duplicates, precision : optional
+    geographic, crs, method, tolerance, variance_tolerance : optional
+        As for `Kriging`.
+    device, tile_size, duplicates, precision : optional
         As for `Kriging`.
 
     Attributes

@@ -90,7 +90,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
         As for `Kriging`, of the indicators.
     geographic, crs, method, neighbors, max_distance, min_neighbors : optional
         As for `Kriging`.
-    tolerance, device, tile_size, duplicates : optional
+    tolerance, variance_tolerance, device, tile_size, duplicates : optional
         As for `Kriging`.
 
     Attributes

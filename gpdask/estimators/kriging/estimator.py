@@ -56,6 +56,11 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     tolerance : float
         The error that the exact method may have against the dense result, as a share of the
         field's standard deviation (mean) or variance (variance). 0 is plain dense.
+    variance_tolerance : float, optional
+        The error that each variance of the exact method may have, as a share of that variance,
+        where this is more than ``tolerance`` allows. It is 0.02 unless you give ``method``,
+        ``neighbors`` or another ``tolerance``, and otherwise 0. Only conjugate gradients use the
+        room, for a much quicker map.
     device : {"auto", "cpu", "cuda"}
         ``"auto"`` is ``"cuda"`` when every worker has CuPy and a GPU.
     tile_size : int, optional

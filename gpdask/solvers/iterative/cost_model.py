@@ -12,8 +12,9 @@ from gpdask.farfield.multipole import has_far_field, leaf_sizes
 from gpdask.farfield.transfer import touched
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
-from gpdask.solvers.base import Job
+from gpdask.solvers.base import Job, Options
 from gpdask.solvers.iterative.nearby import tile_flops, window_size
+from gpdask.solvers.iterative.variances import VarianceTolerance
 from gpdask.spatial.partition import bounding_box, spread_rows
 
 #: The most observations in a window.
@@ -26,6 +27,8 @@ _ROOT = (8e5, 1.8e6, 1e7)
 _STEP, _TARGET = 2e9, 1e6
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
 _PENALTY = 1000
+#: The finest share of a variance at which interpolation is likely to pass its checks.
+_INTERPOLATED = 1e-3
 
 
 class WindowSizes(NamedTuple):
@@ -35,6 +38,8 @@ class WindowSizes(NamedTuple):
     among: np.ndarray
     #: At the targets, or else among the observations again.
     targets: np.ndarray
+    #: What is typical between the observations at the tolerance of the mean, which sets the steps.
+    for_mean: float
     #: Whether their matrices could be factored.
     sound: bool
 
@@ -44,10 +49,28 @@ class WindowSizes(NamedTuple):
         return float(np.quantile(np.r_[self.among, self.targets], 0.3))
 
 
+def is_smooth(problem: Problem) -> bool:
+    """Whether the kernel has a multipole form, and no peak but at the origin of all axes."""
+    covariance, every = problem.covariance, range(problem.dimensions)
+    return all(
+        has_far_field(structure, problem.dimensions)
+        and not any(len(leaf.axes or every) < len(every) for leaf in structure.kernel.leaves())
+        for structure in (by_structure(covariance) if covariance.labelled else [covariance])
+    )
+
+
+def interpolates(problem: Problem, tolerance: VarianceTolerance) -> bool:
+    """Whether to try interpolating the variance between crowded targets."""
+    return tolerance.share >= _INTERPOLATED and is_smooth(problem)
+
+
 def _needed(
-    problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], allowed: float
-) -> float:
-    """The neighbours that one site needs, from how fast the variance that they explain decays."""
+    problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], tolerance: VarianceTolerance
+) -> tuple[float, float]:
+    """The neighbours that one site needs, from how fast the variance that they explain decays.
+
+    The second number is what it would need for the ``tolerance`` of the mean.
+    """
     (target, place), n = site, len(places)
     covariance = problem.covariance.tabulated(5e3 * n).on_host()
     distance = np.square(places - place).sum(axis=1)
@@ -60,20 +83,28 @@ def _needed(
         points, backend = problem.points[rows], covariance.backend
         lower = backend.cholesky(covariance.lower_matrix(points, problem.noise[rows]))
         if lower is None or lower.diagonal().min() ** 2 < 1e-11 * problem.sill:
-            return math.nan
+            return math.nan, math.nan
         gains = np.square(backend.solve_lower(lower, covariance.matrix(points, target[None])))[:, 0]
         tails = np.cumsum(gains[::-1])[size - 1 :: -1]
         last, before = tails[size // 2], tails[size // 4] - tails[size // 2]
         decay = float(np.clip(last / max(before, 1e-300), 0.02, 0.7))
         beyond = last * decay / (1 - decay) * (size < n)
-        if beyond <= allowed:
-            return float((tails + beyond > allowed).sum() + 12)
-        if size >= most:
-            return float(min(size * 2 ** min(math.log(allowed / beyond, decay), 30), n))
+        variance = covariance.variance(target[None])[0] - gains.sum() - beyond
+        limits = 0.1 * tolerance.allowed(np.array([variance, 0.0]))
+        if beyond <= limits[1] or size >= most:
+            needed, for_mean = (
+                float((tails + beyond > allowed).sum() + 12)
+                if beyond <= allowed
+                else float(min(size * 2 ** min(math.log(allowed / beyond, decay), 30), n))
+                for allowed in limits
+            )
+            return needed, for_mean
         size = min(2 * size, most)
 
 
-def pilot_sizes(problem: Problem, tolerance: float, sample: np.ndarray | None) -> WindowSizes:
+def pilot_sizes(
+    problem: Problem, tolerance: VarianceTolerance, sample: np.ndarray | None
+) -> WindowSizes:
     """Measure window sizes between a few observations, and at a few of the ``sample``."""
     points, space = problem.points, problem.covariance.search_space(problem.points)
     places, rows, third = space(points), spread_rows(len(points), 3), min(3, len(points) - 1)
@@ -81,11 +112,12 @@ def pilot_sizes(problem: Problem, tolerance: float, sample: np.ndarray | None) -
     sites = 0.6 * points[rows] + 0.4 * points[[np.argpartition(a, third)[third] for a in apart]]
     if sample is not None:
         sites = np.vstack([sites, sample[spread_rows(len(sample), 4)]])
-    allowed = 0.1 * tolerance * problem.field_std**2 or math.inf
     with single_threaded_blas():
-        sizes = [_needed(problem, places, site, allowed) for site in zip(sites, space(sites))]
-    among, targets = np.split(np.nan_to_num(sizes, nan=200), [len(rows)])
-    return WindowSizes(among, targets if len(targets) else among, not np.isnan(sizes).any())
+        sizes = [_needed(problem, places, site, tolerance) for site in zip(sites, space(sites))]
+    needed, for_mean = np.nan_to_num(sizes, nan=200).T
+    among, targets = np.split(needed, [len(rows)])
+    typical, sound = float(np.median(for_mean[: len(rows)])), not np.isnan(sizes).any()
+    return WindowSizes(among, targets if len(targets) else among, typical, sound)
 
 
 def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:
@@ -146,12 +178,14 @@ def _variance_flops(problem: Problem, pilot: WindowSizes, targets: float) -> flo
     return 1.3 * ordinary + float(shared.mean()) + targets * _TARGET
 
 
-def flops(problem: Problem, tolerance: float, job: Job) -> tuple[float, float]:
+def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
     """Estimate the flops of the solve, and those of the rest of the job."""
-    n, query = len(problem.points), job.query
-    pilot = pilot_sizes(problem, tolerance, query.sample)
+    n, query, tolerance = len(problem.points), job.query, options.tolerance
+    if job.kind == "leave_one_out":
+        options = options._replace(variance_tolerance=0.0)
+    pilot = pilot_sizes(problem, VarianceTolerance.of(problem, options), query.sample)
     count, typical = max(query.size * query.share, 1), float(np.median(pilot.among))
-    steps = (2 + min(typical, 400) ** 0.5) * math.log10(tolerance) / -6
+    steps = (2 + min(pilot.for_mean, 400) ** 0.5) * math.log10(tolerance) / -6
     per_point, setup = _product_flops(problem, problem.columns)
     solving = (
         setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * per_point)

@@ -177,7 +177,9 @@ class Exchange:
         if readers := [at for at, (_, relayed) in enumerate(found) if relayed]:
             relayed = pieces.each(graph, "relayed", _relayed, posts)
             asked = [relayed[at] for at in readers]
-            posts.append(graph.add_at(pieces.homes[_HUB], "hub", _hub_post, held, tuple(readers), asked))
+            posts.append(
+                graph.add_at(pieces.homes[_HUB], "hub", _hub_post, held, tuple(readers), asked)
+            )
             links += [*((at, _HUB) for at in range(len(pieces))), *((_HUB, at) for at in readers)]
         # The other end of each link must learn of it.
         news: dict[tuple[int, int], list[Link]] = {}

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
+from gpdask.backend import to_host
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.base import Sites
 from gpdask.solvers.iterative import weights
+from gpdask.solvers.iterative.interpolation import interpolated
 from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
 from gpdask.solvers.iterative.sums import ChunkSums, MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
-from gpdask.solvers.iterative.variances import TargetVectors, report
+from gpdask.solvers.iterative.variances import TargetVectors, VarianceTolerance
 from gpdask.solvers.iterative.window import WindowInputs
 from gpdask.solvers.iterative.windows import WindowPlan
 from gpdask.solvers.regression import Readout, mean_of, variance_of
@@ -24,17 +27,32 @@ from gpdask.solvers.regression import Readout, mean_of, variance_of
 _COLUMNS, _ROWS = 32, 1 << 15
 
 
+def _variances(
+    plan: "VariancePlan", probes: MultipoleSources, observed: WindowInputs, targets: np.ndarray
+) -> np.ndarray:
+    """The variances of simple kriging, each from a window."""
+    covariance, priors = plan.covariance, to_host(plan.covariance.variance(targets))
+    given = targets, plan.space(targets), probes.at(covariance, targets), priors
+    wanted = TargetVectors(covariance, observed.points, *given, plan.tolerance)
+    forms, excess = plan.windows.forms(observed, wanted)
+    plan.tolerance.report(excess)
+    return np.asarray(priors - forms)
+
+
 def _explained(
     plan: "VariancePlan", probes: MultipoleSources, observed: WindowInputs, sites: Sites
 ) -> np.ndarray:
-    if not len(sites.points):
+    if not len(targets := sites.points):
         return np.empty(0)
-    covariance, places = plan.covariance, plan.space(sites.points)
-    probed = probes.at(covariance, sites.points)
-    wanted = TargetVectors(covariance, observed.points, sites.points, places, probed, plan.allowed)
-    forms, excess = plan.windows.forms(observed, wanted)
-    report(excess, plan.tolerance)
-    return forms
+    variances_at = partial(_variances, plan, probes, observed)
+    one_variable = not (plan.covariance.labelled and np.ptp(targets[:, -1]))
+    if plan.interpolates and one_variable:
+        simple = interpolated(
+            variances_at, targets, plan.space, observed.nearby.tree, plan.tolerance
+        )
+    else:
+        simple = variances_at(targets)
+    return np.asarray(to_host(plan.covariance.variance(targets)) - simple)
 
 
 @dataclass(frozen=True)
@@ -44,8 +62,9 @@ class VariancePlan:
     covariance: Covariance
     space: SearchSpace
     windows: WindowPlan
-    tolerance: float
-    allowed: float
+    tolerance: VarianceTolerance
+    #: Whether crowded targets are tried with `interpolated`.
+    interpolates: bool
 
 
 @dataclass

@@ -8,8 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpdask.farfield.coupled import by_structure
-from gpdask.farfield.multipole import has_far_field
 from gpdask.farfield.sums import FastSum
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import SearchSpace
@@ -37,6 +35,7 @@ from gpdask.solvers.iterative.predictor import (
 )
 from gpdask.solvers.iterative.sums import ChunkSums, MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
+from gpdask.solvers.iterative.variances import VarianceTolerance
 from gpdask.solvers.iterative.weights import IterativeSolution
 from gpdask.solvers.iterative.window import WindowInputs
 from gpdask.solvers.iterative.windows import WindowPlan
@@ -67,7 +66,7 @@ def _diagonal(
     places, rows = space(piece.points[part]), piece.held[0, 0] + np.arange(part.start, part.stop)
     wanted = variances.UnitVectors(windows.covariance, rows, places, piece.weights[part], *limits)
     forms, excess = windows.forms(observed, wanted)
-    variances.report(excess, limits[0])
+    VarianceTolerance(0.0, limits[0]).report(excess)
     return forms
 
 
@@ -97,12 +96,13 @@ class IterativeSolver:
     def __init__(
         self,
         problem: Problem,
-        tolerance: float,
+        options: Options,
         solved: PiecedVectors | np.ndarray,
         solution: IterativeSolution,
     ) -> None:
-        self.problem, self.tolerance, self.solution = problem, tolerance, solution
-        self._allowed = problem.variance_error(tolerance)
+        self.problem, self.options, self.solution = problem, options, solution
+        self.tolerance, self._variance = options.tolerance, VarianceTolerance.of(problem, options)
+        self._allowed = self._variance.amount
         self.system, self.regression = solution.system, solution.regression
         self.pieces, self._kept = self.system.pieces, Persisted()
         self.solved = solved if isinstance(solved, np.ndarray) else None
@@ -128,13 +128,7 @@ class IterativeSolver:
 
         A kernel on some of the axes is not smooth along them, and may suit the Kronecker solver.
         """
-        covariance, every = problem.covariance, range(problem.dimensions)
-        structures = by_structure(covariance) if covariance.labelled else [covariance]
-        smooth = all(
-            has_far_field(structure, problem.dimensions)
-            and not any(len(leaf.axes or every) < len(every) for leaf in structure.kernel.leaves())
-            for structure in structures
-        )
+        smooth = cost_model.is_smooth(problem)
         groups = [group for whole in problem.partitioned for group in whole.groups]
         gaps = any(group.column is not None for group in groups)
         return smooth and not (gaps or options.want_tiles or options.tolerance < FINEST)
@@ -149,7 +143,7 @@ class IterativeSolver:
             return None
         # Its tasks are too small to keep a GPU busy.
         seconds = dataclasses.replace(resources, device="cpu").seconds
-        solving, rest = map(seconds, cost_model.flops(problem, options.tolerance, job))
+        solving, rest = map(seconds, cost_model.flops(problem, options, job))
         everywhere = job.query.variance and job.kind != "fit"
         return Cost(solving + rest, _bytes(problem, resources.workers * everywhere), solving)
 
@@ -175,7 +169,7 @@ class IterativeSolver:
         solved, solution = weights.solve(system, problem, options.tolerance)
         if solution.excess > 1 and has_fallback():
             raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
-        solver = cls(problem, options.tolerance, solved, solution)
+        solver = cls(problem, options, solved, solution)
         if system.jitter:
             largest = system.pieces.collect(_largest, solution.regression.alpha, solved)
             miss = system.jitter * max(largest)
@@ -209,13 +203,13 @@ class IterativeSolver:
         system = IterativeSystem(problem, entry["jitter"])
         if "solved" not in entry:  # the weights stayed on the workers
             solved, solution = weights.solve(system, problem, options.tolerance)
-            return cls(problem, options.tolerance, solved, solution)
+            return cls(problem, options, solved, solution)
         solved, fields = entry["solved"], problem.values.shape[1]
         both = right_hand_sides(problem)[:, fields:].T @ solved
         regression = Regression(problem, np.eye(problem.columns), both)
         system = system.aimed_at(entry["accuracy"])
         solution = IterativeSolution(system, regression, entry["steps"], entry["excess"])
-        return cls(problem, options.tolerance, solved, solution)
+        return cls(problem, options, solved, solution)
 
     @property
     def jitter(self) -> float:
@@ -227,6 +221,7 @@ class IterativeSolver:
             "solver": "conjugate gradients",
             "steps": self.solution.steps,
             "tolerance": self.tolerance * max(self.solution.excess, 1),
+            **({"variance_tolerance": self._variance.share} if self._variance.share else {}),
             "precision": "double",
         }
 
@@ -244,8 +239,10 @@ class IterativeSolver:
         )
         return self._probed[crowded].get(tasks)
 
-    def _windows(self, sample: np.ndarray | None, resources: Resources) -> WindowPlan:
-        count = cost_model.pilot_sizes(self.problem, self.tolerance, sample).start
+    def _windows(
+        self, tolerance: VarianceTolerance, sample: np.ndarray | None, resources: Resources
+    ) -> WindowPlan:
+        count = cost_model.pilot_sizes(self.problem, tolerance, sample).start
         most = min(cost_model.WIDEST, int(math.sqrt(resources.task_memory / 24)))
         return WindowPlan(self.system.covariance, int(min(count, most / 4)), most)
 
@@ -275,11 +272,15 @@ class IterativeSolver:
             way_out = 'pass variance=False, or use method="local"'
             resources.require(_bytes(self.problem, resources.workers), job, way_out)
             logger.info("every worker gets all the readings, for the exact variance")
-        windows = self._windows(query.sample, resources)
+        windows = self._windows(self._variance, query.sample, resources)
+        interpolates = cost_model.interpolates(self.problem, self._variance)
+        description += ", and checked windows for the variance"
+        if share := self._variance.share:
+            description += f", to {100 * share:g}% of each"
         return dataclasses.replace(
             predictor,
-            description=description + ", and checked windows for the variance",
-            forms=VariancePlan(covariance, system.space, windows, tolerance, self._allowed),
+            description=description,
+            forms=VariancePlan(covariance, system.space, windows, self._variance, interpolates),
             probes=self._probes(crowded),
         )
 
@@ -294,7 +295,7 @@ class IterativeSolver:
         assert not self.problem.partitioned, "this is only a sample of the readings"
         problem = dataclasses.replace(self.problem, values=values)
         solved, solution = weights.solve(self.system, problem, self.tolerance)
-        return IterativeSolver(problem, self.tolerance, solved, solution)._reported(Notes())
+        return IterativeSolver(problem, self.options, solved, solution)._reported(Notes())
 
     def _in_memory(self) -> Regression:
         """The regression with the weights of all observations."""
@@ -304,7 +305,9 @@ class IterativeSolver:
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         graph, system, n = Graph(), self.system, self.problem.count
         resources, regression = current_resources(system.covariance.device), self._in_memory()
-        given = self._windows(None, resources), system.space, *self._probes(False)
+        # A residual is divided by its form, so the form needs the tolerance of a mean.
+        windows = self._windows(self._variance._replace(share=0.0), None, resources)
+        given = windows, system.space, *self._probes(False)
         limits = self.tolerance, self.problem.field_std or math.sqrt(self.problem.sill)
         most = min(max(n / (4 * resources.threads), 2048), 1 << 16)
         tasks = [

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.backend import Array
+from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Graph, Ref
+from gpdask.solvers.base import Options
 from gpdask.solvers.iterative.nearby import LayeredSearch
 from gpdask.solvers.iterative.pieces import CubePiece
 from gpdask.solvers.iterative.preconditioner import PieceRoot
@@ -17,6 +20,38 @@ from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.window import PROBES, WindowInputs
 from gpdask.spatial.ordering import thinning_levels
+
+
+class VarianceTolerance(NamedTuple):
+    """The error that a variance may have: the greater of a fixed amount and a share of itself."""
+
+    #: The amount, and the same as a share of the field's variance.
+    amount: float
+    tolerance: float
+    share: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> "VarianceTolerance":
+        """From the keywords ``tolerance`` and ``variance_tolerance``."""
+        tolerance = options.tolerance
+        return cls(problem.variance_error(tolerance), tolerance, options.variance_tolerance)
+
+    def allowed(self, variances: np.ndarray) -> np.ndarray:
+        """The error for each of these variances, which are known to be too high by up to that."""
+        return np.maximum(self.amount, self.share / (1 + self.share) * variances)
+
+    def report(self, excess: float) -> None:
+        """Warn if the widest windows missed the tolerance, by a factor of ``excess``."""
+        if excess <= 1:
+            return
+        whole, name = ("themselves", "variance_") if self.share else ("the field's", "")
+        stated = self.share or self.tolerance
+        reached = 10.0 ** math.ceil(math.log10(excess * stated))
+        warn(
+            f"some variances are good only to about {reached:.0e} of {whole}, not to the "
+            f"{name}tolerance of {stated:g}, because too many observations "
+            "bear on them; allow that tolerance, or pass tolerance=0 for the dense factor"
+        )
 
 
 def _nearby(space: SearchSpace, pieces: Sequence[CubePiece]) -> LayeredSearch:
@@ -62,13 +97,15 @@ class TargetVectors:
     targets: np.ndarray
     places: np.ndarray
     probed: np.ndarray
-    error: float
+    priors: np.ndarray
+    tolerance: VarianceTolerance
 
     def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
         return self.covariance.matrix(self.points[rows], self.targets[which])
 
-    def allowed(self, forms: np.ndarray) -> np.ndarray:
-        return np.full(len(forms), self.error)
+    def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The trend's share of the variance is left out, which errs on the safe side."""
+        return self.tolerance.allowed(self.priors[which] - forms)
 
 
 @dataclass(frozen=True)
@@ -85,20 +122,9 @@ class UnitVectors:
     def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
         return self.covariance.backend.asarray(1.0 * (rows[:, None] == self.stations[which]))
 
-    def allowed(self, forms: np.ndarray) -> np.ndarray:
+    def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The variance is one over the form, and a residual is at most a few of its roots."""
         ratio = self.field_std * np.sqrt(np.maximum(forms, 1e-100))
         return np.asarray(
             self.tolerance * np.maximum(forms, 1e-100) * ratio * np.minimum(ratio, 0.25)
-        )
-
-
-def report(excess: float, tolerance: float) -> None:
-    """Warn if the widest windows missed the tolerance, by a factor of ``excess``."""
-    if excess > 1:
-        reached = 10.0 ** math.ceil(math.log10(excess * tolerance))
-        warn(
-            f"some variances are good only to about {reached:.0e} of the field's, not to the "
-            f"tolerance of {tolerance:g}, because too many observations "
-            "bear on them; allow that tolerance, or pass tolerance=0 for the dense factor"
         )

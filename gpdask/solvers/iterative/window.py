@@ -38,8 +38,8 @@ class FormVectors(Protocol):
     def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
         """The (rows, which) entries of some vectors, as a new array."""
 
-    def allowed(self, forms: np.ndarray) -> np.ndarray:
-        """The error that forms of these values may have."""
+    def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The error that some vectors' forms may have, if they are about ``forms``."""
 
 
 class WindowInputs(NamedTuple):
@@ -135,7 +135,8 @@ class Sketch(ObservationWindow):
         shared, whitened = super().solve(cross[self.near]), whole.solve(cross)
         gram = backend.to_host(whitened.T @ whitened)
         sizes, vectors = np.linalg.eigh(gram - backend.to_host(shared.T @ shared))
-        kept = sizes > max(1e-13 * gram.trace(), 1e-4 * wanted.allowed(gram.diagonal()).min())
+        allowed = wanted.allowed(gram.diagonal(), leads).min()
+        kept = sizes > max(1e-13 * gram.trace(), 1e-4 * allowed)
         mixing = backend.asarray(vectors[:, kept] / np.sqrt(sizes[kept]))
         self.sums = (backend.solve_lower(whole.lower, whitened, True) @ mixing).T
         self.shared = (shared @ mixing).T

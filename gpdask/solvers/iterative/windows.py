@@ -63,7 +63,7 @@ class _TileWalk:
             forms, missed = window.forms(self.wanted, which)
             missed *= len(window.lower) < self.nearby.size
             self.out[which] = forms + missed
-            self.excess[which] = missed / (_MARGIN * self.wanted.allowed(forms))
+            self.excess[which] = missed / (_MARGIN * self.wanted.allowed(forms, which))
         return np.asarray(which[self.excess[which] > 1])
 
     def _fill(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class _TileWalk:
             count = int(self.reach * len(window.rows))
             candidates = self.nearby.around(centre[None], count, count // 8)
             terms, best = window.gains(self.wanted, leads, candidates)
-            terms /= _MARGIN * self.wanted.allowed(self.out[leads])
+            terms /= _MARGIN * self.wanted.allowed(self.out[leads], leads)
             seen = terms.sum() / self.excess[leads].sum()
             self.reach *= 1.1 if seen > 0.6 else 1.5 if seen > 0.3 else 3
             if seen > 0.3 or len(candidates) == self.nearby.size:
