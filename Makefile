@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Targets that compile the loops themselves, or need none, skip the build's hook that does.
+NO_HOOK := HATCH_BUILD_NO_HOOKS=1
 TORCH ?= torch==2.13.0
 # The tests compare with one class of cofi, whose other parts need gigabytes of packages.
 COFI := --no-deps cofi==0.2.12
@@ -13,6 +15,7 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q gpdask _gpdask_cli
+	$(BIN)/python -m gpdask.backend.precompile
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 # The tests of buckets start this server on loopback, and are skipped without it.
@@ -38,6 +41,7 @@ pictures: $(VENV)/.test
 
 # ONLY="fit meuse" runs some of them.
 benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m gpdask.backend.precompile
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # Installs the last commit from a wheel and from a git URL, and runs the demo elsewhere.
@@ -72,7 +76,7 @@ $(LOWEST)/.base: pyproject.toml
 	$(LOWEST)/bin/python -m pip install --quiet uv
 	$(UV) pip compile --python $(LOWEST) --resolution lowest-direct --extra gis --extra las \
 		--output-file $(LOWEST)/pins.txt pyproject.toml
-	$(UV) pip install --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . \
+	$(NO_HOOK) $(UV) pip install --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . \
 		geopandas hypothesis openpyxl pytest
 	touch $@
 
@@ -84,10 +88,10 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(NO_HOOK) $(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.test $(VENV)/.benchmark: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$(subst .,,$(notdir $@))]"
+	$(NO_HOOK) $(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$(subst .,,$(notdir $@))]"
 	$(BIN)/python -m pip install --quiet $(COFI)
 	touch $@

@@ -6,7 +6,7 @@ FROM python:3.12-slim AS base
 RUN apt-get update && apt-get install --yes --no-install-recommends libexpat1 \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 gpdask
-COPY pyproject.toml README.md LICENSE /src/
+COPY pyproject.toml hatch_build.py README.md LICENSE /src/
 COPY gpdask /src/gpdask
 COPY _gpdask_cli /src/_gpdask_cli
 RUN pip install --no-cache-dir /src

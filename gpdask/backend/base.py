@@ -12,6 +12,8 @@ Array: TypeAlias = Any  # a NumPy or a CuPy array
 
 #: A table has 2^BITS cells in each doubling of r², over this many either side of 1.
 TABLE_BITS, TABLE_OCTAVES, TABLE_DEGREE = 6, 128, 5
+#: Distances that agree to this share are equal, when neighbours are ranked.
+TIE = 1e-10
 
 
 class Program(NamedTuple):

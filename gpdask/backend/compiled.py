@@ -3,20 +3,16 @@
 Importing Numba is slow, so import this late. Plain loops also compile far faster than slices.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import boolean, float32, float64, int32, intp
 
-from gpdask.backend.jit import compiler
+from gpdask.backend.jit import ahead_of_time, compiler
 
 _compile = compiler()
-_LANES = 16
+_FLOATS, _INDEX = float64[:, ::1], int32[:, ::1]
 
 
+@ahead_of_time(_INDEX, intp)
 @_compile
 def distinct_pairs(members: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """See `Backend.distinct_pairs`. Sorts the occurrences by point, so it needs no hashing."""
@@ -50,76 +46,7 @@ def distinct_pairs(members: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     return first[:used], second[:used], index
 
 
-@intrinsic
-def _eliminate(
-    typing: Any, rows: Any, out: Any, start: Any, left: Any, right: Any, terms: Any, scale: Any
-) -> Any:
-    """``rows[out] = (rows[start] - Σ rows[left + p] * rows[right + p]) * rows[scale]``.
-
-    Each row is one vector of lanes. Written as loops this runs several times slower, because the
-    compiler cannot tell that the rows do not overlap and keeps the sum in memory.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, out, start, left, right, terms, scale = arguments
-        data = context.make_array(signature.args[0])(context, builder, array).data
-        base = builder.bitcast(data, ir.VectorType(ir.DoubleType(), _LANES).as_pointer())
-
-        def load(row: Any) -> Any:
-            return builder.load(builder.gep(base, [row]), align=8)
-
-        total = cgutils.alloca_once_value(builder, load(start))
-        with cgutils.for_range(builder, terms) as loop:
-            a, b = (load(builder.add(side, loop.index)) for side in (left, right))
-            product = builder.fmul(a, b, flags=["contract"])
-            builder.store(builder.fsub(builder.load(total), product, flags=["contract"]), total)
-        result = builder.fmul(builder.load(total), load(scale))
-        builder.store(result, builder.gep(base, [out]), align=8)
-
-    return types.void(rows, *[types.intp] * 6), generate
-
-
-@_compile
-def solve_batch(
-    values: np.ndarray, index: np.ndarray, rhs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """See `Backend.solve_batch`. Systems are interleaved, so each SIMD lane factors one."""
-    columns, systems, k = rhs.shape
-    solution, pivots = np.empty_like(rhs), np.empty(systems)
-    # One buffer holds the packed triangle, the solution, 1 / diagonal, and a row of ones.
-    x = index.shape[1]
-    reciprocal, one = x + k, x + 2 * k
-    rows = np.ones((one + 1, _LANES))
-    for base in range(0, systems, _LANES):
-        width = min(_LANES, systems - base)
-        for lane in range(width):
-            pivots[base + lane] = np.inf
-        for e in range(x):
-            for lane in range(width):
-                rows[e, lane] = values[np.uint32(index[base + lane, e])]
-        for i in range(k):
-            row = i * (i + 1) // 2
-            for j in range(i):
-                _eliminate(rows, row + j, row + j, row, j * (j + 1) // 2, j, reciprocal + j)
-            _eliminate(rows, row + i, row + i, row, row, i, one)
-            for lane in range(width):
-                pivot = rows[row + i, lane]
-                pivots[base + lane] = min(pivots[base + lane], pivot)
-                rows[reciprocal + i, lane] = 1 / np.sqrt(pivot) if pivot > 0 else 0.0
-        for c in range(columns):
-            for i in range(k):
-                for lane in range(width):
-                    rows[x + i, lane] = rhs[c, base + lane, i]
-                _eliminate(rows, x + i, x + i, i * (i + 1) // 2, x, i, reciprocal + i)
-            for i in range(k - 1, -1, -1):
-                _eliminate(rows, x + i, x + i, 0, 0, 0, reciprocal + i)
-                for lane in range(width):
-                    solution[c, base + lane, i] = rows[x + i, lane]
-                for j in range(i):
-                    _eliminate(rows, x + j, x + j, i * (i + 1) // 2 + j, x + i, 1, one)
-    return solution, pivots
-
-
+@ahead_of_time(_INDEX, _FLOATS, _FLOATS, intp)
 @_compile
 def bilinear_gradient(index: np.ndarray, u: np.ndarray, w: np.ndarray, size: int) -> np.ndarray:
     """See `Backend.bilinear_gradient`."""
@@ -134,6 +61,7 @@ def bilinear_gradient(index: np.ndarray, u: np.ndarray, w: np.ndarray, size: int
     return total
 
 
+@ahead_of_time(_INDEX, _FLOATS, _FLOATS)
 @_compile
 def autoregress(earlier: np.ndarray, weights: np.ndarray, field: np.ndarray) -> None:
     """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
@@ -143,6 +71,7 @@ def autoregress(earlier: np.ndarray, weights: np.ndarray, field: np.ndarray) -> 
                 field[i, c] += weights[i, j] * field[earlier[i, j], c]
 
 
+@ahead_of_time(_FLOATS, int32[::1], _FLOATS)
 @_compile
 def add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     """See `Backend.add_rows`."""
@@ -152,6 +81,7 @@ def add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
             out[row, j] += values[i, j]
 
 
+@ahead_of_time(_INDEX, float32[:, ::1], _FLOATS)
 @_compile
 def sparse_rows(index: np.ndarray, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
     """See `Backend.sparse_rows`. Two columns at a time, because each sum waits on its last term."""
@@ -168,6 +98,7 @@ def sparse_rows(index: np.ndarray, entries: np.ndarray, x: np.ndarray) -> np.nda
     return out
 
 
+@ahead_of_time(_INDEX, float32[:, ::1], _FLOATS, intp)
 @_compile
 def sparse_columns(index: np.ndarray, entries: np.ndarray, x: np.ndarray, size: int) -> np.ndarray:
     """See `Backend.sparse_columns`."""
@@ -180,6 +111,7 @@ def sparse_columns(index: np.ndarray, entries: np.ndarray, x: np.ndarray, size: 
     return out
 
 
+@ahead_of_time(_FLOATS, _FLOATS, float64[::1], int32[::1], boolean, boolean)
 @_compile
 def bin_pairs(
     left: np.ndarray,
@@ -225,6 +157,7 @@ def bin_pairs(
     return totals
 
 
+@ahead_of_time(_INDEX, _FLOATS, _FLOATS, _FLOATS)
 @compiler("reassoc")
 def bilinear_forms(
     index: np.ndarray, w: np.ndarray, a: np.ndarray, matrices: np.ndarray

@@ -20,6 +20,8 @@ from gpdask.backend.heap import keep_small_blocks
 _BLOCK = 64
 #: Rows up to which the loops in `strips` beat that.
 _STRIPS = 2000
+#: With up to so many points, loading compiled code would take longer than a whole fit.
+FEW_POINTS = 200
 
 
 def _half(size: int) -> int:
@@ -138,7 +140,7 @@ class CpuBackend(Backend):
         return first.copy(), second.copy(), index  # the copies let go of the unused space
 
     def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
-        return _compiled().solve_batch(*map(_plain, (values, index, rhs)))
+        return _compiled("batched").solve_batch(*map(_plain, (values, index, rhs)))
 
     def bilinear_gradient(self, index: Array, u: Array, w: Array, size: int) -> Array:
         return _compiled().bilinear_gradient(*map(_plain, (index, u, w)), size)
@@ -166,10 +168,11 @@ class CpuBackend(Backend):
         return _compiled().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
 
     def tabulated(self, loop: str, program: Program, *arguments: Any) -> Array:
-        """Run one of the loops in `tabulated`."""
+        """Run one of the loops in `tabulated`, or `batched.solve_neighbourhoods`."""
         keep_small_blocks()
         arrays = (_plain(a) if isinstance(a, np.ndarray) else a for a in arguments)
-        return getattr(_compiled("tabulated"), loop)(program, *arrays)
+        module = _compiled("batched" if loop == "solve_neighbourhoods" else "tabulated")
+        return getattr(module, loop)(program, *arrays)
 
     def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
         """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
@@ -178,3 +181,12 @@ class CpuBackend(Backend):
     def bilinear_forms(self, index: Array, w: Array, a: Array, matrices: Array) -> Array:
         """``wᵀ M w`` and ``wᵀ M a``, as (2, matrices, systems), with `solve_batch`'s ``index``."""
         return _compiled().bilinear_forms(*map(_plain, (index, w, a, matrices)))
+
+    def nearest(self, points: Array, places: Array, k: int, ranked: bool) -> tuple[Array, ...]:
+        """The ascending distances and the rows of each place's ``k`` nearest ``points``.
+
+        The third result says which places are settled. The others need a tree: those that lie
+        alone among many points, and those with a tie for last, unless ``ranked`` gives it to the
+        lowest rows.
+        """
+        return _compiled("neighbours").nearest(_plain(points), _plain(places), k, ranked)

@@ -7,17 +7,17 @@ of its rows in registers, while the factor streams past.
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
+from llvmlite import ir
+from numba import float64, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpdask.backend.jit import compiler
+from gpdask.backend.jit import ahead_of_time, compiler, inner
+from gpdask.backend.precompiled import processors
 
 _compile = compiler()
-_inner = compiler(_nrt=False)
 #: Floats in a register, and rows and registers across of the sums, which fill the register file.
-_LANES, _ROWS = (8, 8) if binding.get_host_cpu_features().get("avx512f") else (4, 4)
+_LANES, _ROWS = (8, 8) if "x86-64-v4" in processors() else (4, 4)
 _ACROSS = 3
 _WIDTH = _ACROSS * _LANES
 #: Strips that share one pass over the factor.
@@ -103,14 +103,14 @@ def _copy(typing: Any, source: Any, target: Any) -> Any:
     return types.void(source, target), generate
 
 
-@_inner
+@inner()
 def _forward(lower: np.ndarray, strips: np.ndarray, start: int, stop: int) -> None:
     for first in range(start, stop, _ROWS):
         for s in range(len(strips)):
             _solve_rows(lower, strips[s], first, first)
 
 
-@_inner
+@inner()
 def _solve(lower: np.ndarray, b: np.ndarray, strips: np.ndarray, start: int) -> None:
     """Solve in place for the columns of ``b`` from ``start`` on, as many as ``strips`` hold."""
     for back in (False, True):
@@ -137,6 +137,7 @@ def _workspace(size: int) -> np.ndarray:
     return flat[skip : skip + len(flat) - 8].reshape(_TOGETHER, rows, _WIDTH)
 
 
+@ahead_of_time(float64[:, ::1], float64[:, ::1])
 @_compile
 def solve_lower(lower: np.ndarray, b: np.ndarray) -> None:
     """``b = lower⁻¹ b``."""
@@ -147,13 +148,14 @@ def solve_lower(lower: np.ndarray, b: np.ndarray) -> None:
         _solve(lower, b, strips[:used], start)
 
 
+@ahead_of_time(float64[:, ::1])
 @_compile
 def cholesky(a: np.ndarray) -> bool:
     """Factor the lower triangle in place, a strip of rows at a time. False if that breaks down."""
     return _factor(a, _workspace(len(a)))
 
 
-@_inner
+@inner()
 def _factor(a: np.ndarray, strips: np.ndarray) -> bool:
     size = len(a)
     for start in range(0, size, _TOGETHER * _WIDTH):

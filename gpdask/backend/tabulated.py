@@ -4,24 +4,27 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import boolean, float64, int32, int64, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
-from gpdask.backend.jit import compiler
+from gpdask.backend.jit import ahead_of_time, compiler, inner
 
 _compile = compiler()
-# Counting references to its arguments would take longer than a short row does.
-_inner = compiler(_nrt=False)
 #: Values that are worked on at a time, and stay in the first cache.
-_RUN = 256
+RUN = 256
 _SHIFT = 52 - TABLE_BITS
 _FIRST = (1023 - TABLE_OCTAVES) << TABLE_BITS
 _CELLS, _LANES = 2 * TABLE_OCTAVES << TABLE_BITS, 4
 _LEAST, _MOST = 2.0**-TABLE_OCTAVES, 0.999 * 2.0**TABLE_OCTAVES
 _WIDTH = TABLE_DEGREE + 1
 _ONE = 1023 << 52
+_FLOATS = float64[:, ::1]
+#: Numba's type for a `Program`.
+PROGRAM = types.NamedTuple(
+    [int64[:, ::1], _FLOATS, _FLOATS, float64[::1], _FLOATS, float64[:, :, ::1], float64], Program
+)
 
 
 @intrinsic
@@ -48,7 +51,7 @@ def _look_up(typing: Any, tables: Any, table: Any, work: Any, row: Any, count: A
             return (wholes if isinstance(value, int) else reals)([value] * _LANES)
 
         first = start(tables, 0, table, _CELLS * _WIDTH)
-        values = builder.bitcast(start(work, 2, row, _RUN), reals.as_pointer())
+        values = builder.bitcast(start(work, 2, row, RUN), reals.as_pointer())
         with cgutils.for_range(builder, builder.lshr(builder.add(count, whole(3)), whole(2))) as at:
             slot = builder.gep(values, [at.index])
             squares = builder.load(slot, align=8)
@@ -87,7 +90,7 @@ def _look_up(typing: Any, tables: Any, table: Any, work: Any, row: Any, count: A
 
 
 @_compile
-def _features(program: Program, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
+def features(program: Program, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """Each factor's coordinates, as (features, points). Only those of tables are shifted."""
     maps = program.maps
     out = np.zeros((len(maps), len(points)))
@@ -101,8 +104,8 @@ def _features(program: Program, points: np.ndarray, origin: np.ndarray) -> np.nd
     return out
 
 
-@_inner
-def _row(
+@inner()
+def covariance_row(
     program: Program,
     left: np.ndarray,
     i: int,
@@ -112,8 +115,8 @@ def _row(
 ) -> None:
     """``out[j] = k(left[:, i], right[:, j])``."""
     steps, work, product = program.steps, scratch[0], scratch[1]
-    for base in range(0, len(out), _RUN):
-        count, written = min(_RUN, len(out) - base), False
+    for base in range(0, len(out), RUN):
+        count, written = min(RUN, len(out) - base), False
         total = out[base:]
         for s in range(len(steps)):
             start, stop, table = steps[s, 0], steps[s, 1], steps[s, 2]
@@ -159,57 +162,60 @@ def _row(
                     total[j] = work[j] + offset
 
 
+@ahead_of_time(PROGRAM, _FLOATS, _FLOATS, boolean)
 @_compile
 def matrix(program: Program, rows: np.ndarray, columns: np.ndarray, lower: bool) -> np.ndarray:
     """``k(rows[i], columns[j])``. With ``lower``, zeros above the diagonal."""
-    left, right = _features(program, rows, columns[0]), _features(program, columns, columns[0])
+    left, right = features(program, rows, columns[0]), features(program, columns, columns[0])
     out = np.empty((len(rows), len(columns)))
-    scratch = np.zeros((2, _RUN))
+    scratch = np.zeros((2, RUN))
     for i in range(len(rows)):
         stop = i + 1 if lower else len(columns)
-        _row(program, left, i, right, out[i, :stop], scratch)
+        covariance_row(program, left, i, right, out[i, :stop], scratch)
         out[i, stop:] = 0.0
     return out
 
 
+@ahead_of_time(PROGRAM, _FLOATS, int32[:, ::1], _FLOATS)
 @_compile
 def gathered(
     program: Program, points: np.ndarray, members: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
     """``k(points[members[i, j]], targets[i])``."""
-    left, every = _features(program, targets, points[0]), _features(program, points, points[0])
+    left, every = features(program, targets, points[0]), features(program, points, points[0])
     out, right = np.empty(members.shape), np.empty((len(every), members.shape[1]))
-    scratch = np.zeros((2, _RUN))
+    scratch = np.zeros((2, RUN))
     for i in range(len(targets)):
         for f in range(len(every)):
             for j in range(members.shape[1]):
                 right[f, j] = every[f, np.uint32(members[i, j])]
-        _row(program, left, i, right, out[i], scratch)
+        covariance_row(program, left, i, right, out[i], scratch)
     return out
 
 
+@ahead_of_time(PROGRAM, _FLOATS, int32[::1], int32[::1])
 @_compile
 def listed(
     program: Program, points: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
     """``k(points[first[i]], points[second[i]])``, which is quick where ``first`` repeats."""
-    every, out = _features(program, points, points[0]), np.empty(len(first))
-    right = np.empty((len(every), _RUN))
-    scratch = np.zeros((2, _RUN))
+    every, out = features(program, points, points[0]), np.empty(len(first))
+    right = np.empty((len(every), RUN))
+    scratch = np.zeros((2, RUN))
     start = 0
     while start < len(first):
         stop = start + 1
-        while stop < min(len(first), start + _RUN) and first[stop] == first[start]:
+        while stop < min(len(first), start + RUN) and first[stop] == first[start]:
             stop += 1
         for f in range(len(every)):
             for j in range(start, stop):
                 right[f, j - start] = every[f, np.uint32(second[j])]
-        _row(program, every, np.int64(first[start]), right, out[start:stop], scratch)
+        covariance_row(program, every, np.int64(first[start]), right, out[start:stop], scratch)
         start = stop
     return out
 
 
-@compiler("reassoc", _nrt=False)
+@inner("reassoc")
 def _add_dots(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for c in range(len(out)):
         total, column = 0.0, weights[c]
@@ -218,6 +224,7 @@ def _add_dots(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
         out[c] += total
 
 
+@ahead_of_time(PROGRAM, _FLOATS, _FLOATS, _FLOATS, int64[:, ::1])
 @_compile
 def block_sums(
     program: Program,
@@ -227,11 +234,11 @@ def block_sums(
     blocks: np.ndarray,
 ) -> np.ndarray:
     """See `Covariance.block_sums`. The points of blocks with the same targets are put together."""
-    most, columns = 4 * _RUN, weights.shape[1]
+    most, columns = 4 * RUN, weights.shape[1]
     out = np.zeros((len(targets), columns))
     near, transposed = np.empty((most, points.shape[1])), np.empty((columns, most))
     packed, values = np.empty((most, columns)), np.empty(16 * most)
-    scratch = np.zeros((2, _RUN))
+    scratch = np.zeros((2, RUN))
     b, taken = 0, 0
     while b < len(blocks):
         low, high, count = blocks[b, 0], blocks[b, 1], 0
@@ -249,15 +256,18 @@ def block_sums(
             count, taken = count + size, taken + size
             if start + size == blocks[b, 3]:
                 b, taken = b + 1, 0
-        left = _features(program, targets[low:high], targets[low])
-        right = _features(program, near[:count], targets[low])
+        left = features(program, targets[low:high], targets[low])
+        right = features(program, near[:count], targets[low])
         for base in range(low, high, 16):
             rows = min(16, high - base)
             tile = values[: rows * count].reshape(rows, count)
             for i in range(rows):
-                _row(program, left, base - low + i, right, tile[i], scratch)
+                covariance_row(program, left, base - low + i, right, tile[i], scratch)
                 if columns <= 3:
                     _add_dots(tile[i], transposed, out[base + i])
             if columns > 3:
-                out[base : base + rows] += tile @ packed[:count]
+                product = tile @ packed[:count]
+                for i in range(rows):
+                    for c in range(columns):
+                        out[base + i, c] += product[i, c]
     return out

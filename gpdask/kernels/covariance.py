@@ -300,6 +300,19 @@ class Covariance:
         values = (self._values(Pairs(left, support[:, None], self.sphere)) for support in supports)
         return sum(values) / len(supports)
 
+    def solve_neighbourhoods(
+        self, points: Array, noise: np.ndarray, members: np.ndarray, rhs: Array
+    ) -> tuple[Array, Array] | None:
+        """`Backend.solve_batch` for ``k + diag(noise)`` among each row of ``members``.
+
+        It lists no pairs, and is quickest where each row shares most members with those before it.
+        Returns None unless the kernel is read from tables.
+        """
+        if self._tables(points.shape[1] + (self.sphere is not None)) is None:
+            return None
+        loop = self._loop("solve_neighbourhoods", points := self.embed(points))
+        return loop and loop(points, noise, members, rhs)
+
     def variance(self, targets: Array) -> Array:
         """The prior variance of each target."""
         backend, targets = self.backend, self.backend.asarray(targets)

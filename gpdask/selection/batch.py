@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.cpu import FEW_POINTS, CpuBackend
 from gpdask.backend.small import SmallBackend
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Linearised
@@ -21,8 +21,6 @@ from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.vecchia.conditionals import Conditionals, Innovations
 from gpdask.vecchia.neighbourhoods import renumber
 
-#: Up to this many rows, loading compiled code would take longer than the whole selection.
-_FEW = 200
 #: White variance that every model has, in sills. It keeps a smooth kernel positive definite.
 LEAST_WHITE = 1e-9
 
@@ -56,7 +54,7 @@ class TrainingBatch:
     ) -> None:
         self.targets, self.backend = (
             targets,
-            SmallBackend() if len(points) <= _FEW else CpuBackend(),
+            SmallBackend() if len(points) <= FEW_POINTS else CpuBackend(),
         )
         #: The rows that the conditionals read, which is how they number them.
         self.rows, members = renumber(np.c_[np.sort(neighbours, axis=1), targets], len(points))

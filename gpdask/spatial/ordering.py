@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from gpdask.backend.base import TIE
+from gpdask.backend.cpu import FEW_POINTS, CpuBackend
 from gpdask.spatial.partition import bounding_box
 
 #: The longest permutation that is drawn whole. Any part of a longer one has a closed form.
@@ -67,6 +69,14 @@ def curve_order(keys: np.ndarray, ties: Sequence[np.ndarray]) -> np.ndarray:
     return along
 
 
+def curve_runs(points: np.ndarray, most: int) -> list[np.ndarray]:
+    """The rows in the order of a Morton curve, cut into even runs of at most ``most``."""
+    if not len(points):
+        return []
+    order = np.argsort(MortonCurve.through(bounding_box(points)).keys(points))
+    return np.array_split(order, math.ceil(len(points) / most))
+
+
 @lru_cache(1)
 def _permuted_ranks(count: int) -> np.ndarray:
     order, ranks = np.arange(count, dtype=np.int32), np.empty(count, dtype=np.int32)
@@ -110,17 +120,44 @@ def build_tree(points: np.ndarray) -> cKDTree:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
+def _search(
+    tree: cKDTree, places: np.ndarray, count: int, ranked: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search with compiled code where that is quicker, and leave the other places to the tree."""
+    by_tree = partial(_ranked_by_tree if ranked else _by_tree, tree, count=count)
+    few = tree.n <= FEW_POINTS or len(places) * count < max(4096, tree.n / 8)
+    if few or tree.m > 3 or not 4 <= count <= tree.n or not np.isfinite(places).all():
+        return by_tree(places)
+    distances, rows, settled = CpuBackend().nearest(tree.data, places.astype(float), count, ranked)
+    if len(rest := np.flatnonzero(~settled)):
+        distances[rest], rows[rest] = by_tree(places[rest])
+    return distances, rows
+
+
+def query(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and rows of the ``count`` nearest points. The tree decides a tie for last."""
+    return _search(tree, places, count, ranked=False)
+
+
 def nearest(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and rows of the ``count`` nearest points. The lowest rows win a tie for last.
+    """`query`, but the lowest rows win a tie for last.
 
     The tree's own choice would depend on which other points it holds.
     """
+    return _search(tree, places, count, ranked=True)
+
+
+def _by_tree(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return tree.query(places, [*range(1, count + 1)])
+
+
+def _ranked_by_tree(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     distances, rows = np.empty((len(places), count)), np.empty((len(places), count), dtype=np.intp)
     pending = np.arange(len(places))
     for spare in (1, 8, 64):  # bounded, as one site can be repeated thousands of times
         lengths, candidates = tree.query(places[pending], count + spare)
         last = lengths[:, count - 1, None]
-        tied = abs(lengths - last) <= 1e-10 * last
+        tied = abs(lengths - last) <= TIE * last
         split = np.flatnonzero(tied[:, count])
         ranks = np.where(
             tied[split], candidates[split], np.where(lengths[split] < last[split], -1, tree.n)

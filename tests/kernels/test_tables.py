@@ -38,3 +38,17 @@ def test_every_loop(kernel, origin):
     first, second = np.sort(members[:, 0]), members[:, 1].copy()
     listed = tables.listed(tables.pair_list(X, first, second))
     assert_close(listed, plain.paired(X[first], X[second]), limit)
+
+
+@pytest.mark.parametrize("k", [1, 6, 33, 270])
+@pytest.mark.parametrize("kernel", KERNELS[::2], ids=str)
+def test_neighbourhoods_are_solved_whether_or_not_they_overlap(kernel, k):
+    X, random = scattered(600)[0], np.random.default_rng(k)
+    sliding = np.arange(k) + np.cumsum(random.integers(4, size=(30, 1)), axis=0)
+    members = np.vstack([sliding, [random.permutation(600)[:k] for _ in range(5)]]).astype("i4")
+    noise, rhs = random.uniform(0.1, 1, 600), random.normal(size=(3, *members.shape))
+    plain = Covariance.over(kernel, X)
+    blocks = (plain.matrix(X, X) + np.diag(noise))[members[:, :, None], members[:, None]]
+    solution, pivots = plain.tabulated().solve_neighbourhoods(X, noise, members, rhs)
+    assert_close(solution, np.linalg.solve(blocks, rhs.T.swapaxes(0, 1)).transpose(2, 0, 1), 1e-9)
+    assert_close(pivots, np.linalg.cholesky(blocks).diagonal(0, 1, 2).min(axis=1) ** 2, 1e-9)

@@ -15,8 +15,8 @@ from gpdask.kernels.covariance import SearchSpace
 from gpdask.solvers.base import Options, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, covering_balls, within
 from gpdask.solvers.neighbourhood.gaps import SUPPORT, Pyramid, gap_share, shore_share
-from gpdask.spatial.ordering import build_tree, nearest, thinning_levels
-from gpdask.spatial.partition import bounding_box, compact_groups
+from gpdask.spatial.ordering import build_tree, curve_runs, nearest, query, thinning_levels
+from gpdask.spatial.partition import bounding_box
 from gpdask.vecchia.neighbourhoods import batch_size
 
 
@@ -61,11 +61,10 @@ class NearestRule:
         """The nearest neighbours' batches. The targets that need more are appended to ``gaps``."""
         places, (share, reach) = self.space(targets), np.zeros((2, len(targets)))
         count = min(self.k + (left_out is not None), tree.n)
-        for rows in compact_groups(places, math.ceil(len(targets) / self.batch)):
-            if self.classical and not self.ranked:  # a stated number keeps its answers, ties too
-                distances, members = tree.query(places.take(rows, 0), [*range(1, count + 1)])
-            else:
-                distances, members = nearest(tree, places[rows], count)
+        # A stated number keeps its answers, ties too.
+        search = query if self.classical and not self.ranked else nearest
+        for rows in curve_runs(places, self.batch):
+            distances, members = search(tree, places.take(rows, 0), count)
             if left_out is not None:
                 others = np.argsort(members == left_out[rows, None], axis=1, kind="stable")
                 members = np.take_along_axis(members, others[:, :-1], axis=1)
@@ -179,7 +178,7 @@ class NearestNeighbourhood:
                 searches.append((tree, clamped, SUPPORT[0], slack))
         keep = np.zeros(self._tree.n, dtype=bool)
         for tree, at, count, slack in searches:
-            reach = tree.query(at, [min(count, tree.n)])[0] * (1 + 1e-9) + 2 * slack
+            reach = query(tree, at, min(count, tree.n))[0][:, -1:] * (1 + 1e-9) + 2 * slack
             bounds = np.array([(at - reach).min(axis=0), (at + reach).max(axis=0)])
             keep[: tree.n] |= within(self._columns[:, : tree.n], bounds)
         return np.flatnonzero(keep)

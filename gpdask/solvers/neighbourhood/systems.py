@@ -77,6 +77,19 @@ class KrigingSystems:
         terms = halo.columns[:, self.coefficients.shape[1] :]
         return Sites(halo.points, terms[:, np.argsort(self.slopes + self.means)])
 
+    def _solve_each(
+        self, points: np.ndarray, noise: np.ndarray, members: np.ndarray, sides: Array
+    ) -> tuple[Array, float]:
+        """Solve among each ascending row of ``members``. Also returns any further jitter."""
+        among = self.covariance
+        if members[:, 0].min() >= 0:
+            solved = among.solve_neighbourhoods(points, noise + self.jitter, members, sides)
+            if solved and (solved[1] > PIVOT_FLOOR * self.sill).all():
+                return solved[0], 0.0
+        near = Neighbourhoods.in_order(among, among.backend, points, noise, members)
+        entries = near.entries(among, self.jitter, self.sill)
+        return near.solve(among.backend, entries, sides, self.sill)
+
     def _separate(
         self, covariance: Covariance, halo: Halo, targets: list[np.ndarray], members: np.ndarray
     ) -> _Sums:
@@ -84,19 +97,19 @@ class KrigingSystems:
         backend, (count, k), variables = covariance.backend, members.shape, len(targets)
         xp, (used, members) = backend.xp, renumber(members, len(halo.points))
         points, noise, columns = halo.take(used)
-        near, columns = Neighbourhoods.of(covariance, points, noise, members), xp.asarray(columns)
+        members.sort(axis=1)
+        near, columns = backend.asarray(np.maximum(members, 0)), xp.asarray(columns)
         sides = xp.empty((variables + len(self.means), count, k))
         for at, places in enumerate(targets):
-            sides[at] = covariance.gathered(points, near.members, places)
+            sides[at] = covariance.gathered(points, near, places)
         for at in range(-len(self.means), 0):  # with one variable, F is the same in every row
-            sides[at] = columns[:, at].take(near.members) if covariance.labelled else columns[0, at]
-        if members.min() < 0:  # blanks come first
+            sides[at] = columns[:, at].take(near) if covariance.labelled else columns[0, at]
+        if members[:, 0].min() < 0:  # blanks come first
             sides *= backend.asarray(np.arange(k) >= (members < 0).sum(axis=1, keepdims=True))
-        entries = near.entries(self.covariance, self.jitter, self.sill)
-        solved, jitter = near.solve(backend, entries, sides, self.sill)
+        solved, jitter = self._solve_each(points, noise, members, sides)
         sums = xp.empty((count, len(sides), columns.shape[1]))
         for part in backend.pieces(count, k * columns.shape[1] // 4):
-            sums[part] = solved[:, part].swapaxes(0, 1) @ columns.take(near.members[part], axis=0)
+            sums[part] = solved[:, part].swapaxes(0, 1) @ columns.take(near[part], axis=0)
         explained = xp.einsum("vmk,vmk->mv", solved[:variables], sides[:variables])
         sums = backend.to_host(sums)
         return backend.to_host(explained), sums[:, :variables], sums[:, variables:], jitter
