@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.kernels.geometry import Sphere
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.ordering import build_tree, query
 
 _NEIGHBOURS = 12
 #: The weight of the overall level, in validation errors.
@@ -21,7 +21,7 @@ _PRIOR = 2.0
 
 def taper(tree: cKDTree, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nearest anchors, with weights that fall to zero at the last and so never jump."""
-    distances, anchors = tree.query(places, [*range(1, min(_NEIGHBOURS + 1, tree.n) + 1)])
+    distances, anchors = query(tree, places, min(_NEIGHBOURS + 1, tree.n))
     ratios = distances[:, :-1] / np.maximum(distances[:, -1:], 1e-300)
     return anchors[:, :-1], np.square(1 - ratios * ratios)
 
