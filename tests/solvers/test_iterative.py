@@ -70,7 +70,7 @@ def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
 def test_the_window_of_a_wide_tile_has_no_hole():
     X, P = scattered(20_000)[0], 40 + scattered(40_000, seed=1)[0] / 5
     nearby = LayeredSearch(X, np.arange(len(X)))
-    for rows, anchors in nearby.tiles(P, 400, 30):  # the walk may then settle on fewer
+    for rows, anchors, _ in nearby.tiles(P, 400, 30):  # the walk may then settle on fewer
         assert np.isin(nearby.tree.query(P[rows], 60)[1], nearby.around(anchors, 200)).all()
 
 

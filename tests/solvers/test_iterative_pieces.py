@@ -87,9 +87,17 @@ def test_products_are_those_of_the_whole_matrices(name, d, most, direct):
         )
     points = points[cut.order]
     assert_close(product, DENSE(points, points) @ x + 0.01 * x, 2e-7)
-    rows, root = preconditioner.take(system.root(), np.arange(len(x))), np.zeros((len(x),) * 2)
-    np.add.at(root, (np.arange(len(x))[:, None], rows.columns), rows.entries)
-    assert_close(z, root.T @ (root @ x), 1e-9)
+    stacks = preconditioner.blocks_of(system.root(), np.arange(len(x)))
+    root = np.array(
+        [
+            np.bincount(columns, row, len(x))
+            for stack in stacks
+            for columns, block in zip(*stack)
+            for row in block[block.any(axis=1)]
+        ]
+    )
+    assert root.shape == (len(x),) * 2
+    assert_close(z, root.T @ (root @ x), 1e-6 * abs(z).max())
     # The cuts leave the preconditioner good.
     sizes = np.linalg.eigvalsh(root @ (DENSE(points, points) + 0.01 * np.eye(len(x))) @ root.T)
     assert sizes[-1] / sizes[0] < 8

@@ -15,33 +15,36 @@ from gpdask.farfield.lattice import CubeLattice
 from gpdask.kernels.covariance import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.iterative.pieces import CubePiece, CubePieces
-from gpdask.solvers.iterative.preconditioner import Ranked, neighbours_for
-from gpdask.spatial.ordering import build_tree, generations, thinning_levels
+from gpdask.solvers.iterative.preconditioner import Ranked, block_size, coarse_first
+from gpdask.spatial.ordering import build_tree, thinning_levels
 from gpdask.spatial.partition import bounding_box, box_gaps
 
 #: The observations of each piece that all pieces get.
 _COARSEST = 128
 #: A ball is measured on one in so many observations, and is then widened.
-_THINNED, _WIDER = 8, 1.3
+_THINNED, _WIDER = 8, 1.1
+#: A level and the coarser ones hold this many times as many observations as those alone.
+_GROWTH = 4
 
 
 def _ranked(space: SearchSpace, piece: CubePiece, part: slice) -> Ranked:
-    order, levels, extent = thinning_levels(space(piece.points))
-    counts = np.bincount(levels)
-    within = (np.arange(len(order)) - (np.cumsum(counts) - counts)[levels]) / counts[levels]
-    ranks = np.empty(len(order))
-    ranks[order] = levels + within - np.log2(extent)  # by the cubes' size, alike in all pieces
-    return Ranked(np.arange(part.start, part.stop), piece.points, piece.noise, ranks)
+    order = thinning_levels(space(piece.points))[0]
+    counts = np.maximum(np.arange(1, len(order) + 1), _COARSEST // _GROWTH)
+    levels = np.empty(len(order), dtype=np.int8)
+    levels[order] = np.log(np.maximum(len(order) / counts, 1)) / np.log(_GROWTH)
+    return Ranked(np.arange(part.start, part.stop), piece.points, piece.noise, levels)
 
 
 def _border(lattice: CubeLattice, dimensions: int, piece: CubePiece, ranked: Ranked) -> Any:
     """The coarsest observations, the rest of the border, and the piece's box with their reach."""
-    order = np.argsort(ranked.ranks)
-    places, reach = lattice.place(piece.points[order, :dimensions]), np.empty(len(order))
-    count = -(-neighbours_for(piece.points) // _THINNED)
-    for generation in generations(len(order)):
-        tree = build_tree(places[: generation.stop : _THINNED])
-        reach[generation] = _WIDER * tree.query(places[generation], [count])[0][:, 0]
+    order = coarse_first(ranked.levels)
+    places, reach = lattice.place(piece.points[:, :dimensions]), np.empty(len(order))
+    for level in range(ranked.levels.max() + 1):
+        rows = np.flatnonzero(ranked.levels >= level)  # along the curve, so a run shares its ball
+        tree = build_tree(places[rows[::_THINNED]])
+        radii = tree.query(tree.data, [block_size(piece.points)[1] // _THINNED])[0][:, 0]
+        reach[rows] = _WIDER * np.repeat(radii, _THINNED)[: len(rows)]
+    places, reach = places[order], reach[order]
     # All keys in a box lie between those of its lowest and its highest corner.
     low, high = (lattice.keys((places + s * reach[:, None]).clip(0, 1 - 1e-9)) for s in (-1, 1))
     beyond = (low <= piece.keys[0]) | (high >= piece.keys[-1])

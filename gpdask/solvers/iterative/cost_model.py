@@ -160,9 +160,9 @@ def _window_flops(problem: Problem, count: float, targets: float) -> float:
     )
     sizes = [
         (min(window_size(count, np.full(d, side)), n), max(crowd * side**d, 1))
-        for side in (0.1, 0.5, 1, 1.5)
+        for side in (0.1, 0.5, 1, 1.5, 2.5)
     ]
-    return min(tile_flops(size, served, kernel) / served for size, served in sizes)
+    return float(min(tile_flops(size, served, kernel) / served for size, served in sizes))
 
 
 def _variance_flops(problem: Problem, pilot: WindowSizes, targets: float) -> float:

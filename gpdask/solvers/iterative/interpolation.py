@@ -24,6 +24,8 @@ _READINGS = 12
 _REACH = 1.15
 #: The share of the allowed error that a check may find. The rest is for the windows.
 _MARGIN = 0.4
+#: A quadratic is trusted to mend a linear interpolation that errs by this many allowed errors.
+_CURVED = 3
 
 
 class _NodeCells:
@@ -124,7 +126,9 @@ def interpolated(
     known = variances_at(np.vstack([nodes, targets[rows]]))
     out, at_nodes = np.empty(len(targets)), known[places]
     out[rows], estimates = known[len(nodes) :], cells.quadratics(at_nodes)
-    failed = np.asarray((cells.curvatures(at_nodes) > tolerance.allowed(at_nodes)).any(axis=0))
+    failed = np.asarray(
+        (cells.curvatures(at_nodes) > _CURVED * tolerance.allowed(at_nodes)).any(axis=0)
+    )
     exact = out[cells.rows[checks]]
     missed = abs(estimates[checks] - exact) > _MARGIN * tolerance.allowed(exact)
     failed[cells.owner[checks[missed]]] = True

@@ -47,7 +47,7 @@ FEWEST, FINEST = 1000, 1e-10
 #: that the products' rounding would swamp it.
 _SOUND, _JITTER = 1e-10, 1e-8
 #: Bytes for each observation, in the solve and again for the windows, and for each of its columns.
-_BYTES, _COLUMN_BYTES = 1000, 100
+_BYTES, _COLUMN_BYTES = 1500, 100
 #: The most points in the plan of one chunk.
 _MOST_PLANNED = 1 << 17
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property, partial
-from operator import getitem
+from operator import attrgetter, getitem
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,12 @@ def _post(held: np.ndarray, root: PieceRoot, part: slice) -> Post:
     return post_for(int(np.searchsorted(held[:, 0], part.start)), [held], [root.read])
 
 
-def _colored(covariance: Covariance, root: PieceRoot, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    total = preconditioner.transposed_times(covariance.backend, root.rows, x, len(root.read))
-    return total, abs(x).max(axis=0)
+def _squared(root: PieceRoot, read: Any) -> tuple[np.ndarray, ...]:
+    return preconditioner.squared_times(root, read[0])
 
 
-def _squared(covariance: Covariance, root: PieceRoot, read: Any) -> tuple[np.ndarray, ...]:
-    return _colored(covariance, root, preconditioner.times(covariance.backend, root.rows, read[0]))
-
-
-def _random(covariance: Covariance, columns: int, root: PieceRoot, part: slice) -> Any:
-    white = np.random.default_rng(part.start).standard_normal((part.stop - part.start, columns))
-    return _colored(covariance, root, white)
+def _random(columns: int, root: PieceRoot, part: slice) -> tuple[np.ndarray]:
+    return (preconditioner.colored(root, np.random.default_rng(part.start), columns),)
 
 
 def _scaled(scale: float, tables: list[np.ndarray]) -> np.ndarray:
@@ -47,10 +41,6 @@ def _scaled(scale: float, tables: list[np.ndarray]) -> np.ndarray:
 
 def _alone(x: np.ndarray) -> tuple[np.ndarray]:
     return (x,)
-
-
-def _largest_pivot(root: PieceRoot) -> float:
-    return float(root.rows.entries[:, -1].max())
 
 
 def _exact_sums(covariance: Covariance, at: np.ndarray, piece: CubePiece, x: np.ndarray) -> Any:
@@ -65,7 +55,8 @@ def _picked(
 
 def _rows_to_check(even: np.ndarray, part: slice, coarse: np.ndarray, root: PieceRoot) -> Any:
     first, last = np.searchsorted(even, [part.start, part.stop])
-    return np.r_[even[first:last] - part.start, root.coarsest[: (coarse == part.start).sum()]]
+    coarsest = preconditioner.coarse_first(root.levels)[: (coarse == part.start).sum()]
+    return np.r_[even[first:last] - part.start, coarsest]
 
 
 class IterativeSystem:
@@ -126,8 +117,7 @@ class IterativeSystem:
         def tasks(graph: Graph) -> list[Ref]:
             tables = [Call(_alone, rows) for rows in x.refs(graph)]
             read = self._halos.add(graph, self._post_tasks, tables)
-            given = graph.share(self.covariance), self.root(), read
-            return self.pieces.each(graph, "precondition", _squared, *given)
+            return self.pieces.each(graph, "precondition", _squared, self.root(), read)
 
         shares = self.pieces.vectors(tasks)
         return self._summed(shares, 1 / self.sill), self.pieces.map(getitem, shares, 1)
@@ -136,7 +126,7 @@ class IterativeSystem:
         """``Rᵀ`` times fixed white noise: vectors whose covariance is about ``K⁻¹``."""
 
         def tasks(graph: Graph) -> list[Ref]:
-            given = graph.share(self.covariance), columns, self.root(), self.pieces.parts
+            given = columns, self.root(), self.pieces.parts
             return self.pieces.each(graph, "color", _random, *given)
 
         return self._summed(self.pieces.vectors(tasks), 1 / math.sqrt(self.sill))
@@ -144,7 +134,7 @@ class IterativeSystem:
     @cached_property
     def floor(self) -> float:
         """The least variance of an observation given its predecessors."""
-        return float(self.sill / max(self.pieces.collect(_largest_pivot, self.root())) ** 2)
+        return float(min(self.pieces.collect(attrgetter("floor"), self.root())))
 
     def mean_squares(self, x: PiecedVectors) -> np.ndarray:
         """Each column's mean square."""

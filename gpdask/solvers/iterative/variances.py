@@ -15,11 +15,10 @@ from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.base import Options
 from gpdask.solvers.iterative.nearby import LayeredSearch
 from gpdask.solvers.iterative.pieces import CubePiece
-from gpdask.solvers.iterative.preconditioner import PieceRoot
+from gpdask.solvers.iterative.preconditioner import PieceRoot, coarse_first
 from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.window import PROBES, WindowInputs
-from gpdask.spatial.ordering import thinning_levels
 
 
 class VarianceTolerance(NamedTuple):
@@ -54,9 +53,11 @@ class VarianceTolerance(NamedTuple):
         )
 
 
-def _nearby(space: SearchSpace, pieces: Sequence[CubePiece]) -> LayeredSearch:
+def _nearby(
+    space: SearchSpace, pieces: Sequence[CubePiece], root: Sequence[PieceRoot]
+) -> LayeredSearch:
     places = space(np.vstack([piece.points for piece in pieces]))
-    return LayeredSearch(places, thinning_levels(places)[0].astype(np.int32))
+    return LayeredSearch(places, coarse_first(np.concatenate([part.levels for part in root])))
 
 
 def _observed(
@@ -81,7 +82,10 @@ def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: 
     products = system.aimed_at(accuracy, True).products if crowded else coarse
     multipole, *sources = source_tasks(graph, products, weights)
     pieces, root = (list(map(graph.share, refs)) for refs in (system.pieces.refs, system.root()))
-    nearby, data = graph.add("nearby", _nearby, system.space, pieces), coarse.add(weights, graph)
+    nearby, data = (
+        graph.add("nearby", _nearby, system.space, pieces, root),
+        coarse.add(weights, graph),
+    )
     return [
         graph.add("probes", MultipoleSources, multipole, sources),
         graph.add("observed", _observed, system.jitter, pieces, data, nearby, root),

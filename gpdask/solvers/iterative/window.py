@@ -100,23 +100,24 @@ class ObservationWindow:
     def gains(
         self, wanted: FormVectors, which: np.ndarray, candidates: np.ndarray
     ) -> tuple[Array, ...]:
-        """Each candidate's terms of ``|Rr|²``, and the observation that would best remove them."""
+        """The terms of ``|Rr|²`` in the candidates' blocks, and the best observation for each."""
         backend, points = self.backend, self.observed.points
         weights = backend.solve_lower(
             self.lower, self.solve(wanted.entries(self.rows, which)), True
         )
-        root = preconditioner.take(self.observed.root, candidates)
-        used, index = np.unique(root.columns, return_inverse=True)
-        index, outside = index.reshape(root.columns.shape), ~np.isin(used, self.rows)
+        stacks = preconditioner.blocks_of(self.observed.root, candidates)
+        used = np.unique(np.concatenate([stack.columns.ravel() for stack in stacks]))
+        outside = ~np.isin(used, self.rows)
         rest, residual = used[outside], np.zeros((len(used), len(which)))
         kriged = self.covariance.apply(points[self.rows], weights, points[rest])
         residual[outside] = backend.to_host(wanted.entries(rest, which) - kriged)
-        terms = preconditioner.times(
-            backend, preconditioner.RootRows(index.astype(np.int32), root.entries), residual
-        )
-        pull = abs(root.entries) * outside[index]
-        best = root.columns[np.arange(len(index)), pull.argmax(axis=1)]
-        return np.square(terms) / self.covariance.sill(points), best
+        terms, best = [], []
+        for columns, entries in stacks:
+            index = np.searchsorted(used, columns)
+            terms.append((entries @ residual[index]).reshape(-1, len(which)))
+            pull = abs(entries) * outside[index][:, None]
+            best.append(np.take_along_axis(columns, pull.argmax(axis=2), axis=1).ravel())
+        return np.square(np.vstack(terms)) / self.covariance.sill(points), np.concatenate(best)
 
 
 class Sketch(ObservationWindow):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.kernels.covariance import Covariance
-from gpdask.solvers.iterative.nearby import SKETCHED, halves
+from gpdask.solvers.iterative.nearby import SKETCHED, Tile, halves
 from gpdask.solvers.iterative.window import FormVectors, ObservationWindow, Sketch, WindowInputs
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spread_rows
 
@@ -18,6 +18,8 @@ from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spr
 _MARGIN = 0.3
 #: An error this many times too large comes from an edge or a gap, not from too few neighbours.
 _EDGE = 4
+#: Even there, a window below this size is quicker to widen on trial than by a search.
+_SMALL = 250
 #: The targets of a `Sketch`, its leads, and the targets on which a growing window is tried.
 _GROUP, _LEADS, _SAMPLE = 700, 48, 72
 
@@ -39,7 +41,7 @@ class WindowPlan:
             self.covariance.flops(observed.points.shape[1]),
         )
         for tile in observed.nearby.tiles(wanted.places, self.count, kernel):
-            walk.solve_tile(*tile)
+            walk.solve_tile(tile)
         pending = [np.flatnonzero(walk.excess > 1)]
         while pending:
             if len(which := pending.pop()):
@@ -81,19 +83,20 @@ class _TileWalk:
             left.append(group)
         return self._take(window, np.concatenate(left))
 
-    def solve_tile(self, which: np.ndarray, anchors: np.ndarray) -> None:
+    def solve_tile(self, tile: Tile) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
-        rows = self.nearby.around(anchors, round(self.count))
+        (which, anchors, coarse), count = tile, round(self.count)
+        rows = self.nearby.around(anchors, count, coarse[:, : min(max(count // 12, 2), 12)])
         window = ObservationWindow(self.plan.covariance, self.observed, rows)
         failed = self._fill(window, which)
         if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
             self.count *= 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96
             self.count = min(max(self.count, self.plan.count / 3, 8), 2 * self.plan.count)
-            if len(failed):
-                ring = np.setdiff1d(self.nearby.around(anchors, round(1.4 * self.count), 24), rows)
-                if 0 < len(ring) <= self.plan.most - len(rows):
-                    window.extend(ring)
-                    self._fill(window, failed)
+        if len(failed) and (worst < _EDGE or len(rows) < _SMALL):
+            ring = self.nearby.around(anchors, round(1.4 * self.count), coarse)
+            if 0 < len(ring := np.setdiff1d(ring, rows)) <= self.plan.most - len(rows):
+                window.extend(ring)
+                self._fill(window, failed)
 
     def solve_shared(self, which: np.ndarray) -> list[np.ndarray]:
         """Grow one window for these targets. Gives them back in parts, if that is the cheaper."""
