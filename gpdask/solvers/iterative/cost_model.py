@@ -90,7 +90,7 @@ def _needed(
         decay = float(np.clip(last / max(before, 1e-300), 0.02, 0.7))
         beyond = last * decay / (1 - decay) * (size < n)
         variance = covariance.variance(target[None])[0] - gains.sum() - beyond
-        limits = 0.1 * tolerance.allowed(np.array([variance, 0.0]))
+        limits = tolerance.allowed(np.array([2.5 * variance, 0.0])) / 10
         if beyond <= limits[1] or size >= most:
             needed, for_mean = (
                 float((tails + beyond > allowed).sum() + 12)

@@ -18,14 +18,12 @@ from gpdask.spatial.partition import bounding_box
 
 #: By dimension: the targets in a cell. One with under a third of that is not worth its nodes.
 _TARGETS = (24, 64, 125)
-#: A cell with more readings than this within its reach would cost as much to check as to compute.
-_READINGS = 12
+#: A cell with more readings than this within its reach seldom passes, and is dear to check.
+_READINGS = 5
 #: That reach, in distances from the centre to a corner.
 _REACH = 1.15
 #: The share of the allowed error that a check may find. The rest is for the windows.
 _MARGIN = 0.4
-#: A quadratic is trusted to mend a linear interpolation that errs by this many allowed errors.
-_CURVED = 3
 
 
 class _NodeCells:
@@ -126,9 +124,7 @@ def interpolated(
     known = variances_at(np.vstack([nodes, targets[rows]]))
     out, at_nodes = np.empty(len(targets)), known[places]
     out[rows], estimates = known[len(nodes) :], cells.quadratics(at_nodes)
-    failed = np.asarray(
-        (cells.curvatures(at_nodes) > _CURVED * tolerance.allowed(at_nodes)).any(axis=0)
-    )
+    failed = np.asarray((cells.curvatures(at_nodes) > tolerance.allowed(at_nodes)).any(axis=0))
     exact = out[cells.rows[checks]]
     missed = abs(estimates[checks] - exact) > _MARGIN * tolerance.allowed(exact)
     failed[cells.owner[checks[missed]]] = True

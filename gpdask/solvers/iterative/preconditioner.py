@@ -80,9 +80,9 @@ def block_size(points: np.ndarray) -> tuple[int, int]:
 
 
 def _groups(
-    places: np.ndarray, own: np.ndarray, levels: Sequence[np.ndarray], size: tuple[int, int]
+    places: np.ndarray, inside: np.ndarray, levels: Sequence[np.ndarray], size: tuple[int, int]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Cut the rows ``own`` into blocks, and give each with its candidates, nearest first.
+    """Cut the rows ``inside`` a piece into blocks, each with its candidates, nearest first.
 
     Those come from each of ``levels``, as the finer might crowd out all that are sure to precede.
     Where the density is uneven, a wide block would share predecessors that suit few of its members.
@@ -93,7 +93,9 @@ def _groups(
         for rows, count in zip(levels, counts)
         if len(rows)
     ]
-    pending = [own[rows] for rows in compact_groups(places[own], math.ceil(len(own) / size[0]))]
+    pending = [
+        inside[rows] for rows in compact_groups(places[inside], math.ceil(len(inside) / size[0]))
+    ]
     columns, share, done = places.T.copy(), _RADIUS[_SIZES.index(size)], []
     while pending:
         groups, pending = pending[-256:], pending[:-256]
@@ -126,12 +128,12 @@ def _blocks(places: np.ndarray, near: Ranked, part: slice) -> Iterator[tuple[np.
     are shuffled.
     """
     size, random = block_size(near.points), np.random.default_rng(0)
-    own = (near.rows >= part.start) & (near.rows < part.stop)
-    for level in np.unique(near.levels[own]):
+    inside = (near.rows >= part.start) & (near.rows < part.stop)
+    for level in np.unique(near.levels[inside]):
         same = (near.levels == level) & (near.rows < part.stop)
-        earlier = (near.levels > level) | (same & ~own)
+        earlier = (near.levels > level) | (same & ~inside)
         levels = [np.flatnonzero(rows) for rows in (same, near.levels > level)]
-        groups = _groups(places, np.flatnonzero(own & same), levels, size)
+        groups = _groups(places, np.flatnonzero(inside & same), levels, size)
         for at in random.permutation(len(groups)):
             members, candidates = groups[at]
             count = int(size[1] * (0.4 + 0.6 * _padded(len(members)) / size[0]))
@@ -220,8 +222,10 @@ def colored(root: PieceRoot, random: np.random.Generator, count: int) -> np.ndar
 def blocks_of(parts: Sequence[PieceRoot], rows: np.ndarray) -> list[RootBlocks]:
     """The blocks that hold the ascending ``rows``, with the columns of the whole matrix."""
     starts, chosen = np.cumsum([0, *(len(part.places) for part in parts)]), []
-    for part, start, own in zip(parts, starts, np.split(rows, np.searchsorted(rows, starts[1:-1]))):
-        stacks, blocks = part.places[own - start].T
+    for part, start, inside in zip(
+        parts, starts, np.split(rows, np.searchsorted(rows, starts[1:-1]))
+    ):
+        stacks, blocks = part.places[inside - start].T
         for number in np.unique(stacks):
             (columns, entries), at = part.stacks[number], np.unique(blocks[stacks == number])
             chosen.append(RootBlocks(part.read[columns[at]], entries[at]))

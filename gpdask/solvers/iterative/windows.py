@@ -90,7 +90,9 @@ class _TileWalk:
         window = ObservationWindow(self.plan.covariance, self.observed, rows)
         failed = self._fill(window, which)
         if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
-            self.count *= 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96
+            self.count *= (
+                1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96 if worst > 0.1 else 0.9
+            )
             self.count = min(max(self.count, self.plan.count / 3, 8), 2 * self.plan.count)
         if len(failed) and (worst < _EDGE or len(rows) < _SMALL):
             ring = self.nearby.around(anchors, round(1.4 * self.count), coarse)
