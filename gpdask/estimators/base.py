@@ -185,7 +185,10 @@ class Estimator(ABC):
 
     @property
     def method_(self) -> str:
-        """``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit."""
+        """The method of the latest prediction, or else of the fit.
+
+        It is ``"exact"``, ``"local"`` or, only under ``method="auto"``, ``"superobservations"``.
+        """
         return max(posterior.solver.latest.name for posterior in self._posteriors)
 
     def _targets(self, P: Any, covariates: Any, warn_far: bool = True) -> Any:
@@ -264,9 +267,8 @@ class Estimator(ABC):
             (posterior.solver for posterior in self._posteriors),
             key=lambda candidate: candidate.latest.name,
         )
-        later = [f"for this result, {dispatcher.reason}"] * (
-            dispatcher.reason not in (None, *self.notes_)
-        )
+        reasons = (dispatcher.reason or "").splitlines()
+        later = [f"for this result, {reason}" for reason in reasons if reason not in self.notes_]
         frame = data.labels.frame
         return {
             "source": f"gpdask {gpdask.__version__}",

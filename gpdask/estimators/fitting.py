@@ -203,7 +203,7 @@ def group_repeats(
         averaged = "error" if settings.duplicates == "error" else "mean"
         kept = repeats or (settings.fit_noise and settings.automatic)
         rule = "keep" if kept else "none" if settings.fit_noise else averaged
-        whole = dataclasses.replace(whole, repeats=rule)
+        whole = dataclasses.replace(whole, repeats=rule, duplicated=bool(sample.merged))
         return dataclasses.replace(sample, whole=whole, merged=0), repeats
     if (
         settings.automatic

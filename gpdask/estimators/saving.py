@@ -123,6 +123,7 @@ def _record_partitions(data: Observations) -> dict[str, Any]:
         "sizes": whole.counts,
         "index_name": whole.like.index.name,
         "repeats": whole.repeats,
+        "duplicated": whole.duplicated,
         "roles": data.roles._asdict(),
     }
     return {"partitions": entry}
@@ -132,7 +133,8 @@ def _with_partitions(sample: Observations, entry: dict[str, Any]) -> Observation
     tasks = partial(_read_shards, entry["shards"], sample.labels, entry["index_name"])
     like = sample.take(np.arange(0))
     like = dataclasses.replace(like, index=like.index.rename(entry["index_name"]))
-    whole = Readings(Partitions(tasks, "load"), entry["sizes"], like, repeats=entry["repeats"])
+    repeats = {name: entry[name] for name in ("repeats", "duplicated") if name in entry}
+    whole = Readings(Partitions(tasks, "load"), entry["sizes"], like, **repeats)
     return dataclasses.replace(sample, whole=whole, roles=Roles(**entry["roles"]))
 
 

@@ -1,6 +1,7 @@
 """The rows of a large table, in pieces that stay on the workers."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.persisted import Persisted
-from gpdask.runtime.resources import Resources, current_resources, gigabytes
+from gpdask.runtime.resources import Resources, current_resources, gigabytes, split
 from gpdask.runtime.scheduler import active_client
 
 #: Up to this many rows are one partition, which the client may hold.
@@ -130,6 +131,18 @@ class Partitions:
     ) -> "Partitions":
         """The results of `each`, kept on the workers."""
         return Partitions(partial(_mapped, self, function, columns), label)
+
+    def side_by_side(self, most: int) -> list[tuple[int, ...]]:
+        """The numbers of all pieces, in runs of at ``most`` so many that one worker holds.
+
+        A sum over the runs depends on where the pieces lie, but only by its rounding.
+        """
+        client, refs, held = active_client(), self.refs, defaultdict(list)
+        holders = {} if client is None else client.who_has(refs)
+        for at, ref in enumerate(refs):
+            held[min(holders[ref.key], default=None) if holders else None].append(at)
+        size = min(most, math.ceil(len(refs) / current_resources("cpu").threads))
+        return [tuple(some[run]) for some in held.values() for run in split(len(some), size)]
 
     def release(self) -> None:
         """Let the workers forget the pieces. They are made again if they are asked for."""

@@ -97,6 +97,10 @@ class Problem:
         arrays = {name: getattr(self, name)[rows] for name in names}
         return dataclasses.replace(self, **arrays, partitioned=())
 
+    def as_table(self, rows: np.ndarray) -> np.ndarray:
+        """The arrays side by side, and last a number for each of the ``rows``."""
+        return np.column_stack([self.points, self.values, self.noise, self.design, rows])
+
     def complete(self, fields: np.ndarray) -> "Problem":
         """The problem for ``fields`` that lack the same stations, without those stations."""
         part = dataclasses.replace(self, values=self.values[:, fields], partitioned=())
@@ -130,12 +134,25 @@ class PartitionedProblem:
     count: int
     #: Whether `problem_of` averages repeats, as opposed to taking their scatter for noise.
     averages: bool = False
+    #: From any rows of a table, the problem in which each is a reading of its own. None if a
+    #: reading's value depends on the others around it.
+    rowwise: Callable[[np.ndarray], Problem] | None = None
+    #: Readings drawn evenly from all, and whether many share their site with another.
+    drawn: Problem | None = None
+    repeated: bool = False
+
+    @classmethod
+    def of_tables(cls, like: Problem, tables: Partitions, count: int) -> "PartitionedProblem":
+        """The results of `Problem.as_table`, with no gaps, for a problem ``like`` this one."""
+        groups = (FieldGroup(np.arange(like.values.shape[1]), count, None),)
+        width = like.as_table(np.arange(0)).shape[1]
+        return cls(tables, _as_it_is, width, partial(_from_table, like), groups, count)
 
     @classmethod
     def of(cls, problem: Problem, rows: np.ndarray) -> "PartitionedProblem":
         """Some ``rows`` of a problem in memory, to be sent to the workers."""
         part, dimensions = problem.take(rows), problem.points.shape[1]
-        table = np.c_[part.points, part.values, part.noise, part.design, rows]
+        table = part.as_table(rows)
         require_partitions(len(table), table.shape[1], current_resources("cpu"))
         groups = tuple(
             FieldGroup(
@@ -143,8 +160,8 @@ class PartitionedProblem:
             )
             for fields, lacks in part.patterns
         )
-        problem_of = partial(_from_table, problem.take(rows[:0]))
-        return cls(Partitions.of(table), _as_it_is, table.shape[1], problem_of, groups, len(rows))
+        whole = cls.of_tables(problem.take(rows[:0]), Partitions.of(table), len(rows))
+        return dataclasses.replace(whole, groups=groups)
 
     def rows_of(self, group: FieldGroup) -> Callable[[Any, int], np.ndarray]:
         """`table_of`, for the readings that a group of fields has."""

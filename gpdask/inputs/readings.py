@@ -90,6 +90,8 @@ class Readings:
     #: What becomes of readings at one site: "keep" them apart for their scatter, take the "mean"
     #: of noise-free ones or make those an "error", or "none" of that.
     repeats: str = "none"
+    #: Whether the sample had noise-free repeats to average.
+    duplicated: bool = False
     #: Results of reductions that hold as long as the steps do.
     _known: dict[str, Any] = dataclasses.field(default_factory=dict)
 

@@ -32,6 +32,11 @@ def row_hashes(table: np.ndarray) -> np.ndarray:
     return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(table + 0.0), index=False))
 
 
+def share_of_repeats(points: np.ndarray) -> float:
+    """The share of the rows that equal an earlier one."""
+    return float((np.diff(np.sort(row_hashes(points))) == 0).sum() / len(points))
+
+
 def sample_size(width: int) -> int:
     """About how many readings a sample of a table with so many columns has."""
     return int(partitions.ONE_PARTITION / 2 * max(min(16 / width, 1), 1 / 16))

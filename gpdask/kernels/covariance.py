@@ -437,6 +437,11 @@ class SearchSpace:
     def _embedded(self, places: np.ndarray) -> np.ndarray:
         return np.asarray(places @ np.linalg.inv(self.matrix).T + self.origin)
 
+    def points(self, places: np.ndarray) -> np.ndarray:
+        """The user's coordinates of ``places``. One inside the globe is moved up to its surface."""
+        embedded = self._embedded(places)
+        return embedded if self.sphere is None else self.sphere.restore(embedded)
+
     def is_regional(self, places: np.ndarray) -> bool:
         """Whether ``places`` lie on a cap of the sphere small enough to be nearly flat."""
         return self.sphere is not None and self._embedded(places)[:, -1].min() > 0.9 * EARTH_RADIUS

@@ -64,6 +64,8 @@ class PriorField(NamedTuple):
     covariance: Covariance
     sill: float
     space: SearchSpace
+    #: A nugget that the points have, but that is averaged out of the readings and the covariance.
+    nugget: float
 
     def order(self, points: np.ndarray, known: int) -> tuple[np.ndarray, np.ndarray]:
         """The order in which to draw all but the first ``known`` points, and their predecessors."""
@@ -87,7 +89,7 @@ class PriorField(NamedTuple):
             np.empty((len(rows), readings.design.shape[1])),
         )
         table = np.vstack([readings.points, points])
-        noise = np.r_[readings.noise, np.zeros(len(points))]
+        noise = np.r_[readings.noise, np.full(len(points), self.nugget)]
         batches = -(-len(rows) // batch_size(self.covariance.device, 2 * EARLIER))
         for batch in compact_groups(places[rows[:, 0]], batches):
             near = readings.neighbours(points[rows[batch, 0]], reach[batch])
@@ -146,8 +148,9 @@ class ErrorModel(NamedTuple):
         random: np.random.Generator,
     ) -> "ErrorModel":
         """For ``size`` draws of ``count`` points, which span no more than these ``targets``."""
-        problem, signs = posterior.solver.problem, np.sign(posterior.trend.mixing.diagonal())
-        _warn_if_smooth(problem)
+        solver, nugget = posterior.solver.innermost()
+        problem, signs = solver.problem, np.sign(posterior.trend.mixing.diagonal())
+        _warn_if_smooth(posterior.solver.problem)
         fitted, both = problem.covariance, np.vstack([problem.points, targets])
         covariance = Covariance.over(fitted.kernel, both, fitted.device, fitted.sphere)
         shifts = random.standard_normal((size, problem.values.shape[1], len(signs), 1))
@@ -159,8 +162,8 @@ class ErrorModel(NamedTuple):
             roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
             shifts = signs[:, None] * roots @ shifts
         space = fitted.search_space(problem.points)
-        prior = PriorField(covariance.tabulated(1e3 * count), covariance.sill(both), space)
-        return cls(prior, posterior.solver.surroundings(), shifts[..., 0].transpose(2, 0, 1))
+        prior = PriorField(covariance.tabulated(1e3 * count), covariance.sill(both), space, nugget)
+        return cls(prior, solver.surroundings(), shifts[..., 0].transpose(2, 0, 1))
 
 
 def as_columns(shifts: np.ndarray) -> np.ndarray:

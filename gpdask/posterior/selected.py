@@ -9,6 +9,7 @@ import numpy as np
 from gpdask.inputs.observations import first_noise_free, merge_repeats
 from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.sampling import share_of_repeats
 from gpdask.kernels import Kernel
 from gpdask.notices import Notes
 from gpdask.transforms.censoring import censoring_intervals, with_imputed
@@ -83,6 +84,10 @@ def _partition_problem(
     return _with_noise(problem_like(like, data, repeats), selected)[0], sites
 
 
+def _rowwise_problem(like: TransformedData, selected: SelectedModel, table: np.ndarray) -> Problem:
+    return _partition_problem(like, selected, "none", table)[0]
+
+
 def with_partitions(
     problem: Problem, transformed: TransformedData, selected: SelectedModel
 ) -> Problem:
@@ -93,7 +98,11 @@ def with_partitions(
     like = transformed._replace(
         data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
     )
-    problem_of = partial(_partition_problem, like, selected._replace(selection=None), whole.repeats)
+    data, selected = transformed.data, selected._replace(selection=None)
+    problem_of = partial(_partition_problem, like, selected, whole.repeats)
+    rowwise = partial(_rowwise_problem, like, selected)
+    alone = not (whole.duplicated or whole.repeats == "error" or selected.transform.censored)
+    drawn = data.roles and rowwise(data.take(np.flatnonzero(data.roles.even)).as_table())
     partitioned = PartitionedProblem(
         whole.pieces,
         whole.table_of,
@@ -102,5 +111,8 @@ def with_partitions(
         whole.groups,
         whole.count,
         whole.repeats == "mean",
+        rowwise if alone else None,
+        drawn,
+        share_of_repeats(data.points) > 0.01,
     )
     return dataclasses.replace(problem, partitioned=(partitioned,))

@@ -74,7 +74,8 @@ def fold_rule(posterior: Posterior, folds: Any, blocks: Any, seed: int | None) -
 def can_validate_apart(posterior: Posterior, folds: Any) -> bool:
     """Whether `validate_partitions` can do it."""
     whole, solver = posterior.data.whole, posterior.solver
-    if whole is None or posterior.transform.censored or solver.latest.name != "local":
+    local = any(solver_class.name == "local" for solver_class in solver.solver_classes)
+    if whole is None or posterior.transform.censored or not local:
         return False
     by_rule = folds is None or isinstance(folds, str | numbers.Integral)
     return by_rule and len(whole.groups) == 1

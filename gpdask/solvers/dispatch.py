@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -25,14 +25,19 @@ from gpdask.solvers.base import (
     Solver,
     SolverClass,
     ToleranceNotMet,
+    report_averaged,
 )
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
+from gpdask.solvers.neighbourhood.loss import error_inflation
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
+from gpdask.solvers.superobservations.merging import Superobservations, merged_in_memory
+from gpdask.solvers.superobservations.reduction import merged_on_workers
+from gpdask.solvers.superobservations.solver import SuperobservationSolver
 
 SOLVER_CLASSES: tuple[SolverClass, ...] = (
     DenseSolver,
@@ -50,8 +55,9 @@ PATIENCE = 3.0
 #: The same for a kernel that the user gave, with few enough points for a dense factor of a
 #: minute; and for a likelihood, which is compared between models and must not change its kind.
 LONG_PATIENCE = 60.0
-#: Beyond that, an exact answer may take this many times as long as the local one.
-PREMIUM = 2.0
+#: Beyond that, an exact answer may take this many times as long as a local one that is as good,
+#: and this many if the local error is larger by `_WORST_LOSS` or more.
+PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
 #: Seconds below which no other solver's cost is worth estimating.
 _TRIVIAL = 0.25
 
@@ -100,11 +106,23 @@ def likelihood_and_gradient(
     return solver.log_likelihood(restricted), solver.gradient(restricted)
 
 
+class Choice(NamedTuple):
+    """The solver class for a job, and the reason if it was weighed against the local method."""
+
+    solver_class: SolverClass
+    reason: str | None = None
+    #: What the quickest exact solver would take, if that was estimated.
+    exact_seconds: float = 0.0
+
+
 class Dispatcher:
     """Answers like a `Solver`, by choosing among the allowed ones and fitting each on first use.
 
     The fit takes the best one for a map of as many cells as there are observations. A choice counts
     on no other being solved, so that a result does not depend on the calls before it.
+
+    Where both methods are allowed, dense and noisy readings may be merged into `Superobservations`,
+    which get a dispatcher of their own. One for cell means is told the ``readings`` behind them.
     """
 
     def __init__(
@@ -113,10 +131,13 @@ class Dispatcher:
         options: Options,
         solver_classes: Sequence[SolverClass],
         solved: Sequence[Solver],
+        readings: Problem | None = None,
     ) -> None:
         self.problem, self.options, self.solver_classes = problem, options, list(solver_classes)
         #: The fitted solvers by key, with the one that the fit chose first.
         self.solved = {solver.key: solver for solver in solved}
+        self._automatic = NeighbourhoodSolver in solver_classes and len(solver_classes) > 1
+        self._readings = readings
         self._failed: set[str] = set()
         self._latest: Solver | None = None
         self._reason: str | None = None
@@ -126,16 +147,11 @@ class Dispatcher:
         cls, problem: Problem, options: Options, solver_classes: Sequence[SolverClass], notes: Notes
     ) -> "Dispatcher":
         """Choose a solver for the fit, and run it."""
-        if problem.partitioned:
-            if len(solver_classes) > 1 and NeighbourhoodSolver in solver_classes:
-                notes.tell(
-                    f"chose the local method with {options.neighbors} neighbours, which is "
-                    "approximate: the readings stay on the workers"
-                )
-            solver_classes = on_partitions(problem, solver_classes, options)
-        dispatcher = cls(problem, options, solver_classes, ())
-        dispatcher._solver(Job("fit", Query(problem.count, True)), notes)
-        return dispatcher
+        return cls(problem, options, solver_classes, ())._fitted(notes)
+
+    def _fitted(self, notes: Notes) -> "Dispatcher":
+        self._solver(Job("fit", Query(self.problem.count, True)), notes)
+        return self
 
     def refit(self, problem: Problem) -> "Dispatcher":
         """Solve another problem, such as a fold, with the same options and solver classes."""
@@ -181,30 +197,74 @@ class Dispatcher:
         patient = job.kind == "likelihood" or (self.options.given_kernel and small)
         return LONG_PATIENCE if patient else PATIENCE
 
-    def choose(self, job: Job, resources: Resources) -> tuple[SolverClass, str | None]:
-        """The solver class for a job, and the reason if it was weighed against the local method."""
+    def choose(self, job: Job, resources: Resources) -> Choice:
+        """Choose among the solvers of the observations as they are."""
+        local, k = NeighbourhoodSolver, self.options.neighbors
+        approximate = f"chose the local method with {k} neighbours, which is approximate"
+        if self.problem.partitioned:
+            (solver_class,) = on_partitions(self.problem, self.solver_classes, self.options)
+            reason = f"{approximate}: the readings stay on the workers"
+            return Choice(solver_class, reason if self._automatic else None, math.inf)
         usable = [option for option in self.solver_classes if option.key not in self._failed]
         if len(usable) == 1:
-            return usable[0], None
+            return Choice(usable[0])
         costs = self._costs(job, resources)
-        local = NeighbourhoodSolver
         exact = min((c for c in costs if c is not local), key=costs.__getitem__, default=None)
         if local not in usable or job.kind in ("covariance", "draw"):
-            return exact or usable[0], None  # which then says what it lacks
-        seconds = math.inf if exact is None else costs[exact].seconds
-        if exact and (
-            seconds <= costs[exact].patience or seconds <= self._patience(job, resources)
-        ):
-            return exact, "chose the exact method"
-        local_seconds = costs[local].seconds if local in costs else math.inf
+            return Choice(exact or usable[0])  # which then says what it lacks
+        if exact is None:
+            return Choice(local, f"{approximate}: the exact one does not fit in memory", math.inf)
+        seconds = costs[exact].seconds
+        if seconds <= max(costs[exact].patience, self._patience(job, resources)):
+            return Choice(exact, "chose the exact method", seconds)
+        # Merging buys time for a better solver, so the measure is the local method without it.
+        cost = self._readings and local.cost(self._readings, self.options, job, resources)
+        local_seconds = cost.seconds if (cost := cost or costs.get(local)) else math.inf
         times = f"about {seconds:,.0f} s against {local_seconds:,.0f} s"
-        if exact and seconds <= PREMIUM * local_seconds:
-            return exact, f"chose the exact method, which takes {times} for the local one"
-        why = f"would take {times}" if math.isfinite(seconds) else "does not fit in memory"
-        return local, (
-            f"chose the local method with {self.options.neighbors} neighbours, which is "
-            f"approximate: the exact one {why}"
-        )
+        if self._is_worth(seconds / local_seconds, job):
+            reason = f"chose the exact method, which takes {times} for the local one"
+            return Choice(exact, reason, seconds)
+        return Choice(local, f"{approximate}: the exact one would take {times}", seconds)
+
+    def _is_worth(self, premium: float, job: Job) -> bool:
+        """Whether the exact method's accuracy is worth so many times the local one's time."""
+        if not PREMIUM < premium <= MOST_PREMIUM or job.kind not in ("fit", "predict"):
+            return premium <= PREMIUM
+        loss = (self._local_inflation - 1) / _WORST_LOSS
+        return premium <= PREMIUM + (MOST_PREMIUM - PREMIUM) * loss
+
+    @cached_property
+    def _local_inflation(self) -> float:
+        return error_inflation(self.problem, self.options.neighbors)
+
+    @cached_property
+    def _means(self) -> Superobservations | None:
+        return (merged_on_workers if self.problem.partitioned else merged_in_memory)(self.problem)
+
+    def _prefers_means(self, choice: Choice, job: Job, resources: Resources) -> bool:
+        """Whether superobservations serve better than the ``choice``."""
+        if not self._automatic or self._readings or job.kind not in ("fit", "predict"):
+            return False
+        if choice.solver_class is NeighbourhoodSolver:
+            return self._means is not None
+        if choice.solver_class is KroneckerSolver or choice.exact_seconds <= PATIENCE:
+            return False
+        if (means := self._means) is None or 2 * means.problem.count > self.problem.count:
+            return False
+        return means.ratio is None or choice.exact_seconds > self._patience(job, resources)
+
+    def _of_means(self, notes: Notes) -> Solver:
+        """The fitted solver of the superobservations."""
+        if (key := SuperobservationSolver.key) not in self.solved:
+            means = self._means
+            assert means is not None
+            report_averaged(notes, means.averaged)
+            notes.tell(means.describe(self.problem.count))
+            readings = None if means.ratio is None else self.problem
+            inner = Dispatcher(means.problem, self.options, self.solver_classes, (), readings)
+            inner._fitted(notes)
+            self.solved[key] = SuperobservationSolver(self.problem, means, inner)
+        return self.solved[key]
 
     def _has_fallback(self, solver_class: SolverClass, job: Job, resources: Resources) -> bool:
         return any(other is not solver_class for other in self._costs(job, resources))
@@ -217,9 +277,16 @@ class Dispatcher:
     def _solver(self, job: Job, notes: Notes | None = None) -> Solver:
         """The fitted solver for a job. One that cannot meet the tolerance gives way to the next."""
         log = Notes() if notes is None else notes
+        merged = next(iter(self.solved), None) == SuperobservationSolver.key
+        if merged and job.kind in ("predict", "covariance"):
+            self._latest = self._of_means(log)
+            return self._latest
         while True:
             resources = self._resources(job)
-            solver_class, reason = self.choose(job, resources)
+            solver_class, reason, _ = choice = self.choose(job, resources)
+            if self._prefers_means(choice, job, resources):
+                self._latest = self._of_means(log)
+                return self._latest
             try:
                 if solver_class.key not in self.solved:
                     has_fallback = partial(self._has_fallback, solver_class, job, resources)
@@ -244,7 +311,16 @@ class Dispatcher:
     @property
     def reason(self) -> str | None:
         """Why the latest job went to its solver, if it could have gone to the local method."""
+        if isinstance(solver := self.latest, SuperobservationSolver):
+            return solver.reason
         return self._reason
+
+    def innermost(self) -> tuple["Dispatcher", float]:
+        """The dispatcher of the observations that the fit kriges, and the nugget that they lack."""
+        if not isinstance(solver := next(iter(self.solved.values())), SuperobservationSolver):
+            return self, 0.0
+        inner, nugget = solver.solver.innermost()
+        return inner, nugget + solver.means.nugget
 
     def predictor(self, query: Query) -> Predictor:
         """See `Solver`."""
@@ -267,6 +343,9 @@ class Dispatcher:
 
     def for_draws(self, count: int) -> "Dispatcher | None":
         """A dispatcher whose covariance is exact enough to factor, or None if that is too slow."""
+        if isinstance(first := next(iter(self.solved.values())), SuperobservationSolver):
+            inner = first.solver.for_draws(count)
+            return inner and self._only(SuperobservationSolver(self.problem, first.means, inner))
         job = Job("draw", Query(count, True))
         costs = self._costs(job, self._resources())
         if any(r.key in self.solved or c.seconds <= 3 * LONG_PATIENCE for r, c in costs.items()):
@@ -290,8 +369,9 @@ class Dispatcher:
 
     def left_out(self, graph: Graph) -> list[Ref]:
         """`leave_one_out` on partitions: tasks for some readings' rows, means and variances."""
-        assert isinstance(self.latest, NeighbourhoodSolver)
-        return self.latest.left_out(graph)
+        solver = self._solver(Job("leave_one_out", Query(self.problem.count, True)))
+        assert isinstance(solver, NeighbourhoodSolver)
+        return solver.left_out(graph)
 
     def log_likelihood(self, restricted: bool) -> float:
         """See `Solver`."""
@@ -319,12 +399,32 @@ class Dispatcher:
         return record
 
     @classmethod
-    def restore(cls, problem: Problem, options: Options, record: dict[str, Any]) -> "Dispatcher":
+    def restore(
+        cls,
+        problem: Problem,
+        options: Options,
+        record: dict[str, Any],
+        readings: Problem | None = None,
+    ) -> "Dispatcher":
         """Rebuild from a `record`. One that lists no solvers keeps to the one that it holds."""
         present = [key for key in _BY_KEY if key in record]
         keys = record.get("routes", {"allowed": present, "solved": present})
         resources = current_resources(problem.covariance.device)
-        solved = [
-            _BY_KEY[key].restore(problem, options, resources, record) for key in keys["solved"]
-        ]
-        return cls(problem, options, [_BY_KEY[key] for key in keys["allowed"]], solved)
+        dispatcher = cls(problem, options, [_BY_KEY[key] for key in keys["allowed"]], (), readings)
+        for key in keys["solved"]:
+            solver: Solver
+            if key != SuperobservationSolver.key:
+                solver = _BY_KEY[key].restore(problem, options, resources, record)
+            elif record[key] is None:
+                solver = dispatcher._of_means(Notes(silent=True))
+            else:
+                means = SuperobservationSolver.saved_means(problem, record[key])
+                inner = cls.restore(
+                    means.problem,
+                    options,
+                    record[key]["solver"],
+                    None if means.ratio is None else problem,
+                )
+                solver = SuperobservationSolver(problem, means, inner)
+            dispatcher.solved[solver.key] = solver
+        return dispatcher

@@ -24,8 +24,6 @@ from gpdask.storage.location import Location, OpenFileLocation, StorageError, lo
 from gpdask.storage.shards import Shards, damaged_model, read_shards, write_shards
 
 FORMAT, VERSION = "gpdask-model", 5
-#: A model without `Shards` is written in this version, which earlier releases read.
-_UNSHARDED = 4
 
 
 def _store(folder: Location, read_only: bool = False) -> Any:
@@ -56,7 +54,7 @@ class Deferred:
 
 class _Writer:
     def __init__(self, draft: Draft) -> None:
-        self.draft, self.version = draft, _UNSHARDED
+        self.draft = draft
         self.arrays: list[str] = []
         self.shard_sizes: dict[str, int] = {}
         # In a store that cannot be renamed, the arrays of an older model stay until the end.
@@ -65,7 +63,6 @@ class _Writer:
     def _shards(self, shards: Shards) -> dict[str, Any]:
         files = [(receipt.key, receipt.size) for receipt in write_shards(shards, self.draft)]
         self.shard_sizes.update(files)
-        self.version = VERSION
         return {"$shards": files}
 
     def _array(self, array: Any) -> dict[str, Any]:
@@ -137,7 +134,7 @@ def write(
     with drafted(path) as draft:
         writer = _Writer(draft)
         record = json.loads(json.dumps(writer.encode(model)))
-        header = {"format": FORMAT, "version": writer.version, "written_by": gpdask.__version__}
+        header = {"format": FORMAT, "version": VERSION, "written_by": gpdask.__version__}
         attrs = {**header, "kind": kind, "model": record, "sha256": _digest(record)}
         root = json.dumps({"attributes": attrs, "zarr_format": 3, "node_type": "group"}, indent=2)
         draft.finish(writer.shard_sizes, {"zarr.json": root.encode()}, writer.arrays)

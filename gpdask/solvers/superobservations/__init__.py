@@ -1,0 +1,1 @@
+"""Dense, noisy readings merged into cell means, which another solver then kriges."""

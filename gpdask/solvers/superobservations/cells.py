@@ -1,0 +1,196 @@
+"""Which readings may be merged into one mean, and what that loses.
+
+A cell's mean, weighted by ``w = 1 / noise``, stands at the centroid with the noise ``1 / Σw``. What
+is given up are the differences between its readings. They tell of the field as much as their
+signal-to-noise ratio, ``Σw · γ(r)``, where ``γ`` is the semivariogram and ``r`` the root mean
+square distance between them. Cells are halved along a Morton curve until that ratio is small, so
+they follow the kernel, the noise and the local density at once.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from gpdask.inputs.problem import Problem
+from gpdask.kernels import Kernel, Nugget
+from gpdask.kernels.base import Sum
+from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.spatial.ordering import MortonCurve
+from gpdask.spatial.partition import bounding_box
+
+#: The ratios that a cell may have. The first is taken that leaves at most `FEW` cells, or else the
+#: last. On average the error of the map grows by about a twentieth of the ratio.
+RATIOS, FEW = (0.25, 0.5, 1.0), 1 << 16
+
+
+class Cells(NamedTuple):
+    """Groups of readings. A single reading is one too."""
+
+    #: The position on the curve of each one's first corner.
+    keys: np.ndarray
+    #: ``Σw``, and ``Σw |x - centroid|²`` in the search space.
+    weights: np.ndarray
+    scatter: np.ndarray
+    #: A column for each: the weighted means of the places, the values and the design.
+    means: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Cells":
+        """Some of them."""
+        return Cells(*(array[..., which] for array in self))
+
+    @classmethod
+    def joined(cls, parts: "list[Cells]") -> "Cells":
+        """All the cells of the ``parts``."""
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
+
+    def pooled(self, groups: np.ndarray, dimensions: int) -> "Cells":
+        """One cell for each number in ``groups``. The first ``dimensions`` means are the place."""
+        count = int(groups.max(initial=-1)) + 1
+        member = np.empty(count, dtype=np.intp)
+        member[groups] = np.arange(len(groups))
+        weights, means = np.bincount(groups, self.weights), self.means[:, member]
+        spread = self.scatter.copy()
+        for at, (row, mean) in enumerate(zip(self.means, means)):
+            # Measured from a member, so that readings at one site have no scatter at all.
+            apart = row - mean[groups]
+            if apart.any():
+                shift = np.bincount(groups, self.weights * apart) / weights
+                mean += shift
+                if at < dimensions:
+                    spread += self.weights * np.square(apart - shift[groups])
+        return Cells(self.keys[member], weights, np.bincount(groups, spread), means)
+
+
+def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
+    """The continuous part of a kernel and its nugget, or None if cell means do not suit it."""
+    terms = kernel.parts if isinstance(kernel, Sum) else (kernel,)
+    nuggets = [term for term in terms if isinstance(term, Nugget) and term.axes is None]
+    rest = tuple(term for term in terms if term not in nuggets)
+    leaves = [leaf for term in rest for leaf in term.leaves()]
+    if not rest or any(isinstance(leaf, Nugget) or not leaf.stationary for leaf in leaves):
+        return None
+    return Sum(rest) if len(rest) > 1 else rest[0], sum(nugget.variance for nugget in nuggets)
+
+
+def _greatest_semivariance(
+    covariance: Covariance, space: SearchSpace, lags: np.ndarray
+) -> np.ndarray:
+    """The most that the semivariogram reaches within each of the ``lags``, in any direction."""
+    size = len(space.matrix)
+    steps = np.vstack([np.eye(size), [*product([1.0], *[(-1.0, 1.0)] * (size - 1))][:16]])
+    steps = steps / np.linalg.norm(steps, axis=1, keepdims=True) @ np.linalg.inv(space.matrix).T
+    ends = (space.origin + lags[:, None, None] * steps).reshape(-1, size)
+    host = dataclasses.replace(covariance.on_host(), compiled=False)
+    values = host.between(space.origin[None], ends).reshape(len(lags), -1)
+    return np.asarray(np.maximum.accumulate((values[0] - values).max(axis=1)))
+
+
+def _bit_lengths(numbers: np.ndarray) -> np.ndarray:
+    high = numbers >> 32  # a float would round the longest numbers up
+    return np.where(high, np.frexp(high)[1] + 32, np.frexp(numbers)[1]).astype(np.int8)
+
+
+@dataclass(frozen=True)
+class CellRule:
+    """Makes cells of readings under one kernel, and a problem of those cells."""
+
+    #: With no rows, and with the nugget taken out of its kernel.
+    like: Problem
+    nugget: float
+    space: SearchSpace
+    curve: MortonCurve
+    #: The semivariogram, as a table.
+    lags: np.ndarray
+    semivariance: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "CellRule | None":
+        """The rule for a problem, or None if its readings must stay as they are."""
+        covariance = problem.covariance
+        if covariance.labelled or (parts := without_nugget(covariance.kernel)) is None:
+            return None
+        if not problem.noise.min() + parts[1] > 0:
+            return None
+        covariance = Covariance(parts[0], covariance.device, covariance.sphere, covariance.offset)
+        space = covariance.search_space(problem.points)
+        box = bounding_box(space(problem.points))
+        if problem.partitioned:  # the sample has the extremes of each axis, but not of these
+            box += np.ptp(box, axis=0).max() * np.array([[-0.05], [0.05]])
+        curve = MortonCurve.through(box)
+        lags = np.r_[0, curve.extent * 2.0 ** np.arange(-30, 2, 0.25)]
+        like = dataclasses.replace(problem.take(np.arange(0)), covariance=covariance)
+        table = lags, _greatest_semivariance(covariance, space, lags)
+        return cls(like, parts[1], space, curve, *table)
+
+    @property
+    def dimensions(self) -> int:
+        """Those of the search space."""
+        return len(self.space.matrix)
+
+    def keys(self, places: np.ndarray) -> np.ndarray:
+        """Each place's position on the curve."""
+        low = self.curve.low
+        return self.curve.keys(np.clip(places, low, low + 0.999 * self.curve.extent))
+
+    def readings(self, problem: Problem) -> Cells:
+        """A cell for each row of a problem. A nugget counts as noise."""
+        places, weights = self.space(problem.points), 1 / (problem.noise + self.nugget)
+        means = np.vstack([places.T, problem.values.T, problem.design.T])
+        return Cells(self.keys(places), weights, np.zeros(len(places)), means)
+
+    def problem(self, cells: Cells) -> Problem:
+        """The problem whose observations are the means of the ``cells``."""
+        cuts = np.cumsum([self.dimensions, self.like.values.shape[1]])
+        places, values, design = (part.T.copy() for part in np.split(cells.means, cuts))
+        arrays = self.space.points(places), values, 1 / cells.weights, design
+        return Problem(self.like.covariance, *arrays, self.like.constant)
+
+    def ratio(self, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The signal-to-noise ratio within cells whose readings lie so far apart."""
+        return np.asarray(weights * np.interp(distances, self.lags, self.semivariance))
+
+    def ratios(self, weights: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """`ratio`, for cells with this ``scatter``."""
+        return self.ratio(weights, np.sqrt(2 * scatter / weights))
+
+    def joining_ratios(self, cells: Cells) -> np.ndarray:
+        """For each two cells that follow each other, the ratio of the least that holds them both.
+
+        The ``cells`` are in the order of the curve. The halves are joined from the finest up, and
+        each result is kept in the place of its first cell.
+        """
+        count, parting = len(cells.keys), cells.keys[1:] ^ cells.keys[:-1]
+        levels = _bit_lengths(parting) + 64
+        tied = np.flatnonzero(parting == 0)  # closer than the curve resolves: halved by position
+        levels[tied] = _bit_lengths(tied ^ (tied + 1))
+        weights, scatter = cells.weights.copy(), cells.scatter.copy()
+        centres, worst = cells.means[: self.dimensions].copy(), self.ratios(weights, scatter)
+        other_end, out = np.arange(count), np.empty(count - 1)
+        order = np.argsort(levels, kind="stable")
+        for joints in np.split(order, np.flatnonzero(np.diff(levels[order])) + 1):
+            left, right = other_end[joints], joints + 1
+            last, total = other_end[right], weights[left] + weights[right]
+            other_end[left], other_end[last] = last, left
+            share, step = weights[right] / total, centres[:, right] - centres[:, left]
+            scatter[left] += scatter[right] + weights[left] * share * np.square(step).sum(axis=0)
+            centres[:, left] += share * step
+            weights[left] = total
+            halves = np.maximum(worst[left], worst[right])
+            out[joints] = worst[left] = np.maximum(self.ratios(total, scatter[left]), halves)
+        return out
+
+    def merged(self, cells: Cells, ratios: tuple[float, ...] = RATIOS) -> tuple[Cells, np.ndarray]:
+        """The largest cells that one of the ``ratios`` allows, and where each of these went."""
+        order = np.argsort(cells.keys)
+        joining = self.joining_ratios(cells := cells.take(order))
+        ratio = next((r for r in ratios if np.count_nonzero(joining > r) < FEW), ratios[-1])
+        groups, went = np.r_[0, np.cumsum(joining > ratio)], np.empty(len(order), dtype=np.intp)
+        went[order] = groups
+        return cells.pooled(groups, self.dimensions), went
+
+    def worst(self, cells: Cells) -> float:
+        """The greatest ratio among the ``cells``."""
+        return float(self.ratios(cells.weights, cells.scatter).max(initial=0))

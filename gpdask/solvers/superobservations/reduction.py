@@ -1,0 +1,213 @@
+"""Cell means of readings that stay on the workers.
+
+As a rule they are one reduction: a sample tells how fine the cells must be, each task sums its
+readings by cell, and the sums are added up. Where the cells are too many for a task, or readings
+must meet their neighbours first, the readings are sorted and each partition merges its own.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpdask.inputs import partitions
+from gpdask.inputs.problem import PartitionedProblem, Problem
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import current_resources, split
+from gpdask.solvers.superobservations.cells import FEW, RATIOS, CellRule, Cells
+from gpdask.solvers.superobservations.merging import (
+    WORTHWHILE,
+    Superobservations,
+    keeps_trend,
+    merged_repeats,
+)
+from gpdask.spatial.ordering import build_tree
+
+#: The curve is cut into 2 to this power districts, in each of which the sums have one size of cell.
+_DISTRICT_BITS = 14
+#: The neighbours in the sample by which the density is judged.
+_NEIGHBOURS = 32
+#: The inputs of one task, and the most passes over the readings.
+_FAN_IN, _PASSES = 4, 3
+#: How far a cell's ratio may exceed what was planned, before its district is summed again.
+_LEEWAY = 1.5
+#: The most cells that the client holds, in partitions' worth of bytes.
+_HELD = 4
+
+
+class _Resolution(NamedTuple):
+    """For each district, the last bits of the keys that are dropped."""
+
+    dropped: np.ndarray
+    #: The bits of a key below its district's.
+    below: int
+
+    def coarsened(self, keys: np.ndarray) -> np.ndarray:
+        bits = self.dropped[keys >> self.below]
+        return np.asarray(keys >> bits << bits)
+
+
+def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_Resolution, float, float]:
+    """A resolution from the density of a sample, with its ratio and about how many cells."""
+    assert whole.drawn is not None
+    drawn, axes, curve = rule.readings(whole.drawn), rule.like.points.shape[1], rule.curve
+    places, neighbours = drawn.means[: rule.dimensions].T, min(_NEIGHBOURS, len(drawn.keys) - 1)
+    radius = build_tree(places).query(places, [neighbours + 1])[0][:, 0] + 1e-12 * curve.extent
+    ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * radius**axes
+    stands_for = whole.count / len(places)
+    below = max(curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
+    sides = curve.extent * 2.0 ** (np.arange(below + 1)[:, None] / rule.dimensions - curve.depth)
+    counts = stands_for * neighbours * sides**axes / ball
+    # Where readings are sparse, chance still puts a few of them into one cell.
+    ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), sides * (axes / 6) ** 0.5)
+    for ratio in RATIOS:
+        bits = np.maximum((ratios <= ratio).sum(axis=0) - 1, 0)
+        held = np.maximum(counts[bits, np.arange(len(bits))], 1e-9)
+        if (cells := stands_for * float((-np.expm1(-held) / held).sum())) <= FEW:
+            break
+    least = pd.Series(bits).groupby(drawn.keys >> below).min().reindex(range(1 << _DISTRICT_BITS))
+    dropped = np.fmin(least.ffill(), least.bfill()).to_numpy(np.int64)
+    return _Resolution(dropped, below), ratio, cells
+
+
+def _refined(rule: CellRule, resolution: _Resolution, cells: Cells, ratio: float) -> _Resolution:
+    """Finer in the districts of these ``cells``, even if their readings lie on a line."""
+    shrink = 2.0 ** (-np.arange(resolution.below + 1)[:, None] / rule.dimensions)
+    more = (rule.ratios(cells.weights * shrink, cells.scatter * shrink**3) > ratio).sum(axis=0)
+    dropped, districts = resolution.dropped.copy(), cells.keys >> resolution.below
+    np.minimum.at(dropped, districts, np.maximum(dropped[districts] - more, 0))
+    return resolution._replace(dropped=dropped)
+
+
+def _added(rule: CellRule, most: int, parts: Sequence[Cells | None]) -> Cells | None:
+    """The cells of equal keys pooled, or None once there are more than ``most``."""
+    if any(part is None for part in parts):
+        return None
+    cells = Cells.joined([part for part in parts if part is not None])
+    groups, keys = pd.factorize(cells.keys)
+    return cells.pooled(groups, rule.dimensions) if len(keys) <= most else None
+
+
+def _summed(
+    reading: tuple[Callable[..., np.ndarray], Callable[..., Problem]],
+    rule: CellRule,
+    resolution: _Resolution,
+    most: int,
+    pieces: Sequence[Any],
+    numbers: Sequence[int],
+) -> Cells | None:
+    table_of, rowwise = reading
+    tables = (table for table in map(table_of, pieces, numbers) if len(table))
+    parts = [rule.readings(rowwise(table)) for table in tables] or [rule.readings(rule.like)]
+    return _added(rule, most, [p._replace(keys=resolution.coarsened(p.keys)) for p in parts])
+
+
+def _finished(rule: CellRule, ratio: float, cells: Cells | None) -> tuple[Cells, bool] | None:
+    """The merged cells and True, or else the worst cell of each district that is too coarse."""
+    if cells is None:
+        return None
+    ratios = rule.ratios(cells.weights, cells.scatter)
+    if not len(coarse := np.flatnonzero(ratios > _LEEWAY * ratio)):
+        return rule.merged(cells, (ratio,))[0], True
+    coarse = coarse[np.argsort(-ratios[coarse])]
+    below = max(rule.curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
+    return cells.take(coarse[np.unique(cells.keys[coarse] >> below, return_index=True)[1]]), False
+
+
+def _reduced(
+    rule: CellRule, whole: PartitionedProblem, resolution: _Resolution, ratio: float, most: int
+) -> Cells | None:
+    """The cells by sums over the partitions as they lie, or None if there are too many."""
+    for _ in range(_PASSES):
+        graph, pieces = Graph(), whole.pieces.refs
+        reading = whole.table_of, whole.rowwise
+        given = [*map(graph.share, (reading, rule, resolution)), most]
+        tasks = [
+            graph.add("cells", _summed, *given, [graph.share(pieces[at]) for at in run], run)
+            for run in whole.pieces.side_by_side(_FAN_IN)
+        ]
+        add = partial(graph.add, "pool", _added, given[1], most)
+        while len(tasks) > 1:
+            tasks = [add(tasks[some]) for some in split(len(tasks), _FAN_IN)]
+        (result,) = graph.compute([graph.add("merge", _finished, given[1], ratio, *tasks)], "merge")
+        if result is None or result[1]:
+            return result and result[0]
+        resolution = _refined(rule, resolution, result[0], ratio)
+    return None
+
+
+def _keys(rule: CellRule, table: np.ndarray) -> np.ndarray:
+    return rule.keys(rule.space(table[:, : rule.like.points.shape[1]]))
+
+
+def _merged_partition(
+    problem_of: Callable[[np.ndarray], tuple[Problem, np.ndarray]],
+    rule: CellRule,
+    ratio: float,
+    table: np.ndarray,
+) -> tuple[Cells, int]:
+    """The cells of a compact partition, and the number of its sites."""
+    sites = problem_of(table[np.argsort(table[:, -1])])[0]
+    repeats = merged_repeats(sites) if rule.nugget else None  # they share their nugget
+    cells = rule.readings(repeats.problem if repeats else sites)
+    return rule.merged(cells, (ratio,))[0], len(sites.points)
+
+
+def _census(rule: CellRule, merged: tuple[Cells, int]) -> tuple[int, int, float]:
+    return len(merged[0].keys), merged[1], rule.worst(merged[0])
+
+
+def _cells_of(merged: tuple[Cells, int]) -> Cells:
+    return merged[0]
+
+
+def _table(rule: CellRule, merged: tuple[Cells, int], start: int) -> np.ndarray:
+    return rule.problem(merged[0]).as_table(start + np.arange(len(merged[0].keys)))
+
+
+def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Superobservations:
+    """The cells of sorted partitions. More than ``most`` stay on the workers."""
+    (whole,) = problem.partitioned
+    finish = partial(_merged_partition, whole.problem_of, rule, ratio)
+    shape = whole.count, whole.width
+    pieces = whole.pieces.sorted_by(whole.table_of, partial(_keys, rule), shape, finish)
+    sizes, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
+    if sizes.sum() <= most:
+        means = rule.problem(Cells.joined(pieces.collect(_cells_of)))
+    else:
+        tables = pieces.map(partial(_table, rule), (np.cumsum(sizes) - sizes).tolist())
+        means = dataclasses.replace(
+            problem,
+            covariance=rule.like.covariance,
+            noise=problem.noise + rule.nugget,
+            partitioned=(PartitionedProblem.of_tables(rule.like, tables, int(sizes.sum())),),
+        )
+        _ = tables.refs
+    pieces.release()
+    averaged = whole.averages * int(whole.count - sites.sum())
+    return Superobservations(means, rule.nugget, float(ratios.max()), None, averaged)
+
+
+def merged_on_workers(problem: Problem) -> Superobservations | None:
+    """Cell means of partitioned readings, or None if they are not worthwhile."""
+    whole = problem.partitioned[0]
+    gaps = any(group.column is not None for group in whole.groups)
+    if gaps or whole.drawn is None or (rule := CellRule.of(problem)) is None:
+        return None
+    resolution, ratio, expected = _planned(rule, whole)
+    if expected > WORTHWHILE * whole.count and not whole.repeated:
+        return None
+    row_bytes = 8 * (3 + len(rule.readings(rule.like).means))
+    held = _HELD * partitions.PARTITION_BYTES // row_bytes
+    most = min(2 * held, int(current_resources("cpu").task_memory / (_FAN_IN * row_bytes)))
+    apart = whole.rowwise is not None and not (rule.nugget and whole.repeated)
+    cells = _reduced(rule, whole, resolution, ratio, most) if apart and expected <= most else None
+    if cells is not None and len(cells.keys) <= held:
+        merged = Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells))
+    else:
+        merged = _sorted(rule, problem, ratio, held)
+    return merged if keeps_trend(problem, merged.problem) else None

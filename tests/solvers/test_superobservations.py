@@ -1,0 +1,217 @@
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gpdask as gd
+from gpdask.inputs import partitions
+from gpdask.inputs.problem import Problem
+from gpdask.kernels import Exponential, Gaussian, Matern, Nugget
+from gpdask.kernels.covariance import Covariance
+from gpdask.solvers import dispatch
+from gpdask.solvers.neighbourhood.loss import error_inflation
+from gpdask.solvers.superobservations import reduction
+from gpdask.solvers.superobservations.merging import merged_in_memory
+
+KERNEL, NOISE = Matern(1, 0.6, nu=1.5), 0.25
+
+
+@pytest.fixture(autouse=True)
+def merge_small_jobs(monkeypatch):
+    """Every job prefers the means, and kriges those exactly."""
+
+    def prefers(self, choice, job, resources):
+        wanted = self._automatic and not self._readings and job.kind in ("fit", "predict")
+        return wanted and self._means is not None
+
+    monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
+
+
+@pytest.fixture
+def small_partitions(monkeypatch):
+    monkeypatch.setattr(partitions, "ONE_PARTITION", 1024)
+
+
+def survey(layout="towns", n=1500, seed=0, dimensions=2):
+    random = np.random.default_rng(seed)
+    X = random.random((n, dimensions))
+    if layout == "towns":
+        X[n // 4 :] = X[random.integers(5, size=n - n // 4)]
+        X[n // 4 :] += random.normal(0, 0.02, (n - n // 4, dimensions))
+    elif layout == "tracks":
+        X[:, -1] = np.round(3 * X[:, -1]) / 3 + 0.05 * np.sin(6 * X[:, 0])
+    y = np.sin(4 * X.sum(axis=1)) + random.normal(0, NOISE**0.5, n)
+    return X, y, random.random((40, dimensions))
+
+
+def dense(kernel, X, noise, P):
+    """The weights of ordinary kriging, and the mean squared error of any weights."""
+    K, k = kernel(X) + np.diag(np.broadcast_to(noise, len(X))), kernel(X, P)
+    system = np.block([[K, np.ones((len(X), 1))], [np.ones(len(X)), 0]])
+    weights = np.linalg.solve(system, np.vstack([k, np.ones(len(P))]))[:-1]
+    return weights, lambda w: kernel(P).diagonal() + (w * (K @ w - 2 * k)).sum(axis=0)
+
+
+def lazily(X, y, chunks=700):
+    return da.from_array(X, (chunks, -1)), da.from_array(y, chunks)
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(["uniform", "towns", "tracks"]),
+    st.sampled_from([KERNEL, Exponential(0.3, 2), Gaussian(1, 0.7), KERNEL + Exponential(0.02, 1)]),
+    st.integers(1, 3),
+    st.integers(0, 99),
+)
+def test_the_true_error_is_within_the_stated_bound(layout, kernel, dimensions, seed):
+    X, y, P = survey(layout, 600, seed, dimensions)
+    noise = np.random.default_rng(seed).uniform(0.2, 1, len(X))
+    problem = Problem(Covariance(kernel), X, y[:, None], noise, np.ones((len(X), 1)), True)
+    means = merged_in_memory(problem)
+    assert means.problem.count < len(X) and 1 < means.inflation <= 1.12
+    P = np.r_[P, X[:40] + 1e-3]
+    best, error_of = dense(kernel, X, noise, P)
+    ours = dense(kernel, means.problem.points, means.problem.noise, P)[0]
+    ratios = np.sqrt(error_of(means.averaging(problem).T @ ours) / error_of(best))
+    assert ratios.max() <= means.inflation and ratios.mean() < 1.04
+
+
+def test_a_map_is_near_the_exact_one_and_says_what_it_is():
+    X, y, P = survey()
+    model = gd.Kriging(KERNEL, noise=NOISE).fit(X, y)
+    mean, std = model.predict(P, return_std=True)
+    best, error_of = dense(KERNEL, X, NOISE, P)
+    assert abs((mean - y @ best) / std).max() < 1
+    np.testing.assert_allclose(std, np.sqrt(error_of(best)), rtol=0.08)
+    attrs = model.predict_grid({"x": [0.2, 0.4], "y": [0.1, 0.5]}).attrs
+    assert model.method_ == attrs["method"] == "superobservations"
+    assert attrs["superobservations"] < 500 and attrs["observations"] == len(X)
+    assert 1 < attrs["error_inflation"] <= 1.12
+    assert "approximate" in attrs["prediction_method"] and "approximate" in attrs["notes"]
+    np.testing.assert_allclose(np.asarray(model.weights(P)[0]) @ y, mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("keywords", [{"method": "exact"}, {"method": "local"}, {"neighbors": 20}])
+def test_a_given_method_merges_nothing(keywords):
+    model = gd.Kriging(KERNEL, noise=NOISE, **keywords).fit(*survey()[:2])
+    assert model.method_ == keywords.get("method", "local")
+
+
+def test_a_nugget_is_averaged_as_noise_and_stays_in_the_variance():
+    X, y, P = survey()
+    noisy = gd.Kriging(KERNEL, noise=NOISE).fit(X, y)
+    rough = gd.Kriging(KERNEL + Nugget(0.2), noise=NOISE - 0.2).fit(X, y)
+    (mean, std), (expected, continuous) = (m.predict(P, return_std=True) for m in (rough, noisy))
+    np.testing.assert_allclose([mean, std**2], [expected, continuous**2 + 0.2], atol=1e-9)
+    covariance = np.asarray(rough.covariance(P))
+    np.testing.assert_allclose(covariance, noisy.covariance(P) + 0.2 * np.eye(len(P)), atol=1e-9)
+    block = [[0, 0], [0.01, 0.01]]
+    means = (m.predict(P, return_std=True, block=block) for m in (rough, noisy))
+    np.testing.assert_allclose(*means, atol=1e-9)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_draws_spread_as_the_map_says(lazy, small_partitions):
+    X, y, P = survey(n=3000)
+    model = gd.Kriging(KERNEL + Nugget(0.003), noise=NOISE).fit(*(lazily(X, y) if lazy else (X, y)))
+    P = X[-30:] + 1e-3
+    mean, std = model.predict(P, return_std=True)
+    draws = np.asarray(model.sample(P, 600, seed=0))
+    assert model.method_ == "superobservations"
+    assert abs((draws.mean(axis=0) - mean) / std).max() < 0.2
+    np.testing.assert_allclose(draws.std(axis=0), std, rtol=0.15)
+
+
+def test_repeats_merge_with_no_loss():
+    random, kernel = np.random.default_rng(0), Exponential(1, 0.1) + Nugget(0.3)
+    X = random.random((60, 2))[random.integers(60, size=900)]
+    y, noise, P = (
+        random.normal(size=900),
+        random.uniform(0.01, 0.02, 900),
+        np.r_[X[:3], X[:9] + 0.1],
+    )
+    model = gd.Kriging(kernel, noise=noise).fit(X, y)
+    weights, error_of = dense(kernel, X, noise, P)
+    expected = y @ weights, np.sqrt(error_of(weights))
+    np.testing.assert_allclose(model.predict(P, return_std=True), expected, atol=1e-7)
+    assert model.method_ == "exact" and "60 means of repeats" in model.notes_[0]
+
+
+def test_readings_without_noise_or_under_a_varying_kernel_stay():
+    X, y, _ = survey(n=300)
+    varying = gd.kernels.Gibbs(1, lambda points: 0.5 + points[..., 0] ** 2)
+    for kernel, noise in ((Exponential(1, 1), 0), (varying, 1), (KERNEL + Nugget(1, axes=(0,)), 1)):
+        assert gd.Kriging(kernel, noise=noise).fit(X, y).method_ == "exact"
+
+
+def test_a_covariate_that_would_average_out_keeps_the_readings():
+    X, y, _ = survey(n=400)
+    X, side = np.r_[X, X + 1e-9], np.repeat([0.0, 1.0], 400)
+    model = gd.Kriging(KERNEL, noise=NOISE).fit(X, np.r_[y, y + 3], covariates={"side": side})
+    assert model.method_ == "exact"
+
+
+def test_cells_across_the_date_line_and_the_pole():
+    random = np.random.default_rng(0)
+    X = np.c_[random.uniform(-180, 180, 1200), 90 - 3 * random.random(1200) ** 0.5]
+    y = (90 - X[:, 1]) * np.cos(np.radians(X[:, 0])) + random.normal(0, 0.5, 1200)
+    P = np.array([[180, 88], [-179.9, 89], [0, 90], [30, 87.5]])
+    merged, exact = (
+        gd.Kriging(Matern(4, 900), noise=NOISE, geographic=True, method=method).fit(X, y)
+        for method in ("auto", "exact")
+    )
+    (mean, std), (expected, least) = (m.predict(P, return_std=True) for m in (merged, exact))
+    assert merged.method_ == "superobservations" and abs((mean - expected) / least).max() < 0.7
+    np.testing.assert_allclose(std, least, rtol=0.08)
+
+
+@pytest.mark.parametrize("layout", ["uniform", "towns", "tracks"])
+def test_partitions_are_merged_by_one_reduction(layout, small_partitions, monkeypatch):
+    monkeypatch.delattr(partitions.Partitions, "sorted_by")
+    X, y, P = survey(layout, 2500)
+    fit = gd.Kriging(KERNEL, noise=NOISE, trend="linear").fit
+    mean, std = fit(*lazily(X, y)).predict(P, return_std=True)
+    order = np.random.default_rng(0).permutation(len(X))
+    again = fit(*lazily(X[order], y[order], 333)).predict(P, return_std=True)
+    np.testing.assert_allclose(again, (mean, std), atol=1e-8)
+    exact = gd.Kriging(KERNEL, noise=NOISE, trend="linear", method="exact").fit(X, y)
+    expected, least = exact.predict(P, return_std=True)
+    assert abs((mean - expected) / least).max() < 1
+    np.testing.assert_allclose(std, least, rtol=0.1)
+
+
+def test_partitioned_repeats_share_their_nugget(small_partitions):
+    random, kernel = np.random.default_rng(0), Exponential(1, 0.01) + Nugget(0.3)
+    X = random.random((50, 2))[random.integers(50, size=2000)]
+    y, P = random.normal(size=2000), X[:20] + 0.002
+    model = gd.Kriging(kernel, noise=0.1).fit(*lazily(X, y))
+    weights, error_of = dense(kernel, X, 0.1, P)
+    expected = y @ weights, np.sqrt(error_of(weights))
+    np.testing.assert_allclose(model.predict(P, return_std=True), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("held", ["in memory", "by the client", "by the workers"])
+def test_a_saved_model_gives_the_same_map(held, small_partitions, monkeypatch, tmp_path):
+    if held == "by the workers":
+        monkeypatch.setattr(reduction, "_HELD", 0)
+    X, y, P = survey(n=2500)
+    readings = (X, y) if held == "in memory" else lazily(X, y)
+    model = gd.Kriging(KERNEL + Nugget(NOISE)).fit(*readings)
+    expected = model.predict(P, return_std=True)
+    best, error_of = dense(KERNEL + Nugget(NOISE), X, 0, P)
+    np.testing.assert_allclose(expected[1], np.sqrt(error_of(best)), rtol=0.05)
+    assert abs(expected[0] - y @ best).max() < 0.25
+    model.save(tmp_path / "model")
+    loaded = gd.load(tmp_path / "model")
+    np.testing.assert_allclose(loaded.predict(P, return_std=True), expected, atol=1e-9)
+    assert loaded.method_ == model.method_ == "superobservations"
+
+
+def test_the_loss_of_few_neighbours_is_seen_only_in_noise():
+    X, y, _ = survey("uniform", 3000)
+    inflations = [
+        error_inflation(Problem(Covariance(k), X, y[:, None], np.full(3000, v), X[:, :1], True), 32)
+        for k, v in ((Exponential(1, 0.3), 1e-4), (Matern(1, 10), 1.0))
+    ]
+    assert inflations[0] < 1.01 and 2.5 < inflations[1] < (256 / 32) ** 0.5
