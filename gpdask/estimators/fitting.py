@@ -24,11 +24,15 @@ from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
+from gpdask.selection.superobservations import refined_on_means
 from gpdask.solvers.cholesky import factor_bytes
 from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, on_partitions, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
 from gpdask.transforms.monotone import Transform, transform_for
 from gpdask.transforms.transformed import TransformedData, build_problem
+
+#: With fewer sites, the first choice of a kernel sees a good share of them.
+_FEWEST_MERGED = 30_000
 
 
 class Submodel(NamedTuple):
@@ -83,7 +87,28 @@ def select(
         selected = select_from_sample(transformed, request, resources, notes)
     else:
         selected = select_model(transformed, request, resources, notes)
-    return transformed.under(selected.transform), selected
+    transformed = transformed.under(selected.transform)
+    if settings.automatic and transformed.sites > _FEWEST_MERGED and selected.selection:
+        selected = _refined(settings, transformed, selected, resources, notes)
+    return transformed, selected
+
+
+def _refined(
+    settings: Settings,
+    transformed: TransformedData,
+    selected: SelectedModel,
+    resources: Resources,
+    notes: Notes,
+) -> SelectedModel:
+    """Choose the kernel again on the superobservations, if the solver is going to make any."""
+    if settings.method_for(transformed.sites, Notes(silent=True)) != "auto":
+        return selected
+    options = settings.solver_options(transformed.data.labels.frame)
+    problem = problem_to_solve(transformed, selected)[0]
+    means = Dispatcher(problem, options, solver_classes_for("auto"), ()).superobservations()
+    if means is None:
+        return selected
+    return refined_on_means(transformed, selected, means, resources.threads, notes)
 
 
 def solve(

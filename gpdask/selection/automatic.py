@@ -174,7 +174,7 @@ def never_negative(transformed: TransformedData, lowest: float, notes: Notes) ->
 
 
 def select_automatically(
-    transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes
+    transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes, nugget: bool = True
 ) -> SelectedModel:
     """Select the kernel by cross-validation, and the transform too unless it is to be kept."""
     data, repeats, problem = transformed.data, transformed.repeats, transformed.problem
@@ -186,7 +186,7 @@ def select_automatically(
     best = comparison.run(
         transforms_to_try(transformed, fields, keep),
         {entry.name: entry.margin for entry in ANAMORPHOSES},
-        first_model(layout, not fit_noise, fit_noise or bool(repeats)),
+        first_model(layout, nugget and not fit_noise, fit_noise or bool(repeats)),
     )
     results, structured = list(comparison.results.values()), _is_structured(comparison, best)
     comparison, best = _final_fit(comparison, best)

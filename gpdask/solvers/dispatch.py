@@ -149,8 +149,12 @@ class Dispatcher:
         """Choose a solver for the fit, and run it."""
         return cls(problem, options, solver_classes, ())._fitted(notes)
 
+    @property
+    def _fit_job(self) -> Job:
+        return Job("fit", Query((self._readings or self.problem).count, True))
+
     def _fitted(self, notes: Notes) -> "Dispatcher":
-        self._solver(Job("fit", Query(self.problem.count, True)), notes)
+        self._solver(self._fit_job, notes)
         return self
 
     def refit(self, problem: Problem) -> "Dispatcher":
@@ -251,7 +255,20 @@ class Dispatcher:
             return False
         if (means := self._means) is None or 2 * means.problem.count > self.problem.count:
             return False
-        return means.ratio is None or choice.exact_seconds > self._patience(job, resources)
+        # Whoever states a tolerance would rather wait.
+        hurried = self.options.variance_tolerance and choice.exact_seconds > self._patience(
+            job, resources
+        )
+        return means.ratio is None or bool(hurried)
+
+    def superobservations(self) -> Superobservations | None:
+        """The means that a fit would krige in place of the observations, if any."""
+        resources = self._resources(job := self._fit_job)
+        return (
+            self._means
+            if self._prefers_means(self.choose(job, resources), job, resources)
+            else None
+        )
 
     def _of_means(self, notes: Notes) -> Solver:
         """The fitted solver of the superobservations."""

@@ -215,3 +215,14 @@ def test_the_loss_of_few_neighbours_is_seen_only_in_noise():
         for k, v in ((Exponential(1, 0.3), 1e-4), (Matern(1, 10), 1.0))
     ]
     assert inflations[0] < 1.01 and 2.5 < inflations[1] < (256 / 32) ** 0.5
+
+
+def test_the_means_tell_the_smoothness_that_noise_hides():
+    random = np.random.default_rng(0)
+    X, P = random.random((40_000, 2)), random.random((300, 2))
+    field, expected = (np.sin(9 * p[:, 0]) * np.cos(7 * p[:, 1]) for p in (X, P))
+    model = gd.Kriging().fit(X, field + random.normal(0, 1, len(X)))
+    smooth, nugget = model.kernel_.leaves()
+    assert smooth.nu == 2.5 and nugget.variance == pytest.approx(1, rel=0.1)
+    assert any("on the means of" in note for note in model.notes_)
+    assert np.std(model.predict(P) - expected) < 0.07  # 32 neighbours leave at least 0.17

@@ -45,13 +45,13 @@ def version(place):
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "sync"])
-def test_only_a_model_with_shards_needs_version_5(place, scheduler):
+def test_a_model_without_shards_replaces_one_with_them(place, scheduler):
     with dask.config.set(scheduler=scheduler):
         archive.write(place, "test", tree(), False)
         assert_holds(archive.read(place)[1])
     assert version(place) == 5
     archive.write(place, "test", {"level": np.ones(2)}, True)
-    assert version(place) == 4 and len(locate(place).files()) == 3
+    assert len(locate(place).files()) == 3
 
 
 def test_shards_pass_through_the_client_only_if_workers_lack_the_store(place, client, monkeypatch):

@@ -1,0 +1,71 @@
+"""Choosing the kernel once more, on cell means.
+
+Among dense, noisy readings, a few neighbours show little but the noise, so the first choice tells
+the nugget well and the field's smoothness poorly. The means of cells have little noise, and of a
+known size.
+"""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from gpdask.inputs.observations import Observations
+from gpdask.inputs.problem import Problem
+from gpdask.inputs.repeats import Repeats
+from gpdask.kernels import Kernel, Nugget
+from gpdask.notices import Notes
+from gpdask.posterior.selected import SelectedModel
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.subtasks import spreading_over
+from gpdask.selection.automatic import select_automatically
+from gpdask.solvers.superobservations.merging import Superobservations
+from gpdask.transforms.monotone import Transform
+from gpdask.transforms.transformed import TransformedData
+from gpdask.vecchia.likelihood import Vecchia
+
+#: The means must be fewer than the readings by this factor, or the first choice saw much the same.
+_FEWER = 4
+#: The neighbours and the terms of the likelihood that compares the two kernels, and the lead in
+#: it that the second needs.
+_NEIGHBOURS, _TERMS, _LEAD = 24, 4000, 3.0
+
+
+def _likelier_kernel(means: TransformedData, threads: int) -> Kernel | None:
+    """The kernel selected for the ``means``, if they are likelier under it than under theirs."""
+    with spreading_over(threads):
+        kernel = select_automatically(means, True, False, Notes(silent=True), nugget=False).kernel
+    problem: Problem = means.problem
+    old, new = problem.covariance, problem.covariance_of(kernel)
+    vecchia = Vecchia(dataclasses.replace(problem, covariance=new), _NEIGHBOURS, _TERMS).hold()
+    try:
+        before, after = (vecchia.evaluate(either, 0.0, True).value for either in (old, new))
+    except np.linalg.LinAlgError:
+        return None
+    return kernel if after > before + _LEAD else None
+
+
+def refined_on_means(
+    transformed: TransformedData,
+    selected: SelectedModel,
+    means: Superobservations,
+    threads: int,
+    notes: Notes,
+) -> SelectedModel:
+    """The ``selected`` model, with the continuous part of its kernel chosen on the ``means``."""
+    problem, count = means.problem, means.problem.count
+    if means.ratio is None or problem.partitioned or _FEWER * count > transformed.sites:
+        return selected
+    rows = problem.points, problem.values + transformed.level, problem.noise, np.empty((count, 0))
+    data = Observations(*rows, pd.RangeIndex(count), transformed.data.labels)
+    scores = transformed._replace(
+        data=data, repeats=Repeats.none(count), transform=Transform(), problem=problem
+    )
+    graph = Graph()
+    threads = 1 if graph.client is None else threads
+    task = graph.add("select", _likelier_kernel, graph.share(scores), threads)
+    if (kernel := graph.compute([task], "select")[0]) is None:
+        return selected
+    kernel = kernel + Nugget(means.nugget) if means.nugget else kernel
+    notes.tell(f"on the means of {count:,} cells, {kernel} does better, and is used in its place")
+    return selected._replace(kernel=kernel)
