@@ -34,11 +34,13 @@ def places(layout, n, random):
     return np.r_[urban, np.c_[x, y]].T
 
 
-def write_readings(folder, layout, n):
+def write_readings(folder, layout, n, places=places, truth=truth, noise=0.1):
     folder.mkdir()
     for part in range(files := max(n // 1_000_000, 4)):
         x, y = places(layout, n // files, random := np.random.default_rng(part))
-        table = pd.DataFrame({"x": x, "y": y, "value": truth(x, y) + random.normal(0, 0.1, len(x))})
+        table = pd.DataFrame(
+            {"x": x, "y": y, "value": truth(x, y) + random.normal(0, noise, len(x))}
+        )
         table.to_parquet(folder / f"{part:03}.parquet")
 
 

@@ -167,7 +167,7 @@ def _exempt_from_stealing(name: str) -> None:
     from distributed import stealing
 
     # Dask has no annotation for it. This is the list by which it spares its own shuffles.
-    getattr(stealing, "fast_tasks", set()).add(name)
+    getattr(stealing, "fast_tasks", set[str]()).add(name)
 
 
 def forbid_stealing(client: Any, name: str) -> None:

@@ -19,7 +19,7 @@ from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.subtasks import spreading_over
 from gpdask.selection.automatic import select_automatically
-from gpdask.solvers.superobservations.merging import Superobservations
+from gpdask.solvers.dispatch import Superobservations
 from gpdask.transforms.monotone import Transform
 from gpdask.transforms.transformed import TransformedData
 from gpdask.vecchia.likelihood import Vecchia

@@ -150,10 +150,13 @@ class JointPredictor(Protocol):
 class Solver(Protocol):
     """A solved `Problem`."""
 
-    #: The ``method`` that it serves, and the name of its entry in a saved model.
-    name: str
+    #: The name of its entry in a saved model.
     key: str
     problem: Problem
+
+    @property
+    def name(self) -> str:
+        """The method that it serves."""
 
     @property
     def jitter(self) -> float:

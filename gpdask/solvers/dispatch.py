@@ -35,7 +35,8 @@ from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
-from gpdask.solvers.superobservations.merging import Superobservations, merged_in_memory
+from gpdask.solvers.superobservations.merging import Superobservations as Superobservations
+from gpdask.solvers.superobservations.merging import merged_in_memory
 from gpdask.solvers.superobservations.reduction import merged_on_workers
 from gpdask.solvers.superobservations.solver import SuperobservationSolver
 

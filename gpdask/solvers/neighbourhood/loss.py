@@ -23,7 +23,7 @@ def error_inflation(problem: Problem, neighbours: int) -> float:
     many, total = min(max(_MANY, 2 * neighbours), len(points) - 1), np.zeros(2)
     with single_threaded_blas():
         for row in spread_rows(len(points), _PLACES):
-            distance = sum(np.square(column - column[row]) for column in columns)
+            distance = np.square(columns - columns[:, [row]]).sum(axis=0)
             nearest = np.argpartition(distance, many)[: many + 1]
             rows = nearest[np.argsort(distance[nearest])][1:]
             noise = problem.noise[rows] + 1e-10 * problem.sill

@@ -26,7 +26,7 @@ from gpdask.spatial.partition import bounding_box
 RATIOS, FEW = (0.25, 0.5, 1.0), 1 << 16
 
 
-class Cells(NamedTuple):
+class CellMeans(NamedTuple):
     """Groups of readings. A single reading is one too."""
 
     #: The position on the curve of each one's first corner.
@@ -37,16 +37,16 @@ class Cells(NamedTuple):
     #: A column for each: the weighted means of the places, the values and the design.
     means: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Cells":
+    def take(self, which: np.ndarray) -> "CellMeans":
         """Some of them."""
-        return Cells(*(array[..., which] for array in self))
+        return CellMeans(*(array[..., which] for array in self))
 
     @classmethod
-    def joined(cls, parts: "list[Cells]") -> "Cells":
+    def joined(cls, parts: "list[CellMeans]") -> "CellMeans":
         """All the cells of the ``parts``."""
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
-    def pooled(self, groups: np.ndarray, dimensions: int) -> "Cells":
+    def pooled(self, groups: np.ndarray, dimensions: int) -> "CellMeans":
         """One cell for each number in ``groups``. The first ``dimensions`` means are the place."""
         count = int(groups.max(initial=-1)) + 1
         member = np.empty(count, dtype=np.intp)
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
                 mean += shift
                 if at < dimensions:
                     spread += self.weights * np.square(apart - shift[groups])
-        return Cells(self.keys[member], weights, np.bincount(groups, spread), means)
+        return CellMeans(self.keys[member], weights, np.bincount(groups, spread), means)
 
 
 def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
@@ -135,13 +135,13 @@ class CellRule:
         low = self.curve.low
         return self.curve.keys(np.clip(places, low, low + 0.999 * self.curve.extent))
 
-    def readings(self, problem: Problem) -> Cells:
+    def readings(self, problem: Problem) -> CellMeans:
         """A cell for each row of a problem. A nugget counts as noise."""
         places, weights = self.space(problem.points), 1 / (problem.noise + self.nugget)
         means = np.vstack([places.T, problem.values.T, problem.design.T])
-        return Cells(self.keys(places), weights, np.zeros(len(places)), means)
+        return CellMeans(self.keys(places), weights, np.zeros(len(places)), means)
 
-    def problem(self, cells: Cells) -> Problem:
+    def problem(self, cells: CellMeans) -> Problem:
         """The problem whose observations are the means of the ``cells``."""
         cuts = np.cumsum([self.dimensions, self.like.values.shape[1]])
         places, values, design = (part.T.copy() for part in np.split(cells.means, cuts))
@@ -156,7 +156,7 @@ class CellRule:
         """`ratio`, for cells with this ``scatter``."""
         return self.ratio(weights, np.sqrt(2 * scatter / weights))
 
-    def joining_ratios(self, cells: Cells) -> np.ndarray:
+    def joining_ratios(self, cells: CellMeans) -> np.ndarray:
         """For each two cells that follow each other, the ratio of the least that holds them both.
 
         The ``cells`` are in the order of the curve. The halves are joined from the finest up, and
@@ -182,7 +182,9 @@ class CellRule:
             out[joints] = worst[left] = np.maximum(self.ratios(total, scatter[left]), halves)
         return out
 
-    def merged(self, cells: Cells, ratios: tuple[float, ...] = RATIOS) -> tuple[Cells, np.ndarray]:
+    def merged(
+        self, cells: CellMeans, ratios: tuple[float, ...] = RATIOS
+    ) -> tuple[CellMeans, np.ndarray]:
         """The largest cells that one of the ``ratios`` allows, and where each of these went."""
         order = np.argsort(cells.keys)
         joining = self.joining_ratios(cells := cells.take(order))
@@ -191,6 +193,6 @@ class CellRule:
         went[order] = groups
         return cells.pooled(groups, self.dimensions), went
 
-    def worst(self, cells: Cells) -> float:
+    def worst(self, cells: CellMeans) -> float:
         """The greatest ratio among the ``cells``."""
         return float(self.ratios(cells.weights, cells.scatter).max(initial=0))

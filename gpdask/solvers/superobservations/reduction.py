@@ -18,7 +18,7 @@ from gpdask.inputs import partitions
 from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, split
-from gpdask.solvers.superobservations.cells import FEW, RATIOS, CellRule, Cells
+from gpdask.solvers.superobservations.cells import FEW, RATIOS, CellMeans, CellRule
 from gpdask.solvers.superobservations.merging import (
     WORTHWHILE,
     Superobservations,
@@ -39,7 +39,7 @@ _LEEWAY = 1.5
 _HELD = 4
 
 
-class _Resolution(NamedTuple):
+class _CellSizes(NamedTuple):
     """For each district, the last bits of the keys that are dropped."""
 
     dropped: np.ndarray
@@ -51,7 +51,7 @@ class _Resolution(NamedTuple):
         return np.asarray(keys >> bits << bits)
 
 
-def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_Resolution, float, float]:
+def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, float, float]:
     """A resolution from the density of a sample, with its ratio and about how many cells."""
     assert whole.drawn is not None
     drawn, axes, curve = rule.readings(whole.drawn), rule.like.points.shape[1], rule.curve
@@ -71,10 +71,10 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_Resolution, fl
             break
     least = pd.Series(bits).groupby(drawn.keys >> below).min().reindex(range(1 << _DISTRICT_BITS))
     dropped = np.fmin(least.ffill(), least.bfill()).to_numpy(np.int64)
-    return _Resolution(dropped, below), ratio, cells
+    return _CellSizes(dropped, below), ratio, cells
 
 
-def _refined(rule: CellRule, resolution: _Resolution, cells: Cells, ratio: float) -> _Resolution:
+def _refined(rule: CellRule, resolution: _CellSizes, cells: CellMeans, ratio: float) -> _CellSizes:
     """Finer in the districts of these ``cells``, even if their readings lie on a line."""
     shrink = 2.0 ** (-np.arange(resolution.below + 1)[:, None] / rule.dimensions)
     more = (rule.ratios(cells.weights * shrink, cells.scatter * shrink**3) > ratio).sum(axis=0)
@@ -83,11 +83,11 @@ def _refined(rule: CellRule, resolution: _Resolution, cells: Cells, ratio: float
     return resolution._replace(dropped=dropped)
 
 
-def _added(rule: CellRule, most: int, parts: Sequence[Cells | None]) -> Cells | None:
+def _added(rule: CellRule, most: int, parts: Sequence[CellMeans | None]) -> CellMeans | None:
     """The cells of equal keys pooled, or None once there are more than ``most``."""
     if any(part is None for part in parts):
         return None
-    cells = Cells.joined([part for part in parts if part is not None])
+    cells = CellMeans.joined([part for part in parts if part is not None])
     groups, keys = pd.factorize(cells.keys)
     return cells.pooled(groups, rule.dimensions) if len(keys) <= most else None
 
@@ -95,18 +95,20 @@ def _added(rule: CellRule, most: int, parts: Sequence[Cells | None]) -> Cells | 
 def _summed(
     reading: tuple[Callable[..., np.ndarray], Callable[..., Problem]],
     rule: CellRule,
-    resolution: _Resolution,
+    resolution: _CellSizes,
     most: int,
     pieces: Sequence[Any],
     numbers: Sequence[int],
-) -> Cells | None:
+) -> CellMeans | None:
     table_of, rowwise = reading
     tables = (table for table in map(table_of, pieces, numbers) if len(table))
     parts = [rule.readings(rowwise(table)) for table in tables] or [rule.readings(rule.like)]
     return _added(rule, most, [p._replace(keys=resolution.coarsened(p.keys)) for p in parts])
 
 
-def _finished(rule: CellRule, ratio: float, cells: Cells | None) -> tuple[Cells, bool] | None:
+def _finished(
+    rule: CellRule, ratio: float, cells: CellMeans | None
+) -> tuple[CellMeans, bool] | None:
     """The merged cells and True, or else the worst cell of each district that is too coarse."""
     if cells is None:
         return None
@@ -119,8 +121,8 @@ def _finished(rule: CellRule, ratio: float, cells: Cells | None) -> tuple[Cells,
 
 
 def _reduced(
-    rule: CellRule, whole: PartitionedProblem, resolution: _Resolution, ratio: float, most: int
-) -> Cells | None:
+    rule: CellRule, whole: PartitionedProblem, resolution: _CellSizes, ratio: float, most: int
+) -> CellMeans | None:
     """The cells by sums over the partitions as they lie, or None if there are too many."""
     for _ in range(_PASSES):
         graph, pieces = Graph(), whole.pieces.refs
@@ -149,7 +151,7 @@ def _merged_partition(
     rule: CellRule,
     ratio: float,
     table: np.ndarray,
-) -> tuple[Cells, int]:
+) -> tuple[CellMeans, int]:
     """The cells of a compact partition, and the number of its sites."""
     sites = problem_of(table[np.argsort(table[:, -1])])[0]
     repeats = merged_repeats(sites) if rule.nugget else None  # they share their nugget
@@ -157,15 +159,15 @@ def _merged_partition(
     return rule.merged(cells, (ratio,))[0], len(sites.points)
 
 
-def _census(rule: CellRule, merged: tuple[Cells, int]) -> tuple[int, int, float]:
+def _census(rule: CellRule, merged: tuple[CellMeans, int]) -> tuple[int, int, float]:
     return len(merged[0].keys), merged[1], rule.worst(merged[0])
 
 
-def _cells_of(merged: tuple[Cells, int]) -> Cells:
+def _cells_of(merged: tuple[CellMeans, int]) -> CellMeans:
     return merged[0]
 
 
-def _table(rule: CellRule, merged: tuple[Cells, int], start: int) -> np.ndarray:
+def _table(rule: CellRule, merged: tuple[CellMeans, int], start: int) -> np.ndarray:
     return rule.problem(merged[0]).as_table(start + np.arange(len(merged[0].keys)))
 
 
@@ -177,7 +179,7 @@ def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Supero
     pieces = whole.pieces.sorted_by(whole.table_of, partial(_keys, rule), shape, finish)
     sizes, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
     if sizes.sum() <= most:
-        means = rule.problem(Cells.joined(pieces.collect(_cells_of)))
+        means = rule.problem(CellMeans.joined(pieces.collect(_cells_of)))
     else:
         tables = pieces.map(partial(_table, rule), (np.cumsum(sizes) - sizes).tolist())
         means = dataclasses.replace(
