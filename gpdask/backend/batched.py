@@ -1,4 +1,4 @@
-"""Many small symmetric systems, solved with one in each SIMD lane. Import this late.
+"""Many small symmetric matrices at once, with one in each SIMD lane. Import this late.
 
 The systems of one round are interleaved in ``rows``, whose last axis is the lane. Each matrix row
 starts at its entry of ``starts``: first the lower triangle, and then each right-hand side as a
@@ -25,6 +25,15 @@ def _workspace(k: int, sides: int) -> tuple[np.ndarray, np.ndarray]:
     flat = np.zeros((starts[-1] + 2) * LANES)
     skip = -(np.int64(flat.ctypes.data) // 8) % LANES
     return flat[skip : skip + len(flat) - LANES].reshape(-1, LANES), starts
+
+
+@inner()
+def _interleave(values: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
+    """``rows[e, lane] = values[index[lane, e]]``."""
+    for lane in range(len(index)):
+        places = index[lane]
+        for e in range(len(places)):
+            rows[e, lane] = values[np.uint32(places[e])]
 
 
 @inner()
@@ -95,10 +104,7 @@ def solve_batch(
     solution, pivots = np.empty(rhs.shape), np.empty(systems)
     rows, starts = _workspace(k, sides)
     for base in range(0, systems if k else 0, LANES):
-        for lane in range(min(LANES, systems - base)):
-            places = index[base + lane]
-            for e in range(len(places)):
-                rows[e, lane] = values[np.uint32(places[e])]
+        _interleave(values, index[base : base + LANES], rows)
         _solve(rows, starts, base, rhs, solution, pivots)
     if not k:
         pivots[:] = np.inf
@@ -149,3 +155,41 @@ def solve_neighbourhoods(
         if lane == LANES - 1 or system == systems - 1:
             _solve(rows, starts, system - lane, rhs, solution, pivots)
     return solution, pivots
+
+
+@ahead_of_time(int32[:, ::1], float64[:, ::1], float64[:, ::1], float64[:, ::1])
+@_compile
+def bilinear_forms(
+    index: np.ndarray, w: np.ndarray, a: np.ndarray, matrices: np.ndarray
+) -> np.ndarray:
+    """See `CpuBackend.bilinear_forms`."""
+    systems, k = w.shape
+    out = np.empty((2, len(matrices), systems))
+    rows, starts = _workspace(k, np.intp(2))
+    ws, others, sums = rows[starts[k] :], rows[starts[k + 1] :], rows[starts[k + 2] :]
+    zero = load(rows, len(rows) - 1)
+    for base in range(0, systems, LANES):
+        width = min(LANES, systems - base)
+        for lane in range(width):
+            for i in range(k):
+                ws[i, lane], others[i, lane] = w[base + lane, i], a[base + lane, i]
+        for p in range(len(matrices)):
+            _interleave(matrices[p], index[base : base + LANES], rows)
+            square = mixed = zero
+            for i in range(k):
+                row, by_w, by_a = starts[i], zero, zero  # both sums come out negated
+                for j in range(i):
+                    entry = load(rows, row + j)
+                    by_w = less_product(by_w, entry, load(ws, j))
+                    by_a = less_product(by_a, entry, load(others, j))
+                weight = load(ws, i)
+                with_diagonal = less_product(by_w, load(rows, row + i), weight)
+                square = less_product(less_product(square, weight, by_w), weight, with_diagonal)
+                mixed = less_product(
+                    less_product(mixed, weight, by_a), load(others, i), with_diagonal
+                )
+            store(sums, 0, square)
+            store(sums, 1, mixed)
+            for lane in range(width):
+                out[0, p, base + lane], out[1, p, base + lane] = sums[0, lane], sums[1, lane]
+    return out

@@ -155,29 +155,3 @@ def bin_pairs(
             totals[at, 1] += distance[j]
             totals[at, 2] += term[j]
     return totals
-
-
-@ahead_of_time(_INDEX, _FLOATS, _FLOATS, _FLOATS)
-@compiler("reassoc")
-def bilinear_forms(
-    index: np.ndarray, w: np.ndarray, a: np.ndarray, matrices: np.ndarray
-) -> np.ndarray:
-    """See `CpuBackend.bilinear_forms`."""
-    out = np.empty((2, len(matrices), len(index)))
-    square, mixed = np.empty(index.shape[1]), np.empty(index.shape[1])
-    for s in range(len(index)):
-        e = 0
-        for i in range(w.shape[1]):
-            for j in range(i):
-                square[e + j] = 2 * w[s, i] * w[s, j]
-                mixed[e + j] = w[s, i] * a[s, j] + a[s, i] * w[s, j]
-            square[e + i], mixed[e + i] = w[s, i] * w[s, i], w[s, i] * a[s, i]
-            e += i + 1
-        for p in range(len(matrices)):
-            first = second = 0.0
-            for e in range(index.shape[1]):
-                value = matrices[p, np.uint32(index[s, e])]
-                first += square[e] * value
-                second += mixed[e] * value
-            out[0, p, s], out[1, p, s] = first, second
-    return out

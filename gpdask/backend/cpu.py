@@ -174,13 +174,32 @@ class CpuBackend(Backend):
         module = _compiled("batched" if loop == "solve_neighbourhoods" else "tabulated")
         return getattr(module, loop)(program, *arrays)
 
+    def add_structure(
+        self,
+        tables: Array,
+        variance: float,
+        matrix: Array,
+        tangents: Array,
+        lags: Array,
+        out: Array,
+        start: int,
+        rows: Array,
+    ) -> None:
+        """Add ``variance * ρ(|matrix @ lags|)`` to the last row of ``out``, from ``start`` on.
+
+        ``tables`` hold ``ρ`` and ``(dρ/dr) / r``. Unless they are -1, the ``rows`` of ``out`` get
+        the derivatives by the log of the variance, and then along each of a `LinearMap`'s tangents.
+        """
+        arrays = map(_plain, (matrix, tangents, lags))
+        _compiled("tabulated").add_structure(tables, variance, *arrays, out, start, _plain(rows))
+
     def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
         """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
         _compiled().autoregress(_plain(earlier), _plain(weights), field)
 
     def bilinear_forms(self, index: Array, w: Array, a: Array, matrices: Array) -> Array:
         """``wᵀ M w`` and ``wᵀ M a``, as (2, matrices, systems), with `solve_batch`'s ``index``."""
-        return _compiled().bilinear_forms(*map(_plain, (index, w, a, matrices)))
+        return _compiled("batched").bilinear_forms(*map(_plain, (index, w, a, matrices)))
 
     def nearest(self, points: Array, places: Array, k: int, ranked: bool) -> tuple[Array, ...]:
         """The ascending distances and the rows of each place's ``k`` nearest ``points``.

@@ -271,3 +271,50 @@ def block_sums(
                     for c in range(columns):
                         out[base + i, c] += product[i, c]
     return out
+
+
+@ahead_of_time(_FLOATS, float64, _FLOATS, float64[:, :, ::1], _FLOATS, _FLOATS, int64, int64[::1])
+@_compile
+def add_structure(
+    tables: np.ndarray,
+    variance: float,
+    matrix: np.ndarray,
+    tangents: np.ndarray,
+    lags: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    rows: np.ndarray,
+) -> None:
+    """See `CpuBackend.add_structure`."""
+    size = len(matrix)
+    work = np.zeros((2 + size, RUN))
+    rho, slope, u = work[0], work[1], work[2:]
+    for base in range(0, lags.shape[1], RUN):
+        count = min(RUN, lags.shape[1] - base)
+        for a in range(size):
+            mapped = u[a]
+            for c in range(len(lags)):
+                factor, lag = matrix[a, c], lags[c, base:]
+                for j in range(count):
+                    mapped[j] = (mapped[j] if c else 0.0) + factor * lag[j]
+            for j in range(count):
+                rho[j] = slope[j] = (rho[j] if a else 0.0) + mapped[j] * mapped[j]
+        for table in range(2 if len(rows) else 1):
+            _look_up(tables, table, work, table, count)
+        total = out[-1, start + base :]
+        for j in range(count):
+            total[j] += variance * rho[j]
+        for p in range(len(rows)):
+            if rows[p] < 0:
+                continue
+            total = out[rows[p], start + base :]
+            if p == 0:
+                for j in range(count):
+                    total[j] += variance * rho[j]
+                continue
+            for a in range(size):
+                for b in range(a, size):
+                    entry = tangents[p - 1, a, b] + tangents[p - 1, b, a] * (a != b)
+                    factor, first, second = variance * entry, u[a], u[b]
+                    for j in range(count if factor else 0):
+                        total[j] += factor * slope[j] * first[j] * second[j]

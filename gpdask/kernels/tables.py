@@ -6,8 +6,8 @@ table. The tables are filled by `Stationary.correlation`, and agree with it to r
 """
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,13 +69,18 @@ def _join(factor: _TabulatedFactor, leaf: Leaf, matrix: np.ndarray) -> bool:
     return same
 
 
-def _values(leaves: Sequence[tuple[Leaf, float]], nodes: np.ndarray) -> np.ndarray:
-    """Evaluate a table's leaves, summed, at the given places within each of its cells."""
+def _distances(nodes: np.ndarray) -> np.ndarray:
+    """``r`` at the given places within each of a table's cells."""
     cells = 1 << TABLE_BITS
     within = 1 + (np.arange(cells)[:, None] + 0.5 + nodes) / cells
     squares = np.ldexp(within, np.arange(-TABLE_OCTAVES, TABLE_OCTAVES)[:, None, None])
     r = np.sqrt(squares.reshape(-1, len(nodes)))
     r[0] = 0  # the first cell stands for all below it
+    return np.asarray(r)
+
+
+def _summed(leaves: Sequence[tuple[Leaf, float]], r: np.ndarray) -> np.ndarray:
+    """Evaluate a table's leaves, and add them up."""
     values = np.zeros(r.shape)
     for leaf, ratio in leaves:
         assert isinstance(leaf, Stationary)
@@ -83,12 +88,15 @@ def _values(leaves: Sequence[tuple[Leaf, float]], nodes: np.ndarray) -> np.ndarr
     return values
 
 
-def _table(leaves: Sequence[tuple[Leaf, float]]) -> np.ndarray:
-    """Each cell's coefficients, by rising powers of the place in it, from -1/2 to 1/2."""
+def table_of(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Tabulate a function of ``r``: each cell's coefficients, by rising powers of the place in it.
+
+    That place runs from -1/2 to 1/2.
+    """
     count = TABLE_DEGREE + 1
     nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
-    values = _values(leaves, nodes)
-    values[abs(values) < 1e-100 * abs(values[0, 0])] = 0  # denormal numbers are slow
+    values = function(_distances(nodes))
+    values[abs(values) < 1e-100 * abs(values[0, 0]) + 1e-290] = 0  # denormal numbers are slow
     level = values[:, :1].copy()  # taken off, so that it leaves no rounding in the slopes
     table = (values - level) @ np.linalg.inv(np.vander(nodes, increasing=True)).T
     table[:, :1] += level
@@ -99,10 +107,10 @@ def _fits_a_table(leaf: Leaf) -> bool:
     """Whether a table matches the leaf. A user's may have a kink or a swing inside a cell."""
     if not isinstance(leaf, Stationary) or not is_written(leaf):
         return isinstance(leaf, Stationary) or type(leaf) in (Nugget, Coregional)
-    probes, alone = np.array([-0.4999, 0.0, 0.4999]), [(leaf, 1.0)]
+    probes, alone = np.array([-0.4999, 0.0, 0.4999]), partial(_summed, [(leaf, 1.0)])
     powers = np.vander(probes, TABLE_DEGREE + 1, increasing=True)
     with np.errstate(all="ignore"):
-        error = abs(_table(alone) @ powers.T - _values(alone, probes)).max()
+        error = abs(table_of(alone) @ powers.T - alone(_distances(probes))).max()
     return bool(error <= 1e-13 * leaf.variance)
 
 
@@ -153,7 +161,7 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
                 matrices.append(leaf.variance * np.array(leaf.matrix))
             else:
                 table = len(tables)
-                tables.append(_table(leaves))
+                tables.append(table_of(partial(_summed, leaves)))
             steps.append((row, row := row + len(matrix), table, place == 0, place == len(term) - 1))
             maps.append(matrix)
             slack.append(tolerances)

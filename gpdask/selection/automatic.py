@@ -15,6 +15,7 @@ from gpdask.selection.comparison import ModelComparison, ValidatedModel
 from gpdask.selection.fields import field_variances, training_fields, varying
 from gpdask.selection.layout import Layout
 from gpdask.selection.nested import MAIN, NUGGET, NestedModel
+from gpdask.selection.parallel import sharing_cores
 from gpdask.selection.scores import mean_and_standard_error
 from gpdask.selection.training import TrainingSet
 from gpdask.transforms.anamorphosis import ANAMORPHOSES, Histogram, tabulate
@@ -173,6 +174,7 @@ def never_negative(transformed: TransformedData, lowest: float, notes: Notes) ->
     return transformed.transform
 
 
+@sharing_cores()
 def select_automatically(
     transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes, nugget: bool = True
 ) -> SelectedModel:

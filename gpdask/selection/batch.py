@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend.cpu import FEW_POINTS, CpuBackend
+from gpdask.backend.cpu import FEW_POINTS
 from gpdask.backend.small import SmallBackend
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Linearised
@@ -16,8 +16,10 @@ from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.derivatives import constant, linearise
 from gpdask.kernels.geometry import Sphere
+from gpdask.kernels.jacobian import add_linearised
 from gpdask.kernels.vector import ParameterVector
 from gpdask.linalg.jitter import NotPositiveDefinite
+from gpdask.selection.parallel import ThreadedBackend, on_threads
 from gpdask.vecchia.conditionals import Conditionals, Innovations
 from gpdask.vecchia.neighbourhoods import renumber
 
@@ -54,7 +56,7 @@ class TrainingBatch:
     ) -> None:
         self.targets, self.backend = (
             targets,
-            SmallBackend() if len(points) <= FEW_POINTS else CpuBackend(),
+            SmallBackend() if len(points) <= FEW_POINTS else ThreadedBackend(),
         )
         #: The rows that the conditionals read, which is how they number them.
         self.rows, members = renumber(np.c_[np.sort(neighbours, axis=1), targets], len(points))
@@ -75,9 +77,19 @@ class TrainingBatch:
     def __len__(self) -> int:
         return len(self.targets)
 
+    def _linearised(self, kernel: Kernel, rows: np.ndarray, count: int) -> np.ndarray:
+        """``count`` rows of derivatives, and a last of values. See `add_linearised`."""
+        out = np.zeros((count + 1, self._pieces[-1][0].stop))
+        compiled = len(self._pieces) > 1 and not isinstance(self.backend, SmallBackend)
+        on_threads(
+            lambda piece: add_linearised(kernel, piece[1], out, piece[0].start, rows, compiled),
+            self._pieces,
+        )
+        return out
+
     def values(self, kernel: Kernel) -> np.ndarray:
         """The kernel's value for each pair."""
-        return np.concatenate([linearise(kernel, pairs).values for _, pairs in self._pieces])
+        return np.asarray(self._linearised(kernel, np.empty(0, dtype=int), 0)[0])
 
     def average_sill(self, kernel: Kernel) -> float:
         """The kernel's variance, as a mean over the rows."""
@@ -114,17 +126,14 @@ class TrainingBatch:
         self, space: ParameterVector, vector: np.ndarray, signal: Signal
     ) -> tuple[Innovations | None, np.ndarray]:
         """`krige`, and the (hyperparameters, pairs) derivatives of the entries."""
-        (kernel, noise), size = space.decode(vector), self._pieces[-1][0].stop
-        values, jacobian = np.empty(size), np.zeros((len(space), size))
-        for part, pairs in self._pieces:
-            values[part], derivatives = linearise(kernel, pairs)
-            for row, derivative in zip(space.rows, derivatives(1.0)):
-                if row >= 0:
-                    jacobian[row, part] += derivative
+        kernel, noise = space.decode(vector)
+        both = self._linearised(kernel, space.rows, len(space))
+        jacobian, values = both[:-1], both[-1]
+        for row in np.flatnonzero(space.signed):
+            jacobian[row] *= space.units[row]
         if noise is not None:
             shares = signal.shares[self._diagonal_rows]
             jacobian[space.rows[-1], self._near.diagonal] = noise * shares
-        jacobian[space.signed] *= space.units[space.signed, None]
         jacobian[:, self._near.blank] = 0
         return self._innovations(values, noise, signal, True), jacobian
 
@@ -153,8 +162,11 @@ class TrainingBatch:
     ) -> np.ndarray:
         """The (folds, targets) standardised errors, each time without the rows of one fold."""
         values, errors = self.values(kernel), np.zeros((count, len(self)))
-        for fold in range(count):
+
+        def without(fold: int) -> None:
             muted = signal._replace(noise=signal.noise + 1e8 * self._sill(values) * (folds == fold))
             if (innovations := self._innovations(values.copy(), noise, muted)) is not None:
                 errors[fold] = innovations.errors[:, 0] / np.sqrt(innovations.variances)
+
+        on_threads(without, range(count))
         return errors

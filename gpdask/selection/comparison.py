@@ -7,6 +7,7 @@ comparison knows none of them by name: they are the entries of `ANAMORPHOSES` an
 import math
 from collections.abc import Sequence
 from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from gpdask.runtime.subtasks import side_by_side, steps_at_once
 from gpdask.selection.candidates import CANDIDATES, Candidate
 from gpdask.selection.nested import NestedModel
+from gpdask.selection.parallel import on_threads
 from gpdask.selection.penalised import NestedFit, PenalisedLikelihood
 from gpdask.selection.scorer import HeldOut, Losses, Scorer
 from gpdask.selection.standardised import Standardised, depends_on_kernel, refined, standardise
@@ -64,8 +66,9 @@ class ModelComparison:
         self.search_matrix, places = search_matrix, self.layout.even[self.training.locations]
         if search_matrix is not None:
             places = places @ (search_matrix / self.layout.stretch).T.astype("f4")
-        self.batch, self.importance = self.training.likelihood_batch(places, self.budget)
-        self.scorer = Scorer(self.training, places, int(1.5 * self.budget))
+        validation = partial(Scorer, self.training, places, int(1.5 * self.budget))
+        likelihood = partial(self.training.likelihood_batch, places, self.budget)
+        self.scorer, (self.batch, self.importance) = on_threads(call, [validation, likelihood])
 
     def fit(
         self,
@@ -103,7 +106,7 @@ class ModelComparison:
         """How far each transform is ahead of the first, less what it has to win by."""
         if len(models) == 1:
             return [0.0]
-        losses = [self.scorer.non_stationary_losses(model.data, model.held) for model in models]
+        losses = on_threads(lambda m: self.scorer.non_stationary_losses(m.data, m.held), models)
         gains = [self.scorer.gain(loss, losses[0]) for loss in losses]
         names = [model.transform.name or "none" for model in models]
         leads = [gain - error / 4 - margins.get(n, 0) for n, (gain, error) in zip(names, gains)]

@@ -14,7 +14,7 @@ from gpdask.kernels.covariance import SearchSpace
 from gpdask.selection.batch import TrainingBatch
 from gpdask.selection.folds import grouped_folds, rows_in
 from gpdask.selection.layout import Layout
-from gpdask.spatial.ordering import build_tree, nearest, thinning_levels
+from gpdask.spatial.ordering import along_curve, build_tree, nearest, query, thinning_levels
 from gpdask.transforms.transformed import TransformedData
 from gpdask.vecchia.neighbourhoods import distinct_rows
 from gpdask.vecchia.predecessors import find_predecessors
@@ -62,11 +62,11 @@ def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int) -> np.nda
     """
     if len(known) <= 3 * k:
         return np.asarray(build_tree(known).query(targets, [*range(1, min(k, len(known)) + 1)])[1])
-    chosen = build_tree(known).query(targets, k // 2)[1]
+    chosen = query(build_tree(known), targets, k // 2)[1]
     for layer in (1, 2, 3):
         size = int(len(known) * (k / 2 / len(known)) ** (layer / 3.5))
         wanted = (k - chosen.shape[1]) // (4 - layer)
-        near = build_tree(known[:size]).query(targets, [*range(1, min(3 * wanted, size) + 1)])[1]
+        near = query(build_tree(known[:size]), targets, min(3 * wanted, size))[1]
         taken = (near[:, :, None] == chosen[:, None]).any(axis=2)
         fresh = np.argsort(taken, axis=1, kind="stable")[:, :wanted]
         chosen = np.hstack([chosen, np.take_along_axis(np.where(taken, -1, near), fresh, 1)])
@@ -184,7 +184,9 @@ class TrainingSet:
             if self.coupled:
                 denser = [rows[at] for at in order[:turn]]
                 tables[-1] = self._with_secondary(places, targets[-1], tables[-1], denser)
-        chosen, near, groups = np.concatenate(targets), _padded(tables), self.groups
+        chosen, groups = np.concatenate(targets), self.groups
+        along = along_curve(places[chosen])  # terms that share pairs then find them in the cache
+        chosen, near = chosen[along], _padded(tables)[along]
         close = (groups[near[:, 0]] == groups[chosen]) & (self.layout.grouped and not self.coupled)
         labels = self.owners if self.coupled else groups
         return self.batch(self.points, labels, chosen, near), np.where(close, _CLOSE, 1.0)

@@ -69,12 +69,15 @@ def curve_order(keys: np.ndarray, ties: Sequence[np.ndarray]) -> np.ndarray:
     return along
 
 
+def along_curve(points: np.ndarray) -> np.ndarray:
+    """The rows in the order of a Morton curve through their box."""
+    return np.argsort(MortonCurve.through(bounding_box(points)).keys(points))
+
+
 def curve_runs(points: np.ndarray, most: int) -> list[np.ndarray]:
-    """The rows in the order of a Morton curve, cut into even runs of at most ``most``."""
-    if not len(points):
-        return []
-    order = np.argsort(MortonCurve.through(bounding_box(points)).keys(points))
-    return np.array_split(order, math.ceil(len(points) / most))
+    """The rows `along_curve`, cut into even runs of at most ``most``."""
+    count = math.ceil(len(points) / most)
+    return np.array_split(along_curve(points), count) if count else []
 
 
 @lru_cache(1)

@@ -149,10 +149,10 @@ class Conditionals(NamedTuple):
         taken times ``scale``.
         """
         assert batch.duals is not None
-        b, a, cross = batch.weights, batch.duals, jacobian.take(self.cross, axis=1)
-        by_variance, by_error = backend.bilinear_forms(self.neighbourhoods.places, b, a, jacobian)
-        by_variance += cross[..., -1] - 2 * np.einsum("pik,ik->pi", cross[..., :-1], b)
-        by_error -= np.einsum("pik,ik->pi", cross[..., :-1], a)
+        last = np.ones((len(batch.weights), 1))
+        minus_w, a = np.hstack([batch.weights, -last]), np.hstack([batch.duals, 0 * last])
+        places = np.hstack([self.neighbourhoods.places, self.cross])
+        by_variance, by_error = backend.bilinear_forms(places, minus_w, a, jacobian)
         deviations = np.sqrt(batch.variances * scale)
         errors = batch.errors[:, 0] / deviations
         by_error, by_variance = by_error / deviations, by_variance / batch.variances

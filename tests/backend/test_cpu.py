@@ -85,3 +85,16 @@ def test_the_loops_for_small_factors_match_numpy(n, columns):
     assert_close(cpu.solve_lower_small(lower, b.copy()), np.linalg.solve(np.tril(lower), b))
     a[-1, -1] = 0
     assert cpu.cholesky_small(a) is None
+
+
+@given(st.integers(1, 20), st.integers(1, 9))
+def test_bilinear_forms_match_numpy(systems, k):
+    random = np.random.default_rng([systems, k])
+    members = np.sort([random.permutation(15)[:k] for _ in range(systems)], axis=1)
+    first, second, index = cpu.distinct_pairs(members, 15)
+    full, (w, a) = random.normal(size=(3, 15, 15)), random.normal(size=(2, systems, k))
+    full += full.mT
+    expected = np.einsum(
+        "si,psij,csj->cps", w, full[:, members[..., None], members[:, None]], [w, a]
+    )
+    assert_close(cpu.bilinear_forms(index, w, a, full[:, first, second]), expected)
