@@ -11,6 +11,7 @@ from benchmarks import (
     dose,
     exact,
     files,
+    first_runs,
     inversion,
     launches,
     maps,
@@ -126,17 +127,6 @@ def likelihood():
     difference(min(run.answer, peer.answer), peer.answer, 1e-3)
 
 
-def local():
-    """100,000 points to 500 × 500, 32 neighbours"""
-    run, peer = race(
-        (ours.grid, 100_000, 500, 2, {"neighbors": 32}), (peers.gstat_local, 100_000, 500, 32)
-    )
-    # Cells in gaps get wider supports here, and gstat ranks near ties in single precision.
-    errors = abs(run.answer - peer.answer.reshape(2, -1)).max(axis=0)
-    difference(np.quantile(errors, 0.999), 0, 1e-8)
-    yield versus(run, peer, "gstat") + f"; all but {(errors > 1e-8).sum()} cells agree to 1e-8"
-
-
 def variogram():
     """variogram of 20,000 points"""
     edges = np.linspace(0, 1000 * np.sqrt(2) / 3, 16).tolist()
@@ -238,7 +228,7 @@ CASES = [
     exact.exact_volume,
     exact.spherical,
     likelihood,
-    local,
+    first_runs.local,
     variogram,
     million,
     simulation,
@@ -247,7 +237,7 @@ CASES = [
     surveys.surveys,
     surveys.sic2004,
     surveys.choosing,
-    surveys.terrain,
+    first_runs.terrain,
     variables.cokriging,
     variables.cokriging_local,
     variables.helped,

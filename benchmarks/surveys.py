@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from benchmarks import ours, peers, workloads
-from benchmarks.harness import difference, race, versus
+from benchmarks.harness import race
 
 NAMES = [
     "pm10",
@@ -171,57 +171,6 @@ def sic2004():
             yield f"{day}, {name}: " + ", ".join(f"{k} {v:.3f}" for k, v in score.items())
 
 
-def _terrain(n=None):
-    """So many random cells, or all of them in order."""
-    from matplotlib import cbook
-
-    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
-    cells = np.arange(heights.size)
-    cells = cells if n is None else np.random.default_rng(0).choice(heights.size, n, replace=False)
-    return 90.0 * np.column_stack(np.unravel_index(cells, heights.shape)), heights.ravel()[cells]
-
-
-def _map_terrain(n, as_grid):
-    import gpdask as gd
-
-    (X, y), P = _terrain(n), _terrain()[0]
-    ours.load_compiled_code()
-    ours.load_iterative_code()
-    yield
-    model = gd.Kriging().fit(X, y)
-    if as_grid:
-        field = model.predict_grid({"x": np.unique(P[:, 0]), "y": np.unique(P[:, 1])}).compute()
-        yield field["prediction"].values.T.ravel(), field.attrs["solver"]
-    else:
-        yield model.predict(P, return_std=True)[0], model.method_
-
-
-def _gstat_terrain(n):
-    call = """{
-        fit <- fit.variogram(variogram(z ~ 1, ~ x + y, data), vgm(c("Exp", "Sph", "Gau", "Mat")))
-        krige(z ~ 1, ~ x + y, data, at, fit, nmax = 32, debug.level = 0)
-    }"""
-    yield
-    yield peers.run_gstat(_terrain(n), call, '"var1.pred"', _terrain()[0])
-
-
-def terrain():
-    """random cells of a terrain to all 138,632 with variance, no settings"""
-    truth = _terrain()[1]
-    for n in (1000, 5000, 20_000):
-        grid, listed, peer = race(
-            (_map_terrain, n, True), (_map_terrain, n, False), (_gstat_terrain, n)
-        )
-        difference(grid.answer[0], listed.answer[0], 1e-3)
-        rmse, gstat_rmse = (
-            np.sqrt(np.mean((mean - truth) ** 2)) for mean in (grid.answer[0], peer.answer)
-        )
-        yield (
-            f"{n:,}: {versus(grid, peer, 'gstat')}, by {grid.answer[1]}; RMSE {rmse:.2f} against "
-            f"{gstat_rmse:.2f}; as a list of points {listed}"
-        )
-
-
 def _select_model(workload, n):
     """A fit that is nearly all model selection, as the local method factors nothing."""
     import gpdask as gd
@@ -235,7 +184,7 @@ def _select_model(workload, n):
 
 def choosing():
     """the time of the automatic fit alone"""
-    for name, workload in (("uniform", workloads.observations), ("terrain", _terrain)):
+    for name, workload in (("uniform", workloads.observations), ("terrain", workloads.terrain)):
         for n in (150, 1000, 5000, 20_000):
             (run,) = race((_select_model, workload, n), rounds=3)
             yield f"{name}, {n:,}: {run}; RMSE at 2,000 other points {run.answer:.4g}"

@@ -11,13 +11,33 @@ from benchmarks.harness import Unavailable
 LENGTH, NOISE = 100.0, 0.1
 
 
-def observations(n, dimensions=2):
-    """A random field of about that covariance, as a sum of waves, plus the noise."""
-    random = np.random.default_rng(0)
+def _waves(random, dimensions):
     waves = random.normal(size=(400, dimensions)) / abs(random.normal(size=(400, 1))) / LENGTH
-    phases, points = random.uniform(0, 2 * np.pi, 400), random.uniform(0, 1000, (n, dimensions))
-    field = sum(np.cos(points @ wave + phase) for wave, phase in zip(waves, phases)) / np.sqrt(200)
-    return points, field + random.normal(0, np.sqrt(NOISE), n)
+    return zip(waves, random.uniform(0, 2 * np.pi, 400))
+
+
+def field(points):
+    """A random field of about that covariance, as a sum of waves."""
+    waves = _waves(np.random.default_rng(0), points.shape[1])
+    return sum(np.cos(points @ wave + phase) for wave, phase in waves) / np.sqrt(200)
+
+
+def observations(n, dimensions=2):
+    """The `field` at uniform points, plus the noise."""
+    random = np.random.default_rng(0)
+    _waves(random, dimensions)  # the points follow the waves in the stream
+    points = random.uniform(0, 1000, (n, dimensions))
+    return points, field(points) + random.normal(0, np.sqrt(NOISE), n)
+
+
+def terrain(n=None):
+    """So many random cells of Matplotlib's Jacksboro fault heights, or all of them in order."""
+    from matplotlib import cbook
+
+    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    cells = np.arange(heights.size)
+    cells = cells if n is None else np.random.default_rng(0).choice(heights.size, n, replace=False)
+    return 90.0 * np.column_stack(np.unravel_index(cells, heights.shape)), heights.ravel()[cells]
 
 
 def points(n, layout):
