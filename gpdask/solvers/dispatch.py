@@ -140,6 +140,8 @@ class Dispatcher:
         self._automatic = NeighbourhoodSolver in solver_classes and len(solver_classes) > 1
         self._readings = readings
         self._failed: set[str] = set()
+        #: The key of a solver that the fit chose, but left to the first job that needs it.
+        self._deferred: str | None = None
         self._latest: Solver | None = None
         self._reason: str | None = None
 
@@ -190,7 +192,7 @@ class Dispatcher:
                 solver_class.key in self.solved or resources.holds(cost.memory)
             ):
                 continue
-            if solver_class.key == next(iter(self.solved), None):
+            if solver_class.key == (self._deferred or next(iter(self.solved), None)):
                 cost = cost._replace(seconds=cost.seconds - cost.solving)
             costs[solver_class] = cost
             if solver_class.name == "exact" and cost.seconds < _TRIVIAL:
@@ -305,6 +307,9 @@ class Dispatcher:
             if self._prefers_means(choice, job, resources):
                 self._latest = self._of_means(log)
                 return self._latest
+            if self._defers(solver_class, job):
+                self._deferred, solver_class = solver_class.key, NeighbourhoodSolver
+                reason = "each prediction chooses between the exact method and the local one"
             try:
                 if solver_class.key not in self.solved:
                     has_fallback = partial(self._has_fallback, solver_class, job, resources)
@@ -320,6 +325,17 @@ class Dispatcher:
             if job.kind in ("fit", "predict", "leave_one_out"):
                 self._latest, self._reason = self.solved[solver_class.key], reason
             return self.solved[solver_class.key]
+
+    def _defers(self, solver_class: SolverClass, job: Job) -> bool:
+        """Whether a fit leaves conjugate gradients for later, as a large map would not use them."""
+        free = self._automatic and not self.options.given_kernel and not self._readings
+        return free and job.kind == "fit" and solver_class is IterativeSolver
+
+    def _of_fit(self) -> Solver:
+        """The solver that the fit chose."""
+        if self._deferred:
+            return self._solver(self._fit_job._replace(kind="predict"))
+        return next(iter(self.solved.values()))
 
     @property
     def latest(self) -> Solver:
@@ -378,7 +394,7 @@ class Dispatcher:
 
     def with_values(self, values: np.ndarray) -> "Dispatcher":
         """The solver of the fit, for other values at the same stations."""
-        return self._only(next(iter(self.solved.values())).with_values(values))
+        return self._only(self._of_fit().with_values(values))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """See `Solver`."""
@@ -397,7 +413,7 @@ class Dispatcher:
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:
         """`Solver.trend`, from the solver of the fit."""
-        return next(iter(self.solved.values())).trend()
+        return self._of_fit().trend()
 
     def weights(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """`Solver.weights`, from the solver that would predict at these sites."""
@@ -412,6 +428,8 @@ class Dispatcher:
         ]
         solved = [saved_as.get(key, key) for key in self.solved]
         record: dict[str, Any] = {"routes": {"allowed": allowed, "solved": solved}}
+        if self._deferred:
+            record["routes"]["deferred"] = self._deferred
         for solver in self.solved.values():
             record |= solver.record(with_factor)
         return record
@@ -429,6 +447,7 @@ class Dispatcher:
         keys = record.get("routes", {"allowed": present, "solved": present})
         resources = current_resources(problem.covariance.device)
         dispatcher = cls(problem, options, [_BY_KEY[key] for key in keys["allowed"]], (), readings)
+        dispatcher._deferred = keys.get("deferred")
         for key in keys["solved"]:
             solver: Solver
             if key != SuperobservationSolver.key:
