@@ -64,7 +64,8 @@ def noisy():
     ):
         start, model = time.perf_counter(), gd.Kriging(**keywords)
         mapped = model.fit(X, y).predict_grid({"x": AXIS, "y": AXIS}, variance=variance).compute()
-        yield f"{name}: {time.perf_counter() - start:.1f} s, RMSE {_error(mapped):.4f}, {model.method_}"
+        seconds = time.perf_counter() - start
+        yield f"{name}: {seconds:.1f} s, RMSE {_error(mapped):.4f}, {model.method_}"
 
 
 def _averaged_by_dask(folder, side):

@@ -71,7 +71,9 @@ class Observations:
 
     def as_table(self) -> np.ndarray:
         """The numbers side by side, and last the index, which must count rows."""
-        return np.column_stack([*(getattr(self, name) for name in ARRAYS), self.index])
+        arrays = self.points.T, self.values.T, self.noise, self.covariates.T, self.index
+        columns = [column for array in arrays for column in np.atleast_2d(array)]
+        return np.array(columns, dtype=float).T  # by columns, which is how it is mostly read
 
     def from_table(self, table: np.ndarray) -> "Observations":
         """The inverse of `as_table`, with the labels and the widths of these."""
@@ -240,7 +242,7 @@ def read_rows(
     missing = _incomplete(points, values, drift, variances)
     # Taking rows copies them, so later changes to the user's arrays do not reach the model.
     (rows,), (skipped,), name = (~missing).nonzero(), missing.nonzero(), getattr(y, "name", None)
-    points = points[rows]
+    points = points.take(rows, axis=0)
     labels = Labels(
         frame.around(points.T) if len(skipped) else frame,
         None if name is None else str(name),
@@ -251,7 +253,7 @@ def read_rows(
     )
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.RangeIndex(count)
     index = index[rows] if len(skipped) else index
-    kept = points, values[rows], variances[rows], drift[rows], index
+    kept = points, values.take(rows, 0), variances[rows], drift.take(rows, 0), index
     return Observations(*kept, labels, len(skipped), skipped=skipped)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, gigabytes, split
-from gpdask.runtime.scheduler import active_client
+from gpdask.runtime.scheduler import active_client, gather
 
 #: Up to this many rows are one partition, which the client may hold.
 ONE_PARTITION = 1 << 18
@@ -20,6 +20,8 @@ ONE_PARTITION = 1 << 18
 PARTITION_BYTES = 16 << 20
 #: Keys drawn for each partition to place the cuts, whose counts then differ by about 6%.
 _DRAWS = 256
+#: The most partitions that one task of a reduction takes.
+_RUN = 4
 #: The readings as they were read, on their way through the shuffle, and sorted.
 _STORED_COPIES = 3
 #: Bytes of a worker that has loaded the libraries, of what its allocators keep after a large
@@ -112,19 +114,20 @@ class Partitions:
         self, graph: Graph, function: Callable[..., Any], *columns: Sequence[Any]
     ) -> list[Ref]:
         """Add ``function(piece, *items)`` for each piece, with its item of each of ``columns``."""
-        name = getattr(getattr(function, "func", function), "__name__", "piece").strip("_")
-        shared = graph.share(function)
-        return [
-            graph.add(name, _call, shared, graph.share(piece), *items)
-            for piece, *items in zip(self.refs, *columns, strict=True)
-        ]
+        return _each(graph, self.refs, function, columns)
 
     def collect(
         self, function: Callable[..., Any], *columns: Sequence[Any], label: str | None = None
     ) -> list[Any]:
         """The results of `each`, which must be small."""
         graph = Graph()
-        return graph.compute(self.each(graph, function, *columns), label)
+        if self._kept.current:
+            return graph.compute(self.each(graph, function, *columns), label)
+        # In one graph, each piece is read as it is made, before its worker spills it.
+        pieces = self._tasks(graph)
+        kept = graph.persist([*pieces, *_each(graph, pieces, function, columns)], self._label)
+        self._kept.keep(kept[: len(pieces)])
+        return gather(kept[len(pieces) :])
 
     def map(
         self, function: Callable[..., Any], *columns: Sequence[Any], label: str | None = None
@@ -132,17 +135,24 @@ class Partitions:
         """The results of `each`, kept on the workers."""
         return Partitions(partial(_mapped, self, function, columns), label)
 
-    def side_by_side(self, most: int) -> list[tuple[int, ...]]:
-        """The numbers of all pieces, in runs of at ``most`` so many that one worker holds.
+    def in_runs(
+        self, graph: Graph, name: str, function: Callable[..., Any], *more: Ref
+    ) -> list[Ref]:
+        """Add ``function(*more, pieces, numbers)`` for runs of a few pieces that one worker holds.
 
-        A sum over the runs depends on where the pieces lie, but only by its rounding.
+        It is for reductions that shrink a few pieces as much as one. The runs vary from call to
+        call, so a sum over them does by its rounding.
         """
         client, refs, held = active_client(), self.refs, defaultdict(list)
         holders = {} if client is None else client.who_has(refs)
         for at, ref in enumerate(refs):
             held[min(holders[ref.key], default=None) if holders else None].append(at)
-        size = min(most, math.ceil(len(refs) / current_resources("cpu").threads))
-        return [tuple(some[run]) for some in held.values() for run in split(len(some), size)]
+        size = min(_RUN, math.ceil(len(refs) / current_resources("cpu").threads))
+        runs = [tuple(some[run]) for some in held.values() for run in split(len(some), size)]
+        return [
+            graph.add(name, function, *more, [graph.share(refs[at]) for at in run], run)
+            for run in runs
+        ]
 
     def release(self) -> None:
         """Let the workers forget the pieces. They are made again if they are asked for."""
@@ -184,6 +194,17 @@ class Partitions:
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
+
+
+def _each(
+    graph: Graph, pieces: Sequence[Ref], function: Callable[..., Any], columns: Sequence[Any]
+) -> list[Ref]:
+    name = getattr(getattr(function, "func", function), "__name__", "piece").strip("_")
+    shared = graph.share(function)
+    return [
+        graph.add(name, _call, shared, graph.share(piece), *items)
+        for piece, *items in zip(pieces, *columns, strict=True)
+    ]
 
 
 def _then(first: Callable[..., Any], second: Callable[[Any], Any], *arguments: Any) -> Any:

@@ -140,6 +140,8 @@ class PartitionedProblem:
     #: Readings drawn evenly from all, and whether many share their site with another.
     drawn: Problem | None = None
     repeated: bool = False
+    #: `Superobservations.cells` of the same readings under another kernel, which spare a pass.
+    earlier_cells: Any = None
 
     @classmethod
     def of_tables(cls, like: Problem, tables: Partitions, count: int) -> "PartitionedProblem":

@@ -43,29 +43,28 @@ def _table(starts: np.ndarray, steps: Sequence[Step], *piece: Any) -> np.ndarray
     return np.asarray(_stepped(steps, _numbered(starts, *piece)).as_table())
 
 
-def _presence(table_of: Callable[..., np.ndarray], columns: slice, *piece: Any) -> np.ndarray:
+def _presence(columns: slice, table: np.ndarray) -> np.ndarray:
     """The rows; and for each field its values' count, and a hash of which rows have them."""
-    table = table_of(*piece)
     present = ~np.isnan(table[:, columns])
     marks = row_hashes(table[:, -1:]) if not present.all() else np.zeros(len(table), np.uint64)
     rows = np.full(present.shape[1], len(table))
     return np.array([rows, present.sum(axis=0), marks @ ~present], dtype=np.uint64)
 
 
-def _centres(
-    table_of: Callable[..., np.ndarray],
-    dimensions: int,
-    columns: Sequence[int | None],
-    size: int,
-    *piece: Any,
-) -> list[np.ndarray]:
+def _centres(dimensions: int, column: int | None, size: int, table: np.ndarray) -> np.ndarray:
+    present = slice(None) if column is None else ~np.isnan(table[:, column])
+    return drawn_places(table[present, :dimensions], size)
+
+
+def _of_table(
+    table_of: Callable[..., np.ndarray], functions: Sequence[Callable[..., Any]], *piece: Any
+) -> list[Any]:
     table = table_of(*piece)
-    rows = (slice(None) if at is None else ~np.isnan(table[:, at]) for at in columns)
-    return [drawn_places(table[present, :dimensions], size) for present in rows]
+    return [function(table) for function in functions]
 
 
-def _sample_piece(table_of: Callable[..., np.ndarray], sampler: Sampler, *piece: Any) -> Any:
-    return sampler(table_of(*piece))
+def _sample_run(table_of: Callable[..., np.ndarray], sampler: Sampler, *run: Sequence[Any]) -> Any:
+    return sampler(np.vstack([*map(table_of, *run)]))
 
 
 def _merge_samples(
@@ -110,17 +109,23 @@ class Readings:
         """The columns of those tables."""
         return int(self.like.as_table().shape[1])
 
-    def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """``function(table_of, *arguments, piece, number)`` for each piece."""
-        task = partial(function, self.table_of, *arguments)
-        return self.pieces.collect(task, range(len(self.sizes)))
+    def _collect(self, *functions: Callable[[np.ndarray], Any]) -> list[tuple[Any, ...]]:
+        """For each function, its results for the tables of all pieces, from one pass over them."""
+        task = partial(_of_table, self.table_of, functions)
+        return list(zip(*self.pieces.collect(task, range(len(self.sizes)))))
+
+    def _counted(self, *functions: Callable[[np.ndarray], Any]) -> list[tuple[Any, ...]]:
+        """`_collect`, in the pass that finds which readings there are."""
+        first = self.like.points.shape[1]
+        fields = slice(first, first + self.like.values.shape[1])
+        presence, *results = self._collect(partial(_presence, fields), *functions)
+        self._known["presence"] = np.array(presence)
+        return results
 
     @property
     def _presence(self) -> np.ndarray:
         if "presence" not in self._known:
-            first = self.like.points.shape[1]
-            found = self.collect(_presence, slice(first, first + self.like.values.shape[1]))
-            self._known["presence"] = np.array(found)
+            self._counted()
         return np.asarray(self._known["presence"])
 
     @property
@@ -148,13 +153,15 @@ class Readings:
 
     def sample(self, box: np.ndarray) -> Rows:
         """The readings that a `Sampler` picks, which lie in ``box``."""
-        columns = [group.column for group in self.groups]
-        size = max(sample_size(self.width) // len(columns), 256)
-        drawn = zip(*self.collect(_centres, box.shape[1], columns, size))
+        size = max(sample_size(self.width), 256)
+        drawn = self._counted(partial(_centres, box.shape[1], None, size))
+        if (columns := [group.column for group in self.groups]) != [None]:
+            size = max(size // len(columns), 256)
+            drawn = self._collect(*(partial(_centres, box.shape[1], at, size) for at in columns))
         centres = [drawn_places(np.vstack(places), size) for places in drawn]
         graph, sampler = Graph(), Sampler(box, tuple(zip(columns, centres)), size)
-        pick = partial(_sample_piece, self.table_of, sampler)
-        tasks = self.pieces.each(graph, pick, range(len(self.sizes)))
+        given = map(graph.share, (self.table_of, sampler))
+        tasks = self.pieces.in_runs(graph, "sample", _sample_run, *given)
         merge = partial(graph.add, "sample", _merge_samples, graph.share(sampler))
         while len(tasks) > _FAN_IN:
             tasks = [merge(tasks[some], False) for some in split(len(tasks), _FAN_IN)]

@@ -138,10 +138,9 @@ def read_partitioned(
     pieces = read.map(_unchanged, [summary.checksum for summary in summaries])
     whole = Readings(pieces, sizes, first).then(partial(_with_levels, _common_labels(summaries)))
     box = bounding_box(np.vstack([s.box for s in summaries if s.box is not None]))
-    _ = pieces.refs
     rows.blocks.release()
-    read.release()
     sample = whole.sample(box)
+    read.release()
     labels = dataclasses.replace(sample.labels, frame=sample.labels.frame.around(sample.points.T))
     like = dataclasses.replace(whole.like, labels=labels, dropped=dropped)
     whole = dataclasses.replace(whole, like=like)

@@ -13,23 +13,39 @@ parts. So partitions are sampled apart and merged, and no order of the rows chan
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpdask.inputs import partitions
-from gpdask.spatial.ordering import MortonCurve, curve_order
+from gpdask.runtime.resources import split
+from gpdask.spatial.ordering import MortonCurve
 
 #: The most readings kept of one site.
 _REPEATS = 16
 #: The readings in a small patch, and the number of large ones.
 _SMALL, _LARGE = 64, 8
+#: Rows that stay in the cache from one operation to the next.
+_CACHED = 1 << 14
+
+
+def _scrambled(bits: np.ndarray) -> np.ndarray:
+    """A step of the generator SplitMix64, in which every bit changes about half of the others."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return np.asarray(bits ^ bits >> np.uint64(31))
 
 
 def row_hashes(table: np.ndarray) -> np.ndarray:
     """A random-looking number for each row, which depends on nothing but its values."""
-    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(table + 0.0), index=False))
+    hashes = np.zeros(len(table), dtype=np.uint64)
+    for rows in split(len(table), _CACHED):
+        for column in table[rows].T:
+            hashes[rows] = _scrambled(hashes[rows] ^ (column + 0.0).view(np.uint64))
+    return hashes
 
 
 def share_of_repeats(points: np.ndarray) -> float:
@@ -42,11 +58,44 @@ def sample_size(width: int) -> int:
     return int(partitions.ONE_PARTITION / 2 * max(min(16 / width, 1), 1 / 16))
 
 
+def _lowest(hashes: np.ndarray, count: int) -> np.ndarray:
+    """Rows that include all with one of the ``count`` lowest of the distinct ``hashes``."""
+    share = 1.5 * (count + 20) / max(len(hashes), 1)
+    while share < 1:
+        rows = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
+        if len(pd.unique(hashes[rows])) >= count:
+            return rows
+        share *= 4
+    return np.arange(len(hashes))
+
+
 def drawn_places(points: np.ndarray, size: int) -> np.ndarray:
     """The centres for the patches of a sample of that ``size``: the places of lowest hash."""
     hashes, count = row_hashes(points), max(size // (2 * _SMALL), 1)
-    rows = np.flatnonzero(hashes <= np.sort(pd.unique(hashes))[:count].max(initial=0))
-    return points[rows[np.unique(hashes[rows], return_index=True)[1]]]
+    rows = _lowest(hashes, count)
+    return points[rows[np.unique(hashes[rows], return_index=True)[1][:count]]]
+
+
+def _along_curve(keys: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The rows by their ``keys``, and among equal keys by a hash of their numbers."""
+    order = np.argsort(keys)
+    same = np.diff(keys[order]) == 0
+    rows = order[tied := np.flatnonzero(np.r_[same, False] | np.r_[False, same])]
+    order[tied] = rows[np.lexsort([row_hashes(table[rows, :-1]), keys[rows]])]
+    return order
+
+
+def _extremes(keys: np.ndarray, table: np.ndarray) -> list[int]:
+    """A row with the least and one with the greatest value of each column but the last."""
+    found, columns = [], [*table[:, :-1].T]
+    if columns[0].min() < 0:  # the ends of longitudes that cross the date line
+        columns.append(np.where(columns[0] < 0, columns[0] + 360, columns[0]))
+    for values in map(np.ascontiguousarray, columns):
+        for end in {np.fmin.reduce(values), np.fmax.reduce(values)}:
+            if len(rows := np.flatnonzero(values == end)):
+                rows = rows[keys[rows] == keys[rows].min()]
+                found.append(int(rows[row_hashes(table[rows, :-1]).argmin()]))
+    return found
 
 
 class Roles(NamedTuple):
@@ -76,7 +125,9 @@ class Sampler:
 
     def _keys(self, points: np.ndarray) -> np.ndarray:
         low, high = self.box
-        return self._curve.keys((points - low) / np.where(high > low, high - low, 1))
+        columns = np.subtract(points.T, low[:, None], order="C")
+        columns /= np.where(high > low, high - low, 1)[:, None]
+        return self._curve.keys(columns.T)
 
     @property
     def _curve(self) -> MortonCurve:
@@ -86,8 +137,8 @@ class Sampler:
         """For ascending ``keys`` with few repeats: which are coarse, and the other roles."""
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
         counts = np.diff(starts, append=len(keys))
-        hashes, even = pd.util.hash_array(keys[starts]), np.zeros(len(starts), dtype=bool)
-        lowest = np.argpartition(hashes, min(self.size // 4, len(starts) - 1))[: self.size // 4 + 1]
+        hashes, even = row_hashes(keys[starts, None]), np.zeros(len(starts), dtype=bool)
+        lowest = _lowest(hashes, self.size // 4 + 1)
         lowest = lowest[np.argsort(hashes[lowest])]
         even[lowest[np.cumsum(counts[lowest]) - counts[lowest] < self.size // 4]] = True
         levels = self._curve.levels(keys)
@@ -108,7 +159,8 @@ class Sampler:
         close[around(middles, _SMALL)] = True
         for number, sites in enumerate(around(middles[:_LARGE], self.size // (4 * _LARGE))):
             close[sites], patch[sites] = True, number
-        return coarse, Roles(even, close, patch).take(site)
+        roles = Roles(even, close, patch)
+        return coarse, roles if len(starts) == len(keys) else roles.take(site)
 
     def __call__(self, table: np.ndarray, last: bool = False) -> tuple[np.ndarray, Roles]:
         """The sample of a table, or of some samples one below the other, and its rows' roles.
@@ -116,23 +168,21 @@ class Sampler:
         Only the ``last`` one, of all samples together, is independent of the partitions.
         """
         keys = self._keys(table[:, : self.box.shape[1]])
-        order = curve_order(keys, [row_hashes(table[:, :-1])])
-        table, keys = table.take(order, axis=0), keys[order]
-        keep = np.zeros(len(table), dtype=bool)
+        order, keep = _along_curve(keys, table), np.zeros(len(table), dtype=bool)
         roles = Roles(keep.copy(), keep.copy(), np.full(len(table), -1, dtype=np.int8))
         for column, centres in self.groups:
-            rows = np.arange(len(table))
-            rows = rows if column is None else rows[~np.isnan(table[:, column])]
+            present: Any = slice(None) if column is None else ~np.isnan(table[:, column])
+            rows = order if column is None else order[present[order]]
             if not len(rows):
                 continue
-            # The first column again, for the ends of longitudes that cross the date line.
-            for values in (*table[rows, :-1].T, table[rows, 0] % 360):
-                if not np.isnan(values).all():
-                    keep[rows[[np.nanargmin(values), np.nanargmax(values)]]] = True
-            earlier = np.r_[np.full(_REPEATS, -1), keys[rows]][: len(rows)]
-            rows = rows[keys[rows] != earlier]
-            coarse, found = self._roles(keys[rows], centres, last)
-            keep[rows] |= coarse | found.even | found.close
+            keep[np.arange(len(table))[present][_extremes(keys[present], table[present])]] = True
+            along = keys[rows]
+            if not (few := along != np.r_[np.full(_REPEATS, -1), along][: len(rows)]).all():
+                rows, along = rows[few], along[few]
+            coarse, found = self._roles(along, centres, last)
+            chosen = np.flatnonzero(coarse | found.even | found.close)
+            keep[rows := rows[chosen]] = True
             for role, new in zip(roles, found):
-                role[rows] = np.maximum(role[rows], new)
-        return table[keep], roles.take(np.flatnonzero(keep))
+                role[rows] = np.maximum(role[rows], new[chosen])
+        rows = order[keep[order]]
+        return table[rows], roles.take(rows)

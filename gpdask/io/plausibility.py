@@ -25,10 +25,9 @@ def warn_of_placeholders(column: pd.Series) -> None:
     if column.dtype.kind != "f":
         return
     low, high = column.min(), column.max()
-    rest = abs(column[column < high]).max()
     for value, likely in (
         (low, low in _LOW or low <= -1e20 or (low in _SMALL and _stands_apart(column, low))),
-        (high, (high in _HIGH or high >= 1e20) and high > 3 * rest),
+        (high, (high in _HIGH or high >= 1e20) and high > 3 * abs(column[column < high]).max()),
     ):
         if likely and (abs(value) < 1e20 or abs(value) > 1e6 * np.nanmedian(abs(column))):
             shown = repr(float(value)).removesuffix(".0")
@@ -37,8 +36,9 @@ def warn_of_placeholders(column: pd.Series) -> None:
 
 def is_total(table: pd.DataFrame) -> bool:
     """Whether the last row sums the others."""
-    numbers = table.select_dtypes(float)
-    sums, last = numbers.iloc[:-1].sum(), numbers.iloc[-1:].sum()
+    numbers = [column for _, column in table.items() if column.dtype.kind == "f"]
+    sums = np.array([column.iloc[:-1].sum() for column in numbers])
+    last = np.array([column.iloc[-1:].sum() for column in numbers])
     return len(table) > 4 and bool((np.isclose(sums, last, 1e-6, 0) & (last != 0)).sum() > 1)
 
 

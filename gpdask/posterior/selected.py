@@ -43,6 +43,8 @@ class SelectedModel(NamedTuple):
     noise: float = 0.0
     scaling: VarianceScaling = UNSCALED
     selection: SelectionResults | None = None
+    #: `Superobservations.cells`, if the choice of the kernel made any.
+    cells: Any = None
 
 
 def problem_to_solve(
@@ -98,7 +100,8 @@ def with_partitions(
     like = transformed._replace(
         data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
     )
-    data, selected = transformed.data, selected._replace(selection=None)
+    data, cells = transformed.data, selected.cells
+    selected = selected._replace(selection=None, cells=None)
     problem_of = partial(_partition_problem, like, selected, whole.repeats)
     rowwise = partial(_rowwise_problem, like, selected)
     alone = not (whole.duplicated or whole.repeats == "error" or selected.transform.censored)
@@ -114,5 +117,6 @@ def with_partitions(
         rowwise if alone else None,
         drawn,
         share_of_repeats(data.points) > 0.01,
+        cells,
     )
     return dataclasses.replace(problem, partitioned=(partitioned,))

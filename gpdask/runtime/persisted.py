@@ -18,14 +18,22 @@ class Persisted:
     def __getstate__(self) -> dict[str, Any]:
         return {"_refs": None, "_client": None}
 
+    @property
+    def current(self) -> bool:
+        """Whether it holds results that the active scheduler can use."""
+        if (client := active_client()) is None:
+            return self._refs is not None and self._client is None
+        return self._client is not None and self._client() is client
+
+    def keep(self, refs: Sequence[Ref]) -> None:
+        """Take results that were persisted just now."""
+        client = active_client()
+        self._refs, self._client = list(refs), None if client is None else weakref.ref(client)
+
     def get(self, tasks: Callable[[Graph], Sequence[Ref]], label: str | None = None) -> list[Ref]:
         """The results of ``tasks``, which must be the same at every call."""
-        client = active_client()
-        at_home = (
-            self._client is None if client is None else self._client and self._client() is client
-        )
-        if (refs := self._refs) is None or not at_home:
+        if not self.current:
             graph = Graph()
-            self._refs = refs = graph.persist(tasks(graph), label)
-            self._client = None if client is None else weakref.ref(client)
-        return refs
+            self.keep(graph.persist(tasks(graph), label))
+        assert self._refs is not None
+        return self._refs

@@ -54,6 +54,7 @@ def refined_on_means(
 ) -> SelectedModel:
     """The ``selected`` model, with the continuous part of its kernel chosen on the ``means``."""
     problem, count = means.problem, means.problem.count
+    selected = selected._replace(cells=means.cells)
     if means.ratio is None or problem.partitioned or _FEWER * count > transformed.sites:
         return selected
     rows = problem.points, problem.values + transformed.level, problem.noise, np.empty((count, 0))

@@ -61,6 +61,8 @@ LONG_PATIENCE = 60.0
 PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
 #: Seconds below which no other solver's cost is worth estimating.
 _TRIVIAL = 0.25
+#: The most cells of the map that the fit to cell means plans for.
+_MAP = 1 << 20
 
 _only: ContextVar[tuple[str, ...]] = ContextVar("only", default=())
 
@@ -154,7 +156,8 @@ class Dispatcher:
 
     @property
     def _fit_job(self) -> Job:
-        return Job("fit", Query((self._readings or self.problem).count, True))
+        size = max(self.problem.count, min(self._readings.count, _MAP) if self._readings else 0)
+        return Job("fit", Query(size, True))
 
     def _fitted(self, notes: Notes) -> "Dispatcher":
         self._solver(self._fit_job, notes)

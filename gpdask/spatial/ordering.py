@@ -17,14 +17,18 @@ from gpdask.spatial.partition import bounding_box
 _PERMUTED = 1 << 23
 
 
+@lru_cache(8)
+def _spread_bits(count: int, dimensions: int) -> np.ndarray:
+    bits = np.arange(count)
+    return np.asarray(((np.arange(4096)[:, None] >> bits & 1) << bits * dimensions).sum(axis=1))
+
+
 def morton_keys(cells: np.ndarray, depth: int) -> np.ndarray:
     """The first ``depth`` bits of each row of integers, interleaved with the first axis lowest."""
     count, dimensions = cells.shape
-    bits = np.arange(min(8, depth))
-    spread = ((np.arange(256)[:, None] >> bits & 1) << bits * dimensions).sum(axis=1)
-    keys = np.zeros(count, dtype=np.int64)
-    for axis, byte in product(range(dimensions), range(0, depth, 8)):
-        keys |= spread[cells[:, axis] >> byte & 255] << (byte * dimensions + axis)
+    spread, keys = _spread_bits(min(12, depth), dimensions), np.zeros(count, dtype=np.int64)
+    for axis, start in product(range(dimensions), range(0, depth, 12)):
+        keys |= spread.take(cells[:, axis] >> start & 4095) << (start * dimensions + axis)
     return keys
 
 
@@ -48,8 +52,12 @@ class MortonCurve:
 
     def keys(self, points: np.ndarray) -> np.ndarray:
         """Each point's position along the curve."""
-        cells = (((points - self.low) / self.extent + 0.0006) * 2**self.depth).astype(np.int64)
-        return morton_keys(cells, self.depth)
+        keys, step = np.empty(len(points), dtype=np.int64), 1 << 14  # what stays in the cache
+        for at in range(0, len(points), step):
+            columns = np.subtract(points[at : at + step].T, self.low[:, None], order="C")
+            cells = ((columns / self.extent + 0.0006) * 2**self.depth).astype(np.int64)
+            keys[at : at + step] = morton_keys(cells.T, self.depth)
+        return keys
 
     def levels(self, keys: np.ndarray) -> np.ndarray:
         """For ascending keys, the coarsest level on which each is the first of its cube.

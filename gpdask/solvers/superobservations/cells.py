@@ -51,17 +51,20 @@ class CellMeans(NamedTuple):
         count = int(groups.max(initial=-1)) + 1
         member = np.empty(count, dtype=np.intp)
         member[groups] = np.arange(len(groups))
-        weights, means = np.bincount(groups, self.weights), self.means[:, member]
-        spread = self.scatter.copy()
+        weights, means = np.bincount(groups, self.weights), self.means.take(member, axis=1)
+        spread, offset = self.scatter.copy(), np.zeros(count)
         for at, (row, mean) in enumerate(zip(self.means, means)):
             # Measured from a member, so that readings at one site have no scatter at all.
-            apart = row - mean[groups]
+            apart = row - mean.take(groups)
             if apart.any():
-                shift = np.bincount(groups, self.weights * apart) / weights
+                weighted = self.weights * apart
+                shift = np.bincount(groups, weighted) / weights
                 mean += shift
                 if at < dimensions:
-                    spread += self.weights * np.square(apart - shift[groups])
-        return CellMeans(self.keys[member], weights, np.bincount(groups, spread), means)
+                    spread += np.multiply(weighted, apart, out=apart)
+                    offset += weights * shift**2
+        scatter = np.maximum(np.bincount(groups, spread) - offset, 0)
+        return CellMeans(self.keys[member], weights, scatter, means)
 
 
 def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
@@ -132,14 +135,21 @@ class CellRule:
 
     def keys(self, places: np.ndarray) -> np.ndarray:
         """Each place's position on the curve."""
-        low = self.curve.low
-        return self.curve.keys(np.clip(places, low, low + 0.999 * self.curve.extent))
+        low = self.curve.low[:, None]
+        return self.curve.keys(np.clip(places.T, low, low + 0.999 * self.curve.extent).T)
 
     def readings(self, problem: Problem) -> CellMeans:
         """A cell for each row of a problem. A nugget counts as noise."""
         places, weights = self.space(problem.points), 1 / (problem.noise + self.nugget)
         means = np.vstack([places.T, problem.values.T, problem.design.T])
         return CellMeans(self.keys(places), weights, np.zeros(len(places)), means)
+
+    def adopted(self, other: "CellRule", cells: CellMeans) -> CellMeans:
+        """The ``cells`` of a rule for another kernel, with the most scatter that they can have."""
+        places = self.space(other.space.points(cells.means[: self.dimensions].T))
+        stretch = np.linalg.norm(self.space.matrix @ np.linalg.inv(other.space.matrix), 2)
+        means = np.vstack([places.T, cells.means[self.dimensions :]])
+        return CellMeans(self.keys(places), cells.weights, cells.scatter * stretch**2, means)
 
     def problem(self, cells: CellMeans) -> Problem:
         """The problem whose observations are the means of the ``cells``."""

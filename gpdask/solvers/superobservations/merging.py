@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from gpdask.inputs.observations import location_ids
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.sampling import share_of_repeats
-from gpdask.solvers.superobservations.cells import CellRule
+from gpdask.solvers.superobservations.cells import CellMeans, CellRule
 from gpdask.spatial.groups import number_rows
 
 #: Merging must leave at most this share of the observations.
@@ -29,6 +29,8 @@ class Superobservations(NamedTuple):
     groups: np.ndarray | None = None
     #: The noise-free repeats that were averaged on the way.
     averaged: int = 0
+    #: The result of a reduction, which another kernel can use too.
+    cells: tuple[CellRule, CellMeans] | None = None
 
     @property
     def inflation(self) -> float:

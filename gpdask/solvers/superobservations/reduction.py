@@ -33,8 +33,9 @@ _DISTRICT_BITS = 14
 _NEIGHBOURS = 32
 #: The inputs of one task, and the most passes over the readings.
 _FAN_IN, _PASSES = 4, 3
-#: How far a cell's ratio may exceed what was planned, before its district is summed again.
-_LEEWAY = 1.5
+#: As multiples of the ratio: what is planned for, since the density is only estimated; what a cell
+#: may have before its district is summed again; and that for cells made under another kernel.
+_CAUTION, _LEEWAY, _ADOPTED = 0.6, 1.5, 2.0
 #: The most cells that the client holds, in partitions' worth of bytes.
 _HELD = 4
 
@@ -51,21 +52,25 @@ class _CellSizes(NamedTuple):
         return np.asarray(keys >> bits << bits)
 
 
+def _below(rule: CellRule) -> int:
+    return max(rule.curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
+
+
 def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, float, float]:
-    """A resolution from the density of a sample, with its ratio and about how many cells."""
+    """Sizes from the density of a sample, with their ratio and about how many cells."""
     assert whole.drawn is not None
     drawn, axes, curve = rule.readings(whole.drawn), rule.like.points.shape[1], rule.curve
     places, neighbours = drawn.means[: rule.dimensions].T, min(_NEIGHBOURS, len(drawn.keys) - 1)
     radius = build_tree(places).query(places, [neighbours + 1])[0][:, 0] + 1e-12 * curve.extent
     ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * radius**axes
     stands_for = whole.count / len(places)
-    below = max(curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
+    below = _below(rule)
     sides = curve.extent * 2.0 ** (np.arange(below + 1)[:, None] / rule.dimensions - curve.depth)
     counts = stands_for * neighbours * sides**axes / ball
     # Where readings are sparse, chance still puts a few of them into one cell.
     ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), sides * (axes / 6) ** 0.5)
     for ratio in RATIOS:
-        bits = np.maximum((ratios <= ratio).sum(axis=0) - 1, 0)
+        bits = np.maximum((ratios <= _CAUTION * ratio).sum(axis=0) - 1, 0)
         held = np.maximum(counts[bits, np.arange(len(bits))], 1e-9)
         if (cells := stands_for * float((-np.expm1(-held) / held).sum())) <= FEW:
             break
@@ -74,13 +79,13 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, flo
     return _CellSizes(dropped, below), ratio, cells
 
 
-def _refined(rule: CellRule, resolution: _CellSizes, cells: CellMeans, ratio: float) -> _CellSizes:
+def _refined(rule: CellRule, sizes: _CellSizes, cells: CellMeans, ratio: float) -> _CellSizes:
     """Finer in the districts of these ``cells``, even if their readings lie on a line."""
-    shrink = 2.0 ** (-np.arange(resolution.below + 1)[:, None] / rule.dimensions)
+    shrink = 2.0 ** (-np.arange(sizes.below + 1)[:, None] / rule.dimensions)
     more = (rule.ratios(cells.weights * shrink, cells.scatter * shrink**3) > ratio).sum(axis=0)
-    dropped, districts = resolution.dropped.copy(), cells.keys >> resolution.below
+    dropped, districts = sizes.dropped.copy(), cells.keys >> sizes.below
     np.minimum.at(dropped, districts, np.maximum(dropped[districts] - more, 0))
-    return resolution._replace(dropped=dropped)
+    return sizes._replace(dropped=dropped)
 
 
 def _added(rule: CellRule, most: int, parts: Sequence[CellMeans | None]) -> CellMeans | None:
@@ -95,7 +100,7 @@ def _added(rule: CellRule, most: int, parts: Sequence[CellMeans | None]) -> Cell
 def _summed(
     reading: tuple[Callable[..., np.ndarray], Callable[..., Problem]],
     rule: CellRule,
-    resolution: _CellSizes,
+    sizes: _CellSizes,
     most: int,
     pieces: Sequence[Any],
     numbers: Sequence[int],
@@ -103,7 +108,7 @@ def _summed(
     table_of, rowwise = reading
     tables = (table for table in map(table_of, pieces, numbers) if len(table))
     parts = [rule.readings(rowwise(table)) for table in tables] or [rule.readings(rule.like)]
-    return _added(rule, most, [p._replace(keys=resolution.coarsened(p.keys)) for p in parts])
+    return _added(rule, most, [p._replace(keys=sizes.coarsened(p.keys)) for p in parts])
 
 
 def _finished(
@@ -116,29 +121,25 @@ def _finished(
     if not len(coarse := np.flatnonzero(ratios > _LEEWAY * ratio)):
         return rule.merged(cells, (ratio,))[0], True
     coarse = coarse[np.argsort(-ratios[coarse])]
-    below = max(rule.curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
-    return cells.take(coarse[np.unique(cells.keys[coarse] >> below, return_index=True)[1]]), False
+    districts = cells.keys[coarse] >> _below(rule)
+    return cells.take(coarse[np.unique(districts, return_index=True)[1]]), False
 
 
 def _reduced(
-    rule: CellRule, whole: PartitionedProblem, resolution: _CellSizes, ratio: float, most: int
+    rule: CellRule, whole: PartitionedProblem, sizes: _CellSizes, ratio: float, most: int
 ) -> CellMeans | None:
     """The cells by sums over the partitions as they lie, or None if there are too many."""
     for _ in range(_PASSES):
-        graph, pieces = Graph(), whole.pieces.refs
-        reading = whole.table_of, whole.rowwise
-        given = [*map(graph.share, (reading, rule, resolution)), most]
-        tasks = [
-            graph.add("cells", _summed, *given, [graph.share(pieces[at]) for at in run], run)
-            for run in whole.pieces.side_by_side(_FAN_IN)
-        ]
+        graph, reading = Graph(), (whole.table_of, whole.rowwise)
+        given = [*map(graph.share, (reading, rule, sizes)), most]
+        tasks = whole.pieces.in_runs(graph, "cells", _summed, *given)
         add = partial(graph.add, "pool", _added, given[1], most)
         while len(tasks) > 1:
             tasks = [add(tasks[some]) for some in split(len(tasks), _FAN_IN)]
         (result,) = graph.compute([graph.add("merge", _finished, given[1], ratio, *tasks)], "merge")
         if result is None or result[1]:
             return result and result[0]
-        resolution = _refined(rule, resolution, result[0], ratio)
+        sizes = _refined(rule, sizes, result[0], ratio)
     return None
 
 
@@ -177,21 +178,21 @@ def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Supero
     finish = partial(_merged_partition, whole.problem_of, rule, ratio)
     shape = whole.count, whole.width
     pieces = whole.pieces.sorted_by(whole.table_of, partial(_keys, rule), shape, finish)
-    sizes, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
-    if sizes.sum() <= most:
+    counts, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
+    if counts.sum() <= most:
         means = rule.problem(CellMeans.joined(pieces.collect(_cells_of)))
     else:
-        tables = pieces.map(partial(_table, rule), (np.cumsum(sizes) - sizes).tolist())
+        tables = pieces.map(partial(_table, rule), (np.cumsum(counts) - counts).tolist())
         means = dataclasses.replace(
             problem,
             covariance=rule.like.covariance,
             noise=problem.noise + rule.nugget,
-            partitioned=(PartitionedProblem.of_tables(rule.like, tables, int(sizes.sum())),),
+            partitioned=(PartitionedProblem.of_tables(rule.like, tables, int(counts.sum())),),
         )
         _ = tables.refs
     pieces.release()
     averaged = whole.averages * int(whole.count - sites.sum())
-    return Superobservations(means, rule.nugget, float(ratios.max()), None, averaged)
+    return Superobservations(means, rule.nugget, float(ratios.max()), averaged=averaged)
 
 
 def merged_on_workers(problem: Problem) -> Superobservations | None:
@@ -200,16 +201,21 @@ def merged_on_workers(problem: Problem) -> Superobservations | None:
     gaps = any(group.column is not None for group in whole.groups)
     if gaps or whole.drawn is None or (rule := CellRule.of(problem)) is None:
         return None
-    resolution, ratio, expected = _planned(rule, whole)
+    sizes, ratio, expected = _planned(rule, whole)
     if expected > WORTHWHILE * whole.count and not whole.repeated:
         return None
     row_bytes = 8 * (3 + len(rule.readings(rule.like).means))
     held = _HELD * partitions.PARTITION_BYTES // row_bytes
     most = min(2 * held, int(current_resources("cpu").task_memory / (_FAN_IN * row_bytes)))
     apart = whole.rowwise is not None and not (rule.nugget and whole.repeated)
-    cells = _reduced(rule, whole, resolution, ratio, most) if apart and expected <= most else None
+    cells = whole.earlier_cells and rule.adopted(*whole.earlier_cells)
+    if cells and rule.worst(cells) <= _ADOPTED * ratio:
+        cells = rule.merged(cells, (ratio,))[0]
+    else:
+        cells = _reduced(rule, whole, sizes, ratio, most) if apart and expected <= most else None
     if cells is not None and len(cells.keys) <= held:
-        merged = Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells))
+        worst = rule.worst(cells)
+        merged = Superobservations(rule.problem(cells), rule.nugget, worst, cells=(rule, cells))
     else:
         merged = _sorted(rule, problem, ratio, held)
     return merged if keeps_trend(problem, merged.problem) else None

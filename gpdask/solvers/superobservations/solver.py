@@ -15,6 +15,7 @@ from gpdask.solvers.superobservations.cells import without_nugget
 from gpdask.solvers.superobservations.merging import Superobservations
 
 _ARRAYS = ("points", "values", "noise", "design")
+_SAVED = ("nugget", "ratio", "groups", "averaged")
 
 
 class _WithNugget:
@@ -113,7 +114,7 @@ class SuperobservationSolver:
         if self.means.problem.partitioned:
             return {self.key: None}
         arrays = {name: getattr(self.means.problem, name) for name in _ARRAYS}
-        entry = self.means._asdict() | {"problem": arrays}
+        entry = {name: getattr(self.means, name) for name in _SAVED} | {"problem": arrays}
         return {self.key: {"means": entry, "solver": self.solver.record(with_factor)}}
 
     @staticmethod
