@@ -8,6 +8,7 @@ must match the cell's targets that are nearest to those readings, and the one fa
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,13 +18,15 @@ from gpdask.solvers.iterative.variances import VarianceTolerance
 from gpdask.spatial.partition import bounding_box
 
 #: By dimension: the targets in a cell. One with under a third of that is not worth its nodes.
-_TARGETS = (24, 64, 125)
-#: A cell with more readings than this within its reach seldom passes, and is dear to check.
-_READINGS = 5
+_TARGETS = (24, 49, 125)
+#: A cell with more readings than this within its reach would cost as much to check as to compute.
+_READINGS = 12
 #: That reach, in distances from the centre to a corner.
 _REACH = 1.15
 #: The share of the allowed error that a check may find. The rest is for the windows.
-_MARGIN = 0.4
+_MARGIN = 0.35
+#: A quadratic may mend a linear interpolation that errs by this many times the allowed error.
+_CURVED = 4
 
 
 class _NodeCells:
@@ -77,6 +80,9 @@ class _NodeCells:
             squares = np.einsum("ij,ij->i", lags, lags)
             least[at] = np.minimum(least[at], squares)
             chosen.append(at[_least_of_runs(squares, self.owner[at])])
+        for quarter in product((0.22, 0.78), repeat=len(self.axes)):  # where a quadratic errs most
+            squares = sum(np.square(t - share) for t, share in zip(self.within, quarter))
+            chosen.append(_least_of_runs(squares, self.owner))
         return np.unique(np.concatenate([*chosen, _least_of_runs(-least, self.owner)]))
 
     def quadratics(self, at_nodes: np.ndarray) -> np.ndarray:
@@ -124,7 +130,8 @@ def interpolated(
     known = variances_at(np.vstack([nodes, targets[rows]]))
     out, at_nodes = np.empty(len(targets)), known[places]
     out[rows], estimates = known[len(nodes) :], cells.quadratics(at_nodes)
-    failed = np.asarray((cells.curvatures(at_nodes) > tolerance.allowed(at_nodes)).any(axis=0))
+    least = estimates[_least_of_runs(estimates, cells.owner)]
+    failed = cells.curvatures(at_nodes).max(axis=0) > _CURVED * tolerance.allowed(least)
     exact = out[cells.rows[checks]]
     missed = abs(estimates[checks] - exact) > _MARGIN * tolerance.allowed(exact)
     failed[cells.owner[checks[missed]]] = True

@@ -281,7 +281,7 @@ class IterativeSolver:
             predictor,
             description=description,
             forms=VariancePlan(covariance, system.space, windows, self._variance, interpolates),
-            probes=self._probes(crowded),
+            probes=self._probes(crowded and not interpolates),
         )
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
