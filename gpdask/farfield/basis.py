@@ -138,8 +138,8 @@ def shifts(parent: ChebyshevBasis, child: ChebyshevBasis) -> list[np.ndarray]:
     order = max(parent.order, child.order)
     nodes, analysis = _rule(order)
     halves = [np.triu(analysis @ chebvander((nodes + side) / 2, order - 1)) for side in (-1, 1)]
-    axes = list(enumerate(zip(child.degrees, parent.degrees)))
-    return [
-        np.prod([halves[corner >> a & 1][np.ix_(*degrees)] for a, degrees in axes], axis=0)
-        for corner in range(2**parent.dimensions)
-    ]
+    corners = [np.ones((child.size, parent.size))]
+    for rows, columns in zip(child.degrees, parent.degrees):
+        factors = [half[rows].take(columns, axis=1) for half in halves]
+        corners = [factor * corner for factor in factors for corner in corners]
+    return corners

@@ -16,7 +16,10 @@ targets read, so the points may lie on many machines. A cube that spans runs is 
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import matmul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +33,11 @@ from gpdask.spatial.partition import ranges
 
 #: By the dimensions of the points and of their embedding: the points in a cube at which near and
 #: far work balance, and the most before it is split.
-_LEAVES = {(1, 1): (24, 40), (2, 2): (32, 64), (2, 3): (110, 260), (3, 3): (330, 850)}
+_LEAVES = {(1, 1): (24, 40), (2, 2): (32, 64), (2, 3): (110, 260), (3, 3): (130, 330)}
 #: By dimension: the highest order.
 _ORDER = (20, 18, 13)
 #: By dimension: the cubes whose errors add up in a sum.
-_SHARES = (8, 16, 24)
+_SHARES = (8, 16, 150)
 _ROUNDING = 3e-14
 
 
@@ -179,36 +182,47 @@ class Multipole:
             boxes, matrices = self.tree[level], shifts(bases[level - 1], bases[level])
             for corner, shift in enumerate(matrices):
                 if len(at := np.flatnonzero(boxes.keys % len(matrices) == corner)):
-                    shift = backend.asarray(shift)
-                    self._carry(by_level[level], at, shift, by_level[level - 1], boxes.parent[at])
+                    factors = [backend.asarray(shift)]
+                    self._carry(by_level[level], at, factors, by_level[level - 1], boxes.parent[at])
         return by_level
 
     def _carry(
-        self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
+        self, source: Array, rows: np.ndarray, factors: list[Array], out: Array, to: np.ndarray
     ) -> None:
-        """``out[to] += source[rows] @ matrix``, where no row of ``out`` is named twice."""
+        """Add ``source[rows]`` times the ``factors`` to ``out[to]``, which has no row twice."""
         backend = self.covariance.backend
         for part in backend.pieces(len(rows), min(source[0].size, backend.piece // 64)):
             gathered = source.take(backend.asarray(rows[part]), axis=0)
-            moved = gathered.reshape(-1, gathered.shape[2]) @ matrix
+            moved = reduce(matmul, factors, gathered.reshape(-1, gathered.shape[2]))
             backend.add_rows(out, to[part], moved.reshape(*gathered.shape[:2], -1))
 
     def _exchange(self, given: Array, level: TargetLevel, transfer: Transfer, taken: Array) -> None:
         """Add what the far cubes give to each cube of targets. The last one gives zeros."""
-        backend, (cubes, columns, rank) = self.covariance.backend, taken.shape
+        xp, by_size = self.covariance.backend.xp, defaultdict(list)
+        for step, to, rows in level.steps:
+            factors = transfer.factors(step)
+            by_size[len(factors[0])].append((factors, to, rows))
+        for size, steps in by_size.items():
+            leading = xp.ascontiguousarray(given[..., :size])
+            taken[..., :size] += self._exchanged(leading, steps, len(taken))
+
+    def _exchanged(self, given: Array, steps: list[tuple[Any, ...]], cubes: int) -> Array:
+        """`_exchange` for steps whose matrices have one size."""
+        backend, (_, columns, rank) = self.covariance.backend, given.shape
+        taken = backend.xp.zeros((cubes, columns, rank))
         if cubes * columns * rank**2 > backend.call_flops:
-            for step, to, rows in level.steps:
-                self._carry(given, rows, transfer.matrix(step), taken, to)
-            return
+            for factors, to, rows in steps:
+                self._carry(given, rows, factors, taken, to)
+            return taken
         # The calls would cost more than the work, so many steps make one product.
-        for part in backend.pieces(len(level.steps), max(cubes * columns, rank) * rank):
-            steps = level.steps[part]
-            table = np.full((cubes, len(steps)), len(given) - 1)
-            for at, (_, to, rows) in enumerate(steps):
+        for part in backend.pieces(len(steps), max(cubes * columns, rank) * rank):
+            table = np.full((cubes, len(steps[part])), len(given) - 1)
+            for at, (_, to, rows) in enumerate(steps[part]):
                 table[to, at] = rows
             gathered = given.take(backend.asarray(table), axis=0).swapaxes(1, 2)
-            matrices = backend.xp.concatenate([transfer.matrix(step) for step, _, _ in steps])
+            matrices = backend.xp.concatenate([reduce(matmul, step[0]) for step in steps[part]])
             taken += (gathered.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
+        return taken
 
     def plan(self, targets: np.ndarray) -> InteractionPlan:
         """Pair the cubes of the ``targets`` with those of the points, from the top down."""
@@ -258,15 +272,15 @@ class Multipole:
             above, series = series, backend.xp.zeros((len(level.parent), columns, basis.size))
             for corner, shift in enumerate(shifts(coarser, basis)):
                 if above is not None and len(at := np.flatnonzero(level.corner == corner)):
-                    self._carry(above, level.parent[at], backend.asarray(shift).T, series, at)
-            if level.steps and transfer.fitted()[1].size:
-                reduce = backend.asarray(transfer.fitted()[1])
-                given = backend.xp.zeros((len(level.sources) + 1, columns, reduce.shape[1]))
+                    self._carry(above, level.parent[at], [backend.asarray(shift).T], series, at)
+            if level.steps and transfer.fitted().series.size:
+                modes = backend.asarray(transfer.fitted().series)
+                given = backend.xp.zeros((len(level.sources) + 1, columns, modes.shape[1]))
                 every = np.arange(len(level.sources))
-                self._carry(backend.asarray(sources), every, reduce, given, every)
-                taken = backend.xp.zeros((len(series), columns, reduce.shape[1]))
+                self._carry(backend.asarray(sources), every, [modes], given, every)
+                taken = backend.xp.zeros((len(series), columns, modes.shape[1]))
                 self._exchange(given, level, transfer, taken)
-                self._carry(taken, np.arange(len(taken)), reduce.T, series, np.arange(len(taken)))
+                self._carry(taken, np.arange(len(taken)), [modes.T], series, np.arange(len(taken)))
             if level.runs is not None:
                 at_leaves = series.take(backend.asarray(level.leaves), axis=0)
                 basis.add_values(backend, level.runs, at_leaves, out)

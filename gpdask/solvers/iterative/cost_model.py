@@ -40,6 +40,8 @@ class WindowSizes(NamedTuple):
     targets: np.ndarray
     #: What is typical between the observations at the tolerance of the mean, which sets the steps.
     for_mean: float
+    #: The least variance that was seen between the observations.
+    least: float
     #: Whether their matrices could be factored.
     sound: bool
 
@@ -66,10 +68,10 @@ def interpolates(problem: Problem, tolerance: VarianceTolerance) -> bool:
 
 def _needed(
     problem: Problem, places: np.ndarray, site: tuple[np.ndarray, ...], tolerance: VarianceTolerance
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """The neighbours that one site needs, from how fast the variance that they explain decays.
 
-    The second number is what it would need for the ``tolerance`` of the mean.
+    Then come those for the ``tolerance`` of the mean, and the variance.
     """
     (target, place), n = site, len(places)
     covariance = problem.covariance.tabulated(5e3 * n).on_host()
@@ -83,7 +85,7 @@ def _needed(
         points, backend = problem.points[rows], covariance.backend
         lower = backend.cholesky(covariance.lower_matrix(points, problem.noise[rows]))
         if lower is None or lower.diagonal().min() ** 2 < 1e-11 * problem.sill:
-            return math.nan, math.nan
+            return math.nan, math.nan, 0.0
         gains = np.square(backend.solve_lower(lower, covariance.matrix(points, target[None])))[:, 0]
         tails = np.cumsum(gains[::-1])[size - 1 :: -1]
         last, before = tails[size // 2], tails[size // 4] - tails[size // 2]
@@ -98,7 +100,7 @@ def _needed(
                 else float(min(size * 2 ** min(math.log(allowed / beyond, decay), 30), n))
                 for allowed in limits
             )
-            return needed, for_mean
+            return needed, for_mean, variance
         size = min(2 * size, most)
 
 
@@ -114,10 +116,11 @@ def pilot_sizes(
         sites = np.vstack([sites, sample[spread_rows(len(sample), 4)]])
     with single_threaded_blas():
         sizes = [_needed(problem, places, site, tolerance) for site in zip(sites, space(sites))]
-    needed, for_mean = np.nan_to_num(sizes, nan=200).T
+    needed, for_mean, variances = np.nan_to_num(sizes, nan=200).T
     among, targets = np.split(needed, [len(rows)])
     typical, sound = float(np.median(for_mean[: len(rows)])), not np.isnan(sizes).any()
-    return WindowSizes(among, targets if len(targets) else among, typical, sound)
+    least = float(variances[: len(rows)].min())
+    return WindowSizes(among, targets if len(targets) else among, typical, least, sound)
 
 
 def _product_flops(problem: Problem, columns: int) -> tuple[float, float]:

@@ -20,11 +20,13 @@ from gpdask.spatial.ordering import build_tree
 from gpdask.spatial.partition import compact_groups
 
 #: By dimension: the members of a block, and their predecessors.
-_SIZES = ((48, 48), (64, 176), (80, 400))
+_SIZES = ((48, 48), (64, 176), (32, 288))
 #: The points of a block's own level that may precede it, as a multiple of those two together.
 _CANDIDATES = 1.5
 #: By dimension: a block is halved if its radius is more than this share of the candidates'.
 _RADIUS = (0.7, 0.65, 0.8)
+#: The predecessors grow by this factor from level to level, up to twice as many.
+_COARSER = 1.35
 #: Blocks are padded to a multiple of this many members, and those of one size are stacked.
 _PADDING = 8
 #: The entries in a stack, which stays in the cache while it is multiplied.
@@ -96,7 +98,7 @@ def _groups(
     pending = [
         inside[rows] for rows in compact_groups(places[inside], math.ceil(len(inside) / size[0]))
     ]
-    columns, share, done = places.T.copy(), _RADIUS[_SIZES.index(size)], []
+    columns, share, done = places.T.copy(), _RADIUS[min(places.shape[1], 3) - 1], []
     while pending:
         groups, pending = pending[-256:], pending[:-256]
         members, starts = places[np.concatenate(groups)], np.cumsum([0, *map(len, groups[:-1])])
@@ -127,9 +129,10 @@ def _blocks(places: np.ndarray, near: Ranked, part: slice) -> Iterator[tuple[np.
     Coarse levels come first. Within a level the pieces follow each other, and the blocks of a piece
     are shuffled.
     """
-    size, random = block_size(near.points), np.random.default_rng(0)
+    (full, fewest), random = block_size(near.points), np.random.default_rng(0)
     inside = (near.rows >= part.start) & (near.rows < part.stop)
     for level in np.unique(near.levels[inside]):
+        size = full, int(fewest * min(_COARSER ** int(level), 2))
         same = (near.levels == level) & (near.rows < part.stop)
         earlier = (near.levels > level) | (same & ~inside)
         levels = [np.flatnonzero(rows) for rows in (same, near.levels > level)]
@@ -165,15 +168,15 @@ def make_root(
     """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them."""
     covariance, points, noise = covariance.on_host(), near.points, near.noise + jitter
     sill, first = covariance.sill(points), int(np.searchsorted(near.rows, part.start))
-    by_size: dict[int, list[tuple[np.ndarray, int]]] = {}
+    by_size: dict[tuple[int, int], list[tuple[np.ndarray, int]]] = {}
     used = np.zeros(len(points), dtype=bool)
     for block in _blocks(space(points), near, part):
-        by_size.setdefault(_padded(block[1]), []).append(block)
+        by_size.setdefault((_padded(block[1]), len(block[0]) // 32), []).append(block)
         used[block[0]] = True
     numbers, places = np.cumsum(used, dtype=np.int32) - 1, np.empty((part.stop - part.start, 2))
     stacks: list[RootBlocks] = []
     pivot = 0.0
-    for size, blocks in by_size.items():
+    for (size, _), blocks in by_size.items():
         width = max(len(rows) for rows, _ in blocks)
         for run in split(len(blocks), max(_STACKED // (size * width), 1)):
             columns = np.empty((run.stop - run.start, width), dtype=np.int32)

@@ -26,7 +26,7 @@ from gpdask.solvers.base import (
     report_averaged,
 )
 from gpdask.solvers.iterative import cost_model, variances, weights
-from gpdask.solvers.iterative.pieces import PiecedVectors
+from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
 from gpdask.solvers.iterative.predictor import (
     IterativePredictor,
     VariancePlan,
@@ -80,6 +80,10 @@ def _solved_for(system: IterativeSystem, sites: Sites, allowed: float) -> np.nda
     return system.pieces.whole(solve_for(system, sites, allowed)[1])
 
 
+def _least_noise(piece: CubePiece) -> float:
+    return float(piece.noise.min())
+
+
 def _largest(mixing: np.ndarray, solved: np.ndarray) -> float:
     return float(abs(solved @ mixing).max())
 
@@ -110,8 +114,9 @@ class IterativeSolver:
             self._kept.get(solved.refs)
         elif isinstance(solved, PiecedVectors):
             self.solved = self.pieces.unsorted(self.pieces.whole(solved))
-        # The weights' and the probes' moments, each for few targets and for many.
-        self._given, self._probed = (Persisted(), Persisted()), (Persisted(), Persisted())
+        # The weights' moments for few targets and for many, and the probes' by their error too.
+        self._given = Persisted(), Persisted()
+        self._probed: dict[tuple[float, bool], Persisted] = {}
 
     def _solve_again(self, graph: Graph) -> list[Ref]:
         logger.info("the weights were on other workers, so the equations are solved again")
@@ -233,18 +238,19 @@ class IterativeSolver:
 
         return self._given[crowded].get(tasks)
 
-    def _probes(self, crowded: bool) -> list[Ref]:
-        tasks = partial(
-            variances.probe_tasks, system=self.system, allowed=self._allowed, crowded=crowded
-        )
-        return self._probed[crowded].get(tasks)
-
     def _windows(
-        self, tolerance: VarianceTolerance, sample: np.ndarray | None, resources: Resources
-    ) -> WindowPlan:
-        count = cost_model.pilot_sizes(self.problem, tolerance, sample).start
-        most = min(cost_model.WIDEST, int(math.sqrt(resources.task_memory / 24)))
-        return WindowPlan(self.system.covariance, int(min(count, most / 4)), most)
+        self, tolerance: VarianceTolerance, sample: np.ndarray | None, crowded: bool
+    ) -> tuple[WindowPlan, list[Ref]]:
+        """The plan of the windows, and the results of `probe_tasks` that check them."""
+        system, pilot = self.system, cost_model.pilot_sizes(self.problem, tolerance, sample)
+        memory = current_resources(system.covariance.device).task_memory
+        most = min(cost_model.WIDEST, int(math.sqrt(memory / 24)))
+        # The probes must resolve the least variance, which at a reading is at most its noise.
+        least = min(pilot.least, *self.pieces.collect(_least_noise, self.pieces.refs))
+        allowed = float(tolerance.allowed(np.array(least / 4)))
+        tasks = partial(variances.probe_tasks, system=system, allowed=allowed, crowded=crowded)
+        probes = self._probed.setdefault((allowed, crowded), Persisted()).get(tasks)
+        return WindowPlan(system.covariance, int(min(pilot.start, most / 4)), most), probes
 
     def predictor(self, query: Query) -> IterativePredictor:
         system, tolerance = self.system, self.tolerance
@@ -272,8 +278,9 @@ class IterativeSolver:
             way_out = 'pass variance=False, or use method="local"'
             resources.require(_bytes(self.problem, resources.workers), job, way_out)
             logger.info("every worker gets all the readings, for the exact variance")
-        windows = self._windows(self._variance, query.sample, resources)
         interpolates = cost_model.interpolates(self.problem, self._variance)
+        crowded &= not interpolates  # few of the targets are then probed
+        windows, probes = self._windows(self._variance, query.sample, crowded)
         description += ", and checked windows for the variance"
         if share := self._variance.share:
             description += f", to {100 * share:g}% of each"
@@ -281,7 +288,7 @@ class IterativeSolver:
             predictor,
             description=description,
             forms=VariancePlan(covariance, system.space, windows, self._variance, interpolates),
-            probes=self._probes(crowded and not interpolates),
+            probes=probes,
         )
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
@@ -306,8 +313,8 @@ class IterativeSolver:
         graph, system, n = Graph(), self.system, self.problem.count
         resources, regression = current_resources(system.covariance.device), self._in_memory()
         # A residual is divided by its form, so the form needs the tolerance of a mean.
-        windows = self._windows(self._variance._replace(share=0.0), None, resources)
-        given = windows, system.space, *self._probes(False)
+        windows, probes = self._windows(self._variance._replace(share=0.0), None, False)
+        given = windows, system.space, *probes
         limits = self.tolerance, self.problem.field_std or math.sqrt(self.problem.sill)
         most = min(max(n / (4 * resources.threads), 2048), 1 << 16)
         tasks = [
