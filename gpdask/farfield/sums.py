@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, ChebyshevPatch, probes
+from gpdask.farfield.patch import PATCH_CALLS, ChebyshevPatch, probes
 from gpdask.kernels.covariance import Covariance, SearchSpace
 
 
@@ -32,7 +32,7 @@ class FastSum:
         """The sum to within ``budget``, of which this level may spend half."""
         covariance = self.covariance
         overhead = PATCH_CALLS * covariance.backend.call_flops
-        if len(points) * len(targets) * KERNEL_FLOPS < 4 * overhead:
+        if len(points) * len(targets) * covariance.flops(targets.shape[1]) < 8 * overhead:
             return covariance.apply(points, weights, targets)
         patch = ChebyshevPatch.around(targets, self.space, self.tolerance / 10)
         if len(targets) < 4 * math.prod(patch.shape):
