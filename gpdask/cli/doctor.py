@@ -49,6 +49,14 @@ def _device(asked: str) -> str:
     return f"CPU ({missing_gpu()})"
 
 
+def _loops() -> str:
+    from gpdask.backend.precompile import is_complete  # it imports Numba
+
+    if is_complete():
+        return "precompiled"
+    return "compiled at their first use; python -m gpdask.backend.precompile does that now"
+
+
 def _problem() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points = np.random.default_rng(0).uniform(0, 100, (340, 2))
     return points[:300], np.sin(points[:300, 0] / 15), points[300:]
@@ -78,6 +86,7 @@ def _examine(device: str) -> dict[str, Any]:
         "BLAS": ", ".join({f"{b['internal_api']}, {b['num_threads']} thread(s)": 0 for b in blas})
         + "; tasks hold it at one",
         "device": _device(device),
+        "loops": _loops(),
     }
     X, y, P = _problem()
     try:

@@ -1,6 +1,5 @@
 """The compiled loops of an install, also where nothing can be written."""
 
-import importlib
 import os
 import shutil
 import subprocess
@@ -58,11 +57,7 @@ def test_loops_compile_where_there_is_no_place_for_their_cache(tmp_path):
 
 
 def test_kriging_compiles_nothing_in_a_precompiled_install(tmp_path):
-    importlib.import_module(f"gpdask.backend.{precompile.MODULES[0]}")
-    loop, types = jit.AHEAD_OF_TIME[0]
-    if not any(
-        precompiled.path_for(loop.py_func, types, p).exists() for p in precompiled.processors()
-    ):
+    if not precompile.is_complete():
         pytest.skip("run python -m gpdask.backend.precompile")
     run = run_read_only(KRIGING, tmp_path)
     assert run.stdout == "[]\n", run.stderr
