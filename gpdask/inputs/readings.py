@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -34,13 +34,12 @@ def _stepped(steps: Sequence[Step], data: Rows) -> Rows:
     return data
 
 
-def _numbered(starts: np.ndarray, piece: Rows, number: int) -> Rows:
-    index = pd.RangeIndex(starts[number], starts[number] + len(piece))
-    return dataclasses.replace(piece, index=index)
-
-
-def _table(starts: np.ndarray, steps: Sequence[Step], *piece: Any) -> np.ndarray:
-    return np.asarray(_stepped(steps, _numbered(starts, *piece)).as_table())
+def _table(
+    starts: np.ndarray, opened: Sequence[Step], steps: Sequence[Step], piece: Any, number: int
+) -> np.ndarray:
+    data = _stepped(opened, piece)
+    index = pd.RangeIndex(starts[number], starts[number] + len(data))
+    return np.asarray(_stepped(steps, dataclasses.replace(data, index=index)).as_table())
 
 
 def _presence(columns: slice, table: np.ndarray) -> np.ndarray:
@@ -91,6 +90,8 @@ class Readings:
     repeats: str = "none"
     #: Whether the sample had noise-free repeats to average.
     duplicated: bool = False
+    #: Turn a piece as it is stored into observations, before the ``steps``.
+    opened: tuple[Step, ...] = ()
     #: Results of reductions that hold as long as the steps do.
     _known: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -102,7 +103,7 @@ class Readings:
     @property
     def table_of(self) -> Callable[[Rows, int], np.ndarray]:
         """From a piece and its number, the table of its readings, with their rows among all."""
-        return partial(_table, np.cumsum(self.sizes) - self.sizes, self.steps)
+        return partial(_table, np.cumsum(self.sizes) - self.sizes, self.opened, self.steps)
 
     @property
     def width(self) -> int:
@@ -114,19 +115,19 @@ class Readings:
         task = partial(_of_table, self.table_of, functions)
         return list(zip(*self.pieces.collect(task, range(len(self.sizes)))))
 
-    def _counted(self, *functions: Callable[[np.ndarray], Any]) -> list[tuple[Any, ...]]:
-        """`_collect`, in the pass that finds which readings there are."""
-        first = self.like.points.shape[1]
-        fields = slice(first, first + self.like.values.shape[1])
-        presence, *results = self._collect(partial(_presence, fields), *functions)
-        self._known["presence"] = np.array(presence)
-        return results
-
     @property
     def _presence(self) -> np.ndarray:
         if "presence" not in self._known:
-            self._counted()
+            first = self.like.points.shape[1]
+            fields = slice(first, first + self.like.values.shape[1])
+            self._known["presence"] = np.array(self._collect(partial(_presence, fields))[0])
         return np.asarray(self._known["presence"])
+
+    def without_gaps(self) -> "Readings":
+        """The same, where each row is known to have every field, which spares a count."""
+        presence = np.zeros((len(self.sizes), 3, self.like.values.shape[1]), dtype=np.uint64)
+        presence[:, :2] = self.sizes[:, None, None]
+        return dataclasses.replace(self, _known={"presence": presence})
 
     @property
     def counts(self) -> np.ndarray:
@@ -151,12 +152,11 @@ class Readings:
             groups.append(FieldGroup(fields, int(readings), column))
         return tuple(groups)
 
-    def sample(self, box: np.ndarray) -> Rows:
-        """The readings that a `Sampler` picks, which lie in ``box``."""
-        size = max(sample_size(self.width), 256)
-        drawn = self._counted(partial(_centres, box.shape[1], None, size))
-        if (columns := [group.column for group in self.groups]) != [None]:
-            size = max(size // len(columns), 256)
+    def sample(self, box: np.ndarray, places: Sequence[np.ndarray]) -> Rows:
+        """What a `Sampler` picks, given the readings' ``box`` and each piece's `drawn_places`."""
+        columns, drawn = [group.column for group in self.groups], [tuple(places)]
+        size = max(sample_size(self.width) // len(columns), 256)
+        if columns != [None]:
             drawn = self._collect(*(partial(_centres, box.shape[1], at, size) for at in columns))
         centres = [drawn_places(np.vstack(places), size) for places in drawn]
         graph, sampler = Graph(), Sampler(box, tuple(zip(columns, centres)), size)
@@ -168,13 +168,17 @@ class Readings:
         ((table, roles),) = graph.compute([merge(tasks, True)], "sample")
         return dataclasses.replace(self.like.from_table(table), whole=self, roles=roles)
 
+    @cached_property
+    def _all_steps(self) -> tuple[Step, ...]:
+        return *self.opened, *self.steps
+
     def piece(self, graph: Graph, number: int) -> Ref:
         """A piece after the steps, with the input's row labels."""
-        return Call(_stepped, graph.share(self.steps), graph.share(self.pieces.refs[number]))
+        return Call(_stepped, graph.share(self._all_steps), graph.share(self.pieces.refs[number]))
 
     def each(self, function: Callable[[Rows], Any]) -> list[Any]:
         """The results of a function of each `piece`."""
-        return self.pieces.collect(partial(_stepped, (*self.steps, function)))
+        return self.pieces.collect(partial(_stepped, (*self._all_steps, function)))
 
     def gathered(self, purpose: str) -> Rows:
         """All of them in this process, for a ``purpose`` that cannot do without that."""

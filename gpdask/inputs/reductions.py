@@ -16,7 +16,7 @@ from gpdask.inputs.labels import Labels
 from gpdask.inputs.observations import Observations, read_noise, read_rows, report_rows
 from gpdask.inputs.partitions import Partitions, require_partitions
 from gpdask.inputs.readings import Readings
-from gpdask.inputs.sampling import row_hashes
+from gpdask.inputs.sampling import drawn_places, row_hashes, sample_size
 from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import current_resources
@@ -34,6 +34,9 @@ class _Summary(NamedTuple):
     notes: DeferredNotes
     #: Of its numbers, whatever their order.
     checksum: int
+    #: Whether a field lacks a row, and the `drawn_places` for a sample of any size.
+    gaps: bool
+    places: np.ndarray
 
 
 def _read_piece(
@@ -62,17 +65,22 @@ def _read_piece(
     box = bounding_box(piece.points) if len(piece) else None
     like = dataclasses.replace(piece.take(np.arange(0)), skipped=np.empty(0, dtype=np.intp))
     checksum = int(row_hashes(np.column_stack([piece.points, piece.values])).sum())
-    return piece, _Summary(like, len(piece), box, present, notes, checksum)
+    gaps, places = bool(np.isnan(piece.values).any()), drawn_places(piece.points, sample_size(1))
+    summary = _Summary(like, len(piece), box, present, notes, checksum, gaps, places)
+    if len(piece) and not np.ptp(piece.noise):  # a quarter less to hold and to spill
+        piece = dataclasses.replace(piece, noise=piece.noise[:1].copy())
+    return piece, summary
 
 
-def _unchanged(pair: tuple[Observations, _Summary], checksum: int) -> Observations:
-    if pair[1].checksum != checksum:
+def _opened(checksums: frozenset[int], pair: tuple[Observations, _Summary]) -> Observations:
+    piece, summary = pair
+    if summary.checksum not in checksums:
         raise ValueError(
             "the workers lost some readings, and reading them again gave other rows, as after a "
             "change to the files or a Dask shuffle; write the table to files and fit to those, "
             "and save() a model that is to outlive its cluster"
         )
-    return pair[0]
+    return dataclasses.replace(piece, noise=np.broadcast_to(piece.noise, len(piece)))
 
 
 def _read_tasks(rows: RowBlocks, reader: Callable[..., Observations], graph: Graph) -> list[Ref]:
@@ -135,12 +143,13 @@ def read_partitioned(
     for summary in summaries:
         summary.notes.replay(notes)
     report_rows(first.labels.frame, int(sizes.sum()), dropped, geographic, notes)
-    pieces = read.map(_unchanged, [summary.checksum for summary in summaries])
-    whole = Readings(pieces, sizes, first).then(partial(_with_levels, _common_labels(summaries)))
+    opened = partial(_opened, frozenset(summary.checksum for summary in summaries))
+    whole = Readings(read, sizes, first, opened=(opened,))
+    whole = whole.then(partial(_with_levels, _common_labels(summaries)))
+    whole = whole if any(summary.gaps for summary in summaries) else whole.without_gaps()
     box = bounding_box(np.vstack([s.box for s in summaries if s.box is not None]))
     rows.blocks.release()
-    sample = whole.sample(box)
-    read.release()
+    sample = whole.sample(box, [summary.places for summary in summaries])
     labels = dataclasses.replace(sample.labels, frame=sample.labels.frame.around(sample.points.T))
     like = dataclasses.replace(whole.like, labels=labels, dropped=dropped)
     whole = dataclasses.replace(whole, like=like)

@@ -16,6 +16,7 @@ import pandas as pd
 
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import PartitionedProblem, Problem
+from gpdask.notices import logger
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, split
 from gpdask.solvers.superobservations.cells import FEW, RATIOS, CellMeans, CellRule
@@ -35,7 +36,7 @@ _NEIGHBOURS = 32
 _FAN_IN, _PASSES = 4, 3
 #: As multiples of the ratio: what is planned for, since the density is only estimated; what a cell
 #: may have before its district is summed again; and that for cells made under another kernel.
-_CAUTION, _LEEWAY, _ADOPTED = 0.6, 1.5, 2.0
+_CAUTION, _LEEWAY, _ADOPTED = 0.6, 2.0, 2.5
 #: The most cells that the client holds, in partitions' worth of bytes.
 _HELD = 4
 
@@ -139,6 +140,7 @@ def _reduced(
         (result,) = graph.compute([graph.add("merge", _finished, given[1], ratio, *tasks)], "merge")
         if result is None or result[1]:
             return result and result[0]
+        logger.info("readings crowd in %d districts, so they are summed again", len(result[0].keys))
         sizes = _refined(rule, sizes, result[0], ratio)
     return None
 
