@@ -20,6 +20,8 @@ _MARGIN = 0.3
 _EDGE = 4
 #: Even there, a window below this size is quicker to widen on trial than by a search.
 _SMALL = 250
+#: A target is amid its neighbours if the nearest is within this share of the farthest.
+_AMID = 0.4
 #: The targets of a `Sketch`, its leads, and the targets on which a growing window is tried.
 _GROUP, _LEADS, _SAMPLE = 700, 48, 72
 
@@ -36,12 +38,9 @@ class WindowPlan:
         """The forms, and the largest error that is left as a multiple of the allowed one."""
         if not len(wanted.places):
             return np.empty(0), 0.0
-        walk, kernel = (
-            _TileWalk(self, observed, wanted),
-            self.covariance.flops(observed.points.shape[1]),
-        )
-        for tile in observed.nearby.tiles(wanted.places, self.count, kernel):
-            walk.solve_tile(tile)
+        walk = _TileWalk(self, observed, wanted)
+        walk.solve_tiles(np.arange(len(wanted.places)), self.count)
+        walk.widen_in_crowds()
         pending = [np.flatnonzero(walk.excess > 1)]
         while pending:
             if len(which := pending.pop()):
@@ -83,7 +82,28 @@ class _TileWalk:
             left.append(group)
         return self._take(window, np.concatenate(left))
 
-    def solve_tile(self, tile: Tile) -> None:
+    def solve_tiles(self, which: np.ndarray, count: int) -> None:
+        """Cut some targets into tiles for about ``count`` neighbours, and try each."""
+        kernel = self.plan.covariance.flops(self.observed.points.shape[1])
+        self.count = float(count)
+        for tile in self.nearby.tiles(self.wanted.places[which], count, kernel):
+            self._solve_tile(tile._replace(rows=which[tile.rows]), count)
+
+    def widen_in_crowds(self) -> None:
+        """Give ever more neighbours to failed targets amid readings, for as long as that helps.
+
+        In a dense cluster many noisy readings are averaged, and no search is needed to find them.
+        """
+        usual, count, which = self.count, self.plan.count, np.flatnonzero(self.excess > 1)
+        while len(which) and self.plan.count < _SMALL and 24 * count < self.plan.most:
+            count, places = 3 * count, self.wanted.places[which]
+            which = which[self.nearby.reach(places, 1) < _AMID * self.nearby.reach(places, count)]
+            if len(before := self.excess[which]):
+                self.solve_tiles(which, count)
+            which = which[(self.excess[which] > 1) & (self.excess[which] < 0.6 * before)]
+        self.count = usual
+
+    def _solve_tile(self, tile: Tile, planned: int) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
         (which, anchors, coarse), count = tile, round(self.count)
         rows = self.nearby.around(anchors, count, coarse[:, : min(max(count // 12, 2), 12)])
@@ -93,7 +113,7 @@ class _TileWalk:
             self.count *= (
                 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96 if worst > 0.1 else 0.9
             )
-            self.count = min(max(self.count, self.plan.count / 3, 8), 2 * self.plan.count)
+            self.count = min(max(self.count, planned / 3, 8), 2 * planned)
         if len(failed) and (worst < _EDGE or len(rows) < _SMALL):
             ring = self.nearby.around(anchors, round(1.4 * self.count), coarse)
             if 0 < len(ring := np.setdiff1d(ring, rows)) <= self.plan.most - len(rows):
