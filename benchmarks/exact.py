@@ -14,6 +14,9 @@ from benchmarks import ours, peers, workloads
 from benchmarks.harness import difference, race, versus
 from benchmarks.workloads import LENGTH, NOISE
 
+#: The `variance_tolerance` of the maps, which is the default under ``method="auto"``.
+SHARE = 0.02
+
 
 def _kernel(rows, columns):
     return np.exp(cdist(rows, columns) / -LENGTH)
@@ -58,15 +61,20 @@ def _mean_error(data, P, mean, limit=1e-6):
     return difference(mean[rows], _field(X, P[rows]), limit * min(y.std(), 1))
 
 
+def _share(variance, reference):
+    """The largest error of a variance as a share of it."""
+    return difference(np.divide(variance, reference), 1, SHARE)
+
+
 def _variance_error(data, P, variance):
-    X, rows = data()[0], [0, *np.random.default_rng(1).choice(len(P), 4)]
-    return difference(variance[rows], [_variance(X, P[row]) for row in rows], 1e-6)
+    X, rows = data()[0], [0, *np.random.default_rng(1).choice(len(P), 8)]
+    return _share(variance[rows], [_variance(X, P[row]) for row in rows])
 
 
-def exact_map(data, side, kernel=None):
-    """With the steps and the seconds of the fit."""
+def exact_map(data, side, kernel=None, share=SHARE):
+    """With the steps and the seconds of the fit. Each variance is good to that ``share`` of it."""
     X, y = data()
-    model = ours.standard_model(kernel, method="exact")
+    model = ours.standard_model(kernel, method="exact", variance_tolerance=share)
     ours.load_iterative_code()
     yield
     start = time.perf_counter()
@@ -100,23 +108,31 @@ def _against_ferreus(n):
     yield (
         f"the mean errs by {_mean_error(data, P, mean)}, and that of ferreus_rbf by "
         f"{_mean_error(data, P, peer.answer, 0.01)}; the variance by "
-        f"{_variance_error(data, P, variance)}"
+        f"{_variance_error(data, P, variance)} of itself"
     )
     return run
 
 
 def exact_200k():
-    """200,000 points to 1000 × 1000, exact, with variance"""
-    yield from _against_ferreus(200_000)
+    """200,000 points to 1000 × 1000, exact, with the variance to 2%; then to 1e-6"""
+    quick = yield from _against_ferreus(200_000)
+    (fine,) = race((exact_map, partial(manufactured, 200_000, "uniform"), 1000, None, 0))
+    yield (
+        f"with the variance to 1e-6: {fine}, {fine.seconds / quick.seconds:.1f}× the time; all "
+        f"cells of the first map are within {_share(quick.answer[1], fine.answer[1])} of these"
+    )
 
 
 def _with_a_death(data, side):
     X, y = data()
     with ours.two_workers() as client:
-        before, model = client.run(os.getpid), ours.standard_model(method="exact")
+        before, model = (
+            client.run(os.getpid),
+            ours.standard_model(method="exact", variance_tolerance=SHARE),
+        )
         yield
         field = model.fit(X, y).predict_grid(workloads.axes(side))
-        timer = threading.Timer(30, os.kill, (min(before.values()), signal.SIGKILL))
+        timer = threading.Timer(5, os.kill, (min(before.values()), signal.SIGKILL))
         timer.start()
         values = field.compute().to_dataarray().values.reshape(2, -1)
         timer.cancel()
@@ -131,34 +147,45 @@ def exact_million():
     ratio = on_workers.seconds / on_threads.seconds
     yield (
         f"with a worker killed: {on_workers}, {ratio:.2f}× the time; the maps "
-        f"differ by {difference(on_workers.answer[0], on_threads.answer[:2], 1e-6)}"
+        f"differ by {difference(on_workers.answer[0][0], on_threads.answer[0], 1e-6)}, and the "
+        f"variances by {_share(on_workers.answer[0][1], on_threads.answer[1])} of each"
     )
 
 
-def _against_a_tenth(layout, dimensions, sides):
+def _against_uniform(layout, dimensions, sides):
+    """The variances of a tenth of the points and cells are checked against dense kriging."""
     data = [partial(manufactured, n, layout) for n in (200_000, 20_000)]
-    whole, tenth = race(*[(exact_map, load, side) for load, side in zip(data, sides)])
-    ratio = whole.seconds / tenth.seconds
+    whole, tenth, uniform = race(
+        *[(exact_map, load, side) for load, side in zip(data, sides)],
+        (exact_map, partial(manufactured, 200_000, "uniform"), 1000),
+    )
     yield (
-        f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), {ratio:.1f}× "
-        f"the {tenth} for a tenth of the points and cells ({tenth.answer[2]})"
+        f"{whole} and {whole.peak:.2f} GB ({whole.answer[2]}), "
+        f"{whole.seconds / uniform.seconds:.1f}× the {uniform} for uniform points in the plane"
     )
     P = workloads.cells(sides[0], dimensions)
-    yield f"the mean errs by {_mean_error(data[0], P, whole.answer[0])}"
+    yield (
+        f"the mean errs by {_mean_error(data[0], P, whole.answer[0])}, and the variance by "
+        f"{_variance_error(data[0], P, whole.answer[1])} of itself"
+    )
     P, rows = workloads.cells(sides[1], dimensions), slice(None, None, 101)
     (dense,) = race((ours.dense_at, data[1], P[rows]))
-    sampled = [moment[rows] for moment in tenth.answer[:2]]
-    yield f"the tenth differs from dense kriging by {difference(sampled, dense.answer, 1e-6)}"
+    mean, variance = (moment[rows] for moment in tenth.answer[:2])
+    yield (
+        f"a tenth of the points and cells: {tenth}; against dense kriging the mean errs by "
+        f"{difference(mean, dense.answer[0], 1e-6)}, and the variance by "
+        f"{_share(variance, dense.answer[1])} of itself"
+    )
 
 
 def exact_clustered():
-    """200,000 points in 40 clusters to 1000 × 1000, exact, with variance"""
-    yield from _against_a_tenth("clustered", 2, (1000, 316))
+    """200,000 points in 40 clusters to 1000 × 1000, exact, with the variance to 2%"""
+    yield from _against_uniform("clustered", 2, (1000, 316))
 
 
 def exact_volume():
-    """200,000 points in 3-D to 100³, exact, with variance"""
-    yield from _against_a_tenth("volume", 3, (100, 46))
+    """200,000 points in 3-D to 100³, exact, with the variance to 2%"""
+    yield from _against_uniform("volume", 3, (100, 46))
 
 
 def spherical():
@@ -168,7 +195,7 @@ def spherical():
     kernel, data = gd.kernels.Spherical(1, 60), partial(workloads.observations, 20_000)
     rows = slice(None, None, 251)
     run, dense = race(
-        (exact_map, data, 500, kernel), (ours.dense_at, data, workloads.cells(500)[rows], kernel)
+        (exact_map, data, 500, kernel, 0), (ours.dense_at, data, workloads.cells(500)[rows], kernel)
     )
     sampled = [moment[rows] for moment in run.answer[:2]]
     yield f"{run} and {run.peak:.2f} GB; {run.answer[2]}"

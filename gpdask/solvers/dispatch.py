@@ -61,6 +61,8 @@ LONG_PATIENCE = 60.0
 PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
 #: Seconds below which no other solver's cost is worth estimating.
 _TRIVIAL = 0.25
+#: In an exact fit, a solver's time with the map counts as at most this many times that without.
+_AHEAD = 5
 #: The most cells of the map that the fit to cell means plans for.
 _MAP = 1 << 20
 
@@ -220,6 +222,9 @@ class Dispatcher:
             return Choice(usable[0])
         costs = self._costs(job, resources)
         exact = min((c for c in costs if c is not local), key=costs.__getitem__, default=None)
+        if local not in usable and job.kind == "fit" and costs:
+            # The variance may never be asked for, so it cannot justify a far dearer fit.
+            exact = min(costs, key=lambda c: min(costs[c].seconds, _AHEAD * costs[c].solving))
         if local not in usable or job.kind in ("covariance", "draw"):
             return Choice(exact or usable[0])  # which then says what it lacks
         if exact is None:

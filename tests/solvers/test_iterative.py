@@ -1,5 +1,6 @@
 """Conjugate gradients and windows keep the tolerance against dense kriging."""
 
+import dataclasses
 import pickle
 
 import dask.array as da
@@ -10,10 +11,13 @@ from hypothesis import strategies as st
 
 import gpdask as gd
 from gpdask import kernels as k
+from gpdask.estimators.settings import Settings
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.runtime.graph import Graph
-from gpdask.solvers.dispatch import only
+from gpdask.runtime.resources import current_resources
+from gpdask.solvers.base import Job, Query
+from gpdask.solvers.dispatch import Dispatcher, only, solver_classes_for
 from gpdask.solvers.iterative import cost_model, weights, windows
 from gpdask.solvers.iterative.nearby import LayeredSearch
 from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
@@ -116,6 +120,21 @@ CASES = {
 @pytest.mark.filterwarnings("ignore:.*targets lie far")
 def test_every_kind_of_model(name):
     compare(**{"kernel": KERNEL, "data": (X, Y), "targets": P, **CASES[name]})
+
+
+def test_an_exact_fit_does_not_factor_for_a_variance_that_may_never_be_asked(monkeypatch):
+    points, y = scattered(30_000)
+    problem = Problem(
+        Covariance(k.Gaussian(1, 5)), points, y[:, None], 0 * y + 0.01, points[:, :1] ** 0, True
+    )
+    options = Settings(method="exact").solver_options()
+    dispatcher = Dispatcher(problem, options, solver_classes_for("exact"), ())
+    resources = dataclasses.replace(current_resources("cpu"), memory=1e12)
+    chosen = [
+        dispatcher.choose(Job(kind, Query(len(y), True)), resources).solver_class.key
+        for kind in ("fit", "predict")
+    ]
+    assert chosen == ["iterative", "exact"]
 
 
 def test_a_constant_field_stays_constant():

@@ -20,11 +20,11 @@ from gpdask.spatial.partition import bounding_box, spread_rows
 #: The most observations in a window.
 WIDEST = 12_000
 #: By dimension: what a point adds to a product, in flops for each column, and what the first costs.
-_FAR, _SETUP = (1e4, 5e4, 2e5), (1e10, 3e10, 6e11)
+_FAR, _SETUP = (4e3, 1e4, 8e4), (5e9, 1e10, 2e11)
 #: By dimension: the flops for a row of the preconditioner.
-_ROOT = (8e5, 1.8e6, 1e7)
+_ROOT = (2e5, 5.5e5, 2e6)
 #: The overhead in flops of the tasks of one step, and of the searches for one target.
-_STEP, _TARGET = 2e9, 1e6
+_STEP, _TARGET = 1e9, 3e4
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
 _PENALTY = 1000
 #: The finest share of a variance at which interpolation is likely to pass its checks.
@@ -150,7 +150,7 @@ def _sum_flops(covariance: Covariance, points: np.ndarray, columns: int) -> tupl
     steps = (cells[spread_rows(len(cells), 8), None] - cells).reshape(-1, d)
     # Close pairs are split further where they crowd, but those along a kink are not.
     kinked = touched(covariance, lattice, level, steps) & (abs(steps).max(axis=1) > 2)
-    near = min(1.5 * 3**dimensions * leaf + 1.5 * n * kinked.mean(), n)
+    near = min(1.1 * 3**dimensions * leaf + 1.5 * n * kinked.mean(), n)
     return near * each + _FAR[dimensions - 1] * (2 + columns), _SETUP[d - 1]
 
 
@@ -178,7 +178,7 @@ def _variance_flops(problem: Problem, pilot: WindowSizes, targets: float) -> flo
     ordinary = targets * float(np.mean([_window_flops(problem, c, targets) for c in counts]))
     sizes = np.minimum(np.where(gap, pilot.targets, 8 * pilot.start), min(3000, n))
     shared = min(targets, 0.3 * n**0.5) * sizes**3.0 * np.where(gap, 5, 1) + gap * targets * 1.5e6
-    return 1.3 * ordinary + float(shared.mean()) + targets * _TARGET
+    return ordinary + float(shared.mean()) + targets * _TARGET
 
 
 def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
@@ -186,18 +186,23 @@ def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
     n, query, tolerance = len(problem.points), job.query, options.tolerance
     if job.kind == "leave_one_out":
         options = options._replace(variance_tolerance=0.0)
-    pilot = pilot_sizes(problem, VarianceTolerance.of(problem, options), query.sample)
+    allowed = VarianceTolerance.of(problem, options)
+    pilot = pilot_sizes(problem, allowed, query.sample)
     count, typical = max(query.size * query.share, 1), float(np.median(pilot.among))
-    steps = (2 + min(pilot.for_mean, 400) ** 0.5) * math.log10(tolerance) / -6
+    steps = (2 + 0.4 * min(pilot.for_mean, 4000) ** 0.5) * math.log10(tolerance) / -6
     per_point, setup = _product_flops(problem, problem.columns)
     solving = (
         setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * per_point)
     )
-    rest = count * per_point * (1 if query.block is None else len(query.block))
+    # Targets that crowd share their cubes' far field.
+    rest = (0.6 * count + 0.4 * min(count, n)) * per_point
+    rest *= 1 if query.block is None else len(query.block)
     if job.kind == "covariance":
         rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
     elif query.variance:
-        rest += 3 * (n + count) * per_point + _variance_flops(problem, pilot, count)
+        if interpolates(problem, allowed):
+            count = min(count, 4 * n + count / 5)
+        rest += (3 * n + count) * per_point + setup + _variance_flops(problem, pilot, count)
     if not pilot.sound or (query.variance and typical > WIDEST):
         rest += _PENALTY * (solving + rest)
     return solving, rest
