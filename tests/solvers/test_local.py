@@ -123,7 +123,7 @@ def test_on_worker_processes(cluster):
 def test_auto_chooses_by_time_and_memory_and_says_so(monkeypatch):
     model = gd.Kriging(KERNEL, noise=0.1)
     assert model.fit(*scattered(300)).method_ == "exact"
-    attrs = model.fit(*scattered(200_000)).predict_grid(spacing=50).attrs
+    attrs = model.fit(*scattered(100_000, 4)).predict_grid(spacing=50).attrs
     assert attrs["method"] == "local" and "approximate" in attrs["notes"]
     assert "would take" in attrs["notes"] and "no tolerance" in attrs["prediction_method"]
     monkeypatch.setattr("gpdask.runtime.resources.host_memory", lambda: 10**6)
