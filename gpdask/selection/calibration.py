@@ -10,7 +10,7 @@ from gpdask.selection.scores import mean_and_standard_error
 from gpdask.spatial.groups import centres, number_rows
 from gpdask.spatial.ordering import build_tree
 from gpdask.transforms.monotone import normal_crps
-from gpdask.transforms.scaling import LocalScaling, blend, taper
+from gpdask.transforms.scaling import LocalScaling, blend, radii_of, taper
 
 _SQUARED_REACH = float(special.ndtri(0.975) ** 2)
 #: At 2 the standard deviation is in proportion to the local errors; less trusts them less.
@@ -40,6 +40,7 @@ class _Resolution(NamedTuple):
 
     stretch: np.ndarray
     anchors: np.ndarray
+    radii: np.ndarray
     #: Each error's anchor, and the anchors around it with their weights.
     owners: np.ndarray
     near: tuple[np.ndarray, np.ndarray]
@@ -63,9 +64,10 @@ class Calibrator:
                 if (count := min(len(sites) // size, len(distinct))) >= 12:
                     owners = build_tree(distinct[:count]).query(places)[1]
                     anchors = centres(places, owners)
-                    near = taper(build_tree(anchors), places)
+                    radii = radii_of(tree := build_tree(anchors))
+                    near = taper(tree, places, radii)
                     self.resolutions.append(
-                        _Resolution(layout.stretch * (stretch > 0), anchors, owners, near)
+                        _Resolution(layout.stretch * (stretch > 0), anchors, radii, owners, near)
                     )
 
     def __call__(
@@ -85,7 +87,7 @@ class Calibrator:
         factors = np.full(len(errors), overall_factor(squares))
         plain = normal_crps(errors, np.sqrt(factors * variances))
         best, local_scaling = 0.002 * plain.mean(), None
-        for stretch, anchors, owners, near in self.resolutions:
+        for stretch, anchors, radii, owners, near in self.resolutions:
             cells = (owners * (width + 1) + np.arange(width + 1)[:, None]).ravel()
             totals = np.array([np.bincount(cells, table.ravel()) for table in (counted, sizes)])
             totals = totals.reshape(2, len(anchors), width + 1)
@@ -98,6 +100,12 @@ class Calibrator:
                 if saved > max(best, 1.5 * standard_error):
                     axes, best, factors = self.layout.axes, saved, gain * shaped
                     local_scaling = LocalScaling(
-                        axes.origin, np.diag(stretch / axes.units), anchors, totals, power, gain
+                        axes.origin,
+                        np.diag(stretch / axes.units),
+                        anchors,
+                        totals,
+                        power,
+                        gain,
+                        radii,
                     )
         return factors, local_scaling

@@ -19,11 +19,25 @@ _NEIGHBOURS = 12
 _PRIOR = 2.0
 
 
-def taper(tree: cKDTree, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest anchors, with weights that fall to zero at the last and so never jump."""
+def radii_of(tree: cKDTree) -> np.ndarray:
+    """How far each anchor's errors tell of the variance: as far as its own neighbours lie."""
+    return np.asarray(query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
+
+
+def taper(
+    tree: cKDTree, places: np.ndarray, radii: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest anchors, with weights that fall to zero at the last and so never jump.
+
+    Far from the anchors, the nearest change along straight lines. The weights fade beyond each
+    anchor's radius, before those lines can show.
+    """
     distances, anchors = query(tree, places, min(_NEIGHBOURS + 1, tree.n))
     ratios = distances[:, :-1] / np.maximum(distances[:, -1:], 1e-300)
-    return anchors[:, :-1], np.square(1 - ratios * ratios)
+    anchors, weights = anchors[:, :-1], np.square(1 - ratios * ratios)
+    if radii is not None:
+        weights *= np.exp(-np.square(distances[:, :-1] / radii[anchors]))
+    return anchors, weights
 
 
 def blend(
@@ -52,8 +66,10 @@ class _Anchored:
     def _tree(self) -> cKDTree:
         return build_tree(self.anchors)
 
-    def _around(self, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return taper(self._tree, (embedded - self.origin) @ self.matrix.T)
+    def _around(
+        self, embedded: np.ndarray, radii: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return taper(self._tree, (embedded - self.origin) @ self.matrix.T, radii)
 
     def to_plain(self) -> dict[str, Any]:
         """The arguments that make it again."""
@@ -69,9 +85,11 @@ class LocalScaling(_Anchored):
     totals: np.ndarray
     power: float
     gain: float
+    #: See `taper`. A model that was saved without them keeps its answers.
+    radii: np.ndarray | None = None
 
     def __call__(self, embedded: np.ndarray, folds: np.ndarray | None) -> np.ndarray:
-        local = blend(self.totals, *self._around(embedded), folds)
+        local = blend(self.totals, *self._around(embedded, self.radii), folds)
         return np.asarray(self.gain * local[:, None] ** self.power)
 
 
