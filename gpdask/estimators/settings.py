@@ -165,6 +165,7 @@ class Settings(KrigingKeywords):
             self.kernel is not None,
             radius,
             self._variance_share(),
+            self.method == "auto" and self.neighbors is None,
         )
 
     def method_for(self, n: int, notes: Notes, default_neighbors: int = NEIGHBORS) -> str:

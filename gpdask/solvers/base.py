@@ -105,6 +105,8 @@ class Options(NamedTuple):
     radius: Radius | None = None
     #: The error of a variance as a share of it, where that is more than `tolerance` allows.
     variance_tolerance: float = 0.0
+    #: Whether the method was left open, so that its details may be chosen as well.
+    automatic: bool = False
 
     @property
     def want_tiles(self) -> bool:

@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 import gpdask as gd
 from gpdask import kernels as k
+from gpdask.solvers.dispatch import only
 from tests.helpers import (
     assert_close,
     assert_matches,
@@ -143,3 +144,19 @@ def test_ties_on_a_raster_do_not_depend_on_the_other_targets(share):
     corner = (abs(cells - 20) < 12).all(axis=1)
     whole = np.array(model.predict(cells, True))
     assert_close(model.predict(cells[corner], True), whole[:, corner])
+
+
+def test_the_default_has_no_step_between_drill_holes():
+    random, kernel = np.random.default_rng(0), gd.kernels.Exponential(1, 0.3)
+    collars, depths = random.random((30, 2)), np.linspace(0, 1, 80)
+    X = np.c_[collars.repeat(80, axis=0), np.tile(depths, 30)]
+    y = random.normal(size=30).repeat(80) + 0.1 * random.normal(size=len(X))
+    line = np.c_[np.linspace(0.1, 0.9, 800), np.full((800, 2), 0.5)]
+    exact = gd.Kriging(kernel, method="exact").fit(X, y).predict(line)
+    with only("neighbors"):
+        default, local = (
+            gd.Kriging(kernel, method=method).fit(X, y).predict(line)
+            for method in ("auto", "local")
+        )
+    steps = [abs(np.diff(mean - exact)).max() for mean in (default, local)]
+    assert steps[0] < 0.005 and steps[1] > 4 * steps[0]

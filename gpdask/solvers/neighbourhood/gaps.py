@@ -69,6 +69,23 @@ def shore_share(
     )
 
 
+def lie_on_lines(neighbourhoods: np.ndarray) -> bool:
+    """Whether a tenth of these (count, k, d) sets of places are far longer than they are wide."""
+    centred = neighbourhoods - neighbourhoods.mean(axis=1, keepdims=True)
+    widths = np.linalg.svd(centred, compute_uv=False)
+    return bool(np.mean(widths[:, 1] < 0.2 * widths[:, 0]) > 0.1)
+
+
+def off_line_share(distances: np.ndarray) -> np.ndarray:
+    """The wide supports' share among lines, such as drill holes: 1 as soon as a target is off them.
+
+    There the nearest observations are two or three lines, even if those surround the target, and
+    the map would jump wherever one of them gives way to another.
+    """
+    rise = np.clip(10 * distances[:, 0] / np.maximum(distances[:, -1], 1e-300) - 0.7, 0, 1)
+    return np.asarray(rise * rise * (3 - 2 * rise))
+
+
 @dataclass(frozen=True)
 class Pyramid:
     """Nested thinnings of the observations: layer ``j`` has those of level ``j`` or less."""

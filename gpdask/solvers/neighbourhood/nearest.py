@@ -1,8 +1,8 @@
 """The ``k`` nearest observations, blended with wider supports in gaps."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,14 @@ from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import SearchSpace
 from gpdask.solvers.base import Options, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, covering_balls, within
-from gpdask.solvers.neighbourhood.gaps import SUPPORT, Pyramid, gap_share, shore_share
+from gpdask.solvers.neighbourhood.gaps import (
+    SUPPORT,
+    Pyramid,
+    gap_share,
+    lie_on_lines,
+    off_line_share,
+    shore_share,
+)
 from gpdask.spatial.ordering import build_tree, curve_runs, nearest, query, thinning_levels
 from gpdask.spatial.partition import bounding_box
 from gpdask.vecchia.neighbourhoods import batch_size
@@ -43,6 +50,8 @@ class NearestRule:
     classical: bool
     #: Whether all ties go to the lowest row, so that no result depends on what else a tree holds.
     ranked: bool
+    #: Whether the observations lie on lines through a volume.
+    on_lines: bool = False
 
     @classmethod
     def of(
@@ -54,6 +63,16 @@ class NearestRule:
         in_gaps = pyramid if problem.points.shape[1] <= 3 else None
         batch, ranked = batch_size(problem.covariance.device, k), count > partitions.ONE_PARTITION
         return cls(space, k, batch, in_gaps, options.classical, ranked)
+
+    def for_layout(
+        self, options: Options, problem: Problem, tree: Callable[[], cKDTree]
+    ) -> "NearestRule":
+        """The rule for observations laid out as those in the ``tree``, if it may be adapted."""
+        if not options.automatic or problem.points.shape[1] != 3 or self.k < 16:
+            return self
+        built = tree()
+        probes = probe_batch(built, self.k // 2)
+        return replace(self, on_lines=lie_on_lines(built.data[probes.members]))
 
     def near(
         self, tree: cKDTree, targets: np.ndarray, left_out: np.ndarray | None, gaps: list[Gaps]
@@ -73,6 +92,8 @@ class NearestRule:
                 if not self.classical:
                     shore = shore_share(tree.data, places[rows], members, distances)
                     share[rows] = np.maximum(share[rows], shore)
+                if self.on_lines:
+                    share[rows] = np.maximum(share[rows], off_line_share(distances))
             if not (kept := share[rows] < 1).all():
                 rows, members = rows[kept], members[kept]
             if len(rows):
@@ -151,6 +172,7 @@ class NearestNeighbourhood:
         pyramid = Pyramid.over(bounding_box(places), counts, space, regional, fine)
         self.rule = NearestRule.of(problem, options, space, pyramid, len(places))
         self._columns, self._tree = np.ascontiguousarray(places.T), build_tree(places)
+        self.rule = self.rule.for_layout(options, problem, lambda: self._tree)
         self._layers = {
             layer: build_tree(places[: np.searchsorted(self._levels, layer, "right")])
             for layer in range(pyramid.top, pyramid.bottom)

@@ -285,7 +285,7 @@ class PartitionedGroup:
             pyramid = Pyramid.over(first.box, first.counts, space, first.regional, fine)
             self.rule = replace(
                 NearestRule.of(problem, options, space, pyramid, first.total), ranked=True
-            )
+            ).for_layout(options, problem, lambda: build_tree(space(problem.points)))
             (self.description, self.attrs), most = describe_nearest(options), spare
             probe = partial(
                 _probe, systems.on_host(), self.rule, math.ceil(1024 / len(first.pieces))
