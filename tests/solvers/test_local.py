@@ -128,7 +128,7 @@ def test_auto_chooses_by_time_and_memory_and_says_so(monkeypatch):
     assert attrs["method"] == "local" and "approximate" in attrs["notes"]
     assert "would take" in attrs["notes"] and "no tolerance" in attrs["prediction_method"]
     monkeypatch.setattr("gpdask.runtime.resources.host_memory", lambda: 10**6)
-    assert model.fit(*scattered(3000)).method_ == "local"
+    assert gd.Kriging(KERNEL).fit(*scattered(3000)).method_ == "local"
     monkeypatch.undo()
     assert model.set_params(method="local").fit(*scattered(300)).method_ == "local"
     with pytest.raises(ValueError, match='needs method="exact"'):
