@@ -40,7 +40,7 @@ def _compiled(name: str = "compiled") -> ModuleType:
 
 def _plain(array: Array) -> np.ndarray:
     """Numba compiles again for every layout, and for arrays that arrive read-only."""
-    return np.require(array, requirements=["C", "W", "A"])
+    return array if array.flags.carray else np.array(array, order="C")
 
 
 class CpuBackend(Backend):

@@ -133,6 +133,10 @@ class Covariance:
         repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS
         return dataclasses.replace(self, compiled=True) if repays else self
 
+    def reads_tables(self, dimensions: int) -> bool:
+        """Whether compiled loops evaluate it, on points with so many coordinates."""
+        return self._tables(dimensions + (self.sphere is not None)) is not None
+
     def _tables(self, size: int) -> int | None:
         if not self.compiled or self.device != "cpu":
             return None
@@ -308,7 +312,7 @@ class Covariance:
         It lists no pairs, and is quickest where each row shares most members with those before it.
         Returns None unless the kernel is read from tables.
         """
-        if self._tables(points.shape[1] + (self.sphere is not None)) is None:
+        if not self.reads_tables(points.shape[1]):
             return None
         loop = self._loop("solve_neighbourhoods", points := self.embed(points))
         return loop and loop(points, noise, members, rhs)
@@ -345,7 +349,7 @@ class Covariance:
 
     def pair_list(self, points: Array, first: Array, second: Array) -> PairList:
         """Prepare the pairs ``(points[first[i]], points[second[i]])`` for `listed`."""
-        if self._tables(points.shape[1] + (self.sphere is not None)) is not None:
+        if self.reads_tables(points.shape[1]):
             return IndexedPairs(self.embed(points), first, second)
         coordinates = self.backend.xp.ascontiguousarray(self.embed(points).T)
         stationary, pieces = all(leaf.stationary for leaf in self.kernel.leaves()), []

@@ -67,7 +67,7 @@ def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int) -> np.nda
         size = int(len(known) * (k / 2 / len(known)) ** (layer / 3.5))
         wanted = (k - chosen.shape[1]) // (4 - layer)
         near = query(build_tree(known[:size]), targets, min(3 * wanted, size))[1]
-        taken = (near[:, :, None] == chosen[:, None]).any(axis=2)
+        taken = (near == chosen.T[:, :, None]).any(axis=0)
         fresh = np.argsort(taken, axis=1, kind="stable")[:, :wanted]
         chosen = np.hstack([chosen, np.take_along_axis(np.where(taken, -1, near), fresh, 1)])
     return np.asarray(chosen)

@@ -48,7 +48,10 @@ def blend(
     ``totals`` is as in `LocalScaling`, and ``anchors`` and ``weights`` come from `taper`. With
     ``folds``, each place leaves out the errors of its fold.
     """
-    nearby = totals[:, anchors, -1 if folds is None else folds[:, None]]
+    if folds is None:
+        nearby = totals[..., -1].take(anchors, axis=1)
+    else:
+        nearby = totals[:, anchors, folds[:, None]]
     count, size = np.einsum("kij,ij->ki", nearby, weights)
     return np.asarray((size + _PRIOR) / (count + _PRIOR))
 

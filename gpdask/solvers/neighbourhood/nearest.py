@@ -26,6 +26,9 @@ from gpdask.spatial.ordering import build_tree, curve_runs, nearest, query, thin
 from gpdask.spatial.partition import bounding_box
 from gpdask.vecchia.neighbourhoods import batch_size
 
+#: Among so few observations, finding a chunk's halo takes longer than it saves.
+_NO_HALO = 25_000
+
 
 class Gaps(NamedTuple):
     """The targets of a chunk that take a share from the wide supports."""
@@ -62,6 +65,8 @@ class NearestRule:
         # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
         in_gaps = pyramid if problem.points.shape[1] <= 3 else None
         batch, ranked = batch_size(problem.covariance.device, k), count > partitions.ONE_PARTITION
+        if problem.covariance.tabulated().reads_tables(problem.points.shape[1]):
+            batch *= 4  # no pairs are listed, so only the calls' overhead is left to save
         return cls(space, k, batch, in_gaps, options.classical, ranked)
 
     def for_layout(
@@ -117,9 +122,10 @@ class NearestRule:
         points: np.ndarray,
         several: Sequence[Sites],
         left_out: np.ndarray | None,
+        tree: cKDTree | None = None,
     ) -> Iterator[NeighbourBatch]:
-        """Given the thinning ``levels`` of a halo, a `Finder` that builds its tree in the task."""
-        tree = build_tree(self.space(points))
+        """Given the thinning ``levels`` of a halo, a `Finder`. It builds any missing ``tree``."""
+        tree = build_tree(self.space(points)) if tree is None else tree
         gaps: list[Gaps] = []
         yield from self.near(tree, several[0].points, left_out, gaps)
         for targets in gaps:
@@ -181,8 +187,11 @@ class NearestNeighbourhood:
         self.probes = [probe_batch(self._tree, self.rule.k)]
 
     def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
-        rows = None if box is None else self.halo(box)
-        return rows, partial(self.rule.find, self._levels if rows is None else self._levels[rows])
+        # Under a stated number the halo's tree decides ties, so its answers need that tree.
+        if box is None or (self._tree.n <= _NO_HALO and not self.rule.classical):
+            return None, partial(self.rule.find, self._levels, tree=self._tree)
+        rows = self.halo(box)
+        return rows, partial(self.rule.find, self._levels[rows])
 
     def halo(self, box: np.ndarray) -> np.ndarray:
         """Rows that include every observation that a target in ``box`` can use.
