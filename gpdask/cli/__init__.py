@@ -19,7 +19,7 @@ from typing import Any
 
 from _gpdask_cli.parser import build_parser
 from gpdask.notices import GpdaskWarning, WarningNote, brief, logger
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 
 #: The flags that name a file or a URL.
 _PLACES = ("file", "scan", "at", "grid", "mask", "output", "plot", "report")

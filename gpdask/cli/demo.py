@@ -14,7 +14,7 @@ from gpdask.io.outputs import write_map
 from gpdask.notices import logger
 from gpdask.selection.scores import scores
 from gpdask.storage.files import check_destination
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 
 
 def load_terrain() -> xr.DataArray:

@@ -13,7 +13,8 @@ from gpdask.io.outputs import REPORT_FORMATS, write_map, write_table
 from gpdask.io.rasters import open_map
 from gpdask.notices import logger
 from gpdask.storage.files import atomically, check_destination
-from gpdask.storage.location import Location, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 

@@ -15,7 +15,8 @@ from gpdask.io import limits
 from gpdask.notices import brief
 from gpdask.runtime.resources import gigabytes
 from gpdask.storage.files import free_space
-from gpdask.storage.location import Location, OpenFileLocation
+from gpdask.storage.in_process import OpenFileLocation
+from gpdask.storage.location import Location
 
 VECTORS = (".shp", ".gpkg", ".fgb", ".geojson", ".json")
 RASTERS = (".tif", ".tiff", ".asc", ".nc", ".nc4")

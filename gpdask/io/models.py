@@ -5,7 +5,7 @@ from typing import Any
 
 import gpdask
 from gpdask.storage import archive
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 
 #: The estimator for each kind of saved model. Only the one that is wanted gets imported.
 _ESTIMATORS = {

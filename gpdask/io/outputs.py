@@ -17,7 +17,8 @@ from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.scheduler import watching
 from gpdask.runtime.streaming import stream
 from gpdask.storage.files import atomically, check_destination, drafts_folder, free_space
-from gpdask.storage.location import Location, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location
 
 TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
 POINT_FORMATS = (*TABLE_FORMATS, *features.FORMATS)

@@ -14,7 +14,8 @@ from gpdask.io import limits
 from gpdask.io.archives import RASTERS, Unpacked
 from gpdask.notices import brief
 from gpdask.storage.files import RECORDS
-from gpdask.storage.location import Location, StorageError, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location, StorageError
 from gpdask.storage.relay import SharedInput
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -16,7 +16,7 @@ from gpdask.io.folders import Member, members
 from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
 from gpdask.io.sources import Choices, TableFile
 from gpdask.notices import DeferredNotes, brief, deferring_to, logger, warn
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 
 #: The first rows of a lazy table, which are checked at once and decide the columns' types.
 _SAMPLE = 20_000

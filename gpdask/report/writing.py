@@ -25,7 +25,8 @@ from gpdask.report.plain import explained
 from gpdask.report.subject import Finding, Sections, Subject
 from gpdask.runtime.scheduler import watching
 from gpdask.storage.files import atomically, check_destination
-from gpdask.storage.location import Location, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location
 
 _MOST_CELLS = 2e6
 #: Attributes that have a section of their own.

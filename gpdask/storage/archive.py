@@ -20,7 +20,9 @@ from gpdask.runtime.resources import require_host_memory
 from gpdask.runtime.streaming import stream
 from gpdask.storage.drafts import Draft, drafted
 from gpdask.storage.files import RECORDS, check_destination
-from gpdask.storage.location import Location, OpenFileLocation, StorageError, locate
+from gpdask.storage.in_process import OpenFileLocation
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location, StorageError
 from gpdask.storage.shards import Shards, damaged_model, read_shards, write_shards
 
 FORMAT, VERSION = "gpdask-model", 5

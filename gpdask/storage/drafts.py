@@ -12,7 +12,8 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from gpdask.storage.files import RECORDS, atomically
-from gpdask.storage.location import Location, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location
 
 #: The drafts that this process has failed to reach. Finding that out may take a long time.
 _unreachable: set[str] = set()

@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpdask.storage.location import Location, OpenFileLocation, locate
+from gpdask.storage.in_process import OpenFileLocation
+from gpdask.storage.locate import locate
+from gpdask.storage.location import Location
 
 #: The folder in which a store that cannot be renamed keeps the records of its draft.
 RECORDS = ".partial"

@@ -1,10 +1,8 @@
-"""Where data lie: a path, a URL that fsspec knows, a Zarr store object or an open file."""
+"""Where data lie: a path, or a URL that fsspec knows."""
 
 import copy
 import os
 import re
-import shutil
-import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -14,9 +12,9 @@ from typing import IO, Any, NamedTuple, Self
 from gpdask.notices import brief
 from gpdask.storage.ranges import open_ranges
 
-_URL = re.compile(r"([a-z][\w+.-]*::)*[a-z][\w+.-]+://", re.IGNORECASE)
+URL = re.compile(r"([a-z][\w+.-]*::)*[a-z][\w+.-]+://", re.IGNORECASE)
 #: The user and password of a URL, and the query that signs one.
-_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*(?=@)|(?<=\?)[^\s'\"]*=[^\s'\"]*")
+CREDENTIALS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*(?=@)|(?<=\?)[^\s'\"]*=[^\s'\"]*")
 _HARMLESS = re.compile("endpoint|region|profile|protocol", re.IGNORECASE)
 #: In these an upload appears whole or not at all.
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "oss", "memory"}
@@ -58,8 +56,8 @@ class Location:
     is_zarr = False
 
     def __init__(self, address: str, options: Mapping[str, Any] | None = None) -> None:
-        is_url = bool(_URL.match(address))
-        self._shown = _CREDENTIALS.sub("…", address) if is_url else address
+        is_url = bool(URL.match(address))
+        self._shown = CREDENTIALS.sub("…", address) if is_url else address
         self._address = address if is_url else os.path.abspath(address)
         self._options, self._key, self._is_url = dict(options or {}), "", is_url
         self.protocol = address.split(":")[0].lower() if is_url else "file"
@@ -138,8 +136,8 @@ class Location:
             return path
 
     def _redacted(self, error: BaseException) -> str:
-        text = _CREDENTIALS.sub("…", str(error))
-        for secret in (*_secrets(self._options), *_CREDENTIALS.findall(self._address)):
+        text = CREDENTIALS.sub("…", str(error))
+        for secret in (*_secrets(self._options), *CREDENTIALS.findall(self._address)):
             text = text.replace(secret, "…")
         return str(brief(text, 400)) or type(error).__name__
 
@@ -305,176 +303,3 @@ class Location:
             for path in paths:
                 with suppress(FileNotFoundError):
                     fs.rm_file(path)
-
-
-class _InProcess(Location):
-    """An object of this process. A copy would not be the same place, so workers get none."""
-
-    def __init__(self, held: Any, shown: str) -> None:
-        self._held, self._shown, self._address, self._key = held, shown, "", ""
-        self._options, self._is_url, self.protocol = {}, True, "object"
-        self.read_only = False
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held": None}
-
-    def __dask_tokenize__(self) -> str:
-        return uuid.uuid4().hex
-
-    def same_as(self, other: Location) -> bool:
-        return other is self
-
-    def is_pattern(self) -> bool:
-        return False
-
-    def _connect(self) -> tuple[Any, str]:
-        if self._held is None:
-            raise StorageError(f"{self} lives in the client alone; give workers a path or a URL")
-        return self._held, self._key
-
-
-class ZarrStoreLocation(_InProcess):
-    """A Zarr store object that is neither a folder nor a URL, such as one in memory."""
-
-    def _call(self, method: str, *arguments: Any) -> Any:
-        from zarr.core.sync import sync
-
-        async def call(store: Any) -> Any:
-            await store._ensure_open()
-            result = getattr(store, method)(*arguments)
-            return [key async for key in result] if method.startswith("list") else await result
-
-        with self.connected() as (store, _):
-            return sync(call(store))
-
-    def _info(self) -> dict[str, Any] | None:
-        if self._key and self._call("exists", self._key):
-            return {"type": "file"}
-        return {"type": "directory"} if self.names() else None
-
-    def files(self) -> dict[str, FileStamp]:
-        prefix = f"{self._key}/".lstrip("/")
-        keys = sorted(key.removeprefix(prefix) for key in self._call("list_prefix", prefix))
-        return dict(zip(keys, map(FileStamp, self.sizes(keys))))
-
-    def stamp(self) -> FileStamp:
-        return FileStamp(self.sizes([""])[0])
-
-    def names(self) -> list[str]:
-        return sorted(self._call("list_dir", self._key))
-
-    def sizes(self, keys: Sequence[str]) -> list[int]:
-        return [self._call("getsize", (self / key)._key) for key in keys]
-
-    def read(self, start: int | None = None, end: int | None = None) -> bytes | None:
-        from zarr.core.buffer import cpu
-
-        found = self._call("get", self._key, cpu.buffer_prototype)
-        return None if found is None else bytes(found.to_bytes()[start:end])
-
-    def write(self, data: bytes) -> None:
-        from zarr.core.buffer import cpu
-
-        if not self._held.supports_deletes:
-            raise StorageError(f"{self} cannot delete, as a draft needs; write to a folder first")
-        self._call("set", self._key, cpu.Buffer.from_bytes(data))
-
-    def delete(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            self._call("delete", (self / key)._key)
-
-
-class OpenFileLocation(_InProcess):
-    """A file object, which is read from where it stands, or written there, once."""
-
-    def _info(self) -> dict[str, Any] | None:
-        return None
-
-    def has_ranges(self) -> bool:
-        return False
-
-    def download(self, file: Path) -> None:
-        with self.connected() as (held, _), file.open("wb") as copied:
-            while part := held.read(1 << 20):
-                copied.write(part.encode() if isinstance(part, str) else part)
-
-    def upload(self, file: Path) -> None:
-        with self.connected() as (held, _), file.open("rb") as written:
-            shutil.copyfileobj(written, getattr(held, "buffer", held))
-
-
-def _behind(fs: Any, path: str) -> Location:
-    fs = getattr(fs, "sync_fs", fs)
-    options = {k: v for k, v in fs.storage_options.items() if k not in ("asynchronous", "loop")}
-    return locate(fs.unstrip_protocol(path), options)
-
-
-def _of_store(store: Any) -> Location:
-    from zarr import storage
-
-    if isinstance(store, storage.StorePath):
-        return _of_store(store.store) / store.path
-    if type(store) is storage.LocalStore:
-        return Location(str(store.root))
-    if type(store) is storage.FsspecStore and not {"fo", "fs"} & set(
-        getattr(store.fs, "sync_fs", store.fs).storage_options
-    ):
-        return _behind(store.fs, store.path)
-    return ZarrStoreLocation(store, f"the {type(store).__name__}")
-
-
-def is_zarr_object(place: Any) -> bool:
-    """Whether it is a store of Zarr's or a mapping of fsspec's, which need no name."""
-    if "zarr" in sys.modules:
-        from zarr.abc.store import Store
-        from zarr.storage import StorePath
-
-        if isinstance(place, Store | StorePath):
-            return True
-    return isinstance(place, Mapping) and hasattr(place, "fs")
-
-
-def locate(place: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
-    """The `Location` of whatever a user may give for a file or a store.
-
-    ``storage_options`` go to fsspec. They may be grouped by protocol, as in ``{"s3": {…}}``.
-    """
-    if isinstance(place, Location):
-        return place
-    if is_zarr_object(place):
-        if hasattr(place, "dirfs"):  # a mapping of fsspec's
-            location = _behind(place.fs, place.root)
-        else:
-            (location := _of_store(place)).read_only |= place.read_only
-        location.is_zarr = True
-        return location
-    if hasattr(place, "read") or hasattr(place, "write"):
-        name = getattr(place, "name", None) or getattr(place, "path", None)
-        named = isinstance(name, str) and not name.startswith("<")
-        return OpenFileLocation(
-            place, _CREDENTIALS.sub("…", str(name)) if named else "the open file"
-        )
-    if hasattr(place, "fs") and hasattr(place, "path"):  # of fsspec.open, or a UPath
-        return _behind(place.fs, place.path)
-    if not isinstance(place, str | os.PathLike):
-        raise TypeError(
-            f"a path, a URL, a Zarr store or an open file is needed, not a {type(place).__name__}"
-        )
-    if not _URL.match(address := os.fspath(place)):
-        return Location(address)
-    if address.lower().startswith("file://"):
-        from urllib.request import url2pathname
-
-        return Location(url2pathname(address[7:].removeprefix("localhost")))
-    options = dict(storage_options or {})
-    if "::" not in address.partition("://")[0]:
-        from fsspec import available_protocols
-
-        groups = {name: options.pop(name) for name in set(options) & set(available_protocols())}
-        options |= groups.get(address.partition("://")[0], {})
-    return Location(address, options)

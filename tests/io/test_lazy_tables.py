@@ -21,7 +21,7 @@ from gpdask.frame.systems import stated_system
 from gpdask.io import limits
 from gpdask.io.vectors import open_area
 from gpdask.storage import relay
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 RANDOM = np.random.default_rng(0)

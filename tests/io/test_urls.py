@@ -21,7 +21,8 @@ import gpdask as gd
 from gpdask.cli import main
 from gpdask.io.rasters import open_map
 from gpdask.storage import drafts, journal, relay
-from gpdask.storage.location import StorageError, locate
+from gpdask.storage.locate import locate
+from gpdask.storage.location import StorageError
 from tests.helpers import assert_close, scattered
 from tests.processes import started
 from tests.servers import SECRET, s3_server, web_server

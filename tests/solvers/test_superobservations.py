@@ -18,14 +18,15 @@ KERNEL, NOISE = Matern(1, 0.6, nu=1.5), 0.25
 
 
 @pytest.fixture(autouse=True)
-def merge_small_jobs(monkeypatch):
+def merge_small_jobs(monkeypatch, request):
     """Every job prefers the means, and kriges those exactly."""
 
     def prefers(self, choice, job, resources):
         wanted = self._automatic and not self._readings and job.kind in ("fit", "predict")
         return wanted and self._means is not None
 
-    monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
+    if "large" not in request.node.name:
+        monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
 
 
 @pytest.fixture
@@ -226,3 +227,12 @@ def test_the_means_tell_the_smoothness_that_noise_hides():
     assert smooth.nu == 2.5 and nugget.variance == pytest.approx(1, rel=0.1)
     assert any("on the means of" in note for note in model.notes_)
     assert np.std(model.predict(P) - expected) < 0.07  # 32 neighbours leave at least 0.17
+
+
+@pytest.mark.parametrize(
+    ("n", "noise", "merges"), [(1500, 1, 0), (60_000, 1, 1), (60_000, 1e-9, 0)]
+)
+def test_only_a_large_and_noisy_job_is_merged(n, noise, merges):
+    X, y, _ = survey("uniform", n)
+    model = gd.Kriging(Exponential(1, 0.5), noise=noise).fit(X, y)
+    assert (model.method_ == "superobservations") == merges

@@ -11,7 +11,7 @@ from zarr.storage import MemoryStore
 
 from gpdask.runtime.graph import Graph
 from gpdask.storage import archive, drafts
-from gpdask.storage.location import locate
+from gpdask.storage.locate import locate
 from gpdask.storage.relay import SharedInput
 
 

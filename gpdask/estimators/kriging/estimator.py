@@ -45,7 +45,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     method : {"auto", "exact", "local"}
         All observations, or each target's nearest. The exact method takes the cheapest of a dense
         factor, a sparse one and conjugate gradients. ``"auto"`` weighs the cost of each
-        prediction, and is exact when that is quick or not much slower than local.
+        prediction, and is exact when that is quick or worth its time. Otherwise it first merges
+        dense, noisy readings into cell means (superobservations), and states the loss.
     neighbors : int, optional
         How many observations the local method uses; 32 by default. Giving it selects that method.
     max_distance : float, optional
@@ -90,7 +91,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         The ``estimate`` and ``std`` of each term of the trend, per unit of the coordinates and the
         covariates as they were given. Under a given transform they are of the transformed values.
     method_ : str
-        ``"exact"`` or ``"local"``: the method of the latest prediction, or else of the fit.
+        ``"exact"``, ``"local"`` or ``"superobservations"``: the method of the latest prediction, or
+        else of the fit.
     jitter_ : float
         What had to be added to the diagonal of ``K``; usually 0.
     notes_ : list of str
