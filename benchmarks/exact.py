@@ -44,12 +44,15 @@ def manufactured(n, layout):
 
 
 def _variance(X, target):
-    """Ordinary kriging from 3,000 neighbours, 1,500 points ever further out and the outermost."""
+    """Ordinary kriging from 3,000 neighbours, 1,500 points ever further out, the outermost, and
+    one in each of 1,000 cells, which the trend needs where the points are clustered.
+    """
     random = np.random.default_rng(3)
     ranks = np.r_[:3000, np.geomspace(3000, len(X), 1500, endpoint=False).astype(int)]
     inside = np.minimum(X, 1000 - X).min(axis=1) * np.linalg.norm(X - target, axis=1)
     rows = np.r_[np.argsort(cdist(X, [target])[:, 0])[ranks], np.argsort(inside)[:1000]]
-    window = X[np.unique(np.r_[rows, random.choice(len(X), 500)])]
+    spread = np.unique(X // 1000 ** (1 - 1 / X.shape[1]), axis=0, return_index=True)[1]
+    window = X[np.unique(np.r_[rows, spread, random.choice(len(X), 500)])]
     factor = linalg.cho_factor(_kernel(window, window) + NOISE * np.eye(len(window)))
     right = np.c_[_kernel(window, [target]), np.ones(len(window))]
     forms = right.T @ linalg.cho_solve(factor, right)
