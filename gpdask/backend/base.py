@@ -182,21 +182,6 @@ class Backend(ABC):
         at = self.asarray(owner)[:, None] * width + self.xp.arange(width)
         return self.xp.bincount(at.ravel(), weights=values.ravel()).reshape(-1, *values.shape[1:])
 
-    def sparse_rows(self, index: Array, entries: Array, x: Array) -> Array:
-        """``A x``, where row ``i`` of ``A`` has ``entries[i]`` in the columns ``index[i]``."""
-        out = self.xp.empty((len(index), x.shape[1]))
-        for part in self.pieces(len(index), index.shape[1] * x.shape[1]):
-            out[part] = (entries[part, None].astype(float) @ x.take(index[part], axis=0))[:, 0]
-        return out
-
-    def sparse_columns(self, index: Array, entries: Array, x: Array, size: int) -> Array:
-        """``Aᵀ x`` for the same ``A``, which has ``size`` columns."""
-        shares = ((entries * x[:, c, None]).ravel() for c in range(x.shape[1]))
-        sums = [
-            self.xp.bincount(index.ravel(), weights=column, minlength=size) for column in shares
-        ]
-        return self.xp.stack(sums, axis=1)
-
     def bin_pairs(
         self,
         left: Array,

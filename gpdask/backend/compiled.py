@@ -4,7 +4,7 @@ Importing Numba is slow, so import this late. Plain loops also compile far faste
 """
 
 import numpy as np
-from numba import boolean, float32, float64, int32, intp
+from numba import boolean, float64, int32, intp
 
 from gpdask.backend.jit import ahead_of_time, compiler
 
@@ -79,36 +79,6 @@ def add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
         row = np.uint32(rows[i])
         for j in range(values.shape[1]):
             out[row, j] += values[i, j]
-
-
-@ahead_of_time(_INDEX, float32[:, ::1], _FLOATS)
-@_compile
-def sparse_rows(index: np.ndarray, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """See `Backend.sparse_rows`. Two columns at a time, because each sum waits on its last term."""
-    out, last = np.empty((len(index), x.shape[1])), x.shape[1] - 1
-    for i in range(len(index)):
-        for c in range(0, last + 1, 2):
-            one, other = np.uint32(c), np.uint32(min(c + 1, last))
-            first = second = 0.0
-            for j in range(index.shape[1]):
-                row, entry = np.uint32(index[i, j]), np.float64(entries[i, j])
-                first += entry * x[row, one]
-                second += entry * x[row, other]
-            out[i, one], out[i, other] = first, second
-    return out
-
-
-@ahead_of_time(_INDEX, float32[:, ::1], _FLOATS, intp)
-@_compile
-def sparse_columns(index: np.ndarray, entries: np.ndarray, x: np.ndarray, size: int) -> np.ndarray:
-    """See `Backend.sparse_columns`."""
-    out = np.zeros((size, x.shape[1]))
-    for i in range(len(index)):
-        for c in range(x.shape[1]):
-            value = x[i, c]
-            for j in range(index.shape[1]):
-                out[np.uint32(index[i, j]), c] += entries[i, j] * value
-    return out
 
 
 @ahead_of_time(_FLOATS, _FLOATS, float64[::1], int32[::1], boolean, boolean)

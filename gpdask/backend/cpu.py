@@ -154,12 +154,6 @@ class CpuBackend(Backend):
         self.add_rows(out, owner, values)  # this loop does allow a row twice
         return out
 
-    def sparse_rows(self, index: Array, entries: Array, x: Array) -> Array:
-        return _compiled().sparse_rows(*map(_plain, (index, entries, x)))
-
-    def sparse_columns(self, index: Array, entries: Array, x: Array, size: int) -> Array:
-        return _compiled().sparse_columns(*map(_plain, (index, entries, x)), size)
-
     def bin_many_pairs(
         self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool
     ) -> np.ndarray:

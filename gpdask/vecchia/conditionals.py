@@ -6,7 +6,7 @@ Each target is kriged from a few neighbours. With the weights ``b``, its innovat
 ``w = (-b, 1)``, and the dual weights ``a = C⁻¹y`` of the neighbours alone. Then
 ``∂v = wᵀ ∂C w`` and ``∂e = -wᵀ ∂C (a, 0)``.
 
-Likelihoods, model selection, the preconditioner and sequential simulation all use this one batch.
+Likelihoods, model selection and sequential simulation all use this one batch.
 """
 
 from typing import NamedTuple
