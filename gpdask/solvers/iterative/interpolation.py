@@ -4,6 +4,7 @@ A cell has three nodes along each axis, and a quadratic through them. Two checks
 is used. The cell's corners alone must predict its other nodes, so that little is left for the
 quadratic to mend. And since the variance dips at each reading and peaks between them, the quadratic
 must match the cell's targets that are nearest to those readings, and the one farthest from them.
+It must also match those halfway between the nodes.
 """
 
 from collections.abc import Callable
@@ -71,7 +72,7 @@ class _NodeCells:
         return points, places.reshape(len(offsets), -1)
 
     def checks(self, places: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        """Which of the ``places`` of `rows` are nearest to each reading, or farthest from all."""
+        """Which of the ``places`` of `rows` are to be computed, to check the quadratics."""
         chosen, least, at = [], np.full(len(places), np.inf), np.arange(len(places))
         for column in self.near.T:
             if not len(at := at[column[self.owner[at]] >= 0]):
