@@ -82,7 +82,7 @@ class _NodeCells:
             least[at] = np.minimum(least[at], squares)
             chosen.append(at[_least_of_runs(squares, self.owner[at])])
         for quarter in product((0.22, 0.78), repeat=len(self.axes)):  # where a quadratic errs most
-            squares = sum(np.square(t - share) for t, share in zip(self.within, quarter))
+            squares = np.square(self.within - np.array(quarter)[:, None]).sum(axis=0)
             chosen.append(_least_of_runs(squares, self.owner))
         return np.unique(np.concatenate([*chosen, _least_of_runs(-least, self.owner)]))
 
