@@ -137,9 +137,9 @@ class PartitionedProblem:
     #: From any rows of a table, the problem in which each is a reading of its own. None if a
     #: reading's value depends on the others around it.
     rowwise: Callable[[np.ndarray], Problem] | None = None
-    #: Readings drawn evenly from all, and whether many share their site with another.
+    #: Readings drawn evenly from all, and the share of a sample that repeats a site.
     drawn: Problem | None = None
-    repeated: bool = False
+    repeated: float = 0.0
     #: `Superobservations.cells` of the same readings under another kernel, which spare a pass.
     earlier_cells: Any = None
 

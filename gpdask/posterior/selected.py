@@ -116,7 +116,7 @@ def with_partitions(
         whole.repeats == "mean",
         rowwise if alone else None,
         drawn,
-        share_of_repeats(data.points) > 0.01,
+        share_of_repeats(data.points),
         cells,
     )
     return dataclasses.replace(problem, partitioned=(partitioned,))

@@ -11,8 +11,7 @@ from gpdask.kernels import Exponential, Gaussian, Matern, Nugget
 from gpdask.kernels.covariance import Covariance
 from gpdask.solvers import dispatch
 from gpdask.solvers.neighbourhood.loss import error_inflation
-from gpdask.solvers.superobservations import reduction
-from gpdask.solvers.superobservations.merging import merged_in_memory
+from gpdask.solvers.superobservations import merging, reduction
 
 KERNEL, NOISE = Matern(1, 0.6, nu=1.5), 0.25
 
@@ -27,6 +26,8 @@ def merge_small_jobs(monkeypatch, request):
 
     if "large" not in request.node.name:
         monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
+        for module in (merging, reduction):
+            monkeypatch.setattr(module, "CROWDED", 1)
 
 
 @pytest.fixture
@@ -69,7 +70,7 @@ def test_the_true_error_is_within_the_stated_bound(layout, kernel, dimensions, s
     X, y, P = survey(layout, 600, seed, dimensions)
     noise = np.random.default_rng(seed).uniform(0.2, 1, len(X))
     problem = Problem(Covariance(kernel), X, y[:, None], noise, np.ones((len(X), 1)), True)
-    means = merged_in_memory(problem)
+    means = merging.merged_in_memory(problem)
     assert means.problem.count < len(X) and 1 < means.inflation <= 1.12
     P = np.r_[P, X[:40] + 1e-3]
     best, error_of = dense(kernel, X, noise, P)
@@ -230,9 +231,11 @@ def test_the_means_tell_the_smoothness_that_noise_hides():
 
 
 @pytest.mark.parametrize(
-    ("n", "noise", "merges"), [(1500, 1, 0), (60_000, 1, 1), (60_000, 1e-9, 0)]
+    ("n", "noise", "merges"), [(1500, 1, 0), (60_000, 4, 1), (60_000, 0.05, 0)]
 )
-def test_only_a_large_and_noisy_job_is_merged(n, noise, merges):
+def test_only_a_large_and_noisy_job_is_merged(n, noise, merges, monkeypatch):
+    monkeypatch.setattr(partitions, "ONE_PARTITION", 16384)
     X, y, _ = survey("uniform", n)
-    model = gd.Kriging(Exponential(1, 0.5), noise=noise).fit(X, y)
-    assert (model.method_ == "superobservations") == merges
+    for readings in ((X, y), lazily(X, y, 20_000)):
+        model = gd.Kriging(Exponential(1, 0.5), noise=noise).fit(*readings)
+        assert (model.method_ == "superobservations") == merges

@@ -13,8 +13,11 @@ from gpdask.inputs.sampling import share_of_repeats
 from gpdask.solvers.superobservations.cells import CellMeans, CellRule
 from gpdask.spatial.groups import number_rows
 
-#: Merging must leave at most this share of the observations.
-WORTHWHILE = 0.95
+#: Merging repeats must leave at most this share of the observations.
+_LEFT = 0.95
+#: Cells are made if this share of the readings lies in cells of at least so many. With fewer, a
+#: moving neighbourhood averages the noise about as well, and keeps the map on the readings.
+CROWDED_SHARE, CROWDED = 0.1, 8
 
 
 class Superobservations(NamedTuple):
@@ -60,11 +63,11 @@ def merged_repeats(problem: Problem) -> Superobservations | None:
     count = len(problem.points)
     if not problem.noise.min() > 0 or len(problem.absent):
         return None
-    if share_of_repeats(problem.points) < 1 - WORTHWHILE:
+    if share_of_repeats(problem.points) < 1 - _LEFT:
         return None
     places = location_ids(problem.points, problem.covariance.sphere is not None)
     _, first, groups = np.unique(number_rows(places, *problem.design.T), True, True)
-    if len(first) > WORTHWHILE * count:
+    if len(first) > _LEFT * count:
         return None
     sites = dataclasses.replace(
         problem.take(first), noise=1 / np.bincount(groups, 1 / problem.noise)
@@ -91,7 +94,7 @@ def merged_in_memory(problem: Problem) -> Superobservations | None:
     if len(problem.absent) or (rule := CellRule.of(problem)) is None:
         return None
     cells, groups = rule.merged(rule.readings(problem))
-    if len(cells.keys) > WORTHWHILE * len(groups):
+    if np.mean(np.bincount(groups)[groups] >= CROWDED) < CROWDED_SHARE:
         return None
     merged = Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells), groups)
     return merged if keeps_trend(problem, merged.problem) else None

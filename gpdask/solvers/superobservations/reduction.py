@@ -21,7 +21,8 @@ from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, split
 from gpdask.solvers.superobservations.cells import FEW, RATIOS, CellMeans, CellRule
 from gpdask.solvers.superobservations.merging import (
-    WORTHWHILE,
+    CROWDED,
+    CROWDED_SHARE,
     Superobservations,
     keeps_trend,
     merged_repeats,
@@ -53,12 +54,20 @@ class _CellSizes(NamedTuple):
         return np.asarray(keys >> bits << bits)
 
 
+class _CellPlan(NamedTuple):
+    sizes: _CellSizes
+    ratio: float
+    #: Estimates of the number of cells, and of the share of the readings in `CROWDED` ones.
+    cells: float
+    crowded: float
+
+
 def _below(rule: CellRule) -> int:
     return max(rule.curve.depth * rule.dimensions - _DISTRICT_BITS, 0)
 
 
-def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, float, float]:
-    """Sizes from the density of a sample, with their ratio and about how many cells."""
+def _planned(rule: CellRule, whole: PartitionedProblem) -> _CellPlan:
+    """Plan the cells from the density of a sample."""
     assert whole.drawn is not None
     drawn, axes, curve = rule.readings(whole.drawn), rule.like.points.shape[1], rule.curve
     places, neighbours = drawn.means[: rule.dimensions].T, min(_NEIGHBOURS, len(drawn.keys) - 1)
@@ -68,8 +77,9 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, flo
     below = _below(rule)
     sides = curve.extent * 2.0 ** (np.arange(below + 1)[:, None] / rule.dimensions - curve.depth)
     counts = stands_for * neighbours * sides**axes / ball
+    apart = sides * (axes / 6) ** 0.5
     # Where readings are sparse, chance still puts a few of them into one cell.
-    ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), sides * (axes / 6) ** 0.5)
+    ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), apart)
     for ratio in RATIOS:
         bits = np.maximum((ratios <= _CAUTION * ratio).sum(axis=0) - 1, 0)
         held = np.maximum(counts[bits, np.arange(len(bits))], 1e-9)
@@ -77,7 +87,9 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> tuple[_CellSizes, flo
             break
     least = pd.Series(bits).groupby(drawn.keys >> below).min().reindex(range(1 << _DISTRICT_BITS))
     dropped = np.fmin(least.ffill(), least.bfill()).to_numpy(np.int64)
-    return _CellSizes(dropped, below), ratio, cells
+    allowed = rule.ratio(drawn.weights * counts, apart) <= ratio
+    crowded = float(np.mean((allowed & (counts >= CROWDED)).any(axis=0)))
+    return _CellPlan(_CellSizes(dropped, below), ratio, cells, crowded)
 
 
 def _refined(rule: CellRule, sizes: _CellSizes, cells: CellMeans, ratio: float) -> _CellSizes:
@@ -203,13 +215,13 @@ def merged_on_workers(problem: Problem) -> Superobservations | None:
     gaps = any(group.column is not None for group in whole.groups)
     if gaps or whole.drawn is None or (rule := CellRule.of(problem)) is None:
         return None
-    sizes, ratio, expected = _planned(rule, whole)
-    if expected > WORTHWHILE * whole.count and not whole.repeated:
+    sizes, ratio, expected, crowded = _planned(rule, whole)
+    if crowded < CROWDED_SHARE and whole.repeated < 0.5:
         return None
     row_bytes = 8 * (3 + len(rule.readings(rule.like).means))
     held = _HELD * partitions.PARTITION_BYTES // row_bytes
     most = min(2 * held, int(current_resources("cpu").task_memory / (_FAN_IN * row_bytes)))
-    apart = whole.rowwise is not None and not (rule.nugget and whole.repeated)
+    apart = whole.rowwise is not None and not (rule.nugget and whole.repeated > 0.01)
     cells = whole.earlier_cells and rule.adopted(*whole.earlier_cells)
     if cells and rule.worst(cells) <= _ADOPTED * ratio:
         cells = rule.merged(cells, (ratio,))[0]
