@@ -27,7 +27,7 @@ def merge_small_jobs(monkeypatch, request):
     if "large" not in request.node.name:
         monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
         for module in (merging, reduction):
-            monkeypatch.setattr(module, "CROWDED", 1)
+            monkeypatch.setattr(module, "CROWDED", 2)
 
 
 @pytest.fixture

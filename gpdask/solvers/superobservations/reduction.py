@@ -76,10 +76,10 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> _CellPlan:
     stands_for = whole.count / len(places)
     below = _below(rule)
     sides = curve.extent * 2.0 ** (np.arange(below + 1)[:, None] / rule.dimensions - curve.depth)
-    counts = stands_for * neighbours * sides**axes / ball
-    apart = sides * (axes / 6) ** 0.5
+    density = stands_for * neighbours / ball
+    counts, across = density * sides**axes, (axes / 6) ** 0.5  # between two points of a unit cube
     # Where readings are sparse, chance still puts a few of them into one cell.
-    ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), apart)
+    ratios = rule.ratio(drawn.weights * (counts + 3 * counts**0.5 + 2), sides * across)
     for ratio in RATIOS:
         bits = np.maximum((ratios <= _CAUTION * ratio).sum(axis=0) - 1, 0)
         held = np.maximum(counts[bits, np.arange(len(bits))], 1e-9)
@@ -87,8 +87,8 @@ def _planned(rule: CellRule, whole: PartitionedProblem) -> _CellPlan:
             break
     least = pd.Series(bits).groupby(drawn.keys >> below).min().reindex(range(1 << _DISTRICT_BITS))
     dropped = np.fmin(least.ffill(), least.bfill()).to_numpy(np.int64)
-    allowed = rule.ratio(drawn.weights * counts, apart) <= ratio
-    crowded = float(np.mean((allowed & (counts >= CROWDED)).any(axis=0)))
+    side = (CROWDED / density) ** (1 / axes)
+    crowded = float(np.mean(rule.ratio(drawn.weights * CROWDED, side * across) <= ratio))
     return _CellPlan(_CellSizes(dropped, below), ratio, cells, crowded)
 
 
