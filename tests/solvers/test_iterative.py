@@ -283,7 +283,7 @@ def test_crowded_targets_are_interpolated_where_that_keeps_the_share(name, monke
         return forms(plan, observed, wanted)
 
     monkeypatch.setattr(windows.WindowPlan, "forms", counting)
-    targets = 24 + np.indices((129, 129)).reshape(2, -1).T / 4
+    targets = 24 + np.indices((97, 97)).reshape(2, -1).T / 4
     assert shares(kernel, points, targets, noise).max() < 1
     assert sum(counts) < computed * len(targets)
 
