@@ -30,7 +30,7 @@ from gpdask.solvers.base import (
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
-from gpdask.solvers.neighbourhood.loss import error_inflation
+from gpdask.solvers.neighbourhood.loss import error_inflation, lie_among
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.neighbourhood.surroundings import surroundings
@@ -229,6 +229,13 @@ class Dispatcher:
             return Choice(exact or usable[0])  # which then says what it lacks
         if exact is None:
             return Choice(local, f"{approximate}: the exact one does not fit in memory", math.inf)
+        if exact is IterativeSolver and self._is_fine_map(job):
+            # There its windows take several times their flops, in many small calls.
+            if DenseSolver in costs and costs[DenseSolver].seconds <= 2 * costs[exact].seconds:
+                exact = DenseSolver
+            elif self._local_suffices(job):
+                why = "here its error is within 1% of the exact one's, which takes longer"
+                return Choice(local, f"{approximate}: {why}", costs[exact].seconds)
         seconds = costs[exact].seconds
         if seconds <= max(costs[exact].patience, self._patience(job, resources)):
             return Choice(exact, "chose the exact method", seconds)
@@ -240,6 +247,17 @@ class Dispatcher:
             reason = f"chose the exact method, which takes {times} for the local one"
             return Choice(exact, reason, seconds)
         return Choice(local, f"{approximate}: the exact one would take {times}", seconds)
+
+    def _is_fine_map(self, job: Job) -> bool:
+        """Whether a job with no settings wants the variance at many targets for each reading."""
+        count = job.query.size * job.query.share
+        many = job.kind == "predict" and count >= max(50_000, 4 * self.problem.count)
+        return many and job.query.variance and not (self.options.given_kernel or self._readings)
+
+    def _local_suffices(self, job: Job) -> bool:
+        """Whether the local method would add under 1% to the error, with no gap to bridge."""
+        among = lie_among(self.problem, job.query.sample, self.options.neighbors)
+        return among and self._local_inflation < 1.01 and self._means is None
 
     def _is_worth(self, premium: float, job: Job) -> bool:
         """Whether the exact method's accuracy is worth so many times the local one's time."""

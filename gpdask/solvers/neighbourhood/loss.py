@@ -6,6 +6,8 @@ import numpy as np
 
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.inputs.problem import Problem
+from gpdask.solvers.neighbourhood.gaps import gap_share
+from gpdask.spatial.ordering import build_tree, query
 from gpdask.spatial.partition import spread_rows
 
 #: The places, and the neighbours that stand in for all the observations.
@@ -37,3 +39,15 @@ def error_inflation(problem: Problem, neighbours: int) -> float:
                 mean = (1 - cross[:k] @ ones[:k]) ** 2 / (ones[:k] @ ones[:k])
                 total[at] += target.variance(points[[row]])[0] - cross[:k] @ cross[:k] + mean
     return math.sqrt(max(total[0] / total[1], 1)) if total[1] > 0 else 1.0
+
+
+def lie_among(problem: Problem, targets: np.ndarray | None, neighbours: int) -> bool:
+    """Whether a sample of targets lies among observations in a plane, and not in their gaps.
+
+    Only then does `error_inflation` speak for it.
+    """
+    if targets is None or not len(targets) or problem.points.shape[1] != 2:
+        return False
+    space = problem.covariance.on_host().search_space(problem.points)
+    distances = query(build_tree(space(problem.points)), space(targets), neighbours)[0]
+    return bool(np.mean(gap_share(distances, 2) > 0) < 0.01)
