@@ -108,7 +108,7 @@ def _refined(
     means = Dispatcher(problem, options, solver_classes_for("auto"), ()).superobservations()
     if means is None:
         return selected
-    return refined_on_means(transformed, selected, means, resources.threads, notes)
+    return refined_on_means(transformed, selected, problem, means, resources.threads, notes)
 
 
 def solve(

@@ -19,7 +19,7 @@ from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.subtasks import spreading_over
 from gpdask.selection.automatic import select_automatically
-from gpdask.solvers.dispatch import Superobservations
+from gpdask.solvers.dispatch import Superobservations, nugget_within_cells
 from gpdask.transforms.monotone import Transform
 from gpdask.transforms.transformed import TransformedData
 from gpdask.vecchia.likelihood import Vecchia
@@ -48,11 +48,15 @@ def _likelier_kernel(means: TransformedData, threads: int) -> Kernel | None:
 def refined_on_means(
     transformed: TransformedData,
     selected: SelectedModel,
+    readings: Problem,
     means: Superobservations,
     threads: int,
     notes: Notes,
 ) -> SelectedModel:
-    """The ``selected`` model, with the continuous part of its kernel chosen on the ``means``."""
+    """The ``selected`` model, with the continuous part of its kernel chosen on the ``means``.
+
+    ``readings`` is its problem, from which they were made.
+    """
     problem, count = means.problem, means.problem.count
     selected = selected._replace(cells=means.cells)
     if means.ratio is None or problem.partitioned or _FEWER * count > transformed.sites:
@@ -65,8 +69,16 @@ def refined_on_means(
     graph = Graph()
     threads = 1 if graph.client is None else threads
     task = graph.add("select", _likelier_kernel, graph.share(scores), threads)
-    if (kernel := graph.compute([task], "select")[0]) is None:
+    kernel, nugget = graph.compute([task], "select")[0], means.nugget
+    if nugget and transformed.data.noise.all():
+        # Beside a given noise, a nugget too small for the first choice to judge may exceed the
+        # whole kriging variance of the means.
+        within = nugget_within_cells(readings)
+        if within is not None and within < nugget:
+            nugget, selected = within, selected._replace(cells=None)
+    if kernel is None and nugget == means.nugget:
         return selected
-    kernel = kernel + Nugget(means.nugget) if means.nugget else kernel
+    kernel = kernel or problem.covariance.kernel
+    kernel = kernel + Nugget(nugget) if nugget else kernel
     notes.tell(f"on the means of {count:,} cells, {kernel} does better, and is used in its place")
     return selected._replace(kernel=kernel)

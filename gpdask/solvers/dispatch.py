@@ -25,7 +25,6 @@ from gpdask.solvers.base import (
     Solver,
     SolverClass,
     ToleranceNotMet,
-    report_averaged,
 )
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
@@ -37,6 +36,7 @@ from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
 from gpdask.solvers.superobservations.merging import Superobservations as Superobservations
 from gpdask.solvers.superobservations.merging import merged_in_memory
+from gpdask.solvers.superobservations.merging import nugget_within_cells as nugget_within_cells
 from gpdask.solvers.superobservations.reduction import merged_on_workers
 from gpdask.solvers.superobservations.solver import SuperobservationSolver
 
@@ -304,8 +304,7 @@ class Dispatcher:
         if (key := SuperobservationSolver.key) not in self.solved:
             means = self._means
             assert means is not None
-            report_averaged(notes, means.averaged)
-            notes.tell(means.describe(self.problem.count))
+            means.report(self.problem.count, notes)
             readings = None if means.ratio is None else self.problem
             inner = Dispatcher(means.problem, self.options, self.solver_classes, (), readings)
             inner._fitted(notes)

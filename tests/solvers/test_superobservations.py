@@ -173,7 +173,9 @@ def test_partitions_are_merged_by_one_reduction(layout, small_partitions, monkey
     monkeypatch.delattr(partitions.Partitions, "sorted_by")
     X, y, P = survey(layout, 2500)
     fit = gd.Kriging(KERNEL, noise=NOISE, trend="linear").fit
-    mean, std = fit(*lazily(X, y)).predict(P, return_std=True)
+    mean, std = (model := fit(*lazily(X, y))).predict(P, return_std=True)
+    same, covariance = model.predict(P, return_cov=True)
+    np.testing.assert_allclose((same, covariance.diagonal()), (mean, std**2), atol=1e-6)
     order = np.random.default_rng(0).permutation(len(X))
     again = fit(*lazily(X[order], y[order], 333)).predict(P, return_std=True)
     np.testing.assert_allclose(again, (mean, std), atol=1e-8)
@@ -231,7 +233,7 @@ def test_the_means_tell_the_smoothness_that_noise_hides():
 
 
 @pytest.mark.parametrize(
-    ("n", "noise", "merges"), [(1500, 1, 0), (60_000, 4, 1), (60_000, 0.05, 0)]
+    ("n", "noise", "merges"), [(1500, 1, 0), (60_000, 4, 1), (40_000, 0.05, 0)]
 )
 def test_only_a_large_and_noisy_job_is_merged(n, noise, merges, monkeypatch):
     monkeypatch.setattr(partitions, "ONE_PARTITION", 16384)
@@ -239,3 +241,41 @@ def test_only_a_large_and_noisy_job_is_merged(n, noise, merges, monkeypatch):
     for readings in ((X, y), lazily(X, y, 20_000)):
         model = gd.Kriging(Exponential(1, 0.5), noise=noise).fit(*readings)
         assert (model.method_ == "superobservations") == merges
+
+
+def test_cells_do_not_damp_a_cycle():
+    X = np.linspace(0, 20, 2400)[:, None]
+    kernel = Matern(1, 400) + gd.kernels.Periodic(0.1, 1, period=1)
+    problem = Problem(
+        Covariance(kernel), X, np.sin(2 * np.pi * X), np.full(2400, 100.0), X**0, True
+    )
+    means = merging.merged_in_memory(problem).problem
+    assert means.count < 1200
+    np.testing.assert_allclose(means.values, np.sin(2 * np.pi * means.points), atol=0.02)
+
+
+def test_a_hot_spot_that_the_means_hide_is_named():
+    X, y, _ = survey("uniform", 3000)
+    y[np.hypot(*(X - [0.3, 0.7]).T) < 0.03] += 6
+    with pytest.warns(gd.GpdaskWarning, match=r"around \(0\.(2[7-9]|3[0-3]).*hot spot"):
+        gd.Kriging(Matern(1, 1), noise=NOISE).fit(X, y)
+
+
+def test_a_covariate_that_varies_within_cells_is_exempt_from_the_bound():
+    X, y, _ = survey("uniform", 3000)
+    for covariate, exempt in (
+        (np.arange(3000) % 7 + 2 * X[:, 1], True),
+        (np.cos(5 * X[:, 0]), False),
+    ):
+        model = gd.Kriging(KERNEL, noise=NOISE).fit(X, y, covariates={"c": covariate})
+        assert ("their effects lose more" in model.notes_[0]) == exempt
+
+
+@pytest.mark.parametrize("true", [0.0, 0.2])
+def test_the_differences_within_cells_measure_the_nugget(true):
+    random = np.random.default_rng(0)
+    X = random.random((30_000, 2))
+    y = np.sin(3 * X[:, :1]) + random.normal(0, (1 + true) ** 0.5, (30_000, 1))
+    covariance = Covariance(Matern(1, 1) + Nugget(0.3))
+    found = merging.nugget_within_cells(Problem(covariance, X, y, np.ones(30_000), y**0, True))
+    assert found == pytest.approx(true, abs=0.03 * bool(true))

@@ -22,6 +22,7 @@ from gpdask.notices import Notes
 from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
 from gpdask.posterior.errors import DESCRIPTION
 from gpdask.posterior.lazy_draws import lazy_draws
+from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.resources import require_host_memory
 from gpdask.selection import cross_validation
 from gpdask.selection.folds import assign_folds
@@ -112,7 +113,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             return self._predict(P, return_std, covariates, block)
         if return_std or lazy or block is not None:
             raise ValueError("return_cov goes with neither return_std, block nor lazy; drop those")
-        posterior = self._in_memory("the posterior covariance")._posterior
+        posterior = self._with_covariance()
         table = np.asarray(self._targets(P, covariates))
         cov = covariances.covariance_by_field(posterior, table)
         mean = points.evaluate(posterior, table, [posterior.mean()])[0]
@@ -217,11 +218,17 @@ class KrigingModel(KrigingKeywords, Estimator):
         -------
         (len(P), len(Q)) dask.array.Array
         """
-        posterior = self._in_memory("the posterior covariance")._posterior
+        posterior = self._with_covariance()
         rows = np.asarray(self._targets(P, covariates))
         same = Q is None or (Q is P and covariates_q is None)
         columns = None if same else np.asarray(self._targets(Q, covariates_q))
         return covariances.covariance(posterior, rows, columns)
+
+    def _with_covariance(self) -> Posterior:
+        """The posterior, with the readings gathered unless it has their cell means at hand."""
+        if self._posterior.solver.innermost()[0].problem.partitioned:
+            return self._in_memory("the posterior covariance")._posterior
+        return self._posterior
 
     def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
         settings, posterior = self._state.submodels[0]

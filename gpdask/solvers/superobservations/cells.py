@@ -78,17 +78,28 @@ def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
     return Sum(rest) if len(rest) > 1 else rest[0], sum(nugget.variance for nugget in nuggets)
 
 
-def _greatest_semivariance(
-    covariance: Covariance, space: SearchSpace, lags: np.ndarray
-) -> np.ndarray:
-    """The most that the semivariogram reaches within each of the ``lags``, in any direction."""
+def _semivariances(covariance: Covariance, space: SearchSpace, lags: np.ndarray) -> np.ndarray:
+    """The semivariogram at the ``lags``, with a column for each axis and diagonal."""
     size = len(space.matrix)
     steps = np.vstack([np.eye(size), [*product([1.0], *[(-1.0, 1.0)] * (size - 1))][:16]])
     steps = steps / np.linalg.norm(steps, axis=1, keepdims=True) @ np.linalg.inv(space.matrix).T
     ends = (space.origin + lags[:, None, None] * steps).reshape(-1, size)
-    host = dataclasses.replace(covariance.on_host(), compiled=False)
-    values = host.between(space.origin[None], ends).reshape(len(lags), -1)
-    return np.asarray(np.maximum.accumulate((values[0] - values).max(axis=1)))
+    values = covariance.on_host().between(space.origin[None], ends).reshape(len(lags), -1)
+    return np.asarray(values[0] - values)
+
+
+def _widest(covariance: Covariance, space: SearchSpace, lags: np.ndarray) -> float:
+    """How far apart a cell's readings may lie under terms that oscillate, such as `Periodic`.
+
+    Every cell damps a cycle alike, so that error does not average out, however noisy the cells.
+    """
+    widest = np.inf
+    for leaf in covariance.kernel.leaves():
+        for curve in _semivariances(dataclasses.replace(covariance, kernel=leaf), space, lags).T:
+            peaks = np.maximum.accumulate(curve)
+            if (peaks - curve).max() > 0.05 * max(peaks[-1], 1e-9 * leaf.variance):
+                widest = min(widest, lags[np.argmax(curve > peaks[-1] / 2)] / 10)
+    return float(widest)
 
 
 def _bit_lengths(numbers: np.ndarray) -> np.ndarray:
@@ -105,9 +116,11 @@ class CellRule:
     nugget: float
     space: SearchSpace
     curve: MortonCurve
-    #: The semivariogram, as a table.
+    #: The most that the semivariogram reaches within each lag, in any direction.
     lags: np.ndarray
     semivariance: np.ndarray
+    #: See `_widest`.
+    widest: float
 
     @classmethod
     def of(cls, problem: Problem) -> "CellRule | None":
@@ -125,8 +138,8 @@ class CellRule:
         curve = MortonCurve.through(box)
         lags = np.r_[0, curve.extent * 2.0 ** np.arange(-30, 2, 0.25)]
         like = dataclasses.replace(problem.take(np.arange(0)), covariance=covariance)
-        table = lags, _greatest_semivariance(covariance, space, lags)
-        return cls(like, parts[1], space, curve, *table)
+        greatest = np.maximum.accumulate(_semivariances(covariance, space, lags).max(axis=1))
+        return cls(like, parts[1], space, curve, lags, greatest, _widest(covariance, space, lags))
 
     @property
     def dimensions(self) -> int:
@@ -160,7 +173,8 @@ class CellRule:
 
     def ratio(self, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The signal-to-noise ratio within cells whose readings lie so far apart."""
-        return np.asarray(weights * np.interp(distances, self.lags, self.semivariance))
+        ratios = weights * np.interp(distances, self.lags, self.semivariance)
+        return np.where(distances > self.widest, np.inf, ratios)
 
     def ratios(self, weights: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         """`ratio`, for cells with this ``scatter``."""
@@ -206,3 +220,19 @@ class CellRule:
     def worst(self, cells: CellMeans) -> float:
         """The greatest ratio among the ``cells``."""
         return float(self.ratios(cells.weights, cells.scatter).max(initial=0))
+
+    def sharpest_peak(self, cells: CellMeans) -> tuple[float, np.ndarray]:
+        """The most that a merged cell stands out of the two beside it on the curve, and its place.
+
+        That is in standard deviations, which the kernel bounds from above.
+        """
+        means = self.problem(cells)
+        root = np.sqrt(cells.weights)[:, None]
+        slopes = np.linalg.lstsq(means.design * root, means.values * root)[0]
+        values, places = means.values - means.design @ slopes, cells.means[: self.dimensions]
+        steps = np.interp(np.linalg.norm(np.diff(places), axis=0), self.lags, self.semivariance)
+        variance = means.noise[1:-1] + (means.noise[:-2] + means.noise[2:]) / 4
+        variance += steps[:-1] + steps[1:]
+        sizes = abs(np.diff(values, 2, axis=0)).max(axis=1, initial=0) / 2 / np.sqrt(variance)
+        sizes = np.r_[0, sizes * (cells.scatter[1:-1] > 0)]
+        return float(sizes.max()), means.points[sizes.argmax()]

@@ -10,7 +10,9 @@ from scipy import linalg, sparse
 from gpdask.inputs.observations import location_ids
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.sampling import share_of_repeats
-from gpdask.solvers.superobservations.cells import CellMeans, CellRule
+from gpdask.notices import Notes
+from gpdask.solvers.base import report_averaged
+from gpdask.solvers.superobservations.cells import RATIOS, CellMeans, CellRule
 from gpdask.spatial.groups import number_rows
 
 #: Merging repeats must leave at most this share of the observations.
@@ -18,6 +20,8 @@ _LEFT = 0.95
 #: Cells are made if this share of the readings lies in cells of at least so many. With fewer, a
 #: moving neighbourhood averages the noise about as well, and keeps the map on the readings.
 CROWDED_SHARE, CROWDED = 0.1, 8
+#: Standard deviations that chance does not reach among a million cells.
+_PEAK = 7.0
 
 
 class Superobservations(NamedTuple):
@@ -34,6 +38,10 @@ class Superobservations(NamedTuple):
     averaged: int = 0
     #: The result of a reduction, which another kernel can use too.
     cells: tuple[CellRule, CellMeans] | None = None
+    #: Whether a covariate varies mostly within the cells.
+    blurs_covariates: bool = False
+    #: `CellRule.sharpest_peak`, if the kernel cannot account for it.
+    peak: tuple[float, np.ndarray] | None = None
 
     @property
     def inflation(self) -> float:
@@ -46,10 +54,25 @@ class Superobservations(NamedTuple):
         if self.ratio is None:
             return f"{merged} means of repeats, which loses nothing"
         nugget = ", and averages the nugget as noise" * bool(self.nugget)
+        covariates = "; but covariates vary within the cells, and their effects lose more"
         return (
             f"{merged} cell means (superobservations), which is approximate: it makes the error "
             f"at most about {self.inflation:g} times as large{nugget}"
+            f"{covariates * self.blurs_covariates}"
         )
+
+    def report(self, readings: int, notes: Notes) -> None:
+        """Tell what was merged, and warn of what the means hide."""
+        report_averaged(notes, self.averaged)
+        notes.tell(self.describe(readings))
+        if self.peak is not None:
+            size, place = self.peak
+            notes.warn(
+                f"the readings around ({', '.join(f'{x:.7g}' for x in place)}) stand out by "
+                f"{size:.0f} standard deviations: a hot spot or outliers, narrower than the kernel "
+                "allows. The map smooths that away, and its variance there is too small; give a "
+                'kernel with a shorter structure, or look at it with method="local"'
+            )
 
     def averaging(self, readings: Problem) -> Any:
         """The sparse matrix that makes the means of the ``readings``."""
@@ -77,14 +100,24 @@ def merged_repeats(problem: Problem) -> Superobservations | None:
     return merged._replace(problem=dataclasses.replace(sites, values=sites.values + apart))
 
 
-def keeps_trend(readings: Problem, means: Problem) -> bool:
-    """Whether the means still tell the trend's terms apart, which covariates may average out of."""
+def of_cells(readings: Problem, rule: CellRule, cells: CellMeans) -> Superobservations | None:
+    """The ``cells`` of some ``readings`` as observations, unless `with_trend` refuses them."""
+    size, place = rule.sharpest_peak(cells)
+    peak = (size, place) if size > _PEAK else None
+    return with_trend(
+        readings, Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells), peak=peak)
+    )
+
+
+def with_trend(readings: Problem, merged: Superobservations) -> Superobservations | None:
+    """Note whether covariates vary within the cells. None if one averages out of them."""
     if readings.design.shape[1] <= readings.constant:
-        return True
-    grams = [
-        problem.design.T @ problem.design / len(problem.design) for problem in (means, readings)
-    ]
-    return bool(linalg.eigvalsh(*grams)[0] * means.count > 10 * len(grams[0]))
+        return merged
+    grams = [p.design.T @ p.design / len(p.design) for p in (merged.problem, readings)]
+    between = linalg.eigvalsh(*grams)[0]
+    if between * merged.problem.count <= 10 * len(grams[0]):
+        return None
+    return merged._replace(blurs_covariates=bool(between < 0.25))
 
 
 def merged_in_memory(problem: Problem) -> Superobservations | None:
@@ -96,5 +129,26 @@ def merged_in_memory(problem: Problem) -> Superobservations | None:
     cells, groups = rule.merged(rule.readings(problem))
     if np.mean(np.bincount(groups)[groups] >= CROWDED) < CROWDED_SHARE:
         return None
-    merged = Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells), groups)
-    return merged if keeps_trend(problem, merged.problem) else None
+    merged = of_cells(problem, rule, cells)
+    return merged and merged._replace(groups=groups)
+
+
+def nugget_within_cells(problem: Problem) -> float | None:
+    """The nugget that the differences within cells show beyond the noise, also in a sample.
+
+    It is 0 within two standard errors of that, and None if there are few such differences.
+    """
+    if (rule := CellRule.of(problem)) is None:
+        return None
+    readings = rule.readings(problem)
+    cells, groups = rule.merged(readings, RATIOS[:1])
+    fields, freedom = problem.values.shape[1], len(groups) - len(cells.keys)
+    if freedom < 10_000:
+        return None
+    apart = (readings.means - cells.means[:, groups])[rule.dimensions :] * np.sqrt(readings.weights)
+    values, design = apart[:fields].T, apart[fields:].T
+    squares = np.square(values - design @ np.linalg.lstsq(design, values)[0]).sum() / fields
+    factor = (squares - rule.ratios(cells.weights, cells.scatter).sum()) / freedom
+    white = 1 / readings.weights.mean()
+    nugget = rule.nugget + (factor - 1) * white
+    return float(nugget) if nugget > 2 * white * math.sqrt(2 / freedom / fields) else 0.0

@@ -24,8 +24,9 @@ from gpdask.solvers.superobservations.merging import (
     CROWDED,
     CROWDED_SHARE,
     Superobservations,
-    keeps_trend,
     merged_repeats,
+    of_cells,
+    with_trend,
 )
 from gpdask.spatial.ordering import build_tree
 
@@ -186,7 +187,7 @@ def _table(rule: CellRule, merged: tuple[CellMeans, int], start: int) -> np.ndar
     return rule.problem(merged[0]).as_table(start + np.arange(len(merged[0].keys)))
 
 
-def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Superobservations:
+def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Superobservations | None:
     """The cells of sorted partitions. More than ``most`` stay on the workers."""
     (whole,) = problem.partitioned
     finish = partial(_merged_partition, whole.problem_of, rule, ratio)
@@ -194,7 +195,7 @@ def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Supero
     pieces = whole.pieces.sorted_by(whole.table_of, partial(_keys, rule), shape, finish)
     counts, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
     if counts.sum() <= most:
-        means = rule.problem(CellMeans.joined(pieces.collect(_cells_of)))
+        merged = of_cells(problem, rule, CellMeans.joined(pieces.collect(_cells_of)))
     else:
         tables = pieces.map(partial(_table, rule), (np.cumsum(counts) - counts).tolist())
         means = dataclasses.replace(
@@ -204,9 +205,10 @@ def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Supero
             partitioned=(PartitionedProblem.of_tables(rule.like, tables, int(counts.sum())),),
         )
         _ = tables.refs
+        merged = with_trend(problem, Superobservations(means, rule.nugget, float(ratios.max())))
     pieces.release()
     averaged = whole.averages * int(whole.count - sites.sum())
-    return Superobservations(means, rule.nugget, float(ratios.max()), averaged=averaged)
+    return merged and merged._replace(averaged=averaged)
 
 
 def merged_on_workers(problem: Problem) -> Superobservations | None:
@@ -228,8 +230,6 @@ def merged_on_workers(problem: Problem) -> Superobservations | None:
     else:
         cells = _reduced(rule, whole, sizes, ratio, most) if apart and expected <= most else None
     if cells is not None and len(cells.keys) <= held:
-        worst = rule.worst(cells)
-        merged = Superobservations(rule.problem(cells), rule.nugget, worst, cells=(rule, cells))
-    else:
-        merged = _sorted(rule, problem, ratio, held)
-    return merged if keeps_trend(problem, merged.problem) else None
+        merged = of_cells(problem, rule, cells)
+        return merged and merged._replace(cells=(rule, cells))
+    return _sorted(rule, problem, ratio, held)

@@ -15,7 +15,7 @@ from gpdask.solvers.superobservations.cells import without_nugget
 from gpdask.solvers.superobservations.merging import Superobservations
 
 _ARRAYS = ("points", "values", "noise", "design")
-_SAVED = ("nugget", "ratio", "groups", "averaged")
+_SAVED = ("nugget", "ratio", "groups", "averaged", "blurs_covariates")
 
 
 class _WithNugget:
