@@ -29,8 +29,10 @@ def coefficients(posterior: Posterior) -> pd.DataFrame:
         variances[0] = np.inf
     if posterior.back_transform is not None and posterior.transform.chosen:
         # Such a trend is a constant. Far from the data, the map tends to this mean.
-        hidden = (posterior.solver.problem.sill + posterior.noise) * posterior.scaling.fields
-        moments = estimates[None], variances[None], hidden[None, None]
+        scaling = posterior.scaling
+        gain = 1.0 if scaling.by_place is None else scaling.by_place.gain
+        hidden = (posterior.solver.problem.sill + posterior.noise) * scaling.fields * gain
+        moments = estimates[None], variances[None] * gain, hidden[None, None]
         estimates, variances = (
             posterior.back_transform.mean(*moments),
             posterior.back_transform.variance(*moments),
