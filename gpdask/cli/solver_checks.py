@@ -91,7 +91,7 @@ def _plane(key: str, n: int, cells: int, growth: float, device: str, **keywords:
     X = np.random.default_rng(0).uniform(0, math.sqrt(n), (n, 2))
     axis = np.linspace(0, math.sqrt(n), math.isqrt(int(cells * growth)))
     kernel = (Spherical if sparse else Exponential)(1, _LENGTH)
-    model = Kriging(kernel, trend=0, noise=_NOISE, device=device, **keywords)
+    model = Kriging(kernel, trend=0, noise=_NOISE, variance_tolerance=0, device=device, **keywords)
     return _time_map(key, model, _spherical if sparse else _exponential, X, {"x": axis, "y": axis})
 
 

@@ -20,8 +20,8 @@ _PRIOR = 2.0
 
 
 def radii_of(tree: cKDTree) -> np.ndarray:
-    """How far each anchor's errors tell of the variance: as far as its own neighbours lie."""
-    return np.asarray(query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
+    """How far each anchor's errors tell of the variance: a little beyond its own neighbours."""
+    return np.asarray(1.3 * query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
 
 
 def taper(
@@ -36,7 +36,7 @@ def taper(
     ratios = distances[:, :-1] / np.maximum(distances[:, -1:], 1e-300)
     anchors, weights = anchors[:, :-1], np.square(1 - ratios * ratios)
     if radii is not None:
-        weights *= np.exp(-np.square(distances[:, :-1] / radii[anchors]))
+        weights *= np.exp(-np.square(np.square(distances[:, :-1] / radii[anchors])))
     return anchors, weights
 
 

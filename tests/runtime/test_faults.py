@@ -81,7 +81,8 @@ def test_the_other_exact_solvers_outlive_a_worker(client, tmp_path, solver, kern
         client.register_plugin(Assassin(kind, 1, str(tmp_path / kind)), name="assassin")
         try:
             with only(solver):
-                predicted = gd.Kriging(kernel, noise=0.1).fit(points, y).predict(targets, True)
+                model = gd.Kriging(kernel, noise=0.1, method="exact")
+                predicted = model.fit(points, y).predict(targets, True)
         finally:
             assert eventually(lambda b=before: len(set(client.nthreads()) - b) == 1)
             client.unregister_worker_plugin("assassin")
