@@ -88,6 +88,7 @@ def _chunked_alike(parts: list[Any]) -> list[Any] | None:
 
 def _in_order(order: Sequence[int], tables: Sequence[Any], *arrays: Any) -> tuple[Any, ...]:
     parts = [*tables, *arrays]
+    partitions.release_arrow_buffers()
     return tuple(parts[at] for at in order)
 
 

@@ -1,6 +1,7 @@
 """The rows of a large table, in pieces that stay on the workers."""
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,8 +21,6 @@ ONE_PARTITION = 1 << 18
 PARTITION_BYTES = 16 << 20
 #: Keys drawn for each partition to place the cuts, whose counts then differ by about 6%.
 _DRAWS = 256
-#: The most partitions that one task of a reduction takes.
-_RUN = 4
 #: The readings as they were read, on their way through the shuffle, and sorted.
 _STORED_COPIES = 3
 #: Bytes of a worker that has loaded the libraries, of what its allocators keep after a large
@@ -135,19 +134,24 @@ class Partitions:
         """The results of `each`, kept on the workers."""
         return Partitions(partial(_mapped, self, function, columns), label)
 
+    def holders(self) -> list[str | None]:
+        """A worker that holds each piece, or None."""
+        refs, client = self.refs, active_client()
+        found = {} if client is None else client.who_has(refs)
+        return [min(found[ref.key], default=None) if found else None for ref in refs]
+
     def in_runs(
-        self, graph: Graph, name: str, function: Callable[..., Any], *more: Ref
+        self, graph: Graph, name: str, function: Callable[..., Any], *more: Ref, most: int = 4
     ) -> list[Ref]:
-        """Add ``function(*more, pieces, numbers)`` for runs of a few pieces that one worker holds.
+        """Add ``function(*more, pieces, numbers)`` for at ``most`` so many pieces of one worker.
 
         It is for reductions that shrink a few pieces as much as one. The runs vary from call to
         call, so a sum over them does by its rounding.
         """
-        client, refs, held = active_client(), self.refs, defaultdict(list)
-        holders = {} if client is None else client.who_has(refs)
-        for at, ref in enumerate(refs):
-            held[min(holders[ref.key], default=None) if holders else None].append(at)
-        size = min(_RUN, math.ceil(len(refs) / current_resources("cpu").threads))
+        refs, held = self.refs, defaultdict(list)
+        for at, holder in enumerate(self.holders()):
+            held[holder].append(at)
+        size = min(most, math.ceil(len(refs) / current_resources("cpu").threads))
         runs = [tuple(some[run]) for some in held.values() for run in split(len(some), size)]
         return [
             graph.add(name, function, *more, [graph.share(refs[at]) for at in run], run)
@@ -228,10 +232,14 @@ def _shuffle(graph: Graph, tasks: Sequence[Ref], width: int, parts: int) -> da.A
     return table.set_index("to", divisions=[*range(parts + 1)], shuffle_method=method).values
 
 
-def _finished(finish: Callable[[np.ndarray], Any], table: np.ndarray) -> Any:
-    import pyarrow
+def release_arrow_buffers() -> None:
+    """Give back what reading Parquet or a shuffle has freed, since Dask cannot spill that."""
+    if (pyarrow := sys.modules.get("pyarrow")) is not None:
+        pyarrow.default_memory_pool().release_unused()
 
-    pyarrow.default_memory_pool().release_unused()  # the shuffle's buffers, which Dask cannot spill
+
+def _finished(finish: Callable[[np.ndarray], Any], table: np.ndarray) -> Any:
+    release_arrow_buffers()
     return finish(table)
 
 

@@ -85,12 +85,16 @@ def _opened(checksums: frozenset[int], pair: tuple[Observations, _Summary]) -> O
 
 def _read_tasks(rows: RowBlocks, reader: Callable[..., Observations], graph: Graph) -> list[Ref]:
     blocks, starts = rows.blocks.refs, (np.cumsum(rows.sizes) - rows.sizes).tolist()
-    read = partial(
-        graph.add, "check", _read_piece, *map(graph.share, (reader, rows.template, rows.prepare))
-    )
+    given = [*map(graph.share, (reader, rows.template, rows.prepare))]
+    # To steal a slice, a worker would fetch its whole block. That pays only if it has none itself.
+    homes = rows.blocks.holders()
+    if len(set(homes)) < current_resources("cpu").workers:
+        homes = [None] * len(homes)
     return [
-        read(where, starts[where[0]], graph.share(blocks[where[0]]))
-        for where in slices_of(rows.sizes.tolist(), 2 * partitions.ONE_PARTITION)
+        graph.add_at(
+            homes[at], "check", _read_piece, *given, (at, part), starts[at], graph.share(blocks[at])
+        )
+        for at, part in slices_of(rows.sizes.tolist(), 2 * partitions.ONE_PARTITION)
     ]
 
 

@@ -63,6 +63,8 @@ PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
 _TRIVIAL = 0.25
 #: In an exact fit, a solver's time with the map counts as at most this many times that without.
 _AHEAD = 5
+#: The share of the memory that a solver of cell means may take, beside the readings.
+_ROOM = 0.4
 #: The most cells of the map that the fit to cell means plans for.
 _MAP = 1 << 20
 
@@ -196,6 +198,8 @@ class Dispatcher:
             if cost is None or not (
                 solver_class.key in self.solved or resources.holds(cost.memory)
             ):
+                continue
+            if self._readings and cost.memory > _ROOM * resources.memory:
                 continue
             if solver_class.key == (self._deferred or next(iter(self.solved), None)):
                 cost = cost._replace(seconds=cost.seconds - cost.solving)

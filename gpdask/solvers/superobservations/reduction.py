@@ -34,8 +34,8 @@ from gpdask.spatial.ordering import build_tree
 _DISTRICT_BITS = 14
 #: The neighbours in the sample by which the density is judged.
 _NEIGHBOURS = 32
-#: The inputs of one task, and the most passes over the readings.
-_FAN_IN, _PASSES = 4, 3
+#: The most passes over the readings.
+_PASSES = 3
 #: As multiples of the ratio: what is planned for, since the density is only estimated; what a cell
 #: may have before its district is summed again; and that for cells made under another kernel.
 _CAUTION, _LEEWAY, _ADOPTED = 0.6, 2.0, 2.5
@@ -140,16 +140,18 @@ def _finished(
 
 
 def _reduced(
-    rule: CellRule, whole: PartitionedProblem, sizes: _CellSizes, ratio: float, most: int
+    rule: CellRule, whole: PartitionedProblem, plan: _CellPlan, most: int
 ) -> CellMeans | None:
     """The cells by sums over the partitions as they lie, or None if there are too many."""
+    # A task holds its inputs twice over, and with many cells no sum is much smaller than those.
+    sizes, ratio, fan_in = plan.sizes, plan.ratio, 4 if plan.cells <= 4 * FEW else 2
     for _ in range(_PASSES):
         graph, reading = Graph(), (whole.table_of, whole.rowwise)
         given = [*map(graph.share, (reading, rule, sizes)), most]
-        tasks = whole.pieces.in_runs(graph, "cells", _summed, *given)
+        tasks = whole.pieces.in_runs(graph, "cells", _summed, *given, most=fan_in)
         add = partial(graph.add, "pool", _added, given[1], most)
         while len(tasks) > 1:
-            tasks = [add(tasks[some]) for some in split(len(tasks), _FAN_IN)]
+            tasks = [add(tasks[some]) for some in split(len(tasks), fan_in)]
         (result,) = graph.compute([graph.add("merge", _finished, given[1], ratio, *tasks)], "merge")
         if result is None or result[1]:
             return result and result[0]
@@ -217,18 +219,18 @@ def merged_on_workers(problem: Problem) -> Superobservations | None:
     gaps = any(group.column is not None for group in whole.groups)
     if gaps or whole.drawn is None or (rule := CellRule.of(problem)) is None:
         return None
-    sizes, ratio, expected, crowded = _planned(rule, whole)
+    _, ratio, expected, crowded = plan = _planned(rule, whole)
     if crowded < CROWDED_SHARE and whole.repeated < 0.5:
         return None
     row_bytes = 8 * (3 + len(rule.readings(rule.like).means))
     held = _HELD * partitions.PARTITION_BYTES // row_bytes
-    most = min(2 * held, int(current_resources("cpu").task_memory / (_FAN_IN * row_bytes)))
+    most = min(2 * held, int(current_resources("cpu").task_memory / (6 * row_bytes)))
     apart = whole.rowwise is not None and not (rule.nugget and whole.repeated > 0.01)
     cells = whole.earlier_cells and rule.adopted(*whole.earlier_cells)
     if cells and rule.worst(cells) <= _ADOPTED * ratio:
         cells = rule.merged(cells, (ratio,))[0]
     else:
-        cells = _reduced(rule, whole, sizes, ratio, most) if apart and expected <= most else None
+        cells = _reduced(rule, whole, plan, most) if apart and expected <= most else None
     if cells is not None and len(cells.keys) <= held:
         merged = of_cells(problem, rule, cells)
         return merged and merged._replace(cells=(rule, cells))
