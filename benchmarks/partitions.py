@@ -102,8 +102,8 @@ def usage():
     return os.getpid(), sum(psutil.Process().cpu_times()[:2]), peak
 
 
-def parquet_to_zarr(n, layout, side, memory="2GB"):
-    """Run the job with no settings on two workers, and yield lines of results."""
+def parquet_to_zarr(n, layout, side, memory="2GB", method="auto"):
+    """Run the job with no kernel given on two workers, and yield lines of results."""
     import xarray as xr
 
     import gpdask as gd
@@ -111,7 +111,10 @@ def parquet_to_zarr(n, layout, side, memory="2GB"):
 
     def job(folder, side):
         table = gd.read_table(folder, ["x", "y", "value"], lazy=True)
-        model, axis = gd.Kriging().fit(table[["x", "y"]], table["value"]), np.linspace(0, 1e3, side)
+        model, axis = (
+            gd.Kriging(method=method).fit(table[["x", "y"]], table["value"]),
+            np.linspace(0, 1e3, side),
+        )
         gd.write_map(model.predict_grid({"x": axis, "y": axis}), folder.with_suffix(".zarr"))
         return model
 
@@ -152,9 +155,10 @@ def parquet_to_zarr(n, layout, side, memory="2GB"):
 
 
 def partitioned():
-    """Parquet to Zarr, no settings: 10⁷ uniform readings, and 8 million on tracks and in towns"""
+    """Parquet to Zarr, no kernel: 10⁷ uniform readings, and 8 million on tracks and in towns"""
     yield from parquet_to_zarr(10**7, "uniform", 4000)
-    yield from parquet_to_zarr(8 * 10**6, "survey", 1000, "1GB")
+    yield from parquet_to_zarr(10**7, "uniform", 4000, method="local")
+    yield from parquet_to_zarr(8 * 10**6, "survey", 1000, "1GB", "local")
 
 
 if __name__ == "__main__":
@@ -163,6 +167,9 @@ if __name__ == "__main__":
     parser.add_argument("layout", choices=["uniform", "survey"])
     parser.add_argument("--side", type=int, default=4000)
     parser.add_argument("--memory-limit", default="2GB")
+    parser.add_argument("--method", choices=["auto", "local"], default="auto")
     given = parser.parse_args()
-    for line in parquet_to_zarr(int(given.readings), given.layout, given.side, given.memory_limit):
+    for line in parquet_to_zarr(
+        int(given.readings), given.layout, given.side, given.memory_limit, given.method
+    ):
         print(line)

@@ -36,7 +36,7 @@ class Superobservations(NamedTuple):
     groups: np.ndarray | None = None
     #: The noise-free repeats that were averaged on the way.
     averaged: int = 0
-    #: The result of a reduction, which another kernel can use too.
+    #: For partitioned readings, the cells, which another kernel can use too.
     cells: tuple[CellRule, CellMeans] | None = None
     #: Whether a covariate varies mostly within the cells.
     blurs_covariates: bool = False

@@ -34,6 +34,8 @@ from gpdask.spatial.ordering import build_tree
 _DISTRICT_BITS = 14
 #: The neighbours in the sample by which the density is judged.
 _NEIGHBOURS = 32
+#: With more cells, a sum is about as large as its readings, and sorting those moves fewer bytes.
+_MOST_SUMMED = 6 * FEW
 #: The most passes over the readings.
 _PASSES = 3
 #: As multiples of the ratio: what is planned for, since the density is only estimated; what a cell
@@ -197,7 +199,10 @@ def _sorted(rule: CellRule, problem: Problem, ratio: float, most: int) -> Supero
     pieces = whole.pieces.sorted_by(whole.table_of, partial(_keys, rule), shape, finish)
     counts, sites, ratios = map(np.array, zip(*pieces.collect(partial(_census, rule))))
     if counts.sum() <= most:
-        merged = of_cells(problem, rule, CellMeans.joined(pieces.collect(_cells_of)))
+        cells = CellMeans.joined(pieces.collect(_cells_of))
+        merged = of_cells(problem, rule, cells)
+        if merged and whole.rowwise is not None:  # imputed values would depend on the kernel
+            merged = merged._replace(cells=(rule, cells))
     else:
         tables = pieces.map(partial(_table, rule), (np.cumsum(counts) - counts).tolist())
         means = dataclasses.replace(
@@ -226,11 +231,12 @@ def merged_on_workers(problem: Problem) -> Superobservations | None:
     held = _HELD * partitions.PARTITION_BYTES // row_bytes
     most = min(2 * held, int(current_resources("cpu").task_memory / (6 * row_bytes)))
     apart = whole.rowwise is not None and not (rule.nugget and whole.repeated > 0.01)
+    summed = apart and expected <= min(most, _MOST_SUMMED)
     cells = whole.earlier_cells and rule.adopted(*whole.earlier_cells)
     if cells and rule.worst(cells) <= _ADOPTED * ratio:
         cells = rule.merged(cells, (ratio,))[0]
     else:
-        cells = _reduced(rule, whole, plan, most) if apart and expected <= most else None
+        cells = _reduced(rule, whole, plan, most) if summed else None
     if cells is not None and len(cells.keys) <= held:
         merged = of_cells(problem, rule, cells)
         return merged and merged._replace(cells=(rule, cells))
