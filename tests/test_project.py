@@ -9,8 +9,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
-vecchia solvers transforms posterior selection estimators priors inverse outliers pinn sources
-reconstruction accessor compat io plot report cli"""
+merging vecchia solvers transforms posterior selection estimators priors inverse outliers pinn
+sources reconstruction accessor compat io plot report cli"""
 
 
 @cache
@@ -56,7 +56,7 @@ def test_only_the_dispatcher_knows_the_solvers():
     folders = {path.parent.name for path in ROOT.glob("gpdask/solvers/*/solver.py")}
     assert {"dense", "iterative", "neighbourhood"} <= folders
     for path in (ROOT / "gpdask").rglob("*.py"):
-        if path.name != "dispatch.py" and path.parent.name not in folders:
+        if path.name not in ("dispatch.py", "choice.py") and path.parent.name not in folders:
             for name in imports(path):
                 assert not any(f".solvers.{folder}." in name for folder in folders), path
 

@@ -25,8 +25,9 @@ from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.selection.superobservations import refined_on_means
+from gpdask.solvers.choice import LONG_PATIENCE, on_partitions
 from gpdask.solvers.cholesky import factor_bytes
-from gpdask.solvers.dispatch import LONG_PATIENCE, Dispatcher, on_partitions, solver_classes_for
+from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
 from gpdask.transforms.monotone import Transform, transform_for
 from gpdask.transforms.transformed import TransformedData, build_problem
@@ -131,7 +132,7 @@ def solve(
         )
         problem, imputed = problem_to_solve(transformed, selected)
     if previous is None:
-        solver = Dispatcher.solve(problem, options, solver_classes, notes)
+        solver = Dispatcher.solve(problem, options, solver_classes, notes, selected.means)
     else:
         solver = previous.extended(problem, solver_classes, notes)
     return solved(settings, transformed, imputed, solver)
@@ -192,7 +193,7 @@ def gathered(
         selection = selection._replace(folds=np.full(len(repeats.counts), -1, dtype=np.int8))
     device = current_resources(settings.device).device
     transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
-    return transformed, selected._replace(selection=selection)
+    return transformed, selected._replace(selection=selection, means=None)
 
 
 def _carried_over(

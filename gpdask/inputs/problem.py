@@ -140,8 +140,6 @@ class PartitionedProblem:
     #: Readings drawn evenly from all, and the share of a sample that repeats a site.
     drawn: Problem | None = None
     repeated: float = 0.0
-    #: `Superobservations.cells` of the same readings under another kernel, which spare a pass.
-    earlier_cells: Any = None
 
     @classmethod
     def of_tables(cls, like: Problem, tables: Partitions, count: int) -> "PartitionedProblem":

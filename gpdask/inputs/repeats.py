@@ -6,7 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from gpdask.inputs.observations import Observations, location_ids
+from gpdask.notices import Notes
 from gpdask.spatial.groups import number_rows
+
+
+def report_averaged(notes: Notes, count: int) -> None:
+    """Warn if repeated readings were averaged as their partitions were sorted."""
+    if count:
+        notes.warn(
+            f"averaged {count} duplicate row(s) at repeated locations; pass noise= to keep them "
+            "apart"
+        )
 
 
 @dataclass(frozen=True)
@@ -23,8 +33,12 @@ class Repeats:
     @classmethod
     def among(cls, data: Observations) -> "Repeats":
         """Group the rows that have the same place and the same covariates."""
-        places = location_ids(data.points, data.labels.frame.geographic)
-        labels = number_rows(places, *data.covariates.T)
+        return cls.at(data.points, data.covariates, data.labels.frame.geographic)
+
+    @classmethod
+    def at(cls, points: np.ndarray, covariates: np.ndarray, geographic: bool) -> "Repeats":
+        """`among`, for plain arrays."""
+        labels = number_rows(location_ids(points, geographic), *covariates.T)
         first = np.unique(labels, return_index=True)[1]
         return cls(np.unique(first[labels], return_inverse=True)[1])
 

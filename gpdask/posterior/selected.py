@@ -11,6 +11,7 @@ from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.sampling import share_of_repeats
 from gpdask.kernels import Kernel
+from gpdask.merging.superobservations import Superobservations
 from gpdask.notices import Notes
 from gpdask.transforms.censoring import censoring_intervals, with_imputed
 from gpdask.transforms.monotone import Transform
@@ -43,8 +44,8 @@ class SelectedModel(NamedTuple):
     noise: float = 0.0
     scaling: VarianceScaling = UNSCALED
     selection: SelectionResults | None = None
-    #: `Superobservations.cells`, if the choice of the kernel made any.
-    cells: Any = None
+    #: The readings merged, if the kernel was chosen again on their means.
+    means: Superobservations | None = None
 
 
 def problem_to_solve(
@@ -100,8 +101,7 @@ def with_partitions(
     like = transformed._replace(
         data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
     )
-    data, cells = transformed.data, selected.cells
-    selected = selected._replace(selection=None, cells=None)
+    data, selected = transformed.data, selected._replace(selection=None, means=None)
     problem_of = partial(_partition_problem, like, selected, whole.repeats)
     rowwise = partial(_rowwise_problem, like, selected)
     alone = not (whole.duplicated or whole.repeats == "error" or selected.transform.censored)
@@ -117,6 +117,5 @@ def with_partitions(
         rowwise if alone else None,
         drawn,
         share_of_repeats(data.points),
-        cells,
     )
     return dataclasses.replace(problem, partitioned=(partitioned,))

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from gpdask.runtime.graph import as_task
+from gpdask.runtime.graph import Graph, as_task
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 
@@ -18,6 +18,19 @@ def spreading_over(threads: int) -> Iterator[None]:
         yield
     finally:
         _threads.reset(token)
+
+
+def _spread(threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    with spreading_over(threads):
+        return function(*arguments)
+
+
+def run_as_task(name: str, threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)`` on a worker, with its steps on so many of a cluster's threads."""
+    graph = Graph()
+    threads = 1 if graph.client is None else threads
+    task = graph.add(name, _spread, threads, function, *map(graph.share, arguments))
+    return graph.compute([task], name)[0]
 
 
 def steps_at_once() -> int:

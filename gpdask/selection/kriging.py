@@ -15,9 +15,8 @@ from gpdask.kernels.vector import Bounds
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.selected import SelectedModel
-from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import Resources
-from gpdask.runtime.subtasks import spreading_over
+from gpdask.runtime.subtasks import run_as_task
 from gpdask.selection.automatic import NO_STRUCTURE, select_automatically
 from gpdask.selection.likelihood import (
     ExactLikelihood,
@@ -180,9 +179,9 @@ def select_model(
 
 
 def _select_in_task(
-    transformed: TransformedData, request: Request, resources: Resources, threads: int
+    transformed: TransformedData, request: Request, resources: Resources
 ) -> tuple[SelectedModel, DeferredNotes]:
-    with deferring_to(notes := DeferredNotes()), spreading_over(threads):
+    with deferring_to(notes := DeferredNotes()):
         return select_model(transformed, request, resources, notes), notes
 
 
@@ -190,14 +189,14 @@ def select_from_sample(
     transformed: TransformedData, request: Request, resources: Resources, notes: Notes
 ) -> SelectedModel:
     """`select_model` on a worker, for observations that are a sample of all the readings."""
-    data, graph = transformed.data, Graph()
+    data = transformed.data
     notes.tell(
         f"the model is selected on a sample of {len(data):,} of the {data.count:,} readings, "
         "which keeps close pairs, whole groups and the large scales"
     )
-    sample = graph.share(transformed._replace(data=dataclasses.replace(data, whole=None)))
-    threads = 1 if graph.client is None else resources.threads
-    task = graph.add("select", _select_in_task, sample, request, resources, threads)
-    ((selected, found),) = graph.compute([task], "select")
+    sample = transformed._replace(data=dataclasses.replace(data, whole=None))
+    selected, found = run_as_task(
+        "select", resources.threads, _select_in_task, sample, request, resources
+    )
     found.replay(notes)
     return cast(SelectedModel, selected)

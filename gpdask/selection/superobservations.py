@@ -14,12 +14,11 @@ from gpdask.inputs.observations import Observations
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Kernel, Nugget
+from gpdask.merging.superobservations import Superobservations, nugget_within_cells
 from gpdask.notices import Notes
 from gpdask.posterior.selected import SelectedModel
-from gpdask.runtime.graph import Graph
-from gpdask.runtime.subtasks import spreading_over
+from gpdask.runtime.subtasks import run_as_task
 from gpdask.selection.automatic import select_automatically
-from gpdask.solvers.dispatch import Superobservations, nugget_within_cells
 from gpdask.transforms.monotone import Transform
 from gpdask.transforms.transformed import TransformedData
 from gpdask.vecchia.likelihood import Vecchia
@@ -31,10 +30,9 @@ _FEWER = 4
 _NEIGHBOURS, _TERMS, _LEAD = 24, 4000, 3.0
 
 
-def _likelier_kernel(means: TransformedData, threads: int) -> Kernel | None:
+def _likelier_kernel(means: TransformedData) -> Kernel | None:
     """The kernel selected for the ``means``, if they are likelier under it than under theirs."""
-    with spreading_over(threads):
-        kernel = select_automatically(means, True, False, Notes(silent=True), nugget=False).kernel
+    kernel = select_automatically(means, True, False, Notes(silent=True), nugget=False).kernel
     problem: Problem = means.problem
     old, new = problem.covariance, problem.covariance_of(kernel)
     vecchia = Vecchia(dataclasses.replace(problem, covariance=new), _NEIGHBOURS, _TERMS).hold()
@@ -58,24 +56,21 @@ def refined_on_means(
     ``readings`` is its problem, from which they were made.
     """
     problem, count = means.problem, means.problem.count
-    selected = selected._replace(cells=means.cells)
-    if means.ratio is None or problem.partitioned or _FEWER * count > transformed.sites:
+    selected = selected._replace(means=means)
+    if means.snr is None or problem.partitioned or _FEWER * count > transformed.sites:
         return selected
     rows = problem.points, problem.values + transformed.level, problem.noise, np.empty((count, 0))
     data = Observations(*rows, pd.RangeIndex(count), transformed.data.labels)
     scores = transformed._replace(
         data=data, repeats=Repeats.none(count), transform=Transform(), problem=problem
     )
-    graph = Graph()
-    threads = 1 if graph.client is None else threads
-    task = graph.add("select", _likelier_kernel, graph.share(scores), threads)
-    kernel, nugget = graph.compute([task], "select")[0], means.nugget
+    kernel, nugget = run_as_task("select", threads, _likelier_kernel, scores), means.nugget
     if nugget and transformed.data.noise.all():
         # Beside a given noise, a nugget too small for the first choice to judge may exceed the
         # whole kriging variance of the means.
         within = nugget_within_cells(readings)
         if within is not None and within < nugget:
-            nugget, selected = within, selected._replace(cells=None)
+            nugget, selected = within, selected._replace(means=None)
     if kernel is None and nugget == means.nugget:
         return selected
     kernel = kernel or problem.covariance.kernel

@@ -19,15 +19,6 @@ class ToleranceNotMet(Exception):
     """A solver cannot meet the tolerance on this problem, and leaves it to another."""
 
 
-def report_averaged(notes: Notes, count: int) -> None:
-    """Warn if repeated readings were averaged as their partitions were sorted."""
-    if count:
-        notes.warn(
-            f"averaged {count} duplicate row(s) at repeated locations; pass noise= to keep them "
-            "apart"
-        )
-
-
 class Sites(NamedTuple):
     """One chunk of targets, as a task receives it. It may be empty."""
 

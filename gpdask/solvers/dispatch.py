@@ -1,16 +1,17 @@
-"""The dispatcher, which lists the solver classes and gives each job to the cheapest that suits."""
+"""The dispatcher, which lists the solver classes and passes each job to the one that is chosen."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from gpdask.inputs.problem import Problem
+from gpdask.merging.superobservations import Superobservations
 from gpdask.notices import Notes, logger
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, current_resources
@@ -26,18 +27,14 @@ from gpdask.solvers.base import (
     SolverClass,
     ToleranceNotMet,
 )
+from gpdask.solvers.choice import LONG_PATIENCE, Choice, Progress, SolverChooser
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
-from gpdask.solvers.neighbourhood.loss import error_inflation, lie_among
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
-from gpdask.solvers.superobservations.merging import Superobservations as Superobservations
-from gpdask.solvers.superobservations.merging import merged_in_memory
-from gpdask.solvers.superobservations.merging import nugget_within_cells as nugget_within_cells
-from gpdask.solvers.superobservations.reduction import merged_on_workers
 from gpdask.solvers.superobservations.solver import SuperobservationSolver
 
 SOLVER_CLASSES: tuple[SolverClass, ...] = (
@@ -51,20 +48,6 @@ SOLVER_CLASSES: tuple[SolverClass, ...] = (
 _BY_KEY = {solver_class.key: solver_class for solver_class in SOLVER_CLASSES}
 _BY_KEY[SearchNeighbourhood.key] = NeighbourhoodSolver
 
-#: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
-PATIENCE = 3.0
-#: The same for a kernel that the user gave, with few enough points for a dense factor of a
-#: minute; and for a likelihood, which is compared between models and must not change its kind.
-LONG_PATIENCE = 60.0
-#: Beyond that, an exact answer may take this many times as long as a local one that is as good,
-#: and this many if the local error is larger by `_WORST_LOSS` or more.
-PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
-#: Seconds below which no other solver's cost is worth estimating.
-_TRIVIAL = 0.25
-#: In an exact fit, a solver's time with the map counts as at most this many times that without.
-_AHEAD = 5
-#: The share of the memory that a solver of cell means may take, beside the readings.
-_ROOM = 0.4
 #: The most cells of the map that the fit to cell means plans for.
 _MAP = 1 << 20
 
@@ -94,32 +77,12 @@ def solver_classes_for(method: str) -> list[SolverClass]:
     ]
 
 
-def on_partitions(
-    problem: Problem, solver_classes: Sequence[SolverClass], options: Options
-) -> list[SolverClass]:
-    """Those to use for readings that stay on the workers. If none, they must be gathered."""
-    if NeighbourhoodSolver in solver_classes:
-        return [NeighbourhoodSolver]
-    if IterativeSolver in solver_classes and IterativeSolver.takes_partitions(problem, options):
-        return [IterativeSolver]
-    return []
-
-
 def likelihood_and_gradient(
     problem: Problem, restricted: bool, resources: Resources, tile_size: int | None
 ) -> tuple[float, np.ndarray]:
     """The exact likelihood, and its derivatives by the kernel's parameters and the noise."""
     solver = DenseSolver(problem, resources, tile_size=tile_size)
     return solver.log_likelihood(restricted), solver.gradient(restricted)
-
-
-class Choice(NamedTuple):
-    """The solver class for a job, and the reason if it was weighed against the local method."""
-
-    solver_class: SolverClass
-    reason: str | None = None
-    #: What the quickest exact solver would take, if that was estimated.
-    exact_seconds: float = 0.0
 
 
 class Dispatcher:
@@ -129,7 +92,7 @@ class Dispatcher:
     on no other being solved, so that a result does not depend on the calls before it.
 
     Where both methods are allowed, dense and noisy readings may be merged into `Superobservations`,
-    which get a dispatcher of their own. One for cell means is told the ``readings`` behind them.
+    which get a dispatcher of their own. See `SolverChooser` for ``readings`` and ``earlier``.
     """
 
     def __init__(
@@ -139,12 +102,12 @@ class Dispatcher:
         solver_classes: Sequence[SolverClass],
         solved: Sequence[Solver],
         readings: Problem | None = None,
+        earlier: Superobservations | None = None,
     ) -> None:
         self.problem, self.options, self.solver_classes = problem, options, list(solver_classes)
         #: The fitted solvers by key, with the one that the fit chose first.
         self.solved = {solver.key: solver for solver in solved}
-        self._automatic = NeighbourhoodSolver in solver_classes and len(solver_classes) > 1
-        self._readings = readings
+        self._chooser = SolverChooser(problem, options, solver_classes, readings, earlier)
         self._failed: set[str] = set()
         #: The key of a solver that the fit chose, but left to the first job that needs it.
         self._deferred: str | None = None
@@ -153,14 +116,20 @@ class Dispatcher:
 
     @classmethod
     def solve(
-        cls, problem: Problem, options: Options, solver_classes: Sequence[SolverClass], notes: Notes
+        cls,
+        problem: Problem,
+        options: Options,
+        solver_classes: Sequence[SolverClass],
+        notes: Notes,
+        earlier: Superobservations | None = None,
     ) -> "Dispatcher":
         """Choose a solver for the fit, and run it."""
-        return cls(problem, options, solver_classes, ())._fitted(notes)
+        return cls(problem, options, solver_classes, (), earlier=earlier)._fitted(notes)
 
     @property
     def _fit_job(self) -> Job:
-        size = max(self.problem.count, min(self._readings.count, _MAP) if self._readings else 0)
+        readings = self._chooser.readings
+        size = max(self.problem.count, min(readings.count, _MAP) if readings else 0)
         return Job("fit", Query(size, True))
 
     def _fitted(self, notes: Notes) -> "Dispatcher":
@@ -188,128 +157,30 @@ class Dispatcher:
         logger.info("no factor could be extended, so the equations are solved anew")
         return self.solve(problem, self.options, solver_classes, notes)
 
-    def _costs(self, job: Job, resources: Resources) -> dict[SolverClass, Cost]:
-        """The cost of a job for each solver class that can do it."""
-        costs: dict[SolverClass, Cost] = {}
-        for solver_class in self.solver_classes:
-            if solver_class.key in self._failed:
-                continue
-            cost = solver_class.cost(self.problem, self.options, job, resources)
-            if cost is None or not (
-                solver_class.key in self.solved or resources.holds(cost.memory)
-            ):
-                continue
-            if self._readings and cost.memory > _ROOM * resources.memory:
-                continue
-            if solver_class.key == (self._deferred or next(iter(self.solved), None)):
-                cost = cost._replace(seconds=cost.seconds - cost.solving)
-            costs[solver_class] = cost
-            if solver_class.name == "exact" and cost.seconds < _TRIVIAL:
-                break
-        return costs
+    @property
+    def _progress(self) -> Progress:
+        return Progress(self._deferred or next(iter(self.solved), None), self.solved, self._failed)
 
-    def _patience(self, job: Job, resources: Resources) -> float:
-        small = resources.seconds(len(self.problem.points) ** 3 / 3) <= LONG_PATIENCE
-        patient = job.kind == "likelihood" or (self.options.given_kernel and small)
-        return LONG_PATIENCE if patient else PATIENCE
+    def _costs(self, job: Job, resources: Resources) -> dict[SolverClass, Cost]:
+        return self._chooser.costs(job, resources, self._progress)
 
     def choose(self, job: Job, resources: Resources) -> Choice:
         """Choose among the solvers of the observations as they are."""
-        local, k = NeighbourhoodSolver, self.options.neighbors
-        approximate = f"chose the local method with {k} neighbours, which is approximate"
-        if self.problem.partitioned:
-            (solver_class,) = on_partitions(self.problem, self.solver_classes, self.options)
-            reason = f"{approximate}: the readings stay on the workers"
-            return Choice(solver_class, reason if self._automatic else None, math.inf)
-        usable = [option for option in self.solver_classes if option.key not in self._failed]
-        if len(usable) == 1:
-            return Choice(usable[0])
-        costs = self._costs(job, resources)
-        exact = min((c for c in costs if c is not local), key=costs.__getitem__, default=None)
-        if local not in usable and job.kind == "fit" and costs:
-            # The variance may never be asked for, so it cannot justify a far dearer fit.
-            exact = min(costs, key=lambda c: min(costs[c].seconds, _AHEAD * costs[c].solving))
-        if local not in usable or job.kind in ("covariance", "draw"):
-            return Choice(exact or usable[0])  # which then says what it lacks
-        if exact is None:
-            return Choice(local, f"{approximate}: the exact one does not fit in memory", math.inf)
-        if exact is IterativeSolver and self._is_fine_map(job):
-            # There its windows take several times their flops, in many small calls.
-            if DenseSolver in costs and costs[DenseSolver].seconds <= 2 * costs[exact].seconds:
-                exact = DenseSolver
-            elif self._local_suffices(job):
-                why = "here its error is within 1% of the exact one's, which takes longer"
-                return Choice(local, f"{approximate}: {why}", costs[exact].seconds)
-        seconds = costs[exact].seconds
-        if seconds <= max(costs[exact].patience, self._patience(job, resources)):
-            return Choice(exact, "chose the exact method", seconds)
-        # Merging buys time for a better solver, so the measure is the local method without it.
-        cost = self._readings and local.cost(self._readings, self.options, job, resources)
-        local_seconds = cost.seconds if (cost := cost or costs.get(local)) else math.inf
-        times = f"about {seconds:,.0f} s against {local_seconds:,.0f} s"
-        if self._is_worth(seconds / local_seconds, job):
-            reason = f"chose the exact method, which takes {times} for the local one"
-            return Choice(exact, reason, seconds)
-        return Choice(local, f"{approximate}: the exact one would take {times}", seconds)
-
-    def _is_fine_map(self, job: Job) -> bool:
-        """Whether a job with no settings wants the variance at many targets for each reading."""
-        count = job.query.size * job.query.share
-        many = job.kind == "predict" and count >= max(50_000, 4 * self.problem.count)
-        return many and job.query.variance and not (self.options.given_kernel or self._readings)
-
-    def _local_suffices(self, job: Job) -> bool:
-        """Whether the local method would add under 1% to the error, with no gap to bridge."""
-        among = lie_among(self.problem, job.query.sample, self.options.neighbors)
-        return among and self._local_inflation < 1.01 and self._means is None
-
-    def _is_worth(self, premium: float, job: Job) -> bool:
-        """Whether the exact method's accuracy is worth so many times the local one's time."""
-        if not PREMIUM < premium <= MOST_PREMIUM or job.kind not in ("fit", "predict"):
-            return premium <= PREMIUM
-        loss = (self._local_inflation - 1) / _WORST_LOSS
-        return premium <= PREMIUM + (MOST_PREMIUM - PREMIUM) * loss
-
-    @cached_property
-    def _local_inflation(self) -> float:
-        return error_inflation(self.problem, self.options.neighbors)
-
-    @cached_property
-    def _means(self) -> Superobservations | None:
-        return (merged_on_workers if self.problem.partitioned else merged_in_memory)(self.problem)
-
-    def _prefers_means(self, choice: Choice, job: Job, resources: Resources) -> bool:
-        """Whether superobservations serve better than the ``choice``."""
-        if not self._automatic or self._readings or job.kind not in ("fit", "predict"):
-            return False
-        if choice.solver_class is NeighbourhoodSolver:
-            return self._means is not None
-        if choice.solver_class is KroneckerSolver or choice.exact_seconds <= PATIENCE:
-            return False
-        if (means := self._means) is None or 2 * means.problem.count > self.problem.count:
-            return False
-        # Whoever states a tolerance would rather wait.
-        hurried = self.options.variance_tolerance and choice.exact_seconds > self._patience(
-            job, resources
-        )
-        return means.ratio is None or bool(hurried)
+        return self._chooser.choose(job, resources, self._progress)
 
     def superobservations(self) -> Superobservations | None:
         """The means that a fit would krige in place of the observations, if any."""
         resources = self._resources(job := self._fit_job)
-        return (
-            self._means
-            if self._prefers_means(self.choose(job, resources), job, resources)
-            else None
-        )
+        chosen = self._chooser.prefers_means(self.choose(job, resources), job, resources)
+        return self._chooser.means if chosen else None
 
     def _of_means(self, notes: Notes) -> Solver:
         """The fitted solver of the superobservations."""
         if (key := SuperobservationSolver.key) not in self.solved:
-            means = self._means
+            means = self._chooser.means
             assert means is not None
             means.report(self.problem.count, notes)
-            readings = None if means.ratio is None else self.problem
+            readings = None if means.snr is None else self.problem
             inner = Dispatcher(means.problem, self.options, self.solver_classes, (), readings)
             inner._fitted(notes)
             self.solved[key] = SuperobservationSolver(self.problem, means, inner)
@@ -333,10 +204,10 @@ class Dispatcher:
         while True:
             resources = self._resources(job)
             solver_class, reason, _ = choice = self.choose(job, resources)
-            if self._prefers_means(choice, job, resources):
+            if self._chooser.prefers_means(choice, job, resources):
                 self._latest = self._of_means(log)
                 return self._latest
-            if self._defers(solver_class, job):
+            if self._chooser.defers(solver_class, job):
                 self._deferred, solver_class = solver_class.key, NeighbourhoodSolver
                 reason = "each prediction chooses between the exact method and the local one"
             try:
@@ -354,11 +225,6 @@ class Dispatcher:
             if job.kind in ("fit", "predict", "leave_one_out"):
                 self._latest, self._reason = self.solved[solver_class.key], reason
             return self.solved[solver_class.key]
-
-    def _defers(self, solver_class: SolverClass, job: Job) -> bool:
-        """Whether a fit leaves conjugate gradients for later, as a large map would not use them."""
-        free = self._automatic and not self.options.given_kernel and not self._readings
-        return free and job.kind == "fit" and solver_class is IterativeSolver
 
     def _of_fit(self) -> Solver:
         """The solver that the fit chose."""
@@ -489,7 +355,7 @@ class Dispatcher:
                     means.problem,
                     options,
                     record[key]["solver"],
-                    None if means.ratio is None else problem,
+                    None if means.snr is None else problem,
                 )
                 solver = SuperobservationSolver(problem, means, inner)
             dispatcher.solved[solver.key] = solver

@@ -193,7 +193,7 @@ def test_too_few_steps_are_owned_up_to_or_left_to_the_factor(monkeypatch):
     mean, covariance = krige(DENSE, X, Y, P, 0.1)
     assert 1e-6 < abs(model.predict(P) - mean).max() < model.predict_grid(spacing=50).tolerance
     monkeypatch.setattr(cost_model, "flops", lambda *_: (0, 0))
-    monkeypatch.setattr("gpdask.solvers.dispatch._TRIVIAL", 0)
+    monkeypatch.setattr("gpdask.solvers.choice._TRIVIAL", 0)
     assert_matches(gd.Kriging(KERNEL, noise=0.1, method="exact").fit(X, Y), P, mean, covariance)
 
 

@@ -9,9 +9,9 @@ from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Exponential, Gaussian, Matern, Nugget
 from gpdask.kernels.covariance import Covariance
-from gpdask.solvers import dispatch
+from gpdask.merging import cells, partitioned, superobservations
+from gpdask.solvers.choice import SolverChooser
 from gpdask.solvers.neighbourhood.loss import error_inflation
-from gpdask.solvers.superobservations import merging, reduction
 
 KERNEL, NOISE = Matern(1, 0.6, nu=1.5), 0.25
 
@@ -21,13 +21,12 @@ def merge_small_jobs(monkeypatch, request):
     """Every job prefers the means, and kriges those exactly."""
 
     def prefers(self, choice, job, resources):
-        wanted = self._automatic and not self._readings and job.kind in ("fit", "predict")
-        return wanted and self._means is not None
+        wanted = self.automatic and not self.readings and job.kind in ("fit", "predict")
+        return wanted and self.means is not None
 
     if "large" not in request.node.name:
-        monkeypatch.setattr(dispatch.Dispatcher, "_prefers_means", prefers)
-        for module in (merging, reduction):
-            monkeypatch.setattr(module, "CROWDED", 2)
+        monkeypatch.setattr(SolverChooser, "prefers_means", prefers)
+        monkeypatch.setattr(cells, "CROWDED", 2)
 
 
 @pytest.fixture
@@ -70,7 +69,7 @@ def test_the_true_error_is_within_the_stated_bound(layout, kernel, dimensions, s
     X, y, P = survey(layout, 600, seed, dimensions)
     noise = np.random.default_rng(seed).uniform(0.2, 1, len(X))
     problem = Problem(Covariance(kernel), X, y[:, None], noise, np.ones((len(X), 1)), True)
-    means = merging.merged_in_memory(problem)
+    means = superobservations.merged_in_memory(problem)
     assert means.problem.count < len(X) and 1 < means.inflation <= 1.12
     P = np.r_[P, X[:40] + 1e-3]
     best, error_of = dense(kernel, X, noise, P)
@@ -185,6 +184,21 @@ def test_partitions_are_merged_by_one_reduction(layout, small_partitions, monkey
     np.testing.assert_allclose(std, least, rtol=0.1)
 
 
+def test_cells_serve_a_second_kernel_with_no_pass_and_keep_their_count_of_duplicates(
+    small_partitions, monkeypatch
+):
+    X, y, _ = survey(n=2500)
+    first, second = (
+        gd.Kriging(kernel, noise=NOISE).fit(*lazily(X, y))._posterior.solver
+        for kernel in (KERNEL, Matern(1, 0.7, nu=1.5))
+    )
+    earlier = first.latest.means._replace(averaged=7)
+    monkeypatch.delattr(partitions.Partitions, "in_runs")
+    means = partitioned.merged_on_workers(second.problem, earlier)
+    assert means.averaged == 7 and means.problem.covariance.kernel.length == 0.7
+    assert (1 / means.problem.noise).sum() == pytest.approx(len(X) / NOISE)
+
+
 def test_partitioned_repeats_share_their_nugget(small_partitions):
     random, kernel = np.random.default_rng(0), Exponential(1, 0.01) + Nugget(0.3)
     X = random.random((50, 2))[random.integers(50, size=2000)]
@@ -198,7 +212,7 @@ def test_partitioned_repeats_share_their_nugget(small_partitions):
 @pytest.mark.parametrize("held", ["in memory", "by the client", "by the workers"])
 def test_a_saved_model_gives_the_same_map(held, small_partitions, monkeypatch, tmp_path):
     if held == "by the workers":
-        monkeypatch.setattr(reduction, "_HELD", 0)
+        monkeypatch.setattr(partitioned, "_CLIENT_PARTITIONS", 0)
     X, y, P = survey(n=2500)
     readings = (X, y) if held == "in memory" else lazily(X, y)
     model = gd.Kriging(KERNEL + Nugget(NOISE)).fit(*readings)
@@ -249,7 +263,7 @@ def test_cells_do_not_damp_a_cycle():
     problem = Problem(
         Covariance(kernel), X, np.sin(2 * np.pi * X), np.full(2400, 100.0), X**0, True
     )
-    means = merging.merged_in_memory(problem).problem
+    means = superobservations.merged_in_memory(problem).problem
     assert means.count < 1200
     np.testing.assert_allclose(means.values, np.sin(2 * np.pi * means.points), atol=0.02)
 
@@ -277,5 +291,7 @@ def test_the_differences_within_cells_measure_the_nugget(true):
     X = random.random((30_000, 2))
     y = np.sin(3 * X[:, :1]) + random.normal(0, (1 + true) ** 0.5, (30_000, 1))
     covariance = Covariance(Matern(1, 1) + Nugget(0.3))
-    found = merging.nugget_within_cells(Problem(covariance, X, y, np.ones(30_000), y**0, True))
+    found = superobservations.nugget_within_cells(
+        Problem(covariance, X, y, np.ones(30_000), y**0, True)
+    )
     assert found == pytest.approx(true, abs=0.03 * bool(true))

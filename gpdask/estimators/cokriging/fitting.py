@@ -22,7 +22,8 @@ from gpdask.posterior.selected import problem_to_solve
 from gpdask.runtime.resources import current_resources
 from gpdask.selection.cokriging import Coupling, fit_matrices, select_coregionalisation
 from gpdask.solvers.base import Options
-from gpdask.solvers.dispatch import Dispatcher, on_partitions, solver_classes_for
+from gpdask.solvers.choice import on_partitions
+from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
 from gpdask.solvers.joint import JointSystem, VariableView
 
 #: The readings of each variable in a moving neighbourhood, unless the user gives a number.

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpdask.farfield.sums import FastSum
 from gpdask.inputs.problem import Problem
+from gpdask.inputs.repeats import report_averaged
 from gpdask.kernels.covariance import SearchSpace
 from gpdask.notices import Notes, logger
 from gpdask.runtime.graph import Graph, Ref
@@ -23,7 +24,6 @@ from gpdask.solvers.base import (
     Query,
     Sites,
     ToleranceNotMet,
-    report_averaged,
 )
 from gpdask.solvers.iterative import cost_model, variances, weights
 from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors

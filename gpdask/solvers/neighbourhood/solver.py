@@ -11,12 +11,13 @@ import numpy as np
 
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import PartitionedProblem, Problem
+from gpdask.inputs.repeats import report_averaged
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.persisted import Persisted
 from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.runtime.scheduler import active_client
-from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites, report_averaged
+from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
 from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood, is_crowded
 from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup

@@ -9,13 +9,16 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Nugget
 from gpdask.kernels.covariance import Covariance
+from gpdask.merging.cells import without_nugget
+from gpdask.merging.superobservations import Superobservations
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.base import Predictor, Query, Sites
-from gpdask.solvers.superobservations.cells import without_nugget
-from gpdask.solvers.superobservations.merging import Superobservations
 
 _ARRAYS = ("points", "values", "noise", "design")
-_SAVED = ("nugget", "ratio", "groups", "averaged", "blurs_covariates")
+#: The fields of `Superobservations`, by their names in a saved model.
+_SAVED = {name: name for name in ("nugget", "groups", "averaged", "blurs_covariates")} | {
+    "ratio": "snr"
+}
 
 
 class _WithNugget:
@@ -49,7 +52,7 @@ class SuperobservationSolver:
 
     @property
     def name(self) -> str:
-        return str(self.solver.latest.name) if self.means.ratio is None else self.key
+        return str(self.solver.latest.name) if self.means.snr is None else self.key
 
     @property
     def jitter(self) -> float:
@@ -114,14 +117,16 @@ class SuperobservationSolver:
         if self.means.problem.partitioned:
             return {self.key: None}
         arrays = {name: getattr(self.means.problem, name) for name in _ARRAYS}
-        entry = {name: getattr(self.means, name) for name in _SAVED} | {"problem": arrays}
+        entry = {key: getattr(self.means, name) for key, name in _SAVED.items()} | {
+            "problem": arrays
+        }
         return {self.key: {"means": entry, "solver": self.solver.record(with_factor)}}
 
     @staticmethod
     def saved_means(problem: Problem, entry: dict[str, Any]) -> Superobservations:
         """The means in a `record`."""
-        covariance, means = problem.covariance, Superobservations(**entry["means"])
-        if means.nugget and (parts := without_nugget(covariance.kernel)):
+        covariance, saved = problem.covariance, entry["means"]
+        if saved["nugget"] and (parts := without_nugget(covariance.kernel)):
             covariance = dataclasses.replace(covariance, kernel=parts[0])
-        arrays = entry["means"]["problem"]
-        return means._replace(problem=Problem(covariance, **arrays, constant=problem.constant))
+        means = Problem(covariance, **saved["problem"], constant=problem.constant)
+        return Superobservations(means, **{name: saved[key] for key, name in _SAVED.items()})

@@ -2,7 +2,7 @@
 
 A cell's mean, weighted by ``w = 1 / noise``, stands at the centroid with the noise ``1 / Σw``. What
 is given up are the differences between its readings. They tell of the field as much as their
-signal-to-noise ratio, ``Σw · γ(r)``, where ``γ`` is the semivariogram and ``r`` the root mean
+signal-to-noise ratio (SNR), ``Σw · γ(r)``, where ``γ`` is the semivariogram and ``r`` the root mean
 square distance between them. Cells are halved along a Morton curve until that ratio is small, so
 they follow the kernel, the noise and the local density at once.
 """
@@ -21,9 +21,12 @@ from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.spatial.ordering import MortonCurve
 from gpdask.spatial.partition import bounding_box
 
-#: The ratios that a cell may have. The first is taken that leaves at most `FEW` cells, or else the
-#: last. On average the error of the map grows by about a twentieth of the ratio.
-RATIOS, FEW = (0.25, 0.5, 1.0), 1 << 16
+#: Limits on a cell's SNR. The first is taken that leaves at most `FEW` cells, or else the last. On
+#: average the error of the map grows by about a twentieth of the SNR.
+SNR_LIMITS, FEW = (0.25, 0.5, 1.0), 1 << 16
+#: Cells are made if this share of the readings lies in cells of at least so many. With fewer, a
+#: moving neighbourhood averages the noise about as well, and keeps the map on the readings.
+CROWDED_SHARE, CROWDED = 0.1, 8
 
 
 class CellMeans(NamedTuple):
@@ -52,18 +55,18 @@ class CellMeans(NamedTuple):
         member = np.empty(count, dtype=np.intp)
         member[groups] = np.arange(len(groups))
         weights, means = np.bincount(groups, self.weights), self.means.take(member, axis=1)
-        spread, offset = self.scatter.copy(), np.zeros(count)
+        spread, moved = self.scatter.copy(), np.zeros(count)
         for at, (row, mean) in enumerate(zip(self.means, means)):
             # Measured from a member, so that readings at one site have no scatter at all.
-            apart = row - mean.take(groups)
-            if apart.any():
-                weighted = self.weights * apart
+            offsets = row - mean.take(groups)
+            if offsets.any():
+                weighted = self.weights * offsets
                 shift = np.bincount(groups, weighted) / weights
                 mean += shift
                 if at < dimensions:
-                    spread += np.multiply(weighted, apart, out=apart)
-                    offset += weights * shift**2
-        scatter = np.maximum(np.bincount(groups, spread) - offset, 0)
+                    spread += np.multiply(weighted, offsets, out=offsets)
+                    moved += weights * shift**2
+        scatter = np.maximum(np.bincount(groups, spread) - moved, 0)
         return CellMeans(self.keys[member], weights, scatter, means)
 
 
@@ -171,17 +174,17 @@ class CellRule:
         arrays = self.space.points(places), values, 1 / cells.weights, design
         return Problem(self.like.covariance, *arrays, self.like.constant)
 
-    def ratio(self, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    def snr_at(self, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The signal-to-noise ratio within cells whose readings lie so far apart."""
-        ratios = weights * np.interp(distances, self.lags, self.semivariance)
-        return np.where(distances > self.widest, np.inf, ratios)
+        snr = weights * np.interp(distances, self.lags, self.semivariance)
+        return np.where(distances > self.widest, np.inf, snr)
 
-    def ratios(self, weights: np.ndarray, scatter: np.ndarray) -> np.ndarray:
-        """`ratio`, for cells with this ``scatter``."""
-        return self.ratio(weights, np.sqrt(2 * scatter / weights))
+    def snr(self, weights: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """The signal-to-noise ratio within cells of these `CellMeans.weights` and scatter."""
+        return self.snr_at(weights, np.sqrt(2 * scatter / weights))
 
-    def joining_ratios(self, cells: CellMeans) -> np.ndarray:
-        """For each two cells that follow each other, the ratio of the least that holds them both.
+    def joining_snr(self, cells: CellMeans) -> np.ndarray:
+        """For each two cells that follow each other, the SNR of the least that holds them both.
 
         The ``cells`` are in the order of the curve. The halves are joined from the finest up, and
         each result is kept in the place of its first cell.
@@ -191,7 +194,7 @@ class CellRule:
         tied = np.flatnonzero(parting == 0)  # closer than the curve resolves: halved by position
         levels[tied] = _bit_lengths(tied ^ (tied + 1))
         weights, scatter = cells.weights.copy(), cells.scatter.copy()
-        centres, worst = cells.means[: self.dimensions].copy(), self.ratios(weights, scatter)
+        centres, worst = cells.means[: self.dimensions].copy(), self.snr(weights, scatter)
         other_end, out = np.arange(count), np.empty(count - 1)
         order = np.argsort(levels, kind="stable")
         for joints in np.split(order, np.flatnonzero(np.diff(levels[order])) + 1):
@@ -203,30 +206,30 @@ class CellRule:
             centres[:, left] += share * step
             weights[left] = total
             halves = np.maximum(worst[left], worst[right])
-            out[joints] = worst[left] = np.maximum(self.ratios(total, scatter[left]), halves)
+            out[joints] = worst[left] = np.maximum(self.snr(total, scatter[left]), halves)
         return out
 
     def merged(
-        self, cells: CellMeans, ratios: tuple[float, ...] = RATIOS
+        self, cells: CellMeans, limits: tuple[float, ...] = SNR_LIMITS
     ) -> tuple[CellMeans, np.ndarray]:
-        """The largest cells that one of the ``ratios`` allows, and where each of these went."""
+        """The largest cells within one of the ``limits`` on the SNR, and where each cell went."""
         order = np.argsort(cells.keys)
-        joining = self.joining_ratios(cells := cells.take(order))
-        ratio = next((r for r in ratios if np.count_nonzero(joining > r) < FEW), ratios[-1])
-        groups, went = np.r_[0, np.cumsum(joining > ratio)], np.empty(len(order), dtype=np.intp)
+        joining = self.joining_snr(cells := cells.take(order))
+        limit = next((r for r in limits if np.count_nonzero(joining > r) < FEW), limits[-1])
+        groups, went = np.r_[0, np.cumsum(joining > limit)], np.empty(len(order), dtype=np.intp)
         went[order] = groups
         return cells.pooled(groups, self.dimensions), went
 
     def worst(self, cells: CellMeans) -> float:
-        """The greatest ratio among the ``cells``."""
-        return float(self.ratios(cells.weights, cells.scatter).max(initial=0))
+        """The greatest signal-to-noise ratio among the ``cells``."""
+        return float(self.snr(cells.weights, cells.scatter).max(initial=0))
 
-    def sharpest_peak(self, cells: CellMeans) -> tuple[float, np.ndarray]:
+    def sharpest_peak(self, cells: CellMeans, means: Problem) -> tuple[float, np.ndarray]:
         """The most that a merged cell stands out of the two beside it on the curve, and its place.
 
-        That is in standard deviations, which the kernel bounds from above.
+        That is in standard deviations, which the kernel bounds from above. ``means`` is the
+        `problem` of the ``cells``.
         """
-        means = self.problem(cells)
         root = np.sqrt(cells.weights)[:, None]
         slopes = np.linalg.lstsq(means.design * root, means.values * root)[0]
         values, places = means.values - means.design @ slopes, cells.means[: self.dimensions]

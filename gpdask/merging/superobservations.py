@@ -7,19 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from gpdask.inputs.observations import location_ids
 from gpdask.inputs.problem import Problem
+from gpdask.inputs.repeats import Repeats, report_averaged
 from gpdask.inputs.sampling import share_of_repeats
+from gpdask.kernels import Kernel
+from gpdask.merging import cells as limits
+from gpdask.merging.cells import CellMeans, CellRule
 from gpdask.notices import Notes
-from gpdask.solvers.base import report_averaged
-from gpdask.solvers.superobservations.cells import RATIOS, CellMeans, CellRule
-from gpdask.spatial.groups import number_rows
 
 #: Merging repeats must leave at most this share of the observations.
 _LEFT = 0.95
-#: Cells are made if this share of the readings lies in cells of at least so many. With fewer, a
-#: moving neighbourhood averages the noise about as well, and keeps the map on the readings.
-CROWDED_SHARE, CROWDED = 0.1, 8
 #: Standard deviations that chance does not reach among a million cells.
 _PEAK = 7.0
 
@@ -31,27 +28,29 @@ class Superobservations(NamedTuple):
     #: The nugget that was averaged as noise is, and so is no longer in the problem's kernel.
     nugget: float = 0.0
     #: The greatest signal-to-noise ratio within a cell, or None if only repeats were merged.
-    ratio: float | None = None
+    snr: float | None = None
     #: For readings in memory, the mean that each went into.
     groups: np.ndarray | None = None
     #: The noise-free repeats that were averaged on the way.
     averaged: int = 0
-    #: For partitioned readings, the cells, which another kernel can use too.
+    #: The cells, which another kernel can use too.
     cells: tuple[CellRule, CellMeans] | None = None
     #: Whether a covariate varies mostly within the cells.
     blurs_covariates: bool = False
     #: `CellRule.sharpest_peak`, if the kernel cannot account for it.
     peak: tuple[float, np.ndarray] | None = None
+    #: The kernel, with its nugget, that the readings were merged under. It is not saved.
+    kernel: Kernel | None = None
 
     @property
     def inflation(self) -> float:
         """The most by which merging multiplies the error of a prediction, rounded up."""
-        return math.ceil(100 * math.sqrt(1 + (self.ratio or 0)) - 1e-6) / 100
+        return math.ceil(100 * math.sqrt(1 + (self.snr or 0)) - 1e-6) / 100
 
     def describe(self, readings: int) -> str:
         """What became of so many ``readings``, and what that loses."""
         merged = f"merged {readings:,} readings into {self.problem.count:,}"
-        if self.ratio is None:
+        if self.snr is None:
             return f"{merged} means of repeats, which loses nothing"
         nugget = ", and averages the nugget as noise" * bool(self.nugget)
         covariates = "; but covariates vary within the cells, and their effects lose more"
@@ -88,29 +87,32 @@ def merged_repeats(problem: Problem) -> Superobservations | None:
         return None
     if share_of_repeats(problem.points) < 1 - _LEFT:
         return None
-    places = location_ids(problem.points, problem.covariance.sphere is not None)
-    _, first, groups = np.unique(number_rows(places, *problem.design.T), True, True)
+    repeats = Repeats.at(problem.points, problem.design, problem.covariance.sphere is not None)
+    first, groups = repeats.first, repeats.sites
     if len(first) > _LEFT * count:
         return None
     sites = dataclasses.replace(
         problem.take(first), noise=1 / np.bincount(groups, 1 / problem.noise)
     )
-    merged = Superobservations(sites, groups=groups)
-    apart = merged.averaging(problem) @ (problem.values - sites.values[groups])
-    return merged._replace(problem=dataclasses.replace(sites, values=sites.values + apart))
+    merged = Superobservations(sites, groups=groups, kernel=problem.covariance.kernel)
+    shifts = merged.averaging(problem) @ (problem.values - sites.values[groups])
+    return merged._replace(problem=dataclasses.replace(sites, values=sites.values + shifts))
 
 
 def of_cells(readings: Problem, rule: CellRule, cells: CellMeans) -> Superobservations | None:
     """The ``cells`` of some ``readings`` as observations, unless `with_trend` refuses them."""
-    size, place = rule.sharpest_peak(cells)
+    means = rule.problem(cells)
+    size, place = rule.sharpest_peak(cells, means)
     peak = (size, place) if size > _PEAK else None
-    return with_trend(
-        readings, Superobservations(rule.problem(cells), rule.nugget, rule.worst(cells), peak=peak)
+    merged = Superobservations(
+        means, rule.nugget, rule.worst(cells), cells=(rule, cells), peak=peak
     )
+    return with_trend(readings, merged)
 
 
 def with_trend(readings: Problem, merged: Superobservations) -> Superobservations | None:
     """Note whether covariates vary within the cells. None if one averages out of them."""
+    merged = merged._replace(kernel=readings.covariance.kernel)
     if readings.design.shape[1] <= readings.constant:
         return merged
     grams = [p.design.T @ p.design / len(p.design) for p in (merged.problem, readings)]
@@ -127,10 +129,10 @@ def merged_in_memory(problem: Problem) -> Superobservations | None:
     if len(problem.absent) or (rule := CellRule.of(problem)) is None:
         return None
     cells, groups = rule.merged(rule.readings(problem))
-    if np.mean(np.bincount(groups)[groups] >= CROWDED) < CROWDED_SHARE:
+    if np.mean(np.bincount(groups)[groups] >= limits.CROWDED) < limits.CROWDED_SHARE:
         return None
     merged = of_cells(problem, rule, cells)
-    return merged and merged._replace(groups=groups)
+    return merged and merged._replace(groups=groups, cells=None)
 
 
 def nugget_within_cells(problem: Problem) -> float | None:
@@ -141,14 +143,14 @@ def nugget_within_cells(problem: Problem) -> float | None:
     if (rule := CellRule.of(problem)) is None:
         return None
     readings = rule.readings(problem)
-    cells, groups = rule.merged(readings, RATIOS[:1])
+    cells, groups = rule.merged(readings, limits.SNR_LIMITS[:1])
     fields, freedom = problem.values.shape[1], len(groups) - len(cells.keys)
     if freedom < 10_000:
         return None
-    apart = (readings.means - cells.means[:, groups])[rule.dimensions :] * np.sqrt(readings.weights)
-    values, design = apart[:fields].T, apart[fields:].T
+    within = (readings.means - cells.means[:, groups])[rule.dimensions :]
+    values, design = np.split((within * np.sqrt(readings.weights)).T, [fields], axis=1)
     squares = np.square(values - design @ np.linalg.lstsq(design, values)[0]).sum() / fields
-    factor = (squares - rule.ratios(cells.weights, cells.scatter).sum()) / freedom
+    factor = (squares - rule.snr(cells.weights, cells.scatter).sum()) / freedom
     white = 1 / readings.weights.mean()
     nugget = rule.nugget + (factor - 1) * white
     return float(nugget) if nugget > 2 * white * math.sqrt(2 / freedom / fields) else 0.0

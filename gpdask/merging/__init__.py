@@ -1,0 +1,1 @@
+"""Merging dense, noisy readings into the means of cells, in memory or on the workers."""
