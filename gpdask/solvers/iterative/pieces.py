@@ -110,14 +110,17 @@ def _rhs(piece: CubePiece) -> np.ndarray | None:
 
 
 class CubePieces:
-    """The pieces of a problem, whether it is in memory or partitioned. It is a `RowWise`."""
+    """The pieces of a problem, whether it is in memory or partitioned. It is a `RowWise`.
 
-    def __init__(self, problem: Problem) -> None:
+    They are cut for the threads at hand, unless a number of ``threads`` is given.
+    """
+
+    def __init__(self, problem: Problem, threads: int | None = None) -> None:
         covariance, n, self.dimensions = problem.covariance, problem.count, problem.dimensions
         space = cube_space(covariance, problem.points)
         #: The most points in an undivided cube.
         leaf, self.most = leaf_sizes(covariance, self.dimensions)
-        threads = current_resources(covariance.device).threads
+        threads = threads or current_resources(covariance.device).threads
         size = even_size(n, max(math.ceil(n / threads / math.ceil(n / threads / _MOST)), _FEWEST))
         #: For a problem in memory, its rows in the order of the pieces.
         self.order: np.ndarray | None = None

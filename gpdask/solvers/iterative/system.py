@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from operator import attrgetter, getitem
 from typing import Any
@@ -64,9 +65,9 @@ class IterativeSystem:
 
     products: MultipoleProducts
 
-    def __init__(self, problem: Problem, jitter: float = 0.0) -> None:
+    def __init__(self, problem: Problem, jitter: float = 0.0, threads: int | None = None) -> None:
         self.covariance, self.sill = problem.covariance.tabulated(), problem.sill
-        self.pieces, self.jitter = CubePieces(problem), jitter
+        self.pieces, self.jitter = CubePieces(problem, threads), jitter
         self.space = self.covariance.search_space(problem.points)
         self._root, self._halos = Persisted(), Exchange(self.pieces)
 
@@ -102,7 +103,7 @@ class IterativeSystem:
         """``K x``."""
         return self.pieces.vectors(partial(self.products.add, x))
 
-    def _summed(self, shares: PiecedVectors, scale: float) -> PiecedVectors:
+    def summed(self, shares: PiecedVectors, scale: float) -> PiecedVectors:
         """Add up the pieces' shares of a product with ``Rᵀ``."""
 
         def tasks(graph: Graph) -> list[Ref]:
@@ -111,16 +112,20 @@ class IterativeSystem:
 
         return self.pieces.vectors(tasks, light=True)
 
-    def precondition(self, x: PiecedVectors) -> tuple[PiecedVectors, PiecedVectors]:
-        """``RᵀR x``, and each column's largest entry of ``σ R x`` in each piece."""
+    def with_root(self, function: Callable[[PieceRoot, Any], Any], x: PiecedVectors) -> Any:
+        """Call ``function`` with each piece's root, and in a list the rows of ``x`` it reads."""
 
         def tasks(graph: Graph) -> list[Ref]:
             tables = [Call(_alone, rows) for rows in x.refs(graph)]
             read = self._halos.add(graph, self._post_tasks, tables)
-            return self.pieces.each(graph, "precondition", _squared, self.root(), read)
+            return self.pieces.each(graph, "precondition", function, self.root(), read)
 
-        shares = self.pieces.vectors(tasks)
-        return self._summed(shares, 1 / self.sill), self.pieces.map(getitem, shares, 1)
+        return self.pieces.vectors(tasks)
+
+    def precondition(self, x: PiecedVectors) -> tuple[PiecedVectors, PiecedVectors]:
+        """``RᵀR x``, and each column's largest entry of ``σ R x`` in each piece."""
+        shares = self.with_root(_squared, x)
+        return self.summed(shares, 1 / self.sill), self.pieces.map(getitem, shares, 1)
 
     def random(self, columns: int) -> PiecedVectors:
         """``Rᵀ`` times fixed white noise: vectors whose covariance is about ``K⁻¹``."""
@@ -129,7 +134,7 @@ class IterativeSystem:
             given = columns, self.root(), self.pieces.parts
             return self.pieces.each(graph, "color", _random, *given)
 
-        return self._summed(self.pieces.vectors(tasks), 1 / math.sqrt(self.sill))
+        return self.summed(self.pieces.vectors(tasks), 1 / math.sqrt(self.sill))
 
     @cached_property
     def floor(self) -> float:
