@@ -27,13 +27,17 @@ from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.selection.superobservations import refined_on_means
 from gpdask.solvers.choice import LONG_PATIENCE, on_partitions
 from gpdask.solvers.cholesky import factor_bytes
-from gpdask.solvers.dispatch import Dispatcher, solver_classes_for
+from gpdask.solvers.dispatch import Dispatcher, lanczos_patience, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
 from gpdask.transforms.monotone import Transform, transform_for
 from gpdask.transforms.transformed import TransformedData, build_problem
 
 #: With fewer sites, the first choice of a kernel sees a good share of them.
 _FEWEST_MERGED = 30_000
+#: The time of a fit by the exact likelihood, in factorisations: 20 evaluations with an inverse.
+_FACTORS = 60
+#: The seconds beyond which even the exact method fits by Vecchia's likelihood, and says so.
+_LONGEST_FIT = 36_000.0
 
 
 class Submodel(NamedTuple):
@@ -263,6 +267,7 @@ def selection_request(
     settings: Settings, transformed: TransformedData, resources: Resources
 ) -> Request:
     """The keywords that model selection reads."""
+    neighbors, lanczos = _likelihood_route(settings, transformed, resources)
     return Request(
         settings.kernel and with_xy_first(settings.kernel, transformed.data.labels.frame),
         settings.optimize,
@@ -271,22 +276,34 @@ def selection_request(
         settings.fixed or (),
         settings.restarts,
         settings.tile_size,
-        _likelihood_neighbours(settings, transformed.sites, resources),
+        neighbors,
         settings.transform is not None,
+        lanczos,
     )
 
 
-def _likelihood_neighbours(settings: Settings, n: int, resources: Resources) -> int | None:
-    """Vecchia's neighbours for a refit to ``n`` sites, or None for the exact likelihood."""
+def _likelihood_route(
+    settings: Settings, transformed: TransformedData, resources: Resources
+) -> tuple[int | None, float]:
+    """`Request.neighbors` and `Request.lanczos`: which likelihood a refit maximises."""
+    n = transformed.sites
     method, options = settings.method_for(n, Notes(silent=True)), settings.solver_options()
     if settings.max_distance is not None and settings.neighbors is None:
         method = settings.method  # a radius says nothing of the likelihood
     tile_size = resources.tile_size(n, settings.tile_size)
     fits = resources.holds(factor_bytes(n, tile_size, settings.precision))
-    if method == "exact" and (fits or options.want_tiles):
-        return None
-    quick = fits and resources.seconds(n**3 / 3) <= LONG_PATIENCE
-    return None if method == "auto" and (quick or n <= NEIGHBORS) else options.neighbors
+    factoring = resources.seconds(n**3 / 3) if fits else math.inf
+    if method == "exact":
+        dense = fits or options.want_tiles
+    else:
+        dense = method == "auto" and (factoring <= LONG_PATIENCE or n <= NEIGHBORS)
+    # Vecchia's is quicker, so it stays where neither its kernel nor a likelihood was asked for.
+    asked = settings.kernel is not None and (dense or settings.optimize is not None)
+    neighbors = None if dense else options.neighbors
+    if not (asked or method == "exact") or transformed.data.whole is not None:
+        return neighbors, 0.0
+    patience = lanczos_patience(solver_classes_for(method), options, _FACTORS * factoring, dense)
+    return neighbors, min(patience, _LONGEST_FIT)
 
 
 def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:

@@ -23,9 +23,12 @@ from gpdask.selection.likelihood import (
     Likelihood,
     LikelihoodFit,
     VecchiaLikelihood,
+    lanczos_seconds,
     maximum_likelihood,
+    refined_by_lanczos,
     residual_variance,
 )
+from gpdask.solvers.base import ToleranceNotMet
 from gpdask.transforms.transformed import TransformedData
 from gpdask.variogram.empirical import binned
 from gpdask.variogram.fit import fit_variogram
@@ -35,6 +38,8 @@ from gpdask.variogram.residuals import detrended
 MOST_POINTS = 50_000
 #: Up to this many points, a kernel that was chosen is refitted by the exact likelihood.
 _EXACT_LIMIT = 400
+#: Vecchia's neighbours, for a kernel that was chosen or for the start of a better fit.
+_FEW_NEIGHBOURS = 20
 
 
 class Request(NamedTuple):
@@ -51,6 +56,8 @@ class Request(NamedTuple):
     neighbors: int | None
     #: Whether the user named a transform, or none.
     keep_transform: bool
+    #: The seconds that a fit by Lanczos quadrature may take, before it gives way to the above.
+    lanczos: float = 0.0
 
 
 def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
@@ -102,19 +109,34 @@ def _by_likelihood(
     assert request.kernel is not None
     # The plain likelihood of a variogram with no sill depends on an arbitrary constant.
     restricted = request.optimize != "likelihood" or request.kernel.unbounded
-    likelihood: Likelihood
-    if request.neighbors is None:
-        likelihood, how = (
-            ExactLikelihood(problem, restricted, resources, request.tile_size),
-            "exact",
-        )
-    else:
-        likelihood = VecchiaLikelihood(problem, restricted, request.neighbors, MOST_POINTS)
-        how = f"Vecchia, {likelihood.size:,} terms"
-    fixed = request.fixed if request.optimize else [p.name for p in parameters(request.kernel)]
-    fit = maximum_likelihood(
-        likelihood, request.kernel, request.fit_noise, request.bounds, fixed, request.restarts
-    )
+    kernel, bounds = request.kernel, request.bounds
+    fixed = request.fixed if request.optimize else [p.name for p in parameters(kernel)]
+
+    def fitted(neighbors: int | None) -> tuple[LikelihoodFit, str]:
+        likelihood: Likelihood
+        if neighbors is None:
+            likelihood = ExactLikelihood(problem, restricted, resources, request.tile_size)
+        else:
+            likelihood = VecchiaLikelihood(problem, restricted, neighbors, MOST_POINTS)
+        given = kernel, request.fit_noise, bounds, fixed, request.restarts
+        how = "exact" if neighbors is None else f"Vecchia, {likelihood.size:,} terms"
+        return maximum_likelihood(likelihood, *given), how
+
+    def estimated() -> tuple[LikelihoodFit, str] | None:
+        start = fitted(_FEW_NEIGHBOURS)[0]
+        try:
+            if not (len(start.space) and np.isfinite(start.value)):
+                return None
+            if not lanczos_seconds(problem, start, resources) < request.lanczos:
+                raise ToleranceNotMet("conjugate gradients would take too long, or too much memory")
+            fit = refined_by_lanczos(problem, restricted, start, bounds, fixed)
+        except ToleranceNotMet as failure:
+            notes.tell(f"the likelihood is not estimated by Lanczos quadrature: {failure}")
+            return None
+        value = f"{fit.value:.2f}, with a standard error of {fit.error:.2g}"
+        return fit, f"stochastic Lanczos quadrature; the log likelihood is {value}"
+
+    fit, how = (estimated() if request.lanczos else None) or fitted(request.neighbors)
     if not np.isfinite(fit.value):
         raise NotPositiveDefinite(
             f"the covariance matrix of {request.kernel} is not positive definite, so its "
@@ -170,7 +192,7 @@ def select_model(
         notes.tell("chose the kernel's form on held-out observations")
         if NO_STRUCTURE in quiet:
             notes.warn(NO_STRUCTURE)
-        few = None if count <= _EXACT_LIMIT else 20
+        few = None if count <= _EXACT_LIMIT else _FEW_NEIGHBOURS
         request = request._replace(kernel=model.kernel, neighbors=few)
     fit = _by_likelihood(problem, request, resources, notes)
     if fit.noise is not None:

@@ -1,4 +1,4 @@
-"""Maximum likelihood and REML for a kernel that the user gave, exactly or by Vecchia's."""
+"""Maximum likelihood and REML for a kernel that the user gave: exact, Vecchia's or estimated."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,18 +7,26 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpdask.inputs.problem import Problem
-from gpdask.kernels import Kernel
+from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.vector import Bounds, ParameterVector, free_hyperparameters, in_usual_form
+from gpdask.notices import logger
 from gpdask.runtime.resources import Resources
 from gpdask.runtime.scheduler import progress
 from gpdask.selection.optimiser import Evaluation, OptimiserOptions, SearchBox, maximise
-from gpdask.solvers.dispatch import likelihood_and_gradient
+from gpdask.solvers.base import ToleranceNotMet, Variation
+from gpdask.solvers.dispatch import StochasticLikelihood, likelihood_and_gradient
 from gpdask.variogram.residuals import detrended
 from gpdask.vecchia.likelihood import Vecchia
 
 #: The most patterns of missing stations that Vecchia's likelihood is summed over.
 MOST_PATTERNS = 8
+#: The step in a hyperparameter that gives the derivative of the covariance matrix.
+_STEP = 0.002
+#: Added to the information, so that a parameter which changes nothing stays where it is.
+_RIDGE = 0.1
+#: A step that promises less than this would be under a fifth of a standard error long.
+_REFINING = OptimiserOptions(precision=0.02, rounds=20)
 
 
 class Likelihood(Protocol):
@@ -86,6 +94,11 @@ class LikelihoodFit(NamedTuple):
     noise: float | None
     value: float
     converged: bool
+    #: The hyperparameters that were free, and their fitted values.
+    space: ParameterVector
+    vector: np.ndarray
+    #: The standard error of the value, if that is a random estimate.
+    error: float = 0.0
 
 
 def maximum_likelihood(
@@ -117,4 +130,59 @@ def maximum_likelihood(
     starts = [space.start, *(space.random_start(random) for _ in range(restarts))]
     best, converged = maximise(objective, starts, box, OptimiserOptions())
     kernel, noise = space.decode(best.vector)
-    return LikelihoodFit(in_usual_form(kernel, bounds, fixed), noise, best.value, converged)
+    kernel = in_usual_form(kernel, bounds, fixed)
+    return LikelihoodFit(kernel, noise, best.value, converged, space, best.vector)
+
+
+def lanczos_seconds(problem: Problem, start: LikelihoodFit, resources: Resources) -> float:
+    """The nominal time of `refined_by_lanczos`, which takes about three steps."""
+    one = StochasticLikelihood.seconds(_under(problem, start.kernel, start.noise), resources)
+    return 3 * one * (1 + len(start.space) / 4)
+
+
+def _under(problem: Problem, kernel: Kernel, noise: float | None) -> Problem:
+    covariance = problem.covariance_of(kernel)
+    return dataclasses.replace(problem, covariance=covariance, noise=problem.noise + (noise or 0.0))
+
+
+def refined_by_lanczos(
+    problem: Problem,
+    restricted: bool,
+    start: LikelihoodFit,
+    bounds: Bounds | None = None,
+    fixed: Sequence[str] | str = (),
+) -> LikelihoodFit:
+    """Go on from an approximate fit to the maximum of the likelihood of all observations.
+
+    The steps are Newton's, with the average information. It raises `ToleranceNotMet` if conjugate
+    gradients fail at the ``start``.
+    """
+    space = start.space
+
+    def objective(vector: np.ndarray) -> Evaluation:
+        (kernel, noise), variations = space.decode(vector), []
+        # A parameter may have no meaning beyond its bounds.
+        for step in np.diag(np.where(vector + _STEP > space.upper, -_STEP, _STEP)):
+            moved, other = space.decode(vector + step)
+            added = (other or 0.0) - (noise or 0.0)
+            variations.append(Variation(problem.covariance_of(moved), added, float(step.sum())))
+        try:
+            with progress(False):
+                likelihood = StochasticLikelihood(_under(problem, kernel, noise), restricted)
+                value, error = likelihood.value()
+                gradient, information = likelihood.derivatives(variations)
+        except (ToleranceNotMet, np.linalg.LinAlgError) as failure:
+            if vector is start.vector:
+                raise ToleranceNotMet(str(failure)) from None
+            return Evaluation(vector, -np.inf)
+        logger.info("the log likelihood of %s is %.2f ± %.2g", kernel, value, error)
+        information += _RIDGE * np.eye(len(vector))
+        return Evaluation(vector, value, gradient, information, error=error)
+
+    leaves = (free.parameter.leaf for free in space.hyperparameters)
+    white = np.array([isinstance(leaf, Nugget | None) for leaf in leaves], dtype=bool)
+    box = SearchBox(space.lower, space.upper, space.signed, white)
+    best, converged = maximise(objective, [start.vector], box, _REFINING)
+    kernel, noise = space.decode(best.vector)
+    kernel = in_usual_form(kernel, bounds, fixed)
+    return LikelihoodFit(kernel, noise, best.value, converged, space, best.vector, best.error)

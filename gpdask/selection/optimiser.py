@@ -16,6 +16,8 @@ import scipy  # its submodules load at their first use
 #: The longest step of Fisher scoring in any logarithm.
 _TRUST_RADIUS = 1.5
 _DIFFERENCE_STEP = 1e-5
+#: An estimated likelihood is dear, so a last step that gains and moves this little is not checked.
+_UNCHECKED_GAIN, _UNCHECKED_STEP = 0.3, 0.03
 
 
 class Evaluation(NamedTuple):
@@ -28,6 +30,8 @@ class Evaluation(NamedTuple):
     information: np.ndarray | None = None
     #: How many times more the errors make the likelihood scatter than Gaussian ones would.
     dispersion: float = 1.0
+    #: The standard error of a value that is only estimated.
+    error: float = 0.0
 
 
 Objective = Callable[[np.ndarray], Evaluation]
@@ -160,21 +164,48 @@ def _fisher_scoring(
     radius, goal = _TRUST_RADIUS, -math.inf if options.goal is None else options.goal
     for taken in range(options.rounds):
         step, promised = _scoring_step(best, box, radius)
+        if best.error and promised < _UNCHECKED_GAIN and abs(step).max() < _UNCHECKED_STEP:
+            return best._replace(vector=best.vector + step, value=best.value + promised), True
         if promised < options.precision or (taken > 1 and best.value + 4 * promised < goal):
             return best, promised < options.precision
         proposed = objective(best.vector + step)
-        if not proposed.value - best.value > 0.25 * promised:
+        if not (gain := _gain(best, proposed)) > 0.25 * promised:
             radius = min(radius, abs(step).max()) / 2.5
-        elif proposed.value - best.value > 0.7 * promised:
+        elif gain > 0.7 * promised:
             radius = min(2 * radius, _TRUST_RADIUS)
-        if proposed.value > best.value:
-            best = proposed
+        if gain > 0:
+            best = _rescaled(best, proposed) if best.error else proposed
     return best, False
+
+
+def _gain(before: Evaluation, after: Evaluation) -> float:
+    """The rise in the value. Within the errors of two estimates, their slopes tell it better."""
+    gain = after.value - before.value
+    if not before.error or before.gradient is None or after.gradient is None:
+        return gain
+    by_slopes = (before.gradient + after.gradient) @ (after.vector - before.vector) / 2
+    margin = 3 * math.hypot(before.error, after.error)
+    return float(np.clip(by_slopes, gain - margin, gain + margin))
+
+
+def _rescaled(before: Evaluation, after: Evaluation) -> Evaluation:
+    """Scale the information along the last step to the curvature that the gradients showed there.
+
+    Under a kernel that does not suit the data the two differ, and the steps would crawl.
+    """
+    assert before.gradient is not None and before.information is not None
+    assert after.gradient is not None and after.information is not None
+    step = after.vector - before.vector
+    expected = step @ (before.information + after.information) @ step / 2
+    ratio = np.clip((before.gradient - after.gradient) @ step / expected, 0.2, 2)
+    along = after.information @ step
+    change = (ratio - 1) * np.outer(along, along) / (step @ along)
+    return after._replace(information=after.information + change)
 
 
 def _scoring_step(start: Evaluation, box: SearchBox, radius: float) -> tuple[np.ndarray, float]:
     """The best step within ``radius`` by the quadratic model, and the gain that it promises."""
-    vector, _, gradient, information, _ = start
+    vector, _, gradient, information, *_ = start
     assert gradient is not None and information is not None
     limit = radius * np.where(box.signed, (1 + abs(vector)) / 2, 1.0)
     low, high = (np.clip(bound - vector, -limit, limit) for bound in (box.lower, box.upper))

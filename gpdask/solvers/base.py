@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import Covariance
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, split
@@ -71,6 +72,21 @@ class Cost(NamedTuple):
     solving: float
     #: Seconds that are worth waiting for this answer, however quick the local one is.
     patience: float = 0.0
+
+
+class LogLikelihood(NamedTuple):
+    """A log likelihood with its standard error: 0 if it is exact, and NaN if that is unknown."""
+
+    value: float
+    error: float
+
+
+class Variation(NamedTuple):
+    """The covariance and the added noise after a small ``step`` in one hyperparameter."""
+
+    covariance: Covariance
+    noise: float
+    step: float
 
 
 class Radius(NamedTuple):

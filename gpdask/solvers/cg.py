@@ -55,14 +55,24 @@ class CGSolution(NamedTuple):
     excess: np.ndarray
 
 
-def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+class CGStep(NamedTuple):
+    """The scalars of one step, for the ``columns`` that took it."""
+
+    columns: np.ndarray
+    #: ``rᵀz`` before the step, and ``pᵀKp`` along it.
+    size: np.ndarray
+    curvature: np.ndarray
+
+
+def dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The scalar product of each column of ``a`` with that of ``b``."""
     return np.asarray(np.einsum("ij,ij->j", a, b))
 
 
 def _measured(residual: np.ndarray, z: np.ndarray, whitened: np.ndarray, *_: Any) -> np.ndarray:
     # A map errs by λᵀr, with the kriging weights λ. Where those are large, as beyond the data of
     # a smooth field, the residual's whitened size tells more than its own.
-    return np.array([_dots(residual, z), np.maximum(abs(residual).max(axis=0), whitened / 8)])
+    return np.array([dots(residual, z), np.maximum(abs(residual).max(axis=0), whitened / 8)])
 
 
 def _plus(a: np.ndarray, scale: Any, b: np.ndarray, columns: np.ndarray | None = None) -> Any:
@@ -78,7 +88,8 @@ def _columns(a: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return a.take(columns, axis=1)
 
 
-def _beside(*arrays: np.ndarray) -> np.ndarray:
+def beside(*arrays: np.ndarray) -> np.ndarray:
+    """The columns of all the arrays."""
     return np.hstack(arrays)
 
 
@@ -89,6 +100,7 @@ def _solve(
     residual: Vectors,
     allowed: np.ndarray,
     most: int,
+    history: list[CGStep],
 ) -> CGSolution:
     excess, active = np.full(len(allowed), np.inf), np.arange(len(allowed))
     direction, before, steps = None, np.ones(1), 0
@@ -106,9 +118,10 @@ def _solve(
                 active, size = active[keep], size[keep]
                 residual, direction = (rows.map(_columns, a, keep) for a in (residual, direction))
             product = system.multiply(direction)
-            curvature = np.sum(rows.collect(_dots, direction, product), axis=0)
+            curvature = np.sum(rows.collect(dots, direction, product), axis=0)
             if not (curvature > 0).all():  # rounding or compression has made K indefinite
                 return CGSolution(x, steps, excess)
+            history.append(CGStep(active, size, curvature))
             x = rows.map(_plus, x, size / curvature, direction, active)
             residual = rows.map(_plus, residual, -size / curvature, product)
             before, steps = size, steps + 1
@@ -122,8 +135,12 @@ def solve(
     most: int,
     start: Vectors = None,
     rows: RowWise = _ARRAYS,
+    history: list[CGStep] | None = None,
 ) -> CGSolution:
-    """``K⁻¹ rhs``, until each column's residual is as ``allowed`` or after the ``most`` steps."""
+    """``K⁻¹ rhs``, until each column's residual is as ``allowed`` or after the ``most`` steps.
+
+    Each step is appended to the ``history``, if there is one.
+    """
     solutions = []
     for first in range(0, len(allowed), _WIDTH):
         columns = np.arange(first, min(first + _WIDTH, len(allowed)))
@@ -133,7 +150,10 @@ def solve(
         else:
             x = rows.map(_columns, start, columns)
             residual = rows.map(_plus, residual, -1.0, system.multiply(x))
-        solutions.append(_solve(system, rows, x, residual, allowed[columns], most))
+        taken: list[CGStep] = []
+        solutions.append(_solve(system, rows, x, residual, allowed[columns], most, taken))
+        if history is not None:
+            history += [step._replace(columns=columns[step.columns]) for step in taken]
     parts, steps, excess = zip(*solutions)
-    x = parts[0] if len(parts) == 1 else rows.map(_beside, *parts)
+    x = parts[0] if len(parts) == 1 else rows.map(beside, *parts)
     return CGSolution(x, max(steps), np.hstack(excess))

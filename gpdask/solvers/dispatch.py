@@ -19,6 +19,7 @@ from gpdask.solvers.base import (
     Cost,
     Extensible,
     Job,
+    LogLikelihood,
     Options,
     Predictor,
     Query,
@@ -29,6 +30,7 @@ from gpdask.solvers.base import (
 )
 from gpdask.solvers.choice import LONG_PATIENCE, Choice, Progress, SolverChooser
 from gpdask.solvers.dense.solver import DenseSolver
+from gpdask.solvers.iterative.likelihood import StochasticLikelihood as StochasticLikelihood
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
@@ -50,6 +52,9 @@ _BY_KEY[SearchNeighbourhood.key] = NeighbourhoodSolver
 
 #: The most cells of the map that the fit to cell means plans for.
 _MAP = 1 << 20
+#: Seconds of factoring beyond which ``method="exact"`` estimates a likelihood, and the seconds that
+#: ``"auto"`` waits for such an estimate, or for a fit by the factor.
+_FACTORING, _ESTIMATING = 3600.0, 600.0
 
 _only: ContextVar[tuple[str, ...]] = ContextVar("only", default=())
 
@@ -83,6 +88,23 @@ def likelihood_and_gradient(
     """The exact likelihood, and its derivatives by the kernel's parameters and the noise."""
     solver = DenseSolver(problem, resources, tile_size=tile_size)
     return solver.log_likelihood(restricted), solver.gradient(restricted)
+
+
+def lanczos_patience(
+    solver_classes: Sequence[SolverClass], options: Options, factoring: float, chosen: bool
+) -> float:
+    """The seconds that stochastic Lanczos quadrature may take for a likelihood or a fit, or 0.
+
+    ``factoring`` is the time by a factor, which is infinite if none fits, and ``chosen`` says
+    whether that would be used otherwise.
+    """
+    if IterativeSolver not in solver_classes or options.want_tiles:
+        return 0.0
+    if len(solver_classes) == 1:
+        return math.inf
+    if NeighbourhoodSolver not in solver_classes:
+        return factoring if factoring > _FACTORING else 0.0
+    return 0.0 if chosen and factoring <= _ESTIMATING else min(factoring, _ESTIMATING)
 
 
 class Dispatcher:
@@ -302,9 +324,27 @@ class Dispatcher:
         assert isinstance(solver, NeighbourhoodSolver)
         return solver.left_out(graph)
 
-    def log_likelihood(self, restricted: bool) -> float:
-        """See `Solver`."""
-        return self._solver(Job("likelihood", Query(0, False))).log_likelihood(restricted)
+    def log_likelihood(self, restricted: bool, seed: int) -> LogLikelihood:
+        """The likelihood of the readings: by a factor, by Lanczos quadrature, or else Vecchia's."""
+        resources = self._resources(job := Job("likelihood", Query(0, False)))
+        costs, local = self._costs(job, resources), NeighbourhoodSolver
+        factoring = min((c.seconds for s, c in costs.items() if s is not local), default=math.inf)
+        chosen = self.choose(job, resources).solver_class is not local
+        patience = lanczos_patience(self.solver_classes, self.options, factoring, chosen)
+        if patience and StochasticLikelihood.seconds(self.problem, resources) <= patience:
+            try:
+                return StochasticLikelihood.of(self.problem, restricted, seed, resources)
+            except ToleranceNotMet as failure:
+                if not costs:
+                    raise ValueError(
+                        f"the likelihood cannot be estimated, since {failure}, and no factor fits "
+                        'in memory; add a Nugget or noise=, or use method="local"'
+                    ) from None
+                logger.info("%s, so another solver takes over", failure)
+        solver = self._solver(job)
+        if approximate := solver.name == local.name:
+            logger.info("the likelihood is Vecchia's approximation, whose error is not known")
+        return LogLikelihood(solver.log_likelihood(restricted), math.nan if approximate else 0.0)
 
     def trend(self) -> tuple[np.ndarray, np.ndarray]:
         """`Solver.trend`, from the solver of the fit."""

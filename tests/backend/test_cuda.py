@@ -50,6 +50,14 @@ def compressed(device):
     return field.to_dataarray().values
 
 
+def by_lanczos(device):
+    with only("iterative"):
+        model = gd.Kriging(k.Exponential(1, 20), noise="fit", optimize="reml", device=device)
+        model.fit(*scattered(200, noise=0.5))
+    assert "Lanczos" in str(model.notes_)
+    return np.log(model.noise_), model.log_marginal_likelihood()
+
+
 def by(key, kernel, device):
     with only(key):
         model = gd.Kriging(kernel, noise=0.1, tolerance=1e-7, device=device).fit(*scattered(500))
@@ -141,6 +149,7 @@ PIPELINES = {
     ),
     "compressed": compressed,
     "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
+    "lanczos": by_lanczos,
     "sparse": sparse,
     "jitter": jittered,
     "station series": in_time,

@@ -1,7 +1,7 @@
 """The methods of `Kriging`. The work is in `fitting` and in the package `posterior`."""
 
 import copy
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import dask
 import dask.array as da
@@ -351,22 +351,43 @@ class KrigingModel(KrigingKeywords, Estimator):
             return dd.from_delayed([dask.delayed(table)], table[:0], verify_meta=False)
         return table
 
-    def log_marginal_likelihood(self, restricted: bool = False) -> float:
+    @overload
+    def log_marginal_likelihood(
+        self, restricted: bool = ..., *, return_std: Literal[False] = ..., seed: int = ...
+    ) -> float: ...
+
+    @overload
+    def log_marginal_likelihood(
+        self, restricted: bool = ..., *, return_std: Literal[True], seed: int = ...
+    ) -> tuple[float, float]: ...
+
+    def log_marginal_likelihood(
+        self, restricted: bool = False, *, return_std: bool = False, seed: int = 0
+    ) -> float | tuple[float, float]:
         """``-½ rᵀK⁻¹r - ½ log|K| - (n/2) log 2π``, where ``r = y - Fβ``.
 
-        It is that of the transformed values, summed over the fields. The local method gives
-        Vecchia's approximation, and so does ``"auto"`` if a factor would take over a minute.
+        It is that of the transformed values, summed over the fields. It is exact unless a factor
+        would take over a minute, or with ``method="exact"`` an hour, or would not fit in memory.
+        It is then estimated by stochastic Lanczos quadrature, with a standard error that is logged.
+        The local method gives Vecchia's approximation, and so does ``"auto"`` if that estimate
+        would take over ten minutes.
 
         Parameters
         ----------
         restricted : bool
             Give REML, which adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``. A variogram
             with no sill has only this one.
+        return_std : bool
+            Also return the standard error. It is 0 for an exact value, and NaN for Vecchia's.
+        seed : int
+            Fixes the random probes of an estimate, whatever the number of threads or workers.
         """
+        seed = check_count(seed, "seed", 0)
         posterior = self._in_memory("the likelihood")._posterior
         if np.isnan(posterior.level).any():
             raise ValueError("some fields have no values; drop them to get a likelihood")
-        return posterior.solver.log_likelihood(restricted or self.kernel_.unbounded)
+        value, error = posterior.solver.log_likelihood(restricted or self.kernel_.unbounded, seed)
+        return (value, error) if return_std else value
 
     def weights(self, P: Any, *, covariates: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The kriging weights ``λ`` and Lagrange multipliers ``μ``: ``Kλ + Fμ = k``, ``Fᵀλ = f``.

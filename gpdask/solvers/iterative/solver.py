@@ -338,4 +338,4 @@ class IterativeSolver:
         return regression.kriging_weights(solved, sites)
 
     def log_likelihood(self, restricted: bool) -> float:
-        raise ValueError('the exact likelihood needs the dense factor; use method="local"')
+        raise ValueError("conjugate gradients only estimate it; see StochasticLikelihood")
