@@ -79,7 +79,7 @@ class Observations:
         """The inverse of `as_table`, with the labels and the widths of these."""
         cuts = np.cumsum([self.points.shape[1], self.values.shape[1], 1])
         points, values, noise, drift = map(np.ascontiguousarray, np.split(table[:, :-1], cuts, 1))
-        index = pd.Index(table[:, -1].astype(np.int64))
+        index = pd.Index(table[:, -1].astype(np.int64), copy=False)
         return Observations(points, values, noise[:, 0], drift, index, self.labels)
 
     def take(self, rows: np.ndarray) -> "Observations":

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.persisted import Persisted
+from gpdask.runtime.persisted import Persisted, Whereabouts, whereabouts
 from gpdask.runtime.resources import Resources, current_resources, gigabytes, split
 from gpdask.runtime.scheduler import active_client, gather
 
@@ -134,11 +134,16 @@ class Partitions:
         """The results of `each`, kept on the workers."""
         return Partitions(partial(_mapped, self, function, columns), label)
 
-    def holders(self) -> list[str | None]:
-        """A worker that holds each piece, or None."""
-        refs, client = self.refs, active_client()
-        found = {} if client is None else client.who_has(refs)
-        return [min(found[ref.key], default=None) if found else None for ref in refs]
+    def homes(self) -> list[Whereabouts]:
+        """Where the tasks that read each piece should run, and which of them first.
+
+        To steal such a task, a worker would fetch its piece. That pays only if it holds none, and
+        then no worker is named.
+        """
+        homes = whereabouts(self.refs)
+        if len({home.worker for home in homes}) < current_resources("cpu").workers:
+            return [home._replace(worker=None) for home in homes]
+        return homes
 
     def in_runs(
         self, graph: Graph, name: str, function: Callable[..., Any], *more: Ref, most: int = 4
@@ -148,15 +153,16 @@ class Partitions:
         It is for reductions that shrink a few pieces as much as one. The runs vary from call to
         call, so a sum over them does by its rounding.
         """
-        refs, held = self.refs, defaultdict(list)
-        for at, holder in enumerate(self.holders()):
-            held[holder].append(at)
+        refs, together, tasks = self.refs, defaultdict(list), []
+        for at, home in enumerate(self.homes()):
+            together[home].append(at)
         size = min(most, math.ceil(len(refs) / current_resources("cpu").threads))
-        runs = [tuple(some[run]) for some in held.values() for run in split(len(some), size)]
-        return [
-            graph.add(name, function, *more, [graph.share(refs[at]) for at in run], run)
-            for run in runs
-        ]
+        for home, numbers in together.items():
+            for run in split(len(numbers), size):
+                pieces = [graph.share(refs[at]) for at in numbers[run]]
+                task = graph.add_at(home.worker, name, function, *more, pieces, tuple(numbers[run]))
+                tasks.append(graph.hint(task, None, home.priority))
+        return tasks
 
     def release(self) -> None:
         """Let the workers forget the pieces. They are made again if they are asked for."""
@@ -206,7 +212,7 @@ def _each(
     name = getattr(getattr(function, "func", function), "__name__", "piece").strip("_")
     shared = graph.share(function)
     return [
-        graph.add(name, _call, shared, graph.share(piece), *items)
+        graph.add_at(graph.home_of(piece), name, _call, shared, graph.share(piece), *items)
         for piece, *items in zip(pieces, *columns, strict=True)
     ]
 

@@ -64,8 +64,10 @@ def _read_piece(
     ]
     box = bounding_box(piece.points) if len(piece) else None
     like = dataclasses.replace(piece.take(np.arange(0)), skipped=np.empty(0, dtype=np.intp))
-    checksum = int(row_hashes(np.column_stack([piece.points, piece.values])).sum())
-    gaps, places = bool(np.isnan(piece.values).any()), drawn_places(piece.points, sample_size(1))
+    hashes = row_hashes(piece.points)
+    checksum = int(row_hashes(piece.values, hashes).sum())
+    gaps = bool(np.isnan(piece.values).any())
+    places = drawn_places(piece.points, sample_size(1), hashes)
     summary = _Summary(like, len(piece), box, present, notes, checksum, gaps, places)
     if len(piece) and not np.ptp(piece.noise):  # a quarter less to hold and to spill
         piece = dataclasses.replace(piece, noise=piece.noise[:1].copy())
@@ -86,16 +88,12 @@ def _opened(checksums: frozenset[int], pair: tuple[Observations, _Summary]) -> O
 def _read_tasks(rows: RowBlocks, reader: Callable[..., Observations], graph: Graph) -> list[Ref]:
     blocks, starts = rows.blocks.refs, (np.cumsum(rows.sizes) - rows.sizes).tolist()
     given = [*map(graph.share, (reader, rows.template, rows.prepare))]
-    # To steal a slice, a worker would fetch its whole block. That pays only if it has none itself.
-    homes = rows.blocks.holders()
-    if len(set(homes)) < current_resources("cpu").workers:
-        homes = [None] * len(homes)
-    return [
-        graph.add_at(
-            homes[at], "check", _read_piece, *given, (at, part), starts[at], graph.share(blocks[at])
-        )
-        for at, part in slices_of(rows.sizes.tolist(), 2 * partitions.ONE_PARTITION)
-    ]
+    homes, tasks = rows.blocks.homes(), []
+    for at, part in slices_of(rows.sizes.tolist(), 2 * partitions.ONE_PARTITION):
+        block = (at, part), starts[at], graph.share(blocks[at])
+        task = graph.add_at(homes[at].worker, "check", _read_piece, *given, *block)
+        tasks.append(graph.hint(task, None, homes[at].priority))
+    return tasks
 
 
 def _with_levels(labels: Labels, data: Observations) -> Observations:

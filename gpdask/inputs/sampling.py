@@ -39,9 +39,12 @@ def _scrambled(bits: np.ndarray) -> np.ndarray:
     return np.asarray(bits ^ bits >> np.uint64(31))
 
 
-def row_hashes(table: np.ndarray) -> np.ndarray:
-    """A random-looking number for each row, which depends on nothing but its values."""
-    hashes = np.zeros(len(table), dtype=np.uint64)
+def row_hashes(table: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+    """A random-looking number for each row, which depends on nothing but its values.
+
+    ``before`` are the hashes of columns that come before those of the table.
+    """
+    hashes = np.zeros(len(table), dtype=np.uint64) if before is None else before.copy()
     for rows in split(len(table), _CACHED):
         for column in table[rows].T:
             hashes[rows] = _scrambled(hashes[rows] ^ (column + 0.0).view(np.uint64))
@@ -69,9 +72,10 @@ def _lowest(hashes: np.ndarray, count: int) -> np.ndarray:
     return np.arange(len(hashes))
 
 
-def drawn_places(points: np.ndarray, size: int) -> np.ndarray:
+def drawn_places(points: np.ndarray, size: int, hashes: np.ndarray | None = None) -> np.ndarray:
     """The centres for the patches of a sample of that ``size``: the places of lowest hash."""
-    hashes, count = row_hashes(points), max(size // (2 * _SMALL), 1)
+    hashes = row_hashes(points) if hashes is None else hashes
+    count = max(size // (2 * _SMALL), 1)
     rows = _lowest(hashes, count)
     return points[rows[np.unique(hashes[rows], return_index=True)[1][:count]]]
 
@@ -107,6 +111,11 @@ class Roles(NamedTuple):
     #: The number of its large patch, or -1.
     patch: np.ndarray
 
+    @classmethod
+    def none(cls, count: int) -> "Roles":
+        """For ``count`` readings that have no role."""
+        return cls(np.zeros(count, bool), np.zeros(count, bool), np.full(count, -1, dtype=np.int8))
+
     def take(self, rows: np.ndarray) -> "Roles":
         """The given rows."""
         return Roles(*(array[rows] for array in self))
@@ -135,7 +144,7 @@ class Sampler:
 
     def _roles(self, keys: np.ndarray, centres: np.ndarray, last: bool) -> tuple[np.ndarray, Roles]:
         """For ascending ``keys`` with few repeats: which are coarse, and the other roles."""
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        starts = np.flatnonzero(opens := np.r_[True, keys[1:] != keys[:-1]])
         counts = np.diff(starts, append=len(keys))
         hashes, even = row_hashes(keys[starts, None]), np.zeros(len(starts), dtype=bool)
         lowest = _lowest(hashes, self.size // 4 + 1)
@@ -148,7 +157,7 @@ class Sampler:
         if not last:  # enough of the next level to show any merge that it is too fine
             coarse[np.flatnonzero(levels == too_fine)[: most + 1 - coarse.sum()]] = True
         middles = np.searchsorted(keys, self._keys(centres))
-        site = np.repeat(np.arange(len(starts)), counts)
+        site = np.cumsum(opens) - 1
 
         def around(middle: np.ndarray, size: int) -> np.ndarray:
             return site[
@@ -162,27 +171,38 @@ class Sampler:
         roles = Roles(even, close, patch)
         return coarse, roles if len(starts) == len(keys) else roles.take(site)
 
+    def _picked(
+        self, keys: np.ndarray, table: np.ndarray, centres: np.ndarray, last: bool
+    ) -> tuple[np.ndarray, Roles]:
+        """The rows that are drawn evenly, on the lattice or in a patch, and their roles."""
+        # The rules read only the keys, and those sort many times faster than rows do.
+        along = np.sort(keys)
+        if (surplus := along[_REPEATS:] == along[:-_REPEATS]).any():
+            along = np.delete(along, np.flatnonzero(surplus) + _REPEATS)
+        coarse, roles = self._roles(along, centres, last)
+        chosen = np.flatnonzero(coarse | roles.even | roles.close)
+        wanted = along[chosen]
+        rows = np.flatnonzero(pd.Index(keys, copy=False).isin(wanted))
+        rows = rows[_along_curve(keys[rows], table[rows])]
+        repeat = chosen - np.searchsorted(along, wanted)
+        return rows[np.searchsorted(keys[rows], wanted) + repeat], roles.take(chosen)
+
     def __call__(self, table: np.ndarray, last: bool = False) -> tuple[np.ndarray, Roles]:
         """The sample of a table, or of some samples one below the other, and its rows' roles.
 
         Only the ``last`` one, of all samples together, is independent of the partitions.
         """
         keys = self._keys(table[:, : self.box.shape[1]])
-        order, keep = _along_curve(keys, table), np.zeros(len(table), dtype=bool)
-        roles = Roles(keep.copy(), keep.copy(), np.full(len(table), -1, dtype=np.int8))
+        keep, roles = np.zeros(len(table), dtype=bool), Roles.none(len(table))
         for column, centres in self.groups:
             present: Any = slice(None) if column is None else ~np.isnan(table[:, column])
-            rows = order if column is None else order[present[order]]
-            if not len(rows):
+            if not len(some := keys[present]):
                 continue
-            keep[np.arange(len(table))[present][_extremes(keys[present], table[present])]] = True
-            along = keys[rows]
-            if not (few := along != np.r_[np.full(_REPEATS, -1), along][: len(rows)]).all():
-                rows, along = rows[few], along[few]
-            coarse, found = self._roles(along, centres, last)
-            chosen = np.flatnonzero(coarse | found.even | found.close)
-            keep[rows := rows[chosen]] = True
+            rows, found = self._picked(some, table[present], centres, last)
+            rows = np.r_[rows, _extremes(some, table[present])].astype(np.intp)
+            keep[rows := rows if column is None else np.flatnonzero(present)[rows]] = True
             for role, new in zip(roles, found):
-                role[rows] = np.maximum(role[rows], new[chosen])
-        rows = order[keep[order]]
-        return table[rows], roles.take(rows)
+                role[rows[: len(new)]] = np.maximum(role[rows[: len(new)]], new)
+        rows = np.flatnonzero(keep)
+        order = _along_curve(keys[rows], picked := table[rows])
+        return picked[order], roles.take(rows[order])

@@ -10,7 +10,6 @@ they follow the kernel, the noise and the local density at once.
 import dataclasses
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Sum
 from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.merging.sums import CellMeans, CellSums
 from gpdask.spatial.ordering import MortonCurve
 from gpdask.spatial.partition import bounding_box
 
@@ -27,47 +27,6 @@ SNR_LIMITS, FEW = (0.25, 0.5, 1.0), 1 << 16
 #: Cells are made if this share of the readings lies in cells of at least so many. With fewer, a
 #: moving neighbourhood averages the noise about as well, and keeps the map on the readings.
 CROWDED_SHARE, CROWDED = 0.1, 8
-
-
-class CellMeans(NamedTuple):
-    """Groups of readings. A single reading is one too."""
-
-    #: The position on the curve of each one's first corner.
-    keys: np.ndarray
-    #: ``Σw``, and ``Σw |x - centroid|²`` in the search space.
-    weights: np.ndarray
-    scatter: np.ndarray
-    #: A column for each: the weighted means of the places, the values and the design.
-    means: np.ndarray
-
-    def take(self, which: np.ndarray) -> "CellMeans":
-        """Some of them."""
-        return CellMeans(*(array[..., which] for array in self))
-
-    @classmethod
-    def joined(cls, parts: "list[CellMeans]") -> "CellMeans":
-        """All the cells of the ``parts``."""
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
-
-    def pooled(self, groups: np.ndarray, dimensions: int) -> "CellMeans":
-        """One cell for each number in ``groups``. The first ``dimensions`` means are the place."""
-        count = int(groups.max(initial=-1)) + 1
-        member = np.empty(count, dtype=np.intp)
-        member[groups] = np.arange(len(groups))
-        weights, means = np.bincount(groups, self.weights), self.means.take(member, axis=1)
-        spread, moved = self.scatter.copy(), np.zeros(count)
-        for at, (row, mean) in enumerate(zip(self.means, means)):
-            # Measured from a member, so that readings at one site have no scatter at all.
-            offsets = row - mean.take(groups)
-            if offsets.any():
-                weighted = self.weights * offsets
-                shift = np.bincount(groups, weighted) / weights
-                mean += shift
-                if at < dimensions:
-                    spread += np.multiply(weighted, offsets, out=offsets)
-                    moved += weights * shift**2
-        scatter = np.maximum(np.bincount(groups, spread) - moved, 0)
-        return CellMeans(self.keys[member], weights, scatter, means)
 
 
 def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
@@ -160,6 +119,11 @@ class CellRule:
         means = np.vstack([places.T, problem.values.T, problem.design.T])
         return CellMeans(self.keys(places), weights, np.zeros(len(places)), means)
 
+    def sums(self) -> CellSums:
+        """Empty sums for this rule's cells."""
+        columns = self.dimensions + self.like.values.shape[1] + self.like.design.shape[1]
+        return CellSums(columns, self.dimensions)
+
     def adopted(self, other: "CellRule", cells: CellMeans) -> CellMeans:
         """The ``cells`` of a rule for another kernel, with the most scatter that they can have."""
         places = self.space(other.space.points(cells.means[: self.dimensions].T))
@@ -218,7 +182,9 @@ class CellRule:
         limit = next((r for r in limits if np.count_nonzero(joining > r) < FEW), limits[-1])
         groups, went = np.r_[0, np.cumsum(joining > limit)], np.empty(len(order), dtype=np.intp)
         went[order] = groups
-        return cells.pooled(groups, self.dimensions), went
+        sums = self.sums()
+        sums.add(cells._replace(keys=groups))
+        return sums.cells()._replace(keys=cells.keys[np.diff(groups, prepend=-1) > 0]), went
 
     def worst(self, cells: CellMeans) -> float:
         """The greatest signal-to-noise ratio among the ``cells``."""

@@ -12,7 +12,8 @@ import pandas as pd
 
 from gpdask.inputs.problem import PartitionedProblem
 from gpdask.merging import cells as limits
-from gpdask.merging.cells import CellMeans, CellRule
+from gpdask.merging.cells import CellRule
+from gpdask.merging.sums import CellMeans
 from gpdask.spatial.ordering import build_tree
 
 #: There are 2 to this power regions.

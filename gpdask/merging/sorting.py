@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.inputs.problem import PartitionedProblem, Problem
-from gpdask.merging.cells import CellMeans, CellRule
+from gpdask.merging.cells import CellRule
+from gpdask.merging.sums import CellMeans
 from gpdask.merging.superobservations import Superobservations, merged_repeats, of_cells, with_trend
 
 

@@ -1,15 +1,15 @@
 """Cell means as one reduction: each task sums its readings by cell, and the sums are added up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gpdask.inputs.problem import PartitionedProblem, Problem
-from gpdask.merging.cells import FEW, CellMeans, CellRule
+from gpdask.merging.cells import FEW, CellRule
 from gpdask.merging.planning import CellPlan, CellSizes
+from gpdask.merging.sums import BATCH, CellMeans
 from gpdask.notices import logger
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import split
@@ -27,13 +27,16 @@ class _Pass(NamedTuple):
     done: bool
 
 
-def _added(rule: CellRule, max_cells: int, parts: Sequence[CellMeans | None]) -> CellMeans | None:
+def _added(rule: CellRule, max_cells: int, parts: Iterable[CellMeans | None]) -> CellMeans | None:
     """The cells of equal keys pooled, or None once there are more than ``max_cells``."""
-    if any(part is None for part in parts):
-        return None
-    cells = CellMeans.joined([part for part in parts if part is not None])
-    groups, keys = pd.factorize(cells.keys)
-    return cells.pooled(groups, rule.dimensions) if len(keys) <= max_cells else None
+    sums = rule.sums()
+    for part in parts:
+        if part is None:
+            return None
+        sums.add(part)
+        if sums.count > max_cells:
+            return None
+    return sums.cells()
 
 
 def _summed(
@@ -45,9 +48,10 @@ def _summed(
     numbers: Sequence[int],
 ) -> CellMeans | None:
     table_of, rowwise = reading
-    tables = (table for table in map(table_of, pieces, numbers) if len(table))
-    parts = [rule.readings(rowwise(table)) for table in tables] or [rule.readings(rule.like)]
-    return _added(rule, max_cells, [p._replace(keys=sizes.cell_keys(p.keys)) for p in parts])
+    tables = map(table_of, pieces, numbers)
+    batches = (table[rows] for table in tables for rows in split(len(table), BATCH))  # in the cache
+    parts = (rule.readings(rowwise(batch)) for batch in batches)
+    return _added(rule, max_cells, (p._replace(keys=sizes.cell_keys(p.keys)) for p in parts))
 
 
 def _finished(

@@ -12,7 +12,8 @@ from gpdask.inputs.repeats import Repeats, report_averaged
 from gpdask.inputs.sampling import share_of_repeats
 from gpdask.kernels import Kernel
 from gpdask.merging import cells as limits
-from gpdask.merging.cells import CellMeans, CellRule
+from gpdask.merging.cells import CellRule
+from gpdask.merging.sums import CellMeans
 from gpdask.notices import Notes
 
 #: Merging repeats must leave at most this share of the observations.

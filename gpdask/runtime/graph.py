@@ -135,6 +135,10 @@ class Graph:
                 self._hints[name][task.key] = value
         return task
 
+    def home_of(self, value: Ref) -> str | None:
+        """The worker that a task of this graph was hinted to, if ``value`` is such a task."""
+        return self._hints["workers"].get(value.key) if type(value) is TaskRef else None
+
     def add_at(
         self, home: str | None, name: str, function: Callable[..., Any], *arguments: Ref
     ) -> Ref:

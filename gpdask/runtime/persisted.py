@@ -2,10 +2,10 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpdask.runtime.graph import Graph, Ref
-from gpdask.runtime.scheduler import active_client
+from gpdask.runtime.scheduler import active_client, watching
 
 
 class Persisted:
@@ -37,3 +37,29 @@ class Persisted:
             self.keep(graph.persist(tasks(graph), label))
         assert self._refs is not None
         return self._refs
+
+
+class Whereabouts(NamedTuple):
+    """A worker that holds a result, and whether it has spilled it to disk."""
+
+    worker: str | None = None
+    spilled: bool = False
+
+    @property
+    def priority(self) -> int:
+        """A pass starts with what is in memory, which reading the rest back would push out."""
+        return -self.spilled
+
+
+def _spilled_keys(dask_worker: Any) -> list[Any]:
+    return list(getattr(dask_worker.data, "disk", ()))
+
+
+def whereabouts(refs: Sequence[Ref]) -> list[Whereabouts]:
+    """Where each of some persisted results is at the moment."""
+    if (client := active_client()) is None:
+        return [Whereabouts()] * len(refs)
+    with watching(client, brief=True):
+        holders, answers = client.who_has(refs), client.run(_spilled_keys, on_error="ignore")
+    spilled = {key for keys in answers.values() for key in keys}
+    return [Whereabouts(min(holders[ref.key], default=None), ref.key in spilled) for ref in refs]
