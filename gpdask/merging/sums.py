@@ -54,7 +54,7 @@ class CellSums:
                 so_far, self.count = self.cells(), 0
                 self._allocate(2 * len(self._keys), len(cells.means))
                 self.add(so_far)
-            batch = (np.require(array[..., rows], requirements="CW") for array in cells)
+            batch = (np.require(array[..., rows], requirements=["C", "W"]) for array in cells)
             state = self._slots, self._keys, self._groups, self.count
             self.count = add_by_key(*state, *batch, self._dimensions)
 

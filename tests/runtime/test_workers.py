@@ -14,6 +14,7 @@ from distributed.core import Status
 
 import gpdask as gd
 from gpdask.runtime import scheduler, stalls, workers
+from gpdask.runtime.persisted import whereabouts
 from gpdask.runtime.resources import current_resources, resources_of
 from tests.helpers import assert_matches, exponential, krige, scattered
 from tests.processes import eventually
@@ -156,3 +157,18 @@ def test_the_workers_to_come_from_a_queue_have_hosts_of_their_own():
     adaptive = SimpleNamespace(maximum=10, periodic_callback=True)
     client, first = SimpleNamespace(cluster=SimpleNamespace(_adaptive=adaptive)), worker()
     assert summed(first, *workers._to_come(client, [first])).memory == 160 * GB
+
+
+def _spill(key, dask_worker):
+    if key in dask_worker.data:
+        dask_worker.data.fast.evict(key)
+
+
+def test_a_pass_starts_with_the_pieces_that_are_in_memory(client):
+    addresses = sorted(client.nthreads())
+    refs = [client.submit(str, at, workers=addresses[at % 2]) for at in range(4)]
+    client.gather(refs)
+    client.run(_spill, refs[2].key)
+    homes = whereabouts(refs)
+    assert [home.worker for home in homes] == addresses * 2
+    assert [home.priority for home in homes] == [0, 0, -1, 0]

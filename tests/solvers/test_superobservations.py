@@ -9,7 +9,7 @@ from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Exponential, Gaussian, Matern, Nugget
 from gpdask.kernels.covariance import Covariance
-from gpdask.merging import cells, partitioned, superobservations
+from gpdask.merging import cells, partitioned, sums, superobservations
 from gpdask.solvers.choice import SolverChooser
 from gpdask.solvers.neighbourhood.loss import error_inflation
 
@@ -76,6 +76,25 @@ def test_the_true_error_is_within_the_stated_bound(layout, kernel, dimensions, s
     ours = dense(kernel, means.problem.points, means.problem.noise, P)[0]
     ratios = np.sqrt(error_of(means.averaging(problem).T @ ours) / error_of(best))
     assert ratios.max() <= means.inflation and ratios.mean() < 1.04
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 150_000), st.integers(1, 62), st.integers(0, 99))
+def test_running_sums_equal_a_grouping_of_all_rows(distinct, bits, seed):
+    random, n = np.random.default_rng(seed), 100_000
+    keys = random.integers(1 << bits, size=distinct)[random.integers(distinct, size=n)]
+    weights, scatter, means = random.uniform(0.1, 9, n), random.random(n), random.random((3, n))
+    total, rows = sums.CellSums(3, 2), sums.CellMeans(keys, weights, scatter, means + 5e6)
+    for part in np.array_split(np.arange(n), 3):
+        total.add(rows.take(part))
+    found, (unique, groups) = total.cells(), np.unique(keys, return_inverse=True)
+    found, weight = found.take(np.argsort(found.keys)), np.bincount(groups, weights)
+    centres = np.array([np.bincount(groups, weights * row) / weight for row in means])
+    squares = scatter + weights * np.square(means - centres[:, groups])[:2].sum(axis=0)
+    np.testing.assert_array_equal(found.keys, unique)
+    np.testing.assert_allclose(found.weights, weight)
+    np.testing.assert_allclose(found.means - 5e6, centres, atol=1e-6)
+    np.testing.assert_allclose(found.scatter, np.bincount(groups, squares), rtol=1e-5)
 
 
 def test_a_map_is_near_the_exact_one_and_says_what_it_is():
