@@ -15,7 +15,7 @@ from gpdask.posterior.selected import SelectedModel, SelectionResults
 from gpdask.solvers.base import Sites
 from gpdask.solvers.dispatch import Dispatcher
 from gpdask.transforms.back_transform import BackTransform
-from gpdask.transforms.monotone import Transform
+from gpdask.transforms.monotone import Transform, normal_nodes
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
 
@@ -98,11 +98,19 @@ class Posterior:
             if self.data.whole is not None and np.ptp(noise):
                 return cast(np.ndarray, self.data.whole.column("noise") + self.noise)
             return noise if np.ptp(noise) else float(noise[0])
-        problem = self.solver.problem
+        if not self.noise:
+            return 0.0
+        problem, values = self.solver.problem, self.data.values
         some = slice(None, None, len(problem.points) // 2000 + 1)
-        scores = (problem.values[some] + self.level)[None]
-        noise = self.noise * self.factors(problem.points[some])[None]
-        return float(np.nanmean(self.back_transform.variance(scores, noise, np.zeros(1))))
+        # The scores hold the noise once already, and no reading went beyond the data's range.
+        signal = 1 - problem.noise.mean() / np.maximum(np.nanvar(problem.values, axis=0), 1e-300)
+        scores = problem.values[some] * np.sqrt(signal.clip(0)) + self.level
+        std = np.sqrt(self.noise * self.factors(problem.points[some]))
+        nodes, weights = normal_nodes(6, 49)
+        readings = self.transform.inverse(scores + std * nodes[:, None, None])
+        readings = readings.clip(np.fmin.reduce(values), np.fmax.reduce(values))
+        squares = np.square(readings - np.tensordot(weights, readings, 1))
+        return float(np.nanmean(np.tensordot(weights, squares, 1)))
 
     def mean(self) -> Statistic:
         """The expected value."""

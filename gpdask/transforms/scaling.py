@@ -14,14 +14,15 @@ from scipy.spatial import cKDTree
 from gpdask.kernels.geometry import Sphere
 from gpdask.spatial.ordering import build_tree, query
 
-_NEIGHBOURS = 12
+#: The anchors that a place blends, and how many if their weights fade with their radii as well.
+_NEIGHBOURS, _FADING = 12, 20
 #: The weight of the overall level, in validation errors.
 _PRIOR = 2.0
 
 
 def radii_of(tree: cKDTree) -> np.ndarray:
-    """How far each anchor's errors tell of the variance: a little beyond its own neighbours."""
-    return np.asarray(1.3 * query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
+    """How far each anchor's errors tell of the variance: about as far as its own neighbours."""
+    return np.asarray(0.9 * query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
 
 
 def taper(
@@ -29,14 +30,15 @@ def taper(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest anchors, with weights that fall to zero at the last and so never jump.
 
-    Far from the anchors, the nearest change along straight lines. The weights fade beyond each
-    anchor's radius, before those lines can show.
+    Far from the anchors, the nearest change along straight lines. With ``radii``, each weight is
+    also a Gaussian of its anchor's radius, which fades before those lines can show as polygons.
     """
-    distances, anchors = query(tree, places, min(_NEIGHBOURS + 1, tree.n))
+    count = _NEIGHBOURS if radii is None else _FADING
+    distances, anchors = query(tree, places, min(count + 1, tree.n))
     ratios = distances[:, :-1] / np.maximum(distances[:, -1:], 1e-300)
     anchors, weights = anchors[:, :-1], np.square(1 - ratios * ratios)
     if radii is not None:
-        weights *= np.exp(-np.square(np.square(distances[:, :-1] / radii[anchors])))
+        weights *= np.exp(-np.square(distances[:, :-1] / radii[anchors]))
     return anchors, weights
 
 

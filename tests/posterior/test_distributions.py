@@ -118,7 +118,8 @@ def test_the_mean_of_skewed_repeats_is_that_of_a_reading():
     model = fitted("repeats")
     readings = model._posterior.data.values[:, 0]
     assert model.predict(X).mean() == pytest.approx(readings[:300].mean(), rel=0.04)
-    assert model.noise_ == pytest.approx(np.var(readings[:100] - readings[300:]) / 2, rel=0.5)
+    lognormal = np.mean(np.exp(2 * Z)) * (np.exp(2 * 0.3**2) - np.exp(0.3**2))
+    assert model.noise_ == pytest.approx(lognormal, rel=0.35)
 
 
 @given(st.floats(-2, 2), st.floats(0, 0.8), st.floats(0, 0.5))
