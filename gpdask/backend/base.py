@@ -12,6 +12,8 @@ Array: TypeAlias = Any  # a NumPy or a CuPy array
 
 #: A table has 2^BITS cells in each doubling of r², over this many either side of 1.
 TABLE_BITS, TABLE_OCTAVES, TABLE_DEGREE = 6, 128, 5
+#: The degree of a table in float32, which four coefficients fill to rounding.
+SINGLE_DEGREE = 3
 #: Distances that agree to this share are equal, when neighbours are ranked.
 TIE = 1e-10
 
@@ -172,9 +174,19 @@ class Backend(ABC):
         shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
         return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)
 
-    def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
-        """``out[rows] += values``, where no row is named twice."""
-        out[self.asarray(rows)] += values
+    def add_products(
+        self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
+    ) -> None:
+        """``out[to, :, :n] += source[rows, :, :m] @ matrix`` for an (m, n) matrix of float64.
+
+        No row of ``out`` is named twice.
+        """
+        for part in self.pieces(len(rows), min(source[0].size, self.piece // 64)):
+            gathered = source.take(self.asarray(rows[part]), axis=0)[..., : len(matrix)]
+            moved = gathered.reshape(-1, len(matrix)) @ matrix
+            out[self.asarray(to[part]), :, : matrix.shape[1]] += moved.reshape(
+                *gathered.shape[:2], -1
+            )
 
     def sum_runs(self, values: Array, owner: np.ndarray) -> Array:
         """Add up the rows that have the same ``owner``, which counts up from 0."""

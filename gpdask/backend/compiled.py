@@ -4,7 +4,7 @@ Importing Numba is slow, so import this late. Plain loops also compile far faste
 """
 
 import numpy as np
-from numba import boolean, float64, int32, intp
+from numba import boolean, float32, float64, int32, intp
 
 from gpdask.backend.jit import ahead_of_time, compiler
 
@@ -74,11 +74,38 @@ def autoregress(earlier: np.ndarray, weights: np.ndarray, field: np.ndarray) -> 
 @ahead_of_time(_FLOATS, int32[::1], _FLOATS)
 @_compile
 def add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    """See `Backend.add_rows`."""
+    """See `CpuBackend.add_rows`."""
     for i in range(len(rows)):
         row = np.uint32(rows[i])
         for j in range(values.shape[1]):
             out[row, j] += values[i, j]
+
+
+@ahead_of_time(_INDEX, float64[:, :, ::1], _FLOATS, _FLOATS, float64[::1])
+@ahead_of_time(_INDEX, float32[:, :, ::1], _FLOATS, _FLOATS, float64[::1])
+@compiler("reassoc")
+def add_squared(
+    columns: np.ndarray, entries: np.ndarray, x: np.ndarray, out: np.ndarray, largest: np.ndarray
+) -> None:
+    """See `CpuBackend.add_squared`. Four rows at a time are read once, for both products."""
+    width, zero = columns.shape[1], entries.dtype.type(0)
+    given, sums = np.empty(width, entries.dtype), np.empty(width, entries.dtype)
+    for block in range(len(columns)):
+        for column in range(x.shape[1]):
+            for j in range(width):
+                given[j], sums[j] = x[np.uint32(columns[block, j]), column], 0
+            for i in range(0, entries.shape[1], 4):
+                p, q = entries[block, i], entries[block, i + 1]
+                r, s = entries[block, i + 2], entries[block, i + 3]
+                a = b = c = d = zero
+                for j in range(width):
+                    a, b = a + p[j] * given[j], b + q[j] * given[j]
+                    c, d = c + r[j] * given[j], d + s[j] * given[j]
+                for j in range(width):
+                    sums[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
+                largest[column] = max(largest[column], abs(a), abs(b), abs(c), abs(d))
+            for j in range(width):
+                out[np.uint32(columns[block, j]), column] += sums[j]
 
 
 @ahead_of_time(_FLOATS, _FLOATS, float64[::1], int32[::1], boolean, boolean)

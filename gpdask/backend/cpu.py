@@ -135,6 +135,10 @@ class CpuBackend(Backend):
         _compiled("strips").solve_lower(_plain(lower), b)
         return b
 
+    def last_inverse_rows(self, lower: Array, out: Array) -> None:
+        """Write the last rows of ``lower⁻¹`` into the last columns of the contiguous ``out``."""
+        _compiled("strips").last_inverse_rows(_plain(lower), out)
+
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
         first, second, index = _compiled().distinct_pairs(_plain(members.astype(np.int32)), count)
         return first.copy(), second.copy(), index  # the copies let go of the unused space
@@ -146,13 +150,28 @@ class CpuBackend(Backend):
         return _compiled().bilinear_gradient(*map(_plain, (index, u, w)), size)
 
     def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
+        """``out[rows] += values``, where a row may be named twice."""
         flat = out.reshape(len(out), -1), _plain(values).reshape(len(rows), -1)
         _compiled().add_rows(flat[0], _plain(rows.astype(np.int32, copy=False)), flat[1])
 
-    def sum_runs(self, values: Array, owner: np.ndarray) -> Array:
-        out = np.zeros((owner[-1] + 1, *values.shape[1:]))
-        self.add_rows(out, owner, values)  # this loop does allow a row twice
-        return out
+    def add_squared(
+        self, columns: Array, entries: Array, x: Array, out: Array, largest: Array
+    ) -> None:
+        """``out[c] += Eᵀ E x[c]`` for each block's ``columns`` and ``entries``.
+
+        The rows of a block come in fours. ``largest`` rises to each column's greatest ``|E x[c]|``.
+        """
+        _compiled().add_squared(*map(_plain, (columns, entries, x)), out, largest)
+
+    def add_products(
+        self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
+    ) -> None:
+        rows, to = (_plain(index.astype(np.int32, copy=False)) for index in (rows, to))
+        _compiled("cubes").add_products(_plain(source), rows, _plain(matrix), out, to)
+
+    def chebyshev(self, loop: str, runs: Any, degrees: Array, given: Array, out: Array) -> None:
+        """Run `cubes.add_moments` or `cubes.add_values`."""
+        getattr(_compiled("cubes"), loop)(*map(_plain, (*runs, degrees, given)), out)
 
     def bin_many_pairs(
         self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool

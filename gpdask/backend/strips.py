@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import float64, types
+from numba import float32, float64, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -16,12 +16,22 @@ from gpdask.backend.jit import ahead_of_time, compiler, inner
 from gpdask.backend.precompiled import processors
 
 _compile = compiler()
-#: Floats in a register, and rows and registers across of the sums, which fill the register file.
-_LANES, _ROWS = (8, 8) if "x86-64-v4" in processors() else (4, 4)
+#: Bytes in a register, and rows and registers across of the sums, which fill the register file.
+_BYTES, _ROWS = (64, 8) if "x86-64-v4" in processors() else (32, 4)
 _ACROSS = 3
-_WIDTH = _ACROSS * _LANES
+_DOUBLES, _SINGLES = float64[:, ::1], float32[:, ::1]
 #: Strips that share one pass over the factor.
 _TOGETHER = 3
+
+
+def _lanes(array_type: Any) -> int:
+    return int(8 * _BYTES // array_type.dtype.bitwidth)
+
+
+@intrinsic
+def _width(typing: Any, array: Any) -> Any:
+    """The columns in a strip of such floats, as a constant."""
+    return types.intp(array), lambda *_: ir.IntType(64)(_ACROSS * _lanes(array))
 
 
 def _advance(finish: bool) -> Any:
@@ -32,7 +42,8 @@ def _advance(finish: bool) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        whole, reals = ir.IntType(64), ir.VectorType(ir.DoubleType(), _LANES)
+        real, lanes = context.get_value_type(signature.args[0].dtype), _lanes(signature.args[0])
+        whole, reals = ir.IntType(64), ir.VectorType(real, lanes)
         lower, strip = (
             context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:2], arguments)
@@ -46,7 +57,7 @@ def _advance(finish: bool) -> Any:
 
         def broadcast(value: Any) -> Any:
             one = builder.insert_element(reals(None), value, whole(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), _LANES)(None))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), lanes)(None))
 
         def subtract(slots: list[Any], entry: Any, values: list[Any]) -> None:
             entry = broadcast(builder.load(entry))
@@ -59,25 +70,25 @@ def _advance(finish: bool) -> Any:
         factors = [builder.gep(lower.data, [builder.mul(row, size)]) for row in clamped]
         sums = [
             [
-                cgutils.alloca_once_value(builder, builder.load(address, align=8))
+                cgutils.alloca_once_value(builder, builder.load(address, align=4))
                 for address in row_of(r)
             ]
             for r in rows
         ]
         with cgutils.for_range(builder, depth) as at:
-            solved = [builder.load(address, align=8) for address in row_of(at.index)]
+            solved = [builder.load(address, align=4) for address in row_of(at.index)]
             for factor, slots in zip(factors, sums):
                 subtract(slots, builder.gep(factor, [at.index]), solved)
         for r, row in enumerate(rows):
             values = [builder.load(slot) for slot in sums[r]]
             if finish:
                 pivot = builder.load(builder.gep(factors[r], [clamped[r]]))
-                scale = broadcast(builder.fdiv(ir.DoubleType()(1), pivot))
+                scale = broadcast(builder.fdiv(real(1), pivot))
                 values = [builder.fmul(value, scale) for value in values]
                 for factor, slots in zip(factors[r + 1 :], sums[r + 1 :]):
                     subtract(slots, builder.gep(factor, [clamped[r]]), values)
             for address, value in zip(row_of(row), values):
-                builder.store(value, address, 8)
+                builder.store(value, address, 4)
 
     def typed(typing: Any, lower: Any, strip: Any, first: Any, depth: Any) -> Any:
         return types.void(lower, strip, types.intp, types.intp), generate
@@ -93,12 +104,12 @@ def _copy(typing: Any, source: Any, target: Any) -> Any:
     """Copy a strip's width of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.VectorType(ir.DoubleType(), _WIDTH).as_pointer()
+        kind = ir.VectorType(ir.IntType(8), _ACROSS * _BYTES).as_pointer()
         source, target = (
             builder.bitcast(context.make_array(array_type)(context, builder, value).data, kind)
             for array_type, value in zip(signature.args, arguments)
         )
-        builder.store(builder.load(source, align=8), target, 8)
+        builder.store(builder.load(source, align=4), target, 4)
 
     return types.void(source, target), generate
 
@@ -113,15 +124,16 @@ def _forward(lower: np.ndarray, strips: np.ndarray, start: int, stop: int) -> No
 @inner()
 def _solve(lower: np.ndarray, b: np.ndarray, strips: np.ndarray, start: int) -> None:
     """Solve in place for the columns of ``b`` from ``start`` on, as many as ``strips`` hold."""
+    width = _width(b)
     for back in (False, True):
         for i in range(len(b)):
             for s in range(len(strips)):
-                row, strip_row = b[i, start + s * _WIDTH :], strips[s, i]
+                row, strip_row = b[i, start + s * width :], strips[s, i]
                 source, target = (strip_row, row) if back else (row, strip_row)
-                if len(row) >= _WIDTH:
+                if len(row) >= width:
                     _copy(source, target)
                 else:
-                    for c in range(_WIDTH):
+                    for c in range(width):
                         if c < len(target):
                             target[c] = source[c] if c < len(row) else 0.0
         if not back:
@@ -129,48 +141,73 @@ def _solve(lower: np.ndarray, b: np.ndarray, strips: np.ndarray, start: int) -> 
 
 
 @_compile
-def _workspace(size: int) -> np.ndarray:
-    """Allocate strips for ``size`` rows, aligned to a cache line."""
-    rows = (size // _WIDTH + 1) * _WIDTH
-    flat = np.zeros(_TOGETHER * rows * _WIDTH + 8)
-    skip = -(np.int64(flat.ctypes.data) // 8) % 8
-    return flat[skip : skip + len(flat) - 8].reshape(_TOGETHER, rows, _WIDTH)
+def _workspace(a: np.ndarray) -> np.ndarray:
+    """Allocate strips for the rows of ``a``, aligned to a cache line."""
+    width = _width(a)
+    rows = (len(a) // width + 1) * width
+    flat = np.zeros(_TOGETHER * rows * width + 16, a.dtype)
+    skip = -np.int64(flat.ctypes.data) % 64 // flat.itemsize
+    return flat[skip : skip + len(flat) - 16].reshape(_TOGETHER, rows, width)
 
 
-@ahead_of_time(float64[:, ::1], float64[:, ::1])
+@ahead_of_time(_DOUBLES, _DOUBLES)
+@ahead_of_time(_SINGLES, _SINGLES)
 @_compile
 def solve_lower(lower: np.ndarray, b: np.ndarray) -> None:
     """``b = lower⁻¹ b``."""
-    size, count = b.shape
-    strips = _workspace(size)
-    for start in range(0, count, _TOGETHER * _WIDTH):
-        used = min(-((start - count) // _WIDTH), _TOGETHER)
+    count, width, strips = b.shape[1], _width(b), _workspace(b)
+    for start in range(0, count, _TOGETHER * width):
+        used = min(-((start - count) // width), _TOGETHER)
         _solve(lower, b, strips[:used], start)
 
 
-@ahead_of_time(float64[:, ::1])
+@ahead_of_time(_DOUBLES)
+@ahead_of_time(_SINGLES)
 @_compile
 def cholesky(a: np.ndarray) -> bool:
     """Factor the lower triangle in place, a strip of rows at a time. False if that breaks down."""
-    return _factor(a, _workspace(len(a)))
+    return _factor(a, _workspace(a))
+
+
+@ahead_of_time(_DOUBLES, _DOUBLES)
+@ahead_of_time(_SINGLES, _SINGLES)
+@_compile
+def last_inverse_rows(lower: np.ndarray, out: np.ndarray) -> None:
+    """See `CpuBackend.last_inverse_rows`.
+
+    With both orders reversed the transpose is a lower triangle, which the strips can solve with.
+    """
+    size, count, end = len(lower), len(out), np.uint64(len(lower) - 1)
+    flipped, solved = np.empty_like(lower), np.zeros((size, count), lower.dtype)
+    for first in range(0, size, 16):  # a cache line of each row at a time
+        for i in range(np.uint64(first), np.uint64(size)):
+            for j in range(np.uint64(first), min(np.uint64(first + 16), i + np.uint64(1))):
+                flipped[end - j, end - i] = lower[i, j]
+    for i in range(count):
+        solved[i, i] = 1
+    solve_lower(flipped, solved)
+    for i in range(count):
+        row = out[count - 1 - i, out.shape[1] - size :]
+        for j in range(np.uint64(size)):
+            row[end - j] = solved[j, i]
 
 
 @inner()
 def _factor(a: np.ndarray, strips: np.ndarray) -> bool:
-    size = len(a)
-    for start in range(0, size, _TOGETHER * _WIDTH):
-        stop = min(start + _TOGETHER * _WIDTH, size)
-        used = -((start - stop) // _WIDTH)
+    size, width = len(a), _width(a)
+    for start in range(0, size, _TOGETHER * width):
+        stop = min(start + _TOGETHER * width, size)
+        used = -((start - stop) // width)
         for s in range(used):
             for first in range(0, stop, 8):  # a cache line of each row at a time
-                for c in range(min(_WIDTH, stop - start - s * _WIDTH)):
-                    row = a[start + s * _WIDTH + c]
+                for c in range(min(width, stop - start - s * width)):
+                    row = a[start + s * width + c]
                     for k in range(np.uint64(first), np.uint64(min(first + 8, stop))):
                         strips[s, k, c] = row[k]
         _forward(a, strips[:used], 0, start)
         for s in range(used):
-            strip, low = strips[s], start + s * _WIDTH
-            high = min(low + _WIDTH, size)
+            strip, low = strips[s], start + s * width
+            high = min(low + width, size)
             _forward(a, strips[s : s + 1], start, low)
             for first in range(0, low, 8):
                 for c in range(high - low):
@@ -178,16 +215,18 @@ def _factor(a: np.ndarray, strips: np.ndarray) -> bool:
                     for k in range(np.uint64(first), np.uint64(min(first + 8, low))):
                         row[k] = strip[k, c]
             for first in range(low, high, _ROWS):
-                _subtract(a, strip, first, low)
-            for i in range(low, high):
-                if not strip[i, i - low] > 0:
-                    return False
-                scale = 1 / np.sqrt(strip[i, i - low])
-                for c in range(_WIDTH):
-                    strip[i, c] *= scale
-                for j in range(i, high):
-                    a[j, i] = entry = strip[i, j - low]
-                    if j > i:
-                        for c in range(_WIDTH):
-                            strip[j, c] -= entry * strip[i, c]
+                _subtract(a, strip, first, first)
+                for i in range(first, min(first + _ROWS, high)):
+                    row = strip[i]
+                    if not row[i - low] > 0:
+                        return False
+                    scale = a.dtype.type(1) / np.sqrt(row[i - low])
+                    for c in range(width):
+                        row[c] *= scale
+                    for j in range(np.uint64(i), np.uint64(high)):
+                        a[j, i] = row[j - np.uint64(low)]
+                    for j in range(i + 1, first + _ROWS):
+                        entry, later = row[j - low], strip[j]
+                        for c in range(width):
+                            later[c] -= entry * row[c]
     return True

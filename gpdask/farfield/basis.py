@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from gpdask.backend import Array, Backend
+from gpdask.backend.cpu import CpuBackend
 from gpdask.spatial.partition import ranges
 
 
@@ -23,11 +24,12 @@ class PointRuns(NamedTuple):
     @classmethod
     def of(cls, start: np.ndarray, stop: np.ndarray, scaled: np.ndarray) -> "PointRuns":
         """Lay out ranges of points. ``scaled`` holds all coordinates, in sides of a cube."""
-        length = int(np.clip(np.mean(stop - start) / 8, 1, 16)) * 4
+        length = int(np.clip(np.mean(stop - start) / 32, 1, 4)) * 16
         owner, piece = ranges(np.zeros(len(start), dtype=int), -((start - stop) // length))
         points = (start[owner] + piece * length)[:, None] + np.arange(length)
         points = np.where(points < stop[owner, None], points, -1)
-        return cls(owner, points.astype(np.int32), 2 * (scaled.T[:, points] % 1) - 1)
+        unit = np.stack([column.take(points) for column in scaled.T])
+        return cls(owner, points.astype(np.int32), 2 * (unit - np.floor(unit)) - 1)
 
 
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +46,7 @@ class ChebyshevBasis:
         degrees = np.indices((order,) * dimensions).reshape(dimensions, -1)
         #: Their places in the full tensor, and their (d, size) degrees.
         self.kept = np.flatnonzero(np.square(degrees).sum(axis=0) <= (order - 0.5) ** 2)
-        self.degrees, self.size = degrees[:, self.kept], len(self.kept)
+        self.degrees, self.size = degrees.take(self.kept, axis=1), len(self.kept)
         self._axis, self._analysis = _rule(order)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -92,7 +94,10 @@ class ChebyshevBasis:
     def moments(self, backend: Backend, runs: PointRuns, weights: Array) -> Array:
         """Each polynomial summed over each cube's points: (cubes, columns, size)."""
         xp, columns, kept = backend.xp, weights.shape[1], backend.asarray(self.kept)
-        out = xp.zeros((int(runs.owner[-1]) + 1, columns, self.size))
+        out = xp.zeros((int(runs.owner[-1]) + 1, columns, self.size), dtype=weights.dtype)
+        if isinstance(backend, CpuBackend):
+            backend.chebyshev("add_moments", runs, self.degrees, weights, out)
+            return out
         for part in self._pieces(backend, runs, columns):
             first, rest = self._tables(backend, runs.unit[:, part])
             points, owner = backend.asarray(runs.points[part]), runs.owner[part]
@@ -108,6 +113,9 @@ class ChebyshevBasis:
 
     def add_values(self, backend: Backend, runs: PointRuns, series: Array, out: Array) -> None:
         """Add the (cubes, columns, size) ``series`` at the points. ``out`` has a spare last row."""
+        if isinstance(backend, CpuBackend):
+            backend.chebyshev("add_values", runs, self.degrees, series, out)
+            return
         xp, columns = backend.xp, series.shape[1]
         places = np.full(self.order**self.dimensions, self.size)
         places[self.kept] = np.arange(self.size)

@@ -18,8 +18,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import matmul
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +100,8 @@ class InteractionPlan(NamedTuple):
 class Multipole:
     """The tree over points in the order of their cubes.
 
-    Its sums err by about ``accuracy`` for weights of variance 1.
+    Its sums err by about ``accuracy`` for weights of variance 1. They are worked out in the
+    precision of the ``covariance``.
     """
 
     def __init__(
@@ -136,16 +136,16 @@ class Multipole:
 
     def _transfers(self) -> Iterator[Transfer]:
         """Each level's `Transfer`. Small cubes hold little of the variogram and need few digits."""
-        d, host, order = min(self.lattice.dimensions, 3), self.covariance.on_host(), 0
+        d, order, exact = min(self.lattice.dimensions, 3), 0, self.covariance.in_double()
         for level, boxes in enumerate(self.tree if self.far else ()):
             crowd = max(np.square(boxes.counts).sum() / self.tree[0].stop[0], 8)
             accuracy = self.accuracy / math.sqrt(_SHARES[d - 1] * crowd)
             lags = self.lattice.lags(np.vstack([1e-3 * np.ones(d), 3 * np.eye(d)]), level)
-            values = host.between(lags, np.zeros((1, d)))
+            values = exact.on_host().between(lags, np.zeros((1, d)))
             accuracy = max(accuracy, _ROUNDING * abs(values).max())
             digits = math.log10(max(np.ptp(values) / accuracy, 1))
             order = min(max(math.ceil(1.2 * digits), order - 1, 4), _ORDER[d - 1])
-            yield Transfer(self.covariance, self.lattice, basis_for(order, d), level, accuracy)
+            yield Transfer(exact, self.lattice, basis_for(order, d), level, accuracy)
 
     def _is_leaf(self, level: int) -> np.ndarray:
         leaves = np.ones(len(self.tree[level].keys), dtype=bool)
@@ -165,15 +165,19 @@ class Multipole:
 
     def sources(self, leaves: Leaves, weights: np.ndarray) -> list[np.ndarray | None]:
         """The points, the weights, and each level's (cubes, columns, polynomials) moments."""
+        weights = weights.astype(self.covariance.dtype, copy=False)
         moments = self._moments(leaves, weights) if self.far else []
         tables = [leaves.embedded, weights, *map(self.covariance.backend.to_host, moments)]
         return [*tables, *[None] * (self.tables - len(tables))]
+
+    def _zeros(self, *shape: int) -> Array:
+        return self.covariance.backend.xp.zeros(shape, dtype=self.covariance.dtype)
 
     def _moments(self, leaves: Leaves, weights: np.ndarray) -> list[Array]:
         backend, bases = self.covariance.backend, [transfer.basis for transfer in self.transfers]
         weights = backend.asarray(weights)
         by_level = [
-            backend.xp.zeros((len(boxes.keys), weights.shape[1], basis.size))
+            self._zeros(len(boxes.keys), weights.shape[1], basis.size)
             for boxes, basis in zip(self.tree, bases)
         ]
         for level, at, runs in leaves.levels:
@@ -189,40 +193,34 @@ class Multipole:
     def _carry(
         self, source: Array, rows: np.ndarray, factors: list[Array], out: Array, to: np.ndarray
     ) -> None:
-        """Add ``source[rows]`` times the ``factors`` to ``out[to]``, which has no row twice."""
-        backend = self.covariance.backend
-        for part in backend.pieces(len(rows), min(source[0].size, backend.piece // 64)):
-            gathered = source.take(backend.asarray(rows[part]), axis=0)
-            moved = reduce(matmul, factors, gathered.reshape(-1, gathered.shape[2]))
-            backend.add_rows(out, to[part], moved.reshape(*gathered.shape[:2], -1))
+        """`Backend.add_products`, with a matrix that is a product of one or two ``factors``."""
+        add_products = self.covariance.backend.add_products
+        if len(factors) > 1:
+            between = self._zeros(len(rows), source.shape[1], len(factors[1]))
+            add_products(source, rows, factors[0], between, every := np.arange(len(rows)))
+            source, rows = between, every
+        add_products(source, rows, factors[-1], out, to)
 
     def _exchange(self, given: Array, level: TargetLevel, transfer: Transfer, taken: Array) -> None:
         """Add what the far cubes give to each cube of targets. The last one gives zeros."""
-        xp, by_size = self.covariance.backend.xp, defaultdict(list)
+        backend, (cubes, columns, _) = self.covariance.backend, taken.shape
+        small = defaultdict(list)
         for step, to, rows in level.steps:
             factors = transfer.factors(step)
-            by_size[len(factors[0])].append((factors, to, rows))
-        for size, steps in by_size.items():
-            leading = xp.ascontiguousarray(given[..., :size])
-            taken[..., :size] += self._exchanged(leading, steps, len(taken))
-
-    def _exchanged(self, given: Array, steps: list[tuple[Any, ...]], cubes: int) -> Array:
-        """`_exchange` for steps whose matrices have one size."""
-        backend, (_, columns, rank) = self.covariance.backend, given.shape
-        taken = backend.xp.zeros((cubes, columns, rank))
-        if cubes * columns * rank**2 > backend.call_flops:
-            for factors, to, rows in steps:
+            if len(factors) > 1 or cubes * columns * factors[0].size > backend.call_flops:
                 self._carry(given, rows, factors, taken, to)
-            return taken
-        # The calls would cost more than the work, so many steps make one product.
-        for part in backend.pieces(len(steps), max(cubes * columns, rank) * rank):
-            table = np.full((cubes, len(steps[part])), len(given) - 1)
-            for at, (_, to, rows) in enumerate(steps[part]):
-                table[to, at] = rows
-            gathered = given.take(backend.asarray(table), axis=0).swapaxes(1, 2)
-            matrices = backend.xp.concatenate([reduce(matmul, step[0]) for step in steps[part]])
-            taken += (gathered.reshape(cubes * columns, -1) @ matrices).reshape(taken.shape)
-        return taken
+            else:
+                small[len(factors[0])].append((factors[0], to, rows))
+        # For these the calls would cost more than the work, so many steps make one product.
+        for rank, steps in small.items():
+            for part in backend.pieces(len(steps), max(cubes * columns, rank) * rank):
+                table = np.full((cubes, len(steps[part])), len(given) - 1)
+                for at, (_, to, rows) in enumerate(steps[part]):
+                    table[to, at] = rows
+                gathered = given.take(backend.asarray(table), axis=0)[..., :rank].swapaxes(1, 2)
+                matrices = backend.xp.concatenate([step[0] for step in steps[part]])
+                moved = gathered.reshape(cubes * columns, -1) @ matrices
+                taken[..., :rank] += moved.reshape(cubes, columns, rank)
 
     def plan(self, targets: np.ndarray) -> InteractionPlan:
         """Pair the cubes of the ``targets`` with those of the points, from the top down."""
@@ -264,21 +262,21 @@ class Multipole:
 
     def _far(self, plan: InteractionPlan, moments: Sequence[Any], columns: int) -> Array:
         backend, basis = self.covariance.backend, self.transfers[0].basis
-        out, series = backend.xp.zeros((len(plan.targets) + 1, columns)), None
+        out, series = self._zeros(len(plan.targets) + 1, columns), None
         for level, transfer, sources in zip(plan.levels, self.transfers, moments):
             coarser, basis = basis, transfer.basis
             if series is None and not level.steps:
                 continue
-            above, series = series, backend.xp.zeros((len(level.parent), columns, basis.size))
+            above, series = series, self._zeros(len(level.parent), columns, basis.size)
             for corner, shift in enumerate(shifts(coarser, basis)):
                 if above is not None and len(at := np.flatnonzero(level.corner == corner)):
                     self._carry(above, level.parent[at], [backend.asarray(shift).T], series, at)
             if level.steps and transfer.fitted().series.size:
                 modes = backend.asarray(transfer.fitted().series)
-                given = backend.xp.zeros((len(level.sources) + 1, columns, modes.shape[1]))
+                given = self._zeros(len(level.sources) + 1, columns, modes.shape[1])
                 every = np.arange(len(level.sources))
                 self._carry(backend.asarray(sources), every, [modes], given, every)
-                taken = backend.xp.zeros((len(series), columns, modes.shape[1]))
+                taken = self._zeros(len(series), columns, modes.shape[1])
                 self._exchange(given, level, transfer, taken)
                 self._carry(taken, np.arange(len(taken)), [modes.T], series, np.arange(len(taken)))
             if level.runs is not None:
@@ -297,12 +295,13 @@ class Multipole:
 
         A table of which no row is read may be None. Another ``covariance`` may differ by a nugget.
         """
-        covariance, backend = covariance or self.covariance, self.covariance.backend
+        covariance = replace(covariance or self.covariance, single=self.covariance.single)
+        backend = covariance.backend
         if len(plan.near):
             targets, points, weights = map(backend.asarray, (plan.targets, *read[:2]))
             total = covariance.block_sums(targets, points, weights, plan.near)
         else:
-            total = backend.xp.zeros((len(plan.targets), columns))
+            total = self._zeros(len(plan.targets), columns)
         if plan.levels:
             total += self._far(plan, read[2:], columns)
         out = np.empty(total.shape)

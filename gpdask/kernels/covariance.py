@@ -18,7 +18,7 @@ from gpdask.kernels.derivatives import linearise
 from gpdask.kernels.families import Unbounded
 from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
 from gpdask.kernels.special import Nugget
-from gpdask.kernels.tables import count_tables, program_for
+from gpdask.kernels.tables import count_tables, program_for, single_program_for
 from gpdask.spatial.partition import spread_rows, square_blocks
 
 
@@ -79,6 +79,8 @@ class Covariance:
     compiled: bool = False
     #: The greatest variance at the observations, for a kernel whose variance varies.
     greatest: float | None = None
+    #: Whether its matrices and sums are float32. See `in_single`.
+    single: bool = False
 
     @classmethod
     def over(
@@ -133,6 +135,23 @@ class Covariance:
         repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS
         return dataclasses.replace(self, compiled=True) if repays else self
 
+    def in_single(self, points: np.ndarray) -> "Covariance":
+        """Switch `matrix`, `lower_matrix`, `apply` and `block_sums` to float32, if that is quicker.
+
+        It is so for tables, as long as the variance leaves room in the range of float32.
+        """
+        suited = self.reads_tables(points.shape[1]) and 1e-12 < self.sill(points) < 1e12
+        return dataclasses.replace(self, single=True) if suited else self
+
+    def in_double(self) -> "Covariance":
+        """Undo `in_single`."""
+        return dataclasses.replace(self, single=False) if self.single else self
+
+    @property
+    def dtype(self) -> Any:
+        """The type of its values."""
+        return np.float32 if self.single else np.float64
+
     def reads_tables(self, dimensions: int) -> bool:
         """Whether compiled loops evaluate it, on points with so many coordinates."""
         return self._tables(dimensions + (self.sphere is not None)) is not None
@@ -146,7 +165,8 @@ class Covariance:
         """A compiled loop for embedded points like these, if there is one."""
         if not len(points) or self._tables(points.shape[1]) is None:
             return None
-        program = program_for(self.kernel, points.shape[1], self.sphere, self.offset)
+        make = single_program_for if self.single else program_for
+        program = make(self.kernel, points.shape[1], self.sphere, self.offset)
         return partial(CpuBackend().tabulated, name, program)
 
     def sill(self, points: np.ndarray) -> float:
@@ -201,7 +221,7 @@ class Covariance:
         rows, supports = self.embed(points), self._supports(targets)
         if loop := self._loop("matrix", supports[0]):
             values = _mean(loop(rows, support, False) for support in supports)
-            return values.astype(dtype, copy=False)
+            return values if self.single else values.astype(dtype, copy=False)
         out = self.backend.xp.empty((len(rows), len(targets)), dtype=dtype)
         width = max(min(len(targets), self.backend.piece // 8), 1)
         for start in range(0, len(targets), width):
@@ -223,8 +243,7 @@ class Covariance:
             for part in self.backend.pieces(len(rows), len(rows) * 2):
                 pairs = Pairs.outer(rows[part], rows[: part.stop], self.sphere)
                 out[part, : part.stop] = self._values(pairs)
-        at = self.backend.xp.arange(len(rows))
-        out[at, at] += self.backend.asarray(noise)
+        out.reshape(-1)[:: len(rows) + 1] += self.backend.asarray(noise)
         return out
 
     def apply(self, points: Array, weights: Array, targets: Array) -> Array:
@@ -264,7 +283,7 @@ class Covariance:
         The coordinates are embedded already. Blocks with the same targets should be adjacent.
         """
         if loop := self._loop("block_sums", targets):
-            return loop(targets, points, weights, blocks)
+            return loop(targets, points, weights.astype(self.dtype, copy=False), blocks)
         backend, xp = self.backend, self.backend.xp
         out = xp.zeros((weights.shape[1], len(targets)))
         sizes = blocks[:, 1::2] - blocks[:, ::2]

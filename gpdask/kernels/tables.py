@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
+from gpdask.backend.base import SINGLE_DEGREE, TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.geometry import EARTH_RADIUS, Pairs, Sphere
@@ -175,3 +175,12 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
         np.array(matrices or np.zeros((1, 1, 1))),
         offset,
     )
+
+
+@lru_cache(maxsize=8)
+def single_program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float) -> Program:
+    """`program_for`, with tables in float32."""
+    program = program_for(kernel, size, sphere, offset)
+    tables = program.tables.reshape(-1, TABLE_DEGREE + 1)[:, : SINGLE_DEGREE + 1].copy()
+    tables[abs(tables) < 1e-12 * abs(tables[:, 0]).max()] = 0  # denormal numbers are slow
+    return program._replace(tables=tables.astype(np.float32).reshape(len(program.tables), -1))

@@ -80,7 +80,7 @@ def assembled(sizes: Sequence[int], shares: Iterable[tuple[int, Any, np.ndarray]
     tables: list[Any] = [None] * len(sizes)
     for table, places, values in shares:
         if tables[table] is None:
-            tables[table] = np.zeros((sizes[table], *values.shape[1:]))
+            tables[table] = np.zeros((sizes[table], *values.shape[1:]), values.dtype)
         tables[table][places] += values
     return tables
 

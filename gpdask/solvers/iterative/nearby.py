@@ -1,13 +1,10 @@
 """Which observations a tile of targets starts from, and how the targets are cut into tiles."""
 
-from collections.abc import Iterator
-from functools import cache
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.spatial.ordering import MortonCurve, build_tree
+from gpdask.spatial.ordering import MortonCurve, build_tree, query
 from gpdask.spatial.partition import bounding_box
 
 #: What a tile's Python costs, in flops.
@@ -18,6 +15,8 @@ _WIDEST = 3.75
 _SPACING = 0.75
 #: The most neighbours from each coarser layer, before a search finds which ones matter.
 COARSE = 24
+#: The neighbours that one search finds.
+_SEARCHED = 1 << 19
 #: From this size on, a window's targets are taken through sketches.
 SKETCHED = 1000
 
@@ -42,19 +41,33 @@ def halves(rows: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
     return [rows[~low], rows[low]]
 
 
-@cache
-def _unit_nodes(shape: tuple[int, ...]) -> np.ndarray:
-    return np.array(list(product(*(np.linspace(0, 1, count) for count in shape))))
+def united(*rows: np.ndarray) -> np.ndarray:
+    """The distinct rows in some arrays, ascending."""
+    every = np.concatenate(rows, axis=None, dtype=np.int32)
+    every.sort()
+    return np.concatenate([every[:1], every[1:][every[1:] > every[:-1]]])
 
 
-def _anchors(columns: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The columns nearest to the nodes of a lattice on their box, along its three longest sides."""
-    axes = np.argsort(-sides)[:3]
-    places = columns[axes] - columns[axes].min(axis=1, keepdims=True)
-    shape = np.clip(np.ceil(sides[axes] / _SPACING), 1, _WIDEST / _SPACING).astype(int) + 1
-    nodes = _unit_nodes(tuple(shape.tolist())) * places.max(axis=1)
-    nearest = (2 * nodes @ places - np.square(places).sum(axis=0)).argmax(axis=1)
-    return np.asarray(columns.T[list(set(nearest.tolist()))])
+def _anchors(columns: np.ndarray, starts: np.ndarray, sides: np.ndarray) -> list[np.ndarray]:
+    """For each run of columns, those nearest to the nodes of a lattice on its box.
+
+    The lattice runs along the box's three longest ``sides``. A node with no column near has none.
+    """
+    counts, size = np.diff(starts, append=columns.shape[1]), round(_WIDEST / _SPACING) + 1
+    ranks = np.argsort(np.argsort(-sides, axis=1), axis=1)
+    steps = np.clip(np.ceil(sides / _SPACING), 1, size - 1) * (ranks < 3)
+    nodes, squares = np.repeat(np.arange(len(starts)) * float(size**3), counts), 0.0
+    for along, step, rank in zip(columns, steps.T, ranks.T):
+        low, high = np.minimum.reduceat(along, starts), np.maximum.reduceat(along, starts)
+        scale = step / np.maximum(high - low, 1e-300)
+        scaled = (along - np.repeat(low, counts)) * np.repeat(scale, counts)
+        nodes += (node := np.rint(scaled)) * np.repeat(size ** np.minimum(rank, 2), counts)
+        squares += np.square(scaled - node)
+    order = np.argsort(nodes + squares)  # the squares are under 1
+    chosen = order[np.diff(nodes[order], prepend=-1) > 0]
+    return np.split(
+        columns.T[chosen], np.searchsorted(nodes[chosen] // size**3, range(1, len(starts)))
+    )
 
 
 class Tile(NamedTuple):
@@ -86,22 +99,26 @@ class LayeredSearch:
             found[:, at] = rows[tree.query(centres, ranks)[1]]
         return found
 
-    def around(self, anchors: np.ndarray, count: int, coarse: np.ndarray | int = 12) -> np.ndarray:
-        """The ascending rows of the ``count`` nearest to any anchor, and some from each layer.
-
-        ``coarse`` is their number, or the rows themselves.
-        """
-        if not isinstance(coarse, np.ndarray):
-            coarse = self.coarse(anchors.mean(axis=0)[None], coarse)
+    def around(self, anchors: np.ndarray, count: int, coarse: int = 12) -> np.ndarray:
+        """The `united` rows of each anchor's ``count`` nearest, and ``coarse`` of each layer."""
         near = self.tree.query(anchors, min(count, self.size))[1]
-        rows = np.sort(np.concatenate([near.ravel(), coarse.ravel()]))
-        return np.concatenate([rows[:1], rows[1:][rows[1:] > rows[:-1]]])
+        return united(near, self.coarse(anchors.mean(axis=0)[None], coarse))
+
+    def searched(
+        self, tiles: list[Tile], count: int
+    ) -> tuple[list[tuple[Tile, np.ndarray]], list[Tile]]:
+        """The first tiles, each with its anchors' ``count`` nearest rows; and the other tiles."""
+        count, ends = min(count, self.size), np.cumsum([len(tile.anchors) for tile in tiles])
+        taken = max(int(np.searchsorted(ends, _SEARCHED / count)), 1)
+        anchors = np.vstack([tile.anchors for tile in tiles[:taken]])
+        nearest = np.split(query(self.tree, anchors, count)[1], ends[: taken - 1])
+        return list(zip(tiles, nearest)), tiles[taken:]
 
     def reach(self, places: np.ndarray, count: int) -> np.ndarray:
         """The distance from each place to its ``count``-th nearest observation."""
         return np.asarray(self.tree.query(places, [min(count, self.size)])[0][:, 0])
 
-    def tiles(self, places: np.ndarray, count: int, kernel: float) -> Iterator[Tile]:
+    def tiles(self, places: np.ndarray, count: int, kernel: float) -> list[Tile]:
         """Cut the places into tiles, which follow each other along a Morton curve.
 
         A larger tile shares its factor among more targets, but needs a larger window.
@@ -127,8 +144,9 @@ class LayeredSearch:
             sides, new = (np.repeat(a, 1 + new, axis=0) for a in (sides, new))
             starts = np.sort(np.r_[starts, cuts])
         coarse = self.coarse((low + high) / 2, COARSE)
-        for start, stop, box, layers in zip(starts, stops, sides, coarse):
-            yield Tile(order[start:stop], _anchors(columns[:, start:stop], box), layers)
+        return list(
+            map(Tile, np.split(order, starts[1:]), _anchors(columns, starts, sides), coarse)
+        )
 
     def _too_large(
         self, sides: np.ndarray, targets: np.ndarray, count: int, kernel: float

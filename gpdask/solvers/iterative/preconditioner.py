@@ -8,10 +8,12 @@ Cholesky factor, which makes a few hundred predecessors cheaper than a few dozen
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.covariance import Covariance, SearchSpace
 from gpdask.linalg.jitter import least_jitter
 from gpdask.runtime.resources import split
@@ -29,10 +31,16 @@ _RADIUS = (0.7, 0.65, 0.8)
 _COARSER = 1.35
 #: Blocks are padded to a multiple of this many members, and those of one size are stacked.
 _PADDING = 8
-#: The entries in a stack, which stays in the cache while it is multiplied.
-_STACKED = 1 << 17
+#: The entries in a stack, which is then large enough for NumPy to ask for huge pages.
+_STACKED = 1 << 21
 #: Larger entries cancel in more digits than float32 has to spare.
-_SINGLE = 300.0
+_LARGEST = 300.0
+#: The least variance of an observation given others, as a share of the prior's, at which a factor
+#: or a product in float32 still keeps about three digits.
+SINGLE = 1e-3
+
+#: The rows of a block's predecessors and then of its members, and the number of those members.
+Block: TypeAlias = tuple[np.ndarray, int]
 
 
 class RootBlocks(NamedTuple):
@@ -123,8 +131,8 @@ def _groups(
     return done
 
 
-def _blocks(places: np.ndarray, near: Ranked, part: slice) -> Iterator[tuple[np.ndarray, int]]:
-    """The predecessors and then the members of each block, and the number of those members.
+def _blocks(places: np.ndarray, near: Ranked, part: slice) -> Iterator[Block]:
+    """Cut a piece into blocks, and find their predecessors.
 
     Coarse levels come first. Within a level the pieces follow each other, and the blocks of a piece
     are shuffled.
@@ -148,78 +156,83 @@ def _padded(members: int) -> int:
     return -(-members // _PADDING) * _PADDING
 
 
-def _last_rows(
-    covariance: Covariance, points: np.ndarray, noise: np.ndarray, sill: float, count: int
-) -> np.ndarray:
-    """The last ``count`` rows of the inverse of the Cholesky factor."""
-    backend = covariance.backend
+def _stack(
+    covariance: Covariance, near: Ranked, blocks: Sequence[Block], sill: float
+) -> tuple[np.ndarray, float] | None:
+    """Each block's last rows of its inverse Cholesky factor, and the least squared pivot of those.
 
-    def attempt(share: float) -> np.ndarray | None:
-        return backend.cholesky_small(covariance.lower_matrix(points, noise + share * sill))
+    In float32 it gives None for a matrix that needs more digits.
+    """
+    backend, least = CpuBackend(), math.inf
+    shape = len(blocks), _padded(blocks[0][1]), max(len(rows) for rows, _ in blocks)
+    entries = np.zeros(shape, covariance.dtype)
 
-    # With both orders reversed the transpose is a lower triangle, whose solve is far quicker.
-    flipped = least_jitter(attempt)[0][::-1, ::-1].T.copy()
-    return np.asarray(backend.solve_lower_small(flipped, np.eye(len(points), count))[::-1, ::-1].T)
+    def attempt(rows: np.ndarray, share: float) -> np.ndarray | None:
+        points, noise = near.points.take(rows, axis=0), near.noise.take(rows) + share * sill
+        return backend.cholesky_small(covariance.lower_matrix(points, noise))
+
+    for out, (rows, count) in zip(entries, blocks):
+        lower = attempt(rows, 0.0) if covariance.single else least_jitter(partial(attempt, rows))[0]
+        if lower is None or (covariance.single and lower.diagonal().min() ** 2 < SINGLE * sill):
+            return None
+        backend.last_inverse_rows(lower, out[-count:])
+        least = min(least, float(lower.diagonal()[-count:].min()) ** 2)
+    entries *= math.sqrt(sill)
+    if not covariance.single and abs(entries).max() < _LARGEST:
+        return entries.astype(np.float32), least
+    return entries, least
 
 
 def make_root(
     covariance: Covariance, space: SearchSpace, jitter: float, near: Ranked, part: slice
 ) -> PieceRoot:
-    """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them."""
-    covariance, points, noise = covariance.on_host(), near.points, near.noise + jitter
+    """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them.
+
+    A ``covariance`` in float32 is used until a block turns out to need more digits.
+    """
+    covariance, points = covariance.on_host(), near.points
+    near = near._replace(noise=near.noise + jitter)
     sill, first = covariance.sill(points), int(np.searchsorted(near.rows, part.start))
-    by_size: dict[tuple[int, int], list[tuple[np.ndarray, int]]] = {}
+    by_size: dict[tuple[int, int], list[Block]] = {}
     used = np.zeros(len(points), dtype=bool)
     for block in _blocks(space(points), near, part):
         by_size.setdefault((_padded(block[1]), len(block[0]) // 32), []).append(block)
         used[block[0]] = True
     numbers, places = np.cumsum(used, dtype=np.int32) - 1, np.empty((part.stop - part.start, 2))
     stacks: list[RootBlocks] = []
-    pivot = 0.0
+    floor = math.inf
     for (size, _), blocks in by_size.items():
         width = max(len(rows) for rows, _ in blocks)
         for run in split(len(blocks), max(_STACKED // (size * width), 1)):
-            columns = np.empty((run.stop - run.start, width), dtype=np.int32)
-            entries = np.zeros((len(columns), size, width))
+            while (made := _stack(covariance, near, blocks[run], sill)) is None:
+                covariance = covariance.in_double()
+            entries, floor = made[0], min(floor, made[1])
+            columns = np.empty(entries.shape[::2], dtype=np.int32)
             for at, (rows, count) in enumerate(blocks[run]):
-                root = _last_rows(covariance, points[rows], noise[rows], sill, count)
                 columns[at], places[rows[-count:] - first] = numbers[rows[0]], (len(stacks), at)
-                columns[at, -len(rows) :], entries[at, -count:, -len(rows) :] = numbers[rows], root
-                pivot = max(pivot, root[:, -count:].diagonal().max())
-            entries *= math.sqrt(sill)
-            single = abs(entries).max() < _SINGLE
-            stacks.append(RootBlocks(columns, entries.astype(np.float32) if single else entries))
+                columns[at, -len(rows) :] = numbers[rows]
+            stacks.append(RootBlocks(columns, entries))
     levels = near.levels[first : first + len(places)].copy()
-    return PieceRoot(stacks, near.rows[used], levels, places.astype(np.int32), pivot**-2)
-
-
-def _scattered(stacks: Sequence[RootBlocks], shares: list[np.ndarray], size: int) -> np.ndarray:
-    """Add up the (columns, blocks, width) shares of a product with ``Rᵀ``."""
-    rows = np.concatenate([stack.columns.ravel() for stack in stacks]).astype(np.intp)
-    columns = np.hstack([share.reshape(len(share), -1) for share in shares])
-    return np.column_stack([np.bincount(rows, column, size) for column in columns])
+    return PieceRoot(stacks, near.rows[used], levels, places.astype(np.int32), floor)
 
 
 def squared_times(root: PieceRoot, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A piece's share of ``RᵀR x``, and each column's largest entry of ``R x``."""
-    x, shares, whitened = x.T.copy(), [], []
-    x /= (scale := np.maximum(abs(x).max(axis=1), 1e-300))[:, None]  # into the range of float32
-    for columns, entries in root.stacks:
-        # A column at a time: a matrix product would first repack the entries.
-        white = entries @ x.take(columns, axis=1).astype(entries.dtype)[..., None]
-        shares.append(white.swapaxes(2, 3) @ entries)
-        whitened.append(white.reshape(len(x), -1))
-    largest = abs(np.hstack(whitened)).max(axis=1)
-    return _scattered(root.stacks, shares, x.shape[1]) * scale, largest * scale
+    scale = np.maximum(abs(x.T.copy()).max(axis=1), 1e-300)  # into the range of float32
+    x, shares, largest = x / scale, np.zeros(x.shape), np.zeros(x.shape[1])
+    for stack in root.stacks:
+        CpuBackend().add_squared(*stack, x, shares, largest)
+    return shares * scale, largest * scale
 
 
 def colored(root: PieceRoot, random: np.random.Generator, count: int) -> np.ndarray:
     """A piece's share of ``Rᵀ ξ``, for ``count`` columns of white noise."""
-    shares = []
-    for _, entries in root.stacks:
-        white = random.standard_normal((len(entries), count, entries.shape[1]), entries.dtype)
-        shares.append((white @ entries).swapaxes(0, 1))
-    return _scattered(root.stacks, shares, len(root.read))
+    shares = np.zeros((len(root.read), count))
+    for columns, entries in root.stacks:
+        white = random.standard_normal((*entries.shape[:2], count), entries.dtype)
+        spread = (entries.swapaxes(1, 2) @ white).astype(float, copy=False)
+        CpuBackend().add_rows(shares, columns.ravel(), spread)
+    return shares
 
 
 def blocks_of(parts: Sequence[PieceRoot], rows: np.ndarray) -> list[RootBlocks]:

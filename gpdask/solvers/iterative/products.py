@@ -13,6 +13,9 @@ from gpdask.runtime.persisted import Persisted
 from gpdask.solvers.iterative.exchange import Exchange, Post, post_for
 from gpdask.solvers.iterative.pieces import CubePiece, CubePieces, PiecedVectors
 
+#: Products in float32 round at about this share of the variance, for weights of variance 1.
+SINGLE_SUMS = 2e-6
+
 
 class PieceCubes(NamedTuple):
     """What a piece needs to make its multipole sources."""

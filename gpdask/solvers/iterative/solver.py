@@ -38,7 +38,7 @@ from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.variances import VarianceTolerance
 from gpdask.solvers.iterative.weights import IterativeSolution
 from gpdask.solvers.iterative.window import WindowInputs
-from gpdask.solvers.iterative.windows import WindowPlan
+from gpdask.solvers.iterative.windows import SINGLE_FORMS, WindowPlan
 from gpdask.solvers.regression import Regression, right_hand_sides
 
 #: Observations below which the dense factor is always quicker, and the finest tolerance.
@@ -250,7 +250,10 @@ class IterativeSolver:
         allowed = float(tolerance.allowed(np.array(least / 4)))
         tasks = partial(variances.probe_tasks, system=system, allowed=allowed, crowded=crowded)
         probes = self._probed.setdefault((allowed, crowded), Persisted()).get(tasks)
-        return WindowPlan(system.covariance, int(min(pilot.start, most / 4)), most), probes
+        # Rounding grows as the matrix nears singularity, and has to stay well under the share.
+        single = tolerance.share * min(system.floor, pilot.least) > SINGLE_FORMS * system.sill
+        covariance = system.single if single else system.covariance
+        return WindowPlan(covariance, int(min(pilot.start, most / 4)), most), probes
 
     def predictor(self, query: Query) -> IterativePredictor:
         system, tolerance = self.system, self.tolerance

@@ -69,13 +69,19 @@ class IterativeSystem:
         self.covariance, self.sill = problem.covariance.tabulated(), problem.sill
         self.pieces, self.jitter = CubePieces(problem, threads), jitter
         self.space = self.covariance.search_space(problem.points)
+        #: The covariance in float32, where that is quicker.
+        self.single = self.covariance.in_single(problem.points)
         self._root, self._halos = Persisted(), Exchange(self.pieces)
 
-    def aimed_at(self, accuracy: float, crowded: bool = False) -> "IterativeSystem":
-        """A copy whose products with ``K`` have the given accuracy. See `MultipoleProducts`."""
-        other = copy.copy(self)
-        given = self.covariance, self.pieces, self.jitter
-        other.products = MultipoleProducts(*given, accuracy, crowded)
+    def aimed_at(
+        self, accuracy: float, crowded: bool = False, single: bool = False
+    ) -> "IterativeSystem":
+        """A copy whose products with ``K`` have the given accuracy. See `MultipoleProducts`.
+
+        With ``single`` they may also round to float32.
+        """
+        other, covariance = copy.copy(self), self.single if single else self.covariance
+        other.products = MultipoleProducts(covariance, self.pieces, self.jitter, accuracy, crowded)
         return other
 
     @property
@@ -85,7 +91,7 @@ class IterativeSystem:
 
     def _root_tasks(self, graph: Graph) -> list[Ref]:
         near = borders.candidates(graph, self.pieces, self.space)
-        given = graph.share(self.covariance), self.space, self.jitter
+        given = graph.share(self.single), self.space, self.jitter
         return self.pieces.each(
             graph, "root", preconditioner.make_root, *given, near, self.pieces.parts
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpdask.solvers.base import Options
 from gpdask.solvers.iterative.nearby import LayeredSearch
 from gpdask.solvers.iterative.pieces import CubePiece
 from gpdask.solvers.iterative.preconditioner import PieceRoot, coarse_first
+from gpdask.solvers.iterative.products import SINGLE_SUMS
 from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.window import PROBES, WindowInputs
@@ -78,8 +80,9 @@ def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: 
     """
     weights = system.random(PROBES)
     accuracy = math.sqrt(allowed / system.mean_squares(weights).mean()) / 60
-    coarse = system.aimed_at(accuracy).products
-    products = system.aimed_at(accuracy, True).products if crowded else coarse
+    single = accuracy > SINGLE_SUMS * system.sill
+    coarse = system.aimed_at(accuracy, False, single).products
+    products = system.aimed_at(accuracy, True, single).products if crowded else coarse
     multipole, *sources = source_tasks(graph, products, weights)
     pieces, root = (list(map(graph.share, refs)) for refs in (system.pieces.refs, system.root()))
     nearby, data = (
@@ -104,8 +107,13 @@ class TargetVectors:
     priors: np.ndarray
     tolerance: VarianceTolerance
 
-    def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
-        return self.covariance.matrix(self.points[rows], self.targets[which])
+    @cached_property
+    def _single(self) -> Covariance:
+        return self.covariance.in_single(self.points)
+
+    def entries(self, rows: np.ndarray, which: np.ndarray, single: bool) -> Array:
+        covariance = self._single if single else self.covariance
+        return covariance.matrix(self.points.take(rows, axis=0), self.targets.take(which, axis=0))
 
     def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The trend's share of the variance is left out, which errs on the safe side."""
@@ -123,7 +131,8 @@ class UnitVectors:
     tolerance: float
     field_std: float
 
-    def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
+    def entries(self, rows: np.ndarray, which: np.ndarray, single: bool) -> Array:
+        assert not single, "these forms need the tolerance of a mean"
         return self.covariance.backend.asarray(1.0 * (rows[:, None] == self.stations[which]))
 
     def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """``K⁻¹`` times the right-hand sides, with products as coarse as a check of the result allows."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.solvers import cg
 from gpdask.solvers.iterative.pieces import PiecedVectors
+from gpdask.solvers.iterative.preconditioner import SINGLE
+from gpdask.solvers.iterative.products import SINGLE_SUMS
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.regression import Regression
 
@@ -14,6 +17,8 @@ from gpdask.solvers.regression import Regression
 STEPS = 300
 #: Products round at about this share of the variance, whatever is asked of them.
 _FINEST = 1e-15
+#: The accuracy of coarse products, as a share of the least variance of an observation given others.
+_COARSE = 1e-4
 
 
 class IterativeSolution(NamedTuple):
@@ -32,7 +37,32 @@ def accuracy_for(system: IterativeSystem, rhs: PiecedVectors, allowed: np.ndarra
     sizes = np.sqrt(system.mean_squares(system.precondition(rhs)[0]))
     wanted = (allowed / np.maximum(5 * sizes, 1e-300)).min()
     # Errors must also stay well under the least eigenvalue, or the steps go astray.
-    return float(max(min(wanted, 1e-4 * system.floor), _FINEST * system.sill))
+    return float(max(min(wanted, _COARSE * system.floor), _FINEST * system.sill))
+
+
+def _plus(x: np.ndarray, scale: np.ndarray, step: np.ndarray) -> np.ndarray:
+    return np.asarray(x + scale * step)
+
+
+def _refined(system: IterativeSystem, rhs: PiecedVectors, allowed: np.ndarray) -> cg.CGSolution:
+    """Iterative refinement: rounds of steps with coarse products in float32.
+
+    Each round gains as many digits as the next, and starts from the ``system``'s own residual.
+    """
+    pieces, floor = system.pieces, system.floor
+    coarse = system.aimed_at(_COARSE * floor, single=True)
+    error = max(coarse.accuracy, SINGLE_SUMS * system.sill)
+    rounds = 1 + math.ceil(math.log(error / system.accuracy, floor / (10 * error)))
+    sizes = np.maximum(np.sqrt(system.mean_squares(rhs)), allowed)
+    x, steps, unit = pieces.map(np.zeros_like, rhs), 0, np.full(len(allowed), floor)
+    for limits in np.geomspace(sizes, allowed, rounds + 1)[1:]:
+        residual = pieces.map(np.subtract, rhs, system.multiply(x)) if steps else rhs
+        scaled = pieces.kept(pieces.map(np.divide, residual, limits / unit))  # for float32's range
+        step, taken, excess = cg.solve(coarse, scaled, unit, STEPS - steps, rows=pieces)
+        x, steps = pieces.kept(pieces.map(_plus, x, limits / unit, step)), steps + taken
+        if excess.max() > 1:
+            break
+    return cg.CGSolution(x, steps, excess * limits / allowed)
 
 
 def _allowed(problem: Problem, tolerance: float, regression: Regression | None) -> np.ndarray:
@@ -62,7 +92,10 @@ def solve(
     x: Any = None
     steps, fields = 0, problem.values.shape[1]
     for last in (False, False, False, True):
-        x, taken, excess = cg.solve(system, rhs, 0.7 * allowed, STEPS, x, pieces)
+        if x is None and system.single.single and system.floor > SINGLE * system.sill:
+            x, taken, excess = _refined(system, rhs, 0.7 * allowed)
+        else:
+            x, taken, excess = cg.solve(system, rhs, 0.7 * allowed, STEPS, x, pieces)
         steps, carried = steps + taken, 0.7 * excess * allowed
         true = abs(system.true_residuals(x, rhs)).max(axis=0)
         projected = np.sum(pieces.collect(_projected, fields, rhs, x), axis=0)

@@ -35,8 +35,8 @@ class FormVectors(Protocol):
     def probed(self) -> np.ndarray:
         """``kᵀw`` for each vector and probe."""
 
-    def entries(self, rows: np.ndarray, which: np.ndarray) -> Array:
-        """The (rows, which) entries of some vectors, as a new array."""
+    def entries(self, rows: np.ndarray, which: np.ndarray, single: bool) -> Array:
+        """The (rows, which) entries of some vectors, as a new array of float32 or float64."""
 
     def allowed(self, forms: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The error that some vectors' forms may have, if they are about ``forms``."""
@@ -62,7 +62,7 @@ class ObservationWindow:
         self.lower = self._factor(rows, None)
 
     def _factor(self, rows: np.ndarray, below: Array | None) -> Array:
-        points, noise = self.observed.points[rows], self.observed.noise[rows]
+        points, noise = self.observed.points.take(rows, axis=0), self.observed.noise.take(rows)
 
         def attempt(share: float) -> Array | None:
             jitter = share and share * self.covariance.sill(points)
@@ -77,10 +77,14 @@ class ObservationWindow:
         """Add observations."""
         points, size = self.observed.points, len(self.rows)
         below = self.solve(self.covariance.matrix(points[self.rows], points[rows]))
-        lower = self.backend.xp.zeros((size + len(rows),) * 2)
+        lower = self.backend.xp.zeros((size + len(rows),) * 2, dtype=self.lower.dtype)
         lower[:size, :size], lower[size:, :size] = self.lower, below.T
         lower[size:, size:] = self._factor(rows, below)
         self.rows, self.lower = np.r_[self.rows, rows], lower
+
+    def entries(self, wanted: FormVectors, which: np.ndarray) -> Array:
+        """The window's rows of some vectors."""
+        return wanted.entries(self.rows, which, self.covariance.single)
 
     def solve(self, b: Array) -> Array:
         """``L⁻¹ b``, which may overwrite ``b``."""
@@ -89,28 +93,30 @@ class ObservationWindow:
     def forms(self, wanted: FormVectors, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the forms ``kᵀK⁻¹k`` in this window, and the probes' estimate of their error."""
         backend, results = self.backend, np.empty((2, len(which)))
-        probes = self.solve(backend.asarray(self.observed.probes[self.rows]))
+        probes = self.solve(
+            backend.asarray(self.observed.probes.take(self.rows, axis=0), self.lower.dtype)
+        )
         for part in split(len(which), max(2 * backend.piece // len(self.rows) // 72, 3) * 72):
-            whitened = self.solve(wanted.entries(self.rows, which[part]))
+            whitened = self.solve(self.entries(wanted, which[part]))
             results[0, part] = backend.to_host(backend.xp.einsum("ij,ij->j", whitened, whitened))
-            kriged = backend.to_host(probes.T @ whitened).T
-            results[1, part] = np.square(wanted.probed[which[part]] - kriged).mean(axis=1)
-        return results[0], results[1]
+            missed = wanted.probed.take(which[part], axis=0) - backend.to_host(whitened.T @ probes)
+            results[1, part] = np.einsum("ij,ij->i", missed, missed)
+        return results[0], results[1] / PROBES
 
     def gains(
         self, wanted: FormVectors, which: np.ndarray, candidates: np.ndarray
     ) -> tuple[Array, ...]:
         """The terms of ``|Rr|²`` in the candidates' blocks, and the best observation for each."""
         backend, points = self.backend, self.observed.points
-        weights = backend.solve_lower(
-            self.lower, self.solve(wanted.entries(self.rows, which)), True
-        )
+        weights = backend.solve_lower(self.lower, self.solve(self.entries(wanted, which)), True)
         stacks = preconditioner.blocks_of(self.observed.root, candidates)
         used = np.unique(np.concatenate([stack.columns.ravel() for stack in stacks]))
         outside = ~np.isin(used, self.rows)
         rest, residual = used[outside], np.zeros((len(used), len(which)))
         kriged = self.covariance.apply(points[self.rows], weights, points[rest])
-        residual[outside] = backend.to_host(wanted.entries(rest, which) - kriged)
+        residual[outside] = backend.to_host(
+            wanted.entries(rest, which, self.covariance.single) - kriged
+        )
         terms, best = [], []
         for columns, entries in stacks:
             index = np.searchsorted(used, columns)
@@ -132,7 +138,7 @@ class Sketch(ObservationWindow):
     ) -> None:
         super().__init__(whole.covariance, whole.observed, whole.rows[near])
         backend, self.rows, self.near = self.backend, whole.rows, self.backend.asarray(near)
-        cross = wanted.entries(whole.rows, leads)
+        cross = whole.entries(wanted, leads)
         shared, whitened = super().solve(cross[self.near]), whole.solve(cross)
         gram = backend.to_host(whitened.T @ whitened)
         sizes, vectors = np.linalg.eigh(gram - backend.to_host(shared.T @ shared))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.kernels.covariance import Covariance
-from gpdask.solvers.iterative.nearby import SKETCHED, Tile, halves
+from gpdask.solvers.iterative.nearby import SKETCHED, Tile, halves, united
 from gpdask.solvers.iterative.window import FormVectors, ObservationWindow, Sketch, WindowInputs
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spread_rows
 
@@ -20,8 +20,12 @@ _MARGIN = 0.3
 _EDGE = 4
 #: Even there, a window below this size is quicker to widen on trial than by a search.
 _SMALL = 250
+#: A near miss is tried again with this many times the neighbours.
+_RING = 1.4
 #: A target is amid its neighbours if the nearest is within this share of the farthest.
 _AMID = 0.4
+#: The least error that a form in float32 can be allowed, as a share of the prior's variance.
+SINGLE_FORMS = 2e-5
 #: The targets of a `Sketch`, its leads, and the targets on which a growing window is tried.
 _GROUP, _LEADS, _SAMPLE = 700, 48, 72
 
@@ -57,19 +61,25 @@ class _TileWalk:
         self.out, self.excess = np.empty((2, len(wanted.places)))
         #: The neighbours, and how far a search looks in sizes of the window.
         self.count, self.reach = float(plan.count), 1.5
+        self.finest = SINGLE_FORMS * plan.covariance.sill(observed.points)
 
     def _take(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
         """Store the forms that a window gives, and return the targets for which it is too small."""
         if len(which):
             forms, missed = window.forms(self.wanted, which)
             missed *= len(window.lower) < self.nearby.size
-            self.out[which] = forms + missed
-            self.excess[which] = missed / (_MARGIN * self.wanted.allowed(forms, which))
+            allowed = self.wanted.allowed(forms, which)
+            self.out[which], self.excess[which] = forms + missed, missed / (_MARGIN * allowed)
+            if window.covariance.single and allowed.min() < self.finest:
+                double = ObservationWindow(
+                    window.covariance.in_double(), self.observed, window.rows
+                )
+                self._take(double, which[allowed < self.finest])
         return np.asarray(which[self.excess[which] > 1])
 
     def _fill(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
         """`_take`, through sketches where those are likely to pay."""
-        if len(window.rows) < SKETCHED or len(which) < 5 * _LEADS:
+        if window.covariance.single or len(window.rows) < SKETCHED or len(which) < 5 * _LEADS:
             return self._take(window, which)
         places, left = self.nearby.tree.data[window.rows], []
         for group in compact_groups(self.wanted.places[which], math.ceil(len(which) / _GROUP)):
@@ -86,8 +96,11 @@ class _TileWalk:
         """Cut some targets into tiles for about ``count`` neighbours, and try each."""
         kernel = self.plan.covariance.flops(self.observed.points.shape[1])
         self.count = float(count)
-        for tile in self.nearby.tiles(self.wanted.places[which], count, kernel):
-            self._solve_tile(tile._replace(rows=which[tile.rows]), count)
+        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel)
+        while tiles:
+            batch, tiles = self.nearby.searched(tiles, round(_RING * self.count))
+            for tile, nearest in batch:
+                self._solve_tile(tile._replace(rows=which[tile.rows]), nearest, count)
 
     def widen_in_crowds(self) -> None:
         """Give ever more neighbours to failed targets amid readings, for as long as that helps.
@@ -103,10 +116,10 @@ class _TileWalk:
             which = which[(self.excess[which] > 1) & (self.excess[which] < 0.6 * before)]
         self.count = usual
 
-    def _solve_tile(self, tile: Tile, planned: int) -> None:
+    def _solve_tile(self, tile: Tile, nearest: np.ndarray, planned: int) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
-        (which, anchors, coarse), count = tile, round(self.count)
-        rows = self.nearby.around(anchors, count, coarse[:, : min(max(count // 12, 2), 12)])
+        (which, _, coarse), count = tile, round(self.count)
+        rows = united(nearest[:, :count], coarse[:, : min(max(count // 12, 2), 12)])
         window = ObservationWindow(self.plan.covariance, self.observed, rows)
         failed = self._fill(window, which)
         if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
@@ -115,8 +128,8 @@ class _TileWalk:
             )
             self.count = min(max(self.count, planned / 3, 8), 2 * planned)
         if len(failed) and (worst < _EDGE or len(rows) < _SMALL):
-            ring = self.nearby.around(anchors, round(1.4 * self.count), coarse)
-            if 0 < len(ring := np.setdiff1d(ring, rows)) <= self.plan.most - len(rows):
+            ring = united(nearest[:, : round(_RING * self.count)], coarse)
+            if 0 < len(ring := np.setdiff1d(ring, rows, True)) <= self.plan.most - len(rows):
                 window.extend(ring)
                 self._fill(window, failed)
 
