@@ -181,6 +181,9 @@ def program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float)
 def single_program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset: float) -> Program:
     """`program_for`, with tables in float32."""
     program = program_for(kernel, size, sphere, offset)
-    tables = program.tables.reshape(-1, TABLE_DEGREE + 1)[:, : SINGLE_DEGREE + 1].copy()
-    tables[abs(tables) < 1e-12 * abs(tables[:, 0]).max()] = 0  # denormal numbers are slow
-    return program._replace(tables=tables.astype(np.float32).reshape(len(program.tables), -1))
+    count, limits = len(program.tables), np.finfo(np.float32)
+    tables = program.tables.reshape(count, -1, TABLE_DEGREE + 1)[..., : SINGLE_DEGREE + 1]
+    tables = tables.clip(limits.min, limits.max).astype(np.float32)
+    tables[abs(tables) < 1e-10 * abs(tables[:, :1, :1])] = 0  # denormal numbers are slow
+    tables[:, TABLE_OCTAVES + limits.minexp << TABLE_BITS] = tables[:, 0]  # its first cell is r = 0
+    return program._replace(tables=tables.reshape(count, -1))

@@ -80,11 +80,32 @@ def test_batched_systems_match_numpy(systems, k, kind):
 @given(st.integers(1, 170), st.integers(1, 100))
 def test_the_loops_for_small_factors_match_numpy(n, columns):
     a, b = matrix(n, n) @ matrix(n, n).T / n + np.eye(n), matrix(n, columns)
-    lower = cpu.cholesky_small(np.tril(a))
-    assert_close(np.tril(lower), np.linalg.cholesky(a))
-    assert_close(cpu.solve_lower_small(lower, b.copy()), np.linalg.solve(np.tril(lower), b))
+    exact, count = np.linalg.cholesky(a), min(n, columns)
+    for dtype, limit in (np.float64, 1e-11), (np.float32, 1e-5):
+        lower, last = cpu.cholesky_small(np.tril(a).astype(dtype)), np.zeros((count, n + 2), dtype)
+        assert_close(np.tril(lower), exact, limit)
+        solved = cpu.solve_lower_small(lower, b.astype(dtype))
+        assert_close(solved, np.linalg.solve(exact, b), limit)
+        cpu.last_inverse_rows(lower, last)
+        assert_close(last, np.c_[np.zeros((count, 2)), np.linalg.inv(exact)[n - count :]], limit)
     a[-1, -1] = 0
-    assert cpu.cholesky_small(a) is None
+    assert cpu.cholesky_small(a.astype(np.float32)) is cpu.cholesky_small(a) is None
+
+
+@given(st.integers(1, 40), st.integers(1, 5), st.integers(1, 35), st.integers(1, 35))
+def test_products_of_gathered_rows_match_numpy(count, columns, depth, size):
+    random = np.random.default_rng([count, depth])
+    source, before = random.normal(size=(2, 40, columns, 35))
+    rows, to, factor = (
+        random.integers(40, size=count),
+        random.permutation(40)[:count],
+        matrix(depth, size, "F"),
+    )
+    expected = before.copy()
+    expected[to, :, :size] += source[rows, :, :depth] @ factor
+    for dtype, limit in (np.float64, 1e-12), (np.float32, 2e-5):
+        cpu.add_products(source.astype(dtype), rows, factor, out := before.astype(dtype), to)
+        assert_close(out, expected, limit)
 
 
 @given(st.integers(1, 20), st.integers(1, 9))

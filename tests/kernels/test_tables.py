@@ -40,6 +40,19 @@ def test_every_loop(kernel, origin):
     assert_close(listed, plain.paired(X[first], X[second]), limit)
 
 
+@pytest.mark.parametrize("kernel", [*KERNELS, k.Power(1, 50, 0.1), k.Power(1, 0.1, 1.99)], ids=str)
+def test_values_in_float32_are_good_to_its_rounding(kernel):
+    X, w = scattered(600)[0] + 7e6, np.random.default_rng(0).normal(size=(600, 3))
+    X[:200] = X[200:400] + np.geomspace(1e-3, 9, 200)[:, None]
+    plain = Covariance.over(kernel, X)
+    single, exact = plain.tabulated().in_single(X), plain.matrix(X, X[:301])
+    values, limit = single.matrix(X, X[:301]), 4e-7 * plain.sill(X)
+    assert values.dtype == np.float32
+    assert_close(values, exact, limit)
+    assert_close(single.lower_matrix(X[:301], np.zeros(301)), np.tril(exact[:301]), limit)
+    assert_close(single.apply(X, w, X[:301]), exact.T @ w, 100 * limit)
+
+
 @pytest.mark.parametrize("k", [1, 6, 33, 270])
 @pytest.mark.parametrize("kernel", KERNELS[::2], ids=str)
 def test_neighbourhoods_are_solved_whether_or_not_they_overlap(kernel, k):

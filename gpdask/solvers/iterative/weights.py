@@ -19,6 +19,8 @@ STEPS = 300
 _FINEST = 1e-15
 #: The accuracy of coarse products, as a share of the least variance of an observation given others.
 _COARSE = 1e-4
+#: The largest error of many sums, at the corners of cubes, as a multiple of the usual one.
+_PEAK = 15
 
 
 class IterativeSolution(NamedTuple):
@@ -35,7 +37,7 @@ class IterativeSolution(NamedTuple):
 def accuracy_for(system: IterativeSystem, rhs: PiecedVectors, allowed: np.ndarray) -> float:
     """The accuracy that products need, from the preconditioner's estimate of the solution."""
     sizes = np.sqrt(system.mean_squares(system.precondition(rhs)[0]))
-    wanted = (allowed / np.maximum(5 * sizes, 1e-300)).min()
+    wanted = (allowed / np.maximum(_PEAK * sizes, 1e-300)).min()
     # Errors must also stay well under the least eigenvalue, or the steps go astray.
     return float(max(min(wanted, _COARSE * system.floor), _FINEST * system.sill))
 
