@@ -13,7 +13,7 @@ from gpdask.solvers.base import Cost, Job, Options, SolverClass
 from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
-from gpdask.solvers.neighbourhood.loss import error_inflation, lie_among
+from gpdask.solvers.neighbourhood.loss import error_inflation, share_in_gaps
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver
 
 #: Seconds that ``method="auto"`` spends on an exact answer, however quick the local one is.
@@ -23,7 +23,9 @@ PATIENCE = 3.0
 LONG_PATIENCE = 60.0
 #: Beyond that, an exact answer may take this many times as long as a local one that is as good,
 #: and this many if the local error is larger by `_WORST_LOSS` or more.
-PREMIUM, MOST_PREMIUM, _WORST_LOSS = 2.0, 10.0, 0.2
+PREMIUM, MOST_PREMIUM, _WORST_LOSS = 3.0, 40.0, 0.2
+#: Seconds of the local method beyond which conjugate gradients must be better to be waited for.
+_NOTICEABLE = 0.1
 #: Seconds below which no other solver's cost is worth estimating.
 _TRIVIAL = 0.25
 #: In an exact fit, a solver's time with the map counts as at most this many times that without.
@@ -127,35 +129,35 @@ class SolverChooser:
             return Choice(exact or usable[0])  # which then says what it lacks
         if exact is None:
             return Choice(local, f"{approximate}: the exact one does not fit in memory", math.inf)
-        if exact is IterativeSolver and self._is_fine_map(job):
-            # There its windows take several times their flops, in many small calls.
-            if DenseSolver in costs and costs[DenseSolver].seconds <= 2 * costs[exact].seconds:
-                exact = DenseSolver
-            elif self._local_suffices(job):
-                why = "here its error is within 1% of the exact one's, which takes longer"
-                return Choice(local, f"{approximate}: {why}", costs[exact].seconds)
-        seconds = costs[exact].seconds
-        if seconds <= max(costs[exact].patience, self._patience(job, resources)):
-            return Choice(exact, "chose the exact method", seconds)
+        seconds = total = costs[exact].seconds
+        if exact.key == progress.of_fit and self.defers(exact):
+            total += costs[exact].solving
         # Merging buys time for a better solver, so the measure is the local method without it.
         cost = self.readings and local.cost(self.readings, self.options, job, resources)
         local_seconds = cost.seconds if (cost := cost or costs.get(local)) else math.inf
-        times = f"about {seconds:,.0f} s against {local_seconds:,.0f} s"
-        if self._is_worth(seconds / local_seconds, job):
+        slower = exact is IterativeSolver and total > local_seconds > _NOTICEABLE
+        if slower and self._local_suffices(job):
+            why = "here its error is within 1% of the exact one's, which takes longer"
+            return Choice(local, f"{approximate}: {why}", seconds)
+        if seconds <= max(costs[exact].patience, self._patience(job, resources)):
+            return Choice(exact, "chose the exact method", seconds)
+        times = f"about {total:,.0f} s against {max(local_seconds, 1):,.0f} s"
+        if self._is_worth(total / local_seconds, job):
             reason = f"chose the exact method, which takes {times} for the local one"
             return Choice(exact, reason, seconds)
         return Choice(local, f"{approximate}: the exact one would take {times}", seconds)
 
-    def _is_fine_map(self, job: Job) -> bool:
-        """Whether a job with no settings wants the variance at many targets for each reading."""
-        count = job.query.size * job.query.share
-        many = job.kind == "predict" and count >= max(50_000, 4 * self.problem.count)
-        return many and job.query.variance and not (self.options.given_kernel or self.readings)
-
     def _local_suffices(self, job: Job) -> bool:
-        """Whether the local method would add under 1% to the error, with no gap to bridge."""
-        among = lie_among(self.problem, job.query.sample, self.options.neighbors)
-        return among and self._local_inflation < 1.01 and self.means is None
+        """Whether a map with no settings has no gaps, and under 1% more error by the local one."""
+        if job.kind != "predict" or self.options.given_kernel or self.readings:
+            return False
+        return (
+            job.query.variance
+            and self.problem.points.shape[1] == 2
+            and self._local_inflation < 1.01
+            and share_in_gaps(self.problem, job.query.sample, self.options.neighbors) < 0.01
+            and self.means is None
+        )
 
     def _is_worth(self, premium: float, job: Job) -> bool:
         """Whether the exact method's accuracy is worth so many times the local one's time."""
@@ -194,7 +196,7 @@ class SolverChooser:
         )
         return means.snr is None or bool(hurried)
 
-    def defers(self, solver_class: SolverClass, job: Job) -> bool:
+    def defers(self, solver_class: SolverClass) -> bool:
         """Whether a fit leaves conjugate gradients for later, as a large map may not use them."""
         free = self.automatic and not self.options.given_kernel and not self.readings
-        return free and job.kind == "fit" and solver_class is IterativeSolver
+        return free and solver_class is IterativeSolver

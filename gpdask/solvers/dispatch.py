@@ -229,7 +229,7 @@ class Dispatcher:
             if self._chooser.prefers_means(choice, job, resources):
                 self._latest = self._of_means(log)
                 return self._latest
-            if self._chooser.defers(solver_class, job):
+            if job.kind == "fit" and self._chooser.defers(solver_class):
                 self._deferred, solver_class = solver_class.key, NeighbourhoodSolver
                 reason = "each prediction chooses between the exact method and the local one"
             try:

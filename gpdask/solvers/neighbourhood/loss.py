@@ -41,13 +41,17 @@ def error_inflation(problem: Problem, neighbours: int) -> float:
     return math.sqrt(max(total[0] / total[1], 1)) if total[1] > 0 else 1.0
 
 
-def lie_among(problem: Problem, targets: np.ndarray | None, neighbours: int) -> bool:
-    """Whether a sample of targets lies among observations in a plane, and not in their gaps.
+def share_in_gaps(
+    problem: Problem, targets: np.ndarray | None, neighbours: int, most: int | None = None
+) -> float:
+    """The share of a sample of ``targets`` that lie in gaps, or NaN with no sample.
 
-    Only then does `error_inflation` speak for it.
+    `error_inflation` does not speak for those. With at ``most`` so many observations standing in
+    for all, only the larger gaps are seen.
     """
-    if targets is None or not len(targets) or problem.points.shape[1] != 2:
-        return False
-    space = problem.covariance.on_host().search_space(problem.points)
-    distances = query(build_tree(space(problem.points)), space(targets), neighbours)[0]
-    return bool(np.mean(gap_share(distances, 2) > 0) < 0.01)
+    if targets is None or not len(targets):
+        return math.nan
+    points = problem.points[spread_rows(len(problem.points), most or len(problem.points))]
+    space = problem.covariance.on_host().search_space(points)
+    distances = query(build_tree(space(points)), space(targets), min(neighbours, len(points)))[0]
+    return float(np.mean(gap_share(distances, points.shape[1]) > 0))

@@ -19,12 +19,19 @@ from gpdask.runtime.resources import Resources, current_resources, even_size
 from gpdask.runtime.scheduler import active_client
 from gpdask.solvers.base import Cost, HasFallback, Job, Options, Query, Sites
 from gpdask.solvers.neighbourhood.base import MovingNeighbourhood, rows_by_variable
+from gpdask.solvers.neighbourhood.loss import share_in_gaps
 from gpdask.solvers.neighbourhood.nearest import NearestNeighbourhood, is_crowded
 from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup
 from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.systems import Halo, KrigingSystems
 from gpdask.spatial.partition import bounding_box, compact_groups
 from gpdask.vecchia.likelihood import Vecchia, VecchiaEstimate, estimate_trend
+
+#: A target's time in flops: for each neighbour, in the compiled loop or with its pairs listed; and
+#: for each dimension, in a gap.
+_FUSED, _LISTED, _GAP = 5e3, 25e3, 1e6
+#: Up to so many targets take no time worth looking for gaps; as many observations show those.
+_FEW_TARGETS = 10_000
 
 
 def neighbourhood_for(
@@ -257,7 +264,12 @@ class NeighbourhoodSolver:
         if problem.covariance.labelled:
             k *= 2 * int(problem.points[:, -1].max()) + 1
         count = n if job.kind == "likelihood" else job.query.size * job.query.share
-        per_target = k**3 / 3 + k * (25_000 + 12 * problem.flops())
+        dimensions, plain = problem.points.shape[1], not problem.covariance.labelled
+        fused = plain and problem.covariance.tabulated().reads_tables(dimensions)
+        per_target = k**3 / 3 + k * (_FUSED if fused else _LISTED + 12 * problem.flops())
+        if plain and dimensions <= 3 and count > _FEW_TARGETS:
+            gaps = share_in_gaps(problem, job.query.sample, k, _FEW_TARGETS)
+            per_target += np.nan_to_num(gaps) * _GAP * dimensions
         solving = resources.seconds(groups * n * 1e5)
         return Cost(solving + resources.seconds(groups * count * per_target), 0, solving)
 
