@@ -10,7 +10,6 @@ from gpdask.merging.partitioned import merged_on_workers
 from gpdask.merging.superobservations import Superobservations, merged_in_memory
 from gpdask.runtime.resources import Resources
 from gpdask.solvers.base import Cost, Job, Options, SolverClass
-from gpdask.solvers.dense.solver import DenseSolver
 from gpdask.solvers.iterative.solver import IterativeSolver
 from gpdask.solvers.kronecker.solver import KroneckerSolver
 from gpdask.solvers.neighbourhood.loss import error_inflation, share_in_gaps
