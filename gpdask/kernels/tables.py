@@ -185,5 +185,6 @@ def single_program_for(kernel: Kernel, size: int, sphere: Sphere | None, offset:
     tables = program.tables.reshape(count, -1, TABLE_DEGREE + 1)[..., : SINGLE_DEGREE + 1]
     tables = tables.clip(limits.min, limits.max).astype(np.float32)
     tables[abs(tables) < 1e-10 * abs(tables[:, :1, :1])] = 0  # denormal numbers are slow
-    tables[:, TABLE_OCTAVES + limits.minexp << TABLE_BITS] = tables[:, 0]  # its first cell is r = 0
+    if tables.shape[1] > 1:  # a nugget alone has no table
+        tables[:, TABLE_OCTAVES + limits.minexp << TABLE_BITS] = tables[:, 0]  # the cell of r = 0
     return program._replace(tables=tables.reshape(count, -1))
