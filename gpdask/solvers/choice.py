@@ -96,9 +96,8 @@ class SolverChooser:
                 continue
             if self.readings and cost.memory > _ROOM * resources.memory:
                 continue
-            if solver_class.key == progress.of_fit:
-                cost = cost._replace(seconds=cost.seconds - cost.solving)
-            costs[solver_class] = cost
+            solving = cost.solving if solver_class.key == progress.of_fit else 0
+            costs[solver_class] = cost._replace(seconds=cost.seconds - solving)
             if solver_class.name == "exact" and cost.seconds < _TRIVIAL:
                 break
         return costs

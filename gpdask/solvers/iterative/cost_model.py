@@ -25,6 +25,8 @@ _FAR, _SETUP = (4e3, 1e4, 8e4), (5e9, 1e10, 2e11)
 _ROOT = (2e5, 5.5e5, 2e6)
 #: The overhead in flops of the tasks of one step, and of the searches for one target.
 _STEP, _TARGET = 1e9, 3e4
+#: The overhead in flops of a target's variance, even if that is interpolated.
+_VARIANCE = 1.5e5
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
 _PENALTY = 1000
 #: The finest share of a variance at which interpolation is likely to pass its checks.
@@ -200,6 +202,7 @@ def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
     if job.kind == "covariance":
         rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
     elif query.variance:
+        rest += count * _VARIANCE
         if interpolates(problem, allowed):
             count = min(count, 4 * n + count / 5)
         rest += (3 * n + count) * per_point + setup + _variance_flops(problem, pilot, count)
