@@ -24,7 +24,7 @@ from gpdask.selection.optimiser import Evaluation, OptimiserOptions, SearchBox, 
 from gpdask.solvers import cg, dispatch, lanczos
 from gpdask.solvers.base import Variation
 from gpdask.solvers.dispatch import StochasticLikelihood, likelihood_and_gradient, only
-from gpdask.solvers.iterative import pieces
+from gpdask.solvers.iterative import pieces, preconditioner
 from tests.helpers import assert_close
 
 N, RANDOM = 1000, np.random.default_rng(0)
@@ -219,3 +219,16 @@ def test_a_singular_matrix_names_the_way_out_or_goes_to_the_factor(monkeypatch):
         alone.log_marginal_likelihood()
     monkeypatch.setattr(dispatch, "lanczos_patience", lambda *_: math.inf)
     assert model.log_marginal_likelihood(return_std=True)[1] == 0
+
+
+def test_the_probes_make_up_for_a_crude_preconditioner(monkeypatch):
+    monkeypatch.setattr(preconditioner, "_SIZES", [(8, 8)] * 3)
+    monkeypatch.setattr("gpdask.solvers.iterative.likelihood.PROBES", 64)
+    problem = gd.Kriging(SMOOTH, noise=0.1).fit(X, Y)._posterior.solver.problem
+    exact, slopes = likelihood_and_gradient(problem, False, current_resources("cpu"), None)
+    likelihood = StochasticLikelihood(problem, False)
+    value, error = likelihood.value()
+    longer = problem.covariance_of(dataclasses.replace(SMOOTH, length=15.015))
+    gradient, information = likelihood.derivatives([Variation(longer, 0, 1e-3)])
+    assert abs(value - exact) < 3 * error < 3
+    assert abs(gradient[0] - slopes[1]) < 0.3 * information[0, 0] ** 0.5
