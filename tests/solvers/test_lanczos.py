@@ -75,7 +75,7 @@ def test_the_estimate_scatters_about_the_normal_density_as_stated():
 
 
 CASES = {
-    "trend": (SMOOTH + k.Nugget(0.05), X, Y + X[:, 0] / 9, {"trend": 2}),
+    "trend": (SMOOTH + k.Nugget(0.05), X, Y + X[:, 0] / 9, {"trend": "quadratic"}),
     "fields with gaps": (k.Exponential(1, 20) + k.Gaussian(0.3, 40), X, GAPS, {}),
     "anisotropy, noise by reading": (
         k.Matern(1, (20, 10), nu=1.5, azimuth=30),
