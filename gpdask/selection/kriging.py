@@ -11,7 +11,7 @@ from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.parameters import parameters
 from gpdask.kernels.stationary import Stationary
-from gpdask.kernels.vector import Bounds
+from gpdask.kernels.vector import Bounds, in_usual_form
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.selected import SelectedModel
@@ -27,6 +27,7 @@ from gpdask.selection.likelihood import (
     maximum_likelihood,
     refined_by_lanczos,
     residual_variance,
+    with_fresh_neighbours,
 )
 from gpdask.solvers.base import ToleranceNotMet
 from gpdask.transforms.transformed import TransformedData
@@ -124,12 +125,13 @@ def _by_likelihood(
 
     def estimated() -> tuple[LikelihoodFit, str] | None:
         start = fitted(_FEW_NEIGHBOURS)[0]
+        start = with_fresh_neighbours(problem, restricted, start, _FEW_NEIGHBOURS, MOST_POINTS)
         try:
             if not (len(start.space) and np.isfinite(start.value)):
                 return None
             if not lanczos_seconds(problem, start, resources) < request.lanczos:
                 raise ToleranceNotMet("conjugate gradients would take too long, or too much memory")
-            fit = refined_by_lanczos(problem, restricted, start, bounds, fixed)
+            fit = refined_by_lanczos(problem, restricted, start)
         except ToleranceNotMet as failure:
             notes.tell(f"the likelihood is not estimated by Lanczos quadrature: {failure}")
             return None
@@ -137,6 +139,7 @@ def _by_likelihood(
         return fit, f"stochastic Lanczos quadrature; the log likelihood is {value}"
 
     fit, how = (estimated() if request.lanczos else None) or fitted(request.neighbors)
+    fit = fit._replace(kernel=in_usual_form(fit.kernel, bounds, fixed))
     if not np.isfinite(fit.value):
         raise NotPositiveDefinite(
             f"the covariance matrix of {request.kernel} is not positive definite, so its "

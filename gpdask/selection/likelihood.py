@@ -1,6 +1,7 @@
 """Maximum likelihood and REML for a kernel that the user gave: exact, Vecchia's or estimated."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.covariance import Covariance
-from gpdask.kernels.vector import Bounds, ParameterVector, free_hyperparameters, in_usual_form
+from gpdask.kernels.vector import Bounds, ParameterVector, free_hyperparameters
 from gpdask.notices import logger
 from gpdask.runtime.resources import Resources
 from gpdask.runtime.scheduler import progress
@@ -115,7 +116,15 @@ def maximum_likelihood(
     extent = np.ptp(problem.covariance.on_host().embed(problem.points), axis=0)
     noise = variance / 10 if fit_noise else None
     free = free_hyperparameters(kernel, variance, extent, noise, bounds, fixed)
-    space = ParameterVector(kernel, noise, free)
+    space, random = ParameterVector(kernel, noise, free), np.random.default_rng(0)
+    starts = [space.start, *(space.random_start(random) for _ in range(restarts))]
+    return _maximised(likelihood, space, starts)
+
+
+def _maximised(
+    likelihood: Likelihood, space: ParameterVector, starts: Sequence[np.ndarray]
+) -> LikelihoodFit:
+    problem = likelihood.problem
 
     def objective(vector: np.ndarray) -> Evaluation:
         kernel, noise = space.decode(vector)
@@ -126,12 +135,27 @@ def maximum_likelihood(
         gradient[-1] *= noise or 0.0
         return Evaluation(vector, value, space.project(gradient))
 
-    random, box = np.random.default_rng(0), SearchBox(space.lower, space.upper)
-    starts = [space.start, *(space.random_start(random) for _ in range(restarts))]
+    box = SearchBox(space.lower, space.upper)
     best, converged = maximise(objective, starts, box, OptimiserOptions())
-    kernel, noise = space.decode(best.vector)
-    kernel = in_usual_form(kernel, bounds, fixed)
-    return LikelihoodFit(kernel, noise, best.value, converged, space, best.vector)
+    return LikelihoodFit(*space.decode(best.vector), best.value, converged, space, best.vector)
+
+
+def with_fresh_neighbours(
+    problem: Problem, restricted: bool, fit: LikelihoodFit, k: int, budget: int
+) -> LikelihoodFit:
+    """Repeat a fit by Vecchia's likelihood while it ends far from the anisotropy of its search.
+
+    Neighbours in the wrong directions, such as all down one drill hole, mislead it badly.
+    """
+    for _ in range(3):
+        before = problem.covariance.search_space(problem.points).matrix
+        problem = _under(problem, fit.kernel, None)
+        after = problem.covariance.search_space(problem.points).matrix
+        if not math.isfinite(fit.value) or np.linalg.cond(after @ np.linalg.inv(before)) < 2:
+            break
+        likelihood = VecchiaLikelihood(problem, restricted, k, budget)
+        fit = _maximised(likelihood, fit.space, [fit.space.start, fit.vector])
+    return fit
 
 
 def lanczos_seconds(problem: Problem, start: LikelihoodFit, resources: Resources) -> float:
@@ -145,13 +169,7 @@ def _under(problem: Problem, kernel: Kernel, noise: float | None) -> Problem:
     return dataclasses.replace(problem, covariance=covariance, noise=problem.noise + (noise or 0.0))
 
 
-def refined_by_lanczos(
-    problem: Problem,
-    restricted: bool,
-    start: LikelihoodFit,
-    bounds: Bounds | None = None,
-    fixed: Sequence[str] | str = (),
-) -> LikelihoodFit:
+def refined_by_lanczos(problem: Problem, restricted: bool, start: LikelihoodFit) -> LikelihoodFit:
     """Go on from an approximate fit to the maximum of the likelihood of all observations.
 
     The steps are Newton's, with the average information. It raises `ToleranceNotMet` if conjugate
@@ -184,5 +202,4 @@ def refined_by_lanczos(
     box = SearchBox(space.lower, space.upper, space.signed, white)
     best, converged = maximise(objective, [start.vector], box, _REFINING)
     kernel, noise = space.decode(best.vector)
-    kernel = in_usual_form(kernel, bounds, fixed)
     return LikelihoodFit(kernel, noise, best.value, converged, space, best.vector, best.error)

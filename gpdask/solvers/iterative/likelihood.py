@@ -20,7 +20,7 @@ from gpdask.solvers import cg, lanczos
 from gpdask.solvers.base import Job, LogLikelihood, Options, Query, ToleranceNotMet, Variation
 from gpdask.solvers.iterative import cost_model, weights
 from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
-from gpdask.solvers.iterative.products import MultipoleProducts
+from gpdask.solvers.iterative.products import SINGLE_SUMS, MultipoleProducts
 from gpdask.solvers.iterative.system import IterativeSystem
 from gpdask.solvers.iterative.whitened import WhitenedSystem
 from gpdask.solvers.regression import Regression
@@ -32,8 +32,8 @@ _TOLERANCE = 1e-5
 _SOUND = 1e-10
 #: The squared norm of a probe's residual, which bounds what its quadrature misses.
 _RESIDUAL = 0.01
-#: The accuracy of the products, as a share of that least variance.
-_ACCURACY = 1e-5
+#: The accuracy of products, as a share of that least variance: for the probes, and for differences.
+_COARSE, _FINE = 1e-4, 1e-5
 #: The most fields that the information is averaged over.
 _FIELDS = 4
 #: Bytes for each observation, and for each of its columns.
@@ -97,10 +97,11 @@ class StochasticLikelihood:
         if solution.excess > 10:
             raise ToleranceNotMet("conjugate gradients do not reach the tolerance")
         system, pieces = solution.system, system.pieces
-        if system.accuracy > _ACCURACY * system.floor:
-            system = system.aimed_at(_ACCURACY * system.floor)
+        # The control variate is exact, so the probes feel only the square of a product's error.
+        single = system.single.single and SINGLE_SUMS * system.sill < 2 * _COARSE * system.floor
+        coarse = system.aimed_at(_COARSE * system.floor, single=True) if single else system
         self._regression = Regression(problem, pieces.unsorted(pieces.whole(solved)))
-        self._system, self._pieces, self._whitened = system, pieces, WhitenedSystem(system)
+        self._system, self._pieces, self._whitened = system, pieces, WhitenedSystem(coarse)
         self._probes = self._whitened.probes(PROBES, seed)
         self._history: list[cg.CGStep] = []
         allowed = np.full(PROBES, min(4 * math.sqrt(_RESIDUAL / problem.count), 0.01))
@@ -163,6 +164,8 @@ class StochasticLikelihood:
         ratios = [_ratio(terms, other) for other, _ in varied]
         moved = [v.covariance.tabulated() for v, ratio in zip(variations, ratios) if ratio is None]
         before, *after, noisy, white = self._whitened.traces([system.covariance, *moved])
+        if system.accuracy > _FINE * system.floor:
+            system = system.aimed_at(_FINE * system.floor)
         product, others = pieces.kept(system.multiply(x)), zip(moved, after)
         for (_, noise, step), (_, other_nugget), ratio in zip(variations, varied, ratios):
             if ratio is None:

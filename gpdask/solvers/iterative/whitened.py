@@ -5,7 +5,7 @@ whitened vector has a row for each observation, in the order of its piece's bloc
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,13 @@ import numpy as np
 
 from gpdask.backend.cpu import CpuBackend
 from gpdask.kernels.covariance import Covariance
+from gpdask.runtime.resources import split
 from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
 from gpdask.solvers.iterative.preconditioner import PieceRoot, RootBlocks
 from gpdask.solvers.iterative.system import IterativeSystem
+
+#: The entries that are multiplied at once.
+_CACHED = 1 << 17
 
 
 def _diagonal(stack: RootBlocks) -> np.ndarray:
@@ -31,24 +35,25 @@ def _log_diagonal(root: PieceRoot) -> float:
     return float(np.log(diagonal[diagonal != 0]).sum())
 
 
+def _runs(root: PieceRoot) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Runs of blocks that fit the cache: columns, entries in float64, and rows that are real."""
+    for stack in root.stacks:
+        members = _diagonal(stack) != 0
+        for run in split(len(members), max(_CACHED // stack.entries[0].size, 1)):
+            yield stack.columns[run], stack.entries[run].astype(float, copy=False), members[run]
+
+
 def _root_times(scale: float, root: PieceRoot, read: Sequence[np.ndarray]) -> np.ndarray:
-    rows = [
-        (stack.entries.astype(float, copy=False) @ read[0].take(stack.columns, axis=0))[
-            _diagonal(stack) != 0
-        ]
-        for stack in root.stacks
-    ]
+    rows = [(entries @ read[0].take(at, axis=0))[real] for at, entries, real in _runs(root)]
     return scale * np.concatenate(rows)
 
 
 def _transpose_times(root: PieceRoot, white: np.ndarray) -> tuple[np.ndarray]:
     shares, start = np.zeros((len(root.read), white.shape[1])), 0
-    for stack in root.stacks:
-        members = _diagonal(stack) != 0
-        padded = np.zeros((*members.shape, white.shape[1]))
-        padded[members] = white[start : (start := start + int(members.sum()))]
-        spread = stack.entries.astype(float, copy=False).swapaxes(1, 2) @ padded
-        CpuBackend().add_rows(shares, stack.columns.ravel(), spread)  # it allows a row twice
+    for columns, entries, real in _runs(root):
+        padded = np.zeros((*real.shape, white.shape[1]))
+        padded[real] = white[start : (start := start + int(real.sum()))]
+        CpuBackend().add_rows(shares, columns.ravel(), entries.swapaxes(1, 2) @ padded)
     return (shares,)
 
 
@@ -65,7 +70,7 @@ def _traces(covariances: Sequence[Covariance], root: PieceRoot, read: Any) -> np
     totals, hosts = np.zeros(len(covariances) + 2), [c.on_host() for c in covariances]
     for columns, entries in root.stacks:
         halved = 2 * np.tri(columns.shape[1]) - np.eye(columns.shape[1])
-        for rows, block in zip(columns, entries.astype(float, copy=False)):
+        for rows, block in zip(columns, (block.astype(float) for block in entries)):
             points, noise = read[0][rows, :-1], read[0][rows, -1]
             weights = block.T @ block
             weights *= halved
