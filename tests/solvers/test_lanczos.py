@@ -18,6 +18,8 @@ from gpdask import kernels as k
 from gpdask.cli import main
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
+from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.parameters import parameters, with_values
 from gpdask.runtime.resources import current_resources
 from gpdask.selection.optimiser import Evaluation, OptimiserOptions, SearchBox, maximise
@@ -25,6 +27,8 @@ from gpdask.solvers import cg, dispatch, lanczos
 from gpdask.solvers.base import Variation
 from gpdask.solvers.dispatch import StochasticLikelihood, likelihood_and_gradient, only
 from gpdask.solvers.iterative import pieces, preconditioner
+from gpdask.solvers.iterative.system import IterativeSystem
+from gpdask.solvers.iterative.whitened import WhitenedSystem
 from tests.helpers import assert_close
 
 N, RANDOM = 1000, np.random.default_rng(0)
@@ -232,3 +236,13 @@ def test_the_probes_make_up_for_a_crude_preconditioner(monkeypatch):
     gradient, information = likelihood.derivatives([Variation(longer, 0, 1e-3)])
     assert abs(value - exact) < 3 * error < 3
     assert abs(gradient[0] - slopes[1]) < 0.3 * information[0, 0] ** 0.5
+
+
+def test_a_piece_in_two_parts_does_not_spoil_the_preconditioner():
+    # Here one of four pieces has a block whose members lie on both sides of a jump of the curve.
+    points = np.random.default_rng(0).uniform(0, 1000, (60_000, 2))
+    covariance = Covariance.over(k.Matern(1, 100, nu=1.5), points)
+    problem = Problem(covariance, points, points[:, :1], np.full(60_000, 0.1), points[:, :0], False)
+    systems = (WhitenedSystem(IterativeSystem(problem, threads=count)) for count in (4, 1))
+    cut, whole = (system.preconditioner_log_determinant() for system in systems)
+    assert cut - whole < 5

@@ -123,6 +123,9 @@ def _groups(
             gaps += np.maximum(abs(along[near] - centre[:, None]) - side[:, None], 0) ** 2
         near = np.take_along_axis(near, gaps.argsort(axis=1), axis=1).astype(np.int32)
         wide = np.linalg.norm(half, axis=1) > share * reach
+        # A block in two parts of a piece has a box full of others, which crowd out its neighbours.
+        sizes = np.diff(starts, append=len(members))
+        wide |= (sizes > _PADDING) & ((gaps <= 1e-6 * apart**2).sum(axis=1) - sizes > size[1] / 2)
         for group, candidates, halved in zip(groups, near, wide):
             if halved:
                 pending += halves(group, places[group])
