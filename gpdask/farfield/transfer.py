@@ -142,15 +142,12 @@ class Transfer:
 
     def relations(self, steps: np.ndarray) -> np.ndarray:
         """The `Relation` of cubes that are each of ``steps`` apart."""
-        codes = np.full(len(steps), Relation.NEAR.value)
-        if not len(steps):
-            return codes
-        apart = np.flatnonzero(~touched(self.covariance, self.lattice, self.level, steps))
-        names = [max(tuple(step), tuple(-step)) for step in steps[apart]]
+        names = list(map(max, map(tuple, steps.tolist()), map(tuple, (-steps).tolist())))
         if new := sorted(set(names) - set(self._relations)):
-            self._relations.update(zip(new, self._try(np.array(new))))
-        codes[apart] = [self._relations[name] for name in names]
-        return codes
+            apart = ~touched(self.covariance, self.lattice, self.level, np.array(new))
+            tried = iter(self._try(np.array(new)[apart]))
+            self._relations.update(zip(new, [next(tried) if a else Relation.NEAR for a in apart]))
+        return np.array([self._relations[name] for name in names], dtype=int)
 
     def _try(self, steps: np.ndarray) -> list[Relation]:
         d = self.basis.dimensions

@@ -22,6 +22,7 @@ from gpdask.solvers.iterative import cost_model, weights, windows
 from gpdask.solvers.iterative.nearby import LayeredSearch
 from gpdask.solvers.iterative.sums import MultipoleSources, source_tasks
 from gpdask.solvers.iterative.system import IterativeSystem
+from tests.backend import strict_cupy
 from tests.helpers import assert_close, assert_matches, exponential, krige, scattered
 from tests.solvers.test_compressed import KERNELS
 
@@ -262,6 +263,46 @@ def test_with_no_noise_the_share_holds_ever_closer_to_the_readings(kernel):
     near = X[:200] + np.geomspace(1e-6, 1, 200)[:, None]
     errors = shares(kernel, X, np.vstack([P, X[:50], near]), 0.0)
     assert 1e-3 < errors.max() < 1
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_dense_noisy_readings_are_pooled_within_the_share(device, monkeypatch):
+    passed, take = [], windows._TileWalk._take
+
+    def counting(walk, window, which):
+        failed = take(walk, window, which)
+        passed.append((len(which) - len(failed)) * (3 * len(window.lower) < len(window.rows)))
+        return failed
+
+    monkeypatch.setattr(windows._TileWalk, "_take", counting)
+    monkeypatch.setattr(windows, "_CROWD", 100)
+    random, targets = np.random.default_rng(0), np.linspace(-9, 109, 400)[:, None]
+    points, noise = random.uniform(0, 100, (1800, 1)), random.uniform(0.5, 5, 1800)
+    with strict_cupy.installed():
+        assert shares(k.Matern(1, 9), points, targets, noise, device=device).max() < 1
+    assert sum(passed) > 100
+
+
+def test_float32_takes_the_steps_and_float64_the_residuals(monkeypatch):
+    single, multiply = [], IterativeSystem.multiply
+
+    def counting(system, x):
+        single.append(system.products.covariance.single)
+        return multiply(system, x)
+
+    monkeypatch.setattr(IterativeSystem, "multiply", counting)
+    mean = iterative(tolerance=1e-9).predict(P)
+    assert_close(mean, gd.Kriging(KERNEL, noise=0.1, tolerance=0).fit(X, Y).predict(P), 1e-9)
+    assert 0 < single.count(False) <= 3 < single.count(True) / 2
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-5, 1e20])
+def test_the_unit_of_the_field_is_not_limited_to_the_range_of_float32(unit):
+    given = k.Exponential(unit**2, 20), (X, unit * Y)
+    mean, std = iterative(*given, noise=0.1 * unit**2, variance_tolerance=0.02).predict(P, True)
+    exact = gd.Kriging(KERNEL, noise=0.1, tolerance=0).fit(X, Y).predict(P, True)
+    assert_close(mean / unit, exact[0], 1e-6)
+    assert_close((std / unit / exact[1]) ** 2, 1, 0.02)
 
 
 LATTICE = 4.0 * np.indices((25, 25)).reshape(2, -1).T

@@ -8,7 +8,7 @@ from gpdask.spatial.ordering import MortonCurve, build_tree, query
 from gpdask.spatial.partition import bounding_box
 
 #: What a tile's Python costs, in flops.
-_OVERHEAD = 2e7
+_OVERHEAD = 4e7
 #: A tile's longest side, in distances to its last neighbour.
 _WIDEST = 3.75
 #: Between the neighbours of places that are further apart than this, some would be left out.
@@ -17,14 +17,20 @@ _SPACING = 0.75
 COARSE = 24
 #: The neighbours that one search finds.
 _SEARCHED = 1 << 19
+#: A long reach is measured on one in so many observations.
+_THINNED = 8
 #: From this size on, a window's targets are taken through sketches.
 SKETCHED = 1000
 
 
-def tile_flops(size: Any, targets: Any, kernel: float) -> Any:
-    """What a window of that size costs. Small factors run at about half the rate of products."""
-    solving = np.where((size < SKETCHED) | (targets < 300), 1.3, 0.5) * targets
-    return _OVERHEAD + size**3 / 2 + size * size * (solving + kernel / 2) + size * targets * kernel
+def tile_flops(size: Any, targets: Any, kernel: float, kept: float = 1.0) -> Any:
+    """What a window of that size costs, if pooling leaves the ``kept`` share of its rows.
+
+    Small factors run at about half the rate of products.
+    """
+    rows = kept * size
+    solving = np.where((rows < SKETCHED) | (targets < 300), 1.3, 0.5) * targets
+    return _OVERHEAD + rows * rows * (rows / 2 + solving) + size * (size / 2 + targets) * kernel
 
 
 def window_size(count: float, sides: np.ndarray) -> Any:
@@ -85,6 +91,7 @@ class LayeredSearch:
 
     def __init__(self, places: np.ndarray, coarse_first: np.ndarray) -> None:
         self.tree, self.size = build_tree(places), len(places)
+        self.thinned = build_tree(places[::_THINNED])
         self.layers, count = [], len(places) // 8
         while count >= 6:
             rows = coarse_first[:count]
@@ -115,10 +122,13 @@ class LayeredSearch:
         return list(zip(tiles, nearest)), tiles[taken:]
 
     def reach(self, places: np.ndarray, count: int) -> np.ndarray:
-        """The distance from each place to its ``count``-th nearest observation."""
-        return np.asarray(self.tree.query(places, [min(count, self.size)])[0][:, 0])
+        """The distance from each place to its ``count``-th nearest observation, or about that."""
+        tree, rank = (
+            (self.thinned, count // _THINNED) if count > 7 * _THINNED else (self.tree, count)
+        )
+        return np.asarray(tree.query(places, [min(rank, tree.n)])[0][:, 0])
 
-    def tiles(self, places: np.ndarray, count: int, kernel: float) -> list[Tile]:
+    def tiles(self, places: np.ndarray, count: int, kernel: float, kept: float = 1.0) -> list[Tile]:
         """Cut the places into tiles, which follow each other along a Morton curve.
 
         A larger tile shares its factor among more targets, but needs a larger window.
@@ -134,7 +144,7 @@ class LayeredSearch:
             ends = columns.T[np.r_[first, (first + last) // 2, last]]
             reach = self.reach(ends, count).reshape(3, -1).min(axis=0)
             sides[new] = (high - low)[new] / np.maximum(reach, 1e-100)[:, None]
-            new[new] = self._too_large(sides[new], last + 1 - first, count, kernel)
+            new[new] = self._too_large(sides[new], last + 1 - first, count, kernel, kept)
             new &= keys[starts] < keys[stops - 1]
             # A run is cut at the highest bit in which its keys differ.
             bits = np.searchsorted(
@@ -149,11 +159,13 @@ class LayeredSearch:
         )
 
     def _too_large(
-        self, sides: np.ndarray, targets: np.ndarray, count: int, kernel: float
+        self, sides: np.ndarray, targets: np.ndarray, count: int, kernel: float, kept: float
     ) -> np.ndarray:
         longest = np.arange(sides.shape[1]) == sides.argmax(axis=1)[:, None]
         whole, half = (
-            tile_flops(np.minimum(window_size(count, box), self.size), targets / parts, kernel)
+            tile_flops(
+                np.minimum(window_size(count, box), self.size), targets / parts, kernel, kept
+            )
             for box, parts in ((sides, 1), (sides / (1 + longest), 2))
         )
         return np.asarray(

@@ -239,7 +239,7 @@ def colored(root: PieceRoot, random: np.random.Generator, count: int) -> np.ndar
 
 
 def blocks_of(parts: Sequence[PieceRoot], rows: np.ndarray) -> list[RootBlocks]:
-    """The blocks that hold the ascending ``rows``, with the columns of the whole matrix."""
+    """Copies of the blocks that hold the ascending ``rows``, with the whole matrix's columns."""
     starts, chosen = np.cumsum([0, *(len(part.places) for part in parts)]), []
     for part, start, inside in zip(
         parts, starts, np.split(rows, np.searchsorted(rows, starts[1:-1]))

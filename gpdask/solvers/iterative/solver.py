@@ -48,6 +48,8 @@ FEWEST, FINEST = 1000, 1e-10
 _SOUND, _JITTER = 1e-10, 1e-8
 #: Bytes for each observation, in the solve and again for the windows, and for each of its columns.
 _BYTES, _COLUMN_BYTES = 1500, 100
+#: The finest share of a variance at which pooled readings are likely to lose little enough.
+_POOLED = 1e-3
 #: The most points in the plan of one chunk.
 _MOST_PLANNED = 1 << 17
 
@@ -253,7 +255,9 @@ class IterativeSolver:
         # Rounding grows as the matrix nears singularity, and has to stay well under the share.
         single = tolerance.share * min(system.floor, pilot.least) > SINGLE_FORMS * system.sill
         covariance = system.single if single else system.covariance
-        return WindowPlan(covariance, int(min(pilot.start, most / 4)), most), probes
+        return WindowPlan(
+            covariance, int(min(pilot.start, most / 4)), most, tolerance.share >= _POOLED
+        ), probes
 
     def predictor(self, query: Query) -> IterativePredictor:
         system, tolerance = self.system, self.tolerance

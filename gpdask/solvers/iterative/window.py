@@ -9,6 +9,7 @@ Where that is too much, the same sum ``|Rr|²``, term by term, tells which obser
 shores of a gap, say, or the next flight lines.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -21,7 +22,7 @@ from gpdask.runtime.resources import split
 from gpdask.solvers.iterative import preconditioner
 from gpdask.solvers.iterative.nearby import LayeredSearch
 
-PROBES = 14
+PROBES = 16
 
 
 class FormVectors(Protocol):
@@ -56,22 +57,35 @@ class WindowInputs(NamedTuple):
 class ObservationWindow:
     """Some observations with their factor, which grows by blocks."""
 
+    #: Whether the factor has a row for each observation, so that it can grow and be sketched.
+    plain = True
+
     def __init__(self, covariance: Covariance, observed: WindowInputs, rows: np.ndarray) -> None:
         self.covariance, self.observed, self.rows = covariance, observed, rows
         self.backend = covariance.backend
         self.lower = self._factor(rows, None)
+
+    def _matrix(self, points: np.ndarray, noise: np.ndarray) -> Array:
+        return self.covariance.lower_matrix(points, noise)
 
     def _factor(self, rows: np.ndarray, below: Array | None) -> Array:
         points, noise = self.observed.points.take(rows, axis=0), self.observed.noise.take(rows)
 
         def attempt(share: float) -> Array | None:
             jitter = share and share * self.covariance.sill(points)
-            matrix = self.covariance.lower_matrix(points, noise + jitter)
+            matrix = self._matrix(points, noise + jitter)
             if below is not None:
                 self.backend.syrk(below.T, matrix, -1.0)
             return self.backend.cholesky_small(matrix)
 
         return least_jitter(attempt)[0]
+
+    def in_double(self) -> "ObservationWindow":
+        """The same window in float64."""
+        other = copy.copy(self)
+        other.covariance = self.covariance.in_double()
+        other.lower = other._factor(self.rows, None)
+        return other
 
     def extend(self, rows: np.ndarray) -> None:
         """Add observations."""
@@ -110,18 +124,20 @@ class ObservationWindow:
         backend, points = self.backend, self.observed.points
         weights = backend.solve_lower(self.lower, self.solve(self.entries(wanted, which)), True)
         stacks = preconditioner.blocks_of(self.observed.root, candidates)
-        used = np.unique(np.concatenate([stack.columns.ravel() for stack in stacks]))
-        outside = ~np.isin(used, self.rows)
-        rest, residual = used[outside], np.zeros((len(used), len(which)))
-        kriged = self.covariance.apply(points[self.rows], weights, points[rest])
-        residual[outside] = backend.to_host(
-            wanted.entries(rest, which, self.covariance.single) - kriged
-        )
+        outside = np.zeros(len(points), dtype=bool)
+        for stack in stacks:
+            outside[stack.columns] = True
+        outside[self.rows] = False
+        rest, places = np.flatnonzero(outside), np.zeros(len(points), dtype=np.int32)
+        places[rest] = 1 + np.arange(len(rest))  # the window's own rows leave no residual
+        residual = np.zeros((1 + len(rest), len(which)), self.covariance.dtype)
+        kriged = self.covariance.apply(points[self.rows], weights, points.take(rest, axis=0))
+        residual[1:] = backend.to_host(wanted.entries(rest, which, self.covariance.single) - kriged)
         terms, best = [], []
         for columns, entries in stacks:
-            index = np.searchsorted(used, columns)
-            terms.append((entries @ residual[index]).reshape(-1, len(which)))
-            pull = abs(entries) * outside[index][:, None]
+            index = places.take(columns)
+            terms.append((entries @ residual.take(index, axis=0)).reshape(-1, len(which)))
+            pull = np.multiply(np.abs(entries, out=entries), index[:, None] > 0, out=entries)
             best.append(np.take_along_axis(columns, pull.argmax(axis=2), axis=1).ravel())
         return np.square(np.vstack(terms)) / self.covariance.sill(points), np.concatenate(best)
 

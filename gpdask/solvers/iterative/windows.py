@@ -11,11 +11,12 @@ import numpy as np
 
 from gpdask.kernels.covariance import Covariance
 from gpdask.solvers.iterative.nearby import SKETCHED, Tile, halves, united
+from gpdask.solvers.iterative.pooled import PooledWindow, sums_per_group
 from gpdask.solvers.iterative.window import FormVectors, ObservationWindow, Sketch, WindowInputs
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups, spread_rows
 
 #: The share of the allowed error that the probes may see. They are few, and ``RᵀR`` is not ``K⁻¹``.
-_MARGIN = 0.3
+_MARGIN = 0.15
 #: An error this many times too large comes from an edge or a gap, not from too few neighbours.
 _EDGE = 4
 #: Even there, a window below this size is quicker to widen on trial than by a search.
@@ -26,6 +27,8 @@ _RING = 1.4
 _AMID = 0.4
 #: The least error that a form in float32 can be allowed, as a share of the prior's variance.
 SINGLE_FORMS = 2e-5
+#: From so many neighbours on they are pooled, if that loses under this share of the allowed error.
+_CROWD, _LOSS = 400, 0.03
 #: The targets of a `Sketch`, its leads, and the targets on which a growing window is tried.
 _GROUP, _LEADS, _SAMPLE = 700, 48, 72
 
@@ -37,6 +40,8 @@ class WindowPlan:
     covariance: Covariance
     count: int
     most: int
+    #: Whether the tolerance is wide enough to try a `PooledWindow`.
+    pools: bool = False
 
     def forms(self, observed: WindowInputs, wanted: FormVectors) -> tuple[np.ndarray, float]:
         """The forms, and the largest error that is left as a multiple of the allowed one."""
@@ -61,6 +66,8 @@ class _TileWalk:
         self.out, self.excess = np.empty((2, len(wanted.places)))
         #: The neighbours, and how far a search looks in sizes of the window.
         self.count, self.reach = float(plan.count), 1.5
+        #: The readings that were last pooled, as a share of the neighbours.
+        self.pooled = 1 / 40
         self.finest = SINGLE_FORMS * plan.covariance.sill(observed.points)
 
     def _take(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
@@ -71,15 +78,13 @@ class _TileWalk:
             allowed = self.wanted.allowed(forms, which)
             self.out[which], self.excess[which] = forms + missed, missed / (_MARGIN * allowed)
             if window.covariance.single and allowed.min() < self.finest:
-                double = ObservationWindow(
-                    window.covariance.in_double(), self.observed, window.rows
-                )
-                self._take(double, which[allowed < self.finest])
+                self._take(window.in_double(), which[allowed < self.finest])
         return np.asarray(which[self.excess[which] > 1])
 
     def _fill(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
         """`_take`, through sketches where those are likely to pay."""
-        if window.covariance.single or len(window.rows) < SKETCHED or len(which) < 5 * _LEADS:
+        cheap = window.covariance.single or not window.plain or len(window.rows) < SKETCHED
+        if cheap or len(which) < 5 * _LEADS:
             return self._take(window, which)
         places, left = self.nearby.tree.data[window.rows], []
         for group in compact_groups(self.wanted.places[which], math.ceil(len(which) / _GROUP)):
@@ -95,8 +100,13 @@ class _TileWalk:
     def solve_tiles(self, which: np.ndarray, count: int) -> None:
         """Cut some targets into tiles for about ``count`` neighbours, and try each."""
         kernel = self.plan.covariance.flops(self.observed.points.shape[1])
-        self.count = float(count)
-        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel)
+        self.count, pooled = float(count), self.plan.pools and count > _CROWD and self.pooled
+        kept = (
+            min(max(sums_per_group(self.nearby.tree.m) / (pooled * count), 0.1), 0.3)
+            if pooled
+            else 1.0
+        )
+        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel, kept)
         while tiles:
             batch, tiles = self.nearby.searched(tiles, round(_RING * self.count))
             for tile, nearest in batch:
@@ -107,27 +117,74 @@ class _TileWalk:
 
         In a dense cluster many noisy readings are averaged, and no search is needed to find them.
         """
-        usual, count, which = self.count, self.plan.count, np.flatnonzero(self.excess > 1)
-        while len(which) and self.plan.count < _SMALL and 24 * count < self.plan.most:
-            count, places = 3 * count, self.wanted.places[which]
+        plan, usual = self.plan, self.count
+        count, which = plan.count, np.flatnonzero(self.excess > 1)
+        while len(which) and (plan.pools or (plan.count < _SMALL and 24 * count < plan.most)):
+            count, places = (2 if count > _CROWD else 3) * count, self.wanted.places[which]
+            if count > _CROWD and 3 * count > self.nearby.size:
+                break
             which = which[self.nearby.reach(places, 1) < _AMID * self.nearby.reach(places, count)]
             if len(before := self.excess[which]):
                 self.solve_tiles(which, count)
             which = which[(self.excess[which] > 1) & (self.excess[which] < 0.6 * before)]
         self.count = usual
 
+    def _group_size(self, which: np.ndarray, near: np.ndarray, apart: np.ndarray) -> int:
+        """The most readings to pool, tried at a target with its ``near`` ones. 0 stands for none.
+
+        The loss is what groups of half the size gain.
+        """
+        fewest = 3 * sums_per_group(self.nearby.tree.m)
+        size, given = max(int(self.pooled * len(near)), fewest), (self.observed, near, apart)
+
+        def forms(size: int) -> np.ndarray:
+            window = PooledWindow(self.plan.covariance, *given, size)
+            return window.forms(self.wanted, which)[0]
+
+        coarse = forms(size) if 4 * size < len(near) else None
+        while coarse is not None:
+            fine = forms(size // 2)
+            loss = ((fine - coarse) / self.wanted.allowed(fine, which)).mean() / _LOSS
+            if loss < 1:
+                self.pooled = min(size / len(near) * (1.3 if loss < 0.3 else 1), 1 / 24)
+                return size
+            if size == fewest:
+                break
+            coarse = forms(size := max(int(size / 1.5), fewest))
+        self.pooled = 0.0
+        return 0
+
+    def _tile_window(
+        self, tile: Tile, near: np.ndarray, apart: np.ndarray
+    ) -> ObservationWindow | None:
+        """The window on these rows, or None if the tile was tried before and it is too large."""
+        plan, rows = self.plan, united(near)
+        if plan.pools and near.shape[1] > _CROWD and 2 * len(rows) < self.nearby.size:
+            middle = len(near) // 2
+            lags = self.wanted.places[tile.rows] - tile.anchors[middle]
+            tried = tile.rows[np.argsort(np.square(lags).sum(axis=1))[:12]]
+            size = self._group_size(tried, near[middle], apart)
+            if size and len(rows) / size * sums_per_group(self.nearby.tree.m) < plan.most:
+                return PooledWindow(plan.covariance, self.observed, rows, apart, size)
+        if near.shape[1] > 2 * plan.count and 8 * near.shape[1] > plan.most:
+            return None
+        return ObservationWindow(plan.covariance, self.observed, united(rows, apart))
+
     def _solve_tile(self, tile: Tile, nearest: np.ndarray, planned: int) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
         (which, _, coarse), count = tile, round(self.count)
-        rows = united(nearest[:, :count], coarse[:, : min(max(count // 12, 2), 12)])
-        window = ObservationWindow(self.plan.covariance, self.observed, rows)
-        failed = self._fill(window, which)
+        apart = coarse[:, : min(max(count // 12, 2), 12)]
+        if (window := self._tile_window(tile, nearest[:, :count], apart)) is None:
+            return
+        failed, rows = self._fill(window, which), window.rows
         if (worst := self.excess[which].max()) < _EDGE:  # most tiles should pass, but only just
             self.count *= (
                 1.04 if worst > 1 else 0.997 if worst > 0.3 else 0.96 if worst > 0.1 else 0.9
             )
-            self.count = min(max(self.count, planned / 3, 8), 2 * planned)
-        if len(failed) and (worst < _EDGE or len(rows) < _SMALL):
+            self.count = min(max(self.count, planned / 3, 8), (2 if window.plain else 3) * planned)
+        if not window.plain and 2 * len(failed) > len(which):  # such tiles are few, and dear
+            self.count = min(1.3 * self.count, 3 * planned)
+        if len(failed) and window.plain and (worst < _EDGE or len(rows) < _SMALL):
             ring = united(nearest[:, : round(_RING * self.count)], coarse)
             if 0 < len(ring := np.setdiff1d(ring, rows, True)) <= self.plan.most - len(rows):
                 window.extend(ring)
@@ -166,7 +223,7 @@ class _TileWalk:
         self, window: ObservationWindow, centre: np.ndarray, which: np.ndarray
     ) -> np.ndarray:
         """Look ever further out, until the terms found account for what the probes saw."""
-        leads = which[np.unique(np.r_[self.excess[which].argmax(), spread_rows(len(which), 23)])]
+        leads = which[np.unique(np.r_[self.excess[which].argmax(), spread_rows(len(which), 15)])]
         while True:
             count = int(self.reach * len(window.rows))
             candidates = self.nearby.around(centre[None], count, count // 8)
