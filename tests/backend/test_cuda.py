@@ -55,7 +55,7 @@ def by_lanczos(device):
         model = gd.Kriging(k.Exponential(1, 20), noise="fit", optimize="reml", device=device)
         model.fit(*scattered(200, noise=0.5))
     assert "Lanczos" in str(model.notes_)
-    return np.log(model.noise_), model.log_marginal_likelihood()
+    return np.log([model.noise_, -model.log_marginal_likelihood()])  # it is solved to 1e-5
 
 
 def by(key, kernel, device):

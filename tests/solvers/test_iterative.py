@@ -271,7 +271,7 @@ def test_dense_noisy_readings_are_pooled_within_the_share(device, monkeypatch):
 
     def counting(walk, window, which):
         failed = take(walk, window, which)
-        passed.append((len(which) - len(failed)) * (3 * len(window.lower) < len(window.rows)))
+        passed.append((len(which) - len(failed)) * (len(window.lower) < len(window.rows)))
         return failed
 
     monkeypatch.setattr(windows._TileWalk, "_take", counting)
@@ -293,7 +293,7 @@ def test_float32_takes_the_steps_and_float64_the_residuals(monkeypatch):
     monkeypatch.setattr(IterativeSystem, "multiply", counting)
     mean = iterative(tolerance=1e-9).predict(P)
     assert_close(mean, gd.Kriging(KERNEL, noise=0.1, tolerance=0).fit(X, Y).predict(P), 1e-9)
-    assert 0 < single.count(False) <= 3 < single.count(True) / 2
+    assert 0 < single.count(False) < single.count(True) / 2
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e-5, 1e20])

@@ -191,10 +191,9 @@ def make_root(
 ) -> PieceRoot:
     """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them.
 
-    A ``covariance`` in float32 is used until a block turns out to need more digits.
+    The ``covariance`` is on the host. If it is in float32, that lasts until a block needs more.
     """
-    covariance, points = covariance.on_host(), near.points
-    near = near._replace(noise=near.noise + jitter)
+    points, near = near.points, near._replace(noise=near.noise + jitter)
     sill, first = covariance.sill(points), int(np.searchsorted(near.rows, part.start))
     by_size: dict[tuple[int, int], list[Block]] = {}
     used = np.zeros(len(points), dtype=bool)

@@ -71,6 +71,7 @@ class IterativeSystem:
         self.space = self.covariance.search_space(problem.points)
         #: The covariance in float32, where that is quicker.
         self.single = self.covariance.in_single(problem.points)
+        self._on_host = self.covariance.on_host().in_single(problem.points)
         self._root, self._halos = Persisted(), Exchange(self.pieces)
 
     def aimed_at(
@@ -91,7 +92,7 @@ class IterativeSystem:
 
     def _root_tasks(self, graph: Graph) -> list[Ref]:
         near = borders.candidates(graph, self.pieces, self.space)
-        given = graph.share(self.single), self.space, self.jitter
+        given = graph.share(self._on_host), self.space, self.jitter
         return self.pieces.each(
             graph, "root", preconditioner.make_root, *given, near, self.pieces.parts
         )
