@@ -21,8 +21,8 @@ _PRIOR = 2.0
 
 
 def radii_of(tree: cKDTree) -> np.ndarray:
-    """How far each anchor's errors tell of the variance: about as far as its own neighbours."""
-    return np.asarray(0.9 * query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
+    """How far each anchor's errors tell of the variance: a little beyond its own neighbours."""
+    return np.asarray(1.3 * query(tree, tree.data, min(_NEIGHBOURS + 1, tree.n))[0][:, -1])
 
 
 def taper(
