@@ -30,7 +30,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     noise : float, (n,) array_like or "fit"
         The variance of the measurement error, which is filtered out.
     optimize : {"variogram", "likelihood", "reml"}, optional
-        Refit the kernel's parameters.
+        Refit the kernel's parameters. The likelihood of a large survey is estimated, and
+        ``notes_`` says how.
     transform : {"none", "log", "normal_score"}, optional
         Krige transformed values and transform back. ``kernel``, ``noise`` and a known mean then
         describe the transformed values. By default one may be chosen, but only if no kernel,
