@@ -42,7 +42,7 @@ def _value(n, solver):
 
 def likelihood_20k():
     """The fit and the likelihood of 20,000 readings, by Lanczos quadrature and by the factor"""
-    solvers = "iterative", "dense", "neighbors"
+    solvers = "iterative", "exact", "neighbors"
     run, dense, local = race(*((_value, 20_000, solver) for solver in solvers))
     (value, error), exact = run.answer, dense.answer[0]
     if not abs(value - exact) <= 3 * error:
@@ -60,7 +60,7 @@ def likelihood_errors(n=4000, seeds=100):
         (noisy.KERNEL, "clustered"),
     ):
         X, y = readings(n, layout)
-        exact = _model(X, y, "dense", kernel).log_marginal_likelihood()
+        exact = _model(X, y, "exact", kernel).log_marginal_likelihood()
         model = _model(X, y, "iterative", kernel)
         values, errors = np.transpose(
             [model.log_marginal_likelihood(return_std=True, seed=seed) for seed in range(seeds)]
