@@ -13,10 +13,8 @@ from benchmarks.harness import Unavailable, race, versus
 
 #: Where every fit starts: the variance, the length and the noise, which gpdask sets by itself.
 START = 0.5, 30.0, 0.1
-GPBOOST = {
-    "Vecchia with 20 neighbours": {"gp_approx": "vecchia", "num_neighbors": 20},
-    "Vecchia with 30 neighbours": {"gp_approx": "vecchia", "num_neighbors": 30},
-}
+#: With more neighbours it is slower still.
+GPBOOST = {"Vecchia with 20 neighbours": {"gp_approx": "vecchia", "num_neighbors": 20}}
 
 
 def readings(n, layout="uniform"):
