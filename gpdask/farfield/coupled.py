@@ -14,7 +14,8 @@ from gpdask.farfield.lattice import Boxes, CubeLattice
 from gpdask.farfield.multipole import InteractionPlan, Leaves, Multipole
 from gpdask.kernels.base import Sum
 from gpdask.kernels.coregional import structures_of
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 
 
 def by_structure(covariance: Covariance) -> list[Covariance]:

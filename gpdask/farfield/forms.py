@@ -12,7 +12,8 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, ChebyshevPatch, kept_terms, probes
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 
 
 class ReducedForm(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.kernels.covariance import SearchSpace
 from gpdask.kernels.geometry import mapped
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.spatial.ordering import morton_keys
 
 #: The level of the one cube that holds the observations. The larger ones are for far targets.

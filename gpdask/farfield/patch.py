@@ -7,8 +7,9 @@ from functools import cache
 import numpy as np
 
 from gpdask.backend import Array, array_namespace
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Pairs
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.kernels.stationary import MARGIN
 from gpdask.spatial.partition import bounding_box, compact_groups, spread_rows
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.farfield.patch import PATCH_CALLS, ChebyshevPatch, probes
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.derivatives import linearise
 from gpdask.kernels.families import Unbounded
-from gpdask.kernels.geometry import EARTH_RADIUS, Lags, Pairs, Sphere, mapped
+from gpdask.kernels.geometry import Lags, Pairs, Sphere
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.kernels.special import Nugget
 from gpdask.kernels.tables import count_tables, program_for, single_program_for
 from gpdask.spatial.partition import spread_rows, square_blocks
@@ -429,50 +430,10 @@ class Covariance:
         faint = 1e-12 * (metric.diagonal() * extent**2).max() / np.maximum(extent**2, 1e-100)
         return np.asarray(metric + np.diag(np.where(metric.diagonal() > 0, 0, faint + 1e-300)))
 
-    def search_space(self, points: np.ndarray) -> "SearchSpace":
+    def search_space(self, points: np.ndarray) -> SearchSpace:
         """Coordinates in which the nearest points are the most correlated ones."""
         metric = self.metric(points)
         size = np.sqrt(metric.diagonal())
         matrix = np.linalg.cholesky(metric / size / size[:, None]).T * size
         origin = self.on_host().embed(points[:1])[0]
         return SearchSpace(self.sphere, origin, matrix / size.max())
-
-
-@dataclass(frozen=True)
-class SearchSpace:
-    """Maps the user's coordinates to ones in which a kernel is about isotropic."""
-
-    sphere: Sphere | None
-    origin: np.ndarray
-    matrix: np.ndarray
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        embedded = points if self.sphere is None else self.sphere.embed(points)
-        return np.asarray(mapped(embedded - self.origin, self.matrix))
-
-    def scale(self, centre: np.ndarray) -> np.ndarray:
-        """How far a unit step along each of the user's axes goes, near ``centre``."""
-        if self.sphere is None:
-            return np.asarray(np.linalg.norm(self.matrix, axis=0))
-        moved = self(centre + 1e-3 * np.eye(len(centre))) - self(centre[None])
-        return np.asarray(np.linalg.norm(moved, axis=1) * 1e3)
-
-    def _embedded(self, places: np.ndarray) -> np.ndarray:
-        return np.asarray(places @ np.linalg.inv(self.matrix).T + self.origin)
-
-    def points(self, places: np.ndarray) -> np.ndarray:
-        """The user's coordinates of ``places``. One inside the globe is moved up to its surface."""
-        embedded = self._embedded(places)
-        return embedded if self.sphere is None else self.sphere.restore(embedded)
-
-    def is_regional(self, places: np.ndarray) -> bool:
-        """Whether ``places`` lie on a cap of the sphere small enough to be nearly flat."""
-        return self.sphere is not None and self._embedded(places)[:, -1].min() > 0.9 * EARTH_RADIUS
-
-    def onto_sphere(self, places: np.ndarray) -> np.ndarray:
-        """``places`` moved up or down onto the upper hemisphere."""
-        points = self._embedded(places)
-        points[:, -1] = np.sqrt(
-            np.maximum(EARTH_RADIUS**2 - np.square(points[:, :2]).sum(axis=1), 0)
-        )
-        return np.asarray((points - self.origin) @ self.matrix.T)

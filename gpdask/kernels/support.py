@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Pairs
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.kernels.special import Nugget
 from gpdask.kernels.stationary import Stationary
 

@@ -16,7 +16,8 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Sum
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.merging.sums import CellMeans, CellSums
 from gpdask.spatial.ordering import MortonCurve
 from gpdask.spatial.partition import bounding_box

@@ -17,7 +17,8 @@ from gpdask.inputs.observations import location_ids
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Gaussian, Matern, Periodic, PoweredExponential, RationalQuadratic
 from gpdask.kernels.base import Leaf
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.notices import warn
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.graph import Graph, Ref

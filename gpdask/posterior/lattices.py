@@ -15,7 +15,7 @@ import numpy as np
 
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.windows import GridWindow
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.posterior.errors import PriorField
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import split

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.inputs.observations import Observations
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.selection.batch import TrainingBatch
 from gpdask.selection.folds import grouped_folds, rows_in
 from gpdask.selection.layout import Layout

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpdask.farfield.lattice import CubeLattice
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.iterative.pieces import CubePiece, CubePieces
 from gpdask.solvers.iterative.preconditioner import Ranked, block_size, coarse_first

@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.solvers.iterative.variances import VarianceTolerance
 from gpdask.spatial.partition import bounding_box
 

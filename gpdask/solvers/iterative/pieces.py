@@ -17,7 +17,7 @@ from gpdask.farfield.lattice import CubeLattice
 from gpdask.farfield.multipole import leaf_sizes
 from gpdask.inputs.partitions import Partitions
 from gpdask.inputs.problem import PartitionedProblem, Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Call, EagerGraph, Graph, Ref
 from gpdask.runtime.resources import current_resources, even_size, split
 from gpdask.runtime.scheduler import active_client, gather

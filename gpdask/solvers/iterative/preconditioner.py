@@ -14,7 +14,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpdask.backend.cpu import CpuBackend
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.linalg.jitter import least_jitter
 from gpdask.runtime.resources import split
 from gpdask.solvers.iterative.nearby import halves

@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 
 from gpdask.backend import to_host
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg

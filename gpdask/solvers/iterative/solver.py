@@ -11,7 +11,7 @@ import numpy as np
 from gpdask.farfield.sums import FastSum
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.repeats import report_averaged
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.notices import Notes, logger
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.persisted import Persisted

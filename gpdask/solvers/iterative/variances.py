@@ -10,7 +10,8 @@ import numpy as np
 
 from gpdask.backend import Array
 from gpdask.inputs.problem import Problem
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.notices import warn
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.base import Options

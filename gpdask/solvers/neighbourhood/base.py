@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpdask.inputs.problem import Problem
-from gpdask.kernels.covariance import SearchSpace
 from gpdask.kernels.geometry import EARTH_RADIUS
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.solvers.base import Sites
 
 

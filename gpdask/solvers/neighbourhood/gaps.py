@@ -16,7 +16,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.spatial.ordering import MortonCurve, build_tree, nearest
 
 #: Neighbours that a node takes from its finest layer, from the next ones, and from all the rest.

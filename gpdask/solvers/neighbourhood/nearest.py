@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.solvers.base import Options, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, covering_balls, within
 from gpdask.solvers.neighbourhood.gaps import (

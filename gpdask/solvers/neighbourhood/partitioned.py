@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.inputs.problem import FieldGroup, PartitionedProblem, Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import current_resources, split
 from gpdask.solvers.base import Options, Query, Radius, Sites

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpdask.inputs.problem import Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.resources import split
 from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, rows_by_variable

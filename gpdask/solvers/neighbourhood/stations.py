@@ -13,7 +13,7 @@ import numpy as np
 
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import FieldGroup, PartitionedProblem, Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.neighbourhood.base import within
 from gpdask.solvers.neighbourhood.systems import Halo

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
-from gpdask.kernels.covariance import SearchSpace
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.base import Options, Sites
 from gpdask.solvers.neighbourhood.partitioned import PartitionedGroup

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpdask.backend import Array
-from gpdask.kernels.covariance import Covariance, SearchSpace
+from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.linalg.tiled import Triangle
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.base import Sites
