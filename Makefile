@@ -4,11 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Targets that compile the loops themselves, or need none, skip the build's hook that does.
 NO_HOOK := HATCH_BUILD_NO_HOOKS=1
+CXX_ENV := PATH="$$PATH:$(abspath $(VENV))/gxx/bin"
 TORCH ?= torch==2.13.0
 # The tests compare with one class of cofi, whose other parts need gigabytes of packages.
 COFI := --no-deps cofi==0.2.12
 
-.PHONY: demo s3-server test lint docs pictures benchmark check-install check-gpu check-lowest check-lowest-quick
+.PHONY: demo s3-server test lint docs pictures benchmark check-install check-kernels check-gpu check-lowest check-lowest-quick
 
 demo: $(VENV)/.base
 	$(BIN)/gpdask demo --overwrite
@@ -16,7 +17,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q gpdask _gpdask_cli
 	$(BIN)/python -m gpdask.backend.precompile
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(CXX_ENV) $(BIN)/python -m pytest -n 2 --dist loadgroup
 
 # The tests of buckets start this server on loopback, and are skipped without it.
 s3-server: $(BIN)/minio
@@ -47,6 +48,18 @@ benchmark: $(VENV)/.benchmark
 # Installs the last commit from a wheel and from a git URL, and runs the demo elsewhere.
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
+
+# Compiles the CUDA kernels for real cards, and runs them on the CPU, also under the sanitizers.
+check-kernels: $(VENV)/.kernels
+	$(CXX_ENV) $(BIN)/python -m tests.backend.compile_kernels
+	$(CXX_ENV) GPDASK_CHECK_KERNELS=1 $(BIN)/python -m pytest -n 2 tests/backend/test_kernels.py
+
+# NVRTC, which is what CuPy compiles with, and g++ from conda-forge if the system has none.
+$(VENV)/.kernels: $(VENV)/.test
+	$(BIN)/python -m pip install --quiet "cuda-bindings==13.*" "nvidia-cuda-nvrtc==13.*"
+	command -v g++ || micromamba create --quiet --yes --prefix $(abspath $(VENV))/gxx \
+		--channel conda-forge gxx
+	touch $@
 
 # The suite beside the real CuPy and dask-cuda (3 GB), on the Dask that they pin. It needs no GPU,
 # and where there is one it runs the tests marked gpu too. EXTRA=gpu-cu12 is for CUDA 12.

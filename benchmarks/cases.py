@@ -266,6 +266,8 @@ CASES = [
     maps.map_overhead,
     deaths.deaths,
     launches.launches,
+    launches.device_memory,
+    launches.host_share,
     small.small_fit,
     small.lidar,
     networks.variances,

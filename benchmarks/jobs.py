@@ -44,6 +44,10 @@ JOBS = {
     "local, 5,000 to 201 × 201": partial(_kriged, (), 5000, 201, method="local"),
     "search radius, 5,000 to 101 × 101": partial(_kriged, (), 5000, 101, max_distance=40),
     "iterative, 5,000 to 101 × 101": partial(_kriged, ["iterative"], 5000, 101),
+    "iterative, the variance to 1e-6": partial(
+        _kriged, ["iterative"], 5000, 101, variance_tolerance=0
+    ),
+    "iterative, 50,000 to 201 × 201": partial(_kriged, ["iterative"], 50_000, 201),
     "sparse, 5,000 to 101 × 101": partial(
         _kriged, ["sparse"], 5000, 101, kernel=k.Spherical(1, 40)
     ),

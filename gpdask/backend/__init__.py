@@ -58,11 +58,23 @@ def device_memory() -> int:
     return usable_memory()
 
 
+def device_here(device: str) -> str:
+    """That device, or the CPU in a process that lacks it, as a cluster's client may."""
+    return device if device == "cpu" or device_memory() else "cpu"
+
+
 def device_identity() -> str:
     """A string that distinguishes this process's CUDA device from every other."""
     from gpdask.backend.cuda import identity
 
     return identity()
+
+
+def has_two_allocators() -> bool:
+    """Whether two allocators compete for this process's CUDA device."""
+    from gpdask.backend.cuda import rmm_is_apart
+
+    return rmm_is_apart()
 
 
 def missing_gpu() -> str:

@@ -2,13 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
+Kernels = TypeVar("Kernels")
 
+#: The share of the memory that the running tasks may use together.
+TASK_SHARE = 0.3
+#: A launch on a GPU takes about 10 µs, in which a matrix product does so many flops.
+LAUNCH_FLOPS = 2e7
 
 #: A table has 2^BITS cells in each doubling of r², over this many either side of 1.
 TABLE_BITS, TABLE_OCTAVES, TABLE_DEGREE = 6, 128, 5
@@ -48,14 +53,46 @@ class Backend(ABC):
     piece: int
     #: What one array call costs before it does any work, in the flops of a matrix product.
     call_flops: float
+    #: Bytes that a task may use here. On the CPU the pieces are far smaller anyway.
+    task_memory: float = math.inf
+    #: Bytes that `resident` may keep.
+    resident_memory: float = math.inf
 
     def describe(self) -> str:
         """The name of the device."""
         return self.name
 
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait until the device has done all that it was given."""
+
     def asarray(self, array: Any, dtype: Any = None) -> Array:
         """``array`` on this device."""
         return self.xp.asarray(array, dtype=dtype)
+
+    def asarrays(self, arrays: Sequence[np.ndarray]) -> list[Array]:
+        """Several arrays on this device, for the price of one copy."""
+        return list(arrays)
+
+    def to_hosts(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """Several arrays of one type in main memory, for the price of one copy."""
+        return [*map(self.to_host, arrays)]
+
+    def resident(
+        self, owner: np.ndarray, tag: Hashable, make: Callable[[], Sequence[np.ndarray]]
+    ) -> list[Array]:
+        """What ``make`` gives, on this device. A GPU keeps it for as long as ``owner`` lives.
+
+        So it must depend on nothing but that array, which is never changed, and the ``tag``.
+        """
+        return list(make())
+
+    def kernels(self, module: type[Kernels]) -> Kernels | None:
+        """A module of `gpdask.backend.fused`, or None where the general path has to serve."""
+        return None
+
+    @abstractmethod
+    def loop(self, name: str) -> Callable[..., Any] | None:
+        """A compiled loop that takes a `Program` first, if this device has one of that name."""
 
     def pieces(self, rows: int, width: int) -> Iterator[slice]:
         """Cut ``rows`` rows of ``width`` elements into runs of about one piece."""
@@ -172,7 +209,11 @@ class Backend(ABC):
         """
         i, j = (self.asarray(side) for side in np.tril_indices(u.shape[1]))
         shares = u[:, i] * w[:, j] + (i != j) * u[:, j] * w[:, i]
-        return self.xp.bincount(index.ravel(), weights=shares.ravel(), minlength=size)
+        return self.sums_at(index.ravel(), shares.ravel(), size)
+
+    def sums_at(self, index: Array, values: Array | None, size: int) -> Array:
+        """An array of that size, with the sum of the ``values``, or of 1, at each ``index``."""
+        return self.xp.bincount(index, weights=values, minlength=size)
 
     def add_products(
         self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
@@ -192,7 +233,8 @@ class Backend(ABC):
         """Add up the rows that have the same ``owner``, which counts up from 0."""
         width = values[0].size
         at = self.asarray(owner)[:, None] * width + self.xp.arange(width)
-        return self.xp.bincount(at.ravel(), weights=values.ravel()).reshape(-1, *values.shape[1:])
+        sums = self.sums_at(at.ravel(), values.ravel(), width * (int(owner[-1]) + 1))
+        return sums.reshape(-1, *values.shape[1:])
 
     def bin_pairs(
         self,
@@ -228,7 +270,7 @@ class Backend(ABC):
                 bins = xp.searchsorted(bounds, distance)
                 term = xp.sqrt(difference) if robust else difference**2
                 for row, weights in enumerate((None, distance, term)):
-                    totals[row] += xp.bincount(bins, weights=weights, minlength=len(edges) + 1)
+                    totals[row] += self.sums_at(bins, weights, len(edges) + 1)
         return self.to_host(totals[:, 1:-1])
 
     def bin_many_pairs(

@@ -1,8 +1,8 @@
 """Tile arithmetic with NumPy and SciPy's BLAS."""
 
 import importlib
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -179,6 +179,9 @@ class CpuBackend(Backend):
         guess = np.searchsorted(edges, (np.arange(4098) - 0.001) * (edges[-1] / 4096))
         arrays = left, right.T, np.append(edges, np.inf), guess.astype(np.int32)
         return _compiled().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
+
+    def loop(self, name: str) -> Callable[..., Any] | None:
+        return partial(self.tabulated, name)
 
     def tabulated(self, loop: str, program: Program, *arguments: Any) -> Array:
         """Run one of the loops in `tabulated`, or `batched.solve_neighbourhoods`."""

@@ -192,7 +192,7 @@ def add_moments(
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`ChebyshevBasis.moments`, for the arrays of a `PointRuns`."""
+    """`ChebyshevBasis.add_moments`, for the arrays of a `PointRuns`."""
     (_, columns, size), width = out.shape, _width(out)
     tables, values = (
         _panels(len(unit) + 1, degrees.max() + 2, out),

@@ -1,16 +1,27 @@
-"""One BLAS thread per task, because Dask already runs one task per core."""
+"""How many tasks run at once here, and one BLAS thread for each, as they fill the cores."""
 
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
+import dask
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
 _before: list[int] = []
+
+
+def task_threads() -> int:
+    """The tasks that this process may run at once, as a worker or on Dask's threads."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):  # this is no worker
+            return int(sys.modules["distributed"].get_worker().state.nthreads)
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 @cache

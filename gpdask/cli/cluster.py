@@ -12,6 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
+from gpdask.runtime.resources import TILE_SHARE
 from gpdask.runtime.scheduler import explain_deaths, progress, watching
 
 # A scheduler runs any code that it is sent, so ours listen on loopback only.
@@ -24,15 +25,17 @@ _LOCAL = {
 
 
 def cuda_keywords(options: Namespace, dedicated: bool = True) -> dict[str, Any]:
-    """The keywords of ``LocalCUDACluster``. With a pool, CuPy must allocate from it too.
+    """The keywords of ``LocalCUDACluster``. CuPy and Dask's deserialiser share one pool.
 
-    A GPU with no ``dedicated`` memory shares the host's, and has nowhere to spill to.
+    With one each, neither could use what the other has freed. A GPU with no ``dedicated``
+    memory shares the host's, and has nowhere to spill to.
     """
-    pool = {"rmm_pool_size": options.rmm_pool, "rmm_allocator_external_lib_list": ["cupy"]}
+    size = options.rmm_pool or "256MB"  # it grows as needed
+    pool = {"rmm_pool_size": size, "rmm_allocator_external_lib_list": ["cupy"]}
     # Tiles spill to the host early enough to leave room for the tasks that are running.
-    limits: dict[str, Any] = {"device_memory_limit": 0.6} if dedicated else {}
+    limits: dict[str, Any] = {"device_memory_limit": TILE_SHARE} if dedicated else {}
     limits |= {"memory_limit": options.memory_limit or "auto"}
-    return {**_LOCAL, "n_workers": options.workers, **limits, **(pool if options.rmm_pool else {})}
+    return {**_LOCAL, "n_workers": options.workers, **limits, **pool}
 
 
 def _start(options: Namespace) -> Any:

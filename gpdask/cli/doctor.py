@@ -3,6 +3,7 @@
 import platform
 import re
 from argparse import Namespace
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,12 @@ from threadpoolctl import threadpool_info
 
 import gpdask
 from gpdask.backend import device_memory, get_backend, missing_gpu
-from gpdask.cli import solver_checks
+from gpdask.cli import kernel_checks, solver_checks
 from gpdask.cli.cluster import use_cluster
 from gpdask.estimators.kriging.estimator import Kriging
 from gpdask.kernels import Exponential
-from gpdask.runtime.resources import gigabytes, host_memory
+from gpdask.runtime.graph import Graph
+from gpdask.runtime.resources import current_resources, gigabytes, host_memory
 from gpdask.runtime.scheduler import active_client, is_nested, watching
 
 _SHARED = ("numpy", "scipy", "dask", "distributed")
@@ -129,13 +131,23 @@ def _faults(findings: dict[str, Any], expected: np.ndarray) -> list[str]:
     return faults
 
 
+def _benchmark_lines(device: str) -> Iterator[tuple[str, bool]]:
+    if current_resources(device).device == "cuda":
+        graph = Graph()
+        task = graph.add("kernels", kernel_checks.measured, kernel_checks.SCALE)
+        yield from kernel_checks.report(graph.compute([task])[0])
+    yield from solver_checks.report(device)
+
+
 def _benchmark(device: str) -> None:
     faults = 0
-    for line, fault in solver_checks.report(device):
+    for line, fault in _benchmark_lines(device):
         print(line, flush=True)
         faults += fault
     if faults:
-        raise RuntimeError(f"{faults} solver(s) failed the check; please report the lines above")
+        raise RuntimeError(
+            f"{faults} kernel(s) or solver(s) failed the check; please report the lines above"
+        )
 
 
 def run(options: Namespace) -> None:

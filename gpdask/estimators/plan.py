@@ -51,6 +51,7 @@ def imagined(workers: int, threads: int, memory: int, device: str) -> Resources:
     """The resources of a cluster that is not running. A GPU's host has as much memory as it."""
     gpu = memory if device == "cuda" else 0
     worker = {"memory": memory, "spill": spill_credit(memory), "gpu": gpu, "threads": threads}
+    worker["gpu spills"] = True  # as under --gpu
     worker["disk"] = 1 << 50  # unknown, so the plan says how much is needed
     addresses = tuple(map(str, range(workers))) * (workers > 1)
     return replace(resources_of([worker] * workers, device, True), addresses=addresses)

@@ -8,6 +8,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from gpdask.backend import Array, Backend
 from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.fused.multipole import MultipoleKernels
 from gpdask.spatial.partition import ranges
 
 
@@ -91,8 +92,16 @@ class ChebyshevBasis:
         width = max(self.order * columns, self.order ** (self.dimensions - 1))
         return list(backend.pieces(len(runs.owner), runs.points.shape[1] * width // 3))
 
-    def moments(self, backend: Backend, runs: PointRuns, weights: Array) -> Array:
-        """Each polynomial summed over each cube's points: (cubes, columns, size)."""
+    def add_moments(
+        self, backend: Backend, runs: PointRuns, cubes: np.ndarray, weights: Array, out: Array
+    ) -> None:
+        """Sum each polynomial over the points of ``cubes``, into their (columns, size) zeros."""
+        if kernels := backend.kernels(MultipoleKernels):
+            kernels.chebyshev("add_moments", runs, cubes, self.degrees, weights, out)
+        else:
+            out[backend.asarray(cubes)] = self._moments(backend, runs, weights)
+
+    def _moments(self, backend: Backend, runs: PointRuns, weights: Array) -> Array:
         xp, columns, kept = backend.xp, weights.shape[1], backend.asarray(self.kept)
         out = xp.zeros((int(runs.owner[-1]) + 1, columns, self.size), dtype=weights.dtype)
         if isinstance(backend, CpuBackend):
@@ -111,8 +120,14 @@ class ChebyshevBasis:
             out[owner[0] : owner[-1] + 1] += backend.sum_runs(sums, owner - owner[0])
         return out
 
-    def add_values(self, backend: Backend, runs: PointRuns, series: Array, out: Array) -> None:
-        """Add the (cubes, columns, size) ``series`` at the points. ``out`` has a spare last row."""
+    def add_values(
+        self, backend: Backend, runs: PointRuns, cubes: np.ndarray, series: Array, out: Array
+    ) -> None:
+        """Add the (columns, size) ``series`` of ``cubes`` at their points. ``out`` has one more."""
+        if kernels := backend.kernels(MultipoleKernels):
+            kernels.chebyshev("add_values", runs, cubes, self.degrees, series, out)
+            return
+        series = series.take(backend.asarray(cubes), axis=0)
         if isinstance(backend, CpuBackend):
             backend.chebyshev("add_values", runs, self.degrees, series, out)
             return

@@ -16,7 +16,6 @@ targets read, so the points may lie on many machines. A cube that spans runs is 
 
 import copy
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,12 +26,17 @@ from gpdask.backend import Array
 from gpdask.farfield.basis import PointRuns, basis_for, shifts
 from gpdask.farfield.lattice import Boxes, CubeLattice, subtree
 from gpdask.farfield.transfer import Relation, Transfer
+from gpdask.farfield.translations import Moves, translate
 from gpdask.kernels.covariance import Covariance
 from gpdask.spatial.partition import ranges
 
 #: By the dimensions of the points and of their embedding: the points in a cube at which near and
 #: far work balance, and the most before it is split.
 _LEAVES = {(1, 1): (24, 40), (2, 2): (32, 64), (2, 3): (110, 260), (3, 3): (130, 330)}
+#: A GPU's cubes hold this many times more, to fill its blocks of threads.
+_LARGER = {"cpu": 1, "cuda": 4}
+#: A GPU sums over so many points in less time than the host takes to plan their far field.
+_DIRECT = {"cpu": 0, "cuda": 8192}
 #: By dimension: the highest order.
 _ORDER = (20, 18, 13)
 #: By dimension: the cubes whose errors add up in a sum.
@@ -48,7 +52,9 @@ def has_far_field(covariance: Covariance, dimensions: int) -> bool:
 
 def leaf_sizes(covariance: Covariance, dimensions: int) -> tuple[int, int]:
     """The best number of points in a cube, and the most."""
-    return _LEAVES.get((dimensions, dimensions + (covariance.sphere is not None)), _LEAVES[3, 3])
+    embedded, scale = dimensions + (covariance.sphere is not None), _LARGER[covariance.device]
+    best, most = _LEAVES.get((dimensions, embedded), _LEAVES[3, 3])
+    return scale * best, scale * most
 
 
 def runs_of(rows: np.ndarray) -> np.ndarray:
@@ -109,6 +115,7 @@ class Multipole:
     ) -> None:
         self.covariance, self.lattice, self.accuracy = covariance, lattice, accuracy
         self.far = has_far_field(covariance, lattice.dimensions - (covariance.sphere is not None))
+        self.far &= bool(tree[0].stop[0] > _DIRECT[covariance.device])
         self.tree = tree if self.far else tree[:1]
         self.transfers = list(self._transfers())
 
@@ -167,7 +174,7 @@ class Multipole:
         """The points, the weights, and each level's (cubes, columns, polynomials) moments."""
         weights = weights.astype(self.covariance.dtype, copy=False)
         moments = self._moments(leaves, weights) if self.far else []
-        tables = [leaves.embedded, weights, *map(self.covariance.backend.to_host, moments)]
+        tables = [leaves.embedded, weights, *self.covariance.backend.to_hosts(moments)]
         return [*tables, *[None] * (self.tables - len(tables))]
 
     def _zeros(self, *shape: int) -> Array:
@@ -181,46 +188,29 @@ class Multipole:
             for boxes, basis in zip(self.tree, bases)
         ]
         for level, at, runs in leaves.levels:
-            by_level[level][backend.asarray(at)] = bases[level].moments(backend, runs, weights)
+            bases[level].add_moments(backend, runs, at, weights, by_level[level])
         for level in range(len(self.tree) - 1, 0, -1):
             boxes, matrices = self.tree[level], shifts(bases[level - 1], bases[level])
-            for corner, shift in enumerate(matrices):
-                if len(at := np.flatnonzero(boxes.keys % len(matrices) == corner)):
-                    factors = [backend.asarray(shift)]
-                    self._carry(by_level[level], at, factors, by_level[level - 1], boxes.parent[at])
+            moves = _shifted(matrices, boxes.parent, boxes.keys % len(matrices), boxes.keys, True)
+            translate(backend, by_level[level], moves, by_level[level - 1])
         return by_level
 
-    def _carry(
-        self, source: Array, rows: np.ndarray, factors: list[Array], out: Array, to: np.ndarray
-    ) -> None:
-        """`Backend.add_products`, with a matrix that is a product of one or two ``factors``."""
-        add_products = self.covariance.backend.add_products
-        if len(factors) > 1:
-            between = self._zeros(len(rows), source.shape[1], len(factors[1]))
-            add_products(source, rows, factors[0], between, every := np.arange(len(rows)))
-            source, rows = between, every
-        add_products(source, rows, factors[-1], out, to)
+    def _exchange(self, moments: Array, level: TargetLevel, transfer: Transfer, out: Array) -> None:
+        """Add what the far cubes give to each cube of targets, by way of their modes."""
+        backend, modes = self.covariance.backend, transfer.fitted().series
+        given, taken = (
+            self._zeros(count, out.shape[1], modes.shape[1])
+            for count in (len(level.sources) + 1, len(out))
+        )
 
-    def _exchange(self, given: Array, level: TargetLevel, transfer: Transfer, taken: Array) -> None:
-        """Add what the far cubes give to each cube of targets. The last one gives zeros."""
-        backend, (cubes, columns, _) = self.covariance.backend, taken.shape
-        small = defaultdict(list)
-        for step, to, rows in level.steps:
-            factors = transfer.factors(step)
-            if len(factors) > 1 or cubes * columns * factors[0].size > backend.call_flops:
-                self._carry(given, rows, factors, taken, to)
-            else:
-                small[len(factors[0])].append((factors[0], to, rows))
-        # For these the calls would cost more than the work, so many steps make one product.
-        for rank, steps in small.items():
-            for part in backend.pieces(len(steps), max(cubes * columns, rank) * rank):
-                table = np.full((cubes, len(steps[part])), len(given) - 1)
-                for at, (_, to, rows) in enumerate(steps[part]):
-                    table[to, at] = rows
-                gathered = given.take(backend.asarray(table), axis=0)[..., :rank].swapaxes(1, 2)
-                matrices = backend.xp.concatenate([step[0] for step in steps[part]])
-                moved = gathered.reshape(cubes * columns, -1) @ matrices
-                taken[..., :rank] += moved.reshape(cubes, columns, rank)
+        def through(matrix: np.ndarray, count: int, stage: str) -> Moves:
+            every = np.arange(count)
+            return Moves([(0, every, every)], lambda _: [matrix], stage, level.corner, modes)
+
+        translate(backend, moments, through(modes, len(level.sources), "to modes"), given)
+        across = Moves(level.steps, transfer.factors, "across", level.corner, modes, padded=True)
+        translate(backend, given, across, taken)
+        translate(backend, taken, through(modes.T, len(out), "from modes"), out)
 
     def plan(self, targets: np.ndarray) -> InteractionPlan:
         """Pair the cubes of the ``targets`` with those of the points, from the top down."""
@@ -268,20 +258,13 @@ class Multipole:
             if series is None and not level.steps:
                 continue
             above, series = series, self._zeros(len(level.parent), columns, basis.size)
-            for corner, shift in enumerate(shifts(coarser, basis)):
-                if above is not None and len(at := np.flatnonzero(level.corner == corner)):
-                    self._carry(above, level.parent[at], [backend.asarray(shift).T], series, at)
+            if above is not None:
+                moves = _shifted(shifts(coarser, basis), level.parent, level.corner, level.corner)
+                translate(backend, above, moves, series)
             if level.steps and transfer.fitted().series.size:
-                modes = backend.asarray(transfer.fitted().series)
-                given = self._zeros(len(level.sources) + 1, columns, modes.shape[1])
-                every = np.arange(len(level.sources))
-                self._carry(backend.asarray(sources), every, [modes], given, every)
-                taken = self._zeros(len(series), columns, modes.shape[1])
-                self._exchange(given, level, transfer, taken)
-                self._carry(taken, np.arange(len(taken)), [modes.T], series, np.arange(len(taken)))
+                self._exchange(sources, level, transfer, series)
             if level.runs is not None:
-                at_leaves = series.take(backend.asarray(level.leaves), axis=0)
-                basis.add_values(backend, level.runs, at_leaves, out)
+                basis.add_values(backend, level.runs, level.leaves, series, out)
         return out[:-1]
 
     def sums(
@@ -297,9 +280,11 @@ class Multipole:
         """
         covariance = replace(covariance or self.covariance, single=self.covariance.single)
         backend = covariance.backend
+        tables = iter(backend.asarrays([table for table in read if table is not None]))
+        read = [None if table is None else next(tables) for table in read]
         if len(plan.near):
-            targets, points, weights = map(backend.asarray, (plan.targets, *read[:2]))
-            total = covariance.block_sums(targets, points, weights, plan.near)
+            (targets,) = backend.resident(plan.targets, "targets", lambda: [plan.targets])
+            total = covariance.block_sums(targets, read[0], read[1], plan.near)
         else:
             total = self._zeros(len(plan.targets), columns)
         if plan.levels:
@@ -307,6 +292,25 @@ class Multipole:
         out = np.empty(total.shape)
         out[plan.order] = backend.to_host(total)
         return out
+
+
+def _shifted(
+    matrices: list[np.ndarray],
+    parent: np.ndarray,
+    corner: np.ndarray,
+    layout: np.ndarray,
+    up: bool = False,
+) -> Moves:
+    """The moves by `shifts` from parents to the cubes at their corners, or else back ``up``."""
+    children = (np.flatnonzero(corner == number) for number in range(len(matrices)))
+    steps = [
+        (number, parent[at], at) if up else (number, at, parent[at])
+        for number, at in enumerate(children)
+        if len(at)
+    ]
+    return Moves(
+        steps, lambda at: [matrices[at] if up else matrices[at].T], up, layout, matrices[0]
+    )
 
 
 def _distinct(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gpdask.backend import Array
 from gpdask.farfield.basis import ChebyshevBasis
 from gpdask.farfield.lattice import CubeLattice
 from gpdask.kernels.covariance import Covariance
@@ -98,7 +97,7 @@ class Transfer:
         self.level, self.accuracy = level, accuracy
         self._fitted: Modes | None = None
         self._relations: dict[tuple[int, ...], Relation] = {}
-        self._factors: dict[tuple[int, ...], list[Array]] = {}
+        self._factors: dict[tuple[int, ...], list[np.ndarray]] = {}
         self._bytes, self._lock = 0, threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -159,7 +158,7 @@ class Transfer:
                 relations.append(Relation.NOTHING)
                 continue
             modes = self.basis.at(tests) @ self.fitted().series if modes is None else modes
-            factors = [*map(self.covariance.backend.to_host, self.factors(tuple(step.tolist())))]
+            factors = self.factors(tuple(step.tolist()))
             leading = modes[:, : len(factors[0])]
             error = abs(reduce(np.matmul, [leading, *factors, leading.T]).T - exact)
             typical = np.sqrt(np.square(error[:_TEST_POINTS, :_TEST_POINTS]).mean())
@@ -167,7 +166,7 @@ class Transfer:
             relations.append(Relation.FAR if good else Relation.NEAR)
         return relations
 
-    def factors(self, step: tuple[int, ...]) -> list[Array]:
+    def factors(self, step: tuple[int, ...]) -> list[np.ndarray]:
         """The kernel from a cube's modes, as rows, to those of the cube ``step`` further on.
 
         It is the product of one or two matrices, and has only the modes that matter so far away.
@@ -175,7 +174,7 @@ class Transfer:
         if step < (back := tuple(-cubes for cubes in step)):
             return [factor.T for factor in self.factors(back)[::-1]]
         if (factors := self._factors.get(step)) is None:
-            factors = [self.covariance.backend.asarray(f.copy()) for f in self._compressed(step)]
+            factors = [factor.copy() for factor in self._compressed(step)]
             if self._bytes < _KEPT:
                 self._factors[step] = factors
                 self._bytes += sum(factor.nbytes for factor in factors)

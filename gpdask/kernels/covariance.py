@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdask.backend import Array, Backend, get_backend
-from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.base import Program
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.derivatives import linearise
@@ -36,8 +36,8 @@ class IndexedPairs(NamedTuple):
 PairList = IndexedPairs | tuple[tuple[Array, Array], ...]
 
 
-#: Values of a plain kernel that NumPy works out while Numba loads.
-_REPAYS = 3e7
+#: The values that repay tables. The CPU has to load Numba for those, and a GPU only to fill them.
+_REPAYS = {"cpu": 3e7, "cuda": 1e6}
 
 
 def _continuous(leaf: Leaf) -> Leaf:
@@ -76,7 +76,7 @@ class Covariance:
     offset: float = 0.0
     #: When given, each target stands for the mean over these (b, d) offsets from it.
     block: np.ndarray | None = None
-    #: Whether to read the values from tables, where the kernel and the device allow it.
+    #: Whether to read the values from tables, where the kernel allows it.
     compiled: bool = False
     #: The greatest variance at the observations, for a kernel whose variance varies.
     greatest: float | None = None
@@ -133,15 +133,16 @@ class Covariance:
 
     def tabulated(self, values: float = math.inf) -> "Covariance":
         """Switch to tables if a job of so many ``values`` repays loading compiled code."""
-        repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS
+        repays = values * sum(1 for _ in self.kernel.leaves()) > _REPAYS[self.device]
         return dataclasses.replace(self, compiled=True) if repays else self
 
     def in_single(self, points: np.ndarray) -> "Covariance":
         """Switch `matrix`, `lower_matrix`, `apply` and `block_sums` to float32, if that is quicker.
 
-        It is so for tables, as long as the variance leaves room in the range of float32.
+        It is so for tables on the CPU, as long as the variance leaves room in the range of float32.
         """
-        suited = self.reads_tables(points.shape[1]) and 1e-12 < self.sill(points) < 1e12
+        suited = self.device == "cpu" and self.reads_tables(points.shape[1])
+        suited = suited and 1e-12 < self.sill(points) < 1e12
         return dataclasses.replace(self, single=True) if suited else self
 
     def in_double(self) -> "Covariance":
@@ -158,17 +159,20 @@ class Covariance:
         return self._tables(dimensions + (self.sphere is not None)) is not None
 
     def _tables(self, size: int) -> int | None:
-        if not self.compiled or self.device != "cpu":
+        return count_tables(self.kernel, size, self.sphere) if self.compiled else None
+
+    def program(self, size: int) -> Program | None:
+        """The kernel as compiled loops read it, for points of ``size`` embedded coordinates."""
+        if self._tables(size) is None:
             return None
-        return count_tables(self.kernel, size, self.sphere)
+        make = single_program_for if self.single else program_for
+        return make(self.kernel, size, self.sphere, self.offset)
 
     def _loop(self, name: str, points: Array) -> Callable[..., Array] | None:
         """A compiled loop for embedded points like these, if there is one."""
-        if not len(points) or self._tables(points.shape[1]) is None:
+        if not len(points) or (program := self.program(points.shape[1])) is None:
             return None
-        make = single_program_for if self.single else program_for
-        program = make(self.kernel, points.shape[1], self.sphere, self.offset)
-        return partial(CpuBackend().tabulated, name, program)
+        return (loop := self.backend.loop(name)) and partial(loop, program)
 
     def sill(self, points: np.ndarray) -> float:
         """The prior variance, or the greatest if it varies."""
@@ -216,6 +220,10 @@ class Covariance:
         if self.block is None:
             return [self.embed(targets)]
         return [self.embed(targets + shift) for shift in self.backend.asarray(self.block)]
+
+    def support_points(self, targets: np.ndarray) -> np.ndarray:
+        """The (targets, supports, d) embedded points that stand for each target, on the host."""
+        return np.stack(self.on_host()._supports(targets), axis=1)
 
     def matrix(self, points: Array, targets: Array, dtype: Any = np.float64) -> Array:
         """``k(points[i], targets[j])``."""
@@ -304,10 +312,11 @@ class Covariance:
             values = self._values(Pairs(left, points[columns][:, None], self.sphere))
             sums = values @ (weights[columns] * backend.asarray(c + side < d)[..., None])
             sums *= backend.asarray(a + side < b)[..., None]
-            first, at = int(rows.min()), backend.asarray((rows - rows.min()).ravel())
+            first, last = int(rows.min()), int(rows.max()) + 1
+            at = backend.asarray((rows - first).ravel())
             for column in range(len(out)):
-                total = xp.bincount(at, weights=sums[..., column].ravel())
-                out[column, first : first + len(total)] += total
+                total = backend.sums_at(at, sums[..., column].ravel(), last - first)
+                out[column, first:last] += total
         return out.T
 
     def paired(self, points: Array, targets: Array) -> Array:
@@ -339,11 +348,12 @@ class Covariance:
 
     def variance(self, targets: Array) -> Array:
         """The prior variance of each target."""
-        backend, targets = self.backend, self.backend.asarray(targets)
+        backend = self.backend
         if not len(targets):
             return backend.xp.empty(0)
-        if self.block is None and self.level and self.device == "cpu":
-            return np.full(len(targets), self._variance_at(targets))
+        if self.block is None and self.level and isinstance(targets, np.ndarray):
+            return backend.xp.full(len(targets), self._variance_at(targets))
+        targets = backend.asarray(targets)
         if self.block is None:
             where = targets[:1] if self.level else targets
             return backend.xp.ones(len(targets)) * self.paired(where, where)
@@ -358,6 +368,11 @@ class Covariance:
         for part in backend.pieces(len(where), len(self.block)):
             out[part] = self.paired(where[part] + shifts, where[part]).mean(axis=0)
         return backend.xp.ones(len(targets)) * out
+
+    def host_variance(self, targets: np.ndarray) -> np.ndarray:
+        """`variance` in main memory. One that is the same everywhere needs no device."""
+        covariance = self.on_host() if self.block is None and self.level else self
+        return covariance.backend.to_host(covariance.variance(targets))
 
     def gradient(self, rows: Array, columns: Array, weight: Array) -> np.ndarray:
         """``Σ weight[i, j] ∂k(rows[i], columns[j])/∂θ`` for each parameter."""

@@ -6,13 +6,14 @@ table. The tables are filled by `Stationary.correlation`, and agree with it to r
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpdask.backend.base import SINGLE_DEGREE, TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, Program
+from gpdask.backend.tables import cell_distances, table_of
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.geometry import EARTH_RADIUS, Pairs, Sphere
@@ -69,16 +70,6 @@ def _join(factor: _TabulatedFactor, leaf: Leaf, matrix: np.ndarray) -> bool:
     return same
 
 
-def _distances(nodes: np.ndarray) -> np.ndarray:
-    """``r`` at the given places within each of a table's cells."""
-    cells = 1 << TABLE_BITS
-    within = 1 + (np.arange(cells)[:, None] + 0.5 + nodes) / cells
-    squares = np.ldexp(within, np.arange(-TABLE_OCTAVES, TABLE_OCTAVES)[:, None, None])
-    r = np.sqrt(squares.reshape(-1, len(nodes)))
-    r[0] = 0  # the first cell stands for all below it
-    return np.asarray(r)
-
-
 def _summed(leaves: Sequence[tuple[Leaf, float]], r: np.ndarray) -> np.ndarray:
     """Evaluate a table's leaves, and add them up."""
     values = np.zeros(r.shape)
@@ -88,21 +79,6 @@ def _summed(leaves: Sequence[tuple[Leaf, float]], r: np.ndarray) -> np.ndarray:
     return values
 
 
-def table_of(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Tabulate a function of ``r``: each cell's coefficients, by rising powers of the place in it.
-
-    That place runs from -1/2 to 1/2.
-    """
-    count = TABLE_DEGREE + 1
-    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
-    values = function(_distances(nodes))
-    values[abs(values) < 1e-100 * abs(values[0, 0]) + 1e-290] = 0  # denormal numbers are slow
-    level = values[:, :1].copy()  # taken off, so that it leaves no rounding in the slopes
-    table = (values - level) @ np.linalg.inv(np.vander(nodes, increasing=True)).T
-    table[:, :1] += level
-    return np.asarray(table)
-
-
 def _fits_a_table(leaf: Leaf) -> bool:
     """Whether a table matches the leaf. A user's may have a kink or a swing inside a cell."""
     if not isinstance(leaf, Stationary) or not is_written(leaf):
@@ -110,7 +86,7 @@ def _fits_a_table(leaf: Leaf) -> bool:
     probes, alone = np.array([-0.4999, 0.0, 0.4999]), partial(_summed, [(leaf, 1.0)])
     powers = np.vander(probes, TABLE_DEGREE + 1, increasing=True)
     with np.errstate(all="ignore"):
-        error = abs(table_of(alone) @ powers.T - alone(_distances(probes))).max()
+        error = abs(table_of(alone) @ powers.T - alone(cell_distances(probes))).max()
     return bool(error <= 1e-13 * leaf.variance)
 
 

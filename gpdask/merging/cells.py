@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 
+from gpdask.backend import device_here
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Sum
@@ -123,7 +124,7 @@ class CellRule:
     def sums(self) -> CellSums:
         """Empty sums for this rule's cells."""
         columns = self.dimensions + self.like.values.shape[1] + self.like.design.shape[1]
-        return CellSums(columns, self.dimensions)
+        return CellSums(columns, self.dimensions, device_here(self.like.covariance.device))
 
     def adopted(self, other: "CellRule", cells: CellMeans) -> CellMeans:
         """The ``cells`` of a rule for another kernel, with the most scatter that they can have."""

@@ -49,7 +49,8 @@ def _summed(
 ) -> CellMeans | None:
     table_of, rowwise = reading
     tables = map(table_of, pieces, numbers)
-    batches = (table[rows] for table in tables for rows in split(len(table), BATCH))  # in the cache
+    size = BATCH if rule.like.covariance.device == "cpu" else 32 * BATCH  # the CPU's fit its cache
+    batches = (table[rows] for table in tables for rows in split(len(table), size))
     parts = (rule.readings(rowwise(batch)) for batch in batches)
     return _added(rule, max_cells, (p._replace(keys=sizes.cell_keys(p.keys)) for p in parts))
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpdask.backend import get_backend
+from gpdask.backend.fused.cells import CellKernels
 from gpdask.runtime.resources import split
 
 #: The rows that are added at a time. Each may open a new cell, so the sums keep room for as many.
@@ -37,8 +39,8 @@ class CellSums:
     They have so many ``columns`` of means, of which the first ``dimensions`` are the place.
     """
 
-    def __init__(self, columns: int, dimensions: int) -> None:
-        self.count, self._dimensions = 0, dimensions
+    def __init__(self, columns: int, dimensions: int, device: str = "cpu") -> None:
+        self.count, self._dimensions, self._device = 0, dimensions, device
         self._allocate(2 * BATCH, columns)
 
     def _allocate(self, room: int, columns: int) -> None:
@@ -46,14 +48,24 @@ class CellSums:
         self._keys, self._groups = np.empty(room, dtype=np.int64), np.empty((room, 2 + columns))
 
     def add(self, cells: CellMeans) -> None:
-        """Add the ``cells`` to those with the same keys."""
+        """Add the ``cells`` to those with the same keys. A GPU pools large batches first."""
+        backend, count = get_backend(self._device), len(cells.keys)
+        if count <= BATCH or not (kernels := backend.kernels(CellKernels)):
+            self._add(cells)
+            return
+        for rows in split(count, int(backend.task_memory / (32 * len(cells.means) + 128))):
+            keys, *table = (array[..., rows] for array in cells)
+            keys, pooled = kernels.pooled(keys, np.vstack(table), self._dimensions)
+            self._add(CellMeans(keys, pooled[0], pooled[1], pooled[2:]))
+
+    def _add(self, cells: CellMeans) -> None:
         from gpdask.backend.pooling import add_by_key  # Numba is slow to import
 
         for rows in split(len(cells.keys), BATCH):
             if self.count + BATCH > len(self._keys):
                 so_far, self.count = self.cells(), 0
                 self._allocate(2 * len(self._keys), len(cells.means))
-                self.add(so_far)
+                self._add(so_far)
             batch = (np.require(array[..., rows], requirements=["C", "W"]) for array in cells)
             state = self._slots, self._keys, self._groups, self.count
             self.count = add_by_key(*state, *batch, self._dimensions)

@@ -9,6 +9,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from gpdask.backend import device_memory, missing_gpu
+from gpdask.backend.base import TASK_SHARE
 from gpdask.runtime.graph import EagerGraph, Graph
 from gpdask.runtime.scheduler import active_client, is_nested, watching
 from gpdask.runtime.workers import Worker, host_memory, probe_workers
@@ -18,6 +19,9 @@ RUN = 8
 
 #: The most entries in the matrices of a job that takes less time than planning it would.
 SMALL_JOB = 400 * 400
+
+#: The share of a GPU for tiles. The rest is for running tasks, and for what kernels keep there.
+TILE_SHARE = 0.6
 
 #: Smaller tiles would cost more to schedule than to compute.
 _LEAST_TILE = 128
@@ -84,11 +88,20 @@ class Resources:
     @property
     def task_memory(self) -> float:
         """Bytes that one task may use for its inputs and temporaries."""
-        return 0.3 * self.memory / self.threads
+        return TASK_SHARE * self.memory / self.threads
+
+    @property
+    def lanes(self) -> int:
+        """The parts that work should be cut into: one for each GPU, or else for each thread."""
+        return self.gpus or self.threads
+
+    def host_seconds(self, flops: float) -> float:
+        """The nominal time of work that stays on the threads, even beside GPUs."""
+        return flops / (_FLOPS["cpu"] * self.threads)
 
     def seconds(self, flops: float) -> float:
         """The nominal time of work that all threads, or all GPUs, share."""
-        return flops / (_FLOPS[self.device] * (self.gpus or self.threads))
+        return flops / (_FLOPS[self.device] * self.lanes)
 
     def tile_size(self, n: int, given: int | None = None) -> int:
         """The side of a tile for a matrix of order ``n``, unless one is ``given``."""
@@ -112,13 +125,17 @@ class Resources:
 
     def holds(self, needed: float) -> bool:
         """Whether ``needed`` bytes of tiles fit, with spilling where there is any."""
-        return needed <= 0.9 * self.memory + self.spill
+        share = 0.9 if self.device == "cpu" else TILE_SHARE
+        return needed <= share * self.memory + self.spill
 
     def require(self, needed: float, job: str, way_out: str) -> None:
         """Refuse a job that cannot fit, before it starts."""
         if not self.holds(needed):
             where = "this machine has" if self.workers == 1 else f"the {self.workers} workers have"
             spill = f" and can spill {gigabytes(self.spill)}" if self.spill else ""
+            if self.device == "cuda":
+                spill = f" of GPU memory, of which tiles may take {TILE_SHARE:.0%}{spill}"
+                way_out += "" if self.spill else ". Only dask-cuda's workers spill from a GPU"
             raise MemoryError(
                 f"{job} needs {gigabytes(needed)}, but {where} {gigabytes(self.memory)}{spill}; "
                 f"{way_out}"
@@ -136,7 +153,7 @@ def resources_of(workers: Sequence[Worker], device: str, remote: bool) -> Resour
         disk = total("disk") if remote and "disk" in workers[0] else None
         return Resources("cpu", len(workers), threads, total("memory"), total("spill"), disk=disk)
     gpus = len({worker.get("card", at) for at, worker in enumerate(workers)})
-    spill = remote * total("memory") // 2
+    spill = total("memory") // 2 * all(worker.get("gpu spills", False) for worker in workers)
     return Resources("cuda", len(workers), threads, total("gpu"), spill, gpus=gpus)
 
 

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import psutil
 
-from gpdask.backend import device_identity, device_memory
+from gpdask.backend import device_identity, device_memory, has_two_allocators
 from gpdask.notices import logger, warn
 
 #: A worker's ``memory``, ``spill`` and ``gpu`` in bytes, its ``threads``, and what it shares.
@@ -67,6 +67,9 @@ def _describe(gpu: bool, dask_worker: Any) -> Worker:
         "drive": drive,
         "gpu": memory,
         "card": device_identity() if memory else None,
+        # Only a worker of dask-cuda has a limit on the device, at which it moves tiles to the host.
+        "gpu spills": hasattr(getattr(dask_worker.data, "device_buffer", None), "slow"),
+        "two allocators": bool(memory) and has_two_allocators(),
     }
 
 
@@ -86,6 +89,14 @@ def _ask(client: Any, gpu: bool) -> dict[str, Exception]:
     }
     if len({bool(worker["gpu"]) for worker in answered.values()}) > 1:
         logger.warning('only some workers have a GPU, so device="auto" uses CPUs on all')
+    if len(answered) > 1 and any(
+        w["two allocators"] for at, w in answered.items() if at not in before
+    ):
+        warn(
+            "CuPy and Dask use separate allocators on the workers' GPUs, which can then run out of "
+            "memory; start them with dask cuda worker --rmm-pool-size 256MB "
+            '--set-rmm-allocator-for-libs cupy, or with rmm_allocator_external_lib_list=["cupy"]'
+        )
     if lost := [
         at for at, worker in answered.items() if worker["drive"] is None and at not in before
     ]:

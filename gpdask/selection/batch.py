@@ -4,11 +4,13 @@ The neighbours, their pairs and their lags are found once. A fit then costs only
 on those pairs, and the small solves.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpdask.backend.cpu import FEW_POINTS
+from gpdask.backend import Array, Backend, device_here, get_backend
+from gpdask.backend.cpu import FEW_POINTS, CpuBackend
+from gpdask.backend.fused.conditionals import ConditionalKernels
 from gpdask.backend.small import SmallBackend
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Linearised
@@ -25,6 +27,8 @@ from gpdask.vecchia.neighbourhoods import renumber
 
 #: White variance that every model has, in sills. It keeps a smooth kernel positive definite.
 LEAST_WHITE = 1e-9
+#: With fewer pairs in all its systems, a batch takes less time on the CPU than a GPU's calls do.
+FEW_PAIRS = 200_000
 
 
 class Signal(NamedTuple):
@@ -43,7 +47,8 @@ class TrainingBatch:
     """Rows of ``points`` as ``targets``, each with its ``neighbours``, where -1 stands for none.
 
     If ``coupled``, the last coordinate is the number of a variable, and the sill is taken as 1.
-    Where a kernel's matrices cannot be factored, the methods return None.
+    Where a kernel's matrices cannot be factored, the methods return None. A large batch of one
+    variable works on the ``device``, and the variances and errors come back from there.
     """
 
     def __init__(
@@ -53,11 +58,11 @@ class TrainingBatch:
         targets: np.ndarray,
         neighbours: np.ndarray,
         coupled: bool = False,
+        device: str = "cpu",
     ) -> None:
-        self.targets, self.backend = (
-            targets,
-            SmallBackend() if len(points) <= FEW_POINTS else ThreadedBackend(),
-        )
+        host = SmallBackend() if len(points) <= FEW_POINTS else ThreadedBackend()
+        self.targets, self.backend = targets, cast(Backend, host)
+        self.loops: CpuBackend | ConditionalKernels = host
         #: The rows that the conditionals read, which is how they number them.
         self.rows, members = renumber(np.c_[np.sort(neighbours, axis=1), targets], len(points))
         kernel: Kernel = Nugget()  # only tells whether lags are enough
@@ -68,39 +73,46 @@ class TrainingBatch:
         self.conditionals = Conditionals.in_order(
             covariance, self.backend, table, np.zeros(len(table)), members
         )
+        near = self.conditionals.neighbourhoods
+        self._diagonal_rows, self._first = self.rows[near.diagonal_rows], int(near.diagonal[0])
+        self._variances = np.setdiff1d(near.diagonal, near.blank)
+        if not coupled and near.places.size >= FEW_PAIRS:
+            backend = get_backend(device_here(device))
+            if kernels := backend.kernels(ConditionalKernels):
+                self.backend, self.loops = backend, kernels
+                self.conditionals = self.conditionals.moved_to(backend)
         self._near = near = self.conditionals.neighbourhoods
         self._pieces = list(covariance.pieces(near.pairs))
         self._constants: list[dict[Kernel, Linearised]] = [{} for _ in self._pieces]
-        self._diagonal_rows = self.rows[near.diagonal_rows]
         self._same_variable = self.values(kernel) if coupled else None
 
     def __len__(self) -> int:
         return len(self.targets)
 
-    def _linearised(self, kernel: Kernel, rows: np.ndarray, count: int) -> np.ndarray:
+    def _linearised(self, kernel: Kernel, rows: np.ndarray, count: int) -> Array:
         """``count`` rows of derivatives, and a last of values. See `add_linearised`."""
-        out = np.zeros((count + 1, self._pieces[-1][0].stop))
-        compiled = len(self._pieces) > 1 and not isinstance(self.backend, SmallBackend)
+        out = self.backend.xp.zeros((count + 1, self._pieces[-1][0].stop))
+        large = len(self._pieces) > 1 or self.backend.name != "cpu"
+        compiled = large and not isinstance(self.backend, SmallBackend)
         on_threads(
             lambda piece: add_linearised(kernel, piece[1], out, piece[0].start, rows, compiled),
             self._pieces,
         )
         return out
 
-    def values(self, kernel: Kernel) -> np.ndarray:
+    def values(self, kernel: Kernel) -> Array:
         """The kernel's value for each pair."""
-        return np.asarray(self._linearised(kernel, np.empty(0, dtype=int), 0)[0])
+        return self._linearised(kernel, np.empty(0, dtype=int), 0)[0]
 
     def average_sill(self, kernel: Kernel) -> float:
         """The kernel's variance, as a mean over the rows."""
-        diagonal = np.setdiff1d(self._near.diagonal, self._near.blank)
-        return float(self.values(kernel)[diagonal].mean())
+        return float(self.values(kernel)[self.backend.asarray(self._variances)].mean())
 
-    def _sill(self, values: np.ndarray) -> float:
-        return 1.0 if self._same_variable is not None else float(values[self._near.diagonal[0]])
+    def _sill(self, values: Array) -> float:
+        return 1.0 if self._same_variable is not None else float(values[self._first])
 
     def _innovations(
-        self, values: np.ndarray, noise: float | None, signal: Signal, duals: bool = False
+        self, values: Array, noise: float | None, signal: Signal, duals: bool = False
     ) -> Innovations | None:
         """From the kernel's ``values``, which are overwritten."""
         rows, sill = self._diagonal_rows, self._sill(values)
@@ -108,11 +120,14 @@ class TrainingBatch:
             shared = sill if self._same_variable is None else self._same_variable
             values += signal.mean_variance * shared
         white = signal.noise[rows] + (noise or 0.0) * signal.shares[rows] + LEAST_WHITE * sill
-        entries, columns = self._near.with_noise(values, white), signal.values[self.rows, None]
+        white, columns = self.backend.asarrays([white, signal.values[self.rows, None]])
+        entries = self._near.with_noise(values, white)
         try:
-            return self.conditionals.innovations(self.backend, entries, sill, columns, duals)
+            found = self.conditionals.innovations(self.backend, entries, sill, columns, duals)
         except NotPositiveDefinite:
             return None
+        variances, errors = self.backend.to_hosts([found.variances, found.errors])
+        return found._replace(variances=variances, errors=errors)
 
     def krige(self, kernel: Kernel, noise: float | None, signal: Signal) -> Innovations | None:
         """Krige each target from its neighbours."""
@@ -120,20 +135,21 @@ class TrainingBatch:
 
     def errors(self, innovations: Innovations, columns: np.ndarray) -> np.ndarray:
         """What the same weights leave of other (rows, columns) values at the targets."""
-        return np.asarray(self.conditionals.errors(innovations.weights, columns[self.rows]))
+        columns = self.backend.asarray(columns[self.rows])
+        return self.backend.to_host(self.conditionals.errors(innovations.weights, columns))
 
     def with_jacobian(
         self, space: ParameterVector, vector: np.ndarray, signal: Signal
-    ) -> tuple[Innovations | None, np.ndarray]:
+    ) -> tuple[Innovations | None, Array]:
         """`krige`, and the (hyperparameters, pairs) derivatives of the entries."""
         kernel, noise = space.decode(vector)
         both = self._linearised(kernel, space.rows, len(space))
         jacobian, values = both[:-1], both[-1]
-        for row in np.flatnonzero(space.signed):
+        for row in np.flatnonzero(space.signed).tolist():
             jacobian[row] *= space.units[row]
         if noise is not None:
-            shares = signal.shares[self._diagonal_rows]
-            jacobian[space.rows[-1], self._near.diagonal] = noise * shares
+            shares = self.backend.asarray(signal.shares[self._diagonal_rows])
+            jacobian[int(space.rows[-1]), self._near.diagonal] = noise * shares
         jacobian[:, self._near.blank] = 0
         return self._innovations(values, noise, signal, True), jacobian
 

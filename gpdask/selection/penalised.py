@@ -68,7 +68,7 @@ class PenalisedLikelihood(NamedTuple):
         if not derivatives:
             return Evaluation(vector, value, dispersion=dispersion(innovations, scale))
         score, information = batch.conditionals.score_and_information(
-            batch.backend, innovations, jacobian, importance, scale
+            batch.loops, innovations, jacobian, importance, scale
         )
         gradient += score + is_noise * freedom * (scatter / scale - 1) / 2
         information += np.diag(precisions + is_noise * freedom / 2)

@@ -146,7 +146,8 @@ class TrainingSet:
         """Conditionals among ``points``, whose ``labels`` number their variables or their lines."""
         if self.coupled or self.layout.heading:
             points = np.column_stack([points, labels])
-        return TrainingBatch(points, self.layout.axes.sphere, targets, near, self.coupled)
+        device = self.blocks[0].transformed.problem.covariance.device
+        return TrainingBatch(points, self.layout.axes.sphere, targets, near, self.coupled, device)
 
     def _with_secondary(
         self,

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.backend import to_host
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg.whitening import whitener
@@ -75,7 +74,7 @@ def variance_of(
     explained: Sequence[Any],
 ) -> np.ndarray:
     """The task that gives a chunk's variance, from terms that add up to ``kᵀK⁻¹k``."""
-    simple = to_host(covariance.variance(sites.points)) - sum(explained)
+    simple = covariance.host_variance(sites.points) - sum(explained)
     return readout.variance(simple, sums, sites.design)
 
 

@@ -9,8 +9,10 @@ from itertools import product
 import numpy as np
 from scipy.spatial import cKDTree
 
+from gpdask.backend import get_backend
 from gpdask.backend.base import TIE
 from gpdask.backend.cpu import FEW_POINTS, CpuBackend
+from gpdask.backend.fused.search import MOST_NEIGHBOURS, FoundNeighbours, SearchKernels
 from gpdask.spatial.partition import bounding_box
 
 #: The longest permutation that is drawn whole. Any part of a longer one has a closed form.
@@ -131,12 +133,38 @@ def build_tree(points: np.ndarray) -> cKDTree:
     return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
+def search_on(
+    device: str,
+    tree: cKDTree,
+    places: np.ndarray,
+    count: int,
+    ranked: bool,
+    with_distances: bool = False,
+) -> FoundNeighbours | None:
+    """`nearest` if ``ranked``, or else `query`, with the rows left on a GPU. None without one."""
+    suited = device != "cpu" and 0 < count <= min(tree.n, MOST_NEIGHBOURS) and len(places)
+    backend = get_backend(device)
+    if not (suited and np.isfinite(places).all() and (kernels := backend.kernels(SearchKernels))):
+        return None
+    found = kernels.nearest(tree, places, count, ranked, with_distances)
+    if len(rest := np.flatnonzero(~found.settled)):
+        rows = (_ranked_by_tree if ranked else _by_tree)(tree, places[rest], count)[1]
+        rest, rows = backend.asarrays([rest, rows.astype(np.int32)])
+        found.members[rest] = rows
+    return found
+
+
 def _search(
-    tree: cKDTree, places: np.ndarray, count: int, ranked: bool
+    tree: cKDTree, places: np.ndarray, count: int, ranked: bool, device: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search with compiled code where that is quicker, and leave the other places to the tree."""
     by_tree = partial(_ranked_by_tree if ranked else _by_tree, tree, count=count)
-    few = tree.n <= FEW_POINTS or len(places) * count < max(4096, tree.n / 8)
+    if len(places) * count < 4096:
+        return by_tree(places)
+    if (found := search_on(device, tree, places, count, ranked, True)) is not None:
+        to_host = get_backend(device).to_host
+        return to_host(found.distances), to_host(found.members).astype(np.intp)
+    few = tree.n <= FEW_POINTS or len(places) * count < tree.n / 8
     if few or tree.m > 3 or not 4 <= count <= tree.n or not np.isfinite(places).all():
         return by_tree(places)
     distances, rows, settled = CpuBackend().nearest(tree.data, places.astype(float), count, ranked)
@@ -145,17 +173,21 @@ def _search(
     return distances, rows
 
 
-def query(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def query(
+    tree: cKDTree, places: np.ndarray, count: int, device: str = "cpu"
+) -> tuple[np.ndarray, np.ndarray]:
     """The distances and rows of the ``count`` nearest points. The tree decides a tie for last."""
-    return _search(tree, places, count, ranked=False)
+    return _search(tree, places, count, False, device)
 
 
-def nearest(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    tree: cKDTree, places: np.ndarray, count: int, device: str = "cpu"
+) -> tuple[np.ndarray, np.ndarray]:
     """`query`, but the lowest rows win a tie for last.
 
     The tree's own choice would depend on which other points it holds.
     """
-    return _search(tree, places, count, ranked=True)
+    return _search(tree, places, count, True, device)
 
 
 def _by_tree(tree: cKDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

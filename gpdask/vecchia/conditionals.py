@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import Array, Backend, array_namespace
+from gpdask.backend import Array, Backend, array_namespace, backend_of
 from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.fused.conditionals import ConditionalKernels
 from gpdask.kernels.covariance import Covariance
 from gpdask.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods
 
@@ -75,6 +76,14 @@ class Conditionals(NamedTuple):
         )
         return cls(neighbourhoods, whole.members[:, k].copy(), whole.places[:, -k - 1 :].copy())
 
+    def moved_to(self, backend: Backend) -> "Conditionals":
+        """The same on another device, with the lags of a stationary kernel in one piece."""
+        near, move = self.neighbourhoods, backend.asarray
+        lags, lengths = map(np.concatenate, zip(*near.pairs))
+        pairs = ((move(np.ascontiguousarray(lags.T)).T, move(lengths)),)
+        moved = Neighbourhoods(move(near.members), pairs, *map(move, near[2:]))
+        return Conditionals(moved, move(self.targets), move(self.cross))
+
     def _solve(
         self, backend: Backend, entries: Array, sill: float, *more: Array
     ) -> tuple[Array, Array]:
@@ -130,29 +139,36 @@ class Conditionals(NamedTuple):
             near.places, b, by_variance * b - a, len(batch.entries)
         )
         by_cross = xp.concatenate([a - 2 * by_variance * b, by_variance], axis=1).ravel()
-        gradient += xp.bincount(self.cross.ravel(), weights=by_cross, minlength=len(gradient))
+        gradient += backend.sums_at(self.cross.ravel(), by_cross, len(gradient))
         gradient[near.blank] = 0
         return gradient
 
     def score_and_information(
         self,
-        backend: CpuBackend,
+        loops: CpuBackend | ConditionalKernels,
         batch: Innovations,
-        jacobian: np.ndarray,
+        jacobian: Array,
         importance: np.ndarray,
         scale: float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of one column's log likelihood, and its Fisher information.
 
         ``jacobian`` is (parameters, pairs): the derivatives of the entries, zero at blanks. The
-        batch needs its duals. Each term counts by its ``importance``, and all covariances are
-        taken times ``scale``.
+        batch needs its duals, and its variances and errors on the host. Each term counts by its
+        ``importance``, and all covariances are taken times ``scale``.
         """
         assert batch.duals is not None
-        last = np.ones((len(batch.weights), 1))
-        minus_w, a = np.hstack([batch.weights, -last]), np.hstack([batch.duals, 0 * last])
-        places = np.hstack([self.neighbourhoods.places, self.cross])
-        by_variance, by_error = backend.bilinear_forms(places, minus_w, a, jacobian)
+        backend = backend_of(jacobian)
+        last = backend.xp.ones((len(batch.weights), 1))
+        minus_w, a, places = (
+            backend.xp.concatenate(pair, axis=1)
+            for pair in (
+                (batch.weights, -last),
+                (batch.duals, 0 * last),
+                (self.neighbourhoods.places, self.cross),
+            )
+        )
+        by_variance, by_error = backend.to_host(loops.bilinear_forms(places, minus_w, a, jacobian))
         deviations = np.sqrt(batch.variances * scale)
         errors = batch.errors[:, 0] / deviations
         by_error, by_variance = by_error / deviations, by_variance / batch.variances

@@ -1,20 +1,33 @@
 """Many small kriging systems at once, which share the covariances of their common pairs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import Array, Backend
+from gpdask.backend import Array, Backend, device_memory, get_backend
 from gpdask.kernels.covariance import Covariance, PairList
 from gpdask.linalg.jitter import JITTERS, least_jitter
+from gpdask.runtime.resources import current_resources
+from gpdask.runtime.scheduler import is_nested
 
 #: Squared pivots below this share of the variance are rounding.
 PIVOT_FLOOR = 1e-13
 
 
+def device_batch(device: str, size: float) -> int:
+    """How many items of ``size`` bytes a task on a GPU takes at a time."""
+    # The caller may be a client with no GPU, or a task that cannot ask the other workers.
+    memory = get_backend(device).task_memory if device_memory() else math.inf
+    if not is_nested():
+        memory = min(memory, current_resources(device).task_memory)
+    return max(int(min(memory, 2e9) / size), 1)
+
+
 def batch_size(device: str, k: int) -> int:
     """Systems in a batch. On the CPU, few enough for their pairs to stay near the cache."""
-    return max(32, (1 << 20 if device == "cpu" else 1 << 25) // max(k * k, 512))
+    entries = max(k * k, 512)
+    return max(32, (1 << 20) // entries) if device == "cpu" else device_batch(device, 80 * entries)
 
 
 def renumber(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

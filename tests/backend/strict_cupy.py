@@ -1,14 +1,19 @@
 """A stand-in for CuPy that is as strict as the real one about host and device memory.
 
-It computes with NumPy, so it checks how the code uses CuPy and says nothing about a GPU.
+It computes with NumPy, and runs our CUDA source on the CPU. So it checks how the code uses CuPy and
+the kernels, and says nothing about the speed of a GPU.
 """
 
 import operator
 import sys
 import threading
+import time
+import weakref
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType, SimpleNamespace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pytest
@@ -16,9 +21,10 @@ import scipy.fft
 import scipy.linalg
 
 from gpdask.backend import get_backend
+from tests.backend import emulator
 
 # The functions that gpdask takes from CuPy. Any other name fails.
-NAMES = """all arange argsort ascontiguousarray bincount broadcast_to clip concatenate cos cumsum
+NAMES = """all arange argsort ascontiguousarray broadcast_to clip concatenate cos cumsum
 einsum empty exp eye flatnonzero full isfinite log log1p maximum minimum moveaxis multiply
 ones ones_like radians rint searchsorted sin sqrt stack tanh tril unravel_index where
 zeros""".split()  # noqa: SIM905
@@ -28,8 +34,41 @@ reshape shape size sum swapaxes take trace transpose""".split()  # noqa: SIM905
 #: Each call made so far, as (name, number of arguments, keywords), to try on the real signatures.
 CALLS = set()
 #: How many array ``calls`` were made, each a kernel launch, and how many ``copies`` to or from it.
+#: The ``seconds`` that those calls took here are work that a GPU would take off the host.
 COUNTS = Counter()
+#: The launches of each of our own kernels, and the most shared memory that one asked for.
+LAUNCHES, SHARED = Counter(), Counter()
 _errors = threading.local()
+
+
+class Memory:
+    """The bytes of all live arrays, and their peak, while ``watched`` is set."""
+
+    watched, used, peak = False, 0, 0
+    _owners: ClassVar = set()
+
+    @classmethod
+    def add(cls, array):
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        if id(array) not in cls._owners:
+            cls._owners.add(id(array))
+            cls.used += array.nbytes
+            cls.peak = max(cls.peak, cls.used)
+            weakref.finalize(array, cls._free, id(array), array.nbytes)
+
+    @classmethod
+    def _free(cls, owner, size):
+        cls._owners.remove(owner)
+        cls.used -= size
+
+
+class Pointer(NamedTuple):
+    array: np.ndarray
+    offset: int = 0
+
+    def __add__(self, more):
+        return Pointer(self.array, self.offset + more)
 
 
 def _host(value):
@@ -49,7 +88,10 @@ def _device(value):
 def _lifted(function):
     def call(*args, **kwargs):
         COUNTS["calls"] += 1
-        return _device(function(*_host(args), **{k: _host(v) for k, v in kwargs.items()}))
+        start = time.thread_time()
+        result = _device(function(*_host(args), **{k: _host(v) for k, v in kwargs.items()}))
+        COUNTS["seconds"] += time.thread_time() - start
+        return result
 
     return call
 
@@ -74,6 +116,12 @@ class DeviceArray:
 
     def __init__(self, data):
         self._data = data
+        if Memory.watched:
+            Memory.add(data)
+
+    @property
+    def data(self):
+        return Pointer(self._data)
 
     def __iter__(self):
         return (self[at] for at in range(len(self)))
@@ -139,7 +187,36 @@ def _cholesky(a):
 
 
 def _solve_triangular(a, b, **keywords):
-    return scipy.linalg.solve_triangular(a, b.astype(a.dtype), **keywords)
+    if a.ndim == 2:
+        assert a.flags.f_contiguous or not a.flags.c_contiguous, "CuPy would copy this triangle"
+        return scipy.linalg.solve_triangular(a, b.astype(a.dtype), **keywords)
+    return np.array([scipy.linalg.solve_triangular(*pair, **keywords) for pair in zip(a, b)])
+
+
+def _empty(shape, dtype=float):
+    """With NaN or -1 in it, so that reading what was never written shows."""
+    out = np.empty(shape, dtype)
+    out.reshape(-1).view(np.uint8).fill(255 * (out.dtype != bool))
+    return out
+
+
+def _view(shape, dtype, memptr):
+    COUNTS["calls"] += 1
+    return DeviceArray(np.ndarray(shape, dtype, *memptr))
+
+
+def _raw_module(sanitizer, edit, code, options):
+    emulator.built(code := edit(code), None)
+
+    def launch(name, grid, block, args, shared_mem):
+        LAUNCHES[name] += 1
+        SHARED[name] = max(SHARED[name], shared_mem)
+        emulator.launch(code, name, grid, block, args, shared_mem, sanitizer)
+
+    def function(name):
+        return _noted("cupy.RawKernel.__call__", _lifted(partial(launch, name)))
+
+    return SimpleNamespace(get_function=_noted("cupy.RawModule.get_function", function))
 
 
 @contextmanager
@@ -157,10 +234,11 @@ def _forget():
 
 
 @contextmanager
-def installed():
-    """Let the CUDA backend run on this stand-in."""
+def installed(kernels=True, **keywords):
+    """Let the CUDA backend run on this stand-in, with its ``kernels`` or on the general path."""
     with pytest.MonkeyPatch.context() as patch:
-        for name, module in modules().items():
+        patch.setenv("GPDASK_CUDA_KERNELS", str(int(kernels and bool(emulator.compiler()))))
+        for name, module in modules(**keywords).items():
             patch.setitem(sys.modules, name, module)
         _forget()
         try:
@@ -169,8 +247,8 @@ def installed():
             _forget()
 
 
-def modules():
-    """What to put into ``sys.modules``."""
+def modules(sanitizer=None, edit=str, free=3 << 30):
+    """What to put into ``sys.modules``. Kernels are compiled from what ``edit`` makes of them."""
     made = {
         name: ModuleType(name)
         for name in ("cupy", "cupy.cublas", "cupyx", "cupyx.scipy", "cupyx.scipy.linalg")
@@ -187,15 +265,20 @@ def modules():
         np.asarray(a._data, dtype) if isinstance(a, DeviceArray) else _copied(np.array(a, dtype))
     )
     cupy.asnumpy = lambda a: np.array(_copied(a._data) if isinstance(a, DeviceArray) else a)
+    cupy.empty, cupy.ndarray = _lifted(_empty), _view
+    cupy.argsort = _lifted(partial(np.argsort, kind="stable"))
+    cupy.add = SimpleNamespace(at=_noted("cupy.add.at", _lifted(np.add.at)))
+    cupy.RawModule = partial(_raw_module, sanitizer, edit)
     cupy.is_available = lambda: True
     cupy.get_default_memory_pool = lambda: SimpleNamespace(total_bytes=lambda: 1 << 30)
     runtime = SimpleNamespace(
-        memGetInfo=lambda: (3 << 30, 16 << 30),
+        memGetInfo=lambda: (free, 32 << 30),
         getDevice=lambda: 0,
+        deviceSynchronize=lambda: None,
         getDeviceProperties=lambda _: {"name": b"stand-in", "uuid": b"one"},
     )
-    cupy.cuda = SimpleNamespace(runtime=runtime)
-    cupy.linalg = SimpleNamespace(cholesky=_lifted(_cholesky), solve=_lifted(np.linalg.solve))
+    cupy.cuda = SimpleNamespace(runtime=runtime, get_allocator=lambda: print)
+    cupy.linalg = SimpleNamespace(cholesky=_lifted(_cholesky))
     cupy.cublas, cupyx.scipy, cupyx.errstate = made["cupy.cublas"], made["cupyx.scipy"], _errstate
     cupy.cublas.gemm, cupy.cublas.syrk = _lifted(_gemm), _lifted(_syrk)
     cupyx.scipy.linalg = made["cupyx.scipy.linalg"]

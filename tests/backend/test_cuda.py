@@ -12,7 +12,11 @@ import pytest
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.backend import device_memory, get_backend
+from gpdask.backend.fused.catalogue import MODULES
 from gpdask.cli import main
+from gpdask.inputs.problem import Problem
+from gpdask.kernels.covariance import Covariance
+from gpdask.merging.superobservations import merged_in_memory
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
 from gpdask.runtime.resources import current_resources
@@ -28,24 +32,14 @@ KERNEL = k.Matern(1, (30, 15), nu=1.2, azimuth=20) + k.Spherical(0.3, 40) + k.Nu
 BOTH = np.c_[np.where(np.arange(150) % 3, np.nan, Y), Y + np.sin(X[:, 1]) / 5]
 
 
-@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
-def cuda(request):
-    if request.param == "gpu":
-        if not device_memory():
-            pytest.skip("needs CuPy and a GPU")
-        yield
-        return
-    with strict_cupy.installed():
-        yield
-
-
 def fitted(device, kernel=KERNEL, **keywords):
     return gd.Kriging(kernel, device=device, **{"tile_size": 64, **keywords}).fit(X, Y)
 
 
 def compressed(device):
     model = gd.Kriging(k.Exponential(1, 30), noise=0.1, device=device).fit(*scattered(900))
-    field = model.predict_grid(spacing=0.4)
+    with mock.patch("gpdask.solvers.dense.compressed.LAUNCH_FLOPS", 0):  # as for a larger job
+        field = model.predict_grid(spacing=0.4)
     assert "compression" in field.attrs["prediction_method"]
     return field.to_dataarray().values
 
@@ -63,6 +57,49 @@ def by(key, kernel, device):
         model = gd.Kriging(kernel, noise=0.1, tolerance=1e-7, device=device).fit(*scattered(500))
     results = model.predict(3 * P - 100, True), model.covariance(P, P[:2]), model.cross_validate()
     return np.concatenate([np.ravel(result) for result in results])
+
+
+def by_multipole(device, dimensions=2, count=1500, **keywords):
+    """With the far field and the batched windows that larger surveys get."""
+    X, y = scattered(count, dimensions)
+    model = gd.Kriging(k.Exponential(1, 30), noise=0.1, tolerance=1e-7, device=device, **keywords)
+    with only("iterative"), mock.patch.dict("gpdask.farfield.multipole._DIRECT", cuda=0):
+        mean, std = model.fit(X, y).predict(1.2 * X[:90] - 10, True)
+    return mean, std**2
+
+
+def on_a_large_batch(device):
+    with mock.patch("gpdask.selection.batch.FEW_PAIRS", 0):
+        model = gd.Kriging(device=device).fit(*scattered(260, noise=0.3))
+    return model.predict(P, True)
+
+
+def merged(device):
+    X, y = scattered(6000, noise=3)
+    with mock.patch("gpdask.merging.sums.BATCH", 1024):
+        cells = merged_in_memory(
+            Problem(
+                Covariance(k.Gaussian(1, 60), device), X, y[:, None], 9 + 0 * y, X[:, :1], False
+            )
+        ).problem
+    return np.c_[cells.points, cells.values, cells.noise, cells.design]
+
+
+def in_a_gap(device, **keywords):
+    X, y = scattered(900)
+    kept = np.hypot(*(X - 50).T) > 25
+    model = gd.Kriging(KERNEL, method="local", device=device).fit(X[kept], np.c_[y, -y][kept])
+    return model.predict(P[:25], True, **keywords)
+
+
+def on_a_lattice(device):
+    """Every target has ties for its last neighbour."""
+    X = np.indices((20, 20)).reshape(2, -1).T * 1.0
+    models = (
+        gd.Kriging(KERNEL, device=device, **given)
+        for given in ({"neighbors": 7}, {"method": "local"})
+    )
+    return [model.fit(X, np.sin(X).sum(axis=1)).predict(X[::3] + 0.5, True) for model in models]
 
 
 def sparse(device):
@@ -149,7 +186,20 @@ PIPELINES = {
     ),
     "compressed": compressed,
     "iterative": lambda d: by("iterative", k.Exponential(1, 30), d),
+    "multipole": by_multipole,
+    "multipole on a line": lambda d: by_multipole(d, 1, 1100, method="exact"),
     "lanczos": by_lanczos,
+    "automatic, on the device": on_a_large_batch,
+    "superobservations": merged,
+    "gap": in_a_gap,
+    "blocks in a gap": lambda d: in_a_gap(d, block=[[-1, 0], [1, 1]]),
+    "lattice": on_a_lattice,
+    "local, leave one out": lambda d: fitted(d, neighbors=30).cross_validate().to_numpy(),
+    "local, on the sphere": lambda d: (
+        gd.Kriging(k.Exponential(1, 500), geographic=True, neighbors=9, device=d)
+        .fit(X / 9, Y)
+        .predict(P / 9, True)
+    ),
     "sparse": sparse,
     "jitter": jittered,
     "station series": in_time,
@@ -168,7 +218,18 @@ PIPELINES = {
     "written": lambda d: fitted(d, Cauchy(1, 20, 2.0), noise=0.1).predict(P, True),
 }
 #: Each call is a kernel launch, so a loop over tiles or cells must not come back.
-MOST_CALLS = {"compressed": 4000, "local": 1000, "iterative": 12_000}
+MOST_CALLS = {"compressed": 4000, "local": 200, "gap": 60, "multipole": 1500, "sparse": 2000}
+#: The kernels that a pipeline must use. Without this a general path could stand in unseen.
+KERNELS = {
+    "local": "nearest krige_neighbourhoods solve_batch",
+    "gap": "factor_windows krige_windows",
+    "multipole": "near_field add_moments add_translations add_values inverse_rows root_shares",
+    "multipole on a line": "add_translations krige_windows",
+    "automatic, on the device": "add_structure solve_batch bilinear_forms",
+    "superobservations": "pool_cells",
+    "variogram": "bin_pairs",
+    "radius": "krige_neighbourhoods",
+}
 
 
 class Untouchable:
@@ -181,14 +242,21 @@ class Untouchable:
 
 
 @pytest.mark.parametrize("name", PIPELINES)
+@pytest.mark.parametrize(
+    "cuda", ["stand-in", "general path", pytest.param("gpu", marks=pytest.mark.gpu)], indirect=True
+)
 def test_the_device_gives_the_answer_of_the_cpu(cuda, name):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "gpdask.backend.cuda", Untouchable())
         expected = np.array(PIPELINES[name]("cpu"), float)
+    counted = cuda == "stand-in" and name in MOST_CALLS | KERNELS
+    assert not counted or all(map(get_backend("cuda").kernels, MODULES))  # their checks come first
     strict_cupy.COUNTS.clear()
+    strict_cupy.LAUNCHES.clear()
     assert_close(np.array(PIPELINES[name]("cuda"), float), expected, 1e-6)
-    if name in MOST_CALLS:
-        assert strict_cupy.COUNTS["calls"] < MOST_CALLS[name]
+    if counted:
+        assert strict_cupy.COUNTS["calls"] < MOST_CALLS.get(name, np.inf)
+        assert set(KERNELS.get(name, "").split()) <= strict_cupy.LAUNCHES.keys()
 
 
 def test_tiles_stay_on_the_device(cuda):

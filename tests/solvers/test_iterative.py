@@ -80,14 +80,14 @@ def test_the_window_of_a_wide_tile_has_no_hole():
 
 
 def test_clusters_share_large_windows_through_sketches(monkeypatch):
-    passed, take = [], windows._TileWalk._take
+    passed, take = [], windows.TileWalk.take
 
     def counting(walk, window, which):
         failed = take(walk, window, which)
         passed.append((len(which) - len(failed)) * isinstance(window, windows.Sketch))
         return failed
 
-    monkeypatch.setattr(windows._TileWalk, "_take", counting)
+    monkeypatch.setattr(windows.TileWalk, "take", counting)
     points = survey("clusters", 3500, 2, 0)
     compare(k.Exponential(1, 40), (points, np.sin(points[:, 0] / 7)), scattered(8000, seed=1)[0])
     assert sum(passed) > 1000
@@ -267,14 +267,14 @@ def test_with_no_noise_the_share_holds_ever_closer_to_the_readings(kernel):
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 def test_dense_noisy_readings_are_pooled_within_the_share(device, monkeypatch):
-    passed, take = [], windows._TileWalk._take
+    passed, take = [], windows.TileWalk.take
 
     def counting(walk, window, which):
         failed = take(walk, window, which)
         passed.append((len(which) - len(failed)) * (len(window.lower) < len(window.rows)))
         return failed
 
-    monkeypatch.setattr(windows._TileWalk, "_take", counting)
+    monkeypatch.setattr(windows.TileWalk, "take", counting)
     monkeypatch.setattr(windows, "_CROWD", 100)
     random, targets = np.random.default_rng(0), np.linspace(-9, 109, 400)[:, None]
     points, noise = random.uniform(0, 100, (1800, 1)), random.uniform(0.5, 5, 1800)

@@ -5,9 +5,10 @@ import operator
 
 import numpy as np
 
+from gpdask.backend.base import LAUNCH_FLOPS
 from gpdask.farfield.forms import FastForm, cost_per_target
 from gpdask.farfield.graph import quadratic_form
-from gpdask.farfield.patch import KERNEL_FLOPS, degrees_for, kept_terms
+from gpdask.farfield.patch import KERNEL_FLOPS, PATCH_CALLS, degrees_for, kept_terms
 from gpdask.farfield.sums import FastSum
 from gpdask.linalg import tiled
 from gpdask.runtime.graph import Call, Graph, Ref
@@ -33,6 +34,7 @@ class Tiling:
         tolerance: float,
     ) -> None:
         self.n, self.query = n, query
+        self._calls = PATCH_CALLS * LAUNCH_FLOPS * (resources.device == "cuda")
         self.terms = kept_terms(degrees_for(np.ones(min(dimensions, 3)), 5 * tolerance))
         #: The most near points whose reduced matrix a task may hold, three times over.
         self.most_near = int(math.sqrt(resources.task_memory / 24))
@@ -52,7 +54,7 @@ class Tiling:
             return sums if n >= 300 and self.chunk >= 16 * nodes else math.inf
         setup = 2 * n**3 / 3 + chunks * n * (1.5 * n * (rank + 30) + 4 * kernel * nodes)
         near = n * min(1, 3 * max(self.chunk / query.size, 4 * rank / count))
-        flops = setup + 2 * count * cost_per_target(near / 2, rank)
+        flops = setup + chunks * self._calls + 2 * count * cost_per_target(near / 2, rank)
         return flops if self.chunk >= 4 * rank else math.inf
 
 

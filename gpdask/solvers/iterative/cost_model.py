@@ -12,6 +12,7 @@ from gpdask.farfield.multipole import has_far_field, leaf_sizes
 from gpdask.farfield.transfer import touched
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
+from gpdask.runtime.resources import Resources
 from gpdask.solvers.base import Job, Options
 from gpdask.solvers.iterative.nearby import tile_flops, window_size
 from gpdask.solvers.iterative.variances import VarianceTolerance
@@ -27,6 +28,9 @@ _ROOT = (2e5, 5.5e5, 2e6)
 _STEP, _TARGET = 1e9, 3e4
 #: The overhead in flops of a target's variance, even if that is interpolated.
 _VARIANCE = 1.5e5
+#: The flops that stay on the host beside a GPU: to lay out a row of the preconditioner, and for
+#: each entry of the vectors in a step.
+_LAYOUT, _ENTRY = 2e5, 4e3
 #: Where the tolerance looks out of reach, another solver may take this many times as long.
 _PENALTY = 1000
 #: The finest share of a variance at which interpolation is likely to pass its checks.
@@ -183,8 +187,21 @@ def _variance_flops(problem: Problem, pilot: WindowSizes, targets: float) -> flo
     return ordinary + float(shared.mean()) + targets * _TARGET
 
 
-def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
-    """Estimate the flops of the solve, and those of the rest of the job."""
+def seconds(
+    problem: Problem, options: Options, job: Job, resources: Resources
+) -> tuple[float, float]:
+    """Estimate the time of the solve, and that of the rest of the job."""
+    total, on_host = flops(problem, options, job)
+    fused = problem.covariance.tabulated().reads_tables(problem.points.shape[1])
+    if resources.device == "cpu" or not fused:  # array calls alone are too small to fill a GPU
+        on_host = total
+    solving, rest = map(resources.host_seconds, on_host := np.minimum(on_host, total))
+    more = [*map(resources.seconds, total - on_host)]
+    return solving + more[0], rest + more[1]
+
+
+def flops(problem: Problem, options: Options, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The flops of the solve and of the rest of the job; and those of them that no GPU takes."""
     n, query, tolerance = len(problem.points), job.query, options.tolerance
     if job.kind == "leave_one_out":
         options = options._replace(variance_tolerance=0.0)
@@ -196,16 +213,20 @@ def flops(problem: Problem, options: Options, job: Job) -> tuple[float, float]:
     solving = (
         setup + n * _ROOT[min(problem.points.shape[1], 3) - 1] + steps * (_STEP + n * per_point)
     )
+    each_step = _STEP + n * _ENTRY * problem.columns
+    on_host = np.array([setup + n * _LAYOUT + steps * each_step, count * _TARGET])
     # Targets that crowd share their cubes' far field.
     rest = (0.6 * count + 0.4 * min(count, n)) * per_point
     rest *= 1 if query.block is None else len(query.block)
     if job.kind == "covariance":
         rest += count / 32 * steps * (_STEP + n * _product_flops(problem, 32)[0])
+        on_host[1] += count / 32 * steps * (_STEP + n * _ENTRY * 32)
     elif query.variance:
         rest += count * _VARIANCE
+        on_host[1] += count * _VARIANCE + setup + n * _LAYOUT
         if interpolates(problem, allowed):
             count = min(count, 4 * n + count / 5)
         rest += (3 * n + count) * per_point + setup + _variance_flops(problem, pilot, count)
     if not pilot.sound or (query.variance and typical > WIDEST):
-        rest += _PENALTY * (solving + rest)
-    return solving, rest
+        on_host[1] = rest = rest + _PENALTY * (solving + rest)
+    return np.array([solving, rest]), on_host

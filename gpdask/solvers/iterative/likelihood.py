@@ -113,8 +113,8 @@ class StochasticLikelihood:
         if not resources.holds(_bytes(problem)):
             return math.inf
         options = Options(_TOLERANCE, None, "double", 0, False, True)
-        flops = cost_model.flops(problem, options, Job("covariance", Query(PROBES, False)))
-        return dataclasses.replace(resources, device="cpu").seconds(2 * sum(flops))
+        job = Job("covariance", Query(PROBES, False))
+        return 2 * sum(cost_model.seconds(problem, options, job, resources))
 
     @classmethod
     def of(

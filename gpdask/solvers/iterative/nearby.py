@@ -15,8 +15,8 @@ _WIDEST = 3.75
 _SPACING = 0.75
 #: The most neighbours from each coarser layer, before a search finds which ones matter.
 COARSE = 24
-#: The neighbours that one search finds.
-_SEARCHED = 1 << 19
+#: The neighbours that one search finds, on each device.
+_SEARCHED = {"cpu": 1 << 19, "cuda": 1 << 22}
 #: A long reach is measured on one in so many observations.
 _THINNED = 8
 #: From this size on, a window's targets are taken through sketches.
@@ -112,13 +112,13 @@ class LayeredSearch:
         return united(near, self.coarse(anchors.mean(axis=0)[None], coarse))
 
     def searched(
-        self, tiles: list[Tile], count: int
+        self, tiles: list[Tile], count: int, device: str = "cpu"
     ) -> tuple[list[tuple[Tile, np.ndarray]], list[Tile]]:
         """The first tiles, each with its anchors' ``count`` nearest rows; and the other tiles."""
         count, ends = min(count, self.size), np.cumsum([len(tile.anchors) for tile in tiles])
-        taken = max(int(np.searchsorted(ends, _SEARCHED / count)), 1)
+        taken = max(int(np.searchsorted(ends, _SEARCHED[device] / count)), 1)
         anchors = np.vstack([tile.anchors for tile in tiles[:taken]])
-        nearest = np.split(query(self.tree, anchors, count)[1], ends[: taken - 1])
+        nearest = np.split(query(self.tree, anchors, count, device)[1], ends[: taken - 1])
         return list(zip(tiles, nearest)), tiles[taken:]
 
     def reach(self, places: np.ndarray, count: int) -> np.ndarray:

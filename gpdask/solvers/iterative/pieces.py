@@ -120,7 +120,7 @@ class CubePieces:
         space = cube_space(covariance, problem.points)
         #: The most points in an undivided cube.
         leaf, self.most = leaf_sizes(covariance, self.dimensions)
-        threads = threads or current_resources(covariance.device).threads
+        threads = threads or current_resources(covariance.device).lanes
         size = even_size(n, max(math.ceil(n / threads / math.ceil(n / threads / _MOST)), _FEWEST))
         #: For a problem in memory, its rows in the order of the pieces.
         self.order: np.ndarray | None = None

@@ -13,7 +13,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpdask.backend import get_backend
 from gpdask.backend.cpu import CpuBackend
+from gpdask.backend.fused.neighbourhoods import KrigingData
+from gpdask.backend.fused.root import RootKernels
+from gpdask.backend.fused.windows import WindowKernels
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.search_space import SearchSpace
 from gpdask.linalg.jitter import least_jitter
@@ -160,6 +164,35 @@ def _padded(members: int) -> int:
     return -(-members // _PADDING) * _PADDING
 
 
+def _shape(blocks: Sequence[Block]) -> tuple[int, int, int]:
+    return len(blocks), _padded(blocks[0][1]), max(len(rows) for rows, _ in blocks)
+
+
+def _stacks_on_device(
+    covariance: Covariance, near: Ranked, runs: Sequence[Sequence[Block]], sill: float
+) -> list[tuple[np.ndarray, float] | None]:
+    """`_stack` for all ``runs`` at once. None for each that is left to the host."""
+    backend, points = covariance.backend, covariance.on_host().embed(near.points)
+    if not (kernels := backend.kernels(WindowKernels)) or not (
+        program := covariance.program(points.shape[1])
+    ):
+        return [None] * len(runs)
+    points, noise = backend.asarrays([points, near.noise])
+    data, shapes = KrigingData(program, points, noise, 0.0, None, 0), [*map(_shape, runs)]
+    sizes = [(count, *shape[1:]) for run, shape in zip(runs, shapes) for _, count in run]
+    windows, batches = [rows for run in runs for rows, _ in run], []
+    for entries, pivots in kernels.inverse_rows(data, windows, np.array(sizes), math.sqrt(sill)):
+        small = float(abs(entries).max()) < _LARGEST
+        batches.append((backend.to_host(entries.astype(np.float32) if small else entries), pivots))
+    entries, pivots = map(np.concatenate, zip(*batches))
+    stacks = np.split(entries, np.cumsum([*map(math.prod, shapes)]))
+    least = np.minimum.reduceat(pivots, np.cumsum([0, *map(len, runs[:-1])]))
+    return [
+        (stack.reshape(shape), float(last)) if every > 0 else None
+        for stack, shape, (every, last) in zip(stacks, shapes, least)
+    ]
+
+
 def _stack(
     covariance: Covariance, near: Ranked, blocks: Sequence[Block], sill: float
 ) -> tuple[np.ndarray, float] | None:
@@ -168,8 +201,7 @@ def _stack(
     In float32 it gives None for a matrix that needs more digits.
     """
     backend, least = CpuBackend(), math.inf
-    shape = len(blocks), _padded(blocks[0][1]), max(len(rows) for rows, _ in blocks)
-    entries = np.zeros(shape, covariance.dtype)
+    entries = np.zeros(_shape(blocks), covariance.dtype)
 
     def attempt(rows: np.ndarray, share: float) -> np.ndarray | None:
         points, noise = near.points.take(rows, axis=0), near.noise.take(rows) + share * sill
@@ -192,7 +224,7 @@ def make_root(
 ) -> PieceRoot:
     """Compute the rows of ``R`` in ``part``, from those observations and others ``near`` them.
 
-    The ``covariance`` is on the host. If it is in float32, that lasts until a block needs more.
+    The host works in float32 where that is quicker, until a block needs more.
     """
     points, near = near.points, near._replace(noise=near.noise + jitter)
     sill, first = covariance.sill(points), int(np.searchsorted(near.rows, part.start))
@@ -203,24 +235,28 @@ def make_root(
         used[block[0]] = True
     numbers, places = np.cumsum(used, dtype=np.int32) - 1, np.empty((part.stop - part.start, 2))
     stacks: list[RootBlocks] = []
-    floor = math.inf
+    runs, floor = [], math.inf
     for (size, _), blocks in by_size.items():
         width = max(len(rows) for rows, _ in blocks)
-        for run in split(len(blocks), max(_STACKED // (size * width), 1)):
-            while (made := _stack(covariance, near, blocks[run], sill)) is None:
-                covariance = covariance.in_double()
-            entries, floor = made[0], min(floor, made[1])
-            columns = np.empty(entries.shape[::2], dtype=np.int32)
-            for at, (rows, count) in enumerate(blocks[run]):
-                columns[at], places[rows[-count:] - first] = numbers[rows[0]], (len(stacks), at)
-                columns[at, -len(rows) :] = numbers[rows]
-            stacks.append(RootBlocks(columns, entries))
+        runs += [blocks[run] for run in split(len(blocks), max(_STACKED // (size * width), 1))]
+    host = covariance.on_host().in_single(points)
+    for blocks, made in zip(runs, _stacks_on_device(covariance, near, runs, sill)):
+        while made is None and (made := _stack(host, near, blocks, sill)) is None:
+            host = host.in_double()
+        entries, floor = made[0], min(floor, made[1])
+        columns = np.empty(entries.shape[::2], dtype=np.int32)
+        for at, (rows, count) in enumerate(blocks):
+            columns[at], places[rows[-count:] - first] = numbers[rows[0]], (len(stacks), at)
+            columns[at, -len(rows) :] = numbers[rows]
+        stacks.append(RootBlocks(columns, entries))
     levels = near.levels[first : first + len(places)].copy()
     return PieceRoot(stacks, near.rows[used], levels, places.astype(np.int32), floor)
 
 
-def squared_times(root: PieceRoot, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def squared_times(root: PieceRoot, x: np.ndarray, device: str = "cpu") -> Sequence[np.ndarray]:
     """A piece's share of ``RᵀR x``, and each column's largest entry of ``R x``."""
+    if kernels := get_backend(device).kernels(RootKernels):
+        return kernels.squared_times(root.stacks, x)
     scale = np.maximum(abs(x.T.copy()).max(axis=1), 1e-300)  # into the range of float32
     x, shares, largest = x / scale, np.zeros(x.shape), np.zeros(x.shape[1])
     for stack in root.stacks:

@@ -7,7 +7,6 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from gpdask.backend import to_host
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.search_space import SearchSpace
 from gpdask.notices import warn
@@ -15,6 +14,7 @@ from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers import cg
 from gpdask.solvers.base import Sites
 from gpdask.solvers.iterative import weights
+from gpdask.solvers.iterative.batched import target_forms
 from gpdask.solvers.iterative.interpolation import interpolated
 from gpdask.solvers.iterative.pieces import CubePiece, PiecedVectors
 from gpdask.solvers.iterative.sums import ChunkSums, MultipoleSources, source_tasks
@@ -32,10 +32,10 @@ def _variances(
     plan: "VariancePlan", probes: MultipoleSources, observed: WindowInputs, targets: np.ndarray
 ) -> np.ndarray:
     """The variances of simple kriging, each from a window."""
-    covariance, priors = plan.covariance, to_host(plan.covariance.variance(targets))
+    covariance, priors = plan.covariance, plan.covariance.host_variance(targets)
     given = targets, plan.space(targets), probes.at(covariance, targets), priors
     wanted = TargetVectors(covariance, observed.points, *given, plan.tolerance)
-    forms, excess = plan.windows.forms(observed, wanted)
+    forms, excess = target_forms(plan.windows, observed, wanted)
     plan.tolerance.report(excess)
     return np.asarray(priors - forms)
 
@@ -53,7 +53,7 @@ def _explained(
         )
     else:
         simple = variances_at(targets)
-    return np.asarray(to_host(plan.covariance.variance(targets)) - simple)
+    return np.asarray(plan.covariance.host_variance(targets) - simple)
 
 
 @dataclass(frozen=True)

@@ -148,9 +148,7 @@ class IterativeSolver:
         unsuited = job.kind in ("draw", "likelihood") or options.want_tiles
         if unsuited or n < FEWEST or options.tolerance < FINEST:
             return None
-        # Its tasks are too small to keep a GPU busy.
-        seconds = dataclasses.replace(resources, device="cpu").seconds
-        solving, rest = map(seconds, cost_model.flops(problem, options, job))
+        solving, rest = cost_model.seconds(problem, options, job, resources)
         everywhere = job.query.variance and job.kind != "fit"
         return Cost(solving + rest, _bytes(problem, resources.workers * everywhere), solving)
 
@@ -265,7 +263,8 @@ class IterativeSolver:
         covariance = system.covariance.averaged(query.block)
         allowed = self.regression.allowed(tolerance, query.variance)
         most = min(1 << 16, resources.task_memory / (200 * len(allowed) + 1000))
-        chunk = even_size(query.size, min(max(query.size / (4 * resources.threads), 2048), most))
+        fewest = 2048 if covariance.device == "cpu" else 1 << 15
+        chunk = even_size(query.size, min(max(query.size / (4 * resources.threads), fewest), most))
         if query.block is not None:  # all points of all blocks are planned together
             chunk = even_size(query.size, min(chunk, _MOST_PLANNED / len(query.block)))
         description = f"multipole sums to a tolerance of {self.attrs['tolerance']:g}"

@@ -28,8 +28,8 @@ def _post(held: np.ndarray, root: PieceRoot, part: slice) -> Post:
     return post_for(int(np.searchsorted(held[:, 0], part.start)), [held], [root.read])
 
 
-def _squared(root: PieceRoot, read: Any) -> tuple[np.ndarray, ...]:
-    return preconditioner.squared_times(root, read[0])
+def _squared(device: str, root: PieceRoot, read: Any) -> tuple[np.ndarray, ...]:
+    return tuple(preconditioner.squared_times(root, read[0], device))
 
 
 def _random(columns: int, root: PieceRoot, part: slice) -> tuple[np.ndarray]:
@@ -71,7 +71,6 @@ class IterativeSystem:
         self.space = self.covariance.search_space(problem.points)
         #: The covariance in float32, where that is quicker.
         self.single = self.covariance.in_single(problem.points)
-        self._on_host = self.covariance.on_host().in_single(problem.points)
         self._root, self._halos = Persisted(), Exchange(self.pieces)
 
     def aimed_at(
@@ -92,7 +91,7 @@ class IterativeSystem:
 
     def _root_tasks(self, graph: Graph) -> list[Ref]:
         near = borders.candidates(graph, self.pieces, self.space)
-        given = graph.share(self._on_host), self.space, self.jitter
+        given = graph.share(self.covariance), self.space, self.jitter
         return self.pieces.each(
             graph, "root", preconditioner.make_root, *given, near, self.pieces.parts
         )
@@ -131,7 +130,7 @@ class IterativeSystem:
 
     def precondition(self, x: PiecedVectors) -> tuple[PiecedVectors, PiecedVectors]:
         """``RᵀR x``, and each column's largest entry of ``σ R x`` in each piece."""
-        shares = self.with_root(_squared, x)
+        shares = self.with_root(partial(_squared, self.covariance.device), x)
         return self.summed(shares, 1 / self.sill), self.pieces.map(getitem, shares, 1)
 
     def random(self, columns: int) -> PiecedVectors:

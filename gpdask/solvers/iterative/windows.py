@@ -22,7 +22,7 @@ _EDGE = 4
 #: Even there, a window below this size is quicker to widen on trial than by a search.
 _SMALL = 250
 #: A near miss is tried again with this many times the neighbours.
-_RING = 1.4
+RING = 1.4
 #: A target is amid its neighbours if the nearest is within this share of the farthest.
 _AMID = 0.4
 #: The least error that a form in float32 can be allowed, as a share of the prior's variance.
@@ -47,17 +47,10 @@ class WindowPlan:
         """The forms, and the largest error that is left as a multiple of the allowed one."""
         if not len(wanted.places):
             return np.empty(0), 0.0
-        walk = _TileWalk(self, observed, wanted)
-        walk.solve_tiles(np.arange(len(wanted.places)), self.count)
-        walk.widen_in_crowds()
-        pending = [np.flatnonzero(walk.excess > 1)]
-        while pending:
-            if len(which := pending.pop()):
-                pending += walk.solve_shared(which)
-        return walk.out, _MARGIN * float(walk.excess.max())
+        return TileWalk(self, observed, wanted).forms()
 
 
-class _TileWalk:
+class TileWalk:
     """Goes from tile to tile, and lets each start from what the last turned out to need."""
 
     def __init__(self, plan: WindowPlan, observed: WindowInputs, wanted: FormVectors) -> None:
@@ -70,22 +63,36 @@ class _TileWalk:
         self.pooled = 1 / 40
         self.finest = SINGLE_FORMS * plan.covariance.sill(observed.points)
 
-    def _take(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
+    def forms(self) -> tuple[np.ndarray, float]:
+        """See `WindowPlan.forms`."""
+        self.solve_tiles(np.arange(len(self.out)), self.plan.count)
+        self.widen()
+        pending = [np.flatnonzero(self.excess > 1)]
+        while pending:
+            if len(which := pending.pop()):
+                pending += self.solve_shared(which)
+        return self.out, _MARGIN * float(self.excess.max())
+
+    def store(self, which: np.ndarray, forms: np.ndarray, missed: np.ndarray) -> np.ndarray:
+        """Keep some forms with what the probes say that they miss. Returns the allowed errors."""
+        allowed = self.wanted.allowed(forms, which)
+        self.out[which], self.excess[which] = forms + missed, missed / (_MARGIN * allowed)
+        return allowed
+
+    def take(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
         """Store the forms that a window gives, and return the targets for which it is too small."""
         if len(which):
             forms, missed = window.forms(self.wanted, which)
-            missed *= len(window.lower) < self.nearby.size
-            allowed = self.wanted.allowed(forms, which)
-            self.out[which], self.excess[which] = forms + missed, missed / (_MARGIN * allowed)
+            allowed = self.store(which, forms, missed * (len(window.lower) < self.nearby.size))
             if window.covariance.single and allowed.min() < self.finest:
-                self._take(window.in_double(), which[allowed < self.finest])
+                self.take(window.in_double(), which[allowed < self.finest])
         return np.asarray(which[self.excess[which] > 1])
 
     def _fill(self, window: ObservationWindow, which: np.ndarray) -> np.ndarray:
-        """`_take`, through sketches where those are likely to pay."""
+        """`take`, through sketches where those are likely to pay."""
         cheap = window.covariance.single or not window.plain or len(window.rows) < SKETCHED
         if cheap or len(which) < 5 * _LEADS:
-            return self._take(window, which)
+            return self.take(window, which)
         places, left = self.nearby.tree.data[window.rows], []
         for group in compact_groups(self.wanted.places[which], math.ceil(len(which) / _GROUP)):
             targets = self.wanted.places[group := which[group]]
@@ -93,9 +100,9 @@ class _TileWalk:
             count = int(1.5 * (apart == 0).sum() + 0.4 * self.count)
             if count < 0.6 * len(places):
                 near, leads = np.argsort(apart)[:count], group[_far_apart(targets, _LEADS)]
-                group = self._take(Sketch(window, near, self.wanted, leads), group)
+                group = self.take(Sketch(window, near, self.wanted, leads), group)
             left.append(group)
-        return self._take(window, np.concatenate(left))
+        return self.take(window, np.concatenate(left))
 
     def solve_tiles(self, which: np.ndarray, count: int) -> None:
         """Cut some targets into tiles for about ``count`` neighbours, and try each."""
@@ -108,17 +115,21 @@ class _TileWalk:
         )
         tiles = self.nearby.tiles(self.wanted.places[which], count, kernel, kept)
         while tiles:
-            batch, tiles = self.nearby.searched(tiles, round(_RING * self.count))
+            batch, tiles = self.nearby.searched(tiles, round(RING * self.count))
             for tile, nearest in batch:
-                self._solve_tile(tile._replace(rows=which[tile.rows]), nearest, count)
+                self.solve_tile(tile._replace(rows=which[tile.rows]), nearest, count)
 
-    def widen_in_crowds(self) -> None:
-        """Give ever more neighbours to failed targets amid readings, for as long as that helps.
+    def widen(self) -> None:
+        """Try the failed targets again with more neighbours, where that is likely to help."""
+        self.widen_in_crowds(self.plan.count)
+
+    def widen_in_crowds(self, count: int) -> None:
+        """Give ever more than ``count`` to failed targets amid readings, for as long as that helps.
 
         In a dense cluster many noisy readings are averaged, and no search is needed to find them.
         """
         plan, usual = self.plan, self.count
-        count, which = plan.count, np.flatnonzero(self.excess > 1)
+        which = np.flatnonzero(self.excess > 1)
         while len(which) and (plan.pools or (plan.count < _SMALL and 24 * count < plan.most)):
             count, places = (2 if count > _CROWD else 3) * count, self.wanted.places[which]
             if count > _CROWD and 3 * count > self.nearby.size:
@@ -170,7 +181,7 @@ class _TileWalk:
             return None
         return ObservationWindow(plan.covariance, self.observed, united(rows, apart))
 
-    def _solve_tile(self, tile: Tile, nearest: np.ndarray, planned: int) -> None:
+    def solve_tile(self, tile: Tile, nearest: np.ndarray, planned: int) -> None:
         """Try a tile with its neighbours, and a near miss with a further ring of them."""
         (which, _, coarse), count = tile, round(self.count)
         apart = coarse[:, : min(max(count // 12, 2), 12)]
@@ -185,7 +196,7 @@ class _TileWalk:
         if not window.plain and 2 * len(failed) > len(which):  # such tiles are few, and dear
             self.count = min(1.3 * self.count, 3 * planned)
         if len(failed) and window.plain and (worst < _EDGE or len(rows) < _SMALL):
-            ring = united(nearest[:, : round(_RING * self.count)], coarse)
+            ring = united(nearest[:, : round(RING * self.count)], coarse)
             if 0 < len(ring := np.setdiff1d(ring, rows, True)) <= self.plan.most - len(rows):
                 window.extend(ring)
                 self._fill(window, failed)
@@ -204,7 +215,7 @@ class _TileWalk:
         window, self.reach = ObservationWindow(plan.covariance, self.observed, rows), 1.5
         centre, tried = bounding_box(places).mean(axis=0), which[sample]
         while len(which):
-            self._take(window, tried)
+            self.take(window, tried)
             # Sketches lose a little, so the sample has to pass with room to spare.
             short = tried[self.excess[tried] > (0.6 if len(which) > len(tried) else 1)]
             room = plan.most - len(window.rows)

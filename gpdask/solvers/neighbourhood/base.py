@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpdask.backend import Array
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.geometry import EARTH_RADIUS
 from gpdask.kernels.search_space import SearchSpace
@@ -16,14 +17,15 @@ class NeighbourBatch(NamedTuple):
 
     targets: np.ndarray
     #: Rows of the observations: (targets, k) with -1 for none, or (k,) if all targets share them.
-    members: np.ndarray
+    #: The first kind may be on the device.
+    members: Array
     #: (targets, variables). A target's shares over all batches add up to 1. NaN gives no result.
     shares: np.ndarray
 
 
 #: Runs in a task. It takes the task's observed points, the targets once for each variable that is
-#: wanted, and in cross-validation the row that each target must leave out.
-Finder = Callable[[np.ndarray, Sequence[Sites], np.ndarray | None], Iterator[NeighbourBatch]]
+#: wanted, in cross-validation the row that each target must leave out, and the device.
+Finder = Callable[[np.ndarray, Sequence[Sites], np.ndarray | None, str], Iterator[NeighbourBatch]]
 
 
 class MovingNeighbourhood(Protocol):

@@ -35,38 +35,36 @@ def _ramp(values: np.ndarray, start: float) -> np.ndarray:
     return np.asarray(rise * rise * (3 - 2 * rise))
 
 
-def gap_share(distances: np.ndarray, dimensions: int) -> np.ndarray:
+def gap_share(first: np.ndarray, last: np.ndarray, k: int, dimensions: int) -> np.ndarray:
     """The wide supports' share: 0 among the data and 1 deep in a gap.
 
-    ``distances`` are the sorted ones to the ``k`` nearest. Deep in a gap the nearest is almost as
-    far as the last. The blend starts at a ratio of the two that evenly scattered data exceeds once
-    in a million times.
+    Deep in a gap the ``first`` of the ``k`` nearest is almost as far as the ``last``. The blend
+    starts at a ratio of the two that evenly scattered data exceeds once in a million times.
     """
-    k = distances.shape[1]
     if k < 4:
-        return np.zeros(len(distances))
-    ratio = distances[:, 0] / np.maximum(distances[:, -1], 1e-300)
-    return _ramp(ratio, (1 - 1e-6 ** (1 / (k - 1))) ** (1 / dimensions))
+        return np.zeros(len(first))
+    return _ramp(first / np.maximum(last, 1e-300), (1 - 1e-6 ** (1 / (k - 1))) ** (1 / dimensions))
 
 
-def shore_share(
+def off_centre(
     data: np.ndarray, places: np.ndarray, neighbours: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
+    """The distance from each place to the centroid of its neighbours.
+
+    Their weights fall to zero at the last, which keeps it continuous.
+    """
+    weights = 1 - np.square(distances / np.maximum(distances[:, -1:], 1e-300)) + 1e-12
+    sums = (weights[:, None] @ data.take(neighbours, axis=0))[:, 0]
+    return np.asarray(np.linalg.norm(sums / weights.sum(axis=1)[:, None] - places, axis=1))
+
+
+def shore_share(off: np.ndarray, last: np.ndarray, k: int) -> np.ndarray:
     """The wide supports' share from the shore of a gap on, by how one-sided the neighbours are.
 
-    The measure is the distance to their centroid, as a share of the distance to the last. Their
-    weights fall to zero at the last, which keeps it continuous. For evenly scattered data it has a
-    standard deviation near ``0.47 / √k`` on each axis.
+    The measure is `off_centre`, as a share of the distance to the ``last``. For evenly scattered
+    data it has a standard deviation near ``0.47 / √k`` on each axis.
     """
-    reach = np.maximum(distances[:, -1], 1e-300)
-    weights = 1 - np.square(distances / reach[:, None]) + 1e-12
-    centroid = (weights[:, None] @ data.take(neighbours, axis=0))[:, 0] / weights.sum(axis=1)[
-        :, None
-    ]
-    return _ramp(
-        np.linalg.norm(centroid - places, axis=1) / reach,
-        min(2.4 / math.sqrt(distances.shape[1]), 1),
-    )
+    return _ramp(off / np.maximum(last, 1e-300), min(2.4 / math.sqrt(k), 1))
 
 
 def lie_on_lines(neighbourhoods: np.ndarray) -> bool:
@@ -76,13 +74,13 @@ def lie_on_lines(neighbourhoods: np.ndarray) -> bool:
     return bool(np.mean(widths[:, 1] < 0.2 * widths[:, 0]) > 0.1)
 
 
-def off_line_share(distances: np.ndarray) -> np.ndarray:
+def off_line_share(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """The wide supports' share among lines, such as drill holes: 1 as soon as a target is off them.
 
     There the nearest observations are two or three lines, even if those surround the target, and
     the map would jump wherever one of them gives way to another.
     """
-    rise = np.clip(10 * distances[:, 0] / np.maximum(distances[:, -1], 1e-300) - 0.7, 0, 1)
+    rise = np.clip(10 * first / np.maximum(last, 1e-300) - 0.7, 0, 1)
     return np.asarray(rise * rise * (3 - 2 * rise))
 
 

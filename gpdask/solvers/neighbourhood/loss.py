@@ -54,4 +54,5 @@ def share_in_gaps(
     points = problem.points[spread_rows(len(problem.points), most or len(problem.points))]
     space = problem.covariance.on_host().search_space(points)
     distances = query(build_tree(space(points)), space(targets), min(neighbours, len(points)))[0]
-    return float(np.mean(gap_share(distances, points.shape[1]) > 0))
+    first, last = distances[:, 0], distances[:, -1]
+    return float(np.mean(gap_share(first, last, distances.shape[1], points.shape[1]) > 0))

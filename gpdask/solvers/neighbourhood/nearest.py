@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from gpdask.backend import Array, backend_of
 from gpdask.inputs import partitions
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.search_space import SearchSpace
@@ -19,12 +20,20 @@ from gpdask.solvers.neighbourhood.gaps import (
     Pyramid,
     gap_share,
     lie_on_lines,
+    off_centre,
     off_line_share,
     shore_share,
 )
-from gpdask.spatial.ordering import build_tree, curve_runs, nearest, query, thinning_levels
+from gpdask.spatial.ordering import (
+    build_tree,
+    curve_runs,
+    nearest,
+    query,
+    search_on,
+    thinning_levels,
+)
 from gpdask.spatial.partition import bounding_box
-from gpdask.vecchia.neighbourhoods import batch_size
+from gpdask.vecchia.neighbourhoods import batch_size, device_batch
 
 #: Among so few observations, finding a chunk's halo takes longer than it saves.
 _NO_HALO = 25_000
@@ -46,6 +55,7 @@ class NearestRule:
 
     space: SearchSpace
     k: int
+    #: The most targets of one search on the CPU.
     batch: int
     #: None where gaps get no special treatment.
     pyramid: Pyramid | None
@@ -64,7 +74,7 @@ class NearestRule:
         k = min(options.neighbors, count)
         # A target blends 2^(d+1) nodes, which is too many beyond three dimensions.
         in_gaps = pyramid if problem.points.shape[1] <= 3 else None
-        batch, ranked = batch_size(problem.covariance.device, k), count > partitions.ONE_PARTITION
+        batch, ranked = batch_size("cpu", k), count > partitions.ONE_PARTITION
         if problem.covariance.tabulated().reads_tables(problem.points.shape[1]):
             batch *= 4  # no pairs are listed, so only the calls' overhead is left to save
         return cls(space, k, batch, in_gaps, options.classical, ranked)
@@ -79,28 +89,46 @@ class NearestRule:
         probes = probe_batch(built, self.k // 2)
         return replace(self, on_lines=lie_on_lines(built.data[probes.members]))
 
+    def _search(
+        self, tree: cKDTree, places: np.ndarray, left_out: np.ndarray | None, device: str
+    ) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray | None]:
+        """The neighbours, the distances to the first and the last, and perhaps `off_centre`."""
+        count = min(self.k + (left_out is not None), tree.n)
+        ranked = self.ranked or not self.classical  # a stated number keeps its answers, ties too
+        if left_out is None and (found := search_on(device, tree, places, count, ranked)):
+            return found.members, found.first, found.last, found.off_centre
+        distances, members = (nearest if ranked else query)(tree, places, count, device)
+        off = None
+        if left_out is not None:
+            others = np.argsort(members == left_out[:, None], axis=1, kind="stable")
+            members = np.take_along_axis(members, others[:, :-1], axis=1)
+        elif self.pyramid is not None and not self.classical:
+            off = off_centre(tree.data, places, members, distances)
+        return members, distances[:, 0], distances[:, -1], off
+
     def near(
-        self, tree: cKDTree, targets: np.ndarray, left_out: np.ndarray | None, gaps: list[Gaps]
+        self,
+        tree: cKDTree,
+        targets: np.ndarray,
+        left_out: np.ndarray | None,
+        gaps: list[Gaps],
+        device: str,
     ) -> Iterator[NeighbourBatch]:
         """The nearest neighbours' batches. The targets that need more are appended to ``gaps``."""
         places, (share, reach) = self.space(targets), np.zeros((2, len(targets)))
-        count = min(self.k + (left_out is not None), tree.n)
-        # A stated number keeps its answers, ties too.
-        search = query if self.classical and not self.ranked else nearest
-        for rows in curve_runs(places, self.batch):
-            distances, members = search(tree, places.take(rows, 0), count)
-            if left_out is not None:
-                others = np.argsort(members == left_out[rows, None], axis=1, kind="stable")
-                members = np.take_along_axis(members, others[:, :-1], axis=1)
-            elif self.pyramid is not None:
-                share[rows], reach[rows] = gap_share(distances, targets.shape[1]), distances[:, -1]
-                if not self.classical:
-                    shore = shore_share(tree.data, places[rows], members, distances)
-                    share[rows] = np.maximum(share[rows], shore)
+        size = self.batch if device == "cpu" else device_batch(device, 64 * self.k)
+        for rows in curve_runs(places, size):
+            omitted = None if left_out is None else left_out[rows]
+            members, first, last, off = self._search(tree, places.take(rows, 0), omitted, device)
+            if left_out is None and self.pyramid is not None:
+                k = members.shape[1]
+                share[rows], reach[rows] = gap_share(first, last, k, targets.shape[1]), last
+                if off is not None and not self.classical:
+                    share[rows] = np.maximum(share[rows], shore_share(off, last, k))
                 if self.on_lines:
-                    share[rows] = np.maximum(share[rows], off_line_share(distances))
-            if not (kept := share[rows] < 1).all():
-                rows, members = rows[kept], members[kept]
+                    share[rows] = np.maximum(share[rows], off_line_share(first, last))
+            if len(kept := np.flatnonzero(share[rows] < 1)) < len(rows):
+                rows, members = rows[kept], members.take(backend_of(members).asarray(kept), axis=0)
             if len(rows):
                 yield NeighbourBatch(rows, members, 1 - share[rows, None])
         if len(gap := np.flatnonzero(share)):
@@ -122,12 +150,13 @@ class NearestRule:
         points: np.ndarray,
         several: Sequence[Sites],
         left_out: np.ndarray | None,
+        device: str,
         tree: cKDTree | None = None,
     ) -> Iterator[NeighbourBatch]:
         """Given the thinning ``levels`` of a halo, a `Finder`. It builds any missing ``tree``."""
         tree = build_tree(self.space(points)) if tree is None else tree
         gaps: list[Gaps] = []
-        yield from self.near(tree, several[0].points, left_out, gaps)
+        yield from self.near(tree, several[0].points, left_out, gaps, device)
         for targets in gaps:
             yield from self.wide(tree, levels, targets)
 
@@ -184,11 +213,15 @@ class NearestNeighbourhood:
             for layer in range(pyramid.top, pyramid.bottom)
             if self.rule.pyramid
         } | {pyramid.bottom: self._tree}
+        self._takes_all = len(places) <= _NO_HALO
+        if problem.covariance.device != "cpu":  # it keeps them all, and searches them as quickly
+            self._takes_all, self.chunk_limits = True, (1 << 16, 1 << 18)
         self.probes = [probe_batch(self._tree, self.rule.k)]
 
     def around(self, box: np.ndarray | None) -> tuple[np.ndarray | None, Finder]:
         # Under a stated number the halo's tree decides ties, so its answers need that tree.
-        if box is None or (self._tree.n <= _NO_HALO and not self.rule.classical):
+        decides = self.rule.classical and not self.rule.ranked
+        if box is None or (self._takes_all and not decides):
             return None, partial(self.rule.find, self._levels, tree=self._tree)
         rows = self.halo(box)
         return rows, partial(self.rule.find, self._levels[rows])

@@ -157,7 +157,8 @@ def _krige_near(
     stations, shared = merged(answers), answers[0]
     gaps: list[Gaps] = []
     tree = build_tree(rule.space(stations.halo.points))
-    batches = rule.near(tree, several[0].points, _rows_of(stations, left_out), gaps)
+    omitted, device = _rows_of(stations, left_out), systems.covariance.device
+    batches = rule.near(tree, several[0].points, omitted, gaps, device)
     total = systems.accumulate(batches, stations.halo, several, block)
     if not gaps or shared is None:
         return _Near(total, None, np.empty(0))

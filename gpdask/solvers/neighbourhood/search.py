@@ -65,15 +65,15 @@ class VariableSearch:
         distances, members = self.ball_tree.query(positions, [*range(1, max(count, 1) + 1)])
         return np.where(distances <= self.reach, members, -1)
 
-    def _nearest(self, targets: np.ndarray, most: int) -> np.ndarray:
+    def _nearest(self, targets: np.ndarray, most: int, device: str) -> np.ndarray:
         places, count = self.space(targets), min(most, len(self.rows))
         if self.radius is None:
-            return nearest(self.tree, places, count)[1]
+            return nearest(self.tree, places, count, device)[1]
         out, pending = np.full((len(targets), count), -1), np.arange(len(targets))
         positions, looked = self._positions(targets), count
         while len(pending):  # under anisotropy, the nearest need not be the ones in reach
             for rows in (pending[part] for part in split(len(pending), (1 << 22) // looked + 1)):
-                members = nearest(self.tree, places[rows], looked)[1]
+                members = nearest(self.tree, places[rows], looked, device)[1]
                 lags = self.ball_tree.data[members] - positions[rows, None]
                 outside = np.linalg.norm(lags, axis=2) > self.reach
                 first = np.argsort(outside, axis=1, kind="stable")[:, :count]
@@ -83,12 +83,14 @@ class VariableSearch:
             looked = min(4 * looked, len(self.rows))
         return out
 
-    def __call__(self, targets: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
+    def __call__(
+        self, targets: np.ndarray, left_out: np.ndarray | None, device: str = "cpu"
+    ) -> np.ndarray:
         """Rows of all observations, padded with -1. Each target omits its row in ``left_out``."""
         if self.most is None:
             members = self._within(targets)
         else:
-            members = self._nearest(targets, self.most + (left_out is not None))
+            members = self._nearest(targets, self.most + (left_out is not None), device)
         members = np.where(members < 0, -1, self.rows[members % len(self.rows)])
         if left_out is not None:
             members[members == left_out[:, None]] = -1
@@ -104,7 +106,6 @@ class SearchRule:
     most: int | None
     radius: Radius | None
     labelled: bool
-    device: str
     variables: int
     #: Pairs of a sparse variable and a dense one, whose readings beside its own are taken too.
     pairs: tuple[tuple[int, int], ...]
@@ -120,7 +121,7 @@ class SearchRule:
             if many > 1.5 * few and not options.classical and radius is None
         )
         space = covariance.search_space(problem.points)
-        return cls(space, most, radius, covariance.labelled, covariance.device, len(counts), pairs)
+        return cls(space, most, radius, covariance.labelled, len(counts), pairs)
 
     def describe(self) -> tuple[str, dict[str, Any]]:
         """The rule in words, and for the attributes of a map."""
@@ -161,11 +162,13 @@ class SearchFinder:
             rows[few] = many[nearest(self.searches[b].tree, places, COMPANIONS)[1]]
             self.companions.append((a, rows))
 
-    def _members(self, targets: np.ndarray, left_out: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    def _members(
+        self, targets: np.ndarray, left_out: np.ndarray | None, device: str
+    ) -> tuple[np.ndarray, ...]:
         """Each target's neighbours, ascending after the blanks, and which variables are too few."""
         members = []
         for label, search in enumerate(self.searches):
-            members.append(search(self.rule.relabelled(targets, label), left_out))
+            members.append(search(self.rule.relabelled(targets, label), left_out, device))
         counts = np.array([(rows >= 0).sum(axis=1) for rows in members])
         for variable, rows in self.companions:
             near = rows[members[variable]].reshape(len(targets), -1)
@@ -176,19 +179,20 @@ class SearchFinder:
         return distinct_rows(np.hstack(members)), counts < (radius.fewest if radius else 1)
 
     def __call__(
-        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None
+        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None, device: str
     ) -> Iterator[NeighbourBatch]:
-        targets = several[0].points
-        for rows in compact_groups(self.rule.space(targets), math.ceil(len(targets) / 1024)):
+        targets, most = several[0].points, 1024 if device == "cpu" else 16_384
+        for rows in compact_groups(self.rule.space(targets), math.ceil(len(targets) / most)):
             omitted = None if left_out is None else left_out[rows]
-            members, short = self._members(targets[rows], omitted)
+            members, short = self._members(targets[rows], omitted, device)
             labels = np.array([sites.points[rows, -1] for sites in several]) * self.rule.labelled
             short = (short & (labels[:, None] == np.arange(len(short))[:, None])).any(axis=1)
             kept = ~short.all(axis=0) & (members[:, -1] >= 0)
             rows, members, shares = rows[kept], members[kept], np.where(short.T[kept], np.nan, 1)
             width = int((members >= 0).sum(axis=1).max(initial=1))
             if width <= _WIDE:
-                for part in split(len(rows), batch_size(self.rule.device, width)):
+                size = batch_size(device, width) if device == "cpu" else most
+                for part in split(len(rows), size):
                     used = (members[part] >= 0).any(axis=0)
                     yield NeighbourBatch(rows[part], members[part, used], shares[part])
                 continue

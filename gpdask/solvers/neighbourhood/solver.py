@@ -30,6 +30,8 @@ from gpdask.vecchia.likelihood import Vecchia, VecchiaEstimate, estimate_trend
 #: A target's time in flops: for each neighbour, in the compiled loop or with its pairs listed; and
 #: for each dimension, in a gap.
 _FUSED, _LISTED, _GAP = 5e3, 25e3, 1e6
+#: The flops for a target that stay on the host beside a GPU.
+_HOST = 2e4
 #: Up to so many targets take no time worth looking for gaps; as many observations show those.
 _FEW_TARGETS = 10_000
 
@@ -267,11 +269,13 @@ class NeighbourhoodSolver:
         dimensions, plain = problem.points.shape[1], not problem.covariance.labelled
         fused = plain and problem.covariance.tabulated().reads_tables(dimensions)
         per_target = k**3 / 3 + k * (_FUSED if fused else _LISTED + 12 * problem.flops())
+        gap = 0.0
         if plain and dimensions <= 3 and count > _FEW_TARGETS:
             gaps = share_in_gaps(problem, job.query.sample, k, _FEW_TARGETS)
-            per_target += np.nan_to_num(gaps) * _GAP * dimensions
-        solving = resources.seconds(groups * n * 1e5)
-        return Cost(solving + resources.seconds(groups * count * per_target), 0, solving)
+            gap = np.nan_to_num(gaps) * _GAP * dimensions
+        each = max(resources.seconds(per_target + gap), resources.host_seconds(_HOST + gap / 4))
+        solving = resources.host_seconds(groups * n * 1e5)
+        return Cost(solving + groups * count * each, 0, solving)
 
     @classmethod
     def solve(

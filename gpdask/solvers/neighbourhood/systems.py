@@ -5,23 +5,28 @@ neighbourhood estimates, the system is ``C λ + F μ = c`` and ``Fᵀλ = f``. T
 few sums ``[c, F]ᵀ C⁻¹ columns``, and the Lagrange multipliers ``μ`` follow from those on the host.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.backend import Array
+from gpdask.backend import Array, to_host
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.linalg.jitter import least_jitter
 from gpdask.notices import warn
+from gpdask.runtime.resources import split
 from gpdask.solvers.base import Sites
+from gpdask.solvers.fused import FusedKriging
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch
-from gpdask.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, renumber
+from gpdask.vecchia.neighbourhoods import PIVOT_FLOOR, Neighbourhoods, batch_size, renumber
 
 #: The array calls for one shared system. With less work than those cost, the host is quicker.
 _SHARED_CALLS = 60
+#: The most shared systems that wait for one launch.
+_WAITING = 4096
 
 
 class Halo(NamedTuple):
@@ -140,6 +145,28 @@ class KrigingSystems:
         of_means = backend.to_host(columns[:, columns.shape[1] - len(self.means) :].T @ columns)
         return sums[..., 0], sums[..., 1:], of_means[None], share * self.sill
 
+    def _fused(self, covariance: Covariance, halo: Halo) -> FusedKriging | None:
+        return FusedKriging.of(self.covariance, covariance, *halo, self.jitter, len(self.means))
+
+    def _separate_on_device(
+        self, covariance: Covariance, halo: Halo, targets: list[np.ndarray], members: Array
+    ) -> _Sums:
+        """`_separate` in one launch. What that cannot solve takes the general path, in parts."""
+        (count, k), variables, jitter = members.shape, len(targets), 0.0
+        fused, sides = self._fused(covariance, halo), variables + len(self.means)
+        pivots, explained, sums = (fused and fused.each(members, targets)) or (
+            np.zeros(count),
+            np.empty((count, variables)),
+            np.empty((count, sides, halo.columns.shape[1])),
+        )
+        if len(failed := np.flatnonzero(~(pivots > PIVOT_FLOOR * self.sill))):
+            members, width = to_host(members), math.isqrt(k * (k + halo.columns.shape[1] // 4))
+            for part in split(len(failed), batch_size(covariance.device, width)):
+                rows, some = failed[part], [places[failed[part]] for places in targets]
+                explained[rows], *both, more = self._separate(covariance, halo, some, members[rows])
+                sums[rows], jitter = np.concatenate(both, axis=1), max(jitter, more)
+        return explained, sums[:, :variables], sums[:, variables:], jitter
+
     def solve(
         self, covariance: Covariance, halo: Halo, several: Sequence[Sites], batch: NeighbourBatch
     ) -> tuple[np.ndarray, float]:
@@ -147,13 +174,68 @@ class KrigingSystems:
 
         ``μ`` takes the place of the columns of ``F``. ``covariance`` may average over blocks.
         """
-        rows, members, count = batch.targets, batch.members, len(self.means)
+        rows, members = batch.targets, batch.members
         targets = [sites.points.take(rows, axis=0) for sites in several]
-        explained, sums, of_means, jitter = (
-            self._shared(covariance, halo.take(members), targets)
-            if members.ndim == 1
-            else self._separate(covariance, halo, targets, members)
-        )
+        if members.ndim == 1:
+            *sums, jitter = self._shared(covariance, halo.take(members), targets)
+        else:
+            separate = self._separate if covariance.device == "cpu" else self._separate_on_device
+            *sums, jitter = separate(covariance, halo, targets, members)
+        return self._constrained(several, rows, *sums), jitter
+
+    def _solve_together(
+        self,
+        fused: FusedKriging,
+        halo: Halo,
+        several: Sequence[Sites],
+        batches: Sequence[NeighbourBatch],
+    ) -> Iterator[tuple[NeighbourBatch, np.ndarray, float]]:
+        """`solve` for many shared systems, all in two launches."""
+        rows, variables = np.concatenate([batch.targets for batch in batches]), len(several)
+        counts = np.array([len(batch.targets) for batch in batches])
+        targets = [sites.points.take(rows, axis=0) for sites in several]
+        found = fused.shared([batch.members for batch in batches], targets, counts)
+        sound = found.pivots > PIVOT_FLOOR * self.sill
+        kept, of_means = np.repeat(sound, counts), np.repeat(found.of_means, counts * sound, axis=0)
+        explained = found.explained.reshape(-1, variables)[kept]
+        sums = found.sums.reshape(len(rows), variables, -1)[kept]
+        solutions = self._constrained(several, rows[kept], explained, sums, of_means)
+        for batch, solved, end in zip(batches, sound, np.cumsum(counts * sound)):
+            if solved:
+                yield batch, solutions[end - len(batch.targets) : end], 0.0
+            else:
+                yield batch, *self.solve(fused.covariance, halo, several, batch)
+
+    def _solve_all(
+        self,
+        covariance: Covariance,
+        halo: Halo,
+        several: Sequence[Sites],
+        batches: Iterable[NeighbourBatch],
+    ) -> Iterator[tuple[NeighbourBatch, np.ndarray, float]]:
+        """Each batch with what `solve` gives for it. On a GPU, shared systems wait for others."""
+        fused, waiting = self._fused(covariance, halo), []
+        for batch in batches:
+            if fused and batch.members.ndim == 1 and fused.takes(len(batch.members)):
+                waiting.append(batch)
+            else:
+                yield batch, *self.solve(covariance, halo, several, batch)
+            if fused and len(waiting) == _WAITING:
+                yield from self._solve_together(fused, halo, several, waiting)
+                waiting = []
+        if fused and waiting:
+            yield from self._solve_together(fused, halo, several, waiting)
+
+    def _constrained(
+        self,
+        several: Sequence[Sites],
+        rows: np.ndarray,
+        explained: np.ndarray,
+        sums: np.ndarray,
+        of_means: np.ndarray,
+    ) -> np.ndarray:
+        """The result of `solve` for those ``rows`` of the targets, from their `_Sums`."""
+        count = len(self.means)
         wanted = np.stack([s.design.take(rows, 0).take(self.means, 1) for s in several], axis=1)
         first = sums.shape[2] - count
         misses, gram = sums[..., first:] - wanted, of_means[..., first:]
@@ -164,7 +246,7 @@ class KrigingSystems:
         multipliers[absent & (wanted != 0)] = np.nan
         kriged = sums[..., :first] - multipliers @ of_means[..., :first]
         explained = explained - (misses * multipliers).sum(axis=2)
-        return np.concatenate([kriged, multipliers, explained[..., None]], axis=2), jitter
+        return np.concatenate([kriged, multipliers, explained[..., None]], axis=2)
 
     def accumulate(
         self,
@@ -181,8 +263,8 @@ class KrigingSystems:
             reached, most = np.zeros(count, dtype=bool), 0.0
         else:
             kriged, reached, most = earlier.sums.copy(), earlier.reached.copy(), earlier.jitter
-        for batch in batches if count else ():
-            solution, jitter = self.solve(covariance, halo, several, batch)
+        solved = self._solve_all(covariance, halo, several, batches)
+        for batch, solution, jitter in solved if count else ():
             solution *= batch.shares[..., None]
             kriged[batch.targets] = kriged.take(batch.targets, axis=0) + solution
             reached[batch.targets], most = True, max(most, jitter)
@@ -204,7 +286,7 @@ class KrigingSystems:
         kriged = np.where(total.reached[:, None, None], total.sums, np.nan)
         for sites, sums in zip(several, kriged.swapaxes(0, 1)):
             unmatched = sites.design[:, self.slopes] - sums[:, fields : fields + len(self.slopes)]
-            variance = covariance.backend.to_host(covariance.variance(sites.points)) - sums[:, -1]
+            variance = covariance.host_variance(sites.points) - sums[:, -1]
             variance += np.square(unmatched @ self.slope_root.T).sum(axis=1)
             mean = sums[:, :fields] + sites.design @ self.coefficients
             moments.append((mean, np.maximum(variance, 0)[:, None]))
@@ -219,7 +301,7 @@ class KrigingSystems:
         left_out: np.ndarray | None = None,
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """The `moments`, from a ``halo`` that holds all that the targets can use."""
-        batches = finder(halo.points, several, left_out)
+        batches = finder(halo.points, several, left_out, self.covariance.device)
         return self.moments(self.accumulate(batches, halo, several, block), several, block)
 
     def on_host(self) -> "KrigingSystems":
@@ -228,7 +310,7 @@ class KrigingSystems:
 
     def weights(self, finder: Finder, halo: Halo, site: Sites) -> np.ndarray:
         """``[λ, μ]`` for one target, found by kriging unit vectors. NaN if nothing is in reach."""
-        batches, size = list(finder(halo.points, [site], None)), len(halo.points)
+        batches, size = list(finder(halo.points, [site], None, "cpu")), len(halo.points)
         out = np.full(size + len(self.means), 0.0 if batches else np.nan)
         for targets, members, shares in batches:
             near = halo.take(members := members[members >= 0])

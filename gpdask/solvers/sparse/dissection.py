@@ -14,6 +14,8 @@ from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 
 #: What a task's scheduling costs, in flops.
 _TASK = 3e7
+#: The side that tiles may always have. A smaller one would take less time than its calls do.
+_LEAST = {"cpu": 250, "cuda": 1000}
 
 
 def _tiles(places: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
@@ -32,9 +34,9 @@ def _tiles(places: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
 class Dissection:
     """The nested dissection of ``places`` whose unit is the range, and its factor's fill."""
 
-    def __init__(self, places: np.ndarray) -> None:
+    def __init__(self, places: np.ndarray, device: str = "cpu") -> None:
         n = len(places)
-        tiles = _tiles(places, np.arange(n), int(max(min(n / 40, 700), n / 500, 250)))
+        tiles = _tiles(places, np.arange(n), int(max(min(n / 40, 700), n / 500, _LEAST[device])))
         self.order, self.sizes = np.concatenate(tiles), np.array([len(rows) for rows in tiles])
         self.boxes = np.array([bounding_box(places[rows]) for rows in tiles])
         self.gaps = np.array([box_gaps(self.boxes, box) for box in self.boxes])

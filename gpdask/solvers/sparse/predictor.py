@@ -16,8 +16,8 @@ from gpdask.solvers.regression import Regression, mean_of, variance_of
 from gpdask.solvers.sparse.dissection import Dissection
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 
-#: Targets that share one choice of observations.
-GROUP = 256
+#: Targets that share one choice of observations, on each device.
+GROUP = {"cpu": 256, "cuda": 2048}
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class RangeSearch:
         """Compact groups of the targets that may lie within the range of a box."""
         blocks = self.covariance.block is not None
         rows = np.arange(len(targets)) if blocks else self.near(targets, box)
-        groups = compact_groups(self.space(targets[rows]), math.ceil(len(rows) / GROUP))
+        count = math.ceil(len(rows) / GROUP[self.covariance.device])
+        groups = compact_groups(self.space(targets[rows]), count)
         return (rows[group] for group in groups if len(group))
 
 

@@ -33,7 +33,7 @@ def _places(problem: Problem) -> np.ndarray | None:
 def _dissect(problem: Problem) -> Dissection:
     places = _places(problem)
     assert places is not None
-    return Dissection(places)
+    return Dissection(places, problem.covariance.device)
 
 
 def _ways(problem: Problem, dissection: Dissection, query: Query) -> tuple[float, float]:
@@ -43,7 +43,7 @@ def _ways(problem: Problem, dissection: Dissection, query: Query) -> tuple[float
     solves = n * kernel + query.variance * count * (dissection.factor.size * 2.5)
     sample = spread_rows(len(dissection.sizes), 32)
     near = float(np.mean((dissection.gaps[sample] < 0.7) @ dissection.sizes))
-    near = min(near + n * GROUP / max(count, 1), n)
+    near = min(near + n * GROUP[problem.covariance.device] / max(count, 1), n)
     entries = near * kernel
     if query.variance:
         entries += 2 * dissection.flops(dissection.inverse()) + 1.5 * count * near**2
@@ -67,7 +67,7 @@ class SparseSolver:
         n, count = len(problem.points), job.query.size
         if n < FEWEST or options.want_tiles or (places := _places(problem)) is None:
             return None
-        dissection = Dissection(places)
+        dissection = Dissection(places, problem.covariance.device)
         size, held = dissection.factor.size, dissection.factor.size
         if size > 0.4 * n * n:
             return None
@@ -158,7 +158,8 @@ class SparseSolver:
         if inverse is None and (query.variance or solves <= entries):
             return DensePredictor(ordered.factor, ordered.regression, query, resources)
         most = min(1 << 15, resources.task_memory / (32 * problem.columns + 2000))
-        chunk = even_size(query.size, min(max(query.size / (8 * resources.threads), 2048), most))
+        fewest = 8 * GROUP[covariance.device]
+        chunk = even_size(query.size, min(max(query.size / (8 * resources.threads), fewest), most))
         return SparsePredictor(reach, self.dissection, ordered.regression, inverse, chunk)
 
     def covariance(self, rows: Sites, columns: Sites | None) -> da.Array:
