@@ -80,7 +80,7 @@ class Backend(ABC):
     def resident(
         self, owner: np.ndarray, tag: Hashable, make: Callable[[], Sequence[np.ndarray]]
     ) -> list[Array]:
-        """What ``make`` gives, on this device. A GPU keeps it for as long as ``owner`` lives.
+        """What ``make`` gives, here or on the host, on this device. It stays while ``owner`` lives.
 
         So it must depend on nothing but that array, which is never changed, and the ``tag``.
         """

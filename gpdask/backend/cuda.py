@@ -147,7 +147,11 @@ class CudaBackend(Backend):
     def resident(
         self, owner: np.ndarray, tag: Hashable, make: Callable[[], Sequence[np.ndarray]]
     ) -> list[Array]:
-        return self._resident.get(owner, tag, lambda: self.asarrays(make()))
+        def upload() -> list[Array]:
+            arrays = make()
+            return self.asarrays(arrays) if isinstance(arrays[0], np.ndarray) else list(arrays)
+
+        return self._resident.get(owner, tag, upload)
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime

@@ -141,6 +141,8 @@ def location_ids(points: np.ndarray, geographic: bool) -> np.ndarray:
     # Coordinates that differ in their last few bits are one place to a Nugget too.
     mantissa, exponent = np.frexp(keys)
     keys = np.ldexp(np.round(mantissa * 2.0**48), exponent - 48)
+    if np.diff(np.sort(keys[:, 0])).all():  # the usual case takes a tenth of the time
+        return np.arange(len(points))
     order = np.lexsort(keys.T)
     starts = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)][: len(order)]
     first = np.empty(len(points), dtype=np.intp)

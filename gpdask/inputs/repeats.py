@@ -38,7 +38,9 @@ class Repeats:
     @classmethod
     def at(cls, points: np.ndarray, covariates: np.ndarray, geographic: bool) -> "Repeats":
         """`among`, for plain arrays."""
-        labels = number_rows(location_ids(points, geographic), *covariates.T)
+        if ((places := location_ids(points, geographic)) == np.arange(len(points))).all():
+            return cls.none(len(points))
+        labels = number_rows(places, *covariates.T)
         first = np.unique(labels, return_index=True)[1]
         return cls(np.unique(first[labels], return_inverse=True)[1])
 

@@ -42,6 +42,11 @@ def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
     return Sum(rest) if len(rest) > 1 else rest[0], sum(nugget.variance for nugget in nuggets)
 
 
+def crowded_share(groups: np.ndarray) -> float:
+    """The share of the readings whose cell, by its number in ``groups``, is crowded."""
+    return float(np.mean(np.bincount(groups)[groups] >= CROWDED))
+
+
 def _semivariances(covariance: Covariance, space: SearchSpace, lags: np.ndarray) -> np.ndarray:
     """The semivariogram at the ``lags``, with a column for each axis and diagonal."""
     size = len(space.matrix)
@@ -174,6 +179,18 @@ class CellRule:
             halves = np.maximum(worst[left], worst[right])
             out[joints] = worst[left] = np.maximum(self.snr(total, scatter[left]), halves)
         return out
+
+    def may_be_crowded(self, readings: CellMeans) -> bool:
+        """False if runs of the ``readings`` along the curve show far too few in crowded cells."""
+        runs, length = 256, 256
+        if (count := len(readings.keys)) < 2 * runs * length:
+            return True
+        starts = np.linspace(0, count - length, runs).astype(int)
+        some = readings.take(
+            np.argsort(readings.keys)[(starts[:, None] + np.arange(length)).ravel()]
+        )
+        groups = np.r_[0, np.cumsum(self.joining_snr(some) > SNR_LIMITS[-1])]
+        return crowded_share(groups) > CROWDED_SHARE / 3
 
     def merged(
         self, cells: CellMeans, limits: tuple[float, ...] = SNR_LIMITS

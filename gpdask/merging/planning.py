@@ -14,7 +14,7 @@ from gpdask.inputs.problem import PartitionedProblem
 from gpdask.merging import cells as limits
 from gpdask.merging.cells import CellRule
 from gpdask.merging.sums import CellMeans
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 
 #: There are 2 to this power regions.
 _REGION_BITS = 14

@@ -24,8 +24,8 @@ class CellMeans(NamedTuple):
     means: np.ndarray
 
     def take(self, which: np.ndarray) -> "CellMeans":
-        """Some of them."""
-        return CellMeans(*(array[..., which] for array in self))
+        """Those with these numbers."""
+        return CellMeans(*(array.take(which, axis=-1) for array in self))
 
     @classmethod
     def joined(cls, parts: "list[CellMeans]") -> "CellMeans":

@@ -129,8 +129,10 @@ def merged_in_memory(problem: Problem) -> Superobservations | None:
         return repeats
     if len(problem.absent) or (rule := CellRule.of(problem)) is None:
         return None
-    cells, groups = rule.merged(rule.readings(problem))
-    if np.mean(np.bincount(groups)[groups] >= limits.CROWDED) < limits.CROWDED_SHARE:
+    if not rule.may_be_crowded(readings := rule.readings(problem)):
+        return None
+    cells, groups = rule.merged(readings)
+    if limits.crowded_share(groups) < limits.CROWDED_SHARE:
         return None
     merged = of_cells(problem, rule, cells)
     return merged and merged._replace(groups=groups, cells=None)

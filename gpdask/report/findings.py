@@ -8,7 +8,7 @@ from scipy import special
 
 from gpdask.report.subject import Finding, Severity, Subject, ValidationTable
 from gpdask.selection.scores import LEVEL, ranks, scores
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import spread_rows
 
 #: With fewer held-out readings, every check is rough.

@@ -8,7 +8,7 @@ from scipy import special
 from gpdask.selection.layout import Layout
 from gpdask.selection.scores import mean_and_standard_error
 from gpdask.spatial.groups import centres, number_rows
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.transforms.monotone import normal_crps
 from gpdask.transforms.scaling import LocalScaling, blend, radii_of, taper
 

@@ -24,7 +24,7 @@ from gpdask.spatial.groups import (
     trace_lines,
     within_hull,
 )
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import bounding_box
 
 #: With fewer groups than this, holding one out says little about the map.

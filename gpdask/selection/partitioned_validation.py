@@ -25,7 +25,7 @@ from gpdask.selection.cross_validation import tabulated
 from gpdask.selection.folds import assign_folds, grouped_folds
 from gpdask.selection.layout import Layout
 from gpdask.solvers.dispatch import Dispatcher
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.transforms.transformed import TransformedData
 
 #: Gives the fold of any points.

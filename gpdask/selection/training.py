@@ -14,7 +14,8 @@ from gpdask.kernels.search_space import SearchSpace
 from gpdask.selection.batch import TrainingBatch
 from gpdask.selection.folds import grouped_folds, rows_in
 from gpdask.selection.layout import Layout
-from gpdask.spatial.ordering import along_curve, build_tree, nearest, query, thinning_levels
+from gpdask.spatial.neighbours import build_tree, nearest, query
+from gpdask.spatial.ordering import along_curve, thinning_levels
 from gpdask.transforms.transformed import TransformedData
 from gpdask.vecchia.neighbourhoods import distinct_rows
 from gpdask.vecchia.predecessors import find_predecessors
@@ -54,7 +55,7 @@ def sample_rows(weights: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
 
 
-def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int) -> np.ndarray:
+def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int, device: str) -> np.ndarray:
     """Find ``k`` rows of ``known`` for each target: half the nearest, then ever sparser ones.
 
     ``known`` runs from coarse to fine. The nearest alone may all lie on one line or in one hole,
@@ -62,11 +63,11 @@ def layered_neighbours(known: np.ndarray, targets: np.ndarray, k: int) -> np.nda
     """
     if len(known) <= 3 * k:
         return np.asarray(build_tree(known).query(targets, [*range(1, min(k, len(known)) + 1)])[1])
-    chosen = query(build_tree(known), targets, k // 2)[1]
+    chosen = query(build_tree(known, device), targets, k // 2)[1]
     for layer in (1, 2, 3):
         size = int(len(known) * (k / 2 / len(known)) ** (layer / 3.5))
         wanted = (k - chosen.shape[1]) // (4 - layer)
-        near = query(build_tree(known[:size]), targets, min(3 * wanted, size))[1]
+        near = query(build_tree(known[:size], device), targets, min(3 * wanted, size))[1]
         taken = (near == chosen.T[:, :, None]).any(axis=0)
         fresh = np.argsort(taken, axis=1, kind="stable")[:, :wanted]
         chosen = np.hstack([chosen, np.take_along_axis(np.where(taken, -1, near), fresh, 1)])
@@ -100,6 +101,7 @@ class TrainingSet:
         self.owners = np.repeat(np.arange(len(blocks)), sizes)
         self.by_size = np.argsort(np.negative(sizes), kind="stable")
         self.points = np.vstack([block.transformed.problem.points[block.sites] for block in blocks])
+        self.device = blocks[0].transformed.problem.covariance.device
         #: The fold of each place in the layout.
         self.folds = grouped_folds(layout)
         self._k = max(32 // len(blocks), 7) if coupled else FIT_NEIGHBOURS
@@ -146,8 +148,9 @@ class TrainingSet:
         """Conditionals among ``points``, whose ``labels`` number their variables or their lines."""
         if self.coupled or self.layout.heading:
             points = np.column_stack([points, labels])
-        device = self.blocks[0].transformed.problem.covariance.device
-        return TrainingBatch(points, self.layout.axes.sphere, targets, near, self.coupled, device)
+        return TrainingBatch(
+            points, self.layout.axes.sphere, targets, near, self.coupled, self.device
+        )
 
     def _with_secondary(
         self,
@@ -179,7 +182,9 @@ class TrainingSet:
         for turn, block in enumerate(rows[at] for at in order):
             weights = np.arange(1, len(block)) ** -(1.0 if self.layout.grouped else 0.5)
             ranks = 1 + sample_rows(weights, count // len(rows))
-            near = find_predecessors(places[block], ranks, min(self._k, len(block) - 1))
+            near = find_predecessors(
+                places[block], ranks, min(self._k, len(block) - 1), self.device
+            )
             targets.append(block[ranks])
             tables.append(_among(block, near))
             if self.coupled:
@@ -212,7 +217,8 @@ class TrainingSet:
                 hidden, known = some[folds[some] == fold], block[folds[block] != fold]
                 if not len(known):
                     continue
-                near = _among(known, layered_neighbours(places[known], places[hidden], k))
+                near = layered_neighbours(places.take(known, 0), places[hidden], k, self.device)
+                near = _among(known, near)
                 held.append(hidden)
                 kept.append(near)
                 if self.coupled:

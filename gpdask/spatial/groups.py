@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import bounding_box
 
 _PROBES = 400

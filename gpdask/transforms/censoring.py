@@ -17,7 +17,8 @@ from gpdask.backend.cpu import CpuBackend
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels.covariance import Covariance
-from gpdask.spatial.ordering import build_tree, thinning_levels
+from gpdask.spatial.neighbours import build_tree
+from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import compact_groups
 from gpdask.transforms.monotone import Tabulated, Transform
 from gpdask.transforms.scaling import CensoringInflation, VarianceScaling

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpdask.kernels.geometry import Sphere
-from gpdask.spatial.ordering import build_tree, query
+from gpdask.spatial.neighbours import build_tree, query
 
 #: The anchors that a place blends, and how many if their weights fade with their radii as well.
 _NEIGHBOURS, _FADING = 12, 20

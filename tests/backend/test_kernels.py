@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 import gpdask as gd
@@ -171,7 +170,7 @@ def test_the_search_finds_the_nearest_in_clusters_and_on_lattices(cuda, seed, d,
     if lattice:
         points, places = points.round(), places.round()
     backend, apart = get_backend("cuda"), cdist(places, points)
-    found = backend.kernels(SearchKernels).nearest(cKDTree(points), places, count, True, True)
+    found = backend.kernels(SearchKernels).nearest(points, places, count, True, True)
     assert_close(backend.to_host(found.distances), np.sort(apart)[:, :count], 1e-12)
     expected = np.sort(np.argsort(apart, kind="stable")[:, :count])
     assert (np.sort(backend.to_host(found.members)) == expected)[found.settled].all()

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from gpdask.backend.cpu import CpuBackend
-from gpdask.spatial.ordering import build_tree, curve_runs, nearest, query, thinning_levels
+from gpdask.spatial.neighbours import build_tree, nearest, query
+from gpdask.spatial.ordering import curve_runs, thinning_levels
 from gpdask.spatial.partition import compact_groups
 from gpdask.vecchia.predecessors import find_predecessors
 from tests.helpers import scattered

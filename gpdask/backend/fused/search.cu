@@ -1,5 +1,37 @@
-// The points lie in buckets of BUCKET, and each BUCKET boxes of a level have one on the next. A
-// block has BUCKET threads, so it tests all the children of a box, or all its points, at once.
+// The points lie in buckets of BUCKET along a Morton curve, and each BUCKET boxes of a level have one
+// on the next. A search has BUCKET threads, so it tests all that a box holds at once.
+
+// Each point's place on a Morton curve through the cube around the box from `low` to `high`.
+KERNEL curve_keys(const double* points, int n, int d, const double* low, const double* high,
+                  int64* keys) {
+  const int64 i = grid_thread();
+  if (i >= n) return;
+  const int depth = min(62 / d, 31);
+  double side = 1e-300;
+  for (int axis = 0; axis < d; ++axis) side = fmax(side, high[axis] - low[axis]);
+  int64 key = 0;
+  for (int axis = 0; axis < d; ++axis) {
+    const int64 cell = (points[i * d + axis] - low[axis]) / side * ((1LL << depth) - 1);
+    for (int bit = 0; bit < depth; ++bit) key |= (cell >> bit & 1) << (bit * d + axis);
+  }
+  keys[i] = key;
+}
+
+// The boxes from `first` on, each as its lowest and its highest corner, with a thread for each
+// coordinate. They bound runs of the `count` boxes before them, or of the points if `first` is 0.
+KERNEL bound_buckets(const double* points, const int* order, int count, int d, int first,
+                     double* boxes) {
+  const int64 box = grid_thread() / d, axis = grid_thread() % d;
+  if (box * BUCKET >= count) return;
+  double low = infinite(), high = -infinite();
+  for (int64 at = box * BUCKET; at < box * BUCKET + BUCKET && at < count; ++at) {
+    const double* child = first ? boxes + (first - count + at) * 2 * d : points + (int64)order[at] * d;
+    low = fmin(low, child[axis]);
+    high = fmax(high, child[first ? d + axis : axis]);
+  }
+  boxes[(first + box) * 2 * d + axis] = low;
+  boxes[(first + box) * 2 * d + d + axis] = high;
+}
 
 // The nearest points so far, ascending by squared distance and then by row.
 struct Ranking {

@@ -1,18 +1,17 @@
 """The nearest points of many places, from buckets of points under a hierarchy of boxes.
 
-An even grid of buckets would be overfull in clusters and empty in gaps. These buckets are runs of
-a k-d tree's order, so they follow the density.
+An even grid of buckets would be overfull in clusters and empty in gaps. These buckets are runs
+along a Morton curve, so they follow the density.
 """
 
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from gpdask.backend.base import Array
 from gpdask.backend.cpu import CpuBackend
-from gpdask.backend.fused.module import CheckCase, KernelModule
+from gpdask.backend.fused.module import CheckCase, KernelModule, blocks_for
 from gpdask.backend.fused.program import example_points
 
 #: The points in a bucket, and those past the last neighbour among which a tie is settled.
@@ -34,38 +33,46 @@ class FoundNeighbours(NamedTuple):
     off_centre: np.ndarray
 
 
-def _buckets(tree: cKDTree) -> list[np.ndarray]:
-    """The points, their order, the boxes of all levels, and the first box of each level."""
-    low = high = tree.data[tree.indices]
-    levels: list[np.ndarray] = []
-    while not levels or len(low) > _BUCKET:
-        starts = np.arange(0, len(low), _BUCKET)
-        low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-        levels.append(np.hstack([low, high]))
-    starts = np.cumsum([0, *map(len, levels)], dtype=np.int32)
-    return [tree.data, tree.indices.astype(np.int32), np.vstack(levels), starts]
-
-
 class SearchKernels(KernelModule):
     """`CpuBackend.nearest` on the device."""
 
     name = "search"
     constants: ClassVar = {"BUCKET": _BUCKET, "SPARE": _SPARE}
 
+    def _buckets(self, given: np.ndarray) -> list[Array]:
+        """The points, their order, the boxes of all levels, and the first box of each level."""
+        xp, (n, d), sizes = self.xp, given.shape, [len(given)]
+        while len(sizes) == 1 or sizes[-1] > _BUCKET:
+            sizes.append(blocks_for(sizes[-1], _BUCKET))
+        firsts = np.cumsum([0, *sizes[1:]], dtype=np.int32)
+        points, starts = self.backend.asarrays([given, firsts])
+        corners, keys = (points.min(axis=0), points.max(axis=0)), xp.empty(n, dtype=np.int64)
+        self.launch("curve_keys", blocks_for(n, 128), 128, points, n, d, *corners, keys)
+        order, boxes = xp.argsort(keys).astype(np.int32), xp.empty((int(firsts[-1]), 2 * d))
+        for count, size, first in zip(sizes, sizes[1:], firsts):
+            arguments = points, order, count, d, first, boxes
+            self.launch("bound_buckets", blocks_for(size * d, 128), 128, *arguments)
+        return [points, order, boxes, starts]
+
     def nearest(
-        self, tree: cKDTree, places: np.ndarray, k: int, ranked: bool, with_distances: bool = False
+        self,
+        given: np.ndarray,
+        places: np.ndarray,
+        k: int,
+        ranked: bool,
+        with_distances: bool = False,
     ) -> FoundNeighbours:
-        """The ``k`` nearest of the tree's points. If ``ranked``, the lowest rows win a tie."""
-        assert 0 < k <= tree.n and np.isfinite(places).all(), "the kernel would not find k points"
-        xp, count = self.xp, len(places)
+        """The ``k`` nearest of the ``given`` points. If ``ranked``, the lowest rows win a tie."""
+        xp, (n, d), count = self.xp, given.shape, len(places)
+        assert 0 < k <= n and np.isfinite(places).all(), "the kernel would not find k points"
         points, order, boxes, starts = self.backend.resident(
-            tree.indices, "buckets", lambda: _buckets(tree)
+            given, "buckets", lambda: self._buckets(given)
         )
-        members, summary = xp.empty((count, k), dtype=np.int32), xp.empty((count, 3 + tree.m))
+        members, summary = xp.empty((count, k), dtype=np.int32), xp.empty((count, 3 + d))
         distances, levels = xp.empty((count, k)) if with_distances else None, len(starts) - 1
-        given = points, order, tree.n, tree.m, boxes, starts, levels, places, k, ranked
+        inputs = points, order, n, d, boxes, starts, levels, places, k, ranked
         shared = 12 * (2 * (k + _SPARE) + (1 + levels) * _BUCKET)
-        self.launch("nearest", count, _BUCKET, *given, members, distances, summary, shared=shared)
+        self.launch("nearest", count, _BUCKET, *inputs, members, distances, summary, shared=shared)
         settled, first, last, *lags = self.backend.to_host(summary).T
         off_centre = np.linalg.norm(lags, axis=0)
         return FoundNeighbours(members, distances, settled > 0, first, last, off_centre)
@@ -75,7 +82,6 @@ class SearchKernels(KernelModule):
         points, k = example_points(1100 * min(scale, 500))[:, :2].copy(), 32
         points[::2] = points[::2].round()
         places = (example_points(len(points), 1)[: 20 * scale, :2] * 2).round() / 2
-        tree = cKDTree(points)
 
         def on_cpu() -> list[np.ndarray]:
             distances, rows, settled = CpuBackend().nearest(points, places, k, True)
@@ -85,4 +91,8 @@ class SearchKernels(KernelModule):
                 distances[at] = apart[rows[at]]
             return [rows, distances]
 
-        yield CheckCase("nearest", lambda: self.nearest(tree, places, k, True, True)[:2], on_cpu)
+        yield CheckCase(
+            "curve_keys, bound_buckets, nearest",
+            lambda: self.nearest(points.copy(), places, k, True, True)[:2],
+            on_cpu,
+        )

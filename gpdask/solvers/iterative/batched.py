@@ -47,7 +47,7 @@ class BatchedWalk(TileWalk):
         kernel = covariance.flops(self.observed.points.shape[1])
         tiles = self.nearby.tiles(self.wanted.places[which], count, kernel)
         while tiles:
-            batch, tiles = self.nearby.searched(tiles, round(RING * count), covariance.device)
+            batch, tiles = self.nearby.searched(tiles, round(RING * count))
             windows, groups = [], []
             for tile, nearest in batch:
                 if self.fused.takes(len(rows := united(nearest, tile.coarse))):

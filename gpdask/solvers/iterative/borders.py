@@ -16,7 +16,8 @@ from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.solvers.iterative.pieces import CubePiece, CubePieces
 from gpdask.solvers.iterative.preconditioner import Ranked, block_size, coarse_first
-from gpdask.spatial.ordering import build_tree, thinning_levels
+from gpdask.spatial.neighbours import build_tree
+from gpdask.spatial.ordering import thinning_levels
 from gpdask.spatial.partition import bounding_box, box_gaps
 
 #: The observations of each piece that all pieces get.

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.spatial.ordering import MortonCurve, build_tree, query
+from gpdask.spatial.neighbours import build_tree, query
+from gpdask.spatial.ordering import MortonCurve
 from gpdask.spatial.partition import bounding_box
 
 #: What a tile's Python costs, in flops.
@@ -15,8 +16,8 @@ _WIDEST = 3.75
 _SPACING = 0.75
 #: The most neighbours from each coarser layer, before a search finds which ones matter.
 COARSE = 24
-#: The neighbours that one search finds, on each device.
-_SEARCHED = {"cpu": 1 << 19, "cuda": 1 << 22}
+#: The neighbours that one search finds.
+_SEARCHED = 1 << 19
 #: A long reach is measured on one in so many observations.
 _THINNED = 8
 #: From this size on, a window's targets are taken through sketches.
@@ -89,8 +90,11 @@ class Tile(NamedTuple):
 class LayeredSearch:
     """Searches all observations, and ever thinner layers of them that reach further."""
 
-    def __init__(self, places: np.ndarray, coarse_first: np.ndarray) -> None:
+    def __init__(self, places: np.ndarray, coarse_first: np.ndarray, device: str = "cpu") -> None:
         self.tree, self.size = build_tree(places), len(places)
+        #: For the neighbours of many tiles at once, and how many it finds in one search.
+        self._bulk = self.tree if device == "cpu" else build_tree(places, device)
+        self._searched = _SEARCHED * (1 if device == "cpu" else 8)
         self.thinned = build_tree(places[::_THINNED])
         self.layers, count = [], len(places) // 8
         while count >= 6:
@@ -112,13 +116,13 @@ class LayeredSearch:
         return united(near, self.coarse(anchors.mean(axis=0)[None], coarse))
 
     def searched(
-        self, tiles: list[Tile], count: int, device: str = "cpu"
+        self, tiles: list[Tile], count: int
     ) -> tuple[list[tuple[Tile, np.ndarray]], list[Tile]]:
         """The first tiles, each with its anchors' ``count`` nearest rows; and the other tiles."""
         count, ends = min(count, self.size), np.cumsum([len(tile.anchors) for tile in tiles])
-        taken = max(int(np.searchsorted(ends, _SEARCHED[device] / count)), 1)
+        taken = max(int(np.searchsorted(ends, self._searched / count)), 1)
         anchors = np.vstack([tile.anchors for tile in tiles[:taken]])
-        nearest = np.split(query(self.tree, anchors, count, device)[1], ends[: taken - 1])
+        nearest = np.split(query(self._bulk, anchors, count)[1], ends[: taken - 1])
         return list(zip(tiles, nearest)), tiles[taken:]
 
     def reach(self, places: np.ndarray, count: int) -> np.ndarray:

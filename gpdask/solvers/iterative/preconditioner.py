@@ -23,7 +23,7 @@ from gpdask.kernels.search_space import SearchSpace
 from gpdask.linalg.jitter import least_jitter
 from gpdask.runtime.resources import split
 from gpdask.solvers.iterative.nearby import halves
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import compact_groups
 
 #: By dimension: the members of a block, and their predecessors.

@@ -57,10 +57,12 @@ class VarianceTolerance(NamedTuple):
 
 
 def _nearby(
-    space: SearchSpace, pieces: Sequence[CubePiece], root: Sequence[PieceRoot]
+    space: SearchSpace, pieces: Sequence[CubePiece], root: Sequence[PieceRoot], device: str
 ) -> LayeredSearch:
     places = space(np.vstack([piece.points for piece in pieces]))
-    return LayeredSearch(places, coarse_first(np.concatenate([part.levels for part in root])))
+    return LayeredSearch(
+        places, coarse_first(np.concatenate([part.levels for part in root])), device
+    )
 
 
 def _observed(
@@ -87,7 +89,7 @@ def probe_tasks(graph: Graph, system: IterativeSystem, allowed: float, crowded: 
     multipole, *sources = source_tasks(graph, products, weights)
     pieces, root = (list(map(graph.share, refs)) for refs in (system.pieces.refs, system.root()))
     nearby, data = (
-        graph.add("nearby", _nearby, system.space, pieces, root),
+        graph.add("nearby", _nearby, system.space, pieces, root, system.covariance.device),
         coarse.add(weights, graph),
     )
     return [

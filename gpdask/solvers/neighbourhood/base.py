@@ -24,8 +24,8 @@ class NeighbourBatch(NamedTuple):
 
 
 #: Runs in a task. It takes the task's observed points, the targets once for each variable that is
-#: wanted, in cross-validation the row that each target must leave out, and the device.
-Finder = Callable[[np.ndarray, Sequence[Sites], np.ndarray | None, str], Iterator[NeighbourBatch]]
+#: wanted, and in cross-validation the row that each target must leave out.
+Finder = Callable[[np.ndarray, Sequence[Sites], np.ndarray | None], Iterator[NeighbourBatch]]
 
 
 class MovingNeighbourhood(Protocol):

@@ -14,10 +14,10 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from gpdask.kernels.search_space import SearchSpace
-from gpdask.spatial.ordering import MortonCurve, build_tree, nearest
+from gpdask.spatial.neighbours import Tree, build_tree, nearest
+from gpdask.spatial.ordering import MortonCurve
 
 #: Neighbours that a node takes from its finest layer, from the next ones, and from all the rest.
 SUPPORT = (112, 72, 48, 32, 20)
@@ -166,7 +166,7 @@ class Pyramid:
 
     def supports(
         self,
-        observed: np.ndarray | cKDTree,
+        observed: np.ndarray | Tree,
         levels: np.ndarray,
         places: np.ndarray,
         reach: np.ndarray,
@@ -177,14 +177,15 @@ class Pyramid:
         The ``observed`` places, or their tree, are in the order of their ``levels``. ``reach`` is
         each target's distance to its last neighbour. With ``ranked``, the lowest row wins a tie.
         """
-        whole = observed if isinstance(observed, cKDTree) else None
-        data = observed if whole is None else whole.data
+        whole = None if isinstance(observed, np.ndarray) else observed
+        data = np.asarray(observed if whole is None else whole.data)
+        device = getattr(whole, "device", "cpu")
 
         @cache
-        def tree(layer: int) -> cKDTree:
+        def tree(layer: int) -> Tree:
             if layer >= self.bottom:
                 return build_tree(data) if whole is None else whole
-            return build_tree(data[: np.searchsorted(levels, layer, "right")])
+            return build_tree(data[: np.searchsorted(levels, layer, "right")], device)
 
         def members(layer: int, nodes: np.ndarray, count: int) -> np.ndarray:
             if (count := min(count, tree(layer).n)) == 0:

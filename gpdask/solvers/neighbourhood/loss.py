@@ -7,7 +7,7 @@ import numpy as np
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.inputs.problem import Problem
 from gpdask.solvers.neighbourhood.gaps import gap_share
-from gpdask.spatial.ordering import build_tree, query
+from gpdask.spatial.neighbours import build_tree, query
 from gpdask.spatial.partition import spread_rows
 
 #: The places, and the neighbours that stand in for all the observations.

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from gpdask.backend import Array, backend_of
 from gpdask.inputs import partitions
@@ -24,14 +23,8 @@ from gpdask.solvers.neighbourhood.gaps import (
     off_line_share,
     shore_share,
 )
-from gpdask.spatial.ordering import (
-    build_tree,
-    curve_runs,
-    nearest,
-    query,
-    search_on,
-    thinning_levels,
-)
+from gpdask.spatial.neighbours import DeviceTree, Tree, build_tree, nearest, query
+from gpdask.spatial.ordering import curve_runs, thinning_levels
 from gpdask.spatial.partition import bounding_box
 from gpdask.vecchia.neighbourhoods import batch_size, device_batch
 
@@ -63,6 +56,7 @@ class NearestRule:
     classical: bool
     #: Whether all ties go to the lowest row, so that no result depends on what else a tree holds.
     ranked: bool
+    device: str
     #: Whether the observations lie on lines through a volume.
     on_lines: bool = False
 
@@ -77,10 +71,10 @@ class NearestRule:
         batch, ranked = batch_size("cpu", k), count > partitions.ONE_PARTITION
         if problem.covariance.tabulated().reads_tables(problem.points.shape[1]):
             batch *= 4  # no pairs are listed, so only the calls' overhead is left to save
-        return cls(space, k, batch, in_gaps, options.classical, ranked)
+        return cls(space, k, batch, in_gaps, options.classical, ranked, problem.covariance.device)
 
     def for_layout(
-        self, options: Options, problem: Problem, tree: Callable[[], cKDTree]
+        self, options: Options, problem: Problem, tree: Callable[[], Tree]
     ) -> "NearestRule":
         """The rule for observations laid out as those in the ``tree``, if it may be adapted."""
         if not options.automatic or problem.points.shape[1] != 3 or self.k < 16:
@@ -90,14 +84,15 @@ class NearestRule:
         return replace(self, on_lines=lie_on_lines(built.data[probes.members]))
 
     def _search(
-        self, tree: cKDTree, places: np.ndarray, left_out: np.ndarray | None, device: str
+        self, tree: Tree, places: np.ndarray, left_out: np.ndarray | None
     ) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray | None]:
         """The neighbours, the distances to the first and the last, and perhaps `off_centre`."""
         count = min(self.k + (left_out is not None), tree.n)
         ranked = self.ranked or not self.classical  # a stated number keeps its answers, ties too
-        if left_out is None and (found := search_on(device, tree, places, count, ranked)):
+        on_device = left_out is None and isinstance(tree, DeviceTree)
+        if on_device and (found := tree.search(places, count, ranked)):
             return found.members, found.first, found.last, found.off_centre
-        distances, members = (nearest if ranked else query)(tree, places, count, device)
+        distances, members = (nearest if ranked else query)(tree, places, count)
         off = None
         if left_out is not None:
             others = np.argsort(members == left_out[:, None], axis=1, kind="stable")
@@ -107,19 +102,14 @@ class NearestRule:
         return members, distances[:, 0], distances[:, -1], off
 
     def near(
-        self,
-        tree: cKDTree,
-        targets: np.ndarray,
-        left_out: np.ndarray | None,
-        gaps: list[Gaps],
-        device: str,
+        self, tree: Tree, targets: np.ndarray, left_out: np.ndarray | None, gaps: list[Gaps]
     ) -> Iterator[NeighbourBatch]:
         """The nearest neighbours' batches. The targets that need more are appended to ``gaps``."""
         places, (share, reach) = self.space(targets), np.zeros((2, len(targets)))
-        size = self.batch if device == "cpu" else device_batch(device, 64 * self.k)
+        size = self.batch if self.device == "cpu" else device_batch(self.device, 64 * self.k)
         for rows in curve_runs(places, size):
             omitted = None if left_out is None else left_out[rows]
-            members, first, last, off = self._search(tree, places.take(rows, 0), omitted, device)
+            members, first, last, off = self._search(tree, places.take(rows, 0), omitted)
             if left_out is None and self.pyramid is not None:
                 k = members.shape[1]
                 share[rows], reach[rows] = gap_share(first, last, k, targets.shape[1]), last
@@ -135,7 +125,7 @@ class NearestRule:
             gaps.append(Gaps(gap, places[gap], reach[gap], share[gap]))
 
     def wide(
-        self, observed: np.ndarray | cKDTree, levels: np.ndarray, gaps: Gaps
+        self, observed: np.ndarray | Tree, levels: np.ndarray, gaps: Gaps
     ) -> Iterator[NeighbourBatch]:
         """The wide supports' batches, from places or their tree in the order of ``levels``."""
         assert self.pyramid is not None
@@ -150,13 +140,12 @@ class NearestRule:
         points: np.ndarray,
         several: Sequence[Sites],
         left_out: np.ndarray | None,
-        device: str,
-        tree: cKDTree | None = None,
+        tree: Tree | None = None,
     ) -> Iterator[NeighbourBatch]:
         """Given the thinning ``levels`` of a halo, a `Finder`. It builds any missing ``tree``."""
-        tree = build_tree(self.space(points)) if tree is None else tree
+        tree = build_tree(self.space(points), self.device) if tree is None else tree
         gaps: list[Gaps] = []
-        yield from self.near(tree, several[0].points, left_out, gaps, device)
+        yield from self.near(tree, several[0].points, left_out, gaps)
         for targets in gaps:
             yield from self.wide(tree, levels, targets)
 
@@ -174,7 +163,7 @@ def describe_nearest(options: Options) -> tuple[str, dict[str, Any]]:
     return f"{text}; this is approximate, and has no tolerance", attrs
 
 
-def probe_batch(tree: cKDTree, k: int, count: int = 1024) -> NeighbourBatch:
+def probe_batch(tree: Tree, k: int, count: int = 1024) -> NeighbourBatch:
     """The neighbourhoods of ``count`` of a tree's own points, by which a jitter is found."""
     sample = np.linspace(0, tree.n - 1, min(tree.n, count)).astype(int)
     members = tree.query(tree.data[sample], [*range(1, min(k, tree.n) + 1)])[1]
@@ -206,15 +195,16 @@ class NearestNeighbourhood:
         regional, fine = space.is_regional(places), not options.classical
         pyramid = Pyramid.over(bounding_box(places), counts, space, regional, fine)
         self.rule = NearestRule.of(problem, options, space, pyramid, len(places))
-        self._columns, self._tree = np.ascontiguousarray(places.T), build_tree(places)
+        device = problem.covariance.device
+        self._columns, self._tree = np.ascontiguousarray(places.T), build_tree(places, device)
         self.rule = self.rule.for_layout(options, problem, lambda: self._tree)
         self._layers = {
-            layer: build_tree(places[: np.searchsorted(self._levels, layer, "right")])
+            layer: build_tree(places[: np.searchsorted(self._levels, layer, "right")], device)
             for layer in range(pyramid.top, pyramid.bottom)
             if self.rule.pyramid
         } | {pyramid.bottom: self._tree}
         self._takes_all = len(places) <= _NO_HALO
-        if problem.covariance.device != "cpu":  # it keeps them all, and searches them as quickly
+        if device != "cpu":  # it keeps them all, and searches them as quickly
             self._takes_all, self.chunk_limits = True, (1 << 16, 1 << 18)
         self.probes = [probe_batch(self._tree, self.rule.k)]
 

@@ -45,7 +45,7 @@ from gpdask.solvers.neighbourhood.stations import (
     merged,
 )
 from gpdask.solvers.neighbourhood.systems import KrigingSystems, WeightedSums
-from gpdask.spatial.ordering import build_tree
+from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import bounding_box, box_gaps, compact_groups
 
 Moments = list[tuple[np.ndarray, np.ndarray]]
@@ -156,9 +156,8 @@ def _krige_near(
 ) -> _Near:
     stations, shared = merged(answers), answers[0]
     gaps: list[Gaps] = []
-    tree = build_tree(rule.space(stations.halo.points))
-    omitted, device = _rows_of(stations, left_out), systems.covariance.device
-    batches = rule.near(tree, several[0].points, omitted, gaps, device)
+    tree = build_tree(rule.space(stations.halo.points), rule.device)
+    batches = rule.near(tree, several[0].points, _rows_of(stations, left_out), gaps)
     total = systems.accumulate(batches, stations.halo, several, block)
     if not gaps or shared is None:
         return _Near(total, None, np.empty(0))

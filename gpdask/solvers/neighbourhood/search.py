@@ -13,7 +13,7 @@ from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.resources import split
 from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, rows_by_variable
-from gpdask.spatial.ordering import build_tree, nearest
+from gpdask.spatial.neighbours import build_tree, nearest
 from gpdask.spatial.partition import compact_groups
 from gpdask.vecchia.neighbourhoods import batch_size, distinct_rows
 
@@ -38,12 +38,13 @@ class VariableSearch:
         space: SearchSpace,
         most: int | None,
         radius: Radius | None,
+        device: str = "cpu",
     ) -> None:
         self.rows, self.space, self.most, self.radius = rows, space, most, radius
         if radius is not None:
             self.ball_tree = build_tree(self._positions(points[rows]))
             self.reach = radius.distance * (1 + 1e-12)  # a point on the circle is inside
-        self.tree = self.ball_tree if most is None else build_tree(space(points[rows]))
+        self.tree = self.ball_tree if most is None else build_tree(space(points[rows]), device)
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
         assert self.radius is not None
@@ -65,15 +66,15 @@ class VariableSearch:
         distances, members = self.ball_tree.query(positions, [*range(1, max(count, 1) + 1)])
         return np.where(distances <= self.reach, members, -1)
 
-    def _nearest(self, targets: np.ndarray, most: int, device: str) -> np.ndarray:
+    def _nearest(self, targets: np.ndarray, most: int) -> np.ndarray:
         places, count = self.space(targets), min(most, len(self.rows))
         if self.radius is None:
-            return nearest(self.tree, places, count, device)[1]
+            return nearest(self.tree, places, count)[1]
         out, pending = np.full((len(targets), count), -1), np.arange(len(targets))
         positions, looked = self._positions(targets), count
         while len(pending):  # under anisotropy, the nearest need not be the ones in reach
             for rows in (pending[part] for part in split(len(pending), (1 << 22) // looked + 1)):
-                members = nearest(self.tree, places[rows], looked, device)[1]
+                members = nearest(self.tree, places[rows], looked)[1]
                 lags = self.ball_tree.data[members] - positions[rows, None]
                 outside = np.linalg.norm(lags, axis=2) > self.reach
                 first = np.argsort(outside, axis=1, kind="stable")[:, :count]
@@ -83,14 +84,12 @@ class VariableSearch:
             looked = min(4 * looked, len(self.rows))
         return out
 
-    def __call__(
-        self, targets: np.ndarray, left_out: np.ndarray | None, device: str = "cpu"
-    ) -> np.ndarray:
+    def __call__(self, targets: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
         """Rows of all observations, padded with -1. Each target omits its row in ``left_out``."""
         if self.most is None:
             members = self._within(targets)
         else:
-            members = self._nearest(targets, self.most + (left_out is not None), device)
+            members = self._nearest(targets, self.most + (left_out is not None))
         members = np.where(members < 0, -1, self.rows[members % len(self.rows)])
         if left_out is not None:
             members[members == left_out[:, None]] = -1
@@ -106,6 +105,7 @@ class SearchRule:
     most: int | None
     radius: Radius | None
     labelled: bool
+    device: str
     variables: int
     #: Pairs of a sparse variable and a dense one, whose readings beside its own are taken too.
     pairs: tuple[tuple[int, int], ...]
@@ -121,7 +121,7 @@ class SearchRule:
             if many > 1.5 * few and not options.classical and radius is None
         )
         space = covariance.search_space(problem.points)
-        return cls(space, most, radius, covariance.labelled, len(counts), pairs)
+        return cls(space, most, radius, covariance.labelled, covariance.device, len(counts), pairs)
 
     def describe(self) -> tuple[str, dict[str, Any]]:
         """The rule in words, and for the attributes of a map."""
@@ -143,7 +143,7 @@ class SearchRule:
 
     def search(self, points: np.ndarray, rows: np.ndarray) -> VariableSearch:
         """The search among the ``rows`` of one variable."""
-        return VariableSearch(points, rows, self.space, self.most, self.radius)
+        return VariableSearch(points, rows, self.space, self.most, self.radius, self.device)
 
 
 class SearchFinder:
@@ -162,13 +162,11 @@ class SearchFinder:
             rows[few] = many[nearest(self.searches[b].tree, places, COMPANIONS)[1]]
             self.companions.append((a, rows))
 
-    def _members(
-        self, targets: np.ndarray, left_out: np.ndarray | None, device: str
-    ) -> tuple[np.ndarray, ...]:
+    def _members(self, targets: np.ndarray, left_out: np.ndarray | None) -> tuple[np.ndarray, ...]:
         """Each target's neighbours, ascending after the blanks, and which variables are too few."""
         members = []
         for label, search in enumerate(self.searches):
-            members.append(search(self.rule.relabelled(targets, label), left_out, device))
+            members.append(search(self.rule.relabelled(targets, label), left_out))
         counts = np.array([(rows >= 0).sum(axis=1) for rows in members])
         for variable, rows in self.companions:
             near = rows[members[variable]].reshape(len(targets), -1)
@@ -179,12 +177,13 @@ class SearchFinder:
         return distinct_rows(np.hstack(members)), counts < (radius.fewest if radius else 1)
 
     def __call__(
-        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None, device: str
+        self, points: np.ndarray, several: Sequence[Sites], left_out: np.ndarray | None
     ) -> Iterator[NeighbourBatch]:
-        targets, most = several[0].points, 1024 if device == "cpu" else 16_384
+        targets, device = several[0].points, self.rule.device
+        most = 1024 if device == "cpu" else 16_384
         for rows in compact_groups(self.rule.space(targets), math.ceil(len(targets) / most)):
             omitted = None if left_out is None else left_out[rows]
-            members, short = self._members(targets[rows], omitted, device)
+            members, short = self._members(targets[rows], omitted)
             labels = np.array([sites.points[rows, -1] for sites in several]) * self.rule.labelled
             short = (short & (labels[:, None] == np.arange(len(short))[:, None])).any(axis=1)
             kept = ~short.all(axis=0) & (members[:, -1] >= 0)

@@ -17,7 +17,8 @@ from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.solvers.neighbourhood.base import within
 from gpdask.solvers.neighbourhood.systems import Halo
-from gpdask.spatial.ordering import MortonCurve, build_tree, curve_order, shuffled_ranks
+from gpdask.spatial.neighbours import build_tree
+from gpdask.spatial.ordering import MortonCurve, curve_order, shuffled_ranks
 from gpdask.spatial.partition import bounding_box, box_gaps
 
 #: For each partition, the boxes that outline it and the anchors that bound a search in it.

@@ -15,7 +15,8 @@ from gpdask.solvers.neighbourhood.search import VariableSearch
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver
 from gpdask.solvers.neighbourhood.stations import Stations, merged
 from gpdask.solvers.neighbourhood.systems import KrigingSystems
-from gpdask.spatial.ordering import build_tree, nearest, thinning_levels
+from gpdask.spatial.neighbours import build_tree, nearest
+from gpdask.spatial.ordering import thinning_levels
 
 #: The most observations that a target takes from all, and those from a thinned copy.
 _NEAREST, _THINNED = 24, 16

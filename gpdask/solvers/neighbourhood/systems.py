@@ -301,7 +301,7 @@ class KrigingSystems:
         left_out: np.ndarray | None = None,
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """The `moments`, from a ``halo`` that holds all that the targets can use."""
-        batches = finder(halo.points, several, left_out, self.covariance.device)
+        batches = finder(halo.points, several, left_out)
         return self.moments(self.accumulate(batches, halo, several, block), several, block)
 
     def on_host(self) -> "KrigingSystems":
@@ -310,9 +310,10 @@ class KrigingSystems:
 
     def weights(self, finder: Finder, halo: Halo, site: Sites) -> np.ndarray:
         """``[λ, μ]`` for one target, found by kriging unit vectors. NaN if nothing is in reach."""
-        batches, size = list(finder(halo.points, [site], None, "cpu")), len(halo.points)
+        batches, size = list(finder(halo.points, [site], None)), len(halo.points)
         out = np.full(size + len(self.means), 0.0 if batches else np.nan)
         for targets, members, shares in batches:
+            members = to_host(members)
             near = halo.take(members := members[members >= 0])
             means = near.columns[:, near.columns.shape[1] - len(self.means) :]
             near = near._replace(columns=np.c_[np.eye(len(members)), means])
