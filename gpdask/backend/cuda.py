@@ -185,11 +185,10 @@ class CudaBackend(Backend):
         return out
 
     def cholesky(self, a: Array) -> Array | None:
-        symmetric = cupy.tril(a) + cupy.tril(a, -1).T
         try:
             # Without this, an indefinite matrix silently gives garbage.
             with cupyx.errstate(linalg="raise"):
-                lower = cupy.linalg.cholesky(symmetric)
+                lower = cupy.linalg.cholesky(a)  # it reads only the lower triangle
         except np.linalg.LinAlgError:
             return None
         return lower if bool(cupy.isfinite(lower.diagonal()).all()) else None

@@ -135,6 +135,7 @@ def solve(
             settings, transformed.data, selected, "the exact method", notes
         )
         problem, imputed = problem_to_solve(transformed, selected)
+    options = options._replace(scaling=imputed.scaling)
     if previous is None:
         solver = Dispatcher.solve(problem, options, solver_classes, notes, selected.means)
     else:

@@ -174,6 +174,8 @@ def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
         **record_data(posterior.data),
         "choice": _record_selected(posterior),
     }
+    if posterior.unclipped_noise:
+        record["unclipped_noise"] = True
     if posterior.transform.censored:
         record["scores"] = problem.values
     return record | posterior.solver.record(with_factor)
@@ -214,5 +216,8 @@ def restore_submodel(
         noise=record["noise"],
     )
     problem = with_partitions(problem, transformed, selected)
-    solver = restore_solver(problem, settings.solver_options(data.labels.frame), record)
-    return fitting.solved(settings, transformed, selected, solver)
+    options = settings.solver_options(data.labels.frame)._replace(scaling=scaling)
+    solver = restore_solver(problem, options, record)
+    posterior = fitting.solved(settings, transformed, selected, solver)[1]
+    older = record.get("unclipped_noise", "variance_tolerance" not in record["keywords"])
+    return Submodel(settings, dataclasses.replace(posterior, unclipped_noise=older))

@@ -208,19 +208,3 @@ class CellRule:
     def worst(self, cells: CellMeans) -> float:
         """The greatest signal-to-noise ratio among the ``cells``."""
         return float(self.snr(cells.weights, cells.scatter).max(initial=0))
-
-    def sharpest_peak(self, cells: CellMeans, means: Problem) -> tuple[float, np.ndarray]:
-        """The most that a merged cell stands out of the two beside it on the curve, and its place.
-
-        That is in standard deviations, which the kernel bounds from above. ``means`` is the
-        `problem` of the ``cells``.
-        """
-        root = np.sqrt(cells.weights)[:, None]
-        slopes = np.linalg.lstsq(means.design * root, means.values * root)[0]
-        values, places = means.values - means.design @ slopes, cells.means[: self.dimensions]
-        steps = np.interp(np.linalg.norm(np.diff(places), axis=0), self.lags, self.semivariance)
-        variance = means.noise[1:-1] + (means.noise[:-2] + means.noise[2:]) / 4
-        variance += steps[:-1] + steps[1:]
-        sizes = abs(np.diff(values, 2, axis=0)).max(axis=1, initial=0) / 2 / np.sqrt(variance)
-        sizes = np.r_[0, sizes * (cells.scatter[1:-1] > 0)]
-        return float(sizes.max()), means.points[sizes.argmax()]

@@ -13,13 +13,12 @@ from gpdask.inputs.sampling import share_of_repeats
 from gpdask.kernels import Kernel
 from gpdask.merging import cells as limits
 from gpdask.merging.cells import CellRule
+from gpdask.merging.misfit import Scaling, misfits
 from gpdask.merging.sums import CellMeans
 from gpdask.notices import Notes
 
 #: Merging repeats must leave at most this share of the observations.
 _LEFT = 0.95
-#: Standard deviations that chance does not reach among a million cells.
-_PEAK = 7.0
 
 
 class Superobservations(NamedTuple):
@@ -38,8 +37,6 @@ class Superobservations(NamedTuple):
     cells: tuple[CellRule, CellMeans] | None = None
     #: Whether a covariate varies mostly within the cells.
     blurs_covariates: bool = False
-    #: `CellRule.sharpest_peak`, if the kernel cannot account for it.
-    peak: tuple[float, np.ndarray] | None = None
     #: The kernel, with its nugget, that the readings were merged under. It is not saved.
     kernel: Kernel | None = None
 
@@ -61,18 +58,13 @@ class Superobservations(NamedTuple):
             f"{covariates * self.blurs_covariates}"
         )
 
-    def report(self, readings: int, notes: Notes) -> None:
-        """Tell what was merged, and warn of what the means hide."""
+    def report(self, readings: int, notes: Notes, scaling: Scaling | None) -> None:
+        """Tell what was merged, and warn where the means contradict the model."""
         report_averaged(notes, self.averaged)
         notes.tell(self.describe(readings))
-        if self.peak is not None:
-            size, place = self.peak
-            notes.warn(
-                f"the readings around ({', '.join(f'{x:.7g}' for x in place)}) stand out by "
-                f"{size:.0f} standard deviations: a hot spot or outliers, narrower than the kernel "
-                "allows. The map smooths that away, and its variance there is too small; give a "
-                'kernel with a shorter structure, or look at it with method="local"'
-            )
+        if self.snr is not None and not self.problem.partitioned:
+            for warning in misfits(self.problem, self.nugget, scaling):
+                notes.warn(warning)
 
     def averaging(self, readings: Problem) -> Any:
         """The sparse matrix that makes the means of the ``readings``."""
@@ -102,11 +94,8 @@ def merged_repeats(problem: Problem) -> Superobservations | None:
 
 def of_cells(readings: Problem, rule: CellRule, cells: CellMeans) -> Superobservations | None:
     """The ``cells`` of some ``readings`` as observations, unless `with_trend` refuses them."""
-    means = rule.problem(cells)
-    size, place = rule.sharpest_peak(cells, means)
-    peak = (size, place) if size > _PEAK else None
     merged = Superobservations(
-        means, rule.nugget, rule.worst(cells), cells=(rule, cells), peak=peak
+        rule.problem(cells), rule.nugget, rule.worst(cells), cells=(rule, cells)
     )
     return with_trend(readings, merged)
 

@@ -45,6 +45,8 @@ class Posterior:
     #: Set if statistics are to be averaged over the noise as they are transformed back.
     back_transform: BackTransform | None = None
     selection: SelectionResults | None = None
+    #: For a model of format 4 or less, whose ``noise_`` followed the transform beyond the data.
+    unclipped_noise: bool = False
 
     @property
     def geographic(self) -> bool:
@@ -102,6 +104,10 @@ class Posterior:
             return 0.0
         problem, values = self.solver.problem, self.data.values
         some = slice(None, None, len(problem.points) // 2000 + 1)
+        if self.unclipped_noise:
+            scores = (problem.values[some] + self.level)[None]
+            noise = self.noise * self.factors(problem.points[some])[None]
+            return float(np.nanmean(self.back_transform.variance(scores, noise, np.zeros(1))))
         # The scores hold the noise once already, and no reading went beyond the data's range.
         signal = 1 - problem.noise.mean() / np.maximum(np.nanvar(problem.values, axis=0), 1e-300)
         scores = problem.values[some] * np.sqrt(signal.clip(0)) + self.level

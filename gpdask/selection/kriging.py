@@ -136,7 +136,8 @@ def _by_likelihood(
             notes.tell(f"the likelihood is not estimated by Lanczos quadrature: {failure}")
             return None
         value = f"{fit.value:.2f}, with a standard error of {fit.error:.2g}"
-        return fit, f"stochastic Lanczos quadrature; the log likelihood is {value}"
+        name = "restricted " * restricted + "log likelihood"
+        return fit, f"stochastic Lanczos quadrature; the {name} is {value}"
 
     fit, how = (estimated() if request.lanczos else None) or fitted(request.neighbors)
     fit = fit._replace(kernel=in_usual_form(fit.kernel, bounds, fixed))

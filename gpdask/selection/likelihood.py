@@ -10,7 +10,8 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.covariance import Covariance
-from gpdask.kernels.vector import Bounds, ParameterVector, free_hyperparameters
+from gpdask.kernels.parameters import parameters
+from gpdask.kernels.vector import Bounds, Hyperparameter, ParameterVector, free_hyperparameters
 from gpdask.notices import logger
 from gpdask.runtime.resources import Resources
 from gpdask.runtime.scheduler import progress
@@ -102,6 +103,19 @@ class LikelihoodFit(NamedTuple):
     error: float = 0.0
 
 
+def _on_scale(kernel: Kernel, ratio: float, free: Sequence[Hyperparameter]) -> Kernel:
+    """The kernel times ``ratio``, if that is far from 1 and changes only ``free`` parameters.
+
+    From a variance in other units than the data's, the search stretches the lengths in its place.
+    """
+    if 1e-3 < ratio < 1e3 or not 0 < ratio < math.inf:
+        return kernel
+    before, after = parameters(kernel), parameters(scaled := kernel * ratio)
+    changed = {at for at, (a, b) in enumerate(zip(before, after)) if a.value != b.value}
+    movable = len(before) == len(after) and changed <= {at for each in free for at in each.slots}
+    return scaled if movable else kernel
+
+
 def maximum_likelihood(
     likelihood: Likelihood,
     kernel: Kernel,
@@ -115,6 +129,9 @@ def maximum_likelihood(
     variance = residual_variance(problem)
     extent = np.ptp(problem.covariance.on_host().embed(problem.points), axis=0)
     noise = variance / 10 if fit_noise else None
+    free = free_hyperparameters(kernel, variance, extent, noise, bounds, fixed)
+    sill = problem.covariance_of(kernel).sill(problem.points)
+    kernel = _on_scale(kernel, variance / (sill or math.inf), free)
     free = free_hyperparameters(kernel, variance, extent, noise, bounds, fixed)
     space, random = ParameterVector(kernel, noise, free), np.random.default_rng(0)
     starts = [space.start, *(space.random_start(random) for _ in range(restarts))]

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
+from gpdask.merging.misfit import Scaling
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, split
@@ -114,6 +115,8 @@ class Options(NamedTuple):
     variance_tolerance: float = 0.0
     #: Whether the method was left open, so that its details may be chosen as well.
     automatic: bool = False
+    #: The factors that the caller puts on the variance, for a solver that checks the model.
+    scaling: Scaling | None = None
 
     @property
     def want_tiles(self) -> bool:

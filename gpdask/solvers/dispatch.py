@@ -201,7 +201,7 @@ class Dispatcher:
         if (key := SuperobservationSolver.key) not in self.solved:
             means = self._chooser.means
             assert means is not None
-            means.report(self.problem.count, notes)
+            means.report(self.problem.count, notes, self.options.scaling)
             readings = None if means.snr is None else self.problem
             inner = Dispatcher(means.problem, self.options, self.solver_classes, (), readings)
             inner._fitted(notes)

@@ -179,7 +179,7 @@ def _syrk(trans, a, out, alpha, beta, lower):
 
 def _cholesky(a):
     try:
-        return np.linalg.cholesky(a, upper=True).mT.copy()  # either triangle may be the one read
+        return np.linalg.cholesky(a)
     except np.linalg.LinAlgError:
         if getattr(_errors, "raises", False):
             raise

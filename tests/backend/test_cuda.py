@@ -1,6 +1,7 @@
 """Each pipeline through the CUDA backend: on a stand-in always, and on a GPU where there is one."""
 
 import sys
+import weakref
 from types import SimpleNamespace
 from unittest import mock
 
@@ -11,17 +12,23 @@ import pytest
 
 import gpdask as gd
 from gpdask import kernels as k
-from gpdask.backend import device_memory, get_backend
+from gpdask.backend import device_memory, get_backend, has_two_allocators
 from gpdask.backend.fused.catalogue import MODULES
-from gpdask.cli import main
+from gpdask.backend.resident import ResidentArrays
+from gpdask.cli import build_parser, main
+from gpdask.cli.cluster import cuda_keywords
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.merging.superobservations import merged_in_memory
 from gpdask.pinn.domain import Domain
 from gpdask.pinn.surrogate import Surrogate
-from gpdask.runtime.resources import current_resources
+from gpdask.runtime import workers
+from gpdask.runtime.resources import Resources, current_resources, resources_of
+from gpdask.solvers.base import Job, Options, Query
 from gpdask.solvers.dispatch import only
+from gpdask.solvers.iterative import cost_model
 from tests.backend import strict_cupy
+from tests.backend.memory import task_peaks
 from tests.helpers import assert_close, scattered
 from tests.kernels.test_written import Cauchy
 from tests.solvers import test_series
@@ -317,3 +324,67 @@ def test_a_solve_takes_its_right_side_from_the_other_device(cuda, of_factor, of_
     solved = gd.linalg.cho_solve(on(of_factor, np.linalg.cholesky(matrix)), on(of_b, Y))
     solved = solved.map_blocks(backend.to_host, meta=Y[:0]).compute()
     assert_close(solved, np.linalg.solve(matrix, Y))
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize("name", ["gap", "multipole", "radius", "likelihood by neighbours"])
+def test_each_task_keeps_within_its_budget_on_a_small_card(name, kernels):
+    def by_neighbours(device):
+        model = gd.Kriging(KERNEL, neighbors=30, device=device).fit(*scattered(1500))
+        return model.log_marginal_likelihood()
+
+    peaks = task_peaks(PIPELINES.get(name, by_neighbours), 1.2e9, 16, kernels)
+    assert 0.01 < max(peaks.values()) < 1, peaks
+
+
+def test_what_stays_on_the_device_goes_with_its_owner_or_for_room():
+    held, owners, uploads = ResidentArrays(2000), [np.zeros(1) for _ in range(3)], []
+
+    def get(number):
+        return held.get(owners[number], "", lambda: uploads.append(number) or [np.zeros(100)])
+
+    first = weakref.ref(get(0)[0])
+    for number in (1, 0, 2, 0, 1):
+        get(number)
+    assert uploads == [0, 1, 2, 1] and held.nbytes == 1600 and first() is not None
+    owners[0] = np.zeros(1)
+    assert first() is None
+    get(0)
+    assert uploads[-1] == 0 and held.nbytes == 1600
+
+
+def test_only_workers_that_spill_from_the_gpu_may_take_more_than_it_holds():
+    worker = {"memory": 64e9, "spill": 128e9, "gpu": 4.3e9, "threads": 1}
+    with pytest.raises(MemoryError, match=r"needs 6.4 GB.* 4.3 GB of GPU memory.*dask-cuda"):
+        resources_of([worker], "cuda", True).require(6.4e9, "the factor", "add workers")
+    assert resources_of([worker | {"gpu spills": True}], "cuda", True).holds(6.4e9)
+
+
+def test_workers_with_two_allocators_are_named():
+    with strict_cupy.installed():
+        assert has_two_allocators()
+        sys.modules["cupy"].cuda.get_allocator = lambda: SimpleNamespace(
+            __name__="rmm_cupy_allocator"
+        )
+        assert not has_two_allocators()
+    options = build_parser().parse_args(["doctor", "--gpu"])
+    assert cuda_keywords(options)["rmm_allocator_external_lib_list"] == ["cupy"]
+    worker = {"gpu": 1e9, "drive": 1, "two allocators": True}
+    client = mock.Mock(run=lambda *_, **__: {"a": worker, "b": worker})
+    with pytest.warns(gd.GpdaskWarning, match="set-rmm-allocator-for-libs cupy"):
+        workers._ask(client, True)
+
+
+def test_conjugate_gradients_are_priced_lower_on_a_gpu_but_not_at_its_full_rate():
+    X, y = scattered(20_000)
+    problem = Problem(Covariance(k.Exponential(1, 30)), X, y[:, None], 0.1 + 0 * y, X[:, :1], False)
+    given = (
+        problem,
+        Options(1e-6, None, "double", 32, False, True),
+        Job("predict", Query(10**5, True)),
+    )
+    cpu, gpu = (
+        sum(cost_model.seconds(*given, Resources(device, 1, 1, 10**10, gpus=int(device == "cuda"))))
+        for device in ("cpu", "cuda")
+    )
+    assert cpu / 20 < gpu < cpu / 1.5

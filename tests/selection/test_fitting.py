@@ -13,6 +13,7 @@ import gpdask as gd
 from gpdask import kernels as k
 from gpdask.kernels.parameters import parameters, with_values
 from gpdask.runtime.resources import current_resources
+from gpdask.selection import likelihood
 from gpdask.selection.likelihood import ExactLikelihood, VecchiaLikelihood
 from gpdask.vecchia.likelihood import Vecchia
 from tests.helpers import assert_close, exponential, linear, scattered, simulate
@@ -175,3 +176,15 @@ def test_a_fit_keeps_a_shape_within_the_bounds_that_its_family_states():
     t = np.linspace(0, 10, 60)
     model = gd.Kriging(k.PoweredExponential(1, 2, exponent=1), noise=1e-6, optimize="reml")
     assert model.fit(t, np.sin(t)).kernel_.exponent == pytest.approx(2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_a_start_in_other_units_than_the_data_gives_the_same_fit(unit, monkeypatch):
+    X, y = scattered(300, noise=0.3)
+    starts, maximise = [], likelihood.maximise
+    monkeypatch.setattr(likelihood, "maximise", lambda *a: starts.append(a[1][0]) or maximise(*a))
+    model = gd.Kriging(gd.kernels.Matern(3, 3), noise="fit", optimize="likelihood", neighbors=10)
+    usual, other = (model.fit(X, y * factor).kernel_ for factor in (1, unit))
+    assert other.length == pytest.approx(usual.length, 0.01)
+    assert other.variance == pytest.approx(usual.variance * unit**2, 0.02, abs=0)
+    assert np.exp(starts[1][0]) == pytest.approx(y.var() * unit**2, 0.01, abs=0)

@@ -75,7 +75,7 @@ def test_the_tolerance_holds(kernel, length, d, layout, tolerance, noise, seed):
 def test_the_window_of_a_wide_tile_has_no_hole():
     X, P = scattered(20_000)[0], 40 + scattered(40_000, seed=1)[0] / 5
     nearby = LayeredSearch(X, np.arange(len(X)))
-    for rows, anchors, _ in nearby.tiles(P, 400, 30):  # the walk may then settle on fewer
+    for rows, anchors, _ in nearby.tiles(P, 400, 30, 12_000):  # the walk may then settle on fewer
         assert np.isin(nearby.tree.query(P[rows], 60)[1], nearby.around(anchors, 200)).all()
 
 
@@ -193,7 +193,7 @@ def test_too_few_steps_are_owned_up_to_or_left_to_the_factor(monkeypatch):
         model = iterative()
     mean, covariance = krige(DENSE, X, Y, P, 0.1)
     assert 1e-6 < abs(model.predict(P) - mean).max() < model.predict_grid(spacing=50).tolerance
-    monkeypatch.setattr(cost_model, "flops", lambda *_: (0, 0))
+    monkeypatch.setattr(cost_model, "seconds", lambda *_: (0, 0))
     monkeypatch.setattr("gpdask.solvers.choice._TRIVIAL", 0)
     assert_matches(gd.Kriging(KERNEL, noise=0.1, method="exact").fit(X, Y), P, mean, covariance)
 
@@ -276,6 +276,7 @@ def test_dense_noisy_readings_are_pooled_within_the_share(device, monkeypatch):
 
     monkeypatch.setattr(windows.TileWalk, "take", counting)
     monkeypatch.setattr(windows, "_CROWD", 100)
+    monkeypatch.setattr("gpdask.solvers.iterative.batched._MOST", 100)
     random, targets = np.random.default_rng(0), np.linspace(-9, 109, 400)[:, None]
     points, noise = random.uniform(0, 100, (1800, 1)), random.uniform(0.5, 5, 1800)
     with strict_cupy.installed():

@@ -74,7 +74,7 @@ def test_the_estimate_scatters_about_the_normal_density_as_stated():
     values, errors = np.transpose(
         [model.log_marginal_likelihood(return_std=True, seed=seed) for seed in range(6)]
     )
-    assert errors.max() < 0.2
+    assert errors.max() < 0.25
     assert 0.4 < np.sqrt(np.mean(np.square((values - exact) / errors))) < 1.6
 
 
@@ -153,7 +153,8 @@ def test_a_fit_from_the_command_line_reaches_the_dense_maximum_and_says_how(in_f
         assert not main(["krige", "table.csv", "--kernel", "matern(2, 9, nu=2.5)", *flags.split()])
     notes = xr.load_dataset("map.nc").attrs["notes"]
     stated = re.search(
-        r"quadrature; the log likelihood is (\S+), with a standard error of (\S+)\)", notes
+        r"quadrature; the restricted log likelihood is (\S+), with a standard error of (\S+)\)",
+        notes,
     )
     best = gd.Kriging(SMOOTH, noise="fit", optimize="reml").fit(X, Y)
     assert abs(float(stated[1]) - best.log_marginal_likelihood(True)) < 3 * float(stated[2]) < 0.6

@@ -294,6 +294,24 @@ def test_a_hot_spot_that_the_means_hide_is_named():
         gd.Kriging(Matern(1, 1), noise=NOISE).fit(X, y)
 
 
+@pytest.mark.parametrize("corner", [[0.5, 0.5], [0.25, 0.5]])
+def test_a_hot_spot_is_named_where_cells_meet(corner):
+    X, y, _ = survey("uniform", 3000)
+    y[np.hypot(*(X - corner).T) < 0.04] += 3.5
+    with pytest.warns(gd.GpdaskWarning, match=r"around \(0\.[245]\d*, 0\.[45]"):
+        gd.Kriging(Matern(1, 1), noise=NOISE).fit(X, y)
+
+
+def test_an_area_with_finer_detail_is_named_with_its_field():
+    X, y, _ = survey("uniform", 3000)
+    fine = 0.5 * np.sign(np.sin(50 * X[:, 0]) * np.sin(50 * X[:, 1])) * (X > 0.5).all(axis=1)
+    gd.Kriging(KERNEL, noise=NOISE).fit(X, np.c_[y, -y])  # a warning would be an error
+    with pytest.warns(
+        gd.GpdaskWarning, match=r"column 1 around \(0\.[5-9]\d*, 0\.[5-9].* too small"
+    ):
+        gd.Kriging(KERNEL, noise=NOISE).fit(X, np.c_[y, y + fine])
+
+
 def test_a_covariate_that_varies_within_cells_is_exempt_from_the_bound():
     X, y, _ = survey("uniform", 3000)
     for covariate, exempt in (

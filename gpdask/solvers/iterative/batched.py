@@ -45,7 +45,7 @@ class BatchedWalk(TileWalk):
             return
         covariance, self.count = self.plan.covariance, float(count)
         kernel = covariance.flops(self.observed.points.shape[1])
-        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel)
+        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel, self.plan.most)
         while tiles:
             batch, tiles = self.nearby.searched(tiles, round(RING * count))
             windows, groups = [], []

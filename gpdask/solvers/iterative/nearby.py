@@ -132,10 +132,13 @@ class LayeredSearch:
         )
         return np.asarray(tree.query(places, [min(rank, tree.n)])[0][:, 0])
 
-    def tiles(self, places: np.ndarray, count: int, kernel: float, kept: float = 1.0) -> list[Tile]:
+    def tiles(
+        self, places: np.ndarray, count: int, kernel: float, most: int, kept: float = 1.0
+    ) -> list[Tile]:
         """Cut the places into tiles, which follow each other along a Morton curve.
 
-        A larger tile shares its factor among more targets, but needs a larger window.
+        A larger tile shares its factor among more targets, but needs a larger window, which
+        should stay under ``most`` rows.
         """
         keys = MortonCurve.through(bounding_box(places)).keys(places)
         order = np.argsort(keys)
@@ -149,6 +152,8 @@ class LayeredSearch:
             reach = self.reach(ends, count).reshape(3, -1).min(axis=0)
             sides[new] = (high - low)[new] / np.maximum(reach, 1e-100)[:, None]
             new[new] = self._too_large(sides[new], last + 1 - first, count, kernel, kept)
+            rows = kept * np.minimum(1.5 * window_size(count, sides), self.size)
+            new |= (rows > most) & (sides.max(axis=1) > 0.3)
             new &= keys[starts] < keys[stops - 1]
             # A run is cut at the highest bit in which its keys differ.
             bits = np.searchsorted(

@@ -113,7 +113,7 @@ class TileWalk:
             if pooled
             else 1.0
         )
-        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel, kept)
+        tiles = self.nearby.tiles(self.wanted.places[which], count, kernel, self.plan.most, kept)
         while tiles:
             batch, tiles = self.nearby.searched(tiles, round(RING * self.count))
             for tile, nearest in batch:

@@ -297,7 +297,7 @@ class NeighbourhoodSolver:
             notes.warn(
                 f"the readings of one site can fill all {options.neighbors} places of a "
                 "neighbourhood, so a few of them decide the map there; average each site's "
-                "readings, and divide its noise by their number"
+                "readings, with any covariates, and divide its noise by their number"
             )
         if solver.jitter:
             notes.warn(
