@@ -39,7 +39,7 @@ def _together(device):
 
 
 JOBS = {
-    "far field, 2,000 points to 501 × 501": partial(_kriged, (), 2000, 501),
+    "far field, 2,000 points to 501 × 501": partial(_kriged, ["exact"], 2000, 501),
     "dense, 2,000 to 101 × 101": partial(_kriged, (), 2000, 101, tolerance=0),
     "local, 5,000 to 201 × 201": partial(_kriged, (), 5000, 201, method="local"),
     "search radius, 5,000 to 101 × 101": partial(_kriged, (), 5000, 101, max_distance=40),
