@@ -68,7 +68,8 @@ check-gpu:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/python -m pip install --quiet $(TORCH) --editable ".[test,$(EXTRA)]"
 	.venv-gpu/bin/python -m pip install --quiet $(COFI)
-	.venv-gpu/bin/python -m pytest -n 2 --dist loadgroup
+	CUDA_VISIBLE_DEVICES= .venv-gpu/bin/python -m pytest -n 2 --dist loadgroup -m "not gpu"
+	.venv-gpu/bin/python -m pytest -m gpu
 
 # The suite with each dependency but PyTorch at the lowest version that pyproject.toml allows.
 LOWEST := .venv-lowest

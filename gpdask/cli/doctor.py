@@ -1,5 +1,6 @@
 """``gpdask doctor``."""
 
+import os
 import platform
 import re
 from argparse import Namespace
@@ -25,6 +26,7 @@ from gpdask.runtime.scheduler import active_client, is_nested, watching
 _SHARED = ("numpy", "scipy", "dask", "distributed")
 _OPTIONAL = ("numba", "torch", "cupy-cuda13x", "cupy-cuda12x", "dask-cuda")
 _LIMIT = 1e-8
+_SOUND = "all CUDA kernels agree with the CPU"
 
 
 def _versions() -> dict[str, str]:
@@ -95,6 +97,8 @@ def _examine(device: str) -> dict[str, Any]:
         model = Kriging(Exponential(1, 30), trend=0, noise=0.1, tile_size=100, device=device)
         mean, std = model.fit(X, y).predict(P, return_std=True)
         findings["answer"] = np.array([mean, std**2])
+        if model._attrs()["device"] == "cuda" and os.environ.get("GPDASK_CUDA_KERNELS") != "0":
+            findings["kernels"] = "; ".join(kernel_checks.failures()) or _SOUND
     except Exception as error:
         findings["answer"] = repr(error)
     return findings
@@ -121,6 +125,7 @@ def _faults(findings: dict[str, Any], expected: np.ndarray) -> list[str]:
         difference = float(abs(answer - expected).max())
         findings["check"] = f"kriging 300 points differs from dense NumPy by {difference:.0e}"
         faults += ["its answer is wrong"] * (not difference < _LIMIT)
+    faults += ["some CUDA kernels fail"] * (findings.get("kernels", _SOUND) != _SOUND)
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
     for name, text in {
         "versions": listed,

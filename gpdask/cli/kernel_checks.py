@@ -7,6 +7,7 @@ from typing import Any
 from gpdask.backend import get_backend
 from gpdask.backend.fused.catalogue import MODULES
 from gpdask.backend.fused.module import AGREEMENT
+from gpdask.notices import DeferredNotes, deferring_to
 
 #: How many times larger the timed cases are than those of the check at first use.
 SCALE = 2000
@@ -18,6 +19,14 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
         start, results = time.perf_counter(), work()
         get_backend("cuda").synchronize()
     return results, time.perf_counter() - start
+
+
+def failures() -> list[str]:
+    """The files of kernels that fail the check of their first use on this process's device."""
+    backend = get_backend("cuda")
+    with deferring_to(notes := DeferredNotes()):
+        failed = [f"{module.name}.cu" for module in MODULES if backend.kernels(module) is None]
+    return notes.warnings or failed
 
 
 def measured(scale: int) -> list[Row]:

@@ -140,6 +140,8 @@ def _checked(table: np.ndarray, frame: Frame, warn_far: bool) -> np.ndarray:
     bad, dimensions = ~np.isfinite(table), len(frame.axes)
     refuse_rows(bad[:, :dimensions], _WHAT, "a NaN or infinite coordinate", "drop such rows")
     refuse_rows(bad[:, dimensions:], "covariates", "a NaN or infinite value", "drop such rows")
+    huge = abs(table[:, :dimensions]) > 1e150
+    refuse_rows(huge, _WHAT, "a coordinate beyond 1e150", "if that marks no data, drop such rows")
     if frame.geographic:
         check_degrees(table, _WHAT)
     if warn_far:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpdask.backend import Array, Backend, get_backend
 from gpdask.backend.base import Program
+from gpdask.backend.fused.module import MOST_COORDINATES
 from gpdask.kernels.base import Kernel, Leaf, Product, Sum, is_written
 from gpdask.kernels.coregional import Coregional
 from gpdask.kernels.derivatives import linearise
@@ -159,6 +160,8 @@ class Covariance:
         return self._tables(dimensions + (self.sphere is not None)) is not None
 
     def _tables(self, size: int) -> int | None:
+        if self.device != "cpu" and size > MOST_COORDINATES:
+            return None
         return count_tables(self.kernel, size, self.sphere) if self.compiled else None
 
     def program(self, size: int) -> Program | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpdask.backend import get_backend
 from gpdask.backend.fused.cells import CellKernels
+from gpdask.backend.fused.module import SHARED_BYTES
 from gpdask.runtime.resources import split
 
 #: The rows that are added at a time. Each may open a new cell, so the sums keep room for as many.
@@ -50,7 +51,8 @@ class CellSums:
     def add(self, cells: CellMeans) -> None:
         """Add the ``cells`` to those with the same keys. A GPU pools large batches first."""
         backend, count = get_backend(self._device), len(cells.keys)
-        if count <= BATCH or not (kernels := backend.kernels(CellKernels)):
+        wide = 16 * len(cells.means) > SHARED_BYTES
+        if count <= BATCH or wide or not (kernels := backend.kernels(CellKernels)):
             self._add(cells)
             return
         for rows in split(count, int(backend.task_memory / (32 * len(cells.means) + 128))):

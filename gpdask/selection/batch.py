@@ -11,6 +11,7 @@ import numpy as np
 from gpdask.backend import Array, Backend, device_here, get_backend
 from gpdask.backend.cpu import FEW_POINTS, CpuBackend
 from gpdask.backend.fused.conditionals import ConditionalKernels
+from gpdask.backend.fused.module import MOST_COORDINATES
 from gpdask.backend.small import SmallBackend
 from gpdask.kernels import Kernel, Nugget
 from gpdask.kernels.base import Linearised
@@ -76,7 +77,7 @@ class TrainingBatch:
         near = self.conditionals.neighbourhoods
         self._diagonal_rows, self._first = self.rows[near.diagonal_rows], int(near.diagonal[0])
         self._variances = np.setdiff1d(near.diagonal, near.blank)
-        if not coupled and near.places.size >= FEW_PAIRS:
+        if not coupled and near.places.size >= FEW_PAIRS and points.shape[1] < MOST_COORDINATES:
             backend = get_backend(device_here(device))
             if kernels := backend.kernels(ConditionalKernels):
                 self.backend, self.loops = backend, kernels

@@ -34,13 +34,22 @@ class DeviceTree:
         """The k-d tree."""
         return build_tree(self.data)
 
+    @cached_property
+    def _largest(self) -> float:
+        return float(abs(self.data).max())
+
     def search(
         self, places: np.ndarray, count: int, ranked: bool, with_distances: bool = False
     ) -> FoundNeighbours | None:
         """`nearest` if ``ranked``, or else `query`, with the rows left on the GPU; or None."""
         backend = get_backend(device_here(self.device))
         suited = 0 < count <= min(self.n, MOST_NEIGHBOURS) and places.ndim == 2 and len(places)
-        kernels = suited and np.isfinite(places).all() and backend.kernels(SearchKernels)
+        # If a squared distance overflowed, the kernel would not find its points.
+        kernels = (
+            suited
+            and max(abs(places).max(), self._largest) < 1e150
+            and backend.kernels(SearchKernels)
+        )
         if not isinstance(kernels, SearchKernels):
             return None
         found = kernels.nearest(self.data, places, count, ranked, with_distances)

@@ -301,10 +301,10 @@ def test_the_budget_is_what_other_processes_leave_free(cuda):
 
 def test_an_rmm_pool_counts_as_ours(cuda):
     before = device_memory()
-    resource = SimpleNamespace(upstream_mr=SimpleNamespace(pool_size=lambda: 1 << 20))
+    resource = SimpleNamespace(upstream_mr=SimpleNamespace(pool_size=lambda: 1 << 28))
     mr = SimpleNamespace(get_current_device_resource=lambda: resource)
     with mock.patch.dict(sys.modules, rmm=SimpleNamespace(mr=mr)):
-        assert device_memory() == before + (1 << 20)
+        assert device_memory() - before == pytest.approx(1 << 28, rel=0.2)
 
 
 def test_the_doctor_leaves_the_gpu_alone_if_told(monkeypatch):

@@ -17,9 +17,11 @@ from gpdask.backend.fused.program import example_points, example_program
 from gpdask.backend.fused.search import SearchKernels
 from gpdask.backend.fused.variogram import VariogramKernels
 from gpdask.backend.fused.windows import WindowKernels
-from gpdask.cli import kernel_checks
+from gpdask.cli import kernel_checks, main
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
+from gpdask.solvers.dispatch import only
+from gpdask.spatial.neighbours import DeviceTree
 from tests.backend import compile_kernels, emulator, strict_cupy
 from tests.helpers import assert_close, scattered
 
@@ -199,3 +201,30 @@ def test_the_launches_of_a_map_with_blanks_and_blocks_pass_the_sanitizers(saniti
 
     with strict_cupy.installed(sanitizer=sanitizer):
         assert_close(mapped("cuda"), mapped("cpu"), 1e-10)
+
+
+def test_more_coordinates_than_shared_memory_holds_take_the_general_path(cuda):
+    X = np.random.default_rng(0).normal(size=(300, 100))
+    with only("iterative"):
+        means = [
+            gd.Kriging(k.Exponential(1, 20), noise=0.1, device=device)
+            .fit(X, X[:, :3])
+            .predict(X[:5])
+            for device in ("cuda", "cpu")
+        ]
+    np.testing.assert_allclose(*means, atol=1e-5)
+
+
+def test_a_search_whose_distances_would_overflow_stays_on_the_host(cuda):
+    tree = DeviceTree(scattered(100)[0], "cuda")
+    assert tree.search(np.array([[1e160, 0]]), 5, False) is None
+    assert tree.search(np.array([[1e100, 0]]), 5, False) is not None
+    with pytest.raises(ValueError, match="beyond 1e150"):
+        gd.Kriging(k.Exponential(1, 20), neighbors=9).fit(*scattered(100)).predict([[-1.7e308, 5]])
+
+
+def test_the_doctor_names_kernels_that_do_not_compile(capsys):
+    emulator.require_compiler()
+    with strict_cupy.installed(edit=lambda source: source + "\nbad!" * ("bin_pairs" in source)):
+        assert main(["doctor", "--device", "cuda"]) == 1
+    assert "variogram.cu failed" in capsys.readouterr().out

@@ -13,6 +13,8 @@ from gpdask.backend.base import TABLE_BITS, TABLE_DEGREE, TABLE_OCTAVES, TIE, Ba
 OPTIONS = ("--std=c++17",)
 #: The shared memory that a block can have on every card.
 SHARED_BYTES = 48 << 10
+#: With more coordinates, a point for each thread would not fit in that.
+MOST_COORDINATES = 40
 #: The most that a kernel may differ from the CPU, as a share of the largest value in a result.
 AGREEMENT = 1e-10
 
