@@ -111,6 +111,8 @@ def raster(parser: argparse.ArgumentParser) -> None:
     _system(add)
     add("--na", type=float, action="append", default=[], metavar="N", help="marks a gap too")
     add("--mask", metavar="FILE[:VAR]", help=f"the gaps to fill: {_MASKS}")
+    add("--background", metavar="FILE[:VAR]", help="a first guess, for all times or for each")
+    add("--variance", action="store_true", help="also write NAME_variance for each variable")
     add("-o", "--output", required=True, metavar="OUT", help=_FORMATS)
 
 
@@ -144,7 +146,7 @@ def secondary(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:
+def trend(parser: argparse.ArgumentParser, classes: bool = True) -> None:
     """The flags for the mean of the field."""
     add = parser.add_argument_group("trend").add_argument
     add(
@@ -153,10 +155,15 @@ def trend(parser: argparse.ArgumentParser, covariates: bool = True) -> None:
         default="constant",
         help="constant (default), linear, quadratic, or the known mean",
     )
-    if not covariates:
-        return
-    add("--covariates", type=names, default=[], metavar="A,B", help="columns of external drift")
-    add("--categorical", type=names, default=[], metavar="A,B", help="those that hold classes")
+    add(
+        "--covariates",
+        type=names,
+        default=[],
+        metavar="A,B",
+        help="columns or variables of external drift",
+    )
+    if classes:
+        add("--categorical", type=names, default=[], metavar="A,B", help="those that hold classes")
     add(
         "--raster",
         type=_named_file,

@@ -131,9 +131,9 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         *_SHOWN,
     ),
     "fill": (
-        "krige the gaps of a raster",
-        *(flags.raster, flags.kernel, partial(flags.trend, covariates=False)),
-        *(flags.model, flags.method, flags.picture),
+        "krige the gaps of a raster, or of a stack in time",
+        *(flags.raster, flags.kernel, partial(flags.trend, classes=False)),
+        *(flags.model, flags.method, *_SHOWN),
     ),
     "variogram": (
         "print the empirical variogram and its fit",

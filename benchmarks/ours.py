@@ -12,10 +12,16 @@ def standard_model(kernel=None, **keywords):
     return gd.Kriging(kernel or gd.kernels.Exponential(1, LENGTH), noise=NOISE, **keywords)
 
 
-def two_workers():
+def two_workers(memory="auto"):
     from distributed import Client
 
-    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    return Client(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        memory_limit=memory,
+    )
 
 
 def load_compiled_code():

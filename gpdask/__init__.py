@@ -78,12 +78,14 @@ if TYPE_CHECKING:
     from gpdask.variogram import cross_variograms, empirical_variogram, fit_variogram
 
 
-def _accessor(array: xarray.DataArray) -> Any:
-    return importlib.import_module("gpdask.accessor").GpdaskAccessor(array)
+def _accessor(data: xarray.DataArray | xarray.Dataset) -> Any:
+    module, several = importlib.import_module("gpdask.accessor"), isinstance(data, xarray.Dataset)
+    return (module.DatasetAccessor if several else module.GpdaskAccessor)(data)
 
 
 if not hasattr(xarray.DataArray, "gpdask"):  # it has after a reload
     xarray.register_dataarray_accessor("gpdask")(_accessor)
+    xarray.register_dataset_accessor("gpdask")(_accessor)
 
 
 def __getattr__(name: str) -> Any:

@@ -22,7 +22,7 @@ from gpdask.notices import GpdaskWarning, WarningNote, brief, logger
 from gpdask.storage.locate import locate
 
 #: The flags that name a file or a URL.
-_PLACES = ("file", "scan", "at", "grid", "mask", "output", "plot", "report")
+_PLACES = ("file", "scan", "at", "grid", "mask", "background", "output", "plot", "report")
 
 
 class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]

@@ -1,36 +1,64 @@
 """``gpdask fill``."""
 
 from argparse import Namespace
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from gpdask.accessor import GpdaskAccessor
+from gpdask.accessor import DatasetAccessor
 from gpdask.cli import results
 from gpdask.cli.cluster import use_cluster
+from gpdask.cli.fingerprint import fingerprint_of_files
 from gpdask.cli.model import model_keywords
 from gpdask.cli.target_grid import open_mask
 from gpdask.frame.missing import decoded
 from gpdask.io.conventions import horizontal_axes
 from gpdask.io.outputs import MAP_FORMATS, check_map
 from gpdask.io.plausibility import warn_of_placeholders
-from gpdask.io.rasters import open_map, open_raster, with_places
+from gpdask.io.rasters import choose_raster, open_map, with_places
+from gpdask.io.resume import check_resumable
 from gpdask.notices import logger, warn
 from gpdask.runtime.resources import require_host_memory
+from gpdask.stacks.stack import time_dimension
+from gpdask.storage.location import Location
+
+#: A stack in time of more bytes than this is read a few slices at a time.
+_IN_MEMORY = 1 << 27
 
 
-def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
-    """Read the named variable or the whole file, and list those that lie on its plane."""
+def _opened(path: Location) -> xr.Dataset:
+    """The file, in chunks along time if it is a large stack."""
+    data = open_map(path)
+    largest = max(data.values(), key=lambda variable: variable.nbytes, default=None)
+    if largest is None or largest.nbytes <= _IN_MEMORY or largest.ndim < 3:
+        return data
+    if (time := time_dimension(largest, largest.dims)) is None:
+        return data
+    step = largest.encoding.get("preferred_chunks", {}).get(time)
+    return data.chunk({time: step or max(largest.sizes[time] * (1 << 24) // largest.nbytes, 1)})
+
+
+def _raster(spec: Location, likely: str) -> xr.DataArray:
+    path, name = spec.split_part()
+    return choose_raster(_opened(path), path, name, likely)
+
+
+def _read(options: Namespace) -> tuple[xr.Dataset, list[str], dict[str, xr.DataArray]]:
+    """The named variable or the whole file; those that lie on its plane; and the covariates."""
     path, name = options.file.split_part()
-    data = open_raster(options.file).to_dataset() if name else with_places(open_map(path))
+    stored = _opened(path)
+    data = choose_raster(stored, path, name).to_dataset() if name else with_places(stored)
     if not len(data):
         raise ValueError(f"{path} has coordinates, but no variable to fill")
-    require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
+    covariates = {name: choose_raster(stored, path, name) for name in options.covariates}
+    if not data.chunks:
+        require_host_memory(8 * data.nbytes, f"filling {path}", "cut it into parts")
     plane = {str(dim) for axis in horizontal_axes(data) for dim in data[axis].dims}
     names = [
         str(n)
         for n, variable in data.items()
-        if plane <= set(variable.dims) and variable.dtype.kind in "fiu"
+        if plane <= set(variable.dims) and variable.dtype.kind in "fiu" and n not in covariates
     ]
     if not names:
         raise ValueError(
@@ -41,27 +69,50 @@ def _read(options: Namespace) -> tuple[xr.Dataset, list[str]]:
         data[name] = variable = (
             variable.where(~variable.isin(options.na)) if options.na else variable
         )
-        warn_of_placeholders(pd.Series(variable.values.ravel(), name=name, dtype=float))
+        some = variable.data.blocks[(0,) * variable.ndim] if variable.chunks else variable.values
+        warn_of_placeholders(
+            pd.Series(xr.Variable(variable.dims, some).values.ravel(), name=name, dtype=float)
+        )
+    covariates |= {name: _raster(spec, name) for name, spec in options.raster}
     keeps_all = options.output.suffix in (".nc", ".nc4", ".zarr")
-    return data if keeps_all else data[names], names
+    return data if keeps_all else data[names], names, covariates
+
+
+def _filled(
+    data: xr.Dataset, names: list[str], keywords: dict[str, Any], variance: bool
+) -> xr.Dataset:
+    """``data`` with the gaps of those variables filled, and perhaps with their variances."""
+    gaps = {name: int(data[name].isnull().sum()) for name in names if not data[name].chunks}
+    if not (gappy := [name for name in names if gaps.get(name, 1)]):
+        warn("the raster has no gaps, so it is copied; if a number marks them, give it with --na")
+        return data
+    if variance and (taken := [f"{name}_variance" for name in gappy if f"{name}_variance" in data]):
+        raise ValueError(f"the file has {taken} already; choose one variable, as FILE:NAME")
+    found = DatasetAccessor(data[gappy]).fill_gaps(return_variance=variance, **keywords)
+    filled, variances = found if variance else (found, {})
+    for name in (name for name in gappy if name in gaps and "gpdask_source" in filled[name].attrs):
+        count = gaps[name] - int(filled[name].isnull().sum())
+        logger.info("filled %d of the %d missing cells of %r", count, gaps[name], name)
+    return data.assign({**filled, **{f"{name}_variance": v for name, v in variances.items()}})
 
 
 def run(options: Namespace) -> None:
     """Krige the missing cells of each band or variable, and leave the others as they are."""
     results.check_outputs(options, MAP_FORMATS)
-    (data, names), mask = _read(options), open_mask(options.mask)
+    (data, names, covariates), mask = _read(options), open_mask(options.mask)
     check_map(data, options.output, options.crs)
-    keywords = {"coords": options.coords, "mask": mask, **model_keywords(options)}
-    gaps = {name: int(data[name].isnull().sum()) for name in names}
-    if not any(gaps.values()):
-        warn("the raster has no gaps, so it is copied; if a number marks them, give it with --na")
+    if inputs := fingerprint_of_files(options) if data.chunks else None:
+        check_resumable(options.output, inputs, options.overwrite)
+    background = options.background and _raster(options.background, names[0])
+    keywords = {"coords": options.coords, "mask": mask, "background": background}
+    keywords |= {"covariates": covariates or None, **model_keywords(options)}
     with use_cluster(options):
-        for name in (name for name in names if gaps[name]):
-            if "flag_values" in data[name].attrs:
-                warn(f"{name!r} holds classes, which have no average, so its gaps are left")
-                continue
-            data[name] = GpdaskAccessor(data[name]).fill_gaps(**keywords)
-            filled = gaps[name] - int(data[name].isnull().sum())
-            logger.info("filled %d of the %d missing cells of %r", filled, gaps[name], name)
-        results.save_map(data, options, None, options.crs)
-        results.save_picture(lambda plot: plot.field(data[names[0]]), options.plot)
+        data = _filled(data, names, keywords, options.variance)
+        results.save_map(data, options, inputs, options.crs)
+        first = data[names[0]]
+        first = first.isel({first.dims[0]: slice(1)}) if first.chunks else first
+        results.save_picture(lambda plot: plot.field(first), options.plot)
+        if any("gpdask_source" in variable.attrs for variable in data.values()):
+            results.save_report(options, data, None)
+        elif options.report:
+            warn("nothing was filled, so there is no report")

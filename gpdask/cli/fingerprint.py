@@ -25,14 +25,22 @@ def stamps(path: Location) -> list[Any]:
     return [(member.place.name, *member.place.stamp()) for member in members(path)]
 
 
+def _flags(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name, None) for name in _SHAPING.split()}
+
+
+def fingerprint_of_files(options: Namespace) -> Any:
+    """`fingerprint` before anything is read, when the files stand for their content."""
+    specs = {role: spec.split_part() for role, spec in input_specs(options).items()}
+    files = {role: (stamps(file), part) for role, (file, part) in specs.items()}
+    reading = {name: str(getattr(options, name, None)) for name in _READING.split()}
+    return files, options.mask == "hull", _flags(options) | reading
+
+
 def fingerprint(options: Namespace, measurements: Measurements, targets: Any) -> Any:
     """All that a map follows from: what was read, and the flags that shape the result."""
-    flags = {name: getattr(options, name, None) for name in _SHAPING.split()}
-    if measurements.read_lazily:  # nothing has been read yet, so the files stand for their content
-        specs = {role: spec.split_part() for role, spec in input_specs(options).items()}
-        files = {role: (stamps(file), part) for role, (file, part) in specs.items()}
-        flags |= {name: str(getattr(options, name)) for name in _READING.split()}
-        return files, options.mask == "hull", flags
+    if measurements.read_lazily:
+        return fingerprint_of_files(options)
     layers = []
     if isinstance(targets, Cells):
         frame, places = targets.grid.frame, targets.grid.places
@@ -45,4 +53,4 @@ def fingerprint(options: Namespace, measurements: Measurements, targets: Any) ->
         (axes.names, str(axes.system), axes.geographic) for axes in (measurements.frame, frame)
     ]
     arrays = [None if array is None else np.ascontiguousarray(array) for array in (*read, *places)]
-    return arrays, layers, frames, flags
+    return arrays, layers, frames, _flags(options)

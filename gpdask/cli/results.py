@@ -21,7 +21,9 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 def input_specs(options: Namespace) -> dict[str, Location]:
     """Each ``FILE[:NAME]`` that the command reads, by its role."""
-    specs = {name: getattr(options, name, None) for name in ("file", "at", "grid", "mask")}
+    specs = {
+        name: getattr(options, name, None) for name in ("file", "at", "grid", "mask", "background")
+    }
     specs |= {f"raster {name}": spec for name, spec in getattr(options, "raster", ())}
     return {role: spec for role, spec in specs.items() if isinstance(spec, Location)}
 
@@ -70,7 +72,8 @@ def save_report(options: Namespace, model: Any, field: Any, validation: Any = No
         plotting()
         from gpdask.report.writing import compose, store
 
-        title = f"{getattr(options, 'value', 'Inversion of the data')} in {options.file.name}"
+        what = "The gaps filled" if isinstance(model, xr.Dataset) else "Inversion of the data"
+        title = f"{getattr(options, 'value', what)} in {options.file.name}"
         notes = [note for note in options.printer.notes if not note.startswith("wrote ")]
         store(compose(model, field, validation, title, notes), options.report)
         logger.info("wrote %s", options.report)

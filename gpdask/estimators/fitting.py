@@ -122,10 +122,12 @@ def solve(
     selected: SelectedModel,
     notes: Notes,
     previous: Dispatcher | None = None,
+    jobs: int | None = None,
 ) -> Submodel:
     """Solve the kriging system, by the cheapest solver that the settings allow.
 
-    ``previous`` has solved it for the first rows, and its factor is extended if it can be.
+    ``previous`` has solved it for the first rows, and its factor is extended if it can be. If this
+    is one of many ``jobs`` that each predict once, nothing is solved until the targets are known.
     """
     solver_classes = solver_classes_for(settings.method_for(transformed.sites, notes))
     options = settings.solver_options(transformed.data.labels.frame)
@@ -136,7 +138,9 @@ def solve(
         )
         problem, imputed = problem_to_solve(transformed, selected)
     options = options._replace(scaling=imputed.scaling)
-    if previous is None:
+    if jobs is not None:
+        solver = Dispatcher(problem, options._replace(jobs=jobs), solver_classes, ())
+    elif previous is None:
         solver = Dispatcher.solve(problem, options, solver_classes, notes, selected.means)
     else:
         solver = previous.extended(problem, solver_classes, notes)

@@ -1,7 +1,8 @@
 """A raster with holes, or values at stations, as rows of places and columns of fields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import xarray as xr
 from gpdask.frame.axes import Axis, horizontal_pair, with_paired_roles
 from gpdask.frame.missing import decoded
 from gpdask.frame.systems import DEGREES, stated_system
+from gpdask.inputs.cells import read_cells
+from gpdask.inputs.labels import Labels
 
 
 def plane_names(array: xr.DataArray | xr.Dataset, axes: list[Axis]) -> list[str]:
@@ -91,17 +94,17 @@ class FlatArray:
     array: xr.DataArray
     #: A variable for each axis, along ``_place``.
     places: xr.Dataset
-    #: (places, fields)
-    values: np.ndarray
     #: The dimensions that run over the fields.
     others: tuple[Any, ...]
+    #: All dimensions, in the user's order.
+    given: tuple[Any, ...]
 
     @classmethod
     def of(cls, array: xr.DataArray, coords: Sequence[str] | None) -> "FlatArray":
         """Flatten ``array``. ``coords`` names the axes of space, if the usual names do not."""
         names, system = spatial_axes(array, coords), stated_system(array)
         spatial = [d for d in array.dims if any(d in array[name].dims for name in names)]
-        array = decoded(array).transpose(*spatial, ...)
+        given, array = array.dims, decoded(array).transpose(*spatial, ...)
         sizes = {dim: array.sizes[dim] for dim in spatial}
         columns = {name: decoded(array[name]) for name in names}
         places = xr.Dataset(
@@ -111,8 +114,21 @@ class FlatArray:
             },
             attrs={} if system is None else {"crs": system},
         )
-        values = np.asarray(array, dtype=float).reshape(places.sizes["_place"], -1)
-        return cls(array, places, values, array.dims[len(spatial) :])
+        return cls(array, places, array.dims[len(spatial) :], given)
+
+    def take(self, index: dict[Any, Any]) -> "FlatArray":
+        """Some fields, by an ``index`` along some of the ``others``."""
+        return replace(self, array=self.array.isel(index))
+
+    @property
+    def spatial(self) -> tuple[Any, ...]:
+        """The dimensions that run over the places."""
+        return self.array.dims[: self.array.ndim - len(self.others)]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(places, fields), in memory."""
+        return np.asarray(self.array, dtype=float).reshape(self.places.sizes["_place"], -1)
 
     @property
     def seen(self) -> np.ndarray:
@@ -126,10 +142,27 @@ class FlatArray:
 
     def column(self, given: Any) -> np.ndarray:
         """One value for each place, from an array that is matched by its labels if it has any."""
-        spatial = self.array.dims[: self.array.ndim - len(self.others)]
-        if isinstance(given, xr.DataArray) and set(given.dims) == set(spatial):
-            given = given.reindex_like(self.array).transpose(*spatial)
+        if isinstance(given, xr.DataArray) and set(given.dims) == set(self.spatial):
+            given = given.reindex_like(self.array).transpose(*self.spatial)
         return np.ravel(given)
+
+    def masked(self, mask: Any, labels: Labels, points: np.ndarray) -> np.ndarray:
+        """True for each place that a ``mask`` leaves, for readings with these labels and points."""
+        if mask is None:
+            return np.ones(self.places.sizes["_place"], dtype=bool)
+        cells = read_cells(
+            replace(labels, covariates=None, levels=()), points, self.array, mask=mask
+        )
+        return self.column(cells.grid.template.copy(data=cells.wanted()))
+
+    def map_coords(self, of_grid: Mapping[Any, Any]) -> dict[Any, Any]:
+        """The coordinates of a map. It states its own system, which may be another."""
+        coords = self.array.coords.items()
+        kept = {name: c.variable for name, c in coords if set(c.dims) <= set(self.others)}
+        kept = {n: c for n, c in kept.items() if stated_system(xr.Dataset(coords={n: c})) is None}
+        # A slice that serves as the grid still has its own time.
+        taken = {*self.others, *(name for name, coord in kept.items() if coord.ndim)}
+        return kept | {name: coord for name, coord in of_grid.items() if name not in taken}
 
     @property
     def observed(self) -> tuple[xr.Dataset, xr.DataArray]:
@@ -146,7 +179,5 @@ class FlatArray:
             name: ((*others, *v.dims[1:]), v.data.reshape(*shape, *v.shape[1:]), v.attrs)
             for name, v in field.items()
         }
-        kept = {name: c.variable for name, c in array.coords.items() if set(c.dims) <= set(others)}
-        # The map states its own system, which may be another.
-        kept = {n: c for n, c in kept.items() if stated_system(xr.Dataset(coords={n: c})) is None}
-        return xr.Dataset(variables, {**kept, **field.drop_vars("_field").coords}, field.attrs)
+        coords = self.map_coords(field.drop_vars("_field").coords)
+        return xr.Dataset(variables, coords, field.attrs)

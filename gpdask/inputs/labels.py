@@ -1,5 +1,6 @@
 """The names and units that came with the data and go back onto the results."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -86,7 +87,12 @@ class Labels:
     @property
     def variance_attrs(self) -> dict[str, Any]:
         """The attributes of a map of its variance."""
-        attrs = {"long_name": f"variance of {self.value_attrs.get('long_name', 'the field')}"}
-        if (unit := self.attrs.get("units")) is not None:
-            attrs["units"] = f"{unit}^2" if str(unit).isalpha() else f"({unit})^2"
-        return attrs
+        return variance_attrs(self.attrs, self.name)
+
+
+def variance_attrs(attrs: Mapping[Any, Any], name: Any) -> dict[str, Any]:
+    """The attributes of the variance of a quantity with that ``name`` and those ``attrs``."""
+    described = {"long_name": f"variance of {attrs.get('long_name', name or 'the field')}"}
+    if (unit := attrs.get("units")) is not None:
+        described["units"] = f"{unit}^2" if str(unit).isalpha() else f"({unit})^2"
+    return described

@@ -1,6 +1,7 @@
 """The cell of a raster that each place lies in, whatever system and order the raster has."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -47,24 +48,32 @@ def is_raster(array: Any, frame: Frame) -> bool:
 class _Intervals(NamedTuple):
     """The cells along one axis of a raster."""
 
-    #: Their positions from the lowest to the highest, and the edges around them.
+    #: Their positions from the lowest to the highest, the edges around them, and their centres.
     order: np.ndarray
     edges: np.ndarray
+    centres: np.ndarray
 
     @classmethod
     def around(cls, coordinates: np.ndarray) -> "_Intervals":
         order = np.argsort(coordinates)
         centres = coordinates[order]
         if len(centres) == 1:
-            return cls(order, centres + np.array([-1, 1]) * (1e-8 + 1e-5 * abs(centres)))
+            return cls(order, centres + np.array([-1, 1]) * (1e-8 + 1e-5 * abs(centres)), centres)
         steps = np.diff(centres)
         low, high = centres[0] - steps[0] * 0.5001, centres[-1] + steps[-1] * 0.5001
-        return cls(order, np.r_[low, centres[:-1] + steps / 2, high])
+        return cls(order, np.r_[low, centres[:-1] + steps / 2, high], centres)
 
     def find(self, wanted: np.ndarray) -> np.ndarray:
         """The cell that each wanted value lies in, or -1."""
         cells = self.order[np.searchsorted(self.edges[1:-1], wanted)]
         return np.where((wanted >= self.edges[0]) & (wanted <= self.edges[-1]), cells, -1)
+
+    def between(self, wanted: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The two cells around each wanted value, with their weights in a linear interpolation."""
+        position = np.interp(wanted, self.centres, np.arange(len(self.centres)))
+        low, share = np.divmod(np.nan_to_num(position), 1)
+        cells = (self.order.take(low.astype(int) + step, mode="clip") for step in (0, 1))
+        return list(zip(cells, (1 - share, share)))
 
     def reach(self, low: float, high: float) -> slice:
         """A run of cells that holds all those between two values."""
@@ -143,7 +152,7 @@ class RasterLookup:
     @property
     def identity(self) -> list[Any]:
         """What decides the cells, in a form that hashes alike in every process."""
-        arrays = [array for intervals in self.intervals.values() for array in intervals]
+        arrays = [array for intervals in self.intervals.values() for array in intervals[:2]]
         return [repr(self.conversion), arrays, self.nodes and self.nodes.tree.data]
 
     def __call__(self, places: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -151,6 +160,20 @@ class RasterLookup:
         wanted = self.conversion([places[at] for at in self.columns])
         cells = [intervals.find(wanted[at]) for at, intervals in self.intervals.items()]
         return cells + (self.nodes.find([wanted[at] for at in self.pair]) if self.nodes else [])
+
+    def corners(self, places: Sequence[np.ndarray], linear: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The (dims, corners, places) cells to read, and their weights: 0 beyond the edge.
+
+        That is the nearest cell, or if ``linear`` those around each place along straight axes.
+        """
+        nearest = self(places)
+        choices = [[(at, np.ones(at.shape))] for at in nearest]
+        if linear:
+            wanted = self.conversion([places[at] for at in self.columns])
+            straight = [intervals.between(wanted[at]) for at, intervals in self.intervals.items()]
+            choices[: len(straight)] = straight
+        cells, weights = zip(*(zip(*corner) for corner in itertools.product(*choices)))
+        return np.swapaxes(cells, 0, 1), np.prod(weights, axis=1) * within(nearest)
 
     def _box(self, places: Sequence[np.ndarray]) -> np.ndarray:
         return converted_box(self.conversion, [places[at] for at in self.columns])
@@ -164,7 +187,7 @@ class RasterLookup:
     def cropped(self, window: Sequence[slice]) -> "RasterLookup":
         """The lookup in a window that `reach` gave."""
         shifted = {
-            at: _Intervals(intervals.order - part.start, intervals.edges)
+            at: intervals._replace(order=intervals.order - part.start)
             for (at, intervals), part in zip(self.intervals.items(), window)
         }
         return replace(self, intervals=shifted)

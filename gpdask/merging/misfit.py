@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from gpdask.inputs.problem import Problem
+from gpdask.kernels.ordinary import ordinary_weights
 from gpdask.runtime.resources import split
 from gpdask.spatial.neighbours import build_tree, query
 from gpdask.variogram.residuals import detrended
@@ -47,16 +48,9 @@ def _held_out(means: Problem, nugget: float, scaling: Scaling | None) -> HeldOut
     beside = np.empty((len(points), 3), dtype=np.int32)
     for rows in split(len(points), 4096):
         near = query(tree, places[rows], _NEIGHBOURS + 1)[1][:, 1:].astype(np.int32)
-        cross, beside[rows] = covariance.gathered(points, near, points[rows]), near[:, :3]
-        solved = covariance.solve_neighbourhoods(
-            points, means.noise, near, np.stack([cross, np.ones(cross.shape)])
-        )
-        assert solved is not None
-        simple, of_mean = solved[0]
-        multiplier = (1 - simple.sum(axis=1)) / of_mean.sum(axis=1)
-        weights = simple + multiplier[:, None] * of_mean
+        weights, explained = ordinary_weights(covariance, points, means.noise, near, points[rows])
         errors[rows] = values[rows] - (weights[:, None] @ values[near])[:, 0]
-        variances[rows] = means.sill - (weights * cross).sum(axis=1) + multiplier
+        variances[rows], beside[rows] = means.sill - explained, near[:, :3]
     factors = np.ones((1, 1)) if scaling is None else scaling(points, covariance.sphere)
     factors = np.maximum(factors, 1e-300) * np.ones(values.shape)  # a constant field has none
     expected, stated = ((variances + white)[:, None] * factors for white in (means.noise, nugget))

@@ -9,6 +9,8 @@ import numpy as np
 
 from gpdask.inputs.cells import Cells, CellTable, fill_window
 from gpdask.inputs.trend import Trend
+from gpdask.notices import warn
+from gpdask.posterior.coupling import Coupling, coupling_of
 from gpdask.posterior.errors import ErrorModel, as_columns
 from gpdask.posterior.lattices import Drawn, Lattices, TileTasks
 from gpdask.posterior.maps import on_cells
@@ -25,6 +27,7 @@ CHUNK_CELLS, CHUNK_VALUES = 1 << 16, 1 << 22
 def _chunk(
     scores: Scores,
     trend: Trend,
+    coupling: Coupling | None,
     cells: CellTable,
     mean: np.ndarray,
     groups: Sequence[np.ndarray],
@@ -40,6 +43,7 @@ def _chunk(
     draws = np.tensordot(sites.design, shifts, 1)
     for fields, tile in zip(groups, tiles):
         draws[..., fields] += tile.errors.reshape(-1, size, len(fields))[rows]
+    draws = draws if coupling is None else coupling(draws)
     kriged = mean.reshape(len(mean), -1).T[rows]
     values = scores.to_values(draws.swapaxes(0, 1) + kriged, kriged, sites.points)
     return np.stack([fill_window(draw, keep, mean.shape) for draw in values])
@@ -57,10 +61,17 @@ def lazy_draws(
     prior, groups, shifts = ErrorModel.of(posterior, spanning, math.prod(grid.shape), size, random)
     most = min(CHUNK_CELLS, max(CHUNK_VALUES // fields, 1 << 12))
     lattices, graph = Lattices(grid, prior.space, most), Graph()
+    if len(groups) > 1 and coupling_of(posterior) is not None:
+        warn(
+            "the fields share a lasting pattern, but with different gaps their lazy draws cannot "
+            "carry it, so a mean or a trend over them varies too little; draw without lazy=True"
+        )
     sides = tuple(map(lengths, lattices.parts))
     means = graph.blocks(mean.rechunk(((fields,), *sides)))
     batches = split(size, max(CHUNK_VALUES // (fields * math.prod(s[0] for s in sides)), 1))
-    shared = graph.share(Scores.of(posterior)), graph.share(posterior.trend)
+    # Errors can be mixed only if they vanish at the same stations.
+    coupling = coupling_of(posterior) if len(groups) == 1 else None
+    shared = [*map(graph.share, (Scores.of(posterior), posterior.trend, coupling))]
     chunks, columns = list(cells.chunks(graph, lattices.parts)), tuple(f for f, _ in groups)
     blocks: dict[tuple[int, ...], Any] = {}
     for at, batch in enumerate(batches):

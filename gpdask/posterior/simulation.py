@@ -16,6 +16,7 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.linalg import tiled
 from gpdask.linalg.jitter import least_jitter
 from gpdask.notices import logger
+from gpdask.posterior.coupling import coupling_of
 from gpdask.posterior.errors import errors_at
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
@@ -184,13 +185,15 @@ def posterior_draws(
     fields, (n, dimensions) = len(posterior.level), problem.points.shape
     if not len(table):
         return np.empty((size, 0, fields))
+    coupling = coupling_of(posterior) or np.asarray
     few = len(problem.patterns) == 1 and (exact or len(table) <= DENSE_LIMIT)
     if problem.partitioned:
         (mean,) = evaluate(gaussian, table, [gaussian.mean()])
         require_host_memory(
             len(table) * (1000 + 40 * size * fields), "this many draws", "draw fewer at a time"
         )
-        draws = mean[:, None] + errors_at(posterior, table, size, random)
+        errors = errors_at(posterior, table, size, random)
+        draws = mean[:, None] + (coupling(errors) if len(problem.patterns) == 1 else errors)
     elif few and (exact_solver := solver.for_draws(len(table))):
         gaussian = posterior.gaussian(exact_solver)
         mean, variance = evaluate(gaussian, table, [gaussian.mean(), gaussian.variance()])
@@ -211,13 +214,14 @@ def posterior_draws(
         )
         # At a station the draw is the measurement, not the measurement plus the jitter.
         deviations[variance[:, 0] < 1e-13 * problem.sill] = 0
-        draws = np.tile(mean, size) + deviations
+        draws = mean[:, None] + coupling(deviations.reshape(len(table), size, fields))
     else:
         # Conditioning by kriging: a prior draw, plus the kriged difference from the data.
         both = np.vstack([problem.points, table[:, :dimensions]])
         fitted = problem.covariance
         covariance = Covariance.over(fitted.kernel, both, fitted.device, fitted.sphere)
         prior = prior_draws(covariance, both, size * fields, random, tile_size, exact)
+        prior = coupling(prior.reshape(len(both), size, fields)).reshape(prior.shape)
         measured = prior[:n] + np.sqrt(problem.noise)[:, None] * _white(random, n, size * fields)
         differences = solver.with_values(np.tile(problem.values, size) - measured)
         kriged = posterior.gaussian(differences)

@@ -16,6 +16,11 @@ MEANINGS = (
         Severity.CAUTION,
         "A simple average of the neighbours predicts better.",
     ),
+    (
+        "no form predicts",
+        Severity.PROBLEM,
+        "Neither neighbours nor other slices tell a gap's values.",
+    ),
     ("narrower than the kernel", Severity.PROBLEM, "A small peak is missing from the map."),
     ("vary more than the model", Severity.PROBLEM, "In one area the uncertainty is understated."),
     ("had not converged", Severity.CAUTION, "The search for the best model ended early."),

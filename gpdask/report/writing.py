@@ -17,11 +17,11 @@ from gpdask.inputs.masks import RasterMask
 from gpdask.io.outputs import REPORT_FORMATS
 from gpdask.notices import DeferredNotes, WarningNote, deferring_to, warn
 from gpdask.plot.fields import one_variable
-from gpdask.report import sections
+from gpdask.report import of_stack, sections
 from gpdask.report.estimators import SUBJECTS
 from gpdask.report.findings import examine
 from gpdask.report.page import page
-from gpdask.report.plain import explained
+from gpdask.report.plain import MEANINGS, explained
 from gpdask.report.subject import Finding, Sections, Subject
 from gpdask.runtime.scheduler import watching
 from gpdask.storage.files import atomically, check_destination
@@ -30,7 +30,7 @@ from gpdask.storage.location import Location
 
 _MOST_CELLS = 2e6
 #: Attributes that have a section of their own.
-_SHOWN = ("notes", "contest", "sources", "walls")
+_SHOWN = ("notes", "contest", "forms", "sources", "walls")
 
 
 @watching()
@@ -71,6 +71,8 @@ def compose(
     model: Any, field: Any, validation: Any, title: str | None, input_notes: Sequence[str] = ()
 ) -> str:
     """Return the report as HTML. ``input_notes`` come from outside the fit, as from file input."""
+    if isinstance(model, xr.DataArray | xr.Dataset | tuple) and not hasattr(model, "_kind"):
+        return _of_accessor(model, title, input_notes)
     if (kind := getattr(model, "_kind", None)) not in SUBJECTS:
         raise TypeError(
             "a report is of a fitted estimator, or of the details that reconstruct gives with "
@@ -102,6 +104,37 @@ def compose(
     attrs = {} if field is None else field.attrs
     attrs = attrs or (model._attrs() if hasattr(model, "_map_validation") else {})
     notes = [*input_notes, *getattr(model, "notes_", ()), *late.warnings]
+    title = title or f"Report on {', '.join(subject.name for subject in subjects)}"
+    return _page(title, findings, body, notes, attrs)
+
+
+def _of_accessor(result: Any, title: str | None, input_notes: Sequence[str]) -> str:
+    """The report on what ``fill_gaps`` or ``krige`` returned."""
+    if not (found := of_stack.results_in(result)):
+        raise TypeError(
+            "this array has no record of a model in its attrs; give what .gpdask.fill_gaps or "
+            ".gpdask.krige returned, or a fitted estimator"
+        )
+    body: Sections = {}
+    attrs: dict[str, Any] = {}
+    findings, notes = [], list(input_notes)
+    with pyplot.ioff():
+        for mean, variance, record in found:
+            prefix = f"{mean.name}: " * (len(found) > 1)
+            some, parts = of_stack.describe(mean, variance, record)
+            findings += [one._replace(headline=prefix + one.headline) for one in some]
+            body |= {prefix + name: part for name, part in parts.items()}
+            attrs |= {prefix + key: value for key, value in record.items() if key not in _SHOWN}
+            # Attributes do not tell which notes were warnings, but the serious ones are known.
+            for note in record["notes"].splitlines():
+                notes.append(WarningNote(note) if any(m[0] in note for m in MEANINGS) else note)
+    title = title or f"Report on {', '.join(str(mean.name or 'the array') for mean, *_ in found)}"
+    return _page(title, findings, body, notes, attrs)
+
+
+def _page(
+    title: str, findings: list[Finding], body: Sections, notes: list[str], attrs: dict[Any, Any]
+) -> str:
     warnings = dict.fromkeys(note for note in notes if isinstance(note, WarningNote))
     notes += str(attrs.get("notes", "")).splitlines()
     folded: Sections = {
@@ -112,7 +145,6 @@ def compose(
             {k.replace("_", " "): v for k, v in attrs.items() if k not in _SHOWN}
         ],
     }
-    title = title or f"Report on {', '.join(subject.name for subject in subjects)}"
     folded = {name: parts for name, parts in folded.items() if parts[0]}
     return page(title, [*map(explained, warnings), *findings], body, folded)
 
@@ -133,8 +165,9 @@ def write_report(
 
     Parameters
     ----------
-    model : estimator
-        Any fitted or loaded one, or the details that `reconstruct` gives with ``return_details``.
+    model : estimator, or a result
+        Any fitted or loaded one; the details that `reconstruct` gives with ``return_details``; or
+        what the accessor's ``fill_gaps`` or ``krige`` returned.
     path : str or Path
         Ends in ``.html``. The page has no script, and loads no other file.
     field : xarray.Dataset, optional

@@ -183,6 +183,7 @@ def select_automatically(
     roles = data.roles and data.roles.take(repeats.first)
     layout = Layout.of_sample(problem.points, roles, data.labels, problem.covariance.sphere)
     fields = training_fields(problem.values)
+    layout = layout.with_gaps(problem.points, ~np.isnan(problem.values[:, fields]))
     training = TrainingSet.of_fields(transformed, layout, fields)
     comparison = ModelComparison(training, int(min(700 + len(training) / 8, 2500)))
     best = comparison.run(

@@ -193,7 +193,8 @@ def _can_turn(layout: Layout, model: NestedModel) -> bool:
 
 
 def _can_dip(layout: Layout, model: NestedModel) -> bool:
-    flat = layout.axes.sphere is None and not layout.timed
+    # In time a dip is a drift, as of weather. Stations lie too far apart to show one.
+    flat = layout.axes.sphere is None and (not layout.timed or layout.folds is not None)
     return flat and _can_turn(layout, model) and len(model.axes.lengths(model.main)) == 2
 
 

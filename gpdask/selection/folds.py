@@ -88,6 +88,8 @@ def rows_in(data: Observations, points: np.ndarray) -> np.ndarray:
 
 def grouped_folds(layout: Layout, seed: int | None = 0) -> np.ndarray:
     """The fold of each place, with its whole group. Every fold has groups from all over."""
+    if layout.folds is not None:
+        return layout.folds
     middles = snapped(centres(snapped(layout.places), layout.groups))
     count = min(10 if len(layout.places) <= 10_000 else 5, len(middles))
     # Shuffled in the coarse-to-fine order, the folds do not depend on the order of the rows.

@@ -3,6 +3,7 @@
 A map is used between those groups, so cross-validation holds them out whole.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from gpdask.inputs.labels import Labels
 from gpdask.inputs.sampling import Roles
 from gpdask.kernels.geometry import Sphere
+from gpdask.selection import overlays
 from gpdask.selection.axes import AxisKinds
 from gpdask.spatial.groups import (
     cell_labels,
@@ -65,12 +67,17 @@ def snapped(places: np.ndarray) -> np.ndarray:
     return np.asarray(np.round(places * 2.0**30) / 2.0**30)
 
 
-def _raster_gap(points: np.ndarray, places: np.ndarray) -> float:
-    """If the points are most cells of a grid, the side of a square like its gaps; or else 0."""
+def _is_raster(points: np.ndarray) -> bool:
+    """Whether the points are a third or more of the cells of a grid."""
     sample = points[:: len(points) // 5000 + 1]
-    if len(points) < 500 or len(np.unique(sample[:, 0])) > 0.9 * len(sample):
-        return 0.0
-    if np.prod([float(len(np.unique(column))) for column in points.T]) > 3 * len(points):
+    if len(np.unique(sample[:, 0])) > 0.9 * len(sample):
+        return False
+    return bool(np.prod([float(len(np.unique(column))) for column in points.T]) <= 3 * len(points))
+
+
+def _raster_gap(points: np.ndarray, places: np.ndarray) -> float:
+    """If the points are most cells of a grid, a square's side like the gaps among ``places``."""
+    if len(points) < 500 or len(places) < 100 or not _is_raster(points):
         return 0.0
     tree, random = build_tree(places), np.random.default_rng(0)
     low, high = bounding_box(places)
@@ -137,6 +144,8 @@ class Layout:
     heading: complex = 0j
     #: In a sample, the observations whose surroundings are like those of all. None for any.
     typical: np.ndarray | None = None
+    #: Each observation's fold, if the groups cannot be shared out freely.
+    folds: np.ndarray | None = None
 
     @classmethod
     def of_sample(
@@ -154,7 +163,8 @@ class Layout:
             points, _plane(points[roles.even], labels, sphere is not None), sphere
         )
         places = axes.places(points)
-        layout, alone = replace(even, axes=axes, places=places), number_rows(*snapped(places).T)
+        layout = replace(even, axes=axes, places=places, folds=None)
+        alone = number_rows(*snapped(places).T)
         if even.grouped:
             plan = axes.plan(places)
             nearest = build_tree(plan[roles.even]).query(plan)[1]
@@ -195,6 +205,12 @@ class Layout:
                 radius, sites, plan = gap / 30, close[sites], centres(plan, close)
                 spacing, gap = spacing_and_gap(tree := build_tree(plan))
         others = [kind[0] for kind in axes.kinds[1:]]
+        if timed and radius == 0 and len(others) == 1:
+            pixels = points[np.unique(sites, return_index=True)[1]][:, list(axes.columns(0))]
+            slices = np.unique(points[:, others[0]], return_inverse=True)[1]
+            if clouded := scattered.under_clouds(pixels, plan, slices, sites):
+                stretch[others] = spacing / np.median(np.diff(np.unique(places[:, others])))
+                return clouded
         grouping = _lines_or_clusters(plan, gap) if spacing < 0.6 * gap else None
         if grouping is None and radius is None:
             if not others and (side := _raster_gap(points, flat)):
@@ -216,10 +232,50 @@ class Layout:
             axes, places, stretch, groups[sites], f"whole {name}", timed, True, radius, heading
         )
 
+    def with_gaps(self, points: np.ndarray, present: np.ndarray) -> "Layout":
+        """The layout for fields with gaps, which have the (points, fields) ``present``."""
+        if self.grouped or self.typical is not None or len(self.axes.kinds) > 1 or present.all():
+            return self
+        flat = snapped(self.axes.plan(self.places))
+        if not (side := np.median([_raster_gap(points, flat[rows]) for rows in present.T[:5]])):
+            return self
+        groups = cell_labels(flat, float(side))
+        return replace(self, groups=groups, held_out=f"whole {_BLOCKS}", grouped=True)
+
+    def under_clouds(
+        self, pixels: np.ndarray, plan: np.ndarray, slices: np.ndarray, sites: np.ndarray
+    ) -> "Layout | None":
+        """The layout of a stack whose gaps come in patches or lie in a raster; None for others.
+
+        Each slice is two groups in different folds: what another's gaps cover, and the rest.
+        """
+        shape = slices.max() + 1, len(plan)
+        if shape[0] < 3 or shape[1] < 100 or not len(slices) < 0.98 * math.prod(shape):
+            return None
+        if math.prod(shape) > 30 * len(slices):
+            return None
+        seen = np.zeros(shape, dtype=bool)
+        seen[slices, sites] = True
+        if not (_is_raster(pixels) or overlays.are_patchy(plan, seen)):
+            return None
+        hidden = overlays.overlaid(seen, ~seen)
+        typical = overlays.like_real_gaps(plan, seen, ~seen, hidden, hidden, 5000)[slices, sites]
+        if typical.sum() < 30:
+            return None
+        covered = hidden[slices, sites]
+        return replace(
+            self,
+            groups=number_rows(slices, covered, cell_labels(plan, 0.25)[sites]),
+            held_out=overlays.HELD_OUT,
+            grouped=True,
+            typical=typical,
+            folds=overlays.slice_folds(seen, 5)[slices] + 5 * ~covered,
+        )
+
     @property
     def directional(self) -> bool:
         """Whether the closest pairs may mislead about anisotropy. In a raster they do not."""
-        return self.grouped and not self.held_out.endswith(_BLOCKS)
+        return self.grouped and not self.held_out.endswith((_BLOCKS, overlays.HELD_OUT))
 
     @property
     def even(self) -> np.ndarray:

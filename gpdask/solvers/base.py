@@ -117,6 +117,8 @@ class Options(NamedTuple):
     automatic: bool = False
     #: The factors that the caller puts on the variance, for a solver that checks the model.
     scaling: Scaling | None = None
+    #: How many such jobs the caller has, among which the patience for an exact answer is shared.
+    jobs: int = 1
 
     @property
     def want_tiles(self) -> bool:

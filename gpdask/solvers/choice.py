@@ -105,7 +105,7 @@ class SolverChooser:
     def _patience(self, job: Job, resources: Resources) -> float:
         small = resources.seconds(len(self.problem.points) ** 3 / 3) <= LONG_PATIENCE
         patient = job.kind == "likelihood" or (self.options.given_kernel and small)
-        return LONG_PATIENCE if patient else PATIENCE
+        return max((LONG_PATIENCE if patient else PATIENCE) / self.options.jobs, _TRIVIAL)
 
     def choose(self, job: Job, resources: Resources, progress: Progress) -> Choice:
         """Choose among the solvers of the observations as they are."""
@@ -137,7 +137,9 @@ class SolverChooser:
         if slower and self._local_suffices(job):
             why = "here its error is within 1% of the exact one's, which takes longer"
             return Choice(local, f"{approximate}: {why}", seconds)
-        if seconds <= max(costs[exact].patience, self._patience(job, resources)):
+        if seconds <= max(
+            costs[exact].patience / self.options.jobs, self._patience(job, resources)
+        ):
             return Choice(exact, "chose the exact method", seconds)
         times = f"about {total:,.0f} s against {max(local_seconds, 1):,.0f} s"
         if self._is_worth(total / local_seconds, job):

@@ -19,7 +19,15 @@ from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import load_table, row_labels, take_rows
 from gpdask.notices import Notes
-from gpdask.posterior import covariances, explanation, maps, points, simulation, suggestion
+from gpdask.posterior import (
+    averages,
+    covariances,
+    explanation,
+    maps,
+    points,
+    simulation,
+    suggestion,
+)
 from gpdask.posterior.errors import DESCRIPTION
 from gpdask.posterior.lazy_draws import lazy_draws
 from gpdask.posterior.posterior import Posterior
@@ -199,6 +207,39 @@ class KrigingModel(KrigingKeywords, Estimator):
         cells = self._cells(grid, spacing, covariates, mask, crs)
         return self._map(cells, maps.Layers(variance, quantiles, thresholds), block)
 
+    def average(
+        self,
+        regions: Any,
+        grid: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        mask: Any = None,
+    ) -> xr.Dataset:
+        """The field's mean ``Σ wᵢ μᵢ`` over each region, and its standard deviation ``√(wᵀ C w)``.
+
+        ``w`` are the shares of the region's area that its cells have, on the sphere if the model or
+        the grid is geographic, and ``C`` is their posterior `covariance`. That is never formed.
+        Under a transform the standard deviation is an upper bound.
+
+        Parameters
+        ----------
+        regions : polygons, or a raster of labels
+            A GeoDataFrame, GeoJSON, or a list or mapping of polygons, which may overlap. A cell
+            belongs to those that hold its centre. In a raster, NaN is no region.
+        grid, spacing, crs, covariates, mask
+            The cells, as in `predict_grid`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``std`` by ``region``, and by any fields and any time of the grid.
+        """
+        cells = self._cells(grid, spacing, covariates, mask, crs)
+        found = averages.average(self._with_covariance(), regions, cells)
+        return found.assign_attrs(self._attrs())
+
     def covariance(
         self, P: Any, Q: Any = None, *, covariates: Any = None, covariates_q: Any = None
     ) -> da.Array:
@@ -246,6 +287,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         factor of `covariance`. Larger sets are drawn from coarse to fine, each point from its 30
         nearest predecessors, and then conditioned by kriging. If the readings stay on the workers,
         each point is drawn from its predecessors and the readings around it, which is approximate.
+
+        After an automatic fit of many fields, their draws share any lasting pattern and its trend.
 
         Parameters
         ----------
