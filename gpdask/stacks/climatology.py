@@ -4,7 +4,6 @@ Each is a field over the places times an amplitude in time. The fields are regre
 amplitudes, of the readings and of their increments, which `Places.integrate` then joins.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -133,12 +132,14 @@ def _amplitude_ridge(residuals: np.ndarray, places: int) -> float:
     return _mean_square(residuals) * max(places / 100, 1) + 1e-30
 
 
-def modes_worth_trying(anomalies: np.ndarray, hidden: np.ndarray, counts: Sequence[int]) -> int:
+def modes_worth_trying(climatology: "Climatology", slices: Slices, hidden: np.ndarray) -> int:
     """The number of modes that best fills the ``hidden`` anomalies, or 0 if none helps."""
-    anomalies, hidden = _some(anomalies), _some(hidden).astype(bool)
+    rows = (slices.take(slice(at, at + 1)) for at in range(len(hidden)))
+    anomalies = np.vstack([_some(climatology.anomalies(row)[0]) for row in rows])
+    hidden = _some(hidden).astype(bool)
     anomalies -= _mean(np.where(hidden, np.nan, anomalies), 1)
     known, best, least = np.where(hidden, np.nan, anomalies), 0, _mean_square(anomalies[hidden])
-    for count in counts:
+    for count in (count for count in (1, 2, 4, 8, 16) if 5 * count <= min(known.shape)):
         amplitudes = eof_amplitudes(known, count)
         filled = amplitudes @ _ridge(known, amplitudes, np.full(amplitudes.shape[1], 0.5))
         if not (error := _mean_square((anomalies - filled)[hidden])) < 0.9 * least:
@@ -172,7 +173,7 @@ class Climatology:
         if len(slopes):
             values = values - slices.covariates @ slopes.astype(values.dtype)
         counts = (~np.isnan(values)).sum(axis=0, dtype=np.int32)
-        level = float(np.nansum(values, dtype=float) / max(counts.sum(), 1))
+        level = float(sum(np.nansum(row, dtype=float) for row in values) / max(counts.sum(), 1))
         if cycles is None:
             return cls(level, slopes, None, np.empty((0, len(places))), counts)
         basis, offsets = cycles(slices.times), _offsets(_some(values) - level)
@@ -211,7 +212,8 @@ class Climatology:
         if self.cycles is None:
             return values, *np.empty((2, len(values), 0))
         amplitudes = self.cycles(slices.times)
-        values -= amplitudes @ self.fields[: amplitudes.shape[1]]
+        for row, terms in zip(values, amplitudes):
+            row -= terms @ self.fields[: len(terms)]
         variances = np.zeros((len(values), len(self.fields)))
         if self.modes:
             modes = self.fields[-self.modes :]

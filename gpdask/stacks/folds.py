@@ -90,7 +90,8 @@ def _under_gaps(places: Places, slices: Slices, gaps: np.ndarray) -> list[Fold]:
         laid &= (turns == 0)[:, None]
     eligible = _thinned(places, slices, laid)
     scored = overlays.like_real_gaps(places.embedded, seen, gaps, laid, eligible, _SCORED)
-    return [Fold(laid & rows, scored & rows) for rows in (turns[:, None] == [[[0]], [[1]], [[2]]])]
+    chosen = (turns[:, None] == turn for turn in np.unique(turns[scored.any(axis=1)]))
+    return [Fold(laid & rows, scored & rows) for rows in chosen]
 
 
 def _of_places(places: Places, slices: Slices) -> tuple[list[Fold], str]:

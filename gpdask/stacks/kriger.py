@@ -9,15 +9,25 @@ from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.frame.axes import Axis
 from gpdask.inputs.observations import Observations
-from gpdask.notices import Notes
+from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.resources import current_resources
+from gpdask.runtime.scheduler import active_client
+from gpdask.runtime.subtasks import run_as_task
 from gpdask.stacks.places import Places
 from gpdask.transforms.monotone import transform_for
 
 #: Among so few places, slices with different gaps are quicker on one factor than each on its own.
 FEW_PLACES = 600
+#: With so many readings, a kernel is selected on a worker if there is one.
+_LARGE = 20_000
+
+
+def _selected(settings: Settings, data: Observations) -> tuple[SelectedModel, DeferredNotes]:
+    with deferring_to(notes := DeferredNotes()):
+        selected = fitting.select(settings, data, notes)[1]
+    return selected._replace(selection=None, means=None), notes
 
 
 class Kriger(NamedTuple):
@@ -33,8 +43,12 @@ class Kriger(NamedTuple):
     def select(cls, settings: Settings, data: Observations, jobs: int, notes: Notes) -> "Kriger":
         """Fit what the ``settings`` leave open to ``data``, but choose no transform."""
         settings = dataclasses.replace(settings, transform=settings.transform or "none")
-        selected = fitting.select(settings, data, notes)[1]
-        return cls(settings, selected._replace(selection=None, means=None), jobs)
+        if active_client() is None or len(data) < _LARGE or not settings.automatic:
+            selected, found = _selected(settings, data)
+        else:  # the client holds a sample already
+            selected, found = run_as_task("select", 1, _selected, settings, data)
+        found.replay(notes)
+        return cls(settings, selected, jobs)
 
     def unscaled(self, by_place: bool = False) -> "Kriger":
         """Without the factors on the variance of the fields that it was selected on."""

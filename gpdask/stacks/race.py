@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from gpdask.estimators.settings import Settings
-from gpdask.notices import DeferredNotes, Notes
+from gpdask.notices import Notes
 from gpdask.selection.calibration import optimism, overall_factor
 from gpdask.selection.scorer import Losses
 from gpdask.stacks.calibration import Calibration
@@ -46,8 +46,6 @@ class Entry(NamedTuple):
     model: Blend
     parts: tuple[Parts, ...]
     result: Result
-    losses: Losses
-    notes: DeferredNotes
 
     @property
     def form(self) -> Form:
@@ -83,7 +81,7 @@ class Race:
             )
         return self._trainers[transform]
 
-    def _scored(self, model: Blend, parts: tuple[Parts, ...], notes: DeferredNotes) -> Entry:
+    def _scored(self, model: Blend, parts: tuple[Parts, ...]) -> Entry:
         mean, variance = model.scores(parts)
         values = at_nodes(model.transform, mean, variance + self.noise)
         misses = self.observed[:, None] - values
@@ -91,16 +89,16 @@ class Race:
         losses = Losses(np.square(misses @ WEIGHTS), 2 * pinball @ WEIGHTS)
         errors = self.folds.scored(self.trainer(model.transform).sample.values) - mean
         coverage = float(np.mean(np.square(errors) <= 1.96**2 * (variance + self.noise) + 1e-300))
-        return Entry(model, parts, Result(model.name, *losses.means, coverage), losses, notes)
+        return Entry(model, parts, Result(model.name, *losses.means, coverage))
 
     def enter(self, form: Form, transform: Tabulated | None) -> Entry:
         """Fit a form, and score it."""
-        trainer, notes = self.trainer(transform), DeferredNotes()
-        parts = trainer.held_out(fitted := trainer.fit(form, notes))
+        trainer = self.trainer(transform)
+        parts = trainer.held_out(fitted := trainer.fit(form))
         errors = self.folds.scored(trainer.sample.values) - parts.mean
         calibration = Calibration.of(parts, errors, self.noise, self.folds.groups)
         model = Blend((Member(fitted, calibration),), transform=transform)
-        self.entries.append(self._scored(model, (parts,), notes))
+        self.entries.append(self._scored(model, (parts,)))
         return self.entries[-1]
 
     @staticmethod
@@ -123,12 +121,10 @@ class Race:
 
     def _with_modes(self, form: Form, transform: Tabulated | None) -> Form | None:
         trainer = self.trainer(transform)
-        anomalies = trainer.climatology(form, 0)[0].anomalies(trainer.sample)[0]
-        counts = [count for count in (1, 2, 4, 8, 16) if 5 * count <= min(anomalies.shape)]
         hidden = self.folds.folds[0].hidden
         if (hidden == trainer.seen).all(axis=0)[hidden.any(axis=0)].all():  # it hides whole places
             hidden = trainer.seen & (np.random.default_rng(0).random(hidden.shape) < 0.1)
-        modes = modes_worth_trying(anomalies, hidden, counts)
+        modes = modes_worth_trying(trainer.climatology(form, 0)[0], trainer.sample, hidden)
         return form._replace(modes=modes) if modes else None
 
     def _lasts(self, form: Form, transform: Tabulated | None) -> bool:
@@ -163,9 +159,7 @@ class Race:
         squares = np.square(scores - mean) / (variance + self.noise + 1e-300)
         self.entries.append(
             self._scored(
-                model._replace(factor=overall_factor(squares) * optimism(8, 2 * groups)),
-                parts,
-                best.notes,
+                model._replace(factor=overall_factor(squares) * optimism(8, 2 * groups)), parts
             )
         )
         return self.entries[-1]

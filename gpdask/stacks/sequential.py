@@ -21,12 +21,12 @@ from gpdask.stacks.places import Places
 
 #: Lattices of up to this share of the places, or of so many, are kriged from the readings alone.
 _COARSE = 0.01, 300
-#: Likewise for those that other slices help.
-_HELPED = 0.1, 3000
+#: Likewise for those that all the slices `AROUND` help, and for those that the next ones do.
+_WIDE, _HELPED = (0.025, 1500), (0.1, 3000)
 #: A coarse target's readings from each of the finest levels, and from all the rest together.
 _LAYERS = (20, 20, 24, 24, 20, 16)
 #: The neighbours of a finer target, in lattices of up to each share of the places or number.
-_NEIGHBOURS = {(0.025, 1500): 48, _HELPED: 32, (0.4, 10_000): 20, (1.0, 0): 12}
+_NEIGHBOURS = {_WIDE: 48, _HELPED: 32, (0.4, 10_000): 20, (1.0, 0): 12}
 #: The slices on each side that help, and the readings of each from each of three layers.
 AROUND, _OF_OTHERS = 2, 8
 #: As a share of the variance. It keeps a smooth kernel's systems positive definite.
@@ -61,7 +61,6 @@ def _lattices(
         last_within(*_COARSE),
         np.clip(last_within(0.6, 0) + 1 - levels, 0, len(_LAYERS) - 1),
     )
-    others = [at for at in range(len(seen)) if at != row]
     for level in range(len(totals) - 1, coarse - 1, -1):
         here = levels == level if level > coarse else levels <= level
         if not len(targets := np.flatnonzero(needed & here & ~seen[row])):
@@ -74,6 +73,8 @@ def _lattices(
         if level <= last_within(*_HELPED):
             nearby = below == 1 if size > _HELPED[1] else below <= 1
             layers = nearby, (below == 2) | (below == 3), below > 3
+            reach = AROUND if level <= last_within(*_WIDE) else 1
+            others = [at for at in range(len(seen)) if 0 < abs(at - row) <= reach]
             sources += [(at, seen[at] & layer, _OF_OTHERS) for at in others for layer in layers]
         near = [
             at * size + _nearest(space, np.flatnonzero(rows), targets, k) for at, rows, k in sources

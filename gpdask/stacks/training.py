@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpdask.estimators.settings import Settings
-from gpdask.notices import DeferredNotes, deferring_to
+from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import split
 from gpdask.selection.fields import training_fields
@@ -30,11 +30,13 @@ from gpdask.stacks.places import Places, Slices
 from gpdask.stacks.sequential import covariance_for
 
 #: A kernel is selected on up to so many places, and in time on up to so many readings.
-_PLACES, _READINGS = 50_000, 200_000
+_PLACES, _READINGS = 50_000, 120_000
 #: A stack may take as long over an exact answer as so many single maps may.
 _MAPS = 8
 #: The most places of a slice for which a dense factor is quick.
 _DENSE = 2500
+#: The values that the tasks of a validation are sent at one time.
+_WAVE = 1 << 22
 
 
 def quietly(function: Any, *arguments: Any) -> Any:
@@ -52,7 +54,7 @@ class FieldKrigers:
         self.parts = [slice(0, 1), slice(1, None)][: min(len(climatology.fields), 2)]
         settings = dataclasses.replace(settings, noise=0.0)
         self.krigers = [
-            quietly(Kriger.select, settings, data, 1, DeferredNotes())
+            Kriger.select(settings, data, 1, Notes(silent=True))
             for data in self._readings(climatology)
         ]
 
@@ -96,12 +98,14 @@ class Trainer:
             near = query(build_tree(points), middle[None], _PLACES)[1][0]
             self.region[np.delete(np.flatnonzero(self.region), near)] = False
 
-    def without(self, fold: int | None) -> Slices:
-        """The sample, less what a fold hides."""
+    def without(self, fold: int | None, rows: slice = slice(None)) -> Slices:
+        """Some ``rows`` of the sample, less what a fold hides."""
+        slices = self.sample.take(rows)
         if fold is None:
-            return self.sample
-        hidden = self.folds.folds[fold].hidden
-        return self.sample._replace(values=np.where(hidden, np.nan, self.sample.values))
+            return slices
+        return slices._replace(
+            values=np.where(self.folds.folds[fold].hidden[rows], np.nan, slices.values)
+        )
 
     def field_krigers(self, form: Form, climatology: Climatology) -> FieldKrigers:
         """Those for a form's fields. They are selected once, on the first ``climatology``."""
@@ -136,7 +140,7 @@ class Trainer:
         sizes, index = self.seen[:, self.region].sum(axis=1), self.sample.positions
         most = _READINGS if len(self.places) > FEW_PLACES else _READINGS / 10
         longest = max(map(len, np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)))
-        length = min(max(int(most / sizes.mean()), 8), longest)
+        length = min(max(int(most / sizes.mean()), 6), longest)
         totals = np.convolve(sizes, np.ones(length), "valid")
         whole = index[length - 1 :] - index[: len(totals)] == length - 1
         return slice(start := int(np.argmax(totals * whole)), start + length)
@@ -149,7 +153,7 @@ class Trainer:
         slices = self.sample.take(np.r_[tuple(runs)])
         return slices, self.climatology(form)[0].anomalies(slices)[0]
 
-    def fit(self, form: Form, notes: DeferredNotes) -> FittedForm:
+    def fit(self, form: Form) -> FittedForm:
         """Fit a form to the whole sample."""
         places, (climatology, unseen) = self.places, self.climatology(form)
         slices, anomalies = self.some_anomalies(form)
@@ -169,8 +173,9 @@ class Trainer:
         else:
             values = residuals[np.searchsorted(more, rows)]
             data = places.readings(np.where(self.region, values, np.nan))
-        with deferring_to(notes):
-            kriger = Kriger.select(self.settings, data, max(jobs // _MAPS, 1), notes).unscaled()
+        kriger = Kriger.select(
+            self.settings, data, max(jobs // _MAPS, 1), Notes(silent=True)
+        ).unscaled()
         spread, sequential = Spread.of(places, residuals), self._is_sequential(form, kriger)
         return FittedForm(form, climatology, unseen, persistence, kriger, spread, sequential)
 
@@ -187,22 +192,33 @@ class Trainer:
 
     def held_out(self, fitted: FittedForm) -> Parts:
         """Predict what each fold scores, by a climatology that is fitted without what it hides."""
-        graph, tasks, form = Graph(), [], fitted.form
-        places = graph.share(self.places)
+        found, positions = [], self.sample.positions
+        size = fitted.block if fitted.block > 1 or len(self.places) > FEW_PLACES else 32
         for at, (_, scored) in enumerate(self.folds.folds):
-            climatology, unseen = self.climatology(form, at)
-            blind = graph.share(dataclasses.replace(fitted, climatology=climatology, unseen=unseen))
-            sample, rows = self.without(at), np.flatnonzero(scored.any(axis=1))
-            size = fitted.block if fitted.block > 1 or len(self.places) > FEW_PLACES else 32
-            blocks = sample.positions[rows] // size
-            for some in np.split(rows, np.flatnonzero(np.diff(blocks)) + 1):
-                near = sample.between(
-                    *fitted.window(sample.positions[some[0]], sample.positions[some[-1]] + 1)
-                )
-                slices = Slices(*(array.copy() for array in sample.take(near)))
-                arguments = blind, places, slices, some - near.start, scored[some]
-                tasks.append(graph.add("validate", _validated, *arguments))
-        return Parts(*map(np.concatenate, zip(*graph.compute(tasks, "validate"))))
+            climatology, unseen = self.climatology(fitted.form, at)
+            blind = dataclasses.replace(fitted, climatology=climatology, unseen=unseen)
+            rows = np.flatnonzero(scored.any(axis=1))
+            blocks = np.split(rows, np.flatnonzero(np.diff(positions[rows] // size)) + 1)
+            start, stop = fitted.window(0, size)
+            # In waves, since this process and the scheduler each hold a copy of every window.
+            count = max(_WAVE // (len(self.places) * (stop - start)), 2)
+            for wave in split(len(blocks), count + count % 2):
+                graph, tasks = Graph(), []
+                for some in blocks[wave]:
+                    near = self.sample.between(
+                        *fitted.window(positions[some[0]], positions[some[-1]] + 1)
+                    )
+                    arguments = self.without(at, near), some - near.start, scored[some]
+                    tasks.append(
+                        graph.add(
+                            "validate",
+                            _validated,
+                            *map(graph.share, (blind, self.places)),
+                            *arguments,
+                        )
+                    )
+                found += graph.compute(tasks)
+        return Parts(*map(np.concatenate, zip(*found)))
 
 
 def _validated(
