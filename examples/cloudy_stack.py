@@ -29,7 +29,7 @@ axes = {"time": pd.date_range("2025-06-01", periods=24), "y": np.arange(64), "x"
 eddies = 0.6 * smooth((2, 4, 4)) + 0.1 * smooth((1, 1, 1))
 truth = xr.DataArray(18 + np.tanh(2 * smooth(7, shape[1:])) + eddies, axes, name="temperature")
 sea = xr.DataArray(smooth(9, shape[1:]) < 1, truth[0].drop_vars("time").coords)
-stack = truth.where(sea & (smooth((0, 4, 4)) < 0)).assign_attrs(units="degC")
+stack = truth.where(smooth((0, 4, 4)) < 0).where(sea).assign_attrs(units="degC")
 
 # %%
 # With no settings, forms are raced under the clouds of other days. The mask leaves out the land.

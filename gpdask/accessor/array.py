@@ -21,6 +21,7 @@ from gpdask.stacks.results import StackResult
 
 #: A map from memory with more fields and values than these is cut along time as well.
 _FIELDS, _VALUES = 64, 1 << 24
+_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 def _with_system(flat: FlatArray, keywords: dict[str, Any], grid: Any) -> dict[str, Any]:
@@ -103,6 +104,9 @@ class GpdaskAccessor:
         arrays = arrays if array.chunks else dask.compute(*arrays)
         filled = values.copy(deep=False, data=arrays[0])
         filled = filled.assign_attrs({f"gpdask_{key}": value for key, value in record.items()})
+        if np.dtype(filled.encoding.get("dtype", float)).kind != "f":
+            # A filled value may lie beyond what the file's integers can hold, and would wrap round.
+            filled.encoding = {k: v for k, v in filled.encoding.items() if k not in _PACKING}
         results = [filled]
         if return_variance:
             results.append(xr.DataArray(arrays[1], array.coords, array.dims, name, attrs))

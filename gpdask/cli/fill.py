@@ -44,6 +44,16 @@ def _raster(spec: Location, likely: str) -> xr.DataArray:
     return choose_raster(_opened(path), path, name, likely)
 
 
+def _suggest_variable(options: Namespace, role: str) -> None:
+    """Refuse the bare name of one of the input's variables, where a file is meant."""
+    spec, path = getattr(options, role), options.file.split_part()[0]
+    bare = isinstance(spec, Location) and not spec.suffix and not spec.exists()
+    if bare and spec.name in open_map(path).variables:
+        raise ValueError(
+            f"there is no file {spec}; for that variable, give --{role} {path}:{spec.name}"
+        )
+
+
 def _read(options: Namespace) -> tuple[xr.Dataset, list[str], dict[str, xr.DataArray]]:
     """The named variable or the whole file; those that lie on its plane; and the covariates."""
     path, name = options.file.split_part()
@@ -99,6 +109,8 @@ def _filled(
 def run(options: Namespace) -> None:
     """Krige the missing cells of each band or variable, and leave the others as they are."""
     results.check_outputs(options, MAP_FORMATS)
+    for role in ("mask", "background"):
+        _suggest_variable(options, role)
     (data, names, covariates), mask = _read(options), open_mask(options.mask)
     check_map(data, options.output, options.crs)
     if inputs := fingerprint_of_files(options) if data.chunks else None:

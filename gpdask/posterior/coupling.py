@@ -18,7 +18,7 @@ from gpdask.spatial.ordering import thinning_levels
 _STATIONS, _LEAST = 400, 5
 
 
-class Coupling(NamedTuple):
+class FieldCorrelation(NamedTuple):
     """The correlation ``S (I + U Λ Uᵀ) S`` between fields, where ``S`` makes its diagonal 1."""
 
     #: (fields, modes), orthonormal; and ``1 + Λ``.
@@ -57,7 +57,7 @@ def _contrasts(posterior: Posterior) -> np.ndarray:
     return np.asarray(contrasts)
 
 
-def coupling_of(posterior: Posterior) -> Coupling | None:
+def coupling_of(posterior: Posterior) -> FieldCorrelation | None:
     """That of an automatic fit, or None if its fields may well be independent."""
     coordinate, count = posterior.data.labels.fields, len(posterior.level)
     if posterior.selection is None or coordinate is None or count < _LEAST:
@@ -85,4 +85,4 @@ def coupling_of(posterior: Posterior) -> Coupling | None:
     if not kept and lasting[-1] / rest < chdtri(freedom, 1e-4) / freedom:
         return None
     gains = np.r_[lasting / rest, variances[:kept] / rest - width / freedom]
-    return Coupling(np.hstack([lines @ turn, others[:kept].T]), np.maximum(gains, 0.1))
+    return FieldCorrelation(np.hstack([lines @ turn, others[:kept].T]), np.maximum(gains, 0.1))

@@ -10,7 +10,7 @@ import numpy as np
 from gpdask.inputs.cells import Cells, CellTable, fill_window
 from gpdask.inputs.trend import Trend
 from gpdask.notices import warn
-from gpdask.posterior.coupling import Coupling, coupling_of
+from gpdask.posterior.coupling import FieldCorrelation, coupling_of
 from gpdask.posterior.errors import ErrorModel, as_columns
 from gpdask.posterior.lattices import Drawn, Lattices, TileTasks
 from gpdask.posterior.maps import on_cells
@@ -27,7 +27,7 @@ CHUNK_CELLS, CHUNK_VALUES = 1 << 16, 1 << 22
 def _chunk(
     scores: Scores,
     trend: Trend,
-    coupling: Coupling | None,
+    coupling: FieldCorrelation | None,
     cells: CellTable,
     mean: np.ndarray,
     groups: Sequence[np.ndarray],

@@ -12,6 +12,7 @@ from gpdask.notices import logger
 from gpdask.posterior.posterior import Posterior, Statistic, sites_of
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import graph_for
+from gpdask.runtime.scheduler import is_nested
 from gpdask.solvers.base import Predictor, Query, Sites
 from gpdask.spatial.partition import bounding_box
 
@@ -100,7 +101,8 @@ class Prediction:
         entries = math.inf if lazy else max(predictor.entries for predictor in everyone)
         self.graph: Graph = graph_for(self.posteriors[0].solver.problem.covariance.device, entries)
         self._factors = [self.graph.share(posterior.factors) for posterior in self.posteriors]
-        logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
+        if not is_nested():  # one of many tasks
+            logger.info("predicting at %s targets: %s", f"{count * share:,.0f}", self.description)
 
     @property
     def partitioned(self) -> bool:

@@ -31,7 +31,7 @@ def results_in(result: Any) -> list[tuple[xr.DataArray, xr.DataArray | None, dic
     if not isinstance(result, xr.Dataset):
         mean, variance = result if isinstance(result, tuple) else (result, None)
         return [(mean, variance, record)] if (record := record_of(mean)) else []
-    if "prediction" in result and "kernel" in result.attrs:
+    if "prediction" in result and "form" in result.attrs:
         return [(result["prediction"], result.get("variance"), result.attrs)]
     return [
         (mean, result.get(f"{str(name).removesuffix('_prediction')}_variance"), record)
@@ -65,7 +65,6 @@ def _race(record: dict[str, Any], unit: str) -> tuple[list[Finding], list[Any]]:
             r.form,
             f"{r.rmse:.4g}",
             f"{r.crps:.4g}",
-            f"{r.coverage:.0%}",
             "chosen" if r.form == best.form else "",
         )
         for r in table.sort_values("rmse").itertuples()
@@ -73,7 +72,7 @@ def _race(record: dict[str, Any], unit: str) -> tuple[list[Finding], list[Any]]:
     return findings, [
         f"Each form predicted {record['held_out']}, which were hidden from it. Lower scores are "
         "better. A slower or more elaborate form had to win clearly.",
-        pd.DataFrame(rows, columns=["form", "RMSE", "CRPS", "95% intervals hold", "verdict"]),
+        pd.DataFrame(rows, columns=["form", "RMSE", "CRPS", "verdict"]),
     ]
 
 

@@ -112,8 +112,8 @@ def _of_accessor(result: Any, title: str | None, input_notes: Sequence[str]) -> 
     """The report on what ``fill_gaps`` or ``krige`` returned."""
     if not (found := of_stack.results_in(result)):
         raise TypeError(
-            "this array has no record of a model in its attrs; give what .gpdask.fill_gaps or "
-            ".gpdask.krige returned, or a fitted estimator"
+            "this array has no record of a model in its attrs; give a fitted estimator, the "
+            "details of reconstruct with return_details=True, or a result of .gpdask.fill_gaps"
         )
     body: Sections = {}
     attrs: dict[str, Any] = {}
@@ -167,7 +167,7 @@ def write_report(
     ----------
     model : estimator, or a result
         Any fitted or loaded one; the details that `reconstruct` gives with ``return_details``; or
-        what the accessor's ``fill_gaps`` or ``krige`` returned.
+        what the accessor's ``fill_gaps``, or its ``krige`` of a stack, returned.
     path : str or Path
         Ends in ``.html``. The page has no script, and loads no other file.
     field : xarray.Dataset, optional

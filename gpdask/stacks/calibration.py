@@ -15,7 +15,7 @@ _PRIOR = np.array([[0.7, 0.3], [0.5, 0.3], [1.0, 0.15], [-1.0, 2.0], [0.0, 0.5]]
 _PER_GROUP = 2
 
 
-class Calibration(NamedTuple):
+class VarianceModel(NamedTuple):
     """``factor (slice^a place^b (kriged + w estimated)^c + u unseen)``, in units of ``typical``."""
 
     parameters: np.ndarray
@@ -25,7 +25,9 @@ class Calibration(NamedTuple):
     level: float = 1.0
 
     @classmethod
-    def of(cls, parts: Parts, errors: np.ndarray, noise: np.ndarray, groups: int) -> "Calibration":
+    def of(
+        cls, parts: Parts, errors: np.ndarray, noise: np.ndarray, groups: int
+    ) -> "VarianceModel":
         """Fit it by a Laplace likelihood, which a few large errors do not rule.
 
         The ``errors`` include the readings' known ``noise``, and the variance does not.
@@ -33,7 +35,7 @@ class Calibration(NamedTuple):
         typical = float(np.mean(parts.kriged)) or 1.0
         weight, sizes = min(_PER_GROUP * groups / len(errors), 1), abs(errors) + 1e-150
 
-        def model(x: np.ndarray) -> "Calibration":
+        def model(x: np.ndarray) -> "VarianceModel":
             return cls(x[1:], typical, level=float(np.exp(x[0])))
 
         def loss(x: np.ndarray) -> float:
@@ -52,6 +54,8 @@ class Calibration(NamedTuple):
         of_slice, of_place, power, estimated, unseen = self.parameters
         base = (parts.kriged + np.exp(estimated) * parts.estimated) / self.typical
         shaped = parts.of_slice**of_slice * parts.of_place**of_place * base**power
+        # What no reading saw errs alike in all slices, so the folds are too few to make it less.
+        of_unseen = max(self.factor * np.exp(unseen), 1)
         return np.asarray(
-            self.factor * (self.level * self.typical * shaped + np.exp(unseen) * parts.unseen)
+            self.factor * self.level * self.typical * shaped + of_unseen * parts.unseen
         )

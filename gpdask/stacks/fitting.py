@@ -5,9 +5,11 @@ import json
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpdask.estimators.settings import Settings
 from gpdask.frame.compass import with_azimuth_from_north
+from gpdask.frame.placeholders import placeholders
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
 from gpdask.notices import Notes
@@ -20,6 +22,7 @@ from gpdask.stacks.places import Slices
 from gpdask.stacks.race import Race
 from gpdask.stacks.stack import Stack, time_dimension
 from gpdask.stacks.tasks import read_sample
+from gpdask.transforms.monotone import transform_for
 
 #: With fewer slices there is nothing to race.
 LEAST_SLICES = 3
@@ -41,7 +44,11 @@ class StackFit(NamedTuple):
 def is_open(settings: Settings) -> bool:
     """Whether the keywords leave a stack's form open. A trend or a radius describes one slice."""
     plain = settings.trend == "constant" if isinstance(settings.trend, str) else False
-    stated = settings.fit_noise or settings.max_distance or settings.transform not in (None, "none")
+    stated = (
+        settings.fit_noise
+        or settings.max_distance
+        or settings.transform not in (None, "none", "log")
+    )
     return settings.automatic and plain and not stated
 
 
@@ -112,7 +119,11 @@ def _raced(
     ways = ("guess", "axis")[needed is None :] if timed and np.diff(times.values).all() else ()
     plain = stack.background is None and not stack.moving and not stack.places.data.noise.any()
     free = plain and settings.transform is None
-    best = race.run(Cycles.within(times.values) if times.dated else None, ways, free)
+    best = race.run(
+        Cycles.within(times.values) if times.dated else None,
+        ways,
+        race.transforms(settings.transform if plain else "none"),
+    )
     race.report(best, notes)
     trainer, members = race.trainer(best.model.transform), []
     for member in best.model.members:
@@ -148,6 +159,11 @@ def fit_layer(
     places = stack.places
     if np.ndim(settings.noise):  # the places have it
         settings = dataclasses.replace(settings, noise=0.0)
+    if stack.background is not None and settings.transform not in (None, "none"):
+        raise ValueError(
+            "differences from a background cannot be transformed; drop transform=, or take the "
+            "logarithm of both the readings and the background yourself"
+        )
     if is_given(settings):
         data = places.readings(_unread(stack))
         return _apart(Kriger.select(settings, data, len(stack), notes), stack, notes)
@@ -161,9 +177,17 @@ def fit_layer(
         )
     if len(index) < len(stack):
         notes.tell(f"the model is fitted to {len(index)} of the {len(stack):,} slices")
+    if settings.transform == "log":
+        transform_for("log", places.readings(np.fmin.reduce(sample.values)[None]))  # it may refuse
+    lowest, highest = np.fmin.reduce(sample.values, 1), np.fmax.reduce(sample.values, 1)
+    typical = sample.values.ravel()[:: sample.values.size // 10_000 + 1]
+    for value in placeholders(pd.Series(np.r_[lowest, highest, typical], dtype=float)):
+        first = index[(lowest == value) | (highest == value)][0]
+        notes.warn(f"slice {first} holds {value:g}; if that means missing, make it NaN first")
     folds = None
     if (
         is_open(settings)
+        and not (settings.transform == "log" and (stack.moving or places.data.noise.any()))
         and len(stack) >= LEAST_SLICES
         and np.nanmax(sample.values) > np.nanmin(sample.values)
     ):
@@ -174,7 +198,14 @@ def fit_layer(
         return _selected(stack, settings, sample, notes)
     return _raced(
         stack,
-        Race(settings, places, sample, len(stack), folds, needed is not None),
+        Race(
+            dataclasses.replace(settings, transform="none"),
+            places,
+            sample,
+            len(stack),
+            folds,
+            needed is not None,
+        ),
         settings,
         needed,
         notes,

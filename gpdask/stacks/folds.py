@@ -38,7 +38,7 @@ def sampled_slices(count: int, places: int) -> np.ndarray:
     return (starts[:, None] + np.arange(length)).ravel()
 
 
-class Fold(NamedTuple):
+class HiddenReadings(NamedTuple):
     """(slices, places) tables of the readings that are hidden together, and of those scored."""
 
     hidden: np.ndarray
@@ -48,7 +48,7 @@ class Fold(NamedTuple):
 class Folds(NamedTuple):
     """The folds of a sample."""
 
-    folds: list[Fold]
+    folds: list[HiddenReadings]
     #: What they hold out, in words.
     held_out: str
     #: The groups of scored readings whose errors are about independent.
@@ -83,7 +83,7 @@ def _thinned(places: Places, slices: Slices, eligible: np.ndarray) -> np.ndarray
     return chosen
 
 
-def _under_gaps(places: Places, slices: Slices, gaps: np.ndarray) -> list[Fold]:
+def _under_gaps(places: Places, slices: Slices, gaps: np.ndarray) -> list[HiddenReadings]:
     seen = ~np.isnan(slices.values)
     laid, turns = overlays.overlaid(seen, gaps), overlays.slice_folds(seen, 3)
     if len(seen) >= 48 and laid.sum() > 6 * _SCORED:  # a third of the slices is plenty
@@ -91,17 +91,20 @@ def _under_gaps(places: Places, slices: Slices, gaps: np.ndarray) -> list[Fold]:
     eligible = _thinned(places, slices, laid)
     scored = overlays.like_real_gaps(places.embedded, seen, gaps, laid, eligible, _SCORED)
     chosen = (turns[:, None] == turn for turn in np.unique(turns[scored.any(axis=1)]))
-    return [Fold(laid & rows, scored & rows) for rows in chosen]
+    return [HiddenReadings(laid & rows, scored & rows) for rows in chosen]
 
 
-def _of_places(places: Places, slices: Slices) -> tuple[list[Fold], str]:
+def _of_places(places: Places, slices: Slices) -> tuple[list[HiddenReadings], str]:
     seen, data = ~np.isnan(slices.values), places.data
     points = data.points[ever := seen.any(axis=0)]
     sphere = Sphere.around(points) if data.labels.frame.geographic else None
     layout, turns = Layout.of(points, data.labels, sphere), np.full(len(places), -1)
     turns[ever] = grouped_folds(layout) % (10 if len(points) < 50 else 5)
     scored = _thinned(places, slices, seen)
-    folds = [Fold(seen & (turns == at), scored & (turns == at)) for at in range(turns.max() + 1)]
+    folds = [
+        HiddenReadings(seen & (turns == at), scored & (turns == at))
+        for at in range(turns.max() + 1)
+    ]
     return folds, f"{layout.held_out.replace('observations', 'places')} in all slices at once"
 
 

@@ -55,7 +55,7 @@ class Targets(NamedTuple):
     wanted: np.ndarray
     covariates: np.ndarray
     #: Whether they are the stack's own places.
-    own: bool
+    in_place: bool
 
     def in_time(self, times: np.ndarray, axes: int) -> np.ndarray:
         """A row for each wanted target of slices at these ``times``, which follow so many axes."""
@@ -67,8 +67,8 @@ class Parts(NamedTuple):
     """A prediction for each wanted target, and all that its variance is made from."""
 
     mean: np.ndarray
-    #: The variance of the kriging, that of what was taken off before it, and that of the fields
-    #: where they had to be kriged themselves.
+    #: The variance of the kriging, that of what was taken off before it, and that of what no
+    #: reading saw: the fields where they had to be kriged themselves, and slices that are empty.
     kriged: np.ndarray
     estimated: np.ndarray
     unseen: np.ndarray
@@ -77,7 +77,7 @@ class Parts(NamedTuple):
     of_place: np.ndarray
 
 
-class Residuals(NamedTuple):
+class Remainder(NamedTuple):
     """What is left to krige of some slices, and the first guess that was taken off."""
 
     values: np.ndarray
@@ -92,13 +92,13 @@ def residuals_of(
     slices: Slices,
     anomalies: np.ndarray,
     rows: list[int],
-) -> Residuals:
+) -> Remainder:
     """Those of some ``rows`` of the ``anomalies``."""
     if persistence is None:
-        return Residuals(anomalies[rows])
+        return Remainder(anomalies[rows])
     found = [persistence.guess(places, slices, anomalies, row) for row in rows]
     guess, lacking = map(np.array, zip(*found))
-    return Residuals(anomalies[rows] - guess, guess, lacking)
+    return Remainder(anomalies[rows] - guess, guess, lacking)
 
 
 def _squared_increments(places: Places, values: np.ndarray) -> np.ndarray:
@@ -233,9 +233,9 @@ class FittedForm:
         fields: Fields | None = None,
         variance: bool = True,
     ) -> Parts:
-        """Predict some ``rows`` of the ``slices``. Targets that are not ``own`` need ``fields``."""
+        """Predict some ``rows`` of the ``slices``. Unless ``in_place``, targets need ``fields``."""
         climatology, (at, columns) = self.climatology, np.nonzero(targets.wanted)
-        anomalies, amplitudes, doubts = climatology.anomalies(slices)
+        anomalies, amplitudes, variances = climatology.anomalies(slices)
         left = residuals_of(places, self.persistence, slices, anomalies, rows.tolist())
         if self.sequential:
             anomalies[rows] = left.values
@@ -249,11 +249,11 @@ class FittedForm:
         else:
             mean, kriged = self._in_space(places, left.values, targets, variance)
         # With no reading in reach, an anomaly is as unknown as any.
-        kriged = np.where(np.isnan(mean), self.spread.variance, kriged)
+        kriged, blank = np.nan_to_num(kriged), np.isnan(mean) * self.spread.variance
         fields = fields or Fields(climatology.fields, self.unseen)
         expected = amplitudes[rows] @ fields.mean + targets.covariates @ climatology.slopes
-        estimated = doubts[rows] @ np.square(fields.mean) + (
-            climatology.errors if targets.own else 0
+        estimated = variances[rows] @ np.square(fields.mean) + (
+            climatology.errors if targets.in_place else 0
         )
         estimated = estimated[at, columns]
         if left.guess is not None and left.lacking is not None:
@@ -263,9 +263,9 @@ class FittedForm:
             np.nan_to_num(mean) + expected[at, columns] + climatology.level,
             kriged,
             estimated,
-            (np.square(amplitudes[rows]) @ fields.variance)[at, columns],
+            (np.square(amplitudes[rows]) @ fields.variance)[at, columns] + blank,
             self.spread.by_slice(places, left.values)[at],
-            self.spread.by_place[columns] if targets.own else np.ones(len(at)),
+            self.spread.by_place[columns] if targets.in_place else np.ones(len(at)),
         )
 
 

@@ -17,6 +17,7 @@ from gpdask.runtime.scheduler import active_client
 from gpdask.runtime.subtasks import run_as_task
 from gpdask.stacks.places import Places
 from gpdask.transforms.monotone import transform_for
+from gpdask.transforms.scaling import VarianceScaling
 
 #: Among so few places, slices with different gaps are quicker on one factor than each on its own.
 FEW_PLACES = 600
@@ -50,12 +51,11 @@ class Kriger(NamedTuple):
         found.replay(notes)
         return cls(settings, selected, jobs)
 
-    def unscaled(self, by_place: bool = False) -> "Kriger":
-        """Without the factors on the variance of the fields that it was selected on."""
+    def unscaled(self, by_place: bool = False, by_field: bool = False) -> "Kriger":
+        """With only those of the factors on the variance that its selection found."""
         scaling = self.selected.scaling
-        scaling = dataclasses.replace(
-            scaling, fields=np.ones(1), by_place=scaling.by_place if by_place else None
-        )
+        fields = scaling.fields if by_field else np.ones(1)
+        scaling = VarianceScaling(fields, scaling.by_place if by_place else None)
         return self._replace(selected=self.selected._replace(scaling=scaling))
 
     def __call__(

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import expit
 
-from gpdask.stacks.calibration import Calibration
+from gpdask.notices import warn
+from gpdask.stacks.calibration import VarianceModel
 from gpdask.stacks.forms import Fields, FittedForm, Parts, Targets, together
 from gpdask.stacks.kriger import Kriger, in_time
 from gpdask.stacks.places import Places, Slices
@@ -75,6 +76,13 @@ class SlicesApart(NamedTuple):
             out[:, some[:, None], columns] = found
         if self.prior_variance is not None:
             empty = np.isnan(slices.values).all(axis=1)
+            if not empty.all() and (bias := np.nanmean(slices.values)) ** 2 > 100 * (
+                self.prior_variance + places.data.noise.max()
+            ):
+                warn(
+                    f"the readings differ from the background by about {bias:.2g}, far more than "
+                    "the kernel allows, and a slice with no reading would jump by that; check the units"
+                )
             out[0, empty], out[1, empty] = 0.0, self.prior_variance
         return out[0, targets.wanted], out[1, targets.wanted]
 
@@ -135,11 +143,11 @@ def at_nodes(transform: Tabulated | None, mean: np.ndarray, variance: np.ndarray
     return scores if transform is None else transform.inverse(scores)
 
 
-class Member(NamedTuple):
+class CalibratedForm(NamedTuple):
     """A form with its variance."""
 
     fitted: FittedForm
-    calibration: Calibration
+    calibration: VarianceModel
     #: For targets other than the stack's places.
     field_krigers: FieldKrigers | None = None
 
@@ -147,7 +155,7 @@ class Member(NamedTuple):
 class Blend(NamedTuple):
     """One form, or a weighted mean of two. Their errors differ, so its variance is less."""
 
-    members: tuple[Member, ...]
+    members: tuple[CalibratedForm, ...]
     #: The logit of the second's weight, and its slope in the logarithm of the first's kriging
     #: variance. One form may be better at a gap's shore, and the other deep inside.
     logits: tuple[float, float] = (0.0, 0.0)

@@ -1,7 +1,6 @@
 """Choosing a stack's form: each is fitted to a sample, and fills the gaps that are laid over it."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from gpdask.estimators.settings import Settings
 from gpdask.notices import Notes
 from gpdask.selection.calibration import optimism, overall_factor
 from gpdask.selection.scorer import Losses
-from gpdask.stacks.calibration import Calibration
+from gpdask.stacks.calibration import VarianceModel
 from gpdask.stacks.climatology import Cycles, modes_worth_trying
 from gpdask.stacks.folds import Folds
 from gpdask.stacks.forms import Form, Parts
-from gpdask.stacks.model import NODES, WEIGHTS, Blend, Member, at_nodes, to_scores
+from gpdask.stacks.model import NODES, WEIGHTS, Blend, CalibratedForm, at_nodes, to_scores
 from gpdask.stacks.persistence import Persistence
 from gpdask.stacks.places import Places, Slices
 from gpdask.stacks.training import Trainer
@@ -36,8 +35,6 @@ class Result(NamedTuple):
     form: str
     rmse: float
     crps: float
-    #: The share of the hidden readings within its 95% intervals.
-    coverage: float
 
 
 class Entry(NamedTuple):
@@ -46,6 +43,8 @@ class Entry(NamedTuple):
     model: Blend
     parts: tuple[Parts, ...]
     result: Result
+    #: The RMSE of the scores. Under a transform that of the values hangs on a few peaks.
+    miss: float
 
     @property
     def form(self) -> Form:
@@ -63,10 +62,10 @@ class Race:
         sample: Slices,
         count: int,
         folds: Folds,
-        own: bool,
+        in_place: bool,
     ) -> None:
         self.places, self.sample, self.folds = places, sample, folds
-        self._arguments = settings, count, own
+        self._arguments = settings, count, in_place
         self._trainers: dict[Tabulated | None, Trainer] = {}
         self.observed = folds.scored(sample.values).astype(float)
         self.noise = folds.scored(np.broadcast_to(places.data.noise, sample.values.shape))
@@ -75,9 +74,9 @@ class Race:
     def trainer(self, transform: Tabulated | None) -> Trainer:
         """That for the scores under a transform."""
         if transform not in self._trainers:
-            (settings, count, own), scores = self._arguments, to_scores(transform, self.sample)
+            (settings, count, in_place), scores = self._arguments, to_scores(transform, self.sample)
             self._trainers[transform] = Trainer(
-                settings, self.places, scores, count, self.folds, own
+                settings, self.places, scores, count, self.folds, in_place
             )
         return self._trainers[transform]
 
@@ -88,36 +87,46 @@ class Race:
         pinball = misses * (special.ndtr(NODES) - (misses < 0))
         losses = Losses(np.square(misses @ WEIGHTS), 2 * pinball @ WEIGHTS)
         errors = self.folds.scored(self.trainer(model.transform).sample.values) - mean
-        coverage = float(np.mean(np.square(errors) <= 1.96**2 * (variance + self.noise) + 1e-300))
-        return Entry(model, parts, Result(model.name, *losses.means, coverage))
+        miss = math.sqrt(np.mean(errors**2))
+        return Entry(model, parts, Result(model.name, *losses.means), miss)
 
     def enter(self, form: Form, transform: Tabulated | None) -> Entry:
-        """Fit a form, and score it."""
+        """Fit a form, and score it, unless that has been done."""
+        for entry in self.entries:
+            if entry.form == form and entry.model.transform is transform:
+                return entry
         trainer = self.trainer(transform)
         parts = trainer.held_out(fitted := trainer.fit(form))
         errors = self.folds.scored(trainer.sample.values) - parts.mean
-        calibration = Calibration.of(parts, errors, self.noise, self.folds.groups)
-        model = Blend((Member(fitted, calibration),), transform=transform)
+        calibration = VarianceModel.of(parts, errors, self.noise, self.folds.groups)
+        model = Blend((CalibratedForm(fitted, calibration),), transform=transform)
         self.entries.append(self._scored(model, (parts,)))
         return self.entries[-1]
 
     @staticmethod
     def _better(best: Entry, rival: Entry, margin: float = _MARGIN) -> Entry:
-        """The ``rival`` if it clearly errs less. A transform may also win by its intervals."""
-        gain = 1 - rival.result.rmse / max(best.result.rmse, 1e-300)
-        if (rival.model.transform is None) != (best.model.transform is None):
-            shape = 1 - rival.result.crps / max(best.result.crps, 1e-300)
-            gain = min(gain + 0.01 + margin, (gain + shape) / 2 - margin)
+        """The ``rival`` if it clearly errs less. Transforms are compared by the CRPS too."""
+        gain = 1 - rival.miss / max(best.miss, 1e-300)
+        if rival.model.transform is not best.model.transform:
+            by_rmse, by_crps = 1 - np.divide(rival.result[1:], np.maximum(best.result[1:], 1e-300))
+            gain = (by_rmse + 2 * by_crps) / 3
         return rival if gain > margin else best
 
-    def _transforms(self) -> Iterator[Tabulated]:
-        values = self.sample.values.ravel()[:: self.sample.values.size // 200_000 + 1]
-        values = values[~np.isnan(values), None].astype(float)
-        if np.ptp(values):
-            histogram = Histogram.of(values)._replace(lowest=float(np.nanmin(self.sample.values)))
-            entries = [entry for entry in ANAMORPHOSES if entry.applies(histogram)]
-            if histogram.skewness > 1 and not histogram.censored:
-                yield from (tabulate(entry, values) for entry in entries[:2])
+    def transforms(self, given: str | None) -> list[Tabulated | None]:
+        """Those to race: the one that is ``given``, or else none and any that suit the values."""
+        every = self.sample.values
+        values = every.ravel()[:: every.size // 200_000 + 1]
+        values = np.r_[values[~np.isnan(values)], np.nanmin(every), np.nanmax(every)][
+            :, None
+        ] * np.float64(1)
+        if given is not None:
+            return [tabulate(entry, values) for entry in ANAMORPHOSES if entry.name == given] or [
+                None
+            ]
+        histogram = Histogram.of(values)
+        entries = [entry for entry in ANAMORPHOSES if entry.applies(histogram)]
+        skewed = histogram.skewness > 1 and not histogram.censored
+        return [None, *(tabulate(entry, values) for entry in entries[: 2 * skewed])]
 
     def _with_modes(self, form: Form, transform: Tabulated | None) -> Form | None:
         trainer = self.trainer(transform)
@@ -164,30 +173,33 @@ class Race:
         )
         return self.entries[-1]
 
-    def run(self, cycles: Cycles | None, ways: tuple[str, ...], transforms: bool) -> Entry:
+    def run(
+        self, cycles: Cycles | None, ways: tuple[str, ...], transforms: list[Tabulated | None]
+    ) -> Entry:
         """The winner. Each form builds on the best so far.
 
         ``cycles`` are those that the times resolve, and ``ways`` the values of `Form.time` that
-        may be used.
+        may be used. The first of the ``transforms`` is the one to beat.
         """
-        alone = self.enter(Form(), None)
-        for tried in self._transforms() if transforms else ():
-            alone = self._better(alone, self.enter(Form(), tried))
-        transform = alone.model.transform
-        plain = self.enter(Form(Cycles()), transform)
+        pilots = [self.enter(form, transforms[0]) for form in (Form(), Form(Cycles()))]
+        best = self._better(pilots[0], pilots[1])
+        for tried in transforms[1:]:
+            best = self._better(best, self.enter(best.form, tried))
+        transform = best.model.transform
+        alone, plain = (self.enter(pilot.form, transform) for pilot in pilots)
         if cycles is not None and cycles != Cycles():
             plain = self._better(plain, self.enter(Form(cycles), transform))
         bases = [self._better(alone, plain), plain]
         if form := self._with_modes(plain.form, transform):
             bases[0] = self._better(bases[0], self.enter(form, transform), _DEAR_MARGIN)
         # Other slices can stand in for a mean field that is weak, or poorly known.
-        if len(self.sample.positions) <= _SHORT or alone.result.rmse < 1.3 * plain.result.rmse:
+        if len(self.sample.positions) <= _SHORT or alone.miss < 1.3 * plain.miss:
             bases.append(alone)
         best, forms = bases[0], dict.fromkeys(entry.form for entry in bases)
         lasting = [form for form in forms if ways and self._lasts(form, transform)]
         if "guess" in ways and lasting:
             guesses = [self.enter(form._replace(time="guess"), transform) for form in lasting]
-            guess = min(guesses, key=lambda entry: entry.result.rmse)
+            guess = min(guesses, key=lambda entry: entry.miss)
             best = self._better(best, guess)
             lasting = [
                 form for form in lasting if form in (guess.form._replace(time="apart"), Form())
@@ -195,8 +207,8 @@ class Race:
         for form in lasting:
             rival = self.enter(form._replace(time="axis"), transform)
             best = self._better(best, rival, _MARGIN if best.form.time == "axis" else _DEAR_MARGIN)
-        if transform is not None and best.form != Form():
-            best = self._better(self.enter(best.form, None), best)
+        for tried in transforms:
+            best = self._better(best, self.enter(best.form, tried))
         if sum(entry.model.transform is best.model.transform for entry in self.entries) > 1:
             best = self._better(best, self._blend(best), _DEAR_MARGIN)
         return best

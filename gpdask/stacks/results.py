@@ -15,7 +15,7 @@ from gpdask.notices import DeferredNotes, Notes
 from gpdask.runtime.resources import current_resources
 from gpdask.stacks.fitting import StackFit, along_time, fit_layer
 from gpdask.stacks.stack import Stack, Times, time_dimension
-from gpdask.stacks.tasks import Filling, Job, on_grid, on_own_cells
+from gpdask.stacks.tasks import Filling, SliceJob, on_grid, on_own_cells
 
 
 def moves(mask: Any, flat: FlatArray) -> bool:
@@ -110,7 +110,7 @@ class StackResult:
 
         def arrays(layer: dict[Any, int], fit: StackFit) -> list[da.Array]:
             filling = Filling(stack.rows, wanted, shape, as_map, fit.interpolates, dtype)
-            return on_own_cells(stack, layer, Job(fit.model, stack.places, variance), filling)
+            return on_own_cells(stack, layer, SliceJob(fit.model, stack.places, variance), filling)
 
         return [self._labelled(data, flat.spatial) for data in self._layers(wanted, arrays)]
 
@@ -142,7 +142,7 @@ class StackResult:
         cells = read_cells(labels, points, grid, spacing, rasters or None, self._mask, crs)
 
         def arrays(layer: dict[Any, int], fit: StackFit) -> list[da.Array]:
-            return on_grid(stack, layer, Job(fit.model, stack.places, True), cells, grid)
+            return on_grid(stack, layer, SliceJob(fit.model, stack.places, True), cells, grid)
 
         if (wanted := self._own_cells(cells)) is not None:
             found = [v.transpose(..., *cells.grid.dims) for v in self._own(wanted, True, True)]

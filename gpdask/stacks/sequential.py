@@ -108,17 +108,17 @@ def fill_sequentially(
     size, points, seen = len(places), places.data.points, ~np.isnan(values)
     if times is not None:
         points = np.column_stack([np.tile(points, (len(times), 1)), np.repeat(times, size)])
-    own = points[row * size : (row + 1) * size]
-    space = covariance.search_space(own[:: size // 1000 + 1])(own)
-    sill = covariance.sill(own[:1])
-    nugget = sill - covariance.matrix(own[:1], own[:1] + 1e-7 * np.ptp(own, axis=0))[0, 0]
+    here = points[row * size : (row + 1) * size]
+    space = covariance.search_space(here[:: size // 1000 + 1])(here)
+    sill = covariance.sill(here[:1])
+    nugget = sill - covariance.matrix(here[:1], here[:1] + 1e-7 * np.ptp(here, axis=0))[0, 0]
     noise = np.where(seen, noise, 0).ravel() + _JITTER * sill
     # The second row is the standard deviation of the continuous part, which is interpolated too.
     (known := np.zeros((2, values.size)))[0], variance = values.ravel(), np.full(size, np.nan)
     for targets, near in reversed(list(_lattices(space, places.levels, seen, row, wanted))):
         for part in split(len(targets), 1 + 200_000 // max(near.shape[1], 1)) if near.size else ():
             used, local = np.unique(near[part], return_inverse=True)
-            arguments = points[used], noise[used], local.astype(np.int32), own[targets[part]]
+            arguments = points[used], noise[used], local.astype(np.int32), here[targets[part]]
             weights, explained = ordinary_weights(covariance, *arguments)
             mean, inherited = np.einsum("fik,ik->fi", known[:, near[part]], weights)
             fresh, inherited = np.maximum(sill - nugget - explained, 1e-300), inherited.clip(0) ** 2

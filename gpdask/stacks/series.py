@@ -1,6 +1,7 @@
 """What comes with a stack and may change in time: a background, covariates and a mask."""
 
 import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -17,10 +18,10 @@ from gpdask.runtime.graph import Call, Graph, Ref, from_numpy
 
 #: The most values in a block of an input.
 _BLOCK = 1 << 22
-_SPELLINGS = {"k": "kelvin", "c": "celsius", "f": "fahrenheit", "percent": "%"}
+_SPELLINGS = {"k": "kelvin", "c": "celsius", "f": "fahrenheit", "percent": "%", "kelvins": "kelvin"}
 
 
-class Sampler(NamedTuple):
+class Stencil(NamedTuple):
     """Reads (slices, cells) tables at some places, from (corners, places) cells and weights."""
 
     cells: np.ndarray
@@ -36,10 +37,10 @@ class Sampler(NamedTuple):
         return np.asarray(total / np.where(weight > 1e-6, weight, np.nan))
 
 
-def sampler_at(lookup: RasterLookup, shape: tuple[int, ...], linear: bool, points: Any) -> Sampler:
+def stencil_at(lookup: RasterLookup, shape: tuple[int, ...], linear: bool, points: Any) -> Stencil:
     """For ``points`` in the stack's coordinates. Further columns of theirs are ignored."""
     corners, weights = lookup.corners(list(points.T), linear)
-    return Sampler(np.ravel_multi_index(corners, shape, mode="clip"), weights)
+    return Stencil(np.ravel_multi_index(corners, shape, mode="clip"), weights)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -68,13 +69,13 @@ class Series(NamedTuple):
         steps = most if max(data.chunks[0]) > 4 * most else data.chunks[0]
         return cls(data.rechunk((steps, *[-1] * len(space))).reshape(-1, cells), *more)
 
-    def sampler(self, graph: Graph, points: Ref, rows: np.ndarray | None) -> Ref:
+    def stencil(self, graph: Graph, points: Ref, rows: np.ndarray | None) -> Ref:
         """For tasks that read it at some ``points``, which may be ``rows`` of the stack's cells."""
         if self.lookup is None:
             assert rows is not None
-            return graph.share(Sampler(rows[None]))
+            return graph.share(Stencil(rows[None]))
         lookup = graph.share(self.lookup)
-        return graph.add("weights", sampler_at, lookup, self.shape, self.linear, points)
+        return graph.add("weights", stencil_at, lookup, self.shape, self.linear, points)
 
     def rows(self, graph: Graph, start: int, stop: int) -> Ref:
         """Some slices for a task, which reads only the blocks that hold them."""
@@ -88,12 +89,20 @@ class Series(NamedTuple):
         return Call(_joined, parts)
 
 
-def _spelling(unit: Any) -> Any:
-    """One spelling for a unit, so that degC, °C and degrees_Celsius are the same."""
-    if (known := parse_unit(unit)) is not None:
-        return known.kind, known.size
-    text = re.sub(r"^(?:°|º|deg(?:ree)?s?)", "", re.sub(r"[\s_^*.]", "", str(unit)).lower())
-    return _SPELLINGS.get(text, text.removesuffix("s") if text == "kelvins" else text)
+def _spelling(unit: Any) -> dict[str, int]:
+    """The power of each factor of a unit, so that m/s is m s-1, and degC is degrees_Celsius."""
+    text, powers = (
+        re.sub(r"(?:°|º|deg(?:ree)?s?)[\s_]*(?=[cfk])", "", str(unit).lower()),
+        Counter[str](),
+    )
+    for over, word, power in re.findall(
+        r"(/\s*|\bper\s+)?([^\s/.*^\d-]+|\d[\d.e-]*)(?:\^|\*\*)?(-?\d+)?", text
+    ):
+        known = parse_unit(word)
+        powers[known.name if known else _SPELLINGS.get(word, word)] += int(power or 1) * (
+            -1 if over else 1
+        )
+    return {word: power for word, power in powers.items() if power and word != "1"}
 
 
 def check_units(background: xr.DataArray, array: xr.DataArray) -> None:
@@ -102,7 +111,7 @@ def check_units(background: xr.DataArray, array: xr.DataArray) -> None:
     if theirs and ours and _spelling(theirs) != _spelling(ours):
         raise ValueError(
             f"the background has the units {theirs!r}, but the readings have {ours!r}; convert "
-            "it, and set its attrs['units'] to theirs"
+            "it if they differ, and set its attrs['units'] to theirs"
         )
 
 
@@ -164,6 +173,11 @@ def on_own_places(given: xr.DataArray, flat: FlatArray) -> xr.DataArray | None:
 def looked_up(given: xr.DataArray, dim: Any, frame: Frame, linear: bool, what: str) -> Series:
     """A raster on cells of its own."""
     one = given.isel({dim: 0}, drop=True) if dim in given.dims else given
+    if cycle := [d for d in one.dims if d in ("month", "dayofyear", "season", "hour")]:
+        raise ValueError(
+            f"{what} runs over {cycle[0]!r}, not over the stack's times; bring it there with "
+            f".sel({cycle[0]}=stack.time.dt.{cycle[0]})"
+        )
     lookup = RasterLookup.of(one, frame, ("the stack", what))
     given = given.isel({d: 0 for d in one.dims if d not in lookup.dims})
     shape = tuple(given.sizes[d] for d in lookup.dims)

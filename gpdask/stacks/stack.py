@@ -21,7 +21,7 @@ from gpdask.stacks.series import (
     looked_up,
     on_own_places,
     on_slices,
-    sampler_at,
+    stencil_at,
 )
 
 
@@ -152,8 +152,8 @@ class Stack:
         fixed = {name: c for name, c in given.items() if set(c.dims).isdisjoint(others)}
         columns = {
             name: c
-            if (own := on_own_places(c, flat)) is None
-            else own.transpose(*flat.spatial).values.ravel()
+            if (column := on_own_places(c, flat)) is None
+            else column.transpose(*flat.spatial).values.ravel()
             for name, c in fixed.items()
         }
         noise, count = settings.noise, flat.places.sizes["_place"]
@@ -195,22 +195,22 @@ class Stack:
         return Series.of(self.flat.array.isel(layer), self.dim, self.flat.spatial)
 
     def _series(
-        self, given: xr.DataArray, layer: dict[Any, int], what: str, own: bool, grid: Any
+        self, given: xr.DataArray, layer: dict[Any, int], what: str, in_place: bool, grid: Any
     ) -> Series:
-        """``given`` for the stack's ``own`` places, or else for the cells of a ``grid``."""
+        """``given`` for the stack's ``in_place`` places, or else for the cells of a ``grid``."""
         linear, frame = given is self.background, self.places.data.labels.frame
         given = given.isel(layer, missing_dims="ignore")
         if (here := on_own_places(given, self.flat)) is not None:
-            if own:
+            if in_place:
                 return Series.of(here, self.dim, self.flat.spatial)
             given = self.on_grid(given, what, grid).isel(layer, missing_dims="ignore")
         series = looked_up(given, self.dim, frame, linear, what)
         assert series.lookup is not None
-        if own:
+        if in_place:
             points = self.places.data.points
             cells = series.lookup(list(points.T))
             series.lookup.refuse_miss([bool((at < 0).all()) for at in cells], list(points.T), what)
-            weights = sampler_at(series.lookup, series.shape, False, points).weights
+            weights = stencil_at(series.lookup, series.shape, False, points).weights
             if weights is not None and (beyond := np.mean(weights[0] == 0)) and what != "the mask":
                 warn(
                     f"{max(beyond, 0.01):.0%} of the places lie beyond the edge of {what}, so "
@@ -240,12 +240,12 @@ class Stack:
         return on_slices(offered[given.name], self.flat, what)
 
     def companions(
-        self, layer: dict[Any, int], own: bool = True, grid: Any = None, masked: bool = True
+        self, layer: dict[Any, int], in_place: bool = True, grid: Any = None, masked: bool = True
     ) -> Companions:
-        """Those of a layer, for the stack's ``own`` places or else for a ``grid``."""
+        """Those of a layer, for the stack's ``in_place`` places or else for a ``grid``."""
 
         def series(given: xr.DataArray | None, what: str) -> Any:
-            return None if given is None else self._series(given, layer, what, own, grid)
+            return None if given is None else self._series(given, layer, what, in_place, grid)
 
         covariates = tuple(series(c, f"the covariate {name!r}") for name, c in self.moving.items())
         mask = series(self.mask, "the mask") if masked else None

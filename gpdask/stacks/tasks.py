@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from gpdask.inputs.cells import Cells, CellTable, fill_window
+from gpdask.notices import warn
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import current_resources, gigabytes, lengths, split
 from gpdask.spatial.partition import compact_chunks
@@ -16,7 +17,7 @@ from gpdask.stacks.forms import Fields, Targets
 from gpdask.stacks.kriger import FEW_PLACES
 from gpdask.stacks.model import StackModel
 from gpdask.stacks.places import Places, Slices
-from gpdask.stacks.series import Sampler, Series
+from gpdask.stacks.series import Series, Stencil
 from gpdask.stacks.stack import Companions, Stack
 
 #: The bytes that a task takes for each place, and further for each slice that it reads.
@@ -63,27 +64,29 @@ class SliceReader:
 
     def __init__(self, graph: Graph, stack: Stack, layer: dict[Any, int], masked: bool) -> None:
         self.graph, self.stack, self.readings = graph, stack, stack.readings(layer)
-        self.own = graph.share(Sampler(stack.rows[None]))
+        self.at_places = graph.share(Stencil(stack.rows[None]))
         points = graph.share(stack.places.data.points)
-        self.here = self.samplers(stack.companions(layer, masked=masked), points, stack.rows)
+        self.here = self.stencils(stack.companions(layer, masked=masked), points, stack.rows)
 
-    def samplers(self, companions: Companions, points: Ref, rows: np.ndarray | None) -> list[Any]:
-        """Each of the ``companions`` that is given, with its sampler at some ``points``."""
-        return [s and (s, s.sampler(self.graph, points, rows)) for s in companions.listed]
+    def stencils(self, companions: Companions, points: Ref, rows: np.ndarray | None) -> list[Any]:
+        """Each of the ``companions`` that is given, with its stencil at some ``points``."""
+        return [s and (s, s.stencil(self.graph, points, rows)) for s in companions.listed]
 
     def tables(
-        self, samplers: Sequence[tuple[Series, Ref] | None], start: int, stop: int
+        self, stencils: Sequence[tuple[Series, Ref] | None], start: int, stop: int
     ) -> list[Ref]:
         """The arguments of `Accompanying.of` after the shape."""
         return [
-            pair and Call(Sampler.__call__, pair[1], pair[0].rows(self.graph, start, stop))
-            for pair in samplers
+            pair and Call(Stencil.__call__, pair[1], pair[0].rows(self.graph, start, stop))
+            for pair in stencils
         ]
 
     def slices(self, start: int, stop: int) -> Call:
         """The `Slices` in that range, as far as the stack goes. Its mask hides no reading."""
         start, stop = max(start, 0), min(stop, len(self.stack))
-        readings = Call(Sampler.__call__, self.own, self.readings.rows(self.graph, start, stop))
+        readings = Call(
+            Stencil.__call__, self.at_places, self.readings.rows(self.graph, start, stop)
+        )
         companions = self.tables([self.here[0], None, *self.here[2:]], start, stop)
         times = self.stack.times.values[start:stop]
         return Call(_slices, np.arange(start, stop), times, readings, *companions)
@@ -108,7 +111,7 @@ def read_sample(
     return Slices(*map(np.concatenate, zip(*parts))), np.concatenate(gaps)
 
 
-class Job(NamedTuple):
+class SliceJob(NamedTuple):
     """What all the tasks of a layer are asked for."""
 
     model: StackModel
@@ -151,11 +154,21 @@ class Filling(NamedTuple):
 
 
 def _filled(
-    job: Job, filling: Filling, core: range, slices: Slices, cells: np.ndarray, *companions: Any
+    job: SliceJob,
+    filling: Filling,
+    core: range,
+    slices: Slices,
+    cells: np.ndarray,
+    *companions: Any,
 ) -> tuple[np.ndarray, ...]:
     places, readings = job.places, cells.take(filling.rows, axis=1)
     found = Accompanying.of(readings.shape, *companions)
     allowed, kept = found.allowed & filling.wanted, ~np.isnan(readings)
+    if (kept & filling.wanted & np.isnan(found.background)).any():
+        warn(
+            "the background has no value at some places with readings, so those are not used and "
+            "their gaps are left; fill it first, as by background.gpdask.fill_gaps()"
+        )
     if filling.as_map:
         kept &= allowed & filling.interpolates
     targets = Targets(places.table, allowed & ~kept, found.covariates, True)
@@ -169,7 +182,7 @@ def _filled(
 
 
 def _mapped(
-    job: Job,
+    job: SliceJob,
     cells: CellTable,
     shape: tuple[int, ...],
     fields: Sequence[Fields],
@@ -184,7 +197,7 @@ def _mapped(
     return tuple(fill_window(layer.T, keep, (count, *shape)) for layer in moments)
 
 
-def _fields(job: Job, cells: CellTable) -> Sequence[Fields]:
+def _fields(job: SliceJob, cells: CellTable) -> Sequence[Fields]:
     return job.model.fields_at(cells[0])
 
 
@@ -220,7 +233,9 @@ def _arrays(
     ]
 
 
-def on_own_cells(stack: Stack, layer: dict[Any, int], job: Job, filling: Filling) -> list[da.Array]:
+def on_own_cells(
+    stack: Stack, layer: dict[Any, int], job: SliceJob, filling: Filling
+) -> list[da.Array]:
     """The mean, and the variance if it is wanted, on (slices, *the array's dimensions of space)."""
     reader, tasks = SliceReader(graph := Graph(), stack, layer, True), {}
     steps = _steps(stack, reader, job.model, min((1 << 14) // len(stack.places), 128))
@@ -244,7 +259,7 @@ def _blank(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
 
 
 def on_grid(
-    stack: Stack, layer: dict[Any, int], job: Job, cells: Cells, grid: Any
+    stack: Stack, layer: dict[Any, int], job: SliceJob, cells: Cells, grid: Any
 ) -> list[da.Array]:
     """The mean and the variance on (slices, *the dimensions of the ``cells``)."""
     reader, tasks = SliceReader(graph := Graph(), stack, layer, False), {}
@@ -256,7 +271,7 @@ def on_grid(
     for chunk in cells.chunks(graph, parts):
         if chunk.table is not None:
             table = graph.add("cells", chunk.table.function, *chunk.table.arguments)
-            there = reader.samplers(companions, Call(operator.getitem, table, 0), None)
+            there = reader.stencils(companions, Call(operator.getitem, table, 0), None)
             shared = (
                 graph.share(job),
                 table,

@@ -54,7 +54,7 @@ class FieldKrigers:
         self.parts = [slice(0, 1), slice(1, None)][: min(len(climatology.fields), 2)]
         settings = dataclasses.replace(settings, noise=0.0)
         self.krigers = [
-            Kriger.select(settings, data, 1, Notes(silent=True))
+            Kriger.select(settings, data, 1, Notes(silent=True)).unscaled(by_field=True)
             for data in self._readings(climatology)
         ]
 
@@ -73,7 +73,7 @@ class FieldKrigers:
 class Trainer:
     """Fits forms to the ``sample`` of a stack with ``count`` slices, and validates them.
 
-    ``own`` says whether the targets are the stack's own places.
+    ``in_place`` says whether the targets are the stack's own places.
     """
 
     def __init__(
@@ -83,10 +83,10 @@ class Trainer:
         sample: Slices,
         count: int,
         folds: Folds,
-        own: bool,
+        in_place: bool,
     ) -> None:
         self.settings, self.places, self.sample, self.folds = settings, places, sample, folds
-        self.count, self.own, self.seen = count, own, ~np.isnan(sample.values)
+        self.count, self.in_place, self.seen = count, in_place, ~np.isnan(sample.values)
         self._field_krigers: dict[Form, FieldKrigers] = {}
         self._climatologies: dict[tuple[Form, int | None], tuple[Climatology, np.ndarray]] = {}
         counts = self.seen.sum(axis=0)
@@ -183,7 +183,9 @@ class Trainer:
         """Whether to fill from coarse to fine: the method is open, and a factor is slow."""
         size, timed = len(self.places), form.time == "axis"
         slow = timed or size > _DENSE or size * self.count > 200 * _DENSE
-        free = self.own and self.settings.solver_options().automatic and self.settings.tolerance
+        free = (
+            self.in_place and self.settings.solver_options().automatic and self.settings.tolerance
+        )
         if not (free and slow and size > FEW_PLACES) or self.settings.device == "cuda":
             return False
         noisy = kriger.selected.noise or self.places.data.noise.any()

@@ -210,3 +210,20 @@ def test_a_table_with_clouds_is_validated_under_clouds():
     assert "size of the grid's gaps" in " ".join(
         gd.Kriging().fit(cells(wide)[seen], values[seen]).notes_
     )
+
+
+def test_a_given_logarithm_is_raced_too():
+    truth, stack = map(np.exp, ruled_by("pattern", 16, 20))
+    filled = stack.gpdask.fill_gaps(transform="log")
+    assert "anomalies" in filled.gpdask_form and filled.gpdask_transform == "log"
+    assert rmse(np.log(filled / truth)) < 0.25
+    with pytest.raises(ValueError, match="needs positive values"):
+        (stack - 1).gpdask.fill_gaps(transform="log")
+
+
+def test_a_stray_marker_is_named_with_its_slice():
+    stack = ruled_by("pattern", 6, 12)[1]
+    stack[4, 3, 3] = -999
+    with pytest.warns(gd.GpdaskWarning) as caught:
+        stack.gpdask.fill_gaps()
+    assert any("slice 4 holds -999" in str(warning.message) for warning in caught)

@@ -192,3 +192,37 @@ def test_on_a_cluster_from_zarr_to_zarr(client, tmp_path):
     assert_close(
         xr.open_zarr(tmp_path / "out.zarr", consolidated=False)["t"][4].values.ravel(), expected
     )
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("m/s", "m s-1"), ("mm/day", "mm d**-1"), ("°C", "deg_C")]
+)
+def test_units_may_be_spelled_differently(ours, theirs):
+    stack = cloudy().assign_attrs(units=ours)
+    assert (
+        stack.gpdask.fill_gaps(
+            KERNEL, background=stack.fillna(0).assign_attrs(units=theirs)
+        ).count()
+        == stack.size
+    )
+    with pytest.raises(ValueError, match="units"):
+        stack.gpdask.fill_gaps(KERNEL, background=stack.assign_attrs(units=f"{theirs} kg-1"))
+
+
+def test_a_background_that_is_far_off_or_has_holes_is_named():
+    stack, guess = cloudy(), cloudy().fillna(0).drop_attrs()
+    with pytest.warns(gd.GpdaskWarning, match="differ from the background by about -2.7e"):
+        stack.gpdask.fill_gaps(KERNEL, background=guess + 273)
+    with pytest.warns(gd.GpdaskWarning, match="background has no value"):
+        stack.gpdask.fill_gaps(KERNEL, background=guess.where(guess.x > 0))
+    with pytest.raises(ValueError, match=r"\.sel\(month=stack.time.dt.month\)"):
+        stack.gpdask.fill_gaps(KERNEL, background=guess.groupby("time.month").mean())
+
+
+def test_a_filled_value_beyond_the_packed_range_survives_writing(tmp_path):
+    series = xr.DataArray([0, 1, np.nan, 1, 0], {"x": np.arange(5.0)}, name="t")
+    packing = {"dtype": "i2", "scale_factor": 1 / 65532, "add_offset": 0.5, "_FillValue": -32767}
+    series.to_netcdf(tmp_path / "in.nc", encoding={"t": packing})
+    filled = xr.load_dataarray(tmp_path / "in.nc").gpdask.fill_gaps(k.Gaussian(1, 2))
+    filled.to_netcdf(tmp_path / "out.nc")
+    assert xr.load_dataarray(tmp_path / "out.nc")[2] == filled[2] > 1.1
