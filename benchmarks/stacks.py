@@ -29,7 +29,7 @@ def alboran():
         raise Unavailable("GPDASK_REFERENCE_DATA is not set")
     data = xr.load_dataset(Path(folder, "earth/alboran.nc"))
     test, start = data["test"].values > 0, time.perf_counter()
-    stack = data["value"].where(~test & (data["sea"] > 0))
+    stack = data["value"].where(~test).where(data["sea"] > 0)
     filled, variance = stack.gpdask.fill_gaps(mask=data["sea"], return_variance=True)
     seconds, scores = (
         time.perf_counter() - start,
@@ -103,7 +103,8 @@ def archive(days=1000):
         truth, clouds = (array[5] for array in _days(day - 5))
         yield _scores(one["t"], one["t_variance"], truth, clouds)[1]
         lap()
-        by_eof = generated.eof_filled(stack.values.reshape(days, -1))[day].reshape(truth.shape)
+        values = xr.open_zarr(source, chunks=None)["t"].values  # it would not fit on a worker
+        by_eof = generated.eof_filled(values.reshape(days, -1))[day].reshape(truth.shape)
         error = np.sqrt(np.mean((by_eof - truth)[clouds] ** 2))
         yield f"EOF filling, no variance: {lap():.0f} s, {_peak():.1f} GB, RMSE {error:.3f}"
 

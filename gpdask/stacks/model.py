@@ -81,7 +81,8 @@ class SlicesApart(NamedTuple):
             ):
                 warn(
                     f"the readings differ from the background by about {bias:.2g}, far more than "
-                    "the kernel allows, and a slice with no reading would jump by that; check the units"
+                    "the kernel allows, and a slice with no reading would jump by that; check the "
+                    "units"
                 )
             out[0, empty], out[1, empty] = 0.0, self.prior_variance
         return out[0, targets.wanted], out[1, targets.wanted]
