@@ -20,8 +20,8 @@ TINY = 4096
 _PREFIX = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}
 
 
-@cache
-def _routine(name: str, arity: int) -> Callable[..., None]:
+def address_of(name: str) -> int:
+    """That of a routine, as SciPy exports it."""
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
@@ -29,7 +29,12 @@ def _routine(name: str, arity: int) -> Callable[..., None]:
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address(capsule, label(capsule)))
+    return int(address(capsule, label(capsule)))
+
+
+@cache
+def _routine(name: str, arity: int) -> Callable[..., None]:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address_of(name))
 
 
 def has_contiguous_rows(a: np.ndarray) -> bool:

@@ -34,7 +34,8 @@ def _above(size: int) -> np.ndarray:
 
 
 @cache
-def _compiled(name: str = "compiled") -> ModuleType:
+def compiled_module(name: str = "compiled") -> ModuleType:
+    """A module of compiled loops. It is imported at its first use, since Numba is slow to load."""
     return importlib.import_module(f"gpdask.backend.{name}")
 
 
@@ -126,33 +127,35 @@ class CpuBackend(Backend):
         if len(a) > _STRIPS:
             return self.cholesky(a)
         a = _plain(a)
-        return a if _compiled("strips").cholesky(a) else None
+        return a if compiled_module("strips").cholesky(a) else None
 
     def solve_lower_small(self, lower: Array, b: Array) -> Array:
         if len(b) > _STRIPS:
             return self.solve_lower(lower, b)
         b = _plain(b)
-        _compiled("strips").solve_lower(_plain(lower), b)
+        compiled_module("strips").solve_lower(_plain(lower), b)
         return b
 
     def last_inverse_rows(self, lower: Array, out: Array) -> None:
         """Write the last rows of ``lower⁻¹`` into the last columns of the contiguous ``out``."""
-        _compiled("strips").last_inverse_rows(_plain(lower), out)
+        compiled_module("strips").last_inverse_rows(_plain(lower), out)
 
     def distinct_pairs(self, members: Array, count: int) -> tuple[Array, Array, Array]:
-        first, second, index = _compiled().distinct_pairs(_plain(members.astype(np.int32)), count)
+        first, second, index = compiled_module().distinct_pairs(
+            _plain(members.astype(np.int32)), count
+        )
         return first.copy(), second.copy(), index  # the copies let go of the unused space
 
     def solve_batch(self, values: Array, index: Array, rhs: Array) -> tuple[Array, Array]:
-        return _compiled("batched").solve_batch(*map(_plain, (values, index, rhs)))
+        return compiled_module("batched").solve_batch(*map(_plain, (values, index, rhs)))
 
     def bilinear_gradient(self, index: Array, u: Array, w: Array, size: int) -> Array:
-        return _compiled().bilinear_gradient(*map(_plain, (index, u, w)), size)
+        return compiled_module().bilinear_gradient(*map(_plain, (index, u, w)), size)
 
     def add_rows(self, out: Array, rows: np.ndarray, values: Array) -> None:
         """``out[rows] += values``, where a row may be named twice."""
         flat = out.reshape(len(out), -1), _plain(values).reshape(len(rows), -1)
-        _compiled().add_rows(flat[0], _plain(rows.astype(np.int32, copy=False)), flat[1])
+        compiled_module().add_rows(flat[0], _plain(rows.astype(np.int32, copy=False)), flat[1])
 
     def add_squared(
         self, columns: Array, entries: Array, x: Array, out: Array, largest: Array
@@ -161,24 +164,24 @@ class CpuBackend(Backend):
 
         The rows of a block come in fours. ``largest`` rises to each column's greatest ``|E x[c]|``.
         """
-        _compiled().add_squared(*map(_plain, (columns, entries, x)), out, largest)
+        compiled_module().add_squared(*map(_plain, (columns, entries, x)), out, largest)
 
     def add_products(
         self, source: Array, rows: np.ndarray, matrix: Array, out: Array, to: np.ndarray
     ) -> None:
         rows, to = (_plain(index.astype(np.int32, copy=False)) for index in (rows, to))
-        _compiled("cubes").add_products(_plain(source), rows, _plain(matrix), out, to)
+        compiled_module("cubes").add_products(_plain(source), rows, _plain(matrix), out, to)
 
     def chebyshev(self, loop: str, runs: Any, degrees: Array, given: Array, out: Array) -> None:
         """Run `cubes.add_moments` or `cubes.add_values`."""
-        getattr(_compiled("cubes"), loop)(*map(_plain, (*runs, degrees, given)), out)
+        getattr(compiled_module("cubes"), loop)(*map(_plain, (*runs, degrees, given)), out)
 
     def bin_many_pairs(
         self, left: Array, right: Array, edges: np.ndarray, same: bool, robust: bool
     ) -> np.ndarray:
         guess = np.searchsorted(edges, (np.arange(4098) - 0.001) * (edges[-1] / 4096))
         arrays = left, right.T, np.append(edges, np.inf), guess.astype(np.int32)
-        return _compiled().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
+        return compiled_module().bin_pairs(*map(_plain, arrays), same, robust)[1:-1].T
 
     def loop(self, name: str) -> Callable[..., Any] | None:
         return partial(self.tabulated, name)
@@ -187,7 +190,7 @@ class CpuBackend(Backend):
         """Run one of the loops in `tabulated`, or `batched.solve_neighbourhoods`."""
         keep_small_blocks()
         arrays = (_plain(a) if isinstance(a, np.ndarray) else a for a in arguments)
-        module = _compiled("batched" if loop == "solve_neighbourhoods" else "tabulated")
+        module = compiled_module("batched" if loop == "solve_neighbourhoods" else "tabulated")
         return getattr(module, loop)(program, *arrays)
 
     def add_structure(
@@ -207,15 +210,17 @@ class CpuBackend(Backend):
         the derivatives by the log of the variance, and then along each of a `LinearMap`'s tangents.
         """
         arrays = map(_plain, (matrix, tangents, lags))
-        _compiled("tabulated").add_structure(tables, variance, *arrays, out, start, _plain(rows))
+        compiled_module("tabulated").add_structure(
+            tables, variance, *arrays, out, start, _plain(rows)
+        )
 
     def autoregress(self, earlier: Array, weights: Array, field: Array) -> None:
         """``field[i] += weights[i] @ field[earlier[i]]``, one row after the other."""
-        _compiled().autoregress(_plain(earlier), _plain(weights), field)
+        compiled_module().autoregress(_plain(earlier), _plain(weights), field)
 
     def bilinear_forms(self, index: Array, w: Array, a: Array, matrices: Array) -> Array:
         """``wᵀ M w`` and ``wᵀ M a``, as (2, matrices, systems), with `solve_batch`'s ``index``."""
-        return _compiled("batched").bilinear_forms(*map(_plain, (index, w, a, matrices)))
+        return compiled_module("batched").bilinear_forms(*map(_plain, (index, w, a, matrices)))
 
     def nearest(self, points: Array, places: Array, k: int, ranked: bool) -> tuple[Array, ...]:
         """The ascending distances and the rows of each place's ``k`` nearest ``points``.
@@ -224,4 +229,4 @@ class CpuBackend(Backend):
         alone among many points, and those with a tie for last, unless ``ranked`` gives it to the
         lowest rows.
         """
-        return _compiled("neighbours").nearest(_plain(points), _plain(places), k, ranked)
+        return compiled_module("neighbours").nearest(_plain(points), _plain(places), k, ranked)

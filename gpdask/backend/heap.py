@@ -27,3 +27,9 @@ def keep_small_blocks() -> None:
         libc.mallopt(_M_TRIM_THRESHOLD, 32 << 20)
     else:
         np.empty(16 << 20, dtype=np.uint8)  # glibc raises its own limits on freeing a large block
+
+
+def release_free_blocks() -> None:
+    """Return what the heap keeps. After many tasks, that of each thread may be hundreds of MB."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -15,7 +15,17 @@ from gpdask.backend import precompiled
 from gpdask.backend.jit import AHEAD_OF_TIME
 
 #: The modules of the backend that have loops marked `ahead_of_time`.
-MODULES = ("batched", "compiled", "cubes", "neighbours", "pooling", "strips", "tabulated")
+MODULES = (
+    "batched",
+    "compiled",
+    "cubes",
+    "elimination",
+    "fronts",
+    "neighbours",
+    "pooling",
+    "strips",
+    "tabulated",
+)
 
 
 def _files(processor: str) -> dict[Path, tuple[Any, tuple[Any, ...]]]:

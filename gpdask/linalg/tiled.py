@@ -40,6 +40,14 @@ class TilePattern(NamedTuple):
         sizes = np.array(lengths(self.parts), dtype=float)
         return float(sizes @ self.held @ sizes)
 
+    def filled(self) -> "TilePattern":
+        """The pattern of the factor of a matrix with this one."""
+        held = self.held.copy()
+        for j in range(len(held)):  # the first tile below the diagonal inherits the others
+            if len(below := j + 1 + np.flatnonzero(held[j + 1 :, j])):
+                held[below, below[0]] = True
+        return self._replace(held=held)
+
     def column(self, j: int) -> list[int]:
         """The rows of a column's tiles, from the diagonal down."""
         return list(self.held[:, j].nonzero()[0].tolist())
@@ -302,6 +310,16 @@ def diagonal(graph: Graph, matrix: Triangle) -> list[Ref]:
 
 def _fetch(tile: Array | None) -> np.ndarray | None:
     return None if tile is None else to_host(tile)
+
+
+def swept(
+    graph: Graph, factor: Triangle, columns: np.ndarray, sweeps: Sequence[Callable[..., list[Ref]]]
+) -> np.ndarray:
+    """``columns`` after each of the ``sweeps``, such as `forward`, in this process."""
+    rows = [graph.share(columns[part]) for part in factor.parts]
+    for sweep in sweeps:
+        rows = sweep(graph, factor, rows)
+    return np.concatenate(fetch(graph, rows))
 
 
 def fetch(graph: Graph, tiles: Sequence[Ref], label: str | None = None) -> list[np.ndarray]:

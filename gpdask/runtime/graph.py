@@ -281,7 +281,7 @@ class EagerGraph(Graph):
 
 def from_numpy(array: np.ndarray, chunks: Any) -> da.Array:
     """Like ``dask.array.from_array``, but large blocks reach a cluster ahead of the graph."""
-    chunks = normalize_chunks(chunks, array.shape)
+    chunks = normalize_chunks(chunks, array.shape, dtype=array.dtype)
     blocks = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks))
     meta = np.empty((0,) * array.ndim, array.dtype)
     return Graph().array("array", {at: array[window] for at, window in blocks}, chunks, meta)

@@ -237,10 +237,7 @@ class CholeskyFactor:
         if self.dtype != float:  # float32 has little range to spare
             scale = np.maximum(abs(columns).max(axis=0), 1e-300)
             columns = columns / scale
-        rows = [graph.share(np.asarray(columns[part], self.dtype)) for part in self.parts]
-        for sweep in sweeps:
-            rows = sweep(graph, tiles, rows)
-        result = np.concatenate(tiled.fetch(graph, rows))
+        result = tiled.swept(graph, tiles, np.asarray(columns, self.dtype), sweeps)
         return np.asarray(result if scale is None else result * scale)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:

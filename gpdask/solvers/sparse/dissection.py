@@ -40,13 +40,9 @@ class Dissection:
         self.order, self.sizes = np.concatenate(tiles), np.array([len(rows) for rows in tiles])
         self.boxes = np.array([bounding_box(places[rows]) for rows in tiles])
         self.gaps = np.array([box_gaps(self.boxes, box) for box in self.boxes])
-        held, ends = np.tril(self.gaps < 1), np.cumsum(self.sizes).tolist()
-        for j in range(len(held)):  # the first tile below the diagonal inherits the others
-            if len(below := j + 1 + np.flatnonzero(held[j + 1 :, j])):
-                held[below, below[0]] = True
-        parts = [slice(end - len(rows), end) for rows, end in zip(tiles, ends)]
+        parts = TilePattern.of_sizes(self.sizes.tolist()).parts
         #: The tiles of the factor.
-        self.factor = TilePattern(parts, held)
+        self.factor = TilePattern(parts, np.tril(self.gaps < 1)).filled()
 
     def inverse(self, span: float = 2.0) -> TilePattern:
         """The tiles of ``K⁻¹`` for pairs up to ``span`` apart, and those that they come from."""
