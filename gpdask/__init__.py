@@ -17,6 +17,7 @@ _HOMES = {
     "empirical_variogram": "gpdask.variogram",
     "fit_variogram": "gpdask.variogram",
     "KroneckerInversion": "gpdask.inverse.separable",
+    "LinearInversion": "gpdask.inverse.linear",
     "gauss_newton": "gpdask.inverse.gauss_newton",
     "insac": "gpdask.outliers",
     "load": "gpdask.io.models",
@@ -37,6 +38,7 @@ __all__ = [
     "IndicatorKriging",
     "Kriging",
     "KroneckerInversion",
+    "LinearInversion",
     "PointSources",
     "Shield",
     "cross_variograms",
@@ -64,6 +66,7 @@ if TYPE_CHECKING:
     from gpdask.estimators.indicator.estimator import IndicatorKriging
     from gpdask.estimators.kriging.estimator import Kriging
     from gpdask.inverse.gauss_newton import gauss_newton
+    from gpdask.inverse.linear import LinearInversion
     from gpdask.inverse.separable import KroneckerInversion
     from gpdask.io.models import load
     from gpdask.io.outputs import write_map

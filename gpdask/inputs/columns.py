@@ -26,3 +26,19 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}")
     return int(value)
+
+
+def flat_cells(which: Any, size: int, name: str) -> np.ndarray:
+    """The numbers of some of ``size`` cells, from a slice, a mask or a list."""
+    if isinstance(which, slice):
+        return np.arange(*which.indices(size))
+    cells = np.atleast_1d(which)
+    cells = np.flatnonzero(cells) if cells.dtype == bool and cells.size == size else cells
+    if cells.ndim != 1 or (
+        cells.size
+        and (cells.dtype.kind not in "iu" or not -size <= cells.min() <= cells.max() < size)
+    ):
+        raise IndexError(
+            f"{name} must be a slice or a list of cell numbers below {size}, counted in C order"
+        )
+    return np.asarray(cells.astype(np.int64) % size)

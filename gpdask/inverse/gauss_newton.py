@@ -2,81 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+from scipy.sparse.linalg import LinearOperator
 
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count
-from gpdask.notices import warn
+from gpdask.inverse.evidence import log_evidence
+from gpdask.inverse.forward import Forward, Whitening, read_forward
+from gpdask.inverse.systems import ByIterations, LinearSystem, cheapest
+from gpdask.notices import logger, warn
 from gpdask.priors import Prior
 
-#: The most entries of a sparse Jacobian that are worth making dense, for a direct solve.
-_DENSE = 20_000_000
 
-
-def _whitening(noise: Any, count: int) -> LinearOperator:
-    """The operator ``W`` with ``WᵀW = Cd⁻¹``, which whitens the data's errors."""
-    noise = as_floats(noise, "noise")
-    if noise.shape in ((), (count,)) and (np.isfinite(noise) & (noise > 0)).all():
-        return aslinearoperator(sparse.diags_array(np.broadcast_to(noise**-0.5, (count,))))
-    if noise.shape != (count, count) or not np.allclose(noise, noise.T, rtol=1e-10, atol=0):
-        raise ValueError(
-            f"noise must be a positive variance, one for each of the {count} data, or their "
-            "symmetric covariance matrix"
-        )
-    try:
-        return aslinearoperator(
-            linalg.solve_triangular(np.linalg.cholesky(noise), np.eye(count), lower=True)
-        )
-    except np.linalg.LinAlgError:
-        raise ValueError("noise is not positive definite; add some to its diagonal") from None
-
-
-class _GaussNewtonSystem:
-    """Solves ``min |A z - b|² + |z|²`` with ``A = W J S``, where ``S Sᵀ`` is the prior covariance.
-
-    In these variables the problem is well-conditioned even if the prior is nearly singular.
-    """
-
-    def __init__(self, jacobian: Any, whitening: LinearOperator, prior: Prior) -> None:
-        shape = whitening.shape[0], prior.size
-        if not (isinstance(jacobian, LinearOperator) or sparse.issparse(jacobian)):
-            jacobian = as_floats(jacobian, "the Jacobian")
-        if jacobian.shape != shape:
-            raise ValueError(
-                f"the Jacobian must have shape {shape} (data, model), not {jacobian.shape}"
-            )
-        if sparse.issparse(jacobian) and shape[0] * shape[1] <= _DENSE:
-            jacobian = jacobian.toarray()
-        self.factor = None
-        if isinstance(jacobian, np.ndarray):
-            if not np.isfinite(jacobian).all():
-                raise ValueError("the Jacobian has NaN or infinite entries")
-            self.matrix = prior._color((whitening @ jacobian).T, transpose=True).T
-            self.factor = linalg.svd(self.matrix, full_matrices=False)
-        else:
-            self.matrix = whitening @ aslinearoperator(jacobian) @ prior._operator(prior._color)
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """Return the minimiser ``z`` for each column of ``b``."""
-        if self.factor is not None:
-            left, singular, right = self.factor
-            return np.asarray(right.T @ ((singular / (1 + singular**2))[:, None] * (left.T @ b)))
-        results = [
-            lsqr(self.matrix, column, 1.0, 1e-12, 1e-12, 0, 10 * min(self.matrix.shape) + 100)
-            for column in b.T
-        ]
-        if not all(np.isfinite(result[0]).all() for result in results):
-            raise ValueError("the Jacobian gave NaN or infinite values")
-        if any(result[1] == 7 for result in results):
-            warn(
-                "a linear solve did not converge; check that the Jacobian's "
-                "rmatvec is its transpose"
-            )
-        return np.column_stack([result[0] for result in results])
+def _linearised(jacobian: Any, whitening: Whitening, prior: Prior, earlier: Any) -> LinearSystem:
+    """The system of one step. An operator is only ever applied, since its products may be dear."""
+    matrix = read_forward(jacobian, (whitening.count, prior.size), "the Jacobian")
+    forward = Forward(matrix, whitening.matrix)
+    forward.analysis = earlier and earlier.forward.analysis
+    kind = ByIterations if forward.is_operator else cheapest(forward, prior, "cpu")
+    return kind(forward, prior, 1.0, "cpu")
 
 
 @dataclass(frozen=True)
@@ -88,8 +35,33 @@ class GaussNewtonResult:
     #: The objective at the start and after each step.
     history: list[float]
     converged: bool
-    _prior: Prior = field(repr=False)
-    _problem: _GaussNewtonSystem = field(repr=False)
+    _system: LinearSystem = field(repr=False)
+    _whitening: Whitening = field(repr=False)
+
+    @cached_property
+    def _direct(self) -> LinearSystem:
+        """The same system, by a factor if that is in reach."""
+        system = self._system
+        kind = cheapest(system.forward, system.prior, system.device)
+        if kind is ByIterations:
+            logger.info("the variance and the evidence are estimated by conjugate gradients")
+        return (
+            system
+            if isinstance(system, kind)
+            else kind(system.forward, system.prior, 1.0, system.device)
+        )
+
+    def variance(self) -> np.ndarray:
+        """The diagonal of ``(Jᵀ Cd⁻¹ J + C⁻¹)⁻¹``, with ``J`` at ``model``, shaped like it.
+
+        As in `LinearInversion`, a problem too large for any factor gets an estimate, to 10%.
+        """
+        return self._direct.variance().reshape(self.model.shape)
+
+    def log_evidence(self) -> float:
+        """Laplace's approximation of ``log p(d)``, which is exact if the problem is linear."""
+        logdet = self._direct.logdet()[0] + self._whitening.logdet
+        return log_evidence(2 * self.history[-1], logdet, self._whitening.count)
 
     def sample(self, size: int = 1, seed: Any = None) -> np.ndarray:
         """(size, *shape) draws from ``N(model, (Jᵀ Cd⁻¹ J + C⁻¹)⁻¹)``, with ``J`` at ``model``.
@@ -97,10 +69,8 @@ class GaussNewtonResult:
         That is the posterior if the problem is linear, and Laplace's approximation otherwise.
         """
         check_count(size, "size")
-        random, matrix = np.random.default_rng(seed), self._problem.matrix
-        errors, white = (random.standard_normal((size, n)).T for n in matrix.shape)
-        white = white + self._problem.solve(errors - matrix @ white)
-        return np.asarray(self.model + self._prior._color(white).T.reshape(size, *self.model.shape))
+        deviations = self._system.deviations(size, np.random.default_rng(seed))
+        return np.asarray(self.model + deviations.T.reshape(size, *self.model.shape))
 
 
 def gauss_newton(
@@ -143,20 +113,21 @@ def gauss_newton(
     Returns
     -------
     GaussNewtonResult
-        With ``model``, ``history``, ``converged`` and ``sample(size, seed)``.
+        With ``model``, ``history``, ``converged``, ``variance()``, ``log_evidence()`` and
+        ``sample(size, seed)``.
     """
     check_count(max_iterations, "max_iterations")
     observed = as_floats(data, "data").ravel()
     if not np.isfinite(observed).all():
         raise ValueError("data has NaN or infinite values; leave them out of data and of forward")
-    whitening = _whitening(noise, len(observed))
+    whitening = Whitening(noise, len(observed))
 
     def evaluate(white: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         model = prior.mean + prior._color(white).reshape(prior.shape)
         predicted = as_floats(forward(model), "what forward returns").reshape(-1, 1)
         if len(predicted) != len(observed):
             raise ValueError(f"forward returned {len(predicted)} values for {len(observed)} data")
-        residual = whitening @ (observed[:, None] - predicted)
+        residual = whitening.matrix @ (observed[:, None] - predicted)
         return model, residual, float(np.sum(residual**2) + np.sum(white**2)) / 2
 
     white = np.zeros((prior.size, 1)) if start is None else prior._whiten(prior._deviation(start))
@@ -164,14 +135,15 @@ def gauss_newton(
     if not np.isfinite(cost):
         raise ValueError("forward is not finite at the start; choose another start or prior mean")
     history, converged = [cost], False
+    system: Any = None
     while True:
         constant = isinstance(jacobian, LinearOperator) or not callable(jacobian)
         if len(history) == 1 or not constant:
-            problem = _GaussNewtonSystem(
-                jacobian if constant else jacobian(model), whitening, prior
+            system = _linearised(
+                jacobian if constant else jacobian(model), whitening, prior, system
             )
-        step = problem.solve(residual + problem.matrix @ white) - white
-        predicted_decrease = float(np.sum((problem.matrix @ step) ** 2) + np.sum(step**2)) / 2
+        step = system.solve(residual + system.times(white)) - white
+        predicted_decrease = float(np.sum(system.times(step) ** 2) + np.sum(step**2)) / 2
         if converged := predicted_decrease <= tolerance * max(cost, 1e-12):
             break
         if len(history) > max_iterations:
@@ -188,4 +160,4 @@ def gauss_newton(
             break
         white, (model, residual, cost) = white + step_length * step, trial
         history.append(cost)
-    return GaussNewtonResult(model, history, converged, prior, problem)
+    return GaussNewtonResult(model, history, converged, system, whitening)

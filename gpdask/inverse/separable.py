@@ -15,7 +15,7 @@ import xarray as xr
 from gpdask.backend import Array, array_namespace
 from gpdask.backend.threads import single_threaded_blas
 from gpdask.frame.values import as_floats
-from gpdask.inputs.columns import check_count
+from gpdask.inputs.columns import check_count, flat_cells
 from gpdask.inverse.axes import ROLES, KroneckerAxis, Spectrum, damp
 from gpdask.inverse.blocks import covariance_block
 from gpdask.inverse.saving import record_axes, restore_axes
@@ -109,7 +109,7 @@ class KroneckerInversion:
         m_post = m_prior + C_post ⊗(Gᵀ Cd⁻¹) (d - ⊗G m_prior)
 
     No Kronecker product is formed and every result is lazy. The data must fill their grid; with
-    missing values or a forward map that does not separate, use `gauss_newton`.
+    missing values or a forward map that does not separate, use `LinearInversion`.
 
     Each axis is decomposed on one worker, which must have about ``100 n²`` bytes for ``n`` cells
     and as many data. Beyond 512 of either, its factors then stay on a cluster's workers as tiles.
@@ -318,16 +318,8 @@ class KroneckerInversion:
             return da.arange(
                 span.start, span.stop, span.step, chunks=self._tile_size(len(span)), dtype=np.int64
             )
-        cells = np.atleast_1d(which)
-        cells = np.flatnonzero(cells) if cells.dtype == bool and cells.size == size else cells
-        if cells.ndim != 1 or (
-            cells.size
-            and (cells.dtype.kind not in "iu" or not -size <= cells.min() <= cells.max() < size)
-        ):
-            raise IndexError(
-                f"{name} must be a slice or a list of cell numbers below {size}, counted in C order"
-            )
-        return from_numpy(cells.astype(np.int64) % size, self._tile_size(len(cells)))
+        cells = flat_cells(which, size, name)
+        return from_numpy(cells, self._tile_size(len(cells)))
 
     def _tile_size(self, count: int) -> int:
         threads = current_resources(self._device).threads

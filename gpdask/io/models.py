@@ -13,6 +13,7 @@ _ESTIMATORS = {
     "indicator": "IndicatorKriging",
     "kriging": "Kriging",
     "kronecker": "KroneckerInversion",
+    "linear": "LinearInversion",
     "pinn": "pinn.PINN",
     "sources": "PointSources",
 }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from gpdask.frame.names import default_axes
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count
 
@@ -70,6 +71,40 @@ class Prior(ABC):
     @abstractmethod
     def variance(self) -> np.ndarray:
         """The diagonal of ``C``, shaped like a model."""
+
+    #: A point for each cell, if the precision is sparse and joins only cells that are near.
+    _places: np.ndarray | None = None
+    #: Its length of correlation, and the least and the greatest that its cells can show.
+    _length, _length_range = 1.0, (1.0, 1.0)
+
+    @property
+    def _flops(self) -> float:
+        """About those of `_color` for one column, in the time of a dense product's."""
+        return float(self.size) ** 2
+
+    @property
+    def _labels(self) -> tuple[tuple[str, ...], dict[str, Any]]:
+        """The dimensions and the coordinates of a model."""
+        return default_axes(len(self.shape))[::-1], {}
+
+    @property
+    def _description(self) -> str:
+        """Its parameters in words."""
+        return type(self).__name__
+
+    def _rescaled(self, variance: float, length: float, shift: float) -> "Prior":
+        """The prior with those factors on its variance and lengths, and its mean shifted."""
+        raise TypeError(f"a {type(self).__name__} cannot be fitted; leave optimize off")
+
+    def _to_plain(self) -> dict[str, Any]:
+        """Its arguments as plain values and arrays, for saving."""
+        raise NotImplementedError
+
+    def _plain_mean(self) -> Any:
+        return np.array(self.mean) if np.ptp(self.mean) else float(self.mean.flat[0])
+
+    def _describe_mean(self) -> str:
+        return "a mean that varies" if np.ptp(self.mean) else f"mean {self.mean.flat[0]:.4g}"
 
     def _operator(self, multiply: Callable[[np.ndarray, bool], np.ndarray]) -> LinearOperator:
         def act(transpose: bool) -> Callable[[np.ndarray], np.ndarray]:

@@ -1,16 +1,20 @@
 """A prior with any kernel on any nodes."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpdask.frame.coordinates import refuse_rows
+from gpdask.frame.names import default_axes
 from gpdask.inputs.columns import check_count, read_matrix
 from gpdask.kernels import Kernel
 from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled
+from gpdask.kernels.stationary import Stationary
 from gpdask.linalg import tiled
-from gpdask.notices import warn
+from gpdask.notices import DeferredNotes, deferring_to, warn
 from gpdask.priors.base import Prior
 from gpdask.runtime.graph import Graph
 from gpdask.runtime.resources import current_resources, require_host_memory
@@ -76,6 +80,51 @@ class DensePrior(Prior):
                 f"the prior covariance is not positive definite in float64, so a jitter of "
                 f"{self._factor.jitter:.3g} was added to its diagonal; pass noise= to choose it"
             )
+        self._given, self._noise = covariance, float(noise)
+        lengths = [
+            np.ravel(leaf.length) for leaf in kernel.leaves() if isinstance(leaf, Stationary)
+        ]
+        if lengths and (extent := float(np.ptp(points, axis=0).max())):
+            self._length = float(np.concatenate(lengths).max())
+            self._length_range = extent / self.size ** (1 / points.shape[1]) / 4, 2 * extent
+
+    def _to_plain(self) -> dict[str, Any]:
+        kernel, nodes = self._given.kernel, self._factor.points
+        record = {"kernel": spelled(kernel), "written": describe_written(kernel, nodes[:12])}
+        return record | {"nodes": nodes, "mean": self._plain_mean(), "noise": self._noise}
+
+    @classmethod
+    def _from_plain(cls, record: dict[str, Any], device: str) -> "DensePrior":
+        check_written(record["written"])
+        kernel = parse_kernel(record["kernel"])
+        return cls(record["nodes"], kernel, record["mean"], noise=record["noise"], device=device)
+
+    def _rescaled(self, variance: float, length: float, shift: float) -> "DensePrior":
+        def stretched(leaf: Any) -> Any:
+            if not isinstance(leaf, Stationary):
+                return leaf
+            return dataclasses.replace(leaf, length=np.multiply(leaf.length, length).tolist())
+
+        kernel, noise = self._given.kernel.map(stretched) * variance, self._noise * variance
+        with deferring_to(DeferredNotes()):  # of a jitter, for each trial
+            return DensePrior(
+                self._factor.points,
+                kernel,
+                self.mean + shift,
+                noise=noise,
+                device=self._given.device,
+            )
+
+    @property
+    def _description(self) -> str:
+        return f"{self._given.kernel} with {self._describe_mean()}"
+
+    @property
+    def _labels(self) -> tuple[tuple[str, ...], dict[str, Any]]:
+        points = self._factor.points
+        return ("node",), {
+            name: ("node", c) for name, c in zip(default_axes(points.shape[1]), points.T)
+        }
 
     def _color(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
         return self._factor.through(

@@ -108,6 +108,45 @@ class SPDEPrior(Prior):
             variance,
             edges == "normalize",
         )
+        self._length = length
+        self._length_range = self._spacing.min() / 2, 2 * (self._spacing * shape).max()
+
+    def _to_plain(self) -> dict[str, Any]:
+        sizes = {"shape": list(self.shape), "spacing": self._spacing.tolist()}
+        field = {
+            "variance": float(self._variance),
+            "length": float(self._length),
+            "mean": self._plain_mean(),
+        }
+        return sizes | field | {"edges": "normalize" if self._normalize else "reflect"}
+
+    @classmethod
+    def _from_plain(cls, record: dict[str, Any], device: str) -> "SPDEPrior":
+        return cls(**record, device=device)
+
+    def _rescaled(self, variance: float, length: float, shift: float) -> "SPDEPrior":
+        changed = {"variance": self._variance * variance, "length": self._length * length}
+        return self._from_plain(
+            self._to_plain() | changed | {"mean": self._plain_mean() + shift}, self._device
+        )
+
+    @property
+    def _description(self) -> str:
+        mean = self._describe_mean()
+        return f"SPDE with variance {self._variance:.4g}, length {self._length:.4g} and {mean}"
+
+    @property
+    def _labels(self) -> tuple[tuple[str, ...], dict[str, Any]]:
+        dims = super()._labels[0]
+        return dims, {dim: h * np.arange(n) for dim, n, h in zip(dims, self.shape, self._spacing)}
+
+    @property
+    def _places(self) -> np.ndarray:  # type: ignore[override]
+        return np.indices(self.shape, float).reshape(len(self.shape), -1).T
+
+    @property
+    def _flops(self) -> float:
+        return 1500.0 * self.size
 
     @cached_property
     def _roots(self) -> np.ndarray:

@@ -40,5 +40,6 @@ SUBJECTS: dict[str, Any] = {
     "sources": of_kriging.sources,
     "pinn": of_physics.network,
     "kronecker": of_physics.inversion,
+    "linear": of_physics.linear_inversion,
     "reconstruction": reconstruction,
 }

@@ -86,11 +86,39 @@ def inversion(model: Any, table: None) -> list[Subject]:
         np.arange(len(validation)),
         f"Each datum was predicted from all the others.{some}",
     )
-    share = explained(model._fitted)
+    finding, values = _learnt(explained(model._fitted)), validation[["observed"]].to_numpy()
+    return [Subject(labels, points, values, check, indirect=True, findings=[finding])]
+
+
+def _learnt(share: float) -> Finding:
+    """From the ``share`` of the prior's variance that the data remove."""
     part = "over 99%" if share > 0.99 else f"{share:.0%}"
     detail = f"On average they remove {part} of the variance that the prior allowed."
-    finding = Finding(Severity.PASSED, "The data tell more than the prior did.", detail)
     if share < 0.1:
-        finding = Finding(Severity.CAUTION, "The map is mostly the prior.", detail)
-    values = validation[["observed"]].to_numpy()
-    return [Subject(labels, points, values, check, indirect=True, findings=[finding])]
+        return Finding(Severity.CAUTION, "The map is mostly the prior.", detail)
+    return Finding(Severity.PASSED, "The data tell more than the prior did.", detail)
+
+
+def linear_inversion(model: Any, table: Any) -> list[Subject]:
+    """Describe a `LinearInversion`. Its readings are the data, placed by their rows."""
+    check: ValidationTable | str
+    try:
+        table = model.cross_validate() if table is None else table
+        rows = table.index.to_numpy()
+        check = ValidationTable(
+            table, np.arange(len(rows)), "Each datum was predicted from all the others."
+        )
+    except ValueError as error:
+        rows, check = model._kept, f"The validation failed: {error}."
+    finding = _learnt(1 - model._variances().sum() / model.prior_.variance().sum())
+    labels = Labels(Frame((Axis.named("datum"),), True), "data")
+    return [
+        Subject(
+            labels,
+            rows[:, None] * 1.0,
+            model._data[rows, None],
+            check,
+            indirect=True,
+            findings=[finding],
+        )
+    ]
