@@ -193,6 +193,14 @@ def model(parser: argparse.ArgumentParser) -> None:
         help="default: chosen with the kernel",
     )
     add("--duplicates", choices=["auto", "mean", "error"], default="auto", help="repeated sites")
+    add("--barriers", metavar="FILE[:VAR]", help="polygons, lines or a raster that block the way")
+    add(
+        "--azimuth",
+        type=_number_or_word,
+        metavar="FILE[:VAR]",
+        help="of the longer length: degrees, or a raster of them",
+    )
+    add("--mesh", type=numbers, metavar="S", help="the mesh's spacing (default: from the kernel)")
 
 
 def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:

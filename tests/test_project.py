@@ -9,8 +9,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
-merging vecchia solvers transforms posterior selection estimators stacks priors inverse outliers
-pinn sources reconstruction accessor compat io plot report cli"""
+merging meshes vecchia solvers transforms posterior selection estimators stacks priors inverse
+outliers pinn sources reconstruction accessor compat io plot report cli"""
 
 
 @cache

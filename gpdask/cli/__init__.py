@@ -22,7 +22,7 @@ from gpdask.notices import GpdaskWarning, WarningNote, brief, logger
 from gpdask.storage.locate import locate
 
 #: The flags that name a file or a URL.
-_PLACES = ("file", "scan", "at", "grid", "mask", "background", "output", "plot", "report")
+_PLACES = "file scan at grid mask background barriers azimuth output plot report"
 
 
 class _NotePrinter(logging.StreamHandler):  # type: ignore[type-arg]
@@ -54,7 +54,7 @@ def _log_warning(show: Callable[..., None], message: Any, category: type, *where
 def _locate_files(options: Namespace) -> None:
     """Replace each name of a file or a URL among the flags by its `Location`."""
     given = vars(options)
-    for name in _PLACES:
+    for name in _PLACES.split():
         hull = name == "mask" and given.get(name) == "hull" and not Path("hull").is_file()
         if isinstance(given.get(name), str) and not hull:
             given[name] = locate(given[name], options.storage_options)

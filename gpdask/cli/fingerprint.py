@@ -26,7 +26,14 @@ def stamps(path: Location) -> list[Any]:
 
 
 def _flags(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name, None) for name in _SHAPING.split()}
+    flags = {name: getattr(options, name, None) for name in _SHAPING.split()}
+    for name in ("barriers", "azimuth", "mesh"):
+        if isinstance(given := getattr(options, name, None), Location):
+            file, part = given.split_part()
+            flags[name] = stamps(file), part
+        elif given is not None:
+            flags[name] = given
+    return flags
 
 
 def fingerprint_of_files(options: Namespace) -> Any:

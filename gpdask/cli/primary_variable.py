@@ -15,6 +15,7 @@ from gpdask.estimators.cokriging.structures import (
 from gpdask.estimators.cokriging.variables import WHOLE_SITES
 from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators.settings import Settings
 from gpdask.inputs.variables import variables_of
 from gpdask.notices import Notes
 from gpdask.selection.cross_validation import cross_validate_variables
@@ -31,6 +32,8 @@ class PrimaryVariable(KrigingModel):
     ) -> FitState:
         if keywords["optimize"]:
             raise ValueError("--with fits the matrices by likelihood itself; drop --optimize")
+        if Settings(**{name: keywords[name] for name in ("barriers", "azimuth", "mesh")}).on_mesh:
+            raise ValueError("co-kriging has no mesh; drop --with, or --barriers and the like")
         keywords = keywords | {"structures": keywords["kernel"]}
         for key in ["noise", *["trend"] * (not isinstance(keywords["trend"], str))]:
             keywords[key] = {y.columns[0]: keywords[key]}

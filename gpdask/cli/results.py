@@ -21,9 +21,8 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 def input_specs(options: Namespace) -> dict[str, Location]:
     """Each ``FILE[:NAME]`` that the command reads, by its role."""
-    specs = {
-        name: getattr(options, name, None) for name in ("file", "at", "grid", "mask", "background")
-    }
+    roles = "file", "at", "grid", "mask", "background", "barriers", "azimuth"
+    specs = {name: getattr(options, name, None) for name in roles}
     specs |= {f"raster {name}": spec for name, spec in getattr(options, "raster", ())}
     return {role: spec for role, spec in specs.items() if isinstance(spec, Location)}
 

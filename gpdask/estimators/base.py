@@ -188,6 +188,7 @@ class Estimator(ABC):
         """The method of the latest prediction, or else of the fit.
 
         It is ``"exact"``, ``"local"`` or, only under ``method="auto"``, ``"superobservations"``.
+        On a mesh it is ``"spde"``.
         """
         return max(posterior.solver.latest.name for posterior in self._posteriors)
 

@@ -19,11 +19,14 @@ from gpdask.inputs.observations import Observations, merge_repeats, read_observa
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
+from gpdask.meshes.geometry import Geometry
+from gpdask.meshes.terms import MeshKernel
 from gpdask.notices import Notes
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
+from gpdask.selection.meshed import select_on_mesh
 from gpdask.selection.superobservations import refined_on_means
 from gpdask.solvers.choice import LONG_PATIENCE, on_partitions
 from gpdask.solvers.cholesky import factor_bytes
@@ -88,7 +91,9 @@ def select(
     transform = transform_for(settings.transform, data)
     transformed = transform_data(settings, data, repeats, transform, resources.device, notes)
     request = selection_request(settings, transformed, resources)
-    if data.whole is not None and searches:
+    if settings.on_mesh:
+        selected = select_on_mesh(transformed, request, geometry_for(settings, transformed), notes)
+    elif data.whole is not None and searches:
         selected = select_from_sample(transformed, request, resources, notes)
     else:
         selected = select_model(transformed, request, resources, notes)
@@ -96,6 +101,12 @@ def select(
     if settings.automatic and transformed.sites > _FEWEST_MERGED and selected.selection:
         selected = _refined(settings, transformed, selected, resources, notes)
     return transformed, selected
+
+
+def geometry_for(settings: Settings, transformed: TransformedData) -> Geometry:
+    """The keywords of a mesh, read for these observations."""
+    frame, points = transformed.data.labels.frame, transformed.problem.points
+    return Geometry(frame, points, settings.barriers, settings.azimuth, settings.mesh)
 
 
 def _refined(
@@ -130,7 +141,7 @@ def solve(
     is one of many ``jobs`` that each predict once, nothing is solved until the targets are known.
     """
     solver_classes = solver_classes_for(settings.method_for(transformed.sites, notes))
-    options = settings.solver_options(transformed.data.labels.frame)
+    options = settings.solver_options(transformed.data.labels.frame)._replace(mesh=selected.mesh)
     problem, imputed = problem_to_solve(transformed, selected)
     if problem.partitioned and not on_partitions(problem, solver_classes, options):
         transformed, selected = gathered(
@@ -187,6 +198,11 @@ def update(
     selected = _carried_over(settings, posterior.selected, data, repeats)
     device = posterior.solver.problem.covariance.device
     transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
+    if selected.mesh is not None:  # the new readings may lie where the old one is coarse
+        geometry = geometry_for(settings, transformed)
+        kernel = MeshKernel.of(selected.kernel, geometry.extent)
+        mesh = geometry.mesh_for(kernel, transformed.sites, notes, selected.mesh.stretch)
+        return solve(settings, transformed, selected._replace(mesh=mesh), notes)
     return solve(settings, transformed, selected, notes, posterior.solver)
 
 
@@ -291,6 +307,8 @@ def _likelihood_route(
     settings: Settings, transformed: TransformedData, resources: Resources
 ) -> tuple[int | None, float]:
     """`Request.neighbors` and `Request.lanczos`: which likelihood a refit maximises."""
+    if settings.on_mesh:
+        return None, 0.0
     n = transformed.sites
     method, options = settings.method_for(n, Notes(silent=True)), settings.solver_options()
     if settings.max_distance is not None and settings.neighbors is None:

@@ -20,6 +20,7 @@ from gpdask.inputs.readings import ARRAYS, Readings
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.sampling import Roles
 from gpdask.kernels.parse import check_written, describe_written, parse_kernel, spelled
+from gpdask.meshes.barriers import from_plain, to_plain
 from gpdask.notices import Notes, logger
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, SelectionResults, with_partitions
@@ -32,6 +33,8 @@ from gpdask.transforms.monotone import Floored, Tabulated, Transform, transform_
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
 _ARRAYS = (*ARRAYS, "dropped", "merged")
+#: The keywords that may be polygons or rasters.
+_SHAPES = "barriers", "azimuth"
 
 
 def _record_selected(posterior: Posterior) -> dict[str, Any]:
@@ -166,6 +169,7 @@ def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
     settings, posterior = submodel
     problem, keywords = posterior.solver.problem, plain_keywords(settings.keywords)
     keywords["kernel"] = None if settings.kernel is None else spelled(settings.kernel)
+    keywords |= {name: to_plain(keywords[name]) for name in _SHAPES}
     record: dict[str, Any] = {
         "keywords": keywords,
         "kernel": spelled(problem.covariance.kernel),
@@ -192,7 +196,8 @@ def restore_submodel(
 ) -> Submodel:
     """Rebuild a submodel on the machines at hand, with no selection and no solve."""
     check_written(record.get("written", []))
-    settings, data = Settings(**usable_keywords(record["keywords"])), restore_data(record)
+    keywords, data = usable_keywords(record["keywords"]), restore_data(record)
+    settings = Settings(**keywords | {name: from_plain(keywords.get(name)) for name in _SHAPES})
     kernel = parse_kernel(record["kernel"])
     stored = record.get("choice") or _from_version_1(record)
     repeats = Repeats.none(len(data)) if stored["sites"] is None else Repeats(stored["sites"])
@@ -217,6 +222,10 @@ def restore_submodel(
     )
     problem = with_partitions(problem, transformed, selected)
     options = settings.solver_options(data.labels.frame)._replace(scaling=scaling)
+    if settings.on_mesh:
+        options = options._replace(
+            mesh=fitting.geometry_for(settings, transformed).restore(record["spde"])
+        )
     solver = restore_solver(problem, options, record)
     posterior = fitting.solved(settings, transformed, selected, solver)[1]
     older = record.get("unclipped_noise", "variance_tolerance" not in record["keywords"])

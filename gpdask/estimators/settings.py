@@ -7,11 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.trend import trend_degree
 from gpdask.kernels import Kernel
 from gpdask.kernels.parse import parse_kernel
+from gpdask.meshes.barriers import as_given
 from gpdask.notices import Notes
 from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius
 
@@ -27,6 +31,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "precision": ("double", "mixed"),
     "geographic": (None, False, True),
 }
+_NOT_ON_A_MESH = "neighbors", "max_distance", "bounds", "fixed", "restarts"
 
 
 def _check_share(share: Any, name: str) -> None:
@@ -69,6 +74,9 @@ class KrigingKeywords(Keywords):
     bounds: dict[str, tuple[float, float]] | None = None
     fixed: Sequence[str] | None = None
     restarts: int = 0
+    barriers: Any = None
+    azimuth: Any = None
+    mesh: Any = None
 
 
 @dataclass(eq=False)
@@ -102,6 +110,7 @@ class Settings(KrigingKeywords):
                 'method="exact" uses every observation; drop neighbors=, or use "local"'
             )
         self._check_radius()
+        self._check_mesh()
         refits = self.kernel is not None and (self.optimize is not None or self.fit_noise)
         if (self.bounds or self.fixed or self.restarts) and not refits:
             raise ValueError("bounds, fixed and restarts need a kernel, and optimize= to refit it")
@@ -124,6 +133,37 @@ class Settings(KrigingKeywords):
                 f"min_neighbors={self.min_neighbors} is more than a neighbourhood may hold "
                 f"({self.neighbors or MOST_NEIGHBORS}), so the map would be empty; lower it"
             )
+
+    def _check_mesh(self) -> None:
+        if not self.on_mesh:
+            return
+        if self.barriers is not None:
+            self.barriers = as_given(self.barriers)
+        if not isinstance(self.azimuth, numbers.Real | xr.DataArray | None):
+            raise TypeError("azimuth must be degrees from north: a number, or a DataArray")
+        steps = np.asarray(1 if self.mesh is None else self.mesh)
+        if (
+            steps.dtype.kind not in "fiu"
+            or steps.ndim > 1
+            or not (np.isfinite(steps) & (steps > 0)).all()
+        ):
+            raise ValueError(
+                f"mesh must be a positive spacing, or one for each axis, not {self.mesh!r}"
+            )
+        unfit = {name: getattr(self, name) for name in _NOT_ON_A_MESH if getattr(self, name)}
+        for name, value in {"method": "local", "optimize": "variogram"}.items():
+            unfit |= {name: value} if getattr(self, name) == value else {}
+        if unfit:
+            names = " and ".join(f"{name}={value!r}" for name, value in unfit.items())
+            raise ValueError(
+                "with barriers, azimuth or mesh, all readings are kriged on a mesh and fitted by "
+                f"its likelihood; drop {names}"
+            )
+
+    @property
+    def on_mesh(self) -> bool:
+        """Whether the field is the solution of an SPDE on a mesh."""
+        return any(given is not None for given in (self.barriers, self.azimuth, self.mesh))
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -165,11 +205,13 @@ class Settings(KrigingKeywords):
             self.kernel is not None,
             radius,
             self._variance_share(),
-            self.method == "auto" and self.neighbors is None,
+            self.method == "auto" and self.neighbors is None and not self.on_mesh,
         )
 
     def method_for(self, n: int, notes: Notes, default_neighbors: int = NEIGHBORS) -> str:
-        """``"exact"`` or ``"local"`` for ``n`` sites, or ``"auto"`` to let their costs decide."""
+        """``"exact"``, ``"local"``, ``"spde"``, or ``"auto"`` if costs decide, for ``n`` sites."""
+        if self.on_mesh:
+            return "spde"
         k, radius = self.neighbors or default_neighbors, self.max_distance is not None
         if not (self.method == "local" or self.neighbors is not None or radius):
             return self.method if self.tolerance else "exact"

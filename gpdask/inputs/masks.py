@@ -25,7 +25,7 @@ from gpdask.spatial.partition import spread_rows
 _READ_AT_ONCE = 1 << 22
 
 #: GEOS indexes a prepared shape at its first use, which two threads must not do together.
-_GEOS = threading.Lock()
+GEOS = threading.Lock()
 
 
 class Mask:
@@ -108,21 +108,22 @@ def geojson_system(document: Mapping[str, Any]) -> ReferenceSystem | None:
     return ReferenceSystem.of(member) if member else None
 
 
-def as_area(shape: Any) -> Area:
-    """Read a polygon from GeoJSON, or from anything with a ``__geo_interface__``."""
+def as_area(shape: Any, lines: bool = False) -> Area:
+    """Read polygons from GeoJSON or a ``__geo_interface__``; for barriers, ``lines`` too."""
     import shapely
     from shapely.geometry import shape as geometry
 
     if isinstance(shape, Area):
         return shape
+    what, kind = ("the barrier", "polygon or line") if lines else ("the mask", "polygon")
     try:
         geojson = getattr(shape, "__geo_interface__", shape)
         given = [feature.get("geometry", feature) for feature in geojson.get("features", [geojson])]
         area = shapely.union_all(shapely.make_valid([geometry(part) for part in given if part]))
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise ValueError(f"the mask is not a valid GeoJSON polygon ({error!r})") from None
-    if not area.area:
-        raise ValueError(f"the mask is a {area.geom_type} with no area; give a polygon")
+        raise ValueError(f"{what} is not a valid GeoJSON {kind} ({error!r})") from None
+    if not (area.length if lines else area.area):
+        raise ValueError(f"{what} is a {area.geom_type} with no area; give a {kind}")
     return Area(area, parse_system(getattr(shape, "crs", None)) or geojson_system(geojson))
 
 
@@ -146,7 +147,7 @@ def _over_the_date_line(shape: Any, observed: Sequence[np.ndarray]) -> Any:
 def _contains(shape: Any, x: np.ndarray, y: np.ndarray, angular: bool) -> np.ndarray:
     import shapely
 
-    with _GEOS:
+    with GEOS:
         shapely.prepare(shape)
         if not angular:
             return np.asarray(shapely.intersects_xy(shape, x, y))
@@ -180,7 +181,7 @@ class PolygonMask(Mask):
         (west, south), (east, north) = box[0] - slack, box[1] + slack
         turns = 360 * (np.arange(-2, 3) - round(west / 360)) if self.angular else 0
         boxes = shapely.box(west + turns, south, east + turns, north)
-        with _GEOS:
+        with GEOS:
             shapely.prepare(self.shape)
             return bool(getattr(shapely, predicate)(self.shape, boxes).any())
 

@@ -91,7 +91,7 @@ class Problem:
         """The flops per kernel evaluation, in a job of ``values`` evaluations."""
         return self.covariance.tabulated(values).flops(self.points.shape[1])
 
-    def take(self, rows: np.ndarray) -> "Problem":
+    def take(self, rows: np.ndarray | slice) -> "Problem":
         """The problem for some of the observations."""
         names = ("points", "values", "noise", "design")
         arrays = {name: getattr(self, name)[rows] for name in names}

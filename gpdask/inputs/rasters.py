@@ -63,10 +63,10 @@ class _Intervals(NamedTuple):
         low, high = centres[0] - steps[0] * 0.5001, centres[-1] + steps[-1] * 0.5001
         return cls(order, np.r_[low, centres[:-1] + steps / 2, high], centres)
 
-    def find(self, wanted: np.ndarray) -> np.ndarray:
-        """The cell that each wanted value lies in, or -1."""
+    def find(self, wanted: np.ndarray, clamp: bool = False) -> np.ndarray:
+        """The cell that each value lies in. Beyond the edge: -1, or if ``clamp`` the last."""
         cells = self.order[np.searchsorted(self.edges[1:-1], wanted)]
-        return np.where((wanted >= self.edges[0]) & (wanted <= self.edges[-1]), cells, -1)
+        return np.where(clamp | (wanted >= self.edges[0]) & (wanted <= self.edges[-1]), cells, -1)
 
     def between(self, wanted: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The two cells around each wanted value, with their weights in a linear interpolation."""
@@ -100,10 +100,10 @@ class _Nodes:
         points = np.stack(np.broadcast_arrays(*places), axis=-1)
         return np.nan_to_num(Sphere(0, 0).embed(points) if self.angular else points, nan=1e30)
 
-    def find(self, wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The row and the column of the nearest node, or -1 beyond the edge."""
+    def find(self, wanted: Sequence[np.ndarray], clamp: bool) -> list[np.ndarray]:
+        """The row and the column of the nearest node, or unless ``clamp`` -1 beyond the edge."""
         distance, at = self.tree.query(self._embedded(wanted))
-        inside = distance <= self.radii[at]
+        inside = clamp | (distance <= self.radii[at])
         return [np.where(inside, index, -1) for index in np.unravel_index(at, self.shape)]
 
 
@@ -155,11 +155,15 @@ class RasterLookup:
         arrays = [array for intervals in self.intervals.values() for array in intervals[:2]]
         return [repr(self.conversion), arrays, self.nodes and self.nodes.tree.data]
 
-    def __call__(self, places: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For each of ``dims``, the index of each place along it, or -1 beyond the edge."""
+    def __call__(self, places: Sequence[np.ndarray], clamp: bool = False) -> list[np.ndarray]:
+        """For each of ``dims``, the index of each place along it.
+
+        Beyond the edge that is -1, or if ``clamp`` that of the nearest cell.
+        """
         wanted = self.conversion([places[at] for at in self.columns])
-        cells = [intervals.find(wanted[at]) for at, intervals in self.intervals.items()]
-        return cells + (self.nodes.find([wanted[at] for at in self.pair]) if self.nodes else [])
+        cells = [intervals.find(wanted[at], clamp) for at, intervals in self.intervals.items()]
+        pair = [wanted[at] for at in self.pair]
+        return cells + (self.nodes.find(pair, clamp) if self.nodes else [])
 
     def corners(self, places: Sequence[np.ndarray], linear: bool) -> tuple[np.ndarray, np.ndarray]:
         """The (dims, corners, places) cells to read, and their weights: 0 beyond the edge.

@@ -127,7 +127,7 @@ def geojson_source(path: Path, encoding: str | None, wanted: Sequence[str]) -> S
     return _source(places, {name: table[name].to_numpy() for name in table}, axes, system)
 
 
-def _area(path: Path, name: str | None) -> Area | None:
+def _area(path: Path, name: str | None, lines: bool) -> Area | None:
     import shapely
 
     with open_bytes(path) as file:
@@ -135,22 +135,22 @@ def _area(path: Path, name: str | None) -> Area | None:
     layer = read_layer(path, name, fields=False) if head.startswith(MARKS) else None
     if layer := read_shapes(path) if head.startswith(b"PAR1") else layer:
         shapes = shapely.make_valid(layer.shapes[~shapely.is_missing(layer.shapes)])
-        return as_area(shapely.union_all(shapes))._replace(system=layer.system)
+        return as_area(shapely.union_all(shapes), lines)._replace(system=layer.system)
     head = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").upper()
     if head.startswith(b"{"):
-        return as_area(read_json(path))
-    if head.startswith((b"POLYGON", b"MULTIPOLYGON")):
+        return as_area(read_json(path), lines)
+    if head.startswith((b"POLYGON", b"MULTIPOLYGON", b"LINESTRING", b"MULTILINE", b"GEOMETRYCOLL")):
         try:
-            return as_area(shapely.from_wkt(path.read_text("utf-8-sig")))
+            return as_area(shapely.from_wkt(path.read_text("utf-8-sig")), lines)
         except shapely.errors.ShapelyError as error:
             raise ValueError(f"{path} is not valid WKT: {error}") from None
     return None
 
 
-def open_area(path: Location, layer: str | None = None) -> Area | None:
-    """All the polygons in a file as one, or None if it is of no vector format."""
+def open_area(path: Location, layer: str | None = None, *, lines: bool = False) -> Area | None:
+    """All the polygons in a file as one, with any ``lines``, or None if it has no vectors."""
     if path.is_dir():
         return None
     unpacked = Unpacked(main_file(path), layer, (*VECTORS, *RASTERS, ".wkt"))
     with unpacked.naming() as file:
-        return _area(file, unpacked.layer)
+        return _area(file, unpacked.layer, lines)

@@ -71,6 +71,8 @@ class ExactSums(NamedTuple):
     def of(cls, posterior: Posterior) -> "ExactSums":
         """A moving neighbourhood has no covariance, so its own solver is not asked."""
         inner, nugget = posterior.solver.innermost()
+        if inner.on_mesh:
+            return cls(posterior, inner, nugget)
         tolerance = min(inner.options.tolerance, _TOLERANCE)
         options = inner.options._replace(tolerance=tolerance, radius=None, precision="double")
         classes = [c for c in inner.solver_classes if c.name == "exact"] or solver_classes_for(
@@ -83,6 +85,8 @@ class ExactSums(NamedTuple):
     def variances(self, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """``gᵀ C g`` of each field's scores, for (cells, 1 or fields) ``weights``."""
         problem, sites = self.solver.problem, self.posterior.sites(table)
+        if self.solver.on_mesh:
+            return self.solver.on_mesh.variance_of_sums(sites, weights)
         fields = first = owner = np.arange(problem.values.shape[1])
         if weights.shape[1] == 1:  # fields with the same stations then have the same variance
             first, owner = np.array([group[0] for group, _ in problem.patterns]), 0 * fields
@@ -137,6 +141,10 @@ def average(posterior: Posterior, regions: Any, cells: Cells) -> xr.Dataset:
     members = read_regions(regions, grid, labels.frame, posterior.data.points)
     (table, keep), areas = cells.table(), cell_areas(grid, posterior.geographic).ravel()
     rows = np.arange(size) if keep is None else np.where(keep, np.cumsum(keep) - 1, -1)
+    if (mesh := posterior.solver.options.mesh) and mesh.barrier:
+        rows[rows >= 0] = np.where(
+            mesh.interpolation(posterior.sites(table).points).inside, -1, rows[rows >= 0]
+        )
     timed = [v.dims[0] for v, a in zip(grid.axes.values(), grid.frame.axes) if a.role == "time"]
     timed = timed[: len(grid.dims) > 1]
     axis = grid.dims.index(timed[0]) if timed else 0
@@ -145,8 +153,8 @@ def average(posterior: Posterior, regions: Any, cells: Cells) -> xr.Dataset:
     for at, (name, inside) in enumerate(members.items()):
         if not len(inside := inside[(rows[inside] >= 0) & (areas[inside] > 0)]):
             raise ValueError(
-                f"the region {name!r} has no cell that the mask leaves and that has its "
-                "covariates; drop the region, or widen those"
+                f"the region {name!r} has no cell that the mask and any barriers leave, and that "
+                "has its covariates; drop the region, or widen those"
             )
         steps = np.unravel_index(inside, grid.shape)[axis] % count
         for step in np.unique(steps):

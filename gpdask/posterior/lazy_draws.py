@@ -18,10 +18,23 @@ from gpdask.posterior.posterior import Posterior, sites_of
 from gpdask.posterior.prediction import Prediction
 from gpdask.posterior.simulation import Scores
 from gpdask.runtime.graph import Call, Graph
-from gpdask.runtime.resources import lengths, split
+from gpdask.runtime.resources import lengths, require_host_memory, split
+from gpdask.solvers.dispatch import MeshErrors
+from gpdask.spatial.partition import compact_chunks
 
 #: The most cells in a chunk, and the most values. Both are fixed, since the draws depend on them.
 CHUNK_CELLS, CHUNK_VALUES = 1 << 16, 1 << 22
+
+
+def _painted(
+    scores: Scores, errors: np.ndarray, points: np.ndarray, cells: CellTable, mean: np.ndarray
+) -> np.ndarray:
+    """(draws, fields, *window) values, from (cells, draws, fields) errors of the scores."""
+    if not len(points):
+        return np.full((errors.shape[1], *mean.shape), np.nan)
+    kriged = mean.reshape(len(mean), -1).T[slice(None) if cells[1] is None else cells[1]]
+    values = scores.to_values(errors.swapaxes(0, 1) + kriged, kriged, points)
+    return np.stack([fill_window(draw, cells[1], mean.shape) for draw in values])
 
 
 def _chunk(
@@ -44,9 +57,56 @@ def _chunk(
     for fields, tile in zip(groups, tiles):
         draws[..., fields] += tile.errors.reshape(-1, size, len(fields))[rows]
     draws = draws if coupling is None else coupling(draws)
-    kriged = mean.reshape(len(mean), -1).T[rows]
-    values = scores.to_values(draws.swapaxes(0, 1) + kriged, kriged, sites.points)
-    return np.stack([fill_window(draw, keep, mean.shape) for draw in values])
+    return _painted(scores, draws, sites.points, cells, mean)
+
+
+def _mesh_chunk(
+    scores: Scores,
+    trend: Trend,
+    errors: MeshErrors,
+    cells: CellTable,
+    mean: np.ndarray,
+    seed: tuple[int, ...],
+) -> np.ndarray:
+    """`_chunk`, from the errors at the nodes of a mesh."""
+    sites = sites_of(trend, None, cells[0], len(errors.mesh.links))
+    return _painted(scores, errors(sites, np.random.default_rng(seed)), sites.points, cells, mean)
+
+
+def _on_mesh(
+    posterior: Posterior, cells: Cells, mean: da.Array, size: int, random: np.random.Generator
+) -> da.Array:
+    """The nodes are drawn at once, and each chunk interpolates them."""
+    solver, fields, shape = posterior.solver.on_mesh, len(posterior.level), cells.grid.shape
+    assert solver is not None
+    parts, graph = (
+        compact_chunks(shape, shape, max(CHUNK_CELLS // fields, 1 << 12)),
+        Graph(),
+    )
+    sides, seed = tuple(map(lengths, parts)), int(random.integers(1 << 63))
+    means, chunks = (
+        graph.blocks(mean.rechunk(((fields,), *sides))),
+        list(cells.chunks(graph, parts)),
+    )
+    batches = split(size, max(CHUNK_VALUES // (fields * len(solver.mesh)), 1))
+    shared, mix = (
+        [*map(graph.share, (Scores.of(posterior), posterior.trend))],
+        coupling_of(posterior) or np.asarray,
+    )
+    require_host_memory(
+        8 * size * fields * len(solver.mesh), "this many draws", "draw fewer at a time"
+    )
+    blocks: dict[tuple[int, ...], Any] = {}
+    for at, count in enumerate(lengths(batches)):
+        errors = graph.share(solver.errors(count, random, mix))
+        for position, window, table, _ in chunks:
+            block = Call(np.full, (count, fields, *window), np.nan)
+            if table is not None:
+                block = Call(
+                    _mesh_chunk, *shared, errors, table, means[0, *position], (seed, at, *position)
+                )
+            blocks[at, 0, *position] = block
+    return graph.array("draws", blocks, [lengths(batches), (fields,), *sides])
 
 
 def lazy_draws(
@@ -57,6 +117,8 @@ def lazy_draws(
     spanning = grid.lattice().points()
     spanning = spanning[np.isfinite(spanning).all(axis=1)]
     (mean,) = on_cells(Prediction([(gaussian, [gaussian.mean()])]), cells)
+    if posterior.solver.on_mesh:
+        return _on_mesh(posterior, cells, mean, size, random)
     seed = int(random.integers(1 << 63))
     prior, groups, shifts = ErrorModel.of(posterior, spanning, math.prod(grid.shape), size, random)
     most = min(CHUNK_CELLS, max(CHUNK_VALUES // fields, 1 << 12))

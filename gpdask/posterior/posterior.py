@@ -62,7 +62,8 @@ class Posterior:
     def selected(self) -> SelectedModel:
         """The model that the fit selected or was given."""
         kernel = self.solver.problem.covariance.kernel
-        return SelectedModel(self.transform, kernel, self.noise, self.scaling, self.selection)
+        parts = self.transform, kernel, self.noise, self.scaling, self.selection
+        return SelectedModel(*parts, mesh=self.solver.options.mesh)
 
     def of_field(self, field: int) -> "Posterior":
         """The posterior of one field alone."""

@@ -12,6 +12,7 @@ from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.sampling import share_of_repeats
 from gpdask.kernels import Kernel
 from gpdask.merging.superobservations import Superobservations
+from gpdask.meshes.mesh import Mesh
 from gpdask.notices import Notes
 from gpdask.transforms.censoring import censoring_intervals, with_imputed
 from gpdask.transforms.monotone import Transform
@@ -46,6 +47,8 @@ class SelectedModel(NamedTuple):
     selection: SelectionResults | None = None
     #: The readings merged, if the kernel was chosen again on their means.
     means: Superobservations | None = None
+    #: With barriers or an azimuth, the kernel describes a field on this.
+    mesh: Mesh | None = None
 
 
 def problem_to_solve(
@@ -101,7 +104,7 @@ def with_partitions(
     like = transformed._replace(
         data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
     )
-    data, selected = transformed.data, selected._replace(selection=None, means=None)
+    data, selected = transformed.data, selected._replace(selection=None, means=None, mesh=None)
     problem_of = partial(_partition_problem, like, selected, whole.repeats)
     rowwise = partial(_rowwise_problem, like, selected)
     alone = not (whole.duplicated or whole.repeats == "error" or selected.transform.censored)

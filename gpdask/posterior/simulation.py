@@ -187,7 +187,15 @@ def posterior_draws(
         return np.empty((size, 0, fields))
     coupling = coupling_of(posterior) or np.asarray
     few = len(problem.patterns) == 1 and (exact or len(table) <= DENSE_LIMIT)
-    if problem.partitioned:
+    if solver.on_mesh:
+        (mean,) = evaluate(gaussian, table, [gaussian.mean()])
+        require_host_memory(
+            40 * len(table) * size * fields, "this many draws", "draw fewer at a time"
+        )
+        draws = mean[:, None] + solver.on_mesh.errors(size, random, coupling)(
+            gaussian.sites(table), random
+        )
+    elif problem.partitioned:
         (mean,) = evaluate(gaussian, table, [gaussian.mean()])
         require_host_memory(
             len(table) * (1000 + 40 * size * fields), "this many draws", "draw fewer at a time"

@@ -76,7 +76,8 @@ def _covariance(posterior: Posterior, table: np.ndarray) -> np.ndarray:
     """The posterior covariance of the scores at the candidates: exact if that is affordable."""
     solver = posterior.solver
     exact = any(route.name == "exact" for route in solver.solver_classes)
-    if exact and len(solver.problem.points) <= _MOST_EXACT and len(solver.problem.patterns) == 1:
+    exact = exact and len(solver.problem.points) <= _MOST_EXACT
+    if solver.on_mesh or (exact and len(solver.problem.patterns) == 1):
         with watching():
             return np.asarray(gaussian_covariance(posterior, table, None).compute())
     logger.info("each candidate is conditioned on %d neighbours, which is approximate", _NEIGHBOURS)
@@ -173,15 +174,17 @@ def suggest(
     """Choose ``count`` rows of ``table``. ``noise`` is the variance of a new reading's error."""
     problem = posterior.solver.problem
     points = table[:, : problem.points.shape[1]]
-    if count > min(len(table), MOST_CANDIDATES // 4):
+    # Any first part of the shuffled rows samples the candidates as they are spread.
+    rows = np.random.default_rng(0).permutation(len(table))
+    if mesh := posterior.solver.options.mesh:
+        rows = rows[~mesh.interpolation(points[rows]).inside]
+    if count > min(total := len(rows), MOST_CANDIDATES // 4):
         raise ValueError(
-            f"cannot suggest {count:,} sites: there are {len(table):,} candidates, and a batch has "
+            f"cannot suggest {count:,} sites: there are {total:,} candidates, and a batch has "
             f"at most {MOST_CANDIDATES // 4}; ask for fewer"
         )
-    # Any first part of the shuffled rows samples the candidates as they are spread.
-    rows = np.random.default_rng(0).permutation(len(table))[:MOST_CANDIDATES]
-    if len(rows) < len(table):
-        logger.info("weighing a random %d of the %d candidates", len(rows), len(table))
+    if len(rows := rows[:MOST_CANDIDATES]) < total:
+        logger.info("weighing a random %d of the %d candidates", len(rows), total)
     order = thinning_levels(problem.covariance.search_space(problem.points)(points[rows]))[0]
     back = np.argsort(order)
     matrix = _covariance(posterior, table[rows[order]])[np.ix_(back, back)]

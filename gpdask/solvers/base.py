@@ -9,6 +9,7 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
 from gpdask.merging.misfit import Scaling
+from gpdask.meshes.mesh import Mesh
 from gpdask.notices import Notes
 from gpdask.runtime.graph import Graph, Ref
 from gpdask.runtime.resources import Resources, split
@@ -119,6 +120,8 @@ class Options(NamedTuple):
     scaling: Scaling | None = None
     #: How many such jobs the caller has, among which the patience for an exact answer is shared.
     jobs: int = 1
+    #: If there is one, only the SPDE solver can serve.
+    mesh: Mesh | None = None
 
     @property
     def want_tiles(self) -> bool:

@@ -37,6 +37,8 @@ def on_partitions(
     problem: Problem, solver_classes: Sequence[SolverClass], options: Options
 ) -> list[SolverClass]:
     """Those to use for readings that stay on the workers. If none, they must be gathered."""
+    if options.mesh is not None:
+        return list(solver_classes) if problem.partitioned[0].rowwise else []
     if NeighbourhoodSolver in solver_classes:
         return [NeighbourhoodSolver]
     if IterativeSolver in solver_classes and IterativeSolver.takes_partitions(problem, options):

@@ -37,6 +37,9 @@ from gpdask.solvers.neighbourhood.search import SearchNeighbourhood
 from gpdask.solvers.neighbourhood.solver import NeighbourhoodSolver, neighbourhood_for
 from gpdask.solvers.neighbourhood.surroundings import surroundings
 from gpdask.solvers.sparse.solver import SparseSolver
+from gpdask.solvers.spde.errors import MeshErrors as MeshErrors
+from gpdask.solvers.spde.likelihood import MeshLikelihood as MeshLikelihood
+from gpdask.solvers.spde.solver import SpdeSolver
 from gpdask.solvers.superobservations.solver import SuperobservationSolver
 
 SOLVER_CLASSES: tuple[SolverClass, ...] = (
@@ -48,6 +51,7 @@ SOLVER_CLASSES: tuple[SolverClass, ...] = (
 )
 #: By the keys of saved models, which name the local solver after its kind of neighbourhood.
 _BY_KEY = {solver_class.key: solver_class for solver_class in SOLVER_CLASSES}
+_BY_KEY[SpdeSolver.key] = SpdeSolver
 _BY_KEY[SearchNeighbourhood.key] = NeighbourhoodSolver
 
 #: The most cells of the map that the fit to cell means plans for.
@@ -70,7 +74,9 @@ def only(*keys: str) -> Iterator[None]:
 
 
 def solver_classes_for(method: str) -> list[SolverClass]:
-    """The solver classes that ``method`` allows."""
+    """The solver classes that ``method`` allows. That of a model on a mesh is ``"spde"``."""
+    if method == SpdeSolver.name:
+        return [SpdeSolver]
     if keys := _only.get():
         return [
             solver_class
@@ -160,7 +166,9 @@ class Dispatcher:
 
     def refit(self, problem: Problem) -> "Dispatcher":
         """Solve another problem, such as a fold, with the same options and solver classes."""
-        return self.solve(problem, self.options, self.solver_classes, Notes())
+        return self.solve(
+            problem, self.options, self.solver_classes, Notes(silent=self.options.mesh is not None)
+        )
 
     def extended(
         self, problem: Problem, solver_classes: Sequence[SolverClass], notes: Notes
@@ -273,6 +281,15 @@ class Dispatcher:
         inner, nugget = solver.solver.innermost()
         return inner, nugget + solver.means.nugget
 
+    @property
+    def on_mesh(self) -> SpdeSolver | None:
+        """The solver of a model on a mesh. It has ways of its own to draw and to average."""
+        if self.options.mesh is None:
+            return None
+        solver = self._solver(Job("draw", Query(0, True)))
+        assert isinstance(solver, SpdeSolver)
+        return solver
+
     def predictor(self, query: Query) -> Predictor:
         """See `Solver`."""
         return self._solver(Job("predict", query)).predictor(query)
@@ -326,6 +343,8 @@ class Dispatcher:
 
     def log_likelihood(self, restricted: bool, seed: int) -> LogLikelihood:
         """The likelihood of the readings: by a factor, by Lanczos quadrature, or else Vecchia's."""
+        if self.on_mesh:
+            return LogLikelihood(self.on_mesh.log_likelihood(restricted), 0.0)
         resources = self._resources(job := Job("likelihood", Query(0, False)))
         costs, local = self._costs(job, resources), NeighbourhoodSolver
         factoring = min((c.seconds for s, c in costs.items() if s is not local), default=math.inf)

@@ -12,6 +12,7 @@ from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.frame.placeholders import placeholders
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
+from gpdask.meshes.barriers import read_barrier
 from gpdask.notices import Notes
 from gpdask.selection.fields import training_fields
 from gpdask.stacks.climatology import Climatology, Cycles
@@ -117,6 +118,7 @@ def _raced(
     """The winner of a ``race``. Its targets are the ``needed`` places, or else lie on a grid."""
     times, timed = stack.times, time_dimension(stack.flat.array, (stack.dim,)) is not None
     ways = ("guess", "axis")[needed is None :] if timed and np.diff(times.values).all() else ()
+    ways = () if settings.on_mesh else ways  # both reach across a barrier
     plain = stack.background is None and not stack.moving and not stack.places.data.noise.any()
     free = plain and settings.transform is None
     best = race.run(
@@ -152,6 +154,18 @@ def _raced(
     return StackFit(model, attrs, not (noisy or stack.places.data.noise.any()))
 
 
+def _outside(
+    stack: Stack, barriers: Any, sample: Slices, needed: np.ndarray | None, notes: Notes
+) -> tuple[Slices, np.ndarray | None]:
+    """The ``sample`` and the ``needed`` places, less those inside the ``barriers``."""
+    data = stack.places.data
+    inside = read_barrier(barriers, data.labels.frame, data.points).settled(data.points)[1]
+    if count := int((inside & ~np.isnan(sample.values).all(axis=0)).sum()):
+        notes.warn(f"{count:,} place(s) with readings lie inside a barrier, and are not used")
+    sample = sample._replace(values=np.where(inside, np.nan, sample.values))
+    return sample, None if needed is None else needed & ~inside
+
+
 def fit_layer(
     stack: Stack, layer: dict[Any, int], settings: Settings, needed: np.ndarray | None, notes: Notes
 ) -> StackFit:
@@ -169,6 +183,8 @@ def fit_layer(
         return _apart(Kriger.select(settings, data, len(stack), notes), stack, notes)
     index = sampled_slices(len(stack), len(places))
     sample, gaps = read_sample(stack, layer, index, needed is not None)
+    if settings.barriers is not None:
+        sample, needed = _outside(stack, settings.barriers, sample, needed, notes)
     if np.isnan(sample.values).all():
         where = "" if len(index) == len(stack) else f" in the {len(index)} slices that a fit reads"
         raise ValueError(

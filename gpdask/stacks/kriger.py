@@ -62,6 +62,8 @@ class Kriger(NamedTuple):
         self, data: Observations, table: np.ndarray, variance: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (fields, targets) mean and variance. A field with no reading gives NaN."""
+        if (mesh := self.selected.mesh) and len(data):
+            data = data.take(np.flatnonzero(mesh.interpolation(data.points).sees))
         if not (len(data) and len(table)):
             blank = np.full((data.values.shape[1], len(table)), np.nan)
             return blank, blank

@@ -18,8 +18,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
 
     The variance takes the kernel as known, and intervals take the field as Gaussian. With no
     kernel, one is chosen together with a transform by holding out whole lines, holes or stations,
-    and the variance is scaled to the errors there, by field and by place. Across faults or
-    fronts, fit each side on its own.
+    and the variance is scaled to the errors there, by field and by place. Across coasts
+    or faults, give ``barriers``.
 
     Parameters
     ----------
@@ -81,6 +81,17 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         Parameters, named likewise, that a refit leaves alone.
     restarts : int
         Further optimisations of the likelihood, from random but reproducible starts.
+    barriers : polygons, lines or raster, optional
+        What the field cannot pass through, such as land, in any reference system: shapely, GeoJSON,
+        GeoPandas, or a DataArray that is True where the way is blocked. Inside them results are
+        NaN. The field then solves ``(1 - ∇·H∇) x = white noise`` on a mesh, so a given kernel must
+        be one or two `Matern` terms with ``nu = 2 - dimensions / 2``, and any `Nugget`.
+    azimuth : float or DataArray, optional
+        The direction of the kernel's first length at each place, in degrees clockwise from north.
+        It is NaN where there is none. This too uses a mesh.
+    mesh : float or one per axis, optional
+        The spacing of the mesh, in the kernel's units. By default it follows from the kernel and
+        the readings. Given alone, it selects the mesh with no barriers.
 
     Attributes
     ----------
@@ -93,7 +104,7 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         covariates as they were given. Under a given transform they are of the transformed values.
     method_ : str
         ``"exact"``, ``"local"`` or ``"superobservations"``: the method of the latest prediction, or
-        else of the fit.
+        else of the fit. On a mesh it is ``"spde"``.
     jitter_ : float
         What had to be added to the diagonal of ``K``; usually 0.
     notes_ : list of str

@@ -267,7 +267,8 @@ class KrigingModel(KrigingKeywords, Estimator):
 
     def _with_covariance(self) -> Posterior:
         """The posterior, with the readings gathered unless it has their cell means at hand."""
-        if self._posterior.solver.innermost()[0].problem.partitioned:
+        solver = self._posterior.solver
+        if solver.innermost()[0].problem.partitioned and not solver.on_mesh:
             return self._in_memory("the posterior covariance")._posterior
         return self._posterior
 
@@ -343,7 +344,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             draws = maps.draw_on_grid(
                 posterior, cells, size, lambda table: self._simulate(table, size, seed)
             )
-        if lazy or posterior.solver.problem.partitioned:
+        if (lazy or posterior.solver.problem.partitioned) and not posterior.solver.on_mesh:
             draws.attrs["simulation_method"] = DESCRIPTION
         return draws.assign_attrs(self._attrs())
 

@@ -19,6 +19,10 @@ def sample_prior(
 ) -> np.ndarray:
     """(size, m) draws of a model that has seen no data. An unknown mean is taken as zero."""
     kernel = settings.kernel
+    if settings.on_mesh:
+        raise ValueError(
+            "the mesh follows from the readings; call fit first, or draw from an SPDEPrior"
+        )
     if kernel is None or kernel.unbounded or settings.transform not in (None, "none", "log"):
         raise ValueError(
             'prior draws need a kernel with a sill, and no transform other than "log"; '

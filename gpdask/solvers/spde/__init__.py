@@ -1,0 +1,1 @@
+"""Kriging on a mesh, through the sparse factor of the posterior precision."""
