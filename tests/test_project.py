@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """notices backend runtime storage linalg spatial kernels farfield frame inputs variogram
+LAYERS = """notices backend runtime storage spatial linalg kernels farfield frame inputs variogram
 merging meshes vecchia solvers transforms posterior selection estimators stacks priors inverse
 outliers pinn sources reconstruction accessor compat io plot report cli"""
 

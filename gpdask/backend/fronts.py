@@ -171,10 +171,10 @@ def substitute(w: np.ndarray, f: Fronts, panels: np.ndarray, x: np.ndarray, forw
         s = step if forward else count - 1 - step
         k, r = np.int64(f.firsts[s + 1] - f.firsts[s]), f.ends[s + 1] - f.ends[s]
         top, bottom = (at(panels, f.panels[s]), k + r), (at(panels, f.panels[s] + k), k + r)
-        own, others = (at(flat, f.firsts[s] * c), c), (at(work, 0), c)
+        pivots, others = (at(flat, f.firsts[s] * c), c), (at(work, 0), c)
         if forward:
-            from_right(w, True, T, c, k, top, own)
-            gemm(w, (N, T, ONE, ZERO), (c, r, k), own, bottom, others)
+            from_right(w, True, T, c, k, top, pivots)
+            gemm(w, (N, T, ONE, ZERO), (c, r, k), pivots, bottom, others)
         for i in range(r):
             row = x[f.below[f.ends[s] + i]]
             for j in range(c):
@@ -183,8 +183,8 @@ def substitute(w: np.ndarray, f: Fronts, panels: np.ndarray, x: np.ndarray, forw
                 else:
                     work[i * c + j] = row[j]
         if not forward:
-            gemm(w, (N, N, MINUS, ONE), (c, k, r), others, bottom, own)
-            from_right(w, True, N, c, k, top, own)
+            gemm(w, (N, N, MINUS, ONE), (c, k, r), others, bottom, pivots)
+            from_right(w, True, N, c, k, top, pivots)
 
 
 @ahead_of_time(_LONG, _FRONTS, _FLOATS, _FLOATS)

@@ -19,7 +19,7 @@ from gpdask.inputs.observations import Observations, merge_repeats, read_observa
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
-from gpdask.meshes.geometry import Geometry
+from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel
 from gpdask.notices import Notes
 from gpdask.posterior.posterior import Posterior
@@ -103,10 +103,10 @@ def select(
     return transformed, selected
 
 
-def geometry_for(settings: Settings, transformed: TransformedData) -> Geometry:
+def geometry_for(settings: Settings, transformed: TransformedData) -> MeshGeometry:
     """The keywords of a mesh, read for these observations."""
     frame, points = transformed.data.labels.frame, transformed.problem.points
-    return Geometry(frame, points, settings.barriers, settings.azimuth, settings.mesh)
+    return MeshGeometry(frame, points, settings.barriers, settings.azimuth, settings.mesh)
 
 
 def _refined(

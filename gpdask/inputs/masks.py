@@ -119,7 +119,11 @@ def as_area(shape: Any, lines: bool = False) -> Area:
     try:
         geojson = getattr(shape, "__geo_interface__", shape)
         given = [feature.get("geometry", feature) for feature in geojson.get("features", [geojson])]
-        area = shapely.union_all(shapely.make_valid([geometry(part) for part in given if part]))
+        with np.errstate(invalid="ignore"):
+            parts = [geometry(part) for part in given if part]
+        if not np.isfinite(shapely.get_coordinates(parts)).all():
+            raise ValueError("a vertex is NaN or infinite")
+        area = shapely.union_all(shapely.make_valid(parts))
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"{what} is not a valid GeoJSON {kind} ({error!r})") from None
     if not (area.length if lines else area.area):

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.meshes.barriers import RasterField, read_barrier
-from gpdask.meshes.lattice import Lattice, extent_of
+from gpdask.meshes.lattice import NodeLattice, extent_of
 from gpdask.meshes.mesh import Mesh
 from gpdask.meshes.terms import MeshKernel
 from gpdask.notices import Notes
@@ -37,7 +37,7 @@ def _read_azimuth(given: Any, frame: Frame, points: np.ndarray) -> RasterField |
     return dataclasses.replace(raster, values=start + sign * degrees)
 
 
-class Geometry:
+class MeshGeometry:
     """Those keywords, read for observations at some ``points``. ``spacing`` is ``mesh``."""
 
     def __init__(
@@ -75,12 +75,14 @@ class Geometry:
         return np.asarray(lengths)
 
     def _mesh(self, spacing: np.ndarray, margins: np.ndarray, stretch: float) -> Mesh:
-        lattice = Lattice.over(self.box, spacing / self.units, margins / self.units, self.spherical)
+        lattice = NodeLattice.over(
+            self.box, spacing / self.units, margins / self.units, self.spherical
+        )
         return Mesh(lattice, self.barrier, self.azimuth, stretch)
 
     def for_fitting(
         self, kernel: MeshKernel, points: np.ndarray
-    ) -> tuple["Geometry", Mesh, np.ndarray]:
+    ) -> tuple["MeshGeometry", Mesh, np.ndarray]:
         """A mesh that is quick enough to fit kernels on, its geometry, and the rows of its points.
 
         If that would be too coarse for the ``kernel``, it covers a window where points are dense.
@@ -127,5 +129,5 @@ class Geometry:
 
     def restore(self, record: dict[str, Any]) -> Mesh:
         """The inverse of `Mesh.to_plain`."""
-        lattice = Lattice(tuple(record["axes"]), self.spherical, record["periodic"])
+        lattice = NodeLattice(tuple(record["axes"]), self.spherical, record["periodic"])
         return Mesh(lattice, self.barrier, self.azimuth, record["stretch"])

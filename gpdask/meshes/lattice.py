@@ -54,7 +54,7 @@ def _axis(
 
 
 @dataclass(frozen=True)
-class Lattice:
+class NodeLattice:
     """Nodes in the model's coordinates. If ``spherical``, the first two are degrees."""
 
     axes: tuple[np.ndarray, ...]
@@ -65,7 +65,7 @@ class Lattice:
     @classmethod
     def over(
         cls, box: np.ndarray, steps: np.ndarray, margins: np.ndarray, spherical: bool
-    ) -> "Lattice":
+    ) -> "NodeLattice":
         """With those ``steps`` in the ``box``, and reaching ``margins`` beyond it."""
         limits = [(-math.inf, math.inf)] * len(steps)
         if spherical:

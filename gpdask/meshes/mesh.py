@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from gpdask.linalg.sparse.analysis import SparseAnalysis, narrowed, with_analysis
 from gpdask.linalg.sparse.factor import SparseCholesky
 from gpdask.meshes.barriers import Barrier, RasterField
-from gpdask.meshes.lattice import KM_PER_DEGREE, Lattice
+from gpdask.meshes.lattice import KM_PER_DEGREE, NodeLattice
 from gpdask.meshes.terms import Term, smoothness
 from gpdask.runtime.resources import split
 
@@ -57,7 +57,7 @@ class Mesh:
 
     def __init__(
         self,
-        lattice: Lattice,
+        lattice: NodeLattice,
         barrier: Barrier | None,
         azimuth: RasterField | float | None,
         stretch: float = 0.0,

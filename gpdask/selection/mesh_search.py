@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gpdask.linalg.jitter import NotPositiveDefinite
-from gpdask.meshes.geometry import Geometry
+from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel, Term
 from gpdask.selection.fields import training_fields
 from gpdask.solvers.dispatch import MeshLikelihood
@@ -42,7 +42,7 @@ class MeshSearch:
     def __init__(
         self,
         transformed: TransformedData,
-        geometry: Geometry,
+        geometry: MeshGeometry,
         kernel: MeshKernel,
         restricted: bool,
         noise: float = 0.0,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.meshes.geometry import Geometry
+from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel, Term, smoothness
 from gpdask.notices import DeferredNotes, Notes, deferring_to
 from gpdask.posterior.selected import SelectedModel, SelectionResults
@@ -138,7 +138,7 @@ def _ordinary(transformed: TransformedData, request: Request, notes: Notes) -> S
 
 
 def _refit(
-    transformed: TransformedData, geometry: Geometry, kernel: MeshKernel, request: Request
+    transformed: TransformedData, geometry: MeshGeometry, kernel: MeshKernel, request: Request
 ) -> tuple[MeshKernel, float]:
     """The user's ``kernel`` and the noise, with whichever of them the ``request`` leaves open."""
     free, kept = [], kernel.nugget * request.fit_noise
@@ -156,7 +156,7 @@ def _refit(
 
 
 def _first_guess(
-    transformed: TransformedData, geometry: Geometry, start: SelectedModel
+    transformed: TransformedData, geometry: MeshGeometry, start: SelectedModel
 ) -> MeshKernel:
     """One isotropic scale like the largest term of the ordinary fit."""
     like, spread = (
@@ -170,7 +170,7 @@ def _first_guess(
 
 
 def _automatic(
-    transformed: TransformedData, geometry: Geometry, start: SelectedModel, request: Request
+    transformed: TransformedData, geometry: MeshGeometry, start: SelectedModel, request: Request
 ) -> tuple[MeshFit, SelectedModel]:
     """The hyperparameters, and the ``start`` with their variance scaling and their validation."""
     assert start.selection is not None
@@ -204,7 +204,7 @@ def _automatic(
 
 
 def select_on_mesh(
-    transformed: TransformedData, request: Request, geometry: Geometry, notes: Notes
+    transformed: TransformedData, request: Request, geometry: MeshGeometry, notes: Notes
 ) -> SelectedModel:
     """`select_model` for a field on a mesh, which is chosen too."""
     stretch, noise, fitted = 0.0, 0.0, request.optimize is not None or request.fit_noise

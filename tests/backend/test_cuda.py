@@ -156,6 +156,20 @@ def used(prior):
     return np.r_[draws.ravel(), prior.gradient(draws[0]).ravel(), colored.ravel(), prior.logdet()]
 
 
+def on_a_mesh(device):
+    wall = {"type": "LineString", "coordinates": [(50, -900), (50, 70)]}
+    with mock.patch("gpdask.linalg.sparse.analysis.SUBTREE", 200):  # so that there is a top
+        model = fitted(device, k.Matern(1, 30, nu=1), noise=0.1, barriers=wall, mesh=8)
+        return [*model.predict(P, True), *model.sample(P, seed=0)]
+
+
+def linear_inversion(device, method):
+    G = np.random.default_rng(0).normal(size=(150, 63))
+    prior = gd.priors.SPDEPrior((7, 9), 1, 3, device=device)
+    posterior = gd.LinearInversion(G, prior, 0.5, method=method, device=device).fit(Y)
+    return [posterior.mean(), posterior.variance()]
+
+
 def network(device):
     domain = Domain(gd.pinn.Box([(0, 100)] * 2))
     return Surrogate(domain, (2, 3, 1), np.linspace(-1, 1, 13), 1, 2, False)(P, device)
@@ -166,6 +180,9 @@ PIPELINES = {
     "kronecker with a prior field": lambda d: inverted(d, np.arange(120.0).reshape(6, 5, 4)),
     "dense prior": lambda d: used(gd.priors.DensePrior(P, KERNEL, tile_size=25, device=d)),
     "spde prior": lambda d: used(gd.priors.SPDEPrior((7, 9), 1, 3, edges="normalize", device=d)),
+    "mesh": on_a_mesh,
+    "inversion in data space": lambda d: linear_inversion(d, "data"),
+    "inversion in model space": lambda d: linear_inversion(d, "model"),
     "network": network,
     "likelihood": lambda d: fitted(d, k.Exponential(1, 20), noise="fit").log_marginal_likelihood(),
     "dense": lambda d: fitted(d, trend="linear").predict(P, True),

@@ -128,6 +128,23 @@ def test_the_fit_is_at_the_maximum_of_the_evidence(optimize, noise):
         assert float(gd.LinearInversion(G, *other).fit(data).log_evidence()) <= best
 
 
+def test_cross_validation_overrules_the_evidence_if_that_overfits():
+    """Means of few cells are far noisier than the others, which the model does not know."""
+    random, prior = np.random.default_rng(0), SPDEPrior((40, 40), 1, 8)
+    G = sparse.random_array((2500, 1600), density=0.002, rng=random, format="csr")
+    G = G[np.diff(G.indptr) > 0]
+    G = sparse.csr_array(G / G.sum(axis=1)[:, None])
+    truth, few = prior.sample(seed=0).ravel(), np.diff(G.indptr) < 3
+    data = G @ truth + random.normal(0, np.where(few, 0.8, 0.1))
+    fits = [
+        gd.LinearInversion(G, prior, "fit", optimize=True, method=method).fit(data)
+        for method in ("sparse", "model")
+    ]
+    assert ["smoother" in str(fit.notes_) for fit in fits] == [True, False]
+    errors = [np.std(fit.mean().values.ravel() - truth) for fit in fits]
+    assert errors[0] < 0.97 * errors[1]
+
+
 def test_a_dense_prior_is_fitted_too():
     G, prior, _, noise, data = problem(120, True)
     start = DensePrior(scattered(63)[0], k.Matern(0.1, 300))

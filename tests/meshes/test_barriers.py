@@ -160,6 +160,10 @@ def test_unused_readings_and_empty_basins_are_counted():
         ({"mesh": 1e-4}, "wider spacing"),
         ({"azimuth": 30}, "along, across"),
         ({"barriers": np.eye(3)}, "not a ndarray"),
+        (
+            {"barriers": {"type": "LineString", "coordinates": [(0, 0), (np.nan, 1)]}},
+            "vertex is NaN",
+        ),
         ({"barriers": shapely.Point(1, 1)}, "give a polygon or line"),
         ({"barriers": shapely.box(-9, -9, 109, 109)}, "lie outside the barriers"),
         ({"barriers": raster(np.eye(100)).assign_coords(x=AXIS + 1e5)}, "one reference system"),

@@ -25,7 +25,7 @@ _CROWDED = 60
 _TILES = 500, 1500
 
 
-class Part(NamedTuple):
+class SubtreeRows(NamedTuple):
     """A subtree as its client knows it."""
 
     #: Its rows of the matrix, and those of the top that it touches.
@@ -149,8 +149,8 @@ class SparseAnalysis:
         firsts = np.cumsum([0, *map(len, subtrees)])
         owners = np.searchsorted(firsts, self._ranks[rows.indices], "right") - 1
         touching = np.repeat(np.arange(len(self.top)), np.diff(rows.indptr))
-        self.parts: list[Part] = []
-        for at, own in enumerate(subtrees):
+        self.parts: list[SubtreeRows] = []
+        for at, members in enumerate(subtrees):
             boundary = np.unique(touching[owners == at])
             cuts = np.searchsorted(boundary, edges).tolist()
             touched = {
@@ -159,7 +159,7 @@ class SparseAnalysis:
                 if stop > start
             }
             held[np.ix_(list(touched), list(touched))] = True
-            self.parts.append(Part(own, boundary, touched))
+            self.parts.append(SubtreeRows(members, boundary, touched))
         self.pattern = TilePattern(
             TilePattern.of_sizes(np.diff(edges).tolist()).parts, np.tril(held)
         ).filled()
@@ -190,7 +190,7 @@ class SparseAnalysis:
             sizes @ self.pattern.held - sizes / 2
         ) ** 2
 
-    def entries(self, part: Part) -> np.ndarray:
+    def entries(self, part: SubtreeRows) -> np.ndarray:
         """The positions of a subtree's entries among the matrix's."""
         return _entries(self.matrix, part.rows)[1]
 

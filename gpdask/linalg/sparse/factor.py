@@ -15,7 +15,7 @@ from gpdask.backend import Array, get_backend, to_host
 from gpdask.backend.heap import release_free_blocks
 from gpdask.linalg import tiled
 from gpdask.linalg.jitter import NotPositiveDefinite
-from gpdask.linalg.sparse.analysis import Part, SparseAnalysis
+from gpdask.linalg.sparse.analysis import SparseAnalysis, SubtreeRows
 from gpdask.linalg.sparse.subtrees import Subtree
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.persisted import Persisted
@@ -24,12 +24,12 @@ from gpdask.runtime.resources import current_resources
 
 def _top_tile(
     device: str,
-    own: sparse.csr_array,
+    entries: sparse.csr_array,
     updates: Sequence[np.ndarray],
     spans: Sequence[tuple],
     diagonal: bool,
 ) -> Array:
-    tile = own.toarray()
+    tile = entries.toarray()
     for update, (rows, columns) in zip(updates, spans):
         block = update + np.triu(update, 1).T if diagonal else update
         tile[np.ix_(rows, columns)] += block
@@ -45,9 +45,9 @@ def _tail(y: np.ndarray, start: int, part: slice) -> np.ndarray:
 
 
 def _top_rows(
-    own: np.ndarray, updates: Sequence[np.ndarray], spans: Sequence[np.ndarray], device: str
+    given: np.ndarray, updates: Sequence[np.ndarray], spans: Sequence[np.ndarray], device: str
 ) -> Array:
-    rows = own.copy()
+    rows = given.copy()
     for update, at in zip(updates, spans):
         rows[at] += update
     return get_backend(device).asarray(rows)
@@ -72,7 +72,7 @@ def _joined_tiles(size: int, pieces: Sequence[np.ndarray], spans: Sequence[tuple
     return upper
 
 
-def _pairs(part: Part) -> list[tuple[int, int]]:
+def _pairs(part: SubtreeRows) -> list[tuple[int, int]]:
     return [(i, j) for i in part.tiles for j in part.tiles if j <= i]
 
 
@@ -112,12 +112,14 @@ class SparseCholesky:
                 updates.setdefault((i, j), []).append(
                     (graph.add("update", _cut, both, rows, columns), (at, to))
                 )
-        own = analysis.among_top.astype(float)
-        own.data = self.values[analysis.among_top.data - 1]
+        among = analysis.among_top.astype(float)
+        among.data = self.values[analysis.among_top.data - 1]
 
         def source(j: int, i: int) -> Call:
             refs, spans = [*zip(*updates.get((i, j), ()))] or ((), ())
-            return Call(_top_tile, self.device, own[tiles[j], tiles[i]], list(refs), spans, i == j)
+            return Call(
+                _top_tile, self.device, among[tiles[j], tiles[i]], list(refs), spans, i == j
+            )
 
         self._tiles = tiled.factorize(graph, tiles, source, held=analysis.pattern.held)
         return [*panels, *logdets, *self._tiles.kept(graph)]
