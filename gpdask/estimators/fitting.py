@@ -19,6 +19,7 @@ from gpdask.inputs.observations import Observations, merge_repeats, read_observa
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.kernels import Exponential, Kernel, Spherical
+from gpdask.meshes.checks import without_inside
 from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel
 from gpdask.notices import Notes
@@ -73,7 +74,7 @@ def read(
             raise ValueError(cause)
         if settings.automatic:
             notes.warn(f"the coordinates are taken as flat: {cause}")
-    return data
+    return data if settings.barriers is None else without_inside(settings.barriers, data, notes)
 
 
 def select(
@@ -191,6 +192,8 @@ def update(
             raise ValueError("each observation has its own noise, so pass noise= for the new ones")
         noise = 0.0 if settings.fit_noise else settings.noise
     data = append_observations(posterior.data, X, y, covariates, noise, notes)
+    if settings.barriers is not None:
+        data = without_inside(settings.barriers, data, notes)
     notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
     data, repeats = group_repeats(settings, data, notes)
     if not settings.fit_noise and np.ptp(data.noise):

@@ -28,6 +28,34 @@ class Hyperparameters(NamedTuple):
     shift: float = 0.0
 
 
+def _sees_level(forward: Forward, prior: Prior, response: np.ndarray) -> bool:
+    """Whether the ``response`` to a level of 1 is as large as a tenth of that to such a field."""
+    draws = prior._color(np.random.default_rng(0).standard_normal((prior.size, 8)))
+    draws -= draws.mean(axis=0)
+    return bool(np.mean(response**2) * draws.var() > 0.01 * np.mean(forward.times(draws) ** 2))
+
+
+def check_agreement(
+    system: LinearSystem, residual: np.ndarray, white: np.ndarray, level: np.ndarray, notes: Notes
+) -> None:
+    """Warn if the whitened ``residual`` is far from what the prior and the noise allow.
+
+    ``white`` is its solution, and ``level`` the whitened data of a field of ones.
+    """
+    left, count = residual - system.times(white), len(residual)
+    ratio, pull = float(np.vdot(residual, left)) / count, float(np.vdot(level, left))
+    if ratio > 3 + 10 * math.sqrt(2 / count):
+        what = f"vary {math.sqrt(ratio):.3g} times as much as the prior and the noise allow"
+    elif pull**2 > 30 * float(np.vdot(level, level - system.times(system.solve(level)))) > 0:
+        what = "lie far from the prior's mean"
+    else:
+        return
+    notes.warn(
+        f"the data {what}, so the result and its variance are not to be trusted; check the units "
+        "and the prior, or pass optimize=True"
+    )
+
+
 def _start(
     forward: Forward, prior: Prior, columns: np.ndarray, fit_prior: bool, fit_noise: bool
 ) -> Hyperparameters:
@@ -77,6 +105,9 @@ def maximise_evidence(
     is searched without derivatives, at one factorisation for each trial.
     """
     columns = np.column_stack([residual, forward.times(np.ones((prior.size, 1)))])
+    if fit_prior and not _sees_level(forward, prior, columns[:, 1]):
+        notes.tell("the data hardly depend on the field's level, so the prior's mean is kept")
+        columns[:, 1] = 0
     start, count = _start(forward, prior, columns, fit_prior, fit_noise), len(residual)
     tried: list[tuple[float, Hyperparameters]] = []
 

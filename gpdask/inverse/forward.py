@@ -45,6 +45,8 @@ class Whitening:
 def read_forward(given: Any, shape: tuple[int, int], name: str) -> Any:
     """A sparse matrix, an array, a large Dask array or an operator, of that (data, cells) shape."""
     given = getattr(given, "data", given) if hasattr(given, "dims") else given
+    if np.dtype(getattr(given, "dtype", float)).kind == "c":
+        raise ValueError(f"{name} is complex; stack its real and imaginary rows, and the data's")
     if isinstance(given, da.Array) and (given.nbytes <= _SMALL or sparse.issparse(given._meta)):
         given = given.compute()
     if sparse.issparse(given):
@@ -52,7 +54,10 @@ def read_forward(given: Any, shape: tuple[int, int], name: str) -> Any:
     elif not isinstance(given, LinearOperator | da.Array):
         given = as_floats(given, name)
     if given.shape != shape:
-        raise ValueError(f"{name} must have shape {shape} (data, model), not {given.shape}")
+        raise ValueError(
+            f"there are {shape[0]} data and {shape[1]} cells, so {name} must have shape {shape} "
+            f"(data, model), not {given.shape}"
+        )
     entries = given.data if sparse.issparse(given) else given
     if not (isinstance(given, LinearOperator) or np.isfinite(entries).all()):
         raise ValueError(f"{name} has NaN or infinite entries")

@@ -16,10 +16,15 @@ from scipy.sparse.linalg import LinearOperator
 import gpdask
 from gpdask.frame.values import as_floats
 from gpdask.inputs.columns import check_count, flat_cells
-from gpdask.inverse.evidence import cross_validated, log_evidence, maximise_evidence
+from gpdask.inverse.evidence import (
+    check_agreement,
+    cross_validated,
+    log_evidence,
+    maximise_evidence,
+)
 from gpdask.inverse.forward import Forward, Whitening, read_forward
 from gpdask.inverse.systems import SYSTEMS, ByIterations, BySparseFactor, LinearSystem, cheapest
-from gpdask.notices import Notes, record_notes, restore_notes
+from gpdask.notices import Notes, logger, record_notes, restore_notes
 from gpdask.priors import DensePrior, Prior, SPDEPrior
 from gpdask.runtime.graph import from_numpy
 from gpdask.runtime.resources import current_resources, require_host_memory
@@ -38,6 +43,13 @@ def _lazy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *argument
         return from_numpy(function(*arguments).reshape(shape), "auto")
     task = dask.delayed(lambda: function(*arguments).reshape(shape))()
     return da.from_delayed(task, shape, float)  # type: ignore[no-any-return]
+
+
+def _noise_array(noise: Any) -> np.ndarray:
+    if sparse.issparse(noise):
+        diagonal = noise.count_nonzero() == np.count_nonzero(noise.diagonal())
+        noise = noise.diagonal() if diagonal else noise.toarray()
+    return as_floats(noise, "noise")
 
 
 def _system(
@@ -116,7 +128,7 @@ class LinearInversion:
             notes.warn(
                 f"dropped {len(values) - len(kept)} of {len(values)} rows with missing values"
             )
-        noise = as_floats(noise, "noise")
+        noise = _noise_array(noise)
         if noise.ndim and set(noise.shape) == {len(values)}:
             noise = noise[np.ix_(*[kept] * noise.ndim)]
         self._kept, self._whitening = kept, Whitening(noise, len(kept))
@@ -148,15 +160,10 @@ class LinearInversion:
         self._read(data, 1.0 if fit_noise else self.noise, notes := Notes())
         forward, prior, scale = self._forward, self.prior, 1.0
         kind = SYSTEMS.get(self.method) or cheapest(forward, prior, self._device)
-        if (
-            kind is not ByIterations
-            and self.method != "auto"
-            and kind.flops(forward, prior) == math.inf
-        ):
-            raise ValueError(
-                f"method={self.method!r} does not fit in memory, or does not apply: the sparse "
-                'factor needs an SPDEPrior, a sparse map and independent errors; use "auto"'
-            )
+        if self.method not in ("auto", "iterative") and kind.flops(forward, prior) == math.inf:
+            unfit = kind is BySparseFactor and (prior._places is None or not forward.is_sparse)
+            needs = "an SPDEPrior, a sparse map and independent errors" if unfit else "more memory"
+            raise ValueError(f'method={self.method!r} needs {needs}; use "auto"')
         notes.tell(f"solved by {'the ' * ('factor' in kind.name)}{kind.name}")
         if fit_noise or self.optimize:
             system_for = partial(_system, kind, forward, self._device)
@@ -171,7 +178,9 @@ class LinearInversion:
             if fit_noise:
                 notes.tell(f"fitted a noise variance of {scale:.4g}")
         self._set_fit(prior, scale if fit_noise else self.noise, scale, kind, notes)
-        self._solution()
+        level = forward.times(np.ones((prior.size, 1))) / math.sqrt(scale)
+        check_agreement(*self._solution(), level, notes)
+        self.notes_ = list(notes)
         return self
 
     def _set_fit(
@@ -296,6 +305,7 @@ class LinearInversion:
         rows = np.arange(len(residual))
         if not isinstance(system, BySparseFactor):
             rows = spread_rows(len(rows), _VALIDATED[isinstance(system, ByIterations)])
+            logger.info("leaving out %d of the %d data in turn", len(rows), len(residual))
         share, noise = (
             system.unexplained(rows),
             self._scale / self._whitening.matrix.diagonal()[rows] ** 2,
@@ -334,7 +344,7 @@ class LinearInversion:
         record = {
             "forward": matrix,
             "data": self._data,
-            "noise": as_floats(self.noise_, "noise")[None],
+            "noise": _noise_array(self.noise_)[None],
         }
         record |= {"prior": {"kind": kinds[0], **prior._to_plain()}, "method": self.method_}
         record |= {"device": self.device, **record_notes(self.notes_)}

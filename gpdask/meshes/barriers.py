@@ -174,6 +174,8 @@ def as_given(given: Any, what: str = "barriers") -> Area | xr.DataArray:
     """A raster as it is, or any form of polygons and lines as one shape."""
     if isinstance(given, xr.DataArray):
         return given
+    if isinstance(given, xr.Dataset):
+        raise TypeError(f"{what} must be one variable of that Dataset: {list(given.data_vars)}")
     if isinstance(given, list | tuple) and not isinstance(given, Area) and all(map(is_area, given)):
         given = {"features": [getattr(part, "__geo_interface__", part) for part in given]}
     if not is_area(given):

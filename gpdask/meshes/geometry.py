@@ -12,7 +12,7 @@ from gpdask.meshes.barriers import RasterField, read_barrier
 from gpdask.meshes.lattice import NodeLattice, extent_of
 from gpdask.meshes.mesh import Mesh
 from gpdask.meshes.terms import MeshKernel
-from gpdask.notices import Notes
+from gpdask.notices import Notes, warn
 from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import bounding_box, spread_rows
 
@@ -20,6 +20,10 @@ from gpdask.spatial.partition import bounding_box, spread_rows
 _NODES = {1: (400, 1000, 100_000), 2: (6000, 30_000, 1_000_000), 3: (1200, 12_000, 60_000)}
 #: The steps in the shortest length that a map should have, and the most in the longest.
 _FEWEST_STEPS, _MOST_STEPS = 10, 400
+#: The most in the longest where narrow channels need them. Rounding grows as its fourth power.
+UTMOST_STEPS = 1500
+#: The most nodes of a lattice that is made finer because the barriers cover most of it.
+_LATTICE = 2_000_000
 #: The steps in a length that a fit needs, and the fewest readings in a window that gives them.
 _FITTING_STEPS, _IN_WINDOW = 3, 1500
 
@@ -34,6 +38,10 @@ def _read_azimuth(given: Any, frame: Frame, points: np.ndarray) -> RasterField |
     raster = RasterField.of(given, frame, points, "the azimuth")
     radians = str(given.attrs.get("units", "")).lower().startswith("rad")
     degrees = np.degrees(raster.values) if radians else raster.values.astype(float)
+    if np.isnan(degrees).all():
+        raise ValueError("the azimuth is NaN everywhere; give degrees clockwise from north")
+    if np.nanmax(abs(degrees)) < 6.3 and np.nanstd(degrees) > 0.1:
+        warn('the azimuth is taken in degrees, but looks like radians; if so give it units="rad"')
     return dataclasses.replace(raster, values=start + sign * degrees)
 
 
@@ -49,9 +57,9 @@ class MeshGeometry:
             raise ValueError(f"mesh must be one spacing, or one for each of {list(frame.names)}")
         self.spacing = None if spacing is None else np.asarray(spacing, dtype=float) * np.ones(d)
         self.spherical, self.plane = frame.geographic, sorted(frame.plane or range(min(d, 2)))
+        self.barrier = None if barriers is None else read_barrier(barriers, frame, points)
         box, self.units = extent_of(frame, points)
         self._cover(box)
-        self.barrier = None if barriers is None else read_barrier(barriers, frame, points)
         self.azimuth = None if azimuth is None else _read_azimuth(azimuth, frame, points)
 
     def _cover(self, box: np.ndarray) -> None:
@@ -59,9 +67,15 @@ class MeshGeometry:
         self.box, self.extent = box, np.ptp(box, axis=0) * self.units
         self.extent[self.plane] = self.extent[self.plane].max()
         self.extent[self.extent == 0] = 1
+        probes = np.random.default_rng(0).uniform(box[0], box[1], (20_000, len(self.extent)))
+        #: The share of the box that lies outside the barriers.
+        self.open = (
+            1.0 if self.barrier is None else max(1 - self.barrier.holds(probes).mean(), 1e-4)
+        )
 
     def _steps(self, nodes: float, aspect: np.ndarray) -> np.ndarray:
-        """Steps in proportion to the ``aspect``, of which about so many cover the readings."""
+        """Steps in proportion to the ``aspect``, of which about so many nodes are in the open."""
+        nodes = max(min(nodes / self.open, _LATTICE), nodes)
         sides = np.maximum(np.ptp(self.box, axis=0) * self.units, aspect / 10) / aspect
         scale = sides.max() / nodes
         for _ in range(60):
@@ -111,7 +125,9 @@ class MeshGeometry:
         longest[self.plane] = longest[self.plane].max()
         spacing = np.minimum(self._steps(max(fewest, 2 * count), aspect), aspect / _FEWEST_STEPS)
         spacing = np.maximum(spacing, self._steps(most / len(kernel.terms) ** 2, aspect))
-        spacing *= max((longest / _MOST_STEPS / spacing).max(), 1)
+        spacing *= max(
+            (longest / min(_MOST_STEPS / self.open**0.5, UTMOST_STEPS) / spacing).max(), 1
+        )
         if self.spacing is not None:
             spacing = self.spacing
             if (nodes := np.prod(np.ptp(self.box, axis=0) * self.units / spacing + 1)) > 2e8:

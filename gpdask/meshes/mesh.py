@@ -24,6 +24,8 @@ from gpdask.runtime.resources import split
 _TROPICS = 15.0
 #: The nodes that are tested against a barrier at a time, and the unit precisions that are kept.
 _RUN, _KEPT = 1 << 17, 4
+#: Fewer linked nodes than this are no basin.
+_BASIN = 4
 #: An entry that changes nothing, but keeps its place in a sparse sum.
 PRESENT = 1e-150
 
@@ -72,12 +74,14 @@ class Mesh:
         if not len(self.index):
             raise ValueError(
                 "the barriers cover everything; they must be True, or filled, only where the way "
-                "is blocked"
+                "is blocked, such as `depth > floor` for a sea floor"
             )
         self._number = np.full(size + 1, -1, dtype=np.int32)
         self._number[self.index] = np.arange(len(self.index))
         #: For each axis, each node's next one if the link to it is open, or else -1.
         self.links = [self._links(axis) for axis in range(len(lattice.axes))]
+        if barrier is not None:
+            self._close_strays()
         self._precisions: dict[Any, tuple[sparse.csr_array, float]] = {}
         #: That of the latest precision.
         self.analysis: SparseAnalysis | None = None
@@ -111,6 +115,28 @@ class Mesh:
             ] = -1
         return links
 
+    def _basins(self) -> np.ndarray:
+        """For each node, a number for those that it can reach."""
+        rows = [np.flatnonzero(links >= 0) for links in self.links]
+        pairs = (
+            np.concatenate(rows),
+            np.concatenate([links[r] for links, r in zip(self.links, rows)]),
+        )
+        graph = sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self),) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1])
+
+    def _close_strays(self) -> None:
+        """Drop the few nodes in a cove that have lost their links to the water that they see."""
+        basins = self._basins()
+        if not len(small := np.flatnonzero(np.bincount(basins)[basins] < _BASIN)):
+            return
+        self._number[self.index[small]] = -1
+        strays = basins[small[self._nearest_visible(self.lattice.at(self.index[small]))[1]]]
+        kept = ~np.isin(basins, strays)
+        renumbered = np.r_[np.cumsum(kept) - 1, -1].astype(np.int32)
+        self.index, self.links = self.index[kept], [renumbered[links[kept]] for links in self.links]
+        self._number[self.index] = np.arange(len(self.index))
+
     @cached_property
     def _whole_cells(self) -> np.ndarray:
         """For each node of the lattice, whether its cell has all its corners and all its links."""
@@ -121,8 +147,30 @@ class Mesh:
                 whole &= self.links[axis][corner] >= 0
         return np.isin(np.arange(len(self._number)), self.index[whole], kind="table")
 
+    def _visible(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Which of the lattice's (points, k) ``nodes`` are open, and in their point's sight."""
+        assert self.barrier is not None
+        at, column = np.nonzero(visible := self._number[nodes] >= 0)
+        if len(at):  # a point on the very edge of a barrier is on the open side
+            ends = self._towards(starts := points[at], nodes[at, column])
+            visible[at, column] = ~self.barrier.crosses(starts + 1e-6 * (ends - starts), ends)
+        return np.asarray(visible)
+
+    def _nearest_visible(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A node of the cells around each point, and whether any is in sight."""
+        steps = self.lattice.steps
+        shifts = np.array([*product((-1, 1), repeat=len(steps))]) * steps
+        nodes = np.hstack([self.lattice.corners(points + shift)[0] for shift in shifts])
+        starts = np.repeat(points, nodes.shape[1], axis=0)
+        lags = np.square((self._towards(starts, nodes.ravel()) - starts) / steps).sum(axis=1)
+        lags = np.where(self._visible(points, nodes), lags.reshape(nodes.shape), np.inf)
+        return nodes[np.arange(len(nodes)), lags.argmin(axis=1)], np.isfinite(lags.min(axis=1))
+
     def interpolation(self, points: np.ndarray) -> Interpolation:
-        """Linear, among the corners of each point's cell that no barrier hides from it."""
+        """Linear, among the corners of each point's cell that no barrier hides from it.
+
+        A point in a cove that sees none takes the nearest node that it does see.
+        """
         inside = np.zeros(len(points), dtype=bool)
         if self.barrier is not None and len(points):
             points, inside = self.barrier.settled(points)
@@ -130,18 +178,14 @@ class Mesh:
         if self.barrier is not None and len(points):
             weights[inside] = 0
             shore = np.flatnonzero(~self._whole_cells[nodes[:, 0]] & ~inside)
-            shares = (weights[shore] + 1e-9) * (self._number[nodes[shore]] >= 0)
-            at, corner = np.nonzero(shares)
-            starts = points[shore[at]]
-            ends = self._towards(starts, nodes[shore[at], corner])
-            if len(at):  # a point on the very edge of a barrier is on the open side
-                shares[at, corner] *= ~self.barrier.crosses(starts + 1e-6 * (ends - starts), ends)
+            shares = (weights[shore] + 1e-9) * self._visible(points[shore], nodes[shore])
             weights[shore] = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+            if len(lost := shore[~shares.any(axis=1)]):
+                nodes[lost, 0], weights[lost, 0] = self._nearest_visible(points[lost])
         starts = np.arange(0, weights.size + 1, weights.shape[1])
         arrays = weights.ravel(), np.maximum(self._number[nodes], 0).ravel(), starts
-        (
-            matrix := narrowed(sparse.csr_array(arrays, shape=(len(points), len(self))))
-        ).eliminate_zeros()
+        matrix = narrowed(sparse.csr_array(arrays, shape=(len(points), len(self))))
+        matrix.eliminate_zeros()
         return Interpolation(matrix, inside)
 
     @cached_property
@@ -167,18 +211,20 @@ class Mesh:
             return np.column_stack([places, side])
         return places
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the barrier takes any node or link."""
+        whole = [self.lattice.following(self.index, axis) for axis in range(len(self.links))]
+        return not all(map(np.array_equal, self.links, whole))
+
     def basins_without(self, read: np.ndarray) -> int:
         """How many basins have no node that is ``read``, yet reach in among those that are."""
-        rows = [np.flatnonzero(links >= 0) for links in self.links]
-        pairs = (
-            np.concatenate(rows),
-            np.concatenate([links[r] for links, r in zip(self.links, rows)]),
-        )
-        graph = sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(len(self),) * 2)
-        basins = connected_components(graph, directed=False)[1]
+        basins = self._basins()
         nodes = np.column_stack(np.unravel_index(self.index, self.lattice.shape))
         among = ((nodes > nodes[read].min(axis=0)) & (nodes < nodes[read].max(axis=0))).all(axis=1)
-        return int(((np.bincount(basins, among) >= 4) & (np.bincount(basins, read) == 0)).sum())
+        return int(
+            ((np.bincount(basins, among) >= _BASIN) & (np.bincount(basins, read) == 0)).sum()
+        )
 
     def _diffusion(self, term: Term, points: np.ndarray) -> tuple[list[Any], Any]:
         """The diagonal of ``H`` at each node, and its entry for x and y."""

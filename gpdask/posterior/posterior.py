@@ -149,6 +149,8 @@ class Posterior:
         """Check the offsets for block kriging. If ``given``, their axes are in the user's order."""
         if block is None:
             return None
+        if self.solver.options.mesh is not None:
+            raise ValueError("a mesh has no block kriging; use average, with the blocks as regions")
         if self.transform.name is not None and not self.transform.chosen:
             raise ValueError(
                 "the mean of a block is not the back-transform of a kriged block; draw samples "

@@ -185,6 +185,6 @@ def tabulated(
     if lost := int(table["prediction"].isna().sum()):
         searched = posterior.solver.options.radius is not None
         cause = "too few others are in reach" if searched else "without them the trend is singular"
-        cause = "they lie inside a barrier" if posterior.solver.options.mesh else cause
+        cause = "they see no node of the mesh" if posterior.solver.options.mesh else cause
         warn(f"{lost} observation(s) have no prediction: {cause}")
     return table

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gpdask.linalg.jitter import NotPositiveDefinite
-from gpdask.meshes.geometry import MeshGeometry
+from gpdask.meshes.geometry import UTMOST_STEPS, MeshGeometry
 from gpdask.meshes.terms import MeshKernel, Term
 from gpdask.selection.fields import training_fields
 from gpdask.solvers.dispatch import MeshLikelihood
@@ -54,6 +54,7 @@ class MeshSearch:
             len(within) < len(problem.points),
             within[spread_rows(len(within), _READINGS)],
         )
+        self.longest = np.minimum(2 * self.geometry.extent, UTMOST_STEPS * self.mesh.spacing())
         problem = dataclasses.replace(problem, noise=problem.noise + noise).take(self.rows)
         fields = training_fields(problem.values)[:_FIELDS]
         patterns = dataclasses.replace(problem, values=problem.values[:, fields]).patterns
@@ -74,7 +75,7 @@ class MeshSearch:
                 logs[plane] += step["aspect"] * np.array([0.5, -0.5])
             lengths = term.lengths * np.exp(logs)
             if f"length {at}" in step:
-                lengths = lengths.clip(self.mesh.spacing() / 2, 2 * self.geometry.extent)
+                lengths = lengths.clip(self.mesh.spacing() / 2, self.longest)
             # Of a long length the data tell only variance / length^2ν, so both move together.
             factor = step.get(f"variance {at}", 0.0) + 1.5 * np.log(lengths / before.lengths).mean()
             terms.append(

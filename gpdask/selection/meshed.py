@@ -111,7 +111,7 @@ class _MeshRace:
         *others, term = sorted(fit.kernel.terms, key=lambda term: term.lengths[0])
         power, room = (
             2 * smoothness(len(term.lengths)),
-            2 * self.search.geometry.extent / term.lengths,
+            self.search.longest / term.lengths,
         )
         ratio = max(min(overall_factor(errors**2 / variances) ** (-1 / power), room.min()), 1)
         term = Term(

@@ -12,9 +12,10 @@ from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.frame.placeholders import placeholders
 from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
-from gpdask.meshes.barriers import read_barrier
+from gpdask.meshes.checks import checked_barrier
 from gpdask.notices import Notes
 from gpdask.selection.fields import training_fields
+from gpdask.spatial.neighbours import build_tree, query
 from gpdask.stacks.climatology import Climatology, Cycles
 from gpdask.stacks.folds import folds_for, sampled_slices
 from gpdask.stacks.kriger import Kriger, in_time
@@ -154,16 +155,23 @@ def _raced(
     return StackFit(model, attrs, not (noisy or stack.places.data.noise.any()))
 
 
-def _outside(
-    stack: Stack, barriers: Any, sample: Slices, needed: np.ndarray | None, notes: Notes
-) -> tuple[Slices, np.ndarray | None]:
-    """The ``sample`` and the ``needed`` places, less those inside the ``barriers``."""
+def _inside(stack: Stack, barriers: Any, notes: Notes) -> np.ndarray:
+    """Whether each place lies inside the ``barriers``."""
     data = stack.places.data
-    inside = read_barrier(barriers, data.labels.frame, data.points).settled(data.points)[1]
-    if count := int((inside & ~np.isnan(sample.values).all(axis=0)).sum()):
-        notes.warn(f"{count:,} place(s) with readings lie inside a barrier, and are not used")
-    sample = sample._replace(values=np.where(inside, np.nan, sample.values))
-    return sample, None if needed is None else needed & ~inside
+    if (inside := checked_barrier(barriers, data, notes).settled(data.points)[1]).all():
+        raise ValueError(
+            "no place lies outside the barriers; they must be True where it is blocked"
+        )
+    return inside
+
+
+def _with_mesh(stack: Stack, settings: Settings) -> Settings:
+    """A raster is filled on a mesh a little finer than its cells, since each slice is factored."""
+    if not settings.on_mesh or settings.mesh is not None or len(stack.flat.spatial) != 2:
+        return settings
+    places = stack.places.embedded
+    gaps = query(build_tree(places), places[:: len(places) // 1000 + 1], 2)[0][:, 1]
+    return dataclasses.replace(settings, mesh=0.7 * float(np.median(gaps)))
 
 
 def fit_layer(
@@ -178,18 +186,23 @@ def fit_layer(
             "differences from a background cannot be transformed; drop transform=, or take the "
             "logarithm of both the readings and the background yourself"
         )
+    inside = None if settings.barriers is None else _inside(stack, settings.barriers, notes)
+    settings = settings if needed is None else _with_mesh(stack, settings)
     if is_given(settings):
         data = places.readings(_unread(stack))
         return _apart(Kriger.select(settings, data, len(stack), notes), stack, notes)
     index = sampled_slices(len(stack), len(places))
     sample, gaps = read_sample(stack, layer, index, needed is not None)
-    if settings.barriers is not None:
-        sample, needed = _outside(stack, settings.barriers, sample, needed, notes)
+    if inside is not None:
+        if count := int((inside & ~np.isnan(sample.values).all(axis=0)).sum()):
+            notes.warn(f"{count:,} place(s) with readings lie inside a barrier, and are not used")
+        sample = sample._replace(values=np.where(inside, np.nan, sample.values))
+        needed = None if needed is None else needed & ~inside
     if np.isnan(sample.values).all():
         where = "" if len(index) == len(stack) else f" in the {len(index)} slices that a fit reads"
         raise ValueError(
             f"no place has a reading{where}, so none has a neighbour to be filled from; check the "
-            "nodata value and any background, or drop the empty slices"
+            "nodata value, any background or barriers, or drop the empty slices"
         )
     if len(index) < len(stack):
         notes.tell(f"the model is fitted to {len(index)} of the {len(stack):,} slices")

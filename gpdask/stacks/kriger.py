@@ -9,7 +9,7 @@ from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.frame.axes import Axis
 from gpdask.inputs.observations import Observations
-from gpdask.notices import DeferredNotes, Notes, deferring_to
+from gpdask.notices import DeferredNotes, Notes, deferring_to, warn
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.selected import SelectedModel
 from gpdask.runtime.resources import current_resources
@@ -63,7 +63,9 @@ class Kriger(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (fields, targets) mean and variance. A field with no reading gives NaN."""
         if (mesh := self.selected.mesh) and len(data):
-            data = data.take(np.flatnonzero(mesh.interpolation(data.points).sees))
+            if not (used := mesh.interpolation(data.points).sees).all():
+                warn("some readings lie inside a barrier or a closed channel, and are not used")
+            data = data.take(np.flatnonzero(used))
         if not (len(data) and len(table)):
             blank = np.full((data.values.shape[1], len(table)), np.nan)
             return blank, blank

@@ -162,6 +162,7 @@ class Stack:
                 raise ValueError(f"noise must be one number, or one for each of the {count} places")
             settings = dataclasses.replace(settings, noise=flat.column(noise))
         y = xr.DataArray(np.ones(count), dims="_place", name=array.name, attrs=array.attrs)
+        settings = dataclasses.replace(settings, barriers=None)  # a place is not yet a reading
         data = fitting.read(
             settings, flat.places, y, columns or None, read := DeferredNotes(), True
         )

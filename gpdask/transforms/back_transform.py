@@ -94,4 +94,4 @@ class BackTransform:
         at, std = np.zeros(mean.shape[1:]), np.sqrt(variance)
         for step in 4.5 / 2 ** np.arange(24):
             at += np.where(self.value(mean + std * at, hidden) > threshold, -step, step)
-        return np.asarray(special.ndtr(-at))
+        return np.where(np.isnan(mean).any(axis=0), np.nan, special.ndtr(-at))

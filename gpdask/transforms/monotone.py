@@ -65,7 +65,8 @@ class Transform:
         """``Φ((μ - g(threshold)) / σ)``."""
         excess = mean - self.cut(np.full((1, mean.shape[1]), threshold))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(variance > 0, special.ndtr(excess / np.sqrt(variance)), excess > 0)
+            sure = np.heaviside(excess, 0)  # which keeps a NaN
+            return np.where(variance > 0, special.ndtr(excess / np.sqrt(variance)), sure)
 
     def cut(self, thresholds: np.ndarray) -> np.ndarray:
         """The Gaussian values above which ``thresholds`` are exceeded."""

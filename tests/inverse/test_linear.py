@@ -145,6 +145,21 @@ def test_cross_validation_overrules_the_evidence_if_that_overfits():
     assert errors[0] < 0.97 * errors[1]
 
 
+@pytest.mark.parametrize("leak", [0, 1e-8])
+def test_a_level_that_the_data_do_not_see_is_not_fitted(leak):
+    G, prior, _, noise, _ = problem()
+    G = G - G.mean(axis=1, keepdims=True) + leak
+    data = G @ prior.sample(seed=0).ravel() + np.random.default_rng(0).normal(0, noise**0.5)
+    assert_close(gd.LinearInversion(G, prior, noise, optimize=True).fit(data).prior_.mean, 1.5)
+
+
+@pytest.mark.parametrize(("noise", "message"), [(0.01, "times as much"), ("fit", "prior's mean")])
+def test_data_that_contradict_the_prior_get_a_warning(noise, message):
+    G, prior = abs(problem(200)[0]), SPDEPrior((7, 9), 0.01, 1)
+    with pytest.warns(gd.GpdaskWarning, match=message):
+        gd.LinearInversion(G, prior, noise).fit(G @ (100 + prior.sample(seed=0).ravel()))
+
+
 def test_a_dense_prior_is_fitted_too():
     G, prior, _, noise, data = problem(120, True)
     start = DensePrior(scattered(63)[0], k.Matern(0.1, 300))

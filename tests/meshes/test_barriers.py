@@ -175,6 +175,54 @@ def test_bad_input_is_refused_with_its_cause(keywords, message):
         gd.Kriging(**{"kernel": KERNEL, "barriers": WALL} | keywords).fit(table(X), y)
 
 
+@pytest.mark.parametrize("keywords", [{}, {"kernel": KERNEL, "transform": "log"}])
+def test_readings_inside_a_barrier_change_nothing(keywords):
+    (X, y), island = scattered(120), shapely.Point(50, 50).buffer(20)
+    inside, y = shapely.contains_xy(island, *X.T), np.exp(y)
+    with pytest.warns(gd.GpdaskWarning, match=f"{inside.sum()} reading"):
+        model = gd.Kriging(barriers=island, **keywords).fit(X, np.where(inside, -999, y))
+    clean = gd.Kriging(barriers=island, **keywords).fit(X[~inside], y[~inside])
+    assert_close(model.predict(X[~inside] + 0.01), clean.predict(X[~inside] + 0.01))
+    assert len(model.cross_validate(np.arange(120) % 3)) == (~inside).sum()
+    assert np.isnan(model.exceedance([[50, 50]], 1))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"barriers": shapely.box(1e5, 0, 2e5, 1)}, "block nothing"),
+        (
+            {"barriers": raster(np.eye(100)).isel(x=slice(20), y=slice(1, 20))},
+            "beyond the barriers' raster",
+        ),
+        ({"azimuth": raster(np.tile(AXIS / 32, (100, 1)))}, "radians"),
+        ({"barriers": shapely.LineString([(170, 0), (-170, 0)]), "geographic": True}, "long way"),
+    ],
+)
+def test_a_likely_mistake_gets_a_warning(keywords, message):
+    X, y = scattered(30)
+    with pytest.warns(gd.GpdaskWarning) as caught:
+        gd.Kriging(k.Matern(1, (40, 30), nu=1), **keywords).fit(table(X * 0.8), y)
+    assert any(message in str(warning.message) for warning in caught)
+
+
+def test_a_narrow_river_stays_connected(monkeypatch):
+    monkeypatch.setattr(geometry, "_LATTICE", 200_000)
+    x = np.linspace(0, 100, 200)
+    P = np.c_[x, 15 * np.sin(x / 8)]
+    land = shapely.box(-999, -999, 999, 999) - shapely.LineString(P).buffer(0.35)
+    rows = np.r_[0:200:10, 199]
+    model = gd.Kriging(k.Matern(1, 50, nu=1), barriers=land).fit(P[rows], np.sin(x[rows] / 20))
+    assert_close(model.predict(P), np.sin(x / 20), 0.05)
+
+
+def test_a_lazy_stack_tells_of_readings_inside_a_barrier():
+    stack = xr.concat([raster(np.eye(100))[::10, ::10]] * 2, "time").chunk(time=1)
+    stack[:, 0, 1] = np.nan
+    with pytest.warns(gd.GpdaskWarning, match="inside a barrier"):
+        stack.gpdask.fill_gaps(KERNEL, barriers=shapely.box(45, 45, 75, 75)).compute()
+
+
 def test_with_no_settings_the_horseshoe_keeps_its_arms_apart(tmp_path, undrawn):
     (X, field, land), (P, truth, _) = ramsay(400, 0), ramsay(1000, 1)
     y = field + np.random.default_rng(0).normal(0, 0.3, 400)
@@ -196,11 +244,7 @@ def test_two_scales_are_kept_only_where_they_earn_it(monkeypatch):
     long, short = k.Matern(20, 60, nu=1), k.Matern(1, 4, nu=1)
     for kernel, count in ((long, 1), (long + short, 2)):
         y = simulate(kernel + k.Nugget(0.02), X)
-        leaves = (
-            gd.Kriging(barriers=shapely.box(200, 0, 201, 1), transform="none")
-            .fit(X, y)
-            .kernel_.leaves()
-        )
+        leaves = gd.Kriging(mesh=1.2, transform="none").fit(X, y).kernel_.leaves()
         assert sum(isinstance(leaf, k.Matern) for leaf in leaves) == count
 
 

@@ -19,8 +19,8 @@ class MeshLikelihood:
         self.used = np.diff(self.weights.indptr) > 0
         if self.used.sum() < problem.design.shape[1] + 4:
             raise ValueError(
-                f"only {self.used.sum()} reading(s) lie outside the barriers, too few to fit a "
-                "kernel; they must be True, or filled, where the way is blocked"
+                f"only {self.used.sum()} reading(s) see a node of the mesh, which is too few to "
+                "fit a kernel; give one"
             )
         #: Whether a factor on all the variances follows in closed form.
         self.scales = not problem.noise.any()

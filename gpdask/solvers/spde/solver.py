@@ -45,10 +45,6 @@ class MeshPredictor:
     chunk, compact, slowest = 1 << 17, False, None
 
     def __init__(self, solver: "SpdeSolver", query: Query) -> None:
-        if query.block is not None:
-            raise ValueError(
-                "a mesh has no block kriging; use average, with a raster of the blocks"
-            )
         self._groups = tuple(
             (
                 fields,
@@ -89,8 +85,7 @@ class SpdeSolver:
             sums = normal_sums(mesh, problem, fields, self.white)
             if sums.readings < max(problem.design.shape[1], 1):
                 raise ValueError(
-                    f"only {sums.readings} reading(s) lie outside the barriers; they must be True, "
-                    "or filled, where the way is blocked, and in the readings' reference system"
+                    f"only {sums.readings} reading(s) see a node of the mesh; give a finer mesh="
                 )
             earlier = self.systems[-1][1].analysis if self.systems else None
             arguments = problem.design.shape[1], problem.covariance.device, earlier
@@ -128,20 +123,20 @@ class SpdeSolver:
         sums: NormalSums = max(
             (system.sums for _, system in self.systems), key=lambda s: s.readings
         )
-        if sums.inside:
-            notes.warn(
-                f"{sums.inside:,} reading(s) lie inside a barrier, and are not used; check the "
-                "barriers' outline and reference system"
-            )
         if sums.hidden:
             notes.warn(
                 f"{sums.hidden:,} reading(s) lie in channels narrower than the mesh, and are not "
                 "used; give a finer mesh="
             )
-        if self.mesh.barrier and (empty := self.mesh.basins_without(sums.gram.diagonal() > 0)):
+        if self.mesh.barrier is None:
+            return
+        if not self.mesh.is_cut:
+            notes.warn("the barriers block nothing near the readings; check their reference system")
+        elif empty := self.mesh.basins_without(sums.gram.diagonal() > 0):
             notes.warn(
                 f"{empty} basin(s) are cut off from all readings, so the map there is the trend, "
-                "with the prior's variance; leave them out with mask="
+                "with the prior's variance; leave them out with mask=, or if narrow channels lead "
+                "there, give a finer mesh="
             )
 
     @property

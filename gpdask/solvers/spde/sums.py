@@ -27,8 +27,7 @@ class NormalSums(NamedTuple):
     #: ``Σ log noise`` and the number of readings, of those that are used.
     logdet: float
     readings: int
-    #: Those that are not: inside a barrier, or where they see no node.
-    inside: int
+    #: Those that are not, since they see no node.
     hidden: int
 
     @classmethod
@@ -39,22 +38,20 @@ class NormalSums(NamedTuple):
             rows = rows[np.argsort(problem.points[rows, 0].astype(np.float32))]
         runs = []
         for some in np.array_split(rows, len(rows) // _RUN + 1):
-            weights, inside = mesh.interpolation(problem.points.take(some, axis=0))
+            weights = mesh.interpolation(problem.points.take(some, axis=0)).weights
             columns = np.hstack([problem.values[np.ix_(some, fields)], problem.design[some]])
-            runs.append(
-                cls.through(weights, columns, problem.noise[some] + white, int(inside.sum()))
-            )
+            runs.append(cls.through(weights, columns, problem.noise[some] + white))
             runs = [_added(*runs)] if len(runs) == _FAN else runs
         return _added(*runs)
 
     @classmethod
     def through(
-        cls, weights: sparse.csr_array, columns: np.ndarray, noise: np.ndarray, inside: int = 0
+        cls, weights: sparse.csr_array, columns: np.ndarray, noise: np.ndarray
     ) -> "NormalSums":
         """For the ``weights`` of an interpolation."""
         used = np.diff(weights.indptr) > 0
         weighted, scaled = weights * (1 / noise)[:, None], columns * (used / noise)[:, None]
-        counts = int(used.sum()), inside, int((~used).sum()) - inside
+        counts = int(used.sum()), int((~used).sum())
         gram = narrowed((weights.T @ weighted).T)
         return cls(
             gram, weights.T @ scaled, columns.T @ scaled, float(np.log(noise[used]).sum()), *counts
