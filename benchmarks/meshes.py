@@ -1,7 +1,6 @@
 """The sparse-precision engine: barriers, a large mesh, and linear inversion."""
 
 import os
-import resource
 import signal
 import tempfile
 import threading
@@ -18,7 +17,7 @@ from scipy import sparse
 
 import gpdask as gd
 from benchmarks import ours, peers
-from benchmarks.harness import Run, Unavailable, difference, race, versus
+from benchmarks.harness import Run, Unavailable, _resident, difference, race, versus
 
 _SOAP = """library(mgcv)
 d <- read.csv("readings.csv"); p <- read.csv("targets.csv"); b <- list(fs.boundary())
@@ -222,7 +221,7 @@ def large_mesh(count=20_000_000, side=1000):
 
 
 def _peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return _resident("VmHWM")
 
 
 def huge_mesh(side=3000):

@@ -153,8 +153,8 @@ def average(posterior: Posterior, regions: Any, cells: Cells) -> xr.Dataset:
     for at, (name, inside) in enumerate(members.items()):
         if not len(inside := inside[(rows[inside] >= 0) & (areas[inside] > 0)]):
             raise ValueError(
-                f"the region {name!r} has no cell that the mask and any barriers leave, and that "
-                "has its covariates; drop the region, or widen those"
+                f"the region {name!r} has no cell that the mask leaves, outside any barrier and "
+                "with its covariates; drop the region, or widen those"
             )
         steps = np.unravel_index(inside, grid.shape)[axis] % count
         for step in np.unique(steps):

@@ -166,7 +166,7 @@ def on_a_mesh(device):
 def linear_inversion(device, method):
     G = np.random.default_rng(0).normal(size=(150, 63))
     prior = gd.priors.SPDEPrior((7, 9), 1, 3, device=device)
-    posterior = gd.LinearInversion(G, prior, 0.5, method=method, device=device).fit(Y)
+    posterior = gd.LinearInversion(G, prior, 9, method=method, device=device).fit(Y)
     return [posterior.mean(), posterior.variance()]
 
 
@@ -237,7 +237,7 @@ PIPELINES = {
     "radius": lambda d: fitted(d, max_distance=30).predict(P, True),
     "wide radius": lambda d: fitted(d, max_distance=200).predict(P, True),
     "weights": lambda d: np.hstack(fitted(d, trend="linear").weights(P)),
-    "update": lambda d: fitted(d).update(P, P[:, 0] / 30).predict(P + 1, True),
+    "update": lambda d: fitted(d).update(*scattered(60, seed=1)).predict(P + 1, True),
     "suggest": lambda d: fitted(d).suggest(3, P),
     "written": lambda d: fitted(d, Cauchy(1, 20, 2.0), noise=0.1).predict(P, True),
 }
