@@ -138,6 +138,12 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
 
 
+def groups(parser: argparse.ArgumentParser) -> None:
+    """``--groups``."""
+    note = "a column with each row's hole, line or station, which are held out whole"
+    parser.add_argument("--groups", metavar="NAME", help=note)
+
+
 def secondary(parser: argparse.ArgumentParser) -> None:
     """``--with``: the secondary variables of co-kriging."""
     note = "co-krige with these columns, which may be measured at other rows"
@@ -232,6 +238,7 @@ def targets(parser: argparse.ArgumentParser, points: bool) -> None:
     where("--grid", metavar="FILE[:VAR]", help="the grid of a raster file")
     if points:
         where("--at", metavar="TARGETS", help="predict at the rows of this table")
+        add("--include-noise", action="store_true", help="describe a new reading, not the field")
     add("--mask", metavar="FILE[:VAR]", help=f"what to map: {_MASKS}")
     add("--max-cells", type=count, default=250_000_000, metavar="N", help="default: 2.5e8")
     add("--to-crs", metavar="CRS", help="the map's reference system (default: as FILE or --grid)")

@@ -121,7 +121,10 @@ def _demo(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=folder, metavar="FOLDER", help=f"default: {folder}")
 
 
-_KRIGING = flags.table, flags.secondary, flags.kernel, flags.trend, flags.model, flags.method
+_KRIGING = (
+    *(flags.table, flags.secondary, flags.groups),
+    *(flags.kernel, flags.trend, flags.model, flags.method),
+)
 _SHOWN = flags.picture, flags.report
 _COMMANDS: dict[str, tuple[Any, ...]] = {
     "krige": (

@@ -27,11 +27,11 @@ def stamps(path: Location) -> list[Any]:
 
 def _flags(options: Namespace) -> dict[str, Any]:
     flags = {name: getattr(options, name, None) for name in _SHAPING.split()}
-    for name in ("barriers", "azimuth", "mesh"):
+    for name in ("barriers", "azimuth", "mesh", "groups", "include_noise"):
         if isinstance(given := getattr(options, name, None), Location):
             file, part = given.split_part()
             flags[name] = stamps(file), part
-        elif given is not None:
+        elif given is not None and given is not False:
             flags[name] = given
     return flags
 

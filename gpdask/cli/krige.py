@@ -48,7 +48,8 @@ def run(options: Namespace) -> None:
                 targets = read_target_points(measurements, options)[1]
             else:
                 targets = fitted_target_grid(model, measurements, options)
-        field = predict_points(model, targets) if options.at else model.predict_grid(targets)
+        mapped = model._of_readings() if options.include_noise else model
+        field = predict_points(mapped, targets) if options.at else mapped.predict_grid(targets)
         # A map is lazy until here, where writing it runs its tasks.
         with results.saved_map(field, options, inputs) as written:
             results.save_picture(

@@ -37,6 +37,7 @@ class Measurements(NamedTuple):
     rasters: dict[str, xr.DataArray]
     #: Reads a large table lazily. The arguments above are then its first rows, with no covariates.
     read_lazily: Callable[[], tuple[Any, Any]] | None = None
+    groups: pd.Series | None = None
 
     def arguments(self) -> tuple[Any, Any, Any]:
         """``X``, ``y`` and the covariates. Call it on the cluster, whose workers may be needed."""
@@ -132,21 +133,25 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
     secondary = source.resolve(options.secondary)
     if len({value, *secondary}) <= len(secondary) or set(secondary) & set(options.covariates):
         raise ValueError("--with names a column twice, or one of --value or --covariates; drop it")
-    taken = [value, *secondary, *filter(source.has, options.covariates)]
+    grouped = source.resolve([name] if (name := getattr(options, "groups", None)) else [])
+    if grouped and secondary:
+        raise ValueError("co-kriging recognises its own groups; drop --groups, or --with")
+    taken = [value, *secondary, *grouped, *filter(source.has, options.covariates)]
     coords = source.resolve(options.coords or ()) or source.coordinates(taken)
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
     values = source.fields(value, [*coords, *taken[1:]])
     grid, rasters = _open_rasters(options)
     classes = [
+        *grouped,
         *options.categorical,
         *(n for n, raster in rasters.items() if "flag_values" in raster.attrs),
     ]
     if secondary and values is not None:
         raise ValueError(f"{value!r} has many values at each place, and --with needs one")
-    columns = coords + [value] * (values is None) + secondary
+    columns = coords + [value] * (values is None) + secondary + grouped
     read, later = partial(read_with_covariates, source, columns, classes, rasters, options), None
-    if lazy and values is None and source.is_large(columns):
+    if lazy and values is None and not grouped and source.is_large(columns):
         logger.info("%s is large, so it is read in partitions", source.path)
         listed = [name for name in options.covariates if source.has(name) or name not in rasters]
         table, covariates = source.sample([*columns, *listed], classes, listed)[columns], {}  # type: ignore[var-annotated]
@@ -173,7 +178,10 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
             read_places(table[coords], "the observations")[0], raster_coords
         )
     points, observations = check_observations(table[coords], values, covariates or None, options)
-    return Measurements(points, values, covariates or None, observations, grid, rasters, later)
+    groups = table[grouped[0]] if grouped else None
+    return Measurements(
+        points, values, covariates or None, observations, grid, rasters, later, groups
+    )
 
 
 def check_observations(

@@ -28,7 +28,13 @@ class PrimaryVariable(KrigingModel):
     """
 
     def _fit(
-        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+        self,
+        keywords: dict[str, Any],
+        X: Any,
+        y: Any,
+        covariates: Any,
+        notes: Notes,
+        groups: Any = None,
     ) -> FitState:
         if keywords["optimize"]:
             raise ValueError("--with fits the matrices by likelihood itself; drop --optimize")

@@ -110,20 +110,28 @@ class Estimator(ABC):
         -------
         self
         """
+        return self._fit_rows(X, y, covariates, noise)
+
+    def _fit_rows(self, X: Any, y: Any, covariates: Any, noise: Any, **columns: Any) -> Self:
+        """`fit`. Any further ``columns`` that are given go to `_fit` by name, in memory."""
         # A failed fit must not leave the last one to answer, and its factor makes room.
         for name in [name for name in vars(self) if name.endswith("_") or name in _FIT]:
             delattr(self, name)
         keywords, notes = self._keywords() | ({} if noise is None else {"noise": noise}), Notes()
         self._rows_shuffled = is_shuffled(X)
         inputs = {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
-        evaluate = evaluate_together if self._keeps_lazy(keywords) else compute_together
-        if isinstance(rows := evaluate(inputs), RowBlocks):
+        columns = {name: column for name, column in columns.items() if column is not None}
+        evaluate = (
+            evaluate_together if self._keeps_lazy(keywords) and not columns else compute_together
+        )
+        if isinstance(rows := evaluate(inputs | columns), RowBlocks):
             X, y, covariates = rows, None, None
             if rows.holds(3):  # the settings need only know that there is a noise for each row
                 keywords["noise"] = np.empty(0)
         else:
-            X, y, covariates, keywords["noise"] = rows
-        return self._set_fit(self._fit(keywords, X, y, covariates, notes), notes)
+            X, y, covariates, keywords["noise"], *others = rows
+            columns = dict(zip(columns, others))
+        return self._set_fit(self._fit(keywords, X, y, covariates, notes, **columns), notes)
 
     def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
         """Whether `_fit` can work on readings that stay on the workers."""
@@ -295,9 +303,7 @@ class Estimator(ABC):
     def _map_validation(self) -> tuple[Any, str]:
         """Cross-validate in the folds most like a map's gaps, and say what each fold holds out."""
         first = self._posterior
-        roles = first.data.roles and first.data.roles.take(first.repeats.first)
-        points = first.solver.problem.points
-        layout = Layout.of_sample(points, roles, first.data.labels, first.trend.sphere)
+        layout = Layout.of_sites(first.data, first.repeats.first, first.trend.sphere)
         if layout.grouped:
             return self.cross_validate("auto"), layout.held_out
         return self.cross_validate(), "single readings"

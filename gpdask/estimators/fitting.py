@@ -15,9 +15,10 @@ from gpdask.frame.compass import with_xy_first
 from gpdask.frame.coordinates import invalid_degrees_message
 from gpdask.inputs.additions import append_observations
 from gpdask.inputs.blocks import RowBlocks
-from gpdask.inputs.observations import Observations, merge_repeats, read_observations
+from gpdask.inputs.observations import Observations, merge_repeats, read_observations, with_groups
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
+from gpdask.inputs.rows import load_table, row_labels
 from gpdask.kernels import Exponential, Kernel, Spherical
 from gpdask.meshes.checks import without_inside
 from gpdask.meshes.geometry import MeshGeometry
@@ -25,6 +26,7 @@ from gpdask.meshes.terms import MeshKernel
 from gpdask.notices import Notes
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, problem_to_solve
+from gpdask.posterior.surprise import check_surprise
 from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.selection.meshed import select_on_mesh
@@ -55,7 +57,13 @@ class Submodel(NamedTuple):
 
 
 def read(
-    settings: Settings, X: Any, y: Any, covariates: Any, notes: Notes, degrees_by_name: bool
+    settings: Settings,
+    X: Any,
+    y: Any,
+    covariates: Any,
+    notes: Notes,
+    degrees_by_name: bool,
+    groups: Any = None,
 ) -> Observations:
     """Check the arguments of ``fit``, and turn them into floats with their labels kept apart.
 
@@ -69,6 +77,15 @@ def read(
         data = read_partitioned(X, noise, notes, **placing)
     else:
         data = read_observations(X, y, notes, covariates=covariates, noise=noise, **placing)
+    if str(data.labels.attrs.get("standard_name", "")).endswith(
+        ("_to_direction", "_from_direction")
+    ):
+        notes.warn(
+            "the values are directions, but are kriged as numbers, which is wrong where they pass "
+            "360; krige their sine and cosine as two fields, and take the angle of the results"
+        )
+    if groups is not None:
+        data = with_groups(data, groups, row_labels(load_table(X, "X")))
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
@@ -195,6 +212,7 @@ def update(
     if settings.barriers is not None:
         data = without_inside(settings.barriers, data, notes)
     notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
+    check_surprise(posterior, data.take(np.arange(len(posterior.data), len(data))), notes)
     data, repeats = group_repeats(settings, data, notes)
     if not settings.fit_noise and np.ptp(data.noise):
         settings = dataclasses.replace(settings, noise=data.noise)

@@ -144,7 +144,9 @@ def _with_partitions(sample: Observations, entry: dict[str, Any]) -> Observation
 def record_data(data: Observations) -> dict[str, Any]:
     """The entries of a saved model that hold the observations."""
     return {
-        "data": {name: getattr(data, name) for name in _ARRAYS},
+        "data": {
+            name: getattr(data, name) for name in _ARRAYS + ("groups",) * (data.groups is not None)
+        },
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
         "labels": data.labels.to_plain(),
         **_record_partitions(data),

@@ -21,6 +21,18 @@ def _stands_apart(column: pd.Series, low: float) -> bool:
     return bool(rest[0] - low > 1.5 * np.median(np.diff(rest)))
 
 
+def negated_limit(column: pd.Series) -> float | None:
+    """The limit, if a column's negative values are all minus one that its others never go below.
+
+    Laboratories write a result under a detection limit of 5 as -5.
+    """
+    negative, rest = column[column < 0], column[column >= 0]
+    if len(negative) < 2 or negative.nunique() > 1 or rest.nunique() < 5:
+        return None
+    limit = -float(negative.iloc[0])
+    return limit if limit <= rest.min() <= 2 * limit and axis_role(column.name) is None else None
+
+
 def placeholders(column: pd.Series) -> Iterator[float]:
     """The lowest and the highest value of a column of floats, if they look like such numbers."""
     low, high = column.min(), column.max()

@@ -60,4 +60,7 @@ def append_observations(
         dataclasses.replace(data.labels, frame=data.labels.frame.around(points.T)),
         data.dropped + int(missing.sum()),
         data.merged,
+        groups=None
+        if data.groups is None
+        else np.r_[data.groups, data.groups.max() + 1 + np.arange((~missing).sum())],
     )

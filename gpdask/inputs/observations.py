@@ -47,6 +47,8 @@ class Observations:
     #: If the readings stay on the workers, all of them. The rows here are then a sample.
     whole: Readings | None = None
     roles: Roles | None = None
+    #: The user's line, hole or station of each row, as a number.
+    groups: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -85,6 +87,7 @@ class Observations:
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""
         arrays = {name: getattr(self, name)[rows] for name in (*ARRAYS, "index")}
+        arrays["groups"] = None if self.groups is None else self.groups[rows]
         return dataclasses.replace(self, **arrays, roles=self.roles and self.roles.take(rows))
 
 
@@ -115,6 +118,21 @@ def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | 
     if values.ndim == 2 and fields is None:
         fields = xr.DataArray(np.arange(values.shape[1]), dims="field")
     return values[:, None] if values.ndim == 1 else values, fields
+
+
+def with_groups(data: Observations, groups: Any, index: pd.Index | None) -> Observations:
+    """Add a label for each row of the input, whose own labels are ``index``."""
+    labels, count = np.asarray(aligned(groups, index, "groups")), len(data) + len(data.skipped)
+    if labels.shape != (count,):
+        raise ValueError(
+            f"groups must have one label for each of the {count} rows, not {labels.shape}"
+        )
+    codes = pd.factorize(np.delete(labels, data.skipped), sort=labels.dtype != object)[0]
+    if lacking := int((codes < 0).sum()):
+        raise ValueError(f"{lacking} row(s) have no group; give each a label, if only its own")
+    if not codes.any():
+        raise ValueError("all readings are in one group, so none could be held out; drop groups=")
+    return dataclasses.replace(data, groups=codes)
 
 
 def read_noise(noise: Any, index: pd.Index | None, count: int, some: bool = True) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.placeholders import placeholders
+from gpdask.frame.placeholders import negated_limit, placeholders
 from gpdask.notices import warn
 
 
@@ -12,6 +12,11 @@ def warn_of_placeholders(column: pd.Series) -> None:
     for value in placeholders(column) if column.dtype.kind == "f" else ():
         shown = repr(value).removesuffix(".0")
         warn(f"column {column.name!r} holds {shown}; if that means missing, pass --na={shown}")
+    if column.dtype.kind == "f" and column.min() < 0 and (limit := negated_limit(column)):
+        warn(
+            f"column {column.name!r} holds {-limit:g} and no other value under {limit:g}; if that "
+            f"means below the detection limit, write {limit:g} for it, which counts as censored"
+        )
 
 
 def is_total(table: pd.DataFrame) -> bool:

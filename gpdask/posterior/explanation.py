@@ -27,8 +27,8 @@ def coefficients(posterior: Posterior) -> pd.DataFrame:
     estimates[0] += posterior.level
     if posterior.solver.problem.covariance.kernel.unbounded:
         variances[0] = np.inf
-    if posterior.back_transform is not None and posterior.transform.chosen:
-        # Such a trend is a constant. Far from the data, the map tends to this mean.
+    if posterior.back_transform is not None and posterior.transform.chosen and len(names) == 1:
+        # Far from the data, the map tends to this mean.
         scaling = posterior.scaling
         gain = 1.0 if scaling.by_place is None else scaling.by_place.gain
         hidden = (posterior.solver.problem.sill + posterior.noise) * scaling.fields * gain

@@ -27,13 +27,18 @@ CHUNK_CELLS, CHUNK_VALUES = 1 << 16, 1 << 22
 
 
 def _painted(
-    scores: Scores, errors: np.ndarray, points: np.ndarray, cells: CellTable, mean: np.ndarray
+    scores: Scores,
+    errors: np.ndarray,
+    points: np.ndarray,
+    cells: CellTable,
+    mean: np.ndarray,
+    seed: Any,
 ) -> np.ndarray:
     """(draws, fields, *window) values, from (cells, draws, fields) errors of the scores."""
     if not len(points):
         return np.full((errors.shape[1], *mean.shape), np.nan)
     kriged = mean.reshape(len(mean), -1).T[slice(None) if cells[1] is None else cells[1]]
-    values = scores.to_values(errors.swapaxes(0, 1) + kriged, kriged, points)
+    values = scores.to_values(errors.swapaxes(0, 1) + kriged, kriged, points, seed)
     return np.stack([fill_window(draw, cells[1], mean.shape) for draw in values])
 
 
@@ -46,6 +51,7 @@ def _chunk(
     groups: Sequence[np.ndarray],
     tiles: Sequence[Drawn],
     shifts: np.ndarray,
+    seed: np.random.SeedSequence,
 ) -> np.ndarray:
     """(draws, fields, *window) from the (fields, *window) mean and each group's errors."""
     (table, keep), size = cells, shifts.shape[1]
@@ -57,7 +63,7 @@ def _chunk(
     for fields, tile in zip(groups, tiles):
         draws[..., fields] += tile.errors.reshape(-1, size, len(fields))[rows]
     draws = draws if coupling is None else coupling(draws)
-    return _painted(scores, draws, sites.points, cells, mean)
+    return _painted(scores, draws, sites.points, cells, mean, seed)
 
 
 def _mesh_chunk(
@@ -70,7 +76,8 @@ def _mesh_chunk(
 ) -> np.ndarray:
     """`_chunk`, from the errors at the nodes of a mesh."""
     sites = sites_of(trend, None, cells[0], len(errors.mesh.links))
-    return _painted(scores, errors(sites, np.random.default_rng(seed)), sites.points, cells, mean)
+    random = np.random.default_rng(seed)
+    return _painted(scores, errors(sites, random), sites.points, cells, mean, random)
 
 
 def _on_mesh(
@@ -146,6 +153,9 @@ def lazy_draws(
             block = Call(np.full, (shifted.shape[1], fields, *shape), np.nan)
             if table is not None:
                 tiles = [group.tile(0, position) for group in tasks]
-                block = Call(_chunk, *shared, table, means[0, *position], columns, tiles, shifted)
+                # Another entropy, or the errors of new readings would repeat those of the cells.
+                readings = np.random.SeedSequence(seed + 1, spawn_key=(at, *position))
+                arguments = table, means[0, *position], columns, tiles, shifted, readings
+                block = Call(_chunk, *shared, *arguments)
             blocks[at, 0, *position] = block
     return graph.array("draws", blocks, [lengths(batches), (fields,), *sides])

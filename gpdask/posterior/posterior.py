@@ -47,6 +47,8 @@ class Posterior:
     selection: SelectionResults | None = None
     #: For a model of format 4 or less, whose ``noise_`` followed the transform beyond the data.
     unclipped_noise: bool = False
+    #: For results that describe a new reading: the given and the fitted variance of its error.
+    reading: tuple[float, float] | None = None
 
     @property
     def geographic(self) -> bool:
@@ -64,6 +66,11 @@ class Posterior:
         kernel = self.solver.problem.covariance.kernel
         parts = self.transform, kernel, self.noise, self.scaling, self.selection
         return SelectedModel(*parts, mesh=self.solver.options.mesh)
+
+    def of_readings(self) -> "Posterior":
+        """The posterior of new readings, whose errors are independent and of the mean size."""
+        reading = float(self.data.noise.mean()), self.noise
+        return replace(self, noise=0.0, reading=reading if any(reading) else None)
 
     def of_field(self, field: int) -> "Posterior":
         """The posterior of one field alone."""
@@ -149,6 +156,8 @@ class Posterior:
         """Check the offsets for block kriging. If ``given``, their axes are in the user's order."""
         if block is None:
             return None
+        if self.reading is not None:
+            raise ValueError("a block's mean is no reading; drop include_noise, or block")
         if self.solver.options.mesh is not None:
             raise ValueError("a mesh has no block kriging; use average, with the blocks as regions")
         if self.transform.name is not None and not self.transform.chosen:
@@ -163,6 +172,11 @@ class Posterior:
                 f"block must be finite offsets of shape (b, {dimensions}), not {offsets.shape}"
             )
         return self.data.labels.frame.from_given(offsets) if given else offsets
+
+
+def error_variance(reading: tuple[float, float], factors: np.ndarray) -> np.ndarray:
+    """That of `Posterior.reading` before the variance scaling, which a given noise escapes."""
+    return np.asarray(reading[1] + reading[0] / np.maximum(factors, 1e-300))
 
 
 def sites_of(trend: Trend, block: np.ndarray | None, table: np.ndarray, dimensions: int) -> Sites:

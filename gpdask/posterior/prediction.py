@@ -9,7 +9,7 @@ import numpy as np
 from gpdask.inputs import partitions
 from gpdask.inputs.trend import Trend
 from gpdask.notices import logger
-from gpdask.posterior.posterior import Posterior, Statistic, sites_of
+from gpdask.posterior.posterior import Posterior, Statistic, error_variance, sites_of
 from gpdask.runtime.graph import Call, Graph, Ref
 from gpdask.runtime.resources import graph_for
 from gpdask.runtime.scheduler import is_nested
@@ -35,6 +35,12 @@ def _members(trend: Trend, block: np.ndarray, sites: Sites) -> Sites:
 
 def _scaled(scaling: Any, sites: Sites, variance: np.ndarray) -> tuple[np.ndarray]:
     return (variance * scaling(sites.points),)
+
+
+def _of_reading(
+    scaling: Any, reading: tuple[float, float], sites: Sites, variance: np.ndarray
+) -> np.ndarray:
+    return np.asarray(variance + error_variance(reading, scaling(sites.points)))
 
 
 def _divided(
@@ -133,6 +139,10 @@ class Prediction:
         """Add the tasks that turn the moments of posterior ``at`` into its statistics."""
         graph, posterior, block = self.graph, self.posteriors[at], self.block
         (sites, mean, variance), scaling, points = moments, self._factors[at], moments.variance
+        if posterior.reading and any(s.needs_variance for s in self.statistics[at]):
+            variance = points = graph.add(
+                "spread", _of_reading, scaling, posterior.reading, sites, variance
+            )
         if at in self._of_members and block is not None:
             members = graph.add("members", _members, graph.share(posterior.trend), block, sites)
             wider = None if box is None else box + bounding_box(block)

@@ -19,7 +19,7 @@ from gpdask.notices import logger
 from gpdask.posterior.coupling import coupling_of
 from gpdask.posterior.errors import errors_at
 from gpdask.posterior.points import evaluate
-from gpdask.posterior.posterior import Posterior
+from gpdask.posterior.posterior import Posterior, error_variance
 from gpdask.runtime.graph import Call, Graph
 from gpdask.runtime.resources import current_resources, require_host_memory, split
 from gpdask.spatial.ordering import thinning_levels
@@ -152,17 +152,24 @@ class Scores(NamedTuple):
     transform: Transform
     back_transform: BackTransform | None
     noise: float
+    reading: tuple[float, float] | None
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Scores":
         """Those of a posterior."""
         scaling = posterior.factors, posterior.scaling.uniform
         transforms = posterior.transform, posterior.back_transform
-        return cls(posterior.level, *scaling, *transforms, posterior.noise)
+        return cls(posterior.level, *scaling, *transforms, posterior.noise, posterior.reading)
 
-    def to_values(self, draws: np.ndarray, mean: Any, points: np.ndarray) -> np.ndarray:
-        """Scale (size, m, fields) draws about their ``mean``, and transform them back."""
+    def to_values(self, draws: np.ndarray, mean: Any, points: np.ndarray, seed: Any) -> np.ndarray:
+        """Scale (size, m, fields) draws about their ``mean``, and transform them back.
+
+        The ``seed`` is for the errors of new readings.
+        """
         factors = self.factors(points)
+        if self.reading is not None:
+            white = np.random.default_rng(seed).standard_normal(draws.shape)
+            draws = draws + white * np.sqrt(error_variance(self.reading, factors))
         if not self.uniform:
             draws = mean + (draws - mean) * np.sqrt(factors)
         flat = (draws + self.level).reshape(-1, len(self.level))
@@ -238,4 +245,4 @@ def posterior_draws(
             None if posterior.scaling.uniform else evaluate(gaussian, table, [gaussian.mean()])[0]
         )
     draws = draws.reshape(len(table), size, fields).swapaxes(0, 1)
-    return Scores.of(posterior).to_values(draws, mean, table[:, :dimensions])
+    return Scores.of(posterior).to_values(draws, mean, table[:, :dimensions], random)

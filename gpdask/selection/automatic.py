@@ -29,16 +29,30 @@ NO_STRUCTURE = (
 )
 
 
+#: Repeats stand for the noise of all readings only if at least this share of those are repeated.
+_REPEATED = 0.25
+
+
+def _is_level(transformed: TransformedData) -> bool:
+    """Whether the trend is an unknown constant, apart from any covariates."""
+    trend = transformed.trend
+    return trend.mean is None and len(trend.terms) == 1 + transformed.data.covariates.shape[1]
+
+
+def _noise_as_nugget(model: NestedModel) -> NestedModel:
+    white = model.axes.nugget(model.variance(NUGGET) + (model.noise or 0.0))
+    return dataclasses.replace(model.with_term(NUGGET, white), noise=None)
+
+
 def transforms_to_try(
     transformed: TransformedData, fields: np.ndarray, keep: bool
 ) -> list[Transform]:
     """List the present transform, and unless it is to be kept, the anamorphoses that apply.
 
-    None applies if the user gave a noise, a mean, a trend or a covariate, which describe the
-    plain values.
+    None applies if the user gave a noise, a mean or a trend, which describe the plain values.
     """
     values = transformed.data.values
-    plain = transformed.trend.terms == ((),) and not transformed.data.noise.any()
+    plain = _is_level(transformed) and not transformed.data.noise.any()
     if keep or not plain or not varying(values[:, fields]).all():
         return [transformed.transform]
     # The shape may come from a few fields, but a transform has to be defined on all.
@@ -124,10 +138,15 @@ def _report(model: SelectedModel, repeats: Repeats, standard_error: float, notes
     """Note what was chosen. ``standard_error`` is that of the lead over inverse distance."""
     selection, scaling = model.selection, model.scaling
     assert selection is not None
-    if repeats:
+    if (count := len(repeats.sites) - len(repeats.counts)) and model.noise:
         notes.tell(
-            f"kept {len(repeats.sites) - len(repeats.counts)} repeated reading(s) apart, and took "
-            'their scatter for noise; duplicates="mean" averages them instead'
+            f"kept {count} repeated reading(s) apart, and took their scatter for noise, which "
+            'results leave out unless include_noise=True; duplicates="mean" averages them instead'
+        )
+    elif count:
+        notes.tell(
+            f"{count} repeated reading(s) are too few to tell the noise, so their scatter is in "
+            'the nugget; noise="fit" filters it out'
         )
     if model.transform.chosen and model.transform.name:
         notes.tell(
@@ -164,7 +183,7 @@ def never_negative(transformed: TransformedData, lowest: float, notes: Notes) ->
     values = transformed.data.values
     if not 0 <= np.nanmin(values) < np.nanstd(values):
         return transformed.transform
-    if transformed.trend.terms == ((),):
+    if _is_level(transformed):
         notes.tell('no value is negative, so the map stops at zero; transform="none" lifts that')
         return Floored()
     (notes.warn if lowest < 0 else notes.tell)(
@@ -179,9 +198,8 @@ def select_automatically(
     transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes, nugget: bool = True
 ) -> SelectedModel:
     """Select the kernel by cross-validation, and the transform too unless it is to be kept."""
-    data, repeats, problem = transformed.data, transformed.repeats, transformed.problem
-    roles = data.roles and data.roles.take(repeats.first)
-    layout = Layout.of_sample(problem.points, roles, data.labels, problem.covariance.sphere)
+    repeats, problem = transformed.repeats, transformed.problem
+    layout = Layout.of_sites(transformed.data, repeats.first, problem.covariance.sphere)
     fields = training_fields(problem.values)
     layout = layout.with_gaps(problem.points, ~np.isnan(problem.values[:, fields]))
     training = TrainingSet.of_fields(transformed, layout, fields)
@@ -195,6 +213,9 @@ def select_automatically(
     comparison, best = _final_fit(comparison, best)
     scale, scaling, factors = _calibrate(comparison, best)
     scorer, pruned = comparison.scorer, _pruned(comparison, best)
+
+    if repeats and not fit_noise and np.mean(repeats.counts[repeats.sites] > 1) < _REPEATED:
+        pruned = _noise_as_nugget(pruned)
 
     losses = scorer.losses(best.data, best.held, factors)
     baseline, rmse = np.square(scorer.observed - scorer.inverse_distance()), losses.means[0]

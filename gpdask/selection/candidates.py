@@ -11,6 +11,8 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpdask.kernels import Exponential, Gaussian, Kernel, Matern, Nugget, Spherical
 from gpdask.kernels.base import Leaf, factors_of
 from gpdask.kernels.shear import Shear, Sheared
@@ -37,6 +39,8 @@ class Candidate(NamedTuple):
     margin: float = 0.0
     #: Why a fitted model may not be used whatever its score, or "".
     objection: Callable[[Layout, NestedModel], str] = lambda layout, model: ""
+    #: Whether it changes who the neighbours are so much that it needs its own to be judged.
+    own_neighbours: bool = False
 
 
 def first_model(layout: Layout, nugget: bool, noise: bool) -> NestedModel:
@@ -179,6 +183,31 @@ def _dipping(layout: Layout, model: NestedModel) -> list[NestedModel]:
     return [_sheared(model, rise=(step * x, step * y)) for x in (0, -1, 1) for y in (0, -1, 1)]
 
 
+def _steep(layout: Layout, model: NestedModel) -> list[NestedModel]:
+    """Start with thin layers at every strike, and along the readings if they fill a flat body."""
+    axes, main = model.axes, model.main
+    columns = [*axes.kinds[0], *axes.kinds[1]]
+    units, lengths = axes.units[columns[1:]], axes.lengths(main)
+    size = np.prod((units * [lengths[0], lengths[1]]) ** [2 / 3, 1 / 3])
+    normal = np.linalg.eigh(np.cov((layout.places * axes.units)[:, columns].T))[1][:, 0]
+    strikes = np.exp(2j * np.pi * np.arange(10) / 10)
+    slopes = [*(0.8 * strikes), *(2.5 * strikes), -complex(*normal[:2]) / (normal[2] or 1e-9)]
+    starts = []
+    for slope in (slope * min(1, 10 / (abs(slope) + 1e-9)) for slope in slopes):
+        secant = math.hypot(1, abs(slope))
+        thin = dict(enumerate(size * np.array([3 / secant**0.5, secant / 2]) / units))
+        layered = model.with_term(MAIN, axes.structure(main, thin, main.variance))
+        skew = (secant - 1 / secant) / 2 * np.exp(2j * np.angle(slope))  # round within a layer
+        starts.append(_sheared(layered, rise=(slope.real, slope.imag), skew=(skew.real, skew.imag)))
+    return starts
+
+
+def _can_be_steep(layout: Layout, model: NestedModel) -> bool:
+    # It takes all three axes to be in one unit.
+    plain = _can_dip(layout, model) and not layout.timed and not model.shear.rise
+    return plain and 1 / 30 < layout.axes.rise_unit < 30
+
+
 def _has_two_kinds(layout: Layout, model: NestedModel) -> bool:
     return len(layout.axes.kinds) == 2
 
@@ -190,6 +219,10 @@ def _can_separate(layout: Layout, model: NestedModel) -> bool:
 
 def _can_turn(layout: Layout, model: NestedModel) -> bool:
     return len(layout.axes.columns(0)) == 2 and len(layout.axes.kinds) <= 2
+
+
+def _can_skew(layout: Layout, model: NestedModel) -> bool:
+    return _can_turn(layout, model) and not (model.shear.skew and model.shear.rise)
 
 
 def _can_dip(layout: Layout, model: NestedModel) -> bool:
@@ -220,6 +253,7 @@ CANDIDATES = (
     # Its gain lies next to the lines, where no fold can see it.
     Candidate("an error of each line's own", lambda at, _: bool(at.heading), _line_errors, -1.0),
     Candidate("dipping layers", _can_dip, _dipping, 1.5),
+    Candidate("steep layers", _can_be_steep, _steep, 1.5, own_neighbours=True),
     Candidate("a product of the kinds of axes", _can_separate, _separable),
     Candidate("a term along the last axis alone", _has_two_kinds, _zonal(1)),
     Candidate("a term in the plane alone", _has_two_kinds, _zonal(0)),
@@ -230,5 +264,5 @@ CANDIDATES = (
     ),
     Candidate("a smooth long structure", lambda _, m: bool(_rough_term(m, True)), _smoothed(True)),
     Candidate("spherical", _can_be_spherical, in_family(Spherical(), 1.3, 2.2)),
-    Candidate("anisotropy", _can_turn, lambda _, m: [_sheared(m, skew=(0.0, 0.0))], 1.5, _stripes),
+    Candidate("anisotropy", _can_skew, lambda _, m: [_sheared(m, skew=(0.0, 0.0))], 1.5, _stripes),
 )

@@ -122,10 +122,15 @@ class ModelComparison:
         extra = len(starts[0].space) - best.fit.size
         # The Bayesian information criterion, raised as far as heavy tails inflate the evidence.
         penalty = max(extra * math.log(len(self.batch)) / 2, 1) * best.fit.dispersion
-        fit = self.fit(data, starts, best.fit.value + penalty)
+        fit = self.fit(data, starts, best.fit.value + penalty * (not candidate.own_neighbours))
         likelier = fit.value > best.fit.value + penalty
-        # Among groups the likelihood may be wrong about the map, so it alone drops no one.
-        rival = self.validate(data, fit) if likelier or layout.grouped else None
+        if candidate.own_neighbours and fit.value > best.fit.value:
+            # Pairs within a hole outweigh those along a layer, so the folds decide.
+            turned = ModelComparison(self.training, self.budget, fit.model.search_matrix())
+            rival = turned.validate(data, fit := turned.fit(data, [fit.model]))
+            likelier = likelier or layout.directional
+        else:  # among groups the likelihood may be wrong about the map, so it alone drops no one
+            rival = self.validate(data, fit) if likelier or layout.grouped else None
         if rival is None:
             return _Trial("dropped: not likelier", None, None)
         losses = (scorer.gaussian_losses(data, model.held) for model in (rival, best))
@@ -158,6 +163,9 @@ class ModelComparison:
                 pending = pending[pending.index(candidate) + 1 :]
                 if trial.winner is not None:
                     winner = ValidatedModel(best.data, *trial.winner)
+                    if candidate.own_neighbours:
+                        self._find_neighbours(winner.fit.model.search_matrix())
+                        winner = self._refit(winner.data, winner.fit.model) or winner
                     # Slopes and imputed scores were worked out under the kernel that has just lost.
                     stale = depends_on_kernel(self.training, winner.data)
                     best = (self._refit(winner.data, winner.fit.model) if stale else None) or winner

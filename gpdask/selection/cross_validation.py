@@ -105,6 +105,8 @@ def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFr
         raise ValueError(f"too few points: with one of {count} left out, nothing can be kriged")
     if labels is None:
         return tabulated(posterior, None, *_leave_one_out(posterior))
+    if not posterior.noise:  # the nugget would pass a reading on to its repeats as it is
+        labels = labels[posterior.repeats.first][posterior.repeats.sites]
     return _hold_out([posterior], [labels])[0]
 
 

@@ -1,5 +1,6 @@
 """The one place that splits observations into folds."""
 
+import dataclasses
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -33,7 +34,7 @@ def assign_folds(
     if isinstance(folds, str):
         if folds != "auto" or blocks:
             raise ValueError(f'folds may be "auto", without blocks=, but not {folds!r}')
-        layout = Layout.of(points, data.labels, sphere)
+        layout = Layout.of_sites(dataclasses.replace(data, roles=None), repeats.first, sphere)
         logger.info("holding out %s", layout.held_out)
         return grouped_folds(layout, seed)[sites]
     if isinstance(folds, numbers.Integral):

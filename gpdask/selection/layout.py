@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpdask.inputs.labels import Labels
+from gpdask.inputs.observations import Observations
 from gpdask.inputs.sampling import Roles
 from gpdask.kernels.geometry import Sphere
 from gpdask.selection import overlays
@@ -24,6 +25,7 @@ from gpdask.spatial.groups import (
     radii,
     spacing_and_gap,
     trace_lines,
+    trace_tracks,
     within_hull,
 )
 from gpdask.spatial.neighbours import build_tree
@@ -148,6 +150,25 @@ class Layout:
     folds: np.ndarray | None = None
 
     @classmethod
+    def of_sites(cls, data: Observations, rows: np.ndarray, sphere: Sphere | None) -> "Layout":
+        """The layout of some ``rows`` at distinct sites, in the user's groups if there are any."""
+        layout = cls.of_sample(
+            data.points[rows], data.roles and data.roles.take(rows), data.labels, sphere
+        )
+        if data.groups is None or not (groups := number_rows(data.groups[rows])).any():
+            return layout
+        heading = layout.heading * (layout.groups.max() <= 2 * groups.max())  # they are its lines
+        return replace(
+            layout,
+            groups=groups,
+            held_out="whole groups",
+            grouped=True,
+            heading=heading,
+            typical=None,
+            folds=None,
+        )
+
+    @classmethod
     def of_sample(
         cls, points: np.ndarray, roles: Roles | None, labels: Labels, sphere: Sphere | None
     ) -> "Layout":
@@ -218,7 +239,16 @@ class Layout:
             elif spacing < 1.8 * gap and in_rows(tree):  # lines that are only a few steps apart
                 grouping = _lines(plan, gap)
             if grouping is None:
-                return scattered
+                apart = bool(others) or (plan.shape[1] == 2 and spacing < 0.6 * gap)
+                return (
+                    scattered.along_tracks(gap) if apart and not _is_raster(points) else scattered
+                )
+        if grouping and grouping.heading and len(others) == 1 and not timed and radius is None:
+            # From above, inclined holes look like lines.
+            steps = abs(np.diff(places, axis=0)) * axes.units
+            steep = np.mean(steps[:, others[0]] > 0.4 * np.linalg.norm(steps, axis=1)) > 0.6
+            if steep and (holes := scattered.along_tracks(gap)).grouped:
+                return holes
         groups, name, heading = grouping or _Grouping(
             np.arange(len(plan)), "sites with their repeats"
         )
@@ -231,6 +261,17 @@ class Layout:
         return cls(
             axes, places, stretch, groups[sites], f"whole {name}", timed, True, radius, heading
         )
+
+    def along_tracks(self, gap: float) -> "Layout":
+        """The layout in whole holes or stretches of a drive, if the order of the rows shows any."""
+        plain = self.places * self.axes.units / self.axes.units[self.axes.kinds[0][0]]
+        for places in [self.places, *[plain] * (len(self.axes.kinds) > 1 and not self.timed)]:
+            groups = trace_tracks(places, 8 * gap) if len(places) > 30 else None
+            if groups is not None and groups.max() >= _LEAST_GROUPS:
+                holes = len(self.axes.kinds) > 1 and not self.timed
+                name = "whole holes" if holes else "whole stretches of the track"
+                return replace(self, groups=groups, held_out=name, grouped=True)
+        return self
 
     def with_gaps(self, points: np.ndarray, present: np.ndarray) -> "Layout":
         """The layout for fields with gaps, which have the (points, fields) ``present``."""

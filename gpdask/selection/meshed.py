@@ -176,9 +176,11 @@ def _automatic(
     assert start.selection is not None
     problem, kernel = transformed.problem, _first_guess(transformed, geometry, start)
     search = MeshSearch(transformed, geometry, kernel, request.optimize != "likelihood")
-    layout = Layout.of(
-        problem.points[search.rows], transformed.data.labels, problem.covariance.sphere
+    data, rows = (
+        dataclasses.replace(transformed.data, roles=None),
+        transformed.repeats.first[search.rows],
     )
+    layout = Layout.of_sites(data, rows, problem.covariance.sphere)
     fit = (race := _MeshRace(search, layout)).run(MeshFit(kernel))
     (errors, variances), by_field = search.held_out(fit, race.folds), start.scaling.fields
     sites, local = thinning_levels(layout.even)[0], None

@@ -57,7 +57,7 @@ def fold_rule(posterior: Posterior, folds: Any, blocks: Any, seed: int | None) -
     count, salt = int(labels.max()) + 1, np.random.default_rng(seed).random()
     if blocks is not True and not isinstance(folds, str):
         return partial(_at_random, count, salt, sphere, blocks or None)
-    layout = Layout.of_sample(data.points[first], data.roles.take(first), data.labels, sphere)
+    layout = Layout.of_sites(data, first, sphere)
     if blocks is True:
         return partial(_as_nearest, layout, labels[first])
     if (

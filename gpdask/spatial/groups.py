@@ -94,6 +94,29 @@ def trace_lines(points: np.ndarray, gap: float) -> tuple[np.ndarray, complex] | 
     return labels, complex(np.mean(headings[clear] / abs(headings[clear])))
 
 
+def trace_tracks(points: np.ndarray, stretch: float) -> np.ndarray | None:
+    """Label the holes or drives that the rows follow in their order; or None if they follow none.
+
+    A track with over a tenth of the whole way is cut into pieces of up to that length,
+    and no longer than ``stretch``.
+    """
+    steps = np.diff(points, axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    step = np.quantile(lengths, 0.6)
+    joined, moving = lengths < 6 * step, lengths > 0.3 * step
+    pairs = (joined & moving)[1:] & (joined & moving)[:-1]
+    onward = (steps[1:] * steps[:-1]).sum(axis=1) > 0.8 * lengths[1:] * lengths[:-1]
+    if pairs.mean() < 0.4 or onward[pairs].mean() < 0.7:
+        return None
+    tracks, way = np.r_[0, np.cumsum(~joined)], np.r_[0, lengths * joined]
+    long = np.bincount(tracks, way)[tracks] > way.sum() / 10
+    labels = number_rows(tracks, long * (np.cumsum(way) // min(stretch, way.sum() / 10)))
+    # The rows of a grid follow each other too, but their nearest points are in other rows.
+    some = slice(None, None, len(points) // _PROBES + 1)
+    near = build_tree(points).query(points[some], 3)[1]
+    return labels if (labels[near] == labels[some, None]).all(axis=1).mean() > 0.3 else None
+
+
 def within_hull(points: np.ndarray, probes: np.ndarray) -> np.ndarray:
     """Which ``probes`` are in the convex hull of ``points``. A flat hull holds none."""
     if points.shape[1] == 1:

@@ -82,7 +82,7 @@ class Transform:
 
 
 class Floored(Transform):
-    """No change, but the mean and the quantiles stop at zero.
+    """No change, but the mean, the quantiles and the draws stop at zero.
 
     For a field that cannot be negative, that brings every prediction nearer to the truth.
     """
@@ -92,8 +92,8 @@ class Floored(Transform):
     def mean(self, mean: np.ndarray, variance: Any) -> np.ndarray:
         return np.asarray(np.maximum(mean, 0))
 
-    def quantile(self, mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
-        return np.asarray(np.maximum(super().quantile(mean, variance, level), 0))
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(values, 0))
 
     def cut(self, thresholds: np.ndarray) -> np.ndarray:
         return np.where(thresholds < 0, -np.inf, thresholds)

@@ -35,7 +35,7 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     transform : {"none", "log", "normal_score"}, optional
         Krige transformed values and transform back. ``kernel``, ``noise`` and a known mean then
         describe the transformed values. By default one may be chosen, but only if no kernel,
-        noise, trend, covariates or ``optimize`` are given; everything then stays in the units
+        noise, trend or ``optimize`` is given; everything then stays in the units
         of the values.
     geographic : bool, optional
         Take distances on the sphere, with lengths in km. By default that is so for a reference
@@ -69,7 +69,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         The side of a tile. By default it follows from the threads and memory at hand.
     duplicates : {"auto", "mean", "error"}
         What to do with noise-free observations at one place. ``"auto"`` takes their scatter for
-        noise when the kernel is chosen automatically, and otherwise averages them.
+        noise when the kernel is chosen automatically and a quarter of the readings are repeated,
+        and otherwise averages them.
     precision : {"double", "mixed"}
         ``"mixed"`` keeps the factor in float32 and refines the weights in float64. That halves
         the memory and leaves the mean as it is, but the variance has float32's accuracy.
@@ -98,10 +99,11 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     kernel_ : Kernel
         The kernel in use. After an automatic fit its variance is the mean over fields and places.
     noise_ : float or ndarray
-        The noise variance in use. Add it to a variance to get that of a new reading.
+        The noise variance in use. ``include_noise=True`` adds it to the results.
     coefficients_ : DataFrame
         The ``estimate`` and ``std`` of each term of the trend, per unit of the coordinates and the
-        covariates as they were given. Under a given transform they are of the transformed values.
+        covariates as they were given. With a given transform, or a chosen one and covariates,
+        they are of the transformed values.
     method_ : str
         ``"exact"``, ``"local"`` or ``"superobservations"``: the method of the latest prediction, or
         else of the fit. On a mesh it is ``"spde"``.

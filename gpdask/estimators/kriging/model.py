@@ -1,6 +1,7 @@
 """The methods of `Kriging`. The work is in `fitting` and in the package `posterior`."""
 
 import copy
+import dataclasses
 from typing import Any, Literal, Self, overload
 
 import dask
@@ -54,11 +55,45 @@ class KrigingModel(KrigingKeywords, Estimator):
 
     _kind = "kriging"
 
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None, groups: Any = None
+    ) -> Self:
+        """Select the model and solve its equations.
+
+        Parameters
+        ----------
+        X : (n, d) array_like, DataFrame, GeoDataFrame or Dataset
+            Locations. Column names become the axes of maps; dates count in days. Wherever rows
+            have labels, they are paired by them.
+        y : (n,) or (n, fields) array_like
+            Values. Rows with nothing but NaN are dropped. Several fields share the kernel and the
+            factor, and each may lack some stations.
+        covariates : (n,) or (n, c) array_like, optional
+            External drift: further terms of the trend, which must be known at the targets too.
+            A categorical one gets a term for each class, and a raster is read at the locations.
+        noise : optional
+            In place of the keyword. Given here, scikit-learn's tools split it with the rows.
+        groups : (n,) array_like, optional
+            Each reading's hole, line or station. The automatic fit and ``cross_validate("auto")``
+            hold out whole ones, and otherwise recognise them. Dask inputs are then gathered.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit_rows(X, y, covariates, noise, groups=groups)
+
     def _fit(
-        self, keywords: dict[str, Any], X: Any, y: Any, covariates: Any, notes: Notes
+        self,
+        keywords: dict[str, Any],
+        X: Any,
+        y: Any,
+        covariates: Any,
+        notes: Notes,
+        groups: Any = None,
     ) -> FitState:
         settings = Settings(**keywords)
-        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name)
+        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name, groups)
         transformed, selected = fitting.select(settings, data, notes)
         submodel = fitting.solve(settings, transformed, selected, notes)
         return FitState(keywords, submodel.posterior.data, [submodel])
@@ -79,6 +114,13 @@ class KrigingModel(KrigingKeywords, Estimator):
         """The ``estimate`` of each term of the trend, and its standard error ``std``."""
         return explanation.coefficients(self._posterior)
 
+    def _of_readings(self) -> Self:
+        """The same fit, with results that describe a new reading and not the field."""
+        (settings, posterior), model = self._state.submodels[0], copy.copy(self)
+        submodel = fitting.Submodel(settings, posterior.of_readings())
+        model._fitted = dataclasses.replace(self._state, submodels=[submodel])
+        return model
+
     def _moments(self, P: Any) -> Any:
         """The mean and the standard deviation, with no warning of targets far from the data."""
         return self._predict(P, True, None, warn_far=False)
@@ -92,6 +134,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         covariates: Any = None,
         block: Any = None,
         lazy: bool = False,
+        include_noise: bool = False,
     ) -> Any:
         """The field's expected value at points. A Dask array in gives lazy arrays out.
 
@@ -109,6 +152,9 @@ class KrigingModel(KrigingKeywords, Estimator):
             Block kriging: the mean over these offsets from each target. A nugget averages out.
         lazy : bool
             Return Dask arrays. A Dask table of targets then stays on the workers.
+        include_noise : bool
+            Describe a new reading at each target, with its error, and not the field. If each
+            observation has a noise of its own, that of a new one is their mean.
 
         Returns
         -------
@@ -118,40 +164,59 @@ class KrigingModel(KrigingKeywords, Estimator):
         """
         if not return_cov:
             P, covariates = self._lazily(P, covariates, lazy)
-            return self._predict(P, return_std, covariates, block)
-        if return_std or lazy or block is not None:
-            raise ValueError("return_cov goes with neither return_std, block nor lazy; drop those")
+            model = self._of_readings() if include_noise else self
+            return model._predict(P, return_std, covariates, block)
+        if return_std or lazy or include_noise or block is not None:
+            raise ValueError(
+                "return_cov goes with neither return_std, block, lazy nor include_noise; drop those"
+            )
         posterior = self._with_covariance()
         table = np.asarray(self._targets(P, covariates))
         cov = covariances.covariance_by_field(posterior, table)
         mean = points.evaluate(posterior, table, [posterior.mean()])[0]
         return (mean[..., 0], cov[..., 0]) if posterior.data.labels.fields is None else (mean, cov)
 
-    def quantile(self, P: Any, q: Any, *, covariates: Any = None, block: Any = None) -> Any:
+    def quantile(
+        self,
+        P: Any,
+        q: Any,
+        *,
+        covariates: Any = None,
+        block: Any = None,
+        include_noise: bool = False,
+    ) -> Any:
         """The value that the field stays below with probability ``q``: ``μ + σ Φ⁻¹(q)``.
 
         Parameters
         ----------
-        P, covariates, block
+        P, covariates, block, include_noise
             As in `predict`.
         q : float or list of float
             Probabilities. A list adds a first axis to the result.
         """
-        return self._quantile(P, q, covariates, block)
+        model = self._of_readings() if include_noise else self
+        return model._quantile(P, q, covariates, block)
 
     def exceedance(
-        self, P: Any, threshold: Any, *, covariates: Any = None, block: Any = None
+        self,
+        P: Any,
+        threshold: Any,
+        *,
+        covariates: Any = None,
+        block: Any = None,
+        include_noise: bool = False,
     ) -> Any:
         """The probability that the field is above ``threshold``: ``Φ((μ - threshold) / σ)``.
 
         Parameters
         ----------
-        P, covariates, block
+        P, covariates, block, include_noise
             As in `predict`.
         threshold : float or list of float
             In the units of ``y``. A list adds a first axis to the result.
         """
-        return self._exceedance(P, threshold, covariates, block)
+        model = self._of_readings() if include_noise else self
+        return model._exceedance(P, threshold, covariates, block)
 
     def _model_attrs(self) -> dict[str, Any]:
         return {
@@ -159,6 +224,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             "trend": str(self._state.keywords["trend"]),
             "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
             "transform": self._posterior.transform.name or "none",
+            "describes": "a new reading" if self._posterior.reading else "the field",
         }
 
     def predict_grid(
@@ -173,6 +239,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         variance: bool = True,
         quantiles: Any = None,
         thresholds: Any = None,
+        include_noise: bool = False,
     ) -> xr.Dataset:
         """A lazy map. Nothing is computed until it is loaded, plotted or written.
 
@@ -198,6 +265,8 @@ class KrigingModel(KrigingKeywords, Estimator):
             Include the variance.
         quantiles, thresholds : list of float, optional
             Add the variables ``quantiles`` and ``exceedance``.
+        include_noise : bool
+            As in `predict`.
 
         Returns
         -------
@@ -205,7 +274,8 @@ class KrigingModel(KrigingKeywords, Estimator):
             ``prediction`` and ``variance``. Its attributes record the model and every choice.
         """
         cells = self._cells(grid, spacing, covariates, mask, crs)
-        return self._map(cells, maps.Layers(variance, quantiles, thresholds), block)
+        model = self._of_readings() if include_noise else self
+        return model._map(cells, maps.Layers(variance, quantiles, thresholds), block)
 
     def average(
         self,
@@ -280,7 +350,13 @@ class KrigingModel(KrigingKeywords, Estimator):
         )
 
     def sample(
-        self, P: Any, size: int = 1, seed: Any = None, *, covariates: Any = None
+        self,
+        P: Any,
+        size: int = 1,
+        seed: Any = None,
+        *,
+        covariates: Any = None,
+        include_noise: bool = False,
     ) -> np.ndarray:
         """Conditional simulation: draw fields from the posterior, or from the prior before `fit`.
 
@@ -293,7 +369,7 @@ class KrigingModel(KrigingKeywords, Estimator):
 
         Parameters
         ----------
-        P, covariates
+        P, covariates, include_noise
             As in `predict`.
         size : int
             The number of draws.
@@ -305,6 +381,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         (size, m) or (size, m, fields) ndarray
         """
         check_count(size, "size")
+        if include_noise:
+            return self._of_readings().sample(P, size, seed, covariates=covariates)
         if "_fitted" not in vars(self):
             return sample_prior(Settings(**self._keywords()), P, size, np.random.default_rng(seed))
         draws = self._simulate(np.asarray(self._targets(P, covariates)), size, seed)
@@ -321,6 +399,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         covariates: Any = None,
         mask: Any = None,
         lazy: bool = False,
+        include_noise: bool = False,
     ) -> xr.DataArray:
         """`sample` on a grid, as a DataArray with a first dimension ``draw``.
 
@@ -328,7 +407,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         ----------
         grid, spacing, crs, covariates, mask
             As in `predict_grid`.
-        size, seed
+        size, seed, include_noise
             As in `sample`.
         lazy : bool
             Return a Dask-backed array, for grids and readings of any number. Each cell is drawn
@@ -336,17 +415,18 @@ class KrigingModel(KrigingKeywords, Estimator):
             the same draws however they are computed, but not those of ``lazy=False``.
         """
         check_count(size, "size")
-        posterior, cells = self._posterior, self._cells(grid, spacing, covariates, mask, crs)
+        model = self._of_readings() if include_noise else self
+        posterior, cells = model._posterior, self._cells(grid, spacing, covariates, mask, crs)
         if lazy:
             array = lazy_draws(posterior, cells, size, np.random.default_rng(seed))
             draws = maps.labelled_draws(array, posterior.data.labels, cells.grid)
         else:
             draws = maps.draw_on_grid(
-                posterior, cells, size, lambda table: self._simulate(table, size, seed)
+                posterior, cells, size, lambda table: model._simulate(table, size, seed)
             )
         if (lazy or posterior.solver.problem.partitioned) and not posterior.solver.on_mesh:
             draws.attrs["simulation_method"] = DESCRIPTION
-        return draws.assign_attrs(self._attrs())
+        return draws.assign_attrs(model._attrs())
 
     def cross_validate(
         self, folds: Any = None, *, blocks: Any = None, seed: int | None = 0, lazy: bool = False

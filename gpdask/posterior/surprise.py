@@ -1,0 +1,38 @@
+"""Whether new readings contradict the model that they are added to."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from gpdask.inputs.observations import Observations
+from gpdask.notices import Notes
+from gpdask.posterior.points import evaluate
+from gpdask.posterior.posterior import Posterior
+from gpdask.spatial.partition import spread_rows
+
+#: The most readings that are checked.
+_CHECKED = 200
+#: Real errors have heavy tails, so only one so many deviations out counts, or a fifth beyond 3.
+_FAR = 7.0
+
+
+def check_surprise(posterior: Posterior, new: Observations, notes: Notes) -> None:
+    """Warn if ``new`` readings lie far outside the intervals that the ``posterior`` gives them."""
+    new = new.take(spread_rows(len(new), _CHECKED))
+    solver = copy.copy(posterior.solver)  # the model's own remembers its latest prediction
+    solver.solved = dict(solver.solved)
+    scores = dataclasses.replace(posterior.gaussian(solver), scaling=posterior.scaling)
+    table = np.hstack([new.points, new.covariates])
+    mean, variance = evaluate(scores, table, [scores.mean(), scores.variance()])
+    variance = variance + new.noise[:, None] + posterior.noise * posterior.factors(new.points)
+    errors = posterior.transform.forward(new.values) - posterior.level - mean
+    # At an old site a reading is averaged in, and beyond a transform's range it is refused.
+    judged = np.isfinite(errors) & (variance > 1e-9 * solver.problem.sill)
+    sizes = abs(errors[judged]) / np.sqrt(variance[judged])
+    if len(sizes) and (sizes.max() > _FAR or np.sum(sizes > 3) >= max(len(sizes) / 5, 3)):
+        notes.warn(
+            f"{np.sum(sizes > 3)} new reading(s) lie 3 to {sizes.max():.0f} standard deviations "
+            "from the model, so its kernel does not suit them and the variance will be too small; "
+            "check them, or fit all the observations anew"
+        )
