@@ -22,6 +22,11 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in text.split(",")]
 
 
+def lengths(text: str) -> float | tuple[float, ...]:
+    """One number, or a tuple of several."""
+    return tuple(numbers(text)) if "," in text else float(text)
+
+
 def ranges(text: str) -> list[tuple[float, float]]:
     """``LOW:HIGH`` with commas between them."""
     return [(float(low), float(high)) for low, high in (pair.split(":") for pair in names(text))]
@@ -138,10 +143,16 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
 
 
-def groups(parser: argparse.ArgumentParser) -> None:
-    """``--groups``."""
-    note = "a column with each row's hole, line or station, which are held out whole"
-    parser.add_argument("--groups", metavar="NAME", help=note)
+def readings(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what the readings are."""
+    add = parser.add_argument_group("readings").add_argument
+    add("--groups", metavar="NAME", help="each row's hole, line or station, held out whole")
+    add("--max-per-group", type=count, metavar="K", help="the most neighbours from one of those")
+    add("--below", metavar="NAME", help="true where the value is an upper limit; or write <5")
+    add("--above", metavar="NAME", help="true where it is a lower limit; or write >5")
+    kinds = ["gaussian", "poisson", "binomial"]
+    add("--likelihood", choices=kinds, default=kinds[0], help="for counts, or successes in trials")
+    add("--exposure", metavar="NAME", help="the time or area of each count, or the trials")
 
 
 def secondary(parser: argparse.ArgumentParser) -> None:
@@ -198,6 +209,7 @@ def model(parser: argparse.ArgumentParser) -> None:
         choices=["none", "log", "normal_score"],
         help="default: chosen with the kernel",
     )
+    add("--period", type=float, metavar="P", help="the values are directions, such as with 360")
     add("--duplicates", choices=["auto", "mean", "error"], default="auto", help="repeated sites")
     add("--barriers", metavar="FILE[:VAR]", help="polygons, lines or a raster that block the way")
     add(
@@ -215,7 +227,8 @@ def method(parser: argparse.ArgumentParser, radius: bool = True) -> None:
     add("--method", choices=["auto", "exact", "local"], default="auto", help="all data, or near")
     add("--neighbors", type=count, metavar="K", help="krige from the K nearest observations")
     if radius:
-        add("--max-distance", type=float, metavar="D", help="only from the observations within D")
+        add("--max-distance", type=lengths, metavar="D", help="a search radius, or one per axis")
+        add("--sectors", type=count, metavar="N", help="share the neighbours among N directions")
         add("--min-neighbors", type=count, metavar="K", help="no value where fewer are within D")
     add("--tolerance", type=float, default=1e-6, help="against the dense result (default: 1e-6)")
     add(

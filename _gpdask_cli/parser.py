@@ -122,7 +122,7 @@ def _demo(parser: ArgumentParser) -> None:
 
 
 _KRIGING = (
-    *(flags.table, flags.secondary, flags.groups),
+    *(flags.table, flags.secondary, flags.readings),
     *(flags.kernel, flags.trend, flags.model, flags.method),
 )
 _SHOWN = flags.picture, flags.report

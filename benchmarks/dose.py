@@ -3,8 +3,10 @@
 import time
 
 import numpy as np
+import xarray as xr
 
 import gpdask as gd
+from benchmarks import workloads
 from benchmarks.networks import over_seeds
 from benchmarks.rooms import OUTSIDE, SHIELDED, SMOOTH, kriging_error, random_room
 
@@ -63,3 +65,24 @@ def room_time():
         _map(SHIELDED, *SHIELDED.readings(seed))
         seconds.append(time.perf_counter() - start)
     yield f"{np.median(seconds[1:]):.1f} s (worst {max(seconds[1:]):.1f})"
+
+
+def monte_carlo_dose():
+    """reconstruct on a Monte Carlo dose field round one source, from five sets of readings"""
+    dose = xr.load_dataset(workloads.reference_path("fieldwork/dose.nc"))["dose"].astype(float)
+    cells = dose.to_dataframe().reset_index()
+    for count in (60, 300):
+        rows = []
+        for seed in range(5):
+            some, physics = cells.sample(count, random_state=seed), gd.pinn.Attenuation()
+            field = gd.reconstruct(some[[*"xyz"]], some["dose"], dose, equation=physics).compute()
+            errors = np.log(field["prediction"] / dose)
+            variance = np.log1p(field["variance"] / field["prediction"] ** 2)
+            held = ((errors - variance / 2) ** 2 < 1.96**2 * variance).mean()
+            rows.append([errors.std(), held, len(field.attrs["sources"].splitlines()) - 1])
+        error, held, found = np.array(rows).T
+        yield (
+            f"{count} readings: RMSE of the logarithm {np.median(error):.3f} (worst "
+            f"{error.max():.3f}); 95% intervals hold {np.median(held):.3f} (least "
+            f"{held.min():.3f}); sources listed: {found.astype(int).tolist()}"
+        )

@@ -6,7 +6,6 @@ import tempfile
 import threading
 import time
 import warnings
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -16,7 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 import gpdask as gd
-from benchmarks import ours, peers
+from benchmarks import ours, peers, workloads
 from benchmarks.harness import Run, Unavailable, _resident, difference, race, versus
 
 _SOAP = """library(mgcv)
@@ -32,9 +31,7 @@ cat(t[[3]])"""
 
 
 def reference(name):
-    if not (folder := os.environ.get("GPDASK_REFERENCE_DATA")):
-        raise Unavailable("GPDASK_REFERENCE_DATA is not set")
-    return Path(folder, "earth", name)
+    return workloads.reference_path(f"earth/{name}")
 
 
 def _rmse(errors):

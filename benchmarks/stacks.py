@@ -13,8 +13,7 @@ import xarray as xr
 
 import gpdask as gd
 from benchmarks import generated_stacks as generated
-from benchmarks import ours
-from benchmarks.harness import Unavailable
+from benchmarks import ours, workloads
 
 
 def _scores(filled, variance, truth, where):
@@ -25,9 +24,7 @@ def _scores(filled, variance, truth, where):
 
 def alboran():
     """ten days of sea temperature under real clouds, with no settings"""
-    if not (folder := os.environ.get("GPDASK_REFERENCE_DATA")):
-        raise Unavailable("GPDASK_REFERENCE_DATA is not set")
-    data = xr.load_dataset(Path(folder, "earth/alboran.nc"))
+    data = xr.load_dataset(workloads.reference_path("earth/alboran.nc"))
     test, start = data["test"].values > 0, time.perf_counter()
     stack = data["value"].where(~test).where(data["sea"] > 0)
     filled, variance = stack.gpdask.fill_gaps(mask=data["sea"], return_variance=True)

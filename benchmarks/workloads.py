@@ -60,8 +60,12 @@ def cells(side, dimensions=2):
     return np.column_stack([axis.ravel() for axis in mesh[::-1]])
 
 
-def reference(name):
+def reference_path(name):
     folder = os.environ.get("GPDASK_REFERENCE_DATA")
     if not folder:
         raise Unavailable("set GPDASK_REFERENCE_DATA to the folder of reference data")
-    return pd.read_csv(Path(folder, name))
+    return Path(folder, name)
+
+
+def reference(name):
+    return pd.read_csv(reference_path(name))

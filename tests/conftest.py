@@ -80,7 +80,7 @@ def reference():
     folder = os.environ.get("GPDASK_REFERENCE_DATA")
     if not folder:
         pytest.skip("GPDASK_REFERENCE_DATA does not point to the reference data")
-    return lambda name: pd.read_csv(Path(folder, name))
+    return lambda name, read=pd.read_csv: read(Path(folder, name))
 
 
 @pytest.fixture(scope="session")

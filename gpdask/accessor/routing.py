@@ -51,4 +51,11 @@ def as_stack(request: StackRequest, grid: Any = None) -> StackRequest | None:
     raced = time is not None and flat.array.sizes[time] >= LEAST_SLICES and is_open(settings)
     lazy = flat.others and flat.array.chunks and (time is not None or not settings.automatic)
     accompanied = background is not None or covariates is not None or moves(mask, flat)
-    return request if raced or lazy or accompanied else None
+    if settings.likelihood == "gaussian" and settings.period is None and settings.regressor is None:
+        return request if raced or lazy or accompanied else None
+    if flat.others or accompanied:
+        raise ValueError(
+            "counts, directions and a trend by a regressor take one slice with no background or "
+            "covariates here; select a slice, or fit Kriging to a table of the readings"
+        )
+    return None

@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpdask.cli.measurements import Measurements
 from gpdask.cli.results import input_specs
@@ -14,6 +15,9 @@ from gpdask.storage.location import Location
 _SHAPING = """trend kernel noise optimize transform method neighbors tolerance duplicates precision
 max_distance min_neighbors equation domain exclude boundary validate seed steps bfgs_steps
 lbfgs_steps sampler shield variance_tolerance"""
+#: These count only if they are given, so that a map begun before they existed can be resumed.
+_LATER = """barriers azimuth mesh groups include_noise below above exposure likelihood period
+sectors max_per_group"""
 _READING = """value coords secondary covariates categorical crs geographic na decimal dates encoding
 layer spacing to_crs"""
 
@@ -27,11 +31,11 @@ def stamps(path: Location) -> list[Any]:
 
 def _flags(options: Namespace) -> dict[str, Any]:
     flags = {name: getattr(options, name, None) for name in _SHAPING.split()}
-    for name in ("barriers", "azimuth", "mesh", "groups", "include_noise"):
+    for name in _LATER.split():
         if isinstance(given := getattr(options, name, None), Location):
             file, part = given.split_part()
             flags[name] = stamps(file), part
-        elif given is not None and given is not False:
+        elif given is not None and given is not False and given != "gaussian":
             flags[name] = given
     return flags
 
@@ -55,7 +59,10 @@ def fingerprint(options: Namespace, measurements: Measurements, targets: Any) ->
     else:
         frame, places = targets.frame, [targets.table, targets.complete]
     observed = measurements.observations
-    read = observed.points, observed.values, observed.covariates
+    read: tuple[Any, ...] = observed.points, observed.values, observed.covariates
+    read += tuple(
+        pd.factorize(c)[0] if n == "groups" else c for n, c in measurements.columns.items()
+    )
     frames = [
         (axes.names, str(axes.system), axes.geographic) for axes in (measurements.frame, frame)
     ]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from gpdask.cli.qualifiers import qualifier_names, read_qualifiers
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
 from gpdask.frame.coordinates import read_places
@@ -37,7 +38,8 @@ class Measurements(NamedTuple):
     rasters: dict[str, xr.DataArray]
     #: Reads a large table lazily. The arguments above are then its first rows, with no covariates.
     read_lazily: Callable[[], tuple[Any, Any]] | None = None
-    groups: pd.Series | None = None
+    #: The further keywords of ``fit``: groups, limits and exposure.
+    columns: Mapping[str, pd.Series] = {}
 
     def arguments(self) -> tuple[Any, Any, Any]:
         """``X``, ``y`` and the covariates. Call it on the cluster, whose workers may be needed."""
@@ -118,7 +120,8 @@ def read_with_covariates(
         logger.info("%s has no column %r, so it is taken from the raster", source.path, name)
     listed = [name for name in options.covariates if name not in from_rasters]
     table = (source.read_lazily if lazy else source.read)([*columns, *listed], classes, listed)
-    return table[columns], {
+    marks = [name for name in table if name not in (*columns, *listed)]
+    return table[columns + marks], {
         n: from_rasters[n] if n in from_rasters else table[n] for n in options.covariates
     }
 
@@ -133,9 +136,11 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
     secondary = source.resolve(options.secondary)
     if len({value, *secondary}) <= len(secondary) or set(secondary) & set(options.covariates):
         raise ValueError("--with names a column twice, or one of --value or --covariates; drop it")
-    grouped = source.resolve([name] if (name := getattr(options, "groups", None)) else [])
-    if grouped and secondary:
-        raise ValueError("co-kriging recognises its own groups; drop --groups, or --with")
+    qualifiers = qualifier_names(source, options)
+    if qualifiers and secondary:
+        raise ValueError(f"co-kriging takes no --{next(iter(qualifiers))}; drop that, or --with")
+    grouped = list(dict.fromkeys(qualifiers.values()))
+    source.censored = [value] * ("below" in options and not secondary)
     taken = [value, *secondary, *grouped, *filter(source.has, options.covariates)]
     coords = source.resolve(options.coords or ()) or source.coordinates(taken)
     if not options.coords:
@@ -143,7 +148,7 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
     values = source.fields(value, [*coords, *taken[1:]])
     grid, rasters = _open_rasters(options)
     classes = [
-        *grouped,
+        *(name for flag, name in qualifiers.items() if flag != "exposure"),
         *options.categorical,
         *(n for n, raster in rasters.items() if "flag_values" in raster.attrs),
     ]
@@ -151,12 +156,14 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
         raise ValueError(f"{value!r} has many values at each place, and --with needs one")
     columns = coords + [value] * (values is None) + secondary + grouped
     read, later = partial(read_with_covariates, source, columns, classes, rasters, options), None
+    covariates: dict[str, Any] = {}
     if lazy and values is None and not grouped and source.is_large(columns):
-        logger.info("%s is large, so it is read in partitions", source.path)
         listed = [name for name in options.covariates if source.has(name) or name not in rasters]
-        table, covariates = source.sample([*columns, *listed], classes, listed)[columns], {}  # type: ignore[var-annotated]
-        later = partial(read, lazy=True)
-    else:
+        table = source.sample([*columns, *listed], classes, listed)
+        if table.shape[1] == len(columns) + len(listed):  # or else it has limits
+            logger.info("%s is large, so it is read in partitions", source.path)
+            later = partial(read, lazy=True)
+    if later is None:
         table, covariates = read()
     if values is None:
         values = table[value].copy()
@@ -178,9 +185,9 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
             read_places(table[coords], "the observations")[0], raster_coords
         )
     points, observations = check_observations(table[coords], values, covariates or None, options)
-    groups = table[grouped[0]] if grouped else None
+    given = read_qualifiers(table, qualifiers, value)
     return Measurements(
-        points, values, covariates or None, observations, grid, rasters, later, groups
+        points, values, covariates or None, observations, grid, rasters, later, given
     )
 
 

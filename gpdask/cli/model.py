@@ -32,4 +32,4 @@ def fit_model(measurements: Measurements, options: Namespace) -> KrigingModel:
         kind = PrimaryVariable
     model = kind(**model_keywords(options))
     model._degrees_by_name = True
-    return model.fit(*measurements.arguments(), groups=measurements.groups)
+    return model.fit(*measurements.arguments(), **measurements.columns)

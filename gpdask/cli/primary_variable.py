@@ -34,12 +34,16 @@ class PrimaryVariable(KrigingModel):
         y: Any,
         covariates: Any,
         notes: Notes,
-        groups: Any = None,
+        **columns: Any,
     ) -> FitState:
         if keywords["optimize"]:
             raise ValueError("--with fits the matrices by likelihood itself; drop --optimize")
         if Settings(**{name: keywords[name] for name in ("barriers", "azimuth", "mesh")}).on_mesh:
             raise ValueError("co-kriging has no mesh; drop --with, or --barriers and the like")
+        if columns or keywords["likelihood"] != "gaussian" or keywords["period"]:
+            raise ValueError("co-kriging takes no limits, counts or directions; drop --with")
+        if keywords["max_per_group"]:
+            raise ValueError("co-kriging has no groups; drop --with, or --max-per-group")
         keywords = keywords | {"structures": keywords["kernel"]}
         for key in ["noise", *["trend"] * (not isinstance(keywords["trend"], str))]:
             keywords[key] = {y.columns[0]: keywords[key]}

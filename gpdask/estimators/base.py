@@ -121,9 +121,8 @@ class Estimator(ABC):
         self._rows_shuffled = is_shuffled(X)
         inputs = {"X": X, "y": y, "covariates": covariates, "noise": keywords["noise"]}
         columns = {name: column for name, column in columns.items() if column is not None}
-        evaluate = (
-            evaluate_together if self._keeps_lazy(keywords) and not columns else compute_together
-        )
+        apart = self._keeps_lazy(keywords) and not columns and keywords.get("sectors") is None
+        evaluate = evaluate_together if apart else compute_together
         if isinstance(rows := evaluate(inputs | columns), RowBlocks):
             X, y, covariates = rows, None, None
             if rows.holds(3):  # the settings need only know that there is a noise for each row

@@ -6,6 +6,7 @@ sources take the same steps, `update` keeps the selected model, and loading skip
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,14 @@ from gpdask.frame.compass import with_xy_first
 from gpdask.frame.coordinates import invalid_degrees_message
 from gpdask.inputs.additions import append_observations
 from gpdask.inputs.blocks import RowBlocks
-from gpdask.inputs.observations import Observations, merge_repeats, read_observations, with_groups
+from gpdask.inputs.learnt import LearntTerm
+from gpdask.inputs.observations import (
+    Observations,
+    first_noise_free,
+    merge_repeats,
+    read_observations,
+)
+from gpdask.inputs.qualifiers import check_informative, qualified
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.rows import load_table, row_labels
@@ -23,7 +31,7 @@ from gpdask.kernels import Exponential, Kernel, Spherical
 from gpdask.meshes.checks import without_inside
 from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel
-from gpdask.notices import Notes
+from gpdask.notices import DeferredNotes, Notes
 from gpdask.posterior.posterior import Posterior
 from gpdask.posterior.selected import SelectedModel, problem_to_solve
 from gpdask.posterior.surprise import check_surprise
@@ -31,11 +39,14 @@ from gpdask.runtime.resources import Resources, current_resources
 from gpdask.selection.kriging import Request, select_from_sample, select_model
 from gpdask.selection.meshed import select_on_mesh
 from gpdask.selection.superobservations import refined_on_means
+from gpdask.selection.trends import regressor_term
 from gpdask.solvers.choice import LONG_PATIENCE, on_partitions
 from gpdask.solvers.cholesky import factor_bytes
 from gpdask.solvers.dispatch import Dispatcher, lanczos_patience, solver_classes_for
 from gpdask.transforms.back_transform import BackTransform
-from gpdask.transforms.monotone import Transform, transform_for
+from gpdask.transforms.directions import Direction, nearest_turn
+from gpdask.transforms.given import transform_for
+from gpdask.transforms.monotone import Transform
 from gpdask.transforms.transformed import TransformedData, build_problem
 
 #: With fewer sites, the first choice of a kernel sees a good share of them.
@@ -56,6 +67,46 @@ class Submodel(NamedTuple):
     posterior: Posterior
 
 
+def period_of(attrs: dict[str, Any]) -> float | None:
+    """A full turn in the values' unit, if their standard name is that of a direction."""
+    if not str(attrs.get("standard_name", "")).endswith(("_to_direction", "_from_direction")):
+        return None
+    return 2 * math.pi if str(attrs.get("units", "")).startswith("rad") else 360.0
+
+
+def with_period(settings: Settings, y: Any, notes: Notes) -> Settings:
+    """The settings for values ``y`` that say they are directions, if no keyword is in the way."""
+    given = settings.period, settings.transform, settings.regressor
+    plain = all(keyword is None for keyword in given) and settings.likelihood == "gaussian"
+    plain = plain and isinstance(settings.trend, str) and not np.ndim(settings.noise)
+    if not (plain and settings.automatic and settings.noise in (0, "fit")):
+        return settings
+    if getattr(y, "ndim", 0) != 1 or not (period := period_of(getattr(y, "attrs", {}))):
+        return settings
+    notes.tell('the values are directions, and are kriged as such; transform="none" turns that off')
+    return dataclasses.replace(settings, period=period)
+
+
+def _check_readings(settings: Settings, data: Observations) -> None:
+    """Refuse keywords that do not suit what was read."""
+    check_informative(data, settings.likelihood)
+    if settings.max_per_group and data.groups is None:
+        raise ValueError("max_per_group needs each reading's hole or line; give groups= to fit")
+    if settings.regressor is not None and not data.covariates.size:
+        raise ValueError("the trend is a regressor, which needs covariates; give them to fit")
+    if (settings.period or settings.regressor is not None) and data.values.shape[1] > 1:
+        raise ValueError(
+            "directions, and a trend by a regressor, take one field at a time; split y"
+        )
+    if settings.period and data.sides is not None:
+        raise ValueError("no direction is below another; drop below= and above=, or period=")
+    if settings.period and (turns := np.ptp(data.values) / settings.period) > 2.001:
+        raise ValueError(
+            f"the directions span {turns:.3g} times the period of {settings.period:g}; make any "
+            "code for a calm or a gap NaN, and give period= in their unit"
+        )
+
+
 def read(
     settings: Settings,
     X: Any,
@@ -63,12 +114,13 @@ def read(
     covariates: Any,
     notes: Notes,
     degrees_by_name: bool,
-    groups: Any = None,
+    **columns: Any,
 ) -> Observations:
     """Check the arguments of ``fit``, and turn them into floats with their labels kept apart.
 
     With ``degrees_by_name``, columns called longitude and latitude are degrees on the sphere even
-    under a given kernel, and values that cannot be degrees are an error.
+    under a given kernel, and values that cannot be degrees are an error. The ``columns`` go to
+    `qualified`.
     """
     placing: dict[str, Any] = {"crs": settings.crs, "geographic": settings.geographic}
     placing["by_name"] = degrees_by_name or settings.automatic
@@ -77,15 +129,14 @@ def read(
         data = read_partitioned(X, noise, notes, **placing)
     else:
         data = read_observations(X, y, notes, covariates=covariates, noise=noise, **placing)
-    if str(data.labels.attrs.get("standard_name", "")).endswith(
-        ("_to_direction", "_from_direction")
-    ):
+    if settings.period is None and period_of(data.labels.attrs):
         notes.warn(
             "the values are directions, but are kriged as numbers, which is wrong where they pass "
-            "360; krige their sine and cosine as two fields, and take the angle of the results"
+            "360; krige one field at a time, with period=360"
         )
-    if groups is not None:
-        data = with_groups(data, groups, row_labels(load_table(X, "X")))
+    if columns or settings.likelihood != "gaussian":
+        data = qualified(data, columns, row_labels(load_table(X, "X")), settings.likelihood)
+    _check_readings(settings, data)
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
@@ -94,31 +145,73 @@ def read(
     return data if settings.barriers is None else without_inside(settings.barriers, data, notes)
 
 
+def given_transform(settings: Settings, data: Observations) -> Transform:
+    """The transform that the settings ask for, which is none if they leave it open."""
+    return transform_for(settings.transform, data, settings.likelihood, settings.period)
+
+
 def select(
-    settings: Settings, data: Observations, notes: Notes
+    settings: Settings, data: Observations, notes: Notes, curves: bool = False
 ) -> tuple[TransformedData, SelectedModel]:
     """Choose the kernel, hyperparameters, noise and transform that the settings leave open.
 
-    Returns the observations under the selected transform, and the model.
+    Returns the observations under the selected transform, and the model. With ``curves``, an
+    automatic fit may also make the trend non-linear in the covariates.
     """
     data, repeats = group_repeats(settings, data, notes)
     if settings.kernel is not None:
         _check_kernel(settings.kernel, data, notes)
+    settings.solver_options(data.labels.frame)  # which checks a search before the work starts
     searches = settings.kernel is None or settings.optimize is not None or settings.fit_noise
     resources = current_resources(settings.device, math.inf if searches else len(data) ** 2)
-    transform = transform_for(settings.transform, data)
+    transform = given_transform(settings, data)
     transformed = transform_data(settings, data, repeats, transform, resources.device, notes)
-    request = selection_request(settings, transformed, resources)
-    if settings.on_mesh:
-        selected = select_on_mesh(transformed, request, geometry_for(settings, transformed), notes)
-    elif data.whole is not None and searches:
-        selected = select_from_sample(transformed, request, resources, notes)
+    request = selection_request(settings, transformed, resources)._replace(curves=curves)
+
+    def choose(transformed: TransformedData, request: Request, notes: Notes) -> SelectedModel:
+        if settings.on_mesh:
+            return select_on_mesh(transformed, request, geometry_for(settings, transformed), notes)
+        if data.whole is not None and searches:
+            return select_from_sample(transformed, request, resources, notes)
+        return select_model(transformed, request, resources, notes)
+
+    if settings.regressor is not None:
+        selected = _with_regressor(settings.regressor, choose, transformed, request, notes)
+    elif settings.period is not None:  # its components are two fields
+        components = dataclasses.replace(data, values=transform.forward(data.values))
+        plain = transformed._replace(data=components, transform=Transform())
+        selected = choose(plain, request, notes)
+        # A unit vector errs along its circle, so the variance of both components goes to the angle.
+        scaling = dataclasses.replace(selected.scaling, fields=2 * selected.scaling.fields)
+        selected = selected._replace(transform=transform, scaling=scaling)
     else:
-        selected = select_model(transformed, request, resources, notes)
-    transformed = transformed.under(selected.transform)
-    if settings.automatic and transformed.sites > _FEWEST_MERGED and selected.selection:
+        selected = choose(transformed, request, notes)
+    transformed = transformed.under(selected.transform).with_term(selected.learnt)
+    merges = transformed.sites > _FEWEST_MERGED and data.measured and settings.period is None
+    if settings.automatic and merges and selected.selection:
         selected = _refined(settings, transformed, selected, resources, notes)
     return transformed, selected
+
+
+def _with_regressor(
+    regressor: Any,
+    choose: Callable[[TransformedData, Request, Notes], SelectedModel],
+    transformed: TransformedData,
+    request: Request,
+    notes: Notes,
+) -> SelectedModel:
+    """Select under the regressor's trend. If a transform wins, the regressor learns its scores."""
+    request, found = request._replace(curves=False), DeferredNotes()
+    learnt = regressor_term(transformed, regressor, found)
+    selected = choose(transformed.with_term(learnt), request, found)
+    if selected.transform.chosen and selected.transform.name:
+        transformed, found = transformed.under(selected.transform), DeferredNotes()
+        learnt = regressor_term(transformed, regressor, found)
+        selected = choose(
+            transformed.with_term(learnt), request._replace(keep_transform=True), found
+        )
+    found.replay(notes)
+    return selected._replace(learnt=learnt)
 
 
 def geometry_for(settings: Settings, transformed: TransformedData) -> MeshGeometry:
@@ -183,6 +276,7 @@ def solved(
     data, repeats, trend, transform, level, _ = transformed
     # A user who asks for neither the transform nor the noise expects the mean of a reading.
     unasked = transform.chosen or (bool(repeats) and not settings.fit_noise)
+    unasked = (unasked and settings.period is None) or data.exposure is not None
     back_transform = BackTransform(transform) if unasked and transform.name is not None else None
     posterior = Posterior(
         data,
@@ -199,16 +293,18 @@ def solved(
     return Submodel(settings, posterior)
 
 
-def update(
-    submodel: Submodel, X: Any, y: Any, covariates: Any, noise: Any, notes: Notes
-) -> Submodel:
-    """Read further observations, and solve for all of them under the model already selected."""
+def update(submodel: Submodel, inputs: dict[str, Any], notes: Notes) -> Submodel:
+    """Read further observations, and solve for all of them under the model already selected.
+
+    ``inputs`` are as for `append_observations`.
+    """
     settings, posterior = submodel
-    if noise is None:
+    if inputs["noise"] is None:
         if np.ndim(settings.noise):
             raise ValueError("each observation has its own noise, so pass noise= for the new ones")
-        noise = 0.0 if settings.fit_noise else settings.noise
-    data = append_observations(posterior.data, X, y, covariates, noise, notes)
+        inputs = inputs | {"noise": 0.0 if settings.fit_noise else settings.noise}
+    data = append_observations(posterior.data, inputs, notes, settings.likelihood)
+    _check_readings(settings, data)
     if settings.barriers is not None:
         data = without_inside(settings.barriers, data, notes)
     notes.tell(f"added {len(data) - len(posterior.data)} reading(s) under the same kernel")
@@ -218,7 +314,9 @@ def update(
         settings = dataclasses.replace(settings, noise=data.noise)
     selected = _carried_over(settings, posterior.selected, data, repeats)
     device = posterior.solver.problem.covariance.device
-    transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
+    transformed = transform_data(
+        settings, data, repeats, selected.transform, device, notes, selected.learnt
+    )
     if selected.mesh is not None:  # the new readings may lie where the old one is coarse
         geometry = geometry_for(settings, transformed)
         kernel = MeshKernel.of(selected.kernel, geometry.extent)
@@ -238,7 +336,9 @@ def gathered(
     if (selection := selected.selection) is not None:
         selection = selection._replace(folds=np.full(len(repeats.counts), -1, dtype=np.int8))
     device = current_resources(settings.device).device
-    transformed = transform_data(settings, data, repeats, selected.transform, device, notes)
+    transformed = transform_data(
+        settings, data, repeats, selected.transform, device, notes, selected.learnt
+    )
     return transformed, selected._replace(selection=selection, means=None)
 
 
@@ -248,7 +348,9 @@ def _carried_over(
     """The same model for ``data``, which begins with the observations that it was selected for."""
     transform, selection = selected.transform, selected.selection
     if not transform.chosen or (transform.name is None and np.nanmin(data.values) < 0):
-        transform = transform_for(settings.transform, data)
+        transform = given_transform(settings, data)
+    elif data.sides is not None and transform.censored:
+        raise ValueError("the fit chose a transform for tied values; fit all the observations anew")
     if np.isinf(transform.forward(data.values)).any():
         raise ValueError(
             f"a new value lies outside the range of the {transform.name} transform that the "
@@ -269,6 +371,8 @@ def group_repeats(
     Returns the observations that are left, and the site of each. For a sample, the same is then
     done in each partition of all the readings.
     """
+    if data.exposure is not None:  # every count has an error of its own
+        return data, Repeats.none(len(data))
     if (whole := data.whole) is not None:
         apart = dataclasses.replace(data, whole=None)
         sample, repeats = group_repeats(settings, apart, Notes(silent=True))
@@ -283,13 +387,28 @@ def group_repeats(
         and (settings.fit_noise or settings.duplicates == "auto")
     ):
         repeats = Repeats.among(data)
-        # Rows at one place whose covariates differ are no repeats, and still need merging.
-        distinct = not repeats and not data.covariates.size
-        if distinct or (repeats.pooled_variance(data.values)[1] and len(repeats.counts) > 4):
+        distinct, told = not repeats, repeats.pooled_variance(data.values)[1]
+        # Rows at one place whose covariates differ are no repeats, and need a noise or merging.
+        if data.covariates.size and not (settings.fit_noise or repeats.common):
+            places = len(np.unique(first_noise_free(data)))
+            distinct, told = False, told * (places == len(repeats.counts))
+        if distinct or (told and len(repeats.counts) > 4):
             return data, repeats
     if not settings.fit_noise:
-        data = merge_repeats(data, settings.duplicates, notes)
+        data = _averaged(settings, data, notes)
     return data, Repeats.none(len(data))
+
+
+def _averaged(settings: Settings, data: Observations, notes: Notes) -> Observations:
+    """`merge_repeats`, which for directions must not pass through the far side."""
+    if settings.period is None:
+        return merge_repeats(data, settings.duplicates, notes)
+    near = nearest_turn(data.values, data.values[first_noise_free(data)], settings.period)
+    merged = merge_repeats(dataclasses.replace(data, values=near), settings.duplicates, notes)
+    if len(merged) == len(data):
+        return data
+    wrapped = Direction(settings.period, data.values).wrapped(merged.values)
+    return dataclasses.replace(merged, values=wrapped)
 
 
 def transform_data(
@@ -299,10 +418,11 @@ def transform_data(
     transform: Transform,
     device: str,
     notes: Notes,
+    learnt: LearntTerm | None = None,
 ) -> TransformedData:
     """Call `build_problem` with the settings' trend. Any kernel stands in until one is selected."""
     kernel = settings.kernel or Exponential()
-    return build_problem(data, repeats, transform, settings.trend, kernel, device, notes)
+    return build_problem(data, repeats, transform, settings.trend, kernel, device, notes, learnt)
 
 
 def selection_request(
@@ -319,7 +439,7 @@ def selection_request(
         settings.restarts,
         settings.tile_size,
         neighbors,
-        settings.transform is not None,
+        settings.transform is not None or transformed.transform.name is not None,
         lanczos,
     )
 
@@ -332,8 +452,8 @@ def _likelihood_route(
         return None, 0.0
     n = transformed.sites
     method, options = settings.method_for(n, Notes(silent=True)), settings.solver_options()
-    if settings.max_distance is not None and settings.neighbors is None:
-        method = settings.method  # a radius says nothing of the likelihood
+    if settings.searches and settings.neighbors is None:
+        method = settings.method  # a search says nothing of the likelihood
     tile_size = resources.tile_size(n, settings.tile_size)
     fits = resources.holds(factor_bytes(n, tile_size, settings.precision))
     factoring = resources.seconds(n**3 / 3) if fits else math.inf

@@ -10,6 +10,12 @@ import pandas as pd
 
 from gpdask.estimators import fitting
 from gpdask.estimators.fitting import Submodel
+from gpdask.estimators.regressors import (
+    build_regressor,
+    describe_regressor,
+    record_learnt,
+    restore_learnt,
+)
 from gpdask.estimators.settings import Settings
 from gpdask.frame.systems import ReferenceSystem
 from gpdask.inputs.labels import Labels
@@ -29,7 +35,7 @@ from gpdask.runtime.resources import current_resources
 from gpdask.solvers.base import Options
 from gpdask.solvers.dispatch import Dispatcher
 from gpdask.storage.shards import Shards
-from gpdask.transforms.monotone import Floored, Tabulated, Transform, transform_for
+from gpdask.transforms.monotone import Floored, Tabulated, Transform
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
 _ARRAYS = (*ARRAYS, "dropped", "merged")
@@ -69,7 +75,7 @@ def _restore_transform(stored: Any, settings: Settings, data: Observations) -> T
     if isinstance(stored, dict):
         tables = np.split(stored["knots"], np.cumsum(stored["sizes"])[:-1], axis=1)
         return Tabulated(stored["name"], tables, chosen=True)
-    return Floored() if stored else transform_for(settings.transform, data)
+    return Floored() if stored else fitting.given_transform(settings, data)
 
 
 def plain_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -144,9 +150,7 @@ def _with_partitions(sample: Observations, entry: dict[str, Any]) -> Observation
 def record_data(data: Observations) -> dict[str, Any]:
     """The entries of a saved model that hold the observations."""
     return {
-        "data": {
-            name: getattr(data, name) for name in _ARRAYS + ("groups",) * (data.groups is not None)
-        },
+        "data": {name: getattr(data, name) for name in _ARRAYS + data.qualifiers},
         "index": {"values": data.index.to_numpy(), "names": list(data.index.names)},
         "labels": data.labels.to_plain(),
         **_record_partitions(data),
@@ -172,6 +176,8 @@ def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
     problem, keywords = posterior.solver.problem, plain_keywords(settings.keywords)
     keywords["kernel"] = None if settings.kernel is None else spelled(settings.kernel)
     keywords |= {name: to_plain(keywords[name]) for name in _SHAPES}
+    if settings.regressor is not None:
+        keywords["trend"] = describe_regressor(settings.regressor)
     record: dict[str, Any] = {
         "keywords": keywords,
         "kernel": spelled(problem.covariance.kernel),
@@ -182,7 +188,9 @@ def record_submodel(submodel: Submodel, with_factor: bool) -> dict[str, Any]:
     }
     if posterior.unclipped_noise:
         record["unclipped_noise"] = True
-    if posterior.transform.censored:
+    if posterior.trend.learnt is not None:
+        record["learnt"] = record_learnt(posterior.trend.learnt)
+    if posterior.transform.censored or not posterior.data.measured:
         record["scores"] = problem.values
     return record | posterior.solver.record(with_factor)
 
@@ -199,6 +207,8 @@ def restore_submodel(
     """Rebuild a submodel on the machines at hand, with no selection and no solve."""
     check_written(record.get("written", []))
     keywords, data = usable_keywords(record["keywords"]), restore_data(record)
+    if isinstance(keywords["trend"], dict):
+        keywords = keywords | {"trend": build_regressor(keywords["trend"])}
     settings = Settings(**keywords | {name: from_plain(keywords.get(name)) for name in _SHAPES})
     kernel = parse_kernel(record["kernel"])
     stored = record.get("choice") or _from_version_1(record)
@@ -208,6 +218,8 @@ def restore_submodel(
     transformed = fitting.transform_data(
         settings, data, repeats, transform, device, Notes(silent=True)
     )
+    if "learnt" in record:
+        transformed = transformed.with_term(restore_learnt(record["learnt"], settings.regressor))
     scaling = VarianceScaling.from_plain(stored["spread"])
     selected = SelectedModel(
         transform,

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.estimators.search import search_quotas, search_radius
 from gpdask.frame.frame import Frame
 from gpdask.inputs.columns import check_count
+from gpdask.inputs.learnt import is_regressor
 from gpdask.inputs.trend import trend_degree
 from gpdask.kernels import Kernel
 from gpdask.kernels.parse import parse_kernel
 from gpdask.meshes.barriers import as_given
 from gpdask.notices import Notes
-from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius
+from gpdask.solvers.base import MOST_NEIGHBORS, Options
 
 #: The size of a moving neighbourhood, unless the user gives one.
 NEIGHBORS = 32
@@ -30,13 +32,21 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "duplicates": ("auto", "mean", "error"),
     "precision": ("double", "mixed"),
     "geographic": (None, False, True),
+    "likelihood": ("gaussian", "poisson", "binomial"),
 }
-_NOT_ON_A_MESH = "neighbors", "max_distance", "bounds", "fixed", "restarts"
+_SEARCH = "max_distance", "sectors", "max_per_group"
+_NOT_ON_A_MESH = "neighbors", *_SEARCH, "bounds", "fixed", "restarts"
 
 
 def _check_share(share: Any, name: str) -> None:
     if not (isinstance(share, numbers.Real) and 0 <= float(share) < 1):
         raise ValueError(f"{name} must be at least 0 and below 1, not {share!r}")
+
+
+def _are_lengths(given: Any) -> bool:
+    lengths = np.asarray(given)
+    numbers = lengths.dtype.kind in "fiu" and lengths.ndim < 2 and lengths.size > 0
+    return numbers and bool((np.isfinite(lengths) & (lengths > 0)).all())
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -53,8 +63,9 @@ class Keywords:
     crs: Any = None
     method: str = "auto"
     neighbors: int | None = None
-    max_distance: float | None = None
+    max_distance: Any = None
     min_neighbors: int | None = None
+    sectors: int | None = None
     tolerance: float = 1e-6
     variance_tolerance: float | None = None
     device: str = "auto"
@@ -77,6 +88,9 @@ class KrigingKeywords(Keywords):
     barriers: Any = None
     azimuth: Any = None
     mesh: Any = None
+    likelihood: str = "gaussian"
+    period: float | None = None
+    max_per_group: int | None = None
 
 
 @dataclass(eq=False)
@@ -97,7 +111,7 @@ class Settings(KrigingKeywords):
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         check_count(self.restarts, "restarts", 0)
-        for name in ("neighbors", "min_neighbors", "tile_size"):
+        for name in ("neighbors", "min_neighbors", "tile_size", "sectors", "max_per_group"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         _check_share(self.tolerance, "tolerance")
@@ -111,6 +125,7 @@ class Settings(KrigingKeywords):
             )
         self._check_radius()
         self._check_mesh()
+        self._check_readings()
         refits = self.kernel is not None and (self.optimize is not None or self.fit_noise)
         if (self.bounds or self.fixed or self.restarts) and not refits:
             raise ValueError("bounds, fixed and restarts need a kernel, and optimize= to refit it")
@@ -119,15 +134,32 @@ class Settings(KrigingKeywords):
                 f'{self.kernel} has no sill, so the mean cannot be known; use trend="constant"'
             )
 
+    def _check_readings(self) -> None:
+        period, counted = self.period, self.likelihood != "gaussian"
+        if period is not None and not (isinstance(period, numbers.Real) and 0 < period < math.inf):
+            raise ValueError(f"period must be a full turn, such as 360 or 180, not {period!r}")
+        if counted and period is not None:
+            raise ValueError("counts are no directions; drop period=, or likelihood=")
+        if (counted or period is not None) and self.transform is not None:
+            raise ValueError("counts and directions have their own transforms; drop transform=")
+        if period is not None and not isinstance(self.trend, str):
+            raise ValueError('the trend of directions is "constant", "linear" or "quadratic"')
+
     def _check_radius(self) -> None:
+        if self.searches and self.method == "exact":
+            name = next(name for name in _SEARCH if getattr(self, name) is not None)
+            raise ValueError(f'method="exact" uses every observation; drop it, or {name}=')
         if self.max_distance is None:
             if self.min_neighbors is not None:
                 raise ValueError("min_neighbors counts those within max_distance; give that too")
             return
-        if not (isinstance(self.max_distance, numbers.Real) and 0 < self.max_distance < math.inf):
-            raise ValueError(f"max_distance must be a positive number, not {self.max_distance!r}")
-        if self.method == "exact":
-            raise ValueError('method="exact" uses every observation; drop it, or max_distance=')
+        if not _are_lengths(self.max_distance):
+            raise ValueError(
+                "max_distance must be a positive number, or one for each axis, not "
+                f"{self.max_distance!r}"
+            )
+        if np.ndim(self.max_distance):
+            self.max_distance = tuple(map(float, self.max_distance))
         if (self.min_neighbors or 1) > (self.neighbors or MOST_NEIGHBORS):
             raise ValueError(
                 f"min_neighbors={self.min_neighbors} is more than a neighbourhood may hold "
@@ -141,12 +173,7 @@ class Settings(KrigingKeywords):
             self.barriers = as_given(self.barriers)
         if not isinstance(self.azimuth, numbers.Real | xr.DataArray | None):
             raise TypeError("azimuth must be degrees from north: a number, or a DataArray")
-        steps = np.asarray(1 if self.mesh is None else self.mesh)
-        if (
-            steps.dtype.kind not in "fiu"
-            or steps.ndim > 1
-            or not (np.isfinite(steps) & (steps > 0)).all()
-        ):
+        if self.mesh is not None and not _are_lengths(self.mesh):
             raise ValueError(
                 f"mesh must be a positive spacing, or one for each axis, not {self.mesh!r}"
             )
@@ -164,6 +191,16 @@ class Settings(KrigingKeywords):
     def on_mesh(self) -> bool:
         """Whether the field is the solution of an SPDE on a mesh."""
         return any(given is not None for given in (self.barriers, self.azimuth, self.mesh))
+
+    @property
+    def searches(self) -> bool:
+        """Whether a radius, sectors or groups decide which observations a target takes."""
+        return any(getattr(self, name) is not None for name in _SEARCH)
+
+    @property
+    def regressor(self) -> Any:
+        """The ``trend``, if it is one of scikit-learn's regressors or like them."""
+        return self.trend if is_regressor(self.trend) else None
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -189,13 +226,11 @@ class Settings(KrigingKeywords):
 
     def solver_options(self, frame: Frame | None = None) -> Options:
         """The keywords that the solvers read. A radius is measured along the axes of space."""
-        radius = None
+        radius = quotas = None
         if self.max_distance is not None:
-            axes: tuple[int, ...] = (0, 1)
-            if frame is not None and not frame.geographic:
-                spatial = (at for at, axis in enumerate(frame.axes) if axis.role != "time")
-                axes = tuple(spatial) or (0,)
-            radius = Radius(float(self.max_distance), self.min_neighbors or 1, axes)
+            radius = search_radius(self.max_distance, self.min_neighbors or 1, self.kernel, frame)
+        if self.sectors or self.max_per_group:
+            quotas = search_quotas(self.sectors, self.max_per_group, frame)
         return Options(
             self.tolerance,
             self.tile_size,
@@ -206,13 +241,14 @@ class Settings(KrigingKeywords):
             radius,
             self._variance_share(),
             self.method == "auto" and self.neighbors is None and not self.on_mesh,
+            quotas=quotas,
         )
 
     def method_for(self, n: int, notes: Notes, default_neighbors: int = NEIGHBORS) -> str:
         """``"exact"``, ``"local"``, ``"spde"``, or ``"auto"`` if costs decide, for ``n`` sites."""
         if self.on_mesh:
             return "spde"
-        k, radius = self.neighbors or default_neighbors, self.max_distance is not None
+        k, radius = self.neighbors or default_neighbors, self.searches
         if not (self.method == "local" or self.neighbors is not None or radius):
             return self.method if self.tolerance else "exact"
         if k >= n and not radius:

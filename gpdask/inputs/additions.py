@@ -9,6 +9,8 @@ import pandas as pd
 from gpdask.frame.coordinates import refuse_rows
 from gpdask.inputs.lazy import compute_together
 from gpdask.inputs.observations import Observations, read_noise, read_values
+from gpdask.inputs.qualifiers import qualified
+from gpdask.inputs.readings import ARRAYS
 from gpdask.inputs.rows import load_table, row_labels
 from gpdask.inputs.targets import read_targets
 from gpdask.notices import Notes
@@ -32,13 +34,28 @@ def order_fields(values: np.ndarray, given: Any, data: Observations, y: Any) -> 
     return values[:, new_fields.get_indexer(model_fields)]
 
 
+def _joined(data: Observations, new: Observations) -> dict[str, Any]:
+    """The optional arrays of both. New readings are in none of the earlier groups."""
+    arrays: dict[str, Any] = {}
+    if data.groups is not None:
+        groups = np.arange(len(new)) if new.groups is None else new.groups
+        arrays["groups"] = np.r_[data.groups, data.groups.max() + 1 + groups]
+    elif new.groups is not None:
+        raise ValueError("the fit had no groups, so neither can the new readings; drop groups=")
+    if data.sides is not None or new.sides is not None:
+        arrays["sides"] = np.concatenate(
+            [np.zeros(len(p), np.int8) if p.sides is None else p.sides for p in (data, new)]
+        )
+    if data.exposure is not None:
+        arrays["exposure"] = np.r_[data.exposure, new.exposure]
+    return arrays
+
+
 def append_observations(
-    data: Observations, X: Any, y: Any, covariates: Any, noise: Any, notes: Notes
+    data: Observations, inputs: dict[str, Any], notes: Notes, likelihood: str = "gaussian"
 ) -> Observations:
-    """``data`` followed by the new rows."""
-    X, y, covariates, noise = compute_together(
-        {"X": X, "y": y, "covariates": covariates, "noise": noise}
-    )
+    """``data`` and then new rows. ``inputs`` are X, y, covariates, noise and any qualifiers."""
+    X, y, covariates, noise, *others = compute_together(inputs)
     X, y, dimensions = load_table(X, "X"), load_table(y, "y"), data.points.shape[1]
     table = np.asarray(read_targets(data.labels, X, covariates))
     values = order_fields(*read_values(y, X, len(table)), data, y)
@@ -50,17 +67,23 @@ def append_observations(
         counted = data.index.dtype.kind in "iu"
         first = int(data.index.max()) + 1 if counted else len(data) + data.dropped + data.merged
         index = pd.RangeIndex(first, first + len(table))
-    points = np.vstack([data.points, table[~missing, :dimensions]])
+    columns = dict(zip(list(inputs)[4:], others))
+    if data.exposure is not None and columns.get("exposure") is None and (data.exposure != 1).any():
+        raise ValueError(
+            "the counts of the fit had an exposure, so pass exposure= for the new ones"
+        )
+    points, drift = np.split(table, [dimensions], axis=1)
+    new = Observations(points, values, variances, drift, index, data.labels)
+    new = dataclasses.replace(new.take(np.flatnonzero(~missing)), skipped=np.flatnonzero(missing))
+    new = qualified(new, columns, row_labels(X), likelihood)
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(data, name), getattr(new, name)]) for name in ARRAYS
+    }
+    frame = data.labels.frame.around(arrays["points"].T)
     return Observations(
-        points,
-        np.vstack([data.values, values[~missing]]),
-        np.r_[data.noise, variances[~missing]],
-        np.vstack([data.covariates, table[~missing, dimensions:]]),
-        data.index.append(index[~missing]),
-        dataclasses.replace(data.labels, frame=data.labels.frame.around(points.T)),
-        data.dropped + int(missing.sum()),
-        data.merged,
-        groups=None
-        if data.groups is None
-        else np.r_[data.groups, data.groups.max() + 1 + np.arange((~missing).sum())],
+        **arrays | _joined(data, new),
+        index=data.index.append(new.index),
+        labels=dataclasses.replace(data.labels, frame=frame),
+        dropped=data.dropped + int(missing.sum()),
+        merged=data.merged,
     )

@@ -49,6 +49,10 @@ class Observations:
     roles: Roles | None = None
     #: The user's line, hole or station of each row, as a number.
     groups: np.ndarray | None = None
+    #: -1 where the truth is below the row's value, 1 where it is above, and 0 where it is that.
+    sides: np.ndarray | None = None
+    #: For counts, the time, area or trials behind each. The values are then counts per unit of it.
+    exposure: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -62,6 +66,16 @@ class Observations:
     def count(self) -> int:
         """The number of readings, wherever they are."""
         return len(self) if self.whole is None else self.whole.count
+
+    @property
+    def qualifiers(self) -> tuple[str, ...]:
+        """The names of the optional arrays that these rows have."""
+        return tuple(n for n in ("groups", "sides", "exposure") if getattr(self, n) is not None)
+
+    @property
+    def measured(self) -> bool:
+        """Whether every value is a plain measurement, and neither a limit nor a count."""
+        return self.sides is None and self.exposure is None
 
     def each(self, function: Callable[["Observations"], Any]) -> list[Any]:
         """The results of a function of each partition, to be reduced. In memory there is one."""
@@ -86,8 +100,7 @@ class Observations:
 
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""
-        arrays = {name: getattr(self, name)[rows] for name in (*ARRAYS, "index")}
-        arrays["groups"] = None if self.groups is None else self.groups[rows]
+        arrays = {name: getattr(self, name)[rows] for name in (*ARRAYS, "index", *self.qualifiers)}
         return dataclasses.replace(self, **arrays, roles=self.roles and self.roles.take(rows))
 
 
@@ -118,21 +131,6 @@ def read_values(y: Any, X: Any, count: int) -> tuple[np.ndarray, xr.DataArray | 
     if values.ndim == 2 and fields is None:
         fields = xr.DataArray(np.arange(values.shape[1]), dims="field")
     return values[:, None] if values.ndim == 1 else values, fields
-
-
-def with_groups(data: Observations, groups: Any, index: pd.Index | None) -> Observations:
-    """Add a label for each row of the input, whose own labels are ``index``."""
-    labels, count = np.asarray(aligned(groups, index, "groups")), len(data) + len(data.skipped)
-    if labels.shape != (count,):
-        raise ValueError(
-            f"groups must have one label for each of the {count} rows, not {labels.shape}"
-        )
-    codes = pd.factorize(np.delete(labels, data.skipped), sort=labels.dtype != object)[0]
-    if lacking := int((codes < 0).sum()):
-        raise ValueError(f"{lacking} row(s) have no group; give each a label, if only its own")
-    if not codes.any():
-        raise ValueError("all readings are in one group, so none could be held out; drop groups=")
-    return dataclasses.replace(data, groups=codes)
 
 
 def read_noise(noise: Any, index: pd.Index | None, count: int, some: bool = True) -> np.ndarray:
@@ -176,6 +174,23 @@ def first_noise_free(data: Observations) -> np.ndarray:
     return first
 
 
+def pooled_limits(
+    values: np.ndarray, sides: np.ndarray, sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (rows, 1) values to be averaged at each site, and the side of each site's mean.
+
+    A site stays censored only if all its readings are, on one side. Beside measured values, a
+    censored one counts as their mean, or as its limit if that rules their mean out.
+    """
+    counts, limits = np.bincount(sites), values[:, 0]
+    if counts.max() == 1:
+        return values, sides
+    exact = np.bincount(sites, sides == 0)
+    means = (np.bincount(sites, limits * (sides == 0)) / np.maximum(exact, 1))[sites]
+    pooled = np.where((exact[sites] > 0) & (sides * (means - limits) > 0), means, limits)
+    return pooled[:, None], np.fix(np.bincount(sites, sides) / counts).astype(np.int8)
+
+
 def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observations:
     """Average noise-free rows at one place, which would make the matrix singular."""
     first = first_noise_free(data)
@@ -196,9 +211,13 @@ def merge_repeats(data: Observations, duplicates: str, notes: Notes) -> Observat
     def average(array: np.ndarray) -> np.ndarray:
         return np.asarray(pd.DataFrame(array).groupby(first).mean(), dtype=float)
 
+    (kept, sites), values, sides = np.unique(first, return_inverse=True), data.values, data.sides
+    if sides is not None:
+        values, sides = pooled_limits(values, sides, sites)
     return dataclasses.replace(
-        data.take(np.unique(first)),
-        values=average(data.values),
+        data.take(kept),
+        values=average(values),
+        sides=sides,
         covariates=average(data.covariates),
         merged=data.merged + len(repeats),
     )

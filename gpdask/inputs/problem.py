@@ -30,6 +30,8 @@ class Problem:
     #: For readings that stay on the workers, those of each variable. The arrays above are then
     #: only a sample of them.
     partitioned: tuple["PartitionedProblem", ...] = ()
+    #: The hole or line of each row, for a search that takes only a few of each.
+    groups: np.ndarray | None = None
 
     @property
     def count(self) -> int:
@@ -93,7 +95,7 @@ class Problem:
 
     def take(self, rows: np.ndarray | slice) -> "Problem":
         """The problem for some of the observations."""
-        names = ("points", "values", "noise", "design")
+        names = ("points", "values", "noise", "design", *["groups"] * (self.groups is not None))
         arrays = {name: getattr(self, name)[rows] for name in names}
         return dataclasses.replace(self, **arrays, partitioned=())
 

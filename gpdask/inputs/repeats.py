@@ -54,6 +54,11 @@ class Repeats:
         """Each site's first row."""
         return np.unique(self.sites, return_index=True)[1] if self else self.sites
 
+    @property
+    def common(self) -> bool:
+        """Whether a quarter of the readings are repeated, and so can tell the noise of all."""
+        return bool(np.mean(self.counts[self.sites] > 1) >= 0.25)
+
     def __bool__(self) -> bool:
         return len(self.counts) < len(self.sites)
 

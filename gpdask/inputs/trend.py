@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpdask.inputs.labels import Labels
+from gpdask.inputs.learnt import LearntTerm, is_regressor
 from gpdask.inputs.observations import Observations
 from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
 
@@ -22,7 +23,11 @@ def trend_degree(trend: Any) -> int | None:
         return _DEGREES[trend]
     if isinstance(trend, numbers.Real) and not isinstance(trend, bool) and math.isfinite(trend):
         return None
-    raise ValueError(f'trend must be "constant", "linear", "quadratic" or a number, not {trend!r}')
+    if is_regressor(trend):
+        return 0
+    raise ValueError(
+        f'trend must be "constant", "linear", "quadratic", a number or a regressor, not {trend!r}'
+    )
 
 
 @dataclass(frozen=True)
@@ -34,21 +39,25 @@ class Trend:
 
     #: The known mean, or None when it is estimated.
     mean: float | None
-    #: Each term is a product of variables: the embedded coordinates, then the covariates.
+    #: Each term is a product of variables: embedded coordinates, covariates and any ``learnt``.
     terms: tuple[tuple[int, ...], ...]
     sphere: Sphere | None
     centre: np.ndarray
     scale: np.ndarray
     mixing: np.ndarray
+    learnt: LearntTerm | None = None
 
     @classmethod
-    def over(cls, trend: Any, data: Observations, sphere: Sphere | None) -> "Trend":
+    def over(
+        cls, trend: Any, data: Observations, sphere: Sphere | None, learnt: LearntTerm | None = None
+    ) -> "Trend":
         """Set up ``trend`` for the data, or say why the data cannot determine it."""
         degree = trend_degree(trend)
-        variables = _variables(data.points, data.covariates, sphere)
-        count = variables.shape[1] - data.covariates.shape[1]
+        variables = _variables(data.points, data.covariates, sphere, learnt)
+        count = data.points.shape[1] + (sphere is not None)
         terms = [] if degree is None else _polynomial(degree, variables[:, :count], sphere)
-        terms += [(i,) for i in range(count, variables.shape[1])]
+        first = count + data.covariates.shape[1] * (learnt.given if learnt else is_regressor(trend))
+        terms += [(i,) for i in range(first, variables.shape[1])]
         if len(data) < len(terms):
             raise ValueError(
                 f"too few points: the trend has {len(terms)} terms but there are {len(data)} "
@@ -64,7 +73,7 @@ class Trend:
         scale = abs(variables - centre).max(axis=0)
         flat = scale <= 1e-13 * abs(variables).max(axis=0)
         scale[flat] = np.inf
-        plain = cls(mean, tuple(terms), sphere, centre, scale, np.eye(len(terms)))
+        plain = cls(mean, tuple(terms), sphere, centre, scale, np.eye(len(terms)), learnt)
         triangle: Any = np.linalg.qr(plain.design(data.points, data.covariates), mode="r")
         triangle = triangle / math.sqrt(len(data))
         weak = np.flatnonzero(abs(triangle.diagonal()) < 1e-8)
@@ -81,7 +90,7 @@ class Trend:
         """A name for each term."""
         axes = list(labels.frame.names)
         axes = axes if self.sphere is None else ["east", "north", *axes[2:], "up"]
-        variables = axes + labels.terms
+        variables = [*axes, *labels.terms, "learnt term"]
         return [" * ".join(variables[at] for at in term) or "constant" for term in self.terms]
 
     def to_monomials(self) -> np.ndarray:
@@ -109,13 +118,17 @@ class Trend:
         if block is not None:
             total = sum(self.design(points + shift, covariates) for shift in block)
             return np.asarray(total) / len(block)
-        scaled = (_variables(points, covariates, self.sphere) - self.centre) / self.scale
+        variables = _variables(points, covariates, self.sphere, self.learnt)
+        scaled = (variables - self.centre) / self.scale
         columns = [scaled[:, list(term)].prod(axis=1) for term in self.terms]
         return np.asarray(np.column_stack(columns) @ self.mixing)
 
 
-def _variables(points: np.ndarray, covariates: np.ndarray, sphere: Sphere | None) -> np.ndarray:
-    return np.hstack([points if sphere is None else sphere.embed(points), covariates])
+def _variables(
+    points: np.ndarray, covariates: np.ndarray, sphere: Sphere | None, learnt: LearntTerm | None
+) -> np.ndarray:
+    columns = [points if sphere is None else sphere.embed(points), covariates]
+    return np.hstack(columns if learnt is None else [*columns, learnt(points, covariates)[:, None]])
 
 
 def _polynomial(degree: int, places: np.ndarray, sphere: Sphere | None) -> list[tuple[int, ...]]:

@@ -16,6 +16,11 @@ _WORDS = r"na n/a n.a. #n/a #na <na> nan -nan nat null none nil missing nodata \
 _MISSING = frozenset([*_WORDS.split(), "no data", "", "-", "--", "---", "–", "—", "?", ".", "/"])
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
+#: The sign before the limit of a censored reading, and the words for one that give no limit.
+_LIMIT = r"^(?:[<>]=?|[≤≥])\s*(?=[-+]?[.,]?\d)"
+_UNDETECTED = re.compile(
+    r"[<>].*|n\.?d\.?|b\.?d\.?l?\.?|lo[dq]|tr(ace)?|not? ?detect.*|未检出", re.I
+)
 _PART = r"(\d+(?:[.,]\d+)?)"
 #: Degrees, minutes and seconds, after Unicode's normal form has made letters of some marks.
 _ANGLE = (
@@ -176,6 +181,8 @@ class NumberColumn:
         self._declared, self._order = pd.to_numeric(declared, errors="coerce").dropna(), dates
         self._parts: list[pd.Series] = []
         self._dated = False
+        #: The cells such as ``<5``, whose number is a limit.
+        self.limits = pd.Series(dtype="string")
         #: For each mark, a cell that has it, and whether all such cells could be thousands.
         self._marks: dict[str, tuple[int, str, bool]] = {}
 
@@ -219,6 +226,11 @@ class NumberColumn:
                 self._marks[mark] = row, cell, grouped and bool(_grouped(marked, mark).all())
 
     def _numbers(self, text: pd.Series) -> pd.Series:
+        if (limited := text.str.contains(_LIMIT, na=False)).any():
+            self.limits = (
+                pd.concat([self.limits, text[limited]]) if len(self.limits) else text[limited]
+            )
+            text = text.str.replace(_LIMIT, "", regex=True)
         given, angles = text, _in_degrees(text) if self._angular else ()
         text = text.mask(text.index.isin(angles.index)) if len(angles) else text  # type: ignore[union-attr]
         text = text.mask(
@@ -240,6 +252,8 @@ class NumberColumn:
         good = text.str.fullmatch(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf)", na=True)
         if len(bad := text.index[~good]):
             cause = "which is not a number; correct it, or declare it missing with --na"
+            if _UNDETECTED.fullmatch(given[bad[0]]):
+                cause = "which has no number; write the detection limit after a sign, as in <5"
             raise self.fault(bad[0], given[bad[0]], cause)
         values = text.astype("Float64").astype(float)
         return values.fillna(angles) if len(angles) else values

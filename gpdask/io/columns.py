@@ -20,6 +20,11 @@ _TOTAL = re.compile(
 )
 
 
+def limit_columns(name: str) -> dict[str, str]:
+    """The columns that are True where the column ``name`` is ``below`` or ``above`` a limit."""
+    return {side: f"{name}_{side}" for side in ("below", "above")}
+
+
 class ColumnReader(NamedTuple):
     """Parses the wanted columns of one file. It can be sent to workers."""
 
@@ -34,6 +39,8 @@ class ColumnReader(NamedTuple):
     na: Sequence[str]
     decimal: str | None
     dates: str | None
+    #: The names of those that may hold limits such as ``<5``. Each that does gets `limit_columns`.
+    censored: Collection[str] = ()
 
     @property
     def positions(self) -> list[int]:
@@ -69,11 +76,24 @@ class ColumnReader(NamedTuple):
             for name in self.columns
         }
         table = pd.DataFrame(finished, copy=False)
-        for name in table:
+        for name in self.columns:
             plausibility.warn_of_placeholders(table[name])
         if typed and plausibility.is_total(table):
             warn(f"{self.source.unit} {index[-1]} of {self.path} looks like a total; delete it")
+        for column in columns.values():
+            if isinstance(column, NumberColumn) and len(column.limits):
+                self._mark_limits(table, column)
         return table
+
+    def _mark_limits(self, table: pd.DataFrame, column: NumberColumn) -> None:
+        if column.name not in self.censored:
+            cause = (
+                "which is a limit; only the values of kriging may have those, and in a table read "
+                "in partitions they need a column of their own for --below or --above"
+            )
+            raise column.fault(column.limits.index[0], column.limits.iloc[0], cause)
+        for name, signs in zip(limit_columns(column.name).values(), ("<≤", ">≥")):
+            table[name] = table.index.isin(column.limits.index[column.limits.str[0].isin([*signs])])
 
     def _without_totals(self, cells: pd.DataFrame) -> pd.DataFrame:
         """Drop summary rows at the foot, which would be stations far from all the others."""

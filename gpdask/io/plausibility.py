@@ -15,7 +15,7 @@ def warn_of_placeholders(column: pd.Series) -> None:
     if column.dtype.kind == "f" and column.min() < 0 and (limit := negated_limit(column)):
         warn(
             f"column {column.name!r} holds {-limit:g} and no other value under {limit:g}; if that "
-            f"means below the detection limit, write {limit:g} for it, which counts as censored"
+            f"means below the detection limit, write <{limit:g} for it"
         )
 
 

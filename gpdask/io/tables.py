@@ -11,7 +11,7 @@ import pandas as pd
 from gpdask.frame.axes import Axis, find_plane
 from gpdask.frame.names import stem
 from gpdask.io import limits, partitioned, plausibility, stations
-from gpdask.io.columns import ColumnLabels, ColumnReader, as_kinds
+from gpdask.io.columns import ColumnLabels, ColumnReader, as_kinds, limit_columns
 from gpdask.io.folders import Member, members
 from gpdask.io.names import listed, name_key, namesakes, positions, rejoined
 from gpdask.io.sources import Choices, TableFile
@@ -59,6 +59,8 @@ class Table:
         axes = () if keep_axis_names else wanted
         choices = Choices(wanted, axes, encoding, decimal, sheet, layer or part)
         self._parsing = na, decimal, dates
+        #: The columns that may hold limits such as ``<5``, unless they are read lazily.
+        self.censored: Sequence[str] = ()
         if len(found := members(place)) == 1:
             files: list[TableFile | None] = [TableFile(found[0].place, choices)]
         else:
@@ -175,7 +177,13 @@ class Table:
             )
         flagged = [name for name in either if "flag_values" in self.attrs(name)]
         return ColumnReader(
-            str(file.shown), source.header(), columns, [*classes, *flagged], either, *self._parsing
+            str(file.shown),
+            source.header(),
+            columns,
+            [*classes, *flagged],
+            either,
+            *self._parsing,
+            self.censored,
         )
 
     def _sized(self, names: Sequence[str]) -> list[TableFile]:
@@ -191,8 +199,8 @@ class Table:
         files = self._sized(names)
         return all(file.source.split for file in files) and sum(f.bulk() for f in files) > 1
 
-    def _labels(self, table: pd.DataFrame) -> ColumnLabels:
-        headings = {str(name): self.names[self._position(str(name))] for name in table}
+    def _labels(self, table: pd.DataFrame, names: Sequence[str]) -> ColumnLabels:
+        headings = {name: self.names[self._position(name)] for name in names}
         numbered = self._numbered and len(self.names) > 2
         if numbered and "x" in table and plausibility.is_row_number(table["x"]):
             warn(
@@ -226,7 +234,8 @@ class Table:
             tables.append(table.set_axis(table.index + offset) if offset else table)
             classes, either = list(table.select_dtypes("category")), ()
         table = tables[0] if len(tables) == 1 else self._joined(tables, classes)
-        return self._labels(table).on(table)
+        marks = {name: table[name].eq(True) for name in table if name not in names}
+        return self._labels(table, names).on(table.assign(**marks) if marks else table)
 
     def _joined(self, tables: Sequence[pd.DataFrame], classes: Sequence[str]) -> pd.DataFrame:
         dates = {n: kind for t in tables[::-1] for n, kind in t.dtypes.items() if kind.kind == "M"}
@@ -261,20 +270,20 @@ class Table:
     ) -> pd.DataFrame:
         """Some of the first rows of what `read` would give."""
         table = self._first_rows(names, classes, either)
-        return self._labels(table).on(table)
+        return self._labels(table, names).on(table)
 
     def read_lazily(
         self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
     ) -> Any:
         """What `read` would give, as a Dask DataFrame."""
-        files = self._sized(names)
+        files, self.censored = self._sized(names), ()
         if not all(file.source.split for file in files):
             logger.info("the format of %s is read whole, and then cut into partitions", self.path)
             return partitioned.from_memory(self.read(names, classes, either))
         sample = self._first_rows(names, classes, either)
         classes = list(sample.select_dtypes("category"))
         readers = [self._reader(number, names, classes, ()) for number in range(len(files))]
-        return partitioned.from_files(files, readers, sample, self._labels(sample))
+        return partitioned.from_files(files, readers, sample, self._labels(sample, names))
 
 
 def read_table(
@@ -326,7 +335,8 @@ def read_table(
     pandas.DataFrame or dask.dataframe.DataFrame
         Indexed by the line or row in the file, with NaN where a value is missing. Its ``attrs``
         hold the ``crs`` of a geometry, where the estimators find it. Each partition of a lazy
-        table has them too.
+        table has them too. A column ``As`` with limits, such as ``<5``, holds their numbers, and
+        the further columns ``As_below`` and ``As_above`` mark them. A lazy table refuses those.
     """
     names = [columns] if isinstance(columns, str) else list(columns)
     markers = [str(marker) for marker in np.ravel(np.array(na, dtype=object))]
@@ -336,4 +346,12 @@ def read_table(
     table = Table(
         locate(path, storage_options), names, na=markers, sheet=sheet, layer=layer, **keywords
     )
-    return (table.read_lazily if lazy else table.read)(names, classes)
+    if lazy:
+        return table.read_lazily(names, classes)
+    table.censored = [name for name in names if not set(limit_columns(name).values()) & set(names)]
+    read = table.read(names, classes)
+    for name in table.censored:
+        if (marks := limit_columns(name))["below"] in read:
+            given = ", ".join(f"{side}=table[{mark!r}]" for side, mark in marks.items())
+            warn(f"column {name!r} holds limits such as <5 as their numbers; pass {given} to fit")
+    return read

@@ -31,15 +31,20 @@ SNR_LIMITS, FEW = (0.25, 0.5, 1.0), 1 << 16
 CROWDED_SHARE, CROWDED = 0.1, 8
 
 
-def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
-    """The continuous part of a kernel and its nugget, or None if cell means do not suit it."""
+def split_nugget(kernel: Kernel) -> tuple[Kernel | None, float]:
+    """The terms of a kernel but for its nugget on all axes, and the variance of that."""
     terms = kernel.parts if isinstance(kernel, Sum) else (kernel,)
     nuggets = [term for term in terms if isinstance(term, Nugget) and term.axes is None]
     rest = tuple(term for term in terms if term not in nuggets)
-    leaves = [leaf for term in rest for leaf in term.leaves()]
-    if not rest or any(isinstance(leaf, Nugget) or not leaf.stationary for leaf in leaves):
+    return Sum(rest) if len(rest) > 1 else next(iter(rest), None), sum(n.variance for n in nuggets)
+
+
+def without_nugget(kernel: Kernel) -> tuple[Kernel, float] | None:
+    """The continuous part of a kernel and its nugget, or None if cell means do not suit it."""
+    rest, nugget = split_nugget(kernel)
+    if rest is None or any(isinstance(k, Nugget) or not k.stationary for k in rest.leaves()):
         return None
-    return Sum(rest) if len(rest) > 1 else rest[0], sum(nugget.variance for nugget in nuggets)
+    return rest, nugget
 
 
 def crowded_share(groups: np.ndarray) -> float:

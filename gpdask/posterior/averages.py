@@ -74,7 +74,9 @@ class ExactSums(NamedTuple):
         if inner.on_mesh:
             return cls(posterior, inner, nugget)
         tolerance = min(inner.options.tolerance, _TOLERANCE)
-        options = inner.options._replace(tolerance=tolerance, radius=None, precision="double")
+        options = inner.options._replace(
+            tolerance=tolerance, radius=None, quotas=None, precision="double"
+        )
         classes = [c for c in inner.solver_classes if c.name == "exact"] or solver_classes_for(
             "exact"
         )
@@ -134,6 +136,7 @@ class ExactSums(NamedTuple):
 
 def average(posterior: Posterior, regions: Any, cells: Cells) -> xr.Dataset:
     """``mean`` and ``std`` on (region, any fields, any time of the grid)."""
+    posterior.refuse_directions("mean over a region")
     grid, labels, fields = cells.grid, posterior.data.labels, len(posterior.level)
     size = math.prod(grid.shape)
     per_cell = 200 + 40 * fields * (posterior.transform.name is not None)

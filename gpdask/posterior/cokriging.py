@@ -98,7 +98,7 @@ class CoPrediction(Prediction):
     def add(self, table: Ref, box: np.ndarray | None) -> list[Call]:
         moments, correlations = self._coupled(table, box)
         results = [
-            self.read(at, moments.get(at) or self.moments(at, table, box), box)
+            self.read(at, moments.get(at) or self.moments(at, table, box), table, box)
             for at in range(len(self.posteriors))
         ]
         series = [

@@ -55,11 +55,8 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
         posterior.scaling,
         posterior.back_transform,
     )
-    if (
-        not transform.chosen
-        and transform.name is not None
-        and (transform.name != "log" or len(posterior.level) > 1)
-    ):
+    lognormal = transform.name == "log" and not transform.chosen and len(posterior.level) == 1
+    if transform.name is not None and back_transform is None and not lognormal:
         raise ValueError(
             "with this transform the covariance has no closed form; estimate it from sample"
         )
@@ -74,7 +71,7 @@ def covariance(posterior: Posterior, rows: np.ndarray, columns: np.ndarray | Non
     )
     sides = [from_numpy(table, (chunks, -1)) for table, chunks in zip(tables, gaussian.chunks)]
     factors = [posterior.factors(table[:, :dimensions]) for table in tables]
-    if back_transform is not None and transform.chosen:
+    if back_transform is not None and not lognormal:
         plain, packed = posterior.gaussian(), []
         for side, side_factors in zip(sides, factors):
             mean, variance = evaluate(plain, side, [plain.mean(), plain.variance()])

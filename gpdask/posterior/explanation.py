@@ -5,6 +5,7 @@ import pandas as pd
 
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.resources import require_host_memory
+from gpdask.transforms.directions import Direction
 
 
 def coefficients(posterior: Posterior) -> pd.DataFrame:
@@ -38,7 +39,10 @@ def coefficients(posterior: Posterior) -> pd.DataFrame:
             posterior.back_transform.variance(*moments),
         )
     index = pd.Index(names, name="term")
-    if labels.fields is not None:
+    if isinstance(posterior.transform, Direction):
+        components = ["along the mean direction", "across it"]
+        index = pd.MultiIndex.from_product([components, names], names=["component", "term"])
+    elif labels.fields is not None:
         index = pd.MultiIndex.from_product(
             [labels.fields.values, names], names=[labels.fields.dims[0], "term"]
         )

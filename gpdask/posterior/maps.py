@@ -65,12 +65,14 @@ def labelled(array: Any, labels: Labels, grid: Grid, leading: tuple[str, ...] = 
     return xr.DataArray(array, coords, (*leading, dim, *grid.dims))
 
 
-def block_offsets(posterior: Posterior, grid: Grid, block: Any) -> np.ndarray | None:
+def block_offsets(
+    posterior: Posterior, grid: Grid, block: Any, drawn: bool = False
+) -> np.ndarray | None:
     """The points that discretise a cell for block kriging, from the keyword ``block``."""
     if not isinstance(block, numbers.Integral):
-        return posterior.read_block(block)
+        return posterior.read_block(block, drawn=drawn)
     offsets = grid.cell_offsets(4 if block is True else int(block)) if block else None
-    return posterior.read_block(offsets, given=False)
+    return posterior.read_block(offsets, given=False, drawn=drawn)
 
 
 def prediction_attrs(prediction: Prediction) -> dict[str, Any]:
@@ -131,19 +133,15 @@ class Layers(NamedTuple):
 
 
 def draw_on_grid(
-    posterior: Posterior,
-    cells: Cells,
-    size: int,
-    draw: Callable[[np.ndarray], np.ndarray],
-) -> xr.DataArray:
-    """Conditional simulation on a grid. ``draw`` gives (size, m, fields) for a table of cells."""
-    fields, grid = len(posterior.level), cells.grid
+    cells: Cells, size: int, fields: int, draw: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """(size, fields, *dims) draws. ``draw`` gives (size, m, fields) for a table of cells."""
+    grid = cells.grid
     require_host_memory(
         math.prod(grid.shape) * (500 + 40 * size * fields), "drawing this grid", "use a coarser one"
     )
     table, keep = cells.table()
-    painted = np.stack([fill_window(one, keep, (fields, *grid.shape)) for one in draw(table)])
-    return labelled_draws(painted, posterior.data.labels, grid)
+    return np.stack([fill_window(one, keep, (fields, *grid.shape)) for one in draw(table)])
 
 
 def labelled_draws(draws: Any, labels: Labels, grid: Grid) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """A fitted model, and the statistics that can be read from it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,10 +13,13 @@ from gpdask.inputs.observations import Observations
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.trend import Trend
 from gpdask.posterior.selected import SelectedModel, SelectionResults
-from gpdask.solvers.base import Sites
+from gpdask.solvers.base import LogLikelihood, Sites
 from gpdask.solvers.dispatch import Dispatcher
 from gpdask.transforms.back_transform import BackTransform
+from gpdask.transforms.directions import Direction
 from gpdask.transforms.monotone import Transform, normal_nodes
+from gpdask.transforms.observation_models import ObservationModel, observation_model
+from gpdask.transforms.propagation import log_likelihood_correction
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
 
@@ -65,10 +69,35 @@ class Posterior:
         """The model that the fit selected or was given."""
         kernel = self.solver.problem.covariance.kernel
         parts = self.transform, kernel, self.noise, self.scaling, self.selection
-        return SelectedModel(*parts, mesh=self.solver.options.mesh)
+        return SelectedModel(*parts, mesh=self.solver.options.mesh, learnt=self.trend.learnt)
+
+    @property
+    def observation_model(self) -> ObservationModel | None:
+        """That of the sites' centred scores, if readings are censored or counted."""
+        return observation_model(self.data, self.repeats, self.transform, self.level)
+
+    def log_likelihood(self, restricted: bool, seed: int) -> LogLikelihood:
+        """That of the scores, or by expectation propagation that of limits and counts."""
+        found = self.solver.log_likelihood(restricted, seed)
+        if (model := self.observation_model) is None:
+            return found
+        noise = self.data.noise[self.repeats.first] + self.noise / self.repeats.counts
+        cavities = np.array(self.solver.leave_one_out())[..., 0]
+        more = log_likelihood_correction(model, self.solver.problem, noise, cavities)
+        return LogLikelihood(found.value + more, math.nan)
+
+    def refuse_directions(self, what: str) -> None:
+        """Raise an error if the field is of directions, which have no ``what``."""
+        if isinstance(self.transform, Direction):
+            raise ValueError(f"directions have no {what}; work it out from the draws of sample")
 
     def of_readings(self) -> "Posterior":
         """The posterior of new readings, whose errors are independent and of the mean size."""
+        if self.data.exposure is not None:
+            raise ValueError(
+                "a new count depends on its exposure, so results are of the rate; drop "
+                "include_noise, and draw counts for the rates that sample gives"
+            )
         reading = float(self.data.noise.mean()), self.noise
         return replace(self, noise=0.0, reading=reading if any(reading) else None)
 
@@ -149,21 +178,26 @@ class Posterior:
         thresholds = as_floats(thresholds, "the thresholds").ravel()
         if not len(thresholds) or np.isnan(thresholds).any():
             raise ValueError("give one or more thresholds, none of them NaN")
+        self.refuse_directions("exceedance")
         exceedance = (self.back_transform or self.transform).exceedance
         return [Statistic(partial(exceedance, threshold=t)) for t in thresholds]
 
-    def read_block(self, block: Any, given: bool = True) -> np.ndarray | None:
-        """Check the offsets for block kriging. If ``given``, their axes are in the user's order."""
+    def read_block(self, block: Any, given: bool = True, drawn: bool = False) -> np.ndarray | None:
+        """Check the offsets of a block that is kriged, or else ``drawn``.
+
+        If ``given``, their axes are in the user's order.
+        """
         if block is None:
             return None
+        self.refuse_directions("mean over a block")
         if self.reading is not None:
             raise ValueError("a block's mean is no reading; drop include_noise, or block")
-        if self.solver.options.mesh is not None:
+        if self.solver.options.mesh is not None and not drawn:
             raise ValueError("a mesh has no block kriging; use average, with the blocks as regions")
-        if self.transform.name is not None and not self.transform.chosen:
+        if self.transform.name is not None and self.back_transform is None and not drawn:
             raise ValueError(
                 "the mean of a block is not the back-transform of a kriged block; draw samples "
-                "at the block's points and average those, or fit without a transform"
+                "with block=, or fit without a transform"
             )
         offsets, dimensions = as_floats(block, "block"), self.data.points.shape[1]
         offsets = offsets[:, None] if offsets.ndim == 1 and dimensions == 1 else offsets

@@ -27,10 +27,14 @@ class Moments(NamedTuple):
     variance: Ref
 
 
-def _members(trend: Trend, block: np.ndarray, sites: Sites) -> Sites:
-    """The points of each target's block, offset after offset."""
-    points = (block[:, None] + sites.points).reshape(-1, block.shape[1])
-    return Sites(points, trend.design(points, np.empty((len(points), 0))))
+def block_members(table: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The points of each target's block, offset after offset, with the target's covariates."""
+    shifts = np.pad(block, ((0, 0), (0, table.shape[1] - block.shape[1])))
+    return np.asarray((shifts[:, None] + table).reshape(-1, table.shape[1]))
+
+
+def _members(trend: Trend, block: np.ndarray, table: np.ndarray) -> Sites:
+    return sites_of(trend, None, block_members(table, block), block.shape[1])
 
 
 def _scaled(scaling: Any, sites: Sites, variance: np.ndarray) -> tuple[np.ndarray]:
@@ -135,7 +139,7 @@ class Prediction:
         sites = self.sites(at, table)
         return Moments(sites, *self.predictors[at].add(self.graph, sites, box))
 
-    def read(self, at: int, moments: Moments, box: np.ndarray | None) -> list[Call]:
+    def read(self, at: int, moments: Moments, table: Ref, box: np.ndarray | None) -> list[Call]:
         """Add the tasks that turn the moments of posterior ``at`` into its statistics."""
         graph, posterior, block = self.graph, self.posteriors[at], self.block
         (sites, mean, variance), scaling, points = moments, self._factors[at], moments.variance
@@ -144,7 +148,7 @@ class Prediction:
                 "spread", _of_reading, scaling, posterior.reading, sites, variance
             )
         if at in self._of_members and block is not None:
-            members = graph.add("members", _members, graph.share(posterior.trend), block, sites)
+            members = graph.add("members", _members, graph.share(posterior.trend), block, table)
             wider = None if box is None else box + bounding_box(block)
             mean, points = self._of_members[at].add(graph, members, wider)
         if not any(s.needs_variance for s in self.statistics[at]):
@@ -172,5 +176,7 @@ class Prediction:
         """Each (m, fields) result for a table of coordinates followed by covariates."""
         indices = range(len(self.posteriors))
         return [
-            result for at in indices for result in self.read(at, self.moments(at, table, box), box)
+            result
+            for at in indices
+            for result in self.read(at, self.moments(at, table, box), table, box)
         ]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdask.inputs.learnt import LearntTerm
 from gpdask.inputs.observations import first_noise_free, merge_repeats
 from gpdask.inputs.problem import PartitionedProblem, Problem
 from gpdask.inputs.repeats import Repeats
@@ -16,6 +17,7 @@ from gpdask.meshes.mesh import Mesh
 from gpdask.notices import Notes
 from gpdask.transforms.censoring import censoring_intervals, with_imputed
 from gpdask.transforms.monotone import Transform
+from gpdask.transforms.propagation import with_pseudo_readings
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 from gpdask.transforms.transformed import TransformedData, problem_like
 
@@ -34,6 +36,8 @@ class SelectionResults(NamedTuple):
     #: The cross-validated RMSE of the selected model, and that of inverse distance weighting.
     rmse: float
     inverse_distance: float
+    #: The sum of the held-out predictions over that of the readings, if none is negative.
+    total: float | None = None
 
 
 class SelectedModel(NamedTuple):
@@ -49,6 +53,8 @@ class SelectedModel(NamedTuple):
     means: Superobservations | None = None
     #: With barriers or an azimuth, the kernel describes a field on this.
     mesh: Mesh | None = None
+    #: The trend's term from the user's regressor, or from a non-linear fit that was chosen.
+    learnt: LearntTerm | None = None
 
 
 def problem_to_solve(
@@ -66,14 +72,28 @@ def problem_to_solve(
     return with_partitions(problem, transformed, selected), selected._replace(scaling=scaling)
 
 
+def as_measured(transformed: TransformedData, selected: SelectedModel) -> TransformedData:
+    """The observations with the pseudo-readings that the model gives censored ones and counts.
+
+    A Gaussian likelihood of those has the gradient of the true one, as long as the model is near.
+    """
+    if transformed.data.measured:
+        return transformed
+    problem = problem_to_solve(transformed, selected)[0]
+    noise = np.maximum(problem.noise - selected.noise / transformed.repeats.counts, 0)
+    return transformed._replace(problem=dataclasses.replace(problem, noise=noise))
+
+
 def _with_noise(
     transformed: TransformedData, selected: SelectedModel
 ) -> tuple[Problem, VarianceScaling]:
     noise = transformed.problem.noise + selected.noise / transformed.repeats.counts
+    problem = dataclasses.replace(transformed.problem, noise=noise)
+    if (model := transformed.observation_model) is not None:
+        return with_pseudo_readings(problem, model, selected.mesh), selected.scaling
     intervals = censoring_intervals(
         transformed.repeats, transformed.transform, transformed.data.values, transformed.level
     )
-    problem = dataclasses.replace(transformed.problem, noise=noise)
     return with_imputed(problem, intervals, selected.scaling)
 
 
@@ -104,7 +124,10 @@ def with_partitions(
     like = transformed._replace(
         data=whole.like, repeats=Repeats.none(0), problem=problem.take(np.arange(0))
     )
-    data, selected = transformed.data, selected._replace(selection=None, means=None, mesh=None)
+    data, selected = (
+        transformed.data,
+        selected._replace(selection=None, means=None, mesh=None, learnt=None),
+    )
     problem_of = partial(_partition_problem, like, selected, whole.repeats)
     rowwise = partial(_rowwise_problem, like, selected)
     alone = not (whole.duplicated or whole.repeats == "error" or selected.transform.censored)

@@ -6,10 +6,12 @@ import dataclasses
 import numpy as np
 
 from gpdask.inputs.observations import Observations
+from gpdask.inputs.repeats import Repeats
 from gpdask.notices import Notes
 from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
 from gpdask.spatial.partition import spread_rows
+from gpdask.transforms.observation_models import observation_model
 
 #: The most readings that are checked.
 _CHECKED = 200
@@ -27,6 +29,12 @@ def check_surprise(posterior: Posterior, new: Observations, notes: Notes) -> Non
     mean, variance = evaluate(scores, table, [scores.mean(), scores.variance()])
     variance = variance + new.noise[:, None] + posterior.noise * posterior.factors(new.points)
     errors = posterior.transform.forward(new.values) - posterior.level - mean
+    model = observation_model(new, Repeats.none(len(new)), posterior.transform, posterior.level)
+    if model is not None:  # a limit or a count errs by as much as it moves the score
+        rows = np.flatnonzero(model.uncertain & (variance[:, 0] > 0))
+        errors[rows, 0] = (
+            model.take(rows).tilted(mean[rows, 0], variance[rows, 0])[0] - mean[rows, 0]
+        )
     # At an old site a reading is averaged in, and beyond a transform's range it is refused.
     judged = np.isfinite(errors) & (variance > 1e-9 * solver.problem.sill)
     sizes = abs(errors[judged]) / np.sqrt(variance[judged])

@@ -99,6 +99,9 @@ def _candidates(posterior: Posterior, selection: SelectionResults) -> list[Any]:
             "hidden": selection.held_out,
             "its RMSE": f"{selection.rmse:.4g}",
             "that of inverse distance": f"{selection.inverse_distance:.4g}",
+            **(
+                {"its total over the true one": f"{selection.total:.2f}"} if selection.total else {}
+            ),
         },
     ]
 

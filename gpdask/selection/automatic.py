@@ -17,8 +17,11 @@ from gpdask.selection.layout import Layout
 from gpdask.selection.nested import MAIN, NUGGET, NestedModel
 from gpdask.selection.parallel import sharing_cores
 from gpdask.selection.scores import mean_and_standard_error
+from gpdask.selection.totals import held_out_total
 from gpdask.selection.training import TrainingSet
+from gpdask.selection.trends import curved_term
 from gpdask.transforms.anamorphosis import ANAMORPHOSES, Histogram, tabulate
+from gpdask.transforms.given import completed
 from gpdask.transforms.monotone import Floored, Transform
 from gpdask.transforms.scaling import VarianceScaling
 from gpdask.transforms.transformed import TransformedData
@@ -29,14 +32,11 @@ NO_STRUCTURE = (
 )
 
 
-#: Repeats stand for the noise of all readings only if at least this share of those are repeated.
-_REPEATED = 0.25
-
-
 def _is_level(transformed: TransformedData) -> bool:
     """Whether the trend is an unknown constant, apart from any covariates."""
     trend = transformed.trend
-    return trend.mean is None and len(trend.terms) == 1 + transformed.data.covariates.shape[1]
+    linear = len(trend.terms) in (1, 1 + transformed.data.covariates.shape[1])
+    return trend.mean is None and (linear or trend.learnt is not None)
 
 
 def _noise_as_nugget(model: NestedModel) -> NestedModel:
@@ -51,17 +51,22 @@ def transforms_to_try(
 
     None applies if the user gave a noise, a mean or a trend, which describe the plain values.
     """
-    values = transformed.data.values
+    values, sides = transformed.data.values, transformed.data.sides
     plain = _is_level(transformed) and not transformed.data.noise.any()
     if keep or not plain or not varying(values[:, fields]).all():
         return [transformed.transform]
     # The shape may come from a few fields, but a transform has to be defined on all.
+    values = completed(transformed.data)
     lowest = float(np.nanmin(values[:, varying(values)]))
     histogram = Histogram.of(values[:, fields])._replace(lowest=lowest)
-    return [
-        transformed.transform,
-        *(tabulate(entry, values) for entry in ANAMORPHOSES if entry.applies(histogram)),
-    ]
+    if sides is not None:
+        histogram = histogram._replace(censored=False)
+    curves = [tabulate(entry, values) for entry in ANAMORPHOSES if entry.applies(histogram)]
+    if sides is None:
+        return [transformed.transform, *curves]
+    # No reading shows what lies under a limit, and plain values would put much of it below zero.
+    floored = (sides < 0).any() and bool(curves) and curves[0].name == "log"
+    return [*[transformed.transform] * (not floored), *(c.without_ties() for c in curves)]
 
 
 def _final_fit(
@@ -116,7 +121,7 @@ def _calibrate(
     factors = variances[fields % len(variances)] / data.scale[scorer.rows] ** 2
     factors, overall, local = np.maximum(factors, 1e-30), 1.0, None
     # Errors at censored readings are not observed, and a known noise says nothing of the field.
-    if data.intervals is None and np.mean(data.reading_noise[scorer.rows] / held.variance) < 0.5:
+    if data.model is None and np.mean(data.reading_noise[scorer.rows] / held.variance) < 0.5:
         folds = training.five_folds[training.locations], scorer.calibrate.width
         nested = scorer.batch.without_each_fold(model.kernel, model.noise, data.signal, *folds)
         by_place, local = scorer.calibrate(
@@ -153,6 +158,8 @@ def _report(model: SelectedModel, repeats: Repeats, standard_error: float, notes
             f"chose the {model.transform.name} transform, scaled to the values' variance; results "
             'are in the values\' units, and transform="none" turns it off'
         )
+    if model.learnt and not model.learnt.given:
+        notes.tell("chose a trend that is curved in the covariates; a given kernel keeps it linear")
     lost = [
         name for name, *_, outcome in selection.candidates if outcome not in ("kept", "the start")
     ]
@@ -175,13 +182,17 @@ def _report(model: SelectedModel, repeats: Repeats, standard_error: float, notes
         )
 
 
+def _near_zero(transformed: TransformedData) -> bool:
+    """Whether the values come close to zero and never pass it, as amounts do."""
+    return bool(0 <= np.nanmin(transformed.data.values) < np.nanstd(transformed.data.values))
+
+
 def never_negative(transformed: TransformedData, lowest: float, notes: Notes) -> Transform:
     """Floor the map at zero if the values come close to it and never pass it.
 
     ``lowest`` is the least held-out prediction. Under a trend there is only a note.
     """
-    values = transformed.data.values
-    if not 0 <= np.nanmin(values) < np.nanstd(values):
+    if not _near_zero(transformed):
         return transformed.transform
     if _is_level(transformed):
         notes.tell('no value is negative, so the map stops at zero; transform="none" lifts that')
@@ -193,40 +204,93 @@ def never_negative(transformed: TransformedData, lowest: float, notes: Notes) ->
     return transformed.transform
 
 
+def _compared(
+    transformed: TransformedData, layout: Layout, transforms: list[Transform], start: NestedModel
+) -> tuple[ModelComparison, ValidatedModel]:
+    fields = training_fields(transformed.problem.values)
+    training = TrainingSet.of_fields(transformed, layout, fields)
+    comparison = ModelComparison(training, int(min(700 + len(training) / 8, 2500)))
+    margins = {entry.name: entry.margin for entry in ANAMORPHOSES}
+    return comparison, comparison.run(transforms, margins, start)
+
+
+def _with_curve(
+    comparison: ModelComparison, best: ValidatedModel, start: NestedModel
+) -> tuple[ModelComparison, ValidatedModel]:
+    """Select again with a term that is not linear in the covariates, if one shows and then wins."""
+    if (term := curved_term(comparison, best)) is None:
+        return comparison, best
+    curved = comparison.training.blocks[0].transformed.with_term(term)
+    rivals = _compared(curved, comparison.layout, [best.transform], start), (comparison, best)
+    losses = [c.scorer.non_stationary_losses(model.data, model.held) for c, model in rivals]
+    kept = comparison.scorer.gain(*losses)[0] > 0
+    winner = rivals[not kept]
+    winner[0].results = comparison.results | winner[0].results
+    winner[0].record("a curved trend", losses[0], "kept" if kept else "beaten")
+    return winner
+
+
 @sharing_cores()
 def select_automatically(
-    transformed: TransformedData, keep: bool, fit_noise: bool, notes: Notes, nugget: bool = True
+    transformed: TransformedData,
+    keep: bool,
+    fit_noise: bool,
+    notes: Notes,
+    nugget: bool = True,
+    curves: bool = False,
 ) -> SelectedModel:
-    """Select the kernel by cross-validation, and the transform too unless it is to be kept."""
+    """Select the kernel by cross-validation, and the transform too unless it is to be kept.
+
+    With ``curves``, the trend may gain a term that is not linear in the covariates.
+    """
     repeats, problem = transformed.repeats, transformed.problem
     layout = Layout.of_sites(transformed.data, repeats.first, problem.covariance.sphere)
     fields = training_fields(problem.values)
     layout = layout.with_gaps(problem.points, ~np.isnan(problem.values[:, fields]))
-    training = TrainingSet.of_fields(transformed, layout, fields)
-    comparison = ModelComparison(training, int(min(700 + len(training) / 8, 2500)))
-    best = comparison.run(
-        transforms_to_try(transformed, fields, keep),
-        {entry.name: entry.margin for entry in ANAMORPHOSES},
-        first_model(layout, nugget and not fit_noise, fit_noise or bool(repeats)),
-    )
+    noisy = fit_noise or bool(repeats)
+    if transformed.data.exposure is not None:  # repeated counts may scatter more than by chance
+        noisy |= Repeats.among(transformed.data).common
+    start = first_model(layout, nugget and not fit_noise, noisy)
+    transforms = transforms_to_try(transformed, fields, keep)
+    comparison, best = _compared(transformed, layout, transforms, start)
+    if curves and len(transformed.level) == 1 and _is_level(transformed):
+        comparison, best = _with_curve(comparison, best, start)
+    training = comparison.training
+    learnt = training.blocks[0].transformed.trend.learnt
     results, structured = list(comparison.results.values()), _is_structured(comparison, best)
     comparison, best = _final_fit(comparison, best)
     scale, scaling, factors = _calibrate(comparison, best)
     scorer, pruned = comparison.scorer, _pruned(comparison, best)
 
-    if repeats and not fit_noise and np.mean(repeats.counts[repeats.sites] > 1) < _REPEATED:
+    if repeats and not fit_noise and not repeats.common:
         pruned = _noise_as_nugget(pruned)
 
+    # Counts have their link by right, and ties are imputed under the very variance.
+    curved = best.transform.name is not None and transformed.data.exposure is None
+    correct = curved and not (best.transform.censored or fit_noise)
+    if (total := held_out_total(scorer, best, factors, correct)) and total.factor != 1:
+        factors = factors * total.factor
+        scaling = dataclasses.replace(scaling, fields=scaling.fields * total.factor)
     losses = scorer.losses(best.data, best.held, factors)
     baseline, rmse = np.square(scorer.observed - scorer.inverse_distance()), losses.means[0]
     error = mean_and_standard_error(losses.squares - baseline, scorer.groups)[1]
     held_out = f"{layout.held_out} in {training.folds.max() + 1} folds"
     selection = SelectionResults(
-        held_out, layout.grouped, training.five_folds, results, rmse, math.sqrt(baseline.mean())
+        held_out,
+        layout.grouped,
+        training.five_folds,
+        results,
+        rmse,
+        math.sqrt(baseline.mean()),
+        total and total.ratio,
     )
     noise = scale * (pruned.noise or 0.0)
-    model = SelectedModel(best.transform, pruned.published(scale), noise, scaling, selection)
+    model = SelectedModel(
+        best.transform, pruned.published(scale), noise, scaling, selection, learnt=learnt
+    )
     _report(model, repeats, error / max(2 * rmse, 1e-300), notes)
+    if total is not None and (best.transform.name is not None or _near_zero(transformed)):
+        total.report(notes)
     if not structured:
         notes.warn(NO_STRUCTURE)
     if keep or best.transform.name is not None:

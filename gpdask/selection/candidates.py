@@ -204,7 +204,7 @@ def _steep(layout: Layout, model: NestedModel) -> list[NestedModel]:
 
 def _can_be_steep(layout: Layout, model: NestedModel) -> bool:
     # It takes all three axes to be in one unit.
-    plain = _can_dip(layout, model) and not layout.timed and not model.shear.rise
+    plain = _can_dip(layout, model) and not layout.timed
     return plain and 1 / 30 < layout.axes.rise_unit < 30
 
 

@@ -82,7 +82,7 @@ def _standardised(training: TrainingSet, variables: Sequence[Variable]) -> Stand
     data = standardise(training, [transformed.transform for transformed, _ in variables], scores)
     noise = np.array([model.noise for _, model in variables])[training.owners] / data.scale**2
     signal = data.signal._replace(noise=data.signal.noise + noise * data.signal.shares)
-    return data._replace(signal=signal, reading_noise=signal.noise, intervals=None)
+    return data._replace(signal=signal, reading_noise=signal.noise, model=None)
 
 
 def _scales(training: TrainingSet, data: Standardised) -> np.ndarray:

@@ -93,12 +93,13 @@ class ModelComparison:
     ) -> ValidatedModel | None:
         """Fit a model in turns with the slopes or imputations that depend on it, and validate."""
         fit = self.fit(data, [model], steps=steps)
-        for _ in range(1 if data.imputations else 2):
+        for _ in range(1 if data.imputations and self.training.measured else 2):
             if (updated := refined(self.training, data, fit.model, self.batch)) is not data:
                 data, fit = updated, self.fit(updated, [fit.model], steps=steps)
         return self.validate(data, fit)
 
-    def _record(self, name: str, losses: Losses | None, outcome: str) -> None:
+    def record(self, name: str, losses: Losses | None, outcome: str) -> None:
+        """Enter a candidate in the `results`."""
         rmse, crps = (math.nan, math.nan) if losses is None else losses.means
         self.results[name] = name, rmse, crps, outcome
 
@@ -108,11 +109,18 @@ class ModelComparison:
             return [0.0]
         losses = on_threads(lambda m: self.scorer.non_stationary_losses(m.data, m.held), models)
         gains = [self.scorer.gain(loss, losses[0]) for loss in losses]
+        if not self.training.measured:
+            # Errors in the values cannot see the shape under a limit, so the log score has half.
+            logs = [self.scorer.log_scores(model.data, model.held) for model in models]
+            gains = (
+                (np.array(gains) + [self.scorer.gain(log, logs[0]) for log in logs]) / 2
+            ).tolist()
         names = [model.transform.name or "none" for model in models]
         leads = [gain - error / 4 - margins.get(n, 0) for n, (gain, error) in zip(names, gains)]
+        leads[0] = 0.0
         ahead = gains[int(np.argmax(leads))][0]
         for name, loss, lead, (gain, _) in zip(names, losses, leads, gains):
-            self._record(f"transform: {name}", loss, _outcome(lead == max(leads), gain - ahead))
+            self.record(f"transform: {name}", loss, _outcome(lead == max(leads), gain - ahead))
         return leads
 
     def _try_candidate(self, best: ValidatedModel, candidate: Candidate) -> _Trial:
@@ -159,7 +167,7 @@ class ModelComparison:
             for candidate, trial in zip(
                 some, side_by_side(partial(self._try_candidate, best), some)
             ):
-                self._record(candidate.name, trial.losses, trial.outcome)
+                self.record(candidate.name, trial.losses, trial.outcome)
                 pending = pending[pending.index(candidate) + 1 :]
                 if trial.winner is not None:
                     winner = ValidatedModel(best.data, *trial.winner)
@@ -197,7 +205,7 @@ class ModelComparison:
             if (validated := self._refit(best.data, best.fit.model)) is None:
                 vars(self).update(before)
             best = validated or best
-        self._record("exponential", self.scorer.losses(best.data, best.held), "the start")
+        self.record("exponential", self.scorer.losses(best.data, best.held), "the start")
         best = self._best_kernel(best)
         if best is pilot:
             return best

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.problem import Problem
@@ -17,11 +16,13 @@ from gpdask.posterior.points import evaluate
 from gpdask.posterior.posterior import Posterior
 from gpdask.runtime.scheduler import progress
 from gpdask.selection.folds import assign_folds, held_out_masks, rows_in
-from gpdask.selection.scores import LEVEL
+from gpdask.selection.held_out import distribution_columns
 from gpdask.solvers.dispatch import Dispatcher
 from gpdask.solvers.joint import VariableView
 from gpdask.transforms.censoring import censoring_intervals, impute_fields, with_imputed
-from gpdask.transforms.monotone import Tabulated, Transform
+from gpdask.transforms.directions import Direction, nearest_turn
+from gpdask.transforms.observation_models import observation_model
+from gpdask.transforms.propagation import with_pseudo_readings
 from gpdask.transforms.scaling import UNSCALED, VarianceScaling
 
 #: Up to so many sites, each is left out whole by a fit of its own.
@@ -42,6 +43,11 @@ def _problem_from(posterior: Posterior, rows: np.ndarray) -> tuple[Problem, Vari
         values=np.where(np.isnan(posterior.level), 0, scores),
         noise=posterior.data.noise[rows][repeats.first] + posterior.noise / repeats.counts,
     )
+    model = observation_model(
+        posterior.data.take(rows), repeats, posterior.transform, posterior.level
+    )
+    if model is not None:
+        return with_pseudo_readings(problem, model, posterior.solver.options.mesh), UNSCALED
     intervals = censoring_intervals(repeats, posterior.transform, values, posterior.level)
     problem, scaling = with_imputed(problem, intervals, posterior.scaling)
     return problem, dataclasses.replace(UNSCALED, censoring=scaling.censoring)
@@ -60,7 +66,7 @@ def _refit(solvers: Sequence[Dispatcher], problems: Sequence[Problem]) -> list[D
 
 def _hold_out(posteriors: Sequence[Posterior], labels: Sequence[np.ndarray]) -> list[pd.DataFrame]:
     """The tables of posteriors that lose each fold together, given each one's readings' folds."""
-    moments = [np.empty((2, *posterior.data.values.shape)) for posterior in posteriors]
+    moments = [np.empty((2, len(p.data), len(p.level))) for p in posteriors]
     for masks in held_out_masks(*labels):
         touched = [at for at, held in enumerate(masks) if held.any()]
         parts = [_problem_from(posteriors[at], np.flatnonzero(~masks[at])) for at in touched]
@@ -86,17 +92,6 @@ def _leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         from_others = impute_fields(problem, intervals, posterior.scaling.fields, everywhere)[1]
         mean, variance, _ = from_others
     return mean[repeats.sites], variance[repeats.sites]
-
-
-def _ranks(
-    transform: Transform, values: np.ndarray, mean: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
-    """The probability of a lower reading. A censored one takes a random place among its equals."""
-    std = np.sqrt(np.maximum(variance, 1e-300))
-    if not (isinstance(transform, Tabulated) and transform.censored):
-        return np.asarray(special.ndtr((transform.forward(values) - mean) / std))
-    low, high = special.ndtr((transform.intervals(values) - mean) / std)
-    return np.asarray(low + (high - low) * np.random.default_rng(0).random(values.shape))
 
 
 def cross_validate(posterior: Posterior, labels: np.ndarray | None) -> pd.DataFrame:
@@ -166,11 +161,15 @@ def tabulated(
         "prediction": posterior.mean().function(*moments),
         "variance": posterior.variance().function(*moments),
     }
-    if transform.name is not None:
-        columns["lower"] = transform.quantile(mean, variance + noise, (1 - LEVEL) / 2)
-        columns["upper"] = transform.quantile(mean, variance + noise, (1 + LEVEL) / 2)
-        columns["crps"] = transform.crps(mean, variance + noise, data.values)
-        columns["pit"] = _ranks(transform, data.values, mean, variance + noise)
+    if isinstance(transform, Direction):  # so that the difference is the error
+        columns = {name: column[:, :1] for name, column in columns.items()}
+        columns["prediction"] = nearest_turn(columns["prediction"], data.values, transform.period)
+        if noise.any():
+            columns["noise"] = (
+                transform.variance(mean, variance + noise)[:, :1] - columns["variance"]
+            )
+    elif transform.name is not None or not data.measured:
+        columns |= distribution_columns(data, transform, mean, variance + noise)
     elif noise.any():
         columns["noise"] = noise
     if labels is not None:
@@ -181,7 +180,7 @@ def tabulated(
             [index.to_flat_index(), fields.values], names=[index.name, fields.dims[0]]
         )
     table = pd.DataFrame(
-        {name: np.broadcast_to(v, mean.shape).ravel() for name, v in columns.items()}, index
+        {name: np.broadcast_to(v, data.values.shape).ravel() for name, v in columns.items()}, index
     )
     table = table[table["observed"].notna()]
     if lost := int(table["prediction"].isna().sum()):

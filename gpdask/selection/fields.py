@@ -67,7 +67,7 @@ def field_variances(training: TrainingSet, data: Standardised, model: NestedMode
     scores = transformed.repeats.means(data.transforms[0].forward(transformed.data.values))
     residuals = detrended(scores - (transformed.trend.mean or 0.0), transformed.problem.design)
     counts = np.isfinite(scores).sum(axis=0) * 1.0
-    if data.intervals is None:
+    if data.model is None:
         factors, counts = _misfits(training, data, model, residuals)
     else:  # censored scores have no errors to measure
         factors = np.nansum(residuals**2, axis=0) / np.maximum(counts, 1)

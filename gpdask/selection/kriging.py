@@ -14,7 +14,7 @@ from gpdask.kernels.stationary import Stationary
 from gpdask.kernels.vector import Bounds, in_usual_form
 from gpdask.linalg.jitter import NotPositiveDefinite
 from gpdask.notices import DeferredNotes, Notes, deferring_to
-from gpdask.posterior.selected import SelectedModel
+from gpdask.posterior.selected import SelectedModel, as_measured
 from gpdask.runtime.resources import Resources
 from gpdask.runtime.subtasks import run_as_task
 from gpdask.selection.automatic import NO_STRUCTURE, select_automatically
@@ -41,6 +41,8 @@ MOST_POINTS = 50_000
 _EXACT_LIMIT = 400
 #: Vecchia's neighbours, for a kernel that was chosen or for the start of a better fit.
 _FEW_NEIGHBOURS = 20
+#: The most fits of a kernel to the pseudo-readings of limits or counts.
+_MOST_TURNS = 8
 
 
 class Request(NamedTuple):
@@ -59,6 +61,8 @@ class Request(NamedTuple):
     keep_transform: bool
     #: The seconds that a fit by Lanczos quadrature may take, before it gives way to the above.
     lanczos: float = 0.0
+    #: Whether an automatic fit may add a term to the trend that is not linear in the covariates.
+    curves: bool = False
 
 
 def _by_variogram(problem: Problem, request: Request, notes: Notes) -> Kernel:
@@ -154,6 +158,23 @@ def _by_likelihood(
     return fit
 
 
+def _in_turns(
+    transformed: TransformedData, request: Request, resources: Resources, notes: Notes
+) -> LikelihoodFit:
+    """Fit limits or counts: their pseudo-readings and the kernel in turns, until both rest."""
+    assert request.kernel is not None
+    model = SelectedModel(transformed.transform, request.kernel)
+    for _ in range(_MOST_TURNS):
+        problem, found = as_measured(transformed, model).problem, DeferredNotes()
+        fit = _by_likelihood(problem, request._replace(kernel=model.kernel), resources, found)
+        before, model = model, model._replace(kernel=fit.kernel, noise=fit.noise or 0.0)
+        old, new = ([m.noise, *(p.value for p in parameters(m.kernel))] for m in (before, model))
+        if np.allclose(old, new, rtol=0.01, atol=1e-4 * min(problem.sill, 1)):
+            break
+    found.replay(notes)
+    return fit
+
+
 def select_model(
     transformed: TransformedData, request: Request, resources: Resources, notes: Notes
 ) -> SelectedModel:
@@ -165,7 +186,8 @@ def select_model(
     count, least = len(problem.points), problem.design.shape[1] + 4
     size = float(np.nanmax(abs(problem.values)))
     if (
-        count > max(problem.design.shape[1], 1)
+        transformed.data.exposure is None
+        and count > max(problem.design.shape[1], 1)
         and residual_variance(problem) <= (1e-14 * size) ** 2
     ):
         notes.warn("the values are constant, or exactly on the trend, so no kernel was fitted")
@@ -178,13 +200,16 @@ def select_model(
             f"there are {count}; give a kernel and leave optimize unset"
         )
     if request.optimize == "variogram":
+        if not transformed.data.measured:
+            raise ValueError('limits and counts have no variogram to fit; use optimize="reml"')
         kernel = _by_variogram(problem, request, notes)
         notes.tell(f"fitted {kernel} to the variogram")
         return SelectedModel(transformed.transform, kernel)
     if request.kernel is None:
         if request.optimize is None:
+            keep = request.keep_transform or request.fit_noise
             model = select_automatically(
-                transformed, request.keep_transform or request.fit_noise, request.fit_noise, notes
+                transformed, keep, request.fit_noise, notes, curves=request.curves
             )
             if request.fit_noise:
                 notes.tell(f"fitted a noise variance of {model.noise:.4g}")
@@ -198,7 +223,10 @@ def select_model(
             notes.warn(NO_STRUCTURE)
         few = None if count <= _EXACT_LIMIT else _FEW_NEIGHBOURS
         request = request._replace(kernel=model.kernel, neighbors=few)
-    fit = _by_likelihood(problem, request, resources, notes)
+    if transformed.data.measured:
+        fit = _by_likelihood(problem, request, resources, notes)
+    else:
+        fit = _in_turns(transformed, request, resources, notes)
     if fit.noise is not None:
         notes.tell(f"fitted a noise variance of {fit.noise:.4g}")
     return SelectedModel(transformed.transform, fit.kernel, fit.noise or 0.0)

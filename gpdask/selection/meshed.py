@@ -13,7 +13,7 @@ import numpy as np
 from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel, Term, smoothness
 from gpdask.notices import DeferredNotes, Notes, deferring_to
-from gpdask.posterior.selected import SelectedModel, SelectionResults
+from gpdask.posterior.selected import SelectedModel, SelectionResults, as_measured
 from gpdask.runtime.resources import current_resources
 from gpdask.selection.calibration import Calibrator, optimism, overall_factor
 from gpdask.selection.folds import grouped_folds
@@ -128,7 +128,7 @@ class _MeshRace:
 def _ordinary(transformed: TransformedData, request: Request, notes: Notes) -> SelectedModel:
     """The automatic fit that knows no barriers."""
     keep = request.keep_transform or request.optimize is not None
-    request = request._replace(optimize=None, keep_transform=keep)
+    request = request._replace(optimize=None, keep_transform=keep, curves=False)
     sample = transformed._replace(data=dataclasses.replace(transformed.data, whole=None))
     with deferring_to(found := DeferredNotes()):
         start = select_model(sample, request, current_resources("cpu"), found)
@@ -163,6 +163,8 @@ def _first_guess(
         MeshKernel.nearest(start.kernel, geometry.extent),
         transformed.problem.values_std**2,
     )
+    if not transformed.data.measured:  # pseudo-readings scatter far more than the field
+        spread = transformed.problem.sill + start.noise
     lengths = np.minimum(like.terms[0].lengths, geometry.extent)
     lengths[geometry.plane] = np.exp(np.log(lengths[geometry.plane]).mean())
     nugget = float(np.clip(like.nugget + start.noise, 0.003 * spread, 0.5 * spread))
@@ -219,9 +221,9 @@ def select_on_mesh(
                 "length=(along, across)"
             )
         if fitted:
-            kernel, noise = _refit(transformed, geometry, kernel, request)
+            kernel, noise = _refit(as_measured(transformed, model), geometry, kernel, request)
     elif fitted := (model := _ordinary(transformed, request, notes)).selection is not None:
-        scores = transformed.under(model.transform)
+        scores = as_measured(transformed.under(model.transform), model)
         (kernel, stretch, _), model = _automatic(scores, geometry, model, request)
         noise = kernel.nugget if request.fit_noise else min(model.noise, kernel.nugget)
         kernel = kernel._replace(nugget=kernel.nugget - noise)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,11 +13,13 @@ from gpdask.selection.calibration import Calibrator, overall_factor
 from gpdask.selection.scores import mean_and_standard_error
 from gpdask.selection.standardised import Standardised
 from gpdask.selection.training import TrainingSet
-from gpdask.transforms.censoring import truncated
-from gpdask.transforms.monotone import Transform, normal_crps, normal_nodes
+from gpdask.transforms.monotone import Tabulated, Transform, normal_crps, normal_nodes
+from gpdask.transforms.observation_models import Counts, ScoreBounds
 
 _NODES, _WEIGHTS = normal_nodes(4.5, 25)
 _INVERSE_DISTANCE_NEIGHBOURS = 12
+#: The step, in standard deviations of the scores, over which a transform's slope is taken.
+_STEP = 0.05
 
 
 class HeldOut(NamedTuple):
@@ -49,6 +51,16 @@ class Losses(NamedTuple):
         """Each reading's part in the mean of the shares by which RMSE and CRPS are lower."""
         squares, crps = ((b - a) / max((a + b).mean() / 2, 1e-300) for a, b in zip(self, rival))
         return np.asarray((squares / 2 + crps) / 2)
+
+
+class LogScores(Losses):
+    """The negative log probability of each reading, in both entries.
+
+    It is what a limit or a count can tell of a model. A hundredth of it is a per cent in RMSE.
+    """
+
+    def gains_over(self, rival: Losses) -> np.ndarray:
+        return np.asarray(rival.squares - self.squares)
 
 
 class Scorer:
@@ -116,12 +128,27 @@ class Scorer:
             return HeldOut(mean, variance, innovations.errors[:, 0])
         scores = self._by_block(data, lambda transform: transform.forward, self.observed)
         errors = (scores - data.trend[rows]) / data.scale[rows] - mean
-        if data.intervals is not None:
-            low, high = data.intervals[:, rows]
-            cut = low < high
-            expected, left = truncated(mean[cut], variance[cut], low[cut], high[cut])
+        if data.model is not None:
+            cut = data.model.uncertain[rows]
+            expected, left, _ = data.model.take(rows[cut]).tilted(mean[cut], variance[cut])
             errors[cut] = np.sqrt(np.square(expected - mean[cut]) + left)
         return HeldOut(mean, variance, errors)
+
+    def _moments(self, data: Standardised, held: HeldOut, factors: Any) -> tuple[np.ndarray, ...]:
+        """The mean and the deviation of the transformed values."""
+        scale = data.scale[self.rows]
+        return data.trend[self.rows] + scale * held.mean, scale * np.sqrt(held.variance * factors)
+
+    def _values(self, data: Standardised, scores: np.ndarray) -> np.ndarray:
+        """What the instrument would report for (rows, nodes) ``scores``."""
+        values = self._by_block(data, lambda transform: transform.inverse, scores)
+        limited = isinstance(data.model, ScoreBounds) and not self.training.measured
+        return values.clip(*self._limits(data)[..., None]) if limited else values
+
+    def expected(self, data: Standardised, held: HeldOut, factors: np.ndarray) -> np.ndarray:
+        """The held-out means in the user's units, with the variances times ``factors``."""
+        mean, std = self._moments(data, held, factors)
+        return np.asarray(self._values(data, mean[:, None] + std[:, None] * _NODES) @ _WEIGHTS)
 
     def losses(
         self, data: Standardised, held: HeldOut, factors: np.ndarray | None = None
@@ -130,30 +157,63 @@ class Scorer:
 
         By default one factor makes the variances fit the errors, unless some are censored.
         """
-        variance, scale, observed = held.variance, data.scale[self.rows], self._true_values(data)
-        if factors is not None:
-            variance = variance * factors
-        elif data.intervals is None:
-            variance = variance * overall_factor(held.squares)
-        mean, std = data.trend[self.rows] + scale * held.mean, scale * np.sqrt(variance)
-        if all(transform.name is None for transform in data.transforms):
+        observed, uniform = self._true_values(data), factors is None and data.model is None
+        factor = overall_factor(held.squares) if uniform else 1.0 if factors is None else factors
+        mean, std = self._moments(data, held, factor)
+        if self.training.measured and all(t.name is None for t in data.transforms):
             return Losses((observed - mean) ** 2, normal_crps(observed - mean, std))
-        scores = mean[:, None] + std[:, None] * _NODES
-        values = self._by_block(data, lambda transform: transform.inverse, scores)
+        values = self._values(data, scores := mean[:, None] + std[:, None] * _NODES)
+        if isinstance(data.model, Counts):
+            counts, expected = data.model.take(self.rows), values @ _WEIGHTS
+            spread = np.square(values - expected[:, None]) @ _WEIGHTS
+            spread += counts.rate(scores)[1] @ _WEIGHTS / counts.exposure
+            errors = observed - expected
+            return Losses(errors**2, normal_crps(errors, np.sqrt(spread)))
         misses = observed[:, None] - values
         pinball = misses * (special.ndtr(_NODES) - (misses < 0))
         return Losses((misses @ _WEIGHTS) ** 2, 2 * pinball @ _WEIGHTS)
 
+    def _limits(self, data: Standardised) -> np.ndarray:
+        """The least and the greatest value that each row's instrument could have reported."""
+        assert isinstance(data.model, ScoreBounds)
+        limits, told = np.empty((2, len(self.rows))), data.model.take(self.rows)
+        for limit, side, ends in zip(limits, (-1, 1), (told.low, told.high)):
+            censored = np.isinf(ends)
+            usual = np.median(self.observed[censored]) if censored.any() else side * np.inf
+            beyond = censored | (side * self.observed > side * usual)
+            limit[:] = np.where(beyond, self.observed, usual)
+        return limits
+
+    def _log_scores(self, data: Standardised, held: HeldOut) -> LogScores:
+        scores = (held.squares + np.log(2 * math.pi * held.variance)) / 2
+        assert data.model is not None
+        told = data.model.take(self.rows[cut := data.model.uncertain[self.rows]])
+        scores[cut] = -told.tilted(held.mean[cut], held.variance[cut]).log_mass
+        return LogScores(scores, scores)
+
+    def log_scores(self, data: Standardised, held: HeldOut) -> LogScores:
+        """Those in the user's units. A curve through ranks pays Akaike's penalty for its knots."""
+        assert data.model is not None
+        (transform,), step = data.transforms, _STEP * data.scale[self.rows, None]
+        scores = transform.forward(self.observed[:, None])
+        slopes = (transform.inverse(scores + step) - transform.inverse(scores - step)) / (2 * _STEP)
+        slopes[data.model.uncertain[self.rows]] = 1
+        found = self._log_scores(data, held).squares
+        found += np.log(slopes[:, 0].clip(1e-300))
+        if isinstance(transform, Tabulated) and transform.name == "normal_score":
+            found += transform.tables[0].shape[1] / len(self.training)
+        return LogScores(found, found)
+
     def gaussian_losses(self, data: Standardised, held: HeldOut) -> Losses:
         """The losses of the transformed values, which tell kernels apart with the least noise."""
-        if data.intervals is not None:
-            return self.losses(data, held)
+        if data.model is not None:
+            return (self.losses if self.training.measured else self._log_scores)(data, held)
         std = np.sqrt(held.variance * overall_factor(held.squares))
         return Losses(held.errors**2, normal_crps(held.errors, std))
 
     def non_stationary_losses(self, data: Standardised, held: HeldOut) -> Losses:
         """`losses` with a variance that follows the place, which is every transform's rival."""
-        censored = data.intervals is not None
+        censored = data.model is not None
         factors = None if censored else self.calibrate(held.variance, held.errors)[0]
         return self.losses(data, held, factors)
 

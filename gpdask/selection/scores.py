@@ -53,8 +53,9 @@ def scores(table: Any) -> pd.Series:
     table : pandas or Dask DataFrame, or mapping
         With ``observed``, ``prediction`` and ``variance``, as `Kriging.cross_validate` gives. A
         ``noise`` column is added to the variance. ``lower``, ``upper`` and ``crps`` columns, which
-        a transformed model provides, are used in place of the normal distribution. Or with
-        ``observed`` and ``probability``, as `IndicatorKriging.cross_validate` gives.
+        a transformed model provides, are used in place of the normal distribution. Where
+        ``censored`` is -1 or 1, ``observed`` is a limit, and a prediction beyond it has no error.
+        Or with ``observed`` and ``probability``, as `IndicatorKriging.cross_validate` gives.
 
     Returns
     -------
@@ -90,6 +91,11 @@ def _losses(table: pd.DataFrame) -> pd.DataFrame:
         column_or(table, "lower", prediction - reach),
         column_or(table, "upper", prediction + reach),
     )
+    if "censored" in table:  # on the far side of a limit, any value is right
+        error = error.mask(table["censored"] * error < 0, 0.0)
+        lower, upper = (
+            end.mask(table["censored"] * (observed - end) < 0, observed) for end in (lower, upper)
+        )
     outside = (lower - observed).clip(lower=0) + (observed - upper).clip(lower=0)
     losses = {
         "rmse": error**2,

@@ -133,6 +133,11 @@ class TrainingSet:
         return len(self.points)
 
     @property
+    def measured(self) -> bool:
+        """False for limits or counts, which come as one field."""
+        return self.blocks[0].transformed.data.measured
+
+    @property
     def groups(self) -> np.ndarray:
         """Each row's line, hole, station or cluster."""
         return np.asarray(self.layout.groups[self.locations])

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.covariance import Covariance
+from gpdask.kernels.search_space import SearchSpace
 from gpdask.merging.misfit import Scaling
 from gpdask.meshes.mesh import Mesh
 from gpdask.notices import Notes
@@ -99,6 +100,25 @@ class Radius(NamedTuple):
     fewest: int
     #: The coordinates that it is measured in.
     axes: tuple[int, ...]
+    #: For an ellipsoid, its radii, and the rows of the map from those coordinates to a unit ball.
+    radii: tuple[float, ...] = ()
+    matrix: tuple[tuple[float, ...], ...] = ()
+    #: Whether that map also says which observations are the nearest.
+    ranks: bool = False
+
+    def space(self, like: SearchSpace, dimensions: int) -> SearchSpace:
+        """The coordinates in which `distance` is measured."""
+        rows = np.eye(len(like.origin))[[*self.axes, *[dimensions] * bool(like.sphere)]]
+        return SearchSpace(like.sphere, like.origin, self.matrix @ rows if self.matrix else rows)
+
+
+class Quotas(NamedTuple):
+    """The most neighbours that one direction, or one hole or line, may supply."""
+
+    sectors: int
+    per_group: int | None
+    #: The coordinates of space, with those of the map's plane first.
+    axes: tuple[int, ...]
 
 
 class Options(NamedTuple):
@@ -122,6 +142,7 @@ class Options(NamedTuple):
     jobs: int = 1
     #: If there is one, only the SPDE solver can serve.
     mesh: Mesh | None = None
+    quotas: Quotas | None = None
 
     @property
     def want_tiles(self) -> bool:

@@ -73,11 +73,14 @@ def only(*keys: str) -> Iterator[None]:
         _only.reset(token)
 
 
-def solver_classes_for(method: str) -> list[SolverClass]:
-    """The solver classes that ``method`` allows. That of a model on a mesh is ``"spde"``."""
+def solver_classes_for(method: str, forced: bool = True) -> list[SolverClass]:
+    """The solver classes that ``method`` allows, or if ``forced`` those that `only` names.
+
+    The method of a model on a mesh is ``"spde"``.
+    """
     if method == SpdeSolver.name:
         return [SpdeSolver]
-    if keys := _only.get():
+    if forced and (keys := _only.get()):
         return [
             solver_class
             for solver_class in SOLVER_CLASSES

@@ -24,6 +24,7 @@ from gpdask.selection.folds import assign_folds, held_out_masks
 from gpdask.sources import fitting, review, shields, tables
 from gpdask.sources.fitting import SourceFit
 from gpdask.sources.residual import DosePrediction
+from gpdask.sources.scatter import without_scatter
 from gpdask.transforms.monotone import Log
 
 
@@ -113,7 +114,7 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
     def _set_attributes(self) -> None:
         scene, states = self._source_fit.draws.scene, self._source_fit.draws.states
         prior, axes = fitting.read_prior(self._state.keywords), self._state.data.labels.frame.names
-        self.sources_ = tables.sources(scene, states, axes)
+        self.sources_ = tables.sources(scene, without_scatter(self._source_fit.draws, prior), axes)
         self.walls_ = tables.walls(scene, states, axes)
         self.coefficients_ = tables.coefficients(scene, states, prior)
         self.law_, self.noise_ = (
@@ -251,6 +252,7 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
             "values": self._state.data.values,
             "noise": self._state.data.noise,
             "states": self._source_fit.draws.states,
+            "roughness": self._source_fit.draws.roughness,
             "residual": saving.record_submodel(self._source_fit.residual, with_factor),
         }
 
@@ -267,5 +269,7 @@ class PointSources(ScikitLearnMixin, RegressorMixin, BaseEstimator):
         scene = fitting.scene_of(
             fitting.read_prior(keywords), fitting.domain_of(keywords, data), data
         )
-        model._source_fit = SourceFit.of(scene, record["states"], residual, bool(data.noise.any()))
+        model._source_fit = SourceFit.of(
+            scene, record["states"], residual, bool(data.noise.any()), record.get("roughness", 0.0)
+        )
         return model, FitState(keywords, data, [residual])

@@ -25,6 +25,8 @@ from gpdask.sources.shields import amount, as_shields
 
 #: One source and a background take five numbers, and the noise a sixth.
 LEAST = 8
+#: No meter repeats to better than this share, so a fitted noise up to it may well be the field's.
+_FINER_THAN_METERS = 0.01
 
 
 def read_prior(keywords: dict[str, Any]) -> SourcePrior:
@@ -109,12 +111,17 @@ class SourceFit(NamedTuple):
 
     @classmethod
     def of(
-        cls, scene: Scene, states: np.ndarray, residual: Submodel, noise_known: bool
+        cls,
+        scene: Scene,
+        states: np.ndarray,
+        residual: Submodel,
+        noise_known: bool,
+        roughness: float,
     ) -> "SourceFit":
         """From the MCMC ``states``, and the kriged residual of their mean."""
         data, kernel = residual.posterior.data, residual.settings.kernel
         length = float(np.mean(kernel.length))
-        draws = Draws(scene, states, data.points, data.noise, kernel.variance, length)
+        draws = Draws(scene, states, data.points, data.noise, kernel.variance, length, roughness)
         unexplained = kernel.variance + (0 if noise_known else data.noise.mean())
         return cls(draws, residual, math.sqrt(unexplained))
 
@@ -141,4 +148,6 @@ def fit_sources(
     notes = Notes(silent=True)
     transformed, selected = select(settings, residuals, notes)
     residual = solve(settings, transformed, selected, notes)
-    return SourceFit.of(scene, states, residual, bool(data.noise.any()))
+    known = bool(data.noise.any())
+    roughness = 0.0 if known else min(float(noise.mean()), _FINER_THAN_METERS**2)
+    return SourceFit.of(scene, states, residual, known, roughness)

@@ -69,6 +69,8 @@ class Draws:
     noise: np.ndarray
     variance: float
     length: float
+    #: The variance of the white residual that belongs to the field, and not to the instrument.
+    roughness: float = 0.0
 
     @property
     def structured(self) -> bool:
@@ -97,7 +99,7 @@ class Draws:
             # A few draws with a stray source or wall would leave specks all over the variance.
             ordered = np.sort(doses.T, axis=1)
             winsorised = ordered.clip(ordered[:, [stray]], ordered[:, [-1 - stray]])
-            out[:, part] = doses.mean(axis=0), winsorised.var(axis=1) / _LEFT
+            out[:, part] = doses.mean(axis=0), winsorised.var(axis=1) / _LEFT + self.roughness
         return out
 
 

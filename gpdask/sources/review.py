@@ -6,6 +6,7 @@ from gpdask.notices import Notes
 from gpdask.pinn.domain import Domain
 from gpdask.sources import rays, tables
 from gpdask.sources.fitting import SourceFit
+from gpdask.sources.scatter import without_scatter
 from gpdask.sources.scene import SourcePrior
 
 #: Sources that miss the readings by more than this, in the logarithm, do not explain them.
@@ -43,7 +44,9 @@ def explains(fit: SourceFit, u: np.ndarray, slack: float = 1.0) -> bool:
 
 def review(fit: SourceFit, prior: SourcePrior, domain: Domain, notes: Notes) -> None:
     """Note what was found and how surely, and warn if it is not to be trusted."""
-    states = fit.draws.states
+    states = without_scatter(fit.draws, prior)
+    if np.mean(states[:, rays.SOURCE_COUNT] < fit.draws.states[:, rays.SOURCE_COUNT]) > 0.5:
+        notes.tell("a faint term from beyond the room is taken for scattered rays, and not listed")
     for entry, name in ((rays.SOURCE_COUNT, "source(s)"), (rays.WALL_COUNT, "unlisted wall(s)")):
         modal = tables.commonest(states, entry)
         notes.tell(

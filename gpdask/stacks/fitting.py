@@ -24,7 +24,7 @@ from gpdask.stacks.places import Slices
 from gpdask.stacks.race import Race
 from gpdask.stacks.stack import Stack, time_dimension
 from gpdask.stacks.tasks import read_sample
-from gpdask.transforms.monotone import transform_for
+from gpdask.transforms.given import transform_for
 
 #: With fewer slices there is nothing to race.
 LEAST_SLICES = 3
@@ -47,9 +47,7 @@ def is_open(settings: Settings) -> bool:
     """Whether the keywords leave a stack's form open. A trend or a radius describes one slice."""
     plain = settings.trend == "constant" if isinstance(settings.trend, str) else False
     stated = (
-        settings.fit_noise
-        or settings.max_distance
-        or settings.transform not in (None, "none", "log")
+        settings.fit_noise or settings.searches or settings.transform not in (None, "none", "log")
     )
     return settings.automatic and plain and not stated
 

@@ -16,7 +16,7 @@ from gpdask.runtime.resources import current_resources
 from gpdask.runtime.scheduler import active_client
 from gpdask.runtime.subtasks import run_as_task
 from gpdask.stacks.places import Places
-from gpdask.transforms.monotone import transform_for
+from gpdask.transforms.given import transform_for
 from gpdask.transforms.scaling import VarianceScaling
 
 #: Among so few places, slices with different gaps are quicker on one factor than each on its own.

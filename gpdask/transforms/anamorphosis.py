@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpdask.transforms.censoring import truncated
 from gpdask.transforms.monotone import Tabulated, is_common, rank_table
+from gpdask.transforms.observation_models import truncated
 
 
 class Histogram(NamedTuple):

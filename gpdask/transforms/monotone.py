@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gpdask.inputs.observations import Observations
-
 
 def normal_nodes(reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Even nodes within ``±reach``, and weights that average over a standard normal."""
@@ -72,11 +70,17 @@ class Transform:
         """The Gaussian values above which ``thresholds`` are exceeded."""
         return self.forward(thresholds)
 
-    def crps(self, mean: np.ndarray, variance: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """The continuous ranked probability score, as twice the mean pinball loss."""
+    def crps(
+        self, mean: np.ndarray, variance: np.ndarray, observed: np.ndarray, sides: Any = 0
+    ) -> np.ndarray:
+        """The continuous ranked probability score, as twice the mean pinball loss.
+
+        Where ``sides`` is -1 or 1, any value below or above the observed limit is right.
+        """
         total, std = np.zeros(mean.shape), np.sqrt(variance)
         for node, weight in zip(_NODES, _WEIGHTS):
             error = observed - self.inverse(mean + std * node)
+            error = np.where(sides * error < 0, 0, error)
             total += 2 * weight * error * (special.ndtr(node) - (error < 0))
         return total
 
@@ -118,7 +122,26 @@ class Log(Transform):
         return np.asarray(np.expm1(variance) * np.exp(2 * mean + variance))
 
 
-class Tabulated(Transform):
+class NonLinear(Transform):
+    """A map whose moments have no closed form, and are found by quadrature."""
+
+    def _expect(
+        self, mean: np.ndarray, variance: np.ndarray, centre: Any, power: int
+    ) -> np.ndarray:
+        total, std = np.zeros(mean.shape), np.sqrt(variance)
+        for node, weight in zip(_NODES, _WEIGHTS):
+            total += weight * (self.inverse(mean + std * node) - centre) ** power
+        return total
+
+    def mean(self, mean: np.ndarray, variance: Any) -> np.ndarray:
+        median = self.inverse(mean)
+        return median + self._expect(mean, variance, median, 1)
+
+    def variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self._expect(mean, variance, self.mean(mean, variance), 2)
+
+
+class Tabulated(NonLinear):
     """For each field, knots of (value, score) joined by straight lines.
 
     Beyond the knots the value stays at the last one. A value that stands for an interval of
@@ -131,6 +154,14 @@ class Tabulated(Transform):
 
     def of_field(self, field: int) -> "Tabulated":
         return Tabulated(str(self.name), [self.tables[field]], self.chosen)
+
+    def without_ties(self) -> "Tabulated":
+        """The same, but a common value stands for its middle score alone."""
+        tables = []
+        for table in self.tables:
+            _, first, counts = np.unique(table[0], return_index=True, return_counts=True)
+            tables.append(table[:, first + counts // 2])
+        return Tabulated(str(self.name), tables, self.chosen)
 
     def _scores(self, values: np.ndarray, place: float) -> np.ndarray:
         """``place`` picks among the knots of a tie: 0 is its first, and 1 its last."""
@@ -165,21 +196,6 @@ class Tabulated(Transform):
             out[..., field] = np.interp(values[..., field], scores, knots)
         return out
 
-    def _expect(
-        self, mean: np.ndarray, variance: np.ndarray, centre: Any, power: int
-    ) -> np.ndarray:
-        total, std = np.zeros(mean.shape), np.sqrt(variance)
-        for node, weight in zip(_NODES, _WEIGHTS):
-            total += weight * (self.inverse(mean + std * node) - centre) ** power
-        return total
-
-    def mean(self, mean: np.ndarray, variance: Any) -> np.ndarray:
-        median = self.inverse(mean)
-        return median + self._expect(mean, variance, median, 1)
-
-    def variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return self._expect(mean, variance, self.mean(mean, variance), 2)
-
 
 def is_common(counts: np.ndarray, total: Any) -> np.ndarray:
     """Whether a value that occurs so often among ``total`` is a mass of probability."""
@@ -199,28 +215,3 @@ def rank_table(values: np.ndarray) -> np.ndarray:
     ends = np.clip(np.r_[(above - counts)[common], above[common]], 0.25, total - 0.25)
     ranks, knots = np.r_[above - counts / 2, ends], np.r_[knots, knots[common], knots[common]]
     return np.array([knots, special.ndtri(ranks / total)])[:, np.lexsort([ranks, knots])]
-
-
-def _not_positive(data: Observations) -> tuple[int, str]:
-    """How many rows have a value of zero or less, and the first in words."""
-    if not len(bad := np.flatnonzero((data.values <= 0).any(axis=1))):
-        return 0, ""
-    return len(bad), f"row {data.index[bad[0]]} ({np.nanmin(data.values[bad[0]]):g})"
-
-
-def transform_for(name: Any, data: Observations) -> Transform:
-    """The transform behind the ``transform`` keyword, set up for the data."""
-    if name in (None, "none"):
-        return Transform()
-    if name == "log":
-        if (data.values <= 0).any():
-            counts, examples = zip(*data.each(_not_positive))
-            raise ValueError(
-                f'transform="log" needs positive values, but {sum(counts)} row(s) are not, such as '
-                f"{next(filter(None, examples))}; shift or drop them, or use "
-                'transform="normal_score"'
-            )
-        return Log()
-    if name in ("normal_score", "normal-score"):
-        return Tabulated("normal_score", [rank_table(column) for column in data.values.T])
-    raise ValueError(f'transform must be None, "none", "log" or "normal_score", not {name!r}')

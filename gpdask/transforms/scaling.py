@@ -116,7 +116,8 @@ class CensoringInflation(_Anchored):
 class VarianceScaling:
     """The factor ``s²`` on the variance."""
 
-    #: One for each field, or a single one for all. Their mean is 1.
+    #: One for each field, or a single one for all. Their mean is 1, but for directions or a
+    #: correction of the total.
     fields: np.ndarray
     #: From place to place, by the size of the cross-validation errors nearby.
     by_place: LocalScaling | None = None

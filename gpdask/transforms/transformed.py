@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdask.inputs.learnt import LearntTerm
 from gpdask.inputs.observations import Observations
 from gpdask.inputs.problem import Problem
 from gpdask.inputs.repeats import Repeats
@@ -14,6 +15,7 @@ from gpdask.kernels.covariance import Covariance
 from gpdask.kernels.geometry import Sphere
 from gpdask.notices import Notes
 from gpdask.transforms.monotone import Transform
+from gpdask.transforms.observation_models import ObservationModel, observation_model
 
 
 class TransformedData(NamedTuple):
@@ -33,6 +35,20 @@ class TransformedData(NamedTuple):
     def sites(self) -> int:
         """The number of sites, or for a sample that of all the readings."""
         return len(self.problem.points) if self.data.whole is None else self.data.count
+
+    @property
+    def observation_model(self) -> ObservationModel | None:
+        """That of the problem's values, if readings are censored or counted."""
+        return observation_model(self.data, self.repeats, self.transform, self.level)
+
+    def with_term(self, learnt: LearntTerm | None) -> "TransformedData":
+        """The same observations with a learnt term in their constant trend."""
+        if learnt is self.trend.learnt:
+            return self
+        sites = self.data.take(self.repeats.first) if self.repeats else self.data
+        trend = Trend.over("constant", sites, self.trend.sphere, learnt)
+        design = trend.design(sites.points, sites.covariates)
+        return self._replace(trend=trend, problem=dataclasses.replace(self.problem, design=design))
 
     def under(self, transform: Transform) -> "TransformedData":
         """The same observations under another transform."""
@@ -68,6 +84,7 @@ def build_problem(
     kernel: Kernel,
     device: str,
     notes: Notes,
+    learnt: LearntTerm | None = None,
 ) -> TransformedData:
     """Transform each field, average its repeats and take off its level.
 
@@ -75,11 +92,12 @@ def build_problem(
     """
     sites = data.take(repeats.first) if repeats else data
     sphere = _sphere(sites) if data.labels.frame.geographic else None
-    trend = Trend.over(trend_form, sites, sphere)
+    trend = Trend.over(trend_form, sites, sphere, learnt)
     values, level = _centre(repeats.means(transform.forward(data.values)), trend, notes)
     covariance = Covariance.over(kernel, sites.points, device, sphere)
     design = trend.design(sites.points, sites.covariates)
-    problem = Problem(covariance, sites.points, values, sites.noise, design, trend.mean is None)
+    arrays = sites.points, values, sites.noise, design
+    problem = Problem(covariance, *arrays, trend.mean is None, groups=sites.groups)
     return TransformedData(data, repeats, trend, transform, level, problem)
 
 

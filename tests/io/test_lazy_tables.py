@@ -163,8 +163,8 @@ def test_a_late_fault_is_told_with_its_file_and_row(lazy, monkeypatch):
     def read(path, **keywords):
         return dask.compute(gd.read_table(path, [*"xyv"], lazy=lazy, **keywords))[0]
 
-    TABLE.assign(v=TABLE.v.astype(object).mask(TABLE.index == 90, "<2")).to_csv("t.csv")
-    with pytest.raises(ValueError, match=r"line 92 of t\.csv has '<2' in column 'v'"):
+    TABLE.assign(v=TABLE.v.astype(object).mask(TABLE.index == 90, "2?")).to_csv("t.csv")
+    with pytest.raises(ValueError, match=r"line 92 of t\.csv has '2\?' in column 'v'"):
         read("t.csv")
     table = TABLE.assign(v=TABLE.v.mask(TABLE.index == 95, -9999))
     in_parts(lambda rows, to: table[rows].to_parquet(to), "parquet")

@@ -52,7 +52,7 @@ def test_tables_as_people_save_them(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("-7", "<0.5"), "line 3 .* '<0.5' in column 'dose'"),
+        (CLEAN.replace("-7", "~0.5"), "line 3 .* '~0.5' in column 'dose'"),
         (CLEAN.replace("dose", "rate"), "no column 'dose'; it has x, y, rate, site"),
         (CLEAN.replace("site", "x"), "2 columns called 'x'"),
         (CLEAN.replace("4.25", "4,25"), "line 3 .* more cells"),
@@ -61,7 +61,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("x y dose\n1 2 3\n4 6\n7 8 9\n", "line 3 .* fewer cells"),
         (CLEAN.replace("-7", "inf"), "line 3 .* infinite"),
         (CLEAN.replace("-7", "1_0"), "line 3 .* not a number"),
-        (CLEAN.replace("0.125", "<0.5"), "line 2 .* '<0.5'"),
+        (CLEAN.replace("0.125", "~0.5"), "line 2 .* '~0.5'"),
         (gzip.compress(CLEAN.encode() * 99)[:60], "cut short"),
         (b"x" * 2_000_000, "is it a table"),
         (b"PAR1....", "damaged Parquet"),
@@ -100,12 +100,12 @@ def test_spreadsheets_and_parquet(tmp_path):
         writer.sheets["May"]["B1"] = "Survey"
     np.testing.assert_array_equal(read(tmp_path, book.getvalue()), EXPECTED)
     with pd.ExcelWriter(book, engine="openpyxl", mode="a") as writer:
-        FRAME.assign(dose=[1, "<0.5", "2,5"]).to_excel(writer, sheet_name="June", index=False)
+        FRAME.assign(dose=[1, "~0.5", "2,5"]).to_excel(writer, sheet_name="June", index=False)
     with pytest.raises(ValueError, match=r"'May', 'June'.* --sheet"):
         read(tmp_path, book.getvalue())
-    with pytest.raises(ValueError, match=r"row 3 .* '<0\.5'"):
+    with pytest.raises(ValueError, match=r"row 3 .* '~0\.5'"):
         read(tmp_path, book.getvalue(), sheet="june")
-    parsed = read(tmp_path, book.getvalue(), sheet="June", na=["<0.5"])
+    parsed = read(tmp_path, book.getvalue(), sheet="June", na=["~0.5"])
     np.testing.assert_array_equal(parsed[:, 2], [1, np.nan, 2.5])
 
 

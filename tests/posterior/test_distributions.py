@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 import gpdask as gd
 from gpdask import kernels as k
 from gpdask.transforms.back_transform import BackTransform
-from gpdask.transforms.censoring import truncated
 from gpdask.transforms.monotone import Log
+from gpdask.transforms.observation_models import truncated
 from tests.helpers import assert_close, krige, simulate
 from tests.surveys import coverage, field, rmse, uniform
 
@@ -143,7 +143,7 @@ def test_truncated_moments_are_scipys(edge, width, side):
     ends = {"below": (-np.inf, edge), "above": (edge, np.inf), "between": (edge, edge + width)}
     low, high = 1 + 2 * np.array(ends[side])
     found = truncated(np.ones(1), np.full(1, 4.0), low, high)
-    assert_close(np.ravel(found), stats.truncnorm(*ends[side], 1, 2).stats(), 1e-6)
+    assert_close(np.ravel(found[:2]), stats.truncnorm(*ends[side], 1, 2).stats(), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -136,6 +136,29 @@ def test_draws_stop_at_zero_where_the_map_does(lazy):
     assert model.sample_grid(size=20, seed=0, spacing=5, lazy=lazy).min() == 0
 
 
+def test_scattered_rays_are_no_source_and_the_intervals_hold(reference):
+    cells = reference("fieldwork/dose.nc", xr.load_dataset).to_dataframe().reset_index()
+    some, others = cells.sample(300, random_state=0), cells.sample(2000, random_state=1)
+    model = gd.PointSources([(0, 13.6), (0, 11.2), (0, 7.2)]).fit(some[[*"xyz"]], some["dose"])
+    low, high = model.quantile(others[[*"xyz"]], [0.025, 0.975])
+    assert len(model.sources_) == 1 and others["dose"].between(low, high).mean() > 0.9
+
+
+def test_arsenic_with_its_limits_and_depth(reference):
+    data, truth = (reference(f"fieldwork/bangladesh-{p}.csv.gz") for p in ("fit", "truth"))
+    below, at = data["censored"] == 1, {"covariates": truth[["logdepth"]]}
+    with pytest.warns(gd.GpdaskWarning, match="averaged 77"):
+        model = gd.Kriging().fit(
+            data[["lon", "lat"]], data["value"] * (1 + below), data[["logdepth"]], below=below
+        )
+    draws = model.sample(truth[["lon", "lat"]], 200, 0, **at)
+    low, high = np.quantile((draws > 50).sum(axis=1), [0.025, 0.975])
+    assert low < (truth["value"] > 50).sum() < high and draws.min() >= 0
+    assert (
+        np.sqrt(np.mean((model.predict(truth[["lon", "lat"]], **at) - truth["value"]) ** 2)) < 81.5
+    )
+
+
 def test_an_update_that_contradicts_the_kernel_gets_a_warning():
     X = scattered(130)[0]
     y = simulate(KERNEL, X)

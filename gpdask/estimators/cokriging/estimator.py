@@ -22,12 +22,14 @@ from gpdask.estimators.fitting import Submodel
 from gpdask.estimators.scikit_learn import ScikitLearnMixin
 from gpdask.estimators.settings import Keywords, KrigingKeywords
 from gpdask.inputs.additions import order_fields
+from gpdask.inputs.columns import check_count
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.observations import read_values
 from gpdask.inputs.variables import as_table, name_on_maps, variables_of
 from gpdask.notices import Notes
 from gpdask.posterior import explanation, maps
 from gpdask.posterior.cokriging import CoPrediction
+from gpdask.posterior.cosimulation import cosimulate
 from gpdask.selection.cross_validation import cross_validate_variables
 
 
@@ -54,7 +56,7 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         may also be a table like ``y``. Errors of different variables are taken as independent.
     neighbors : int, optional
         How many of each variable the local method uses; 20 by default. Giving it selects that.
-    max_distance, min_neighbors : optional
+    max_distance, min_neighbors, sectors : optional
         As for `Kriging`. The fewest are counted among the variable that is predicted.
     geographic, crs, method, tolerance, variance_tolerance : optional
         As for `Kriging`.
@@ -205,6 +207,66 @@ class CoKriging(Keywords, ScikitLearnMixin, RegressorMixin, BaseEstimator):
             long_name = f"covariance of the errors of {a} and {b}"
             field[f"{a}_{b}_covariance"] = layer.assign_attrs(long_name=long_name)
         return xr.Dataset(field)
+
+    def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
+        size = check_count(size, "size")
+        settings, posteriors = (
+            self._state.submodels[0].settings,
+            self._in_memory("draws")._posteriors,
+        )
+        how = np.random.default_rng(seed), settings.tile_size, not settings.tolerance
+        return cosimulate(posteriors, table, size, *how)
+
+    def sample(
+        self, P: Any, size: int = 1, seed: Any = None, *, covariates: Any = None
+    ) -> np.ndarray:
+        """Conditional simulation of all variables together, with their cross-covariances.
+
+        Each structure is drawn as in `Kriging.sample`, and the sum is conditioned by co-kriging.
+
+        Parameters
+        ----------
+        P, size, seed, covariates
+            As in `Kriging.sample`.
+
+        Returns
+        -------
+        (size, m, variables) ndarray
+        """
+        return self._simulate(np.asarray(self._targets(P, covariates)), size, seed)
+
+    def sample_grid(
+        self,
+        grid: Any = None,
+        size: int = 1,
+        seed: Any = None,
+        *,
+        spacing: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        mask: Any = None,
+    ) -> xr.Dataset:
+        """`sample` on a grid, as a Dataset of the variables with a first dimension ``draw``.
+
+        Parameters
+        ----------
+        grid, size, seed, spacing, crs, covariates, mask
+            As in `Kriging.sample_grid`.
+        """
+        cells, posteriors = self._cells(grid, spacing, covariates, mask, crs), self._posteriors
+        draws = maps.draw_on_grid(
+            cells,
+            check_count(size, "size"),
+            len(posteriors),
+            lambda at: self._simulate(at, size, seed),
+        )
+        variables = {
+            name_on_maps(name): maps.labelled_draws(
+                draws[:, [at]], posterior.data.labels, cells.grid
+            )
+            for at, (name, posterior) in enumerate(zip(self.variables_, posteriors))
+        }
+        return xr.Dataset(variables, attrs=self._attrs())
 
     def cross_validate(
         self,

@@ -84,6 +84,8 @@ def read_variables(
             settings = Settings(
                 **keywords | {key: values[at] for key, values in per_variable.items()}
             )
+            if settings.regressor is not None:
+                raise ValueError("co-kriging has no trend by a regressor; use Kriging")
             given = 0.0 if settings.fit_noise else settings.noise
             noise = read_noise(given, index, len(data) + len(data.skipped))
             noise = np.delete(noise, data.skipped)

@@ -88,7 +88,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
         In the units of ``y``. Without them, ``y`` holds classes: words or whole numbers.
     trend, noise, optimize : optional
         As for `Kriging`, of the indicators.
-    geographic, crs, method, neighbors, max_distance, min_neighbors : optional
+    geographic, crs, method, neighbors, max_distance, min_neighbors, sectors : optional
         As for `Kriging`.
     tolerance, variance_tolerance, device, tile_size, duplicates : optional
         As for `Kriging`.
@@ -128,6 +128,8 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             raise ValueError("a list needs a kernel for each threshold or class; or give none")
         all_settings = [Settings(kernel, **shared) for kernel in (given if listed else [given])]
 
+        if all_settings[0].regressor is not None:
+            raise ValueError("indicator kriging has no trend by a regressor; use a polynomial")
         if thresholds is None and isinstance(X, RowBlocks):
             X, classes = numbered_blocks(X)
         elif thresholds is None:

@@ -1,5 +1,7 @@
 """The `Kriging` estimator: `KrigingModel` as a regressor of scikit-learn."""
 
+from typing import ClassVar
+
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from gpdask.estimators.kriging.model import KrigingModel
@@ -25,8 +27,10 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     ----------
     kernel : Kernel or str, optional
         Kept as it is unless ``optimize`` is set. By default one is chosen and fitted.
-    trend : {"constant", "linear", "quadratic"} or float
-        The form of the unknown mean, or the known mean (simple kriging).
+    trend : {"constant", "linear", "quadratic"}, float or regressor
+        The form of the unknown mean, or the known mean (simple kriging). A regressor, such as
+        scikit-learn's, learns it from the covariates; its residuals are taken out of fold. With no
+        kernel given, ``"constant"`` may gain a curve in the covariates.
     noise : float, (n,) array_like or "fit"
         The variance of the measurement error, which is filtered out.
     optimize : {"variogram", "likelihood", "reml"}, optional
@@ -35,8 +39,8 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     transform : {"none", "log", "normal_score"}, optional
         Krige transformed values and transform back. ``kernel``, ``noise`` and a known mean then
         describe the transformed values. By default one may be chosen, but only if no kernel,
-        noise, trend or ``optimize`` is given; everything then stays in the units
-        of the values.
+        noise, mean, polynomial or ``optimize`` is given; everything then stays in the units of
+        the values.
     geographic : bool, optional
         Take distances on the sphere, with lengths in km. By default that is so for a reference
         system in degrees. Columns called longitude and latitude are enough if no kernel is given.
@@ -50,11 +54,16 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
         dense, noisy readings into cell means (superobservations), and states the loss.
     neighbors : int, optional
         How many observations the local method uses; 32 by default. Giving it selects that method.
-    max_distance : float, optional
+    max_distance : float or one per axis, optional
         Use only the observations within this plain distance, inclusive: all of them, or the
-        nearest ``neighbors``. Time does not count, and on the sphere it is in km.
+        nearest ``neighbors``. Time does not count, and on the sphere it is in km. Several are the
+        radii of an ellipsoid, which turns with a given kernel and says who is nearest.
     min_neighbors : int, optional
         Give NaN where fewer than this are within ``max_distance``; 1 by default.
+    sectors : int, optional
+        Share the ``neighbors`` evenly among so many directions. In a volume, 8 are the octants.
+    max_per_group : int, optional
+        The most ``neighbors`` from one of the ``groups`` of `fit`, such as a drillhole.
     tolerance : float
         The error that the exact method may have against the dense result, as a share of the
         field's standard deviation (mean) or variance (variance). 0 is plain dense.
@@ -93,6 +102,12 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     mesh : float or one per axis, optional
         The spacing of the mesh, in the kernel's units. By default it follows from the kernel and
         the readings. Given alone, it selects the mesh with no barriers.
+    likelihood : {"gaussian", "poisson", "binomial"}
+        For counts, whose rate is ``exp(z)``, or successes, whose chance is ``1 / (1 + exp(-z))``.
+        Results are of that rate or chance. ``kernel``, ``noise`` and a known mean describe ``z``.
+    period : float, optional
+        The values are directions, with this full turn: 360 for wind, or 180 for a strike.
+        ``kernel`` and ``noise`` describe the components of a unit vector.
 
     Attributes
     ----------
@@ -119,3 +134,5 @@ class Kriging(KrigingModel, ScikitLearnMixin, RegressorMixin, BaseEstimator):
     >>> model.predict([[5, 0]]).round(6)
     array([2.])
     """
+
+    __metadata_request__fit: ClassVar = dict.fromkeys(("below", "above", "exposure"), True)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from functools import partial
 from typing import Any, Literal, Self, overload
 
 import dask
@@ -17,6 +18,7 @@ from gpdask.estimators.settings import KrigingKeywords, Settings
 from gpdask.frame.compass import with_azimuth_from_north
 from gpdask.inputs.columns import check_count
 from gpdask.inputs.lazy import compute_together
+from gpdask.inputs.learnt import is_regressor
 from gpdask.inputs.observations import read_noise
 from gpdask.inputs.rows import load_table, row_labels, take_rows
 from gpdask.notices import Notes
@@ -29,6 +31,7 @@ from gpdask.posterior import (
     simulation,
     suggestion,
 )
+from gpdask.posterior.block_draws import block_draws
 from gpdask.posterior.errors import DESCRIPTION
 from gpdask.posterior.lazy_draws import lazy_draws
 from gpdask.posterior.posterior import Posterior
@@ -56,7 +59,16 @@ class KrigingModel(KrigingKeywords, Estimator):
     _kind = "kriging"
 
     def fit(
-        self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        noise: Any = None,
+        groups: Any = None,
+        below: Any = None,
+        above: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """Select the model and solve its equations.
 
@@ -75,13 +87,19 @@ class KrigingModel(KrigingKeywords, Estimator):
             In place of the keyword. Given here, scikit-learn's tools split it with the rows.
         groups : (n,) array_like, optional
             Each reading's hole, line or station. The automatic fit and ``cross_validate("auto")``
-            hold out whole ones, and otherwise recognise them. Dask inputs are then gathered.
+            hold out whole ones, and otherwise recognise them.
+        below, above : (n,) bool array_like, optional
+            True where ``y`` holds a limit, such as that of detection, and the reading was beyond.
+        exposure : float or (n,) array_like, optional
+            For counts, the time or area of each, or the number of trials; 1 by default. With this
+            or any of the three above, Dask inputs are gathered.
 
         Returns
         -------
         self
         """
-        return self._fit_rows(X, y, covariates, noise, groups=groups)
+        columns = {"groups": groups, "below": below, "above": above, "exposure": exposure}
+        return self._fit_rows(X, y, covariates, noise, **columns)
 
     def _fit(
         self,
@@ -90,16 +108,17 @@ class KrigingModel(KrigingKeywords, Estimator):
         y: Any,
         covariates: Any,
         notes: Notes,
-        groups: Any = None,
+        **columns: Any,
     ) -> FitState:
-        settings = Settings(**keywords)
-        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name, groups)
-        transformed, selected = fitting.select(settings, data, notes)
+        settings = fitting.with_period(Settings(**keywords), y, notes)
+        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name, **columns)
+        transformed, selected = fitting.select(settings, data, notes, curves=True)
         submodel = fitting.solve(settings, transformed, selected, notes)
         return FitState(keywords, submodel.posterior.data, [submodel])
 
     def _keeps_lazy(self, keywords: dict[str, Any]) -> bool:
-        return True
+        plain = keywords["likelihood"] == "gaussian" and keywords["period"] is None
+        return plain and not is_regressor(keywords["trend"])
 
     def _set_attributes(self) -> None:
         posterior = self._posterior
@@ -219,9 +238,18 @@ class KrigingModel(KrigingKeywords, Estimator):
         return model._exceedance(P, threshold, covariates, block)
 
     def _model_attrs(self) -> dict[str, Any]:
-        return {
+        (settings, posterior), told = self._state.submodels[0], dict[str, Any]()
+        data, learnt = posterior.data, posterior.trend.learnt
+        if data.exposure is not None:
+            told["likelihood"] = settings.likelihood
+        if data.sides is not None:
+            told |= {"below": int((data.sides < 0).sum()), "above": int((data.sides > 0).sum())}
+        if settings.period is not None:
+            told["period"] = float(settings.period)
+        curved = ", curved in the covariates" * bool(learnt and not learnt.given)
+        return told | {
             "kernel": repr(self.kernel_),
-            "trend": str(self._state.keywords["trend"]),
+            "trend": " ".join(str(self._state.keywords["trend"]).split()) + curved,
             "noise": "per observation" if np.ndim(self.noise_) else self.noise_,
             "transform": self._posterior.transform.name or "none",
             "describes": "a new reading" if self._posterior.reading else "the field",
@@ -342,11 +370,20 @@ class KrigingModel(KrigingKeywords, Estimator):
             return self._in_memory("the posterior covariance")._posterior
         return self._posterior
 
-    def _simulate(self, table: np.ndarray, size: int, seed: Any) -> np.ndarray:
-        settings, posterior = self._state.submodels[0]
-        random = np.random.default_rng(seed)
-        return simulation.posterior_draws(
-            posterior, table, size, random, settings.tile_size, not settings.tolerance
+    def _simulate(
+        self, table: np.ndarray, size: int, seed: Any, offsets: np.ndarray | None
+    ) -> np.ndarray:
+        settings, random = self._state.submodels[0].settings, np.random.default_rng(seed)
+        draw = partial(
+            simulation.posterior_draws,
+            random=random,
+            tile_size=settings.tile_size,
+            exact=not settings.tolerance,
+        )
+        if offsets is None:
+            return draw(self._posterior, table, size)
+        return block_draws(
+            self._in_memory("draws of blocks")._posterior, table, offsets, size, draw
         )
 
     def sample(
@@ -356,6 +393,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         seed: Any = None,
         *,
         covariates: Any = None,
+        block: Any = None,
         include_noise: bool = False,
     ) -> np.ndarray:
         """Conditional simulation: draw fields from the posterior, or from the prior before `fit`.
@@ -371,6 +409,9 @@ class KrigingModel(KrigingKeywords, Estimator):
         ----------
         P, covariates, include_noise
             As in `predict`.
+        block : (b, d) array_like, optional
+            Draw the mean over these offsets from each target, under any transform. A nugget
+            averages out, and a block has the covariates of its target.
         size : int
             The number of draws.
         seed : int or numpy.random.Generator, optional
@@ -382,10 +423,11 @@ class KrigingModel(KrigingKeywords, Estimator):
         """
         check_count(size, "size")
         if include_noise:
-            return self._of_readings().sample(P, size, seed, covariates=covariates)
-        if "_fitted" not in vars(self):
+            return self._of_readings().sample(P, size, seed, covariates=covariates, block=block)
+        if "_fitted" not in vars(self) and block is None:
             return sample_prior(Settings(**self._keywords()), P, size, np.random.default_rng(seed))
-        draws = self._simulate(np.asarray(self._targets(P, covariates)), size, seed)
+        offsets = self._posterior.read_block(block, drawn=True)
+        draws = self._simulate(np.asarray(self._targets(P, covariates)), size, seed, offsets)
         return draws[..., 0] if self._posterior.data.labels.fields is None else draws
 
     def sample_grid(
@@ -398,6 +440,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         crs: Any = None,
         covariates: Any = None,
         mask: Any = None,
+        block: Any = None,
         lazy: bool = False,
         include_noise: bool = False,
     ) -> xr.DataArray:
@@ -405,7 +448,7 @@ class KrigingModel(KrigingKeywords, Estimator):
 
         Parameters
         ----------
-        grid, spacing, crs, covariates, mask
+        grid, spacing, crs, covariates, mask, block
             As in `predict_grid`.
         size, seed, include_noise
             As in `sample`.
@@ -417,13 +460,16 @@ class KrigingModel(KrigingKeywords, Estimator):
         check_count(size, "size")
         model = self._of_readings() if include_noise else self
         posterior, cells = model._posterior, self._cells(grid, spacing, covariates, mask, crs)
+        offsets = maps.block_offsets(posterior, cells.grid, block, drawn=True)
+        if offsets is not None and lazy:
+            raise ValueError("lazy draws are of points; draw a finer grid, and coarsen it")
         if lazy:
-            array = lazy_draws(posterior, cells, size, np.random.default_rng(seed))
-            draws = maps.labelled_draws(array, posterior.data.labels, cells.grid)
+            array: Any = lazy_draws(posterior, cells, size, np.random.default_rng(seed))
         else:
-            draws = maps.draw_on_grid(
-                posterior, cells, size, lambda table: model._simulate(table, size, seed)
-            )
+            draw = partial(model._simulate, size=size, seed=seed, offsets=offsets)
+            array = maps.draw_on_grid(cells, size, len(posterior.level), draw)
+        draws = maps.labelled_draws(array, posterior.data.labels, cells.grid)
+        draws.attrs |= {} if offsets is None else {"block_points": len(offsets)}
         if (lazy or posterior.solver.problem.partitioned) and not posterior.solver.on_mesh:
             draws.attrs["simulation_method"] = DESCRIPTION
         return draws.assign_attrs(model._attrs())
@@ -456,6 +502,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             ``observed``, ``prediction`` and ``variance`` as `predict` would give them; ``noise``
             if there is any; ``fold``; and under a transform the 95% interval of a measurement
             (``lower``, ``upper``), its ``crps``, and the probability ``pit`` of one below it.
+            ``censored`` is -1 or 1 where ``observed`` is a limit. Counts come per unit of exposure.
         """
         posterior, alone = self._posterior, folds is None and not blocks
         if (lazy or alone) and can_validate_apart(posterior, folds):
@@ -494,7 +541,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         would take over a minute, or with ``method="exact"`` an hour, or would not fit in memory.
         It is then estimated by stochastic Lanczos quadrature, with a standard error that is logged.
         The local method gives Vecchia's approximation, and so does ``"auto"`` if that estimate
-        would take over ten minutes.
+        would take over ten minutes. For limits and counts it is that of expectation propagation.
 
         Parameters
         ----------
@@ -502,7 +549,7 @@ class KrigingModel(KrigingKeywords, Estimator):
             Give REML, which adds ``-½ log|FᵀK⁻¹F| + ½ log|FᵀF| + (p/2) log 2π``. A variogram
             with no sill has only this one.
         return_std : bool
-            Also return the standard error. It is 0 for an exact value, and NaN for Vecchia's.
+            Also return the standard error. It is 0 for an exact value, and NaN if unknown.
         seed : int
             Fixes the random probes of an estimate, whatever the number of threads or workers.
         """
@@ -510,7 +557,7 @@ class KrigingModel(KrigingKeywords, Estimator):
         posterior = self._in_memory("the likelihood")._posterior
         if np.isnan(posterior.level).any():
             raise ValueError("some fields have no values; drop them to get a likelihood")
-        value, error = posterior.solver.log_likelihood(restricted or self.kernel_.unbounded, seed)
+        value, error = posterior.log_likelihood(restricted or self.kernel_.unbounded, seed)
         return (value, error) if return_std else value
 
     def weights(self, P: Any, *, covariates: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -579,10 +626,23 @@ class KrigingModel(KrigingKeywords, Estimator):
         )
         noise = data.noise.mean() if noise is None else read_noise(noise, None, 1)[0]
         table = np.asarray(self._targets(candidates, covariates))
+        if data.exposure is not None:  # a new count tells about as much as the earlier ones
+            noise = 1 / np.mean(1 / posterior.solver.problem.noise) - posterior.noise
         rows = suggestion.suggest(posterior, count, table, threshold, noise + posterior.noise)
         return take_rows(candidates, rows)
 
-    def update(self, X: Any, y: Any, covariates: Any = None, *, noise: Any = None) -> Self:
+    def update(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        noise: Any = None,
+        groups: Any = None,
+        below: Any = None,
+        above: Any = None,
+        exposure: Any = None,
+    ) -> Self:
         """A new model with these readings added, under the same kernel. This one stays as it is.
 
         A dense factor gains rows, for ``n²`` flops a reading. Other solvers keep no such factor,
@@ -590,8 +650,9 @@ class KrigingModel(KrigingKeywords, Estimator):
 
         Parameters
         ----------
-        X, y, covariates
-            As in `fit`. ``X`` is matched to the earlier coordinates, as targets are.
+        X, y, covariates, groups, below, above, exposure
+            As in `fit`. ``X`` is matched to the earlier coordinates, as targets are. The groups are
+            all new ones.
         noise : float or array_like, optional
             That of the new readings. By default the model's, if it is one number.
 
@@ -601,7 +662,9 @@ class KrigingModel(KrigingKeywords, Estimator):
         """
         notes = Notes()
         model = self._in_memory("an update")
-        submodel = fitting.update(model._state.submodels[0], X, y, covariates, noise, notes)
+        inputs = {"X": X, "y": y, "covariates": covariates, "noise": noise}
+        inputs |= {"groups": groups, "below": below, "above": above, "exposure": exposure}
+        submodel = fitting.update(model._state.submodels[0], inputs, notes)
         return copy.copy(model)._set_fit(_state_of(submodel), [*self.notes_, *notes])
 
     def _record(self, with_factor: bool) -> dict[str, Any]:

@@ -23,6 +23,10 @@ def sample_prior(
         raise ValueError(
             "the mesh follows from the readings; call fit first, or draw from an SPDEPrior"
         )
+    if settings.likelihood != "gaussian" or settings.period or settings.regressor is not None:
+        raise ValueError(
+            "counts, directions and a learnt trend have no prior draws; call fit first"
+        )
     if kernel is None or kernel.unbounded or settings.transform not in (None, "none", "log"):
         raise ValueError(
             'prior draws need a kernel with a sill, and no transform other than "log"; '

@@ -235,12 +235,6 @@ def _by_reading(piece: Piece, results: Sequence[Moments]) -> tuple[np.ndarray, .
     return piece.rows, mean, variance
 
 
-def _radius_space(space: SearchSpace, radius: Radius, dimensions: int) -> SearchSpace:
-    """The coordinates in which a search radius is measured."""
-    axes = [*radius.axes, dimensions] if space.sphere else list(radius.axes)
-    return SearchSpace(space.sphere, space.origin, np.eye(len(space.origin))[axes])
-
-
 class PartitionedGroup:
     """Kriges the fields with the same stations from partitions, under a `KrigingSystems`.
 
@@ -258,7 +252,7 @@ class PartitionedGroup:
     ) -> None:
         space, dimensions = problem.covariance.search_space(problem.points), problem.points.shape[1]
         radius, labelled = options.radius, problem.covariance.labelled
-        sorted_in = space if radius is None else _radius_space(space, radius, dimensions)
+        sorted_in = space if radius is None else radius.space(space, dimensions)
         halo_of = partial(systems.halo_of, fields=variables[0][1].fields)
         spare = options.neighbors + 1  # for the one that cross-validation leaves out
         self.variables = [

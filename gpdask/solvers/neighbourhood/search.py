@@ -11,8 +11,9 @@ import numpy as np
 from gpdask.inputs.problem import Problem
 from gpdask.kernels.search_space import SearchSpace
 from gpdask.runtime.resources import split
-from gpdask.solvers.base import MOST_NEIGHBORS, Options, Radius, Sites
+from gpdask.solvers.base import MOST_NEIGHBORS, Options, Quotas, Radius, Sites
 from gpdask.solvers.neighbourhood.base import Finder, NeighbourBatch, rows_by_variable
+from gpdask.solvers.neighbourhood.quotas import sectors_of, within_quotas
 from gpdask.spatial.neighbours import build_tree, nearest
 from gpdask.spatial.partition import compact_groups
 from gpdask.vecchia.neighbourhoods import batch_size, distinct_rows
@@ -21,6 +22,8 @@ from gpdask.vecchia.neighbourhoods import batch_size, distinct_rows
 _WIDE = 128
 #: A dense variable helps a sparse one only if it is known beside that one's readings too.
 COMPANIONS = 2
+#: Sectors and groups are filled from so many of the nearest observations at most.
+_CANDIDATES = 4096
 
 
 def as_variable(points: np.ndarray, label: int | None) -> np.ndarray:
@@ -40,6 +43,8 @@ class VariableSearch:
         radius: Radius | None,
         device: str = "cpu",
     ) -> None:
+        if radius is not None and radius.ranks:
+            space = radius.space(space, points.shape[1])
         self.rows, self.space, self.most, self.radius = rows, space, most, radius
         if radius is not None:
             self.ball_tree = build_tree(self._positions(points[rows]))
@@ -49,6 +54,9 @@ class VariableSearch:
     def _positions(self, points: np.ndarray) -> np.ndarray:
         assert self.radius is not None
         spatial, sphere = points[:, list(self.radius.axes)], self.space.sphere
+        if self.radius.matrix:  # about the origin, or large coordinates would cost digits
+            spatial = spatial - self.space.origin[list(self.radius.axes)]
+            return np.asarray(spatial @ np.transpose(self.radius.matrix))
         return np.asarray(spatial if sphere is None else sphere.embed(spatial))
 
     def _counts(self, positions: np.ndarray) -> np.ndarray:
@@ -97,6 +105,34 @@ class VariableSearch:
         return members
 
 
+class QuotaSearch(VariableSearch):
+    """Finds the ``most`` nearest observations that the sectors and the groups allow."""
+
+    def __init__(
+        self, rule: "SearchRule", points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None
+    ) -> None:
+        super().__init__(points, rows, rule.space, rule.most, rule.radius, rule.device)
+        assert rule.quotas is not None and rule.most is not None
+        self.points, self.groups, self.quotas, self.width = points, groups, rule.quotas, rule.most
+
+    def __call__(self, targets: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
+        out, pending = np.full((len(targets), self.width), -1), np.arange(len(targets))
+        looked, limit = self.width, min(max(_CANDIDATES, 2 * self.width), len(self.rows))
+        while len(pending):
+            looked, more = min(4 * looked, limit), np.zeros(len(targets), dtype=bool)
+            for rows in (pending[part] for part in split(len(pending), (1 << 20) // looked + 1)):
+                near = self._nearest(targets[rows], looked)
+                near, more[rows] = np.where(near < 0, -1, self.rows[near]), near[:, -1] >= 0
+                if left_out is not None:
+                    near[near == left_out[rows, None]] = -1
+                frame = self.quotas, self.radius, self.space.sphere is not None
+                sectors = sectors_of(*frame, targets[rows], self.points[near])
+                taken = within_quotas(self.quotas, near, self.groups, sectors, self.width)
+                out[rows, : taken.shape[1]] = taken
+            pending = np.flatnonzero(more & (out[:, -1] < 0) & (looked < limit))
+        return out
+
+
 @dataclass(frozen=True)
 class SearchRule:
     """Selects, of each variable, the ``most`` nearest observations or all within ``radius``."""
@@ -109,19 +145,21 @@ class SearchRule:
     variables: int
     #: Pairs of a sparse variable and a dense one, whose readings beside its own are taken too.
     pairs: tuple[tuple[int, int], ...]
+    quotas: Quotas | None = None
 
     @classmethod
     def of(cls, problem: Problem, options: Options, counts: Sequence[int]) -> "SearchRule":
         """The rule for variables with these ``counts`` of observations."""
         covariance, radius = problem.covariance, options.radius
-        most = options.neighbors if options.classical or radius is None else None
+        quotas, labelled = options.quotas, covariance.labelled
+        most = options.neighbors if options.classical or radius is None or quotas else None
         pairs = tuple(
             (a, b)
             for (a, few), (b, many) in permutations(enumerate(counts), 2)
-            if many > 1.5 * few and not options.classical and radius is None
+            if many > 1.5 * few and not (options.classical or radius or quotas)
         )
         space = covariance.search_space(problem.points)
-        return cls(space, most, radius, covariance.labelled, covariance.device, len(counts), pairs)
+        return cls(space, most, radius, labelled, covariance.device, len(counts), pairs, quotas)
 
     def describe(self) -> tuple[str, dict[str, Any]]:
         """The rule in words, and for the attributes of a map."""
@@ -130,29 +168,45 @@ class SearchRule:
         text += " of each variable" * self.labelled
         text += ", with the denser ones beside the sparser" * bool(self.pairs)
         attrs: dict[str, Any] = {"solver": "search neighbourhood", "precision": "double"}
+        if self.quotas and self.quotas.sectors > 1:
+            text += f", shared among {self.quotas.sectors} sectors"
+            attrs["sectors"] = self.quotas.sectors
+        if self.quotas and self.quotas.per_group:
+            text += f", at most {self.quotas.per_group} of each group"
+            attrs["max_per_group"] = self.quotas.per_group
         if radius is None:
             text += "; this is approximate, and has no tolerance"
         else:
-            text += f" within {radius.distance:g}, and NaN with fewer than {radius.fewest}"
-            attrs |= {"max_distance": radius.distance, "min_neighbors": radius.fewest}
+            reach = " by ".join(f"{length:g}" for length in radius.radii or [radius.distance])
+            text += f" within {reach}, and NaN with fewer than {radius.fewest}"
+            attrs |= {
+                "max_distance": list(radius.radii) or radius.distance,
+                "min_neighbors": radius.fewest,
+            }
         return text, attrs | ({} if most is None else {"neighbors": most})
 
     def relabelled(self, points: np.ndarray, label: int) -> np.ndarray:
         """The same places, as points of the variable ``label``."""
         return as_variable(points, label if self.labelled else None)
 
-    def search(self, points: np.ndarray, rows: np.ndarray) -> VariableSearch:
+    def search(
+        self, points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None
+    ) -> VariableSearch:
         """The search among the ``rows`` of one variable."""
+        if self.quotas is not None:
+            return QuotaSearch(self, points, rows, groups)
         return VariableSearch(points, rows, self.space, self.most, self.radius, self.device)
 
 
 class SearchFinder:
     """The `Finder` of a `SearchRule`, with the trees of the ``points`` that it is for."""
 
-    def __init__(self, rule: SearchRule, points: np.ndarray) -> None:
+    def __init__(
+        self, rule: SearchRule, points: np.ndarray, groups: np.ndarray | None = None
+    ) -> None:
         self.rule, labels = rule, points[:, -1] * rule.labelled
         variables = [np.flatnonzero(labels == label) for label in range(rule.variables)]
-        self.searches = [rule.search(points, rows) for rows in variables]
+        self.searches = [rule.search(points, rows, groups) for rows in variables]
         #: For a pair of variables, each row of the sparser has the nearest rows of the denser.
         self.companions: list[tuple[int, np.ndarray]] = []
         for a, b in rule.pairs:
@@ -211,7 +265,7 @@ class SearchNeighbourhood:
         self.description, self.attrs = rule.describe()
         self.order, self._finder = (
             np.arange(len(problem.points)),
-            SearchFinder(rule, problem.points),
+            SearchFinder(rule, problem.points, problem.groups),
         )
         self.probes: list[NeighbourBatch] = []
 

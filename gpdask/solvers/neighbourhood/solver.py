@@ -40,7 +40,7 @@ def neighbourhood_for(
     problem: Problem, options: Options
 ) -> type[NearestNeighbourhood | SearchNeighbourhood]:
     """The kind of `MovingNeighbourhood` that the settings ask for."""
-    searched = options.radius is not None or problem.covariance.labelled
+    searched = options.radius or options.quotas or problem.covariance.labelled
     return SearchNeighbourhood if searched else NearestNeighbourhood
 
 
@@ -176,10 +176,10 @@ class _OnePartition:
         return np.bincount(order, both[: len(order)], len(self.whole.points)), both[len(order) :]
 
 
-def _partitioned_for_cluster(problem: Problem) -> list[PartitionedProblem]:
+def _partitioned_for_cluster(problem: Problem, options: Options) -> list[PartitionedProblem]:
     """Each variable of a problem in memory, if it is too large to give whole to every worker."""
     small = len(problem.points) <= partitions.ONE_PARTITION
-    if small or active_client() is None:
+    if small or options.quotas or active_client() is None:
         return []
     return [PartitionedProblem.of(problem, rows) for rows in rows_by_variable(problem)]
 
@@ -235,7 +235,7 @@ class NeighbourhoodSolver:
         #: The repeated readings that were averaged as the partitions were sorted.
         self.merged = 0
         self.groups: Sequence[_OnePartition | PartitionedGroup]
-        if variables := problem.partitioned or _partitioned_for_cluster(problem):
+        if variables := problem.partitioned or _partitioned_for_cluster(problem, options):
             self.fields = tuple(group.fields for group in variables[0].groups)
             self.groups = [self._partitioned(variables, at) for at in range(len(self.fields))]
         else:
