@@ -111,12 +111,17 @@ def _system(add: Callable[..., object]) -> None:
 def raster(parser: argparse.ArgumentParser) -> None:
     """The flags for a raster to fill, and for where it goes."""
     add = parser.add_argument_group("input and output").add_argument
-    add("file", metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr or ESRI ASCII")
+    add("file", metavar="FILE[:VAR]", help="GeoTIFF, NetCDF, Zarr, ESRI ASCII or Surfer")
     add("--coords", type=names, metavar="X,Y", help="the axes of space (default: by their names)")
     _system(add)
     add("--na", type=float, action="append", default=[], metavar="N", help="marks a gap too")
     add("--mask", metavar="FILE[:VAR]", help=f"the gaps to fill: {_MASKS}")
     add("--background", metavar="FILE[:VAR]", help="a first guess, for all times or for each")
+    add(
+        "--categorical",
+        action=argparse.BooleanOptionalAction,
+        help="the values are the codes of classes (default: by their legend, or their look)",
+    )
     add("--variance", action="store_true", help="also write NAME_variance for each variable")
     add("-o", "--output", required=True, metavar="OUT", help=_FORMATS)
 
@@ -141,6 +146,7 @@ def table(parser: argparse.ArgumentParser) -> None:
     add("--encoding", type=encoding, help="the file's code page, such as cp1252, if in doubt")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, if in doubt")
     add("--layer", metavar="NAME", help="the layer of a GeoPackage, or the file in an archive")
+    add("--point-class", type=numbers, metavar="N,N", help="of a LAS or LAZ file: 2 is the ground")
 
 
 def readings(parser: argparse.ArgumentParser) -> None:

@@ -46,7 +46,12 @@ def _ground(parser: ArgumentParser) -> None:
     add("--threshold", type=float, metavar="H", help="the greatest height of ground (default: 0.2)")
     add("--sectors", type=count, metavar="N", help="default: 180")
     add("--bin-size", type=float, metavar="D", help="default: 0.5")
-    add("--seed-range", type=float, metavar="D", help="how far to look for seeds (default: 10)")
+    add(
+        "--seed-range",
+        type=float,
+        metavar="D",
+        help="how far to look for seeds (default: 10, or more)",
+    )
     add("--kernel", help='of the height against range (default: "gaussian(2, 15)")')
     add("--adaptive", action="store_true", help="shorten the kernel where the ground is steep")
     add("--slope-scale", type=float, metavar="S", help="the slope that halves it (default: 0.2)")

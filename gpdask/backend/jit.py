@@ -1,5 +1,6 @@
 """Numba's compiler, which runs only for a loop that is neither precompiled nor in its cache."""
 
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -15,10 +16,11 @@ AHEAD_OF_TIME: list[tuple[Any, tuple[Any, ...]]] = []
 
 
 @cache
-def _tell_once() -> None:
+def _tell_once(cause: str) -> None:
     logger.warning(
-        "neither the install nor the home folder can be written, so each process compiles its "
-        "loops again; set NUMBA_CACHE_DIR to a folder that can"
+        "%s, so each process compiles its loops again; set NUMBA_CACHE_DIR to a folder that can be "
+        "written",
+        cause,
     )
 
 
@@ -36,8 +38,18 @@ class _PrecompiledFirst:
         if (result := precompiled.load(self._function, signature, context)) is not None:
             return result
         if self._fallback.cache_path is None:
-            _tell_once()
-        return self._fallback.load_overload(signature, context)
+            _tell_once("neither the install nor the home folder can be written")
+        try:
+            return self._fallback.load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a full disk may have cut it short
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Keep the compiled loop for later processes, if the cache has room."""
+        try:
+            self._fallback.save_overload(signature, result)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            _tell_once("the cache of compiled loops is full or damaged")
 
 
 def compiler(*fastmath: str, **options: Any) -> Callable[[Any], Any]:

@@ -54,7 +54,9 @@ def run(options: Namespace) -> None:
     logger.info("wrote %s", netcdf)
     with xr.open_dataset(netcdf) as field:
         rest = {name: field[name].values.ravel()[~sampled] for name in ("prediction", "variance")}
-        save_picture(lambda plot: plot.field(field, stations, sample), locate(picture))
+        save_picture(
+            lambda plot: plot.field(field, stations, sample), locate(picture), options.overwrite
+        )
     score = scores({"observed": cells.values[~sampled], **rest})
     print(f"Kernel (m², km): {model.kernel_}")
     print(

@@ -17,7 +17,7 @@ max_distance min_neighbors equation domain exclude boundary validate seed steps 
 lbfgs_steps sampler shield variance_tolerance"""
 #: These count only if they are given, so that a map begun before they existed can be resumed.
 _LATER = """barriers azimuth mesh groups include_noise below above exposure likelihood period
-sectors max_per_group"""
+sectors max_per_group point_class"""
 _READING = """value coords secondary covariates categorical crs geographic na decimal dates encoding
 layer spacing to_crs"""
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpdask.cli import results
 from gpdask.cli.cluster import use_cluster
-from gpdask.io.scans import LABEL_FORMATS, SCAN_FORMATS, read_scan, write_labels
+from gpdask.io.scans import LABEL_FORMATS, SCAN_FORMATS, check_labels, read_scan, write_labels
 from gpdask.kernels.parse import parse_kernel
 from gpdask.notices import DeferredNotes, brief, deferring_to, logger, warn
 from gpdask.outliers import segment_ground
@@ -27,6 +27,7 @@ class _ScanJob(NamedTuple):
     scan: Location
     output: Location
     picture: Location | None
+    overwrite: bool
 
 
 def _label(job: _ScanJob, origin: Any, keywords: dict[str, Any]) -> str:
@@ -39,9 +40,11 @@ def _label(job: _ScanJob, origin: Any, keywords: dict[str, Any]) -> str:
         segmented["ground"].values,
         segmented["height"].values,
     )
-    write_labels(scan, ground, height, job.output)
+    write_labels(scan, ground, height, job.output, job.overwrite)
     with _drawing:
-        results.save_picture(lambda plot: plot.ground(points, segmented), job.picture, quiet=True)
+        results.save_picture(
+            lambda plot: plot.ground(points, segmented), job.picture, job.overwrite, quiet=True
+        )
     return f"{ground.sum():,} of {len(ground):,} points are ground"
 
 
@@ -57,13 +60,17 @@ def _try_to_label(
     return notes.warnings, None
 
 
+def _stem(scan: Location) -> str:
+    return PurePath(scan.name).stem.removesuffix(".copc")
+
+
 def _jobs(options: Namespace) -> list[_ScanJob]:
     """A job for each scan in the folder, after checking that all outputs can be written."""
     folder, output = options.scan, options.output
     files = [folder / name for name in folder.names() if (folder / name).suffix in SCAN_FORMATS]
     if not (scans := [file for file in files if not file.name.startswith(".")]):
         raise ValueError(f"{options.scan} has no file that ends in {', '.join(SCAN_FORMATS)}")
-    stem, count = Counter(PurePath(file.name).stem.lower() for file in scans).most_common(1)[0]
+    stem, count = Counter(_stem(file).lower() for file in scans).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{count} scans are called {stem}, and would share an output; rename one")
     if options.plot not in (None, True):
@@ -75,9 +82,11 @@ def _jobs(options: Namespace) -> list[_ScanJob]:
     jobs = []
     for scan in scans:
         suffix = f".{options.format}" if options.format else scan.suffix
-        path = output / (PurePath(scan.name).stem + suffix.replace(".bin", ".pcd"))
-        jobs.append(_ScanJob(scan, path, results.picture_beside(path) if options.plot else None))
-        for file in filter(None, jobs[-1][1:]):
+        path = output / (_stem(scan) + suffix.replace(".bin", ".pcd"))
+        picture = results.picture_beside(path) if options.plot else None
+        jobs.append(_ScanJob(scan, path, picture, options.overwrite))
+        check_labels(path)
+        for file in filter(None, (path, picture)):
             check_destination(file, (), options.overwrite, [scan])
     return jobs
 
@@ -112,6 +121,8 @@ def run(options: Namespace) -> None:
         raise ValueError("--format is for a folder of scans; one output goes by its name")
     options.file = options.scan
     results.check_outputs(options, LABEL_FORMATS)
-    summary = _label(_ScanJob(options.scan, options.output, options.plot), options.origin, keywords)
+    check_labels(options.output)
+    job = _ScanJob(options.scan, options.output, options.plot, options.overwrite)
+    summary = _label(job, options.origin, keywords)
     written = " and ".join(str(path) for path in (options.output, options.plot) if path)
     logger.info("%s; wrote %s", summary, written)

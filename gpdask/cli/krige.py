@@ -53,6 +53,8 @@ def run(options: Namespace) -> None:
         # A map is lazy until here, where writing it runs its tasks.
         with results.saved_map(field, options, inputs) as written:
             results.save_picture(
-                lambda plot: plot.field(written, *measurements.stations), options.plot
+                lambda plot: plot.field(written, *measurements.stations),
+                options.plot,
+                options.overwrite,
             )
             results.save_report(options, model, written.assign_attrs(field.attrs))

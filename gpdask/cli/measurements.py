@@ -129,7 +129,8 @@ def read_with_covariates(
 def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
     """Read ``FILE``, and check it as ``fit`` will. With ``lazy``, only the start of a large one."""
     wanted = [options.value, *(options.coords or ())]
-    source = open_table(options.file, wanted, options, sheet=options.sheet, layer=options.layer)
+    parts = {name: getattr(options, name) for name in ("sheet", "layer", "point_class")}
+    source = open_table(options.file, wanted, options, **parts)
     options.categorical = source.resolve(options.categorical)
     named = [*source.resolve(options.covariates), *options.categorical, *dict(options.raster)]
     options.covariates, (value,) = [*dict.fromkeys(named)], source.resolve([options.value])
@@ -142,7 +143,8 @@ def read_measurements(options: Namespace, lazy: bool = False) -> Measurements:
     grouped = list(dict.fromkeys(qualifiers.values()))
     source.censored = [value] * ("below" in options and not secondary)
     taken = [value, *secondary, *grouped, *filter(source.has, options.covariates)]
-    coords = source.resolve(options.coords or ()) or source.coordinates(taken)
+    coords = source.name_axes(source.resolve(options.coords or ()), taken)
+    coords = source.own_coordinates(value, coords or source.coordinates(taken), bool(coords))
     if not options.coords:
         logger.info("taking %s as the coordinates", ", ".join(coords))
     values = source.fields(value, [*coords, *taken[1:]])

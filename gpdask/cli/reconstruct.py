@@ -106,6 +106,8 @@ def run(options: Namespace) -> None:
             print(f"{name}: {value:.6g}")
         with results.saved_map(field, options, inputs) as written:
             results.save_picture(
-                lambda plot: plot.field(written, *measurements.stations), options.plot
+                lambda plot: plot.field(written, *measurements.stations),
+                options.plot,
+                options.overwrite,
             )
             results.save_report(options, details, written.assign_attrs(field.attrs))

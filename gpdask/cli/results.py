@@ -52,13 +52,15 @@ def plotting() -> Any:
     return plot
 
 
-def save_picture(draw: Callable[[Any], Any], path: Location | None, quiet: bool = False) -> None:
+def save_picture(
+    draw: Callable[[Any], Any], path: Location | None, overwrite: bool, quiet: bool = False
+) -> None:
     """Write the figure that ``draw`` makes with ``gpdask.plot``, if one was asked for."""
     if path is not None:
         figure = draw(plotting())
         from matplotlib import pyplot
 
-        with atomically(path) as draft:
+        with atomically(path, overwrite) as draft:
             figure.savefig(draft, dpi=110, bbox_inches="tight")
         pyplot.close(figure)
         if not quiet:
@@ -74,14 +76,14 @@ def save_report(options: Namespace, model: Any, field: Any, validation: Any = No
         what = "The gaps filled" if isinstance(model, xr.Dataset) else "Inversion of the data"
         title = f"{getattr(options, 'value', what)} in {options.file.name}"
         notes = [note for note in options.printer.notes if not note.startswith("wrote ")]
-        store(compose(model, field, validation, title, notes), options.report)
+        store(compose(model, field, validation, title, notes), options.report, options.overwrite)
         logger.info("wrote %s", options.report)
 
 
-def save_table(table: pd.DataFrame, path: Location | None) -> None:
+def save_table(table: pd.DataFrame, path: Location | None, overwrite: bool) -> None:
     """Write CSV or Parquet, if it was asked for."""
     if path is not None:
-        write_table(table, path)
+        write_table(table, path, overwrite)
         logger.info("wrote %s", path)
 
 

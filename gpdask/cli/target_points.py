@@ -17,9 +17,10 @@ from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
+from gpdask.frame.mappings import grid_mapping
 from gpdask.frame.matching import Match, infer_geographic_system, match_axes
 from gpdask.frame.names import axis_role
-from gpdask.frame.systems import ReferenceSystem, grid_mapping
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.inputs.covariates import at_points
 from gpdask.inputs.targets import locate_targets, read_targets
 from gpdask.io.outputs import TIFF_FORMATS, check_map
@@ -53,6 +54,21 @@ def _columns(source: Table, frame: Frame, asked: list[str]) -> list[str]:
     return [axis.name for axis in matched.values()] if len(matched) == len(asked) else asked
 
 
+def _name_columns(source: Table, asked: list[str], options: Namespace) -> None:
+    """Choose the coordinates among targets that have no header, where ``--coords`` has numbers."""
+    words, width = options.coords or [], len(source.names)
+    if any(source.source.names) or not words or not all(map(str.isdecimal, words)):
+        return
+    wide = width > len(asked) and max(map(int, words)) <= width
+    chosen = words if wide else [str(at + 1) for at in range(min(len(asked), width))]
+    if width > len(asked) and not options.at.same_as(options.file):
+        warn(
+            f"{options.at} has no header, so its columns {', '.join(chosen)} are taken for the "
+            "coordinates; give it a header if they are others"
+        )
+    source.name_axes(chosen, ())
+
+
 def _coordinates(table: pd.DataFrame, match: Match, frame: Frame, options: Namespace) -> Any:
     """The result's coordinates: the targets as given, under the data's names if they agree."""
     target_frame, conversion = match.frame, match.conversion
@@ -62,7 +78,7 @@ def _coordinates(table: pd.DataFrame, match: Match, frame: Frame, options: Names
         name = data_axis.name if same and data_axis.angular == axis.angular else axis.name
         units = {"units": axis.unit.name} if axis.unit and not axis.dated else {}
         coords[name] = xr.Variable("point", table[axis.name].to_numpy(), units)
-    system = target_frame.system
+    system, unit = target_frame.system, target_frame.axes[(target_frame.plane or [0])[0]].unit
     if (
         options.to_crs
         and system
@@ -76,8 +92,10 @@ def _coordinates(table: pd.DataFrame, match: Match, frame: Frame, options: Names
             other.names[at]: xr.Variable("point", moved[at]) for at in target_frame.plane or ()
         }
         rest = {n: coords[n] for at, n in enumerate(given) if at not in (target_frame.plane or ())}
-        coords, system = plane | rest, wanted
-    return coords | ({"spatial_ref": grid_mapping(system)} if system and not system.assumed else {})
+        coords, system, unit = plane | rest, wanted, None
+    return coords | (
+        {"spatial_ref": grid_mapping(system, unit)} if system and not system.assumed else {}
+    )
 
 
 def read_target_points(
@@ -88,6 +106,7 @@ def read_target_points(
         raise ValueError("--mask and GeoTIFF need a grid; use --spacing or --grid in place of --at")
     asked, labels = list(measurements.points), measurements.observations.labels
     source = open_table(options.at, asked, options, keep_axis_names=True)
+    _name_columns(source, asked, options)
     classes = [
         name for name, levels in zip(options.covariates, labels.levels) if levels is not None
     ]

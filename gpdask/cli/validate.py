@@ -52,6 +52,6 @@ def run(options: Namespace) -> None:
                 list(range(1, table.index.nlevels))
             )
             rows.attrs = model._attrs()
-            results.save_table(rows, options.output)
-        results.save_picture(lambda plot: plot.validation(table), options.plot)
+            results.save_table(rows, options.output, options.overwrite)
+        results.save_picture(lambda plot: plot.validation(table), options.plot, options.overwrite)
         results.save_report(options, model, None, table)

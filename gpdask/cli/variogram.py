@@ -41,8 +41,10 @@ def run(options: Namespace) -> None:
     ]
     table = variogram.to_dataframe()[columns]
     print(table.to_string(index=False))
-    results.save_table(table, options.output)
+    results.save_table(table, options.output, options.overwrite)
     kernel = None if options.model == "none" else fit_variogram(variogram, options.model)
     if kernel is not None:
         print(f"\nkernel: {kernel}")
-    results.save_picture(lambda plot: plot.variogram(variogram, kernel), options.plot)
+    results.save_picture(
+        lambda plot: plot.variogram(variogram, kernel), options.plot, options.overwrite
+    )

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdask.estimators.plausibility import check_kernel, is_in_km, warn_of_origin
 from gpdask.estimators.settings import NEIGHBORS, Settings
 from gpdask.frame.compass import with_xy_first
 from gpdask.frame.coordinates import invalid_degrees_message
@@ -27,7 +28,7 @@ from gpdask.inputs.qualifiers import check_informative, qualified
 from gpdask.inputs.reductions import read_partitioned
 from gpdask.inputs.repeats import Repeats
 from gpdask.inputs.rows import load_table, row_labels
-from gpdask.kernels import Exponential, Kernel, Spherical
+from gpdask.kernels import Exponential
 from gpdask.meshes.checks import without_inside
 from gpdask.meshes.geometry import MeshGeometry
 from gpdask.meshes.terms import MeshKernel
@@ -123,7 +124,7 @@ def read(
     `qualified`.
     """
     placing: dict[str, Any] = {"crs": settings.crs, "geographic": settings.geographic}
-    placing["by_name"] = degrees_by_name or settings.automatic
+    placing["by_name"] = degrees_by_name or settings.automatic or is_in_km(settings.kernel)
     noise = 0.0 if settings.fit_noise else settings.noise
     if isinstance(X, RowBlocks):
         data = read_partitioned(X, noise, notes, **placing)
@@ -137,6 +138,7 @@ def read(
     if columns or settings.likelihood != "gaussian":
         data = qualified(data, columns, row_labels(load_table(X, "X")), settings.likelihood)
     _check_readings(settings, data)
+    warn_of_origin(data, notes)
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
@@ -160,7 +162,7 @@ def select(
     """
     data, repeats = group_repeats(settings, data, notes)
     if settings.kernel is not None:
-        _check_kernel(settings.kernel, data, notes)
+        check_kernel(settings.kernel, data, notes, settings.geographic, settings.on_mesh)
     settings.solver_options(data.labels.frame)  # which checks a search before the work starts
     searches = settings.kernel is None or settings.optimize is not None or settings.fit_noise
     resources = current_resources(settings.device, math.inf if searches else len(data) ** 2)
@@ -468,18 +470,3 @@ def _likelihood_route(
         return neighbors, 0.0
     patience = lanczos_patience(solver_classes_for(method), options, _FACTORS * factoring, dense)
     return neighbors, min(patience, _LONGEST_FIT)
-
-
-def _check_kernel(kernel: Kernel, data: Observations, notes: Notes) -> None:
-    """Refuse a kernel that does not fit the coordinates, and warn of one that hardly does."""
-    dimensions, frame = data.points.shape[1], data.labels.frame
-    kernel.check(dimensions, frame.geographic)
-    by_position = any(leaf.axes or np.ndim(getattr(leaf, "length", 0)) for leaf in kernel.leaves())
-    if by_position and any(column > 1 for column, _ in frame.given[:2]):
-        notes.warn(
-            f"the kernel's axes and lengths count in the order {list(frame.names)}, since "
-            "longitude and latitude come first on the sphere; give the columns in that order"
-        )
-    for leaf in kernel.leaves():
-        if isinstance(leaf, Spherical) and len(leaf.axes or range(dimensions)) > 3:
-            notes.warn("Spherical is not a valid covariance beyond three dimensions; prefer Matern")

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
+from sklearn.utils import TransformerTags
 
 from gpdask.estimators.base import Estimator
 from gpdask.frame.labelled import named_columns
@@ -68,4 +69,6 @@ class ScikitLearnMixin(Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.target_tags.multi_output = isinstance(self, RegressorMixin)
+        if hasattr(self, "transform"):  # check_estimator too takes the keyword for a method
+            tags.transformer_tags = TransformerTags()
         return tags

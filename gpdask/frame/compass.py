@@ -36,7 +36,12 @@ def with_xy_first(kernel: Kernel, frame: Frame) -> Kernel:
 
 
 def with_azimuth_from_north(kernel: Kernel, frame: Frame) -> Kernel:
-    """The same covariance, with the angles that were fitted on (y, x) converted to (x, y)."""
+    """The same covariance, with the angles that were fitted on (y, x) converted to (x, y).
+
+    On the sphere it also remembers that its lengths are km, for a model that it is given to.
+    """
+    if frame.geographic:
+        return kernel.map(lambda leaf: leaf._marked_km())
 
     def mirror(leaf: Leaf) -> Leaf:
         columns = _misordered_axes(leaf, frame)

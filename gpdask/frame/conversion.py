@@ -22,6 +22,7 @@ class Projection:
     source: ReferenceSystem
     target: ReferenceSystem
     sizes: tuple[float, ...]
+    via_degrees: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class Conversion:
             if (scale, shift) != (1, 0):
                 moved[at] = moved[at] * scale + shift
         if projection := self.projection:
+            x, y = (moved[at] for at in projection.plane)
             projected = projection.source.project(
-                projection.target, *(moved[at] for at in projection.plane)
+                projection.target, x, y, via_degrees=projection.via_degrees
             )
             for at, values, size in zip(projection.plane, projected, projection.sizes):
                 moved[at] = values * size
@@ -171,6 +173,16 @@ def _check_missing_system(
     )
 
 
+def _landmarks(frame: Frame, plane: Sequence[int]) -> list[tuple[float, ...]]:
+    """Five places across a frame's extent, in the unit of its system."""
+    if not frame.low or frame.system is None:
+        return []
+    sizes = [(frame.unit(at) or frame.system.unit).size / frame.system.unit.size for at in plane]
+    low, high = (np.take(corner, plane) * sizes for corner in (frame.low, frame.high))
+    shares = np.array([[0.5, 0.5], [0.2, 0.2], [0.2, 0.8], [0.8, 0.2], [0.8, 0.8]])
+    return list(map(tuple, (low + shares * (high - low)).tolist()))
+
+
 def find_conversion(
     source: Frame, target: Frame, sides: tuple[str, str], modelled: bool
 ) -> Conversion:
@@ -186,13 +198,16 @@ def find_conversion(
         and plane is not None
         and not source_system.agrees(target_system)
     ):
-        source_system.check_convertible(target_system)
         clash = "the unit of an axis does not suit its reference system"
         pairs = {at: _unit_conversion(source.unit(at), source_system.unit, clash) for at in plane}
         sizes = tuple(
             _unit_conversion(target_system.unit, target.unit(at), clash)[0] for at in plane
         )
-        projection = Projection(plane, source_system, target_system, sizes)
+        if source.low or not target.low:
+            via_degrees = source_system.find_route(target_system, _landmarks(source, plane))
+        else:
+            via_degrees = target_system.find_route(source_system, _landmarks(target, plane))
+        projection = Projection(plane, source_system, target_system, sizes, via_degrees)
         logger.info(
             "converting between %s of %s and %s of %s",
             source_system,

@@ -1,17 +1,15 @@
 """Reference systems. pyproj is imported only once an input names one."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from gpdask.frame.units import DEGREE, Unit, parse_unit
 from gpdask.notices import warn
-
-_CRS_ATTRS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code")
 
 
 @lru_cache(maxsize=32)
@@ -32,6 +30,21 @@ def _transformer(source: str, target: str) -> Any:
     import pyproj
 
     return pyproj.Transformer.from_crs(_crs(source).to_2d(), _crs(target).to_2d(), always_xy=True)
+
+
+def _operation(source: "ReferenceSystem", target: "ReferenceSystem", place: Any) -> Any:
+    """What PROJ does to a place. A pair of systems may have an operation for each region."""
+    import pyproj
+
+    transformer = _transformer(source.text, target.text)
+    if place is not None and np.isfinite(transformer.transform(*place)).all():
+        with suppress(pyproj.exceptions.ProjError):  # there is but one
+            return transformer.get_last_used_operation()
+    return transformer
+
+
+def _skips_shift(operation: Any) -> bool:
+    return "ballpark" in operation.description.lower()
 
 
 @dataclass(frozen=True)
@@ -113,26 +126,57 @@ class ReferenceSystem:
         radius = crs.ellipsoid.semi_major_metre
         return bool(abs(radius - 6_378_137) < 1 or radius == crs.ellipsoid.semi_minor_metre)
 
-    def check_convertible(self, target: "ReferenceSystem") -> None:
-        """Refuse a pair that PROJ cannot convert between, such as a site grid and the Earth."""
+    def _accuracy_via_degrees(self, target: "ReferenceSystem", places: Any) -> float | None:
+        """That of the way through WGS 84 in metres, or None if a step of it skips a shift."""
+        total = 0.0
+        for place in places:
+            middle = place and tuple(map(float, self.project(DEGREES, *place)))
+            steps = _operation(self, DEGREES, place), _operation(DEGREES, target, middle)
+            if any(map(_skips_shift, steps)):
+                return None
+            total = max(total, sum(max(step.accuracy, 0) for step in steps))
+        return total
+
+    def find_route(self, target: "ReferenceSystem", places: Sequence[tuple[float, ...]]) -> bool:
+        """Whether `project` must go through WGS 84 to shift the datum at these places.
+
+        It warns if PROJ has no direct shift there. A pair that PROJ cannot convert between, such
+        as a site grid and the Earth, is an error.
+        """
         import pyproj
 
         try:
-            method = _transformer(self.text, target.text).description
+            tried: Any = places or [None]
+            skipped = any(_skips_shift(_operation(self, target, place)) for place in tried)
         except pyproj.exceptions.ProjError:
             raise ValueError(
                 f"no conversion from {self} to {target} is known; give both in one system"
             ) from None
-        if "ballpark" in method.lower() and not (self._lacks_datum or target._lacks_datum):
+        if not skipped or self._lacks_datum or target._lacks_datum:
+            return False
+        pair = " and ".join(sorted(map(str, (self, target))))
+        if (accuracy := self._accuracy_via_degrees(target, tried)) is None:
             warn(
-                f"no shift between the datums of {self} and {target} is known, so places may be "
-                "off by some hundred metres; name both systems by their EPSG codes if you can"
+                f"no shift between the datums of {pair} is known here, so places may be off by "
+                "some hundred metres; name both systems by their EPSG codes, or install PROJ's "
+                "grids for the region (pyproj sync)"
             )
+            return False
+        warn(
+            f"no direct shift between the datums of {pair} is installed, so places go through "
+            f"WGS 84, which is good to about {max(accuracy, 1):.0f} m; for better, install PROJ's "
+            "grids for the region (pyproj sync)"
+        )
+        return True
 
-    def project(self, target: "ReferenceSystem", x: Any, y: Any) -> list[np.ndarray]:
+    def project(
+        self, target: "ReferenceSystem", x: Any, y: Any, *, via_degrees: bool = False
+    ) -> list[np.ndarray]:
         """Convert ``x`` and ``y`` to ``target``, with NaN where it has no coordinates."""
-        if DEGREES not in (self, target) and (self._lacks_datum or target._lacks_datum):
-            # Left to itself, PROJ would skip the shift of the other's datum.
+        if DEGREES not in (self, target) and (
+            via_degrees or self._lacks_datum or target._lacks_datum
+        ):
+            # Left to itself, PROJ would skip the shift of a datum.
             return DEGREES.project(target, *self.project(DEGREES, x, y))
         x, y = np.broadcast_arrays(x, y)
         # pyproj takes an array of one for a number, so a place is added.
@@ -169,38 +213,3 @@ def parse_system(crs: Any) -> ReferenceSystem | None:
         return DEGREES if parsed.is_geographic and not parsed.is_derived else system
     blank = name.startswith("undefined") or (parsed.is_engineering and "unknown" in name)
     return None if blank else system
-
-
-def _from_cf(attrs: Mapping[str, Any]) -> ReferenceSystem | None:
-    import pyproj
-
-    try:
-        return parse_system(pyproj.CRS.from_cf(dict(attrs)))
-    except (pyproj.exceptions.CRSError, KeyError):
-        return parse_system(attrs.get("epsg_code"))
-
-
-def stated_system(data: Any) -> ReferenceSystem | None:
-    """The system that an object of xarray, pandas or GeoPandas says that it is in."""
-    if isinstance(data, xr.Dataset | xr.DataArray | xr.Coordinates):
-        variables = data.coords.variables if isinstance(data, xr.DataArray) else data.variables
-        for variable in variables.values():
-            if any(key in variable.attrs for key in _CRS_ATTRS) and variable.size == 1:
-                return _from_cf(variable.attrs)
-        rasters = data.values() if isinstance(data, xr.Dataset) else ()
-        labels = [getattr(holder, "attrs", {}).get("crs") for holder in (data, *rasters)]
-        return next(filter(None, map(parse_system, labels)), None)
-    if hasattr(type(data), "crs"):
-        return parse_system(getattr(data, "crs", None))
-    attrs = getattr(data, "attrs", None)
-    return parse_system(attrs.get("crs")) if isinstance(attrs, Mapping) else None
-
-
-def grid_mapping(system: ReferenceSystem) -> xr.Variable:
-    """The coordinate that tells rioxarray, GDAL and CF readers of ``system``."""
-    return xr.Variable((), 0, system.crs.to_cf())
-
-
-def grid_mapping_names(data: xr.Dataset | xr.DataArray) -> list[Any]:
-    """The names of the coordinates that describe a reference system."""
-    return [n for n, coord in data.coords.items() if any(key in coord.attrs for key in _CRS_ATTRS)]

@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.axes import Axis, horizontal_pair, with_paired_roles
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.missing import decoded
-from gpdask.frame.systems import DEGREES, stated_system
+from gpdask.frame.systems import DEGREES
 from gpdask.inputs.cells import read_cells
+from gpdask.inputs.features import own_vertical
 from gpdask.inputs.labels import Labels
 
 
@@ -61,7 +63,9 @@ def spatial_axes(array: xr.DataArray, coords: Sequence[str] | None) -> list[str]
     # A station's height is more often a remark than a third axis.
     heights = [axis.name for axis in axes if Axis.named(axis.name).role == "z"]
     heights = heights if len(heights) == 1 else [n for n in heights if n in array.indexes]
-    names = plane_names(array, axes) + [n for n in heights[:1] if n in (*array.dims, "z")]
+    plane = plane_names(array, axes)
+    heights = [name for name in heights[:1] if name in (*array.dims, "z")]
+    names = plane + (own_vertical(array, offered, plane) or heights)
     guessed = not names
     names = names or [str(dim) for dim in array.dims if dim != "time" or array.ndim == 1]
     # Counting along a dimension is a fair guess only when nothing else could be meant.

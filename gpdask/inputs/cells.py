@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.spacing import MOST_CELLS
-from gpdask.frame.systems import stated_system
 from gpdask.inputs.covariates import Levels, covariate_numbers, indicators
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.grid_rasters import GridRaster

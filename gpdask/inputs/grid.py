@@ -16,10 +16,11 @@ from gpdask.frame.conversion import Conversion
 from gpdask.frame.coordinates import check_degrees
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
+from gpdask.frame.mappings import grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.matching import match_axes, match_frames
 from gpdask.frame.names import axis_role, match_names
 from gpdask.frame.spacing import MOST_CELLS, covering_axes, refuse_size, reprojected
-from gpdask.frame.systems import ReferenceSystem, grid_mapping, grid_mapping_names, stated_system
+from gpdask.frame.systems import ReferenceSystem
 from gpdask.frame.values import as_values
 from gpdask.inputs.grid_rasters import GridRaster
 from gpdask.inputs.rasters import RasterLookup, coordinates_of, raster_values, within
@@ -199,10 +200,16 @@ class Grid:
 
     def placed(self, system: ReferenceSystem | None) -> "Grid":
         """A copy with a coordinate that states ``system``, unless it states one already."""
-        if system is None or grid_mapping_names(xr.Dataset(coords=self.extras)):
+        names = grid_mapping_names(xr.Dataset(coords=self.extras))
+        unit = self.frame.axes[self.frame.plane[0]].unit if self.frame.plane else None
+        if system is None:
             return self
-        extras = {**self.extras, "spatial_ref": grid_mapping(system)}
-        return dataclasses.replace(self, extras=extras)
+        if len(names) == 1 and (system.angular or unit is None or unit.size == system.unit.size):
+            return self
+        extras = {name: coord for name, coord in self.extras.items() if name not in names}
+        return dataclasses.replace(
+            self, extras=extras | {"spatial_ref": grid_mapping(system, unit)}
+        )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -12,7 +12,8 @@ import numpy as np
 from gpdask.frame.axes import Axis
 from gpdask.frame.conversion import Conversion, find_conversion
 from gpdask.frame.frame import Frame, wrapped
-from gpdask.frame.systems import DEGREES, ReferenceSystem, parse_system, stated_system
+from gpdask.frame.mappings import stated_system
+from gpdask.frame.systems import DEGREES, ReferenceSystem, parse_system
 from gpdask.inputs.grid import Grid
 from gpdask.inputs.grid_rasters import GridRaster
 from gpdask.inputs.windows import GridWindow, converted_box

@@ -13,9 +13,9 @@ import xarray as xr
 from gpdask.frame.conversion import Conversion, find_conversion
 from gpdask.frame.frame import Frame, wrapped
 from gpdask.frame.labelled import Labelled, column_labels
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.matching import match_axes, with_common_plane
 from gpdask.frame.missing import decoded
-from gpdask.frame.systems import stated_system
 from gpdask.inputs.windows import converted_box
 from gpdask.kernels.geometry import Sphere
 from gpdask.runtime.resources import require_host_memory

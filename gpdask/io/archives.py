@@ -14,12 +14,12 @@ from typing import Any
 from gpdask.io import limits
 from gpdask.notices import brief
 from gpdask.runtime.resources import gigabytes
-from gpdask.storage.files import free_space
+from gpdask.storage.files import AUXILIARY, free_space
 from gpdask.storage.in_process import OpenFileLocation
 from gpdask.storage.location import Location
 
 VECTORS = (".shp", ".gpkg", ".fgb", ".geojson", ".json")
-RASTERS = (".tif", ".tiff", ".asc", ".nc", ".nc4")
+RASTERS = (".tif", ".tiff", ".asc", ".grd", ".nc", ".nc4")
 TABLES = (
     ".csv",
     ".tsv",
@@ -33,7 +33,9 @@ TABLES = (
     ".las",
     ".laz",
 )
-SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw")
+SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".tfw", ".tifw", ".wld")
+#: The sidecars of a raster whose endings come after its own: metadata, a mask and overviews.
+_ADDED = (AUXILIARY, ".msk", ".ovr")
 PROSE = re.compile(r"read_?me|licen[cs]e|copying|citation|metadata|datapackage", re.IGNORECASE)
 
 
@@ -77,7 +79,7 @@ def _candidates(archive: zipfile.ZipFile, suffixes: Sequence[str], asked: bool) 
         for member in archive.infolist()
         if not member.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^./])", member.filename)
     ]
-    files = [file for file in files if file.suffix.lower() not in SIDECARS]
+    files = [file for file in files if not file.name.lower().endswith((*SIDECARS, *_ADDED))]
     data = [file for file in files if not PROSE.match(file.name)]
     known = [file for file in data if file.suffix.lower() in (*suffixes, ".txt")]
     return [str(file) for file in (files if asked else known or data)]
@@ -121,10 +123,14 @@ class Unpacked:
             return
         self._require_space(place.stamp().size, "holds")
         place.download(self.file)
-        family = {".shp": SIDECARS[:-1], ".asc": [".prj"], ".tif": [".tfw"]}.get(place.suffix, ())
-        for suffix in family:
+        tiff = place.suffix in (".tif", ".tiff")
+        family = {".shp": SIDECARS[:4], ".asc": [".prj"], ".grd": [".prj"]}.get(place.suffix, ())
+        for ending in _ADDED[:2] if tiff else ():
+            if (other := place.renamed(place.name + ending)).exists():
+                other.download(Path(f"{self.file}{ending}"))
+        for suffix in [".tfw"] if tiff else family:
             suffix = suffix.upper() if self.file.suffix.isupper() else suffix
-            if (other := place.renamed(place.name[:-4] + suffix)).exists():
+            if (other := place.renamed(PurePosixPath(place.name).stem + suffix)).exists():
                 other.download(self.file.with_suffix(suffix))
 
     def _unpack(self, file: Path, path: str, suffixes: Sequence[str]) -> None:
@@ -148,13 +154,13 @@ class Unpacked:
             names = _candidates(archive, suffixes, self.layer is not None)
             name, self.layer = PurePosixPath(choose_layer(path, names, self.layer, "files")), None
         self.shown = f"{path}:{name}"
-        family = [name.suffix.lower(), *SIDECARS]
+        suffix, start = name.suffix.lower(), str(name.parent / name.stem)
+        family = [suffix, *SIDECARS, *(suffix + ending for ending in _ADDED[:2])]
         members = {
-            inner.suffix.lower(): member
+            ending: member
             for member in archive.infolist()
-            if (inner := PurePosixPath(member.filename)).parent / inner.stem
-            == name.parent / name.stem
-            and inner.suffix.lower() in family
+            if (inner := str(PurePosixPath(member.filename))).startswith(start)
+            and (ending := inner[len(start) :].lower()) in family
         }
         size, folder = sum(member.file_size for member in members.values()), self._folder
         parsed = name.suffix.lower() in (".json", ".geojson", ".asc")

@@ -9,11 +9,14 @@ import pandas as pd
 
 from gpdask.frame.axes import Axis
 from gpdask.frame.dates import DATE, read_dates
+from gpdask.frame.missing import is_marker
 from gpdask.frame.systems import ReferenceSystem
 from gpdask.notices import brief
 
 _WORDS = r"na n/a n.a. #n/a #na <na> nan -nan nat null none nil missing nodata \n 无 缺测 缺失 空"
-_MISSING = frozenset([*_WORDS.split(), "no data", "", "-", "--", "---", "–", "—", "?", ".", "/"])
+_MISSING = frozenset(
+    [*_WORDS.split(), "no data", "", "-", "--", "---", "–", "—", "?", ".", "/", "*"]
+)
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _SPACED = r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
 #: The sign before the limit of a censored reading, and the words for one that give no limit.
@@ -198,6 +201,8 @@ class NumberColumn:
             self._parts.append(cells.dt.tz_convert(None) if cells.dt.tz else cells)
         elif cells.dtype.kind in "fiu" and not self._dated:
             values = cells.astype(float)
+            if cells.dtype == np.float32 and len(self._declared):
+                values = values.mask(is_marker(cells, self._declared))
             if "." not in self._marks and len(fractions := values[values > np.floor(values)]):
                 self._marks["."] = fractions.index[0], str(fractions.iloc[0]), False
             self._parts.append(values)
@@ -294,4 +299,4 @@ class NumberColumn:
             cause = "which is infinite; correct it, or declare it missing with --na"
             if not np.isin(values[bad], self._declared).all():
                 raise self.fault(bad[0], float(values[bad[0]]), cause)
-        return values.mask(np.isin(values, self._declared)) if len(self._declared) else values
+        return values.mask(is_marker(values, self._declared)) if len(self._declared) else values

@@ -1,5 +1,6 @@
 """Point clouds in LAS and LAZ."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,15 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.frame.systems import parse_system
 from gpdask.io import limits
 from gpdask.io.archives import damaged
 from gpdask.io.cells import Source
 from gpdask.io.extras import import_extra
+from gpdask.io.geokeys import height_unit, las_system
 from gpdask.notices import logger, warn
 
 #: The classes that the format reserves for low and for high noise.
 _NOISE = (7, 18)
+_CLASSES = {
+    1: "unclassified",
+    2: "ground",
+    **dict.fromkeys((3, 4, 5), "vegetation"),
+    6: "building",
+    9: "water",
+    17: "bridge",
+    **dict.fromkeys(_NOISE, "noise"),
+}
 
 
 @contextmanager
@@ -56,8 +66,24 @@ def _column(points: Any, name: str, header: Any) -> np.ndarray:
     return values
 
 
-def las_source(path: Path) -> Source:
-    """A table of ``x``, ``y``, ``z`` and the other dimensions, without the withheld points."""
+def _listed(counts: Counter[int]) -> str:
+    names = {code: f" ({_CLASSES[code]})" if code in _CLASSES else "" for code in counts}
+    return ", ".join(f"{counts[code]:,} of class {code}{names[code]}" for code in sorted(counts))
+
+
+def _warn_of_classes(counts: Counter[int]) -> None:
+    if len({max(code, 1) for code in counts}) > 1:  # 0 and 1 both stand for no class
+        warn(
+            f"the cloud mixes its classes, and all are used: {_listed(counts)}; choose some by "
+            "--point-class (point_class=), such as 2 for the ground"
+        )
+
+
+def las_source(path: Path, classes: Sequence[int] = ()) -> Source:
+    """A table of ``x``, ``y``, ``z`` and the other dimensions, without the withheld points.
+
+    If ``classes`` are given, it has only the points of those.
+    """
     with _opened(path) as file:
         header = file.header
     limits.refuse_length(path, header.point_count)
@@ -67,23 +93,28 @@ def las_source(path: Path) -> Source:
     names = ["x", "y", "z", *dimensions[3:]]
 
     def chunks(positions: Sequence[int]) -> Iterator[pd.DataFrame]:
-        start, withheld, noise = 1, 0, 0
+        start, withheld, counts = 1, 0, Counter[int]()
         with _opened(path) as file:
             for points in file.chunk_iterator(1_000_000):
                 kept = ~np.asarray(points.withheld, dtype=bool)
+                codes = np.asarray(points.classification)
+                counts.update({c: int(n) for c, n in enumerate(np.bincount(codes[kept])) if n})
+                withheld += int((~kept).sum())
+                kept &= np.isin(codes, classes) if classes else True
                 columns = {at: _column(points, names[at], header) for at in positions}
                 yield pd.DataFrame(columns, range(start, start := start + len(points)))[kept]
-                withheld += int((~kept).sum())
-                noise += int(np.isin(np.asarray(points.classification)[kept], _NOISE).sum())
             if start <= header.point_count:
                 raise EOFError(f"it has {start - 1:,} of its {header.point_count:,} points")
         if withheld:
             logger.info("left out the %d points that %s marks as withheld", withheld, path.name)
-        if noise:
-            warn(f"{noise} points of the cloud are classed as noise, and are used all the same")
+        if classes and not set(classes) & set(counts):
+            raise ValueError(f"{path} has no point of class {classes[0]}, but {_listed(counts)}")
+        read = {names[at] for at in positions}
+        if not classes and not read <= {"x", "y"} and "classification" not in read:
+            _warn_of_classes(counts)
 
-    try:
-        system = parse_system(header.parse_crs())
-    except RuntimeError:  # pyproj's error for a record that it cannot read
-        system = None
-    return Source(names, chunks, "point", coordinates=("x", "y"), system=system)
+    unit = height_unit(header)
+    attrs = {"z": {"units": unit}} if unit else {}
+    return Source(
+        names, chunks, "point", coordinates=("x", "y"), system=las_system(header), attrs=attrs
+    )

@@ -12,14 +12,10 @@ from gpdask.frame.axes import Axis, with_paired_roles
 from gpdask.frame.coordinates import with_declared_system
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
+from gpdask.frame.mappings import grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.names import axis_role
-from gpdask.frame.systems import (
-    DEGREES,
-    ReferenceSystem,
-    grid_mapping,
-    grid_mapping_names,
-    stated_system,
-)
+from gpdask.frame.systems import DEGREES, ReferenceSystem
+from gpdask.frame.units import parse_unit
 from gpdask.inputs.arrays import plane_names
 
 _DEGREES = (
@@ -72,7 +68,10 @@ def with_grid_mapping(field: xr.Dataset, crs: Any) -> xr.Dataset:
     field = field.drop_vars(
         grid_mapping_names(field.set_coords([n for n in field if not field[n].ndim]))
     )
-    return field.assign_coords(spatial_ref=grid_mapping(system)) if system else field
+    if system is None:
+        return field
+    unit = frame.axes[0].unit if frame.axes else None
+    return field.assign_coords(spatial_ref=grid_mapping(system, unit))
 
 
 def axes_and_system(field: xr.Dataset) -> tuple[list[Any], ReferenceSystem | None]:
@@ -88,6 +87,7 @@ def axes_and_system(field: xr.Dataset) -> tuple[list[Any], ReferenceSystem | Non
 
 
 def _describe_plane(field: xr.Dataset, system: ReferenceSystem) -> xr.Dataset:
+    stored = None
     for role, axis in enumerate(axes_and_system(field)[0]):
         var, letter = field[axis.name].variable, "XY"[role]
         unit, attrs = Axis.named(axis.name, var.attrs).unit, dict(var.attrs)
@@ -101,9 +101,13 @@ def _describe_plane(field: xr.Dataset, system: ReferenceSystem) -> xr.Dataset:
             size = (unit if unit and unit.kind == "length" else system.unit).size
             attrs["standard_name"] = f"projection_{letter.lower()}_coordinate"
             attrs["units"] = {1.0: "m", 1e3: "km"}.get(size, f"{size!r} m")
-        attrs |= {"axis": letter} if axis.name in field.dims else {}
+        # GDAL takes an X axis that is not in m for a longitude, and moves one beyond 180 by 360.
+        turns = not (role or system.angular) and attrs["units"] != "m" and var.min() > 180
+        attrs.pop("axis", None)
+        attrs |= {"axis": letter} if axis.name in field.dims and not turns else {}
         field = field.assign_coords({axis.name: (var.dims, var.values, attrs)})
-    return field
+        stored = parse_unit(attrs["units"])
+    return field.assign_coords(spatial_ref=grid_mapping(system, stored))
 
 
 def _safe(name: Any) -> str:
@@ -124,10 +128,11 @@ def with_cf_metadata(field: xr.Dataset) -> xr.Dataset:
             # Old programs read no 64-bit integers, but floats would round the fractions of seconds.
             fine = (var.values != var.values.astype("M8[s]"))[var.notnull().values].any()
             var.encoding.update(dtype="int64" if fine else "float64", calendar="standard")
+    plane = {dim for axis in horizontal_axes(field) for dim in field[axis].dims}
     for name, var in field.items():
         var.attrs.pop("grid_mapping", None)
         var.attrs.setdefault("long_name", str(name))
-        if system is not None:
+        if system is not None and plane & set(var.dims):
             var.attrs["grid_mapping"] = "spatial_ref"
     if {"prediction", "variance"} <= set(field):
         field["prediction"].attrs["ancillary_variables"] = "variance"

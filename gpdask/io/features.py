@@ -29,7 +29,8 @@ def check(axes: Sequence[Any], system: ReferenceSystem | None, path: Any) -> Non
             "convert from; pass --crs (crs=), or write CSV"
         )
     else:
-        system.check_convertible(DEGREES)
+        middle = tuple(float(axis.mean()) for axis in axes)
+        system.find_route(DEGREES, [middle] if np.isfinite(middle).all() else [])
 
 
 def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: ReferenceSystem, path: Path) -> None:
@@ -53,7 +54,7 @@ def _to_geojson(table: pd.DataFrame, x: Any, y: Any, system: ReferenceSystem, pa
 
 
 def _free(name: str, taken: Sequence[str]) -> str:
-    return _free(f"{name}_", taken) if name in map(str.casefold, taken) else name
+    return _free(f"{name}_", taken) if name.casefold() in map(str.casefold, taken) else name
 
 
 def _to_geopackage(
@@ -62,6 +63,10 @@ def _to_geopackage(
     import shapely
 
     pyogrio, names = import_extra("pyogrio", "gis", path), [str(name) for name in table]
+    for at, name in enumerate(names):
+        if _free(name, names[:at]) != name:
+            names[at] = _free(name, names)
+            warn(f"a GeoPackage's columns must differ by more than case, so {name} is {names[at]}")
     if system is None:
         warn("the GeoPackage has no reference system, so a GIS cannot place it; pass --crs")
     points = np.where(np.isfinite(x + y), shapely.points(x, y), None)
@@ -81,6 +86,10 @@ def _to_geopackage(
             dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
             layer_options={"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)},
         )
+    # GDAL tells nothing of a failure as it closes the file, when it builds the index.
+    written = pyogrio.read_info(str(path.absolute()), force_feature_count=True)
+    if written["features"] != len(table) or not written["capabilities"]["fast_spatial_filter"]:
+        raise OSError(f"{path.name} does not read back as it was written; write it again")
 
 
 def _in_seconds(table: pd.DataFrame) -> pd.DataFrame:

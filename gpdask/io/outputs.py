@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpdask.frame.classes import code_of, meanings_in, with_codes
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.missing import decoded
-from gpdask.frame.systems import stated_system
-from gpdask.io import features, geotiff
+from gpdask.io import features, geotiff, netcdf
 from gpdask.io.conventions import axes_and_system, with_cf_metadata, with_grid_mapping
 from gpdask.io.resume import to_zarr
+from gpdask.notices import warn
 from gpdask.runtime.resources import gigabytes, require_host_memory
 from gpdask.runtime.scheduler import watching
 from gpdask.runtime.streaming import stream
-from gpdask.storage.files import atomically, check_destination, drafts_folder, free_space
+from gpdask.storage.files import AUXILIARY, atomically, check_destination, drafts_folder, free_space
 from gpdask.storage.locate import locate
 from gpdask.storage.location import Location
 
@@ -24,6 +26,8 @@ TABLE_FORMATS, TIFF_FORMATS = (".csv", ".parquet"), (".tif", ".tiff")
 POINT_FORMATS = (*TABLE_FORMATS, *features.FORMATS)
 MAP_FORMATS = (".nc", ".nc4", ".zarr", *TIFF_FORMATS, *POINT_FORMATS)
 REPORT_FORMATS = (".html", ".htm")
+#: The usual bytes of a number in each format of points, and those that a row takes besides.
+_ROW_BYTES = {".csv": (16, 0), ".parquet": (6, 0), ".gpkg": (9, 80), ".geojson": (28, 120)}
 
 
 def _escape_formula(text: Any) -> Any:
@@ -32,9 +36,9 @@ def _escape_formula(text: Any) -> Any:
     return f"'{text}" if risky else text
 
 
-def write_table(table: pd.DataFrame, path: Location) -> None:
+def write_table(table: pd.DataFrame, path: Location, overwrite: bool) -> None:
     """Write CSV, or Parquet with the table's attributes."""
-    with atomically(path) as draft:
+    with atomically(path, overwrite) as draft:
         if path.suffix == ".parquet":
             table.to_parquet(draft, index=False)
             return
@@ -45,10 +49,6 @@ def write_table(table: pd.DataFrame, path: Location) -> None:
         }
         table = pd.DataFrame({**table, **words}).rename(columns=_escape_formula)
         table.to_csv(draft, index=False)
-
-
-def _lazy_names(field: xr.Dataset) -> list[str]:
-    return [str(name) for name in field if field[name].chunks]
 
 
 def _streamable(field: xr.Dataset) -> xr.Dataset:
@@ -71,7 +71,9 @@ def _streamable(field: xr.Dataset) -> xr.Dataset:
 
 def _as_table(field: xr.Dataset) -> pd.DataFrame:
     require_host_memory(4 * field.nbytes, "a map as a table", "write NetCDF or Zarr")
-    arrays = {name: np.empty(field[name].shape, field[name].dtype) for name in _lazy_names(field)}
+    arrays = {
+        name: np.empty(field[name].shape, field[name].dtype) for name in field if field[name].chunks
+    }
     if arrays:
         stream([field[name].data for name in arrays], list(arrays.values()), "map")
     field = field.assign({name: field[name].copy(data=array) for name, array in arrays.items()})
@@ -79,47 +81,18 @@ def _as_table(field: xr.Dataset) -> pd.DataFrame:
     points = [name for name, coord in field.coords.items() if coord.ndim and name not in dims]
     axes = [dim for dim in dims[::-1] if dim in field.coords or not points]
     table = field.to_dataframe(dims).reset_index()[[*axes, *points, *field]]
+    for name, var in field.items():
+        legend = meanings_in(var.attrs)
+        if any(code_of(word) != code for code, word in legend.items()):
+            table[f"{name}_class"] = table[name].map(legend).astype(object)
     table.attrs = {key: np.asarray(value).tolist() for key, value in field.attrs.items()}
     return table
-
-
-def _to_netcdf(field: xr.Dataset, path: Path) -> None:
-    import netCDF4
-
-    halves = [name for name, var in field.items() if var.dtype == np.float16]  # NetCDF has none
-    field = field.assign({name: field[name].astype("f4") for name in halves})
-    lazy = _lazy_names(field)
-    for coordinate in field.coords.values():
-        coordinate.encoding["_FillValue"] = None
-    # As a plain variable, the reference system is not listed among the coordinates.
-    eager = field.reset_coords([name for name in field.coords if name == "spatial_ref"])
-    with netCDF4.Dataset(path, "w") as file:
-        # to_netcdf would do, but it imports distributed, which is a tenth of a small job's time.
-        eager.drop_vars(lazy).compute().dump_to_store(xr.backends.NetCDF4DataStore(file, mode="w"))
-        targets = []
-        for name in lazy:
-            array = eager[name]
-            for dim in set(array.dims) - set(file.dimensions):
-                file.createDimension(dim, array.sizes[dim])
-            # Any integer may be a value, so none stands for a gap. Truths are bytes, as in xarray.
-            fill = np.nan if array.dtype.kind == "f" else False
-            stored = "i1" if array.dtype == bool else array.dtype.newbyteorder("=")
-            chunks = array.data.chunksize
-            targets.append(
-                file.createVariable(name, stored, array.dims, fill_value=fill, chunksizes=chunks)
-            )
-            targets[-1].set_auto_maskandscale(False)
-            targets[-1].setncatts({"dtype": "bool"} if array.dtype == bool else {})
-            others = " ".join(str(coord) for coord in array.coords if coord not in array.dims)
-            targets[-1].setncatts(array.attrs | ({"coordinates": others} if others else {}))
-        if lazy:
-            stream([field[name].data for name in lazy], targets, "map")
 
 
 def _to_tiff(field: xr.Dataset, path: Path) -> None:
     """Write a GeoTIFF through a NetCDF file beside it, as chunks finish in any order and size."""
     staging = path.with_suffix(".nc")
-    _to_netcdf(geotiff.as_numbers(field), staging)
+    netcdf.write(geotiff.as_numbers(field), staging)
     with xr.open_dataset(staging, decode_coords="all", decode_times=False) as staged:
         geotiff.write(staged[list(field)], path)
 
@@ -143,6 +116,7 @@ def _as_map(field: xr.Dataset | xr.DataArray, kind: str) -> xr.Dataset:
         system = {"crs": field.attrs["crs"]} if "crs" in field.attrs else {}
         field = field.to_dataset(name=field.name or "value").assign_attrs(system)
     field = field.assign({name: decoded(var).variable for name, var in field.items()})
+    field = with_codes(field)
     if kind in TIFF_FORMATS:
         field = _split_layers(field)
     if kind in TIFF_FORMATS and field.sizes.get("band", 0) > 1 == len(field):
@@ -157,6 +131,28 @@ def _as_map(field: xr.Dataset | xr.DataArray, kind: str) -> xr.Dataset:
     return field
 
 
+def _check_room(field: xr.Dataset, kind: str, folder: Path) -> None:
+    """Refuse a map that the disk cannot hold, and warn of one that it may not."""
+    cells, free = max((var.size for var in field.values()), default=0), free_space(folder)
+    # A Zarr store is compressed as it is written, and may be partly there.
+    least = 0 if kind == ".zarr" else field.nbytes
+    # A GeoTIFF is made from a NetCDF file, and a row of a table repeats the coordinates.
+    likely = field.nbytes * (2 if kind in TIFF_FORMATS else 1)
+    if kind in POINT_FORMATS:
+        number, row = _ROW_BYTES[kind]
+        likely = cells * (row + number * (len(field) + len(field.sizes)))
+    if least > free:
+        raise OSError(
+            f"the map needs {gigabytes(least)}, but the disk of {folder} has {gigabytes(free)} "
+            "free; make room, or write it elsewhere"
+        )
+    if likely > free:
+        warn(
+            f"the map may need {gigabytes(likely)}, but the disk of {folder} has "
+            f"{gigabytes(free)} free"
+        )
+
+
 def check_map(field: xr.Dataset, path: Location, crs: Any = None) -> xr.Dataset:
     """Refuse a map that its format cannot hold, without computing it. Return it with its system."""
     kind, field = path.format, with_grid_mapping(field, crs)
@@ -166,9 +162,8 @@ def check_map(field: xr.Dataset, path: Location, crs: Any = None) -> xr.Dataset:
         geotiff.check(field)
     elif kind in features.FORMATS:
         features.check(*axes_and_system(field), path)
-    # A Zarr store is compressed as it is written, and may be partly there.
-    if kind != ".zarr" and field.nbytes > (free := free_space(drafts_folder(path))):
-        raise OSError(f"the map needs {gigabytes(field.nbytes)}, but {gigabytes(free)} are free")
+    if kind != ".zarr" or path.local:
+        _check_room(field, kind, drafts_folder(path))
     return field
 
 
@@ -212,14 +207,14 @@ def write_map(
         system = stated_system(field)
         table = _as_table(field.assign_attrs(crs=system.code) if system else field)
         if kind in TABLE_FORMATS:
-            write_table(table, path)
+            write_table(table, path, overwrite)
             return
         sizes = {dim: field.sizes[dim] for var in field.values() for dim in var.dims}
         x, y = (axis.variable.set_dims(sizes).values.ravel() for axis in axes_and_system(field)[0])
-        with atomically(path) as draft:
+        with atomically(path, overwrite) as draft:
             features.write(table, x, y, system, draft)
     elif kind == ".zarr":
         to_zarr(with_cf_metadata(field), path, inputs, overwrite)
     else:
-        with atomically(path) as draft:
-            (_to_tiff if kind in TIFF_FORMATS else _to_netcdf)(with_cf_metadata(field), draft)
+        with atomically(path, overwrite, [AUXILIARY] * (kind in TIFF_FORMATS)) as draft:
+            (_to_tiff if kind in TIFF_FORMATS else netcdf.write)(with_cf_metadata(field), draft)

@@ -1,12 +1,14 @@
-"""The Point Cloud Library's PCD format, as text or binary."""
+"""The Point Cloud Library's PCD format, as text, binary or compressed."""
 
 import io
+import struct
 import warnings
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from gpdask.io import lzf
 from gpdask.io.archives import damaged
 
 _IDENTITY_POSE = (0, 0, 0, 1, 0, 0, 0)
@@ -61,6 +63,22 @@ def _from_text(body: bytes, header: dict[str, list[str]], layout: np.dtype) -> n
     return records if far else records.astype(declared)
 
 
+def _from_compressed(body: bytes, layout: np.dtype, count: int) -> np.ndarray:
+    """Two sizes, and then all of one field after all of another, packed by LZF."""
+    if len(body) < 8:
+        raise ValueError("it ends with its header")
+    packed, size = struct.unpack_from("<II", body)
+    dense = np.dtype([(name, layout[name]) for name in layout.names or ()])
+    if size not in (count * dense.itemsize, count * layout.itemsize):
+        raise ValueError(f"its {size:,} bytes are not the {count:,} points that its header says")
+    plain, records = lzf.decompress(body[8 : 8 + packed], size), np.empty(count, dense)
+    # PCL leaves the padding out, but other writers keep it.
+    stored = dense if size == count * dense.itemsize else layout
+    for name, (kind, offset, *_) in (stored.fields or {}).items():
+        records[name] = np.frombuffer(plain, kind, count, offset * count)
+    return records
+
+
 def read_pcd(path: Path) -> Cloud:
     """Read a PCD file with all of its fields."""
     with path.open("rb") as file:
@@ -72,14 +90,13 @@ def read_pcd(path: Path) -> Cloud:
         form = header["DATA"][0].lower()
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise ValueError(f"the PCD header of {path} is incomplete or wrong ({error!r})") from None
-    if form not in ("ascii", "binary"):
-        raise ValueError(
-            f"{path} holds its points as {form}; save it as binary or ascii, as "
-            "pcl_convert_pcd_ascii_binary does"
-        )
+    if form not in ("ascii", "binary", "binary_compressed"):
+        raise ValueError(f"{path} holds its points as {form}; save it as binary or ascii")
     try:
         if form == "ascii":
             records = _from_text(body, header, layout)
+        elif form == "binary_compressed":
+            records = _from_compressed(body, layout, count)
         else:  # PCL pads its files to whole pages
             records = np.frombuffer(body, layout, min(count, len(body) // layout.itemsize))
         if len(records) != count:

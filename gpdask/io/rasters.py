@@ -1,18 +1,19 @@
-"""Grids, masks and covariates from NetCDF, Zarr, GeoTIFF and ESRI ASCII."""
+"""Grids, masks and covariates from NetCDF, Zarr, GeoTIFF, ESRI ASCII and Surfer."""
 
-import re
 import warnings
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from gpdask.frame.classes import LEGEND, codes_in
+from gpdask.frame.mappings import grid_mapping, grid_mapping_names, stated_system
 from gpdask.frame.names import match_names
-from gpdask.frame.systems import grid_mapping, grid_mapping_names, parse_system, stated_system
+from gpdask.frame.systems import parse_system
 from gpdask.inputs.rasters import coordinates_of
-from gpdask.io import limits
-from gpdask.io.archives import RASTERS, Unpacked
-from gpdask.notices import brief
+from gpdask.io import grids
+from gpdask.io.archives import RASTERS, Unpacked, damaged
 from gpdask.storage.files import RECORDS
 from gpdask.storage.locate import locate
 from gpdask.storage.location import Location, StorageError
@@ -20,68 +21,74 @@ from gpdask.storage.relay import SharedInput
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_ASCII = re.compile(
-    rb"(?i)\s*(?:(?:ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)[ \t]+\S+\s+){5,}"
-)
 
 
 def is_raster_file(head: bytes) -> bool:
     """Whether a file that begins with ``head`` is in a format that `open_map` reads."""
-    return head.startswith((*_TIFF, *_NETCDF)) or bool(_ASCII.match(head))
+    return head.startswith((*_TIFF, *_NETCDF)) or grids.grid_driver(head) is not None
 
 
-def _check_ascii(path: Path, header: bytes, cells: int) -> None:
-    """GDAL would read a word as 0, and would not mind cells to spare."""
-    limits.refuse_size(path, path.stat().st_size, limits.MOST_PARSED)
-    count = 0
-    with path.open("rb") as file:
-        file.seek(len(header))
-        for line in file:
-            if word := re.search(rb"[^-+\d.,eE\s\x1a]\S*", re.sub(rb"(?i)\bnan\b", b"0", line)):
-                raise ValueError(
-                    f"{path} has {brief(word[0].decode(errors='replace'))!r} among its cells; "
-                    "write its NODATA_value there"
-                )
-            count += len(line.rstrip(b"\x1a").split())
-    if count != cells:
-        raise ValueError(
-            f"{path} has {count:,} cells, but its header says {cells:,}; is it cut short?"
-        )
+def _legend(file: Any, band: int) -> dict[str, Any]:
+    """The legend of a band of classes, from its tags and its colour table."""
+    tags = file.tags(band)
+    legend: dict[str, Any] = {key: tags[key] for key in LEGEND if key in tags}
+    if "flag_values" in legend:
+        legend["flag_values"] = codes_in(legend)
+    elif file.colorinterp[band - 1].name == "palette":
+        colours = {code: rgba[:3] for code, rgba in file.colormap(band).items()}
+        # A table has an entry for every number of its type, and those not in use are black.
+        codes = [c for c, rgb in colours.items() if (any(rgb) or not c) and c != file.nodata]
+        if any(len(set(colours[code])) > 1 for code in codes):  # a scale of greys is a picture
+            shown = " ".join("#{:02x}{:02x}{:02x}".format(*colours[code]) for code in codes)
+            legend = {"flag_values": np.array(codes, float), "flag_colors": shown}
+    return legend
 
 
-def _open_bands(path: Path, head: bytes) -> xr.Dataset:
+def _open_bands(name: Any, shown: Path, options: dict[str, Any]) -> xr.Dataset:
     import rasterio
     import rioxarray
 
-    text = _ASCII.match(head)
-    options: Any = {"driver": "AAIGrid", "DATATYPE": "Float64"} if text else {"driver": "GTiff"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path, **options) as file:
+        with rasterio.open(name, **options) as file:
             if file.transform.is_identity or not file.transform.is_rectilinear or file.transform.b:
                 raise ValueError(
-                    f"{path} is rotated, or has no place on the map; warp it with gdalwarp first"
+                    f"{shown} is rotated, or has no place on the map; warp it with gdalwarp first"
                 )
             names = [name or str(band) for band, name in enumerate(file.descriptions, 1)]
             names = names if len(set(names)) == len(names) else list(map(str, file.indexes))
-            scales, units, system = (
-                list(zip(file.scales, file.offsets)),
-                file.units,
-                parse_system(file.crs),
-            )
-            # The format's own default.
-            default = {"_FillValue": -9999.0} if text and file.nodata is None else {}
-            if text:
-                _check_ascii(path, text[0], file.width * file.height)
-    bands: Any = rioxarray.open_rasterio(path, masked=True, **options)
+            system, labels = parse_system(file.crs), [_legend(file, b) for b in file.indexes]
+            for attrs, scale, offset, unit in zip(labels, file.scales, file.offsets, file.units):
+                if scale != 1 or offset:
+                    attrs.update(scale_factor=scale, add_offset=offset)
+                if unit:
+                    attrs["units"] = unit
+    bands: Any = rioxarray.open_rasterio(name, masked=True, **options)
     bands = bands.drop_vars(grid_mapping_names(bands) or "spatial_ref", errors="ignore")
     rasters = {name: bands.isel(band=i, drop=True) for i, name in enumerate(names)}
-    for raster, (scale, offset), unit in zip(rasters.values(), scales, units):
-        packing = {"scale_factor": scale, "add_offset": offset} if scale != 1 or offset else {}
-        raster.attrs = {**packing, **default, **({"units": unit} if unit else {})}
+    for raster, attrs in zip(rasters.values(), labels):
+        raster.attrs = attrs
         raster.encoding = {"rasterio_dtype": raster.encoding.get("rasterio_dtype")}
     placed = {"spatial_ref": grid_mapping(system)} if system else {}
-    return xr.decode_cf(xr.Dataset(rasters, placed))
+    data = xr.decode_cf(xr.Dataset(rasters, placed))
+    if options["driver"] != "GTiff":
+        data.load()
+        bands.close()
+    return data
+
+
+def _open_grid(path: Path, driver: str) -> xr.Dataset:
+    """An ESRI ASCII or a Surfer grid, with the system of its ``.prj`` file."""
+    options = {"driver": driver} | ({"DATATYPE": "Float64"} if driver == "AAIGrid" else {})
+    try:
+        with grids.readable(path, driver) as name:
+            data = _open_bands(name, path, options)
+    except OSError as error:
+        raise damaged(path, error) from None
+    if driver != "AAIGrid":
+        data = data.where(data < grids.SURFER_BLANK)
+    system = parse_system(grids.side_system(path))
+    return data.assign_coords(spatial_ref=grid_mapping(system)) if system else data
 
 
 def shared_store(place: Location) -> SharedInput | None:
@@ -108,8 +115,10 @@ def _open(path: Path | SharedInput, chunks: Any) -> xr.Dataset:
     else:
         with path.open("rb") as file:
             head = file.read(1024)
-        if head.startswith(_TIFF) or _ASCII.match(head):
-            return _open_bands(path, head)
+        if head.startswith(_TIFF):
+            return _open_bands(path, path, {"driver": "GTiff"})
+        if driver := grids.grid_driver(head):
+            return _open_grid(path, driver)
         keywords = {"engine": "netcdf4"}
     try:
         return xr.open_dataset(source, chunks=chunks, decode_coords="all", **keywords)  # type: ignore[arg-type]
@@ -117,7 +126,7 @@ def _open(path: Path | SharedInput, chunks: Any) -> xr.Dataset:
         raise
     except (OSError, ValueError) as error:
         raise ValueError(
-            f"cannot read {path} as NetCDF, Zarr, GeoTIFF or ESRI ASCII ({error})"
+            f"cannot read {path} as NetCDF, Zarr, GeoTIFF, ESRI ASCII or Surfer ({error})"
         ) from None
 
 

@@ -13,15 +13,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
-import locket
 import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
 from gpdask.notices import logger
 from gpdask.runtime.streaming import each_block
+from gpdask.storage.claims import claimed
 from gpdask.storage.drafts import Draft, Receipt, drafted
-from gpdask.storage.files import RECORDS, replace
+from gpdask.storage.files import RECORDS, refuse_existing, replace
 from gpdask.storage.journal import Journal
 from gpdask.storage.location import Location
 
@@ -73,23 +73,22 @@ def _layout_to_resume(path: Location, job: dict[str, Any], overwrite: bool) -> A
 
 
 @contextmanager
-def _lasting_draft(path: Location) -> Iterator[tuple[Location, Location]]:
+def _lasting_draft(path: Location, overwrite: bool) -> Iterator[tuple[Location, Location]]:
     """The places of a draft and of its records, which outlive a failure of the block."""
     records = _records(path)
     if path.local is None or (folder := records.local) is None:
         yield path, records
         return
-    folder.mkdir(exist_ok=True)
-    ours = re.compile(r"(lock|job\.json|journal|store|writer)(\.\w+\.partial)?")
-    if not all(ours.fullmatch(entry.name) for entry in folder.iterdir()):
-        raise FileExistsError(f"{records} holds other files, so it is left alone; move it away")
-    try:
-        with locket.lock_file(str(folder / "lock"), timeout=0):
-            yield records / "store", records
-            replace(folder / "store", path.local)
-    except locket.LockError:
-        raise FileExistsError(f"another process is writing {path}; wait for it") from None
-    shutil.rmtree(folder)
+    with claimed(path.local) as scratch:
+        refuse_existing(path, overwrite)
+        folder.mkdir(exist_ok=True)
+        ours = re.compile(r"(lock|job\.json|journal|store|writer)(\.\w+\.partial)?")
+        if not all(ours.fullmatch(entry.name) for entry in folder.iterdir()):
+            raise FileExistsError(f"{records} holds other files, so it is left alone; move it away")
+        yield records / "store", records
+        refuse_existing(path, overwrite)
+        replace(folder / "store", path.local, scratch)
+        shutil.rmtree(folder)
 
 
 def _new_layout(field: xr.Dataset, store: Location) -> dict[str, Any]:
@@ -147,7 +146,7 @@ def to_zarr(field: xr.Dataset, path: Location, inputs: Any, overwrite: bool) -> 
     if inputs is None:
         if path.local is None:  # there a draft has no place of its own
             check_resumable(path, inputs, overwrite)
-        with drafted(path) as draft:
+        with drafted(path, overwrite) as draft:
             Journal(draft).clear()
             _write(field, draft, _new_layout(field, draft.store), Journal(draft, kept=False))
         return
@@ -158,7 +157,7 @@ def to_zarr(field: xr.Dataset, path: Location, inputs: Any, overwrite: bool) -> 
         "grid": tokenize(coordinates, shapes),
         "model": repr([str(field.attrs.get(name)) for name in _MODEL]),
     }
-    with _lasting_draft(path) as (store, records):
+    with _lasting_draft(path, overwrite) as (store, records):
         layout = _layout_to_resume(path, job, overwrite)
         journal = Journal(draft := Draft.begin(store, records))
         if layout is None:

@@ -82,8 +82,10 @@ def _new_las(scan: Scan, kept: np.ndarray, path: Path) -> Any:
     laspy, points = import_extra("laspy", "las", path), scan.points[kept]
     header = laspy.LasHeader(point_format=6, version="1.4")
     header.offsets, header.scales = np.floor(points.min(axis=0)), np.full(3, 1e-4)
+    header.global_encoding.wkt = True  # the format asks for it, even with no system
     las = laspy.LasData(header)
     las.x, las.y, las.z = points.T
+    las.return_number = las.number_of_returns = np.ones(len(points), "u1")
     if "intensity" in (scan.cloud.records.dtype.names or ()):
         values = np.nan_to_num(scan.cloud.records["intensity"][kept].astype(float))
         las.intensity = np.rint(values * (65535 if values.max() <= 1 else 1)).clip(0, 65535)
@@ -91,8 +93,6 @@ def _new_las(scan: Scan, kept: np.ndarray, path: Path) -> Any:
 
 
 def _write_las(scan: Scan, ground: np.ndarray, path: Path) -> None:
-    if path.suffix.lower() == ".laz":
-        import_extra("lazrs", "las", path)
     kept = np.isfinite(scan.points).all(axis=1)
     if not kept.all():
         warn(f"LAS cannot hold NaN, so {path.name} lacks those {(~kept).sum():,} points")
@@ -101,6 +101,10 @@ def _write_las(scan: Scan, ground: np.ndarray, path: Path) -> None:
     classes[scan.usable[kept] & np.isin(classes, (0, _GROUND))] = _UNCLASSIFIED
     classes[ground[kept]] = _GROUND
     las.classification = classes
+    # COPC's index points into the chunks of the file that was read.
+    for records in filter(None, (las.header.vlrs, las.header.evlrs)):
+        for record in [record for record in records if record.user_id == "copc"]:
+            records.remove(record)
     las.write(path)
 
 
@@ -113,13 +117,27 @@ def _with_ground(records: np.ndarray, ground: np.ndarray) -> np.ndarray:
     return out
 
 
-def write_labels(scan: Scan, ground: np.ndarray, height: np.ndarray, path: Location) -> None:
+def check_labels(path: Location) -> None:
+    """Refuse an output that `write_labels` could not make."""
+    if path.name.lower().endswith(".copc.laz"):
+        raise ValueError(
+            f"{path} would be plain LAZ with no COPC index; end its name in .laz alone"
+        )
+    for module in {".las": ["laspy"], ".laz": ["laspy", "lazrs"]}.get(path.suffix.lower(), ()):
+        import_extra(module, "las", path)
+
+
+def write_labels(
+    scan: Scan, ground: np.ndarray, height: np.ndarray, path: Location, overwrite: bool
+) -> None:
     """Write the points in their order, with their labels. A NumPy file has the labels alone."""
     if (suffix := path.suffix.lower()) in (".csv", ".parquet"):
         columns = {name: scan.cloud.records[name] for name in "xyz"}
-        write_table(pd.DataFrame(columns).assign(ground=ground.astype("u1"), height=height), path)
+        write_table(
+            pd.DataFrame(columns).assign(ground=ground.astype("u1"), height=height), path, overwrite
+        )
         return
-    with atomically(path) as draft:
+    with atomically(path, overwrite) as draft:
         if suffix == ".npy":
             with draft.open("wb") as file:
                 np.save(file, ground)

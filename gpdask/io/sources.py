@@ -32,6 +32,9 @@ class Choices(NamedTuple):
     decimal: str | None
     sheet: str | None
     layer: str | None
+    #: Further markers of missing values, and the classes of a point cloud that are wanted.
+    na: Sequence[str] = ()
+    point_class: Sequence[int] = ()
 
 
 @contextmanager
@@ -67,7 +70,7 @@ class TableFile:
         self._store = rasters.shared_store(place)
         self.is_store = self._store is not None
         if self._store is not None:
-            self.source = stations.array_source(self._store)
+            self.source = stations.array_source(self._store, choices.na)
             return
         with unpacking(place):
             if place.local is None and place.has_ranges() and self._streams(head := _head(place)):
@@ -124,7 +127,7 @@ class TableFile:
         return not whole and self.place.suffix not in vectors.SHAPEFILE_PARTS
 
     def _open(self, file: Any, head: bytes) -> Source:
-        _, axes, encoding, decimal, sheet, _ = self._choices
+        _, axes, encoding, decimal, sheet, *_ = self._choices
         layer = self._copy.layer if self._copy else None
         if head.startswith(_SPREADSHEETS):
             return self._sheet(formats.sheets(file), sheet or layer)
@@ -133,9 +136,9 @@ class TableFile:
         if head.startswith(vectors.MARKS):
             return vectors.layer_source(file, vectors.read_layer(file, layer, encoding), axes)
         if head.startswith(b"LASF"):
-            return clouds.las_source(file)
+            return clouds.las_source(file, self._choices.point_class)
         if rasters.is_raster_file(head):
-            return stations.array_source(Path(file))
+            return stations.array_source(Path(file), self._choices.na)
         if _is_json(head, encoding):
             return vectors.geojson_source(file, encoding, axes)
         # The code page only matters for the names, so the one that spells them is the right one.

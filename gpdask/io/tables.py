@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpdask.frame.axes import Axis, find_plane
-from gpdask.frame.names import stem
+from gpdask.frame.names import default_axes, stem
 from gpdask.io import limits, partitioned, plausibility, stations
 from gpdask.io.columns import ColumnLabels, ColumnReader, as_kinds, limit_columns
 from gpdask.io.folders import Member, members
@@ -33,6 +33,13 @@ def _open_member(member: Member, choices: Choices) -> TableFile | None:
         raise
 
 
+def _point_classes(given: Any) -> list[int]:
+    codes = np.ravel(() if given is None else given)
+    if codes.size and (codes.dtype.kind not in "iuf" or not np.isin(codes, range(256)).all()):
+        raise ValueError(f"point_class takes numbers from 0 to 255, such as 2, not {given!r}")
+    return [int(code) for code in codes]
+
+
 class Table:
     """A file, or a folder or a pattern of files, whose headers have been read.
 
@@ -51,13 +58,15 @@ class Table:
         dates: str | None = None,
         sheet: str | None = None,
         layer: str | None = None,
+        point_class: Any = None,
         keep_axis_names: bool = False,
     ) -> None:
         if decimal not in (None, ".", ",") or dates not in (None, "dmy", "mdy", "ymd"):
             raise ValueError('decimal must be "." or ",", and dates "dmy", "mdy" or "ymd"')
         place, part = locate(path).split_part()
         axes = () if keep_axis_names else wanted
-        choices = Choices(wanted, axes, encoding, decimal, sheet, layer or part)
+        classes = _point_classes(point_class)
+        choices = Choices(wanted, axes, encoding, decimal, sheet, layer or part, na, classes)
         self._parsing = na, decimal, dates
         #: The columns that may hold limits such as ``<5``, unless they are read lazily.
         self.censored: Sequence[str] = ()
@@ -74,8 +83,10 @@ class Table:
         first, constants = self._members[0]
         self.path = first.shown if found[0].place is place else place
         self.source, self._legacy = first.source, first.legacy
+        if classes and self.source.unit != "point":
+            raise ValueError(f"{place} is no LAS or LAZ file; drop --point-class (point_class=)")
         self.names, width = list(self.source.names), len(self.source.names)
-        self._numbered = not any(self.names)
+        self._numbered, self._chosen = not any(self.names), False
         if self._numbered:
             numbers = [str(number + 1) for number in range(width)]
             self.names = ["x", "y", "z", "value"][:width] if 2 <= width <= 4 else numbers
@@ -122,6 +133,23 @@ class Table:
 
         return [named(word) for word in rejoined(self.names, words)]
 
+    def name_axes(self, coords: Sequence[str], taken: Sequence[str]) -> list[str]:
+        """Give the usual names to numbered coordinates, as the numbers hold for no other file."""
+        usual = list(default_axes(len(coords)))
+        if not (self._numbered and coords and all(map(str.isdecimal, coords))) or set(usual) & set(
+            taken
+        ):
+            return list(coords)
+        named = {self._position(word): name for word, name in zip(coords, usual)}
+        if len(named) < len(coords):
+            return list(coords)  # reading it names the fault
+        self.names = [
+            named.get(at, str(at + 1) if name in usual else name)
+            for at, name in enumerate(self.names)
+        ]
+        self._chosen = True
+        return usual
+
     def attrs(self, name: str) -> dict[str, Any]:
         """What the file says of a column besides its name."""
         return dict(self.source.attrs.get(self.names[self._position(name)], {}))
@@ -138,6 +166,23 @@ class Table:
                 f"with some of {listed(self.names)}"
             )
         return [*(free[at] for at in plane), *(name for name in free if stem(name) == "z")]
+
+    def own_coordinates(self, value: str, coords: Sequence[str], given: bool) -> list[str]:
+        """Prepare to read a padded or ragged ``value`` by its own times and levels.
+
+        Returns the ``coords``, with the level of a profile unless they were ``given``.
+        """
+        if self.source.arrays is None or len(self._members) > 1:
+            return list(coords)
+        file, (heading, *space) = (
+            self._members[0][0],
+            (self.names[self._position(name)] for name in (value, *coords)),
+        )
+        levels = [] if given else stations.levels_of(self.source.arrays, heading, space)
+        if tabled := stations.on_shared_times(self.source, heading, space + levels, self.path):
+            self.source = file.source = tabled
+            file.is_store = False
+        return [*coords, *levels]
 
     def fields(self, value: str, others: Sequence[str]) -> Any:
         """A variable on (rows, fields), if it has many values for each row of ``others``."""
@@ -201,13 +246,16 @@ class Table:
 
     def _labels(self, table: pd.DataFrame, names: Sequence[str]) -> ColumnLabels:
         headings = {name: self.names[self._position(name)] for name in names}
-        numbered = self._numbered and len(self.names) > 2
+        numbered = self._numbered and len(self.names) > 2 and not self._chosen
         if numbered and "x" in table and plausibility.is_row_number(table["x"]):
             warn(
                 f"the first column of {self.path} is taken for x, but looks like a row number; "
                 "give the columns by number, such as --coords 2,3 --value 4"
             )
-        return ColumnLabels.of(table, headings, self.source)
+        source = self.source
+        if source.arrays is not None:  # each variable may have a grid mapping of its own
+            source = stations.placed_by(source, list(headings.values()))
+        return ColumnLabels.of(table, headings, source)
 
     def read(
         self, names: Sequence[str], classes: Sequence[str] = (), either: Sequence[str] = ()
@@ -297,6 +345,7 @@ def read_table(
     sheet: str | None = None,
     layer: str | None = None,
     categorical: Sequence[str] = (),
+    point_class: int | Sequence[int] | None = None,
     lazy: bool = False,
     storage_options: dict[str, Any] | None = None,
 ) -> Any:
@@ -324,6 +373,8 @@ def read_table(
         One of several in a GeoPackage, or one of several files in an archive.
     categorical : list of str, optional
         The columns that hold classes.
+    point_class : int or list of int, optional
+        Read only these classes of a LAS or LAZ file, such as 2 for the ground.
     lazy : bool
         Return a Dask DataFrame, in partitions of about a million rows. Workers read and check
         those of Parquet, text and Zarr. Other formats are read here, whole.
@@ -343,6 +394,7 @@ def read_table(
     classes = [categorical] if isinstance(categorical, str) else list(categorical)
     names += [name for name in classes if name not in names]
     keywords: dict[str, Any] = {"decimal": decimal, "dates": dates, "encoding": encoding}
+    keywords["point_class"] = point_class
     table = Table(
         locate(path, storage_options), names, na=markers, sheet=sheet, layer=layer, **keywords
     )

@@ -15,6 +15,7 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
+from gpdask.frame.names import axis_role
 from gpdask.io import limits
 from gpdask.io.cells import Part, Source, looks_like_data
 from gpdask.io.header import find_header, is_marked_row
@@ -32,6 +33,10 @@ _WHITESPACE, _NONE = r"\s+", "\x1f"
 # Before 3.1, pandas gets a float's last digit right only on request.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
 _LONGEST_LINE, _HEAD = 1 << 20, 1200
+_REMARK = re.compile(r"(?m)^[ \t]*/.*")
+_SECTION = re.compile(
+    r"(?im)^[ \t]*(line|tie|trend|base|test|random|special)[ \t]+([a-z]{0,2}\d[\w.:-]*)[ \t]*$"
+)
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -44,6 +49,10 @@ class Dialect(NamedTuple):
     names: list[str]
     #: Whether the first column holds names, which may begin with ``#``.
     labelled: bool = False
+    #: Whether remarks begin with a slash, and rows such as ``Line 10`` begin its sections.
+    geosoft: bool = False
+    #: Whether the section of each row is added to it, as a last column.
+    sectioned: bool = False
 
 
 def _unpacker(file: IO[bytes]) -> Any:
@@ -115,10 +124,35 @@ def _geoeas(lines: Sequence[str]) -> Dialect | None:
     return Dialect(separator, 2 + count, names) if len(cells) == count else None
 
 
+def _geosoft(lines: list[str]) -> Dialect | None:
+    """Geosoft's XYZ: remarks and names after a slash, and a row before each line of the survey."""
+    marked = [bool(_REMARK.match(line) or _SECTION.match(line)) for line in lines]
+    first = next((i for i, line in enumerate(lines) if line.strip() and not marked[i]), 0)
+    if not any(marked[:first]):
+        return None
+    rows = [line for line, mark in zip(lines[first:], marked[first:]) if not mark]
+    if (dialect := _delimited(rows)) is None or dialect.skip:
+        return None
+    remarks = [line.strip().lstrip("/") for line in lines[:first] if _REMARK.match(line)]
+    headers = [
+        row
+        for remark in remarks[::-1]
+        for row in (_fields(remark, dialect.separator), remark.split())
+        if len(row) == len(dialect.names)
+        and all(re.search(r"\w", name) and not looks_like_data(name) for name in row)
+    ]
+    names = max(headers, key=lambda row: any(map(axis_role, row)), default=dialect.names)
+    sectioned = any(names) and any(map(_SECTION.match, lines[:first]))
+    sectioned &= "line" not in map(str.lower, names)
+    return Dialect(dialect.separator, 0, names + ["line"] * sectioned, False, True, sectioned)
+
+
 def _sniff(lines: list[str]) -> Dialect | None:
+    return _geosoft(lines) or _geoeas(lines) or _delimited(lines)
+
+
+def _delimited(lines: list[str]) -> Dialect | None:
     """Take the first separator that splits the header and the rows below it alike."""
-    if dialect := _geoeas(lines):
-        return dialect
     lines = lines[:200]
     hint = re.fullmatch(r"sep=(.)\r?\n", lines[0]) if lines else None
     headless = None
@@ -153,6 +187,8 @@ def text_source(path: Any, encoding: str, decimal: str | None) -> Source:
         raise ValueError(
             f"{path} needs a header line that names its columns, with rows of numbers below it"
         )
+    if sniffed.geosoft:
+        lines = [line for line in lines if not (_REMARK.match(line) or _SECTION.match(line))]
     rows = [row for line in lines[sniffed.skip :] if (row := _fields(line, sniffed.separator))]
     numbered = sum(looks_like_data(row[0]) for row in rows)
     dialect = sniffed._replace(labelled=2 * numbered <= sum(row[0][:1] != "#" for row in rows))
@@ -161,7 +197,7 @@ def text_source(path: Any, encoding: str, decimal: str | None) -> Source:
     form = _TextFormat(encoding, dialect, head.commas)
     # In UTF-16 and UTF-32 the byte that ends a line can be part of another letter.
     plain = not codecs.lookup(encoding).name.startswith(("utf-16", "utf-32", "iso2022"))
-    split = partial(_split, form) if plain else None
+    split = partial(_split, form) if plain and not dialect.sectioned else None
     return head._replace(chunks=lambda _: _whole(form, path), split=split)
 
 
@@ -253,6 +289,18 @@ class _WithoutComments(io.TextIOBase):
 
     def __init__(self, file: IO[str], path: Any, dialect: Dialect) -> None:
         self._file, self._path, self._dialect, self._size = file, path, dialect, 0
+        self._section = ""
+
+    def _with_sections(self, text: str) -> str:
+        """``text`` with each row's line after it, as Geosoft spells it: L10, or T20 for a tie."""
+        separator = " " if self._dialect.separator == _WHITESPACE else self._dialect.separator
+        pieces = _SECTION.split(text)
+        names = [self._section, *(k[0].upper() + n for k, n in zip(pieces[1::3], pieces[2::3]))]
+        self._section = names[-1]
+        return "".join(
+            re.sub(r"(?m)(?<=\S)[ \t]*$", separator + name, rows)
+            for name, rows in zip(names, pieces[::3])
+        )
 
     def _kept(self, line: re.Match[str]) -> str:
         row = _fields(line[0], self._dialect.separator) if self._dialect.labelled else []
@@ -263,6 +311,9 @@ class _WithoutComments(io.TextIOBase):
         text = self._file.read(size or -1) + _line(self._file, self._path)
         self._size += len(text)  # a packed file does not tell its size
         limits.refuse_size(self._path, self._size, limits.MOST_BYTES)
+        if self._dialect.geosoft:
+            text = _REMARK.sub("", text.rstrip("\x1a"))
+            text = self._with_sections(text) if self._dialect.sectioned else _SECTION.sub("", text)
         if "#" in text:
             text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}|\d).*", self._kept, text)
         if any(f"{mark}{mark}\n" in text for mark in ",;\t|"):

@@ -1,5 +1,6 @@
 """What every kernel can do, and the sums and products of kernels."""
 
+import copy
 import dataclasses
 import math
 import numbers
@@ -154,6 +155,7 @@ class Leaf(Kernel):
     fitted: ClassVar[tuple[str, ...]] = ("variance",)
     #: Those among them that may be negative, and so are not fitted by their logarithm.
     _signed: ClassVar[tuple[str, ...]] = ()
+    _in_km: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if not _is_ours(cls):
@@ -205,7 +207,15 @@ class Leaf(Kernel):
         return change(self)
 
     def _scaled(self, factor: float) -> Kernel:
-        return dataclasses.replace(self, variance=self.variance * factor)
+        scaled = dataclasses.replace(self, variance=self.variance * factor)
+        return scaled._marked_km() if self._in_km else scaled
+
+    def _marked_km(self) -> "Leaf":
+        """A copy that knows that its lengths are km on the sphere. It equals the original."""
+        if is_written(self):  # a user's kernel has nothing but its fields
+            return self
+        (marked := copy.copy(self))._set("_in_km", True)
+        return marked
 
     def check(self, dimensions: int, geographic: bool = False) -> None:
         if is_written(self):

@@ -9,8 +9,9 @@ import xarray as xr
 from gpdask.frame.axes import Axis
 from gpdask.frame.conversion import Conversion, find_conversion
 from gpdask.frame.frame import Frame, wrapped
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.missing import decoded
-from gpdask.frame.systems import DEGREES, ReferenceSystem, stated_system
+from gpdask.frame.systems import DEGREES, ReferenceSystem
 from gpdask.inputs.masks import GEOS, Area, as_area, is_area
 from gpdask.inputs.rasters import RasterLookup
 

@@ -14,6 +14,12 @@ from gpdask.outliers.growth import Lines
 from gpdask.outliers.profiles import Profiler, Profiles
 
 _MOST_BINS = 20_000
+#: How far to look for seeds, in turn. From a mast the nearest ground in view is far away.
+_REACHES = [10.0, 20.0, 40.0, 80.0]
+#: The share of the sectors in which a level must be seen to be the ground.
+_LEAST_SUPPORT = 0.2
+#: A point more than so many thresholds under the profile is a reflection.
+_DEEPEST = 2.0
 _ORIGIN = "the sensor must be the origin (on the command line, --origin), with z up, in metres"
 
 
@@ -67,14 +73,37 @@ class _Polar(NamedTuple):
         return Lines(starts, self.ranges[rows], self.z[rows])
 
 
-def _sensor_height(lines: Lines, seed_range: float, window: float) -> float:
-    """Estimate the sensor's height from the modal height of the candidates near it."""
-    if len(heights := np.sort(lines.values[lines.places <= seed_range])):
-        ends = np.searchsorted(heights, heights + window, "right")
-        start = (ends - np.arange(len(heights))).argmax()
-        if (level := float(np.median(heights[start : ends[start]]))) < window:
-            return -level
-    raise ValueError(f"no ground lies below the sensor within {seed_range} of it; {_ORIGIN}")
+def _level(lines: Lines, chosen: np.ndarray, window: float) -> tuple[float, int]:
+    """The modal height of the ``chosen`` candidates, and the number of sectors that have it."""
+    if not len(heights := np.sort(lines.values[chosen])):
+        return np.inf, 0
+    ends = np.searchsorted(heights, heights + window, "right")
+    start = (ends - np.arange(len(heights))).argmax()
+    level = float(np.median(heights[start : ends[start]]))
+    return level, len(np.unique(lines.line[chosen & (abs(lines.values - level) <= window / 2)]))
+
+
+def _find_ground(lines: Lines, reaches: list[float], window: float) -> tuple[float, float]:
+    """The sensor's height, and the least of the ``reaches`` within which the ground shows.
+
+    The ground has the modal height of the candidates, or under a ceiling of those below the sensor.
+    """
+    sectors, roofed = int(np.count_nonzero(np.diff(lines.starts))), False
+    for reach in reaches:
+        near = lines.places <= reach
+        level, support = _level(lines, near, window)
+        if roofed := roofed or (level >= window and support > sectors * _LEAST_SUPPORT):
+            level, support = _level(lines, below := near & (lines.values < -window), window)
+            # A floor is most of what lies there, unlike the treetops of a scan that is upside down.
+            support *= bool(2 * (abs(lines.values[below] - level) < window).sum() > below.sum())
+        if level < window and support > sectors * _LEAST_SUPPORT:
+            return -level, reach
+    if (level := _level(lines, lines.places <= reaches[0], window)[0]) < window:
+        return -level, reaches[0]
+    raise ValueError(
+        f"no ground lies below the sensor within {reaches[-1]:g} of it; give sensor_height or a "
+        f"greater seed_range (--sensor-height, --seed-range). Also, {_ORIGIN}"
+    )
 
 
 def _seeds(lines: Lines, near: np.ndarray, max_slope: float, slack: float) -> np.ndarray:
@@ -138,7 +167,7 @@ def segment_ground(
     threshold: float = 0.2,
     sectors: int = 180,
     bin_size: float = 0.5,
-    seed_range: float = 10.0,
+    seed_range: float | None = None,
     seed_height: float = 0.4,
     max_slope: float = 0.2,
     variance: float = 2.0,
@@ -156,8 +185,8 @@ def segment_ground(
     unless something rises straight from it. The rounds of `insac` grow a profile of height against
     range from seeds near the sensor, with the kernel ``variance * exp(-Δrange² / 2 length²)``. A
     sector that loses sight of the ground takes new seeds from its neighbours' profiles. A point is
-    ground when it is less than ``threshold`` above that profile. The defaults are in metres and
-    suit a sensor on a car.
+    ground when it is less than ``threshold`` above that profile, and not more than twice that below
+    it, where reflections lie. The defaults are in metres.
 
     Parameters
     ----------
@@ -165,7 +194,7 @@ def segment_ground(
         x, y and z, with the sensor at the origin and z up. Further columns are ignored.
     sensor_height : float, optional
         The sensor's height above the ground beneath it. By default it follows from the commonest
-        height of the candidates within ``seed_range``.
+        height of the candidates within ``seed_range`` that is no ceiling's.
     threshold : float
         The greatest height of a ground point above the profile.
     sectors : int
@@ -174,7 +203,8 @@ def segment_ground(
         The length of a range bin.
     seed_range, seed_height, max_slope : float
         A seed is within ``seed_range`` of the sensor, within ``seed_height`` of the expected
-        ground, and no steeper than ``max_slope`` from the seed before it.
+        ground, and no steeper than ``max_slope`` from the seed before it. By default the range is
+        10, and is doubled up to 80 until the ground is in view.
     variance, length, noise : float
         The profile's kernel, and the variance of the ground's roughness.
     adaptive : bool
@@ -221,15 +251,20 @@ def segment_ground(
         )
     along = np.arange(2 * int(farthest / bin_size) + 3) * bin_size / 2
     lines = polar.candidates(sectors, bin_size, threshold + max_slope * bin_size, 2 * threshold)
+    reaches = _REACHES if seed_range is None else [seed_range]
     if sensor_height is None:
-        sensor_height = _sensor_height(lines, seed_range, threshold)
+        sensor_height, *reaches = _find_ground(lines, reaches, threshold)
         Notes().tell(f"the sensor is {sensor_height:.2f} above the ground")
     lines = lines._replace(values=lines.values + sensor_height)
-    near = (lines.places <= seed_range) & (abs(lines.values) <= seed_height)
-    if not (seeds := _seeds(lines, near, max_slope, 2 * noise**0.5)).any():
+    for reach in reaches:
+        near = (lines.places <= reach) & (abs(lines.values) <= seed_height)
+        if (seeds := _seeds(lines, near, max_slope, 2 * noise**0.5)).any():
+            break
+    else:
         raise ValueError(
-            f"no point within {seed_range} of the sensor is near the expected ground at "
-            f"z = {-sensor_height}; check sensor_height, and that the sensor is the origin"
+            f"no point within {reach:g} of the sensor is near the expected ground at "
+            f"z = {-sensor_height}; check sensor_height and seed_range, and that the sensor is the "
+            "origin"
         )
     profiles = profiler(lines, seeds, along)
     if optimize:
@@ -255,8 +290,7 @@ def segment_ground(
         "kernel": repr(profiler.kernel),
         "slope_scale": float(profiler.slope_scale or slope_scale),
     }
-    result = Ground(
-        {"ground": ("point", height < threshold), "height": ("point", height)}, {}, attrs
-    )
+    ground = (height < threshold) & (height > -_DEEPEST * threshold)
+    result = Ground({"ground": ("point", ground), "height": ("point", height)}, {}, attrs)
     result.profile = _profile(profiles, -sensor_height)
     return result

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.storage.files import atomically
+from gpdask.storage.files import atomically, check_destination
 
 VERSION = 2
 
@@ -42,7 +42,7 @@ def write(path: Path, identity: str, states: Sequence[TrainingState], added: np.
         for at, state in enumerate(states)
         for name, array in state.arrays.items()
     }
-    with atomically(path) as draft, draft.open("wb") as file:
+    with atomically(path, overwrite=True) as draft, draft.open("wb") as file:
         np.savez(file, record=json.dumps(record), added=added, **arrays)
 
 
@@ -50,6 +50,7 @@ def read(path: Path) -> Checkpoint | None:
     """Read a checkpoint, or return None if there is none yet."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the checkpoint's folder {path.parent} does not exist")
+    check_destination(path, (), overwrite=True)
     if not path.exists():
         return None
     try:

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib import pyplot
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from gpdask.frame.frame import wrapped
 from gpdask.frame.values import as_floats
@@ -259,11 +260,20 @@ def _cuts(data: xr.Dataset, along: str | None, at: Any) -> tuple[xr.Dataset, lis
     return _thinned(data, east, north), [east, north, along], rest
 
 
+def whole_numbers(axis: Any) -> None:
+    """Label coordinates in full. An offset or a power of ten would stand over the axis's title."""
+    for side in (axis.xaxis, axis.yaxis):
+        if isinstance(formatter := side.get_major_formatter(), ScalarFormatter):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-7, 9))
+
+
 def sparse_ticks(axis: Any, x: xr.DataArray) -> None:
     """Keep the labels along ``x`` from running into each other."""
     if x.dtype.kind == "M":
         axis.tick_params("x", rotation=30)
     else:
+        whole_numbers(axis)
         aspect = axis.get_aspect()
         tall = aspect != "auto" and aspect * axis.get_data_ratio() > 1.6
         axis.locator_params("x", nbins=2 if tall else 4)

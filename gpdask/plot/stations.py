@@ -9,8 +9,9 @@ import xarray as xr
 from gpdask.frame.conversion import find_conversion
 from gpdask.frame.coordinates import read_places
 from gpdask.frame.labelled import Labelled, as_dataset, named_columns
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.matching import match_axes, with_common_plane
-from gpdask.frame.systems import parse_system, stated_system
+from gpdask.frame.systems import parse_system
 from gpdask.frame.values import as_dates
 
 

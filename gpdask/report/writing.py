@@ -181,10 +181,10 @@ def write_report(
         Replace the file if it exists.
     """
     check_destination(place := locate(path), REPORT_FORMATS, overwrite)
-    store(compose(model, field, validation, title), place)
+    store(compose(model, field, validation, title), place, overwrite)
 
 
-def store(text: str, path: Location) -> None:
+def store(text: str, path: Location, overwrite: bool) -> None:
     """Write the HTML ``text`` to ``path`` atomically."""
-    with atomically(path) as draft:
+    with atomically(path, overwrite) as draft:
         draft.write_text(text, "utf-8")

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from gpdask.frame.frame import Frame
+from gpdask.frame.mappings import stated_system
 from gpdask.frame.missing import decoded
-from gpdask.frame.systems import stated_system
 from gpdask.frame.units import parse_unit
 from gpdask.inputs.arrays import FlatArray
 from gpdask.inputs.rasters import RasterLookup

@@ -133,7 +133,7 @@ def write(
     """Store a tree of plain values, arrays and `Shards`."""
     path = _locate(path, storage_options)
     check_destination(path, (), overwrite)
-    with drafted(path) as draft:
+    with drafted(path, overwrite) as draft:
         writer = _Writer(draft)
         record = json.loads(json.dumps(writer.encode(model)))
         header = {"format": FORMAT, "version": VERSION, "written_by": gpdask.__version__}

@@ -103,11 +103,11 @@ class Draft(NamedTuple):
 
 
 @contextmanager
-def drafted(path: Location) -> Iterator[Draft]:
+def drafted(path: Location, overwrite: bool) -> Iterator[Draft]:
     """A draft of the store at ``path``. On a disk it is deleted if the block fails."""
     if path.local is None:
         yield Draft.in_place(path)
         return
-    with atomically(path) as folder:
+    with atomically(path, overwrite) as folder:
         folder.mkdir()
         yield Draft.begin(locate(folder), locate(folder.parent) / f"{folder.name}{RECORDS}")

@@ -4,15 +4,18 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
+from gpdask.storage.claims import claimed, scratch_folder
 from gpdask.storage.in_process import OpenFileLocation
 from gpdask.storage.locate import locate
 from gpdask.storage.location import Location
 
 #: The folder in which a store that cannot be renamed keeps the records of its draft.
 RECORDS = ".partial"
+#: What GDAL adds to a raster's name for the file with all that the format itself cannot hold.
+AUXILIARY = ".aux.xml"
 
 
 def drafts_folder(path: Location) -> Path:
@@ -20,12 +23,10 @@ def drafts_folder(path: Location) -> Path:
     return path.local.parent if path.local else Path(tempfile.gettempdir())
 
 
-@contextmanager
-def _draft(path: Location) -> Iterator[Path]:
-    beside = drafts_folder(path)
-    # After a failure, a worker may still be writing there.
-    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", beside, True) as folder:
-        yield Path(folder, path.name)
+def _drafts(path: Location) -> AbstractContextManager[Path]:
+    if path.local is None:
+        return scratch_folder(drafts_folder(path), path.name, path)
+    return claimed(path.local)
 
 
 def _check_writable(path: Location) -> None:
@@ -48,10 +49,20 @@ def _check_writable(path: Location) -> None:
             f"cannot write {path}: {Path(str(path)).parent} is not a folder that can be written to"
         )
     try:  # permissions say little on a network drive, or to root
-        with _draft(path) as draft:
-            draft.write_bytes(b"0")
+        with _drafts(path) as folder:
+            (folder / path.name).write_bytes(b"0")
+    except FileExistsError:
+        raise
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}; choose another place") from None
+
+
+def refuse_existing(path: Location, overwrite: bool) -> None:
+    """Stop if the name is taken, and may not be."""
+    if not overwrite and path.exists():
+        raise FileExistsError(
+            f"{path} exists; pass --overwrite (in Python, overwrite=True) to replace it"
+        )
 
 
 def check_destination(
@@ -74,10 +85,7 @@ def check_destination(
         keys = path.files()
         if not keys or f"{RECORDS}/writer" in keys:  # nothing yet, or a draft
             return
-    if not overwrite:
-        raise FileExistsError(
-            f"{path} exists; pass --overwrite (in Python, overwrite=True) to replace it"
-        )
+    refuse_existing(path, overwrite)
     if foreign:
         raise FileExistsError(
             f"{path} is a folder but no Zarr store, so it is left alone; choose another name"
@@ -89,8 +97,11 @@ def free_space(folder: Path) -> int:
     return shutil.disk_usage(folder).free
 
 
-def replace(draft: Path, path: Path) -> None:
-    """Give ``draft`` the name ``path``. A folder cannot be renamed over, so it steps aside."""
+def replace(draft: Path, path: Path, scratch: Path) -> None:
+    """Give ``draft`` the name ``path``. A folder cannot be renamed over, so it steps aside.
+
+    It goes to the ``scratch`` folder only once the draft has its name, so a kill loses neither.
+    """
     if not (path.is_dir() or (draft.is_dir() and path.exists())):
         draft.replace(path)
         return
@@ -101,22 +112,39 @@ def replace(draft: Path, path: Path) -> None:
     finally:
         if not path.exists():
             aside.rename(path)
-        shutil.rmtree(aside.parent)
+        aside.parent.rename(scratch / aside.parent.name)
+
+
+def _publish(draft: Path, path: Location) -> None:
+    if path.local is None:
+        path.upload(draft)
+        return
+    if draft.is_file():  # or a power cut could leave the name on an empty file
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+    replace(draft, path.local, draft.parent)
 
 
 @contextmanager
-def atomically(path: Path | Location) -> Iterator[Path]:
+def atomically(
+    path: Path | Location, overwrite: bool, sidecars: Sequence[str] = ()
+) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces ``path`` if the block raises nothing.
 
-    Only a single file can go to a URL in this way. A store there needs a `Draft`.
+    ``sidecars`` are added to the name for the files that belong to it. They come along if the
+    block writes them, and those of an older file are deleted. Only single files can go to a URL in
+    this way. A store there needs a `Draft`.
     """
     path = locate(path)
-    with _draft(path) as draft:
-        yield draft
-        if path.local is None:
-            path.upload(draft)
-            return
-        if draft.is_file():  # or a power cut could leave the name on an empty file
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-        replace(draft, path.local)
+    with _drafts(path) as folder:
+        refuse_existing(path, overwrite)
+        yield folder / path.name
+        refuse_existing(path, overwrite)  # a writer that takes no lock may have been quicker
+        for name in (f"{path.name}{ending}" for ending in sidecars):
+            if (folder / name).exists():
+                _publish(folder / name, path.renamed(name))
+            elif (stale := path.renamed(name)).local is not None:
+                stale.local.unlink(missing_ok=True)
+            elif not isinstance(path, OpenFileLocation) and stale.exists():
+                stale.delete([""])
+        _publish(folder / path.name, path)

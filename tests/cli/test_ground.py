@@ -118,7 +118,8 @@ def test_a_file_that_is_cut_short_is_named(name, kept, capsys):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (header("binary_compressed"), "save it as binary"),
+        (header("binary_compressed"), "cut short"),
+        (header("binary_packed"), "save it as binary"),
         (header("binary", "x y i") + POINTS.tobytes(), "needs the fields"),
         (header("binary", size="4 4"), "header"),
         (header("ascii").replace(b"POINTS 2160", b"POINTS 0"), "no points"),
@@ -164,3 +165,18 @@ def test_a_bad_scan_loses_no_other(capsys):
 def test_nor_on_a_cluster(client, capsys):
     scans()
     assert_all_but_one(capsys)
+
+
+def test_new_las_files_obey_the_standard_and_copc_becomes_plain_laz(capsys):
+    kitti("a.bin")
+    assert main(["ground", "a.bin", "-o", "a.las"]) == 0
+    las = laspy.read("a.las")
+    assert las.header.global_encoding.wkt
+    assert set(las.return_number) == set(las.number_of_returns) == {1}
+    las.header.vlrs.append(laspy.VLR("copc", 1, "", bytes(160)))
+    las.write("a.copc.laz")
+    assert main(["ground", "a.copc.laz", "-o", "b.laz"]) == 0
+    again = laspy.read("b.laz")
+    assert ((np.array(again.classification) == 2) == GROUND).all() and not again.header.vlrs
+    assert main(["ground", "a.copc.laz", "-o", "b.copc.laz"]) == 1
+    assert "no COPC index" in capsys.readouterr().err

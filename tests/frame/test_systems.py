@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpdask as gd
-from gpdask.frame.systems import stated_system
+from gpdask.frame.mappings import stated_system
 from tests.helpers import assert_close, exponential, krige
 from tests.survey import (
     AXES,

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import gpdask as gd
-from gpdask.frame.systems import stated_system
+from gpdask.frame.mappings import stated_system
 from gpdask.io import limits
 from gpdask.io.vectors import open_area
 from gpdask.storage import relay

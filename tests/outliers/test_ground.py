@@ -136,3 +136,33 @@ def test_points_with_nan_are_counted_and_change_no_other():
 def test_bad_input(change, keywords, message):
     with pytest.raises(ValueError, match=message):
         gd.segment_ground(change(street()[0]), **keywords)
+
+
+def rays(low, high):
+    turn, tilt = map(np.radians, np.meshgrid(np.arange(0.5, 360), np.linspace(low, high, 40)))
+    return np.stack(
+        [np.cos(tilt) * np.cos(turn), np.cos(tilt) * np.sin(turn), np.sin(tilt)], -1
+    ).reshape(-1, 3)
+
+
+def test_reflections_under_the_road_are_not_ground():
+    points, truth = street()
+    cars = points[~truth & (np.hypot(*points.T[:2]) < 20)][::10]
+    road = terrain(*cars.T[:2])
+    mirrored = np.c_[cars[:, :2], 2 * road - cars[:, 2]][cars[:, 2] > road + 0.6]
+    found = gd.segment_ground(np.r_[points, mirrored])["ground"].values
+    assert len(mirrored) > 100 and found[len(points) :].mean() < 0.02
+    assert found[: len(points)][truth].mean() > 0.97
+
+
+@pytest.mark.parametrize(
+    ("tilts", "height", "room"), [((-7, 52), 0.6, [12, 9, 2.2]), ((-25, -8), 9.0, [99, 99, 9])]
+)
+def test_the_ground_is_found_under_a_ceiling_and_from_a_mast(tilts, height, room):
+    beams = rays(*tilts)
+    reach = np.where(beams > 0, room, [-room[0], -room[1], -height]) / beams
+    floor = (reach.argmin(axis=1) == 2) & (beams[:, 2] < 0)
+    for given_height in None, height:
+        result = gd.segment_ground(beams * reach.min(axis=1)[:, None], given_height)
+        assert result.attrs["sensor_height"] == pytest.approx(height, abs=0.01)
+        assert result["ground"][floor].mean() > 0.99 and result["ground"].sum() < 1.3 * floor.sum()

@@ -74,3 +74,13 @@ def test_history():
     losses, unknown = gd.plot.history(model).axes
     assert_close(losses.lines[0].get_ydata(), model.history_["loss"])
     assert unknown.lines[0].get_ydata()[-1] == model.coefficients_["k"]
+
+
+def test_the_longitudes_of_a_small_site_are_written_in_full():
+    X = np.random.default_rng(0).uniform(0, 0.004, (20, 2)) + np.array([139.7, 35.6])
+    model = gd.Kriging("exponential(1, 1)", geographic=True).fit(X, X[:, 0])
+    figure = gd.plot.field(model.predict_grid(spacing=0.001))
+    figure.draw_without_rendering()
+    for side in figure.axes[0].xaxis, figure.axes[0].yaxis:
+        assert not side.get_offset_text().get_text()
+    assert figure.axes[0].get_xticklabels()[1].get_text().startswith("139.")

@@ -122,7 +122,7 @@ def numbered(y: Any, known: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
     codes, classes = pd.factorize(flat.infer_objects(), sort=True)
     if known is not None:
         codes = np.r_[pd.Index(known).get_indexer(classes.tolist()), -1][codes]
-    numbers: Any = np.where(codes < 0, np.nan, codes).reshape(np.shape(y))
+    numbers: Any = np.where(codes < 0, np.nan, codes).reshape(np.asarray(y, dtype=object).shape)
     if isinstance(y, pd.Series):
         numbers = pd.Series(numbers, y.index, name=y.name)
     elif isinstance(y, pd.DataFrame):
