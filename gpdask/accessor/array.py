@@ -214,6 +214,8 @@ class GpdaskAccessor:
             return StackResult(stack).mapped(grid, spacing, to_crs)
         model = fitted(flat, keywords)
         field = model.predict_grid(grid, spacing=spacing, crs=to_crs, mask=mask)
+        if "_field" not in field.dims:  # directions
+            field = field.expand_dims(_field=[0])
         many = field.sizes["_field"] > _FIELDS and field["prediction"].size > _VALUES
         if many and is_given(request.settings) and not np.ndim(request.settings.noise):
             cut = StackResult(request).mapped(field.isel(_field=0, drop=True), None, None)

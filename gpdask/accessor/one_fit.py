@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpdask.estimators.fitting import period_of
 from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.inputs.arrays import FlatArray
 from gpdask.notices import logger
@@ -15,6 +16,8 @@ def fitted(flat: FlatArray, keywords: dict[str, Any]) -> KrigingModel:
     noise, (X, y) = keywords.get("noise", 0), flat.observed
     if np.size(noise) == len(flat.values) > 1:
         keywords = keywords | {"noise": flat.column(noise)[flat.seen]}
+    if y.shape[1] == 1 and period_of(y.attrs):  # only a flat column is taken for directions unasked
+        y = y[:, 0]
     model = KrigingModel(**keywords)
     model._degrees_by_name = True
     return model.fit(X, y)
@@ -32,7 +35,7 @@ def filled_at_once(
     if holes.any():
         found = model.predict(flat.places.isel(_place=holes), variance)
         for table, kriged in zip(tables, (found[0], found[1] ** 2) if variance else [found]):
-            table[holes] = np.where(gaps[holes], kriged, table[holes])
+            table[holes] = np.where(gaps[holes], kriged.reshape(len(kriged), -1), table[holes])
     if model.max_distance and (left := np.isnan(tables[0][holes]).all(axis=1).sum()):
         note = f"{left} place(s) stay NaN: they are never seen, and none is within max_distance"
         logger.warning(note)

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from gpdask.estimators.fitting import AS_NUMBERS, period_of
 from gpdask.estimators.kriging.model import KrigingModel
 from gpdask.estimators.settings import Settings
 from gpdask.inputs.arrays import FlatArray
+from gpdask.notices import warn
 from gpdask.stacks.fitting import LEAST_SLICES, is_given, is_open
 from gpdask.stacks.results import StackRequest, moves
 from gpdask.stacks.stack import time_dimension
@@ -52,7 +54,9 @@ def as_stack(request: StackRequest, grid: Any = None) -> StackRequest | None:
     lazy = flat.others and flat.array.chunks and (time is not None or not settings.automatic)
     accompanied = background is not None or covariates is not None or moves(mask, flat)
     if settings.likelihood == "gaussian" and settings.period is None and settings.regressor is None:
-        return request if raced or lazy or accompanied else None
+        if (stacked := raced or lazy or accompanied) and period_of(flat.array.attrs):
+            warn(AS_NUMBERS)
+        return request if stacked else None
     if flat.others or accompanied:
         raise ValueError(
             "counts, directions and a trend by a regressor take one slice with no background or "

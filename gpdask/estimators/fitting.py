@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdask.estimators.plausibility import check_kernel, is_in_km, warn_of_origin
+from gpdask.estimators import plausibility
 from gpdask.estimators.settings import NEIGHBORS, Settings
 from gpdask.frame.compass import with_xy_first
 from gpdask.frame.coordinates import invalid_degrees_message
@@ -56,6 +56,10 @@ _FEWEST_MERGED = 30_000
 _FACTORS = 60
 #: The seconds beyond which even the exact method fits by Vecchia's likelihood, and says so.
 _LONGEST_FIT = 36_000.0
+AS_NUMBERS = (
+    "the values are directions, but are kriged as numbers, which is wrong where they pass 360; "
+    "krige one field at a time, with period=360"
+)
 
 
 class Submodel(NamedTuple):
@@ -124,21 +128,25 @@ def read(
     `qualified`.
     """
     placing: dict[str, Any] = {"crs": settings.crs, "geographic": settings.geographic}
-    placing["by_name"] = degrees_by_name or settings.automatic or is_in_km(settings.kernel)
+    placing["by_name"] = (
+        degrees_by_name or settings.automatic or plausibility.is_in_km(settings.kernel)
+    )
     noise = 0.0 if settings.fit_noise else settings.noise
     if isinstance(X, RowBlocks):
         data = read_partitioned(X, noise, notes, **placing)
     else:
         data = read_observations(X, y, notes, covariates=covariates, noise=noise, **placing)
     if settings.period is None and period_of(data.labels.attrs):
-        notes.warn(
-            "the values are directions, but are kriged as numbers, which is wrong where they pass "
-            "360; krige one field at a time, with period=360"
-        )
+        notes.warn(AS_NUMBERS)
     if columns or settings.likelihood != "gaussian":
         data = qualified(data, columns, row_labels(load_table(X, "X")), settings.likelihood)
     _check_readings(settings, data)
-    warn_of_origin(data, notes)
+    plausibility.warn_of_origin(data, notes)
+    plausibility.warn_of_values(data, settings.period, notes)
+    if settings.automatic and not degrees_by_name:  # the readers of files have warned already
+        plausibility.warn_of_markers(data, notes)
+    if settings.period:  # a single column, whose two components are the posterior's fields
+        data = dataclasses.replace(data, labels=dataclasses.replace(data.labels, fields=None))
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
         if degrees_by_name:
             raise ValueError(cause)
@@ -162,7 +170,11 @@ def select(
     """
     data, repeats = group_repeats(settings, data, notes)
     if settings.kernel is not None:
-        check_kernel(settings.kernel, data, notes, settings.geographic, settings.on_mesh)
+        plausibility.check_kernel(
+            settings.kernel, data, notes, settings.geographic, settings.on_mesh
+        )
+    if settings.kernel is None or settings.optimize:
+        plausibility.warn_of_little_information(data, notes)
     settings.solver_options(data.labels.frame)  # which checks a search before the work starts
     searches = settings.kernel is None or settings.optimize is not None or settings.fit_noise
     resources = current_resources(settings.device, math.inf if searches else len(data) ** 2)

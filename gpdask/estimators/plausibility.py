@@ -1,8 +1,10 @@
-"""Warnings of places and kernels that can be kriged with, but are unlikely to be meant."""
+"""Warnings of places, values and kernels that can be kriged with, but are unlikely to be meant."""
 
 import numpy as np
+import pandas as pd
 
 from gpdask.frame.frame import FAR
+from gpdask.frame.placeholders import placeholders
 from gpdask.inputs.observations import Observations
 from gpdask.kernels import Kernel, Spherical
 from gpdask.kernels.geometry import EARTH_RADIUS, Sphere
@@ -10,6 +12,7 @@ from gpdask.notices import Notes
 
 #: So many degrees from the centre of the data, east has turned enough to change a length by 15%.
 _REGION = 30.0
+_MOST_CENSORED = 0.85
 
 
 def is_in_km(kernel: Kernel | None) -> bool:
@@ -37,6 +40,41 @@ def warn_of_origin(data: Observations, notes: Notes) -> None:
             f"{count} row(s) lie at (0, 0), far from all the "
             "others, as if a receiver had no fix; drop them, or the map will span the way there"
         )
+
+
+def warn_of_values(data: Observations, period: float | None, notes: Notes) -> None:
+    """Warn of values that are likely to mean something else than they are taken for."""
+    if data.sides is not None:
+        limits, measured = data.values[data.sides < 0, 0], data.values[data.sides == 0, 0]
+        if (limits == 0).any() and measured.min() > 3 * np.ptp(np.quantile(measured, [0, 0.05])):
+            notes.warn("readings are marked as below 0; put the detection limit in y for them")
+    if period and period >= 90 and np.ptp(data.values) > 1 and abs(data.values).max() < 6.3:
+        notes.warn(f"the directions look like radians, but the period is {period:g}; give 2π")
+
+
+def warn_of_markers(data: Observations, notes: Notes) -> None:
+    """Warn of numbers such as -9999 among the values."""
+    for value in placeholders(pd.Series(data.values.ravel())):
+        if abs(value) > 100:
+            rows = data.index[(abs(data.values / value - 1) < 1e-6).any(axis=1)]
+            notes.warn(
+                f"{len(rows)} row(s) hold {value:g}, such as row {rows[0]}; if that means missing, "
+                "make it NaN"
+            )
+
+
+def warn_of_little_information(data: Observations, notes: Notes) -> None:
+    """Warn that a kernel is fitted to few events, or to few readings that are not limits."""
+    if data.sides is not None and (share := np.mean(data.sides != 0)) > _MOST_CENSORED:
+        cause = f"{share:.0%} of the readings are limits"
+    elif data.exposure is not None and np.count_nonzero(data.values) < len(data) / 4:
+        cause = f"only {np.count_nonzero(data.values)} of the {len(data)} counts are not zero"
+    else:
+        return
+    notes.warn(
+        f"{cause}, which tells little of the kernel, so the intervals may be far too narrow; give "
+        "a kernel from a like survey if you can"
+    )
 
 
 def _warn_of_unit(kernel: Kernel, data: Observations, notes: Notes) -> None:

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpdask.inputs.sampling import row_hashes
+from gpdask.notices import warn
+
+#: The share of a covariate's range by which a target may lie beyond it without a warning.
+_BEYOND = 0.25
 
 
 def is_regressor(trend: Any) -> bool:
@@ -80,4 +84,11 @@ class LearntTerm:
         values = np.where(known, self.held_out[at], np.nan)
         if (new := ~known & np.isfinite(covariates).all(axis=1)).any():
             values[new] = np.ravel(self.model.predict(covariates[new]))
+            seen = self.training[0] if self.training else self.model.quantiles
+            low, high = seen.min(axis=0), seen.max(axis=0)
+            if (abs(covariates[new] - (low + high) / 2) > (0.5 + _BEYOND) * (high - low)).any():
+                warn(
+                    "some targets have covariates well beyond those of the readings, where the "
+                    "learnt trend is a guess that the variance does not cover; mask them"
+                )
         return values

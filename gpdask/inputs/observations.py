@@ -1,7 +1,7 @@
 """Measurements, checked and cleaned."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,6 +97,20 @@ class Observations:
         points, values, noise, drift = map(np.ascontiguousarray, np.split(table[:, :-1], cuts, 1))
         index = pd.Index(table[:, -1].astype(np.int64), copy=False)
         return Observations(points, values, noise[:, 0], drift, index, self.labels)
+
+    def rows_by_class(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The name and the rows of each class of a covariate, or level of a two-valued one."""
+        start = 0
+        for name, levels in zip(self.labels.drift, self.labels.levels):
+            width = 1 if levels is None else len(levels) - 1
+            terms, start = self.covariates[:, start : start + width], start + width
+            values = np.unique(terms).tolist() if levels is None else levels
+            if not width or (levels is None and len(values) != 2):
+                continue
+            numbers = (terms != terms.min()) @ np.arange(1, width + 1)
+            for at, level in enumerate(values):
+                if (rows := numbers == at).any():
+                    yield f"{name} = {level}".removesuffix(".0"), rows
 
     def take(self, rows: np.ndarray) -> "Observations":
         """The given rows."""

@@ -50,6 +50,7 @@ def _with_sides(data: Observations, flags: dict[str, np.ndarray]) -> Observation
 
 
 def _as_rates(data: Observations, exposure: np.ndarray, likelihood: str) -> Observations:
+    unit = {"units": "day-1"} if exposure.dtype.kind == "m" else {}  # as all times are counted
     counts, exposure = data.values[:, 0], as_floats(exposure, "exposure")
     unusable = ~(np.isfinite(exposure) & (exposure > 0))
     _refuse(data, unusable, "an exposure that is not a positive number", "correct or drop them")
@@ -62,7 +63,7 @@ def _as_rates(data: Observations, exposure: np.ndarray, likelihood: str) -> Obse
         _refuse(data, counts > exposure, "more successes than trials", way_out)
     what = "rate" if likelihood == "poisson" else "proportion"
     name = data.labels.attrs.get("long_name", data.labels.name or "the counts")
-    labels = dataclasses.replace(data.labels, attrs={"long_name": f"{what} of {name}"})
+    labels = dataclasses.replace(data.labels, attrs={"long_name": f"{what} of {name}", **unit})
     rates = (counts.round() / exposure)[:, None]
     return dataclasses.replace(data, values=rates, exposure=exposure.copy(), labels=labels)
 
@@ -99,6 +100,12 @@ def check_informative(data: Observations, likelihood: str) -> None:
             "all readings are censored, so they tell no level; map the chance of passing the "
             "limit with IndicatorKriging"
         )
+    for name, rows in data.rows_by_class() if data.sides is not None else ():
+        if data.sides is not None and abs(data.sides[rows].mean()) == 1:
+            raise ValueError(
+                f"all readings with {name} are beyond their limit, so they tell no level for that "
+                "class; merge it with another, or map it apart"
+            )
     if data.exposure is not None and not data.values.any():
         raise ValueError("all counts are zero, so they tell no rate to map")
     if likelihood == "binomial" and (data.values == 1).all():

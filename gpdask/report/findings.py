@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from gpdask.report.subject import Finding, Severity, Subject, ValidationTable
-from gpdask.selection.scores import LEVEL, ranks, scores
+from gpdask.selection.scores import LEVEL, misses, ranks, scores
 from gpdask.spatial.neighbours import build_tree
 from gpdask.spatial.partition import spread_rows
 
@@ -34,7 +34,7 @@ def _grade(ratio: float, detail: str) -> Finding:
 
 
 def _skill(subject: Subject, table: pd.DataFrame, blind: bool) -> Finding:
-    mae = float((table["observed"] - table["prediction"]).abs().mean())
+    mae = float(misses(table).abs().mean())
     baseline_mae = float(
         pd.DataFrame(subject.values).pipe(lambda v: (v - v.mean()).abs()).stack().mean()
     )
@@ -93,7 +93,7 @@ def outlier_rows(table: pd.DataFrame) -> np.ndarray:
     """The positions of rows outside their Bonferroni-corrected interval, largest error first."""
     p_values = 1 - abs(2 * np.asarray(ranks(table)) - 1)
     rows = np.flatnonzero(p_values < _SIGNIFICANCE / len(table))
-    return rows[np.argsort(-(table["observed"] - table["prediction"]).abs().to_numpy()[rows])]
+    return rows[np.argsort(-misses(table).abs().to_numpy()[rows])]
 
 
 def _probabilities(table: pd.DataFrame) -> Iterator[Finding]:
@@ -155,7 +155,8 @@ def _of_values(subject: Subject, table: pd.DataFrame, blind: bool) -> Iterator[F
         yield (skill := _skill(subject, table, blind))
         if skill.severity == Severity.PASSED and blind and len(table) >= _FEW:
             yield from _peaks(subject, table)
-    yield from _bias(subject, table)
+    if "censored" not in table:  # the readings that pass a limit are the high ones by chance too
+        yield from _bias(subject, table)
     if "variance" not in table and blind:
         yield Finding(
             Severity.NOTE, "The stated uncertainty was not checked apart from its calibration."

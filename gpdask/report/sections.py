@@ -14,7 +14,7 @@ from gpdask.report.findings import outlier_rows
 from gpdask.report.page import Picture
 from gpdask.report.pictures import panel
 from gpdask.report.subject import Sections, Subject, ValidationTable, significant_digits
-from gpdask.selection.scores import by_event, scores
+from gpdask.selection.scores import by_event, misses, scores
 
 _SCORES = {
     "mae": ("MAE", "the average miss"),
@@ -162,7 +162,7 @@ def _validation(subject: Subject, check: ValidationTable) -> Iterator[Any]:
         reliability.set_size_inches(4.6, 5.2)
         yield Picture.of(reliability, "How often an event happened, against its probability")
         return
-    yield _error_map(subject, check.places, table["observed"] - table["prediction"], "Misses")
+    yield _error_map(subject, check.places, misses(table), "Misses")
     yield Picture.of(
         panel(diagnostics.agreement, table, size=_SQUARE), "Observed against predicted"
     )

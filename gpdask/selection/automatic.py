@@ -23,9 +23,11 @@ from gpdask.selection.trends import curved_term
 from gpdask.transforms.anamorphosis import ANAMORPHOSES, Histogram, tabulate
 from gpdask.transforms.given import completed
 from gpdask.transforms.monotone import Floored, Transform
+from gpdask.transforms.propagation import marginal_fit
 from gpdask.transforms.scaling import VarianceScaling
 from gpdask.transforms.transformed import TransformedData
 
+_MOSTLY_LIMITS = 0.75
 NO_STRUCTURE = (
     "found no spatial structure: the data fit white noise about as well as any kernel, so the map "
     "will be nearly flat; check the coordinates, look for outliers, or give a kernel"
@@ -137,6 +139,17 @@ def _calibrate(
         factors, overall = factors * by_place * caution, overall * caution
     shares = variances / variances.mean() if np.ptp(variances) else np.ones(1)
     return overall * variances.mean(), VarianceScaling(shares, local), factors
+
+
+def _marginal_variance(transformed: TransformedData) -> float:
+    """The variance of censored scores, fitted as if they were independent.
+
+    Among mostly limits, a kernel's variance climbs to its optimum only in very many turns. This
+    estimate of it is a little low if anything, and serves as a floor.
+    """
+    model, problem = transformed.observation_model, transformed.problem
+    assert model is not None
+    return marginal_fit(model, problem.values[:, 0], problem.design, 600)[2]
 
 
 def _report(model: SelectedModel, repeats: Repeats, standard_error: float, notes: Notes) -> None:
@@ -268,7 +281,13 @@ def select_automatically(
     # Counts have their link by right, and ties are imputed under the very variance.
     curved = best.transform.name is not None and transformed.data.exposure is None
     correct = curved and not (best.transform.censored or fit_noise)
-    if (total := held_out_total(scorer, best, factors, correct)) and total.factor != 1:
+    # The fit matches the total of counts by itself, and most limits would leave little to sum.
+    sides = transformed.data.sides
+    summed = transformed.data.exposure is None and (
+        sides is None or np.mean(sides != 0) <= _MOSTLY_LIMITS
+    )
+    total = held_out_total(scorer, best, factors, correct) if summed else None
+    if total and total.factor != 1:
         factors = factors * total.factor
         scaling = dataclasses.replace(scaling, fields=scaling.fields * total.factor)
     losses = scorer.losses(best.data, best.held, factors)
@@ -284,6 +303,9 @@ def select_automatically(
         math.sqrt(baseline.mean()),
         total and total.ratio,
     )
+    if sides is not None and np.mean(sides != 0) > _MOSTLY_LIMITS:
+        least = _marginal_variance(training.blocks[0].transformed.under(best.transform))
+        scale = max(scale, least / pruned.sill)
     noise = scale * (pruned.noise or 0.0)
     model = SelectedModel(
         best.transform, pruned.published(scale), noise, scaling, selection, learnt=learnt

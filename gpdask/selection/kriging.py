@@ -207,7 +207,8 @@ def select_model(
         return SelectedModel(transformed.transform, kernel)
     if request.kernel is None:
         if request.optimize is None:
-            keep = request.keep_transform or request.fit_noise
+            # A noise describes the plain values, but under a limit those would go below zero.
+            keep = request.keep_transform or (request.fit_noise and transformed.data.sides is None)
             model = select_automatically(
                 transformed, keep, request.fit_noise, notes, curves=request.curves
             )

@@ -24,6 +24,12 @@ def ranks(table: pd.DataFrame) -> Any:
     return column_or(table, "pit", special.ndtr((table["observed"] - table["prediction"]) / std))
 
 
+def misses(table: pd.DataFrame) -> Any:
+    """The readings less their predictions. On the far side of a limit, any value is right."""
+    errors = table["observed"] - table["prediction"]
+    return errors.mask(table["censored"] * errors < 0, 0.0) if "censored" in table else errors
+
+
 def by_event(table: pd.DataFrame) -> Any:
     """The rows of a table of probabilities, grouped by their threshold or class if it says."""
     table, level = table.dropna(subset=["observed", "probability"]), table.index.names[0]
@@ -92,7 +98,7 @@ def _losses(table: pd.DataFrame) -> pd.DataFrame:
         column_or(table, "upper", prediction + reach),
     )
     if "censored" in table:  # on the far side of a limit, any value is right
-        error = error.mask(table["censored"] * error < 0, 0.0)
+        error = misses(table)
         lower, upper = (
             end.mask(table["censored"] * (observed - end) < 0, observed) for end in (lower, upper)
         )

@@ -114,7 +114,16 @@ class Counts(ObservationModel):
         """Those behind the rates in ``data``."""
         assert data.exposure is not None
         counts, ones = np.round(data.values[:, 0] * data.exposure), np.ones(len(data))
-        return cls(counts, data.exposure, isinstance(link, LogitLink), 0 * ones, ones)
+        binomial = isinstance(link, LogitLink)
+        # A class with no event would have a coefficient of minus infinity, and an infinite error.
+        # Jeffreys' prior gives it half an event.
+        for _, rows in data.rows_by_class():
+            half = 0.5 * data.exposure[rows] / (data.exposure[rows].sum() + binomial)
+            if not counts[rows].any():
+                counts[rows] = half
+            elif binomial and (counts == data.exposure)[rows].all():
+                counts[rows] -= half
+        return cls(counts, data.exposure, binomial, 0 * ones, ones)
 
     @property
     def uncertain(self) -> np.ndarray:

@@ -231,7 +231,8 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
         -------
         xarray.Dataset
             ``probability`` along ``threshold`` or ``class``, and the ``prediction`` of `predict`.
-            There a class is given by its position along ``class``.
+            There a class is given by its position along ``class``; `write_map` writes the numbers
+            of numbered classes.
         """
         return self._map(self._cells(grid, spacing, covariates, mask, crs), maps.Layers())
 
