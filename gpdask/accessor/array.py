@@ -7,10 +7,10 @@ import dask
 import numpy as np
 import xarray as xr
 
-from gpdask.accessor.classes import filled_with_classes, holds_classes
+from gpdask.accessor.classes import filled_with_classes, holds_classes, legend_after
 from gpdask.accessor.one_fit import filled_at_once, fitted
 from gpdask.accessor.routing import as_stack, request_for
-from gpdask.frame.classes import has_legend
+from gpdask.frame.classes import LEGEND, has_legend
 from gpdask.frame.coordinates import read_places
 from gpdask.frame.matching import infer_geographic_system
 from gpdask.frame.missing import decoded, valid_range
@@ -153,7 +153,8 @@ class GpdaskAccessor:
         filled, lazy = values.copy(deep=False, data=arrays[0]), variables[0].chunks is not None
         if limits := valid_range(array):
             filled.data = filled.variable.clip(*limits).where(values.isnull(), values.variable).data
-        filled.attrs.pop("actual_range", None)
+        kept = {k: v for k, v in filled.attrs.items() if k not in (*LEGEND, "actual_range")}
+        filled.attrs = kept | legend_after(array, classes)
         filled = filled.assign_attrs({f"gpdask_{key}": value for key, value in record.items()})
         if np.dtype(filled.encoding.get("dtype", float)).kind != "f":
             # A filled value may lie beyond what the file's integers can hold, and would wrap round.

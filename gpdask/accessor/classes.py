@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 from gpdask.accessor.one_fit import fitted
 from gpdask.estimators import fitting
 from gpdask.estimators.settings import Settings
-from gpdask.frame.classes import has_legend, looks_like_classes
-from gpdask.frame.missing import decoded
+from gpdask.frame.classes import LEGEND, has_legend, looks_like_classes, meanings_in
+from gpdask.frame.missing import decoded, valid_range
 from gpdask.inputs.arrays import FlatArray
 from gpdask.notices import Notes, warn
 from gpdask.runtime.resources import require_host_memory
@@ -35,6 +35,21 @@ def holds_classes(array: xr.DataArray, categorical: bool | None, kernel: Any) ->
         f"{treated}; say which they are by categorical= (--categorical or --no-categorical)"
     )
     return kernel is None
+
+
+def legend_after(array: xr.DataArray, classes: bool) -> dict[str, Any]:
+    """The legend of ``array`` once it is filled. A quantity's flags for special values are gone."""
+    attrs, values = array.attrs, decoded(array)
+    if classes and "flag_values" not in attrs:
+        return {"flag_values": np.unique(values.values[values.notnull().values])}
+    if classes:
+        return {key: attrs[key] for key in LEGEND if key in attrs}
+    if (meanings := meanings_in(attrs)) and valid_range(array):
+        warn(
+            f"any cells flagged as {', '.join(meanings.values())} lie outside the valid range, so "
+            "they are filled too; leave out such as land by mask= (--mask)"
+        )
+    return {}
 
 
 def _indicators(flat: FlatArray, values: np.ndarray, near: np.ndarray) -> FlatArray:
@@ -86,6 +101,8 @@ def filled_with_classes(
         best = np.clip(np.max(chances, axis=1), 0, 1)
         values[holes] = np.where(np.isnan(best), np.nan, codes[np.argmax(chances, axis=1)])
         spread[holes] = best * (1 - best)
+    if empty := int(np.isnan(filled).all(axis=0).sum()):
+        warn(f"{empty} slice(s) have no class at all, so they stay empty")
     dims, shape, dtype = flat.array.dims, flat.array.shape, flat.array.dtype
     variables = [xr.Variable(dims, t.reshape(shape).astype(dtype)) for t in (filled, variance)]
     return variables, record | {"values": "the likeliest class"}

@@ -82,7 +82,7 @@ def _coordinates(table: pd.DataFrame, match: Match, frame: Frame, options: Names
     if (
         options.to_crs
         and system
-        and not system.agrees(wanted := ReferenceSystem.of(options.to_crs))
+        and system.needs_conversion(wanted := ReferenceSystem.of(options.to_crs))
     ):
         other, given = target_frame.moved_to(wanted), list(coords)
         moved = find_conversion(target_frame, other, (_WHAT, "the map"), False)(

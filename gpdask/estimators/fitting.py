@@ -143,8 +143,6 @@ def read(
     _check_readings(settings, data)
     plausibility.warn_of_origin(data, notes)
     plausibility.warn_of_values(data, settings.period, notes)
-    if settings.automatic and not degrees_by_name:  # the readers of files have warned already
-        plausibility.warn_of_markers(data, notes)
     if settings.period:  # a single column, whose two components are the posterior's fields
         data = dataclasses.replace(data, labels=dataclasses.replace(data.labels, fields=None))
     if settings.geographic is None and (cause := invalid_degrees_message(data.labels.frame)):
@@ -152,7 +150,11 @@ def read(
             raise ValueError(cause)
         if settings.automatic:
             notes.warn(f"the coordinates are taken as flat: {cause}")
-    return data if settings.barriers is None else without_inside(settings.barriers, data, notes)
+    if settings.barriers is not None:
+        data = without_inside(settings.barriers, data, notes)
+    if settings.automatic and not degrees_by_name:  # the readers of files have warned already
+        plausibility.warn_of_markers(data, notes)
+    return data
 
 
 def given_transform(settings: Settings, data: Observations) -> Transform:

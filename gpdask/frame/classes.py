@@ -35,7 +35,12 @@ def has_legend(array: xr.DataArray) -> bool:
     if not len(codes := codes_in(array.attrs)):
         return True
     values = _some(array)
-    return bool(np.isin(values[np.isfinite(values)], codes).sum() >= np.isfinite(values).sum() / 2)
+    seen = values[np.isfinite(values)]
+    if "flag_meanings" not in array.attrs and len(np.unique(seen)) > _MOST_CODES:
+        steps = abs(np.diff(values)).ravel()  # a ramp of colours over a quantity has small ones
+        if np.median(np.r_[steps[steps > 0], 0]) < np.ptp(seen) / 20:
+            return False
+    return bool(np.isin(seen, codes).sum() >= len(seen) / 2)
 
 
 def _some(array: xr.DataArray) -> np.ndarray:
@@ -63,7 +68,8 @@ def looks_like_classes(array: xr.DataArray) -> bool:
     steps = steps[np.isfinite(steps)]
     if len(steps) < 50 or (changes := np.count_nonzero(steps)) > len(steps) / 2:
         return False
-    return bool(np.count_nonzero(steps > 1) > changes / 10 or np.ptp(np.diff(codes)) > 0)
+    uneven = len(codes) == 2 or np.ptp(np.diff(codes)) > 0
+    return bool(np.count_nonzero(steps > 1) > changes / 10 or uneven)
 
 
 def code_of(word: str) -> float:

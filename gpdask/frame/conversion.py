@@ -196,7 +196,7 @@ def find_conversion(
         source_system is not None
         and target_system is not None
         and plane is not None
-        and not source_system.agrees(target_system)
+        and source_system.needs_conversion(target_system)
     ):
         clash = "the unit of an axis does not suit its reference system"
         pairs = {at: _unit_conversion(source.unit(at), source_system.unit, clash) for at in plane}

@@ -149,8 +149,11 @@ class Frame:
 
     def moved_to(self, system: ReferenceSystem) -> "Frame":
         """The frame that these places have once they are projected, with no extent yet."""
-        names = dict(zip(self.plane or (), ("lon", "lat") if system.angular else "xy"))
-        axes = [Axis.named(names[at]) if at in names else axis for at, axis in enumerate(self.axes)]
+        plane = [Axis.named(name) for name in (("lon", "lat") if system.angular else "xy")]
+        if system.rotated:  # or they would pass for true longitudes and latitudes
+            plane = [Axis.named(name, {"axis": a}) for name, a in (("rlon", "X"), ("rlat", "Y"))]
+        moved = dict(zip(self.plane or (), plane))
+        axes = [moved.get(at, axis) for at, axis in enumerate(self.axes)]
         return Frame(tuple(axes), True, system, given=self.given)
 
     def from_given(self, columns: Any) -> Any:

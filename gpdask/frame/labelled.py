@@ -74,7 +74,7 @@ def named_columns(data: Any) -> dict[str, Any] | None:
             name for name in coords if name not in data.dims and coords[name].dtype.kind in "fM"
         ]
         return {name: coords[name] for name in plane or rest}
-    if isinstance(data, Mapping) and not hasattr(data, "tocsr"):  # an xarray Dataset is one
+    if isinstance(data, Mapping):  # an xarray Dataset is one
         return {str(name): data[name] for name in data}
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
@@ -167,8 +167,6 @@ def stack_columns(places: Sequence[np.ndarray], names: Sequence[str], what: str)
 
 def read_bare(data: Any, what: str) -> tuple[Frame, np.ndarray]:
     """An array with no labels as an (n, k) matrix. A flat array is one column."""
-    if hasattr(data, "tocsr"):
-        raise ValueError(f"{what} is a sparse matrix, but coordinates are dense; use .toarray()")
     try:
         array = data if isinstance(data, xr.DataArray) else np.asanyarray(data)
     except ValueError as error:

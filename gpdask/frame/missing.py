@@ -1,6 +1,6 @@
 """The stored numbers that stand for no value, by the rules of NetCDF, CF and GDAL."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -67,11 +67,14 @@ def with_markers(array: xr.DataArray, markers: Sequence[Any]) -> xr.DataArray:
     )
 
 
-def _limits(attrs: Mapping[Any, Any]) -> tuple[float, float, bool]:
+def _limits(array: xr.DataArray) -> tuple[float, float, bool]:
     """The valid range as it is written, and whether that is in floats."""
-    both = _numbers(attrs.get("valid_range", ()))
+    attrs, both = array.attrs, _numbers(array.attrs.get("valid_range", ()))
     low = [*both[:1], *_numbers(attrs.get("valid_min", ())), -np.inf][0]
     high = [*both[1:], *_numbers(attrs.get("valid_max", ())), np.inf][0]
+    if str({**attrs, **array.encoding}.get("_Unsigned")).lower() == "true":
+        turn = 256.0 ** np.dtype(array.encoding.get("dtype", array.dtype)).itemsize
+        low, high = (end % turn if np.isfinite(end) else end for end in (low, high))
     return low, high, any(np.asarray(attrs[k]).dtype.kind == "f" for k in _LIMITS if k in attrs)
 
 
@@ -82,7 +85,7 @@ def _is_packed(array: xr.DataArray) -> bool:
 
 def valid_range(array: xr.DataArray) -> tuple[float, float] | None:
     """The least and the greatest value that ``array`` may have once it is `decoded`."""
-    low, high, floats = _limits(array.attrs)
+    low, high, floats = _limits(array)
     if np.isinf([low, high]).all():
         return None
     raw = array.attrs if array.dtype.kind in "iu" else {}
@@ -97,7 +100,7 @@ def valid_range(array: xr.DataArray) -> tuple[float, float] | None:
 
 
 def _out_of_range(array: xr.DataArray, stored: xr.Variable, packed: bool) -> Any:
-    low, high, floats = _limits(array.attrs)
+    low, high, floats = _limits(array)
     # Limits count as the stored numbers do, unless they are floats beside packed integers.
     values = array.variable if packed and floats else stored
     if values.dtype == np.float32:

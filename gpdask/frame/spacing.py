@@ -13,7 +13,7 @@ from gpdask.frame.conversion import find_conversion
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
 from gpdask.frame.matching import match_axes
-from gpdask.frame.systems import ReferenceSystem
+from gpdask.frame.systems import DEGREES, ReferenceSystem
 from gpdask.frame.units import DAY, Unit, parse_unit
 from gpdask.frame.values import as_dates
 from gpdask.notices import warn
@@ -116,6 +116,12 @@ def _spacing_per_axis(frame: Frame, spacing: Any) -> list[Any]:
     return steps
 
 
+def _is_shifted(system: ReferenceSystem, place: np.ndarray) -> bool:
+    """Whether a place in degrees lies some metres from that of the same numbers in WGS 84."""
+    moved = np.ravel(system.project(DEGREES, *place / system.unit.size))
+    return bool(abs((moved - place + 180) % 360 - 180).max() > 5e-5)
+
+
 def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
     """The frame of the same points in another system."""
     system = ReferenceSystem.of(crs)
@@ -124,7 +130,12 @@ def reprojected(frame: Frame, points: np.ndarray, crs: Any) -> Frame:
             f"the map is wanted in {system}, but the observations have no reference system; pass "
             "crs= to the model (on the command line, --crs) with the one that they are in"
         )
-    if frame.system.agrees(system):
+    if not frame.system.needs_conversion(system):
+        if frame.system.assumed and _is_shifted(system, points[0, list(frame.plane)]):
+            warn(
+                f"the degrees state no datum, so they are taken to be in {system} as they are; if "
+                "they are in WGS 84, say so by crs= (--crs EPSG:4326)"
+            )
         return frame.replace(system=system)
     other = frame.moved_to(system)
     places = find_conversion(frame, other, ("the observations", "the map"), False)(list(points.T))

@@ -63,6 +63,8 @@ class ReferenceSystem:
             return crs
         import pyproj
 
+        if isinstance(crs, str) and "+proj=ob_tran" in crs and "o_lon_p" not in crs:
+            crs += " +o_lon_p=0"  # PROJ's default, without which pyproj cannot put it in CF's terms
         try:
             parsed = pyproj.CRS.from_user_input(crs)
         except pyproj.exceptions.CRSError:
@@ -107,6 +109,13 @@ class ReferenceSystem:
         ):
             return True
         return _code(self.text) is not None and _code(self.text) == _code(other.text)
+
+    def needs_conversion(self, other: "ReferenceSystem") -> bool:
+        """Whether places must be projected. Degrees of no stated datum count from Greenwich."""
+        if not self.agrees(other):
+            return True
+        stated = [system.crs for system in (self, other) if not system.assumed]
+        return len(stated) == 1 and bool(stated[0].prime_meridian.longitude)
 
     @property
     def rotated(self) -> bool:

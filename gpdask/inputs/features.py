@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.frame.axes import Axis
+from gpdask.frame.names import stem
 from gpdask.notices import warn
 
 #: In the encoding of a variable: the dimension of observations that a ragged array was read onto.
@@ -52,7 +53,7 @@ def by_observation(data: xr.Dataset) -> tuple[xr.Dataset, dict[Any, np.ndarray]]
             used[rows] = used[rows][kept] if rows in used else kept
             whole = not len(kept) or kept[-1] == len(kept) - 1
             data = data.drop_vars([name]).isel({rows: slice(len(kept)) if whole else kept})
-            data = data.isel({stations: xr.Variable(rows, index)})
+            data = data.isel({stations: xr.Variable(rows, index)}, missing_dims="ignore")
     for var in data.variables.values():
         if set(var.dims) & set(used):
             var.encoding = var.encoding | {_RAGGED: True}
@@ -60,12 +61,20 @@ def by_observation(data: xr.Dataset) -> tuple[xr.Dataset, dict[Any, np.ndarray]]
 
 
 def _is_time(name: Any, var: Any) -> bool:
-    return var.dtype.kind == "M" or Axis.named(str(name), var.attrs).role == "time"
+    """By its type or its attributes. A name as short as T may be a temperature's."""
+    stated = var.attrs.get("standard_name") == "time" or var.attrs.get("axis") == "T"
+    dated = var.dtype.kind == "M" or "since" in str({**var.attrs, **var.encoding}.get("units"))
+    return stated or dated or stem(str(name)) in ("time", "date")
 
 
-def _is_vertical(name: Any, var: Any) -> bool:
-    standard = var.attrs.get("standard_name") in ("depth", "height", "altitude")
-    return "positive" in var.attrs or standard or Axis.named(str(name), var.attrs).role == "z"
+def _is_vertical(data: Any, name: Any) -> bool:
+    """By its attributes, or by its name if the file calls it a coordinate."""
+    attrs = data[name].attrs
+    named = Axis.named(str(name), attrs).role == "z" if name in data.coords else False
+    stated = (
+        "positive" in attrs or attrs.get("axis") == "Z" or attrs.get("standard_name") == "depth"
+    )
+    return named or stated or stem(str(name)) == "depth"
 
 
 def _stations(data: Any, plane: Sequence[str]) -> set[Any]:
@@ -80,7 +89,7 @@ def own_vertical(data: Any, offered: Sequence[Any], plane: Sequence[str]) -> lis
         return []
     for name in offered:
         var = data[name]
-        if name in data.dims or not (stations <= set(var.dims) and _is_vertical(name, var)):
+        if name in data.dims or not (stations <= set(var.dims) and _is_vertical(data, name)):
             continue
         if var.ndim > 1:
             return [str(name)]
@@ -98,7 +107,9 @@ def with_own_coordinates(data: xr.Dataset) -> xr.Dataset:
         for name, var in data.items()
         if var.encoding.get(_RAGGED)
         and (
-            _is_time(name, var) or _is_vertical(name, var) or Axis.named(str(name), var.attrs).role
+            _is_time(name, var)
+            or _is_vertical(data, name)
+            or Axis.named(str(name), var.attrs).role in ("x", "y")
         )
     ]
     return data.set_coords(named if len(named) < len(data) else [])

@@ -56,7 +56,8 @@ def is_table(data: Any) -> bool:
 
 def map_columns(function: Callable[[Any], Any], data: Any) -> Any:
     """Apply ``function`` to an input, or to each column if it is a mapping or list of some."""
-    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset | xr.Coordinates):
+    whole = isinstance(data, xr.Dataset | xr.Coordinates) or hasattr(data, "tocsr")
+    if isinstance(data, Mapping) and not whole:
         return {name: function(column) for name, column in data.items()}
     if isinstance(data, list | tuple) and len(data) < 100 and any(map(is_lazy, data)):
         return [function(column) for column in data]

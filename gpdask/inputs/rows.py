@@ -18,6 +18,8 @@ def load_table(data: Any, what: str) -> Any:
     A Dask array stays lazy.
     """
     (data,) = compute_together({what: data}, keep_arrays=True)
+    if hasattr(data, "tocsr"):
+        raise ValueError(f"{what} is a sparse matrix, but it must be dense; use .toarray()")
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset | xr.Coordinates):
         columns = {name: load_table(column, what) for name, column in data.items()}
         index = row_labels(columns)

@@ -128,7 +128,7 @@ class Unpacked:
         for ending in _ADDED[:2] if tiff else ():
             if (other := place.renamed(place.name + ending)).exists():
                 other.download(Path(f"{self.file}{ending}"))
-        for suffix in [".tfw"] if tiff else family:
+        for suffix in [".tfw", ".prj"] if tiff else family:
             suffix = suffix.upper() if self.file.suffix.isupper() else suffix
             if (other := place.renamed(PurePosixPath(place.name).stem + suffix)).exists():
                 other.download(self.file.with_suffix(suffix))

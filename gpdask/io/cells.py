@@ -58,6 +58,8 @@ class Source(NamedTuple):
     system: ReferenceSystem | None = None
     #: What the file says of some columns, such as their units.
     attrs: Mapping[str, Mapping[str, Any]] = {}
+    #: The columns that the format itself gives words.
+    classes: tuple[str, ...] = ()
     #: The decimal mark, if a number in the first rows shows it unambiguously.
     decimal: str | None = None
     #: Whether the first rows have decimal commas, as in 304,5, and no decimal points.

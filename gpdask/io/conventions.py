@@ -9,6 +9,7 @@ import xarray as xr
 
 import gpdask
 from gpdask.frame.axes import Axis, with_paired_roles
+from gpdask.frame.classes import codes_in
 from gpdask.frame.coordinates import with_declared_system
 from gpdask.frame.frame import Frame
 from gpdask.frame.labelled import Labelled
@@ -132,6 +133,8 @@ def with_cf_metadata(field: xr.Dataset) -> xr.Dataset:
     for name, var in field.items():
         var.attrs.pop("grid_mapping", None)
         var.attrs.setdefault("long_name", str(name))
+        if len(codes := codes_in(var.attrs)) and var.dtype.kind in "fiu":
+            var.attrs["flag_values"] = codes.astype(var.dtype)  # CF asks for the variable's type
         if system is not None and plane & set(var.dims):
             var.attrs["grid_mapping"] = "spatial_ref"
     if {"prediction", "variance"} <= set(field):

@@ -61,7 +61,7 @@ def _plain_esri(path: Path, text: str, end: int) -> str:
 def _plain(path: Path) -> bytes:
     """A grid in text, in the one spelling that GDAL reads rightly."""
     limits.refuse_size(path, path.stat().st_size, limits.MOST_PARSED)
-    text = re.sub("\r\n?", "\n", _decoded(path.read_bytes()))
+    text = re.sub("\r\n?", "\n", _decoded(path.read_bytes())).replace("\xa0", " ")
     if esri := _ESRI.match(text):
         return _plain_esri(path, text, esri.end()).encode()
     surfer = _SURFER.match(text)

@@ -57,7 +57,10 @@ def _open_bands(name: Any, shown: Path, options: dict[str, Any]) -> xr.Dataset:
                 )
             names = [name or str(band) for band, name in enumerate(file.descriptions, 1)]
             names = names if len(set(names)) == len(names) else list(map(str, file.indexes))
-            system, labels = parse_system(file.crs), [_legend(file, b) for b in file.indexes]
+            system, labels = (
+                parse_system(file.crs or grids.side_system(shown)),
+                [_legend(file, b) for b in file.indexes],
+            )
             for attrs, scale, offset, unit in zip(labels, file.scales, file.offsets, file.units):
                 if scale != 1 or offset:
                     attrs.update(scale_factor=scale, add_offset=offset)
@@ -71,6 +74,9 @@ def _open_bands(name: Any, shown: Path, options: dict[str, Any]) -> xr.Dataset:
         raster.encoding = {"rasterio_dtype": raster.encoding.get("rasterio_dtype")}
     placed = {"spatial_ref": grid_mapping(system)} if system else {}
     data = xr.decode_cf(xr.Dataset(rasters, placed))
+    for raster in data.values():  # rioxarray has made floats of them, to mask the gaps
+        if "scale_factor" in raster.encoding:
+            raster.encoding["dtype"] = np.dtype(raster.encoding["rasterio_dtype"] or float)
     if options["driver"] != "GTiff":
         data.load()
         bands.close()
@@ -78,17 +84,14 @@ def _open_bands(name: Any, shown: Path, options: dict[str, Any]) -> xr.Dataset:
 
 
 def _open_grid(path: Path, driver: str) -> xr.Dataset:
-    """An ESRI ASCII or a Surfer grid, with the system of its ``.prj`` file."""
+    """An ESRI ASCII or a Surfer grid, in memory."""
     options = {"driver": driver} | ({"DATATYPE": "Float64"} if driver == "AAIGrid" else {})
     try:
         with grids.readable(path, driver) as name:
             data = _open_bands(name, path, options)
     except OSError as error:
         raise damaged(path, error) from None
-    if driver != "AAIGrid":
-        data = data.where(data < grids.SURFER_BLANK)
-    system = parse_system(grids.side_system(path))
-    return data.assign_coords(spatial_ref=grid_mapping(system)) if system else data
+    return data if driver == "AAIGrid" else data.where(data < grids.SURFER_BLANK)
 
 
 def shared_store(place: Location) -> SharedInput | None:

@@ -221,6 +221,7 @@ class Table:
                 f"{ours or 'none'}; bring the files into one reference system"
             )
         flagged = [name for name in either if "flag_values" in self.attrs(name)]
+        flagged += [name for name in names if self.names[at[name]] in self.source.classes]
         return ColumnReader(
             str(file.shown),
             source.header(),

@@ -198,6 +198,7 @@ def text_source(path: Any, encoding: str, decimal: str | None) -> Source:
     # In UTF-16 and UTF-32 the byte that ends a line can be part of another letter.
     plain = not codecs.lookup(encoding).name.startswith(("utf-16", "utf-32", "iso2022"))
     split = partial(_split, form) if plain and not dialect.sectioned else None
+    head = head._replace(classes=("line",) * dialect.sectioned)
     return head._replace(chunks=lambda _: _whole(form, path), split=split)
 
 

@@ -34,6 +34,8 @@ def gigabytes(size: float) -> str:
     """A byte count as people read it."""
     if size >= 1e12:
         return f"{size / 1e12:,.1f} TB"
+    if size < 1e7:
+        return f"{size / 1e3:,.0f} kB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 

@@ -15,7 +15,10 @@ import locket
 #: Seconds to wait for a name. Another job may hold it only to see that it can be written.
 _PATIENCE = 1.0
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_SAYS_FULL = re.compile("no space left|disk is full|quota exceeded|file too large", re.IGNORECASE)
+#: SQLite frees the room again as it fails to commit, so no trial would show it.
+_SAYS_FULL = re.compile(
+    "no space left|disk is full|quota exceeded|file too large|failed to commit", re.IGNORECASE
+)
 
 
 def _clear_drafts(path: Path) -> None:

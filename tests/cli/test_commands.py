@@ -126,7 +126,7 @@ def test_a_failed_write_keeps_the_old_file(monkeypatch, folder):
         raise OSError("disk full")
 
     (folder / "out.nc").write_text("old")
-    monkeypatch.setattr("gpdask.io.outputs.stream", fail)
+    monkeypatch.setattr("gpdask.io.netcdf.stream", fail)
     assert main([*KRIGE, "--spacing", "9", "-o", "out.nc", "--overwrite"]) == 1
     assert (folder / "out.nc").read_text() == "old" and len(list(folder.iterdir())) == 2
 

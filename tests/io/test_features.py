@@ -89,3 +89,16 @@ def test_profiles_of_stations_are_read_in_any_order_and_with_spares(order):
     data.isel(obs=slice(4)).to_netcdf("b.nc")
     with pytest.raises(ValueError, match="counts 6 observations"):
         gd.read_table("b.nc", ["lon", "v"])
+
+
+@pytest.mark.parametrize("name", ["T", "z"])
+def test_a_ragged_track_is_filled_whatever_its_variable_is_called(name):
+    rows = {
+        name: ("obs", PLAIN["v"].values[:, 0]),
+        "size": ("track", [5, 7], {"sample_dimension": "obs"}),
+    }
+    xr.Dataset(rows, {"lon": ("obs", LON), "lat": ("obs", LAT)}).to_netcdf("in.nc")
+    assert main(["fill", "in.nc", "--kernel", KERNEL, "-o", "out.nc"]) == 0
+    expected = PLAIN["v"][:, 0].gpdask.fill_gaps(KERNEL)
+    assert np.isnan(PLAIN["v"].values[:, 0]).any()
+    assert_close(xr.load_dataset("out.nc")[name].values, expected.values)

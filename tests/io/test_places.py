@@ -216,3 +216,17 @@ def test_rows_with_no_fix_are_warned_of(scale):
     with pytest.warns(gd.GpdaskWarning, match=r"2 row\(s\) lie at \(0, 0\)"):
         model.fit(X * (np.arange(25) > 1)[:, None], LON)
     model.fit(X - X[0], LON)  # on a site grid, (0, 0) is a place like any other
+
+
+@pytest.mark.parametrize(
+    "system", [4807, 4806, "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +lon_0=18 +datum=WGS84"]
+)
+def test_unlabelled_degrees_move_to_another_meridian_or_pole(system, tmp_path):
+    model = gd.Kriging("nugget(1)", trend="quadratic", geographic=True)
+    model.fit(pd.DataFrame({"lon": LON, "lat": LAT}), LON)
+    with warnings.catch_warnings(action="ignore"):  # Paris is beyond the area of an Italian datum
+        gd.write_map(model.predict_grid(spacing=0.05, crs=system), path := tmp_path / "a.nc")
+    lon, _, values = as_gdal_sees(path)
+    assert_close(values, lon, 1e-4)
+    with pytest.warns(gd.GpdaskWarning, match="state no datum"):
+        model.predict_grid(spacing=0.05, crs=4230)

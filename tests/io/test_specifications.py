@@ -83,7 +83,7 @@ def test_geosoft_rows_know_their_line(separator):
     rows += ["Line 10", "1 2 55000.5", "2 2 *", "//Date 2024/01/02", "Tie 10.1", "1 3 55001"]
     rows = [row.replace(" ", separator) if row[0].isdigit() else row for row in rows]
     Path("a.xyz").write_text("\r\n".join(rows))
-    table = gd.read_table("a.xyz", ["x", "y", "mag"], categorical=["line"])
+    table = gd.read_table("a.xyz", ["x", "y", "mag", "line"])
     assert table.index.tolist() == [7, 8, 11] and table["line"].tolist() == ["L10", "L10", "T10.1"]
     np.testing.assert_array_equal(table["mag"], [55000.5, np.nan, 55001])
 
@@ -270,3 +270,30 @@ def test_column_numbers_are_those_of_the_readings_alone(targets):
     assert run(f"{line} --at at.csv -o a.csv") == 0 and run(f"{line} --grid g.tif -o a.nc") == 0
     assert pd.read_csv("a.csv")["prediction"][0] == pytest.approx(50)
     assert xr.load_dataset("a.nc")["prediction"].sel(x=10, y=390) == pytest.approx(39)
+
+
+def test_a_packed_geotiff_has_its_stored_markers_and_the_system_of_its_prj():
+    raster("a.tif", np.where(GAP, -999, HEIGHTS * 10).astype("i2"), crs=None)
+    with rasterio.open("a.tif", "r+") as file:
+        file.scales, file.offsets = (0.1,), (5,)
+    Path("a.prj").write_text(pyproj.CRS(32633).to_wkt("WKT1_ESRI"))
+    table = gd.read_table("a.tif", ["x", "y", "1"], na=[-999])
+    assert table["1"].isna().sum() == GAP.sum() and table.attrs["crs"] == "EPSG:32633"
+
+
+def test_the_range_of_unsigned_values_is_unsigned_and_flags_beyond_it_are_told_of():
+    attrs = {"_Unsigned": "true", "valid_range": np.int16([0, -6]), "scale_factor": 0.01}
+    attrs |= {"flag_values": np.int16([-2]), "flag_meanings": "land"}
+    stored = np.where(GAP, 65534, HEIGHTS * 100).astype("u2").view("i2")
+    xr.Dataset({"v": (("y", "x"), stored, attrs)}, {"x": J[0], "y": I[:, 0]}).to_netcdf("a.nc")
+    with pytest.warns(gd.GpdaskWarning, match="flagged as land"):
+        filled = xr.load_dataarray("a.nc").gpdask.fill_gaps("matern(900, 14)")
+    assert abs(filled - HEIGHTS).max() < 1 and "flag_values" not in filled.attrs
+
+
+def test_a_ramp_of_colours_over_a_quantity_is_no_legend():
+    raster("a.tif", np.where(GAP, 0, HEIGHTS - 200).astype("u1"), nodata=0)
+    with rasterio.open("a.tif", "r+") as file:
+        file.write_colormap(1, {code: (code, 0, 255 - code, 255) for code in range(256)})
+    assert run("fill a.tif -o b.tif") == 0
+    assert abs(cells("b.tif") - (HEIGHTS - 200)).max() < 2

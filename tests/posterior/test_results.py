@@ -184,6 +184,7 @@ def test_the_sphere_uses_chords(place):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the kernel's east and north")
 @pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
 @pytest.mark.parametrize(
     "keywords", [{"trend": 0}, {"trend": "linear"}, {"trend": "quadratic"}, {"neighbors": 9}]
