@@ -164,7 +164,9 @@ def test_the_likelihood_is_that_of_all_readings():
 def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
     model, small = fit(TABLE[::2]), Resources("cpu", 4, 4, 2 << 20)
     monkeypatch.setattr(solver, "current_resources", lambda _: small)
-    with pytest.raises(MemoryError, match=r"readings on each worker, needs \d+ MB.*variance=False"):
+    with pytest.raises(
+        MemoryError, match=r"readings on each worker, needs [\d,]+ .B.*variance=False"
+    ):
         model.predict(TARGETS, return_std=True)
     monkeypatch.setattr("gpdask.solvers.dispatch.current_resources", lambda *_: small)
     with pytest.raises(MemoryError, match=r"2,300 readings needs \d+ MB.*add workers"):
