@@ -88,7 +88,7 @@ UV := $(LOWEST)/bin/uv --quiet
 $(LOWEST)/.base: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet uv
-	$(UV) pip compile --python $(LOWEST) --resolution lowest-direct --extra gis --extra las \
+	$(UV) pip compile --python $(LOWEST) --resolution lowest-direct --extra gis --extra las --extra s3 \
 		--output-file $(LOWEST)/pins.txt pyproject.toml
 	$(NO_HOOK) $(UV) pip install --python $(LOWEST) --requirement $(LOWEST)/pins.txt --editable . \
 		geopandas hypothesis openpyxl pytest
