@@ -46,6 +46,7 @@ def run_read_only(script, tmp_path, *left_out):
     home.touch()
     given = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "XDG_"))}
     given |= {"HOME": str(home), "PYTHONPATH": str(tmp_path)}
+    given["CUPY_CACHE_DIR"] = str(tmp_path / "cupy")  # Dask imports CuPy, which needs one
     command = [sys.executable, "-c", f"import logging, numpy as np\nlogging.basicConfig(){script}"]
     return subprocess.run(command, cwd=tmp_path, env=given, capture_output=True, text=True)
 

@@ -57,7 +57,7 @@ def check(name, count, keywords):
     if isinstance(function, real("cupy.ufunc")):
         assert count == function.nin and set(keywords) <= {"out", "dtype"}, name
     else:
-        is_method = name.startswith("cupy.ndarray.")
+        is_method = name.startswith(("cupy.ndarray.", "cupy.RawKernel.", "cupy.RawModule."))
         signature(function).bind(*range(count + is_method), **dict.fromkeys(keywords))
 
 

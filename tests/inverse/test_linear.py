@@ -115,7 +115,9 @@ def test_leaving_one_out_is_a_refit_without_it(method):
 @pytest.mark.parametrize(("optimize", "noise"), [(True, "fit"), (True, 0.04), (False, "fit")])
 def test_the_fit_is_at_the_maximum_of_the_evidence(optimize, noise):
     random, truth = np.random.default_rng(0), SPDEPrior((20, 20), 3, 4, mean=10)
-    G = sparse.random_array((500, 400), density=0.005, rng=random) + sparse.eye_array(500, 400)
+    G = sparse.random_array((500, 400), density=0.005, random_state=random) + sparse.eye_array(
+        500, 400
+    )
     data = G @ truth.sample(seed=1).ravel() + random.normal(0, 0.2, 500)
     start = SPDEPrior((20, 20)) if optimize else truth
     fitted = gd.LinearInversion(G, start, noise, optimize=optimize).fit(data)
@@ -131,7 +133,7 @@ def test_the_fit_is_at_the_maximum_of_the_evidence(optimize, noise):
 def test_cross_validation_overrules_the_evidence_if_that_overfits():
     """Means of few cells are far noisier than the others, which the model does not know."""
     random, prior = np.random.default_rng(0), SPDEPrior((40, 40), 1, 8)
-    G = sparse.random_array((2500, 1600), density=0.002, rng=random, format="csr")
+    G = sparse.random_array((2500, 1600), density=0.002, random_state=random, format="csr")
     G = G[np.diff(G.indptr) > 0]
     G = sparse.csr_array(G / G.sum(axis=1)[:, None])
     truth, few = prior.sample(seed=0).ravel(), np.diff(G.indptr) < 3

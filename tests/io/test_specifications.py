@@ -192,7 +192,12 @@ def cloud(keys=None, classes=(2, 2, 5, 5, 2)):
         data = struct.pack(f"<{len(words)}H", *words)
         header.vlrs.append(laspy.VLR("LASF_Projection", 34735, "", data))
     las, steps = laspy.LasData(header), np.arange(5.0)
-    las.x, las.y, las.z, las.classification = 5e5 / FOOT + steps, 4e6 / FOOT + steps, steps, classes
+    las.x, las.y, las.z, las.classification = (
+        5e5 / FOOT + steps,
+        4e6 / FOOT + steps,
+        steps,
+        np.array(classes),
+    )
     las.write("a.las")
 
 

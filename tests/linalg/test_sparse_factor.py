@@ -16,7 +16,7 @@ def problem(kind, seed):
     """A precision matrix, and the places of its rows if it has any."""
     random = np.random.default_rng(seed)
     if kind == "graph":
-        root = sparse.random_array((500, 500), density=0.003, rng=random)
+        root = sparse.random_array((500, 500), density=0.003, random_state=random)
         return sparse.csr_array(root @ root.T + sparse.eye_array(500)), None
     shape = {"line": (300,), "plane": (23, 31), "islands": (30, 30), "volume": (20, 5, 6)}[kind]
     matrix = sparse.csr_array(SPDEPrior(shape, length=3).hessian(matrix=True))

@@ -169,7 +169,7 @@ def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
     ):
         model.predict(TARGETS, return_std=True)
     monkeypatch.setattr("gpdask.solvers.dispatch.current_resources", lambda *_: small)
-    with pytest.raises(MemoryError, match=r"2,300 readings needs \d+ MB.*add workers"):
+    with pytest.raises(MemoryError, match=r"2,300 readings needs [\d,]+ .B.*add workers"):
         fit()
 
 
