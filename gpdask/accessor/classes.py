@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from gpdask.accessor.one_fit import fitted
-from gpdask.estimators import fitting
+from gpdask.estimators import reading
 from gpdask.estimators.settings import Settings
 from gpdask.frame.classes import LEGEND, has_legend, looks_like_classes, meanings_in
 from gpdask.frame.missing import decoded, valid_range
@@ -111,5 +111,5 @@ def filled_with_classes(
 def _inside(flat: FlatArray, keywords: dict[str, Any], mask: Any) -> np.ndarray:
     """True for each place that the ``mask`` leaves."""
     settings = Settings(crs=keywords.get("crs"), geographic=keywords.get("geographic"))
-    data = fitting.read(settings, *flat.observed, None, Notes(silent=True), True)
+    data = reading.read(settings, *flat.observed, None, Notes(silent=True), True)
     return flat.masked(mask, data.labels, data.points)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpdask.estimators.fitting import period_of
 from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators.reading import period_of
 from gpdask.inputs.arrays import FlatArray
 from gpdask.notices import logger
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpdask.estimators.fitting import AS_NUMBERS, period_of
 from gpdask.estimators.kriging.model import KrigingModel
+from gpdask.estimators.reading import AS_NUMBERS, period_of
 from gpdask.estimators.settings import Settings
 from gpdask.inputs.arrays import FlatArray
 from gpdask.notices import warn

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpdask.cli.qualifiers import qualifier_names, read_qualifiers
-from gpdask.estimators import fitting
+from gpdask.estimators import reading
 from gpdask.estimators.settings import Settings
 from gpdask.frame.coordinates import read_places
 from gpdask.frame.frame import Frame
@@ -202,7 +202,7 @@ def check_observations(
     ``fit`` to tell.
     """
     settings = Settings(crs=options.crs, geographic=options.geographic)
-    observations = fitting.read(
+    observations = reading.read(
         settings, points, values, covariates, Notes(silent=True), degrees_by_name=True
     )
     if isinstance(values, pd.DataFrame):

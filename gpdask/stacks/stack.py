@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from gpdask.estimators import fitting
+from gpdask.estimators import reading
 from gpdask.estimators.settings import Settings
 from gpdask.frame.axes import Axis
 from gpdask.frame.values import as_floats
@@ -163,7 +163,7 @@ class Stack:
             settings = dataclasses.replace(settings, noise=flat.column(noise))
         y = xr.DataArray(np.ones(count), dims="_place", name=array.name, attrs=array.attrs)
         settings = dataclasses.replace(settings, barriers=None)  # a place is not yet a reading
-        data = fitting.read(
+        data = reading.read(
             settings, flat.places, y, columns or None, read := DeferredNotes(), True
         )
         for note in read:

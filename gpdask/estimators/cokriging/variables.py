@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdask.estimators import fitting
+from gpdask.estimators.reading import read
 from gpdask.estimators.settings import Settings
 from gpdask.inputs.blocks import RowBlocks
 from gpdask.inputs.labels import Labels
@@ -73,7 +73,7 @@ def read_variables(
     else:
         X, (Y, attrs) = load_table(X, "X"), as_table(Y)
     index, reading = row_labels(X), {key: keywords[key] for key in ("kernel", "crs", "geographic")}
-    data = fitting.read(Settings(**reading), X, Y, covariates, notes, degrees_by_name)
+    data = read(Settings(**reading), X, Y, covariates, notes, degrees_by_name)
     names, variables = variables_of(data), []
     defaults = Settings().keywords
     per_variable = {

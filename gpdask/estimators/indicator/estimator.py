@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils import ClassifierTags
 
-from gpdask.estimators import fitting, saving
+from gpdask.estimators import fitting, reading, saving
 from gpdask.estimators.base import FitState
 from gpdask.estimators.indicator.events import (
     Classes,
@@ -134,7 +134,7 @@ class IndicatorKriging(Keywords, ScikitLearnMixin, BaseEstimator):
             X, classes = numbered_blocks(X)
         elif thresholds is None:
             y, classes = numbered(load_table(y, "y"))
-        data = fitting.read(all_settings[0], X, y, covariates, notes, self._degrees_by_name)
+        data = reading.read(all_settings[0], X, y, covariates, notes, self._degrees_by_name)
         if data.values.shape[1] > 1:
             raise ValueError(f"y must be one column, not {data.values.shape[1]}; fit one at a time")
         self._events: Classes | Thresholds

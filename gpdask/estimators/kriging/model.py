@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpdask.estimators import fitting, saving
+from gpdask.estimators import fitting, reading, saving
 from gpdask.estimators.base import Estimator, FitState
 from gpdask.estimators.kriging.prior import sample_prior
 from gpdask.estimators.settings import KrigingKeywords, Settings
@@ -110,8 +110,8 @@ class KrigingModel(KrigingKeywords, Estimator):
         notes: Notes,
         **columns: Any,
     ) -> FitState:
-        settings = fitting.with_period(Settings(**keywords), y, notes)
-        data = fitting.read(settings, X, y, covariates, notes, self._degrees_by_name, **columns)
+        settings = reading.with_period(Settings(**keywords), y, notes)
+        data = reading.read(settings, X, y, covariates, notes, self._degrees_by_name, **columns)
         transformed, selected = fitting.select(settings, data, notes, curves=True)
         submodel = fitting.solve(settings, transformed, selected, notes)
         return FitState(keywords, submodel.posterior.data, [submodel])
