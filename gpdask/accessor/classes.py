@@ -39,8 +39,9 @@ def holds_classes(array: xr.DataArray, categorical: bool | None, kernel: Any) ->
 
 def legend_after(array: xr.DataArray, classes: bool) -> dict[str, Any]:
     """The legend of ``array`` once it is filled. A quantity's flags for special values are gone."""
-    attrs, values = array.attrs, decoded(array)
+    attrs = array.attrs
     if classes and "flag_values" not in attrs:
+        values = decoded(array)
         return {"flag_values": np.unique(values.values[values.notnull().values])}
     if classes:
         return {key: attrs[key] for key in LEGEND if key in attrs}
@@ -103,9 +104,7 @@ def filled_with_classes(
         spread[holes] = best * (1 - best)
     if empty := int(np.isnan(filled).all(axis=0).sum()):
         warn(f"{empty} slice(s) have no class at all, so they stay empty")
-    dims, shape, dtype = flat.array.dims, flat.array.shape, flat.array.dtype
-    variables = [xr.Variable(dims, t.reshape(shape).astype(dtype)) for t in (filled, variance)]
-    return variables, record | {"values": "the likeliest class"}
+    return [flat.shaped(filled), flat.shaped(variance)], record | {"values": "the likeliest class"}
 
 
 def _inside(flat: FlatArray, keywords: dict[str, Any], mask: Any) -> np.ndarray:

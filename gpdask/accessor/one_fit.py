@@ -40,6 +40,4 @@ def filled_at_once(
         note = f"{left} place(s) stay NaN: they are never seen, and none is within max_distance"
         logger.warning(note)
         model.notes_.append(note)
-    dims, shape, dtype = flat.array.dims, flat.array.shape, flat.array.dtype
-    variables = [xr.Variable(dims, table.reshape(shape).astype(dtype)) for table in tables]
-    return variables[: 1 + variance], model._attrs()
+    return [flat.shaped(table) for table in tables[: 1 + variance]], model._attrs()

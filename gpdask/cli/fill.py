@@ -107,11 +107,8 @@ def _filled(
         raise ValueError(f"the file has {taken} already; choose one variable, as FILE:NAME")
     others = [name for name in data if name not in gappy]
     if is_ragged(data):  # its counts, times and levels are variables too
-        others = [
-            name
-            for name in others
-            if name in with_own_coordinates(by_observation(data)[0]).data_vars
-        ]
+        readings = with_own_coordinates(by_observation(data)[0]).data_vars
+        others = [name for name in others if name in readings]
     found = DatasetAccessor(data.drop_vars(others)).fill_gaps(return_variance=variance, **keywords)
     filled, variances = found if variance else (found, {})
     for name in (name for name in gappy if name in gaps and "gpdask_source" in filled[name].attrs):

@@ -150,6 +150,11 @@ class FlatArray:
             given = given.reindex_like(self.array).transpose(*self.spatial)
         return np.ravel(given)
 
+    def shaped(self, table: np.ndarray) -> xr.Variable:
+        """A (places, fields) table with the array's dimensions and type."""
+        array = self.array
+        return xr.Variable(array.dims, table.reshape(array.shape).astype(array.dtype))
+
     def masked(self, mask: Any, labels: Labels, points: np.ndarray) -> np.ndarray:
         """True for each place that a ``mask`` leaves, for readings with these labels and points."""
         if mask is None:

@@ -11,7 +11,7 @@ from gpdask.frame.axes import Axis
 from gpdask.frame.names import stem
 from gpdask.notices import warn
 
-#: In the encoding of a variable: the dimension of observations that a ragged array was read onto.
+#: In the encoding of a variable: it lies along the observations of a ragged array.
 _RAGGED = "ragged"
 #: Series share their times if a table of places by times has at most so many cells per reading.
 _SPARSEST = 20
@@ -128,7 +128,7 @@ class Visits(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, offered: Sequence[Any], space: Sequence[str]) -> "Visits | None":
-        """The series, if one of the ``offered`` coordinates is a padded or a ragged time."""
+        """The visits, if one of the ``offered`` coordinates is a padded or ragged time."""
         stations = _stations(data, space[:2])
         clocks = [
             name

@@ -200,10 +200,10 @@ class Grid:
 
     def placed(self, system: ReferenceSystem | None) -> "Grid":
         """A copy with a coordinate that states ``system``, unless it states one already."""
-        names = grid_mapping_names(xr.Dataset(coords=self.extras))
-        unit = self.frame.axes[self.frame.plane[0]].unit if self.frame.plane else None
         if system is None:
             return self
+        names = grid_mapping_names(xr.Dataset(coords=self.extras))
+        unit = self.frame.axes[self.frame.plane[0]].unit if self.frame.plane else None
         if len(names) == 1 and (system.angular or unit is None or unit.size == system.unit.size):
             return self
         extras = {name: coord for name, coord in self.extras.items() if name not in names}

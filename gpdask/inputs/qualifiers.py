@@ -100,12 +100,13 @@ def check_informative(data: Observations, likelihood: str) -> None:
             "all readings are censored, so they tell no level; map the chance of passing the "
             "limit with IndicatorKriging"
         )
-    for name, rows in data.rows_by_class() if data.sides is not None else ():
-        if data.sides is not None and abs(data.sides[rows].mean()) == 1:
-            raise ValueError(
-                f"all readings with {name} are beyond their limit, so they tell no level for that "
-                "class; merge it with another, or map it apart"
-            )
+    if data.sides is not None:
+        for name, rows in data.rows_by_class():
+            if abs(data.sides[rows].mean()) == 1:
+                raise ValueError(
+                    f"all readings with {name} are beyond their limit, so they tell no level for "
+                    "that class; merge it with another, or map it apart"
+                )
     if data.exposure is not None and not data.values.any():
         raise ValueError("all counts are zero, so they tell no rate to map")
     if likelihood == "binomial" and (data.values == 1).all():

@@ -260,7 +260,7 @@ def _cuts(data: xr.Dataset, along: str | None, at: Any) -> tuple[xr.Dataset, lis
     return _thinned(data, east, north), [east, north, along], rest
 
 
-def whole_numbers(axis: Any) -> None:
+def _label_in_full(axis: Any) -> None:
     """Label coordinates in full. An offset or a power of ten would stand over the axis's title."""
     for side in (axis.xaxis, axis.yaxis):
         if isinstance(formatter := side.get_major_formatter(), ScalarFormatter):
@@ -273,7 +273,7 @@ def sparse_ticks(axis: Any, x: xr.DataArray) -> None:
     if x.dtype.kind == "M":
         axis.tick_params("x", rotation=30)
     else:
-        whole_numbers(axis)
+        _label_in_full(axis)
         aspect = axis.get_aspect()
         tall = aspect != "auto" and aspect * axis.get_data_ratio() > 1.6
         axis.locator_params("x", nbins=2 if tall else 4)

@@ -165,11 +165,11 @@ def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
     model, small = fit(TABLE[::2]), Resources("cpu", 4, 4, 2 << 20)
     monkeypatch.setattr(solver, "current_resources", lambda _: small)
     with pytest.raises(
-        MemoryError, match=r"readings on each worker, needs [\d,]+ .B.*variance=False"
+        MemoryError, match=r"readings on each worker, needs [\d,]+ kB.*variance=False"
     ):
         model.predict(TARGETS, return_std=True)
     monkeypatch.setattr("gpdask.solvers.dispatch.current_resources", lambda *_: small)
-    with pytest.raises(MemoryError, match=r"2,300 readings needs [\d,]+ .B.*add workers"):
+    with pytest.raises(MemoryError, match=r"2,300 readings needs [\d,]+ kB.*add workers"):
         fit()
 
 
